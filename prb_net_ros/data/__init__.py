@@ -1,0 +1,1 @@
+"""Dataset files, bags and what is computed from them. Needs no ROS."""

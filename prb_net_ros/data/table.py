@@ -1,0 +1,148 @@
+"""Numeric CSV tables, however a spreadsheet saved them."""
+
+import csv
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from prb_net_ros.errors import FileError
+from prb_net_ros.files import atomic, open_text
+from prb_net_ros.geometry.rotations import Array
+
+MAX_BYTES = 4 << 30
+MAX_ROWS = 4_000_000
+_MAX_TITLE_LINES = 50
+_MAX_LINE_CHARACTERS = 1 << 16
+_CHUNK_ROWS = 4096
+_UNIT = re.compile(r"[\[(]([^\])]*)[\])]\s*$")
+_SI_UNIT = re.compile(r"(s|sec|(m|rad)(/s(\^?2|²|/s|\ufffd)?)?)?")
+
+
+@dataclass
+class Table:
+    """Named columns, and the line of the file that each row came from."""
+
+    path: Path
+    columns: dict[str, Array]
+    lines: Array
+
+    def error(self, column: str, row: int, problem: str) -> FileError:
+        """An error that points at one cell."""
+        return _cell_error(self.path, column, self.lines[row], problem)
+
+
+def _cell_error(path: Path, column: str, line: int, problem: str) -> FileError:
+    return FileError(f"{path}, column {column}, row {line}: {problem}")
+
+
+def _name(cell: str) -> str:
+    return re.sub(r"[\W_]+", "_", _UNIT.sub("", cell).lower()).strip("_")
+
+
+def _find_header(
+    path: Path, lines: Iterator[str], required: Sequence[str]
+) -> tuple[int, str, list[str]]:
+    """Line number, delimiter and cells of the header. Consumes the lines up to it."""
+    best: tuple[int, list[str]] = (0, [])
+    for number, line in enumerate(itertools.islice(lines, _MAX_TITLE_LINES), 1):
+        for delimiter in ",;\t| ":
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+            found = sorted(set(required) & set(map(_name, cells)))
+            if len(found) == len(required):
+                return number, delimiter, cells
+            best = max(best, (number, found), key=lambda entry: len(entry[1]))
+    if len(best[1]) < 2:
+        raise FileError(f"{path}: no header row with columns {', '.join(required[:4])}, ...")
+    missing = [name for name in required if name not in best[1]]
+    raise FileError(f"{path}, row {best[0]}: missing column {', '.join(missing)}")
+
+
+def _locate(path: Path, line: int, header: list[str], wanted: Iterable[str]) -> dict[str, int]:
+    names = [_name(cell) for cell in header]
+    places = {name: names.index(name) for name in wanted if name in names}
+    for name, place in places.items():
+        if names.count(name) > 1:
+            raise _cell_error(path, name, line, "the column appears twice")
+        unit = _UNIT.search(header[place])
+        if unit and not _SI_UNIT.fullmatch(unit[1].lower().replace(" ", "")):
+            problem = f"unit '{unit[1]}' is not SI; use seconds, metres and radians"
+            raise _cell_error(path, name, line, problem)
+    return places
+
+
+def _number(path: Path, column: str, line: int, cell: str) -> float:
+    text = cell.strip().replace("\u2212", "-").replace(",", ".")
+    try:
+        value = float(text)
+    except ValueError:
+        value = float("nan")
+    if not np.isfinite(value):
+        problem = f"'{cell[:40]}' is not a finite number" if text else "the cell is empty"
+        raise _cell_error(path, column, line, problem)
+    return value
+
+
+def _parse(path: Path, names: list[str], chunk: list[tuple[int, list[str]]]) -> Array:
+    try:
+        values = np.array([cells for _, cells in chunk], dtype=float)
+        if np.isfinite(values).all():
+            return values
+    except ValueError:
+        pass  # The slow path reads decimal commas and names the cell at fault.
+    return np.array(
+        [
+            [_number(path, name, line, cell) for name, cell in zip(names, cells, strict=True)]
+            for line, cells in chunk
+        ]
+    )
+
+
+def _rows(
+    path: Path, lines: Iterator[str], start: int, delimiter: str, width: int, places: dict[str, int]
+) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    for cells in reader:
+        line = start + reader.line_num
+        if not any(cell.strip("\x1a \t\u00a0") for cell in cells) or cells[0].startswith("#"):
+            continue
+        if any(cell.strip() for cell in cells[width:]):
+            raise FileError(
+                f"{path}, row {line}: {len(cells)} cells under {width} column names; "
+                "with decimal commas, separate the columns by semicolons"
+            )
+        cells += [""] * (width - len(cells))
+        yield line, [cells[place] for place in places.values()]
+
+
+def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> Table:
+    """Read the named columns; others are ignored."""
+    blocks, numbers = [], []
+    with open_text(path, MAX_BYTES) as file:
+        lines = iter(lambda: file.readline(_MAX_LINE_CHARACTERS), "")
+        try:
+            start, delimiter, header = _find_header(path, lines, required)
+            places = _locate(path, start, header, [*required, *optional])
+            rows = _rows(path, lines, start, delimiter, len(header), places)
+            while chunk := list(itertools.islice(rows, _CHUNK_ROWS)):
+                blocks.append(_parse(path, list(places), chunk))
+                numbers.append(np.array([line for line, _ in chunk]))
+                if sum(map(len, blocks)) > MAX_ROWS:
+                    raise FileError(f"{path}: over the limit of {MAX_ROWS:,} rows; split it")
+        except csv.Error as error:
+            raise FileError(f"{path}: not a CSV file ({error})") from error
+    if not blocks:
+        raise FileError(f"{path}: no data under the header")
+    columns = dict(zip(places, np.concatenate(blocks).T, strict=True))
+    return Table(path, columns, np.concatenate(numbers))
+
+
+def write_table(path: Path, names: Sequence[str], values: Array) -> None:
+    """Write a plain CSV atomically, with every digit kept."""
+    with atomic(path) as partial, partial.open("w", encoding="ascii") as file:
+        file.write(",".join(names) + "\n")
+        for row in values:
+            file.write(",".join(map(repr, row.tolist())) + "\n")

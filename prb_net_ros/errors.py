@@ -1,0 +1,33 @@
+"""Errors that users can act on. The command line prints them without a traceback."""
+
+
+class PrbNetError(Exception):
+    """Base of every error caused by input rather than by a bug."""
+
+
+class FileError(PrbNetError):
+    """A file is missing, unreadable or not what it should be."""
+
+
+class ModelError(PrbNetError):
+    """A model cannot be found, loaded or run."""
+
+
+class SettingError(PrbNetError):
+    """A parameter or option has a value that cannot be used."""
+
+
+class PlanError(PrbNetError):
+    """A plan was refused."""
+
+
+class MessageError(PrbNetError):
+    """A message does not hold what the settings ask for."""
+
+
+class TrainingError(PrbNetError):
+    """The data cannot be learned from, or the optimisation diverged."""
+
+
+class NotReadyError(PrbNetError):
+    """The measurements so far do not allow a forecast."""

@@ -1,0 +1,1 @@
+"""Causal estimation from stamped, imperfect samples."""

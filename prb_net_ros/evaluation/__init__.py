@@ -1,0 +1,1 @@
+"""Scores, plots and benchmarks of exported models."""

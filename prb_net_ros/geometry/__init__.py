@@ -1,0 +1,1 @@
+"""Rotations, rigid motion and Panda kinematics. Quaternions are x, y, z, w."""

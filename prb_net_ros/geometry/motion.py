@@ -1,0 +1,81 @@
+"""The motion of a rigid frame, and fixed transforms between frames."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from prb_net_ros.geometry import rotations
+from prb_net_ros.geometry.rotations import Array
+
+STEP_S = 0.004
+GRAVITY_M_S2 = 9.81
+
+
+class Transform(NamedTuple):
+    """A frame's pose in its parent: metres and a unit quaternion."""
+
+    translation: tuple[float, ...] = (0.0, 0.0, 0.0)
+    xyzw: tuple[float, ...] = (0.0, 0.0, 0.0, 1.0)
+
+    def matrix(self) -> Array:
+        """The rotation as a matrix."""
+        return rotations.to_matrix(np.array(self.xyzw))
+
+
+def attach(poses: Array, child: Transform) -> Array:
+    """Poses `[..., xyz xyzw]` of a frame fixed at `child` to the frame that has `poses`."""
+    offset = rotations.to_matrix(poses[..., 3:]) @ np.array(child.translation)
+    xyzw = rotations.multiply(poses[..., 3:], np.array(child.xyzw))
+    return np.concatenate([poses[..., :3] + offset, xyzw], axis=-1)
+
+
+@dataclass
+class Motion:
+    """Pose, velocity and acceleration of a frame, all expressed in the world, in SI units.
+
+    Time is the first axis. `acceleration` is the plain derivative of `velocity`.
+    """
+
+    position: Array
+    rotation: Array
+    velocity: Array
+    angular_velocity: Array
+    acceleration: Array
+    angular_acceleration: Array
+
+    @classmethod
+    def from_curve(cls, curve: Array) -> Motion:
+        """From `[derivative 0..2, ..., xyz xyzw]`; the quaternions need not be unit."""
+        xyzw = curve[0, ..., 3:]
+        inverse_square = 1 / np.einsum("...i,...i->...", xyzw, xyzw)[..., None]
+        scaled = xyzw * inverse_square
+        rates = rotations.angular_rate(scaled, curve[1:, ..., 3:])
+        stretch = 2 * np.einsum("...i,...i->...", scaled, curve[1, ..., 3:])[..., None]
+        return cls(
+            curve[0, ..., :3],
+            rotations.to_matrix(xyzw * np.sqrt(inverse_square)),
+            curve[1, ..., :3],
+            rates[0],
+            curve[2, ..., :3],
+            rates[1] - stretch * rates[0],
+        )
+
+    def curve(self) -> Array:
+        """The inverse of `from_curve`, with quaternions continuous in time."""
+        xyzw = rotations.continuous(rotations.to_quaternion(self.rotation))
+        zero = np.zeros_like(xyzw[..., :1])
+        half_rate = np.concatenate([self.angular_velocity / 2, zero], axis=-1)
+        half_change = np.concatenate([self.angular_acceleration / 2, zero], axis=-1)
+        first = rotations.multiply(half_rate, xyzw)
+        second = rotations.multiply(half_change, xyzw) + rotations.multiply(half_rate, first)
+        linear = np.stack([self.position, self.velocity, self.acceleration])
+        return np.concatenate([linear, np.stack([xyzw, first, second])], axis=-1)
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    def __getitem__(self, index: Any) -> Motion:
+        return Motion(*(values[index] for values in vars(self).values()))

@@ -1,0 +1,1 @@
+"""Simulation, identification, training and export. Needs the `train` extra."""

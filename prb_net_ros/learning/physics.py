@@ -1,0 +1,224 @@
+"""The analytic pseudo-rigid-body chain, differentiable in the rod's parameters.
+
+Everything is expressed in the moving base frame. `q` has one row per joint: angles about z,
+then y, then (if the chain may twist) x.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from prb_net_ros.geometry.motion import GRAVITY_M_S2, Motion
+from prb_net_ros.learning.rod import Rod, length_fractions
+
+AIR_DENSITY_KG_M3 = 1.2
+_SETTLING_STEPS = 40
+
+
+class Drive(NamedTuple):
+    """What the base imposes, in the base frame, and an optional pull on the tip.
+
+    The tip is dragged towards `tip_velocity` at `coupling_1_s`. Identification uses this to
+    synchronise the chain with a recording, and training to disturb it.
+    """
+
+    felt_gravity: Any
+    velocity: Any
+    angular_velocity: Any
+    angular_acceleration: Any
+    tip_velocity: Any
+    coupling_1_s: Any
+
+
+class State(NamedTuple):
+    """Joint angles and rates, and the strains held by relaxation and by friction."""
+
+    q: Array
+    dq: Array
+    relaxing: Array
+    stuck: Array
+
+
+def drive_from(base: Motion, tip_velocity_in_world: Any = 0.0, coupling_1_s: Any = 0.0) -> Drive:
+    """Express a base motion in its own frame."""
+    vectors = (
+        np.array([0, 0, -GRAVITY_M_S2]) - base.acceleration,
+        base.velocity,
+        base.angular_velocity,
+        base.angular_acceleration,
+        np.broadcast_to(tip_velocity_in_world, base.velocity.shape),
+    )
+    local = [np.einsum("...ji,...j->...i", base.rotation, vector) for vector in vectors]
+    return Drive._make([*local, np.broadcast_to(coupling_1_s, base.velocity.shape[:-1])])
+
+
+def _frames(q: Array) -> tuple[Array, Array]:
+    """Each moving body's rotation `[n, 3, 3]`, and each joint's axes `[n, axes, 3]`."""
+    sin, cos = jnp.sin(q), jnp.cos(q)
+
+    def turn(frame: Array, angle: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        (x, y, z), (s, c) = frame, angle
+        x, y = c[0] * x + s[0] * y, c[0] * y - s[0] * x
+        axes = [z, y]
+        x, z = c[1] * x - s[1] * z, c[1] * z + s[1] * x
+        if len(s) == 3:
+            axes.append(x)
+            y, z = c[2] * y + s[2] * z, c[2] * z - s[2] * y
+        frame = jnp.stack([x, y, z])
+        return frame, (frame.T, jnp.stack(axes))
+
+    return jax.lax.scan(turn, jnp.eye(3, dtype=q.dtype), (sin, cos))[1]
+
+
+def _nodes(lengths: Array, rotations: Array) -> Array:
+    directions = jnp.concatenate([jnp.eye(3)[:1], rotations[:, :, 0]])
+    return jnp.concatenate([jnp.zeros((1, 3)), jnp.cumsum(lengths[:, None] * directions, 0)])
+
+
+def points(rod: Rod, q: Array) -> Array:
+    """The chain's n + 2 nodes from base to end, then the tip marker."""
+    rotations, _ = _frames(q)
+    nodes = _nodes(rod.length_m * jnp.asarray(length_fractions(len(q))), rotations)
+    marker = jnp.array([rod.marker_x_m, rod.marker_y_m, rod.marker_z_m])
+    return jnp.concatenate([nodes, nodes[-1:] + rotations[-1] @ marker])
+
+
+def middle_weights(fraction: Any, elements: int) -> Array:
+    """Weights on the nodes that give the point at `fraction` of the chain's length."""
+    places = jnp.asarray(np.cumsum([0, *length_fractions(elements)]))
+    return jax.vmap(lambda row: jnp.interp(fraction, places, row))(jnp.eye(elements + 2))
+
+
+def springs(rod: Rod, elements: int, axes: int) -> tuple[Array, Array]:
+    """Each joint's stiffness (N m/rad) and rest angle."""
+    along = (np.arange(elements) + 0.5) / elements - 0.5
+    ratios = jnp.exp(rod.stiffness_taper * along)[:, None] * jnp.array(
+        [rod.z_bending_ratio, 1.0, rod.twist_ratio]
+    )
+    ratios = ratios.at[0].multiply(jnp.array([rod.clamp_z_ratio, rod.clamp_y_ratio, 1.0]))
+    bend = jnp.array([rod.rest_bend_z_rad, rod.rest_bend_y_rad, 0.0])
+    curl = jnp.array([rod.rest_curl_z_rad, rod.rest_curl_y_rad, 0.0])
+    tilt = jnp.array([rod.rest_tilt_z_rad, rod.rest_tilt_y_rad, 0.0])
+    rest = ((bend + 4 * along[:, None] * curl) / elements).at[0].add(tilt)
+    stiffness = rod.youngs_modulus_pa * rod.second_moment_m4 * elements / rod.length_m * ratios
+    return stiffness[:, :axes], rest[:, :axes]
+
+
+def rigid_dynamics(rod: Rod, q: Array, dq: Array, drive: Drive) -> tuple[Array, Array]:
+    """Mass matrix, and every joint torque except the springs' and dampers'."""
+    elements, axis_count = q.shape
+    all_lengths = rod.length_m * jnp.asarray(length_fractions(elements))
+    lengths = all_lengths[1:, None]
+    rotations, axes = _frames(q)
+    nodes = _nodes(all_lengths, rotations)
+    along = rotations[:, :, 0]
+
+    # Angular velocity of each body, and its acceleration at zero joint acceleration.
+    spins = (axes * dq[..., None]).reshape(-1, 3)
+    omega = drive.angular_velocity + jnp.cumsum(spins, 0)
+    alpha = drive.angular_acceleration + jnp.cumsum(jnp.cross(omega, spins), 0)
+    last = slice(axis_count - 1, None, axis_count)
+    omega = jnp.concatenate([drive.angular_velocity[None], omega[last]])
+    alpha = jnp.concatenate([drive.angular_acceleration[None], alpha[last]])
+    links = jnp.diff(nodes, axis=0)
+    swing = jnp.cross(omega, links)
+    pull = jnp.cross(alpha, links) + jnp.cross(omega, swing)
+    omega, alpha = omega[1:], alpha[1:]
+
+    def at_masses(ends: Array) -> Array:
+        """From the bodies' far ends to their centres, followed by the chain's end."""
+        return jnp.concatenate([(ends[1:] + ends[:-1]) / 2, ends[-1:]])
+
+    centres = at_masses(nodes[1:])
+    velocity = drive.velocity + at_masses(jnp.cumsum(swing, 0))
+    body_mass = rod.mass_kg_m * lengths
+    mass = jnp.concatenate([body_mass, jnp.reshape(rod.tip_mass_kg, (1, 1))])
+    force = mass * (drive.felt_gravity - at_masses(jnp.cumsum(pull, 0)))
+    across = velocity[:-1] - along * (velocity[:-1] * along).sum(-1, keepdims=True)
+    speed = jnp.sqrt((across**2).sum(-1, keepdims=True) + 1e-6)
+    drag = AIR_DENSITY_KG_M3 / 2 * rod.drag_coefficient * rod.outer_diameter_m * lengths * speed
+    air = -(drag + rod.air_damping_1_s * body_mass) * across
+    # A quarter of the rod's mass is the first mode's mass as felt at the tip.
+    coupling = drive.coupling_1_s * rod.mass_kg_m * rod.length_m / 4
+    force += jnp.concatenate([air, coupling * (drive.tip_velocity - velocity[-1:])])
+
+    axial = 2 * rod.density_kg_m3 * rod.second_moment_m4 * lengths
+    transverse = axial / 2 + body_mass * lengths**2 / 12
+
+    def inertia(vectors: Array) -> Array:
+        parallel = (vectors * along).sum(-1, keepdims=True) * along
+        return transverse * vectors + (axial - transverse) * parallel
+
+    torque = -inertia(alpha) - jnp.cross(omega, inertia(omega))
+    joint = np.repeat(np.arange(elements), axis_count)
+    moves = (joint[:, None] <= np.arange(elements + 1))[..., None]
+    axes = axes.reshape(-1, 1, 3)
+    linear = moves * jnp.cross(axes, centres - nodes[1 + joint, None])
+    angular = moves[:, :-1] * axes
+    jacobian = jnp.concatenate([linear, angular], 1).reshape(len(joint), -1)
+    momentum = jnp.concatenate([mass * linear, inertia(angular)], 1).reshape(len(joint), -1)
+    return jacobian @ momentum.T, jacobian @ jnp.concatenate([force, torque]).ravel()
+
+
+def _step(rod: Rod, step_s: float, before: State, now: State, drive: Drive) -> State:
+    """BDF2, implicit in the stiff spring-dampers, with the smooth terms extrapolated."""
+    stiffness, rest = springs(rod, *now.q.shape)
+    damping = stiffness * rod.viscosity_pa_s / rod.youngs_modulus_pa
+    h = 2 * step_s / 3
+    past = jax.tree.map(lambda a, b: (4 * b - a) / 3, before, now)
+    dq_guess = 2 * now.dq - before.dq
+    mass, torque = rigid_dynamics(rod, past.q + h * dq_guess, dq_guess, drive)
+    slip_rad = rod.friction_slip_rad_m * rod.length_m / len(now.q)
+    sliding = jnp.sqrt((dq_guess**2).sum(-1, keepdims=True) + 1e-8) / slip_rad
+    keep_relaxing, keep_stuck = 1 / (1 + h / rod.relaxation_s), 1 / (1 + h * sliding)
+    relaxing, stuck = rod.relaxation_ratio * keep_relaxing, rod.friction_ratio * keep_stuck
+    held = stiffness * (past.q - rest + relaxing * past.relaxing + stuck * past.stuck)
+    resisting = damping + h * stiffness * (1 + relaxing + stuck)
+    dq = jnp.linalg.solve(
+        mass + h * jnp.diag(resisting.ravel()),
+        mass @ past.dq.ravel() + h * (torque - held.ravel()),
+    ).reshape(now.q.shape)
+    return State(
+        past.q + h * dq,
+        dq,
+        keep_relaxing * (past.relaxing + h * dq),
+        keep_stuck * (past.stuck + h * dq),
+    )
+
+
+def integrate(rod: Rod, start: State, drive: Drive, step_s: float) -> State:
+    """The states at the times of `drive`, the first being `start`."""
+
+    def advance(pair: tuple[State, State], imposed: Drive) -> tuple[tuple[State, State], State]:
+        return (pair[1], _step(rod, step_s, *pair, imposed)), pair[1]
+
+    before = start._replace(q=start.q - step_s * start.dq)
+    ahead = jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]]), drive)
+    return jax.lax.scan(advance, (before, start), ahead)[1]
+
+
+def equilibrium(rod: Rod, gravity_in_base: Array, elements: int, axes: int) -> State:
+    """The shape at rest, by damped Newton steps."""
+    stiffness, rest = springs(rod, elements, axes)
+    still = Drive(gravity_in_base, *jnp.zeros((4, 3)), 0.0)  # type: ignore[call-arg]
+    zero = jnp.zeros_like(rest)
+
+    def relax(q: Array, _: None) -> tuple[Array, None]:
+        mass, torque = rigid_dynamics(rod, q, zero, still)
+        # The mass term stands in for gravity's stiffness, which a soft rod needs to converge.
+        slope = jnp.diag(stiffness.ravel()) + mass * 4 * GRAVITY_M_S2 / rod.length_m
+        change = jnp.linalg.solve(slope, torque - (stiffness * (q - rest)).ravel())
+        return q + change.reshape(q.shape), None
+
+    return State(jax.lax.scan(relax, rest, None, _SETTLING_STEPS)[0], zero, zero, zero)
+
+
+@partial(jax.jit, static_argnames=("step_s", "elements", "twist"))
+def simulate(rod: Rod, drive: Drive, step_s: float, elements: int, twist: bool) -> Array:
+    """`points` over time, starting from rest."""
+    start = equilibrium(rod, drive.felt_gravity[0], elements, 3 if twist else 2)
+    return jax.vmap(partial(points, rod))(integrate(rod, start, drive, step_s).q)

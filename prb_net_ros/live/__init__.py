@@ -1,0 +1,1 @@
+"""The live pipeline: stamped samples in, forecasts out. It knows no ROS and reads no clock."""

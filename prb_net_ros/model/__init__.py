@@ -1,0 +1,1 @@
+"""Model files and how to run them, on ONNX Runtime alone."""
