@@ -1,13 +1,13 @@
 """Fitting the analytic chain to recordings by nonlinear least squares."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import least_squares
 from tqdm import tqdm
 
 from prb_net_ros.data.dataset import Recording
@@ -131,6 +131,32 @@ def _moved(guess: Rod, x: Any) -> Rod:
     return guess._replace(**changes)
 
 
+def _descend(
+    residuals: Callable[[Array], Any], jacobian: Callable[[Array], Any], x: Array, iterations: int
+) -> Array:
+    """Levenberg-Marquardt with second-order corrections.
+
+    Stiffness and rest shape trade off along a narrow curved valley, in which SciPy's solver
+    crawls. A Jacobian costs thirty residuals, so each is reused to bend the step into the valley.
+    """
+    now, damping = np.array(residuals(x), float), 1000.0
+    for _ in tqdm(range(iterations), "identifying", disable=None):
+        slope = np.nan_to_num(np.array(jacobian(x), float), posinf=0, neginf=0)
+        trials = [(now @ now, damping * 100, x, now)]
+        for tried in (damping / 10, damping, damping * 10):
+            solve = np.linalg.solve(slope.T @ slope + tried * np.eye(len(x)), slope.T)
+            step = -solve @ now
+            for _ in range(4):
+                found = np.array(residuals(x + step), float)
+                if not np.isfinite(found).all():
+                    break
+                trials.append((found @ found, tried, x + step, found))
+                step = -solve @ (found - slope @ step)
+        _, damping, x, now = min(trials, key=lambda trial: trial[0])
+        damping = max(damping, 0.1)
+    return x
+
+
 def identify(recordings: Sequence[Recording], guess: Rod, iterations: int = 20) -> Identified:
     """Fit everything but the cross-section and density, which motion cannot reveal."""
     guess = guess._replace(
@@ -157,17 +183,8 @@ def identify(recordings: Sequence[Recording], guess: Rod, iterations: int = 20) 
     x = np.zeros(len(_LOG_SPREAD) + len(_SPREAD))
     # While the tip is coupled to the recording, phase errors cannot pile up into false minima.
     stages = [(coupled, max(2, iterations // 3)), (pieces, max(2, iterations - iterations // 3))]
-    with tqdm(total=sum(n for _, n in stages), desc="identifying", disable=None) as bar:
-
-        def value(x: Array, data: _Pieces) -> Array:
-            bar.update()
-            return np.nan_to_num(np.array(residuals(x, data), float), nan=1e3).clip(-1e3, 1e3)
-
-        def slope(x: Array, data: _Pieces) -> Array:
-            return np.nan_to_num(np.array(jacobian(x, data), float), posinf=0, neginf=0)
-
-        for data, count in stages:
-            x = least_squares(value, x, slope, args=(data,), max_nfev=count, ftol=1e-3).x
+    for data, count in stages:
+        x = _descend(partial(residuals, pieces=data), partial(jacobian, pieces=data), x, count)
 
     rod = Rod(*map(float, _moved(guess, x)))
     squares = (np.asarray(_errors(rod, pieces, stride * STEP_S)) ** 2).sum((0, 1, 3))

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, Motion
+from prb_net_ros.learning import kinematics
 from prb_net_ros.learning.rod import Rod, length_fractions
 
 AIR_DENSITY_KG_M3 = 1.2
@@ -56,35 +57,10 @@ def drive_from(base: Motion, tip_velocity_in_world: Any = 0.0, coupling_1_s: Any
     return Drive._make([*local, np.broadcast_to(coupling_1_s, base.velocity.shape[:-1])])
 
 
-def _frames(q: Array) -> tuple[Array, Array]:
-    """Each moving body's rotation `[n, 3, 3]`, and each joint's axes `[n, axes, 3]`."""
-    sin, cos = jnp.sin(q), jnp.cos(q)
-
-    def turn(frame: Array, angle: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        (x, y, z), (s, c) = frame, angle
-        x, y = c[0] * x + s[0] * y, c[0] * y - s[0] * x
-        axes = [z, y]
-        x, z = c[1] * x - s[1] * z, c[1] * z + s[1] * x
-        if len(s) == 3:
-            axes.append(x)
-            y, z = c[2] * y + s[2] * z, c[2] * z - s[2] * y
-        frame = jnp.stack([x, y, z])
-        return frame, (frame.T, jnp.stack(axes))
-
-    return jax.lax.scan(turn, jnp.eye(3, dtype=q.dtype), (sin, cos))[1]
-
-
-def _nodes(lengths: Array, rotations: Array) -> Array:
-    directions = jnp.concatenate([jnp.eye(3)[:1], rotations[:, :, 0]])
-    return jnp.concatenate([jnp.zeros((1, 3)), jnp.cumsum(lengths[:, None] * directions, 0)])
-
-
 def points(rod: Rod, q: Array) -> Array:
     """The chain's n + 2 nodes from base to end, then the tip marker."""
-    rotations, _ = _frames(q)
-    nodes = _nodes(rod.length_m * jnp.asarray(length_fractions(len(q))), rotations)
-    marker = jnp.array([rod.marker_x_m, rod.marker_y_m, rod.marker_z_m])
-    return jnp.concatenate([nodes, nodes[-1:] + rotations[-1] @ marker])
+    marker_m = jnp.array([rod.marker_x_m, rod.marker_y_m, rod.marker_z_m])
+    return kinematics.points(q, rod.length_m * jnp.asarray(length_fractions(len(q))), marker_m)
 
 
 def middle_weights(fraction: Any, elements: int) -> Array:
@@ -113,9 +89,10 @@ def rigid_dynamics(rod: Rod, q: Array, dq: Array, drive: Drive) -> tuple[Array, 
     elements, axis_count = q.shape
     all_lengths = rod.length_m * jnp.asarray(length_fractions(elements))
     lengths = all_lengths[1:, None]
-    rotations, axes = _frames(q)
-    nodes = _nodes(all_lengths, rotations)
-    along = rotations[:, :, 0]
+    bodies, axes = kinematics.frames(q)
+    along = bodies[:, 0]
+    links = all_lengths[:, None] * jnp.concatenate([jnp.eye(3)[:1], along])
+    ends = jnp.cumsum(links, 0)
 
     # Angular velocity of each body, and its acceleration at zero joint acceleration.
     spins = (axes * dq[..., None]).reshape(-1, 3)
@@ -124,16 +101,15 @@ def rigid_dynamics(rod: Rod, q: Array, dq: Array, drive: Drive) -> tuple[Array, 
     last = slice(axis_count - 1, None, axis_count)
     omega = jnp.concatenate([drive.angular_velocity[None], omega[last]])
     alpha = jnp.concatenate([drive.angular_acceleration[None], alpha[last]])
-    links = jnp.diff(nodes, axis=0)
     swing = jnp.cross(omega, links)
     pull = jnp.cross(alpha, links) + jnp.cross(omega, swing)
     omega, alpha = omega[1:], alpha[1:]
 
-    def at_masses(ends: Array) -> Array:
+    def at_masses(far: Array) -> Array:
         """From the bodies' far ends to their centres, followed by the chain's end."""
-        return jnp.concatenate([(ends[1:] + ends[:-1]) / 2, ends[-1:]])
+        return jnp.concatenate([(far[1:] + far[:-1]) / 2, far[-1:]])
 
-    centres = at_masses(nodes[1:])
+    centres = at_masses(ends)
     velocity = drive.velocity + at_masses(jnp.cumsum(swing, 0))
     body_mass = rod.mass_kg_m * lengths
     mass = jnp.concatenate([body_mass, jnp.reshape(rod.tip_mass_kg, (1, 1))])
@@ -157,7 +133,7 @@ def rigid_dynamics(rod: Rod, q: Array, dq: Array, drive: Drive) -> tuple[Array, 
     joint = np.repeat(np.arange(elements), axis_count)
     moves = (joint[:, None] <= np.arange(elements + 1))[..., None]
     axes = axes.reshape(-1, 1, 3)
-    linear = moves * jnp.cross(axes, centres - nodes[1 + joint, None])
+    linear = moves * jnp.cross(axes, centres - ends[joint, None])
     angular = moves[:, :-1] * axes
     jacobian = jnp.concatenate([linear, angular], 1).reshape(len(joint), -1)
     momentum = jnp.concatenate([mass * linear, inertia(angular)], 1).reshape(len(joint), -1)

@@ -1,0 +1,69 @@
+"""Kinematics and limits of the Franka Panda. The FR3 has the same geometry."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from prb_net_ros.errors import MessageError
+from prb_net_ros.geometry import rotations
+from prb_net_ros.geometry.rotations import Array
+
+POSITION_MIN_RAD = np.array([-2.8973, -1.7628, -2.8973, -3.0718, -2.8973, -0.0175, -2.8973])
+POSITION_MAX_RAD = np.array([2.8973, 1.7628, 2.8973, -0.0698, 2.8973, 3.7525, 2.8973])
+SPEED_LIMITS_RAD_S = np.array([2.175, 2.175, 2.175, 2.175, 2.61, 2.61, 2.61])
+ACCELERATION_LIMITS_RAD_S2 = np.array([15.0, 7.5, 10.0, 12.5, 15.0, 20.0, 20.0])
+CARTESIAN_SPEED_LIMITS = np.array([1.7, 2.5])  # m/s, rad/s
+CARTESIAN_ACCELERATION_LIMITS = np.array([13.0, 25.0])  # m/s², rad/s²
+
+# Modified Denavit-Hartenberg rows: a, d and the sine of alpha, which is 0 or ±90°.
+_LINKS = (
+    (0.0, 0.333, 0),
+    (0.0, 0.0, -1),
+    (0.0, 0.316, 1),
+    (0.0825, 0.0, 1),
+    (-0.0825, 0.384, -1),
+    (0.0, 0.0, 1),
+    (0.088, 0.107, 1),
+)
+_JOINT = re.compile(r"(.*?)joint([1-7])")
+
+
+def flange_pose(joints_rad: Sequence[float]) -> tuple[float, ...]:
+    """The flange in the robot's base frame, as xyz xyzw. Plain floats keep it fast at 1 kHz."""
+    px = py = pz = x = y = z = 0.0
+    w, half = 1.0, math.sqrt(0.5)
+    for (a, d, twist), angle in zip(_LINKS, joints_rad, strict=True):
+        if twist:
+            s = twist * half
+            x, y, z, w = half * x + s * w, half * y + s * z, half * z - s * y, half * w - s * x
+        px += a * (1 - 2 * (y * y + z * z)) + d * 2 * (x * z + w * y)
+        py += a * 2 * (x * y + w * z) + d * 2 * (y * z - w * x)
+        pz += a * 2 * (x * z - w * y) + d * (1 - 2 * (x * x + y * y))
+        s, c = math.sin(angle / 2), math.cos(angle / 2)
+        x, y, z, w = c * x + s * y, c * y - s * x, c * z + s * w, c * w - s * z
+    return px, py, pz, x, y, z, w
+
+
+def flange_poses(joints_rad: Array) -> Array:
+    """`flange_pose` for each row, with continuous quaternions."""
+    poses = np.array([flange_pose(row) for row in joints_rad.tolist()])
+    poses[:, 3:] = rotations.continuous(poses[:, 3:])
+    return poses
+
+
+def arm_indices(names: Sequence[str], prefix: str = "") -> list[int]:
+    """Where joints 1 to 7 are in `names`. Without a prefix there must be exactly one arm."""
+    arms: dict[str, dict[int, int]] = {}
+    for index, name in enumerate(names):
+        if match := _JOINT.fullmatch(name):
+            arms.setdefault(match[1], {})[int(match[2])] = index
+    whole = [arm for arm, joints in arms.items() if len(joints) == 7]
+    chosen = [arm for arm in whole if not prefix or arm.rstrip("_") == prefix.rstrip("_")]
+    if len(chosen) > 1:
+        raise MessageError(f"several arms ({', '.join(chosen)}); set robot.joint_prefix")
+    if not chosen:
+        found = ", ".join(names[:16]) or "none"
+        raise MessageError(f"needs {prefix}joint1 to {prefix}joint7 but has {found}")
+    return [arms[chosen[0]][joint] for joint in range(1, 8)]

@@ -1,0 +1,72 @@
+"""Layers that work on whole batches and map one to one onto ONNX operators."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Scaling(eqx.Module):
+    """A fixed shift and scale, kept out of the optimiser's reach."""
+
+    centre: tuple[float, ...] = eqx.field(static=True)
+    spread: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(self, centre: np.ndarray, spread: np.ndarray) -> None:
+        self.centre, self.spread = tuple(centre.tolist()), tuple(spread.tolist())
+
+    def __call__(self, x: Array) -> Array:
+        return (x - jnp.array(self.centre)) / jnp.array(self.spread)
+
+
+class Dense(eqx.Module):
+    """x W + b."""
+
+    weight: Array
+    bias: Array
+
+    def __init__(self, inputs: int, outputs: int, key: Array, gain: float = 1.0) -> None:
+        self.weight = gain * jax.random.normal(key, (inputs, outputs)) / np.sqrt(inputs)
+        self.bias = jnp.zeros(outputs)
+
+    def __call__(self, x: Array) -> Array:
+        return x @ self.weight + self.bias
+
+
+class Mlp(eqx.Module):
+    """Dense layers with tanh between them; `gain` scales the last one's initial weights."""
+
+    layers: list[Dense]
+
+    def __init__(self, sizes: list[int], key: Array, gain: float = 1.0) -> None:
+        keys = jax.random.split(key, len(sizes))
+        self.layers = [
+            Dense(sizes[i], sizes[i + 1], keys[i], gain if i == len(sizes) - 2 else 1.0)
+            for i in range(len(sizes) - 1)
+        ]
+
+    def __call__(self, x: Array) -> Array:
+        for layer in self.layers[:-1]:
+            x = jnp.tanh(layer(x))
+        return self.layers[-1](x)
+
+
+class Gru(eqx.Module):
+    """A GRU cell in ONNX's gate order (update, reset, candidate), linear before reset."""
+
+    from_input: Dense
+    from_state: Dense
+
+    def __init__(self, inputs: int, size: int, key: Array, keep_logit: float) -> None:
+        first, second = jax.random.split(key)
+        layer = Dense(inputs, 3 * size, first, 0.5)
+        self.from_input = eqx.tree_at(lambda d: d.bias, layer, layer.bias.at[:size].set(keep_logit))
+        self.from_state = Dense(size, 3 * size, second, 0.7)
+
+    def __call__(self, state: Array, projected_input: Array) -> Array:
+        """`projected_input` is `from_input(x)`, computed for all steps at once."""
+        keep, reset, new = jnp.split(projected_input, 3, -1)
+        state_keep, state_reset, state_new = jnp.split(self.from_state(state), 3, -1)
+        candidate = jnp.tanh(new + jax.nn.sigmoid(reset + state_reset) * state_new)
+        return candidate + jax.nn.sigmoid(keep + state_keep) * (state - candidate)

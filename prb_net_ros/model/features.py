@@ -1,0 +1,44 @@
+"""What the networks are fed. Training and the runtime both call these functions."""
+
+import numpy as np
+
+from prb_net_ros.geometry import euler
+from prb_net_ros.geometry.motion import GRAVITY_M_S2, Motion
+from prb_net_ros.geometry.rotations import Array, unrotate
+
+
+def tracker_inputs(base: Motion, step_s: float) -> Array:
+    """Per step: felt gravity, velocity, angular velocity and acceleration, in the base frame.
+
+    Nothing here depends on heading or position. Accelerations are means over the step, so a
+    filter's lag and a plan's jumps in acceleration do not reach the network.
+    """
+    vectors = np.empty((*base.velocity[1:].shape[:-1], 4, 3))
+    vectors[..., 0, :] = (base.velocity[:-1] - base.velocity[1:]) / step_s
+    vectors[..., 0, 2] -= GRAVITY_M_S2
+    vectors[..., 1, :] = base.velocity[1:]
+    vectors[..., 2, :] = base.angular_velocity[1:]
+    vectors[..., 3, :] = (base.angular_velocity[1:] - base.angular_velocity[:-1]) / step_s
+    return (vectors @ base.rotation[1:]).reshape(*vectors.shape[:-2], 12)
+
+
+def tracker_observation(base: Motion, tip: Array) -> Array:
+    """Tip position and velocity, the vertical and the base's twist, in the base frame."""
+    vectors = (tip[..., :3] - base.position, tip[..., 3:], base.velocity, base.angular_velocity)
+    local = [unrotate(base.rotation, vector) for vector in vectors]
+    return np.concatenate([*local, base.rotation[..., 2, :]], axis=-1)
+
+
+def paper_inputs(base: Motion) -> Array:
+    """The paper's 18 inputs: Euler sines and cosines, velocities and accelerations."""
+    columns = euler.from_motion(base)
+    angles = columns[..., 3:6]
+    return np.concatenate([np.sin(angles), np.cos(angles), columns[..., 6:]], axis=-1)
+
+
+def paper_observation(base: Motion, tip: Array) -> Array:
+    """The paper's nine encoder inputs, then their time derivatives."""
+    inputs = paper_inputs(base)
+    sin, cos, rates = inputs[..., :3], inputs[..., 3:6], inputs[..., 9:12]
+    offset, speed = tip[..., :3] - base.position, tip[..., 3:] - base.velocity
+    return np.concatenate([offset, sin, cos, speed, cos * rates, -sin * rates], axis=-1)
