@@ -1,0 +1,109 @@
+"""The model card: what a model file says about itself, stored as JSON in its metadata."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from prb_net_ros.errors import ModelError
+from prb_net_ros.geometry.motion import STEP_S, Motion
+
+METADATA_KEY = "prb_net_card"
+FORMAT_VERSION = 1
+TRACKER = "tracker"
+ARCHITECTURES = (TRACKER, "prbn_rnn", "prbn_resnet", "rnn", "resnet")
+
+_ENVELOPE_MARGIN = 1.25
+_TILT_MARGIN_RAD = 0.2
+# Quantity of `Motion`, its unit, and a size that is ordinary for any model.
+_BOUNDED = (
+    ("velocity", "m/s", 0.1),
+    ("angular_velocity", "rad/s", 0.2),
+    ("acceleration", "m/s²", 1.0),
+    ("angular_acceleration", "rad/s²", 3.0),
+)
+
+
+@dataclass
+class Envelope:
+    """The base motions that a model was trained on."""
+
+    largest: dict[str, float]
+    up_in_base: list[float]
+    tilt_rad: float
+
+    @classmethod
+    def around(cls, motions: list[Motion]) -> Envelope:
+        """The smallest envelope that holds `motions`."""
+        largest = {
+            name: max(float(np.linalg.norm(getattr(m, name), axis=-1).max()) for m in motions)
+            for name, _, _ in _BOUNDED
+        }
+        ups = np.concatenate([motion.rotation[:, 2] for motion in motions])
+        up = ups.mean(0) / np.linalg.norm(ups.mean(0))
+        return cls(largest, up.tolist(), float(np.arccos(np.clip(ups @ up, -1, 1)).max()))
+
+    def breaches(self, motion: Motion) -> list[str]:
+        """How `motion` leaves the envelope, in words; empty if it does not."""
+        found = []
+        for name, unit, ordinary in _BOUNDED:
+            size, trained = np.linalg.norm(getattr(motion, name), axis=-1).max(), self.largest[name]
+            if size > _ENVELOPE_MARGIN * trained + ordinary:
+                label = name.replace("_", " ")
+                found.append(f"{label} {size:.1f} {unit}, trained up to {trained:.1f}")
+        tilt_rad = np.arccos(np.clip((motion.rotation[..., 2, :] @ self.up_in_base).min(), -1, 1))
+        if tilt_rad > self.tilt_rad + _TILT_MARGIN_RAD:
+            now, trained = np.degrees([tilt_rad, self.tilt_rad])
+            found.append(f"mount tilted {now:.0f}°, trained up to {trained:.0f}°")
+        return found
+
+
+@dataclass
+class Card:
+    """`elements` is 0 for a black box; `stride` is the model's step in dataset rows."""
+
+    architecture: str
+    stride: int
+    elements: int
+    length_m: float
+    diameter_m: float
+    envelope: Envelope
+    simulated: bool
+    provenance: dict[str, Any]
+    uncertainty: dict[str, dict[str, list[Any]]] = field(default_factory=dict)
+    scores: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def step_s(self) -> float:
+        """Time between the network's own steps."""
+        return self.stride * STEP_S
+
+    def summary(self) -> str:
+        """One line for logs."""
+        source = "SIMULATED data only" if self.simulated else "recorded data"
+        return f"{self.architecture} for a {self.length_m:.2f} m rod, trained on {source}"
+
+    def to_json(self) -> str:
+        """The metadata entry."""
+        return json.dumps({"format_version": FORMAT_VERSION, **asdict(self)})
+
+    @classmethod
+    def from_json(cls, text: str) -> Card:
+        """Parse and check the metadata entry."""
+        try:
+            values = json.loads(text)
+            version = values.pop("format_version")
+            if version != FORMAT_VERSION:
+                raise ModelError(
+                    f"it has format {version} and this release reads {FORMAT_VERSION}; "
+                    "upgrade prb_net_ros"
+                )
+            card = cls(**{**values, "envelope": Envelope(**values["envelope"])})
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise ModelError(f"its model card is damaged ({error})") from error
+        if card.architecture not in ARCHITECTURES:
+            raise ModelError(f"its architecture '{card.architecture}' is unknown")
+        return card

@@ -1,0 +1,100 @@
+"""A network's output, moved into the world and onto the 4 ms grid."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from prb_net_ros.geometry import rotations
+from prb_net_ros.geometry.motion import STEP_S, Motion
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.model.card import TRACKER, Card
+from prb_net_ros.model.resampling import Resampler
+
+# A mismatch with the measured tip is forgotten over these times.
+POSITION_FADE_S = 1.0
+VELOCITY_FADE_S = 0.3
+
+
+@lru_cache(maxsize=4)
+def _fading(age_s: float, rows: int) -> Array:
+    """`[row, position or velocity, mismatch in position or velocity]`; the identity at age 0."""
+    time_s = age_s + np.arange(min(rows, round(POSITION_FADE_S / STEP_S))) * STEP_S
+    x, y = np.minimum(time_s / POSITION_FADE_S, 1), np.minimum(time_s / VELOCITY_FADE_S, 1)
+    position = (1 - x) ** 4 * (1 + 4 * x), -20 * x * (1 - x) ** 3 / POSITION_FADE_S
+    velocity = time_s * (1 - y) ** 4, (1 - y) ** 3 * (1 - 5 * y)
+    return np.array([position, velocity]).T.copy()
+
+
+class Rollout:
+    """Rows `[time, candidate, ...]` in the world. Only the tip is computed before it is asked for.
+
+    The graph's `vectors` are in the base frame. For a chain they are the tip, the last body's
+    three axes and the nodes. The paper's models append the tip's velocity relative to the base;
+    black boxes have only that and the tip, in the world's axes.
+    """
+
+    def __init__(
+        self,
+        card: Card,
+        resample: Resampler,
+        base: Motion,
+        vectors: Array,
+        joints: Array,
+        offset_s: float,
+        rows: int,
+    ) -> None:
+        self.base = base
+        self._card, self._resample, self._offset_s, self._rows = card, resample, offset_s, rows
+        self._joints = joints
+        if card.elements:
+            vectors = vectors @ base.rotation.swapaxes(-1, -2).astype(np.float32, order="C")
+        self._vectors = vectors
+        self._tip_knots = vectors[:, :, 0] + base.position
+        self.position = self._at_rows(self._tip_knots)
+        if card.architecture == TRACKER:
+            self.velocity = self._at_rows(self._tip_knots, order=1)
+        else:
+            carried = rotations.cross(base.angular_velocity, vectors[:, :, 0]) * bool(card.elements)
+            self.velocity = self._at_rows(vectors[:, :, -1] + base.velocity + carried)
+
+    def _at_rows(self, knots: Array, order: int = 0) -> Array:
+        return self._resample(knots, self._offset_s, self._rows, order)
+
+    def pass_through(self, tip: Array, age_s: float) -> None:
+        """Add a fading correction so that the tip had the state `tip`, `age_s` before row 0."""
+        then = self.position[0], self.velocity[0]
+        if age_s > 0:
+            offset_s = max(0.0, self._offset_s - age_s)
+            then = (
+                self._resample(self._tip_knots, offset_s, 1)[0],
+                self._resample(self._tip_knots, offset_s, 1, order=1)[0],
+            )
+        mismatch = (tip.reshape(2, 1, 3) - then).reshape(2, -1)
+        fading = _fading(age_s, self._rows)
+        rows = len(fading)
+        self.position[:rows] += (fading[:, 0] @ mismatch).reshape(rows, -1, 3)
+        self.velocity[:rows] += (fading[:, 1] @ mismatch).reshape(rows, -1, 3)
+
+    def shape(self) -> Array | None:
+        """The chain's nodes from base to end; None for a black box."""
+        if not self._card.elements:
+            return None
+        nodes = self._vectors[:, :, 4 : 6 + self._card.elements]
+        return self._at_rows(nodes + self.base.position[:, :, None].astype(np.float32))
+
+    def orientation(self) -> Array:
+        """Quaternions of the last body; a black box has none and gives the base's."""
+        chain = self._card.elements
+        matrices = self._vectors[:, :, 1:4].swapaxes(-1, -2) if chain else self.base.rotation
+        return rotations.unit(self._at_rows(rotations.continuous(rotations.to_quaternion(matrices))))
+
+    def joints(self) -> tuple[Array, Array]:
+        """The chain's angles and rates at row 0: about z, then y, for each joint."""
+        now = self._resample(self._joints, self._offset_s, 1)[0]
+        if self._card.architecture == TRACKER:
+            return now, self._resample(self._joints, self._offset_s, 1, order=1)[0]
+        return now[:, : 2 * self._card.elements], now[:, 2 * self._card.elements :]
+
+    def from_base(self) -> Array:
+        """Unit vectors from the base to the tip."""
+        return rotations.unit(self._at_rows(self._vectors[:, :, 0]) + 1e-12)
