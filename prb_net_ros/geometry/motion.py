@@ -1,35 +1,19 @@
-"""The motion of a rigid frame, and fixed transforms between frames."""
+"""The motion of a rigid frame."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from prb_net_ros.geometry import rotations
+from prb_net_ros.geometry.poses import IDENTITY, Floats
 from prb_net_ros.geometry.rotations import Array
 
 STEP_S = 0.004
 GRAVITY_M_S2 = 9.81
-
-
-class Transform(NamedTuple):
-    """A frame's pose in its parent: metres and a unit quaternion."""
-
-    translation: tuple[float, ...] = (0.0, 0.0, 0.0)
-    xyzw: tuple[float, ...] = (0.0, 0.0, 0.0, 1.0)
-
-    def matrix(self) -> Array:
-        """The rotation as a matrix."""
-        return rotations.to_matrix(np.array(self.xyzw))
-
-
-def attach(poses: Array, child: Transform) -> Array:
-    """Poses `[..., xyz xyzw]` of a frame fixed at `child` to the frame that has `poses`."""
-    offset = rotations.to_matrix(poses[..., 3:]) @ np.array(child.translation)
-    xyzw = rotations.multiply(poses[..., 3:], np.array(child.xyzw))
-    return np.concatenate([poses[..., :3] + offset, xyzw], axis=-1)
 
 
 @dataclass
@@ -63,9 +47,15 @@ class Motion:
             rates[1] - stretch * rates[0],
         )
 
+    @classmethod
+    def through(cls, time_s: Array, poses: Array) -> Motion:
+        """From smooth poses `[time, ..., xyz xyzw]` with continuous quaternions."""
+        spline = CubicSpline(time_s, poses)
+        return cls.from_curve(np.stack([spline(time_s, order) for order in range(3)]))
+
     def curve(self) -> Array:
         """The inverse of `from_curve`, with quaternions continuous in time."""
-        xyzw = rotations.continuous(rotations.to_quaternion(self.rotation))
+        xyzw = self.poses()[..., 3:]
         zero = np.zeros_like(xyzw[..., :1])
         half_rate = np.concatenate([self.angular_velocity / 2, zero], axis=-1)
         half_change = np.concatenate([self.angular_acceleration / 2, zero], axis=-1)
@@ -73,6 +63,27 @@ class Motion:
         second = rotations.multiply(half_change, xyzw) + rotations.multiply(half_rate, first)
         linear = np.stack([self.position, self.velocity, self.acceleration])
         return np.concatenate([linear, np.stack([xyzw, first, second])], axis=-1)
+
+    def attach(self, child: Floats) -> Motion:
+        """The motion of a frame fixed to this one at the pose `child`."""
+        if child == IDENTITY:
+            return self
+        lever = self.rotation.dot(child[:3])
+        swing = rotations.cross(self.angular_velocity, lever)
+        pull = rotations.cross(self.angular_velocity, swing)
+        return Motion(
+            self.position + lever,
+            self.rotation @ rotations.to_matrix(np.array(child[3:])),
+            self.velocity + swing,
+            self.angular_velocity,
+            self.acceleration + pull + rotations.cross(self.angular_acceleration, lever),
+            self.angular_acceleration,
+        )
+
+    def poses(self) -> Array:
+        """Rows of xyz xyzw, with quaternions continuous in time."""
+        xyzw = rotations.continuous(rotations.to_quaternion(self.rotation))
+        return np.concatenate([self.position, xyzw], axis=-1)
 
     def __len__(self) -> int:
         return len(self.position)

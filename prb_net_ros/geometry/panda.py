@@ -2,12 +2,12 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from prb_net_ros.errors import MessageError
-from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.rotations import Array
 
 POSITION_MIN_RAD = np.array([-2.8973, -1.7628, -2.8973, -3.0718, -2.8973, -0.0175, -2.8973])
@@ -30,8 +30,8 @@ _LINKS = (
 _JOINT = re.compile(r"(.*?)joint([1-7])")
 
 
-def flange_pose(joints_rad: Sequence[float]) -> tuple[float, ...]:
-    """The flange in the robot's base frame, as xyz xyzw. Plain floats keep it fast at 1 kHz."""
+def flange_pose(joints_rad: Iterable[Any], maths: Any = math) -> tuple[Any, ...]:
+    """The flange in the robot's base frame, as xyz xyzw; of arrays too, if `maths` is numpy."""
     px = py = pz = x = y = z = 0.0
     w, half = 1.0, math.sqrt(0.5)
     for (a, d, twist), angle in zip(_LINKS, joints_rad, strict=True):
@@ -41,16 +41,14 @@ def flange_pose(joints_rad: Sequence[float]) -> tuple[float, ...]:
         px += a * (1 - 2 * (y * y + z * z)) + d * 2 * (x * z + w * y)
         py += a * 2 * (x * y + w * z) + d * 2 * (y * z - w * x)
         pz += a * 2 * (x * z - w * y) + d * (1 - 2 * (x * x + y * y))
-        s, c = math.sin(angle / 2), math.cos(angle / 2)
+        s, c = maths.sin(angle / 2), maths.cos(angle / 2)
         x, y, z, w = c * x + s * y, c * y - s * x, c * z + s * w, c * w - s * z
     return px, py, pz, x, y, z, w
 
 
 def flange_poses(joints_rad: Array) -> Array:
-    """`flange_pose` for each row, with continuous quaternions."""
-    poses = np.array([flange_pose(row) for row in joints_rad.tolist()])
-    poses[:, 3:] = rotations.continuous(poses[:, 3:])
-    return poses
+    """`flange_pose` for `[..., joint]`. Smooth joints give continuous quaternions."""
+    return np.stack(flange_pose(np.moveaxis(joints_rad, -1, 0), np), axis=-1)
 
 
 def arm_indices(names: Sequence[str], prefix: str = "") -> list[int]:

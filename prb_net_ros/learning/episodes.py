@@ -26,14 +26,23 @@ _TONES = 3
 _REMOUNTED_SHARE = 0.08
 # Rods creep and warm up. Varying these teaches the observer to adapt to today's rod.
 _LOG_VARIATION = {
-    "youngs_modulus_pa": 0.025,
-    "viscosity_pa_s": 0.2,
-    "twist_ratio": 0.1,
-    "z_bending_ratio": 0.04,
-    "friction_ratio": 0.12,
-    "drag_coefficient": 0.1,
+    "youngs_modulus_pa": 0.035,
+    "viscosity_pa_s": 0.3,
+    "twist_ratio": 0.2,
+    "z_bending_ratio": 0.08,
+    "clamp_z_ratio": 0.1,
+    "friction_ratio": 0.2,
+    "drag_coefficient": 0.15,
+    "tip_mass_kg": 0.3,
 }
-_VARIATION = {"rest_bend_y_rad": 0.012, "rest_bend_z_rad": 0.012}
+_VARIATION = {
+    "stiffness_taper": 0.08,
+    "rest_bend_y_rad": 0.015,
+    "rest_bend_z_rad": 0.02,
+    "marker_x_m": 0.003,
+    "marker_y_m": 0.004,
+    "marker_z_m": 0.004,
+}
 
 
 class Episodes(NamedTuple):
@@ -164,10 +173,9 @@ def simulated(
     max_swing_m = 0.2 * rod.length_m + 1.5 * np.linalg.norm(tips - tips.mean(0), axis=1).max()
     parts = []
     for _ in tqdm(range(-(-count // _BATCH)), "simulating", disable=None):
-        poses = CubicSpline(time_s, np.stack([style.draw(rng, time_s) for _ in range(_BATCH)], 1))
-        base = Motion.from_curve(np.stack([poses(time_s, order) for order in range(3)]))
+        base = Motion.through(time_s, np.stack([style.draw(rng, time_s) for _ in range(_BATCH)], 1))
         gust_times_s = np.linspace(0, time_s[-1], 40)
-        gusts = rng.normal(size=(40, _BATCH, 3)) * rng.exponential(0.012, (_BATCH, 1))
+        gusts = rng.normal(size=(40, _BATCH, 3)) * rng.exponential(0.03, (_BATCH, 1))
         liveliness = 0.3 + np.linalg.norm(base.velocity, axis=-1, keepdims=True) * 3
         weak_1_s = 1e-3
         pull = CubicSpline(gust_times_s, gusts)(time_s) * liveliness / weak_1_s

@@ -1,0 +1,128 @@
+"""Putting a stream's stamps on the receiver's clock, whatever the driver did to them."""
+
+import math
+from collections import deque
+
+_EARLY_S = 0.01
+_WINDOW_S = 1.0
+_DRIFT_PER_WINDOW_S = 0.008
+_DRIFT_NOTICED_S = 0.004
+_SLEW = 0.01
+_STEP_S = 0.12
+_GAP_S = 0.07
+
+
+class BurstSpreader:
+    """Spreads samples that were taken regularly but stamped in bursts.
+
+    A stamp is never earlier than its sample, so the true times lie along the stamps' lower
+    envelope, one period apart. Streams without bursts pass unchanged.
+    """
+
+    def __init__(self) -> None:
+        self._steps_s: deque[float] = deque()
+        self._sum_s = self._bursts = 0.0
+        self._stamp_s = self._time_s = -math.inf
+        self.active = False
+
+    def __call__(self, stamp_s: float) -> float:
+        step_s, lag_s = stamp_s - self._stamp_s, self._stamp_s - self._time_s
+        if step_s < 0:
+            return stamp_s - lag_s
+        self._stamp_s = stamp_s
+        if step_s < _GAP_S:
+            self._steps_s.append(step_s)
+            self._sum_s += step_s - (self._steps_s.popleft() if len(self._steps_s) > 400 else 0.0)
+        period_s = self._sum_s / max(1, len(self._steps_s))
+        in_burst = step_s <= 0.2 * period_s
+        self._bursts += (in_burst - self._bursts) / 100
+        self.active = self._bursts > (0.005 if self.active else 0.025)
+        time_s = stamp_s
+        if self.active and step_s < _GAP_S:
+            time_s = self._time_s + period_s
+            if not in_burst:
+                # A burst's last sample is less than a period old; more means that some were lost.
+                time_s += lag_s - period_s / 2 if lag_s > 1.5 * period_s else 0.05 * lag_s
+            time_s = max(min(time_s, stamp_s), self._time_s + period_s / 2)
+        self._time_s = time_s
+        return time_s
+
+
+class StreamClock:
+    """Maps stamps to the receiver's clock.
+
+    The smallest recent delay from stamp to arrival tells the clocks apart. Up to
+    `max_latency_s` it is taken for latency and the stamps are trusted; beyond that, or if
+    negative, it is a clock offset and is removed. A slow change in it is drift.
+    """
+
+    def __init__(self, max_latency_s: float) -> None:
+        self._max_latency_s = max_latency_s
+        self.jumps = 0
+        self.unstamped = False
+        self._restart(math.nan, math.nan)
+
+    def _restart(self, delay_s: float, received_s: float) -> None:
+        self._spreader = BurstSpreader()
+        self._floor_s = self._window_floor_s = delay_s
+        self._last_floor_s = math.nan
+        self._window_start_s = self._received_s = received_s
+        self._suspect: tuple[float, float, int] | None = None
+        self.drift_s = self.excess_delay_s = 0.0
+        self.shift_s = self._wanted_shift_s()
+
+    @property
+    def bursty(self) -> bool:
+        """Whether stamps are being spread out."""
+        return self._spreader.active
+
+    @property
+    def latency_s(self) -> float:
+        """The least recent delay that is not put down to the clocks."""
+        return self._floor_s - self.shift_s
+
+    def _wanted_shift_s(self) -> float:
+        drift_s = self.drift_s if abs(self.drift_s) > _DRIFT_NOTICED_S else 0.0
+        trusted = -_EARLY_S <= self._floor_s - drift_s <= self._max_latency_s
+        return drift_s if trusted else self._floor_s
+
+    def _has_stepped(self, delay_s: float, received_s: float) -> bool:
+        """A new delay that holds for a while is a clock step; a backlog drains at once."""
+        first_delay_s, since_s, count = self._suspect or (math.nan, 0.0, 0)
+        if not abs(delay_s - first_delay_s) < 0.04:
+            first_delay_s, since_s, count = delay_s, received_s, 0
+        self._suspect = first_delay_s, since_s, count + 1
+        return count >= 2 and received_s - since_s >= 0.05
+
+    def _track(self, delay_s: float, received_s: float) -> None:
+        self._window_floor_s = min(self._window_floor_s, delay_s)
+        self._floor_s = min(self._floor_s, delay_s)
+        if received_s - self._window_start_s > _WINDOW_S:
+            change_s = self._window_floor_s - self._last_floor_s
+            if abs(change_s) < _DRIFT_PER_WINDOW_S:
+                self.drift_s += change_s
+            self._floor_s = self._last_floor_s = self._window_floor_s
+            self._window_floor_s, self._window_start_s = delay_s, received_s
+        # A sudden change of shift would look like motion, so small ones are spread out.
+        error_s = self._wanted_shift_s() - self.shift_s
+        limit_s = math.inf if abs(error_s) > 0.02 else _SLEW * abs(received_s - self._received_s)
+        self.shift_s += max(-limit_s, min(limit_s, error_s))
+        self._received_s = received_s
+
+    def __call__(self, stamp_s: float | None, received_s: float) -> float | None:
+        """The sample's time, or None for a stamp too far from the others to be believed."""
+        self.unstamped = stamp_s is None
+        stamp_s = received_s if stamp_s is None else stamp_s
+        delay_s = received_s - stamp_s
+        if math.isnan(self._floor_s):
+            self._restart(delay_s, received_s)
+        if -_STEP_S < delay_s - self._floor_s < max(_STEP_S, self._max_latency_s - self.latency_s):
+            self._suspect = None
+        elif self._has_stepped(delay_s, received_s):
+            self.jumps += 1
+            self._restart(delay_s, received_s)
+        else:
+            return None
+        self._track(delay_s, received_s)
+        self.excess_delay_s = delay_s - self._floor_s
+        return self._spreader(stamp_s) + self.shift_s

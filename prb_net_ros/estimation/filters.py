@@ -1,0 +1,115 @@
+"""Causal filters for a pose and for a point, which remember their recent estimates."""
+
+import bisect
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from prb_net_ros.estimation.kalman import Kalman, Tuning, extrapolate
+from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.rotations import Array
+
+ROBOT_BANDWIDTH_HZ = 28.0
+TIP_BANDWIDTH_HZ = 9.0
+MEMORY_S = 2.5
+
+Entry = TypeVar("Entry")
+
+
+class History(Generic[Entry]):
+    """The entries of at least the last `MEMORY_S` seconds."""
+
+    def __init__(self) -> None:
+        self._times_s: list[float] = []
+        self._entries: list[Entry] = []
+
+    def append(self, time_s: float, entry: Entry) -> None:
+        """Add the newest entry."""
+        self._times_s.append(time_s)
+        self._entries.append(entry)
+        if time_s - self._times_s[0] > MEMORY_S + 0.05:
+            old = bisect.bisect_left(self._times_s, time_s - MEMORY_S)
+            del self._times_s[:old], self._entries[:old]
+
+    def near(self, time_s: float) -> tuple[float, Entry]:
+        """How far `time_s` is past the nearest entry, and that entry. Later ones know more."""
+        times_s = self._times_s
+        index = min(bisect.bisect_left(times_s, time_s), len(times_s) - 1)
+        if index and times_s[index] - time_s > 3 * (time_s - times_s[index - 1]):
+            index -= 1
+        return time_s - times_s[index], self._entries[index]
+
+
+class PoseFilter:
+    """Pose, twist and acceleration from stamped poses.
+
+    Orientation is an error state on SO(3): the filter sees the rotation vector from its own
+    estimate to each measurement, and its correction is folded back into the estimate.
+    """
+
+    def __init__(self, time_s: float, pose: Floats, bandwidth_hz: float = ROBOT_BANDWIDTH_HZ) -> None:
+        tuning = Tuning(bandwidth_hz, jerk_s=0.008, acceleration_s=0.15, vibration=1.3)
+        self._kalman = Kalman(tuning, time_s, np.array((*pose[:3], 0.0, 0.0, 0.0)))
+        self._xyzw = poses.normalised(pose[3:])
+        self._history: History[tuple[Array, Floats]] = History()
+        self._history.append(time_s, (self._kalman.state, self._xyzw))
+        self.started_s = self.time_s = time_s
+        self.pose = pose
+
+    def update(self, time_s: float, pose: Floats) -> None:
+        """Take in a newer pose."""
+        turn = poses.log(poses.multiply(pose[3:], poses.conjugate(self._xyzw)))
+        self._kalman.update(time_s, np.array(pose[:3] + turn))
+        state = self._kalman.state
+        self._xyzw = poses.multiply(poses.exp(state[0, 3:].tolist()), self._xyzw)
+        state[0, 3:] = 0.0
+        self._history.append(self._kalman.time_s, (state, self._xyzw))
+        self.time_s, self.pose = time_s, pose
+
+    def curve_at(self, time_s: float) -> Array:
+        """`[derivative, xyz xyzw]` at a recent time, as `Motion.from_curve` takes it."""
+        ahead_s, (state, xyzw) = self._history.near(time_s)
+        value, rate, change = extrapolate(state, ahead_s).tolist()
+        xyzw = poses.multiply(poses.exp(value[3:]), xyzw)
+        x, y, z = rate[3] / 2, rate[4] / 2, rate[5] / 2
+        second = (change[3] / 2, change[4] / 2, change[5] / 2, -x * x - y * y - z * z)
+        return np.array(
+            (
+                (*value[:3], *xyzw),
+                (*rate[:3], *poses.multiply((x, y, z, 0.0), xyzw)),
+                (*change[:3], *poses.multiply(second, xyzw)),
+            )
+        )
+
+
+class PointFilter:
+    """Position and velocity from stamped points."""
+
+    def __init__(self, bandwidth_hz: float = TIP_BANDWIDTH_HZ) -> None:
+        self._tuning = Tuning(bandwidth_hz, jerk_s=0.15, acceleration_s=1.0)
+        self._kalman: Kalman | None = None
+        self._history: History[Array] = History()
+        self.time_s = -np.inf
+
+    def restart(self, time_s: float, position: Array, velocity: Array | None = None) -> None:
+        """Begin a new track, keeping the memory of the old one."""
+        self._kalman = Kalman(self._tuning, time_s, position, velocity)
+        self._history.append(time_s, self._kalman.state)
+        self.time_s = time_s
+
+    def update(self, time_s: float, position: Array) -> None:
+        """Take in a newer point."""
+        if self._kalman is None:
+            self.restart(time_s, position)
+            return
+        self._kalman.update(time_s, position)
+        self._history.append(self._kalman.time_s, self._kalman.state)
+        self.time_s = time_s
+
+    def at(self, time_s: float, within_s: float = np.inf) -> Array | None:
+        """Position and velocity; None unless a point was measured `within_s` of that time."""
+        if self._kalman is None:
+            return None
+        ahead_s, state = self._history.near(time_s)
+        return extrapolate(state, ahead_s)[:2].ravel() if abs(ahead_s) <= within_s else None

@@ -1,0 +1,76 @@
+"""The base's coming motion: a plan joined to the measured state, or a bounded continuation."""
+
+import numpy as np
+
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.live.plan import Course
+
+_BLEND_S = 0.5
+# Decay rate (1/s) and frequency (rad/s) of the velocity. `swing` measures its frequency.
+_ROOTS = {"brake": -12.0 + 6j, "coast": -3.0 + 1.5j}
+_SWING_DECAY_1_S = 0.5
+_SWING_RANGE_RAD_S = (2.5, 12.0)
+_TEMPO_MEMORY_S = 1.5
+# Horizontal, vertical and turning motion each have one tempo, so that heading does not matter.
+_GROUPS = np.eye(3)[[0, 0, 1, 2, 2, 2, 2]]
+_SAME_GROUP = _GROUPS @ _GROUPS.T
+
+
+class Tempo:
+    """How fast the base has lately been swinging back and forth."""
+
+    def __init__(self) -> None:
+        self._squares = np.full((2, 7), 1e-9)
+
+    def update(self, curve: Array, step_s: float) -> None:
+        """Take in a `[derivative, xyz xyzw]` that held for `step_s`."""
+        share = min(1.0, step_s / _TEMPO_MEMORY_S)
+        self._squares += share * (curve[1:] ** 2 @ _SAME_GROUP + 1e-9 - self._squares)
+
+    def roots(self, mode: str) -> Array:
+        """For each axis, the complex rate at which its velocity evolves."""
+        if mode != "swing":
+            return np.full(7, _ROOTS[mode])
+        frequency = np.sqrt(self._squares[1] / self._squares[0]).clip(*_SWING_RANGE_RAD_S)
+        return np.asarray(1j * frequency - _SWING_DECAY_1_S)
+
+
+def continued(now: Array, ahead_s: Array, roots: Array) -> Array:
+    """From `now[derivative, candidate, 7]`, with a velocity that dies away as a damped wave."""
+    amplitude = now[1] - 1j * (now[2] - roots.real * now[1]) / roots.imag
+    wave = amplitude * np.exp(ahead_s[:, None, None] * roots)
+    return np.array([now[0] + ((wave - amplitude) / roots).real, wave.real, (wave * roots).real])
+
+
+def _blend_polynomials() -> Array:
+    """`[power, derivative, offset or its rate]` of quintics that fade an offset to nothing."""
+    poly = np.polynomial.Polynomial
+    left = poly([1, -1 / _BLEND_S])
+    fades = left**3 * poly([1, 3 / _BLEND_S, 6 / _BLEND_S**2]), left**3 * poly([0, 1, 3 / _BLEND_S])
+    table = [[np.pad(fade.deriv(order).coef, (0, order)) for fade in fades] for order in range(3)]
+    return np.moveaxis(table, -1, 0)
+
+
+_BLEND = _blend_polynomials().reshape(6, 6)
+_POWERS = np.arange(6)
+
+
+def planned(course: Course, now: Array, now_s: float, times_s: Array, roots: Array) -> Array:
+    """The course at `times_s`, starting from the measured `now[derivative, 7]`."""
+    curve = course(np.concatenate(((now_s,), times_s)))
+    # q and -q are one rotation: the plan takes the measurement's sign.
+    flip = curve[0, 0, :, 3:].dot(now[0, 3:]) < 0
+    if flip.any():
+        curve[:, :, flip, 3:] *= -1
+    offset, curve = now[:2, None] - curve[:2, 0], curve[:, 1:]
+    if times_s[-1] > course.end_s:
+        past = times_s.searchsorted(course.end_s, "right")
+        end = curve[:, -1].copy()
+        # A plan that ends at rest stays there, whatever its last deceleration was.
+        end[2] *= abs(end[1]).max(-1, keepdims=True) > 1e-3
+        curve[:, past:] = continued(end, times_s[past:] - course.end_s, roots)
+    near = times_s.searchsorted(now_s + _BLEND_S)
+    fades = ((times_s[:near, None] - now_s) ** _POWERS).dot(_BLEND).reshape(-1, 2)
+    change = fades.dot(offset.reshape(2, -1)).reshape(near, 3, *offset.shape[1:])
+    curve[:, :near] += change.swapaxes(0, 1)
+    return curve

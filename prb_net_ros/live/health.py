@@ -1,0 +1,101 @@
+"""What is wrong with the inputs right now, in words that name the cause and the response."""
+
+from typing import NamedTuple
+
+OK, WARN, ERROR = 0, 1, 2
+_LINGER_S = 1.5
+
+
+class Finding(NamedTuple):
+    """One fault. `source` is robot, tip, plan, model or timing; `code` is stable."""
+
+    source: str
+    code: str
+    level: int
+    text: str
+
+
+_FAULTS = {
+    "robot.waiting": (WARN, "no message yet; is the driver running and robot.topic right? "
+                            "Waiting"),
+    "robot.silent": (ERROR, "silent for {:.1f} s; the driver or the network stopped. "
+                            "Forecasts are paused until it returns"),
+    "robot.invalid": (WARN, "NaN or no rotation in the pose; a driver fault. Sample skipped"),
+    "robot.jump": (WARN, "the pose jumped by {:.2f} m; two publishers, or a changed frame? "
+                         "Skipped, and followed if it lasts"),
+    "robot.gap": (WARN, "a gap of {:.0f} ms; the network or this computer is overloaded. "
+                        "Bridged by the filter"),
+    "robot.dropped": (WARN, "about {:.0%} of samples are missing; a lossy link or an overloaded "
+                            "computer. Bridged by the filter"),
+    "robot.stopped": (WARN, "the robot reports a reflex or user stop. Plan voided; assuming "
+                            "that the base brakes"),
+    "tip.waiting": (WARN, "no usable position yet; is the mocap running and tip.topic right? "
+                          "Waiting"),
+    "tip.lost": (WARN, "no usable position for {:.1f} s; marker occluded or driver stopped. "
+                       "The model carries the tip on with growing uncertainty"),
+    "tip.zeros": (WARN, "position is all zeros; the marker is occluded. Sample skipped"),
+    "tip.nan": (WARN, "position is NaN; the marker is occluded. Sample skipped"),
+    "tip.missing": (WARN, "the marker is not in the message; it is occluded, or tip.name is "
+                          "wrong. Sample skipped"),
+    "tip.frozen": (WARN, "position is frozen while the rod moves; the driver repeats an occluded "
+                         "marker. Sample skipped"),
+    "tip.outlier": (WARN, "position is {:.2f} m off the track; a marker swap or reflection. "
+                          "Sample rejected"),
+    "tip.jump": (WARN, "position moved by {:.2f} m and stayed; someone moved the rod? "
+                       "Accepted, and the rod's state restarted"),
+    "tip.reach": (ERROR, "the tip is {:.2f} m from the mount but the rod is {:.2f} m long; {}. "
+                         "Sample rejected"),
+    "tip.late": (WARN, "samples arrive {:.0f} ms late; a slow link or driver. "
+                       "Used at their stamps"),
+    "plan.refused": (ERROR, "{}. Plan refused; the previous one stays in force"),
+    "plan.astray": (WARN, "the robot is {:.2f} m and {:.2f} rad from the plan; it is not "
+                          "following it, or the frame differs. Blending towards the plan"),
+    "model.envelope": (WARN, "outside the training data: {}. Forecasts go on, less accurate "
+                             "than their covariance says"),
+    "model.score": (ERROR, "past forecasts missed by {:.2f} m even given the true base motion; "
+                           "a model for another rod, or a wrong calibration. Forecasts go on "
+                           "but should not be trusted"),
+    "model.diverged": (ERROR, "the output was not finite; inputs far outside the training data. "
+                              "Forecast withheld and state restarted"),
+    "timing.overload": (WARN, "samples wait too long; this computer is overloaded. Old "
+                              "forecasts are skipped; lower rate or horizon"),
+}  # fmt: skip
+_STREAM_FAULTS = {
+    "message": (ERROR, "{}. Message ignored"),
+    "duplicate": (WARN, "duplicate samples; two publishers or a relay? Repeats skipped"),
+    "order": (WARN, "stamps out of order; reordered in transit. Older samples skipped"),
+    "stamp": (WARN, "a stamp far from the others; a stalled link or a clock step. Sample skipped"),
+    "unstamped": (WARN, "no stamps; the driver does not set them. Using arrival times"),
+    "bursts": (WARN, "stamps come in bursts; the driver polls. Spread out evenly"),
+    "clock": (WARN, "stamps are {:+.3f} s from this node's clock; another clock, or drift. "
+                    "Offset removed"),
+    "rewind": (WARN, "time jumped; a bag looped or a clock was set. Estimate restarted"),
+}  # fmt: skip
+_FAULTS |= {f"{s}.{code}": x for s in ("robot", "tip") for code, x in _STREAM_FAULTS.items()}
+
+
+def describe(fault: str, *details: object) -> Finding:
+    """The finding for a fault such as `tip.lost`."""
+    (source, code), (level, text) = fault.split("."), _FAULTS[fault]
+    return Finding(source, code, level, text.format(*details))
+
+
+class Health:
+    """Counts faults and keeps each visible for a moment after it last occurred."""
+
+    def __init__(self) -> None:
+        self.counts: dict[str, int] = {}
+        self._recent: dict[str, tuple[float, tuple[object, ...]]] = {}
+
+    def note(self, fault: str, now_s: float, *details: object) -> None:
+        """Record one occurrence."""
+        self.counts[fault] = self.counts.get(fault, 0) + 1
+        self._recent[fault] = now_s, details
+
+    def findings(self, now_s: float) -> list[Finding]:
+        """The faults that occurred just before `now_s`."""
+        return [
+            describe(fault, *details)
+            for fault, (time_s, details) in self._recent.items()
+            if abs(now_s - time_s) < _LINGER_S
+        ]

@@ -1,0 +1,81 @@
+"""Keeping the network's state in step with the measurements."""
+
+import math
+
+import numpy as np
+
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.live.tip_track import TipTrack
+from prb_net_ros.model.rollout import POSITION_FADE_S, Rollout
+from prb_net_ros.model.runtime import BaseAt, Model, RodState, TipFix
+
+_SCORED_AFTER_S = 0.5
+_SCORE_MEMORY = 6
+
+
+class Observer:
+    """The state stays at or before the last measured tip, so a late sample still counts.
+
+    Rollouts start there and run through the base's recent past into its future.
+    """
+
+    def __init__(self, model: Model, tip: TipTrack, base_at: BaseAt, time_s: float) -> None:
+        self._model, self._tip = model, tip
+        self._state = model.start(base_at, tip.fix(time_s))
+        self._pending: tuple[RodState, TipFix] | None = None
+        self._scored, self._mean_square_miss = 0, 0.0
+
+    @property
+    def score_m(self) -> float | None:
+        """Running RMS error of half-second forecasts, given the base motion that followed."""
+        return math.sqrt(self._mean_square_miss) if self._scored >= 3 else None
+
+    def catch_up(self, base_at: BaseAt, robot_time_s: float) -> None:
+        """Step over the time that both streams have covered."""
+        model, until_s = self._model, min(robot_time_s, self._tip.time_s)
+        if not model.tracks and until_s > self._state.time_s:
+            self._state = model.start(base_at, self._tip.fix(until_s))
+        while model.tracks and (next_s := self._state.time_s + model.card.step_s) <= until_s:
+            self._state = model.advance(self._state, base_at, self._tip.at(next_s))
+        self._score(base_at, until_s)
+
+    def carry_on(self, base_at: BaseAt, robot_time_s: float) -> None:
+        """Step on blind once the last measured tip no longer matters, to keep rollouts short."""
+        behind_s = robot_time_s - self._state.time_s
+        if behind_s > POSITION_FADE_S + 0.1:
+            self.catch_up(base_at, robot_time_s)
+            steps = int((robot_time_s - self._state.time_s - 0.8) / self._model.card.step_s)
+            if steps > 0:
+                self._state = self._model.advance(self._state, base_at, None, steps)
+
+    def _anchor(self, base_at: BaseAt, time_s: float) -> tuple[RodState, TipFix | None]:
+        fix = self._tip.fix(time_s)
+        if fix.time_s < self._state.time_s:
+            return self._state, None
+        return self._state if self._model.tracks else self._model.start(base_at, fix), fix
+
+    def roll_out(self, base_at: BaseAt, time_s: float, steps: int) -> Rollout:
+        """A rollout from `time_s`, or from the state's time if that is later. Changes nothing."""
+        time_s = max(time_s, self._state.time_s)
+        state, fix = self._anchor(base_at, time_s)
+        return self._model.roll_out(state, base_at, time_s, steps, fix)
+
+    def tip_at(self, base_at: BaseAt, time_s: float) -> Array:
+        """Where the model has the tip, as position and velocity."""
+        rollout = self.roll_out(base_at, time_s, 0)
+        return np.concatenate([rollout.position[0, 0], rollout.velocity[0, 0]])
+
+    def _score(self, base_at: BaseAt, time_s: float) -> None:
+        if self._pending is not None:
+            state, fix = self._pending
+            if time_s - fix.time_s < _SCORED_AFTER_S:
+                return
+            measured = self._tip.at(time_s)
+            if measured is not None and time_s - fix.time_s < 2 * _SCORED_AFTER_S:
+                predicted = self._model.roll_out(state, base_at, time_s, 0, fix).position[0, 0]
+                self._scored += 1
+                square = math.dist(predicted, measured[:3]) ** 2
+                share = 1 / min(self._scored, _SCORE_MEMORY)
+                self._mean_square_miss += share * (square - self._mean_square_miss)
+        state, newest = self._anchor(base_at, time_s)
+        self._pending = None if newest is None else (state, newest)

@@ -1,0 +1,104 @@
+"""The robot's measured motion, joined to its expected motion."""
+
+import math
+
+import numpy as np
+
+from prb_net_ros.estimation.filters import PoseFilter
+from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.motion import Motion
+from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.live import future
+from prb_net_ros.live.health import Health
+from prb_net_ros.live.plan import Course
+from prb_net_ros.model.runtime import BaseAt
+from prb_net_ros.settings import Settings
+
+_SETTLE_S = 0.05
+_RESTART_AFTER_S = 0.5
+_MEAN_OVER_S = 0.04
+_GAP_S = 0.03
+_JUMP_M, _FASTEST_M_S, _LEVER_M = 0.05, 6.0, 0.5
+_JUMP_LASTS_S = 0.1
+
+
+class RobotTrack:
+    """One unbroken stretch of robot samples."""
+
+    def __init__(self, settings: Settings, health: Health, time_s: float, pose: Floats) -> None:
+        self.filter = PoseFilter(time_s, pose, settings.robot_bandwidth)
+        self._mount, self._health = settings.mount, health
+        self._tempo, self._tempo_s = future.Tempo(), time_s + _SETTLE_S
+        self._steps_s: list[float] = []
+        self._counted_s = self._offered_s = time_s
+
+    @property
+    def time_s(self) -> float:
+        """The newest sample's time."""
+        return self.filter.time_s
+
+    @property
+    def ready(self) -> bool:
+        """Whether there have been enough samples to know the velocity."""
+        return self.time_s - self.filter.started_s >= _SETTLE_S
+
+    def add(self, time_s: float, pose: Floats, now_s: float) -> bool:
+        """Take in a sample. False if it does not continue this track, so a new one must start."""
+        step_s = time_s - self.time_s
+        if not 0 < step_s < _RESTART_AFTER_S:
+            return False
+        distance_m = math.dist(pose[:3], self.filter.pose[:3])
+        # Skipped samples must not widen the gate until the jump fits through it.
+        unseen_s, self._offered_s = time_s - self._offered_s, time_s
+        turn = poses.log(poses.multiply(pose[3:], poses.conjugate(self.filter.pose[3:])))
+        if max(distance_m, _LEVER_M * math.hypot(*turn)) > _JUMP_M + _FASTEST_M_S * unseen_s:
+            self._health.note("robot.jump", now_s, distance_m)
+            return step_s < _JUMP_LASTS_S
+        self.filter.update(time_s, pose)
+        self._count(step_s, now_s)
+        if time_s - self._tempo_s > _MEAN_OVER_S:
+            self._tempo.update(self._smoothed(), time_s - self._tempo_s)
+            self._tempo_s = time_s
+        return True
+
+    def _count(self, step_s: float, now_s: float) -> None:
+        self._steps_s.append(step_s)
+        if self.time_s - self._counted_s < 0.5:
+            return
+        steps_s = sorted(self._steps_s)
+        period_s = steps_s[len(steps_s) // 3]
+        if steps_s[-1] > max(_GAP_S, 2.5 * period_s):
+            self._health.note("robot.gap", now_s, 1e3 * steps_s[-1])
+        missing = 1 - len(steps_s) * period_s / (self.time_s - self._counted_s)
+        if missing > 0.2:
+            self._health.note("robot.dropped", now_s, missing)
+        self._steps_s, self._counted_s = [], self.time_s
+
+    def _smoothed(self) -> Array:
+        """The state now, with a mean acceleration: continuing the raw one would jitter."""
+        now = self.filter.curve_at(self.time_s)
+        now[2] = (now[1] - self.filter.curve_at(self.time_s - _MEAN_OVER_S)[1]) / _MEAN_OVER_S
+        return now
+
+    def base_at(self, continuation: str, course: Course | None = None) -> BaseAt:
+        """The rod's base: as filtered up to now, then on `course` or continued."""
+
+        def base_at(times_s: Array) -> Motion:
+            now_s = self.time_s
+            known = int(times_s.searchsorted(now_s, "right"))
+            past = [self.filter.curve_at(time_s) for time_s in times_s[:known].tolist()]
+            if known == len(times_s):
+                return Motion.from_curve(np.array(past).swapaxes(0, 1)[:, :, None]).attach(self._mount)
+            roots, ahead_s = self._tempo.roots(continuation), times_s[known:]
+            if course is None:
+                ahead = future.continued(self._smoothed()[:, None], ahead_s - now_s, roots)
+            else:
+                ahead = future.planned(course, self.filter.curve_at(now_s), now_s, ahead_s, roots)
+            curve = np.empty((3, len(times_s), *ahead.shape[2:]))
+            curve[:, known:] = ahead
+            for index, values in enumerate(past):
+                curve[:, index] = values[:, None]
+            return Motion.from_curve(curve).attach(self._mount)
+
+        return base_at

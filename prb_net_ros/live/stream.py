@@ -1,0 +1,49 @@
+"""The timing checks that robot and tip samples share."""
+
+import math
+
+from prb_net_ros.estimation.clock import StreamClock
+from prb_net_ros.live.health import Health
+
+
+class Stream:
+    """Turns stamps into strictly rising times, and reports what it had to do."""
+
+    def __init__(self, source: str, max_latency_s: float, health: Health) -> None:
+        self.clock = StreamClock(max_latency_s)
+        self.time_s = -math.inf
+        self.jumped = False
+        self._source, self._health = source, health
+        self._last: object = None
+
+    def admit(
+        self, stamp_s: float | None, received_s: float, value: object, shift_s: float = 0.0
+    ) -> float | None:
+        """The sample's time, or None if it must be skipped. Sets `jumped` after a clock step."""
+        clock, note, source = self.clock, self._health.note, self._source
+        self.jumped = False
+        if stamp_s is not None:
+            if (stamp_s, value) == self._last:
+                note(f"{source}.duplicate", received_s)
+                return None
+            self._last = stamp_s, value
+            stamp_s += shift_s
+        jumps = clock.jumps
+        time_s = clock(stamp_s, received_s)
+        if time_s is None:
+            note(f"{source}.stamp", received_s)
+            return None
+        if clock.jumps != jumps:
+            self.jumped, self.time_s = True, -math.inf
+            note(f"{source}.rewind", received_s)
+        if clock.unstamped:
+            note(f"{source}.unstamped", received_s)
+        elif clock.bursty:
+            note(f"{source}.bursts", received_s)
+        if abs(clock.shift_s) > 0.002:
+            note(f"{source}.clock", received_s, -clock.shift_s)
+        if time_s <= self.time_s:
+            note(f"{source}.order", received_s)
+            return None
+        self.time_s = time_s
+        return time_s

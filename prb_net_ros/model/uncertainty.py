@@ -1,0 +1,64 @@
+"""The size of a forecast's error, as calibrated on data that the model was not trained on.
+
+Variance along and across the line from base to tip is `floor + gain * speed²`, tabulated over
+the time since the tip was last measured. `speed²` is the mean over the recent past and the
+forecast so far, which lets one table serve gentle and violent motion.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.geometry.rotations import Array
+
+PLANNED = "plan"
+CHI2_95 = 7.815
+_PAST_WEIGHT_S = 1.0
+_LEAST_VARIANCE_M2 = 1e-8
+
+
+def mean_square_speed(recent_m2_s2: float, velocity: Array) -> Array:
+    """Per row of `velocity[row, ..., xyz]`."""
+    travelled = np.cumsum(np.einsum("...i,...i->...", velocity, velocity), axis=0) * STEP_S
+    elapsed_s = np.arange(1, len(velocity) + 1) * STEP_S
+    return ((_PAST_WEIGHT_S * recent_m2_s2 + travelled).T / (_PAST_WEIGHT_S + elapsed_s)).T
+
+
+class Table:
+    """One way of moving: with a plan, or one of the continuations."""
+
+    def __init__(self, stored: dict[str, list[Any]]) -> None:
+        grid_s = np.arange(round(stored["time_s"][-1] / STEP_S) + 1) * STEP_S
+        roots = np.sqrt(np.hstack([stored["floor_m2"], stored["gain_s2"]]))
+        rows = [np.interp(grid_s, stored["time_s"], column) ** 2 for column in roots.T]
+        self._rows = np.transpose(rows).reshape(-1, 2, 1, 2)
+
+    def variances(self, rows: Array, speed_m2_s2: Array) -> Array:
+        """`[row, candidate, along or across]`. Rows past the table's end take its last entry."""
+        entries = self._rows.take(rows, axis=0, mode="clip")
+        return np.asarray(entries[:, 0] + entries[:, 1] * speed_m2_s2[..., None])
+
+
+def covariance(variances: Array, direction: Array) -> Array:
+    """3×3 matrices from the variances along and across unit vectors."""
+    along, across = variances[..., :1, None], variances[..., 1:, None]
+    outer = direction[..., :, None] * direction[..., None, :]
+    return np.asarray((across + _LEAST_VARIANCE_M2) * np.eye(3) + (along - across) * outer)
+
+
+def fit(time_s: Array, errors: Array, direction: Array, speed_m2_s2: Array) -> dict[str, list[Any]]:
+    """The table for `errors[forecast, time, xyz]`, whose regions hold 95% of them."""
+    along = (errors * direction).sum(-1) ** 2
+    squares = np.stack([along, ((errors**2).sum(-1) - along) / 2], -1) + 1e-10
+    # The shape comes from maximum likelihood over the speed at which both terms are equal.
+    knees = np.geomspace(1e-3, 1, 25) * max(speed_m2_s2.mean(), 1e-6)
+    shapes = knees[:, None, None, None] + speed_m2_s2[..., None]
+    gains = (squares / shapes).mean(1, keepdims=True)
+    best = np.log(gains * shapes).sum((1, 3)).argmin(0)
+    steps = np.arange(len(time_s))
+    gain, knee = gains[best, 0, steps], knees[best, None]
+    distances = (squares / (gain * (knee + speed_m2_s2[..., None]))) @ [1, 2]
+    gain = gain * np.quantile(distances, 0.95, axis=0)[:, None] / CHI2_95
+    floor, gain = (np.maximum.accumulate(x) for x in (gain * knee, gain))
+    return {"time_s": time_s.tolist(), "floor_m2": floor.tolist(), "gain_s2": gain.tolist()}
