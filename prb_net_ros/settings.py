@@ -4,6 +4,7 @@ A field `robot_topic` in the group `robot` is the ROS parameter `robot.topic`.
 """
 
 import difflib
+import json
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import Field, dataclass, field, fields
@@ -12,10 +13,12 @@ from typing import Any, TypeVar
 
 from prb_net_ros.errors import SettingError
 from prb_net_ros.estimation.filters import ROBOT_BANDWIDTH_HZ, TIP_BANDWIDTH_HZ
-from prb_net_ros.files import find_shipped, read_yaml
+from prb_net_ros.files import find_shipped, read_yaml, write_text
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.poses import Floats
 
+DEFAULT_MODEL = "foam_cylinder"
+DEFAULT_FRAME = "panda_link0"
 CONTINUATIONS = ("swing", "coast", "brake")
 _GROUPS = ("robot", "tip", "mount", "mocap", "tool")
 _Y_UP = (0.0, 0.0, 0.0, math.sqrt(0.5), 0.0, 0.0, math.sqrt(0.5))
@@ -132,9 +135,9 @@ class Rig:
         pose = self.mocap_translation + self.mocap_rotation
         return poses.compose(pose, _Y_UP) if self.mocap_up_axis == "y" else pose
 
-    def parameters(self) -> dict[str, Any]:
-        """The values by ROS name, with lists for tuples."""
-        values = {parameter_name(entry): getattr(self, entry.name) for entry in fields(self)}
+    def parameters(self, kind: "type[Rig] | None" = None) -> dict[str, Any]:
+        """The values by ROS name, with lists for tuples; only those of `kind` if it is given."""
+        values = {parameter_name(e): getattr(self, e.name) for e in fields(kind or self)}
         return {name: list(x) if isinstance(x, tuple) else x for name, x in values.items()}
 
 
@@ -142,7 +145,7 @@ class Rig:
 class Settings(Rig):
     """The predictor's settings."""
 
-    model: str = _setting("foam_cylinder", _TEXT, "A shipped model's name, or a path.")
+    model: str = _setting(DEFAULT_MODEL, _TEXT, "A shipped model's name, or a path.")
     horizon: float = _setting(1.0, _between(0.004, 60), "Seconds to predict.", live=True)
     rate: float = _setting(
         250.0, _between(0.1, 1000), "Forecasts per second, at most one per robot sample.", live=True
@@ -222,3 +225,17 @@ def read_parameters(name: str | Path) -> dict[str, Any]:
     except SettingError as error:
         raise SettingError(f"{path}: {error}") from None
     return values
+
+
+def format_parameters(values: Mapping[str, Any]) -> str:
+    """A parameter file that both nodes load, under any name and namespace."""
+    # JSON quotes all text, which keeps ROS from reading a name such as 7 or "on" as another type.
+    lines = [
+        f"    {name}: {json.dumps(value, ensure_ascii=False)}" for name, value in values.items()
+    ]
+    return "\n".join(["/**:", "  ros__parameters:", *lines, ""])
+
+
+def write_parameters(path: Path, values: Mapping[str, Any]) -> None:
+    """Write a parameter file atomically."""
+    write_text(path, format_parameters(values))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array
 
 MAX_DURATION_S = 4 * 3600.0
-_MAX_REACH_M = 20.0
+MAX_REACH_M = 20.0
 _MAX_SPEED_M_S = 100.0
 _MAX_TURN_RAD_S = 40.0
 _MAX_PERIOD_S = 0.1
@@ -50,6 +51,10 @@ class Recording:
         return Recording(
             self.name, self.time_s[rows], self.base[rows], self.tip[rows], middle, joints
         )
+
+    def digest(self) -> str:
+        """Identifies the data, whatever its file is called."""
+        return hashlib.sha256(self.tip.round(6).tobytes()).hexdigest()[:12]
 
     def tip_in_base(self) -> Array:
         """The tip's position in the base frame."""
@@ -104,11 +109,11 @@ def _check_size(table: Table, names: list[str], sizes: Array, limit: float, hint
 
 def _check_units(table: Table, base: Motion) -> None:
     metres, radians = "millimetres instead of metres?", "degrees instead of radians?"
-    _check_size(table, _names("p_b"), base.position, 5 * _MAX_REACH_M, metres)
+    _check_size(table, _names("p_b"), base.position, 5 * MAX_REACH_M, metres)
     for marker in ("p_e", "p_m"):
         if f"{marker}_x" in table.columns:
             reach = _stack(table, _names(marker)) - base.position
-            _check_size(table, _names(marker), reach, _MAX_REACH_M, metres)
+            _check_size(table, _names(marker), reach, MAX_REACH_M, metres)
     for names in (_names("dp_b"), _names("dp_e"), _names("ddp_b")):
         _check_size(table, names, _stack(table, names), _MAX_SPEED_M_S, metres)
     angles = _stack(table, _names("phi_b"))

@@ -3,13 +3,19 @@
 import math
 from collections import deque
 
+ROBOT_MAX_LATENCY_S = 0.1
 _EARLY_S = 0.01
 _WINDOW_S = 1.0
 _DRIFT_PER_WINDOW_S = 0.008
-_DRIFT_NOTICED_S = 0.004
+DRIFT_NOTICED_S = 0.004
 _SLEW = 0.01
 _STEP_S = 0.12
 _GAP_S = 0.07
+
+
+def is_latency(delay_s: float, max_latency_s: float) -> bool:
+    """Whether a delay from stamp to arrival is believable without another clock."""
+    return -_EARLY_S <= delay_s <= max_latency_s
 
 
 class BurstSpreader:
@@ -82,8 +88,8 @@ class StreamClock:
         return self._floor_s - self.shift_s
 
     def _wanted_shift_s(self) -> float:
-        drift_s = self.drift_s if abs(self.drift_s) > _DRIFT_NOTICED_S else 0.0
-        trusted = -_EARLY_S <= self._floor_s - drift_s <= self._max_latency_s
+        drift_s = self.drift_s if abs(self.drift_s) > DRIFT_NOTICED_S else 0.0
+        trusted = is_latency(self._floor_s - drift_s, self._max_latency_s)
         return drift_s if trusted else self._floor_s
 
     def _has_stepped(self, delay_s: float, received_s: float) -> bool:

@@ -77,8 +77,8 @@ def calibrate_uncertainty(model: Model, recordings: Iterable[Recording]) -> dict
     tables = {}
     for source in SOURCES:
         runs = [LiveRun.run(model, r, source, rows[-1] * STEP_S) for r in recordings]
-        scales = [forecast.error_scale() for run in runs for forecast in run.forecasts]
-        direction, speed = (np.stack([scale[i][rows, 0] for scale in scales]) for i in range(2))
+        scales = [forecast._error_scale(rows) for run in runs for forecast in run.forecasts]
+        direction, speed = (np.stack([scale[i][:, 0] for scale in scales]) for i in range(2))
         errors = np.concatenate([run.errors[:, rows] for run in runs])
         tables[source] = uncertainty.fit(rows * STEP_S, errors, direction, speed)
     return tables

@@ -65,6 +65,21 @@ class Identified:
     tip_error_m: float
     middle_error_m: float | None
 
+    def describe(self) -> str:
+        """The findings in physical units."""
+        rod = self.rod
+        lines = [f"{name:24}{value:.4g}" for name, value in rod._asdict().items()]
+        middle = "" if self.middle_error_m is None else f", middle {100 * self.middle_error_m:.2f} cm"
+        return "\n".join(
+            [
+                *lines,
+                "The diameters and the density are assumed, not fitted.",
+                f"Bending stiffness EI: {rod.youngs_modulus_pa * rod.second_moment_m4:.4g} N m²; "
+                f"mass: {rod.mass_kg_m:.4g} kg/m; beam frequency: {rod.beam_frequency_hz:.3g} Hz",
+                f"Free-running RMS error on the fitted data: tip {100 * self.tip_error_m:.2f} cm{middle}",
+            ]
+        )
+
 
 class _Pieces(NamedTuple):
     drive: physics.Drive
@@ -157,7 +172,7 @@ def _descend(
     return x
 
 
-def identify(recordings: Sequence[Recording], guess: Rod, iterations: int = 20) -> Identified:
+def identify(recordings: Sequence[Recording], guess: Rod, iterations: int = 15) -> Identified:
     """Fit everything but the cross-section and density, which motion cannot reveal."""
     guess = guess._replace(
         relaxation_ratio=guess.relaxation_ratio or 0.05,

@@ -75,10 +75,6 @@ def hold_out(recordings: Sequence[Recording]) -> tuple[list[Recording], list[Rec
     return [r for r in rest if len(r) * STEP_S >= _MIN_PIECE_S], [longest[start : start + rows]]
 
 
-def _digest(recording: Recording) -> str:
-    return hashlib.sha256(recording.tip.round(6).tobytes()).hexdigest()[:12]
-
-
 def _fit(
     recordings: Sequence[Recording], recipe: Recipe, folder: Path
 ) -> tuple[tracker.Tracker | paper.PaperNet, Rod]:
@@ -123,7 +119,7 @@ def train(
     if recipe.architecture == TRACKER and recipe.elements != identify.ELEMENTS:
         raise SettingError(f"the tracker has {identify.ELEMENTS} elements; only the paper's models vary")
     recordings = learnable(recordings)
-    if set(map(_digest, recordings)) & set(map(_digest, validation)):
+    if set(map(Recording.digest, recordings)) & set(map(Recording.digest, validation)):
         raise SettingError("a validation recording is also among the training recordings")
     if any(len(r) * STEP_S < _MIN_PIECE_S for r in validation):
         raise TrainingError(f"a validation recording is too short: {_MIN_PIECE_S:g} s are needed")
@@ -133,14 +129,14 @@ def train(
         recordings = [replace(recording, middle=None) for recording in recordings]
 
     # A checkpoint is resumed only by a run with the same data and recipe.
-    identity = hashlib.sha256(repr((recipe, list(map(_digest, recordings)))).encode()).hexdigest()
+    identity = hashlib.sha256(repr((recipe, list(map(Recording.digest, recordings)))).encode()).hexdigest()
     folder = out.with_name(f"{out.stem}.{identity[:8]}.checkpoint")
     net, rod = _fit(recordings, recipe, folder)
 
     schedule = recipe.schedule(folder)
     provenance = {
-        "trained_on": {f"{r.name}@{r.time_s[0]:.1f}s": _digest(r) for r in recordings},
-        "validated_on": {f"{r.name}@{r.time_s[0]:.1f}s": _digest(r) for r in validation},
+        "trained_on": {f"{r.name}@{r.time_s[0]:.1f}s": r.digest() for r in recordings},
+        "validated_on": {f"{r.name}@{r.time_s[0]:.1f}s": r.digest() for r in validation},
         "recipe": {
             **asdict(replace(recipe, steps=schedule.steps, learning_rate=schedule.learning_rate)),
             "rod": rod._asdict(),

@@ -61,19 +61,21 @@ class Forecast:
         q, dq = self._rollout.joints()
         return (q, dq) if self._batched else (q[0], dq[0])
 
-    def error_scale(self) -> tuple[Array, Array]:
+    def _error_scale(self, rows: Array) -> tuple[Array, Array]:
         """What the covariance depends on: the direction from the base, and mean square speed."""
         speed = uncertainty.mean_square_speed(self._recent_speed_m2_s2, self._rollout.velocity)
-        return self._rollout.from_base(), speed
+        return self._rollout.from_base(rows), speed[rows]
 
-    def covariance(self) -> Array:
-        """The 3×3 covariance of each row's position."""
+    def covariance(self, row: int | None = None) -> Array:
+        """The 3×3 covariance of each row's position, or of one row's."""
         if self._tables is None:
             raise ModelError("this model's uncertainty is not calibrated")
-        direction, speed = self.error_scale()
-        rows, (with_plan, without) = np.arange(len(speed)), self._tables
+        rows = np.arange(len(self._rollout.position))
+        rows = rows if row is None else rows[[row]]
+        (direction, speed), (with_plan, without) = self._error_scale(rows), self._tables
         variances = np.maximum(
             with_plan.variances(rows + round(self.blind_s / STEP_S), speed),
             without.variances(rows - round(self.planned_s / STEP_S), speed),
         )
-        return self._arranged(uncertainty.covariance(variances, direction))
+        matrices = self._arranged(uncertainty.covariance(variances, direction))
+        return matrices if row is None else matrices[..., 0, :, :]

@@ -27,6 +27,11 @@ class Tempo:
         share = min(1.0, step_s / _TEMPO_MEMORY_S)
         self._squares += share * (curve[1:] ** 2 @ _SAME_GROUP + 1e-9 - self._squares)
 
+    def mean_square_speed(self, lever_m: float) -> float:
+        """Of a point that the base carries rigidly at `lever_m`, roughly."""
+        horizontal, _, vertical, quaternion = self._squares[0, :4].tolist()
+        return float(horizontal + vertical + 4 * quaternion * lever_m**2)
+
     def roots(self, mode: str) -> Array:
         """For each axis, the complex rate at which its velocity evolves."""
         if mode != "swing":

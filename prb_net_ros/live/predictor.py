@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from prb_net_ros.errors import NotReadyError, PlanError, SettingError
+from prb_net_ros.estimation.clock import ROBOT_MAX_LATENCY_S
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.poses import Floats
@@ -21,8 +22,7 @@ from prb_net_ros.model import uncertainty
 from prb_net_ros.model.runtime import Model
 from prb_net_ros.settings import Settings
 
-LOST_AFTER_S = 0.1
-_ROBOT_MAX_LATENCY_S = 0.1
+_LOST_AFTER_S = 0.12
 _REWIND_S = 0.5
 _STILL_M_S = 0.02
 _ASTRAY_M, _ASTRAY_RAD = 0.05, 0.15
@@ -59,7 +59,7 @@ class Predictor:
 
     def reset(self) -> None:
         """Forget every measurement and the plan."""
-        self.robot_stream = Stream("robot", _ROBOT_MAX_LATENCY_S, self.health)
+        self.robot_stream = Stream("robot", ROBOT_MAX_LATENCY_S, self.health)
         self.tip_stream = Stream("tip", self.settings.tip_max_latency, self.health)
         self._robot: RobotTrack | None = None
         self._joints: Sequence[float] | None = None
@@ -201,6 +201,12 @@ class Predictor:
         """Running RMS error of past half-second forecasts, given the true base motion."""
         return self._observer.score_m if self._observer else None
 
+    @property
+    def tip_lost(self) -> bool:
+        """Whether the model is carrying the tip on without measurements."""
+        usual_s = self.tip_stream.clock.latency_s + self.settings.tip_delay
+        return not self.robot_stream.time_s - self._tip.time_s <= _LOST_AFTER_S + usual_s
+
     def measured_tip(self) -> Array | None:
         """The last believed position of the tip, in the robot's frame."""
         state = self._tip.at(self._tip.time_s)
@@ -275,7 +281,7 @@ class Predictor:
             max(0.0, robot.time_s - self._tip.time_s),
             rollout,
             plan is not None and plan.batched,
-            self._tip.mean_square_speed,
+            self._tip.mean_square_speed + robot.tempo.mean_square_speed(self.model.card.length_m),
             (tables[uncertainty.PLANNED], tables[mode]) if tables else None,
         )
 
@@ -295,9 +301,8 @@ class Predictor:
 
     def _tracking_findings(self, robot: RobotTrack) -> list[Finding]:
         found, card, course = [], self.model.card, self._active_course(robot)
-        blind_s = robot.time_s - self._tip.time_s
-        if blind_s > LOST_AFTER_S + self.tip_stream.clock.latency_s + self.settings.tip_delay:
-            found.append(describe("tip.lost", blind_s))
+        if self.tip_lost:
+            found.append(describe("tip.lost", robot.time_s - self._tip.time_s))
         if (self.score_m or 0.0) > _BAD_SCORE * card.length_m:
             found.append(describe("model.score", self.score_m))
         ahead_s = min(self.settings.horizon, 2.0, course.end_s - robot.time_s) if course else 0.0

@@ -29,7 +29,7 @@ class RobotTrack:
     def __init__(self, settings: Settings, health: Health, time_s: float, pose: Floats) -> None:
         self.filter = PoseFilter(time_s, pose, settings.robot_bandwidth)
         self._mount, self._health = settings.mount, health
-        self._tempo, self._tempo_s = future.Tempo(), time_s + _SETTLE_S
+        self.tempo, self._tempo_s = future.Tempo(), time_s + _SETTLE_S
         self._steps_s: list[float] = []
         self._counted_s = self._offered_s = time_s
 
@@ -58,7 +58,7 @@ class RobotTrack:
         self.filter.update(time_s, pose)
         self._count(step_s, now_s)
         if time_s - self._tempo_s > _MEAN_OVER_S:
-            self._tempo.update(self._smoothed(), time_s - self._tempo_s)
+            self.tempo.update(self._smoothed(), time_s - self._tempo_s)
             self._tempo_s = time_s
         return True
 
@@ -90,7 +90,7 @@ class RobotTrack:
             past = [self.filter.curve_at(time_s) for time_s in times_s[:known].tolist()]
             if known == len(times_s):
                 return Motion.from_curve(np.array(past).swapaxes(0, 1)[:, :, None]).attach(self._mount)
-            roots, ahead_s = self._tempo.roots(continuation), times_s[known:]
+            roots, ahead_s = self.tempo.roots(continuation), times_s[known:]
             if course is None:
                 ahead = future.continued(self._smoothed()[:, None], ahead_s - now_s, roots)
             else:

@@ -5,6 +5,8 @@ import math
 from prb_net_ros.estimation.clock import StreamClock
 from prb_net_ros.live.health import Health
 
+_STUCK_S = 0.05
+
 
 class Stream:
     """Turns stamps into strictly rising times, and reports what it had to do."""
@@ -14,7 +16,8 @@ class Stream:
         self.time_s = -math.inf
         self.jumped = False
         self._source, self._health = source, health
-        self._last: object = None
+        self._last: tuple[float | None, object] = None, None
+        self._stamp_changed_s = -math.inf
 
     def admit(
         self, stamp_s: float | None, received_s: float, value: object, shift_s: float = 0.0
@@ -26,8 +29,11 @@ class Stream:
             if (stamp_s, value) == self._last:
                 note(f"{source}.duplicate", received_s)
                 return None
+            if stamp_s != self._last[0]:
+                self._stamp_changed_s = received_s
             self._last = stamp_s, value
-            stamp_s += shift_s
+            # Some drivers set the stamp once and never again.
+            stamp_s = stamp_s + shift_s if received_s - self._stamp_changed_s < _STUCK_S else None
         jumps = clock.jumps
         time_s = clock(stamp_s, received_s)
         if time_s is None:

@@ -95,6 +95,7 @@ class Rollout:
             return now, self._resample(self._joints, self._offset_s, 1, order=1)[0]
         return now[:, : 2 * self._card.elements], now[:, 2 * self._card.elements :]
 
-    def from_base(self) -> Array:
-        """Unit vectors from the base to the tip."""
-        return rotations.unit(self._at_rows(self._vectors[:, :, 0]) + 1e-12)
+    def from_base(self, rows: Array) -> Array:
+        """Unit vectors from the base to the tip, at the network step nearest to each row."""
+        knots = (self._offset_s / STEP_S + rows) / self._card.stride + 0.5
+        return rotations.unit(self._vectors[knots.astype(int), :, 0].astype(float) + 1e-12)

@@ -18,7 +18,6 @@ from prb_net_ros.model.card import METADATA_KEY, TRACKER, Card
 from prb_net_ros.model.resampling import Resampler
 from prb_net_ros.model.rollout import Rollout
 
-DEFAULT_MODEL = "foam_cylinder"
 MAX_MODEL_BYTES = 256 << 20
 
 # The base's motion `[time, candidate]` at the given times.
@@ -75,7 +74,7 @@ class Model:
         self._no_observation = np.zeros((1, sizes["observation"]), np.float32)
 
     @classmethod
-    def load(cls, name: str | Path = DEFAULT_MODEL) -> Model:
+    def load(cls, name: str | Path) -> Model:
         """Load a shipped model by name, or a file."""
         try:
             path = find_shipped(name, "models", ".onnx")

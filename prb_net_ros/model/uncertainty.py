@@ -1,8 +1,8 @@
 """The size of a forecast's error, as calibrated on data that the model was not trained on.
 
 Variance along and across the line from base to tip is `floor + gain * speed²`, tabulated over
-the time since the tip was last measured. `speed²` is the mean over the recent past and the
-forecast so far, which lets one table serve gentle and violent motion.
+the time since the tip was last measured. `speed²` is a mean over the recent motion of tip
+and base and the forecast so far, which lets one table serve gentle and violent motion.
 """
 
 from typing import Any
@@ -14,6 +14,8 @@ from prb_net_ros.geometry.rotations import Array
 
 PLANNED = "plan"
 CHI2_95 = 7.815
+# New motions differ from the calibration's, so regions that hold just 95% there hold too few.
+_CALIBRATED_SHARE = 0.975
 _PAST_WEIGHT_S = 1.0
 _LEAST_VARIANCE_M2 = 1e-8
 
@@ -48,7 +50,7 @@ def covariance(variances: Array, direction: Array) -> Array:
 
 
 def fit(time_s: Array, errors: Array, direction: Array, speed_m2_s2: Array) -> dict[str, list[Any]]:
-    """The table for `errors[forecast, time, xyz]`, whose regions hold 95% of them."""
+    """The table for `errors[forecast, time, xyz]`."""
     along = (errors * direction).sum(-1) ** 2
     squares = np.stack([along, ((errors**2).sum(-1) - along) / 2], -1) + 1e-10
     # The shape comes from maximum likelihood over the speed at which both terms are equal.
@@ -59,6 +61,6 @@ def fit(time_s: Array, errors: Array, direction: Array, speed_m2_s2: Array) -> d
     steps = np.arange(len(time_s))
     gain, knee = gains[best, 0, steps], knees[best, None]
     distances = (squares / (gain * (knee + speed_m2_s2[..., None]))) @ [1, 2]
-    gain = gain * np.quantile(distances, 0.95, axis=0)[:, None] / CHI2_95
+    gain = gain * np.quantile(distances, _CALIBRATED_SHARE, axis=0)[:, None] / CHI2_95
     floor, gain = (np.maximum.accumulate(x) for x in (gain * knee, gain))
     return {"time_s": time_s.tolist(), "floor_m2": floor.tolist(), "gain_s2": gain.tolist()}

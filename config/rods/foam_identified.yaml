@@ -1,0 +1,30 @@
+# The foam cylinder as `prb-net identify` finds it from recordings 1, 2, 3, 5, 6 and 7 of
+# Mamedov et al. (arXiv 2307.07975). Diameter and density are the paper's, not fitted.
+length_m: 1.90607
+outer_diameter_m: 0.06
+density_kg_m3: 105.0
+youngs_modulus_pa: 4305280.0
+viscosity_pa_s: 153453.0
+inner_diameter_m: 0.0
+twist_ratio: 0.128354
+z_bending_ratio: 1.41431
+clamp_y_ratio: 1.83375
+clamp_z_ratio: 0.567862
+stiffness_taper: 1.15342
+relaxation_ratio: 0.075844
+relaxation_s: 1.34908
+friction_ratio: 0.706105
+friction_slip_rad_m: 0.475687
+drag_coefficient: 6.54266
+air_damping_1_s: 0.00835636
+tip_mass_kg: 0.0174737
+rest_tilt_y_rad: 0.338472
+rest_tilt_z_rad: 0.110201
+rest_bend_y_rad: 0.341299
+rest_bend_z_rad: -0.0434162
+rest_curl_y_rad: -0.501339
+rest_curl_z_rad: 0.371552
+marker_x_m: 0.0229218
+marker_y_m: -0.026577
+marker_z_m: 0.031295
+middle_marker_fraction: 0.498154

@@ -1,0 +1,1 @@
+"""The `prb-net` command. Each command imports what it needs only when it runs."""

@@ -1,0 +1,79 @@
+"""Entry points: one clear message and a non-zero exit for whatever the user can fix."""
+
+import argparse
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+from prb_net_ros.cli import data_commands, model_commands, ros_commands
+from prb_net_ros.errors import PrbNetError
+
+_TRAINING_MODULES = ("jax", "jaxlib", "equinox", "optax", "onnx", "tqdm")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Every command."""
+    parser = argparse.ArgumentParser(
+        prog="prb-net",
+        description="Forecast a flexible rod held by a Franka Panda.",
+        epilog="New here? Try `prb-net demo`. For your own rod: excite, recorder, calibrate, "
+        "convert, train. `prb-net COMMAND --help` explains each.",
+    )
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for module in (ros_commands, data_commands, model_commands):
+        module.register(commands)
+    return parser
+
+
+def _missing(module: str) -> str:
+    if module in _TRAINING_MODULES:
+        return "this command needs the `train` extra: pip install '.[train]' in the checkout"
+    if module == "rclpy" or module.endswith(("_msgs", "_srvs", "_interfaces")):
+        return (
+            f"this command needs ROS 2 ({module} is missing): source its setup file, or "
+            "pip install '.[standalone]' in the checkout"
+        )
+    return f"the Python package {module} is missing: pip install -r requirements-ros.txt"
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command and return its exit code."""
+    split = arguments.index("--ros-args") if "--ros-args" in arguments else len(arguments)
+    parser = build_parser()
+    args = parser.parse_args(arguments[:split] or ["--help"])
+    args.ros_args = list(arguments[split:])
+    if args.ros_args and not args.takes_ros_args:
+        parser.error("this command takes no --ros-args")
+    try:
+        return int(args.run(args) or 0)
+    except PrbNetError as error:
+        print(f"prb-net: {error}", file=sys.stderr)
+    except ModuleNotFoundError as error:
+        print(f"prb-net: {_missing(str(error.name).partition('.')[0])}", file=sys.stderr)
+    return 1
+
+
+def main(command: Sequence[str] = ()) -> None:
+    """`prb-net`."""
+    # SIGTERM unwinds like Ctrl-C, so that partial files and child processes are cleared away.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        code = run([*command, *sys.argv[1:]])
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        code = 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        code = 141
+    sys.exit(code)
+
+
+def predictor() -> None:
+    """`ros2 run prb_net_ros predictor`."""
+    main(["predictor"])
+
+
+def recorder() -> None:
+    """`ros2 run prb_net_ros recorder`."""
+    main(["recorder"])

@@ -1,0 +1,193 @@
+"""Commands that make and use models."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from prb_net_ros.cli import options
+from prb_net_ros.cli.options import Arguments, Parser
+from prb_net_ros.data.dataset import TIP_COLUMNS, read_dataset
+from prb_net_ros.data.table import write_table
+from prb_net_ros.errors import SettingError
+from prb_net_ros.evaluation.metrics import Windows
+from prb_net_ros.files import write_text
+from prb_net_ros.model.card import ARCHITECTURES
+from prb_net_ros.model.offline import forecasts
+from prb_net_ros.model.runtime import Model
+
+
+def predict(args: Arguments) -> None:
+    """Forecast from one row of a dataset file.
+
+    Uses the tip up to that row only, and the base throughout. Writes STEPS + 1 rows of t,
+    p_e_*, dp_e_* and the chain's points from base to end, node_0_x and so on.
+    """
+    options.check_output(args.out, args.file)
+    model, recording = Model.load(args.model), read_dataset(args.file)
+    rows = slice(args.start, args.start + args.steps + 1)
+    if rows.stop > len(recording):
+        raise SettingError(f"{args.file} ends at row {len(recording) - 1}, before row {rows.stop - 1}")
+    rollout = next(forecasts(model, recording, [args.start], args.steps))
+    names, columns = ["t", *TIP_COLUMNS], [recording.time_s[rows], rollout.position[:, 0], rollout.velocity[:, 0]]
+    if (shape := rollout.shape()) is not None:
+        names += [f"node_{node}_{axis}" for node in range(shape.shape[2]) for axis in "xyz"]
+        columns.append(shape.reshape(len(shape), -1))
+    write_table(args.out, names, np.column_stack(columns))
+    print(f"wrote {args.out}")
+
+
+def evaluate(args: Arguments) -> None:
+    """Score a model on dataset files, by the paper's method.
+
+    RMS of the tip's 3-D error over back-to-back windows, with the true base motion given.
+    --live instead sends noisy poses through the live pipeline, with a plan and with each
+    continuation, and also counts how often the 95% region holds the truth.
+    """
+    from prb_net_ros.evaluation import live, plots, report
+
+    model, results, runs = Model.load(args.model), [], []
+    for path in args.files:
+        recording = read_dataset(path)
+        trained_on = recording.digest() in model.card.provenance["trained_on"].values()
+        for index, horizon_s in enumerate(args.horizon):
+            windows = Windows.run(model, recording, horizon_s)
+            runs += [windows] * (index == 0)
+            modes = {"offline": windows.scores()}
+            for source in live.SOURCES if args.live else ():
+                modes[f"live, {source}"] = live.LiveRun.run(model, recording, source, horizon_s).scores()
+            about = {"file": path.name, "horizon_s": horizon_s, "trained_on": trained_on}
+            results += [{**about, "mode": mode, **scores} for mode, scores in modes.items()]
+    if args.plot:
+        for number, windows in enumerate(runs, 1):
+            path = args.plot if number == 1 else args.plot.with_stem(f"{args.plot.stem}_{number}")
+            plots.save(report.figure(windows, model.name), path)
+    if args.html:
+        report.write_page(args.html, model.name, model.card.summary(), results, runs)
+    if args.json:
+        print(json.dumps({"model": model.name, "results": results}, indent=2))
+    else:
+        print(f"{model.name}: {model.card.summary()}\n{report.table(report.cells(results))}")
+
+
+def identify(args: Arguments) -> None:
+    """Fit the analytic chain to recordings and print the rod's physical parameters.
+
+    Motion reveals stiffness and damping per unit of mass only. Give --rod with the true
+    diameters and density to get a true modulus.
+    """
+    from prb_net_ros.learning import identify as fitting
+    from prb_net_ros.learning.rod import read_rod, write_rod
+    from prb_net_ros.learning.workflow import learnable
+
+    if args.out:
+        options.check_output(args.out, *args.files)
+    recordings = learnable([read_dataset(path) for path in args.files])
+    found = fitting.identify(recordings, read_rod(args.rod) if args.rod else fitting.guess_rod(recordings))
+    print(found.describe())
+    if args.out:
+        write_rod(args.out, found.rod)
+        print(f"wrote {args.out}")
+
+
+def _recipe(args: Arguments, **extra: Any) -> Any:
+    from prb_net_ros.learning.rod import read_rod
+    from prb_net_ros.learning.workflow import Recipe
+
+    rod = read_rod(args.rod) if args.rod else None
+    return Recipe(rod=rod, steps=args.steps, learning_rate=args.learning_rate, seed=args.seed, **extra)
+
+
+def train(args: Arguments) -> None:
+    """Train a model on dataset files and write it as one ONNX file.
+
+    The default architecture fits a simulator to the recordings and learns from both; it takes
+    about 20 minutes, and --steps 3000 gives a first model in three. If interrupted, the same
+    command resumes from its checkpoint. An existing OUT is replaced only on success.
+    """
+    from prb_net_ros.learning import workflow
+
+    options.check_output(args.out, *args.files, *args.validate)
+    recordings, validation = ([read_dataset(path) for path in paths] for paths in (args.files, args.validate))
+    shape = {"elements": args.elements, "alpha_q": args.alpha_q, "use_middle": not args.no_middle}
+    recipe = _recipe(args, architecture=args.architecture, **shape)
+    card = workflow.train(recordings, validation, recipe, args.out, args.simulated, args.credit)
+    error_cm = 100 * card.scores["position_rmse_m"]
+    print(f"wrote {args.out}: {card.summary()}\nheld-out error over 1 s: {error_cm:.2f} cm")
+
+
+def compare(args: Arguments) -> None:
+    """Regenerate the paper's comparisons: models, horizons, element counts, α_q and speed.
+
+    Trains eight models into OUT, skipping those already there, and scores every model in
+    that folder and the analytic chain on the test file. Takes about half an hour.
+    """
+    from prb_net_ros.evaluation.report import table
+    from prb_net_ros.learning import comparison
+
+    recordings, recipe = [read_dataset(path) for path in args.files], _recipe(args)
+    results = list(comparison.compare(recordings, read_dataset(args.test), recipe, args.out, args.credit))
+    write_text(args.out / "comparison.json", json.dumps(results, indent=2))
+    rows = [["model", *(f"{h} s, cm" for h in comparison.HORIZONS_S), "middle cm", "rollout ms"]]
+    for result in results:
+        errors_m = [*map(result["position_rmse_m"].get, comparison.HORIZONS_S), result["middle_to_chain_rmse_m"]]
+        numbers = ["" if error_m is None else f"{100 * error_m:.2f}" for error_m in errors_m]
+        rows.append([result["model"], *numbers, f"{1e3 * result['rollout_s']:.2f}"])
+    print(table(rows))
+
+
+def _add_recordings(parser: Parser, needs_rod: bool = False) -> None:
+    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="dataset files")
+    text = "a shipped name (foam, aluminium) or a rod file with the geometry and a first guess"
+    parser.add_argument("--rod", required=needs_rod, help=text)
+
+
+def _add_schedule(parser: Parser) -> None:
+    parser.add_argument("--steps", type=options.between(10, 1e7, int), help="default 30000; 4000 for the paper's models")
+    parser.add_argument("--learning-rate", type=options.between(1e-6, 1e6), help="default 0.002; 0.005 for the paper's")
+    options.add_number(parser, "--seed", 0, 0, 2**31, "of every random choice")
+    parser.add_argument("--credit", default="", help="who recorded the data, for the model's metadata")
+
+
+def register(commands: Any) -> None:
+    """Add these commands."""
+    parser = options.command(commands, identify)
+    _add_recordings(parser)
+    parser.add_argument("--out", type=Path, help="a rod file to write, for simulate and train")
+
+    parser = options.command(commands, train)
+    _add_recordings(parser)
+    options.add_out(parser, "the model file to write")
+    parser.add_argument(
+        "--validate", nargs="+", type=Path, default=[], metavar="FILE",
+        help="files to calibrate uncertainty and score on (default: 15%% of the longest is held out)",
+    )  # fmt: skip
+    parser.add_argument("--architecture", choices=ARCHITECTURES, default=ARCHITECTURES[0], help="default %(default)s; the others are the paper's")
+    _add_schedule(parser)
+    parser.add_argument("--no-middle", action="store_true", help="ignore the middle marker")
+    parser.add_argument("--simulated", action="store_true", help="mark the model as trained on simulation")
+    options.add_number(parser, "--elements", 7, 1, 32, "joints of the paper's models")
+    options.add_number(parser, "--alpha-q", 1.0, 0, 100, "their penalty on joint angles and rates")
+
+    parser = options.command(commands, predict)
+    parser.add_argument("file", type=Path, help="a dataset file")
+    options.add_model(parser)
+    options.add_number(parser, "--start", 0, 0, 1e8, "the data row to start at, counted from 0")
+    options.add_number(parser, "--steps", 250, 0, 1e6, "steps of 4 ms")
+    options.add_out(parser, "the CSV file to write")
+
+    parser = options.command(commands, evaluate)
+    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="dataset files")
+    options.add_model(parser)
+    parser.add_argument("--horizon", nargs="+", type=options.between(0.004, 60), default=[1.0], metavar="S", help="seconds (default 1)")
+    parser.add_argument("--live", action="store_true", help="also score the live pipeline")
+    parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
+    parser.add_argument("--plot", type=Path, help="save traces and error against horizon as an image")
+    parser.add_argument("--html", type=Path, help="save a self-contained report with an animation")
+
+    parser = options.command(commands, compare)
+    _add_recordings(parser, needs_rod=True)
+    parser.add_argument("--test", type=Path, required=True, help="the dataset file to score on")
+    options.add_out(parser, "a folder for the models and comparison.json")
+    _add_schedule(parser)

@@ -1,0 +1,41 @@
+"""Figures of forecasts against measurements."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from prb_net_ros.errors import SettingError
+from prb_net_ros.evaluation.metrics import rms
+from prb_net_ros.files import atomic
+from prb_net_ros.geometry.rotations import Array
+
+
+def forecast_figure(title: str, tip: Array, forecasts: Array, errors: Array) -> Figure:
+    """Traces and error against horizon. `tip` and `forecasts[k]` have rows of time and xyz."""
+    figure = Figure(figsize=(11, 5.5), constrained_layout=True)
+    figure.suptitle(title.replace("$", r"\$"))
+    grid, start_s = figure.add_gridspec(3, 3), tip[0, 0]
+    ahead_s = forecasts[0, :, 0] - forecasts[0, 0, 0]
+    # Back-to-back forecasts only; overlapping ones would hide the measurement.
+    _, shown = np.unique((forecasts[:, 0, 0] - start_s + 1e-6) // ahead_s[-1], return_index=True)
+    for axis, name in enumerate("xyz", 1):
+        plot = figure.add_subplot(grid[axis - 1, :2], ylabel=f"tip {name} (m)")
+        plot.plot(tip[:, 0] - start_s, tip[:, axis], color="0.7", linewidth=3, label="measured")
+        lines = plot.plot(forecasts[shown, :, 0].T - start_s, forecasts[shown, :, axis].T, "C0", linewidth=1)
+        lines[0].set_label(f"{ahead_s[-1]:.3g} s forecasts")
+    plot.set_xlabel("time (s)")
+    plot.legend(loc="lower right", ncol=2, fontsize="small")
+    plot = figure.add_subplot(grid[:, 2], xlabel="time ahead (s)", ylabel="RMS error (cm)")
+    plot.plot(ahead_s, 100 * rms(errors, 0))
+    plot.set_ylim(bottom=0)
+    plot.grid(alpha=0.3)
+    return figure
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write atomically, in the format that the name says."""
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise SettingError(f"{path}: a plot's name must end in .png, .svg or .pdf")
+    with atomic(path) as partial:
+        figure.savefig(partial, dpi=110)

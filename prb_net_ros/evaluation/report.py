@@ -1,0 +1,91 @@
+"""The evaluation as a table, a figure and a self-contained web page."""
+
+import base64
+import html
+import io
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from prb_net_ros.evaluation.metrics import Windows
+from prb_net_ros.evaluation.plots import forecast_figure
+from prb_net_ros.files import write_text
+from prb_net_ros.geometry.motion import STEP_S
+
+# Key, heading and the factor from SI to the heading's unit.
+_COLUMNS = (
+    ("position_rmse_m", "position cm", 100),
+    ("velocity_rmse_m_s", "velocity cm/s", 100),
+    ("step0_rmse_m", "step 0 cm", 100),
+    ("middle_to_chain_rmse_m", "middle cm", 100),
+    ("coverage_95", "in 95% region %", 100),
+)
+_FRAME_ROWS, _MAX_FRAMES = 10, 1500
+
+
+def cells(results: Sequence[dict[str, Any]]) -> list[list[str]]:
+    """The heading and one row per result."""
+    columns = [column for column in _COLUMNS if any(column[0] in result for result in results)]
+    rows = [["file", "mode", "horizon s", *(heading for _, heading, _ in columns)]]
+    for result in results:
+        numbers = [f"{factor * result[key]:.2f}" if key in result else "" for key, _, factor in columns]
+        rows.append([result["file"] + " (trained on)" * result["trained_on"], result["mode"], f"{result['horizon_s']:g}", *numbers])
+    return rows
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    """Aligned text: the first column to the left, the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    )
+
+
+def figure(windows: Windows, model_name: str) -> Figure:
+    """Traces and error against horizon for one recording."""
+    recording = windows.recording
+    forecasts = np.concatenate([recording.time_s[windows.rows, None], windows.tip[..., :3]], -1)
+    tip = np.column_stack([recording.time_s, recording.tip[:, :3]])
+    return forecast_figure(f"{model_name} on {recording.name}", tip, forecasts, windows.errors()[..., :3])
+
+
+def _section(windows: Windows, model_name: str) -> str:
+    image, recording = io.BytesIO(), windows.recording
+    figure(windows, model_name).savefig(image, format="png", dpi=90)
+    at = np.s_[: _FRAME_ROWS * _MAX_FRAMES : _FRAME_ROWS]
+    rows, tips = windows.rows[:, :-1].ravel()[at], windows.tip[:, :-1, :3].reshape(-1, 1, 3)[at]
+    rods = recording.base.position[rows, None]
+    if windows.shape is not None:
+        rods = windows.shape[:, :-1].reshape(-1, *windows.shape.shape[2:])[at]
+    markers = [marker[rows, :3] for marker in (recording.tip, recording.middle) if marker is not None]
+    frames = {"rod": rods, "predicted": tips, "measured": np.stack(markers, 1)}
+    content = {name: values.astype(float).round(3).tolist() for name, values in frames.items()}
+    data = json.dumps({"step_s": _FRAME_ROWS * STEP_S, **content}, separators=(",", ":"))
+    return (
+        f"<section><h2>{html.escape(recording.name)}</h2>"
+        f'<img alt="Traces and error against horizon" '
+        f'src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
+        '<canvas width="990" height="360"></canvas>'
+        '<p><button>Pause</button> <input type="range" value="0" aria-label="time"> <output></output></p>'
+        f'<script type="application/json">{data}</script></section>'
+    )
+
+
+def write_page(
+    path: Path, model_name: str, summary: str, results: Sequence[dict[str, Any]], runs: Sequence[Windows]
+) -> None:
+    """One HTML file with the table, and each recording's figure and animation."""
+    heading, *rows = [[html.escape(cell) for cell in row] for row in cells(results)]
+    lines = ["<tr><th>" + "<th>".join(heading), *("<tr><td>" + "<td>".join(row) for row in rows)]
+    page = Template(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).substitute(
+        model=html.escape(model_name),
+        summary=html.escape(summary),
+        table="\n".join(lines),
+        sections="\n".join(_section(windows, model_name) for windows in runs),
+    )
+    write_text(path, page)

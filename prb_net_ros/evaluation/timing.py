@@ -1,0 +1,23 @@
+"""Timing calls on a machine that also does other things."""
+
+import timeit
+from collections.abc import Callable
+
+import numpy as np
+
+_ROUND_S = 0.04
+
+
+def interleaved(calls: dict[str, Callable[[], object]], rounds: int = 15) -> dict[str, float]:
+    """Median seconds per call. The calls take turns, so a slow spell does not skew their ratios."""
+    counts = {}
+    for name, call in calls.items():
+        call()
+        counts[name] = max(1, int(_ROUND_S / timeit.timeit(call, number=1)))
+    times_s = [[timeit.timeit(calls[name], number=n) / n for name, n in counts.items()] for _ in range(rounds)]
+    return dict(zip(calls, np.median(times_s, axis=0).tolist(), strict=True))
+
+
+def seconds_per_call(call: Callable[[], object]) -> float:
+    """Of one call by itself."""
+    return interleaved({"": call}, rounds=5)[""]

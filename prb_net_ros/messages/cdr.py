@@ -1,0 +1,101 @@
+"""Reading a few numbers out of a serialised message without decoding the rest.
+
+A message is walked once, by its definition, to learn where its numbers lie. Later messages
+with the same strings and lengths are then read by one `struct` call.
+"""
+
+import operator
+import struct
+from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
+from typing import Any
+
+from rosbags.interfaces import Nodetype
+
+_LITTLE_ENDIAN_CDR = b"\x00\x01"
+_HEADER_BYTES = 4
+_CODES = {
+    "bool": "?",
+    "byte": "B",
+    "char": "B",
+    "float32": "f",
+    "float64": "d",
+    **{f"int{8 << i}": code for i, code in enumerate("bhiq")},
+    **{f"uint{8 << i}": code for i, code in enumerate("BHIQ")},
+}
+# Numbers that say which entry this is, and so belong to the layout.
+_IDENTIFYING = ("marker_index",)
+Slot = tuple[int, str]
+
+
+class UnknownLayoutError(Exception):
+    """The bytes do not follow the definition in plain little-endian CDR."""
+
+
+class Walk:
+    """The message as `tree`, whose strings are values and whose numbers are `Slot`s."""
+
+    def __init__(self, definitions: Mapping[str, Any], type_name: str, raw: bytes) -> None:
+        self._definitions, self._raw, self._at = definitions, raw, _HEADER_BYTES
+        self.skeleton: list[Slot] = []
+        try:
+            self.tree = self._message(type_name)
+        except (KeyError, struct.error) as error:
+            raise UnknownLayoutError from error
+        # Writers may pad the end to a multiple of four.
+        if raw[:2] != _LITTLE_ENDIAN_CDR or not 0 <= len(raw) - self._at < 4:
+            raise UnknownLayoutError
+
+    def _number(self, code: str) -> Slot:
+        size = struct.calcsize(code)
+        self._at += -(self._at - _HEADER_BYTES) % size + size
+        if self._at > len(self._raw):
+            raise UnknownLayoutError
+        return self._at - size, code
+
+    def _fixed(self, slot: Slot) -> Any:
+        self.skeleton.append(slot)
+        return struct.unpack_from(f"<{slot[1]}", self._raw, slot[0])[0]
+
+    def _value(self, kind: Nodetype, detail: Any) -> Any:
+        if kind == Nodetype.NAME:
+            return self._message(detail)
+        if kind != Nodetype.BASE:
+            count = detail[1] if kind == Nodetype.ARRAY else self._fixed(self._number("I"))
+            return [self._value(*detail[0]) for _ in range(count)]
+        if detail[0] != "string":
+            return self._number(_CODES[detail[0]])
+        size = self._fixed(self._number("I"))
+        self._at += size
+        return self._fixed((self._at - size, f"{size}s"))[:-1].decode(errors="replace")
+
+    def _message(self, type_name: str) -> SimpleNamespace:
+        values = {}
+        for name, field in self._definitions[type_name][1]:
+            value = self._value(*field)
+            values[name] = self._fixed(value) if name in _IDENTIFYING else value
+        return SimpleNamespace(**values)
+
+
+def _reader(slots: Sequence[Slot]) -> struct.Struct:
+    text, at = "<", 0
+    for offset, code in slots:
+        text, at = f"{text}{offset - at}x{code}", offset + struct.calcsize(code)
+    return struct.Struct(text)
+
+
+class Layout:
+    """Reads `wanted` from messages shaped like the one that was walked."""
+
+    def __init__(self, walk: Walk, raw: bytes, wanted: Sequence[Slot]) -> None:
+        self._skeleton = _reader([(0, "2s"), *walk.skeleton])
+        self._expected = self._skeleton.unpack_from(raw)
+        ordered = sorted(wanted)
+        self._values = _reader(ordered)
+        self._arrange = operator.itemgetter(*map(ordered.index, wanted)) if wanted[1:] else tuple
+
+    def read(self, raw: bytes) -> tuple[Any, ...] | None:
+        """The numbers in the order asked for; None if `raw`, of the same size, differs in shape."""
+        if self._skeleton.unpack_from(raw) != self._expected:
+            return None
+        return tuple(self._arrange(self._values.unpack_from(raw)))

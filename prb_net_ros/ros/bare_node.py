@@ -1,0 +1,24 @@
+"""The benchmark's baseline: a node that takes both streams and republishes the pose at 250 Hz."""
+
+import itertools
+
+from geometry_msgs.msg import PoseStamped
+from rclpy.node import Node
+from rclpy.qos import qos_profile_sensor_data
+
+from prb_net_ros.ros.diagnostics import wall_timer
+from prb_net_ros.ros.process import ros, spin
+
+if __name__ == "__main__":
+    with ros() as stop:
+        node, count = Node("bare"), itertools.count()
+        publisher = node.create_publisher(PoseStamped, "bare/pose", 1)
+        node.create_subscription(
+            PoseStamped,
+            "robot_state",
+            lambda pose: next(count) % 4 or publisher.publish(pose),
+            qos_profile_sensor_data,
+        )
+        node.create_subscription(PoseStamped, "tip_pose", lambda _: None, qos_profile_sensor_data)
+        wall_timer(node, 0.5, lambda: None)
+        spin(node, stop)

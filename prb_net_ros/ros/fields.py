@@ -1,0 +1,46 @@
+"""Common message fields, filled from iterators of numbers."""
+
+from collections.abc import Iterator
+
+from builtin_interfaces.msg import Duration, Time
+from geometry_msgs.msg import Point, Pose, Quaternion, Transform, Twist, Vector3
+from std_msgs.msg import Header
+from trajectory_msgs.msg import MultiDOFJointTrajectoryPoint
+
+Numbers = Iterator[float]
+Integers = Iterator[int]
+NS_PER_S = 1_000_000_000
+
+
+def header(i: Integers, frame_id: str) -> Header:
+    """From seconds and nanoseconds."""
+    return Header(stamp=Time(sec=next(i), nanosec=next(i)), frame_id=frame_id)
+
+
+def point(f: Numbers) -> Point:
+    """From three numbers."""
+    return Point(x=next(f), y=next(f), z=next(f))
+
+
+def vector(f: Numbers) -> Vector3:
+    """From three numbers."""
+    return Vector3(x=next(f), y=next(f), z=next(f))
+
+
+def quaternion(f: Numbers) -> Quaternion:
+    """From xyzw."""
+    return Quaternion(x=next(f), y=next(f), z=next(f), w=next(f))
+
+
+def pose(f: Numbers) -> Pose:
+    """From xyz xyzw."""
+    return Pose(position=point(f), orientation=quaternion(f))
+
+
+def waypoint(f: Numbers, i: Integers) -> MultiDOFJointTrajectoryPoint:
+    """From a pose, a twist and a duration."""
+    return MultiDOFJointTrajectoryPoint(
+        transforms=[Transform(translation=vector(f), rotation=quaternion(f))],
+        velocities=[Twist(linear=vector(f), angular=vector(f))],
+        time_from_start=Duration(sec=next(i), nanosec=next(i)),
+    )

@@ -1,0 +1,51 @@
+"""Messages as byte buffers whose numbers are filled in by two array assignments.
+
+Building a 250-pose `Path` out of Python objects takes longer than the forecast it carries.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from rclpy.serialization import deserialize_message, serialize_message
+
+from prb_net_ros.geometry.rotations import Array
+
+# Makes a message by taking float64 fields from one iterator and 32-bit integers from the other.
+Build = Callable[[Iterator[float], Iterator[int]], Any]
+_HEADER_BYTES = 4
+_FLOAT_MARK, _INTEGER_MARK = 1e9, 0x7F7F0000
+
+
+class Prelaid:
+    """Learns where `build` puts its numbers by serialising marked ones with rclpy.
+
+    If the result does not survive a round trip, every call builds the plain message instead.
+    """
+
+    def __init__(self, build: Build, floats: int, integers: int) -> None:
+        self._build = build
+        marks = _FLOAT_MARK + np.arange(floats), _INTEGER_MARK + np.arange(integers)
+        marked = self.plain(*marks)
+        self._buffer = bytearray(serialize_message(marked))
+        self._slots = []
+        for kind, values in zip(("<f8", "<i4"), marks, strict=True):
+            count = (len(self._buffer) - _HEADER_BYTES) // np.dtype(kind).itemsize
+            view = np.frombuffer(self._buffer, kind, count, _HEADER_BYTES)
+            places = np.flatnonzero(np.isin(view, values))
+            self._slots.append((view, places, (view[places] - values[:1]).astype(np.intp)))
+        self.fast = True
+        trial = np.arange(floats) + 0.5, np.arange(integers) + 1
+        self.fast = deserialize_message(self(*trial), type(marked)) == self.plain(*trial)
+
+    def plain(self, floats: Array, integers: Array) -> Any:
+        """The message as an object."""
+        return self._build(iter(floats.astype(float).tolist()), iter(integers.tolist()))
+
+    def __call__(self, floats: Array, integers: Array) -> Any:
+        """Something to publish: the serialised message, or else the object."""
+        if not self.fast:
+            return self.plain(floats, integers)
+        for (view, places, sources), values in zip(self._slots, (floats, integers), strict=True):
+            view[places] = values.take(sources)
+        return bytes(self._buffer)

@@ -1,0 +1,84 @@
+"""Builds test-only packages with the drivers' message types, as real generated classes.
+
+All Franka drivers name their package `franka_msgs`, so each family gets a prefix of its own.
+Run this file to build them; `make test` does.
+"""
+
+import hashlib
+import os
+import re
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import numpy as np
+
+from prb_net_ros.messages import known
+
+ROOT = Path(sys.prefix) / "driver_interfaces"
+FAMILIES = {name: known.FAMILIES[name] for name in ("franka_fork", "franka_flat", "franka_nested")}
+FAMILIES["mocap"] = known.FAMILIES["mocap"] | {
+    "tf2_msgs/msg/TFMessage": "geometry_msgs/TransformStamped[] transforms\n"
+}
+STAMP = ROOT / hashlib.sha256(repr(FAMILIES).encode()).hexdigest()[:12]
+
+
+def write_package(folder, messages):
+    needs = sorted(set(re.findall(r"(\w+_msgs)/", "".join(messages.values()))))
+    (folder / "msg").mkdir(parents=True)
+    for name, text in messages.items():
+        (folder / "msg" / f"{name}.msg").write_text(text)
+    (folder / "package.xml").write_text(
+        f'<package format="3"><name>{folder.name}</name><version>0.0.0</version>'
+        '<description>For tests</description><maintainer email="none@example.org">none</maintainer>'
+        "<license>Apache-2.0</license><member_of_group>rosidl_interface_packages</member_of_group>"
+        "<export><build_type>ament_cmake</build_type></export></package>"
+    )
+    packages = ("ament_cmake", "rosidl_default_generators", *needs)
+    files = " ".join(f"msg/{name}.msg" for name in messages)
+    (folder / "CMakeLists.txt").write_text(
+        f"cmake_minimum_required(VERSION 3.16)\nproject({folder.name})\n"
+        + "".join(f"find_package({package} REQUIRED)\n" for package in packages)
+        + f"rosidl_generate_interfaces({folder.name} {files} DEPENDENCIES {' '.join(needs)})\n"
+        "ament_package()\n"
+    )
+
+
+def point_wheels_at_this_python():
+    """The wheels' CMake files name the include folders of the machine that built them."""
+    for path in Path(sys.prefix).glob("share/*/cmake/*Export*.cmake"):
+        text = re.sub(r'(?<=[";])/[^";]*/numpy/_?core/include', np.get_include(), path.read_text())
+        include = sysconfig.get_path("include")
+        path.write_text(re.sub(r'(?<=[";])/[^";]*/include/python3[\d.]*', include, text))
+
+
+def build():
+    shutil.rmtree(ROOT, ignore_errors=True)
+    point_wheels_at_this_python()
+    tools = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    env = {"AMENT_PREFIX_PATH": sys.prefix, "CMAKE_PREFIX_PATH": sys.prefix, **os.environ, "PATH": tools}
+    for family, definitions in FAMILIES.items():
+        for package in {name.partition("/")[0] for name in definitions}:
+            own = {n.rpartition("/")[2]: t for n, t in definitions.items() if n.startswith(f"{package}/")}
+            write_package(ROOT / family / "src" / package, own)
+        options = "-Wno-dev", "-DBUILD_TESTING=OFF", f"-DPython3_EXECUTABLE={sys.executable}"
+        command = ["colcon", "build", "--merge-install", "--cmake-args", *options]
+        subprocess.run(command, cwd=ROOT / family, env=env, check=True)
+    STAMP.touch()
+
+
+def environment(*families):
+    """The variables that sourcing those workspaces would set."""
+    env = dict(os.environ)
+    for family in families:
+        prefix = ROOT / family / "install"
+        python = next(prefix.glob("**/*-packages"))
+        for name, path in (("AMENT_PREFIX_PATH", prefix), ("LD_LIBRARY_PATH", prefix / "lib"), ("PYTHONPATH", python)):
+            env[name] = os.pathsep.join(filter(None, [str(path), env.get(name)]))
+    return env
+
+
+if __name__ == "__main__" and not STAMP.exists():
+    build()
