@@ -9,25 +9,18 @@ SHARE = f"share/{PACKAGE}"
 JAZZY_WHEELS = {
     "rclpy": "7.1.6",
     "rmw-fastrtps-cpp": "8.4.3",
-    **{
-        name: "5.3.6"
-        for name in (
-            "diagnostic-msgs",
-            "geometry-msgs",
-            "nav-msgs",
-            "sensor-msgs",
-            "std-msgs",
-            "std-srvs",
-            "trajectory-msgs",
-            "visualization-msgs",
-        )
-    },
+    **dict.fromkeys(("diagnostic-msgs", "geometry-msgs", "nav-msgs", "sensor-msgs", "std-msgs", "std-srvs", "trajectory-msgs", "visualization-msgs"), "5.3.6"),
 }
 # What the tests need to build the drivers' message packages against those wheels.
 JAZZY_BUILD_WHEELS = {
     "rosidl-default-generators": "1.6.0",
-    "ament-cmake": "2.5.4",
+    **{
+        f"ament-cmake{part}": "2.5.4"
+        for part in ("", "-gmock", "-gtest", "-include-directories", "-pytest")
+    },
     "ament-cmake-ros": "0.12.0",
+    "python-cmake-module": "0.11.1",
+    "rosidl-core-generators": "0.2.0",
     "ament-package": "0.16.4",
 }
 
@@ -73,15 +66,13 @@ setup(
         "standalone": pinned(JAZZY_WHEELS),
         "train": ["equinox>=0.13", "jax>=0.6", "onnx>=1.16", "optax>=0.2.7", "tqdm"],
         "test": ["pytest", "hypothesis"],
-        "dev": [
+        "lint": ["mypy>=2.4,<2.5", "ruff>=0.17,<0.18", "types-PyYAML"],
+        "wheel-tests": [
             "colcon-cmake",
             "colcon-ros",
             "cmake>=3.22,<4",
             "empy<4",
             "mujoco",
-            "mypy",
-            "ruff",
-            "types-PyYAML",
             *pinned(JAZZY_BUILD_WHEELS),
         ],
     },

@@ -47,7 +47,7 @@
     # Seconds without a robot sample after which forecasts stop.
     robot.timeout: 0.2  # 0.02 to 0.5
     # Of the base filter, in Hz. Lower is smoother.
-    robot.bandwidth: 28.0  # 2 to 100
+    robot.bandwidth: 24.0  # 2 to 100
     # Of the tip filter, in Hz. Lower is smoother.
     tip.bandwidth: 9.0  # 2 to 100
     # For joint plans with a pose topic: the reported frame in the flange.

@@ -113,7 +113,7 @@ def _messages(storages: list[Storage], topics: list[str]) -> Iterator[Message]:
         for topic, arrival_ns, raw in storage.messages(topics):
             if raw[:4] == zstandard.FRAME_HEADER:
                 with suppress(zstandard.ZstdError):
-                    raw = unpacker.decompressobj().decompress(raw)  # noqa: PLW2901
+                    raw = unpacker.decompressobj().decompress(raw)
             yield topic, arrival_ns, raw
 
 
@@ -150,11 +150,16 @@ def read_streams(path: Path, rig: Rig) -> Streams:
                 rows[role].extend(((arrival_ns - origin_ns) * 1e-9, stamp_s, *_values(sample)))
         if any(storage.cut_off for storage in storages):
             warnings.append("the bag is cut off; everything before the damage was read")
-    robot, tip = np.frombuffer(rows["robot"]).reshape(-1, 16), np.frombuffer(rows["tip"]).reshape(-1, 5)
+    robot, tip = (
+        np.frombuffer(rows["robot"]).reshape(-1, 16),
+        np.frombuffer(rows["tip"]).reshape(-1, 5),
+    )
     for role, values in (("robot", robot), ("tip", tip)):
         skipped, problem = problems.get(role, (0, "it has no usable message"))
         if len(values) <= skipped:
             raise FileError(f"{path}, topic {names[role]}: {problem}")
         if skipped:
             warnings.append(f"{skipped} messages on {names[role]} were skipped: {problem}")
-    return Streams(origin_ns or 0, {r: found[name] for r, name in names.items()}, robot, tip, warnings)
+    return Streams(
+        origin_ns or 0, {r: found[name] for r, name in names.items()}, robot, tip, warnings
+    )

@@ -56,7 +56,9 @@ class Sqlite:
             # This lets SQLite open a file that is shorter than its header says.
             self._db.execute("PRAGMA writable_schema = ON")
             tables = {name for (name,) in self._db.execute("SELECT name FROM sqlite_master")}
-            query = "SELECT topic_type, encoding, encoded_message_definition FROM message_definitions"
+            query = (
+                "SELECT topic_type, encoding, encoded_message_definition FROM message_definitions"
+            )
             rows = self._db.execute(query) if "message_definitions" in tables else ()
             definitions = {type_name: rest for type_name, *rest in rows}
             self._by_id = {
@@ -69,7 +71,9 @@ class Sqlite:
 
     def messages(self, topics: Collection[str]) -> Iterator[Message]:
         """In the order of recording."""
-        names = {number: topic.name for number, topic in self._by_id.items() if topic.name in topics}
+        names = {
+            number: topic.name for number, topic in self._by_id.items() if topic.name in topics
+        }
         marks = ",".join("?" * len(names))
         query = f"SELECT topic_id, timestamp, data FROM messages NOT INDEXED WHERE topic_id IN ({marks})"
         try:
@@ -87,7 +91,11 @@ class Mcap:
         schemas, channels = {}, {}
         for record in self._records():
             if isinstance(record, records.Schema):
-                schemas[record.id] = record.name, record.encoding, record.data.decode(errors="replace")
+                schemas[record.id] = (
+                    record.name,
+                    record.encoding,
+                    record.data.decode(errors="replace"),
+                )
             elif isinstance(record, records.Channel) and record.schema_id in schemas:
                 channels[record.id] = Topic(record.topic, *schemas[record.schema_id])
         self._by_id, self.topics = channels, list(channels.values())
@@ -101,7 +109,9 @@ class Mcap:
 
     def messages(self, topics: Collection[str]) -> Iterator[Message]:
         """In the order of recording."""
-        names = {number: topic.name for number, topic in self._by_id.items() if topic.name in topics}
+        names = {
+            number: topic.name for number, topic in self._by_id.items() if topic.name in topics
+        }
         for record in self._records():
             if isinstance(record, records.Message) and record.channel_id in names:
                 yield names[record.channel_id], record.log_time, record.data

@@ -63,7 +63,8 @@ class BagWriter:
         with self._db:
             if all(other.type_name != topic.type_name for other in self._topics):
                 self._db.execute(
-                    "INSERT INTO message_definitions VALUES (NULL, ?, ?, ?, ?)", (*topic[1:], digest)
+                    "INSERT INTO message_definitions VALUES (NULL, ?, ?, ?, ?)",
+                    (*topic[1:], digest),
                 )
             query = "INSERT INTO topics VALUES (NULL, ?, ?, ?, ?, ?)"
             self._ids[topic] = self._db.execute(query, list(entry.values())).lastrowid

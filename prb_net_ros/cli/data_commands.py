@@ -74,7 +74,9 @@ def excite(args: Arguments) -> None:
     trajectory.write(args.out)
     reached_rad = abs(trajectory.joints[0] - args.start).max()
     usage = trajectory.limit_usage()
-    print(f"wrote {args.out}: joints move up to {reached_rad:.2f} rad, at {usage:.0%} of the limits")
+    print(
+        f"wrote {args.out}: joints move up to {reached_rad:.2f} rad, at {usage:.0%} of the limits"
+    )
 
 
 def simulate(args: Arguments) -> None:
@@ -87,7 +89,9 @@ def simulate(args: Arguments) -> None:
 
     mount = from_parameters(Rig, read_parameters(args.params)).mount
     trajectory = _trajectory(args, STEP_S)
-    recording = simulate_arm(read_rod(args.rod), trajectory, mount, args.elements, not args.no_twist)
+    recording = simulate_arm(
+        read_rod(args.rod), trajectory, mount, args.elements, not args.no_twist
+    )
     write_dataset(args.out, recording)
     print(f"wrote {args.out}: {args.duration:g} s of simulated data")
 
@@ -95,7 +99,9 @@ def simulate(args: Arguments) -> None:
 def _add_motion(parser: Parser, duration_s: float, amplitude_rad: float) -> None:
     options.add_out(parser, "the CSV file to write")
     options.add_number(parser, "--duration", duration_s, 4, 3600, "seconds")
-    options.add_number(parser, "--amplitude", amplitude_rad, 0.001, 1.5, "most radians from the start")
+    options.add_number(
+        parser, "--amplitude", amplitude_rad, 0.001, 1.5, "most radians from the start"
+    )
     options.add_number(parser, "--highest", 1.5, 0.2, 10, "the highest frequency, in Hz")
     options.add_number(parser, "--seed", 0, 0, 2**31, "another seed gives another motion")
     parser.add_argument(
@@ -118,7 +124,9 @@ def register(commands: Any) -> None:
 
     parser = options.command(commands, calibrate)
     _add_bag(parser, "the parameter file to write")
-    parser.add_argument("--length", type=options.between(0.05, 20), help="clamp to marker, in metres")
+    parser.add_argument(
+        "--length", type=options.between(0.05, 20), help="clamp to marker, in metres"
+    )
 
     parser = options.command(commands, convert)
     _add_bag(parser, "the dataset file to write")
@@ -128,6 +136,10 @@ def register(commands: Any) -> None:
     parser = options.command(commands, simulate)
     parser.add_argument("rod", help="a shipped name or a rod file")
     _add_motion(parser, 30.0, 0.3)
-    parser.add_argument("--params", default="paper_mount", help="a parameter file with the mount (default %(default)s)")
+    parser.add_argument(
+        "--params",
+        default="paper_mount",
+        help="a parameter file with the mount (default %(default)s)",
+    )
     options.add_number(parser, "--elements", 7, 1, 64, "joints of the chain")
     parser.add_argument("--no-twist", action="store_true", help="the paper's two-axis joints")

@@ -28,9 +28,14 @@ def predict(args: Arguments) -> None:
     model, recording = Model.load(args.model), read_dataset(args.file)
     rows = slice(args.start, args.start + args.steps + 1)
     if rows.stop > len(recording):
-        raise SettingError(f"{args.file} ends at row {len(recording) - 1}, before row {rows.stop - 1}")
+        raise SettingError(
+            f"{args.file} ends at row {len(recording) - 1}, before row {rows.stop - 1}"
+        )
     rollout = next(forecasts(model, recording, [args.start], args.steps))
-    names, columns = ["t", *TIP_COLUMNS], [recording.time_s[rows], rollout.position[:, 0], rollout.velocity[:, 0]]
+    names, columns = (
+        ["t", *TIP_COLUMNS],
+        [recording.time_s[rows], rollout.position[:, 0], rollout.velocity[:, 0]],
+    )
     if (shape := rollout.shape()) is not None:
         names += [f"node_{node}_{axis}" for node in range(shape.shape[2]) for axis in "xyz"]
         columns.append(shape.reshape(len(shape), -1))
@@ -56,7 +61,9 @@ def evaluate(args: Arguments) -> None:
             runs += [windows] * (index == 0)
             modes = {"offline": windows.scores()}
             for source in live.SOURCES if args.live else ():
-                modes[f"live, {source}"] = live.LiveRun.run(model, recording, source, horizon_s).scores()
+                modes[f"live, {source}"] = live.LiveRun.run(
+                    model, recording, source, horizon_s
+                ).scores()
             about = {"file": path.name, "horizon_s": horizon_s, "trained_on": trained_on}
             results += [{**about, "mode": mode, **scores} for mode, scores in modes.items()]
     if args.plot:
@@ -84,7 +91,9 @@ def identify(args: Arguments) -> None:
     if args.out:
         options.check_output(args.out, *args.files)
     recordings = learnable([read_dataset(path) for path in args.files])
-    found = fitting.identify(recordings, read_rod(args.rod) if args.rod else fitting.guess_rod(recordings))
+    found = fitting.identify(
+        recordings, read_rod(args.rod) if args.rod else fitting.guess_rod(recordings)
+    )
     print(found.describe())
     if args.out:
         write_rod(args.out, found.rod)
@@ -96,7 +105,9 @@ def _recipe(args: Arguments, **extra: Any) -> Any:
     from prb_net_ros.learning.workflow import Recipe
 
     rod = read_rod(args.rod) if args.rod else None
-    return Recipe(rod=rod, steps=args.steps, learning_rate=args.learning_rate, seed=args.seed, **extra)
+    return Recipe(
+        rod=rod, steps=args.steps, learning_rate=args.learning_rate, seed=args.seed, **extra
+    )
 
 
 def train(args: Arguments) -> None:
@@ -109,7 +120,9 @@ def train(args: Arguments) -> None:
     from prb_net_ros.learning import workflow
 
     options.check_output(args.out, *args.files, *args.validate)
-    recordings, validation = ([read_dataset(path) for path in paths] for paths in (args.files, args.validate))
+    recordings, validation = (
+        [read_dataset(path) for path in paths] for paths in (args.files, args.validate)
+    )
     shape = {"elements": args.elements, "alpha_q": args.alpha_q, "use_middle": not args.no_middle}
     recipe = _recipe(args, architecture=args.architecture, **shape)
     card = workflow.train(recordings, validation, recipe, args.out, args.simulated, args.credit)
@@ -127,11 +140,16 @@ def compare(args: Arguments) -> None:
     from prb_net_ros.learning import comparison
 
     recordings, recipe = [read_dataset(path) for path in args.files], _recipe(args)
-    results = list(comparison.compare(recordings, read_dataset(args.test), recipe, args.out, args.credit))
+    results = list(
+        comparison.compare(recordings, read_dataset(args.test), recipe, args.out, args.credit)
+    )
     write_text(args.out / "comparison.json", json.dumps(results, indent=2))
     rows = [["model", *(f"{h} s, cm" for h in comparison.HORIZONS_S), "middle cm", "rollout ms"]]
     for result in results:
-        errors_m = [*map(result["position_rmse_m"].get, comparison.HORIZONS_S), result["middle_to_chain_rmse_m"]]
+        errors_m = [
+            *map(result["position_rmse_m"].get, comparison.HORIZONS_S),
+            result["middle_to_chain_rmse_m"],
+        ]
         numbers = ["" if error_m is None else f"{100 * error_m:.2f}" for error_m in errors_m]
         rows.append([result["model"], *numbers, f"{1e3 * result['rollout_s']:.2f}"])
     print(table(rows))
@@ -144,10 +162,20 @@ def _add_recordings(parser: Parser, needs_rod: bool = False) -> None:
 
 
 def _add_schedule(parser: Parser) -> None:
-    parser.add_argument("--steps", type=options.between(10, 1e7, int), help="default 30000; 4000 for the paper's models")
-    parser.add_argument("--learning-rate", type=options.between(1e-6, 1e6), help="default 0.002; 0.005 for the paper's")
+    parser.add_argument(
+        "--steps",
+        type=options.between(10, 1e7, int),
+        help="default 30000; 4000 for the paper's models",
+    )
+    parser.add_argument(
+        "--learning-rate",
+        type=options.between(1e-6, 1e6),
+        help="default 0.002; 0.005 for the paper's",
+    )
     options.add_number(parser, "--seed", 0, 0, 2**31, "of every random choice")
-    parser.add_argument("--credit", default="", help="who recorded the data, for the model's metadata")
+    parser.add_argument(
+        "--credit", default="", help="who recorded the data, for the model's metadata"
+    )
 
 
 def register(commands: Any) -> None:
@@ -163,10 +191,17 @@ def register(commands: Any) -> None:
         "--validate", nargs="+", type=Path, default=[], metavar="FILE",
         help="files to calibrate uncertainty and score on (default: 15%% of the longest is held out)",
     )  # fmt: skip
-    parser.add_argument("--architecture", choices=ARCHITECTURES, default=ARCHITECTURES[0], help="default %(default)s; the others are the paper's")
+    parser.add_argument(
+        "--architecture",
+        choices=ARCHITECTURES,
+        default=ARCHITECTURES[0],
+        help="default %(default)s; the others are the paper's",
+    )
     _add_schedule(parser)
     parser.add_argument("--no-middle", action="store_true", help="ignore the middle marker")
-    parser.add_argument("--simulated", action="store_true", help="mark the model as trained on simulation")
+    parser.add_argument(
+        "--simulated", action="store_true", help="mark the model as trained on simulation"
+    )
     options.add_number(parser, "--elements", 7, 1, 32, "joints of the paper's models")
     options.add_number(parser, "--alpha-q", 1.0, 0, 100, "their penalty on joint angles and rates")
 
@@ -180,10 +215,19 @@ def register(commands: Any) -> None:
     parser = options.command(commands, evaluate)
     parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="dataset files")
     options.add_model(parser)
-    parser.add_argument("--horizon", nargs="+", type=options.between(0.004, 60), default=[1.0], metavar="S", help="seconds (default 1)")
+    parser.add_argument(
+        "--horizon",
+        nargs="+",
+        type=options.between(0.004, 60),
+        default=[1.0],
+        metavar="S",
+        help="seconds (default 1)",
+    )
     parser.add_argument("--live", action="store_true", help="also score the live pipeline")
     parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
-    parser.add_argument("--plot", type=Path, help="save traces and error against horizon as an image")
+    parser.add_argument(
+        "--plot", type=Path, help="save traces and error against horizon as an image"
+    )
     parser.add_argument("--html", type=Path, help="save a self-contained report with an animation")
 
     parser = options.command(commands, compare)

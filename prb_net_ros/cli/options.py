@@ -39,21 +39,29 @@ def between(low: float, high: float, kind: type = float) -> Callable[[str], Any]
             value = math.nan
         if not low <= value <= high:
             whole = "whole " * (kind is int)
-            raise argparse.ArgumentTypeError(f"'{text}' is not a {whole}number from {low:g} to {high:g}")
+            raise argparse.ArgumentTypeError(
+                f"'{text}' is not a {whole}number from {low:g} to {high:g}"
+            )
         return value
 
     return parse
 
 
-def add_number(parser: Parser, flag: str, default: float, low: float, high: float, text: str) -> None:
+def add_number(
+    parser: Parser, flag: str, default: float, low: float, high: float, text: str
+) -> None:
     """An option with a range and a default, of the default's type."""
     kind = between(low, high, type(default))
-    parser.add_argument(flag, type=kind, default=default, metavar="N", help=f"{text} (default {default:g})")
+    parser.add_argument(
+        flag, type=kind, default=default, metavar="N", help=f"{text} (default {default:g})"
+    )
 
 
 def add_model(parser: Parser) -> None:
     """--model."""
-    parser.add_argument("--model", default=DEFAULT_MODEL, help="a shipped name or a path (default %(default)s)")
+    parser.add_argument(
+        "--model", default=DEFAULT_MODEL, help="a shipped name or a path (default %(default)s)"
+    )
 
 
 def add_out(parser: Parser, text: str) -> None:
@@ -86,5 +94,9 @@ def given_settings(kind: type[Kind], args: Arguments, stored: dict[str, Any] | N
     values = dict(stored or {})
     for name in args.params:
         values |= read_parameters(name)
-    flags = {"robot.topic": args.robot_topic, "tip.topic": args.tip_topic, "tip.name": args.tip_name}
+    flags = {
+        "robot.topic": args.robot_topic,
+        "tip.topic": args.tip_topic,
+        "tip.name": args.tip_name,
+    }
     return from_parameters(kind, values | {name: x for name, x in flags.items() if x is not None})

@@ -71,7 +71,9 @@ def replay(args: Arguments) -> None:
     from prb_net_ros.ros import replay as node
 
     recording = read_dataset(args.file or demo_recording())
-    node.main(recording, args.plan * args.plan_ahead, args.noise, args.loop, args.wait, args.ros_args)
+    node.main(
+        recording, args.plan * args.plan_ahead, args.noise, args.loop, args.wait, args.ros_args
+    )
 
 
 def doctor(args: Arguments) -> int:
@@ -125,8 +127,12 @@ def register(commands: Any) -> None:
     parser.add_argument("file", nargs="?", type=Path, help=file_help)
     parser.add_argument("--plan", action="store_true", help="also publish the coming motion")
     parser.add_argument("--loop", action="store_true", help="start again at the end")
-    options.add_number(parser, "--plan-ahead", 1.0, 0.1, 60, "seconds that the plan covers at least")
-    options.add_number(parser, "--noise", 1.0, 0, 100, "times 0.02 mm on the robot, 0.3 mm on the tip")
+    options.add_number(
+        parser, "--plan-ahead", 1.0, 0.1, 60, "seconds that the plan covers at least"
+    )
+    options.add_number(
+        parser, "--noise", 1.0, 0, 100, "times 0.02 mm on the robot, 0.3 mm on the tip"
+    )
     options.add_number(parser, "--wait", 5.0, 0, 3600, "seconds to wait for subscribers")
 
     parser = options.command(commands, doctor, takes_ros_args=True)

@@ -115,7 +115,10 @@ class _Take:
             for load in (acceleration, self.hand.acceleration):
                 local = unrotate(rotation, load)
                 columns += [rotation * local[:, axis, None, None] for axis in range(3)]
-        matrix, target = np.concatenate(columns, 2).reshape(rotation.size // 3, -1), position - self.hand.position
+        matrix, target = (
+            np.concatenate(columns, 2).reshape(rotation.size // 3, -1),
+            position - self.hand.position,
+        )
         solution = np.linalg.solve(
             matrix.T @ matrix + 1e-3 * np.eye(matrix.shape[1]), matrix.T @ target.ravel()
         )
@@ -150,7 +153,12 @@ class _Fit:
 
 
 def _fit(
-    take: _Take, errors: Callable[[Array], Array], x: Array, prior: Array, spread: Array, rounds: int
+    take: _Take,
+    errors: Callable[[Array], Array],
+    x: Array,
+    prior: Array,
+    spread: Array,
+    rounds: int,
 ) -> _Fit:
     """Reweighted least squares, so that outliers lose their say. Priors hold what is unseen."""
     for _ in range(rounds):
@@ -174,7 +182,9 @@ def _has_mocap(rig: Rig) -> bool:
 
 def _fit_rod(take: _Take, rig: Rig, length_m: float | None) -> tuple[_Fit, Array]:
     start, given = _start(take, bends=True), np.array(rig.mount_translation)
-    spread = np.array([3, 3, 3, 9, 9, 9, 0.1, *[0.002 if given.any() else 0.05] * 3, 1, 1, 1, 3, 0.1, 1])
+    spread = np.array(
+        [3, 3, 3, 9, 9, 9, 0.1, *[0.002 if given.any() else 0.05] * 3, 1, 1, 1, 3, 0.1, 1]
+    )
     spread[LENGTH] = 0.003 if length_m else 0.5
     if _has_mocap(rig):
         # The bending model is rougher than whatever found these.
@@ -228,7 +238,11 @@ def _solve(take: _Take, rig: Rig, length_m: float | None) -> tuple[_Fit, dict[st
     fit.standard_errors = np.append(errors, [errors[MOUNT].max() / np.linalg.norm(along)] * 2)
     frame = _frame_along(along, take.hand.rotation[:, 2].mean(0))
     found = {"mount.translation": given, "mount.rotation": Rotation.from_matrix(frame).as_quat()}
-    return fit, found, f"the rod's axis, rigid and {np.linalg.norm(along):.2f} m from the given mount"
+    return (
+        fit,
+        found,
+        f"the rod's axis, rigid and {np.linalg.norm(along):.2f} m from the given mount",
+    )
 
 
 def calibrate(streams: Streams, rig: Rig, length_m: float | None = None) -> Calibration:

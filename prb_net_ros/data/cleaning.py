@@ -52,7 +52,9 @@ def _shift_s(arrival_s: Array, stamp_s: Array, max_latency_s: float) -> Array:
     half = len(starts) // 2
     slope = 0.0
     if half > 1:
-        slope = float(np.median((floors_s[-half:] - floors_s[:half]) / (at_s[-half:] - at_s[:half])))
+        slope = float(
+            np.median((floors_s[-half:] - floors_s[:half]) / (at_s[-half:] - at_s[:half]))
+        )
     slope *= abs(slope) * np.ptp(arrival_s) > clock.DRIFT_NOTICED_S
     drift_s = slope * (stamp_s - stamp_s[0])
     offset_s = float(np.median(np.minimum.reduceat(delay_s - drift_s, starts)))
@@ -64,7 +66,9 @@ def _align(arrival_s: Array, stamp_s: Array, max_latency_s: float) -> tuple[Arra
     unset = np.isnan(stamp_s) | (np.ptp(stamp_s) == 0)
     stamp_s = np.where(unset, arrival_s, stamp_s)
     # A recorder that stalls also changes the delay, but its stamps still follow one another.
-    steps = (abs(np.diff(arrival_s - stamp_s)) > _CLOCK_STEP_S) & (abs(np.diff(stamp_s)) > _CLOCK_STEP_S)
+    steps = (abs(np.diff(arrival_s - stamp_s)) > _CLOCK_STEP_S) & (
+        abs(np.diff(stamp_s)) > _CLOCK_STEP_S
+    )
     parts = np.split(np.arange(len(stamp_s)), np.flatnonzero(steps) + 1)
     shift_s = np.concatenate([_shift_s(arrival_s[p], stamp_s[p], max_latency_s) for p in parts])
     return stamp_s + shift_s, shift_s
@@ -83,7 +87,11 @@ def _track(rows: Array, time_s: Array, offset_s: float) -> Track:
 def _keep(track: Track, good: Array, what: str) -> None:
     if good.sum() < 10:
         raise FileError(f"only {good.sum()} of the {what}'s {track.messages} samples are usable")
-    track.time_s, track.values, track.jumps = track.time_s[good], track.values[good], track.jumps[good]
+    track.time_s, track.values, track.jumps = (
+        track.time_s[good],
+        track.values[good],
+        track.jumps[good],
+    )
 
 
 def _drop_excursions(track: Track, what: str) -> None:

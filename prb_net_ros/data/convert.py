@@ -45,9 +45,13 @@ def resample(
         curves = []
         for track, piece, count in ((robot, arm, 3), (tip, marker, 2)):
             times_s, values = track.time_s[piece], track.values[piece]
-            around = slice(*np.searchsorted(times_s, origin_s + np.array([first_s - 1, last_s + 1])))
+            around = slice(
+                *np.searchsorted(times_s, origin_s + np.array([first_s - 1, last_s + 1]))
+            )
             known = values[around, : 14 if np.isfinite(values[around]).all() else 7]
-            curves.append(derivatives(smooth(times_s[around] - origin_s, known, cutoff_hz), time_s, count))
+            curves.append(
+                derivatives(smooth(times_s[around] - origin_s, known, cutoff_hz), time_s, count)
+            )
         base = Motion.from_curve(curves[0][..., :7]).attach(rig.mount)
         joints = np.hstack(curves[0][:2, :, 7:]) if curves[0].shape[2] > 7 else None
         recordings.append(Recording("", time_s, base, np.hstack(curves[1]), joints=joints))
@@ -63,7 +67,8 @@ def _stream_line(label: str, streams: Streams, track: Track) -> str:
         f"{label + ':':<12}{topic.name} ({topic.type_name}), {track.rate_hz():.0f} Hz, "
         f"{track.messages} messages, {track.messages - len(track.time_s)} unusable, "
         f"{gaps} gaps, longest step {1e3 * gaps_s.max():.0f} ms"
-        + ", stamped in bursts" * bool(track.bursty)
+        + ", stamped in bursts"
+        * bool(track.bursty)
     )
 
 

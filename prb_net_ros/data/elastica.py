@@ -24,5 +24,8 @@ def tip_of(direction: Array, loads: Array) -> Array:
         angles = np.cumsum(moments, 0)
         sideways = cross(angles, direction)
         size = np.sqrt(np.einsum("...i,...i->...", sideways, sideways) + 1e-18)[..., None]
-        tangents = unit(tangents + share * (np.cos(size) * direction + np.sin(size) / size * sideways - tangents))
+        tangents = unit(
+            tangents
+            + share * (np.cos(size) * direction + np.sin(size) / size * sideways - tangents)
+        )
     return np.asarray(tangents.mean(0))

@@ -74,10 +74,14 @@ def excite(
     No joint moves further than `amplitude_rad`, nor uses more than 80% of any limit.
     """
     start = np.array(start_rad)
-    room_rad = np.minimum(panda.POSITION_MAX_RAD - start, start - panda.POSITION_MIN_RAD) - _MARGIN_RAD
+    room_rad = (
+        np.minimum(panda.POSITION_MAX_RAD - start, start - panda.POSITION_MIN_RAD) - _MARGIN_RAD
+    )
     if not (room_rad > 0).all():
         joint = int(np.argmin(room_rad > 0))
-        raise SettingError(f"joint {joint + 1} starts at {start[joint]:g} rad, at or past its limit")
+        raise SettingError(
+            f"joint {joint + 1} starts at {start[joint]:g} rad, at or past its limit"
+        )
     rng = np.random.default_rng(seed)
     time_s = np.arange(round(duration_s / step_s) + 1) * step_s
     bands = (np.arange(_TONES)[:, None] + rng.random((_TONES, 7))) / _TONES

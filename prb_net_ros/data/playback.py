@@ -45,7 +45,9 @@ def playback(
     per_row, per_plan = round(STEP_S / ROBOT_STEP_S), round(PLAN_EVERY_S / STEP_S)
     spread = noise * np.repeat([ROBOT_NOISE_M, ROBOT_NOISE_RAD / 2], [3, 4])
     for first in range(0, len(recording), per_plan):
-        ticks = np.arange(first * per_row, min((first + per_plan) * per_row, (len(recording) - 1) * per_row + 1))
+        ticks = np.arange(
+            first * per_row, min((first + per_plan) * per_row, (len(recording) - 1) * per_row + 1)
+        )
         measured = reported(ticks * ROBOT_STEP_S) + rng.normal(size=(len(ticks), 7)) * spread
         measured[:, 3:] = rotations.unit(measured[:, 3:])
         for tick, pose in zip(ticks.tolist(), measured, strict=True):

@@ -10,12 +10,25 @@ _KNOTS_PER_PERIOD = 10
 _THIRD_DIFFERENCE = np.array([-1.0, 3.0, -3.0, 1.0])
 
 
+def _overhang(time_s: Array, values: Array, end: int, span_s: float) -> tuple[Array, Array]:
+    """Samples past one end, on a polynomial. Without them the fit would end with zero jerk."""
+    near = abs(time_s - time_s[end]) < span_s
+    x = (time_s[near] - time_s[end]) / span_s
+    if len(x) < 30 or np.diff(x).max() > 0.2:
+        return time_s[:0], values[:0]
+    outside = -x[(x != 0) & (abs(x) < 0.4)]
+    coefficients = np.linalg.lstsq(np.vander(x, 5), values[near], rcond=None)[0]
+    return time_s[end] + span_s * outside, np.vander(outside, 5) @ coefficients
+
+
 def smooth(time_s: Array, values: Array, cutoff_hz: float) -> BSpline:
     """A cubic spline with penalised jerk, fitted in linear time.
 
     Its gain is 1 / (1 + (f / cutoff)⁶), that of a third-order Butterworth filter run both ways.
     It crosses gaps on the path of least jerk. SciPy 1.8 has no smoothing spline of this order.
     """
+    before, after = (_overhang(time_s, values, end, 2 / cutoff_hz) for end in (0, -1))
+    time_s, values = (np.concatenate([before[i][::-1], x, after[i][::-1]]) for i, x in enumerate((time_s, values)))
     step_s = 1 / (_KNOTS_PER_PERIOD * cutoff_hz)
     cell, x = np.divmod((time_s - time_s[0]) / step_s, 1.0)
     cell = cell.astype(int)

@@ -41,7 +41,7 @@ class BurstSpreader:
             self._sum_s += step_s - (self._steps_s.popleft() if len(self._steps_s) > 400 else 0.0)
         period_s = self._sum_s / max(1, len(self._steps_s))
         in_burst = step_s <= 0.2 * period_s
-        self._bursts += (in_burst - self._bursts) / 100
+        self._bursts += (in_burst - self._bursts) / min(100, len(self._steps_s) + 10)
         self.active = self._bursts > (0.005 if self.active else 0.025)
         time_s = stamp_s
         if self.active and step_s < _GAP_S:

@@ -10,7 +10,7 @@ from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 
-ROBOT_BANDWIDTH_HZ = 28.0
+ROBOT_BANDWIDTH_HZ = 24.0
 TIP_BANDWIDTH_HZ = 9.0
 MEMORY_S = 2.5
 
@@ -48,8 +48,10 @@ class PoseFilter:
     estimate to each measurement, and its correction is folded back into the estimate.
     """
 
-    def __init__(self, time_s: float, pose: Floats, bandwidth_hz: float = ROBOT_BANDWIDTH_HZ) -> None:
-        tuning = Tuning(bandwidth_hz, jerk_s=0.008, acceleration_s=0.15, vibration=1.3)
+    def __init__(
+        self, time_s: float, pose: Floats, bandwidth_hz: float = ROBOT_BANDWIDTH_HZ
+    ) -> None:
+        tuning = Tuning(bandwidth_hz, jerk_s=0.0095, acceleration_s=0.35, vibration=0.9)
         self._kalman = Kalman(tuning, time_s, np.array((*pose[:3], 0.0, 0.0, 0.0)))
         self._xyzw = poses.normalised(pose[3:])
         self._history: History[tuple[Array, Floats]] = History()

@@ -25,14 +25,16 @@ class Tuning(NamedTuple):
     jerk_s: float
     acceleration_s: float
     vibration: float = 0.0
-    vibration_hz: float = 30.0
+    vibration_hz: float = 16.0
 
 
 @lru_cache(maxsize=8192)
 def _step(tuning: Tuning, ticks: int) -> tuple[Array, Array]:
     """Transition and process noise. Time is in milliseconds, which keeps them well scaled."""
     if ticks > 1:
-        (first, first_noise), (then, noise) = (_step(tuning, n) for n in (ticks // 2, -(-ticks // 2)))
+        (first, first_noise), (then, noise) = (
+            _step(tuning, n) for n in (ticks // 2, -(-ticks // 2))
+        )
         return then @ first, then @ first_noise @ then.T + noise
     ringing, damping = 2e-3 * np.pi * tuning.vibration_hz, 0.2
     drift = np.eye(6, k=1)
@@ -52,7 +54,9 @@ _MEASURED = np.array([1.0, 0, 0, 0, 1, 0])
 class Kalman:
     """Value, rate and acceleration of several axes, which share one covariance."""
 
-    def __init__(self, tuning: Tuning, time_s: float, value: Array, rate: Array | None = None) -> None:
+    def __init__(
+        self, tuning: Tuning, time_s: float, value: Array, rate: Array | None = None
+    ) -> None:
         self._tuning, self._origin_s, self._tick = tuning, time_s, 0
         self.time_s = time_s
         self.state = np.zeros((6, len(value)))

@@ -51,7 +51,9 @@ def measure_model(name: str, recording: Recording) -> dict[str, Any]:
     state = model.start(lambda _: base[:1], tip)
 
     def forecast(steps: int) -> Any:
-        return lambda: model.roll_out(state, lambda times_s: base[: len(times_s)], 0.0, steps, tip).shape()
+        return lambda: model.roll_out(
+            state, lambda times_s: base[: len(times_s)], 0.0, steps, tip
+        ).shape()
 
     times_s = interleaved(
         {
@@ -83,11 +85,23 @@ def describe(results: dict[str, Any]) -> str:
     rows = [
         ["call", "ms", ""],
         ["floor: bare GRU, 250 steps", ms("floor"), ""],
-        ["1 s forecast, arrays to tip and shape", ms("forecast"), f"{results['forecast_floors']:.2f} floors"],
-        ["  with filters and plan", ms("pipeline_forecast"), f"{results['pipeline_forecast_floors']:.2f} floors"],
+        [
+            "1 s forecast, arrays to tip and shape",
+            ms("forecast"),
+            f"{results['forecast_floors']:.2f} floors",
+        ],
+        [
+            "  with filters and plan",
+            ms("pipeline_forecast"),
+            f"{results['pipeline_forecast_floors']:.2f} floors",
+        ],
         ["10 s forecast", ms("forecast_10_s"), f"{results['horizon_10_ratio']:.1f} times 1 s"],
         ["one candidate plan", ms("one_candidate"), ""],
-        [f"{_CANDIDATES} candidates at once", ms("batch"), f"{results['batch_speedup']:.1f} times faster"],
+        [
+            f"{_CANDIDATES} candidates at once",
+            ms("batch"),
+            f"{results['batch_speedup']:.1f} times faster",
+        ],
     ]
     text = f"{results['model']} on {results['hardware']}\n\n{table(rows)}"
     formats = {
@@ -99,6 +113,9 @@ def describe(results: dict[str, Any]) -> str:
         "memory_growth_mb": "+.1f",
     }
     if nodes := results.get("nodes"):
-        rows = [[name, *(format(node[k], f) for k, f in formats.items())] for name, node in nodes.items()]
+        rows = [
+            [name, *(format(node[k], f) for k, f in formats.items())]
+            for name, node in nodes.items()
+        ]
         text += "\n\n" + table([["node", *(key.replace("_", " ") for key in formats)], *rows])
     return text

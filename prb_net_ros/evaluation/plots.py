@@ -22,7 +22,9 @@ def forecast_figure(title: str, tip: Array, forecasts: Array, errors: Array) -> 
     for axis, name in enumerate("xyz", 1):
         plot = figure.add_subplot(grid[axis - 1, :2], ylabel=f"tip {name} (m)")
         plot.plot(tip[:, 0] - start_s, tip[:, axis], color="0.7", linewidth=3, label="measured")
-        lines = plot.plot(forecasts[shown, :, 0].T - start_s, forecasts[shown, :, axis].T, "C0", linewidth=1)
+        lines = plot.plot(
+            forecasts[shown, :, 0].T - start_s, forecasts[shown, :, axis].T, "C0", linewidth=1
+        )
         lines[0].set_label(f"{ahead_s[-1]:.3g} s forecasts")
     plot.set_xlabel("time (s)")
     plot.legend(loc="lower right", ncol=2, fontsize="small")

@@ -33,8 +33,17 @@ def cells(results: Sequence[dict[str, Any]]) -> list[list[str]]:
     columns = [column for column in _COLUMNS if any(column[0] in result for result in results)]
     rows = [["file", "mode", "horizon s", *(heading for _, heading, _ in columns)]]
     for result in results:
-        numbers = [f"{factor * result[key]:.2f}" if key in result else "" for key, _, factor in columns]
-        rows.append([result["file"] + " (trained on)" * result["trained_on"], result["mode"], f"{result['horizon_s']:g}", *numbers])
+        numbers = [
+            f"{factor * result[key]:.2f}" if key in result else "" for key, _, factor in columns
+        ]
+        rows.append(
+            [
+                result["file"] + " (trained on)" * result["trained_on"],
+                result["mode"],
+                f"{result['horizon_s']:g}",
+                *numbers,
+            ]
+        )
     return rows
 
 
@@ -51,7 +60,9 @@ def figure(windows: Windows, model_name: str) -> Figure:
     recording = windows.recording
     forecasts = np.concatenate([recording.time_s[windows.rows, None], windows.tip[..., :3]], -1)
     tip = np.column_stack([recording.time_s, recording.tip[:, :3]])
-    return forecast_figure(f"{model_name} on {recording.name}", tip, forecasts, windows.errors()[..., :3])
+    return forecast_figure(
+        f"{model_name} on {recording.name}", tip, forecasts, windows.errors()[..., :3]
+    )
 
 
 def _section(windows: Windows, model_name: str) -> str:
@@ -62,7 +73,9 @@ def _section(windows: Windows, model_name: str) -> str:
     rods = recording.base.position[rows, None]
     if windows.shape is not None:
         rods = windows.shape[:, :-1].reshape(-1, *windows.shape.shape[2:])[at]
-    markers = [marker[rows, :3] for marker in (recording.tip, recording.middle) if marker is not None]
+    markers = [
+        marker[rows, :3] for marker in (recording.tip, recording.middle) if marker is not None
+    ]
     frames = {"rod": rods, "predicted": tips, "measured": np.stack(markers, 1)}
     content = {name: values.astype(float).round(3).tolist() for name, values in frames.items()}
     data = json.dumps({"step_s": _FRAME_ROWS * STEP_S, **content}, separators=(",", ":"))
@@ -77,7 +90,11 @@ def _section(windows: Windows, model_name: str) -> str:
 
 
 def write_page(
-    path: Path, model_name: str, summary: str, results: Sequence[dict[str, Any]], runs: Sequence[Windows]
+    path: Path,
+    model_name: str,
+    summary: str,
+    results: Sequence[dict[str, Any]],
+    runs: Sequence[Windows],
 ) -> None:
     """One HTML file with the table, and each recording's figure and animation."""
     heading, *rows = [[html.escape(cell) for cell in row] for row in cells(results)]

@@ -14,7 +14,10 @@ def interleaved(calls: dict[str, Callable[[], object]], rounds: int = 15) -> dic
     for name, call in calls.items():
         call()
         counts[name] = max(1, int(_ROUND_S / timeit.timeit(call, number=1)))
-    times_s = [[timeit.timeit(calls[name], number=n) / n for name, n in counts.items()] for _ in range(rounds)]
+    times_s = [
+        [timeit.timeit(calls[name], number=n) / n for name, n in counts.items()]
+        for _ in range(rounds)
+    ]
     return dict(zip(calls, np.median(times_s, axis=0).tolist(), strict=True))
 
 

@@ -28,7 +28,11 @@ def variants(recipe: Recipe) -> dict[str, Recipe]:
     """The four models, then PRBN-RNN with other element counts and without α_q."""
     found = {name: replace(recipe, architecture=name) for name in ARCHITECTURES[1:]}
     base = found["prbn_rnn"]
-    found |= {f"prbn_rnn_{n}_elements": replace(base, elements=n) for n in ELEMENT_COUNTS if n != base.elements}
+    found |= {
+        f"prbn_rnn_{n}_elements": replace(base, elements=n)
+        for n in ELEMENT_COUNTS
+        if n != base.elements
+    }
     return found | {"prbn_rnn_no_alpha_q": replace(base, alpha_q=0.0)}
 
 
@@ -53,7 +57,9 @@ def _analytic_row(rod: Rod, elements: int, test: Recording) -> dict[str, Any]:
         "model": f"analytic_{elements}_elements",
         "position_rmse_m": {horizon_s: float(rms(errors[:, :3]))},
         "middle_to_chain_rmse_m": None,
-        "rollout_s": seconds_per_call(lambda: np.asarray(physics.simulate(rod, drive, STEP_S, elements, False))),
+        "rollout_s": seconds_per_call(
+            lambda: np.asarray(physics.simulate(rod, drive, STEP_S, elements, False))
+        ),
     }
 
 

@@ -185,7 +185,9 @@ def simulated(
         tip = np.concatenate([position, np.gradient(position, step_s, axis=0)], -1)
         keep = (slice(None, None, substeps), swing_m < max_swing_m)
         if keep[1].any():
-            parts.append(_episodes(base[keep], tip[keep], local[keep][:, :, 2:-1], True, stride * STEP_S))
+            parts.append(
+                _episodes(base[keep], tip[keep], local[keep][:, :, 2:-1], True, stride * STEP_S)
+            )
     if not parts:
         raise TrainingError("simulating the identified rod diverged; check the recordings")
     return _join(parts)

@@ -54,7 +54,9 @@ class Graph:
 
     def proto(self) -> onnx.GraphProto:
         """The finished graph."""
-        return helper.make_graph(self._nodes, "prb_net", self._inputs, self._outputs, self._constants)
+        return helper.make_graph(
+            self._nodes, "prb_net", self._inputs, self._outputs, self._constants
+        )
 
     def model(self) -> onnx.ModelProto:
         """The finished, checked model."""

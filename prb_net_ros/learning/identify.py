@@ -69,7 +69,9 @@ class Identified:
         """The findings in physical units."""
         rod = self.rod
         lines = [f"{name:24}{value:.4g}" for name, value in rod._asdict().items()]
-        middle = "" if self.middle_error_m is None else f", middle {100 * self.middle_error_m:.2f} cm"
+        middle = (
+            "" if self.middle_error_m is None else f", middle {100 * self.middle_error_m:.2f} cm"
+        )
         return "\n".join(
             [
                 *lines,

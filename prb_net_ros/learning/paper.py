@@ -45,7 +45,13 @@ class PaperNet(eqx.Module):
     alpha_q: float = eqx.field(static=True)
 
     def __init__(
-        self, architecture: str, elements: int, length_m: float, alpha_q: float, data: Any, key: Array
+        self,
+        architecture: str,
+        elements: int,
+        length_m: float,
+        alpha_q: float,
+        data: Any,
+        key: Array,
     ) -> None:
         keys, size = jax.random.split(key, 3), 4 * elements
         chain = architecture.startswith("prbn")

@@ -19,18 +19,26 @@ _MAX_SWING = 0.6  # of the rod's length
 def simulate_rod(rod: Rod, base: Motion, elements: int = 7, twist: bool = True) -> Recording:
     """The rod, starting at rest, under a base motion given every 4 ms."""
     time_s = np.arange(len(base)) * STEP_S
-    local = np.asarray(physics.simulate(rod, physics.drive_from(base), STEP_S, elements, twist), float)
+    local = np.asarray(
+        physics.simulate(rod, physics.drive_from(base), STEP_S, elements, twist), float
+    )
     if not np.isfinite(local).all():
         raise TrainingError("the simulation diverged; check the rod's parameters and units")
-    middle = np.asarray(physics.middle_weights(rod.middle_marker_fraction, elements)) @ local[:, :-1]
+    middle = (
+        np.asarray(physics.middle_weights(rod.middle_marker_fraction, elements)) @ local[:, :-1]
+    )
     tip, middle = (
-        np.hstack(derivatives(CubicSpline(time_s, base.position + rotate(base.rotation, p)), time_s, 2))
+        np.hstack(
+            derivatives(CubicSpline(time_s, base.position + rotate(base.rotation, p)), time_s, 2)
+        )
         for p in (local[:, -1], middle)
     )
     return Recording("simulated", time_s, base, tip, middle)
 
 
-def simulate_arm(rod: Rod, trajectory: Trajectory, mount: Floats, elements: int, twist: bool) -> Recording:
+def simulate_arm(
+    rod: Rod, trajectory: Trajectory, mount: Floats, elements: int, twist: bool
+) -> Recording:
     """With the trajectory scaled down if it would whip the rod around, as a user would."""
     while True:
         recording = simulate_rod(rod, trajectory.flange().attach(mount), elements, twist)

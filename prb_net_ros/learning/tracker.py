@@ -80,10 +80,14 @@ class Tracker(eqx.Module):
             return correct(self.dynamics(state, row[0]), *row[1:])
 
         tips = observation[..., :6]
-        state = jnp.where(cold[:, None], self.encoder(observation[0]), self.dynamics(state, pushes[0]))
+        state = jnp.where(
+            cold[:, None], self.encoder(observation[0]), self.dynamics(state, pushes[0])
+        )
         state, first = correct(state, tips[0], seen[0])
         _, rest = jax.lax.scan(step, state, (pushes[1:], tips[1:], seen[1:]))
-        return jnp.concatenate([first[0][None], rest[0]]), jnp.concatenate([first[1][None], rest[1]])
+        return jnp.concatenate([first[0][None], rest[0]]), jnp.concatenate(
+            [first[1][None], rest[1]]
+        )
 
     def points(self, states: Array) -> Array:
         """Chain nodes and tip marker in the base frame."""
@@ -185,6 +189,8 @@ def train_tracker(recordings: Sequence[Recording], rod: Rod, schedule: Schedule)
     )
     net = Tracker(rod, stride, sources[0], jax.random.key(schedule.seed))
     data = jax.device_put([(source, _starts(source, schedule.seed)) for source in sources])
-    rows = tuple(jnp.full(count, -1, jnp.int32) for count in (_SIMULATED_STREAMS, _RECORDED_STREAMS))
+    rows = tuple(
+        jnp.full(count, -1, jnp.int32) for count in (_SIMULATED_STREAMS, _RECORDED_STREAMS)
+    )
     state = jnp.zeros((_SIMULATED_STREAMS + _RECORDED_STREAMS, STATE_SIZE))
     return optimise(net, _loss, (state, rows), data, schedule)

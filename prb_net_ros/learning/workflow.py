@@ -78,7 +78,10 @@ def hold_out(recordings: Sequence[Recording]) -> tuple[list[Recording], list[Rec
 def _fit(
     recordings: Sequence[Recording], recipe: Recipe, folder: Path
 ) -> tuple[tracker.Tracker | paper.PaperNet, Rod]:
-    rod, schedule = recipe.rod or identify.guess_rod(recordings), recipe.schedule(folder / "net.eqx")
+    rod, schedule = (
+        recipe.rod or identify.guess_rod(recordings),
+        recipe.schedule(folder / "net.eqx"),
+    )
     if recipe.architecture != TRACKER:
         options = recipe.architecture, recipe.elements, rod.length_m, recipe.alpha_q
         return paper.train_paper(recordings, *options, schedule), rod
@@ -117,7 +120,9 @@ def train(
     started_s = time.monotonic()
     check_writable(out)
     if recipe.architecture == TRACKER and recipe.elements != identify.ELEMENTS:
-        raise SettingError(f"the tracker has {identify.ELEMENTS} elements; only the paper's models vary")
+        raise SettingError(
+            f"the tracker has {identify.ELEMENTS} elements; only the paper's models vary"
+        )
     recordings = learnable(recordings)
     if set(map(Recording.digest, recordings)) & set(map(Recording.digest, validation)):
         raise SettingError("a validation recording is also among the training recordings")
@@ -129,7 +134,9 @@ def train(
         recordings = [replace(recording, middle=None) for recording in recordings]
 
     # A checkpoint is resumed only by a run with the same data and recipe.
-    identity = hashlib.sha256(repr((recipe, list(map(Recording.digest, recordings)))).encode()).hexdigest()
+    identity = hashlib.sha256(
+        repr((recipe, list(map(Recording.digest, recordings)))).encode()
+    ).hexdigest()
     folder = out.with_name(f"{out.stem}.{identity[:8]}.checkpoint")
     net, rod = _fit(recordings, recipe, folder)
 

@@ -1,6 +1,8 @@
 """Keeping the network's state in step with the measurements."""
 
 import math
+import statistics
+from collections import deque
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from prb_net_ros.model.rollout import POSITION_FADE_S, Rollout
 from prb_net_ros.model.runtime import BaseAt, Model, RodState, TipFix
 
 _SCORED_AFTER_S = 0.5
-_SCORE_MEMORY = 6
+_SCORE_MEMORY = 7
 
 
 class Observer:
@@ -23,12 +25,12 @@ class Observer:
         self._model, self._tip = model, tip
         self._state = model.start(base_at, tip.fix(time_s))
         self._pending: tuple[RodState, TipFix] | None = None
-        self._scored, self._mean_square_miss = 0, 0.0
+        self._misses_m: deque[float] = deque(maxlen=_SCORE_MEMORY)
 
     @property
     def score_m(self) -> float | None:
-        """Running RMS error of half-second forecasts, given the base motion that followed."""
-        return math.sqrt(self._mean_square_miss) if self._scored >= 3 else None
+        """Median error of recent half-second forecasts, given the base motion that followed."""
+        return statistics.median(self._misses_m) if len(self._misses_m) >= 3 else None
 
     def catch_up(self, base_at: BaseAt, robot_time_s: float) -> None:
         """Step over the time that both streams have covered."""
@@ -73,9 +75,6 @@ class Observer:
             measured = self._tip.at(time_s)
             if measured is not None and time_s - fix.time_s < 2 * _SCORED_AFTER_S:
                 predicted = self._model.roll_out(state, base_at, time_s, 0, fix).position[0, 0]
-                self._scored += 1
-                square = math.dist(predicted, measured[:3]) ** 2
-                share = 1 / min(self._scored, _SCORE_MEMORY)
-                self._mean_square_miss += share * (square - self._mean_square_miss)
+                self._misses_m.append(math.dist(predicted, measured[:3]))
         state, newest = self._anchor(base_at, time_s)
         self._pending = None if newest is None else (state, newest)

@@ -134,7 +134,9 @@ class Plan:
             return CubicHermiteSpline(times, values, rates)
         ends = [
             (1, rate) if step_s > _SPARSE_S or len(times) < 4 else "not-a-knot"
-            for step_s, rate in zip(np.diff(times)[[0, -1]], (first_rate, 0 * first_rate), strict=True)
+            for step_s, rate in zip(
+                np.diff(times)[[0, -1]], (first_rate, 0 * first_rate), strict=True
+            )
         ]
         return CubicSpline(times, values, bc_type=ends)
 

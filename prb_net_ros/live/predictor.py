@@ -128,7 +128,11 @@ class Predictor:
         if self.robot_stream.jumped:
             self.set_plan(None)
             self.tip_stream = Stream("tip", self.settings.tip_max_latency, self.health)
-        if self._robot is None or self.robot_stream.jumped or not self._robot.add(time_s, pose, now_s):
+        if (
+            self._robot is None
+            or self.robot_stream.jumped
+            or not self._robot.add(time_s, pose, now_s)
+        ):
             self._robot = RobotTrack(self.settings, self.health, time_s, pose)
             self._restart_rod()
         elif self._observer is not None:
@@ -136,7 +140,10 @@ class Predictor:
         return self._robot.time_s == time_s
 
     def add_tip(
-        self, stamp_s: float | None, position: Sequence[float] | None, received_s: float | None = None
+        self,
+        stamp_s: float | None,
+        position: Sequence[float] | None,
+        received_s: float | None = None,
     ) -> bool:
         """Take in the marker's position in the mocap frame; None if unseen. True if used."""
         raw = None if position is None else _floats(position, 3)
@@ -159,7 +166,9 @@ class Predictor:
         if self.tip_stream.clock.latency_s > 0.05:
             self.health.note("tip.late", now_s, 1e3 * self.tip_stream.clock.latency_s)
         base_at, observer = robot.base_at("coast"), self._observer
-        if self._tip.add(time_s, point, now_s, lambda: observer and observer.tip_at(base_at, time_s)):
+        if self._tip.add(
+            time_s, point, now_s, lambda: observer and observer.tip_at(base_at, time_s)
+        ):
             self._observer = None
         if self._tip.time_s != time_s:
             return False
@@ -198,7 +207,7 @@ class Predictor:
 
     @property
     def score_m(self) -> float | None:
-        """Running RMS error of past half-second forecasts, given the true base motion."""
+        """Median error of recent half-second forecasts, given the true base motion."""
         return self._observer.score_m if self._observer else None
 
     @property
@@ -228,7 +237,9 @@ class Predictor:
             if abs(shift_s) > 1.0 and abs(age_s - shift_s) < abs(age_s):
                 plan = plan.starting_at(plan.start_s + shift_s)
         joints = None if self._joints is None else np.array(self._joints, float).reshape(2, 7)
-        course = plan.course(robot.time_s, robot.filter.curve_at(robot.time_s)[:2], joints, self._tool)
+        course = plan.course(
+            robot.time_s, robot.filter.curve_at(robot.time_s)[:2], joints, self._tool
+        )
         if course.end_s < robot.time_s - 1.0:
             late_s = robot.time_s - course.end_s
             raise PlanError(f"it ended {late_s:.1f} s ago; is its stamp on the robot's clock?")
@@ -267,7 +278,9 @@ class Predictor:
             raise SettingError(f"horizon_s must be 0 to 60, not {horizon_s}")
         course = self._active_course(robot) if plan is None else self._interpolate(plan, robot)
         mode = self._continuation()
-        rollout = observer.roll_out(robot.base_at(mode, course), robot.time_s, round(horizon_s / STEP_S))
+        rollout = observer.roll_out(
+            robot.base_at(mode, course), robot.time_s, round(horizon_s / STEP_S)
+        )
         if not math.isfinite(rollout.position.sum()):
             if plan is None:
                 self.health.note("model.diverged", self._received_s)

@@ -89,7 +89,9 @@ class RobotTrack:
             known = int(times_s.searchsorted(now_s, "right"))
             past = [self.filter.curve_at(time_s) for time_s in times_s[:known].tolist()]
             if known == len(times_s):
-                return Motion.from_curve(np.array(past).swapaxes(0, 1)[:, :, None]).attach(self._mount)
+                return Motion.from_curve(np.array(past).swapaxes(0, 1)[:, :, None]).attach(
+                    self._mount
+                )
             roots, ahead_s = self.tempo.roots(continuation), times_s[known:]
             if course is None:
                 ahead = future.continued(self._smoothed()[:, None], ahead_s - now_s, roots)

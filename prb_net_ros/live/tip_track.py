@@ -94,7 +94,8 @@ class TipTrack:
             return False
         if miss_m is None:
             miss_m = math.dist(expected[:3], position)
-            growth = min(1.0, time_s - self.time_s) * 2
+            # The gate widens with the model's doubt, but not for a marker already turned away.
+            growth = 0.0 if self._continues_rival(time_s, position) else min(1.0, time_s - self.time_s) * 2
             if miss_m < _BLIND_GATE_M + growth * _BLIND_GATE_S * math.sqrt(self.mean_square_speed):
                 self._restart(time_s, position, expected[3:])
                 self._rejoined_s, self._rejoin_offset = time_s, expected[:3] - position
@@ -112,10 +113,13 @@ class TipTrack:
         self._track.filter.restart(time_s, position, velocity)
         self._track.since_s, self._rival.since_s = time_s, math.inf
 
+    def _continues_rival(self, time_s: float, position: Array) -> bool:
+        return self._rival.since_s <= time_s and self._rival.miss_m(time_s, position) == 0.0
+
     def _challenge(self, time_s: float, position: Array, now_s: float, miss_m: float) -> bool:
         """Rejected points build a rival track, which wins if it holds together long enough."""
         rival = self._rival
-        if rival.since_s <= time_s and rival.miss_m(time_s, position) == 0.0:
+        if self._continues_rival(time_s, position):
             rival.filter.update(time_s, position)
         else:
             rival.filter.restart(time_s, position)

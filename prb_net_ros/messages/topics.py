@@ -33,6 +33,8 @@ def choose_topics(types: dict[str, str], rig: Rig) -> dict[str, str]:
         if len(likely) != 1:
             options = ", ".join(f"{t} ({types[t]})" for t in fits or types) or "none"
             problem = "several topics" if fits else f"no topic ({', '.join(ROLES[role][0])})"
-            raise SettingError(f"{problem} could be the {role}; give --{role}-topic. Found: {options}")
+            raise SettingError(
+                f"{problem} could be the {role}; give --{role}-topic. Found: {options}"
+            )
         chosen[role] = likely[0]
     return chosen

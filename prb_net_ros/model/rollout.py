@@ -86,7 +86,9 @@ class Rollout:
         """Quaternions of the last body; a black box has none and gives the base's."""
         chain = self._card.elements
         matrices = self._vectors[:, :, 1:4].swapaxes(-1, -2) if chain else self.base.rotation
-        return rotations.unit(self._at_rows(rotations.continuous(rotations.to_quaternion(matrices))))
+        return rotations.unit(
+            self._at_rows(rotations.continuous(rotations.to_quaternion(matrices)))
+        )
 
     def joints(self) -> tuple[Array, Array]:
         """The chain's angles and rates at row 0: about z, then y, for each joint."""

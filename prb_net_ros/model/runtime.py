@@ -84,7 +84,9 @@ class Model:
         except (FileError, OSError) as error:
             raise ModelError(f"model {error}") from error
 
-    def _state(self, time_s: float, hidden: Array | None, base: Motion, tip: Array | None) -> RodState:
+    def _state(
+        self, time_s: float, hidden: Array | None, base: Motion, tip: Array | None
+    ) -> RodState:
         flags = np.array([[hidden is None, tip is not None]], np.float32)
         observation = self._no_observation
         if tip is not None:
@@ -109,7 +111,9 @@ class Model:
         """A state from one measurement and no history."""
         return self._state(tip.time_s, None, base_at(np.array([tip.time_s]))[0], tip.state)
 
-    def advance(self, state: RodState, base_at: BaseAt, tip: Array | None, steps: int = 1) -> RodState:
+    def advance(
+        self, state: RodState, base_at: BaseAt, tip: Array | None, steps: int = 1
+    ) -> RodState:
         """The state `steps` network steps later, where `tip` was measured if it is given."""
         times_s = state.time_s + np.arange(steps + 1) * self.card.step_s
         base = base_at(times_s)

@@ -54,7 +54,9 @@ def _serialised(recording: Recording, franka: Any) -> list[Event]:
     """Built beforehand, so that making the load costs little. The values are bytearrays."""
     state, events = franka and franka(), []
     for event in playback(recording, plan_s=1.0):
-        message = _as_franka(state, event) if franka and event.kind == "robot" else to_message(event, 0)
+        message = (
+            _as_franka(state, event) if franka and event.kind == "robot" else to_message(event, 0)
+        )
         events.append(event._replace(value=bytearray(serialize_message(message))))  # type: ignore[arg-type]
     return events
 
@@ -62,7 +64,9 @@ def _serialised(recording: Recording, franka: Any) -> list[Event]:
 def _looped(events: list[Event], seconds: float) -> Iterator[Event]:
     period_s = events[-1].time_s + 0.001
     for round_s in np.arange(0, seconds, period_s).tolist():
-        yield from (e._replace(time_s=e.time_s + round_s) for e in events if e.time_s + round_s < seconds)
+        yield from (
+            e._replace(time_s=e.time_s + round_s) for e in events if e.time_s + round_s < seconds
+        )
 
 
 def _usage(process: "subprocess.Popen[Any]") -> tuple[float, float, float]:
@@ -73,9 +77,17 @@ def _usage(process: "subprocess.Popen[Any]") -> tuple[float, float, float]:
 
 
 def _load(
-    process: "subprocess.Popen[Any]", output: tuple[Any, str], recording: Recording, franka: Any, seconds: float, stop: threading.Event
+    process: "subprocess.Popen[Any]",
+    output: tuple[Any, str],
+    recording: Recording,
+    franka: Any,
+    seconds: float,
+    stop: threading.Event,
 ) -> dict[str, float]:
-    node, events = Node("prb_net_bench", start_parameter_services=False), _serialised(recording, franka)
+    node, events = (
+        Node("prb_net_bench", start_parameter_services=False),
+        _serialised(recording, franka),
+    )
     player, latencies_s = Player(node, Rig()), array("d")
     if franka:
         node.destroy_publisher(player.publishers["robot"])
@@ -125,7 +137,9 @@ def _load(
     }
 
 
-def measure_nodes(model: str, recording: Recording, seconds: float, soak_s: float) -> dict[str, Any]:
+def measure_nodes(
+    model: str, recording: Recording, seconds: float, soak_s: float
+) -> dict[str, Any]:
     """With 1 kHz state, a 250 Hz marker and a new plan every second."""
     isolate()
     franka, path = _franka_class(), (PathMessage, "prb_net/path")
@@ -138,7 +152,9 @@ def measure_nodes(model: str, recording: Recording, seconds: float, soak_s: floa
         runs.append((f"predictor, {soak_s / 60:g} min", predictor, None, soak_s))
     with ros() as stop:
         with child(module="prb_net_ros.ros.bare_node") as process:
-            nodes = {"bare": _load(process, (PoseStamped, "bare/pose"), recording, None, seconds, stop)}
+            nodes = {
+                "bare": _load(process, (PoseStamped, "bare/pose"), recording, None, seconds, stop)
+            }
         for name, command, kind, duration_s in runs:
             with child(*command) as process:
                 nodes[name] = _load(process, path, recording, kind, duration_s, stop)

@@ -56,7 +56,9 @@ def watch(data: Path, model: str, plan: bool) -> Watched:
     with ros() as stop, child("predictor", "--ros-args", *parameter("model", model)) as predictor:
         node = Node("prb_net_demo")
         node.create_subscription(PoseStamped, "tip_pose", tips.append, 4000, raw=True)
-        node.create_subscription(PathMessage, "prb_net/path", on_path, qos_profile_sensor_data, raw=True)
+        node.create_subscription(
+            PathMessage, "prb_net/path", on_path, qos_profile_sensor_data, raw=True
+        )
         executor, deadline_s = executor_for(node), time.monotonic() + _START_UP_S
         while not node.count_publishers("prb_net/path") and not stop.wait(0.05):
             if predictor.poll() is not None or time.monotonic() > deadline_s:
@@ -70,8 +72,13 @@ def watch(data: Path, model: str, plan: bool) -> Watched:
                 raise PrbNetError("a node ended early; see its message above")
         node.destroy_node()
     tip = np.array([timed_position(deserialize_message(raw, PoseStamped)) for raw in tips])
-    forecasts = [[timed_position(pose) for pose in deserialize_message(raw, PathMessage).poses] for raw in paths]
-    forecasts = [rows for rows in forecasts if tip[0, 0] <= rows[0][0] and rows[-1][0] <= tip[-1, 0]]
+    forecasts = [
+        [timed_position(pose) for pose in deserialize_message(raw, PathMessage).poses]
+        for raw in paths
+    ]
+    forecasts = [
+        rows for rows in forecasts if tip[0, 0] <= rows[0][0] and rows[-1][0] <= tip[-1, 0]
+    ]
     if not forecasts:
         raise PrbNetError("no forecast could be scored; see the predictor's messages above")
     return Watched(tip, np.array(forecasts), len(arrivals_s) / (arrivals_s[-1] - arrivals_s[0]))

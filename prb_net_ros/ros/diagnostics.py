@@ -29,7 +29,14 @@ class Diagnostics:
         self._statuses: list[DiagnosticStatus] = []
         self._logged_s: dict[tuple[str, str], float] = {}
 
-    def add(self, part: str, subject: str, findings: Sequence[Finding], fine: str, values: Mapping[str, Any]) -> None:
+    def add(
+        self,
+        part: str,
+        subject: str,
+        findings: Sequence[Finding],
+        fine: str,
+        values: Mapping[str, Any],
+    ) -> None:
         """`subject` is the topic or file that the findings are about; `fine` is said without any."""
         text = " | ".join(finding.text for finding in findings) or fine
         values = {**values, "faults": " ".join(finding.code for finding in findings)}

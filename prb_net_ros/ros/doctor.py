@@ -67,7 +67,9 @@ def _samples(role: str, heard: _Heard, settings: Settings) -> list[tuple[float, 
 
 def _reach_m(robot: Any, tip: Any, settings: Settings) -> float:
     mount = poses.apply(robot.pose, settings.mount_translation)
-    return float(np.linalg.norm(np.subtract(poses.apply(settings.mocap_in_robot, tip.position), mount)))
+    return float(
+        np.linalg.norm(np.subtract(poses.apply(settings.mocap_in_robot, tip.position), mount))
+    )
 
 
 class Examination:
@@ -77,13 +79,21 @@ class Examination:
         self.healthy, self._settings = True, settings
         self._predictor = Predictor(settings)
         self.lines = ["Topics:"]
-        self.lines += [f"  {t}  {h.type_name}  {h.rate_hz():.0f} Hz" for t, h in sorted(heard.items())]
+        self.lines += [
+            f"  {t}  {h.type_name}  {h.rate_hz():.0f} Hz" for t, h in sorted(heard.items())
+        ]
         model = self._predictor.model
-        self.lines += ["  none of a usable type"] * (not heard) + [f"Model: {model.name}, {model.card.summary()}"]
+        self.lines += ["  none of a usable type"] * (not heard) + [
+            f"Model: {model.name}, {model.card.summary()}"
+        ]
         advice = list(self._examine(heard))
-        self.lines += ["To fix:", *(f"  - {text}" for text in advice)] if advice else ["Nothing to fix."]
+        self.lines += (
+            ["To fix:", *(f"  - {text}" for text in advice)] if advice else ["Nothing to fix."]
+        )
         defaults, shown = Settings().parameters(), ("robot.topic", "tip.topic", "model")
-        values = {k: v for k, v in self._settings.parameters().items() if k in shown or v != defaults[k]}
+        values = {
+            k: v for k, v in self._settings.parameters().items() if k in shown or v != defaults[k]
+        }
         self.lines += ["Parameters to use:", format_parameters(values)]
 
     def _fault(self, text: str) -> str:
@@ -95,11 +105,15 @@ class Examination:
             yield self._fault("start the robot and mocap drivers, and check ROS_DOMAIN_ID")
             return
         try:
-            topics = choose_topics({topic: h.type_name for topic, h in heard.items()}, self._settings)
+            topics = choose_topics(
+                {topic: h.type_name for topic, h in heard.items()}, self._settings
+            )
         except SettingError as error:
             yield self._fault(str(error))
             return
-        self._settings = replace(self._settings, robot_topic=topics["robot"], tip_topic=topics["tip"])
+        self._settings = replace(
+            self._settings, robot_topic=topics["robot"], tip_topic=topics["tip"]
+        )
         samples = []
         for role, topic in topics.items():
             try:
@@ -115,7 +129,11 @@ class Examination:
         predictor, found = self._predictor, dict[tuple[str, str], Finding]()
         for index, (arrival_s, role, sample) in enumerate(samples):
             add = predictor.add_robot if role == "robot" else predictor.add_tip
-            add(sample.stamp_ns * 1e-9 or None, sample.pose if role == "robot" else sample.position, arrival_s)
+            add(
+                sample.stamp_ns * 1e-9 or None,
+                sample.pose if role == "robot" else sample.position,
+                arrival_s,
+            )
             if index % 200 == 199 or index == len(samples) - 1:
                 found = {key: f for key, f in found.items() if f.code != "waiting"}
                 found |= {(f.source, f.code): f for f in predictor.findings()}
@@ -130,16 +148,28 @@ class Examination:
 
     def _reach(self, samples: list[tuple[float, str, Any]]) -> Iterator[str]:
         robots = [s for _, role, s in samples if role == "robot" and poses.is_valid(s.pose)]
-        tips = [s for _, role, s in samples if role == "tip" and s.position and 0 < np.abs(s.position).sum() < 1e9]
+        tips = [
+            s
+            for _, role, s in samples
+            if role == "tip" and s.position and 0 < np.abs(s.position).sum() < 1e9
+        ]
         if not robots or not tips:
             return
         length_m = self._predictor.model.card.length_m
         reach_m = _reach_m(robots[-1], tips[-1], self._settings)
-        self.lines.append(f"Reach: the tip is {reach_m:.2f} m from the mount; the rod is {length_m:.2f} m")
+        self.lines.append(
+            f"Reach: the tip is {reach_m:.2f} m from the mount; the rod is {length_m:.2f} m"
+        )
         if reach_m < 0.6 * length_m:
-            yield self._fault("the tip is too near the mount for this model; calibrate, or train on your rod")
-        other = replace(self._settings, mocap_up_axis="y" if self._settings.mocap_up_axis == "z" else "z")
-        if reach_problem(reach_m, length_m) and not reach_problem(_reach_m(robots[-1], tips[-1], other), length_m):
+            yield self._fault(
+                "the tip is too near the mount for this model; calibrate, or train on your rod"
+            )
+        other = replace(
+            self._settings, mocap_up_axis="y" if self._settings.mocap_up_axis == "z" else "z"
+        )
+        if reach_problem(reach_m, length_m) and not reach_problem(
+            _reach_m(robots[-1], tips[-1], other), length_m
+        ):
             yield f"with mocap.up_axis {other.mocap_up_axis} the tip would be in reach"
 
 

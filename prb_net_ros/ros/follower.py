@@ -76,7 +76,9 @@ class Follower:
             return
         policy = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
         arguments = kind, self.topic, callback, QoSProfile(depth=self._depth, reliability=policy)
-        counting = {"message_lost": self._count_lost} if self._lossless and not self._fixed_type else {}
+        counting = (
+            {"message_lost": self._count_lost} if self._lossless and not self._fixed_type else {}
+        )
         for handlers in (counting, {}):
             callbacks = events.SubscriptionEventCallbacks(use_default_callbacks=False, **handlers)
             with suppress(events.UnsupportedEventTypeError):

@@ -41,7 +41,9 @@ def _own_text(type_name: str, nested: dict[str, str]) -> str:
             nested[kind] = ""
             nested[kind] = _own_text(kind.replace("/", "/msg/"), nested)
         suffix = f"[<={most}]" if most else "[]" if sequence else array or ""
-        lines.append(f"{_FROM_IDL.get(kind, kind)}{f'<={characters}' if characters else ''}{suffix} {name}\n")
+        lines.append(
+            f"{_FROM_IDL.get(kind, kind)}{f'<={characters}' if characters else ''}{suffix} {name}\n"
+        )
     return "".join(lines)
 
 

@@ -34,7 +34,9 @@ def is_true(text: str) -> bool:
 def with_arguments(arguments: dict[str, tuple[str, str]], actions: Any) -> list[Any]:
     """Declare the common arguments and these, then run `actions(given)`."""
     arguments = {**_COMMON, **arguments}
-    declared = [DeclareLaunchArgument(n, default_value=d, description=t) for n, (d, t) in arguments.items()]
+    declared = [
+        DeclareLaunchArgument(n, default_value=d, description=t) for n, (d, t) in arguments.items()
+    ]
 
     def run(context: Any) -> Any:
         return actions({name: context.launch_configurations[name] for name in arguments})

@@ -44,7 +44,9 @@ def marker_layout(frame_id: str, styles: tuple[Style, ...], lifetime_ns: int) ->
                 scale=fields.vector(f),
                 points=[fields.point(f) for _ in range(points)],
                 # Rounded as the wire will round them.
-                color=ColorRGBA(**dict(zip("rgba", np.float32([r, g, b, a]).tolist(), strict=True))),
+                color=ColorRGBA(
+                    **dict(zip("rgba", np.float32([r, g, b, a]).tolist(), strict=True))
+                ),
                 lifetime=Duration(sec=lifetime_ns // NS_PER_S, nanosec=lifetime_ns % NS_PER_S),
                 text="TIP LOST" if kind == Marker.TEXT_VIEW_FACING else "",
             )
@@ -65,12 +67,22 @@ class _Scene:
         self.styles: list[Style] = []
         self.numbers: list[Any] = []
 
-    def points(self, name: str, kind: int, color: tuple[float, ...], size_m: float, points: Array) -> None:
+    def points(
+        self, name: str, kind: int, color: tuple[float, ...], size_m: float, points: Array
+    ) -> None:
         width = (size_m, 0.0, 0.0) if kind == Marker.LINE_STRIP else (size_m,) * 3
         self.styles.append((name, kind, color, len(points)))
         self.numbers += [_NO_POSE + width, points.ravel()]
 
-    def solids(self, name: str, kind: int, color: tuple[float, ...], centres: Array, axes: Array, width_m: Any) -> None:
+    def solids(
+        self,
+        name: str,
+        kind: int,
+        color: tuple[float, ...],
+        centres: Array,
+        axes: Array,
+        width_m: Any,
+    ) -> None:
         """Solids of revolution, as long as `axes` and `width_m` across."""
         widths = np.broadcast_to(width_m, len(axes))
         sizes = widths, widths, np.linalg.norm(axes, axis=1) + 1e-6
@@ -78,7 +90,9 @@ class _Scene:
         self.numbers.append(np.column_stack([centres, _z_along(axes), *sizes]).ravel())
 
 
-def draw(forecast: Forecast, measured: Array, diameter_m: float, lost: bool) -> tuple[tuple[Style, ...], Array]:
+def draw(
+    forecast: Forecast, measured: Array, diameter_m: float, lost: bool
+) -> tuple[tuple[Style, ...], Array]:
     """The rod now and later, the tip's path with its 95% regions, and the measured tip."""
     scene, shape, last = _Scene(), forecast.shape(), len(forecast.position) - 1
 
@@ -87,7 +101,14 @@ def draw(forecast: Forecast, measured: Array, diameter_m: float, lost: bool) -> 
 
     if shape is not None:
         now, color = shape[0], (*(_GREY if lost else _ROD), 1.0)
-        scene.solids("rod", Marker.CYLINDER, color, (now[1:] + now[:-1]) / 2, np.diff(now, axis=0), diameter_m)
+        scene.solids(
+            "rod",
+            Marker.CYLINDER,
+            color,
+            (now[1:] + now[:-1]) / 2,
+            np.diff(now, axis=0),
+            diameter_m,
+        )
         scene.points("rod", Marker.SPHERE_LIST, color, diameter_m, now)
         for index, row in enumerate(rows(_FUTURES)[1:]):
             faded = (*(_GREY if lost else _FUTURE), 0.6 - 0.48 * index / (_FUTURES - 1))
@@ -102,7 +123,9 @@ def draw(forecast: Forecast, measured: Array, diameter_m: float, lost: bool) -> 
     odd = np.where(sizes_m[:, 1] - sizes_m[:, 0] > sizes_m[:, 2] - sizes_m[:, 1], 0, 2)
     each = np.arange(len(at))
     long = axes[each, :, odd] * sizes_m[each, odd, None]
-    scene.solids("uncertainty", Marker.SPHERE, (*color, 0.25), forecast.position[at], long, sizes_m[:, 1])
+    scene.solids(
+        "uncertainty", Marker.SPHERE, (*color, 0.25), forecast.position[at], long, sizes_m[:, 1]
+    )
     ball = (*(_LOST if lost else _SEEN), 1.0)
     scene.points("measured", Marker.SPHERE_LIST, ball, max(1.4 * diameter_m, 0.04), measured[None])
     above = (forecast.position[0] if shape is None else shape[0, 0]) + [0, 0, 0.25]
@@ -111,7 +134,9 @@ def draw(forecast: Forecast, measured: Array, diameter_m: float, lost: bool) -> 
     return tuple(scene.styles), np.concatenate(scene.numbers)
 
 
-def marker_message(scene: tuple[tuple[Style, ...], Array], frame_id: str, stamp_ns: int, rate_hz: float) -> Any:
+def marker_message(
+    scene: tuple[tuple[Style, ...], Array], frame_id: str, stamp_ns: int, rate_hz: float
+) -> Any:
     """Something to publish. The markers expire soon after updates stop."""
     lifetime_ns = round(max(0.5, 2.5 / rate_hz) * NS_PER_S)
     return marker_layout(frame_id, scene[0], lifetime_ns)(scene[1], split_ns(stamp_ns))

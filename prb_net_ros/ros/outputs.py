@@ -28,7 +28,9 @@ def path_layout(frame_id: str, rows: int) -> Prelaid:
 
     def build(f: Numbers, i: Integers) -> Path:
         header = fields.header(i, frame_id)
-        poses = [PoseStamped(header=fields.header(i, frame_id), pose=fields.pose(f)) for _ in range(rows)]
+        poses = [
+            PoseStamped(header=fields.header(i, frame_id), pose=fields.pose(f)) for _ in range(rows)
+        ]
         return Path(header=header, poses=poses)
 
     return Prelaid(build, 7 * rows, 2 * rows + 2)
@@ -64,7 +66,9 @@ def rod_state_layout(frame_id: str, joints: int) -> Prelaid:
     def build(f: Numbers, i: Integers) -> JointState:
         names, values = [f"rod_{k // 2 + 1}_{'zy'[k % 2]}" for k in range(joints)], list(f)
         header = fields.header(i, frame_id)
-        return JointState(header=header, name=names, position=values[:joints], velocity=values[joints:])
+        return JointState(
+            header=header, name=names, position=values[:joints], velocity=values[joints:]
+        )
 
     return Prelaid(build, 2 * joints, 2)
 
@@ -77,7 +81,9 @@ def split_ns(stamps_ns: Any) -> Array:
 class Outputs:
     """Each method returns something to publish. `stamp_ns` is that of the newest robot sample."""
 
-    def __init__(self, forecast: Forecast, stamp_ns: int, frame_id: str, lookahead_s: float) -> None:
+    def __init__(
+        self, forecast: Forecast, stamp_ns: int, frame_id: str, lookahead_s: float
+    ) -> None:
         self._forecast, self._stamp_ns, self._frame_id = forecast, stamp_ns, frame_id
         self._rows = len(forecast.position)
         self._ahead = min(round(lookahead_s / STEP_S), self._rows - 1)
@@ -110,4 +116,6 @@ class Outputs:
     def rod_state(self) -> Any:
         """The chain's angles and rates now."""
         q, dq = self._forecast.joints()
-        return rod_state_layout(self._frame_id, len(q))(np.concatenate([q, dq]), split_ns(self._stamp_ns))
+        return rod_state_layout(self._frame_id, len(q))(
+            np.concatenate([q, dq]), split_ns(self._stamp_ns)
+        )

@@ -136,11 +136,18 @@ class PredictorNode(Node):  # type: ignore[misc]
         self._counts["forecast"] += 1
         if display and (measured := predictor.measured_tip()) is not None:
             self._display_pacer.served(time_s, settings.display_rate)
-            scene = markers.draw(forecast, measured, predictor.model.card.diameter_m, predictor.tip_lost)
-            self._markers.publish(markers.marker_message(scene, self._frame_id, stamp_ns, settings.display_rate))
+            scene = markers.draw(
+                forecast, measured, predictor.model.card.diameter_m, predictor.tip_lost
+            )
+            self._markers.publish(
+                markers.marker_message(scene, self._frame_id, stamp_ns, settings.display_rate)
+            )
 
     def _on_plan(self, name: str, raw: bytes) -> None:
-        self._plan_topic, prefix = self._inputs[name].topic, self._predictor.settings.robot_joint_prefix
+        self._plan_topic, prefix = (
+            self._inputs[name].topic,
+            self._predictor.settings.robot_joint_prefix,
+        )
         try:
             if len(raw) > _MAX_PLAN_BYTES:
                 raise PlanError(f"too many points ({len(raw):,} bytes); the limit is {MAX_POINTS}")
@@ -170,9 +177,13 @@ class PredictorNode(Node):  # type: ignore[misc]
             found.append(describe("timing.overload"))
 
         def add(part: str, subject: str, fine: str, **values: Any) -> None:
-            totals = {k.split(".")[1]: n for k, n in predictor.health.counts.items() if k.startswith(part)}
+            totals = {
+                k.split(".")[1]: n for k, n in predictor.health.counts.items() if k.startswith(part)
+            }
             values |= {f"count.{code}": total for code, total in totals.items()}
-            self._diagnostics.add(part, subject, [f for f in found if f.source == part], fine, values)
+            self._diagnostics.add(
+                part, subject, [f for f in found if f.source == part], fine, values
+            )
 
         for role in ("robot", "tip"):
             if problem := self._inputs[role].problem:
@@ -180,7 +191,11 @@ class PredictorNode(Node):  # type: ignore[misc]
             fine = "receiving" if counts[role] else "nothing received"
             add(role, self._inputs[role].topic, fine, rate_hz=round(counts[role] / elapsed_s))
         source, card = predictor.source, predictor.model.card
-        using = "following the plan" if source == "plan" else f"no plan; the base is assumed to {source}"
+        using = (
+            "following the plan"
+            if source == "plan"
+            else f"no plan; the base is assumed to {source}"
+        )
         add("plan", self._plan_topic, using, source=source)
         score = "" if predictor.score_m is None else f"{predictor.score_m:.4f}"
         add("model", predictor.model.name, card.summary(), score_m=score, simulated=card.simulated)

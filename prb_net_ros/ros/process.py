@@ -68,7 +68,9 @@ def parameter(name: str, text: str) -> tuple[str, str]:
 
 
 @contextmanager
-def child(*arguments: str, module: str = "prb_net_ros", **options: Any) -> Iterator[subprocess.Popen[Any]]:
+def child(
+    *arguments: str, module: str = "prb_net_ros", **options: Any
+) -> Iterator[subprocess.Popen[Any]]:
     """Run a `prb-net` command for as long as the block lasts."""
     process = subprocess.Popen([sys.executable, "-m", module, *arguments], **options)
     try:

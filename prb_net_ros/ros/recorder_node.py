@@ -37,7 +37,12 @@ class RecorderNode(Node):  # type: ignore[misc]
         self._settings = settings = parameters.declare(self, RecorderSettings)
         self._followers: dict[str, Follower] = {}
         self._received: dict[str, int] = {}
-        names = [settings.robot_topic, settings.tip_topic, *settings.plan_topics, *settings.extra_topics]
+        names = [
+            settings.robot_topic,
+            settings.tip_topic,
+            *settings.plan_topics,
+            *settings.extra_topics,
+        ]
         for name in filter(None, names):
             follower = Follower(self, name, partial(self._connect, name), _DEPTH, lossless=True)
             self._followers.setdefault(follower.topic, follower)
@@ -103,7 +108,16 @@ class RecorderNode(Node):  # type: ignore[misc]
         return True, str(take.folder)
 
     def _convert(self, folder: Path) -> None:
-        command = ["nice", sys.executable, "-m", "prb_net_ros", "convert", str(folder), "--out", f"{folder}.csv"]
+        command = [
+            "nice",
+            sys.executable,
+            "-m",
+            "prb_net_ros",
+            "convert",
+            str(folder),
+            "--out",
+            f"{folder}.csv",
+        ]
         try:
             with _report_of(folder).open("wb") as report:
                 # In its own session, it outlives a Ctrl-C that ends the recorder.
@@ -126,7 +140,9 @@ class RecorderNode(Node):  # type: ignore[misc]
             if (process.wait() if wait else process.poll()) is None:
                 continue
             del self._conversions[folder]
-            report = _report_of(folder).read_text(errors="replace").strip() if folder.exists() else ""
+            report = (
+                _report_of(folder).read_text(errors="replace").strip() if folder.exists() else ""
+            )
             self.get_logger().info(f"{folder.name}:\n{report}")
             if process.returncode:
                 text = f"{folder.name} is kept but was not converted: {report}"
@@ -142,7 +158,9 @@ class RecorderNode(Node):  # type: ignore[misc]
             if follower.problem:
                 found.append(Finding("take", "message", ERROR, f"{topic}: {follower.problem}"))
             elif topic in self._needed and not self._received.get(topic):
-                found.append(Finding("take", "silent", WARN, f"{topic} is silent; is its driver running?"))
+                found.append(
+                    Finding("take", "silent", WARN, f"{topic} is silent; is its driver running?")
+                )
         values = {
             "recording": take is not None,
             "messages": take.written if take else 0,
@@ -150,7 +168,9 @@ class RecorderNode(Node):  # type: ignore[misc]
             "converting": len(self._conversions),
         }
         self._received.clear()
-        self._diagnostics.add("take", "", found, f"recording {take.folder}" if take else "idle", values)
+        self._diagnostics.add(
+            "take", "", found, f"recording {take.folder}" if take else "idle", values
+        )
         self._diagnostics.publish()
 
 

@@ -26,12 +26,15 @@ _LOOP_PAUSE_S = 0.6
 
 def to_message(event: Event, stamp_ns: int) -> Any:
     """The message of one event."""
-    header = fields.header(iter(divmod(stamp_ns, NS_PER_S)), "mocap" if event.kind == "tip" else DEFAULT_FRAME)
+    header = fields.header(
+        iter(divmod(stamp_ns, NS_PER_S)), "mocap" if event.kind == "tip" else DEFAULT_FRAME
+    )
     values = event.value.tolist()
     if event.kind != "plan":
         return PoseStamped(header=header, pose=fields.pose(iter([*values, *IDENTITY[3:]])))
     points = [
-        fields.waypoint(iter(row[1:]), iter(divmod(round(row[0] * NS_PER_S), NS_PER_S))) for row in values
+        fields.waypoint(iter(row[1:]), iter(divmod(round(row[0] * NS_PER_S), NS_PER_S)))
+        for row in values
     ]
     return MultiDOFJointTrajectory(header=header, joint_names=["robot"], points=points)
 
@@ -69,7 +72,12 @@ def on_time(events: Iterator[Event], stop: threading.Event) -> Iterator[tuple[Ev
 
 
 def main(
-    recording: Recording, plan_s: float, noise: float, loop: bool, wait_s: float, ros_arguments: Sequence[str]
+    recording: Recording,
+    plan_s: float,
+    noise: float,
+    loop: bool,
+    wait_s: float,
+    ros_arguments: Sequence[str],
 ) -> None:
     """Play once, or until signalled. The rig's parameters are undone, so a node can redo them."""
     with ros(ros_arguments) as stop:

@@ -58,14 +58,26 @@ def build():
     shutil.rmtree(ROOT, ignore_errors=True)
     point_wheels_at_this_python()
     tools = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    env = {"AMENT_PREFIX_PATH": sys.prefix, "CMAKE_PREFIX_PATH": sys.prefix, **os.environ, "PATH": tools}
+    env = {
+        "AMENT_PREFIX_PATH": sys.prefix,
+        "CMAKE_PREFIX_PATH": sys.prefix,
+        **os.environ,
+        "PATH": tools,
+    }
     for family, definitions in FAMILIES.items():
         for package in {name.partition("/")[0] for name in definitions}:
-            own = {n.rpartition("/")[2]: t for n, t in definitions.items() if n.startswith(f"{package}/")}
+            own = {
+                n.rpartition("/")[2]: t
+                for n, t in definitions.items()
+                if n.startswith(f"{package}/")
+            }
             write_package(ROOT / family / "src" / package, own)
         options = "-Wno-dev", "-DBUILD_TESTING=OFF", f"-DPython3_EXECUTABLE={sys.executable}"
         command = ["colcon", "build", "--merge-install", "--cmake-args", *options]
-        subprocess.run(command, cwd=ROOT / family, env=env, check=True)
+        print(f"building the {family} messages", flush=True)
+        done = subprocess.run(command, cwd=ROOT / family, env=env, capture_output=True, text=True)
+        if done.returncode:
+            sys.exit(done.stdout + done.stderr)
     STAMP.touch()
 
 
@@ -75,7 +87,11 @@ def environment(*families):
     for family in families:
         prefix = ROOT / family / "install"
         python = next(prefix.glob("**/*-packages"))
-        for name, path in (("AMENT_PREFIX_PATH", prefix), ("LD_LIBRARY_PATH", prefix / "lib"), ("PYTHONPATH", python)):
+        for name, path in (
+            ("AMENT_PREFIX_PATH", prefix),
+            ("LD_LIBRARY_PATH", prefix / "lib"),
+            ("PYTHONPATH", python),
+        ):
             env[name] = os.pathsep.join(filter(None, [str(path), env.get(name)]))
     return env
 

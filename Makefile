@@ -1,0 +1,39 @@
+# Both targets set up all they need in .venv. DATA=file.csv plays a dataset file in the demo.
+PYTHON ?= python3
+BIN := .venv/bin
+
+# A sourced ROS 2 takes precedence and must not be mixed with the wheels.
+ifdef ROS_DISTRO
+VENV_FLAGS := --system-site-packages
+RUN_EXTRAS := -c constraints-ros.txt -e .
+TEST_EXTRAS := -c constraints-ros.txt -e '.[test,lint]'
+else
+RUN_EXTRAS := -e '.[standalone]'
+TEST_EXTRAS := -e '.[standalone,train,test,lint,wheel-tests]'
+endif
+
+.PHONY: demo test lint
+
+demo: .venv/.run
+	$(BIN)/prb-net demo $(if $(DATA),"$$DATA")
+
+test: lint
+	$(BIN)/python test/support/interfaces.py
+	$(BIN)/python -m pytest
+
+lint: .venv/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy prb_net_ros launch examples
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV_FLAGS) .venv
+	touch .venv/COLCON_IGNORE
+
+.venv/.run: setup.py | $(BIN)/python
+	$(BIN)/pip install --quiet $(RUN_EXTRAS)
+	touch $@
+
+.venv/.test: setup.py | $(BIN)/python
+	$(BIN)/pip install --quiet $(TEST_EXTRAS)
+	touch $@ .venv/.run

@@ -1,0 +1,36 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+from prb_net_ros.cli.ros_commands import demo_recording
+from prb_net_ros.data.dataset import read_dataset
+from prb_net_ros.model.runtime import Model
+
+os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+os.environ["ROS_DOMAIN_ID"] = str(60 + os.getpid() % 40)
+os.environ.pop("ROS_STATIC_PEERS", None)
+if os.environ.get("ROS_DISTRO") == "humble":
+    os.environ["ROS_LOCALHOST_ONLY"] = "1"
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def model():
+    return Model.load("foam_cylinder")
+
+
+@pytest.fixture(scope="session")
+def simulated():
+    return read_dataset(demo_recording())
+
+
+@pytest.fixture
+def lab(request):
+    pytest.importorskip("rclpy", reason="needs ROS 2 or the standalone extra")
+    from support.lab import Lab
+
+    with Lab() as running:
+        yield running

@@ -1,0 +1,56 @@
+"""Measured data, which is not ours to ship, and stand-ins made from simulated data."""
+
+import os
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from prb_net_ros.bags.reader import Streams
+from prb_net_ros.bags.storage import Topic
+from prb_net_ros.data.dataset import read_dataset
+from prb_net_ros.data.playback import playback
+from prb_net_ros.settings import Rig
+
+ROOT = Path(__file__).resolve().parents[2]
+MEASURED = Path(os.environ.get("PRB_NET_DATA", ROOT.parent / "shared" / "data"))
+RIG = Rig(
+    mount_translation=(0.03, -0.03, 0.1),
+    mount_rotation=tuple(Rotation.from_euler("ZYX", [0.7, 0.2, 3.0]).as_quat()),
+    mocap_translation=(1.0, -2.0, 0.3),
+    mocap_rotation=tuple(Rotation.from_euler("ZYX", [2.2, 0.02, 0.01]).as_quat()),
+)
+
+
+def measured(name):
+    if not (MEASURED / name).exists():
+        pytest.skip(f"the measured file {name} is absent; PRB_NET_DATA names its folder")
+    return MEASURED / name
+
+
+@cache
+def foam(number):
+    return read_dataset(measured(f"foam_cylinder/traj{number}.csv"))
+
+
+def streams_of(recording, rig=None, tip_delay_s=0.0):
+    rows = {"robot": [], "tip": []}
+    for time_s, kind, value in playback(recording, rig):
+        stamp_s = time_s + tip_delay_s * (kind == "tip")
+        rows[kind].append([stamp_s + 0.001, stamp_s, *value, *[np.nan] * 7 * (kind == "robot")])
+    topics = {role: Topic(f"/{role}", "PoseStamped", "", "") for role in rows}
+    return Streams(0, topics, np.array(rows["robot"]), np.array(rows["tip"]))
+
+
+def assert_gives_back(converted, original, tip_m=0.002, ddp_m_s2=0.1):
+    from prb_net_ros.geometry import euler
+
+    lags = range(len(original) - len(converted) + 1)
+    poses = converted.base.position
+    lag = min(lags, key=lambda k: abs(original.base.position[k : k + len(poses)] - poses).sum())
+    original = original[lag : lag + len(converted)]
+    assert np.linalg.norm(converted.tip[:, :3] - original.tip[:, :3], axis=1).max() < tip_m
+    ddp = [euler.from_motion(recording.base)[:, 12:15] for recording in (converted, original)]
+    assert abs(ddp[0] - ddp[1]).max() < ddp_m_s2
