@@ -5,8 +5,8 @@ BIN := .venv/bin
 # A sourced ROS 2 takes precedence and must not be mixed with the wheels.
 ifdef ROS_DISTRO
 VENV_FLAGS := --system-site-packages
-RUN_EXTRAS := -c constraints-ros.txt -e .
-TEST_EXTRAS := -c constraints-ros.txt -e '.[test,lint]'
+RUN_EXTRAS := -r requirements-ros.txt -e .
+TEST_EXTRAS := -r requirements-ros.txt -e '.[test,lint]'
 else
 RUN_EXTRAS := -e '.[standalone]'
 TEST_EXTRAS := -e '.[standalone,train,test,lint,wheel-tests]'
@@ -24,7 +24,7 @@ test: lint
 lint: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy prb_net_ros launch examples
+	$(BIN)/mypy prb_net_ros examples launch/*.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV_FLAGS) .venv

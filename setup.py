@@ -9,7 +9,19 @@ SHARE = f"share/{PACKAGE}"
 JAZZY_WHEELS = {
     "rclpy": "7.1.6",
     "rmw-fastrtps-cpp": "8.4.3",
-    **dict.fromkeys(("diagnostic-msgs", "geometry-msgs", "nav-msgs", "sensor-msgs", "std-msgs", "std-srvs", "trajectory-msgs", "visualization-msgs"), "5.3.6"),
+    **dict.fromkeys(
+        (
+            "diagnostic-msgs",
+            "geometry-msgs",
+            "nav-msgs",
+            "sensor-msgs",
+            "std-msgs",
+            "std-srvs",
+            "trajectory-msgs",
+            "visualization-msgs",
+        ),
+        "5.3.6",
+    ),
 }
 # What the tests need to build the drivers' message packages against those wheels.
 JAZZY_BUILD_WHEELS = {

@@ -71,7 +71,8 @@ def test_a_cut_off_bag_gives_its_start(storage, simulated, tmp_path, capsys):
 
 def test_a_ros_1_bag_of_the_official_driver(short, tmp_path):
     type_name = "franka_msgs/msg/FrankaState"
-    fields = "std_msgs/Header header\nfloat64[7] q\nfloat64[7] dq\nfloat64[16] O_T_EE\nfloat64[16] F_T_EE\nuint8 robot_mode"
+    fields = "std_msgs/Header header\nfloat64[7] q\nfloat64[7] dq\n"
+    fields += "float64[16] O_T_EE\nfloat64[16] F_T_EE\nuint8 robot_mode"
     store = store_with({type_name: fields}, Stores.ROS1_NOETIC)
 
     def messages():

@@ -12,7 +12,6 @@ from scipy.spatial.transform import Rotation
 from prb_net_ros import NotReadyError, Plan, Predictor, Settings
 from prb_net_ros.data.playback import playback
 from prb_net_ros.evaluation.metrics import rms
-from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.model.runtime import Model
 from support.data import foam
@@ -111,10 +110,16 @@ FAULTS = {
     "missing entry": (tip(lambda _: {"value": None}, occluded), "tip.missing"),
     "frozen": (frozen, "tip.frozen"),
     "swap": (tip(lambda s: {"value": s.value + np.array([-0.3, 0, 0.6])}, occluded), "tip.outlier"),
-    "spikes": (tip(lambda s: {"value": s.value - [0.1, 0, 0]}, lambda t: chance(t) < 0.02 < t), "tip.outlier"),
+    "spikes": (
+        tip(lambda s: {"value": s.value - [0.1, 0, 0]}, lambda t: chance(t) < 0.02 < t),
+        "tip.outlier",
+    ),
     "bursts": (tip(polled(0.01)), "tip.bursts"),
     "long bursts": (tip(polled(0.03)), "tip.bursts"),
-    "zero stamps": (tip(lambda s: {"stamp_s": None, "arrival_s": s.time_s + 0.002 * chance(s.time_s)}), "tip.unstamped"),
+    "zero stamps": (
+        tip(lambda s: {"stamp_s": None, "arrival_s": s.time_s + 0.002 * chance(s.time_s)}),
+        "tip.unstamped",
+    ),
     "stuck stamps": (tip(lambda _: {"stamp_s": 0.0}), "tip.unstamped"),
     "200 ms ahead": (tip(lambda s: {"stamp_s": s.time_s + 0.2}), "tip.clock"),
     "200 ms behind": (tip(lambda s: {"stamp_s": s.time_s - 0.2}), "tip.clock"),
@@ -123,13 +128,28 @@ FAULTS = {
     "late": (tip(lambda s: {"arrival_s": s.time_s + 0.08}), "tip.late"),
     "35% dropped": (robot(lambda _: None, lambda t: chance(t) < 0.35), "robot.dropped"),
     "50 ms gaps": (robot(lambda _: None, lambda t: t % 1 > 0.95), "robot.gap"),
-    "duplicates": (lambda samples: [s for s in samples for _ in range(1 + (s.kind == "robot"))], "robot.duplicate"),
-    "reordering": (robot(lambda s: {"arrival_s": s.time_s + 0.003 * chance(s.time_s)}), "robot.order"),
-    "sign flips": (robot(lambda s: {"value": s.value * [1, 1, 1, -1, -1, -1, -1]}, lambda t: chance(t) < 0.5), None),
-    "robot NaN": (robot(lambda _: {"value": [np.nan] * 7}, lambda t: chance(t) < 0.05), "robot.invalid"),
-    "robot spikes": (robot(lambda s: {"value": s.value + np.eye(7)[0]}, lambda t: chance(t) < 0.01 < t), "robot.jump"),
+    "duplicates": (
+        lambda samples: [s for s in samples for _ in range(1 + (s.kind == "robot"))],
+        "robot.duplicate",
+    ),
+    "reordering": (
+        robot(lambda s: {"arrival_s": s.time_s + 0.003 * chance(s.time_s)}),
+        "robot.order",
+    ),
+    "sign flips": (
+        robot(lambda s: {"value": s.value * [1, 1, 1, -1, -1, -1, -1]}, lambda t: chance(t) < 0.5),
+        None,
+    ),
+    "robot NaN": (
+        robot(lambda _: {"value": [np.nan] * 7}, lambda t: chance(t) < 0.05),
+        "robot.invalid",
+    ),
+    "robot spikes": (
+        robot(lambda s: {"value": s.value + np.eye(7)[0]}, lambda t: chance(t) < 0.01 < t),
+        "robot.jump",
+    ),
     "robot at 30 Hz": (robot(lambda _: None, lambda t: round(t * 1e3) % 32), None),
-}  # fmt: skip
+}
 
 
 @pytest.fixture(scope="module")
@@ -237,7 +257,8 @@ def test_a_rod_mounted_straight_down_has_no_singularity(name, simulated):
     hanging = simulate_rod(read_rod("foam_identified"), base)
     run = Run(Model.load(name), samples_of(hanging))
     # The paper's model has never seen this pose; it need only stay finite.
-    assert run.error_m(hanging) < (0.08 if name == "foam_cylinder" else 4)
+    swing_m = rms(hanging.tip[250:, :3] - hanging.tip[:-250, :3])
+    assert run.error_m(hanging) < (swing_m / 3 if name == "foam_cylinder" else 4)
     assert "model.envelope" in run.faults
 
 

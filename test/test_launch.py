@@ -8,9 +8,7 @@ from tempfile import mkdtemp
 import pytest
 
 # Without ROS, this project's own launch folder imports as `launch`.
-launch_testing = pytest.importorskip(
-    "launch_testing", reason="launch_testing comes only with a ROS 2 installation"
-)
+pytest.importorskip("launch_testing", reason="launch_testing comes only with a ROS 2 installation")
 
 import launch_testing.actions
 import rclpy

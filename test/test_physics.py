@@ -33,7 +33,7 @@ def test_static_deflection_matches_beam_theory():
 
 
 def test_first_frequency_matches_beam_theory():
-    mass, _ = physics.rigid_dynamics(ROD, np.zeros((10, 2)), np.zeros((10, 2)), still([0, 0, 0]))
+    mass, _ = physics.rigid_dynamics(ROD, *np.zeros((2, 10, 2), np.float32), still([0, 0, 0]))
     lowest = eigh(np.diag(physics.springs(ROD, 10, 2)[0].ravel()), mass, eigvals_only=True)[0]
     beam_hz = 1.8751**2 * np.sqrt(EI / ROD.mass_kg_m) / ROD.length_m**2 / (2 * np.pi)
     assert np.sqrt(lowest) / (2 * np.pi) == pytest.approx(beam_hz, rel=0.01)
@@ -69,10 +69,10 @@ def test_the_chain_moves_as_in_mujoco():
         rod.length_m * length_fractions(count),
         np.asarray(physics.springs(rod, count, 3)[0]),
     )
-    bodies = ""
+    bodies, lag_s = "", rod.viscosity_pa_s / rod.youngs_modulus_pa
     for k in range(count):
         joints = "".join(
-            f'<joint axis="{axis}" stiffness="{s}" damping="{s * rod.viscosity_pa_s / rod.youngs_modulus_pa}"/>'
+            f'<joint axis="{axis}" stiffness="{s}" damping="{s * lag_s}"/>'
             for axis, s in zip(("0 0 1", "0 1 0", "1 0 0"), stiffness[k], strict=True)
         )
         shape = f'type="cylinder" size="0.03" density="105" fromto="0 0 0 {lengths[k + 1]} 0 0"'
@@ -80,7 +80,8 @@ def test_the_chain_moves_as_in_mujoco():
     model = mujoco.MjModel.from_xml_string(
         '<mujoco><option timestep="0.0001" integrator="implicit"/><worldbody><body>'
         '<joint type="slide" axis="0 1 0" armature="1e6"/><joint axis="0 0 1" armature="1e6"/>'
-        f'<inertial pos="0 0 0" mass="1e-6" diaginertia="1 1 1"/>{bodies}<site pos="{lengths[-1]} 0 0"/>'
+        f'<inertial pos="0 0 0" mass="1e-6" diaginertia="1 1 1"/>{bodies}'
+        f'<site pos="{lengths[-1]} 0 0"/>'
         f"{'</body>' * (count + 1)}</worldbody></mujoco>"
     )
     from prb_net_ros.geometry.motion import Motion

@@ -37,7 +37,10 @@ def test_a_plan_beats_continuing_even_when_sparse(predictor, simulated):
     for every, first in ((5, 0), (50, 0), (50, 50)):
         forecast = predictor.forecast(true_plan(simulated, every, first))
         assert forecast.source == "plan"
-        assert miss_m(forecast, simulated) < min(0.05, unplanned_m / 2)
+        assert miss_m(forecast, simulated) < unplanned_m / 3
+        np.testing.assert_allclose(
+            base_path(forecast), simulated.base.position[NOW : NOW + 251], atol=0.004
+        )
 
 
 def test_a_zero_stamp_means_now(predictor, simulated):

@@ -83,7 +83,8 @@ def test_the_whole_road_for_a_new_rod(lab, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_parameters(Path("truth.yaml"), RIG.parameters())
     Path("pvc.yaml").write_text(
-        "length_m: 1.3\nouter_diameter_m: 0.01\ndensity_kg_m3: 1300\nyoungs_modulus_pa: 2.5e9\nviscosity_pa_s: 4e7\n"
+        "length_m: 1.3\nouter_diameter_m: 0.01\ndensity_kg_m3: 1300\n"
+        "youngs_modulus_pa: 2.5e9\nviscosity_pa_s: 4e7\n"
     )
     for name, seed in (("simulated.csv", "1"), ("unseen.csv", "2")):
         options = [

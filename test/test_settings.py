@@ -15,7 +15,12 @@ from prb_net_ros.settings import (
 )
 from support.data import ROOT
 
-FILE = "prb_net:\n  ros__parameters:\n    horizon: 5e-1\n    tip: {name: 7}\n    mount.translation: [0, 0, 0.1]\n"
+FILE = """prb_net:
+  ros__parameters:
+    horizon: 5e-1
+    tip: {name: 7}
+    mount.translation: [0, 0, 0.1]
+"""
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -75,7 +75,7 @@ class Sqlite:
             number: topic.name for number, topic in self._by_id.items() if topic.name in topics
         }
         marks = ",".join("?" * len(names))
-        query = f"SELECT topic_id, timestamp, data FROM messages NOT INDEXED WHERE topic_id IN ({marks})"
+        query = f"SELECT topic_id, timestamp, data FROM messages WHERE topic_id IN ({marks})"
         try:
             for number, arrival_ns, data in self._db.execute(query, list(names)):
                 yield names[number], arrival_ns, data

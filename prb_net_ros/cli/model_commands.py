@@ -189,7 +189,7 @@ def register(commands: Any) -> None:
     options.add_out(parser, "the model file to write")
     parser.add_argument(
         "--validate", nargs="+", type=Path, default=[], metavar="FILE",
-        help="files to calibrate uncertainty and score on (default: 15%% of the longest is held out)",
+        help="files to calibrate and score on (default: 15%% of the longest is held out)",
     )  # fmt: skip
     parser.add_argument(
         "--architecture",

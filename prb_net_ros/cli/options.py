@@ -82,7 +82,7 @@ def add_rig(parser: Parser) -> None:
     """The options that say which topics to read and how."""
     parser.add_argument(
         "--params", action="append", default=[], metavar="FILE",
-        help="a parameter file or a shipped name such as vicon_bridge; may be repeated, the last wins",
+        help="a parameter file, or a shipped name such as vicon_bridge; may be repeated",
     )  # fmt: skip
     parser.add_argument("--robot-topic", help="needed only if several topics could be the robot")
     parser.add_argument("--tip-topic", help="needed only if several topics could be the tip")

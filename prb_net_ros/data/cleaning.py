@@ -75,9 +75,9 @@ def _align(arrival_s: Array, stamp_s: Array, max_latency_s: float) -> tuple[Arra
 
 
 def _track(rows: Array, time_s: Array, offset_s: float) -> Track:
-    repeats = np.append(False, (np.diff(np.nan_to_num(rows[:, 1:]), axis=0) == 0).all(1))
-    order = np.flatnonzero(~repeats | np.isnan(rows[:, 1]))
-    order = order[np.argsort(time_s[order], kind="stable")]
+    order = np.argsort(time_s, kind="stable")
+    changes = np.diff(np.nan_to_num(rows[order, 1:]), axis=0).any(1)
+    order = order[np.append(True, changes) | np.isnan(rows[order, 1])]
     time_s, bursty = time_s[order], (np.diff(time_s[order]) < 1e-4).mean() > 0.02
     if bursty or np.isnan(rows[:, 1]).all():
         time_s = np.fromiter(map(clock.BurstSpreader(), time_s.tolist()), float)
@@ -144,7 +144,7 @@ def clean(streams: Streams, rig: Rig) -> tuple[Track, Track]:
     _keep(robot, np.isfinite(robot.values[:, :3]).all(1) & (abs(size - 1) < 0.1), "robot")
     _drop_excursions(robot, "robot")
     robot.values[:, 3:7] = rotations.continuous(rotations.unit(robot.values[:, 3:7]))
-    _keep(tip, np.isfinite(tip.values).all(1) & tip.values.any(1), "tip")
+    _keep(tip, np.asarray(np.isfinite(tip.values).all(1) & tip.values.any(1)), "tip")
     _keep(tip, ~_frozen(tip), "tip")
     if np.median(np.linalg.norm(tip.values, axis=1)) > 100:
         raise FileError(f"{streams.topics['tip'].name} seems to be in millimetres, not metres")

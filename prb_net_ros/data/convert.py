@@ -53,8 +53,8 @@ def resample(
                 derivatives(smooth(times_s[around] - origin_s, known, cutoff_hz), time_s, count)
             )
         base = Motion.from_curve(curves[0][..., :7]).attach(rig.mount)
-        joints = np.hstack(curves[0][:2, :, 7:]) if curves[0].shape[2] > 7 else None
-        recordings.append(Recording("", time_s, base, np.hstack(curves[1]), joints=joints))
+        joints = np.hstack([*curves[0][:2, :, 7:]]) if curves[0].shape[2] > 7 else None
+        recordings.append(Recording("", time_s, base, np.hstack([*curves[1]]), joints=joints))
     if not recordings:
         raise FileError(f"the robot and the tip are never seen together for {MIN_PIECE_S:g} s")
     return recordings
@@ -102,9 +102,9 @@ def convert(
     report = [
         _stream_line("robot", streams, robot),
         _stream_line("tip", streams, tip),
-        f"clock:      offset removed: robot {robot.clock_offset_s + 0:+.3f} s from the recorder, tip "
-        f"{tip.clock_offset_s + 0:+.3f} s from the robot; tip.delay {rig.tip_delay:.3f} s",
-        f"kept:       {kept_s:.1f} s of {np.ptp(robot.time_s):.1f} s, in {len(recordings)} piece(s)",
+        f"clock:      offset removed: robot {robot.clock_offset_s + 0:+.3f} s, tip a further "
+        f"{tip.clock_offset_s + 0:+.3f} s; tip.delay {rig.tip_delay:.3f} s",
+        f"kept:       {kept_s:.1f} s of {np.ptp(robot.time_s):.1f} s; pieces: {len(recordings)}",
         *_motion_lines(recordings),
         *(f"warning:    {warning}" for warning in streams.warnings),
     ]

@@ -28,7 +28,9 @@ def smooth(time_s: Array, values: Array, cutoff_hz: float) -> BSpline:
     It crosses gaps on the path of least jerk. SciPy 1.8 has no smoothing spline of this order.
     """
     before, after = (_overhang(time_s, values, end, 2 / cutoff_hz) for end in (0, -1))
-    time_s, values = (np.concatenate([before[i][::-1], x, after[i][::-1]]) for i, x in enumerate((time_s, values)))
+    time_s, values = (
+        np.concatenate([before[i][::-1], x, after[i][::-1]]) for i, x in enumerate((time_s, values))
+    )
     step_s = 1 / (_KNOTS_PER_PERIOD * cutoff_hz)
     cell, x = np.divmod((time_s - time_s[0]) / step_s, 1.0)
     cell = cell.astype(int)

@@ -32,6 +32,7 @@ class BurstSpreader:
         self.active = False
 
     def __call__(self, stamp_s: float) -> float:
+        """When the sample with this stamp was taken."""
         step_s, lag_s = stamp_s - self._stamp_s, self._stamp_s - self._time_s
         if step_s < 0:
             return stamp_s - lag_s

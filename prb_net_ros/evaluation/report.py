@@ -84,7 +84,8 @@ def _section(windows: Windows, model_name: str) -> str:
         f'<img alt="Traces and error against horizon" '
         f'src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
         '<canvas width="990" height="360"></canvas>'
-        '<p><button>Pause</button> <input type="range" value="0" aria-label="time"> <output></output></p>'
+        '<p><button>Pause</button> <input type="range" value="0" aria-label="time"> '
+        "<output></output></p>"
         f'<script type="application/json">{data}</script></section>'
     )
 

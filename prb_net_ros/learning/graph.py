@@ -45,7 +45,9 @@ class Graph:
     def ops(self, kind: str, count: int, *inputs: Any, **attributes: Any) -> list[str]:
         """An operator with `count` outputs."""
         outputs = [next(self._names) for _ in range(count)]
-        self._nodes.append(helper.make_node(kind, map(self._name, inputs), outputs, **attributes))
+        self._nodes.append(
+            helper.make_node(kind, [*map(self._name, inputs)], outputs, **attributes)
+        )
         return outputs
 
     def op(self, kind: str, *inputs: Any, **attributes: Any) -> str:

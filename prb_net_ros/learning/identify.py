@@ -78,7 +78,7 @@ class Identified:
                 "The diameters and the density are assumed, not fitted.",
                 f"Bending stiffness EI: {rod.youngs_modulus_pa * rod.second_moment_m4:.4g} N m²; "
                 f"mass: {rod.mass_kg_m:.4g} kg/m; beam frequency: {rod.beam_frequency_hz:.3g} Hz",
-                f"Free-running RMS error on the fitted data: tip {100 * self.tip_error_m:.2f} cm{middle}",
+                f"Free-running RMS error of the fit: tip {100 * self.tip_error_m:.2f} cm{middle}",
             ]
         )
 

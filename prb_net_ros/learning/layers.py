@@ -17,6 +17,7 @@ class Scaling(eqx.Module):
         self.centre, self.spread = tuple(centre.tolist()), tuple(spread.tolist())
 
     def __call__(self, x: Array) -> Array:
+        """Shifted and scaled."""
         return (x - jnp.array(self.centre)) / jnp.array(self.spread)
 
 
@@ -31,6 +32,7 @@ class Dense(eqx.Module):
         self.bias = jnp.zeros(outputs)
 
     def __call__(self, x: Array) -> Array:
+        """For x with any leading axes."""
         return x @ self.weight + self.bias
 
 
@@ -47,6 +49,7 @@ class Mlp(eqx.Module):
         ]
 
     def __call__(self, x: Array) -> Array:
+        """For x with any leading axes."""
         for layer in self.layers[:-1]:
             x = jnp.tanh(layer(x))
         return self.layers[-1](x)

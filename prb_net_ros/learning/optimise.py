@@ -56,7 +56,8 @@ def optimise(
     run = (net, optimiser.init(net), carry)
     start = 0
     if schedule.checkpoint.exists():
-        start, run = eqx.tree_deserialise_leaves(schedule.checkpoint, (start, run))
+        with schedule.checkpoint.open("rb") as saved:
+            start, run = eqx.tree_deserialise_leaves(saved, (start, run))
         print(f"resuming at step {start} from {schedule.checkpoint}")
 
     @eqx.filter_jit

@@ -134,7 +134,7 @@ def rigid_dynamics(rod: Rod, q: Array, dq: Array, drive: Drive) -> tuple[Array, 
     moves = (joint[:, None] <= np.arange(elements + 1))[..., None]
     axes = axes.reshape(-1, 1, 3)
     linear = moves * jnp.cross(axes, centres - ends[joint, None])
-    angular = moves[:, :-1] * axes
+    angular = axes * moves[:, :-1]
     jacobian = jnp.concatenate([linear, angular], 1).reshape(len(joint), -1)
     momentum = jnp.concatenate([mass * linear, inertia(angular)], 1).reshape(len(joint), -1)
     return jacobian @ momentum.T, jacobian @ jnp.concatenate([force, torque]).ravel()

@@ -5,11 +5,10 @@ from scipy.interpolate import CubicSpline
 
 from prb_net_ros.data.dataset import Recording
 from prb_net_ros.data.excitation import Trajectory
-from prb_net_ros.data.smoothing import derivatives
 from prb_net_ros.errors import TrainingError
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.poses import Floats
-from prb_net_ros.geometry.rotations import rotate
+from prb_net_ros.geometry.rotations import Array, rotate
 from prb_net_ros.learning import physics
 from prb_net_ros.learning.rod import Rod
 
@@ -27,13 +26,12 @@ def simulate_rod(rod: Rod, base: Motion, elements: int = 7, twist: bool = True) 
     middle = (
         np.asarray(physics.middle_weights(rod.middle_marker_fraction, elements)) @ local[:, :-1]
     )
-    tip, middle = (
-        np.hstack(
-            derivatives(CubicSpline(time_s, base.position + rotate(base.rotation, p)), time_s, 2)
-        )
-        for p in (local[:, -1], middle)
-    )
-    return Recording("simulated", time_s, base, tip, middle)
+
+    def marker(in_base: Array) -> Array:
+        path = CubicSpline(time_s, base.position + rotate(base.rotation, in_base))
+        return np.hstack([path(time_s), path(time_s, 1)])
+
+    return Recording("simulated", time_s, base, marker(local[:, -1]), marker(middle))
 
 
 def simulate_arm(
@@ -44,6 +42,6 @@ def simulate_arm(
         recording = simulate_rod(rod, trajectory.flange().attach(mount), elements, twist)
         tips = recording.tip_in_base()
         if np.linalg.norm(tips - tips[0], axis=1).max() < _MAX_SWING * rod.length_m:
-            recording.joints = np.hstack(trajectory.joints[:2])
+            recording.joints = np.hstack([*trajectory.joints[:2]])
             return recording
         trajectory = trajectory.scaled(0.8)

@@ -141,8 +141,8 @@ def _loss(net: Tracker, carry: Any, data: Any, key: Array, _: float) -> tuple[Ar
     truth = jnp.concatenate([sim.observation, real.observation], 1)
     seen = _visibility(keys[2], cold)
     step_s = net.stride * STEP_S
-    noisy = _as_filtered(keys[3], inputs, truth, step_s)
-    states, innovations = net.track(state, cold, *noisy, seen, is_real)
+    filtered_inputs, filtered_tip = _as_filtered(keys[3], inputs, truth, step_s)
+    states, innovations = net.track(state, cold, filtered_inputs, filtered_tip, seen, is_real)
 
     # Errors count in units of the tip's usual travel, so stiff and soft rods train alike.
     unit_m = net.observation_scaling.spread[0]

@@ -53,7 +53,7 @@ def _blend_polynomials() -> Array:
     left = poly([1, -1 / _BLEND_S])
     fades = left**3 * poly([1, 3 / _BLEND_S, 6 / _BLEND_S**2]), left**3 * poly([0, 1, 3 / _BLEND_S])
     table = [[np.pad(fade.deriv(order).coef, (0, order)) for fade in fades] for order in range(3)]
-    return np.moveaxis(table, -1, 0)
+    return np.moveaxis(np.array(table), -1, 0)
 
 
 _BLEND = _blend_polynomials().reshape(6, 6)

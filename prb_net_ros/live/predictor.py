@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -166,18 +167,17 @@ class Predictor:
         if self.tip_stream.clock.latency_s > 0.05:
             self.health.note("tip.late", now_s, 1e3 * self.tip_stream.clock.latency_s)
         base_at, observer = robot.base_at("coast"), self._observer
-        if self._tip.add(
-            time_s, point, now_s, lambda: observer and observer.tip_at(base_at, time_s)
-        ):
+        expect = partial(observer.tip_at, base_at, time_s) if observer else lambda: None
+        if self._tip.add(time_s, point, now_s, expect):
             self._observer = None
         if self._tip.time_s != time_s:
             return False
         known_s = min(time_s, robot.time_s)
+        settled = self._tip.ready and robot.ready and known_s > robot.filter.started_s
         if self._observer is not None:
             self._observer.catch_up(base_at, robot.time_s)
-        elif self._tip.ready and robot.ready and known_s > robot.filter.started_s:
-            if self._tip.at(known_s) is not None:
-                self._observer = Observer(self.model, self._tip, base_at, known_s)
+        elif settled and self._tip.at(known_s) is not None:
+            self._observer = Observer(self.model, self._tip, base_at, known_s)
         return True
 
     def _believable(self, raw: Floats | None, robot: RobotTrack, now_s: float) -> Array | None:
@@ -188,7 +188,7 @@ class Predictor:
             self.health.note(f"tip.{kind}", now_s)
             return None
         if repeated:
-            base_speed = np.linalg.norm(robot.filter.curve_at(robot.time_s)[1])
+            base_speed = math.hypot(*robot.filter.curve_at(robot.time_s)[1])
             if max(math.sqrt(self._tip.mean_square_speed), base_speed) > _STILL_M_S:
                 self.health.note("tip.frozen", now_s)
                 return None

@@ -95,7 +95,11 @@ class TipTrack:
         if miss_m is None:
             miss_m = math.dist(expected[:3], position)
             # The gate widens with the model's doubt, but not for a marker already turned away.
-            growth = 0.0 if self._continues_rival(time_s, position) else min(1.0, time_s - self.time_s) * 2
+            growth = (
+                0.0
+                if self._continues_rival(time_s, position)
+                else min(1.0, time_s - self.time_s) * 2
+            )
             if miss_m < _BLIND_GATE_M + growth * _BLIND_GATE_S * math.sqrt(self.mean_square_speed):
                 self._restart(time_s, position, expected[3:])
                 self._rejoined_s, self._rejoin_offset = time_s, expected[:3] - position

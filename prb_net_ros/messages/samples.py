@@ -155,7 +155,7 @@ def _entries(kind: str, message: Any) -> list[tuple[str, int, Any, Any]]:
         found = [(body.name, message, body.pose.position) for body in message.poses]
     else:
         found = [(t.child_frame_id, t, t.transform.translation) for t in message.transforms]
-    return [(name, index, *rest) for index, (name, *rest) in enumerate(found)]  # type: ignore[misc]
+    return [(name, index, *rest) for index, (name, *rest) in enumerate(found)]
 
 
 def _tip(values: Floats) -> TipSample:

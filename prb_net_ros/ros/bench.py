@@ -144,7 +144,7 @@ def measure_nodes(
     isolate()
     franka, path = _franka_class(), (PathMessage, "prb_net/path")
     predictor = "predictor", "--ros-args", "--log-level", "error", *parameter("model", model)
-    runs = [("predictor", predictor, None, seconds)]
+    runs: list[tuple[str, tuple[str, ...], Any, float]] = [("predictor", predictor, None, seconds)]
     if franka:
         arguments = *predictor, *parameter("robot.topic", "franka_state")
         runs.append((f"predictor, {franka.__name__}", arguments, franka, seconds))

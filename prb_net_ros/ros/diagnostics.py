@@ -37,7 +37,7 @@ class Diagnostics:
         fine: str,
         values: Mapping[str, Any],
     ) -> None:
-        """`subject` is the topic or file that the findings are about; `fine` is said without any."""
+        """`subject` is the topic or file concerned; `fine` is said if there are no findings."""
         text = " | ".join(finding.text for finding in findings) or fine
         values = {**values, "faults": " ".join(finding.code for finding in findings)}
         status = DiagnosticStatus(

@@ -121,7 +121,7 @@ class Examination:
             except MessageError as error:
                 yield self._fault(f"{topic}: {error}")
             if 0 < heard[topic].rate_hz() < _SLOW_HZ[role]:
-                yield f"{topic}: only {heard[topic].rate_hz():.0f} Hz; raise the driver's rate if you can"
+                yield f"{topic}: only {heard[topic].rate_hz():.0f} Hz; raise the driver's rate"
         if self.healthy:
             yield from self._run(sorted(samples, key=lambda entry: entry[0]), topics)
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 from rclpy.node import Node
@@ -10,10 +12,10 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from prb_net_ros.errors import MessageError, SettingError
 from prb_net_ros.ros.introspection import message_class
 
-try:
-    from rclpy import event_handler as events
-except ImportError:  # Humble
-    from rclpy import qos_event as events
+# Humble has these under an older name.
+events: Any = import_module(
+    "rclpy.event_handler" if find_spec("rclpy.event_handler") else "rclpy.qos_event"
+)
 
 DISCOVERY_PERIOD_S = 0.1
 Callback = Callable[[bytes], None]

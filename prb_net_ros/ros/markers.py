@@ -33,7 +33,9 @@ def marker_layout(frame_id: str, styles: tuple[Style, ...], lifetime_ns: int) ->
 
     def build(f: Numbers, i: Integers) -> MarkerArray:
         header, markers = fields.header(i, frame_id), []
-        for index, (name, kind, (r, g, b, a), points) in enumerate(styles):
+        for index, (name, kind, color, points) in enumerate(styles):
+            # Rounded as the wire will round them.
+            r, g, b, a = np.array(color, np.float32).tolist()
             marker = Marker(
                 header=header,
                 ns=name,
@@ -43,10 +45,7 @@ def marker_layout(frame_id: str, styles: tuple[Style, ...], lifetime_ns: int) ->
                 pose=fields.pose(f),
                 scale=fields.vector(f),
                 points=[fields.point(f) for _ in range(points)],
-                # Rounded as the wire will round them.
-                color=ColorRGBA(
-                    **dict(zip("rgba", np.float32([r, g, b, a]).tolist(), strict=True))
-                ),
+                color=ColorRGBA(r=r, g=g, b=b, a=a),
                 lifetime=Duration(sec=lifetime_ns // NS_PER_S, nanosec=lifetime_ns % NS_PER_S),
                 text="TIP LOST" if kind == Marker.TEXT_VIEW_FACING else "",
             )
@@ -113,9 +112,9 @@ def draw(
         for index, row in enumerate(rows(_FUTURES)[1:]):
             faded = (*(_GREY if lost else _FUTURE), 0.6 - 0.48 * index / (_FUTURES - 1))
             scene.points("future", Marker.LINE_STRIP, faded, max(diameter_m / 3, 0.006), shape[row])
-    color = _PLANNED if forecast.planned_s else _UNPLANNED
+    tint = _PLANNED if forecast.planned_s else _UNPLANNED
     path = forecast.position[rows(_PATH_POINTS - 1)]
-    scene.points("path", Marker.LINE_STRIP, (*color, 1.0), _PATH_WIDTH_M, path)
+    scene.points("path", Marker.LINE_STRIP, (*tint, 1.0), _PATH_WIDTH_M, path)
     at = rows(_REGIONS)[(not lost) :][:_REGIONS]
     variances, axes = np.linalg.eigh(forecast.covariance()[at])
     sizes_m = 2 * np.sqrt(CHI2_95 * variances)
@@ -124,7 +123,7 @@ def draw(
     each = np.arange(len(at))
     long = axes[each, :, odd] * sizes_m[each, odd, None]
     scene.solids(
-        "uncertainty", Marker.SPHERE, (*color, 0.25), forecast.position[at], long, sizes_m[:, 1]
+        "uncertainty", Marker.SPHERE, (*tint, 0.25), forecast.position[at], long, sizes_m[:, 1]
     )
     ball = (*(_LOST if lost else _SEEN), 1.0)
     scene.points("measured", Marker.SPHERE_LIST, ball, max(1.4 * diameter_m, 0.04), measured[None])

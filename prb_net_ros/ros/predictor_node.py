@@ -44,7 +44,7 @@ _MAX_PLAN_BYTES = 400 * MAX_POINTS
 _WAITED_S, _STARVED_S = 0.003, 0.02
 
 
-class PredictorNode(Node):  # type: ignore[misc]
+class PredictorNode(Node):
     """Forecasts on the arrival of robot samples. It never commands the robot."""
 
     def __init__(self) -> None:

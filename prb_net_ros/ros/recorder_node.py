@@ -29,7 +29,7 @@ def _report_of(folder: Path) -> Path:
     return folder / "report.txt"
 
 
-class RecorderNode(Node):  # type: ignore[misc]
+class RecorderNode(Node):
     """Stays subscribed between takes, so that a take starts with the very next message."""
 
     def __init__(self) -> None:

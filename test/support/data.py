@@ -53,4 +53,4 @@ def assert_gives_back(converted, original, tip_m=0.002, ddp_m_s2=0.1):
     original = original[lag : lag + len(converted)]
     assert np.linalg.norm(converted.tip[:, :3] - original.tip[:, :3], axis=1).max() < tip_m
     ddp = [euler.from_motion(recording.base)[:, 12:15] for recording in (converted, original)]
-    assert abs(ddp[0] - ddp[1]).max() < ddp_m_s2
+    np.testing.assert_allclose(*ddp, rtol=0, atol=ddp_m_s2)
