@@ -14,6 +14,8 @@ from rosbags.interfaces import Nodetype
 
 _LITTLE_ENDIAN_CDR = b"\x00\x01"
 _HEADER_BYTES = 4
+# Fast DDS overestimates a message by four bytes for each empty sequence.
+_MAX_SPARE_BYTES = 96
 _CODES = {
     "bool": "?",
     "byte": "B",
@@ -42,8 +44,7 @@ class Walk:
             self.tree = self._message(type_name)
         except (KeyError, struct.error) as error:
             raise UnknownLayoutError from error
-        # Writers may pad the end to a multiple of four.
-        if raw[:2] != _LITTLE_ENDIAN_CDR or not 0 <= len(raw) - self._at < 4:
+        if raw[:2] != _LITTLE_ENDIAN_CDR or not 0 <= len(raw) - self._at < _MAX_SPARE_BYTES:
             raise UnknownLayoutError
 
     def _number(self, code: str) -> Slot:
@@ -67,6 +68,8 @@ class Walk:
             return self._number(_CODES[detail[0]])
         size = self._fixed(self._number("I"))
         self._at += size
+        if not size or self._raw[self._at - 1 : self._at] != b"\0":
+            raise UnknownLayoutError
         return self._fixed((self._at - size, f"{size}s"))[:-1].decode(errors="replace")
 
     def _message(self, type_name: str) -> SimpleNamespace:

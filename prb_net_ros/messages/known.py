@@ -109,21 +109,22 @@ def _mocap4ros2(package: str) -> dict[str, str]:
     }
 
 
-# Sets of definitions that belong together. Several define the same name differently.
+# Sets of definitions that belong together. Several define the same name differently; those
+# with strings come first, as foreign bytes cannot pass for them.
 FAMILIES: dict[str, dict[str, str]] = {
     "franka_fork": {
         "franka_msgs/msg/Errors": _fields(f"bool {_ERRORS} {_FORK_ERRORS}"),
         "franka_msgs/msg/FrankaState": _flat_state(fork=True),
-    },
-    "franka_flat": {
-        "franka_msgs/msg/Errors": _fields(f"bool {_ERRORS}"),
-        "franka_msgs/msg/FrankaRobotState": _flat_state(fork=False),
     },
     "franka_nested": _NESTED_STATE,
     "franka_accelerometers": {
         **_NESTED_STATE,
         "franka_msgs/msg/FrankaRobotState": _NESTED_STATE["franka_msgs/msg/FrankaRobotState"]
         + _fields("geometry_msgs/Vector3Stamped[6] accelerometer_top accelerometer_bottom"),
+    },
+    "franka_flat": {
+        "franka_msgs/msg/Errors": _fields(f"bool {_ERRORS}"),
+        "franka_msgs/msg/FrankaRobotState": _flat_state(fork=False),
     },
     "mocap": {
         **_mocap4ros2("mocap4r2_msgs"),

@@ -26,7 +26,7 @@ STAMP = ROOT / hashlib.sha256(repr(FAMILIES).encode()).hexdigest()[:12]
 
 
 def write_package(folder, messages):
-    needs = sorted(set(re.findall(r"(\w+_msgs)/", "\n".join(messages.values()))))
+    needs = sorted(set(re.findall(r"(\w+_msgs)/", "\n".join(messages.values()))) - {folder.name})
     (folder / "msg").mkdir(parents=True)
     for name, text in messages.items():
         (folder / "msg" / f"{name}.msg").write_text(text)
