@@ -75,7 +75,7 @@ class StreamClock:
         self._last_floor_s = math.nan
         self._window_start_s = self._received_s = received_s
         self._suspect: tuple[float, float, int] | None = None
-        self.drift_s = self.excess_delay_s = 0.0
+        self.drift_s = 0.0
         self.shift_s = self._wanted_shift_s()
 
     @property
@@ -131,5 +131,4 @@ class StreamClock:
         else:
             return None
         self._track(delay_s, received_s)
-        self.excess_delay_s = delay_s - self._floor_s
         return self._spreader(stamp_s) + self.shift_s

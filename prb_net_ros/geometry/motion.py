@@ -33,19 +33,8 @@ class Motion:
     @classmethod
     def from_curve(cls, curve: Array) -> Motion:
         """From `[derivative 0..2, ..., xyz xyzw]`; the quaternions need not be unit."""
-        xyzw = curve[0, ..., 3:]
-        inverse_square = 1 / np.einsum("...i,...i->...", xyzw, xyzw)[..., None]
-        scaled = xyzw * inverse_square
-        rates = rotations.angular_rate(scaled, curve[1:, ..., 3:])
-        stretch = 2 * np.einsum("...i,...i->...", scaled, curve[1, ..., 3:])[..., None]
-        return cls(
-            curve[0, ..., :3],
-            rotations.to_matrix(xyzw * np.sqrt(inverse_square)),
-            curve[1, ..., :3],
-            rates[0],
-            curve[2, ..., :3],
-            rates[1] - stretch * rates[0],
-        )
+        rotation, rate, change = rotations.kinematics(curve[..., 3:])
+        return cls(curve[0, ..., :3], rotation, curve[1, ..., :3], rate, curve[2, ..., :3], change)
 
     @classmethod
     def through(cls, time_s: Array, poses: Array) -> Motion:

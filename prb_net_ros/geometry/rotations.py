@@ -26,6 +26,7 @@ def _product_table() -> Array:
 _PRODUCT = _product_table()
 _MATRIX = np.einsum("icm,mjr,j->ijrc", _PRODUCT[:, :3], _PRODUCT[..., :3], CONJUGATE).reshape(16, 9)
 _RATE = 2 * (_PRODUCT * CONJUGATE[:, None])[..., :3].reshape(16, 3)
+_KINEMATICS = np.column_stack([_MATRIX, _RATE, np.eye(4).ravel()])
 _OUTER = np.linalg.pinv(np.column_stack([_MATRIX + _MATRIX[np.arange(16).reshape(4, 4).T.ravel()],
                                          2 * np.eye(4).ravel()]) / 2)  # fmt: skip
 
@@ -35,14 +36,19 @@ def _pairs(a: Array, b: Array) -> Array:
     return outer.reshape(*outer.shape[:-2], -1)
 
 
+def _apply(pairs: Array, table: Array) -> Array:
+    """As one flat product; numpy would otherwise loop over the leading axes."""
+    return pairs.reshape(-1, len(table)).dot(table).reshape(*pairs.shape[:-1], -1)
+
+
 def cross(a: Array, b: Array) -> Array:
     """`np.cross` at a tenth of its overhead."""
-    return _pairs(a, b) @ _LEVI_CIVITA.reshape(9, 3)
+    return _apply(_pairs(a, b), _LEVI_CIVITA.reshape(9, 3))
 
 
 def multiply(a_xyzw: Array, b_xyzw: Array) -> Array:
     """Hamilton product."""
-    return _pairs(a_xyzw, b_xyzw) @ _PRODUCT.reshape(16, 4)
+    return _apply(_pairs(a_xyzw, b_xyzw), _PRODUCT.reshape(16, 4))
 
 
 def unit(vectors: Array) -> Array:
@@ -52,7 +58,7 @@ def unit(vectors: Array) -> Array:
 
 def to_matrix(xyzw: Array) -> Array:
     """Rotation matrices of unit quaternions."""
-    return (_pairs(xyzw, xyzw) @ _MATRIX).reshape(*xyzw.shape[:-1], 3, 3)
+    return _apply(_pairs(xyzw, xyzw), _MATRIX).reshape(*xyzw.shape[:-1], 3, 3)
 
 
 def to_quaternion(matrices: Array) -> Array:
@@ -61,6 +67,17 @@ def to_quaternion(matrices: Array) -> Array:
     # Every row of q qᵀ is parallel to q; the largest is the best conditioned.
     largest = outer.diagonal(0, 1, 2).argmax(1)
     return unit(outer[np.arange(len(outer)), largest]).reshape(*matrices.shape[:-2], 4)
+
+
+def scaled_quaternions(matrices: Array) -> Array:
+    """For a sequence of rotations: positive multiples of their quaternions, smooth in time."""
+    outer = matrices.reshape(-1, 9).dot(_OUTER[:9]) + _OUTER[9]
+    least = outer[:, ::5].min(0).tolist()
+    # One row of q qᵀ serves throughout, unless the rotation turns far.
+    if max(least) < 0.1:
+        return continuous(to_quaternion(matrices))
+    row = least.index(max(least))
+    return outer.reshape(*matrices.shape[:-2], 4, 4)[..., row, :]
 
 
 def continuous(xyzw: Array) -> Array:
@@ -74,7 +91,16 @@ def continuous(xyzw: Array) -> Array:
 
 def angular_rate(xyzw: Array, derivative: Array) -> Array:
     """2 q̇ q*: angular velocity from q̇, or acceleration from q̈, in the parent frame."""
-    return _pairs(derivative, xyzw) @ _RATE
+    return _apply(_pairs(derivative, xyzw), _RATE)
+
+
+def kinematics(curve: Array) -> tuple[Array, Array, Array]:
+    """Matrices, angular velocities and accelerations of `[derivative, ..., xyzw]` of any length."""
+    terms = _apply(_pairs(curve, curve[0]), _KINEMATICS)
+    terms /= terms[0, ..., 12:].copy()
+    rate = terms[1, ..., 9:12]
+    matrices = terms[0, ..., :9].reshape(*curve.shape[1:-1], 3, 3)
+    return matrices, rate, terms[2, ..., 9:12] - 2 * terms[1, ..., 12:] * rate
 
 
 def rotate(matrices: Array, vectors: Array) -> Array:

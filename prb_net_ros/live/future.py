@@ -1,5 +1,7 @@
 """The base's coming motion: a plan joined to the measured state, or a bounded continuation."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from prb_net_ros.geometry.rotations import Array
@@ -60,20 +62,22 @@ _BLEND = _blend_polynomials().reshape(6, 6)
 _POWERS = np.arange(6)
 
 
-def planned(course: Course, now: Array, now_s: float, times_s: Array, roots: Array) -> Array:
+def planned(
+    course: Course, now: Array, now_s: float, times_s: Array, roots: Callable[[], Array]
+) -> Array:
     """The course at `times_s`, starting from the measured `now[derivative, 7]`."""
     curve = course(np.concatenate(((now_s,), times_s)))
     # q and -q are one rotation: the plan takes the measurement's sign.
-    flip = curve[0, 0, :, 3:].dot(now[0, 3:]) < 0
-    if flip.any():
-        curve[:, :, flip, 3:] *= -1
+    alike = curve[0, 0, :, 3:].dot(now[0, 3:])
+    if min(alike.tolist()) < 0:
+        curve[:, :, alike < 0, 3:] *= -1
     offset, curve = now[:2, None] - curve[:2, 0], curve[:, 1:]
     if times_s[-1] > course.end_s:
         past = times_s.searchsorted(course.end_s, "right")
         end = curve[:, -1].copy()
         # A plan that ends at rest stays there, whatever its last deceleration was.
         end[2] *= abs(end[1]).max(-1, keepdims=True) > 1e-3
-        curve[:, past:] = continued(end, times_s[past:] - course.end_s, roots)
+        curve[:, past:] = continued(end, times_s[past:] - course.end_s, roots())
     near = times_s.searchsorted(now_s + _BLEND_S)
     fades = ((times_s[:near, None] - now_s) ** _POWERS).dot(_BLEND).reshape(-1, 2)
     change = fades.dot(offset.reshape(2, -1)).reshape(near, 3, *offset.shape[1:])

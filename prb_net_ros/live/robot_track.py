@@ -1,6 +1,7 @@
 """The robot's measured motion, joined to its expected motion."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -92,9 +93,9 @@ class RobotTrack:
                 return Motion.from_curve(np.array(past).swapaxes(0, 1)[:, :, None]).attach(
                     self._mount
                 )
-            roots, ahead_s = self.tempo.roots(continuation), times_s[known:]
+            roots, ahead_s = partial(self.tempo.roots, continuation), times_s[known:]
             if course is None:
-                ahead = future.continued(self._smoothed()[:, None], ahead_s - now_s, roots)
+                ahead = future.continued(self._smoothed()[:, None], ahead_s - now_s, roots())
             else:
                 ahead = future.planned(course, self.filter.curve_at(now_s), now_s, ahead_s, roots)
             curve = np.empty((3, len(times_s), *ahead.shape[2:]))

@@ -5,6 +5,8 @@ import numpy as np
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
 
+_BEFORE = np.array([[4.0, -6.0, 4.0, -1.0]])
+
 
 class Resampler:
     """Interpolates between knots `stride` rows apart, at rows with any offset in time.
@@ -35,18 +37,16 @@ class Resampler:
         row, fraction = divmod(offset_s / STEP_S + 1e-7, 1.0)
         return *divmod(int(row), self._stride), fraction - 1e-7
 
-    def __call__(self, knots: Array, offset_s: float, rows: int, order: int = 0) -> Array:
-        """Values (`order` 0) or time derivatives (1) of `knots[knot, ...]` at the rows."""
+    def __call__(self, knots: Array, offset_s: float, rows: int, orders: int = 1) -> Array:
+        """`[order, row, ...]` of `knots[knot, ...]`: the values, and their slopes if `orders` is 2."""
         first, phase, f = self._split(offset_s)
-        weights = self._table[phase, order] @ (1.0, f, f * f, f * f * f)
-        groups = -(-rows // self._stride)
-        flat = knots.reshape(len(knots), -1)
-        padded = np.empty((groups + 4, flat.shape[1]), flat.dtype)
-        padded[1:] = flat[first : first + groups + 3]
-        padded[0] = flat[first - 1] if first else (4.0, -6.0, 4.0, -1.0) @ flat[:4]
-        step, item = padded.strides
-        windows: Array = np.ndarray(
-            (groups, 5, flat.shape[1]), flat.dtype, padded, 0, (step, step, item)
-        )
-        values = weights.astype(flat.dtype) @ windows
-        return values.reshape(-1, *knots.shape[1:])[:rows]
+        weights = self._table[phase, :orders, None].dot((1.0, f, f * f, f * f * f))
+        groups, flat = -(-rows // self._stride), np.ascontiguousarray(knots).reshape(len(knots), -1)
+        if not first:
+            # A cubic through the first four knots stands in for the one before them.
+            flat = np.concatenate((_BEFORE.dot(flat[:4]).astype(flat.dtype), flat))
+        step, item = flat.strides
+        shape, start = (groups, 5, flat.shape[1]), max(0, first - 1) * step
+        windows: Array = np.ndarray(shape, flat.dtype, flat, start, (step, step, item))
+        values = weights.astype(flat.dtype, copy=False) @ windows
+        return values.reshape(orders, -1, *knots.shape[1:])[:, :rows]

@@ -17,12 +17,12 @@ VELOCITY_FADE_S = 0.3
 
 @lru_cache(maxsize=4)
 def _fading(age_s: float, rows: int) -> Array:
-    """`[row, position or velocity, mismatch in position or velocity]`; the identity at age 0."""
+    """From a mismatch in position and velocity to the rows' positions, then their velocities."""
     time_s = age_s + np.arange(min(rows, round(POSITION_FADE_S / STEP_S))) * STEP_S
     x, y = np.minimum(time_s / POSITION_FADE_S, 1), np.minimum(time_s / VELOCITY_FADE_S, 1)
     position = (1 - x) ** 4 * (1 + 4 * x), -20 * x * (1 - x) ** 3 / POSITION_FADE_S
     velocity = time_s * (1 - y) ** 4, (1 - y) ** 3 * (1 - 5 * y)
-    return np.array([position, velocity]).T.copy()
+    return np.column_stack([np.concatenate(position), np.concatenate(velocity)])
 
 
 class Rollout:
@@ -50,30 +50,23 @@ class Rollout:
             vectors = vectors @ base.rotation.swapaxes(-1, -2).astype(np.float32, order="C")
         self._vectors = vectors
         self._tip_knots = vectors[:, :, 0] + base.position
-        self.position = self._at_rows(self._tip_knots)
-        if card.architecture == TRACKER:
-            self.velocity = self._at_rows(self._tip_knots, order=1)
-        else:
+        self._tip = resample(self._tip_knots, offset_s, rows, 2)
+        self.position, self.velocity = self._tip[0], self._tip[1]
+        if card.architecture != TRACKER:
             carried = rotations.cross(base.angular_velocity, vectors[:, :, 0]) * bool(card.elements)
-            self.velocity = self._at_rows(vectors[:, :, -1] + base.velocity + carried)
+            self.velocity[:] = self._at_rows(vectors[:, :, -1] + base.velocity + carried)
 
-    def _at_rows(self, knots: Array, order: int = 0) -> Array:
-        return self._resample(knots, self._offset_s, self._rows, order)
+    def _at_rows(self, knots: Array) -> Array:
+        return self._resample(knots, self._offset_s, self._rows)[0]
 
     def pass_through(self, tip: Array, age_s: float) -> None:
         """Add a fading correction so that the tip had the state `tip`, `age_s` before row 0."""
-        then = self.position[0], self.velocity[0]
+        then = self._tip
         if age_s > 0:
-            offset_s = max(0.0, self._offset_s - age_s)
-            then = (
-                self._resample(self._tip_knots, offset_s, 1)[0],
-                self._resample(self._tip_knots, offset_s, 1, order=1)[0],
-            )
-        mismatch = (tip.reshape(2, 1, 3) - then).reshape(2, -1)
+            then = self._resample(self._tip_knots, max(0.0, self._offset_s - age_s), 1, 2)
+        mismatch = (tip.reshape(2, 1, 3) - then[:, 0]).reshape(2, -1)
         fading = _fading(age_s, self._rows)
-        rows = len(fading)
-        self.position[:rows] += (fading[:, 0] @ mismatch).reshape(rows, -1, 3)
-        self.velocity[:rows] += (fading[:, 1] @ mismatch).reshape(rows, -1, 3)
+        self._tip[:, : len(fading) // 2] += fading.dot(mismatch).reshape(2, len(fading) // 2, -1, 3)
 
     def shape(self) -> Array | None:
         """The chain's nodes from base to end; None for a black box."""
@@ -86,15 +79,13 @@ class Rollout:
         """Quaternions of the last body; a black box has none and gives the base's."""
         chain = self._card.elements
         matrices = self._vectors[:, :, 1:4].swapaxes(-1, -2) if chain else self.base.rotation
-        return rotations.unit(
-            self._at_rows(rotations.continuous(rotations.to_quaternion(matrices)))
-        )
+        return rotations.unit(self._at_rows(rotations.scaled_quaternions(matrices)))
 
     def joints(self) -> tuple[Array, Array]:
         """The chain's angles and rates at row 0: about z, then y, for each joint."""
-        now = self._resample(self._joints, self._offset_s, 1)[0]
+        now, slope = self._resample(self._joints, self._offset_s, 1, 2)[:, 0]
         if self._card.architecture == TRACKER:
-            return now, self._resample(self._joints, self._offset_s, 1, order=1)[0]
+            return now, slope
         return now[:, : 2 * self._card.elements], now[:, 2 * self._card.elements :]
 
     def from_base(self, rows: Array) -> Array:

@@ -7,7 +7,7 @@ from rclpy.node import Node
 from rclpy.qos import qos_profile_sensor_data
 
 from prb_net_ros.ros.diagnostics import wall_timer
-from prb_net_ros.ros.process import ros, spin
+from prb_net_ros.ros.process import executor_for, ros
 
 if __name__ == "__main__":
     with ros() as stop:
@@ -20,5 +20,8 @@ if __name__ == "__main__":
             qos_profile_sensor_data,
         )
         node.create_subscription(PoseStamped, "tip_pose", lambda _: None, qos_profile_sensor_data)
+        # The timer lets Python see signals.
         wall_timer(node, 0.5, lambda: None)
-        spin(node, stop)
+        executor = executor_for(node)
+        while not stop.is_set():
+            executor.spin_once()

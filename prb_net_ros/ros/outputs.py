@@ -73,6 +73,11 @@ def rod_state_layout(frame_id: str, joints: int) -> Prelaid:
     return Prelaid(build, 2 * joints, 2)
 
 
+@lru_cache(maxsize=2)
+def _path_offsets_ns(rows: int) -> Array:
+    return np.append(0, np.arange(rows)) * _STEP_NS
+
+
 def split_ns(stamps_ns: Any) -> Array:
     """Seconds and nanoseconds, alternating."""
     return np.array(np.divmod(stamps_ns, NS_PER_S)).T.ravel()
@@ -94,9 +99,7 @@ class Outputs:
 
     def path(self) -> Any:
         """Tip poses, each stamped with the time it is for."""
-        steps = np.arange(-1, self._rows)
-        steps[0] = 0
-        stamps = split_ns(self._stamp_ns + steps * _STEP_NS)
+        stamps = split_ns(self._stamp_ns + _path_offsets_ns(self._rows))
         return path_layout(self._frame_id, self._rows)(self._poses, stamps)
 
     def trajectory(self) -> Any:

@@ -27,7 +27,8 @@ from prb_net_ros.ros.diagnostics import REPORT_PERIOD_S, Diagnostics, wall_timer
 from prb_net_ros.ros.follower import DISCOVERY_PERIOD_S, Callback, Follower, quiet_publisher
 from prb_net_ros.ros.introspection import make_decoder
 from prb_net_ros.ros.outputs import Outputs
-from prb_net_ros.ros.process import ros, spin
+from prb_net_ros.ros.fast_spin import spin
+from prb_net_ros.ros.process import ros
 from prb_net_ros.settings import DEFAULT_FRAME, Settings
 
 _OUTPUTS = {
@@ -39,9 +40,6 @@ _OUTPUTS = {
 _PLANS = {"cartesian": MultiDOFJointTrajectory, "joints": JointTrajectory}
 _INPUT_DEPTH = 32
 _MAX_PLAN_BYTES = 400 * MAX_POINTS
-# A sample that has waited this long has newer ones behind it, so it gets no forecast, unless
-# there has been none for a while.
-_WAITED_S, _STARVED_S = 0.003, 0.02
 
 
 class PredictorNode(Node):
@@ -71,7 +69,8 @@ class PredictorNode(Node):
             self._inputs[name] = Follower(self, f"~/plan/{name}", connect, 1, True, type_name)
         self._plan_topic, self._frame_id = self._inputs["cartesian"].topic, settings.frame_id
         self._forecast_pacer, self._display_pacer = Pacer(), Pacer()
-        self._published_s, self._reported_s = 0.0, time.monotonic()
+        self._due_stamp_ns: int | None = None
+        self._reported_s = time.monotonic()
         self._counts: Counter[str] = Counter()
         self._diagnostics = Diagnostics(self)
         wall_timer(self, DISCOVERY_PERIOD_S, self._tick)
@@ -81,7 +80,9 @@ class PredictorNode(Node):
         self._predictor.settings = settings
 
     def _now_ns(self) -> int:
-        return int(self.get_clock().now().nanoseconds)
+        clock = self.get_clock()
+        # Unless it is simulated, the node's clock is the system's, which is quicker to read.
+        return int(clock.now().nanoseconds) if clock.ros_time_is_active else time.time_ns()
 
     def _connect(self, role: str, handle: Callable[[Any, int], None], type_name: str) -> Callback:
         decode = make_decoder(role, type_name, self._predictor.settings)
@@ -104,23 +105,29 @@ class PredictorNode(Node):
         self._predictor.add_tip(sample.stamp_ns * 1e-9 or None, sample.position, now_ns * 1e-9)
 
     def _on_robot(self, sample: RobotSample, now_ns: int) -> None:
-        predictor, now_s = self._predictor, now_ns * 1e-9
+        predictor = self._predictor
         self._frame_id = predictor.settings.frame_id or sample.frame_id or DEFAULT_FRAME
-        extras = {"joints": sample.joints, "tool": sample.tool, "stopped": sample.stopped}
-        if not predictor.add_robot(sample.stamp_ns * 1e-9 or None, sample.pose, now_s, **extras):  # type: ignore[arg-type]
-            return
-        stream, rate_hz = predictor.robot_stream, predictor.settings.rate
-        if not predictor.ready or not self._forecast_pacer.is_due(stream.time_s, rate_hz):
-            return
-        if stream.clock.excess_delay_s > _WAITED_S and abs(now_s - self._published_s) < _STARVED_S:
-            self._counts["put_off"] += 1
-            return
-        self._forecast_pacer.served(stream.time_s, rate_hz)
-        self._publish(now_ns if stream.clock.unstamped else sample.stamp_ns, stream.time_s)
-        self._published_s = self._now_ns() * 1e-9
+        used = predictor.add_robot(
+            sample.stamp_ns * 1e-9 or None,
+            sample.pose,
+            now_ns * 1e-9,
+            joints=sample.joints,
+            tool=sample.tool,
+            stopped=sample.stopped,
+        )
+        stream = predictor.robot_stream
+        if used and self._forecast_pacer.is_due(stream.time_s, predictor.settings.rate):
+            self._counts["overtaken"] += self._due_stamp_ns is not None
+            self._due_stamp_ns = now_ns if stream.clock.unstamped else sample.stamp_ns
 
-    def _publish(self, stamp_ns: int, time_s: float) -> None:
+    def publish_if_due(self) -> None:
+        """Forecast from the newest sample alone, so that work never queues up."""
+        stamp_ns, self._due_stamp_ns = self._due_stamp_ns, None
+        if stamp_ns is None:
+            return
         predictor, settings = self._predictor, self._predictor.settings
+        time_s = predictor.robot_stream.time_s
+        self._forecast_pacer.served(time_s, settings.rate)
         wanted = [name for name, out in self._outputs.items() if out.get_subscription_count()]
         display = self._display_pacer.is_due(time_s, settings.display_rate)
         display = display and self._markers.get_subscription_count()
@@ -173,7 +180,7 @@ class PredictorNode(Node):
     def _report(self, elapsed_s: float) -> None:
         predictor, counts = self._predictor, self._counts
         found = predictor.findings(self._now_ns() * 1e-9)
-        if counts["put_off"] > 0.4 * counts["robot"]:
+        if counts["overtaken"] > 0.3 * counts["robot"]:
             found.append(describe("timing.overload"))
 
         def add(part: str, subject: str, fine: str, **values: Any) -> None:
@@ -211,5 +218,5 @@ def main(ros_arguments: Sequence[str]) -> None:
         # Collections then skip the imported modules, which would take tens of milliseconds.
         gc.collect()
         gc.freeze()
-        spin(node, stop)
+        spin(node, stop, node.publish_if_due)
         node.destroy_node()

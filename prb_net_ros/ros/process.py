@@ -44,13 +44,6 @@ def executor_for(node: Node) -> SingleThreadedExecutor:
     return executor
 
 
-def spin(node: Node, stop: threading.Event) -> None:
-    """Run a node until `stop`. It needs a wall-clock timer, which lets Python see signals."""
-    executor = executor_for(node)
-    while not stop.is_set():
-        executor.spin_once()
-
-
 def isolate() -> None:
     """Keep this process and its children on this machine, in a DDS domain of their own."""
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"

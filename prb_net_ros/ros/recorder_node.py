@@ -18,7 +18,8 @@ from prb_net_ros.ros import parameters
 from prb_net_ros.ros.diagnostics import REPORT_PERIOD_S, Diagnostics, wall_timer
 from prb_net_ros.ros.follower import DISCOVERY_PERIOD_S, Callback, Follower
 from prb_net_ros.ros.introspection import definition
-from prb_net_ros.ros.process import ros, spin
+from prb_net_ros.ros.fast_spin import spin
+from prb_net_ros.ros.process import ros
 from prb_net_ros.settings import RecorderSettings, Rig
 
 # Enough for this process to stall for some seconds at 1 kHz.
