@@ -17,12 +17,13 @@ from prb_net_ros.ros.fields import NS_PER_S, Integers, Numbers
 from prb_net_ros.ros.outputs import split_ns
 from prb_net_ros.ros.prelaid import Prelaid
 
-_FUTURES, _REGIONS, _PATH_POINTS = 8, 4, 51
+_FUTURES, _REGIONS, _PATH_POINTS = 8, 5, 51
 _ROD, _FUTURE, _GREY = (1.0, 0.55, 0.1), (1.0, 0.72, 0.4), (0.62, 0.62, 0.66)
 _PLANNED, _UNPLANNED = (0.15, 0.75, 1.0), (0.8, 0.5, 1.0)
 _SEEN, _LOST = (0.2, 0.95, 0.35), (1.0, 0.15, 0.15)
 _NO_POSE = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
 _PATH_WIDTH_M, _TEXT_HEIGHT_M = 0.014, 0.1
+_CIRCLE = np.exp(2j * np.pi * np.arange(21) / 20).view(float).reshape(-1, 2)
 # Namespace, type, colour with alpha, and number of points.
 Style = tuple[str, int, tuple[float, ...], int]
 
@@ -123,8 +124,12 @@ def draw(
     each = np.arange(len(at))
     long = axes[each, :, odd] * sizes_m[each, odd, None]
     scene.solids(
-        "uncertainty", Marker.SPHERE, (*tint, 0.25), forecast.position[at], long, sizes_m[:, 1]
+        "uncertainty", Marker.SPHERE, (*tint, 0.4), forecast.position[at], long, sizes_m[:, 1]
     )
+    # A flat ellipsoid is hard to see in RViz's lighting, so its widest ring is drawn too.
+    for centre, half_axes in zip(forecast.position[at], axes * sizes_m[:, None] / 2, strict=True):
+        ring = centre + _CIRCLE @ half_axes[:, 1:].T
+        scene.points("uncertainty", Marker.LINE_STRIP, (*tint, 0.9), _PATH_WIDTH_M / 3, ring)
     ball = (*(_LOST if lost else _SEEN), 1.0)
     scene.points("measured", Marker.SPHERE_LIST, ball, max(1.4 * diameter_m, 0.04), measured[None])
     above = (forecast.position[0] if shape is None else shape[0, 0]) + [0, 0, 0.25]
