@@ -65,12 +65,13 @@ _Loader.add_implicit_resolver(
 def read_yaml(path: Path) -> dict[str, Any]:
     """Read a YAML mapping."""
     with open_text(path, MAX_YAML_BYTES) as file:
-        text = file.read().replace("\u00a0", " ").rstrip("\x1a").expandtabs(2)
+        text = file.read().replace("\u00a0", " ").rstrip("\x1a")
     try:
-        content = yaml.load(text, _Loader)
+        content = yaml.load(text.expandtabs(2), _Loader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        raise FileError(f"{path}, line {line}: {error.problem}") from error
+        hint = "; indent with spaces, not tabs" * ("\t" in text)
+        raise FileError(f"{path}, line {line}: {error.problem}{hint}") from error
     except (yaml.YAMLError, ValueError) as error:
         raise FileError(f"{path}: not a YAML file") from error
     if not isinstance(content, dict):

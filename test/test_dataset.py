@@ -62,6 +62,7 @@ BROKEN = {
     "row 1: missing column p_b_x": lambda r: [row[:1] + row[2:] for row in r],
     "column p_e_y, row 7: the cell is empty": lambda r: with_cell(r, 7, "p_e_y", ""),
     "column dp_b_x, row 9: 'nan' is not": lambda r: with_cell(r, 9, "dp_b_x", "nan"),
+    "column t, row 4: '#REF!' is not": lambda r: with_cell(r, 4, "t", "#REF!"),
     "column t, row 12: time runs backwards": lambda r: with_cell(r, 12, "t", "1"),
     "column p_b_x, row 1: unit 'mm'": lambda r: with_cell(r, 1, "p_b_x", "p_b_x [mm]"),
     "column t, row 1: the column appears twice": lambda r: [[*row, row[0]] for row in r],

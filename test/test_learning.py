@@ -11,11 +11,11 @@ from prb_net_ros.cli.ros_commands import demo_recording
 from prb_net_ros.data.dataset import write_dataset
 from prb_net_ros.data.playback import playback
 from prb_net_ros.evaluation.live import feed
+from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.learning import episodes, optimise, paper, tracker
 from prb_net_ros.learning.export import export
 from prb_net_ros.learning.rod import read_rod
 from prb_net_ros.model.card import ARCHITECTURES
-from prb_net_ros.model.offline import forecasts
 from prb_net_ros.model.runtime import Model
 
 

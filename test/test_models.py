@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from prb_net_ros.errors import ModelError
 from prb_net_ros.evaluation.live import LiveRun
 from prb_net_ros.evaluation.metrics import Windows
+from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.files import shipped
 from prb_net_ros.model import uncertainty
-from prb_net_ros.model.offline import forecasts
 from prb_net_ros.model.resampling import Resampler
 from prb_net_ros.model.runtime import Model
 from support.data import foam

@@ -12,9 +12,9 @@ from prb_net_ros.data.dataset import TIP_COLUMNS, read_dataset
 from prb_net_ros.data.table import write_table
 from prb_net_ros.errors import SettingError
 from prb_net_ros.evaluation.metrics import Windows
+from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.files import write_text
 from prb_net_ros.model.card import ARCHITECTURES
-from prb_net_ros.model.offline import forecasts
 from prb_net_ros.model.runtime import Model
 
 

@@ -107,7 +107,8 @@ def _rows(
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     for cells in reader:
         line = start + reader.line_num
-        if not any(cell.strip("\x1a \t\u00a0") for cell in cells) or cells[0].startswith("#"):
+        # A comment starts with "# "; a spreadsheet's error, such as #DIV/0!, does not.
+        if not any(cell.strip("\x1a \t\u00a0") for cell in cells) or cells[0].startswith("# "):
             continue
         if any(cell.strip() for cell in cells[width:]):
             raise FileError(

@@ -6,9 +6,9 @@ import numpy as np
 
 from prb_net_ros.data.dataset import Recording
 from prb_net_ros.errors import SettingError
+from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.model.offline import forecasts
 from prb_net_ros.model.runtime import Model
 
 

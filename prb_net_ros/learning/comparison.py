@@ -9,6 +9,7 @@ import numpy as np
 
 from prb_net_ros.data.dataset import Recording
 from prb_net_ros.evaluation.metrics import Windows, rms
+from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.evaluation.timing import seconds_per_call
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.learning import physics
@@ -17,7 +18,6 @@ from prb_net_ros.learning.rod import Rod
 from prb_net_ros.learning.simulate import simulate_rod
 from prb_net_ros.learning.workflow import Recipe, train
 from prb_net_ros.model.card import ARCHITECTURES
-from prb_net_ros.model.offline import forecasts
 from prb_net_ros.model.runtime import Model
 
 HORIZONS_S = (1, 2, 5, 10, 20)

@@ -24,10 +24,10 @@ from prb_net_ros.messages import plans
 from prb_net_ros.messages.samples import RobotSample, TipSample
 from prb_net_ros.ros import markers, parameters
 from prb_net_ros.ros.diagnostics import REPORT_PERIOD_S, Diagnostics, wall_timer
+from prb_net_ros.ros.fast_spin import spin
 from prb_net_ros.ros.follower import DISCOVERY_PERIOD_S, Callback, Follower, quiet_publisher
 from prb_net_ros.ros.introspection import make_decoder
 from prb_net_ros.ros.outputs import Outputs
-from prb_net_ros.ros.fast_spin import spin
 from prb_net_ros.ros.process import ros
 from prb_net_ros.settings import DEFAULT_FRAME, Settings
 

@@ -16,9 +16,9 @@ from prb_net_ros.errors import FileError
 from prb_net_ros.live.health import ERROR, WARN, Finding
 from prb_net_ros.ros import parameters
 from prb_net_ros.ros.diagnostics import REPORT_PERIOD_S, Diagnostics, wall_timer
+from prb_net_ros.ros.fast_spin import spin
 from prb_net_ros.ros.follower import DISCOVERY_PERIOD_S, Callback, Follower
 from prb_net_ros.ros.introspection import definition
-from prb_net_ros.ros.fast_spin import spin
 from prb_net_ros.ros.process import ros
 from prb_net_ros.settings import RecorderSettings, Rig
 

@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -54,9 +55,13 @@ def point_wheels_at_this_python():
         path.write_text(re.sub(r'(?<=[";])/[^";]*/include/python3[\d.]*', include, text))
 
 
-def build():
-    shutil.rmtree(ROOT, ignore_errors=True)
-    point_wheels_at_this_python()
+def build(family):
+    definitions = FAMILIES[family]
+    for package in {name.partition("/")[0] for name in definitions}:
+        own = {
+            n.rpartition("/")[2]: t for n, t in definitions.items() if n.startswith(f"{package}/")
+        }
+        write_package(ROOT / family / "src" / package, own)
     tools = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     env = {
         "AMENT_PREFIX_PATH": sys.prefix,
@@ -64,21 +69,12 @@ def build():
         **os.environ,
         "PATH": tools,
     }
-    for family, definitions in FAMILIES.items():
-        for package in {name.partition("/")[0] for name in definitions}:
-            own = {
-                n.rpartition("/")[2]: t
-                for n, t in definitions.items()
-                if n.startswith(f"{package}/")
-            }
-            write_package(ROOT / family / "src" / package, own)
-        options = "-Wno-dev", "-DBUILD_TESTING=OFF", f"-DPython3_EXECUTABLE={sys.executable}"
-        command = ["colcon", "build", "--merge-install", "--cmake-args", *options]
-        print(f"building the {family} messages", flush=True)
-        done = subprocess.run(command, cwd=ROOT / family, env=env, capture_output=True, text=True)
-        if done.returncode:
-            sys.exit(done.stdout + done.stderr)
-    STAMP.touch()
+    options = "-Wno-dev", "-DBUILD_TESTING=OFF", f"-DPython3_EXECUTABLE={sys.executable}"
+    command = ["colcon", "build", "--merge-install", "--cmake-args", *options]
+    print(f"building the {family} messages", flush=True)
+    done = subprocess.run(command, cwd=ROOT / family, env=env, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(done.stdout + done.stderr)
 
 
 def environment(*families):
@@ -97,4 +93,8 @@ def environment(*families):
 
 
 if __name__ == "__main__" and not STAMP.exists():
-    build()
+    shutil.rmtree(ROOT, ignore_errors=True)
+    point_wheels_at_this_python()
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(build, reversed(FAMILIES)))
+    STAMP.touch()
