@@ -38,7 +38,7 @@ class Resampler:
         return *divmod(int(row), self._stride), fraction - 1e-7
 
     def __call__(self, knots: Array, offset_s: float, rows: int, orders: int = 1) -> Array:
-        """`[order, row, ...]` of `knots[knot, ...]`: the values, and their slopes if `orders` is 2."""
+        """`[order, row, ...]` of `knots[knot, ...]`: values, and slopes if `orders` is 2."""
         first, phase, f = self._split(offset_s)
         weights = self._table[phase, :orders, None].dot((1.0, f, f * f, f * f * f))
         groups, flat = -(-rows // self._stride), np.ascontiguousarray(knots).reshape(len(knots), -1)
