@@ -204,6 +204,23 @@ def test_a_lasting_jump_is_accepted_within_a_second(model, swinging):
     assert "tip.jump" in run.faults
 
 
+@pytest.mark.parametrize(("first_s", "last_s"), [(0, 0.4), (1.5, 4)])
+def test_a_backlog_is_not_taken_for_another_clock(first_s, last_s, model, swinging):
+    recording, samples = swinging
+
+    def arrival_s(time_s):
+        return (
+            time_s
+            + 0.001
+            + np.clip(min(time_s - first_s + 0.15 * (not first_s), (last_s - time_s) / 2), 0, 0.17)
+        )
+
+    delayed = [replace(s, arrival_s=arrival_s(s.time_s)) for s in samples]
+    run, rows = Run(model, delayed), range(400, 1250)
+    assert run.error_m(recording, rows) < 1.35 * Run(model, samples).error_m(recording, rows)
+    assert first_s == 0 or not run.faults & {"robot.clock", "robot.rewind", "tip.clock"}
+
+
 def test_forecasts_stop_with_the_robot_and_recover(model, swinging):
     recording, samples = swinging
     gap = changed(samples, "robot", lambda _: None, lambda t: 2 < t < 3.5)

@@ -9,7 +9,9 @@ _WINDOW_S = 1.0
 _DRIFT_PER_WINDOW_S = 0.008
 DRIFT_NOTICED_S = 0.004
 _SLEW = 0.01
+SUDDEN_S = 0.02
 _STEP_S = 0.12
+_LONGEST_BACKLOG_S = 1.0
 _GAP_S = 0.07
 
 
@@ -75,6 +77,7 @@ class StreamClock:
         self._last_floor_s = math.nan
         self._window_start_s = self._received_s = received_s
         self._suspect: tuple[float, float, int] | None = None
+        self._newest_s, self._trusted = -math.inf, False
         self.drift_s = 0.0
         self.shift_s = self._wanted_shift_s()
 
@@ -90,7 +93,9 @@ class StreamClock:
 
     def _wanted_shift_s(self) -> float:
         drift_s = self.drift_s if abs(self.drift_s) > DRIFT_NOTICED_S else 0.0
-        trusted = is_latency(self._floor_s - drift_s, self._max_latency_s)
+        # Once a clock has proved to be ours, a longer delay is a backlog and not an offset.
+        longest_s = _LONGEST_BACKLOG_S if self._trusted else self._max_latency_s
+        trusted = is_latency(self._floor_s - drift_s, longest_s)
         return drift_s if trusted else self._floor_s
 
     def _has_stepped(self, delay_s: float, received_s: float) -> bool:
@@ -110,9 +115,12 @@ class StreamClock:
                 self.drift_s += change_s
             self._floor_s = self._last_floor_s = self._window_floor_s
             self._window_floor_s, self._window_start_s = delay_s, received_s
+            self._trusted |= is_latency(self._floor_s - self.drift_s, self._max_latency_s)
         # A sudden change of shift would look like motion, so small ones are spread out.
         error_s = self._wanted_shift_s() - self.shift_s
-        limit_s = math.inf if abs(error_s) > 0.02 else _SLEW * abs(received_s - self._received_s)
+        limit_s = (
+            math.inf if abs(error_s) > SUDDEN_S else _SLEW * abs(received_s - self._received_s)
+        )
         self.shift_s += max(-limit_s, min(limit_s, error_s))
         self._received_s = received_s
 
@@ -123,12 +131,15 @@ class StreamClock:
         delay_s = received_s - stamp_s
         if math.isnan(self._floor_s):
             self._restart(delay_s, received_s)
-        if -_STEP_S < delay_s - self._floor_s < max(_STEP_S, self._max_latency_s - self.latency_s):
+        # Late samples still follow one another; after a clock is set back, stamps do not.
+        longest_s = _LONGEST_BACKLOG_S if stamp_s >= self._newest_s else _STEP_S
+        if -_STEP_S < delay_s - self._floor_s < longest_s:
             self._suspect = None
         elif self._has_stepped(delay_s, received_s):
             self.jumps += 1
             self._restart(delay_s, received_s)
         else:
             return None
+        self._newest_s = max(self._newest_s, stamp_s)
         self._track(delay_s, received_s)
         return self._spreader(stamp_s) + self.shift_s

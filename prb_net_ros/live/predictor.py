@@ -122,12 +122,14 @@ class Predictor:
         if not poses.is_valid(pose):
             self.health.note("robot.invalid", now_s)
             return False
+        steps = self.robot_stream.clock.jumps
         time_s = self.robot_stream.admit(stamp_s, now_s, pose)
         if time_s is None:
             return False
         self._joints, self._tool = joints, self._tool if tool is None else tuple(tool)
-        if self.robot_stream.jumped:
+        if self.robot_stream.clock.jumps != steps:
             self.set_plan(None)
+        if self.robot_stream.jumped:
             self.tip_stream = Stream("tip", self.settings.tip_max_latency, self.health)
         if (
             self._robot is None

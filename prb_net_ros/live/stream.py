@@ -2,7 +2,7 @@
 
 import math
 
-from prb_net_ros.estimation.clock import StreamClock
+from prb_net_ros.estimation.clock import SUDDEN_S, StreamClock
 from prb_net_ros.live.health import Health
 
 _STUCK_S = 0.05
@@ -22,7 +22,7 @@ class Stream:
     def admit(
         self, stamp_s: float | None, received_s: float, value: object, shift_s: float = 0.0
     ) -> float | None:
-        """The sample's time, or None if it must be skipped. Sets `jumped` after a clock step."""
+        """The sample's time, or None if it must be skipped. Sets `jumped` if its clock moved."""
         clock, note, source = self.clock, self._health.note, self._source
         self.jumped = False
         if stamp_s is not None:
@@ -34,14 +34,15 @@ class Stream:
             self._last = stamp_s, value
             # Some drivers set the stamp once and never again.
             stamp_s = stamp_s + shift_s if received_s - self._stamp_changed_s < _STUCK_S else None
-        jumps = clock.jumps
+        jumps, shift_before_s = clock.jumps, clock.shift_s
         time_s = clock(stamp_s, received_s)
         if time_s is None:
             note(f"{source}.stamp", received_s)
             return None
         if clock.jumps != jumps:
-            self.jumped, self.time_s = True, -math.inf
             note(f"{source}.rewind", received_s)
+        if clock.jumps != jumps or abs(clock.shift_s - shift_before_s) > SUDDEN_S:
+            self.jumped, self.time_s = True, -math.inf
         if clock.unstamped:
             note(f"{source}.unstamped", received_s)
         elif clock.bursty:
