@@ -76,7 +76,7 @@ def _align(arrival_s: Array, stamp_s: Array, max_latency_s: float) -> tuple[Arra
 
 def _track(rows: Array, time_s: Array, offset_s: float) -> Track:
     order = np.argsort(time_s, kind="stable")
-    changes = np.diff(np.nan_to_num(rows[order, 1:]), axis=0).any(1)
+    changes = np.diff(np.nan_to_num(rows[order, 1:5]), axis=0).any(1)
     order = order[np.append(True, changes) | np.isnan(rows[order, 1])]
     time_s, bursty = time_s[order], (np.diff(time_s[order]) < 1e-4).mean() > 0.02
     if bursty or np.isnan(rows[:, 1]).all():

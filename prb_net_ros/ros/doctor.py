@@ -20,7 +20,7 @@ from prb_net_ros.ros.introspection import make_decoder
 from prb_net_ros.ros.process import executor_for, ros
 from prb_net_ros.settings import Settings, format_parameters
 
-_DISCOVERY_S = 1.0
+_DISCOVERY_S = 5.0
 _SLOW_HZ = {"robot": 100, "tip": 80}
 
 
@@ -42,8 +42,12 @@ def _listen(seconds: float, ros_arguments: Sequence[str]) -> dict[str, _Heard]:
     heard: dict[str, _Heard] = {}
     with ros(ros_arguments) as stop:
         node = Node("prb_net_doctor")
-        executor, end_s = executor_for(node), time.monotonic() + _DISCOVERY_S + seconds
+        executor, end_s = executor_for(node), time.monotonic() + _DISCOVERY_S
+        flowing = False
         while time.monotonic() < end_s and not stop.is_set():
+            # Discovery can take seconds, so the time counts from the first message.
+            if not flowing and any(entry.messages for entry in heard.values()):
+                flowing, end_s = True, time.monotonic() + seconds
             for topic, (type_name, *_) in node.get_topic_names_and_types():
                 fits = plays("robot", type_name) or plays("tip", type_name)
                 if fits and topic not in heard and node.count_publishers(topic):
