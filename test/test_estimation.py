@@ -111,6 +111,13 @@ def test_foreign_and_drifting_clocks_are_mapped(offset_s, drift):
     assert abs(mapped_s - true_s)[200:].max() < 0.006
 
 
+@pytest.mark.parametrize("growth", [0.002, 0.015])
+def test_a_backlog_that_builds_slowly_and_drains_at_once_leaves_no_offset(growth):
+    clock, true_s = StreamClock(0.15), np.arange(0, 60, 0.01)
+    mapped_s = list(map(clock, true_s, true_s + 0.001 + growth * true_s * (true_s < 50)))
+    assert (clock.jumps, mapped_s[-1]) == (0, pytest.approx(true_s[-1], abs=2e-3))
+
+
 def test_real_bursts_are_spread_so_that_speeds_are_smooth():
     rows = np.loadtxt(measured("mocap/vrpn_pose.csv"), delimiter=",", skiprows=1)
     stamps_s = (rows[:, 1] - rows[0, 1]) * 1e-9

@@ -221,6 +221,13 @@ def test_a_backlog_is_not_taken_for_another_clock(first_s, last_s, model, swingi
     assert first_s == 0 or not run.faults & {"robot.clock", "robot.rewind", "tip.clock"}
 
 
+@pytest.mark.parametrize("late_s", [0.3, 3.0, 1e6])
+def test_plans_stay_aligned_when_every_message_is_on_another_clock(late_s, model, swinging):
+    recording, samples = swinging
+    run = Run(model, [replace(s, arrival_s=s.arrival_s + late_s) for s in samples])
+    assert run.error_m(recording) < 1.05 * Run(model, samples).error_m(recording)
+
+
 def test_forecasts_stop_with_the_robot_and_recover(model, swinging):
     recording, samples = swinging
     gap = changed(samples, "robot", lambda _: None, lambda t: 2 < t < 3.5)

@@ -109,6 +109,9 @@ class StreamClock:
     def _track(self, delay_s: float, received_s: float) -> None:
         self._window_floor_s = min(self._window_floor_s, delay_s)
         self._floor_s = min(self._floor_s, delay_s)
+        if self._trusted and self.drift_s > 0:
+            # No sample arrives before it is taken: drift beyond that was a passing backlog.
+            self.drift_s = max(0.0, min(self.drift_s, delay_s))
         if received_s - self._window_start_s > _WINDOW_S:
             change_s = self._window_floor_s - self._last_floor_s
             if abs(change_s) < _DRIFT_PER_WINDOW_S:
@@ -133,7 +136,10 @@ class StreamClock:
             self._restart(delay_s, received_s)
         # Late samples still follow one another; after a clock is set back, stamps do not.
         longest_s = _LONGEST_BACKLOG_S if stamp_s >= self._newest_s else _STEP_S
-        if -_STEP_S < delay_s - self._floor_s < longest_s:
+        draining = self._trusted and is_latency(
+            delay_s - self.drift_s, self._floor_s - self.drift_s
+        )
+        if draining or -_STEP_S < delay_s - self._floor_s < longest_s:
             self._suspect = None
         elif self._has_stepped(delay_s, received_s):
             self.jumps += 1

@@ -162,15 +162,19 @@ class Course:
     """A plan as a function of time."""
 
     def __init__(self, start_s: float, spline: PPoly) -> None:
-        self._start_s, self._first_s = start_s, spline.x[0]
-        self.end_s = start_s + float(spline.x[-1])
+        self.start_s, (self._first_s, self._last_s) = start_s, spline.x[[0, -1]].tolist()
         # One piecewise polynomial gives the pose and both derivatives in a single call.
         a, b, c, _ = spline.c
         zero = np.zeros_like(a)
         slopes = np.stack([zero, 3 * a, 2 * b, c]), np.stack([zero, zero, 6 * a, 2 * b])
         self._curve = PPoly.construct_fast(np.stack([spline.c, *slopes], axis=2), spline.x)
 
+    @property
+    def end_s(self) -> float:
+        """When the last waypoint is reached."""
+        return self.start_s + self._last_s
+
     def __call__(self, times_s: Array) -> Array:
         """`[derivative, time, candidate, xyz xyzw]`."""
-        inside_s = np.minimum(np.maximum(times_s - self._start_s, self._first_s), self._curve.x[-1])
+        inside_s = np.minimum(np.maximum(times_s - self.start_s, self._first_s), self._last_s)
         return np.asarray(self._curve(inside_s)).swapaxes(0, 1)

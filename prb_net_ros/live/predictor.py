@@ -24,7 +24,7 @@ from prb_net_ros.model.runtime import Model
 from prb_net_ros.settings import Settings
 
 _LOST_AFTER_S = 0.12
-_REWIND_S = 0.5
+_REWIND_S, _FAR_CLOCK_S = 0.5, 10.0
 _STILL_M_S = 0.02
 _ASTRAY_M, _ASTRAY_RAD = 0.05, 0.15
 _BAD_SCORE = 0.045  # of the rod's length
@@ -122,12 +122,15 @@ class Predictor:
         if not poses.is_valid(pose):
             self.health.note("robot.invalid", now_s)
             return False
-        steps = self.robot_stream.clock.jumps
+        clock = self.robot_stream.clock
+        steps, shift_s = clock.jumps, clock.shift_s
         time_s = self.robot_stream.admit(stamp_s, now_s, pose)
+        if self._course is not None:
+            self._course.start_s += clock.shift_s - shift_s
         if time_s is None:
             return False
         self._joints, self._tool = joints, self._tool if tool is None else tuple(tool)
-        if self.robot_stream.clock.jumps != steps:
+        if clock.jumps != steps:
             self.set_plan(None)
         if self.robot_stream.jumped:
             self.tip_stream = Stream("tip", self.settings.tip_max_latency, self.health)
@@ -236,7 +239,8 @@ class Predictor:
         shift_s = self.robot_stream.clock.shift_s
         if plan.start_s is not None:
             age_s = robot.time_s - plan.start_s
-            if abs(shift_s) > 1.0 and abs(age_s - shift_s) < abs(age_s):
+            # A plan is on the robot's clock, unless it is plainly on ours and the robot's is not.
+            if abs(shift_s) < _FAR_CLOCK_S or abs(age_s - shift_s) < abs(age_s):
                 plan = plan.starting_at(plan.start_s + shift_s)
         joints = None if self._joints is None else np.array(self._joints, float).reshape(2, 7)
         course = plan.course(

@@ -14,7 +14,8 @@ from prb_net_ros.geometry.rotations import Array
 # Makes a message by taking float64 fields from one iterator and 32-bit integers from the other.
 Build = Callable[[Iterator[float], Iterator[int]], Any]
 _HEADER_BYTES = 4
-_FLOAT_MARK, _INTEGER_MARK = 1e9, 0x7F7F0000
+# No byte at the start of a float mark is zero, as the end of a string would be.
+_FLOAT_MARK, _INTEGER_MARK = 1e9 + 1 / 3, 0x7F7F0000
 
 
 class Prelaid:
@@ -28,14 +29,20 @@ class Prelaid:
         marks = _FLOAT_MARK + np.arange(floats), _INTEGER_MARK + np.arange(integers)
         marked = self.plain(*marks)
         self._buffer = bytearray(serialize_message(marked))
+        # Padding holds stale bytes, even old marks. A true field also follows a change of marks.
+        changed = serialize_message(self.plain(*(values + 1 for values in marks)))
         self._slots = []
         for kind, values in zip(("<f8", "<i4"), marks, strict=True):
             count = (len(self._buffer) - _HEADER_BYTES) // np.dtype(kind).itemsize
-            view = np.frombuffer(self._buffer, kind, count, _HEADER_BYTES)
+            view, other = (
+                np.frombuffer(raw, kind, count, _HEADER_BYTES) for raw in (self._buffer, changed)
+            )
             places = np.flatnonzero(np.isin(view, values))
-            self._slots.append((view, places, (view[places] - values[:1]).astype(np.intp)))
+            places = places[other[places] == view[places] + 1]
+            self._slots.append((view, places, np.rint(view[places] - values[:1]).astype(np.intp)))
         self.fast = True
-        trial = np.arange(floats) + 0.5, np.arange(integers) + 1
+        rng = np.random.default_rng(0)
+        trial = rng.random(floats), rng.integers(1 << 20, 1 << 29, integers) | 1
         self.fast = deserialize_message(self(*trial), type(marked)) == self.plain(*trial)
 
     def plain(self, floats: Array, integers: Array) -> Any:
