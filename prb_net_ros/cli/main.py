@@ -6,7 +6,6 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from prb_net_ros.cli import data_commands, model_commands, ros_commands
 from prb_net_ros.errors import PrbNetError
 
 _TRAINING_MODULES = ("jax", "jaxlib", "equinox", "optax", "onnx", "tqdm")
@@ -14,6 +13,8 @@ _TRAINING_MODULES = ("jax", "jaxlib", "equinox", "optax", "onnx", "tqdm")
 
 def build_parser() -> argparse.ArgumentParser:
     """Every command."""
+    from prb_net_ros.cli import data_commands, model_commands, ros_commands
+
     parser = argparse.ArgumentParser(
         prog="prb-net",
         description="Forecast a flexible rod held by a Franka Panda.",
@@ -40,12 +41,12 @@ def _missing(module: str) -> str:
 def run(arguments: Sequence[str]) -> int:
     """Run one command and return its exit code."""
     split = arguments.index("--ros-args") if "--ros-args" in arguments else len(arguments)
-    parser = build_parser()
-    args = parser.parse_args(arguments[:split] or ["--help"])
-    args.ros_args = list(arguments[split:])
-    if args.ros_args and not args.takes_ros_args:
-        parser.error("this command takes no --ros-args")
     try:
+        parser = build_parser()
+        args = parser.parse_args(arguments[:split] or ["--help"])
+        args.ros_args = list(arguments[split:])
+        if args.ros_args and not args.takes_ros_args:
+            parser.error("this command takes no --ros-args")
         return int(args.run(args) or 0)
     except PrbNetError as error:
         print(f"prb-net: {error}", file=sys.stderr)
@@ -56,8 +57,15 @@ def run(arguments: Sequence[str]) -> int:
 
 def main(command: Sequence[str] = ()) -> None:
     """`prb-net`."""
+    signals = []
+
+    def interrupt(number: int, _: object) -> None:
+        signals.append(number)
+        raise KeyboardInterrupt
+
     # SIGTERM unwinds like Ctrl-C, so that partial files and child processes are cleared away.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    signal.signal(signal.SIGINT, interrupt)
+    signal.signal(signal.SIGTERM, interrupt)
     try:
         code = run([*command, *sys.argv[1:]])
         sys.stdout.flush()
@@ -66,6 +74,11 @@ def main(command: Sequence[str] = ()) -> None:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         code = 141
+    except Exception:
+        # An extension module that is interrupted while loading raises an error of its own.
+        if not signals:
+            raise
+        code = 130
     sys.exit(code)
 
 

@@ -15,7 +15,7 @@ from rclpy.node import Node
 from prb_net_ros.ros.process import executor_for
 
 _CHORES_EVERY_S = 0.02
-_MOST_PER_TURN = 64
+_MOST_PER_TURN = 256
 
 
 def spin(node: Node, stop: threading.Event, caught_up: Callable[[], None] = lambda: None) -> None:

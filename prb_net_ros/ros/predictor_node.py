@@ -38,7 +38,8 @@ _OUTPUTS = {
     "rod_state": JointState,
 }
 _PLANS = {"cartesian": MultiDOFJointTrajectory, "joints": JointTrajectory}
-_INPUT_DEPTH = 32
+# Samples that wait out a stall still feed the filters; only the newest gets a forecast.
+_INPUT_DEPTH = 128
 _MAX_PLAN_BYTES = 400 * MAX_POINTS
 
 
