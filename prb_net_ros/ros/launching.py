@@ -7,6 +7,7 @@ from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
+from prb_net_ros.errors import PrbNetError
 from prb_net_ros.files import shipped
 from prb_net_ros.settings import DEFAULT_FRAME, read_parameters
 
@@ -66,6 +67,13 @@ def _typed(value: Any) -> Any:
     return value
 
 
+def _end_launch(event: Any, context: Any) -> Any:
+    # Only an exception gives `ros2 launch` a non-zero exit code.
+    if event.returncode and not context.is_shutdown:
+        raise PrbNetError("a node failed; see its message above")
+    return Shutdown()
+
+
 def node(given: Given, executable: str, arguments: Sequence[str] = ()) -> Any:
     """One of our programs. The launch ends when it does."""
     values = {name: _typed(value) for name, value in _parameters(given).items()}
@@ -76,7 +84,7 @@ def node(given: Given, executable: str, arguments: Sequence[str] = ()) -> Any:
         arguments=list(arguments),
         parameters=[values] if values else [],
         output="screen",
-        on_exit=Shutdown(),
+        on_exit=_end_launch,
     )
 
 
@@ -93,5 +101,6 @@ def prediction(given: Given) -> list[Any]:
             arguments=["-d", str(shipped("config") / "prb_net.rviz"), "-f", frame],
             parameters=[{"use_sim_time": values.get("use_sim_time", False)}],
         )
-        actions.append(viewer)
+        # First, so that a missing rviz2 ends the launch before anything has started.
+        actions.insert(0, viewer)
     return actions
