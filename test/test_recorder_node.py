@@ -64,11 +64,8 @@ def test_a_kill_loses_at_most_the_last_second(lab, tmp_path):
 
 
 def test_a_full_disk_stops_the_take_and_keeps_it(lab, tmp_path):
-    def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (600_000, 600_000))
-
-    parameters = {"directory": tmp_path, "autostart": "true"}
-    recorder = lab.start("recorder", parameters=parameters, preexec_fn=limit)
+    recorder = lab.start("recorder", parameters={"directory": tmp_path, "autostart": "true"})
+    resource.prlimit(recorder.pid, resource.RLIMIT_FSIZE, (600_000, 600_000))
     lab.start("replay")
     status = lab.status("take", lambda status: "disk" in status["faults"])
     assert status["recording"] == "False"
