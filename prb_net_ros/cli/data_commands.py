@@ -33,7 +33,7 @@ def convert(args: Arguments) -> None:
     recordings, report = conversion.convert(*_read_bag(args), args.cutoff, args.max_gap)
     print("\n".join(report))
     for number, recording in enumerate(recordings, 1):
-        path = args.out if number == 1 else args.out.with_stem(f"{args.out.stem}_{number}")
+        path = options.numbered(args.out, number)
         write_dataset(path, recording)
         print(f"wrote:      {path} ({len(recording) * STEP_S:.1f} s)")
 

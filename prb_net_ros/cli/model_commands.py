@@ -68,7 +68,7 @@ def evaluate(args: Arguments) -> None:
             results += [{**about, "mode": mode, **scores} for mode, scores in modes.items()]
     if args.plot:
         for number, windows in enumerate(runs, 1):
-            path = args.plot if number == 1 else args.plot.with_stem(f"{args.plot.stem}_{number}")
+            path = options.numbered(args.plot, number)
             plots.save(report.figure(windows, model.name), path)
     if args.html:
         report.write_page(args.html, model.name, model.card.summary(), results, runs)

@@ -78,6 +78,11 @@ def check_output(out: Path, *inputs: Path) -> None:
     check_writable(out)
 
 
+def numbered(out: Path, number: int) -> Path:
+    """The name of one of several outputs: OUT, OUT_2, OUT_3 and so on."""
+    return out if number == 1 else out.with_stem(f"{out.stem}_{number}")
+
+
 def add_rig(parser: Parser) -> None:
     """The options that say which topics to read and how."""
     parser.add_argument(

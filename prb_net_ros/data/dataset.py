@@ -13,7 +13,7 @@ from prb_net_ros.data.table import Table, read_table, write_table
 from prb_net_ros.errors import FileError
 from prb_net_ros.geometry import euler
 from prb_net_ros.geometry.motion import STEP_S, Motion
-from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.geometry.rotations import Array, unrotate
 
 MAX_DURATION_S = 4 * 3600.0
 MAX_REACH_M = 20.0
@@ -62,7 +62,7 @@ class Recording:
 
     def in_base(self, points_in_world: Array) -> Array:
         """One point per row, moved into that row's base frame."""
-        return np.einsum("tji,tj->ti", self.base.rotation, points_in_world - self.base.position)
+        return unrotate(self.base.rotation, points_in_world - self.base.position)
 
 
 def _stack(table: Table, names: list[str]) -> Array:

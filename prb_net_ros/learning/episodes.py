@@ -14,7 +14,7 @@ from prb_net_ros.data.dataset import Recording
 from prb_net_ros.errors import TrainingError
 from prb_net_ros.geometry import panda
 from prb_net_ros.geometry.motion import STEP_S, Motion
-from prb_net_ros.geometry.rotations import Array, continuous, multiply
+from prb_net_ros.geometry.rotations import Array, continuous, multiply, rotate
 from prb_net_ros.learning import physics
 from prb_net_ros.learning.identify import ELEMENTS, stride_for
 from prb_net_ros.learning.rod import Rod
@@ -181,7 +181,7 @@ def simulated(
         pull = CubicSpline(gust_times_s, gusts)(time_s) * liveliness / weak_1_s
         local = np.asarray(run(_varied(rod, rng), physics.drive_from(base, pull, weak_1_s)))
         swing_m = np.linalg.norm(local[:, :, -1] - local[:1, :, -1], axis=-1).max(0)
-        position = base.position + np.einsum("tbij,tbj->tbi", base.rotation, local[:, :, -1])
+        position = base.position + rotate(base.rotation, local[:, :, -1])
         tip = np.concatenate([position, np.gradient(position, step_s, axis=0)], -1)
         keep = (slice(None, None, substeps), swing_m < max_swing_m)
         if keep[1].any():

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, Motion
+from prb_net_ros.geometry.rotations import unrotate
 from prb_net_ros.learning import kinematics
 from prb_net_ros.learning.rod import Rod, length_fractions
 
@@ -53,7 +54,7 @@ def drive_from(base: Motion, tip_velocity_in_world: Any = 0.0, coupling_1_s: Any
         base.angular_acceleration,
         np.broadcast_to(tip_velocity_in_world, base.velocity.shape),
     )
-    local = [np.einsum("...ji,...j->...i", base.rotation, vector) for vector in vectors]
+    local = [unrotate(base.rotation, vector) for vector in vectors]
     return Drive._make([*local, np.broadcast_to(coupling_1_s, base.velocity.shape[:-1])])
 
 

@@ -108,8 +108,8 @@ class Predictor:
     ) -> bool:
         """Take in the robot's pose, xyz xyzw. True if it was used.
 
-        `joints` and `tool`, the reported frame in the flange, serve joint plans. `stopped`
-        means a reflex or user stop, which voids the plan.
+        `joints` (7 angles, then 7 rates) and `tool` (the reported frame in the flange) serve
+        joint plans. `stopped` means a reflex or user stop, which voids the plan.
         """
         pose, now_s = _floats(pose, 7), self._arrival_s(stamp_s, received_s)
         if now_s is None:
