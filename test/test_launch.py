@@ -19,6 +19,9 @@ from launch.launch_description_sources import PythonLaunchDescriptionSource
 from nav_msgs.msg import Path as PathMessage
 from rcl_interfaces.srv import GetParameters
 
+from prb_net_ros.ros.process import executor_for
+from support.services import call
+
 
 def include(name, **arguments):
     source = PythonLaunchDescriptionSource(
@@ -66,13 +69,13 @@ class TestRunning(unittest.TestCase):
         self.assertEqual(len(paths[39].poses), 51)
 
     def test_predict_passes_its_arguments_on(self):
-        client = self.node.create_client(GetParameters, "/waiting/prb_net/get_parameters")
-        self.assertTrue(client.wait_for_service(60))
-        future = client.call_async(
-            GetParameters.Request(names=["model", "tip.name", "use_sim_time"])
-        )
-        rclpy.spin_until_future_complete(self.node, future, timeout_sec=60)
-        model, name, simulated = future.result().values
+        model, name, simulated = call(
+            self.node,
+            executor_for(self.node),
+            "/waiting/prb_net/get_parameters",
+            GetParameters,
+            names=["model", "tip.name", "use_sim_time"],
+        ).values
         self.assertEqual(
             (model.string_value, name.string_value, simulated.bool_value), ("prbn_rnn", "1", True)
         )

@@ -17,6 +17,7 @@ from std_srvs.srv import Trigger
 
 from prb_net_ros.ros.process import executor_for
 from support.data import ROOT
+from support.services import call
 
 NUMBERS = itertools.count()
 
@@ -101,11 +102,7 @@ class Lab:
         return self.until(find)
 
     def call(self, service, kind=Trigger, **request):
-        client = self.node.create_client(kind, service)
-        self.until(client.service_is_ready)
-        future = client.call_async(kind.Request(**request))
-        self.until(future.done)
-        return future.result()
+        return call(self.node, self.executor, service, kind, **request)
 
 
 class Heard:
