@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from prb_net_ros import NotReadyError, Plan, PlanError, Predictor, Settings
+from prb_net_ros import NotReadyError, Plan, PlanError, PrbNetError, Predictor, Settings
 from prb_net_ros.data.excitation import READY_RAD
 from prb_net_ros.data.playback import playback
 from prb_net_ros.evaluation.live import feed
@@ -91,14 +91,15 @@ def test_continuations_are_smooth_and_bounded(mode, predictor, simulated):
     assert np.ptp(path[-250:], axis=0).max() < 1e-4
 
 
-def test_joint_plans_go_through_the_kinematics_and_the_tool(model):
+@pytest.mark.parametrize("rates", [(), (0,) * 7])
+def test_joint_plans_go_through_the_kinematics_and_the_tool(rates, model):
     tool, goal = (0.0, 0.0, 0.1034, *poses.exp((0, 0, -np.pi / 4))), np.add(READY_RAD, 0.2)
     predictor = Predictor(Settings(tool_translation=tool[:3], tool_rotation=tool[3:]), model)
     for row in range(1, 50):
         predictor.add_robot(
             row / 250,
             poses.compose(panda.flange_pose(READY_RAD), tool),
-            joints=READY_RAD + (0,) * 7,
+            joints=READY_RAD + rates,
         )
         predictor.add_tip(row / 250, (1.2, 0.0, -0.9))
     path = base_path(predictor.forecast(Plan.joints([0.8], [goal])))
@@ -147,6 +148,12 @@ def test_a_stop_voids_the_plan(predictor, simulated):
 def test_bad_plans_are_refused(times_s, values, message):
     with pytest.raises(PlanError, match=message):
         Plan.cartesian(times_s, values)
+
+
+@pytest.mark.parametrize("name", ["pose", "joints", "tool"])
+def test_a_sample_of_the_wrong_size_is_refused_at_once(name, model):
+    with pytest.raises(PrbNetError, match=f"{name} must have 7.* not 9"):
+        Predictor(model=model).add_robot(1.0, **{"pose": poses.IDENTITY, name: [0.0] * 9})
 
 
 def test_no_forecast_before_there_is_data(model):

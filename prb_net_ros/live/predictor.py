@@ -6,16 +6,18 @@ from functools import partial
 
 import numpy as np
 
-from prb_net_ros.errors import NotReadyError, PlanError, SettingError
+from prb_net_ros.errors import NotReadyError, SettingError
 from prb_net_ros.estimation.clock import ROBOT_MAX_LATENCY_S
 from prb_net_ros.geometry import poses
-from prb_net_ros.geometry.motion import STEP_S, Motion
+from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.live import checks
+from prb_net_ros.live.following import Following
 from prb_net_ros.live.forecast import Forecast
 from prb_net_ros.live.health import Finding, Health, describe
 from prb_net_ros.live.observer import Observer
-from prb_net_ros.live.plan import Course, Plan
+from prb_net_ros.live.plan import Plan
 from prb_net_ros.live.robot_track import RobotTrack
 from prb_net_ros.live.stream import Stream
 from prb_net_ros.live.tip_track import TipTrack
@@ -24,19 +26,8 @@ from prb_net_ros.model.runtime import Model
 from prb_net_ros.settings import Settings
 
 _LOST_AFTER_S = 0.12
-_REWIND_S, _FAR_CLOCK_S = 0.5, 10.0
+_REWIND_S = 0.5
 _STILL_M_S = 0.02
-_ASTRAY_M, _ASTRAY_RAD = 0.05, 0.15
-_BAD_SCORE = 0.045  # of the rod's length
-
-
-def reach_problem(distance_m: float, length_m: float) -> str | None:
-    """The likely cause if a tip `distance_m` from its mount cannot be on the rod."""
-    if distance_m <= 1.05 * length_m + 0.1:
-        return None
-    if distance_m > 100 * length_m:
-        return "the mocap seems to send millimetres"
-    return "check mocap.up_axis, the calibration (`prb-net calibrate`) and the model"
 
 
 class Predictor:
@@ -52,7 +43,6 @@ class Predictor:
         self.model = model or Model.load(self.settings.model)
         self.health = Health()
         self._mocap = self.settings.mocap_in_robot
-        self._tool = self.settings.tool_translation + self.settings.tool_rotation
         self._tables = {n: uncertainty.Table(t) for n, t in self.model.card.uncertainty.items()}
         self._received_s = -math.inf
         self.reset()
@@ -63,11 +53,10 @@ class Predictor:
         self.robot_stream = Stream("robot", ROBOT_MAX_LATENCY_S, self.health)
         self.tip_stream = Stream("tip", self.settings.tip_max_latency, self.health)
         self._robot: RobotTrack | None = None
-        self._joints: Sequence[float] | None = None
         self._raw_tip: Floats | None = None
-        self._stopped = False
+        tool = self.settings.tool_translation + self.settings.tool_rotation
+        self._following = Following(self.health, tool)
         self._restart_rod()
-        self.set_plan(None)
 
     def _restart_rod(self) -> None:
         self._tip = TipTrack(self.settings.tip_bandwidth, self.health)
@@ -108,29 +97,32 @@ class Predictor:
     ) -> bool:
         """Take in the robot's pose, xyz xyzw. True if it was used.
 
-        `joints` (7 angles, then 7 rates) and `tool` (the reported frame in the flange) serve
+        `joints` (7 angles, optionally 7 rates) and `tool` (the reported frame in the flange) serve
         joint plans. `stopped` means a reflex or user stop, which voids the plan.
         """
-        pose, now_s = _floats(pose, 7), self._arrival_s(stamp_s, received_s)
+        pose = _floats("pose", pose, 7)
+        if joints is not None:
+            joints = (*_floats("joints", joints, 7, 14), *(0.0,) * (14 - len(joints)))
+        tool = None if tool is None else _floats("tool", tool, 7)
+        now_s = self._arrival_s(stamp_s, received_s)
         if now_s is None:
             self.health.note("robot.stamp", self._received_s)
             return False
-        self._stopped = stopped
+        following, clock = self._following, self.robot_stream.clock
+        following.stopped = stopped
         if stopped:
             self.set_plan(None)
             self.health.note("robot.stopped", now_s)
         if not poses.is_valid(pose):
             self.health.note("robot.invalid", now_s)
             return False
-        clock = self.robot_stream.clock
-        steps, shift_s = clock.jumps, clock.shift_s
+        jumps = clock.jumps
         time_s = self.robot_stream.admit(stamp_s, now_s, pose)
-        if self._course is not None:
-            self._course.start_s += clock.shift_s - shift_s
+        following.shift_clock(clock.shift_s)
         if time_s is None:
             return False
-        self._joints, self._tool = joints, self._tool if tool is None else tuple(tool)
-        if clock.jumps != steps:
+        following.joints, following.tool = joints, tool or following.tool
+        if clock.jumps != jumps:
             self.set_plan(None)
         if self.robot_stream.jumped:
             self.tip_stream = Stream("tip", self.settings.tip_max_latency, self.health)
@@ -152,7 +144,7 @@ class Predictor:
         received_s: float | None = None,
     ) -> bool:
         """Take in the marker's position in the mocap frame; None if unseen. True if used."""
-        raw = None if position is None else _floats(position, 3)
+        raw = None if position is None else _floats("position", position, 3)
         now_s = self._arrival_s(stamp_s, received_s)
         if now_s is None:
             self.health.note("tip.stamp", self._received_s)
@@ -200,7 +192,7 @@ class Predictor:
         point = poses.apply(self._mocap, raw)
         mount = poses.apply(robot.filter.pose, self.settings.mount_translation)
         distance_m, length_m = math.dist(point, mount), self.model.card.length_m
-        if problem := reach_problem(distance_m, length_m):
+        if problem := checks.reach_problem(distance_m, length_m):
             self.health.note("tip.reach", now_s, distance_m, length_m, problem)
             return None
         return np.array(point)
@@ -228,46 +220,16 @@ class Predictor:
 
     def set_plan(self, plan: Plan | None) -> None:
         """Follow `plan` from now on, in place of any other; None for no plan."""
-        if plan is not None and plan.batched:
-            raise PlanError("a batch of candidates can be forecast but not followed")
-        if plan is not None and self._stopped:
-            raise PlanError("the robot is in a reflex or user stop")
-        course = self._interpolate(plan, self._robot) if plan and self._robot else None
-        self._course, self._early_plan = course, None if course else plan
-
-    def _interpolate(self, plan: Plan, robot: RobotTrack) -> Course:
-        shift_s = self.robot_stream.clock.shift_s
-        if plan.start_s is not None:
-            age_s = robot.time_s - plan.start_s
-            # A plan is on the robot's clock, unless it is plainly on ours and the robot's is not.
-            if abs(shift_s) < _FAR_CLOCK_S or abs(age_s - shift_s) < abs(age_s):
-                plan = plan.starting_at(plan.start_s + shift_s)
-        joints = None if self._joints is None else np.array(self._joints, float).reshape(2, 7)
-        course = plan.course(
-            robot.time_s, robot.filter.curve_at(robot.time_s)[:2], joints, self._tool
-        )
-        if course.end_s < robot.time_s - 1.0:
-            late_s = robot.time_s - course.end_s
-            raise PlanError(f"it ended {late_s:.1f} s ago; is its stamp on the robot's clock?")
-        return course
-
-    def _active_course(self, robot: RobotTrack) -> Course | None:
-        if self._early_plan is not None:
-            try:
-                self.set_plan(self._early_plan)
-            except PlanError as error:
-                self._early_plan = None
-                self.health.note("plan.refused", self._received_s, error)
-        return self._course if self._course and self._course.end_s > robot.time_s else None
+        self._following.follow(plan, self._robot)
 
     def _continuation(self) -> str:
-        return "brake" if self._stopped else self.settings.continuation
+        return "brake" if self._following.stopped else self.settings.continuation
 
     @property
     def source(self) -> str:
         """Where the base's future comes from: "plan" or a continuation's name."""
-        following = self._robot and self._active_course(self._robot)
-        return uncertainty.PLANNED if following else self._continuation()
+        course = self._robot and self._following.course(self._robot, self._received_s)
+        return uncertainty.PLANNED if course else self._continuation()
 
     def forecast(self, plan: Plan | None = None, horizon_s: float | None = None) -> Forecast:
         """What the rod will do under `plan`, or else under the plan that is set.
@@ -282,7 +244,10 @@ class Predictor:
         horizon_s = self.settings.horizon if horizon_s is None else horizon_s
         if not 0 <= horizon_s <= 60:
             raise SettingError(f"horizon_s must be 0 to 60, not {horizon_s}")
-        course = self._active_course(robot) if plan is None else self._interpolate(plan, robot)
+        if plan is None:
+            course = self._following.course(robot, self._received_s)
+        else:
+            course = self._following.interpolate(plan, robot)
         mode = self._continuation()
         rollout = observer.roll_out(
             robot.base_at(mode, course), robot.time_s, round(horizon_s / STEP_S)
@@ -315,39 +280,17 @@ class Predictor:
         elif self._observer is None:
             found.append(describe("tip.waiting"))
         else:
-            found += self._tracking_findings(robot)
+            card, course = self.model.card, self._following.course(robot, self._received_s)
+            if self.tip_lost:
+                found.append(describe("tip.lost", robot.time_s - self._tip.time_s))
+            found += checks.score(card, self.score_m)
+            found += checks.envelope(card, robot, course, self.settings.horizon)
+            found += checks.astray(robot, course)
         return sorted(found, key=lambda finding: -finding.level)
 
-    def _tracking_findings(self, robot: RobotTrack) -> list[Finding]:
-        found, card, course = [], self.model.card, self._active_course(robot)
-        if self.tip_lost:
-            found.append(describe("tip.lost", robot.time_s - self._tip.time_s))
-        if (self.score_m or 0.0) > _BAD_SCORE * card.length_m:
-            found.append(describe("model.score", self.score_m))
-        ahead_s = min(self.settings.horizon, 2.0, course.end_s - robot.time_s) if course else 0.0
-        times_s = robot.time_s + np.arange(-0.24, ahead_s + 1e-6, 0.08)
-        times_s = times_s[times_s > robot.filter.started_s + 0.04]
-        if len(times_s) > 1:
-            base = _with_mean_accelerations(robot.base_at("brake", course)(times_s), 0.08)
-            if breaches := card.envelope.breaches(base):
-                found.append(describe("model.envelope", "; ".join(breaches)))
-        if course is not None:
-            wanted, pose = course(np.array([robot.time_s]))[0, 0, 0], robot.filter.pose
-            off_m = math.dist(wanted[:3], pose[:3])
-            off_rad = math.hypot(*poses.log(poses.multiply(wanted[3:], poses.conjugate(pose[3:]))))
-            if off_m > _ASTRAY_M or off_rad > _ASTRAY_RAD:
-                found.append(describe("plan.astray", off_m, off_rad))
-        return found
 
-
-def _floats(values: Sequence[float], count: int) -> Floats:
-    if len(values) != count:
-        raise SettingError(f"expected {count} numbers, not {len(values)}")
+def _floats(name: str, values: Sequence[float], *counts: int) -> Floats:
+    if len(values) not in counts:
+        wanted = " or ".join(map(str, counts))
+        raise SettingError(f"{name} must have {wanted} numbers, not {len(values)}")
     return tuple(map(float, values))
-
-
-def _with_mean_accelerations(base: Motion, step_s: float) -> Motion:
-    """Filtered accelerations hold the arm's vibration, which is no reason to warn."""
-    base.acceleration = np.diff(base.velocity, axis=0) / step_s
-    base.angular_acceleration = np.diff(base.angular_velocity, axis=0) / step_s
-    return base

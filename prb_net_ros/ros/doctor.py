@@ -11,8 +11,9 @@ from rclpy.node import Node
 
 from prb_net_ros.errors import MessageError, SettingError
 from prb_net_ros.geometry import poses
+from prb_net_ros.live.checks import reach_problem
 from prb_net_ros.live.health import ERROR, Finding
-from prb_net_ros.live.predictor import Predictor, reach_problem
+from prb_net_ros.live.predictor import Predictor
 from prb_net_ros.messages.decoder import plays
 from prb_net_ros.messages.topics import choose_topics
 from prb_net_ros.ros.follower import DISCOVERY_PERIOD_S, Callback, Follower
