@@ -19,7 +19,8 @@ demo: .venv/.run
 
 test: lint
 	$(BIN)/python test/support/interfaces.py
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2 -m "not realtime"
+	$(BIN)/python -m pytest -m realtime
 
 lint: .venv/.test
 	$(BIN)/ruff check .

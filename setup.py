@@ -77,7 +77,7 @@ setup(
     extras_require={
         "standalone": pinned(JAZZY_WHEELS),
         "train": ["equinox>=0.13", "jax>=0.6", "onnx>=1.16", "optax>=0.2.7", "tqdm"],
-        "test": ["pytest", "hypothesis"],
+        "test": ["pytest", "pytest-xdist", "hypothesis"],
         "lint": ["mypy>=2.4,<2.5", "ruff>=0.17,<0.18", "types-PyYAML"],
         "wheel-tests": [
             "colcon-cmake",

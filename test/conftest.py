@@ -35,6 +35,13 @@ else:
         return collect_plainly(parent, path.basename, fspath=path)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "lab" in getattr(item, "fixturenames", ()):
+            item.add_marker("realtime")
+
+
 @pytest.fixture(scope="session")
 def model():
     return Model.load("foam_cylinder")

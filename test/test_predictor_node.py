@@ -155,6 +155,7 @@ def test_a_wrong_start_gives_one_message(arguments, message):
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.realtime
 def test_the_demo_on_a_real_recording_is_nearly_as_good_as_offline(tmp_path):
     done = prb_net("demo", measured("foam_cylinder/traj4.csv"), "--plot", tmp_path / "demo.png")
     assert done.returncode == 0, done.stderr
