@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.integrate import solve_bvp
 from scipy.linalg import eigh
 
 jax = pytest.importorskip("jax", reason="needs the train extra")
@@ -10,7 +11,7 @@ from prb_net_ros.errors import FileError
 from prb_net_ros.geometry import poses
 from prb_net_ros.learning import physics
 from prb_net_ros.learning.identify import identify
-from prb_net_ros.learning.rod import length_fractions, read_rod
+from prb_net_ros.learning.rod import read_rod
 from prb_net_ros.learning.simulate import simulate_arm
 
 ROD = read_rod("aluminium")
@@ -26,17 +27,48 @@ def still(gravity, steps=None):
     )
 
 
-def test_static_deflection_matches_beam_theory():
-    q = physics.equilibrium(ROD, np.array([0, 0, -0.5]), 20, 2).q
-    beam_m = 0.5 * ROD.mass_kg_m * ROD.length_m**4 / (8 * EI)
-    assert -physics.points(ROD, q)[-1, 2] == pytest.approx(beam_m, rel=0.005)
+@pytest.mark.parametrize("grading", [0.0, 2.0])
+def test_deflection_and_first_frequency_match_beam_theory(grading):
+    rod = ROD._replace(grading=grading)
+    q = physics.equilibrium(rod, np.array([0, 0, -0.5]), 20, 2).q
+    beam_m = 0.5 * rod.mass_kg_m * rod.length_m**4 / (8 * EI)
+    assert -physics.points(rod, q)[-1, 2] == pytest.approx(beam_m, rel=0.005)
 
-
-def test_first_frequency_matches_beam_theory():
-    mass, _ = physics.rigid_dynamics(ROD, *np.zeros((2, 10, 2), np.float32), still([0, 0, 0]))
-    lowest = eigh(np.diag(physics.springs(ROD, 10, 2)[0].ravel()), mass, eigvals_only=True)[0]
-    beam_hz = 1.8751**2 * np.sqrt(EI / ROD.mass_kg_m) / ROD.length_m**2 / (2 * np.pi)
+    mass, _ = physics.rigid_dynamics(rod, *np.zeros((2, 10, 2), np.float32), still([0, 0, 0]))
+    lowest = eigh(np.diag(physics.springs(rod, 10, 2)[0].ravel()), mass, eigvals_only=True)[0]
+    beam_hz = 1.8751**2 * np.sqrt(EI / rod.mass_kg_m) / rod.length_m**2 / (2 * np.pi)
     assert np.sqrt(lowest) / (2 * np.pi) == pytest.approx(beam_hz, rel=0.01)
+
+
+def test_a_stiffening_rod_hangs_as_its_differential_equation_says():
+    rod = read_rod("foam")._replace(grading=2.0, stiffening=1.0)
+    length_m, ei = rod.length_m, rod.youngs_modulus_pa * rod.second_moment_m4
+
+    def slopes(s_m, y):
+        angle, curvature = y[:2]
+        u = (curvature * length_m / 4) ** 2
+        load = 9.81 * rod.mass_kg_m * (length_m - s_m) * np.cos(angle)
+        change = -load / ei * np.sqrt(1 + u) / (1 + 2 * u)
+        return [curvature, change, np.cos(angle), -np.sin(angle)]
+
+    s_m = np.linspace(0, length_m, 50)
+    beam = solve_bvp(slopes, lambda a, b: [a[0], a[2], a[3], b[1]], s_m, np.zeros((4, 50)))
+    rest = physics.equilibrium(rod, np.array([0, 0, -9.81]), 20, 2)
+    after = physics.integrate(rod, rest, still([0, 0, -9.81], 200), 0.02).q[-1]
+    for q in (rest.q, after):
+        np.testing.assert_allclose(physics.points(rod, q)[-1, ::2], beam.y[2:, -1], atol=0.003)
+
+
+def test_friction_takes_energy_out_and_less_once_the_rod_is_worked():
+    rod = ROD._replace(viscosity_pa_s=1e7, friction_slip_rad_m=0.2)
+    start = physics.equilibrium(rod, np.array([0, 9.0, 0]), 5, 2)
+
+    @jax.jit
+    def swing_left(ratio, loss):
+        rubbing = rod._replace(friction_ratio=ratio, friction_loss=loss, friction_recovery_s=0.3)
+        return physics.integrate(rubbing, start, still([0, 0, 0], 750), 0.004).q[-250:, 0, 0].std()
+
+    assert swing_left(0.0, 0.0) > 1.1 * swing_left(0.1, 2.0) > 1.2 * swing_left(0.1, 0.0)
 
 
 @pytest.mark.parametrize("viscosity", [0.0, 1.0])
@@ -64,9 +96,9 @@ def test_energy_is_kept_without_damping_and_only_falls_with_it(viscosity):
 
 def test_the_chain_moves_as_in_mujoco():
     mujoco = pytest.importorskip("mujoco", reason="needs MuJoCo")
-    rod, count = read_rod("foam"), 4
+    rod, count = read_rod("foam")._replace(grading=1.0), 4
     lengths, stiffness = (
-        rod.length_m * length_fractions(count),
+        np.asarray(physics.body_lengths_m(rod, count)),
         np.asarray(physics.springs(rod, count, 3)[0]),
     )
     bodies, lag_s = "", rod.viscosity_pa_s / rod.youngs_modulus_pa

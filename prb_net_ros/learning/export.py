@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 import onnx
 
@@ -123,12 +124,16 @@ def _tracker_graph(net: tracker.Tracker) -> Graph:
     innovation = g.op("Mul", miss, tracker.INNOVATION_GAIN)
     change = g.mlp(net.corrector, g.op("Concat", state, innovation, axis=1))
     states = _roll_out(g, net, g.op("Add", state, g.op("Mul", change, seen)), size, batch)
-    weight, bias = (tracker.Q_SCALE_RAD * x for x in (net.angles.weight, net.angles.bias))
-    q = g.op("Gemm", states, weight, bias)
-    lengths_m, marker_m = net.geometry()
+    angles, bends = jax.tree.map(
+        lambda x: tracker.Q_SCALE_RAD * x, (net.angles, net.bends.layers[1])
+    )
+    hidden = g.op("Tanh", g.dense(net.bends.layers[0], states))
+    linear = g.op("Gemm", states, angles.weight, angles.bias + bends.bias)
+    q = g.op("Gemm", hidden, bends.weight, linear)
+    lengths_m, marker_m = map(np.asarray, net.geometry())
     vectors = _chain_vectors(g, g.chain(q, lengths_m), lengths_m, marker_m)
     _expose(g, "vectors", vectors, batch, len(lengths_m) + 5, 3)
-    _expose(g, "joints", q, batch, len(bias))
+    _expose(g, "joints", q, batch, len(angles.bias))
     return g
 
 

@@ -31,12 +31,14 @@ _LOG_SPREAD = {
     "viscosity_pa_s": 3.0,
     "twist_ratio": 0.7,
     "z_bending_ratio": 0.2,
+    "clamp_x_ratio": 0.7,
     "clamp_y_ratio": 0.4,
     "clamp_z_ratio": 0.4,
     "relaxation_ratio": 2.0,
     "relaxation_s": 1.0,
     "friction_ratio": 2.0,
     "friction_slip_rad_m": 1.0,
+    "friction_recovery_s": 1.0,
     "drag_coefficient": 1.0,
     "air_damping_1_s": 2.0,
     "tip_mass_kg": 2.0,
@@ -44,8 +46,13 @@ _LOG_SPREAD = {
 }
 _SPREAD = {
     "stiffness_taper": 0.3,
-    "rest_tilt_y_rad": 0.1,
-    "rest_tilt_z_rad": 0.1,
+    "grading": 1.0,
+    "stiffening": 0.3,
+    "friction_growth": 0.4,
+    "friction_loss": 0.5,
+    "rest_twist_rad": 0.5,
+    "rest_tilt_y_rad": 0.4,
+    "rest_tilt_z_rad": 0.2,
     "rest_bend_y_rad": 0.3,
     "rest_bend_z_rad": 0.3,
     "rest_curl_y_rad": 0.1,
@@ -95,7 +102,7 @@ def guess_rod(recordings: Sequence[Recording], diameter_m: float = 0.02) -> Rod:
     return Rod(1.02 * float(reach_m), diameter_m, 500.0, 1e8, 1e6)
 
 
-def stride_for(rod: Rod) -> int:
+def integration_stride(rod: Rod) -> int:
     """Dataset rows per integration step: about a hundredth of the first period."""
     return 5 if rod.beam_frequency_hz < 0.8 else 2 if rod.beam_frequency_hz < 2.5 else 1
 
@@ -122,7 +129,7 @@ def _cut(recordings: Sequence[Recording], stride: int) -> _Pieces:
 
 def _errors(rod: Rod, pieces: _Pieces, step_s: float) -> Any:
     chain = jax.vmap(lambda d: physics.simulate(rod, d, step_s, ELEMENTS, True))(pieces.drive)
-    middle = physics.middle_weights(rod.middle_marker_fraction, ELEMENTS) @ chain[:, :, :-1]
+    middle = physics.middle_weights(rod, ELEMENTS) @ chain[:, :, :-1]
     return (jnp.stack([chain[:, :, -1], middle], 2) - pieces.markers) * pieces.weight
 
 
@@ -177,6 +184,7 @@ def _descend(
 def identify(recordings: Sequence[Recording], guess: Rod, iterations: int = 15) -> Identified:
     """Fit everything but the cross-section and density, which motion cannot reveal."""
     guess = guess._replace(
+        grading=guess.grading or 1.5,
         relaxation_ratio=guess.relaxation_ratio or 0.05,
         friction_ratio=guess.friction_ratio or 0.05,
         drag_coefficient=guess.drag_coefficient or 1.0,
@@ -184,7 +192,7 @@ def identify(recordings: Sequence[Recording], guess: Rod, iterations: int = 15) 
         tip_mass_kg=guess.tip_mass_kg or 0.01 * guess.mass_kg_m * guess.length_m,
     )
     guess = _scan_stiffness(guess, recordings)
-    stride = stride_for(guess)
+    stride = integration_stride(guess)
     pieces = _cut(recordings, stride)
     scale = 1 / np.sqrt(pieces.weight[:, ::4, 0].sum()) / _PRIOR_M
 

@@ -6,6 +6,18 @@ Batch axes come last, where XLA can vectorise over them.
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
+
+
+def element_fractions(elements: int, grading: ArrayLike = 0.0) -> Array:
+    """The share of the rod that each joint stands for; they grow by exp(grading) along it."""
+    return jax.nn.softmax(grading * jnp.arange(elements) / elements)
+
+
+def length_fractions(elements: int, grading: ArrayLike = 0.0) -> Array:
+    """The bodies between the elements' centres. Ungraded, the paper's 1/2n, 1/n, ..., 1/2n."""
+    padded = jnp.pad(element_fractions(elements, grading), 1)
+    return (padded[1:] + padded[:-1]) / 2
 
 
 def frames(q: Array) -> tuple[Array, Array]:

@@ -55,6 +55,11 @@ class Mlp(eqx.Module):
         return self.layers[-1](x)
 
 
+def _sigmoid(x: Array) -> Array:
+    """XLA's tanh is faster than its logistic function."""
+    return 0.5 + 0.5 * jnp.tanh(0.5 * x)
+
+
 class Gru(eqx.Module):
     """A GRU cell in ONNX's gate order (update, reset, candidate), linear before reset."""
 
@@ -68,8 +73,8 @@ class Gru(eqx.Module):
         self.from_state = Dense(size, 3 * size, second, 0.7)
 
     def __call__(self, state: Array, projected_input: Array) -> Array:
-        """`projected_input` is `from_input(x)`, computed for all steps at once."""
+        """`projected_input` is `from_input(x)`, which may be computed for all steps at once."""
         keep, reset, new = jnp.split(projected_input, 3, -1)
         state_keep, state_reset, state_new = jnp.split(self.from_state(state), 3, -1)
-        candidate = jnp.tanh(new + jax.nn.sigmoid(reset + state_reset) * state_new)
-        return candidate + jax.nn.sigmoid(keep + state_keep) * (state - candidate)
+        candidate = jnp.tanh(new + _sigmoid(reset + state_reset) * state_new)
+        return candidate + _sigmoid(keep + state_keep) * (state - candidate)

@@ -13,7 +13,6 @@ from prb_net_ros.data.dataset import Recording
 from prb_net_ros.learning import kinematics
 from prb_net_ros.learning.layers import Gru, Mlp, Scaling
 from prb_net_ros.learning.optimise import Schedule, optimise
-from prb_net_ros.learning.rod import length_fractions
 from prb_net_ros.model.features import paper_inputs, paper_observation
 
 # A GRU keeps its state within ±1, so joint rates are stored in these units.
@@ -75,7 +74,9 @@ class PaperNet(eqx.Module):
 
     def geometry(self) -> tuple[Array, Array]:
         """Body lengths, positive and summing to the rod's length, and the marker offset."""
-        shares = jax.nn.softmax(np.log(length_fractions(self.elements)) + self.length_logits)
+        shares = jax.nn.softmax(
+            jnp.log(kinematics.length_fractions(self.elements)) + self.length_logits
+        )
         return self.length_m * shares, self.marker_m
 
     def encode(self, observation: Array) -> Array:
@@ -133,7 +134,7 @@ def _loss(net: PaperNet, carry: None, data: Any, key: Array, progress: float) ->
     weights = (1 + 4 * np.exp(-scored / 5))[:, None, None] * np.repeat([2, 1], 3)
     q, dq = jnp.split(states, 2, -1)
     lengths_m, marker_m = net.geometry()
-    stretch = lengths_m / net.length_m - length_fractions(net.elements)
+    stretch = lengths_m / net.length_m - kinematics.length_fractions(net.elements)
     loss = (
         (weights * squares).mean()
         + net.alpha_q * 0.02 * ((q**2).mean() + 0.1 * ((dq * RATE_SCALE_RAD_S) ** 2).mean())

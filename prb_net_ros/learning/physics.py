@@ -15,10 +15,13 @@ from jax import Array
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, Motion
 from prb_net_ros.geometry.rotations import unrotate
 from prb_net_ros.learning import kinematics
-from prb_net_ros.learning.rod import Rod, length_fractions
+from prb_net_ros.learning.rod import Rod
 
 AIR_DENSITY_KG_M3 = 1.2
 _SETTLING_STEPS = 40
+_TILT_REACH = 0.12  # of the rod's length
+# The scales at which the material turns nonlinear: curvature times length, and slips per second.
+_LARGE_BEND_RAD, _FAST_SLIDING_1_S = 4.0, 4.0
 
 
 class Drive(NamedTuple):
@@ -37,12 +40,13 @@ class Drive(NamedTuple):
 
 
 class State(NamedTuple):
-    """Joint angles and rates, and the strains held by relaxation and by friction."""
+    """Joint angles and rates, the strains held by relaxation and friction, and recent sliding."""
 
     q: Array
     dq: Array
     relaxing: Array
     stuck: Array
+    worked: Array
 
 
 def drive_from(base: Motion, tip_velocity_in_world: Any = 0.0, coupling_1_s: Any = 0.0) -> Drive:
@@ -58,37 +62,59 @@ def drive_from(base: Motion, tip_velocity_in_world: Any = 0.0, coupling_1_s: Any
     return Drive._make([*local, np.broadcast_to(coupling_1_s, base.velocity.shape[:-1])])
 
 
+@partial(jax.jit, static_argnums=1)
+def body_lengths_m(rod: Rod, elements: int) -> Array:
+    """The n + 1 rigid bodies, the first of which is fixed to the base."""
+    return rod.length_m * kinematics.length_fractions(elements, rod.grading)
+
+
+@jax.jit
 def points(rod: Rod, q: Array) -> Array:
     """The chain's n + 2 nodes from base to end, then the tip marker."""
     marker_m = jnp.array([rod.marker_x_m, rod.marker_y_m, rod.marker_z_m])
-    return kinematics.points(q, rod.length_m * jnp.asarray(length_fractions(len(q))), marker_m)
+    return kinematics.points(q, body_lengths_m(rod, len(q)), marker_m)
 
 
-def middle_weights(fraction: Any, elements: int) -> Array:
-    """Weights on the nodes that give the point at `fraction` of the chain's length."""
-    places = jnp.asarray(np.cumsum([0, *length_fractions(elements)]))
+@partial(jax.jit, static_argnums=1)
+def middle_weights(rod: Rod, elements: int) -> Array:
+    """Weights on the nodes that give the middle marker."""
+    places = jnp.cumsum(jnp.pad(kinematics.length_fractions(elements, rod.grading), (1, 0)))
+    fraction = rod.middle_marker_fraction
     return jax.vmap(lambda row: jnp.interp(fraction, places, row))(jnp.eye(elements + 2))
 
 
+@partial(jax.jit, static_argnums=(1, 2))
 def springs(rod: Rod, elements: int, axes: int) -> tuple[Array, Array]:
     """Each joint's stiffness (N m/rad) and rest angle."""
-    along = (np.arange(elements) + 0.5) / elements - 0.5
-    ratios = jnp.exp(rod.stiffness_taper * along)[:, None] * jnp.array(
+    share = kinematics.element_fractions(elements, rod.grading)[:, None]
+    far = jnp.cumsum(share, 0)
+    along = far - share / 2 - 0.5
+    ratios = jnp.exp(rod.stiffness_taper * along) * jnp.array(
         [rod.z_bending_ratio, 1.0, rod.twist_ratio]
     )
-    ratios = ratios.at[0].multiply(jnp.array([rod.clamp_z_ratio, rod.clamp_y_ratio, 1.0]))
-    bend = jnp.array([rod.rest_bend_z_rad, rod.rest_bend_y_rad, 0.0])
+    clamp = jnp.array([rod.clamp_z_ratio, rod.clamp_y_ratio, rod.clamp_x_ratio])
+    bend = jnp.array([rod.rest_bend_z_rad, rod.rest_bend_y_rad, rod.rest_twist_rad])
     curl = jnp.array([rod.rest_curl_z_rad, rod.rest_curl_y_rad, 0.0])
     tilt = jnp.array([rod.rest_tilt_z_rad, rod.rest_tilt_y_rad, 0.0])
-    rest = ((bend + 4 * along[:, None] * curl) / elements).at[0].add(tilt)
-    stiffness = rod.youngs_modulus_pa * rod.second_moment_m4 * elements / rod.length_m * ratios
-    return stiffness[:, :axes], rest[:, :axes]
+    near_clamp = jnp.exp((share - far) / _TILT_REACH) - jnp.exp(-far / _TILT_REACH)
+    rest = (bend + 4 * along * curl) * share + tilt * near_clamp
+    stiffness = rod.youngs_modulus_pa * rod.second_moment_m4 / (share * rod.length_m) * ratios
+    return stiffness.at[0].multiply(clamp)[:, :axes], rest[:, :axes]
 
 
+def _bent(rod: Rod, strain_rad: Array) -> tuple[Array, Array]:
+    """The factors by which bending changes each joint's stiffness and its friction."""
+    share = kinematics.element_fractions(len(strain_rad), rod.grading)[:, None]
+    square = ((strain_rad[:, :2] / share / _LARGE_BEND_RAD) ** 2).sum(-1, keepdims=True)
+    exponent = rod.stiffening / 2 * (np.arange(strain_rad.shape[1]) < 2)
+    return (1 + square) ** exponent, jnp.exp(rod.friction_growth * jnp.sqrt(square + 1e-3))
+
+
+@jax.jit
 def rigid_dynamics(rod: Rod, q: Array, dq: Array, drive: Drive) -> tuple[Array, Array]:
     """Mass matrix, and every joint torque except the springs' and dampers'."""
     elements, axis_count = q.shape
-    all_lengths = rod.length_m * jnp.asarray(length_fractions(elements))
+    all_lengths = body_lengths_m(rod, elements)
     lengths = all_lengths[1:, None]
     bodies, axes = kinematics.frames(q)
     along = bodies[:, 0]
@@ -148,13 +174,20 @@ def _step(rod: Rod, step_s: float, before: State, now: State, drive: Drive) -> S
     h = 2 * step_s / 3
     past = jax.tree.map(lambda a, b: (4 * b - a) / 3, before, now)
     dq_guess = 2 * now.dq - before.dq
-    mass, torque = rigid_dynamics(rod, past.q + h * dq_guess, dq_guess, drive)
-    slip_rad = rod.friction_slip_rad_m * rod.length_m / len(now.q)
+    q_guess = past.q + h * dq_guess
+    mass, torque = rigid_dynamics(rod, q_guess, dq_guess, drive)
+    share = kinematics.element_fractions(len(now.q), rod.grading)[:, None]
+    slip_rad = rod.friction_slip_rad_m * rod.length_m * share
     sliding = jnp.sqrt((dq_guess**2).sum(-1, keepdims=True) + 1e-8) / slip_rad
+    # Foam softens while it is worked and recovers at rest.
+    renewed = h / (h + rod.friction_recovery_s)
+    worked = past.worked + renewed * (jnp.tanh(sliding / _FAST_SLIDING_1_S) - past.worked)
+    elastic, grip = _bent(rod, q_guess - rest)
     keep_relaxing, keep_stuck = 1 / (1 + h / rod.relaxation_s), 1 / (1 + h * sliding)
-    relaxing, stuck = rod.relaxation_ratio * keep_relaxing, rod.friction_ratio * keep_stuck
-    held = stiffness * (past.q - rest + relaxing * past.relaxing + stuck * past.stuck)
-    resisting = damping + h * stiffness * (1 + relaxing + stuck)
+    relaxing = rod.relaxation_ratio * keep_relaxing
+    stuck = rod.friction_ratio * grip * jnp.exp(-rod.friction_loss * worked) * keep_stuck
+    held = stiffness * (elastic * (past.q - rest) + relaxing * past.relaxing + stuck * past.stuck)
+    resisting = damping + h * stiffness * (elastic + relaxing + stuck)
     dq = jnp.linalg.solve(
         mass + h * jnp.diag(resisting.ravel()),
         mass @ past.dq.ravel() + h * (torque - held.ravel()),
@@ -164,9 +197,11 @@ def _step(rod: Rod, step_s: float, before: State, now: State, drive: Drive) -> S
         dq,
         keep_relaxing * (past.relaxing + h * dq),
         keep_stuck * (past.stuck + h * dq),
+        worked,
     )
 
 
+@jax.jit
 def integrate(rod: Rod, start: State, drive: Drive, step_s: float) -> State:
     """The states at the times of `drive`, the first being `start`."""
 
@@ -178,6 +213,7 @@ def integrate(rod: Rod, start: State, drive: Drive, step_s: float) -> State:
     return jax.lax.scan(advance, (before, start), ahead)[1]
 
 
+@partial(jax.jit, static_argnums=(2, 3))
 def equilibrium(rod: Rod, gravity_in_base: Array, elements: int, axes: int) -> State:
     """The shape at rest, by damped Newton steps."""
     stiffness, rest = springs(rod, elements, axes)
@@ -187,11 +223,12 @@ def equilibrium(rod: Rod, gravity_in_base: Array, elements: int, axes: int) -> S
     def relax(q: Array, _: None) -> tuple[Array, None]:
         mass, torque = rigid_dynamics(rod, q, zero, still)
         # The mass term stands in for gravity's stiffness, which a soft rod needs to converge.
-        slope = jnp.diag(stiffness.ravel()) + mass * 4 * GRAVITY_M_S2 / rod.length_m
-        change = jnp.linalg.solve(slope, torque - (stiffness * (q - rest)).ravel())
+        secant = stiffness * _bent(rod, q - rest)[0]
+        slope = jnp.diag(secant.ravel()) + mass * 4 * GRAVITY_M_S2 / rod.length_m
+        change = jnp.linalg.solve(slope, torque - (secant * (q - rest)).ravel())
         return q + change.reshape(q.shape), None
 
-    return State(jax.lax.scan(relax, rest, None, _SETTLING_STEPS)[0], zero, zero, zero)
+    return State(jax.lax.scan(relax, rest, None, _SETTLING_STEPS)[0], zero, zero, zero, zero[:, :1])
 
 
 @partial(jax.jit, static_argnames=("step_s", "elements", "twist"))

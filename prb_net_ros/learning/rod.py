@@ -4,18 +4,17 @@ import math
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import yaml
 
 from prb_net_ros.errors import FileError
 from prb_net_ros.files import find_shipped, read_yaml, write_text
-from prb_net_ros.geometry.rotations import Array
 
 
 class Rod(NamedTuple):
     """The first five fields make the paper's rod; the others describe real ones better.
 
     The rod lies along +x of the base frame. Ratios are relative to the stiffness about y.
+    `docs/formats.md` explains each field.
     """
 
     length_m: float
@@ -24,15 +23,21 @@ class Rod(NamedTuple):
     youngs_modulus_pa: float
     viscosity_pa_s: float
     inner_diameter_m: float = 0.0
+    grading: float = 0.0
     twist_ratio: float = 0.77
     z_bending_ratio: float = 1.0
+    clamp_x_ratio: float = 1.0
     clamp_y_ratio: float = 1.0
     clamp_z_ratio: float = 1.0
     stiffness_taper: float = 0.0
+    stiffening: float = 0.0
     relaxation_ratio: float = 0.0
     relaxation_s: float = 0.2
     friction_ratio: float = 0.0
     friction_slip_rad_m: float = 0.1
+    friction_growth: float = 0.0
+    friction_loss: float = 0.0
+    friction_recovery_s: float = 2.0
     drag_coefficient: float = 0.0
     air_damping_1_s: float = 0.0
     tip_mass_kg: float = 0.0
@@ -42,6 +47,7 @@ class Rod(NamedTuple):
     rest_bend_z_rad: float = 0.0
     rest_curl_y_rad: float = 0.0
     rest_curl_z_rad: float = 0.0
+    rest_twist_rad: float = 0.0
     marker_x_m: float = 0.0
     marker_y_m: float = 0.0
     marker_z_m: float = 0.0
@@ -65,13 +71,16 @@ class Rod(NamedTuple):
         return 3.516 * root / self.length_m**2 / (2 * math.pi)
 
 
-_SIGNED = ("rest_", "marker_", "stiffness_taper")
+_SIGNED = (
+    "rest_",
+    "marker_",
+    "grading",
+    "stiffness_taper",
+    "stiffening",
+    "friction_growth",
+    "friction_loss",
+)
 _MAY_BE_ZERO = ("viscosity", "inner", "relaxation_ratio", "friction_ratio", "drag", "air", "tip")
-
-
-def length_fractions(elements: int) -> Array:
-    """The paper's body lengths over L: 1/2n, 1/n, ..., 1/n, 1/2n."""
-    return np.array([0.5, *[1.0] * (elements - 1), 0.5]) / elements
 
 
 def read_rod(name: str | Path) -> Rod:

@@ -23,9 +23,7 @@ def simulate_rod(rod: Rod, base: Motion, elements: int = 7, twist: bool = True) 
     )
     if not np.isfinite(local).all():
         raise TrainingError("the simulation diverged; check the rod's parameters and units")
-    middle = (
-        np.asarray(physics.middle_weights(rod.middle_marker_fraction, elements)) @ local[:, :-1]
-    )
+    middle = np.asarray(physics.middle_weights(rod, elements)) @ local[:, :-1]
 
     def marker(in_base: Array) -> Array:
         path = CubicSpline(time_s, base.position + rotate(base.rotation, in_base))

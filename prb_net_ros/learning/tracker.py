@@ -16,18 +16,20 @@ from prb_net_ros.learning.episodes import Episodes
 from prb_net_ros.learning.identify import ELEMENTS
 from prb_net_ros.learning.layers import Dense, Gru, Mlp, Scaling
 from prb_net_ros.learning.optimise import Schedule, optimise
-from prb_net_ros.learning.rod import Rod, length_fractions
+from prb_net_ros.learning.rod import Rod
 
 STATE_SIZE = 96
 INNOVATION_GAIN = 4.0
 Q_SCALE_RAD = 0.3
-_SIMULATED_STREAMS, _RECORDED_STREAMS = 40, 8
+_SIMULATED_STREAMS, _RECORDED_STREAMS = 36, 12
 _CHUNK = 50
 _RESTART_SHARE = 0.35
+# These streams see the tip only when they start and rarely restart, so long forecasts stay true.
+_BLIND_SHARE, _BLIND_RESTART_SHARE = 0.25, 0.05
 
 
 class Tracker(eqx.Module):
-    """GRU dynamics, an observer that corrects their state, and a linear map to joint angles.
+    """GRU dynamics, an observer that corrects their state, and a map to joint angles.
 
     The last input of `dynamics` is 1 for recorded data and 0 for simulated, so that the
     network may learn where the simulator is wrong.
@@ -40,11 +42,12 @@ class Tracker(eqx.Module):
     corrector: Mlp
     dynamics: Gru
     angles: Dense
+    bends: Mlp
     rod: Rod = eqx.field(static=True)
     stride: int = eqx.field(static=True)
 
     def __init__(self, rod: Rod, stride: int, data: Episodes, key: Array) -> None:
-        keys = jax.random.split(key, 5)
+        keys = jax.random.split(key, 6)
         self.input_scaling, self.observation_scaling = (
             Scaling(x.mean(0), np.repeat(np.sqrt(x.var(0).reshape(-1, 3).mean(1)) + 1e-3, 3))
             for x in (data.inputs[::7], data.observation[::7])
@@ -54,13 +57,14 @@ class Tracker(eqx.Module):
         self.corrector = Mlp([STATE_SIZE + 6, 48, STATE_SIZE], keys[2], 0.1)
         self.dynamics = Gru(13, STATE_SIZE, keys[3], 1.0)
         self.angles = Dense(STATE_SIZE, 2 * ELEMENTS, keys[4], 0.1)
+        self.bends = Mlp([STATE_SIZE, 48, 2 * ELEMENTS], keys[5], 0.05)
         self.rod, self.stride = rod, stride
 
     def geometry(self) -> tuple[Any, Any]:
         """Body lengths and marker offset, both as identified."""
         rod = self.rod
         marker_m = np.array([rod.marker_x_m, rod.marker_y_m, rod.marker_z_m])
-        return rod.length_m * length_fractions(ELEMENTS), marker_m
+        return physics.body_lengths_m(rod, ELEMENTS), marker_m
 
     def track(
         self, state: Array, cold: Array, inputs: Array, observation: Array, seen: Array, real: Array
@@ -68,7 +72,10 @@ class Tracker(eqx.Module):
         """States `[time, stream, size]` after each step's correction, and the innovations."""
         observation = self.observation_scaling(observation)
         flag = jnp.broadcast_to(real[:, None], (*inputs.shape[:2], 1))
-        pushes = self.dynamics.from_input(jnp.concatenate([self.input_scaling(inputs), flag], -1))
+        inputs = jnp.concatenate([self.input_scaling(inputs), flag], -1)
+
+        def advance(state: Array, now: Array) -> Array:
+            return self.dynamics(state, self.dynamics.from_input(now))
 
         def correct(state: Array, tip: Array, seen: Array) -> tuple[Array, tuple[Array, Array]]:
             innovation = tip - self.expected(state)
@@ -77,21 +84,24 @@ class Tracker(eqx.Module):
             return state, (state, innovation)
 
         def step(state: Array, row: tuple[Array, Array, Array]) -> Any:
-            return correct(self.dynamics(state, row[0]), *row[1:])
+            return correct(advance(state, row[0]), *row[1:])
 
         tips = observation[..., :6]
-        state = jnp.where(
-            cold[:, None], self.encoder(observation[0]), self.dynamics(state, pushes[0])
-        )
+        state = jnp.where(cold[:, None], self.encoder(observation[0]), advance(state, inputs[0]))
         state, first = correct(state, tips[0], seen[0])
-        _, rest = jax.lax.scan(step, state, (pushes[1:], tips[1:], seen[1:]))
+        _, rest = jax.lax.scan(step, state, (inputs[1:], tips[1:], seen[1:]))
         return jnp.concatenate([first[0][None], rest[0]]), jnp.concatenate(
             [first[1][None], rest[1]]
         )
 
     def points(self, states: Array) -> Array:
         """Chain nodes and tip marker in the base frame."""
-        return kinematics.decode(Q_SCALE_RAD * self.angles(states), *self.geometry())
+        q = Q_SCALE_RAD * (self.angles(states) + self.bends(states))
+        return kinematics.decode(q, *self.geometry())
+
+
+def _blind(streams: int) -> np.ndarray:
+    return np.arange(streams) < _BLIND_SHARE * streams
 
 
 def _visibility(key: Array, cold: Array) -> Array:
@@ -101,6 +111,7 @@ def _visibility(key: Array, cold: Array) -> Array:
     seen = step < jax.random.randint(keys[0], (count,), 1, _CHUNK // 2 + 4)
     seen &= (jax.random.uniform(keys[1], (count,)) > 0.25) | cold
     seen |= ~cold & (jax.random.uniform(keys[2], (count,)) < 0.05)
+    seen &= cold | ~np.concatenate([_blind(_SIMULATED_STREAMS), _blind(_RECORDED_STREAMS)])
     return (seen & (jax.random.uniform(keys[3], seen.shape) > 0.03)).at[0].max(cold)
 
 
@@ -123,7 +134,8 @@ def _as_filtered(key: Array, inputs: Array, observation: Array, step_s: float) -
 def _next_chunk(key: Array, row: Array, data: Episodes, starts: Array) -> Any:
     """Continue each stream where it stopped, or restart it cold somewhere else."""
     first, second = jax.random.split(key)
-    cold = (row < 0) | (jax.random.uniform(first, row.shape) < _RESTART_SHARE)
+    share = np.where(_blind(len(row)), _BLIND_RESTART_SHARE, _RESTART_SHARE)
+    cold = (row < 0) | (jax.random.uniform(first, row.shape) < share)
     row = jnp.where(cold, jax.random.choice(second, starts, row.shape), row)
     chunk = jax.tree.map(lambda x: x[row + jnp.arange(_CHUNK)[:, None]], data)
     return chunk, cold, jnp.where(data.remaining[row] >= 2 * _CHUNK, row + _CHUNK, -1)
@@ -154,12 +166,12 @@ def _loss(net: Tracker, carry: Any, data: Any, key: Array, _: float) -> tuple[Ar
     tip = (points[:, :, -1] - truth[..., :3]) / unit_m
     drift = size(jnp.diff(tip, axis=0) * 4) * ~seen[1:]
     nodes = size((points[:, :_SIMULATED_STREAMS, 2:-1] - sim.shape) / unit_m)
-    along = physics.middle_weights(net.rod.middle_marker_fraction, ELEMENTS)
+    along = physics.middle_weights(net.rod, ELEMENTS)
     middle = along @ points[:, _SIMULATED_STREAMS:, :-1] - real.shape[:, :, 0]
     loss = (
         size(tip).mean()
         + 0.5 * drift.mean()
-        + 0.4 * nodes.mean()
+        + 0.2 * nodes.mean()
         + 0.05 * (size(middle / unit_m) * real.has_shape).mean()
         + 0.05 * size(innovations, 0.1).mean()
     )
@@ -174,14 +186,14 @@ def _starts(data: Episodes, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).choice(rows, 1_000_000, p=weight / weight.sum())
 
 
-def stride_for(rod: Rod) -> int:
+def _model_stride(rod: Rod) -> int:
     """Dataset rows per model step: at least sixteen steps in the rod's first period."""
     return 10 if rod.beam_frequency_hz < 1.5 else 5 if rod.beam_frequency_hz < 3 else 2
 
 
 def train_tracker(recordings: Sequence[Recording], rod: Rod, schedule: Schedule) -> Tracker:
     """Train on the recordings mixed with simulations of the identified `rod`."""
-    stride = stride_for(rod)
+    stride = _model_stride(rod)
     count = int(np.clip(schedule.steps // 5, 128, 6000))
     sources = (
         episodes.simulated(rod, recordings, stride, count, schedule.seed),
