@@ -1,6 +1,8 @@
 # Both targets set up all they need in .venv. DATA=file.csv plays a dataset file in the demo.
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests compile only the modules that they use, and need to keep the result.
+unexport PYTHONDONTWRITEBYTECODE
 
 # A sourced ROS 2 takes precedence and must not be mixed with the wheels.
 ifdef ROS_DISTRO
@@ -12,15 +14,21 @@ RUN_EXTRAS := -e '.[standalone]'
 TEST_EXTRAS := -e '.[standalone,train,test,lint,wheel-tests]'
 endif
 
-.PHONY: demo test lint
+.PHONY: demo test test-nodes test-logic lint
 
 demo: .venv/.run
 	$(BIN)/prb-net demo $(if $(DATA),"$$DATA")
 
 test: lint
 	$(BIN)/python test/support/interfaces.py
-	$(BIN)/python -m pytest -n 2 -m "not realtime"
+	$(MAKE) --jobs=2 --output-sync --keep-going test-nodes test-logic
+
+test-nodes:
 	$(BIN)/python -m pytest -m realtime
+
+# These fill the time that the nodes leave, and give way to them at once.
+test-logic:
+	OPENBLAS_NUM_THREADS=1 nice -n 19 $(BIN)/python -m pytest -n 2 -m "not realtime"
 
 lint: .venv/.test
 	$(BIN)/ruff check .
@@ -36,5 +44,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/.test: setup.py | $(BIN)/python
-	$(BIN)/pip install --quiet $(TEST_EXTRAS)
+	$(BIN)/pip install --quiet --no-compile $(TEST_EXTRAS)
 	touch $@ .venv/.run

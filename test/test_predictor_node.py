@@ -148,6 +148,7 @@ def test_parameters_are_declared_described_and_checked(lab):
         (["--params-file", "absent.yaml"], "absent.yaml"),
     ],
 )
+@pytest.mark.realtime
 def test_a_wrong_start_gives_one_message(arguments, message):
     done = prb_net("predictor", "--ros-args", *arguments)
     assert done.returncode == 1
