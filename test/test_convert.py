@@ -155,7 +155,7 @@ def test_bursts_are_spread_out(short):
     streams.tip[:, 0] = streams.tip[:, 1] + 0.001
     (result,), report = convert(streams, Rig())
     assert "bursts" in report[1]
-    assert_gives_back(result[50:-10], short, tip_m=0.006)
+    assert_gives_back(result[50:-10], short)
 
 
 def test_a_long_occlusion_splits_the_take(short):

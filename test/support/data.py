@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
 from prb_net_ros.bags.reader import Streams
@@ -47,10 +48,14 @@ def streams_of(recording, rig=None, tip_delay_s=0.0):
 def assert_gives_back(converted, original, tip_m=0.002, ddp_m_s2=0.1):
     from prb_net_ros.geometry import euler
 
-    lags = range(len(original) - len(converted) + 1)
-    poses = converted.base.position
-    lag = min(lags, key=lambda k: abs(original.base.position[k : k + len(poses)] - poses).sum())
-    original = original[lag : lag + len(converted)]
-    assert np.linalg.norm(converted.tip[:, :3] - original.tip[:, :3], axis=1).max() < tip_m
-    ddp = [euler.from_motion(recording.base)[:, 12:15] for recording in (converted, original)]
-    np.testing.assert_allclose(*ddp, rtol=0, atol=ddp_m_s2)
+    def columns(recording):
+        ddp = euler.from_motion(recording.base)[:, 12:15]
+        return np.hstack([recording.base.position, recording.tip[:, :3], ddp])
+
+    # The converted rows may fall between the original's.
+    truth = CubicSpline(np.arange(len(original)) * 0.004, columns(original))
+    found, times_s = columns(converted), np.arange(len(converted)) * 0.004
+    lags_s = np.arange(4 * (len(original) - len(converted)) + 1) * 0.001
+    errors = min((found - truth(times_s + s) for s in lags_s), key=lambda e: abs(e[:, :3]).sum())
+    assert np.linalg.norm(errors[:, 3:6], axis=1).max() < tip_m
+    np.testing.assert_allclose(errors[:, 6:], 0, atol=ddp_m_s2)
