@@ -282,7 +282,7 @@ def test_a_rod_mounted_straight_down_has_no_singularity(name, simulated):
     run = Run(Model.load(name), samples_of(hanging))
     # The paper's model has never seen this pose; it need only stay finite.
     swing_m = rms(hanging.tip[250:, :3] - hanging.tip[:-250, :3])
-    assert run.error_m(hanging) < (swing_m / 3 if name == "foam_cylinder" else 4)
+    assert run.error_m(hanging) < (swing_m / 10 if name == "foam_cylinder" else 4)
     assert "model.envelope" in run.faults
 
 

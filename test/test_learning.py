@@ -89,7 +89,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path, monkeypatch):
 
     def train(name):
         schedule = optimise.Schedule(20, 0.1, 7, tmp_path / name)
-        return optimise.optimise(jax.numpy.ones((2, 2)), loss, None, None, schedule, stages=2)
+        return optimise.optimise(jax.numpy.ones((2, 2)), loss, [0, 0], None, schedule, stages=2)
 
     monkeypatch.setattr(optimise, "_CHECKPOINT_EVERY_S", 0.0)
     interrupt = True

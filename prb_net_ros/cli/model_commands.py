@@ -114,7 +114,7 @@ def train(args: Arguments) -> None:
     """Train a model on dataset files and write it as one ONNX file.
 
     The default architecture fits a simulator to the recordings and learns from both; it takes
-    about 20 minutes, and --steps 3000 gives a first model in a few. If interrupted, the same
+    about half an hour on two cores, and --steps 3000 a third of that. If interrupted, the same
     command resumes from its checkpoint. An existing OUT is replaced only on success.
     """
     from prb_net_ros.learning import workflow

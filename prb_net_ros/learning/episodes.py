@@ -21,6 +21,7 @@ from prb_net_ros.model.features import tracker_inputs, tracker_observation
 
 _KNOTS = 320
 _BATCH = 64
+_REMOUNTED_SHARE = 0.08
 # Rods creep and warm up. Varying these teaches the observer to adapt to today's rod.
 _LOG_VARIATION = {
     "youngs_modulus_pa": 0.035,
@@ -48,17 +49,21 @@ class Episodes(NamedTuple):
     """Sequences laid end to end, one row per model step, in the base frame.
 
     `inputs[k]` leads up to row k. `shape` holds the chain's nodes (simulated) or the middle
-    marker (recorded); `remaining` counts the rows left in the sequence.
+    marker (recorded); `remaining` counts the rows left in the sequence. `trusted` is 1 for
+    recordings, and for simulations of other mount angles, about which they say nothing.
     """
 
     inputs: Any
     observation: Any
     shape: Any
     has_shape: Any
+    trusted: Any
     remaining: Any
 
 
-def _episodes(base: Motion, tip: Array, shape: Array, has_shape: bool, step_s: float) -> Episodes:
+def _episodes(
+    base: Motion, tip: Array, shape: Array, has_shape: bool, trusted: Any, step_s: float
+) -> Episodes:
     """From arrays `[time, sequence, ...]`."""
     remaining = np.broadcast_to(np.arange(len(tip) - 1, 0, -1)[:, None], tip[1:].shape[:2])
     columns = (
@@ -66,6 +71,7 @@ def _episodes(base: Motion, tip: Array, shape: Array, has_shape: bool, step_s: f
         tracker_observation(base[1:], tip[1:]).astype(np.float32),
         shape[1:].astype(np.float32),
         np.full(remaining.shape, has_shape, np.float32),
+        np.full(remaining.shape, trusted, np.float32),
         remaining.astype(np.int32),
     )
     return Episodes(*(x.swapaxes(0, 1).reshape(-1, *x.shape[2:]) for x in columns))
@@ -84,7 +90,7 @@ def recorded(recordings: Sequence[Recording], stride: int) -> Episodes:
             middle = r.in_base((r.tip if r.middle is None else r.middle)[:, :3])[:, None, None]
             has_shape = r.middle is not None
             parts.append(
-                _episodes(r.base[:, None], r.tip[:, None], middle, has_shape, stride * STEP_S)
+                _episodes(r.base[:, None], r.tip[:, None], middle, has_shape, True, stride * STEP_S)
             )
     return _join(parts)
 
@@ -112,7 +118,8 @@ def simulated(
     max_swing_m = 0.2 * rod.length_m + 1.5 * np.linalg.norm(tips - tips.mean(0), axis=1).max()
     parts = []
     for _ in tqdm(range(-(-count // _BATCH)), "simulating", disable=None):
-        base = Motion.through(time_s, np.stack([style.draw(rng, time_s) for _ in range(_BATCH)], 1))
+        remounted = rng.random(_BATCH) < _REMOUNTED_SHARE
+        base = Motion.through(time_s, np.stack([style.draw(rng, time_s, r) for r in remounted], 1))
         gust_times_s = np.linspace(0, time_s[-1], 40)
         gusts = rng.normal(size=(40, _BATCH, 3)) * rng.exponential(0.03, (_BATCH, 1))
         liveliness = 0.3 + np.linalg.norm(base.velocity, axis=-1, keepdims=True) * 3
@@ -124,9 +131,8 @@ def simulated(
         tip = np.concatenate([position, np.gradient(position, step_s, axis=0)], -1)
         keep = (slice(None, None, substeps), swing_m < max_swing_m)
         if keep[1].any():
-            parts.append(
-                _episodes(base[keep], tip[keep], local[keep][:, :, 2:-1], True, stride * STEP_S)
-            )
+            shape, trusted = local[keep][:, :, 2:-1], remounted[keep[1]]
+            parts.append(_episodes(base[keep], tip[keep], shape, True, trusted, stride * STEP_S))
     if not parts:
         raise TrainingError("simulating the identified rod diverged; check the recordings")
     return _join(parts)

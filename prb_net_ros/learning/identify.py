@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.learning import physics
 from prb_net_ros.learning.rod import Rod
+from prb_net_ros.learning.threads import in_threads
 
 ELEMENTS = 7
 _PIECE_S = 26.0
@@ -128,9 +130,9 @@ def _cut(recordings: Sequence[Recording], stride: int) -> _Pieces:
 
 
 def _errors(rod: Rod, pieces: _Pieces, step_s: float) -> Any:
-    chain = jax.vmap(lambda d: physics.simulate(rod, d, step_s, ELEMENTS, True))(pieces.drive)
-    middle = physics.middle_weights(rod, ELEMENTS) @ chain[:, :, :-1]
-    return (jnp.stack([chain[:, :, -1], middle], 2) - pieces.markers) * pieces.weight
+    points = jax.vmap(lambda d: physics.simulate(rod, d, step_s, ELEMENTS, True))(pieces.drive)
+    middle = physics.middle_weights(rod, ELEMENTS) @ points[:, :, :-1]
+    return (jnp.stack([points[:, :, -1], middle], 2) - pieces.markers) * pieces.weight
 
 
 def _with_modulus(rod: Rod, frequency_hz: float) -> Rod:
@@ -163,15 +165,15 @@ def _descend(
     Stiffness and rest shape trade off along a narrow curved valley, in which SciPy's solver
     crawls. A Jacobian costs thirty residuals, so each is reused to bend the step into the valley.
     """
-    now, damping = np.array(residuals(x), float), 1000.0
+    now, damping = residuals(x), 1000.0
     for _ in tqdm(range(iterations), "identifying", disable=None):
-        slope = np.nan_to_num(np.array(jacobian(x), float), posinf=0, neginf=0)
+        slope = np.nan_to_num(jacobian(x), posinf=0, neginf=0)
         trials = [(now @ now, damping * 100, x, now)]
         for tried in (damping / 10, damping, damping * 10):
             solve = np.linalg.solve(slope.T @ slope + tried * np.eye(len(x)), slope.T)
             step = -solve @ now
             for _ in range(4):
-                found = np.array(residuals(x + step), float)
+                found = residuals(x + step)
                 if not np.isfinite(found).all():
                     break
                 trials.append((found @ found, tried, x + step, found))
@@ -197,11 +199,18 @@ def identify(recordings: Sequence[Recording], guess: Rod, iterations: int = 15) 
     scale = 1 / np.sqrt(pieces.weight[:, ::4, 0].sum()) / _PRIOR_M
 
     @jax.jit
-    def residuals(x: Any, pieces: _Pieces) -> Any:
-        errors = _errors(_moved(guess, x), pieces, stride * STEP_S)
-        return jnp.concatenate([errors[:, ::4].ravel() * scale, x])
+    def errors(x: Any, pieces: _Pieces) -> Any:
+        return _errors(_moved(guess, x), pieces, stride * STEP_S)
 
-    jacobian = jax.jit(jax.jacfwd(residuals))
+    def residuals(x: Array, pieces: _Pieces) -> Array:
+        return np.append(np.array(errors(x, pieces), float)[:, ::4] * scale, x)
+
+    slopes = jax.jit(jax.jacfwd(lambda x, piece: errors(x, piece)[:, ::4].ravel() * scale))
+
+    def jacobian(x: Array, pieces: _Pieces) -> Array:
+        each = (jax.tree.map(itemgetter([k]), pieces) for k in range(len(pieces.weight)))
+        return np.vstack([*in_threads(partial(slopes, x), each), np.eye(len(x))])
+
     coupled = pieces._replace(
         drive=pieces.drive._replace(coupling_1_s=np.maximum(pieces.drive.coupling_1_s, 2))
     )
@@ -212,7 +221,7 @@ def identify(recordings: Sequence[Recording], guess: Rod, iterations: int = 15) 
         x = _descend(partial(residuals, pieces=data), partial(jacobian, pieces=data), x, count)
 
     rod = Rod(*map(float, _moved(guess, x)))
-    squares = (np.asarray(_errors(rod, pieces, stride * STEP_S)) ** 2).sum((0, 1, 3))
+    squares = (np.asarray(errors(x, pieces)) ** 2).sum((0, 1, 3))
     counts = pieces.weight.sum((0, 1, 3))
     tip_m, middle_m = np.sqrt(squares / np.maximum(counts, 1)).tolist()
     if not tip_m < 0.25 * rod.length_m:

@@ -13,7 +13,6 @@ from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array, continuous, multiply
 
 _TONES = 3
-_REMOUNTED_SHARE = 0.08
 _REPLAYED_SHARE = 0.55
 
 
@@ -70,7 +69,7 @@ class MotionStyle:
         at_s = path.x[-1] * (progress if rng.random() < 0.5 else 1 - progress)
         return np.asarray(path(at_s) * rng.choice([-1, 1]))
 
-    def draw(self, rng: np.random.Generator, time_s: Array) -> Array:
+    def draw(self, rng: np.random.Generator, time_s: Array, remounted: bool) -> Array:
         """Poses `[time, xyz xyzw]` inside the Panda's Cartesian speed limits."""
         style = rng.choice(len(self.homes), p=self.shares)
         offsets = self._tones(rng, time_s) @ self.mixings[style].T * rng.uniform(0.2, 1.9)
@@ -85,7 +84,7 @@ class MotionStyle:
         rates = np.linalg.norm(np.diff(offsets, axis=0).reshape(-1, 2, 3), axis=2) / time_s[1]
         offsets /= max(1.0, (rates / panda.CARTESIAN_SPEED_LIMITS).max())
         home = Rotation.from_rotvec(rng.normal(0, 0.07, 3)) * Rotation.from_quat(self.homes[style])
-        if rng.random() < _REMOUNTED_SHARE:
+        if remounted:
             pitch = min(np.pi / 2, rng.uniform(-0.7, 2.0))
             home = Rotation.from_euler("YX", [pitch, rng.uniform(-np.pi, np.pi)])
         xyzw = multiply(Rotation.from_rotvec(offsets[:, 3:]).as_quat(), home.as_quat())

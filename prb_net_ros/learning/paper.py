@@ -173,4 +173,4 @@ def train_paper(
     """Train on rolling windows that grow from 25 to 250 steps."""
     data = arrays(recordings)
     net = PaperNet(architecture, elements, length_m, alpha_q, data, jax.random.key(schedule.seed))
-    return optimise(net, _loss, None, jax.device_put(data), schedule, stages=len(_ROLLOUTS))
+    return optimise(net, _loss, [None], jax.device_put(data), schedule, stages=len(_ROLLOUTS))

@@ -17,11 +17,12 @@ from prb_net_ros.learning.identify import ELEMENTS
 from prb_net_ros.learning.layers import Dense, Gru, Mlp, Scaling
 from prb_net_ros.learning.optimise import Schedule, optimise
 from prb_net_ros.learning.rod import Rod
+from prb_net_ros.learning.threads import THREADS
 
 STATE_SIZE = 96
 INNOVATION_GAIN = 4.0
 Q_SCALE_RAD = 0.3
-_SIMULATED_STREAMS, _RECORDED_STREAMS = 36, 12
+_SIMULATED_STREAMS, _RECORDED_STREAMS = 18, 6  # in each thread
 _CHUNK = 50
 _RESTART_SHARE = 0.35
 # These streams see the tip only when they start and rarely restart, so long forecasts stay true.
@@ -31,8 +32,8 @@ _BLIND_SHARE, _BLIND_RESTART_SHARE = 0.25, 0.05
 class Tracker(eqx.Module):
     """GRU dynamics, an observer that corrects their state, and a map to joint angles.
 
-    The last input of `dynamics` is 1 for recorded data and 0 for simulated, so that the
-    network may learn where the simulator is wrong.
+    The last input of `dynamics` is 0 for simulations that the recordings overrule and otherwise
+    1, so that the network may learn where the simulator is wrong.
     """
 
     input_scaling: Scaling
@@ -101,7 +102,7 @@ class Tracker(eqx.Module):
 
 
 def _blind(streams: int) -> np.ndarray:
-    return np.arange(streams) < _BLIND_SHARE * streams
+    return np.arange(streams) < round(_BLIND_SHARE * streams)
 
 
 def _visibility(key: Array, cold: Array) -> Array:
@@ -148,13 +149,13 @@ def _loss(net: Tracker, carry: Any, data: Any, key: Array, _: float) -> tuple[Ar
         _next_chunk(keys[i], rows[i], *data[i]) for i in range(2)
     )
     cold = jnp.concatenate([sim_cold, real_cold])
-    is_real = (jnp.arange(len(cold)) >= _SIMULATED_STREAMS).astype(float)
+    trusted = jnp.concatenate([sim.trusted[0], real.trusted[0]])
     inputs = jnp.concatenate([sim.inputs, real.inputs], 1)
     truth = jnp.concatenate([sim.observation, real.observation], 1)
     seen = _visibility(keys[2], cold)
     step_s = net.stride * STEP_S
     filtered_inputs, filtered_tip = _as_filtered(keys[3], inputs, truth, step_s)
-    states, innovations = net.track(state, cold, filtered_inputs, filtered_tip, seen, is_real)
+    states, innovations = net.track(state, cold, filtered_inputs, filtered_tip, seen, trusted)
 
     # Errors count in units of the tip's usual travel, so stiff and soft rods train alike.
     unit_m = net.observation_scaling.spread[0]
@@ -205,4 +206,4 @@ def train_tracker(recordings: Sequence[Recording], rod: Rod, schedule: Schedule)
         jnp.full(count, -1, jnp.int32) for count in (_SIMULATED_STREAMS, _RECORDED_STREAMS)
     )
     state = jnp.zeros((_SIMULATED_STREAMS + _RECORDED_STREAMS, STATE_SIZE))
-    return optimise(net, _loss, (state, rows), data, schedule)
+    return optimise(net, _loss, [(state, rows)] * THREADS, data, schedule)

@@ -42,7 +42,7 @@ class Recipe:
 
     def schedule(self, checkpoint: Path) -> Schedule:
         """With the architecture's defaults filled in."""
-        steps, rate = (30_000, 0.002) if self.architecture == TRACKER else (4_000, 0.005)
+        steps, rate = (22_000, 0.002) if self.architecture == TRACKER else (4_000, 0.005)
         return Schedule(self.steps or steps, self.learning_rate or rate, self.seed, checkpoint)
 
 
