@@ -85,7 +85,9 @@ def frozen(samples):
 
 def polled(period_s):
     def change(s):
-        stamp_s = np.ceil(s.time_s / period_s) * period_s + s.time_s % period_s * 0.005
+        # Each poll delivers its samples in order, 20 µs apart.
+        poll_s = np.ceil(s.time_s / period_s) * period_s
+        stamp_s = poll_s + (s.time_s - poll_s + period_s) * 0.005
         return {"stamp_s": stamp_s, "arrival_s": stamp_s + 0.001}
 
     return change
