@@ -118,6 +118,12 @@ def test_a_backlog_that_builds_slowly_and_drains_at_once_leaves_no_offset(growth
     assert (clock.jumps, mapped_s[-1]) == (0, pytest.approx(true_s[-1], abs=2e-3))
 
 
+def test_a_change_to_arrival_times_is_not_taken_for_a_burst():
+    clock, times_s = StreamClock(0.15), 0.052 + np.arange(50) * 0.004
+    clock(0.0, 0.0)
+    np.testing.assert_allclose([clock(None, time_s) for time_s in times_s], times_s)
+
+
 def test_real_bursts_are_spread_so_that_speeds_are_smooth():
     rows = np.loadtxt(measured("mocap/vrpn_pose.csv"), delimiter=",", skiprows=1)
     stamps_s = (rows[:, 1] - rows[0, 1]) * 1e-9

@@ -129,7 +129,9 @@ class StreamClock:
 
     def __call__(self, stamp_s: float | None, received_s: float) -> float | None:
         """The sample's time, or None for a stamp too far from the others to be believed."""
-        self.unstamped = stamp_s is None
+        if self.unstamped != (stamp_s is None):
+            # The gap at the change would make the steps after it look like a burst.
+            self.unstamped, self._spreader = stamp_s is None, BurstSpreader()
         stamp_s = received_s if stamp_s is None else stamp_s
         delay_s = received_s - stamp_s
         if math.isnan(self._floor_s):
