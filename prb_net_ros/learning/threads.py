@@ -20,4 +20,5 @@ def in_threads(function: Callable[[Item], Any], items: Iterable[Item]) -> Iterat
     `function` must not solve a batch of linear systems: that waits for XLA's own pool, and two
     such calls at once can deadlock it.
     """
-    return _POOL.map(lambda item: jax.block_until_ready(function(item)), items)
+    finished: Callable[[Any], Any] = jax.block_until_ready
+    return _POOL.map(lambda item: finished(function(item)), items)
