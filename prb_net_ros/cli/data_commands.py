@@ -84,8 +84,8 @@ def simulate(args: Arguments) -> None:
 
     The rod is a shipped name (foam, aluminium) or a file such as `identify` writes.
     """
-    from prb_net_ros.learning.rod import read_rod
-    from prb_net_ros.learning.simulate import simulate_arm
+    from prb_net_ros.learning.physical.rod import read_rod
+    from prb_net_ros.learning.physical.simulate import simulate_arm
 
     mount = from_parameters(Rig, read_parameters(args.params)).mount
     trajectory = _trajectory(args, STEP_S)

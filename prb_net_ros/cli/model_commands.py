@@ -84,8 +84,8 @@ def identify(args: Arguments) -> None:
     Motion reveals stiffness and damping per unit of mass only. Give --rod with the true
     diameters and density to get a true modulus.
     """
-    from prb_net_ros.learning import identify as fitting
-    from prb_net_ros.learning.rod import read_rod, write_rod
+    from prb_net_ros.learning.physical import identify as fitting
+    from prb_net_ros.learning.physical.rod import read_rod, write_rod
     from prb_net_ros.learning.workflow import learnable
 
     if args.out:
@@ -101,7 +101,7 @@ def identify(args: Arguments) -> None:
 
 
 def _recipe(args: Arguments, **extra: Any) -> Any:
-    from prb_net_ros.learning.rod import read_rod
+    from prb_net_ros.learning.physical.rod import read_rod
     from prb_net_ros.learning.workflow import Recipe
 
     rod = read_rod(args.rod) if args.rod else None

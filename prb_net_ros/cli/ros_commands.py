@@ -25,7 +25,7 @@ def demo(args: Arguments) -> None:
     from prb_net_ros.evaluation import plots
     from prb_net_ros.evaluation.metrics import Windows, rms
     from prb_net_ros.model.runtime import Model
-    from prb_net_ros.ros.demo import watch
+    from prb_net_ros.ros.tools.demo import watch
 
     path, model = args.file or demo_recording(), Model.load(args.model)
     offline_m = Windows.run(model, read_dataset(path), 1.0).scores()["position_rmse_m"]
@@ -46,7 +46,7 @@ def predictor(args: Arguments) -> None:
     Example: prb-net predictor --ros-args -p robot.topic:=/franka/joint_states -p horizon:=0.5
     The parameters are explained in config/prb_net.yaml.
     """
-    from prb_net_ros.ros import predictor_node
+    from prb_net_ros.ros.nodes import predictor_node
 
     predictor_node.main(args.ros_args)
 
@@ -57,7 +57,7 @@ def recorder(args: Arguments) -> None:
     Example: prb-net recorder --ros-args -p directory:=takes -p autostart:=true
     Without autostart, call its ~/start and ~/stop services. Ctrl-C ends a take cleanly.
     """
-    from prb_net_ros.ros import recorder_node
+    from prb_net_ros.ros.nodes import recorder_node
 
     recorder_node.main(args.ros_args)
 
@@ -68,7 +68,7 @@ def replay(args: Arguments) -> None:
     Only poses are sent, with noise, on robot.topic and tip.topic.
     """
     from prb_net_ros.data.dataset import read_dataset
-    from prb_net_ros.ros import replay as node
+    from prb_net_ros.ros.tools import replay as node
 
     recording = read_dataset(args.file or demo_recording())
     node.main(
@@ -81,7 +81,7 @@ def doctor(args: Arguments) -> int:
 
     Exits with 1 if something must be fixed before the predictor can work.
     """
-    from prb_net_ros.ros.doctor import examine
+    from prb_net_ros.ros.tools.doctor import examine
 
     settings = options.given_settings(Settings, args)
     if args.model:
@@ -105,7 +105,7 @@ def bench(args: Arguments) -> None:
     recording = read_dataset(demo_recording())
     results = measures.measure_model(args.model, recording)
     if args.seconds and find_spec("rclpy"):
-        from prb_net_ros.ros.bench import measure_nodes
+        from prb_net_ros.ros.tools.bench import measure_nodes
 
         results |= measure_nodes(args.model, recording, args.seconds, args.soak * 60)
     print(json.dumps(results, indent=2) if args.json else measures.describe(results))

@@ -12,10 +12,10 @@ from prb_net_ros.evaluation.metrics import Windows, rms
 from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.evaluation.timing import seconds_per_call
 from prb_net_ros.geometry.motion import STEP_S
-from prb_net_ros.learning import physics
-from prb_net_ros.learning.identify import guess_rod
-from prb_net_ros.learning.rod import Rod
-from prb_net_ros.learning.simulate import simulate_rod
+from prb_net_ros.learning.physical import physics
+from prb_net_ros.learning.physical.identify import guess_rod
+from prb_net_ros.learning.physical.rod import Rod
+from prb_net_ros.learning.physical.simulate import simulate_rod
 from prb_net_ros.learning.workflow import Recipe, train
 from prb_net_ros.model.card import ARCHITECTURES
 from prb_net_ros.model.runtime import Model

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 import onnx
 
-from prb_net_ros.learning import paper, tracker
-from prb_net_ros.learning.graph import Graph
-from prb_net_ros.learning.layers import Gru, Mlp
+from prb_net_ros.export.graph import Graph
+from prb_net_ros.learning.networks import paper, tracker
+from prb_net_ros.learning.networks.layers import Gru, Mlp
 from prb_net_ros.model.card import METADATA_KEY, Card
 
 

@@ -15,10 +15,11 @@ from prb_net_ros.evaluation.live import calibrate_uncertainty
 from prb_net_ros.evaluation.metrics import Windows, rms
 from prb_net_ros.files import atomic, check_writable
 from prb_net_ros.geometry.motion import STEP_S
-from prb_net_ros.learning import identify, paper, tracker
 from prb_net_ros.learning.export import export
-from prb_net_ros.learning.optimise import Schedule
-from prb_net_ros.learning.rod import Rod, read_rod, write_rod
+from prb_net_ros.learning.networks import paper, tracker
+from prb_net_ros.learning.networks.optimise import Schedule
+from prb_net_ros.learning.physical import identify
+from prb_net_ros.learning.physical.rod import Rod, read_rod, write_rod
 from prb_net_ros.model.card import TRACKER, Card, Envelope
 from prb_net_ros.model.runtime import Model
 

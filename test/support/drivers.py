@@ -18,10 +18,10 @@ from prb_net_ros.cli.ros_commands import demo_recording
 from prb_net_ros.data.dataset import read_dataset
 from prb_net_ros.data.playback import playback
 from prb_net_ros.geometry import panda, poses
-from prb_net_ros.ros import fields
 from prb_net_ros.ros.introspection import make_decoder, message_class
 from prb_net_ros.ros.process import ros
-from prb_net_ros.ros.replay import on_time
+from prb_net_ros.ros.tools.replay import on_time
+from prb_net_ros.ros.wire import fields
 from prb_net_ros.settings import Rig, from_parameters, read_parameters
 
 HAND = (0.0, 0.0, 0.1034, 0.0, 0.0, math.sin(-math.pi / 8), math.cos(math.pi / 8))

@@ -1,0 +1,1 @@
+"""Networks as ONNX files. Needs neither JAX nor the onnx package."""

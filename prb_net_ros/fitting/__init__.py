@@ -1,0 +1,1 @@
+"""Fitting the general network to one rod, without JAX."""

@@ -1,0 +1,1 @@
+"""The physical rod: its description, its simulation and its identification."""

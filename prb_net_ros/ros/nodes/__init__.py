@@ -1,0 +1,1 @@
+"""The predictor and the recorder, and how they subscribe, spin and report."""

@@ -1,0 +1,69 @@
+"""Reporting health on /diagnostics and in the log."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.clock import Clock, ClockType
+from rclpy.node import Node
+
+from prb_net_ros.live.health import ERROR, OK, Finding
+from prb_net_ros.ros.nodes.follower import quiet_publisher
+
+REPORT_PERIOD_S = 0.5
+_LOG_AGAIN_S = 30.0
+
+
+def wall_timer(node: Node, period_s: float, callback: Callable[[], None]) -> None:
+    """A timer that also runs while simulated time stands still."""
+    node.create_timer(period_s, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
+
+
+class Diagnostics:
+    """Collects one status per part of a node, then publishes them together."""
+
+    def __init__(self, node: Node) -> None:
+        self._node, self._name = node, node.get_fully_qualified_name().lstrip("/")
+        self._publisher = quiet_publisher(node, DiagnosticArray, "/diagnostics", 10)
+        self._statuses: list[DiagnosticStatus] = []
+        self._logged_s: dict[tuple[str, str], float] = {}
+
+    def add(
+        self,
+        part: str,
+        subject: str,
+        findings: Sequence[Finding],
+        fine: str,
+        values: Mapping[str, Any],
+    ) -> None:
+        """`subject` is the topic or file concerned; `fine` is said if there are no findings."""
+        text = " | ".join(finding.text for finding in findings) or fine
+        values = {**values, "faults": " ".join(finding.code for finding in findings)}
+        status = DiagnosticStatus(
+            level=bytes([max((finding.level for finding in findings), default=OK)]),
+            name=f"{self._name}: {part}",
+            message=f"{subject}: {text}" if subject else text,
+            hardware_id=self._name,
+            values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],
+        )
+        self._statuses.append(status)
+        for finding in findings:
+            self._log(subject or part, finding)
+
+    def _log(self, subject: str, finding: Finding) -> None:
+        key, now_s = (subject, finding.code), time.monotonic()
+        if now_s - self._logged_s.get(key, -_LOG_AGAIN_S) >= _LOG_AGAIN_S:
+            self._logged_s[key] = now_s
+            # rclpy ties each line of code to one severity.
+            if finding.level == ERROR:
+                self._node.get_logger().error(f"{subject}: {finding.text}")
+            else:
+                self._node.get_logger().warning(f"{subject}: {finding.text}")
+
+    def publish(self) -> None:
+        """Send what was added since the last call."""
+        message = DiagnosticArray(status=self._statuses)
+        message.header.stamp = self._node.get_clock().now().to_msg()
+        self._publisher.publish(message)
+        self._statuses = []

@@ -1,0 +1,187 @@
+"""The recorder node: raw topics into one bag per take, converted when the take ends."""
+
+import subprocess
+import sys
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from rclpy.node import Node
+from std_srvs.srv import Trigger
+
+from prb_net_ros.bags.storage import Topic
+from prb_net_ros.bags.take import Take
+from prb_net_ros.errors import FileError
+from prb_net_ros.live.health import ERROR, WARN, Finding
+from prb_net_ros.ros.introspection import definition
+from prb_net_ros.ros.nodes import parameters
+from prb_net_ros.ros.nodes.diagnostics import REPORT_PERIOD_S, Diagnostics, wall_timer
+from prb_net_ros.ros.nodes.fast_spin import spin
+from prb_net_ros.ros.nodes.follower import DISCOVERY_PERIOD_S, Callback, Follower
+from prb_net_ros.ros.process import ros
+from prb_net_ros.settings import RecorderSettings, Rig
+
+# Enough for this process to stall for some seconds at 1 kHz.
+_DEPTH = 4000
+
+
+def _report_of(folder: Path) -> Path:
+    return folder / "report.txt"
+
+
+class RecorderNode(Node):
+    """Stays subscribed between takes, so that a take starts with the very next message."""
+
+    def __init__(self) -> None:
+        super().__init__("prb_net_recorder", automatically_declare_parameters_from_overrides=True)
+        self._settings = settings = parameters.declare(self, RecorderSettings)
+        self._followers: dict[str, Follower] = {}
+        self._received: dict[str, int] = {}
+        names = [
+            settings.robot_topic,
+            settings.tip_topic,
+            *settings.plan_topics,
+            *settings.extra_topics,
+        ]
+        for name in filter(None, names):
+            follower = Follower(self, name, partial(self._connect, name), _DEPTH, lossless=True)
+            self._followers.setdefault(follower.topic, follower)
+        robot, tip = (self.resolve_topic_name(name) for name in names[:2])
+        stored = {**settings.parameters(Rig), "robot.topic": robot, "tip.topic": tip}
+        self._stored, self._needed = stored, (robot, tip)
+        self._take: Take | None = None
+        self._conversions: dict[Path, subprocess.Popen[bytes]] = {}
+        self._failures: list[Finding] = []
+        self._lost_before = 0
+        self._diagnostics = Diagnostics(self)
+        self.create_service(Trigger, "~/start", partial(self._serve, self.start))
+        self.create_service(Trigger, "~/stop", partial(self._serve, self.stop))
+        wall_timer(self, DISCOVERY_PERIOD_S, self._poll)
+        wall_timer(self, REPORT_PERIOD_S, self._report)
+        if settings.autostart:
+            self.start()
+
+    def _connect(self, name: str, type_name: str) -> Callback:
+        topic = Topic(self.resolve_topic_name(name), type_name, "ros2msg", definition(type_name))
+
+        def on_message(raw: bytes) -> None:
+            self._received[topic.name] = self._received.get(topic.name, 0) + 1
+            if self._take is not None:
+                self._take.add(topic, self.get_clock().now().nanoseconds, raw)
+
+        return on_message
+
+    @staticmethod
+    def _serve(action: Any, _: Any, response: Any) -> Any:
+        try:
+            response.success, response.message = action()
+        except FileError as error:
+            response.success, response.message = False, str(error)
+        return response
+
+    def _lost(self) -> int:
+        return sum(follower.lost for follower in self._followers.values()) - self._lost_before
+
+    def start(self) -> tuple[bool, str]:
+        """Begin a take. Returns success, and its folder or the reason."""
+        if self._take is not None:
+            return False, f"already recording {self._take.folder}"
+        self._take = Take(Path(self._settings.directory).expanduser().resolve(), self._stored)
+        self._failures, self._lost_before = [], self._lost_before + self._lost()
+        self.get_logger().info(f"recording {self._take.folder}")
+        return True, str(self._take.folder)
+
+    def stop(self) -> tuple[bool, str]:
+        """End the take and start converting it. Returns success, and its folder or the reason."""
+        take, self._take = self._take, None
+        if take is None:
+            return False, "not recording"
+        take.stop()
+        if take.error:
+            self._failures = [Finding("take", "disk", ERROR, take.error)]
+            self.get_logger().error(take.error)
+            return False, take.error
+        dropped = take.dropped + self._lost()
+        self.get_logger().info(f"saved {take.folder}: {take.written} messages, {dropped} dropped")
+        if self._settings.convert:
+            self._convert(take.folder)
+        return True, str(take.folder)
+
+    def _convert(self, folder: Path) -> None:
+        command = [
+            "nice",
+            sys.executable,
+            "-m",
+            "prb_net_ros",
+            "convert",
+            str(folder),
+            "--out",
+            f"{folder}.csv",
+        ]
+        try:
+            with _report_of(folder).open("wb") as report:
+                # In its own session, it outlives a Ctrl-C that ends the recorder.
+                self._conversions[folder] = subprocess.Popen(
+                    command, stdout=report, stderr=report, start_new_session=True
+                )
+        except OSError as error:
+            self._failures.append(Finding("take", "convert", ERROR, f"cannot convert: {error}"))
+
+    def _poll(self) -> None:
+        for follower in self._followers.values():
+            follower.poll()
+        if self._take is not None and self._take.error:
+            self.stop()
+        self.collect_conversions()
+
+    def collect_conversions(self, wait: bool = False) -> None:
+        """Log the conversions that have ended."""
+        for folder, process in list(self._conversions.items()):
+            if (process.wait() if wait else process.poll()) is None:
+                continue
+            del self._conversions[folder]
+            report = (
+                _report_of(folder).read_text(errors="replace").strip() if folder.exists() else ""
+            )
+            self.get_logger().info(f"{folder.name}:\n{report}")
+            if process.returncode:
+                text = f"{folder.name} is kept but was not converted: {report}"
+                self._failures.append(Finding("take", "convert", WARN, text))
+
+    def _report(self) -> None:
+        take, found = self._take, list(self._failures)
+        dropped = self._lost() + (take.dropped if take else 0)
+        if take and dropped:
+            text = f"{dropped} messages dropped; a lossy link or a slow disk. Recording goes on"
+            found.append(Finding("take", "dropped", WARN, text))
+        for topic, follower in self._followers.items():
+            if follower.problem:
+                found.append(Finding("take", "message", ERROR, f"{topic}: {follower.problem}"))
+            elif topic in self._needed and not self._received.get(topic):
+                found.append(
+                    Finding("take", "silent", WARN, f"{topic} is silent; is its driver running?")
+                )
+        values = {
+            "recording": take is not None,
+            "messages": take.written if take else 0,
+            "dropped": dropped,
+            "converting": len(self._conversions),
+        }
+        self._received.clear()
+        self._diagnostics.add(
+            "take", "", found, f"recording {take.folder}" if take else "idle", values
+        )
+        self._diagnostics.publish()
+
+
+def main(ros_arguments: Sequence[str]) -> None:
+    """Run the node until it is signalled, then finish the take."""
+    with ros(ros_arguments) as stop:
+        node = RecorderNode()
+        try:
+            spin(node, stop)
+        finally:
+            node.stop()
+        node.collect_conversions(wait=True)
+        node.destroy_node()

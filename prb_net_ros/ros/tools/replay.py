@@ -1,0 +1,98 @@
+"""Publishing a dataset file as a robot and a mocap system would."""
+
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from geometry_msgs.msg import PoseStamped
+from rclpy.duration import Duration
+from rclpy.node import Node
+from trajectory_msgs.msg import MultiDOFJointTrajectory
+
+from prb_net_ros.data.dataset import Recording
+from prb_net_ros.data.playback import Event, playback
+from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.geometry.poses import IDENTITY
+from prb_net_ros.ros.nodes import parameters
+from prb_net_ros.ros.nodes.follower import quiet_publisher
+from prb_net_ros.ros.process import ros
+from prb_net_ros.ros.wire import fields
+from prb_net_ros.ros.wire.fields import NS_PER_S
+from prb_net_ros.settings import DEFAULT_FRAME, Rig
+
+_DEPTH = 4000
+_LOOP_PAUSE_S = 0.6
+
+
+def to_message(event: Event, stamp_ns: int) -> Any:
+    """The message of one event."""
+    header = fields.header(
+        iter(divmod(stamp_ns, NS_PER_S)), "mocap" if event.kind == "tip" else DEFAULT_FRAME
+    )
+    values = event.value.tolist()
+    if event.kind != "plan":
+        return PoseStamped(header=header, pose=fields.pose(iter([*values, *IDENTITY[3:]])))
+    points = [
+        fields.waypoint(iter(row[1:]), iter(divmod(round(row[0] * NS_PER_S), NS_PER_S)))
+        for row in values
+    ]
+    return MultiDOFJointTrajectory(header=header, joint_names=["robot"], points=points)
+
+
+class Player:
+    """Publishers for the three kinds of event."""
+
+    def __init__(self, node: Node, rig: Rig) -> None:
+        self.publishers = {
+            "robot": quiet_publisher(node, PoseStamped, rig.robot_topic, _DEPTH),
+            "tip": quiet_publisher(node, PoseStamped, rig.tip_topic, _DEPTH),
+            "plan": quiet_publisher(node, MultiDOFJointTrajectory, "prb_net/plan/cartesian", 1),
+        }
+
+    def wait_for_listeners(self, timeout_s: float, stop: threading.Event) -> bool:
+        """Until the robot and the tip both have a subscriber."""
+        deadline_s = time.monotonic() + timeout_s
+        while not all(self.publishers[kind].get_subscription_count() for kind in ("robot", "tip")):
+            if time.monotonic() > deadline_s or stop.wait(0.02):
+                return False
+        # The subscribers see the match a moment later.
+        return not stop.wait(0.3)
+
+
+def on_time(events: Iterator[Event], stop: threading.Event) -> Iterator[tuple[Event, int]]:
+    """Each event when it is due, with its stamp in nanoseconds."""
+    start_ns = None
+    for event in events:
+        start_ns = start_ns or time.time_ns()
+        stamp_ns = start_ns + round(event.time_s * NS_PER_S)
+        time.sleep(max(0, stamp_ns - time.time_ns()) / NS_PER_S)
+        if stop.is_set():
+            return
+        yield event, stamp_ns
+
+
+def main(
+    recording: Recording,
+    plan_s: float,
+    noise: float,
+    loop: bool,
+    wait_s: float,
+    ros_arguments: Sequence[str],
+) -> None:
+    """Play once, or until signalled. The rig's parameters are undone, so a node can redo them."""
+    with ros(ros_arguments) as stop:
+        node = Node("prb_net_replay", automatically_declare_parameters_from_overrides=True)
+        rig = parameters.declare(node, Rig)
+        player = Player(node, rig)
+        player.wait_for_listeners(wait_s, stop)
+        node.get_logger().info(f"playing {recording.name}, {len(recording) * STEP_S:.1f} s")
+        while True:
+            for event, stamp_ns in on_time(playback(recording, rig, plan_s, noise), stop):
+                player.publishers[event.kind].publish(to_message(event, stamp_ns))
+            # The pause tells a predictor that the next round does not continue this one.
+            if not loop or stop.wait(_LOOP_PAUSE_S):
+                break
+        for publisher in player.publishers.values():
+            publisher.wait_for_all_acked(Duration(seconds=1))
+        node.destroy_node()
