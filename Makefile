@@ -1,4 +1,5 @@
-# Both targets set up all they need in .venv. DATA=file.csv plays a dataset file in the demo.
+# Both targets set up all they need in .venv. DATA=file.csv plays a dataset file in the demo,
+# and LEARN=1 shows an unknown rod being learned.
 PYTHON ?= python3
 BIN := .venv/bin
 # The tests compile only the modules that they use, and need to keep the result.
@@ -17,7 +18,7 @@ endif
 .PHONY: demo test test-nodes test-logic lint
 
 demo: .venv/.run
-	$(BIN)/prb-net demo $(if $(DATA),"$$DATA")
+	$(BIN)/prb-net demo $(if $(DATA),"$$DATA") $(if $(LEARN),--learn)
 
 test: lint
 	$(BIN)/python test/support/interfaces.py

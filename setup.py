@@ -49,7 +49,7 @@ def shared(folder: str, pattern: str) -> tuple[str, list[str]]:
 
 setup(
     name=PACKAGE,
-    version="0.1.0",
+    version="0.2.0",
     description="Forecasts the tip and shape of a flexible rod held by a Franka Panda.",
     license="Apache-2.0",
     python_requires=">=3.10",
@@ -59,7 +59,7 @@ setup(
         ("share/ament_index/resource_index/packages", [f"resource/{PACKAGE}"]),
         (SHARE, ["package.xml"]),
         shared("launch", "*.launch.py"),
-        shared("models", "*.onnx"),
+        shared("models", "*.*"),
         shared("config", "*.*"),
         shared("config/rods", "*.yaml"),
         shared("config/demo", "*.csv"),
@@ -76,8 +76,8 @@ setup(
     ],
     extras_require={
         "standalone": pinned(JAZZY_WHEELS),
-        "train": ["equinox>=0.13", "jax>=0.6", "onnx>=1.16", "optax>=0.2.7", "tqdm"],
-        "test": ["pytest", "pytest-xdist", "hypothesis"],
+        "train": ["equinox>=0.13", "jax>=0.6", "optax>=0.2.7", "tqdm"],
+        "test": ["pytest", "pytest-xdist", "hypothesis", "onnx>=1.16"],
         "lint": ["mypy>=2.4,<2.5", "ruff>=0.17,<0.18", "types-PyYAML"],
         "wheel-tests": [
             "colcon-cmake",

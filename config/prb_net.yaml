@@ -18,19 +18,31 @@
     tip.delay: 0.0  # -0.5 to 0.5
     # Tip stamps up to this many seconds old are late; older ones are on another clock.
     tip.max_latency: 0.15  # 0 to 0.8
+    # For takes: the topic of a marker near the middle. Empty: tip.topic.
+    middle.topic: ""
+    # That marker's name, as tip.name.
+    middle.name: ""
+    # That marker's index, as tip.index.
+    middle.index: -1
     # Where the rod leaves its clamp, in the frame that robot.topic reports.
     mount.translation: [0.0, 0.0, 0.0]
     # The clamp's orientation in that frame. The rod lies along its +x.
     mount.rotation: [0.0, 0.0, 0.0, 1.0]
     # The mocap's up axis. y is turned to z before the transform.
     mocap.up_axis: "z"  # z or y
+    # Of a mocap type that does not fix its own.
+    mocap.unit: "m"  # m or mm
+    # While the next two are at their defaults, take them from /tf_static.
+    mocap.use_tf: true
     # The mocap origin in the robot's base.
     mocap.translation: [0.0, 0.0, 0.0]
     # The mocap axes in the robot's base.
     mocap.rotation: [0.0, 0.0, 0.0, 1.0]
+    # Where plans are published; their types are discovered. Empty names are ignored.
+    plan_topics: ["prb_net/plan/cartesian", "prb_net/plan/joints", "prb_net/plan/announced", "display_planned_path"]
 
     # ---- Predictor ----
-    # A shipped model's name, or a path.
+    # A shipped model's name, a path, or auto.
     model: "foam_cylinder"
     # Seconds to predict.
     horizon: 1.0  # 0.004 to 60
@@ -39,7 +51,7 @@
     # Seconds ahead of the pose on ~/tip, at most the horizon.
     lookahead: 1.0  # 0 to 60
     # How the base goes on where there is no plan.
-    continuation: "swing"  # swing or coast or brake
+    continuation: "auto"  # auto or swing or coast or brake
     # Marker updates per second.
     display_rate: 20.0  # 1 to 100
     # The robot's base frame. Empty: as robot.topic says, or else panda_link0.
@@ -54,6 +66,8 @@
     tool.translation: [0.0, 0.0, 0.0]
     # The reported frame's axes in the flange.
     tool.rotation: [0.0, 0.0, 0.0, 1.0]
+    # Also publish the rod's base and tip as TF frames.
+    publish_tf: false
 
     # ---- Recorder ----
     # Each take is a new bag folder inside this one.
@@ -62,7 +76,5 @@
     autostart: false
     # Convert each finished take to a dataset file.
     convert: true
-    # Plan topics to record.
-    plan_topics: ["prb_net/plan/cartesian", "prb_net/plan/joints"]
     # Other topics to record. Empty names are ignored.
     extra_topics: [""]

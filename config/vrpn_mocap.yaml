@@ -2,4 +2,4 @@
 /**:
   ros__parameters:
     tip.topic: /vrpn_mocap/rod_tip/pose
-    mocap.up_axis: y  # as the server streams it; z for Vicon and Qualisys
+    mocap.up_axis: "y"  # as the server streams it; z for Vicon and Qualisys

@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 from prb_net_ros.errors import NotReadyError, PlanError, PrbNetError
 
 if TYPE_CHECKING:
+    from prb_net_ros.learning.physical.stepping import SimulatedRod as SimulatedRod
+    from prb_net_ros.live.ahead.plan import Plan
     from prb_net_ros.live.forecast import Forecast
     from prb_net_ros.live.health import Finding
-    from prb_net_ros.live.plan import Plan
     from prb_net_ros.live.predictor import Predictor
     from prb_net_ros.settings import Settings
 
+__version__ = "0.2.0"
 __all__ = [
     "Finding",
     "Forecast",
@@ -25,10 +27,13 @@ __all__ = [
     "Predictor",
     "Settings",
 ]
+# Also public, but left out of `import *` because it needs JAX.
+_SIMULATOR = "SimulatedRod"
 
 
 def __getattr__(name: str) -> Any:
     # Imported on use, so that the command line can handle Ctrl-C before the slow imports.
-    if name not in __all__:
+    if name not in (*__all__, _SIMULATOR):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module("prb_net_ros.live.predictor"), name)
+    home = "learning.physical.stepping" if name == _SIMULATOR else "live.predictor"
+    return getattr(import_module(f"{__name__}.{home}"), name)

@@ -1,6 +1,7 @@
 """Reading text as people save it, writing atomically, and finding shipped files."""
 
 import codecs
+import itertools
 import os
 import re
 import sys
@@ -36,7 +37,7 @@ def open_text(path: Path, max_bytes: int) -> TextIO:
     encoding = next((name for mark, name in _MARKS if head.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and head.count(0) > len(head) // 3:
         encoding = "utf-16-le" if head[0] else "utf-16-be"
-    # Legacy code pages differ only in titles and comments; names and numbers are ASCII.
+    # A legacy code page does no harm in titles and comments; readers check the text they use.
     return path.open(encoding=encoding, errors="replace")
 
 
@@ -55,6 +56,12 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
+class _Speller(yaml.SafeLoader):
+    """Knows no plain value but text, and merge keys."""
+
+    yaml_implicit_resolvers = {"<": yaml.SafeLoader.yaml_implicit_resolvers["<"]}  # noqa: RUF012
+
+
 _Loader.add_implicit_resolver(
     "tag:yaml.org,2002:float",
     re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"),
@@ -62,12 +69,17 @@ _Loader.add_implicit_resolver(
 )
 
 
-def read_yaml(path: Path) -> dict[str, Any]:
-    """Read a YAML mapping."""
+def parse_yaml(text: str) -> Any:
+    """One value, as a parameter file would give it."""
+    return yaml.load(text, _Loader)
+
+
+def read_yaml(path: Path, as_spelt: bool = False) -> dict[str, Any]:
+    """Read a YAML mapping. With `as_spelt`, every value stays the text that it was written as."""
     with open_text(path, MAX_YAML_BYTES) as file:
         text = file.read().replace("\u00a0", " ").rstrip("\x1a")
     try:
-        content = yaml.load(text.expandtabs(2), _Loader)
+        content = yaml.load(text.expandtabs(2), _Speller if as_spelt else _Loader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         hint = "; indent with spaces, not tabs" * ("\t" in text)
@@ -107,10 +119,25 @@ def atomic(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def numbered(out: Path, number: int) -> Path:
+    """The name of one of several outputs: OUT, OUT_2, OUT_3 and so on."""
+    return out if number == 1 else out.with_stem(f"{out.stem}_{number}")
+
+
+def unused(path: Path) -> Path:
+    """The first of those names that no file has."""
+    return next(x for x in (numbered(path, n) for n in itertools.count(1)) if not x.exists())
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    """Write atomically."""
+    with atomic(path) as partial:
+        partial.write_bytes(content)
+
+
 def write_text(path: Path, text: str) -> None:
     """Write UTF-8 text atomically."""
-    with atomic(path) as partial:
-        partial.write_text(text, encoding="utf-8")
+    write_bytes(path, text.encode())
 
 
 def shipped(folder: str) -> Path:
@@ -127,6 +154,8 @@ def find_shipped(name: str | Path, folder: str, suffix: str) -> Path:
     """Resolve a shipped name or a path."""
     known = {path.stem: path for path in sorted(shipped(folder).glob(f"*{suffix}"))}
     path = known.get(str(name), Path(name).expanduser())
+    if not path.is_file():
+        path = known.get(str(name).removesuffix(suffix), path)
     if not path.is_file():
         raise FileError(f"'{name}' is neither a file nor a shipped name ({', '.join(known)})")
     return path

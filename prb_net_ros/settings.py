@@ -4,23 +4,34 @@ A field `robot_topic` in the group `robot` is the ROS parameter `robot.topic`.
 """
 
 import difflib
-import json
 import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import Field, dataclass, field, fields
+from collections.abc import Callable, Mapping
+from dataclasses import Field, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 from prb_net_ros.errors import SettingError
 from prb_net_ros.estimation.filters import ROBOT_BANDWIDTH_HZ, TIP_BANDWIDTH_HZ
-from prb_net_ros.files import find_shipped, read_yaml, write_text
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.poses import Floats
 
 DEFAULT_MODEL = "foam_cylinder"
 DEFAULT_FRAME = "panda_link0"
-CONTINUATIONS = ("swing", "coast", "brake")
-_GROUPS = ("robot", "tip", "mount", "mocap", "tool")
+AUTO = "auto"
+FIXED_CONTINUATIONS = ("swing", "coast", "brake")
+CONTINUATIONS = (AUTO, *FIXED_CONTINUATIONS)
+OWN_PLAN_TOPICS = tuple(f"prb_net/plan/{name}" for name in ("cartesian", "joints", "announced"))
+# What a calibration consists of. The mount refers to robot.frame and the transform to the up axis.
+CALIBRATION = (
+    "robot.frame",
+    "tip.delay",
+    "mount.translation",
+    "mount.rotation",
+    "mocap.up_axis",
+    "mocap.translation",
+    "mocap.rotation",
+)
+_GROUPS = ("robot", "tip", "middle", "mount", "mocap", "tool")
 _Y_UP = (0.0, 0.0, 0.0, math.sqrt(0.5), 0.0, 0.0, math.sqrt(0.5))
 # What a value must be, in words, and a function that returns it clean or raises ValueError.
 Rule = tuple[str, Callable[[Any], Any]]
@@ -55,12 +66,21 @@ def _rotation(value: Any) -> Floats:
 
 
 def _texts(value: Any) -> tuple[str, ...]:
-    _require(not isinstance(value, str) and all(isinstance(x, str) for x in value), value)
-    return tuple(value)
+    # ROS delivers an empty list as no value at all.
+    items = value.split(",") if isinstance(value, str) else value or ()
+    return tuple(_require(isinstance(x, str), x).strip() for x in items) or ("",)
+
+
+def _up_axis(value: Any) -> str:
+    # ROS reads a bare y as true, and launch_ros takes the quotes off a quoted one.
+    axis = "y" if value is True else str(value).lower()
+    return str(_require(axis in ("z", "y"), axis))
 
 
 _TEXT: Rule = "text", lambda x: str(_require(type(x) in (str, int) or isinstance(x, Path), x))
 _NAME: Rule = "text, not empty", lambda x: _require(isinstance(x, str) and bool(x.strip()), x)
+_FRAME: Rule = "text", lambda x: _TEXT[1](x).lstrip("/")
+_TOPICS: Rule = "a list of topics", _texts
 _FLAG: Rule = "true or false", lambda x: _require(type(x) is bool, x)
 _INDEX: Rule = "a whole number from -1", lambda x: _require(type(x) is int and x >= -1, x)
 _XYZ: Rule = "[x, y, z] in metres", _translation
@@ -70,6 +90,12 @@ _NO_SHIFT, _NO_TURN = poses.IDENTITY[:3], poses.IDENTITY[3:]
 
 def _setting(default: Any, rule: Rule, description: str, live: bool = False) -> Any:
     return field(default=default, metadata={"rule": rule, "description": description, "live": live})
+
+
+def _added(default: Any, rule: Rule, description: str) -> Any:
+    """A setting that is given by name only, so that it moves no positional one."""
+    metadata = _setting(default, rule, description).metadata
+    return field(default=default, metadata=metadata, kw_only=True)
 
 
 def parameter_name(entry: Field[Any]) -> str:
@@ -103,6 +129,11 @@ class Rig:
         _between(0.0, 0.8),
         "Tip stamps up to this many seconds old are late; older ones are on another clock.",
     )
+    middle_topic: str = _added(
+        "", _TEXT, "For takes: the topic of a marker near the middle. Empty: tip.topic."
+    )
+    middle_name: str = _added("", _TEXT, "That marker's name, as tip.name.")
+    middle_index: int = _added(-1, _INDEX, "That marker's index, as tip.index.")
     mount_translation: Floats = _setting(
         _NO_SHIFT, _XYZ, "Where the rod leaves its clamp, in the frame that robot.topic reports."
     )
@@ -110,7 +141,11 @@ class Rig:
         _NO_TURN, _XYZW, "The clamp's orientation in that frame. The rod lies along its +x."
     )
     mocap_up_axis: str = _setting(
-        "z", _one_of("z", "y"), "The mocap's up axis. y is turned to z before the transform."
+        "z", ("z or y", _up_axis), "The mocap's up axis. y is turned to z before the transform."
+    )
+    mocap_unit: str = _added("m", _one_of("m", "mm"), "Of a mocap type that does not fix its own.")
+    mocap_use_tf: bool = _added(
+        True, _FLAG, "While the next two are at their defaults, take them from /tf_static."
     )
     mocap_translation: Floats = _setting(_NO_SHIFT, _XYZ, "The mocap origin in the robot's base.")
     mocap_rotation: Floats = _setting(_NO_TURN, _XYZW, "The mocap axes in the robot's base.")
@@ -122,7 +157,8 @@ class Rig:
                 object.__setattr__(self, entry.name, clean(value))
             except (ValueError, TypeError):
                 name = parameter_name(entry)
-                raise SettingError(f"{name} must be {expected}, not {value!r:.80}") from None
+                hint = "; put it in quotes" * (entry.type is str and type(value) in (bool, float))
+                raise SettingError(f"{name} must be {expected}, not {value!r:.80}{hint}") from None
 
     @property
     def mount(self) -> Floats:
@@ -135,17 +171,37 @@ class Rig:
         pose = self.mocap_translation + self.mocap_rotation
         return poses.compose(pose, _Y_UP) if self.mocap_up_axis == "y" else pose
 
+    @property
+    def has_mocap(self) -> bool:
+        """Whether the mocap's transform has been set."""
+        return self.mocap_translation + self.mocap_rotation != poses.IDENTITY
+
+    def with_mocap_at(self: "Kind", pose: Floats) -> "Kind":
+        """Changed so that `mocap_in_robot` is `pose`."""
+        if self.mocap_up_axis == "y":
+            pose = poses.compose(pose, poses.inverse(_Y_UP))
+        return replace(self, mocap_translation=pose[:3], mocap_rotation=pose[3:])
+
+    def calibration(self) -> dict[str, Any]:
+        """The parameters that belong in a rig file."""
+        return {name: value for name, value in self.parameters().items() if name in CALIBRATION}
+
     def parameters(self, kind: "type[Rig] | None" = None) -> dict[str, Any]:
         """The values by ROS name, with lists for tuples; only those of `kind` if it is given."""
         values = {parameter_name(e): getattr(self, e.name) for e in fields(kind or self)}
         return {name: list(x) if isinstance(x, tuple) else x for name, x in values.items()}
 
 
+def _plan_topics() -> Any:
+    text = "Where plans are published; their types are discovered. Empty names are ignored."
+    return _setting((*OWN_PLAN_TOPICS, "display_planned_path"), _TOPICS, text)
+
+
 @dataclass(frozen=True)
 class Settings(Rig):
     """The predictor's settings."""
 
-    model: str = _setting(DEFAULT_MODEL, _TEXT, "A shipped model's name, or a path.")
+    model: str = _setting(DEFAULT_MODEL, _TEXT, "A shipped model's name, a path, or auto.")
     horizon: float = _setting(1.0, _between(0.004, 60), "Seconds to predict.", live=True)
     rate: float = _setting(
         250.0, _between(0.1, 1000), "Forecasts per second, at most one per robot sample.", live=True
@@ -154,11 +210,11 @@ class Settings(Rig):
         1.0, _between(0, 60), "Seconds ahead of the pose on ~/tip, at most the horizon.", live=True
     )
     continuation: str = _setting(
-        "swing", _one_of(*CONTINUATIONS), "How the base goes on where there is no plan.", live=True
+        AUTO, _one_of(*CONTINUATIONS), "How the base goes on where there is no plan.", live=True
     )
     display_rate: float = _setting(20.0, _between(1, 100), "Marker updates per second.", live=True)
     frame_id: str = _setting(
-        "", _TEXT, "The robot's base frame. Empty: as robot.topic says, or else panda_link0."
+        "", _FRAME, "The robot's base frame. Empty: as robot.topic says, or else panda_link0."
     )
     robot_timeout: float = _setting(
         0.2, _between(0.02, 0.5), "Seconds without a robot sample after which forecasts stop."
@@ -173,6 +229,8 @@ class Settings(Rig):
         _NO_SHIFT, _XYZ, "For joint plans with a pose topic: the reported frame in the flange."
     )
     tool_rotation: Floats = _setting(_NO_TURN, _XYZW, "The reported frame's axes in the flange.")
+    plan_topics: tuple[str, ...] = _plan_topics()
+    publish_tf: bool = _setting(False, _FLAG, "Also publish the rod's base and tip as TF frames.")
 
 
 @dataclass(frozen=True)
@@ -182,60 +240,28 @@ class RecorderSettings(Rig):
     directory: str = _setting(".", _TEXT, "Each take is a new bag folder inside this one.")
     autostart: bool = _setting(False, _FLAG, "Start a take at once.")
     convert: bool = _setting(True, _FLAG, "Convert each finished take to a dataset file.")
-    plan_topics: tuple[str, ...] = _setting(
-        ("prb_net/plan/cartesian", "prb_net/plan/joints"),
-        ("a list of topics", _texts),
-        "Plan topics to record.",
-    )
+    plan_topics: tuple[str, ...] = _plan_topics()
     extra_topics: tuple[str, ...] = _setting(
-        ("",), ("a list of topics", _texts), "Other topics to record. Empty names are ignored."
+        ("",), _TOPICS, "Other topics to record. Empty names are ignored."
     )
 
 
 Kind = TypeVar("Kind", bound=Rig)
+FIELDS = {parameter_name(e): e for owner in (Settings, RecorderSettings) for e in fields(owner)}
+
+
+def misspelling(name: str) -> str | None:
+    """What to tell someone who gave this name, if it looks meant for us but is not ours."""
+    close = difflib.get_close_matches(name.lower(), FIELDS, 1, 0.8)
+    if name in FIELDS or not (close or name.startswith(tuple(f"{group}." for group in _GROUPS))):
+        return None
+    hint = f"did you mean {close[0]}?" if close else "see docs/interface.md"
+    return f"there is no parameter {name}; {hint}"
 
 
 def from_parameters(kind: type[Kind], values: Mapping[str, Any]) -> Kind:
     """Settings from ROS names. Other nodes' parameters are ignored, but not misspellings."""
-    known = [parameter_name(e) for owner in (Settings, RecorderSettings) for e in fields(owner)]
-    for name in values.keys() - known:
-        close = difflib.get_close_matches(name.lower(), known, 1, 0.8)
-        if close or name.startswith(tuple(f"{group}." for group in _GROUPS)):
-            hint = f"did you mean {close[0]}?" if close else "see docs/interface.md"
-            raise SettingError(f"there is no parameter {name}; {hint}")
+    for problem in filter(None, map(misspelling, values)):
+        raise SettingError(problem)
     names = {parameter_name(entry): entry.name for entry in fields(kind)}
     return kind(**{names[name]: value for name, value in values.items() if name in names})
-
-
-def _flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in tree.items():
-        if isinstance(value, dict):
-            yield from _flatten(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}".rpartition("ros__parameters.")[2], value
-
-
-def read_parameters(name: str | Path) -> dict[str, Any]:
-    """The values in a ROS parameter file, given by path or by shipped name."""
-    path = find_shipped(name, "config", ".yaml")
-    values = dict(_flatten(read_yaml(path)))
-    try:
-        for kind in (Settings, RecorderSettings):
-            from_parameters(kind, values)
-    except SettingError as error:
-        raise SettingError(f"{path}: {error}") from None
-    return values
-
-
-def format_parameters(values: Mapping[str, Any]) -> str:
-    """A parameter file that both nodes load, under any name and namespace."""
-    # JSON quotes all text, which keeps ROS from reading a name such as 7 or "on" as another type.
-    lines = [
-        f"    {name}: {json.dumps(value, ensure_ascii=False)}" for name, value in values.items()
-    ]
-    return "\n".join(["/**:", "  ros__parameters:", *lines, ""])
-
-
-def write_parameters(path: Path, values: Mapping[str, Any]) -> None:
-    """Write a parameter file atomically."""
-    write_text(path, format_parameters(values))

@@ -5,14 +5,8 @@ import pytest
 
 from prb_net_ros.errors import PrbNetError
 from prb_net_ros.files import shipped
-from prb_net_ros.settings import (
-    RecorderSettings,
-    Settings,
-    from_parameters,
-    parameter_name,
-    read_parameters,
-    write_parameters,
-)
+from prb_net_ros.parameter_files import read_parameters, write_parameters
+from prb_net_ros.settings import RecorderSettings, Settings, from_parameters, parameter_name
 from support.data import ROOT
 
 FILE = """prb_net:

@@ -2,22 +2,23 @@
 
 import shutil
 import sqlite3
-import struct
 import tempfile
+from collections import Counter
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
 import zstandard
 from mcap import records
-from mcap.exceptions import McapError
+from mcap.reader import SeekingReader
 from mcap.stream_reader import StreamReader
 from rosbags import rosbag1
 
 from prb_net_ros.errors import FileError
 
 _MAX_RECORD_BYTES = 1 << 30
+_RETRIES = 16
 
 
 class Topic(NamedTuple):
@@ -27,6 +28,7 @@ class Topic(NamedTuple):
     type_name: str
     encoding: str
     definition: str
+    latched: bool = False
 
 
 # Topic, arrival in nanoseconds, serialised message.
@@ -34,20 +36,23 @@ Message = tuple[str, int, bytes]
 
 
 class Storage(Protocol):
-    """One file of a bag. `cut_off` is set once reading has run into damage."""
+    """One file of a bag. `damaged` is set once reading has run into damage."""
 
     topics: list[Topic]
-    cut_off: bool
+    damaged: bool
 
     def messages(self, topics: Collection[str]) -> Iterator[Message]:
         """In the order of recording."""
+
+    def count(self, topics: Collection[str]) -> int:
+        """How many such messages it has, as far as that can be told without reading them."""
 
 
 class Sqlite:
     """A `.db3` file."""
 
     def __init__(self, path: Path, stack: ExitStack) -> None:
-        self.cut_off = False
+        self.damaged = False
         # Reading a log left by a crash needs write access to the folder; all else needs none.
         has_log = path.with_name(f"{path.name}-wal").exists()
         uri = f"{path.resolve().as_uri()}?{'mode=ro' if has_log else 'immutable=1'}"
@@ -65,31 +70,51 @@ class Sqlite:
                 number: Topic(name, kind, *definitions.get(kind, ("", "")))
                 for number, name, kind in self._db.execute("SELECT id, name, type FROM topics")
             }
-        except sqlite3.Error as error:
-            raise FileError(f"{path}: not a readable rosbag2 database ({error})") from error
-        self.topics = list(self._by_id.values())
+        except (sqlite3.Error, UnicodeError) as error:
+            raise FileError(
+                f"{path}: its list of topics is damaged, or it is no rosbag2"
+            ) from error
+        self.topics = [t for t in self._by_id.values() if all(isinstance(x, str) for x in t[:4])]
 
-    def messages(self, topics: Collection[str]) -> Iterator[Message]:
-        """In the order of recording."""
+    def _chosen(self, topics: Collection[str]) -> tuple[dict[int, str], str]:
         names = {
             number: topic.name for number, topic in self._by_id.items() if topic.name in topics
         }
-        marks = ",".join("?" * len(names))
-        query = f"SELECT topic_id, timestamp, data FROM messages WHERE topic_id IN ({marks})"
+        return names, f"FROM messages WHERE topic_id IN ({','.join('?' * len(names))})"
+
+    def count(self, topics: Collection[str]) -> int:
+        """See `Storage`."""
+        names, clause = self._chosen(topics)
         try:
-            for number, arrival_ns, data in self._db.execute(query, list(names)):
-                yield names[number], arrival_ns, data
-        except sqlite3.DatabaseError:
-            self.cut_off = True
+            return int(self._db.execute(f"SELECT COUNT(*) {clause}", list(names)).fetchone()[0])
+        except (sqlite3.DatabaseError, UnicodeError):
+            return 0
+
+    def messages(self, topics: Collection[str]) -> Iterator[Message]:
+        """In the order of recording."""
+        (names, clause), first = self._chosen(topics), 0
+        query = f"SELECT rowid, topic_id, timestamp, data {clause} AND rowid >= ?"
+        # After a damaged page, try again further and further on.
+        for skip in (2**k for k in range(3, 3 + _RETRIES)):
+            try:
+                for row, number, arrival_ns, data in self._db.execute(query, [*names, first]):
+                    first = max(first, row + 1)
+                    if isinstance(data, bytes) and isinstance(arrival_ns, int):
+                        yield names[number], arrival_ns, data
+            except (sqlite3.DatabaseError, UnicodeError, MemoryError):
+                self.damaged, first = True, min(first + skip, 1 << 62)
+            else:
+                return
 
 
 class Mcap:
-    """An `.mcap` file. Its index is never used, because a crash leaves none."""
+    """An `.mcap` file. Its messages are read from the front, because a crash leaves no index."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self.cut_off = path, False
+        self._path, self.damaged = path, False
+        self._counts: Counter[int] = Counter()
         schemas, channels = {}, {}
-        for record in self._records():
+        for record in self._summary() or self._records():
             if isinstance(record, records.Schema):
                 schemas[record.id] = (
                     record.name,
@@ -98,14 +123,28 @@ class Mcap:
                 )
             elif isinstance(record, records.Channel) and record.schema_id in schemas:
                 channels[record.id] = Topic(record.topic, *schemas[record.schema_id])
+            elif isinstance(record, records.Message):
+                self._counts[record.channel_id] += 1
         self._by_id, self.topics = channels, list(channels.values())
+
+    def _summary(self) -> list[records.McapRecord]:
+        with suppress(Exception), self._path.open("rb") as file:
+            summary = SeekingReader(file, record_size_limit=_MAX_RECORD_BYTES).get_summary()
+            if summary and summary.statistics and summary.schemas and summary.channels:
+                self._counts.update(summary.statistics.channel_message_counts)
+                return [*summary.schemas.values(), *summary.channels.values()]
+        return []
+
+    def count(self, topics: Collection[str]) -> int:
+        """See `Storage`."""
+        return sum(self._counts[n] for n, topic in self._by_id.items() if topic.name in topics)
 
     def _records(self) -> Iterator[records.McapRecord]:
         try:
             with self._path.open("rb") as file:
                 yield from StreamReader(file, record_size_limit=_MAX_RECORD_BYTES).records
-        except (McapError, struct.error, ValueError, RuntimeError, zstandard.ZstdError):
-            self.cut_off = True
+        except Exception:  # Damage raises whatever the parser happens to trip over.
+            self.damaged = True
 
     def messages(self, topics: Collection[str]) -> Iterator[Message]:
         """In the order of recording."""
@@ -121,11 +160,13 @@ class Ros1:
     """A ROS 1 `.bag` file."""
 
     def __init__(self, path: Path, stack: ExitStack) -> None:
-        self.cut_off = False
+        self.damaged = False
         try:
             self._reader = stack.enter_context(rosbag1.Reader(path))
-        except (rosbag1.ReaderError, ValueError) as error:
-            raise FileError(f"{path}: {error} If it was cut off, run `rosbag reindex`.") from error
+        except Exception as error:  # As for MCAP.
+            raise FileError(
+                f"{path}: its index is missing or damaged; run `rosbag reindex`"
+            ) from error
         self.topics = [
             Topic(c.topic, c.msgtype, "ros1msg", c.msgdef.data) for c in self._reader.connections
         ]
@@ -136,8 +177,12 @@ class Ros1:
         try:
             for connection, arrival_ns, data in self._reader.messages(wanted) if wanted else ():
                 yield connection.topic, arrival_ns, bytes(data)
-        except rosbag1.ReaderError:
-            self.cut_off = True
+        except Exception:
+            self.damaged = True
+
+    def count(self, topics: Collection[str]) -> int:
+        """See `Storage`."""
+        return sum(c.msgcount for c in self._reader.connections if c.topic in topics)
 
 
 def open_storage(path: Path, stack: ExitStack) -> Storage:
@@ -150,7 +195,7 @@ def open_storage(path: Path, stack: ExitStack) -> Storage:
             with zstandard.open(path, "rb") as source, plain.open("wb") as target:
                 shutil.copyfileobj(source, target)
         except zstandard.ZstdError as error:
-            raise FileError(f"{path}: cannot be decompressed ({error})") from error
+            raise FileError(f"{path}: its compressed data is damaged") from error
         return open_storage(plain, stack)
     if magic.startswith(b"SQLite"):
         return Sqlite(path, stack)

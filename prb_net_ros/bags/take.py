@@ -13,7 +13,7 @@ from prb_net_ros.bags.reader import PARAMETERS_FILE
 from prb_net_ros.bags.storage import Topic
 from prb_net_ros.bags.writer import BagWriter
 from prb_net_ros.errors import FileError
-from prb_net_ros.settings import write_parameters
+from prb_net_ros.parameter_files import write_parameters
 
 _FLUSH_EVERY_S = 0.2
 _MAX_WAITING_BYTES = 256 << 20

@@ -33,6 +33,15 @@ CREATE TABLE messages(
 CREATE INDEX timestamp_idx ON messages (timestamp ASC);
 INSERT INTO schema VALUES (4, 'prb_net_ros');
 """
+_FOREVER = {"sec": 9223372036, "nsec": 854775807}
+# Keep last, reliable, transient local, with automatic liveliness, in version 8's numbers.
+_LATCHED = yaml.safe_dump(
+    [
+        {"history": 1, "depth": 100, "reliability": 1, "durability": 1, "liveliness": 1}
+        | {name: dict(_FOREVER) for name in ("deadline", "lifespan", "liveliness_lease_duration")}
+        | {"avoid_ros_namespace_conventions": False}
+    ]
+)
 
 
 class BagWriter:
@@ -56,15 +65,15 @@ class BagWriter:
             "name": topic.name,
             "type": topic.type_name,
             "serialization_format": "cdr",
-            # Playback then offers the default, which every subscriber accepts.
-            "offered_qos_profiles": "",
+            # Without one, playback offers the default, which every volatile subscriber accepts.
+            "offered_qos_profiles": _LATCHED if topic.latched else "",
             "type_description_hash": digest,
         }
         with self._db:
             if all(other.type_name != topic.type_name for other in self._topics):
                 self._db.execute(
                     "INSERT INTO message_definitions VALUES (NULL, ?, ?, ?, ?)",
-                    (*topic[1:], digest),
+                    (topic.type_name, topic.encoding, topic.definition, digest),
                 )
             query = "INSERT INTO topics VALUES (NULL, ?, ?, ?, ?, ?)"
             self._ids[topic] = self._db.execute(query, list(entry.values())).lastrowid

@@ -1,5 +1,6 @@
 """Commands that make dataset, trajectory and parameter files."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -8,19 +9,20 @@ from prb_net_ros.cli.options import Arguments, Parser
 from prb_net_ros.data import convert as conversion
 from prb_net_ros.data import excitation
 from prb_net_ros.data.dataset import write_dataset
-from prb_net_ros.errors import FileError
-from prb_net_ros.files import check_writable
+from prb_net_ros.errors import FileError, SettingError
+from prb_net_ros.files import check_writable, numbered, write_text
 from prb_net_ros.geometry.motion import STEP_S
-from prb_net_ros.settings import Rig, from_parameters, read_parameters, write_parameters
+from prb_net_ros.parameter_files import read_all, write_parameters
+from prb_net_ros.settings import Rig, from_parameters
+
+_EXCITED_S, _GOAL_S, _SIMULATED_S = 60.0, 30.0, 30.0
+_PAPER_MOUNT = "paper_mount"
+_LONGEST_ARGUMENT = 128 * 1024  # Linux's limit
 
 
 def _read_bag(args: Arguments) -> tuple[Any, Rig]:
-    from prb_net_ros.bags.reader import PARAMETERS_FILE, read_streams
-
     options.check_output(args.out, args.bag)
-    stored = (args.bag if args.bag.is_dir() else args.bag.parent) / PARAMETERS_FILE
-    rig = options.given_settings(Rig, args, read_parameters(stored) if stored.is_file() else None)
-    return read_streams(args.bag, rig), rig
+    return options.read_bag(args.bag, args)
 
 
 def convert(args: Arguments) -> None:
@@ -30,12 +32,16 @@ def convert(args: Arguments) -> None:
     recorder brings its calibration along; --params overrides it. At a long occlusion the
     output is split into OUT.csv, OUT_2.csv and so on.
     """
-    recordings, report = conversion.convert(*_read_bag(args), args.cutoff, args.max_gap)
+    recordings, report, problem = conversion.convert(*_read_bag(args), args.cutoff, args.max_gap)
     print("\n".join(report))
+    if problem and args.strict:
+        raise FileError(f"nothing was written: {problem}")
     for number, recording in enumerate(recordings, 1):
-        path = options.numbered(args.out, number)
+        path = numbered(args.out, number)
         write_dataset(path, recording)
         print(f"wrote:      {path} ({len(recording) * STEP_S:.1f} s)")
+    if problem:
+        print(f"prb-net: WARNING: do not learn from this file: {problem}", file=sys.stderr)
 
 
 def calibrate(args: Arguments) -> None:
@@ -52,30 +58,66 @@ def calibrate(args: Arguments) -> None:
     print("\n".join(result.report))
     if any(name.startswith("mocap") for name in result.undetermined):
         raise FileError("this take does not determine the mocap's frame, so nothing was written")
-    found = {f"{role}.topic": topic.name for role, topic in streams.topics.items()}
-    write_parameters(args.out, result.rig.parameters() | found)
+    write_parameters(args.out, result.rig.calibration())
     print(f"wrote {args.out}")
 
 
-def _trajectory(args: Arguments, step_s: float) -> excitation.Trajectory:
-    check_writable(args.out)
-    start = tuple(args.start)
-    return excitation.excite(args.duration, args.amplitude, step_s, args.seed, start, args.highest)
+def _trajectory(
+    args: Arguments, step_s: float, start: Any, duration_s: float
+) -> excitation.Trajectory:
+    start = tuple(start or excitation.READY_RAD)
+    return excitation.excite(
+        args.duration or duration_s, args.amplitude, step_s, args.seed, start, args.highest
+    )
+
+
+def _present_pose(args: Arguments) -> tuple[Any, str]:
+    """The joints' angles and the prefix of their names."""
+    rig = options.given_settings(Rig, args)
+    if args.start:
+        return args.start, rig.robot_joint_prefix or "panda_"
+    from prb_net_ros.ros.tools.listening import present_joints
+
+    return present_joints(rig, args.ros_args)
 
 
 def excite(args: Arguments) -> None:
-    """Write a smooth, rich joint trajectory for your own controller to run.
+    """Write a smooth, rich joint trajectory for the arm to run.
 
-    The CSV has t, q_1..7, dq_1..7 and ddq_1..7. It starts and ends at rest and uses at most
-    80% of the Panda's limits. It knows nothing of obstacles or of how far the rod will swing:
-    begin with a small amplitude.
+    It starts and ends at rest and uses at most 80% of the Panda's limits. It knows nothing of
+    obstacles or of how far the rod will swing: begin with a small amplitude.
+
+    The CSV has t, q_1..7, dq_1..7 and ddq_1..7. With --goal it is a goal for a joint trajectory
+    controller instead, which starts where the arm now stands:
+
+      ros2 action send_goal /CONTROLLER/follow_joint_trajectory \\
+        control_msgs/action/FollowJointTrajectory "$(prb-net excite --goal)"
     """
-    trajectory = _trajectory(args, 1 / args.rate)
-    trajectory.write(args.out)
-    reached_rad = abs(trajectory.joints[0] - args.start).max()
-    usage = trajectory.limit_usage()
+    if args.out:
+        check_writable(args.out)
+    elif not args.goal:
+        raise SettingError("give --out, or --goal to print a goal")
+    if args.goal:
+        start, prefix = _present_pose(args)
+        trajectory = _trajectory(args, 0.002, start, _GOAL_S)
+        names = [f"{prefix.rstrip('_')}_joint{k}".lstrip("_") for k in range(1, 8)]
+        goal = trajectory.as_goal(names, min(0.1, 1 / (5 * args.highest)))
+        if len(goal) >= _LONGEST_ARGUMENT:
+            raise SettingError(
+                "the goal would be too long for a command line; lower --duration or --highest"
+            )
+        write_text(args.out, goal) if args.out else print(goal, end="")
+    else:
+        trajectory = _trajectory(args, 1 / args.rate, args.start, _EXCITED_S)
+        trajectory.write(args.out)
+    reached_rad, usage = (
+        abs(trajectory.joints[0] - trajectory.joints[0, 0]).max(),
+        trajectory.limit_usage(),
+    )
+    summary = f"joints move up to {reached_rad:.2f} rad, at {usage:.0%} of the limits"
     print(
-        f"wrote {args.out}: joints move up to {reached_rad:.2f} rad, at {usage:.0%} of the limits"
+        f"wrote {args.out}: {summary}" if args.out else summary,
+        file=sys.stdout if args.out else sys.stderr,
     )
 
 
@@ -87,26 +129,31 @@ def simulate(args: Arguments) -> None:
     from prb_net_ros.learning.physical.rod import read_rod
     from prb_net_ros.learning.physical.simulate import simulate_arm
 
-    mount = from_parameters(Rig, read_parameters(args.params)).mount
-    trajectory = _trajectory(args, STEP_S)
+    check_writable(args.out)
+    mount = from_parameters(Rig, read_all(args.params or [_PAPER_MOUNT])).mount
+    trajectory = _trajectory(args, STEP_S, args.start, _SIMULATED_S)
     recording = simulate_arm(
         read_rod(args.rod), trajectory, mount, args.elements, not args.no_twist
     )
     write_dataset(args.out, recording)
-    print(f"wrote {args.out}: {args.duration:g} s of simulated data")
+    print(f"wrote {args.out}: {recording.time_s[-1]:g} s of simulated data")
 
 
-def _add_motion(parser: Parser, duration_s: float, amplitude_rad: float) -> None:
-    options.add_out(parser, "the CSV file to write")
-    options.add_number(parser, "--duration", duration_s, 4, 3600, "seconds")
+def _add_motion(parser: Parser, durations: str, amplitude_rad: float, start: str) -> None:
+    parser.add_argument(
+        "--duration",
+        type=options.between(4, 3600),
+        metavar="N",
+        help=f"seconds (default {durations})",
+    )
     options.add_number(
         parser, "--amplitude", amplitude_rad, 0.001, 1.5, "most radians from the start"
     )
     options.add_number(parser, "--highest", 1.5, 0.2, 10, "the highest frequency, in Hz")
     options.add_number(parser, "--seed", 0, 0, 2**31, "another seed gives another motion")
     parser.add_argument(
-        "--start", nargs=7, type=options.between(-7, 7), default=excitation.READY_RAD, metavar="Q",
-        help="joint angles to start and end at (default: Franka's ready pose)",
+        "--start", nargs=7, type=options.between(-7, 7), metavar="Q",
+        help=f"joint angles to start and end at (default: {start})",
     )  # fmt: skip
 
 
@@ -118,28 +165,34 @@ def _add_bag(parser: Parser, output: str) -> None:
 
 def register(commands: Any) -> None:
     """Add these commands."""
-    parser = options.command(commands, excite)
-    _add_motion(parser, 60.0, 0.15)
+    parser = options.command(commands, excite, takes_ros_args=True)
+    options.add_out(parser, "the file to write; a goal is otherwise printed", required=False)
+    parser.add_argument("--goal", action="store_true", help="write a FollowJointTrajectory goal")
+    _add_motion(
+        parser,
+        f"{_EXCITED_S:g}; {_GOAL_S:g} for a goal",
+        0.15,
+        "Franka's ready pose; for a goal, the present one",
+    )
+    options.add_rig(parser)
     options.add_number(parser, "--rate", 1000.0, 50, 1000, "rows per second")
 
     parser = options.command(commands, calibrate)
     _add_bag(parser, "the parameter file to write")
-    parser.add_argument(
-        "--length", type=options.between(0.05, 20), help="clamp to marker, in metres"
-    )
+    options.add_length(parser)
 
     parser = options.command(commands, convert)
     _add_bag(parser, "the dataset file to write")
     options.add_number(parser, "--cutoff", conversion.CUTOFF_HZ, 1, 50, "of the low-pass, in Hz")
     options.add_number(parser, "--max-gap", conversion.MAX_GAP_S, 0.01, 1, "seconds to bridge")
+    parser.add_argument(
+        "--strict", action="store_true", help="write nothing if the physical check fails"
+    )
 
     parser = options.command(commands, simulate)
     parser.add_argument("rod", help="a shipped name or a rod file")
-    _add_motion(parser, 30.0, 0.3)
-    parser.add_argument(
-        "--params",
-        default="paper_mount",
-        help="a parameter file with the mount (default %(default)s)",
-    )
+    options.add_out(parser, "the CSV file to write")
+    _add_motion(parser, f"{_SIMULATED_S:g}", 0.3, "Franka's ready pose")
+    options.add_params(parser, _PAPER_MOUNT)
     options.add_number(parser, "--elements", 7, 1, 64, "joints of the chain")
     parser.add_argument("--no-twist", action="store_true", help="the paper's two-axis joints")

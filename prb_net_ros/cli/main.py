@@ -6,23 +6,25 @@ import signal
 import sys
 from collections.abc import Sequence
 
+from prb_net_ros import __version__
 from prb_net_ros.errors import PrbNetError
 
-_TRAINING_MODULES = ("jax", "jaxlib", "equinox", "optax", "onnx", "tqdm")
+_TRAINING_MODULES = ("jax", "jaxlib", "equinox", "optax", "tqdm")
 
 
 def build_parser() -> argparse.ArgumentParser:
     """Every command."""
-    from prb_net_ros.cli import data_commands, model_commands, ros_commands
+    from prb_net_ros.cli import data_commands, fit_command, model_commands, ros_commands
 
     parser = argparse.ArgumentParser(
         prog="prb-net",
         description="Forecast a flexible rod held by a Franka Panda.",
-        epilog="New here? Try `prb-net demo`. For your own rod: excite, recorder, calibrate, "
-        "convert, train. `prb-net COMMAND --help` explains each.",
+        epilog="New here? Try `prb-net demo`. For your own rod: excite, recorder, fit. "
+        "`prb-net COMMAND --help` explains each.",
     )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for module in (ros_commands, data_commands, model_commands):
+    for module in (ros_commands, fit_command, data_commands, model_commands):
         module.register(commands)
     return parser
 
@@ -50,6 +52,8 @@ def run(arguments: Sequence[str]) -> int:
         return int(args.run(args) or 0)
     except PrbNetError as error:
         print(f"prb-net: {error}", file=sys.stderr)
+    except MemoryError:
+        print("prb-net: out of memory; split the input into shorter files", file=sys.stderr)
     except ModuleNotFoundError as error:
         print(f"prb-net: {_missing(str(error.name).partition('.')[0])}", file=sys.stderr)
     return 1
@@ -58,6 +62,8 @@ def run(arguments: Sequence[str]) -> int:
 def main(command: Sequence[str] = ()) -> None:
     """`prb-net`."""
     signals = []
+    # Our matrices are small: more threads would only spin, on cores that a controller needs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
     def interrupt(number: int, _: object) -> None:
         signals.append(number)

@@ -1,6 +1,7 @@
 """Commands that make and use models."""
 
 import json
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,8 @@ from prb_net_ros.data.table import write_table
 from prb_net_ros.errors import SettingError
 from prb_net_ros.evaluation.metrics import Windows
 from prb_net_ros.evaluation.offline import forecasts
-from prb_net_ros.files import write_text
+from prb_net_ros.files import check_writable, numbered, write_text
+from prb_net_ros.learning import defaults
 from prb_net_ros.model.card import ARCHITECTURES
 from prb_net_ros.model.runtime import Model
 
@@ -68,7 +70,7 @@ def evaluate(args: Arguments) -> None:
             results += [{**about, "mode": mode, **scores} for mode, scores in modes.items()]
     if args.plot:
         for number, windows in enumerate(runs, 1):
-            path = options.numbered(args.plot, number)
+            path = numbered(args.plot, number)
             plots.save(report.figure(windows, model.name), path)
     if args.html:
         report.write_page(args.html, model.name, model.card.summary(), results, runs)
@@ -84,9 +86,9 @@ def identify(args: Arguments) -> None:
     Motion reveals stiffness and damping per unit of mass only. Give --rod with the true
     diameters and density to get a true modulus.
     """
+    from prb_net_ros.fitting.suitability import learnable
     from prb_net_ros.learning.physical import identify as fitting
     from prb_net_ros.learning.physical.rod import read_rod, write_rod
-    from prb_net_ros.learning.workflow import learnable
 
     if args.out:
         options.check_output(args.out, *args.files)
@@ -113,8 +115,8 @@ def _recipe(args: Arguments, **extra: Any) -> Any:
 def train(args: Arguments) -> None:
     """Train a model on dataset files and write it as one ONNX file.
 
-    The default architecture fits a simulator to the recordings and learns from both; it takes
-    about half an hour on two cores, and --steps 3000 a third of that. If interrupted, the same
+    Try `fit` first. The default architecture starts from the same general network, fits a
+    simulator to the recordings and learns from both, in a few minutes. If interrupted, the same
     command resumes from its checkpoint. An existing OUT is replaced only on success.
     """
     from prb_net_ros.learning import workflow
@@ -128,6 +130,25 @@ def train(args: Arguments) -> None:
     card = workflow.train(recordings, validation, recipe, args.out, args.simulated, args.credit)
     error_cm = 100 * card.scores["position_rmse_m"]
     print(f"wrote {args.out}: {card.summary()}\nheld-out error over 1 s: {error_cm:.2f} cm")
+
+
+def pretrain(args: Arguments) -> None:
+    """Train the general network that `fit` and `train` start from, on simulation alone.
+
+    It ships as models/general.npz, so only its developers need this. It takes about half an hour
+    on two cores. If interrupted, the same command resumes from its checkpoint.
+    """
+    from prb_net_ros.learning.general.training import train_general
+    from prb_net_ros.learning.networks.optimise import Schedule
+
+    check_writable(args.out)
+    folder = args.out.with_name(
+        f"{args.out.stem}.{args.steps}_{args.batches}_{args.seed}.checkpoint"
+    )
+    schedule = Schedule(args.steps, defaults.GENERAL_SCHEDULE[1], args.seed, folder / "net.eqx")
+    train_general(args.out, args.batches, schedule)
+    shutil.rmtree(folder)
+    print(f"wrote {args.out}")
 
 
 def compare(args: Arguments) -> None:
@@ -162,15 +183,19 @@ def _add_recordings(parser: Parser, needs_rod: bool = False) -> None:
 
 
 def _add_schedule(parser: Parser) -> None:
+    steps, rate = (
+        f"default {ours:g}; {papers:g} for the paper's models"
+        for ours, papers in zip(defaults.TRACKER_SCHEDULE, defaults.PAPER_SCHEDULE, strict=True)
+    )
     parser.add_argument(
         "--steps",
         type=options.between(10, 1e7, int),
-        help="default 30000; 4000 for the paper's models",
+        help=steps,
     )
     parser.add_argument(
         "--learning-rate",
         type=options.between(1e-6, 1e6),
-        help="default 0.002; 0.005 for the paper's",
+        help=rate,
     )
     options.add_number(parser, "--seed", 0, 0, 2**31, "of every random choice")
     parser.add_argument(
@@ -205,6 +230,14 @@ def register(commands: Any) -> None:
     options.add_number(parser, "--elements", 7, 1, 32, "joints of the paper's models")
     options.add_number(parser, "--alpha-q", 1.0, 0, 100, "their penalty on joint angles and rates")
 
+    parser = options.command(commands, pretrain)
+    options.add_out(parser, "the .npz file to write")
+    options.add_number(
+        parser, "--steps", defaults.GENERAL_SCHEDULE[0], 10, 1e7, "of gradient descent"
+    )
+    options.add_number(parser, "--batches", defaults.GENERAL_BATCHES, 1, 2000, "of 64 random rods")
+    options.add_number(parser, "--seed", 0, 0, 2**31, "of every random choice")
+
     parser = options.command(commands, predict)
     parser.add_argument("file", type=Path, help="a dataset file")
     options.add_model(parser)
@@ -221,7 +254,7 @@ def register(commands: Any) -> None:
         type=options.between(0.004, 60),
         default=[1.0],
         metavar="S",
-        help="seconds (default 1)",
+        help="seconds (default %(default)s)",
     )
     parser.add_argument("--live", action="store_true", help="also score the live pipeline")
     parser.add_argument("--json", action="store_true", help="print JSON instead of a table")

@@ -9,7 +9,8 @@ from typing import Any
 
 from prb_net_ros.errors import FileError
 from prb_net_ros.files import check_writable
-from prb_net_ros.settings import DEFAULT_MODEL, Kind, from_parameters, read_parameters
+from prb_net_ros.parameter_files import PREDICTOR, read_all, read_parameters
+from prb_net_ros.settings import DEFAULT_MODEL, Kind, Rig, from_parameters
 
 Arguments = argparse.Namespace
 Parser = argparse.ArgumentParser
@@ -64,9 +65,14 @@ def add_model(parser: Parser) -> None:
     )
 
 
-def add_out(parser: Parser, text: str) -> None:
+def add_out(parser: Parser, text: str, required: bool = True) -> None:
     """--out."""
-    parser.add_argument("--out", type=Path, required=True, help=text)
+    parser.add_argument("--out", type=Path, required=required, help=text)
+
+
+def add_length(parser: Parser) -> None:
+    """--length."""
+    parser.add_argument("--length", type=between(0.05, 20), help="clamp to marker, in metres")
 
 
 def check_output(out: Path, *inputs: Path) -> None:
@@ -78,27 +84,44 @@ def check_output(out: Path, *inputs: Path) -> None:
     check_writable(out)
 
 
-def numbered(out: Path, number: int) -> Path:
-    """The name of one of several outputs: OUT, OUT_2, OUT_3 and so on."""
-    return out if number == 1 else out.with_stem(f"{out.stem}_{number}")
+def add_params(parser: Parser, default: str = "") -> None:
+    """--params, spelt as the launch argument is."""
+    text = "parameter files or shipped names such as vicon_bridge, separated by commas or repeated"
+    parser.add_argument(
+        "--params",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help=text + f" (default {default})" * bool(default),
+    )
 
 
 def add_rig(parser: Parser) -> None:
     """The options that say which topics to read and how."""
-    parser.add_argument(
-        "--params", action="append", default=[], metavar="FILE",
-        help="a parameter file, or a shipped name such as vicon_bridge; may be repeated",
-    )  # fmt: skip
+    add_params(parser)
     parser.add_argument("--robot-topic", help="needed only if several topics could be the robot")
     parser.add_argument("--tip-topic", help="needed only if several topics could be the tip")
     parser.add_argument("--tip-name", help="the marker, body or frame on a topic with several")
 
 
+def read_params(args: Arguments, node: str = PREDICTOR) -> dict[str, Any]:
+    """The values in the files of --params, for the namespace among the ROS arguments."""
+    spaces = [text.partition(":=")[2] for text in args.ros_args if text.startswith("__ns:=")]
+    return read_all(args.params, node, spaces[-1] if spaces else "")
+
+
+def read_bag(path: Path, args: Arguments) -> tuple[Any, Rig]:
+    """A bag's streams, and the rig: that of a take of our recorder, overridden by the options."""
+    from prb_net_ros.bags.reader import PARAMETERS_FILE, read_streams
+
+    stored = (path if path.is_dir() else path.parent) / PARAMETERS_FILE
+    rig = given_settings(Rig, args, read_parameters(stored) if stored.is_file() else None)
+    return read_streams(path, rig), rig
+
+
 def given_settings(kind: type[Kind], args: Arguments, stored: dict[str, Any] | None = None) -> Kind:
     """From `stored`, overridden by the parameter files, overridden by the options."""
-    values = dict(stored or {})
-    for name in args.params:
-        values |= read_parameters(name)
+    values = {**(stored or {}), **read_params(args)}
     flags = {
         "robot.topic": args.robot_topic,
         "tip.topic": args.tip_topic,

@@ -6,8 +6,9 @@ from typing import Any
 
 from prb_net_ros.cli import options
 from prb_net_ros.cli.options import Arguments
-from prb_net_ros.files import check_writable, shipped
-from prb_net_ros.settings import Settings
+from prb_net_ros.files import shipped
+from prb_net_ros.parameter_files import REPLAY
+from prb_net_ros.settings import AUTO, Settings
 
 
 def demo_recording() -> Path:
@@ -15,29 +16,30 @@ def demo_recording() -> Path:
     return shipped("config") / "demo" / "simulated_foam.csv"
 
 
+def _unknown_rod() -> Path:
+    return demo_recording().with_name("simulated_unknown_rod.csv")
+
+
 def demo(args: Arguments) -> None:
     """Replay a recording into the predictor over ROS 2 and score the forecasts.
 
-    Both run as separate processes, in a DDS domain of their own on this machine.
-    Without a file, a simulated recording of the foam rod is played.
+    Both run as separate processes, in a DDS domain of their own on this machine. Without a file,
+    a simulated recording of the foam rod is played, once with its plan and once without. With
+    --learn, the node is given no model and learns a rod that MuJoCo simulated.
     """
-    from prb_net_ros.data.dataset import read_dataset
-    from prb_net_ros.evaluation import plots
-    from prb_net_ros.evaluation.metrics import Windows, rms
-    from prb_net_ros.model.runtime import Model
-    from prb_net_ros.ros.tools.demo import watch
+    from prb_net_ros.ros.tools import demo as show
 
-    path, model = args.file or demo_recording(), Model.load(args.model)
-    offline_m = Windows.run(model, read_dataset(path), 1.0).scores()["position_rmse_m"]
-    check_writable(args.plot)
-    watched = watch(path, args.model, not args.no_plan)
-    errors, how = watched.errors(), "without a plan" if args.no_plan else "with a plan"
-    live_m, name = float(rms(errors)), path.name + " (simulated data)" * (args.file is None)
-    title = f"{model.name} on {name}, live {how}"
-    plots.save(plots.forecast_figure(title, watched.tip, watched.forecasts, errors), args.plot)
-    print(f"\n{title}\n  {watched.rate_hz:.0f} forecasts a second, {len(errors)} of them scored")
-    print(f"  live 1 s error:    {100 * live_m:.2f} cm ({live_m / offline_m:.2f} times offline)")
-    print(f"  offline 1 s error: {100 * offline_m:.2f} cm\n  plot: {args.plot}")
+    page = args.html or args.plot.with_suffix(".html")
+    for path in (args.plot, page):
+        options.check_output(path, *filter(None, [args.file]))
+    if args.learn or args.model == AUTO:
+        path = args.file or _unknown_rod()
+        show.learning(path, not args.no_plan, args.file is None, args.plot)
+    else:
+        plans = [False] if args.no_plan else [True, False]
+        show.forecasting(
+            args.file or demo_recording(), args.model, plans, args.file is None, args.plot, page
+        )
 
 
 def predictor(args: Arguments) -> None:
@@ -71,8 +73,15 @@ def replay(args: Arguments) -> None:
     from prb_net_ros.ros.tools import replay as node
 
     recording = read_dataset(args.file or demo_recording())
+    given = options.read_params(args, REPLAY)
     node.main(
-        recording, args.plan * args.plan_ahead, args.noise, args.loop, args.wait, args.ros_args
+        recording,
+        args.plan * args.plan_ahead,
+        args.noise,
+        args.loop,
+        args.wait,
+        given,
+        args.ros_args,
     )
 
 
@@ -91,11 +100,27 @@ def doctor(args: Arguments) -> int:
     return 0 if examination.healthy else 1
 
 
+def _rival() -> Any:
+    """The aluminium rod, which MuJoCo can model exactly: our model of it, and its beam."""
+    from prb_net_ros.evaluation.mujoco_chain import Beam
+    from prb_net_ros.learning.physical.rod import read_rod
+    from prb_net_ros.model.runtime import Model
+
+    rod = read_rod("aluminium")
+    stiffness, lag_s = (
+        rod.youngs_modulus_pa * rod.second_moment_m4,
+        rod.viscosity_pa_s / rod.youngs_modulus_pa,
+    )
+    return Model.load("aluminium_rod"), Beam(
+        rod.length_m, rod.mass_kg_m, stiffness, lag_s, rod.outer_diameter_m
+    )
+
+
 def bench(args: Arguments) -> None:
     """Measure speed, latency, CPU and memory, each beside its baseline.
 
     Run it on an idle machine. The node is measured if ROS 2 is installed, and with Franka
-    state messages too if franka_msgs is.
+    state messages too if franka_msgs is. Where MuJoCo is, a chain of it is timed beside ours.
     """
     from importlib.util import find_spec
 
@@ -103,11 +128,15 @@ def bench(args: Arguments) -> None:
     from prb_net_ros.evaluation import bench as measures
 
     recording = read_dataset(demo_recording())
-    results = measures.measure_model(args.model, recording)
+    results = measures.measure_model(
+        args.model, recording, _rival() if find_spec("mujoco") else None
+    )
     if args.seconds and find_spec("rclpy"):
         from prb_net_ros.ros.tools.bench import measure_nodes
 
-        results |= measure_nodes(args.model, recording, args.seconds, args.soak * 60)
+        results |= measure_nodes(
+            args.model, recording, read_dataset(_unknown_rod()), args.seconds, args.soak * 60
+        )
     print(json.dumps(results, indent=2) if args.json else measures.describe(results))
 
 
@@ -117,14 +146,17 @@ def register(commands: Any) -> None:
     parser = options.command(commands, demo)
     parser.add_argument("file", nargs="?", type=Path, help=file_help)
     options.add_model(parser)
-    parser.add_argument("--no-plan", action="store_true", help="leave the base's future unknown")
+    parser.add_argument("--no-plan", action="store_true", help="play only without a plan")
     parser.add_argument("--plot", type=Path, default=Path("demo.png"), help="default %(default)s")
+    parser.add_argument("--html", type=Path, help="the animated report (default: beside the plot)")
+    parser.add_argument("--learn", action="store_true", help="learn an unknown rod live")
 
     options.command(commands, predictor, takes_ros_args=True)
     options.command(commands, recorder, takes_ros_args=True)
 
     parser = options.command(commands, replay, takes_ros_args=True)
     parser.add_argument("file", nargs="?", type=Path, help=file_help)
+    options.add_params(parser)
     parser.add_argument("--plan", action="store_true", help="also publish the coming motion")
     parser.add_argument("--loop", action="store_true", help="start again at the end")
     options.add_number(

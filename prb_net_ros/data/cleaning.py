@@ -1,19 +1,20 @@
 """A bag's two streams on one clock, without the samples that drivers get wrong."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from prb_net_ros.bags.reader import Streams
+from prb_net_ros.bags.reader import ARRIVAL, STAMP, VALUES, Streams
+from prb_net_ros.data import timing
 from prb_net_ros.data.smoothing import smooth
 from prb_net_ros.errors import FileError
-from prb_net_ros.estimation import clock
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.settings import Rig
 
 MIN_PIECE_S = 0.5
-_CLOCK_STEP_S, _CLOCK_WINDOW_S = 0.5, 2.0
+_STRAY_S, _FARTHEST = 10.0, 1e6
 _JUMP_M, _FASTEST_M_S = 0.03, 8.0
 _SWAP_S = 0.5
 _SPIKE_M, _SPIKE_CUTOFF_HZ = 0.004, 12.0
@@ -43,55 +44,33 @@ class Track:
         return [s for s in spans if s.stop - s.start > 5 and np.ptp(self.time_s[s]) >= MIN_PIECE_S]
 
 
-def _shift_s(arrival_s: Array, stamp_s: Array, max_latency_s: float) -> Array:
-    """What to add to stamps of one clock: its offset if it has one, and its drift."""
-    delay_s = arrival_s - stamp_s
-    window = np.floor((arrival_s - arrival_s[0]) / _CLOCK_WINDOW_S)
-    starts = np.flatnonzero(np.diff(window, prepend=-1))
-    floors_s, at_s = np.minimum.reduceat(delay_s, starts), arrival_s[starts] - arrival_s[0]
-    half = len(starts) // 2
-    slope = 0.0
-    if half > 1:
-        slope = float(
-            np.median((floors_s[-half:] - floors_s[:half]) / (at_s[-half:] - at_s[:half]))
-        )
-    slope *= abs(slope) * np.ptp(arrival_s) > clock.DRIFT_NOTICED_S
-    drift_s = slope * (stamp_s - stamp_s[0])
-    offset_s = float(np.median(np.minimum.reduceat(delay_s - drift_s, starts)))
-    return drift_s + (0.0 if clock.is_latency(offset_s, max_latency_s) else offset_s)
-
-
-def _align(arrival_s: Array, stamp_s: Array, max_latency_s: float) -> tuple[Array, Array]:
-    """Times on the recorder's clock, and the shifts that took the stamps there."""
-    unset = np.isnan(stamp_s) | (np.ptp(stamp_s) == 0)
-    stamp_s = np.where(unset, arrival_s, stamp_s)
-    # A recorder that stalls also changes the delay, but its stamps still follow one another.
-    steps = (abs(np.diff(arrival_s - stamp_s)) > _CLOCK_STEP_S) & (
-        abs(np.diff(stamp_s)) > _CLOCK_STEP_S
-    )
-    parts = np.split(np.arange(len(stamp_s)), np.flatnonzero(steps) + 1)
-    shift_s = np.concatenate([_shift_s(arrival_s[p], stamp_s[p], max_latency_s) for p in parts])
-    return stamp_s + shift_s, shift_s
-
-
-def _track(rows: Array, time_s: Array, offset_s: float) -> Track:
+def _track(rows: Array, time_s: Array, offset_s: float, what: str) -> Track:
     order = np.argsort(time_s, kind="stable")
-    changes = np.diff(np.nan_to_num(rows[order, 1:5]), axis=0).any(1)
-    order = order[np.append(True, changes) | np.isnan(rows[order, 1])]
-    time_s, bursty = time_s[order], (np.diff(time_s[order]) < 1e-4).mean() > 0.02
-    if bursty or np.isnan(rows[:, 1]).all():
-        time_s = np.fromiter(map(clock.BurstSpreader(), time_s.tolist()), float)
-    return Track(time_s, rows[order, 2:], np.zeros(len(order), bool), len(rows), offset_s, bursty)
+    stamp_s, values = rows[order, STAMP], rows[order, VALUES]
+    track = Track(time_s[order], values, np.zeros(len(rows), bool), len(rows), offset_s, False)
+    same = (np.diff(stamp_s) == 0) & (values[1:, :3] == values[:-1, :3]).all(1)
+    _keep(track, np.append(True, ~same | (np.ptp(stamp_s) == 0)) & ~_strays(track.time_s), what)
+    unstamped = bool(np.isnan(stamp_s).all())
+    track.time_s, good, track.bursty = timing.spread_bursts(track.time_s, unstamped)
+    _keep(track, good, what)
+    track.time_s, good = timing.skip_repeats(track.time_s, track.values[:, :7])
+    _keep(track, good, what)
+    _keep(track, np.append(True, track.time_s[1:] > np.maximum.accumulate(track.time_s)[:-1]), what)
+    return track
+
+
+def _strays(time_s: Array) -> Array:
+    """Sorted times that have hardly any neighbours, as damage leaves them."""
+    group = np.cumsum(np.append(True, ~(np.diff(time_s) < _STRAY_S)))
+    return np.asarray(np.bincount(group)[group] < 5)
 
 
 def _keep(track: Track, good: Array, what: str) -> None:
     if good.sum() < 10:
         raise FileError(f"only {good.sum()} of the {what}'s {track.messages} samples are usable")
-    track.time_s, track.values, track.jumps = (
-        track.time_s[good],
-        track.values[good],
-        track.jumps[good],
-    )
+    if not good.all():
+        track.time_s, track.jumps = track.time_s[good], track.jumps[good]
+        track.values = track.values[good]
 
 
 def _drop_excursions(track: Track, what: str) -> None:
@@ -112,7 +91,7 @@ def _drop_excursions(track: Track, what: str) -> None:
 
 def _drop_spikes(track: Track) -> None:
     good = np.ones(len(track.time_s), bool)
-    for piece in track.pieces(0.1):
+    for piece in track.pieces(0.1) if track.rate_hz() > 4 * _SPIKE_CUTOFF_HZ else ():
         time_s, values = track.time_s[piece], track.values[piece]
         for _ in range(3):
             fit = smooth(time_s[good[piece]], values[good[piece]], _SPIKE_CUTOFF_HZ)
@@ -130,24 +109,56 @@ def _frozen(track: Track) -> Array:
     return np.asarray((moves_m == 0) & (np.maximum(step_after_m, step_before_m) > 0.001))
 
 
-def clean(streams: Streams, rig: Rig) -> tuple[Track, Track]:
-    """The robot's and the tip's track. The tip stays in the mocap's frame, with its delay."""
-    (arrival_s, stamp_s), tips = streams.robot[:, :2].T, streams.tip
-    time_s, shift_s = _align(arrival_s, stamp_s, clock.ROBOT_MAX_LATENCY_S)
-    robot = _track(streams.robot, time_s, -float(np.median(shift_s)))
-    # If both streams share a foreign clock, the robot's shift keeps their relation.
-    shared_s = shift_s[np.minimum(np.searchsorted(arrival_s, tips[:, 0]), len(shift_s) - 1)]
-    time_s, shift_s = _align(tips[:, 0], tips[:, 1] + shared_s, rig.tip_max_latency)
-    tip = _track(tips, time_s, -float(np.median(shift_s)))
+def _times(rows: Array) -> timing.Times:
+    return timing.Times(rows[:, ARRIVAL], rows[:, STAMP])
 
-    size = np.linalg.norm(robot.values[:, 3:7], axis=1)
-    _keep(robot, np.isfinite(robot.values[:, :3]).all(1) & (abs(size - 1) < 0.1), "robot")
+
+def _timed(rows: Array) -> Array:
+    unknown = np.isnan(rows[:, ARRIVAL]) & np.isnan(rows[:, STAMP])
+    return rows[~unknown] if unknown.any() and not unknown.all() else rows
+
+
+def _marker(rows: Array, timeline: timing.Timeline, rig: Rig, what: str, topic: str) -> Track:
+    rows = _timed(rows)
+    track = _track(rows, *timeline.place(_times(rows), rig.tip_max_latency), what)
+    _keep(track, np.asarray((abs(track.values) < _FARTHEST).all(1) & track.values.any(1)), what)
+    _keep(track, ~_frozen(track), what)
+    if np.median(np.linalg.norm(track.values, axis=1)) > 100:
+        raise FileError(f"{topic} seems to be in millimetres, not metres; set mocap.unit to mm")
+    _drop_excursions(track, what)
+    _drop_spikes(track)
+    return track
+
+
+class Tracks(NamedTuple):
+    """The markers stay in the mocap's frame, with their delay. `speed` is that of the stamps."""
+
+    robot: Track
+    tip: Track
+    middle: Track | None = None
+    speed: float = 1.0
+
+
+def clean(streams: Streams, rig: Rig) -> Tracks:
+    """Every stream's good samples."""
+    try:
+        return _clean(streams, rig)
+    except FileError as error:
+        raise FileError("; ".join([str(error), *streams.warnings])) from error
+
+
+def _clean(streams: Streams, rig: Rig) -> Tracks:
+    rows = _timed(streams.robot)
+    timeline = timing.Timeline(_times(rows))
+    robot = _track(rows, timeline.robot_s, timeline.offset_s, "robot")
+    _keep(robot, np.asarray((abs(robot.values[:, :7]) < _FARTHEST).all(1)), "robot")
+    _keep(robot, abs(np.linalg.norm(robot.values[:, 3:7], axis=1) - 1) < 0.1, "robot")
     _drop_excursions(robot, "robot")
     robot.values[:, 3:7] = rotations.continuous(rotations.unit(robot.values[:, 3:7]))
-    _keep(tip, np.asarray(np.isfinite(tip.values).all(1) & tip.values.any(1)), "tip")
-    _keep(tip, ~_frozen(tip), "tip")
-    if np.median(np.linalg.norm(tip.values, axis=1)) > 100:
-        raise FileError(f"{streams.topics['tip'].name} seems to be in millimetres, not metres")
-    _drop_excursions(tip, "tip")
-    _drop_spikes(tip)
-    return robot, tip
+    tip = _marker(streams.tip, timeline, rig, "tip", streams.topics["tip"].name)
+    middle = None
+    if streams.middle is not None:
+        middle = _marker(
+            streams.middle, timeline, rig, "middle marker", streams.topics["middle"].name
+        )
+    return Tracks(robot, tip, middle, timeline.speed)

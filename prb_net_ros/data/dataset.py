@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from scipy.interpolate import CubicSpline
 from prb_net_ros.data.table import Table, read_table, write_table
 from prb_net_ros.errors import FileError
 from prb_net_ros.geometry import euler
-from prb_net_ros.geometry.motion import STEP_S, Motion
+from prb_net_ros.geometry.motion import CHUNK_ROWS, STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array, unrotate
 
 MAX_DURATION_S = 4 * 3600.0
@@ -20,6 +21,7 @@ MAX_REACH_M = 20.0
 _MAX_SPEED_M_S = 100.0
 _MAX_TURN_RAD_S = 40.0
 _MAX_PERIOD_S = 0.1
+_SPLINE_REACH = 40  # rows, beyond which a cubic spline feels nothing
 
 
 def _names(*prefixes: str) -> list[str]:
@@ -141,13 +143,19 @@ def _resample(recording: Recording) -> Recording:
     elapsed_s = recording.time_s - recording.time_s[0]
     grid_s = np.arange(int(elapsed_s[-1] / STEP_S + 1e-6) + 1) * STEP_S
 
-    def at_grid(values: Array, axis: int = 0) -> Array:
-        return np.asarray(CubicSpline(elapsed_s, values, axis=axis)(grid_s))
+    def at_grid(values: Array) -> Array:
+        return np.asarray(CubicSpline(elapsed_s, values)(grid_s))
+
+    def base_at(at_s: Array) -> Motion:
+        first, last = np.searchsorted(elapsed_s, at_s[[0, -1]])
+        around = slice(max(0, first - _SPLINE_REACH), last + _SPLINE_REACH)
+        curve = CubicSpline(elapsed_s[around], recording.base[around].curve(), axis=1)
+        return Motion.from_curve(curve(at_s))
 
     middle, joints = (
         None if x is None else at_grid(x) for x in (recording.middle, recording.joints)
     )
-    base = Motion.from_curve(at_grid(recording.base.curve(), axis=1))
+    base = Motion.sampled(grid_s, base_at)
     time_s = recording.time_s[0] + grid_s
     return Recording(recording.name, time_s, base, at_grid(recording.tip), middle, joints)
 
@@ -158,7 +166,12 @@ def read_dataset(path: Path) -> Recording:
     _check_time(table)
     time_s = table.columns["t"]
     middle, joints = _optional(table, MIDDLE_COLUMNS), _optional(table, JOINT_COLUMNS)
-    base = euler.to_motion(_stack(table, BASE_COLUMNS))
+    base = Motion.sampled(
+        np.arange(len(time_s)),
+        lambda rows: euler.to_motion(
+            np.column_stack([table.columns[n][rows] for n in BASE_COLUMNS])
+        ),
+    )
     _check_units(table, base)
     recording = Recording(path.name, time_s, base, _stack(table, TIP_COLUMNS), middle, joints)
     on_grid = abs(time_s - time_s[0] - np.arange(len(time_s)) * STEP_S).max() < 1e-5
@@ -168,9 +181,20 @@ def read_dataset(path: Path) -> Recording:
 def write_dataset(path: Path, recording: Recording) -> None:
     """Write a dataset file atomically."""
     names = ["t", *BASE_COLUMNS, *TIP_COLUMNS]
-    blocks = [recording.time_s.round(6), euler.from_motion(recording.base), recording.tip]
-    for columns, values in ((MIDDLE_COLUMNS, recording.middle), (JOINT_COLUMNS, recording.joints)):
-        if values is not None:
-            names += columns
-            blocks.append(values)
-    write_table(path, names, np.column_stack(blocks))
+    names += MIDDLE_COLUMNS * (recording.middle is not None)
+    names += JOINT_COLUMNS * (recording.joints is not None)
+
+    def rows() -> Iterator[Array]:
+        angles = None
+        for first in range(0, len(recording), CHUNK_ROWS):
+            part = recording[first : first + CHUNK_ROWS]
+            base = euler.from_motion(part.base)
+            if angles is not None:
+                base[:, 3:6] += 2 * np.pi * np.rint((angles - base[0, 3:6]) / (2 * np.pi))
+            angles, optional = (
+                base[-1, 3:6],
+                [x for x in (part.middle, part.joints) if x is not None],
+            )
+            yield from np.column_stack([part.time_s.round(6), base, part.tip, *optional])
+
+    write_table(path, names, rows())

@@ -2,30 +2,43 @@
 
 import numpy as np
 
-from prb_net_ros.geometry.rotations import Array, cross, unit
+from prb_net_ros.geometry.rotations import Array
 
 SEGMENTS = 8
 ALONG = (np.arange(SEGMENTS) + 0.5) / SEGMENTS
 # How much of the tip's deflection each segment has: a cantilever's first mode, within 1%.
 DEFLECTION_SHARE = ALONG**2 * (6 - 4 * ALONG + ALONG**2) / 6 + ALONG**2 * (3 - ALONG) / 4
-_ITERATIONS = 14
+_ITERATIONS, _SETTLED = 14, 1e-5
+# Sums over the segments beyond each one, and over those up to it.
+_BEYOND, _UP_TO = np.triu(np.ones((SEGMENTS, SEGMENTS))), np.tril(np.ones((SEGMENTS, SEGMENTS)))
+_SHEAR = (_BEYOND - np.eye(SEGMENTS) / 2) / SEGMENTS
+# The first joint stands for half a segment, and carries part of that segment's own load.
+_MOMENTS = np.vstack([_BEYOND[0] / 2 - np.eye(SEGMENTS)[0] / 8, _BEYOND[1:]])
+_ANGLES = _UP_TO @ _MOMENTS / SEGMENTS**2
 
 
 def tip_of(direction: Array, loads: Array) -> Array:
-    """The tip of a rod of length one, for `loads[segment, sample, xyz]` in units of EI / L³."""
-    shear = (np.cumsum(loads[::-1], 0)[::-1] - loads / 2) / SEGMENTS
+    """The tip of a rod of length one, for `loads[segment, sample, xyz]` in units of EI / L³.
+
+    Fixed-point iteration on θ'' = −t × V, with t the tangent and V the load beyond each place.
+    """
+    # With xyz first, every operation runs along the samples.
+    shear, along = (
+        _SHEAR @ np.ascontiguousarray(np.moveaxis(loads, -1, 0)),
+        direction[:, None, None],
+    )
     # Under-relaxation keeps a soft, hanging rod from overshooting.
-    share = 1 / (1 + np.linalg.norm(shear[0], axis=-1, keepdims=True) / 9)
-    tangents = np.broadcast_to(direction, loads.shape)
+    share = 1 / (1 + np.sqrt((shear[:, :1] ** 2).sum(0)) / 9)
+    shear_along, tangents = (shear * along).sum(0), np.broadcast_to(along, shear.shape)
     for _ in range(_ITERATIONS):
-        turning = cross(tangents, shear) / SEGMENTS
-        moments = np.cumsum(turning[::-1], 0)[::-1] / SEGMENTS
-        moments[0] = moments[0] / 2 - turning[0] / (8 * SEGMENTS)
-        angles = np.cumsum(moments, 0)
-        sideways = cross(angles, direction)
-        size = np.sqrt(np.einsum("...i,...i->...", sideways, sideways) + 1e-18)[..., None]
-        tangents = unit(
-            tangents
-            + share * (np.cos(size) * direction + np.sin(size) / size * sideways - tangents)
-        )
-    return np.asarray(tangents.mean(0))
+        # (t × V) × d = V (t · d) − t (V · d)
+        sideways = _ANGLES @ (shear * (tangents * along).sum(0) - tangents * shear_along)
+        size = np.sqrt((sideways**2).sum(0) + 1e-18)
+        # tan(θ / 2) gives both the sine and the cosine.
+        half = np.tan(size / 2)
+        change = ((1 - half**2) * along + 2 * half / size * sideways) / (1 + half**2) - tangents
+        tangents = tangents + share * change
+        tangents /= np.sqrt((tangents**2).sum(0))
+        if abs(change).max() < _SETTLED:
+            break
+    return np.asarray(tangents.mean(1).T)

@@ -1,5 +1,7 @@
 """Smooth, rich joint trajectories inside the Panda's limits."""
 
+import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -53,6 +55,33 @@ class Trajectory:
         """As a CSV of t, q, dq and ddq."""
         names = ["t", *JOINT_COLUMNS, *(f"ddq_{joint}" for joint in range(1, 8))]
         write_table(path, names, np.column_stack([self.time_s.round(6), *self.joints]))
+
+    def as_goal(self, joint_names: Sequence[str], step_s: float) -> str:
+        """A `FollowJointTrajectory` goal in YAML. The controller joins its points by quintics."""
+        every, points = round(step_s / self.time_s[1]), []
+        for row in sorted({*range(every, len(self.time_s), every), len(self.time_s) - 1}):
+            seconds, milliseconds = divmod(round(1e3 * self.time_s[row]), 1000)
+            columns = zip(
+                ("positions", "velocities", "accelerations"),
+                self.joints[:, row],
+                (6, 4, 3),
+                strict=True,
+            )
+            fields = [
+                f"{name}: [{','.join(f'{x:.{digits}f}' for x in values)}]"
+                for name, values, digits in columns
+            ]
+            fields.append(f"time_from_start: {{sec: {seconds}, nanosec: {milliseconds * 10**6}}}")
+            points.append(f"  - {{{', '.join(fields)}}}")
+        return "\n".join(
+            [
+                "trajectory:",
+                f"  joint_names: {json.dumps(list(joint_names))}",
+                "  points:",
+                *points,
+                "",
+            ]
+        )
 
 
 def smooth_step(x: Array) -> Array:

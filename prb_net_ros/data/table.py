@@ -141,7 +141,7 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
     return Table(path, columns, np.concatenate(numbers))
 
 
-def write_table(path: Path, names: Sequence[str], values: Array) -> None:
+def write_table(path: Path, names: Sequence[str], values: Iterable[Array]) -> None:
     """Write a plain CSV atomically, with every digit kept."""
     with atomic(path) as partial, partial.open("w", encoding="ascii") as file:
         file.write(",".join(names) + "\n")

@@ -151,3 +151,31 @@ class StreamClock:
         self._newest_s = max(self._newest_s, stamp_s)
         self._track(delay_s, received_s)
         return self._spreader(stamp_s) + self.shift_s
+
+
+class SpeedGauge:
+    """Notices stamps that run steadily faster or slower than the receiver's clock.
+
+    A backlog or a clock step changes the delay too, but not for second after second.
+    """
+
+    def __init__(self) -> None:
+        self._window: tuple[float, float] | None = None
+        self._speeds: deque[float] = deque(maxlen=3)
+        self.speed = 1.0
+
+    def __call__(self, stamp_s: float, received_s: float) -> None:
+        """Take in one sample's times."""
+        first_stamp_s, first_received_s = self._window = self._window or (stamp_s, received_s)
+        stamped_s, waited_s = stamp_s - first_stamp_s, received_s - first_received_s
+        if abs(waited_s) < _WINDOW_S:
+            return
+        self._window = stamp_s, received_s
+        self._speeds.append(stamped_s / waited_s)
+        slowest, fastest = min(self._speeds), max(self._speeds)
+        # The further off, the sooner it is certain.
+        off = max(slowest - 1, 1 - fastest)
+        steady = len(self._speeds) > 1 and 0 < fastest < 1.5 * slowest
+        self.speed = (
+            self._speeds[-1] if steady and off > (0.2, 0.03)[len(self._speeds) == 3] else 1.0
+        )

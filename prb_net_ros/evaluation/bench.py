@@ -1,6 +1,8 @@
 """Speed of the model and of the Python interface, against the floor."""
 
 import platform
+import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +11,38 @@ import numpy as np
 from prb_net_ros.data.dataset import Recording
 from prb_net_ros.data.playback import playback
 from prb_net_ros.evaluation.live import feed
+from prb_net_ros.evaluation.mujoco_chain import Beam
 from prb_net_ros.evaluation.report import table
+from prb_net_ros.evaluation.rival import matched
 from prb_net_ros.evaluation.timing import interleaved
 from prb_net_ros.geometry.motion import STEP_S
-from prb_net_ros.live.plan import Plan
+from prb_net_ros.live.ahead.plan import Plan
 from prb_net_ros.live.predictor import Predictor
-from prb_net_ros.model.runtime import Model, TipFix, open_session
+from prb_net_ros.live.robot_track import RobotTrack
+from prb_net_ros.model.network import open_session
+from prb_net_ros.model.runtime import Model, TipFix
 from prb_net_ros.settings import Settings
 
 _CANDIDATES, _START_ROW = 256, 1000
+_WAYPOINTS_S = np.arange(1, 6) * 0.2
+_STREAMED_ROWS = 500
+_JOINTS_RAD = (0.0, -0.52, 0.0, -2.09, 0.0, 2.09, 0.785)
+# Key and label of each call that is given in floors.
+_CALLS = {
+    "forecast": "1 s forecast, arrays to tip and shape",
+    "pipeline_forecast": "  with filters and plan",
+    "planned_position": "forecast().position, with filters and plan",
+    "auto_position": "  without a plan, learning included",
+    "forecast_10_s": "10 s forecast",
+    "one_candidate": "one candidate plan, with its shape",
+    "batch": f"{_CANDIDATES} candidates, with their shapes",
+    "cartesian_batch": f"{_CANDIDATES} Cartesian candidates, Plan to .position",
+    "few_times": "  at 5 times only",
+    "two_threads": "  on 2 threads",
+    "joint_batch": f"{_CANDIDATES} joint candidates, Plan to .position",
+    "sensitivity": "sensitivity to 5 waypoints",
+    "mujoco_batch": f"{_CANDIDATES} rollouts of a MuJoCo chain",
+}
 
 
 def _floor() -> Any:
@@ -34,12 +59,56 @@ def _processor() -> str:
     return f"{len(names)} × {names[0]}" if names else platform.machine()
 
 
-def measure_model(name: str, recording: Recording) -> dict[str, Any]:
+def _planner_calls(predictor: Predictor, recording: Recording) -> dict[str, Callable[[], object]]:
+    rng, shape = np.random.default_rng(0), (_CANDIDATES, len(_WAYPOINTS_S), 7)
+    rows = _START_ROW + np.rint(_WAYPOINTS_S / STEP_S).astype(int)
+    poses = recording.base[rows].poses() + rng.normal(0, 0.005, shape)
+    angles = np.add(_JOINTS_RAD, rng.normal(0, 0.05, shape))
+
+    def cartesian(**options: Any) -> Callable[[], object]:
+        return lambda: predictor.forecast(Plan.cartesian(_WAYPOINTS_S, poses), **options).position
+
+    return {
+        "cartesian_batch": cartesian(),
+        "few_times": cartesian(times_s=_WAYPOINTS_S),
+        "two_threads": cartesian(threads=2),
+        "joint_batch": lambda: predictor.forecast(Plan.joints(_WAYPOINTS_S, angles)).position,
+        "sensitivity": lambda: predictor.sensitivity(Plan.cartesian(_WAYPOINTS_S, poses[0])),
+    }
+
+
+class _Watched(Predictor):
+    """Counts the time that its learning takes."""
+
+    learning_s = 0.0
+
+    def _do_a_chore(self, robot: RobotTrack) -> None:
+        started_s = time.perf_counter()
+        super()._do_a_chore(robot)
+        self.learning_s += time.perf_counter() - started_s
+
+
+def _learning_s(model: Model, recording: Recording) -> float:
+    """Per forecast at 250 Hz: the refits and the checks of the uncertainty."""
+    predictor, spells_s = _Watched(Settings(), model), []
+    for event in playback(recording[: _START_ROW + _STREAMED_ROWS]):
+        feed(predictor, event)
+        if event.kind == "tip" and round(event.time_s / STEP_S) % 50 == 0:
+            spells_s.append(predictor.learning_s)
+    return float(np.median(np.diff(spells_s))) / 50
+
+
+def measure_model(
+    name: str, recording: Recording, rival: tuple[Model, Beam] | None = None
+) -> dict[str, Any]:
     """Seconds per call, and their ratios."""
     model = Model.load(name)
-    predictor = Predictor(Settings(), model)
+    predictor, unplanned = Predictor(Settings(), model), Predictor(Settings(), model)
     for event in playback(recording[: _START_ROW + 1]):
         feed(predictor, event)
+        feed(unplanned, event)
+    predictor.following.joints = (*_JOINTS_RAD, *(0.0,) * 7)
+    setting, mujoco_batch = matched(*rival, _CANDIDATES) if rival else (None, None)
     rows = np.arange(25, 301, 25)
     poses = np.repeat(recording.base[_START_ROW + rows].poses()[None], _CANDIDATES, 0)
     poses[..., :3] += np.random.default_rng(0).normal(0, 0.005, poses[..., :3].shape)
@@ -51,9 +120,11 @@ def measure_model(name: str, recording: Recording) -> dict[str, Any]:
     state = model.start(lambda _: base[:1], tip)
 
     def forecast(steps: int) -> Any:
-        return lambda: model.roll_out(
-            state, lambda times_s: base[: len(times_s)], 0.0, steps, tip
-        ).shape()
+        def call() -> object:
+            rollout = model.roll_out(state, lambda times_s: base[: len(times_s)], 0.0, steps, tip)
+            return rollout.position, rollout.shape()
+
+        return call
 
     times_s = interleaved(
         {
@@ -61,16 +132,21 @@ def measure_model(name: str, recording: Recording) -> dict[str, Any]:
             "forecast": forecast(250),
             "forecast_10_s": forecast(2500),
             "pipeline_forecast": lambda: predictor.forecast().shape(),
+            "planned_position": lambda: predictor.forecast().position,
+            "auto_position": lambda: unplanned.forecast().position,
+            **_planner_calls(predictor, recording),
+            **({"mujoco_batch": mujoco_batch} if mujoco_batch else {}),
             "one_candidate": lambda: predictor.forecast(single).shape(),
             "batch": lambda: predictor.forecast(batch).shape(),
         }
     )
+    times_s["auto_position"] += _learning_s(model, recording)
     return {
         "model": model.name,
         "hardware": _processor(),
         **{f"{name}_s": time_s for name, time_s in times_s.items()},
-        "forecast_floors": times_s["forecast"] / times_s["floor"],
-        "pipeline_forecast_floors": times_s["pipeline_forecast"] / times_s["floor"],
+        **{f"{name}_floors": time_s / times_s["floor"] for name, time_s in times_s.items()},
+        **({"mujoco": setting} if setting else {}),
         "horizon_10_ratio": times_s["forecast_10_s"] / times_s["forecast"],
         "batch_speedup": _CANDIDATES * times_s["one_candidate"] / times_s["batch"],
     }
@@ -78,32 +154,21 @@ def measure_model(name: str, recording: Recording) -> dict[str, Any]:
 
 def describe(results: dict[str, Any]) -> str:
     """The results as tables."""
-
-    def ms(name: str) -> str:
-        return f"{1e3 * results[f'{name}_s']:.3f}"
-
     rows = [
-        ["call", "ms", ""],
-        ["floor: bare GRU, 250 steps", ms("floor"), ""],
-        [
-            "1 s forecast, arrays to tip and shape",
-            ms("forecast"),
-            f"{results['forecast_floors']:.2f} floors",
-        ],
-        [
-            "  with filters and plan",
-            ms("pipeline_forecast"),
-            f"{results['pipeline_forecast_floors']:.2f} floors",
-        ],
-        ["10 s forecast", ms("forecast_10_s"), f"{results['horizon_10_ratio']:.1f} times 1 s"],
-        ["one candidate plan", ms("one_candidate"), ""],
-        [
-            f"{_CANDIDATES} candidates at once",
-            ms("batch"),
-            f"{results['batch_speedup']:.1f} times faster",
-        ],
+        [label, f"{1e3 * results[f'{name}_s']:.3f}", f"{results[f'{name}_floors']:.1f}"]
+        for name, label in ({"floor": "floor: bare GRU, 250 steps"} | _CALLS).items()
+        if f"{name}_s" in results
     ]
-    text = f"{results['model']} on {results['hardware']}\n\n{table(rows)}"
+    text = (
+        f"{results['model']} on {results['hardware']}\n\n{table([['call', 'ms', 'floors'], *rows])}"
+    )
+    if chain := results.get("mujoco"):
+        text += (
+            f"\n\nThe MuJoCo chain is the aluminium rod in {chain['segments']} segments, stepped "
+            "by "
+            f"{1e3 * chain['step_s']:g} ms. It errs by {100 * chain['error_m']:.2f} cm, and "
+            f"aluminium_rod by {100 * chain['our_error_m']:.2f} cm, on simulated moves."
+        )
     formats = {
         "latency_median_ms": ".2f",
         "latency_p99_ms": ".2f",
@@ -111,6 +176,7 @@ def describe(results: dict[str, Any]) -> str:
         "cpu_cores": ".2f",
         "memory_mb": ".1f",
         "memory_growth_mb": "+.1f",
+        "fitter_memory_mb": ".1f",
     }
     if nodes := results.get("nodes"):
         rows = [

@@ -1,6 +1,6 @@
 """Scores of the live pipeline on noisy poses, and the calibration of its uncertainty."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,21 +8,26 @@ import numpy as np
 
 from prb_net_ros.data.dataset import Recording
 from prb_net_ros.data.playback import Event, playback
-from prb_net_ros.errors import SettingError
+from prb_net_ros.errors import SettingError, TrainingError
 from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.live.forecast import Forecast
-from prb_net_ros.live.plan import Plan
+from prb_net_ros.live.ahead.plan import Plan
 from prb_net_ros.live.predictor import Predictor
 from prb_net_ros.model import uncertainty
 from prb_net_ros.model.runtime import Model
-from prb_net_ros.settings import CONTINUATIONS, Settings
+from prb_net_ros.settings import CONTINUATIONS, FIXED_CONTINUATIONS, Settings
 
 SOURCES = (uncertainty.PLANNED, *CONTINUATIONS)
 _EVERY_ROWS = 25
 _TABLE_ROWS = (0, 5, 12, 25, 50, 100, 175, 250, 375, 500, 750, 1250)
 _CALIBRATION_ROWS = 30_000
+
+
+def as_plan(event: Event) -> Plan:
+    """Of a playback's plan event."""
+    times_s, poses, twists = np.split(event.value, [1, 8], axis=1)
+    return Plan.cartesian(times_s, poses, twists, event.time_s)
 
 
 def feed(predictor: Predictor, event: Event, received_s: float | None = None) -> None:
@@ -32,16 +37,21 @@ def feed(predictor: Predictor, event: Event, received_s: float | None = None) ->
     elif event.kind == "tip":
         predictor.add_tip(event.time_s, event.value.tolist(), received_s)
     else:
-        rows = event.value
-        predictor.set_plan(Plan.cartesian(rows[:, 0], rows[:, 1:8], rows[:, 8:], event.time_s))
+        predictor.set_plan(as_plan(event))
+
+
+def _due_row(event: Event) -> int | None:
+    """The dataset's row, if this event is a robot sample at which to forecast."""
+    row, rest = divmod(round(event.time_s * 1e3), 4)
+    return row if event.kind == "robot" and not rest and row % _EVERY_ROWS == 0 else None
 
 
 @dataclass
 class LiveRun:
-    """Ten forecasts a second, and their errors `[forecast, row, xyz]`."""
+    """Ten forecasts a second: errors `[forecast, row, xyz]`, and shares in the 95% region."""
 
-    forecasts: list[Forecast]
     errors: Array
+    inside: Array
 
     @classmethod
     def run(cls, model: Model, recording: Recording, source: str, horizon_s: float) -> "LiveRun":
@@ -49,36 +59,68 @@ class LiveRun:
         planned = source == uncertainty.PLANNED
         mode = CONTINUATIONS[0] if planned else source
         predictor = Predictor(Settings(horizon=horizon_s, continuation=mode), model)
-        steps, forecasts, errors = round(horizon_s / STEP_S), [], []
+        steps, errors, inside = round(horizon_s / STEP_S), [], []
         for event in playback(recording, plan_s=horizon_s * planned):
             feed(predictor, event)
-            row, rest = divmod(round(event.time_s * 1e3), 4)
-            due = event.kind == "robot" and not rest and row % _EVERY_ROWS == 0
-            if due and predictor.ready and row + steps < len(recording):
-                forecasts.append(predictor.forecast())
-                errors.append(forecasts[-1].position - recording.tip[row : row + steps + 1, :3])
-        if not forecasts:
+            row = _due_row(event)
+            if row is not None and predictor.ready and row + steps < len(recording):
+                forecast = predictor.forecast()
+                error = forecast.position - recording.tip[row : row + steps + 1, :3]
+                whitened = np.linalg.solve(forecast.covariance(), error[..., None])[..., 0]
+                errors.append(error.astype(np.float32))
+                inside.append(((whitened * error).sum(-1) < uncertainty.CHI2_95).mean())
+        if not errors:
             reasons = "; ".join(finding.text for finding in predictor.findings()) or "too short"
             raise SettingError(f"{recording.name} gives no {horizon_s:g} s forecast: {reasons}")
-        return cls(forecasts, np.stack(errors))
+        return cls(np.stack(errors), np.array(inside))
 
     def scores(self) -> dict[str, float]:
         """RMS error over all rows, and how often the 95% region held the truth."""
-        covariances = np.stack([forecast.covariance() for forecast in self.forecasts])
-        whitened = np.linalg.solve(covariances, self.errors[..., None])[..., 0]
-        inside = (whitened * self.errors).sum(-1) < uncertainty.CHI2_95
-        return {"position_rmse_m": float(rms(self.errors)), "coverage_95": float(inside.mean())}
+        return {
+            "position_rmse_m": float(rms(self.errors)),
+            "coverage_95": float(self.inside.mean()),
+        }
+
+
+def _misses(
+    model: Model, recording: Recording, rows: Array
+) -> Iterator[tuple[str, Array, Array, Array]]:
+    """For every source with a table, in one run: error, direction and speed at those rows."""
+    settings = {
+        mode: Settings(horizon=rows[-1] * STEP_S, continuation=mode) for mode in FIXED_CONTINUATIONS
+    }
+    predictor, plan = Predictor(settings["swing"], model), None
+    for event in playback(recording, plan_s=rows[-1] * STEP_S):
+        plan = as_plan(event) if event.kind == "plan" else plan
+        if event.kind == "plan":
+            continue
+        feed(predictor, event)
+        if (
+            (row := _due_row(event)) is None
+            or not predictor.ready
+            or row + rows[-1] >= len(recording)
+        ):
+            continue
+        for source in (uncertainty.PLANNED, *FIXED_CONTINUATIONS):
+            predictor.settings = settings.get(source, predictor.settings)
+            forecast = predictor.forecast(None if source in settings else plan)
+            direction, speed = (x[:, 0] for x in forecast._error_scale(rows))
+            yield source, forecast.position[rows] - recording.tip[row + rows, :3], direction, speed
 
 
 def calibrate_uncertainty(model: Model, recordings: Iterable[Recording]) -> dict[str, Any]:
     """The card's tables, from recordings that the model was not trained on."""
     recordings = [recording[:_CALIBRATION_ROWS] for recording in recordings]
     rows = np.array([row for row in _TABLE_ROWS if row <= min(map(len, recordings)) / 3])
-    tables = {}
-    for source in SOURCES:
-        runs = [LiveRun.run(model, r, source, rows[-1] * STEP_S) for r in recordings]
-        scales = [forecast._error_scale(rows) for run in runs for forecast in run.forecasts]
-        direction, speed = (np.stack([scale[i][:, 0] for scale in scales]) for i in range(2))
-        errors = np.concatenate([run.errors[:, rows] for run in runs])
-        tables[source] = uncertainty.fit(rows * STEP_S, errors, direction, speed)
-    return tables
+    misses: dict[str, list[list[Array]]] = {}
+    for recording in recordings:
+        for source, *miss in _misses(model, recording, rows):
+            misses.setdefault(source, []).append(miss)
+    if not misses:
+        raise TrainingError(
+            "the held-out data gives no forecast; is the tip within the rod's reach?"
+        )
+    return {
+        source: uncertainty.fit(rows * STEP_S, *map(np.stack, zip(*each, strict=True)))
+        for source, each in misses.items()
+    }

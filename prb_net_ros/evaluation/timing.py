@@ -21,6 +21,6 @@ def interleaved(calls: dict[str, Callable[[], object]], rounds: int = 15) -> dic
     return dict(zip(calls, np.median(times_s, axis=0).tolist(), strict=True))
 
 
-def seconds_per_call(call: Callable[[], object]) -> float:
+def seconds_per_call(call: Callable[[], object], rounds: int = 5) -> float:
     """Of one call by itself."""
-    return interleaved({"": call}, rounds=5)[""]
+    return interleaved({"": call}, rounds)[""]

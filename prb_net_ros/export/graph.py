@@ -1,17 +1,37 @@
 """A small builder for ONNX graphs, with the layers and the chain that the models share."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import onnx
-from onnx import TensorProto, helper, numpy_helper
 
-from prb_net_ros.learning.networks.layers import Dense, Gru, Mlp, Scaling
+from prb_net_ros.export.protobuf import encode
+from prb_net_ros.export.weights import Layer
 
 # Old enough for every ONNX Runtime that installs on Humble.
 _OPSET, _IR_VERSION = 14, 8
 Shape = list[int | str]
+
+# Field numbers and enumerations of onnx.proto.
+MODEL = {"ir_version": 1, "producer_name": 2, "graph": 7, "opset_import": 8, "metadata_props": 14}
+GRAPH = {"node": 1, "name": 2, "initializer": 5, "input": 11, "output": 12}
+NODE = {"input": 1, "output": 2, "op_type": 4, "attribute": 5}
+TENSOR = {"dims": 1, "data_type": 2, "name": 8, "raw_data": 9}
+_ATTRIBUTE = {"name": 1, "i": 3, "g": 6, "ints": 8, "type": 20}
+_ATTRIBUTE_TYPES = {"i": 2, "g": 5, "ints": 7}
+_FLOAT, _INT64 = 1, 7
+
+
+def _value_info(name: str, shape: Shape) -> bytes:
+    sizes = [encode({"size": 1 if isinstance(size, int) else 2}, size=size) for size in shape]
+    tensor = encode({"type": 1, "shape": 2}, type=_FLOAT, shape=encode({"dim": 1}, dim=sizes))
+    return encode({"name": 1, "type": 2}, name=name, type=encode({"tensor": 1}, tensor=tensor))
+
+
+def _attribute(name: str, value: int | list[int] | bytes) -> bytes:
+    field = "i" if isinstance(value, int) else "ints" if isinstance(value, list) else "g"
+    return encode(_ATTRIBUTE, name=name, type=_ATTRIBUTE_TYPES[field], **{field: value})
 
 
 class Graph:
@@ -19,34 +39,38 @@ class Graph:
 
     def __init__(self, prefix: str = "t") -> None:
         self._names = (f"{prefix}{index}" for index in itertools.count())
-        self._nodes: list[onnx.NodeProto] = []
-        self._constants: list[TensorProto] = []
-        self._inputs: list[onnx.ValueInfoProto] = []
-        self._outputs: list[onnx.ValueInfoProto] = []
+        self.nodes: list[bytes] = []
+        self.constants: list[bytes] = []
+        self._inputs: list[bytes] = []
+        self._outputs: list[bytes] = []
 
     def input(self, name: str, shape: Shape) -> str:
         """Declare a float input."""
-        self._inputs.append(helper.make_tensor_value_info(name, TensorProto.FLOAT, shape))
+        self._inputs.append(_value_info(name, shape))
         return name
 
     def output(self, name: str, tensor: str, shape: Shape) -> None:
         """Expose `tensor` as a float output."""
-        self._nodes.append(helper.make_node("Identity", [tensor], [name]))
-        self._outputs.append(helper.make_tensor_value_info(name, TensorProto.FLOAT, shape))
+        self.nodes.append(encode(NODE, input=tensor, output=name, op_type="Identity"))
+        self._outputs.append(_value_info(name, shape))
 
     def _name(self, value: Any) -> str:
         if isinstance(value, str):
             return value
-        array = np.asarray(value)
-        array = array.astype(np.int64 if array.dtype.kind == "i" else np.float32)
-        self._constants.append(numpy_helper.from_array(array, next(self._names)))
-        return self._constants[-1].name
+        array, name = np.asarray(value), next(self._names)
+        kind, code = (_INT64, "<i8") if array.dtype.kind == "i" else (_FLOAT, "<f4")
+        content = array.astype(code).tobytes()
+        self.constants.append(
+            encode(TENSOR, dims=list(array.shape), data_type=kind, name=name, raw_data=content)
+        )
+        return name
 
     def ops(self, kind: str, count: int, *inputs: Any, **attributes: Any) -> list[str]:
         """An operator with `count` outputs."""
-        outputs = [next(self._names) for _ in range(count)]
-        self._nodes.append(
-            helper.make_node(kind, [*map(self._name, inputs)], outputs, **attributes)
+        names, outputs = [*map(self._name, inputs)], [next(self._names) for _ in range(count)]
+        settings = [_attribute(*entry) for entry in attributes.items()]
+        self.nodes.append(
+            encode(NODE, input=names, output=outputs, op_type=kind, attribute=settings)
         )
         return outputs
 
@@ -54,53 +78,47 @@ class Graph:
         """An operator with one output."""
         return self.ops(kind, 1, *inputs, **attributes)[0]
 
-    def proto(self) -> onnx.GraphProto:
+    def proto(self) -> bytes:
         """The finished graph."""
-        return helper.make_graph(
-            self._nodes, "prb_net", self._inputs, self._outputs, self._constants
+        parts = {"initializer": self.constants, "input": self._inputs, "output": self._outputs}
+        return encode(GRAPH, node=self.nodes, name="prb_net", **parts)
+
+    def model(self, **metadata: str) -> bytes:
+        """The finished model file."""
+        return encode(
+            MODEL,
+            ir_version=_IR_VERSION,
+            producer_name="prb_net_ros",
+            graph=self.proto(),
+            opset_import=encode({"domain": 1, "version": 2}, domain="", version=_OPSET),
+            metadata_props=[
+                encode({"key": 1, "value": 2}, key=key, value=text)
+                for key, text in metadata.items()
+            ],
         )
 
-    def model(self) -> onnx.ModelProto:
-        """The finished, checked model."""
-        opsets = [helper.make_opsetid("", _OPSET)]
-        model = helper.make_model(
-            self.proto(), opset_imports=opsets, ir_version=_IR_VERSION, producer_name="prb_net_ros"
-        )
-        onnx.checker.check_model(model)
-        return model
-
-    def scale(self, scaling: Scaling, x: str) -> str:
-        """`scaling(x)`."""
-        return self.op("Div", self.op("Sub", x, scaling.centre), scaling.spread)
-
-    def dense(self, layer: Dense, x: str) -> str:
+    def dense(self, layer: Layer, x: str) -> str:
         """`layer(x)` for two-dimensional x."""
         return self.op("Gemm", x, layer.weight, layer.bias)
 
-    def mlp(self, net: Mlp, x: str) -> str:
-        """`net(x)` for two-dimensional x."""
-        for layer in net.layers[:-1]:
+    def mlp(self, layers: Sequence[Layer], x: str) -> str:
+        """The layers with tanh between them, for two-dimensional x."""
+        for layer in layers[:-1]:
             x = self.op("Tanh", self.dense(layer, x))
-        return self.dense(net.layers[-1], x)
+        return self.dense(layers[-1], x)
 
-    def gru(self, cell: Gru, scaling: Scaling, inputs: str, first: str) -> tuple[str, str]:
-        """One fused operator: all states after `first[1, batch, size]`, and the last.
-
-        The scaling is folded into the weights, and inputs beyond the scaled ones are fixed at 1.
-        """
-        count, weight = len(scaling.centre), np.asarray(cell.from_input.weight, float)
-        scaled = weight[:count] / np.array(scaling.spread)[:, None]
-        bias = cell.from_input.bias + weight[count:].sum(0) - np.array(scaling.centre) @ scaled
+    def gru(self, from_input: Layer, from_state: Layer, inputs: str, first: str) -> tuple[str, str]:
+        """One fused operator: all states after `first[1, batch, size]`, and the last."""
         states, last = self.ops(
             "GRU",
             2,
             inputs,
-            scaled.T[None],
-            cell.from_state.weight.T[None],
-            np.concatenate([bias, cell.from_state.bias])[None],
+            from_input.weight.T[None],
+            from_state.weight.T[None],
+            np.concatenate([from_input.bias, from_state.bias])[None],
             "",
             first,
-            hidden_size=len(cell.from_state.weight),
+            hidden_size=len(from_state.weight),
             linear_before_reset=1,
         )
         return self.op("Squeeze", states, [1]), last

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from prb_net_ros.geometry.rotations import Array
 
 STEP_S = 0.004
 GRAVITY_M_S2 = 9.81
+CHUNK_ROWS = 50_000
 
 
 @dataclass
@@ -41,6 +43,21 @@ class Motion:
         """From smooth poses `[time, ..., xyz xyzw]` with continuous quaternions."""
         spline = CubicSpline(time_s, poses)
         return cls.from_curve(np.stack([spline(time_s, order) for order in range(3)]))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Motion]) -> Motion:
+        """One after the other."""
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    @classmethod
+    def sampled(cls, time_s: Array, at: Callable[[Array], Motion]) -> Motion:
+        """`at(time_s)`, a stretch at a time: over hours, its intermediates fill gigabytes."""
+        whole = cls(*(np.empty((len(time_s), *x.shape[1:])) for x in vars(at(time_s[:2])).values()))
+        for first in range(0, len(time_s), CHUNK_ROWS):
+            rows = slice(first, first + CHUNK_ROWS)
+            for name, values in vars(at(time_s[rows])).items():
+                getattr(whole, name)[rows] = values
+        return whole
 
     def curve(self) -> Array:
         """The inverse of `from_curve`, with quaternions continuous in time."""

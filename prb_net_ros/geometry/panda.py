@@ -51,17 +51,24 @@ def flange_poses(joints_rad: Array) -> Array:
     return np.stack(flange_pose(np.moveaxis(joints_rad, -1, 0), np), axis=-1)
 
 
-def arm_indices(names: Sequence[str], prefix: str = "") -> list[int]:
-    """Where joints 1 to 7 are in `names`. Without a prefix there must be exactly one arm."""
+def _is_arm(owner: str, prefix: str) -> bool:
+    return not prefix or owner.rstrip("_") == prefix.rstrip("_")
+
+
+def arm_indices(names: Sequence[str], prefix: str = "") -> list[int] | None:
+    """Where joints 1 to 7 are in `names`, if they are. Several arms need a prefix."""
     arms: dict[str, dict[int, int]] = {}
     for index, name in enumerate(names):
         if match := _JOINT.fullmatch(name):
             arms.setdefault(match[1], {})[int(match[2])] = index
     whole = [arm for arm, joints in arms.items() if len(joints) == 7]
-    chosen = [arm for arm in whole if not prefix or arm.rstrip("_") == prefix.rstrip("_")]
+    chosen = [arm for arm in whole if _is_arm(arm, prefix)]
     if len(chosen) > 1:
         raise MessageError(f"several arms ({', '.join(chosen)}); set robot.joint_prefix")
-    if not chosen:
-        found = ", ".join(names[:16]) or "none"
-        raise MessageError(f"needs {prefix}joint1 to {prefix}joint7 but has {found}")
-    return [arms[chosen[0]][joint] for joint in range(1, 8)]
+    return [arms[chosen[0]][joint] for joint in range(1, 8)] if chosen else None
+
+
+def has_arm_joint(names: Sequence[str], prefix: str = "") -> bool:
+    """Whether any name is that of one of the arm's joints."""
+    owners = [match[1] for match in map(_JOINT.fullmatch, names) if match]
+    return any(_is_arm(owner, prefix) and "finger" not in owner for owner in owners)

@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from prb_net_ros.geometry import poses
+from prb_net_ros.live.ahead.course import Course
 from prb_net_ros.live.health import Finding, describe
-from prb_net_ros.live.plan import Course
 from prb_net_ros.live.robot_track import RobotTrack
 from prb_net_ros.model.card import Card
 
+LONGEST_ROD_M = 3.0  # What is believed while there is no model.
 _ASTRAY_M, _ASTRAY_RAD = 0.05, 0.15
 _BAD_SCORE = 0.045  # of the rod's length
 _ENVELOPE_STEP_S = 0.08
@@ -20,8 +21,8 @@ def reach_problem(distance_m: float, length_m: float) -> str | None:
     if distance_m <= 1.05 * length_m + 0.1:
         return None
     if distance_m > 100 * length_m:
-        return "the mocap seems to send millimetres"
-    return "check mocap.up_axis, the calibration (`prb-net calibrate`) and the model"
+        return "the mocap seems to send millimetres; set mocap.unit to mm"
+    return "check mocap.up_axis, the calibration (`prb-net calibrate` or `fit`) and the model"
 
 
 def score(card: Card, score_m: float | None) -> list[Finding]:

@@ -1,19 +1,33 @@
 """What a forecast offers. Everything but the tip's path is computed when it is asked for."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from prb_net_ros.errors import ModelError
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.live.trust import scales_at
 from prb_net_ros.model import uncertainty
 from prb_net_ros.model.rollout import Rollout
+
+# A tip that was seen this few rows ago is not lost.
+_SEEN_ROWS = 30
+
+
+class Doubt(NamedTuple):
+    """The model's table for one source, and the correction from recent misses."""
+
+    table: uncertainty.Table
+    scales: Array | None
 
 
 @dataclass(frozen=True)
 class Forecast:
     """Row 0 is at `time_s`, the newest robot sample; the rows after it are 4 ms apart.
+
+    If only some times were asked for, the rows are those.
 
     Arrays are in the robot's base frame and SI units, `[row, ...]`, or `[candidate, row, ...]`
     for a batch of plans. `source` is "plan" or the continuation's name; `planned_s` is how far
@@ -27,7 +41,7 @@ class Forecast:
     _rollout: Rollout
     _batched: bool
     _recent_speed_m2_s2: float
-    _tables: tuple[uncertainty.Table, uncertainty.Table] | None
+    _doubts: tuple[Doubt, Doubt] | None
 
     def _arranged(self, values: Array) -> Array:
         return values.swapaxes(0, 1) if self._batched else values[:, 0]
@@ -35,7 +49,7 @@ class Forecast:
     @property
     def times_s(self) -> Array:
         """The time that each row is for."""
-        return self.time_s + np.arange(len(self._rollout.position)) * STEP_S
+        return self.time_s + self._rollout.rows.ahead_s
 
     @property
     def position(self) -> Array:
@@ -63,19 +77,32 @@ class Forecast:
 
     def _error_scale(self, rows: Array) -> tuple[Array, Array]:
         """What the covariance depends on: the direction from the base, and mean square speed."""
-        speed = uncertainty.mean_square_speed(self._recent_speed_m2_s2, self._rollout.velocity)
-        return self._rollout.from_base(rows), speed[rows]
+        velocity = self._rollout.on_grid().velocity
+        speed = uncertainty.mean_square_speed(self._recent_speed_m2_s2, velocity)
+        return self._rollout.from_base(rows * STEP_S), speed[rows]
+
+    def _covariance(self, ahead_s: Array, corrected: bool = True) -> Array:
+        if self._doubts is None:
+            raise ModelError("this model's uncertainty is not calibrated")
+        rows = np.rint(ahead_s / STEP_S).astype(int)
+        (direction, speed), (with_plan, without) = self._error_scale(rows), self._doubts
+        blind, planned = round(self.blind_s / STEP_S), round(self.planned_s / STEP_S)
+        planned_scale, unplanned_scale = (
+            scales_at(doubt.scales if corrected else None, at)[:, None, None]
+            for doubt, at in ((with_plan, rows + blind), (without, rows - planned))
+        )
+        # The doubt grows from when the tip was last seen, and again from where the plan ends.
+        of_rod = with_plan.table.variances(rows + blind, speed)
+        of_base = without.table.variances(rows - planned, speed) * (rows >= planned)[:, None, None]
+        rod_scale = planned_scale if planned else np.maximum(unplanned_scale, blind > _SEEN_ROWS)
+        variances = np.maximum(of_rod * rod_scale, of_base * unplanned_scale)
+        return self._arranged(uncertainty.covariance(variances, direction))
 
     def covariance(self, row: int | None = None) -> Array:
         """The 3×3 covariance of each row's position, or of one row's."""
-        if self._tables is None:
-            raise ModelError("this model's uncertainty is not calibrated")
-        rows = np.arange(len(self._rollout.position))
-        rows = rows if row is None else rows[[row]]
-        (direction, speed), (with_plan, without) = self._error_scale(rows), self._tables
-        variances = np.maximum(
-            with_plan.variances(rows + round(self.blind_s / STEP_S), speed),
-            without.variances(rows - round(self.planned_s / STEP_S), speed),
+        ahead_s = self._rollout.rows.ahead_s
+        return (
+            self._covariance(ahead_s)
+            if row is None
+            else self._covariance(ahead_s[[row]])[..., 0, :, :]
         )
-        matrices = self._arranged(uncertainty.covariance(variances, direction))
-        return matrices if row is None else matrices[..., 0, :, :]

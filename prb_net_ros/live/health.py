@@ -29,6 +29,8 @@ _FAULTS = {
                             "computer. Bridged by the filter"),
     "robot.stopped": (WARN, "the robot reports a reflex or user stop. Plan voided; assuming "
                             "that the base brakes"),
+    "robot.speed": (ERROR, "stamps advance {:.2f} times as fast as this node's clock; a bag played "
+                           "at another speed, or a simulator. Use --clock and use_sim_time:=true"),
     "tip.waiting": (WARN, "no usable position yet; is the mocap running and tip.topic right? "
                           "Waiting"),
     "tip.lost": (WARN, "no usable position for {:.1f} s; marker occluded or driver stopped. "
@@ -48,6 +50,7 @@ _FAULTS = {
     "tip.late": (WARN, "samples arrive {:.0f} ms late; a slow link or driver. "
                        "Used at their stamps"),
     "plan.refused": (ERROR, "{}. Plan refused; the previous one stays in force"),
+    "plan.message": (WARN, "{}. Plans on this topic are ignored"),
     "plan.astray": (WARN, "the robot is {:.2f} m and {:.2f} rad from the plan; it is not "
                           "following it, or the frame differs. Blending towards the plan"),
     "model.envelope": (WARN, "outside the training data: {}. Forecasts go on, less accurate "
@@ -57,6 +60,8 @@ _FAULTS = {
                            "but should not be trusted"),
     "model.diverged": (ERROR, "the output was not finite; inputs far outside the training data. "
                               "Forecast withheld and state restarted"),
+    "model.learning": (WARN, "no model of this rod yet; {}. No forecasts until then"),
+    "model.fit": (WARN, "a fit failed: {}. Forecasts go on with the model in use"),
     "timing.overload": (WARN, "samples wait too long; this computer is overloaded. Old "
                               "forecasts are skipped; lower rate or horizon"),
 }  # fmt: skip
@@ -66,6 +71,10 @@ _STREAM_FAULTS = {
     "order": (WARN, "stamps out of order; reordered in transit. Older samples skipped"),
     "stamp": (WARN, "a stamp far from the others; a stalled link or a clock step. Sample skipped"),
     "unstamped": (WARN, "no stamps; the driver does not set them. Using arrival times"),
+    "slow": (WARN, "only {:.0f} samples a second; raise the driver's rate to 100 or more. "
+                   "Forecasts are less accurate, or pause between samples"),
+    "repeated": (WARN, "the same sample comes again under new stamps; a relay that is faster than "
+                       "its source. Repeats skipped"),
     "bursts": (WARN, "stamps come in bursts; the driver polls. Spread out evenly"),
     "clock": (WARN, "stamps are {:+.3f} s from this node's clock; another clock, or drift. "
                     "Offset removed"),
@@ -99,3 +108,25 @@ class Health:
             for fault, (time_s, details) in self._recent.items()
             if abs(now_s - time_s) < _LINGER_S
         ]
+
+
+# A cause, and the faults that follow from it and would send the user the wrong way.
+_CONSEQUENCES = {
+    "robot.speed": ("robot.", "tip.", "model.score", "model.envelope"),
+    "robot.message": ("robot.waiting",),
+    "tip.message": ("tip.waiting", "tip.missing"),
+    "robot.slow": ("robot.silent", "robot.gap", "robot.dropped", "model.score", "model.envelope"),
+    "robot.repeated": ("robot.gap", "robot.dropped"),
+    "tip.slow": ("model.score",),
+}
+
+
+def causes(findings: list[Finding]) -> list[Finding]:
+    """Without the consequences of other findings, the worst first."""
+    faults = {f"{finding.source}.{finding.code}": finding for finding in findings}
+    for cause, consequences in _CONSEQUENCES.items():
+        if cause in faults:
+            faults = {
+                n: f for n, f in faults.items() if n == cause or not n.startswith(consequences)
+            }
+    return sorted(faults.values(), key=lambda finding: -finding.level)

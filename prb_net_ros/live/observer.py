@@ -22,7 +22,7 @@ class Observer:
     """
 
     def __init__(self, model: Model, tip: TipTrack, base_at: BaseAt, time_s: float) -> None:
-        self._model, self._tip = model, tip
+        self.model, self._tip = model, tip
         self._state = model.start(base_at, tip.fix(time_s))
         self._pending: tuple[RodState, TipFix] | None = None
         self._misses_m: deque[float] = deque(maxlen=_SCORE_MEMORY)
@@ -32,9 +32,14 @@ class Observer:
         """Median error of recent half-second forecasts, given the base motion that followed."""
         return statistics.median(self._misses_m) if len(self._misses_m) >= 3 else None
 
+    @property
+    def time_s(self) -> float:
+        """The time of the network's state."""
+        return self._state.time_s
+
     def catch_up(self, base_at: BaseAt, robot_time_s: float) -> None:
         """Step over the time that both streams have covered."""
-        model, until_s = self._model, min(robot_time_s, self._tip.time_s)
+        model, until_s = self.model, min(robot_time_s, self._tip.time_s)
         if not model.tracks and until_s > self._state.time_s:
             self._state = model.start(base_at, self._tip.fix(until_s))
         while model.tracks and (next_s := self._state.time_s + model.card.step_s) <= until_s:
@@ -46,21 +51,23 @@ class Observer:
         behind_s = robot_time_s - self._state.time_s
         if behind_s > POSITION_FADE_S + 0.1:
             self.catch_up(base_at, robot_time_s)
-            steps = int((robot_time_s - self._state.time_s - 0.8) / self._model.card.step_s)
+            steps = int((robot_time_s - self._state.time_s - 0.8) / self.model.card.step_s)
             if steps > 0:
-                self._state = self._model.advance(self._state, base_at, None, steps)
+                self._state = self.model.advance(self._state, base_at, None, steps)
 
     def _anchor(self, base_at: BaseAt, time_s: float) -> tuple[RodState, TipFix | None]:
         fix = self._tip.fix(time_s)
         if fix.time_s < self._state.time_s:
             return self._state, None
-        return self._state if self._model.tracks else self._model.start(base_at, fix), fix
+        return self._state if self.model.tracks else self.model.start(base_at, fix), fix
 
-    def roll_out(self, base_at: BaseAt, time_s: float, steps: int) -> Rollout:
+    def roll_out(
+        self, base_at: BaseAt, time_s: float, ahead: int | Array, threads: int = 1
+    ) -> Rollout:
         """A rollout from `time_s`, or from the state's time if that is later. Changes nothing."""
         time_s = max(time_s, self._state.time_s)
         state, fix = self._anchor(base_at, time_s)
-        return self._model.roll_out(state, base_at, time_s, steps, fix)
+        return self.model.roll_out(state, base_at, time_s, ahead, fix, threads)
 
     def tip_at(self, base_at: BaseAt, time_s: float) -> Array:
         """Where the model has the tip, as position and velocity."""
@@ -74,7 +81,7 @@ class Observer:
                 return
             measured = self._tip.at(time_s)
             if measured is not None and time_s - fix.time_s < 2 * _SCORED_AFTER_S:
-                predicted = self._model.roll_out(state, base_at, time_s, 0, fix).position[0, 0]
+                predicted = self.model.roll_out(state, base_at, time_s, 0, fix).position[0, 0]
                 self._misses_m.append(math.dist(predicted, measured[:3]))
         state, newest = self._anchor(base_at, time_s)
         self._pending = None if newest is None else (state, newest)

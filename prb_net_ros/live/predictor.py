@@ -1,33 +1,38 @@
 """The pipeline that the node, the offline tools and controllers all run."""
 
 import math
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from prb_net_ros.errors import NotReadyError, SettingError
-from prb_net_ros.estimation.clock import ROBOT_MAX_LATENCY_S
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.live import checks
-from prb_net_ros.live.following import Following
-from prb_net_ros.live.forecast import Forecast
-from prb_net_ros.live.health import Finding, Health, describe
-from prb_net_ros.live.observer import Observer
-from prb_net_ros.live.plan import Plan
+from prb_net_ros.live import checks, trust
+from prb_net_ros.live.ahead.following import Following
+from prb_net_ros.live.ahead.plan import Plan
+from prb_net_ros.live.estimate import Estimate
+from prb_net_ros.live.forecast import Doubt, Forecast
+from prb_net_ros.live.health import Finding, Health, causes, describe
+from prb_net_ros.live.intake import Intake
 from prb_net_ros.live.robot_track import RobotTrack
-from prb_net_ros.live.stream import Stream
-from prb_net_ros.live.tip_track import TipTrack
-from prb_net_ros.model import uncertainty
+from prb_net_ros.live.sensitivity import sensitivity
+from prb_net_ros.live.trust import Situation, Trust
 from prb_net_ros.model.runtime import Model
-from prb_net_ros.settings import Settings
+from prb_net_ros.model.uncertainty import PLANNED
+from prb_net_ros.settings import AUTO, Settings
 
 _LOST_AFTER_S = 0.12
-_REWIND_S = 0.5
-_STILL_M_S = 0.02
+_LONGEST_S = 60.0
+_CHORES_A_TICK = 9
+# Slower than this, the same pose twice may well have been measured twice.
+_CREEPING_M_S = 0.003
 
 
 class Predictor:
@@ -40,50 +45,37 @@ class Predictor:
 
     def __init__(self, settings: Settings | None = None, model: Model | None = None) -> None:
         self.settings = settings or Settings()
-        self.model = model or Model.load(self.settings.model)
+        if model is None and self.settings.model != AUTO:
+            model = Model.load(self.settings.model)
+        self._begin(model)
+        if model is not None:
+            self._warm_up(model)
+
+    def _begin(self, model: Model | None) -> None:
         self.health = Health()
-        self._mocap = self.settings.mocap_in_robot
-        self._tables = {n: uncertainty.Table(t) for n, t in self.model.card.uncertainty.items()}
-        self._received_s = -math.inf
+        self.intake = Intake(self.settings, self.health, self.reset)
+        self.estimate = Estimate(self.settings, self.health, model)
         self.reset()
-        self._warm_up()
 
     def reset(self) -> None:
-        """Forget every measurement and the plan."""
-        self.robot_stream = Stream("robot", ROBOT_MAX_LATENCY_S, self.health)
-        self.tip_stream = Stream("tip", self.settings.tip_max_latency, self.health)
-        self._robot: RobotTrack | None = None
-        self._raw_tip: Floats | None = None
-        tool = self.settings.tool_translation + self.settings.tool_rotation
-        self._following = Following(self.health, tool)
-        self._restart_rod()
+        """Forget every measurement and the plans."""
+        settings = self.settings
+        self.intake.restart(settings)
+        self.estimate = Estimate(settings, self.health, self.estimate.model)
+        self.following = Following(self.health, settings.tool_translation + settings.tool_rotation)
+        self._trust, self._resting = Trust(), False
+        self._chores: deque[Callable[[], None]] = deque()
 
-    def _restart_rod(self) -> None:
-        self._tip = TipTrack(self.settings.tip_bandwidth, self.health)
-        self._observer: Observer | None = None
-
-    def _warm_up(self) -> None:
+    def _warm_up(self, model: Model) -> None:
         """The first run allocates and fills caches; do that before it counts."""
-        tip = poses.apply(self.settings.mount, (0.9 * self.model.card.length_m, 0.0, 0.0))
+        tip = poses.apply(self.settings.mount, (0.9 * model.card.length_m, 0.0, 0.0))
         for row in range(1, 40):
             self.add_robot(row * STEP_S, poses.IDENTITY)
-            self.add_tip(row * STEP_S, poses.apply(poses.inverse(self._mocap), tip), row * STEP_S)
+            in_mocap = poses.apply(poses.inverse(self.settings.mocap_in_robot), tip)
+            self.add_tip(row * STEP_S, in_mocap, row * STEP_S)
         if self.ready:
             self.forecast().shape()
-        self.health, self._received_s = Health(), -math.inf
-        self.reset()
-
-    def _arrival_s(self, stamp_s: float | None, received_s: float | None) -> float | None:
-        now_s = stamp_s if received_s is None else received_s
-        if now_s is None or not math.isfinite(now_s + (stamp_s or 0.0)):
-            return None
-        # Without arrival times, a stream may lag the other by as much as its latency.
-        if now_s < self._received_s - _REWIND_S - (received_s is None) * _REWIND_S:
-            self.reset()
-            self.health.note("robot.rewind", now_s)
-            self._received_s = now_s
-        self._received_s = max(self._received_s, now_s)
-        return now_s
+        self._begin(model)
 
     def add_robot(
         self,
@@ -104,38 +96,30 @@ class Predictor:
         if joints is not None:
             joints = (*_floats("joints", joints, 7, 14), *(0.0,) * (14 - len(joints)))
         tool = None if tool is None else _floats("tool", tool, 7)
-        now_s = self._arrival_s(stamp_s, received_s)
-        if now_s is None:
-            self.health.note("robot.stamp", self._received_s)
+
+        # Put the sample on our clock.
+        if (now_s := self.intake.arrival_s("robot", stamp_s, received_s)) is None:
             return False
-        following, clock = self._following, self.robot_stream.clock
+        intake, following, clock = self.intake, self.following, self.intake.robot.clock
+        jumps, time_s = clock.jumps, intake.robot_time_s(stamp_s, pose, now_s)
+
+        # Keep the plans on that clock, unless the robot has stopped or its clock has stepped.
+        following.shift_clock(clock.shift_s)
         following.stopped = stopped
         if stopped:
-            self.set_plan(None)
             self.health.note("robot.stopped", now_s)
-        if not poses.is_valid(pose):
-            self.health.note("robot.invalid", now_s)
-            return False
-        jumps = clock.jumps
-        time_s = self.robot_stream.admit(stamp_s, now_s, pose)
-        following.shift_clock(clock.shift_s)
+        if stopped or clock.jumps != jumps:
+            following.void()
         if time_s is None:
             return False
+        if intake.repeats_robot(pose, now_s) and self.estimate.is_moving(_CREEPING_M_S):
+            return False
         following.joints, following.tool = joints, tool or following.tool
-        if clock.jumps != jumps:
-            self.set_plan(None)
-        if self.robot_stream.jumped:
-            self.tip_stream = Stream("tip", self.settings.tip_max_latency, self.health)
-        if (
-            self._robot is None
-            or self.robot_stream.jumped
-            or not self._robot.add(time_s, pose, now_s)
-        ):
-            self._robot = RobotTrack(self.settings, self.health, time_s, pose)
-            self._restart_rod()
-        elif self._observer is not None:
-            self._observer.carry_on(self._robot.base_at("brake"), self._robot.time_s)
-        return self._robot.time_s == time_s
+
+        # Filter it, and learn from it.
+        robot = self.estimate.add_robot(time_s, pose, now_s, intake.robot.jumped)
+        self._do_a_chore(robot)
+        return robot.time_s == time_s
 
     def add_tip(
         self,
@@ -145,148 +129,233 @@ class Predictor:
     ) -> bool:
         """Take in the marker's position in the mocap frame; None if unseen. True if used."""
         raw = None if position is None else _floats("position", position, 3)
-        now_s = self._arrival_s(stamp_s, received_s)
-        if now_s is None:
-            self.health.note("tip.stamp", self._received_s)
-            return False
-        # A bag played without its clock puts both streams on the same foreign one.
-        shift_s = self.robot_stream.clock.shift_s if self._robot else 0.0
-        time_s = self.tip_stream.admit(stamp_s, now_s, raw, shift_s)
-        robot = self._robot
-        if time_s is None or robot is None:
-            return False
-        if self.tip_stream.jumped:
-            self._restart_rod()
-        time_s -= self.settings.tip_delay
-        point = self._believable(raw, robot, now_s)
-        if point is None or abs(time_s - robot.time_s) > 1.0 or time_s <= self._tip.time_s:
-            return False
-        if self.tip_stream.clock.latency_s > 0.05:
-            self.health.note("tip.late", now_s, 1e3 * self.tip_stream.clock.latency_s)
-        base_at, observer = robot.base_at("coast"), self._observer
-        expect = partial(observer.tip_at, base_at, time_s) if observer else lambda: None
-        if self._tip.add(time_s, point, now_s, expect):
-            self._observer = None
-        if self._tip.time_s != time_s:
-            return False
-        known_s = min(time_s, robot.time_s)
-        settled = self._tip.ready and robot.ready and known_s > robot.filter.started_s
-        if self._observer is not None:
-            self._observer.catch_up(base_at, robot.time_s)
-        elif settled and self._tip.at(known_s) is not None:
-            self._observer = Observer(self.model, self._tip, base_at, known_s)
-        return True
 
-    def _believable(self, raw: Floats | None, robot: RobotTrack, now_s: float) -> Array | None:
-        """The position in the robot's frame, unless the driver signals an occlusion with it."""
-        repeated, self._raw_tip = raw == self._raw_tip, raw
-        if raw is None or not math.isfinite(sum(raw)) or not any(raw):
-            kind = "missing" if raw is None else "nan" if any(raw) else "zeros"
-            self.health.note(f"tip.{kind}", now_s)
-            return None
-        if repeated:
-            base_speed = math.hypot(*robot.filter.curve_at(robot.time_s)[1])
-            if max(math.sqrt(self._tip.mean_square_speed), base_speed) > _STILL_M_S:
-                self.health.note("tip.frozen", now_s)
-                return None
-        point = poses.apply(self._mocap, raw)
-        mount = poses.apply(robot.filter.pose, self.settings.mount_translation)
-        distance_m, length_m = math.dist(point, mount), self.model.card.length_m
-        if problem := checks.reach_problem(distance_m, length_m):
-            self.health.note("tip.reach", now_s, distance_m, length_m, problem)
-            return None
-        return np.array(point)
+        # Put the sample on our clock.
+        now_s = self.intake.arrival_s("tip", stamp_s, received_s)
+        intake, estimate = self.intake, self.estimate
+        if now_s is None or (time_s := intake.tip_time_s(stamp_s, raw, now_s)) is None:
+            return False
+        if intake.tip.jumped:
+            estimate.restart_rod()
+
+        # Put it in the robot's frame, and correct the rod's state with it.
+        point = intake.tip_point(raw, now_s, estimate.anything_moves)
+        estimate.tip.expect_period(intake.tip.period_s)
+        return point is not None and estimate.add_tip(time_s, point, now_s)
+
+    def _do_a_chore(self, robot: RobotTrack) -> None:
+        """The learning is cut into small pieces, one a sample, so that no sample waits long."""
+        # A slow robot has too few samples for that.
+        count = 1 if self.intake.robot.period_s < 2 * STEP_S else _CHORES_A_TICK
+        expected, habit = self.following.expected, robot.habit
+        for _ in range(count):
+            if habit.is_due():
+                habit.tick()
+                self._resting = robot.resting
+            elif expected.is_due(robot.time_s):
+                expected.update(robot, self.following.arm(robot))
+            elif chores := habit.chores or self._chores:
+                chores.popleft()()
+            elif self._trust.is_due(robot.time_s):
+                self._chores.append(self._make_a_promise)
+                self._trust.check(self.estimate.tip.time_s, self.estimate.tip.at)
+
+    def _make_a_promise(self) -> None:
+        leads_s = trust.LEADS_S[
+            : max(1, trust.LEADS_S.searchsorted(self.settings.horizon, "right"))
+        ]
+        with suppress(NotReadyError):
+            forecast = self.forecast(horizon_s=leads_s[-1])
+            leads_s = leads_s[leads_s <= (forecast.planned_s or math.inf)]
+            if len(leads_s) and forecast._doubts and not self.tip_lost:
+                situation = Situation(forecast.source, self._resting and not forecast.planned_s)
+                self._chores.append(partial(self._keep_promise, forecast, situation, leads_s))
+
+    def _keep_promise(self, forecast: Forecast, situation: Situation, leads_s: Array) -> None:
+        position = forecast.position[np.rint(leads_s / STEP_S).astype(int)]
+        covariance = forecast._covariance(leads_s, corrected=False)
+        self._trust.promise(forecast.time_s, situation, position, covariance)
+
+    @property
+    def model(self) -> Model | None:
+        """The model, unless it is `auto` and none has been fitted yet."""
+        return self.estimate.model
+
+    def use_model(self, model: Model) -> None:
+        """Go over to another model of the same rod, without a jump."""
+        self.estimate.model, self._trust = model, Trust()
 
     @property
     def ready(self) -> bool:
         """Whether both streams have been seen for long enough to forecast."""
-        return self._observer is not None
+        return self.estimate.observer is not None
 
     @property
     def score_m(self) -> float | None:
         """Median error of recent half-second forecasts, given the true base motion."""
-        return self._observer.score_m if self._observer else None
+        return self.estimate.observer.score_m if self.estimate.observer else None
 
     @property
     def tip_lost(self) -> bool:
         """Whether the model is carrying the tip on without measurements."""
-        usual_s = self.tip_stream.clock.latency_s + self.settings.tip_delay
-        return not self.robot_stream.time_s - self._tip.time_s <= _LOST_AFTER_S + usual_s
+        stream, tip = self.intake.tip, self.estimate.tip
+        usual_s = stream.clock.latency_s + self.settings.tip_delay
+        return (
+            not self.intake.robot.time_s - tip.time_s <= max(_LOST_AFTER_S, tip.coast_s) + usual_s
+        )
 
     def measured_tip(self) -> Array | None:
         """The last believed position of the tip, in the robot's frame."""
-        state = self._tip.at(self._tip.time_s)
+        state = self.estimate.tip.at(self.estimate.tip.time_s)
         return None if state is None else state[:3]
 
     def set_plan(self, plan: Plan | None) -> None:
-        """Follow `plan` from now on, in place of any other; None for no plan."""
-        self._following.follow(plan, self._robot)
+        """Follow `plan` from now on, in place of any other that was set; None for no plan."""
+        self.following.follow(plan, self.estimate.robot)
+
+    def expect_plan(self, plan: Plan | None) -> None:
+        """Use `plan` whenever the robot is seen to run it, at any time and pace. None forgets it.
+
+        It replaces an expected plan that is not running. Its `start_s` is ignored.
+        """
+        self.following.expect(plan, self.estimate.robot)
+
+    def note_execution(self, began_s: float | None) -> None:
+        """A controller took a goal on at that time of the robot's clock, or gave one up (None)."""
+        robot, shift_s = self.estimate.robot, self.intake.robot.clock.shift_s
+        began_s = None if began_s is None else began_s + shift_s
+        self.following.expected.note_execution(
+            began_s, self.following.arm(robot) if robot else None
+        )
 
     def _continuation(self) -> str:
-        return "brake" if self._following.stopped else self.settings.continuation
+        return "brake" if self.following.stopped else self.settings.continuation
 
     @property
     def source(self) -> str:
         """Where the base's future comes from: "plan" or a continuation's name."""
-        course = self._robot and self._following.course(self._robot, self._received_s)
-        return uncertainty.PLANNED if course else self._continuation()
+        robot = self.estimate.robot
+        course = robot and self.following.course(robot, self.intake.received_s)
+        return PLANNED if course else self._continuation()
 
-    def forecast(self, plan: Plan | None = None, horizon_s: float | None = None) -> Forecast:
-        """What the rod will do under `plan`, or else under the plan that is set.
+    def explain_source(self) -> str:
+        """The same in words."""
+        source, robot, expected = self.source, self.estimate.robot, self.following.expected
+        if source == PLANNED:
+            course = robot and self.following.course(robot, self.intake.received_s)
+            announced = course is not None and course is expected.course
+            return (
+                f"following the announced plan at {course.pace:.0%} of its pace"
+                if course and announced
+                else "following the plan"
+            )
+        plan = "the announced plan is not running" if expected.state == "waiting" else "no plan"
+        if source == AUTO and robot:
+            return f"{plan}; the base's future is learned, mostly as '{robot.habit.favourite}'"
+        return f"{plan}; the base is assumed to {source}"
 
-        Asking does not disturb the estimate. Raises `NotReadyError` without enough data.
+    def _rows(self, horizon_s: float | None, times_s: ArrayLike | None) -> int | Array:
+        if times_s is None:
+            horizon_s = self.settings.horizon if horizon_s is None else horizon_s
+            if not 0 <= horizon_s <= _LONGEST_S:
+                raise SettingError(f"horizon_s must be 0 to {_LONGEST_S:g}, not {horizon_s}")
+            return int(round(horizon_s / STEP_S))  # noqa: RUF046
+        ahead_s = np.array(times_s, float).ravel()
+        if (
+            horizon_s is not None
+            or not len(ahead_s)
+            or not 0 <= ahead_s.min() <= ahead_s.max() <= _LONGEST_S
+        ):
+            raise SettingError(f"times_s must be 0 to {_LONGEST_S:g} s from now, without horizon_s")
+        return ahead_s
+
+    def forecast(
+        self,
+        plan: Plan | None = None,
+        horizon_s: float | None = None,
+        *,
+        times_s: ArrayLike | None = None,
+        threads: int = 1,
+    ) -> Forecast:
+        """What the rod will do under `plan`, or else under the plan in force.
+
+        `times_s` asks for only those seconds ahead, and `threads` shares out a batch. Asking does
+        not disturb the estimate. Raises `NotReadyError` without enough data.
         """
-        robot, observer = self._robot, self._observer
+        estimate, now_s = self.estimate, self.intake.received_s
+        robot, observer = estimate.robot, estimate.observer
+        if estimate.model is None:
+            raise NotReadyError("model auto is fitted by the node; in Python, use `prb-net fit`")
         if robot is None or observer is None:
             raise NotReadyError("a forecast needs about 0.1 s of both robot and tip samples")
-        if self._received_s - robot.time_s > self.settings.robot_timeout:
+        if now_s - robot.time_s > self.settings.robot_timeout:
             raise NotReadyError("the robot's samples have stopped")
-        horizon_s = self.settings.horizon if horizon_s is None else horizon_s
-        if not 0 <= horizon_s <= 60:
-            raise SettingError(f"horizon_s must be 0 to 60, not {horizon_s}")
-        if plan is None:
-            course = self._following.course(robot, self._received_s)
-        else:
-            course = self._following.interpolate(plan, robot)
-        mode = self._continuation()
-        rollout = observer.roll_out(
-            robot.base_at(mode, course), robot.time_s, round(horizon_s / STEP_S)
+        if not 1 <= threads <= 64:
+            raise SettingError(f"threads must be 1 to 64, not {threads}")
+
+        # Choose the base's future, and run the network through it.
+        following, mode = self.following, self._continuation()
+        course = (
+            following.course(robot, now_s) if plan is None else following.interpolate(plan, robot)
         )
-        if not math.isfinite(rollout.position.sum()):
+        rows = self._rows(horizon_s, times_s)
+        rollout = estimate.roll_out(robot.base_at(mode, course), robot.time_s, rows, threads)
+        if not math.isfinite(rollout.tip_knots.sum()):
             if plan is None:
-                self.health.note("model.diverged", self._received_s)
-                self._restart_rod()
+                self.health.note("model.diverged", now_s)
+                estimate.restart_rod()
             raise NotReadyError("the model's output is not finite")
-        tables = self._tables
+
+        # Say how far it can be trusted.
+        model, scales = observer.model, self._trust.scales
+        doubts = None
+        if model.tables:
+            doubts = (
+                Doubt(model.tables[PLANNED], scales(Situation(PLANNED, False))),
+                Doubt(model.tables[mode], scales(Situation(mode, self._resting))),
+            )
         return Forecast(
             robot.time_s,
-            uncertainty.PLANNED if course else mode,
+            PLANNED if course else mode,
             max(0.0, course.end_s - robot.time_s) if course else 0.0,
-            max(0.0, robot.time_s - self._tip.time_s),
+            max(0.0, robot.time_s - estimate.tip.time_s),
             rollout,
             plan is not None and plan.batched,
-            self._tip.mean_square_speed + robot.tempo.mean_square_speed(self.model.card.length_m),
-            (tables[uncertainty.PLANNED], tables[mode]) if tables else None,
+            estimate.tip.mean_square_speed + robot.tempo.mean_square_speed(model.card.length_m),
+            doubts,
+        )
+
+    def sensitivity(
+        self, plan: Plan, horizon_s: float | None = None, *, times_s: ArrayLike | None = None
+    ) -> Array:
+        """∂ position[row, xyz] / ∂ waypoint[point, direction], with velocities held.
+
+        The directions are the seven joints, or x, y, z and turns about the world's x, y and z.
+        """
+        return sensitivity(
+            plan, lambda batch: self.forecast(batch, horizon_s, times_s=times_s).position
         )
 
     def findings(self, now_s: float | None = None) -> list[Finding]:
         """What is wrong at `now_s` (by default the newest arrival), the worst first."""
-        now_s = self._received_s if now_s is None else now_s
-        found, robot = self.health.findings(now_s), self._robot
+        now_s = self.intake.received_s if now_s is None else now_s
+        found, estimate = self.health.findings(now_s), self.estimate
+        robot, model = estimate.robot, estimate.model
         if robot is None:
             found.append(describe("robot.waiting"))
         elif now_s - robot.time_s > self.settings.robot_timeout:
             found.append(describe("robot.silent", now_s - robot.time_s))
-        elif self._observer is None:
+        elif not (self.ready if model else estimate.tip.ready):
             found.append(describe("tip.waiting"))
         else:
-            card, course = self.model.card, self._following.course(robot, self._received_s)
+            course = self.following.course(robot, self.intake.received_s)
             if self.tip_lost:
-                found.append(describe("tip.lost", robot.time_s - self._tip.time_s))
-            found += checks.score(card, self.score_m)
-            found += checks.envelope(card, robot, course, self.settings.horizon)
+                found.append(describe("tip.lost", robot.time_s - estimate.tip.time_s))
+            if model is not None:
+                found += checks.score(model.card, self.score_m)
+                found += checks.envelope(model.card, robot, course, self.settings.horizon)
             found += checks.astray(robot, course)
-        return sorted(found, key=lambda finding: -finding.level)
+        return causes(found)
 
 
 def _floats(name: str, values: Sequence[float], *counts: int) -> Floats:

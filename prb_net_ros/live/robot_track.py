@@ -10,11 +10,12 @@ from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.live import future
+from prb_net_ros.live.ahead import future
+from prb_net_ros.live.ahead.course import Course
+from prb_net_ros.live.ahead.habit import Habit
 from prb_net_ros.live.health import Health
-from prb_net_ros.live.plan import Course
 from prb_net_ros.model.runtime import BaseAt
-from prb_net_ros.settings import Settings
+from prb_net_ros.settings import AUTO, Settings
 
 _SETTLE_S = 0.05
 _RESTART_AFTER_S = 0.5
@@ -22,6 +23,7 @@ _MEAN_OVER_S = 0.04
 _GAP_S = 0.03
 _JUMP_M, _FASTEST_M_S, _LEVER_M = 0.05, 6.0, 0.5
 _JUMP_LASTS_S = 0.1
+_RESTING_M_S = 0.005
 
 
 class RobotTrack:
@@ -31,6 +33,7 @@ class RobotTrack:
         self.filter = PoseFilter(time_s, pose, settings.robot_bandwidth)
         self._mount, self._health = settings.mount, health
         self.tempo, self._tempo_s = future.Tempo(), time_s + _SETTLE_S
+        self.habit = Habit(self.filter, settings.mount_rotation)
         self._steps_s: list[float] = []
         self._counted_s = self._offered_s = time_s
 
@@ -43,6 +46,12 @@ class RobotTrack:
     def ready(self) -> bool:
         """Whether there have been enough samples to know the velocity."""
         return self.time_s - self.filter.started_s >= _SETTLE_S
+
+    @property
+    def resting(self) -> bool:
+        """Whether the base stands still."""
+        _, velocity, acceleration = self._smoothed()
+        return bool(math.hypot(*velocity) < _RESTING_M_S and math.hypot(*acceleration) < 0.1)
 
     def add(self, time_s: float, pose: Floats, now_s: float) -> bool:
         """Take in a sample. False if it does not continue this track, so a new one must start."""
@@ -82,26 +91,28 @@ class RobotTrack:
         now[2] = (now[1] - self.filter.curve_at(self.time_s - _MEAN_OVER_S)[1]) / _MEAN_OVER_S
         return now
 
+    def _ahead(self, times_s: Array, continuation: str, course: Course | None) -> Array:
+        now_s, roots = self.time_s, partial(self.tempo.roots, continuation)
+        habit = self.habit.course if continuation == AUTO else None
+        if course is None:
+            course, habit = habit, None
+        if course is None:
+            return future.continued(self._smoothed()[:, None], times_s - now_s, roots())
+        return future.planned(course, self.filter.curve_at(now_s), now_s, times_s, roots, habit)
+
     def base_at(self, continuation: str, course: Course | None = None) -> BaseAt:
         """The rod's base: as filtered up to now, then on `course` or continued."""
 
         def base_at(times_s: Array) -> Motion:
-            now_s = self.time_s
-            known = int(times_s.searchsorted(now_s, "right"))
-            past = [self.filter.curve_at(time_s) for time_s in times_s[:known].tolist()]
+            known = int(times_s.searchsorted(self.time_s, "right"))
             if known == len(times_s):
-                return Motion.from_curve(np.array(past).swapaxes(0, 1)[:, :, None]).attach(
-                    self._mount
-                )
-            roots, ahead_s = partial(self.tempo.roots, continuation), times_s[known:]
-            if course is None:
-                ahead = future.continued(self._smoothed()[:, None], ahead_s - now_s, roots())
+                curve = np.empty((3, known, 1, 7))
             else:
-                ahead = future.planned(course, self.filter.curve_at(now_s), now_s, ahead_s, roots)
-            curve = np.empty((3, len(times_s), *ahead.shape[2:]))
-            curve[:, known:] = ahead
-            for index, values in enumerate(past):
-                curve[:, index] = values[:, None]
+                ahead = self._ahead(times_s[known:], continuation, course)
+                curve = np.empty((3, len(times_s), *ahead.shape[2:]))
+                curve[:, known:] = ahead
+            for index, time_s in enumerate(times_s[:known].tolist()):
+                curve[:, index] = self.filter.curve_at(time_s)[:, None]
             return Motion.from_curve(curve).attach(self._mount)
 
         return base_at

@@ -1,11 +1,13 @@
 """The timing checks that robot and tip samples share."""
 
 import math
+from collections import deque
 
 from prb_net_ros.estimation.clock import SUDDEN_S, StreamClock
 from prb_net_ros.live.health import Health
 
 _STUCK_S = 0.05
+_SLOW_PERIOD_S = 0.045
 
 
 class Stream:
@@ -18,6 +20,12 @@ class Stream:
         self._source, self._health = source, health
         self._last: tuple[float | None, object] = None, None
         self._stamp_changed_s = -math.inf
+        self._steps_s: deque[float] = deque(maxlen=5)
+
+    @property
+    def period_s(self) -> float:
+        """The usual step between samples; 0 until it is known."""
+        return sorted(self._steps_s)[len(self._steps_s) // 2] if len(self._steps_s) > 2 else 0.0
 
     def admit(
         self, stamp_s: float | None, received_s: float, value: object, shift_s: float = 0.0
@@ -52,5 +60,9 @@ class Stream:
         if time_s <= self.time_s:
             note(f"{source}.order", received_s)
             return None
+        if time_s - self.time_s < math.inf:
+            self._steps_s.append(time_s - self.time_s)
+            if min(self._steps_s) > _SLOW_PERIOD_S and len(self._steps_s) > 2:
+                note(f"{source}.slow", received_s, 1 / self.period_s)
         self.time_s = time_s
         return time_s

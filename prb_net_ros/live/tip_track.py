@@ -12,6 +12,7 @@ from prb_net_ros.model.runtime import TipFix
 
 # The filter alone bridges gaps up to this long; after longer ones the model knows better.
 COAST_S = 0.06
+_SLOWEST_PERIOD_S = 0.22
 _SETTLE_S = 0.05
 _FRESH_S = 0.015
 _GATE_M, _GATE_TIMING_S, _GATE_ACCELERATION_M_S2 = 0.025, 0.012, 30.0
@@ -28,10 +29,10 @@ class _Track:
         self.filter = PointFilter(bandwidth_hz)
         self.since_s = math.inf
 
-    def miss_m(self, time_s: float, position: Array) -> float | None:
+    def miss_m(self, time_s: float, position: Array, coast_s: float) -> float | None:
         """How far outside its gate a point is; None if the track is too old to say."""
         gap_s = time_s - self.filter.time_s
-        state = self.filter.at(time_s) if gap_s < COAST_S else None
+        state = self.filter.at(time_s) if gap_s < coast_s else None
         if state is None:
             return None
         x, y, z, *velocity = state.tolist()
@@ -50,7 +51,11 @@ class TipTrack:
         self._track, self._rival = _Track(bandwidth_hz), _Track(bandwidth_hz)
         self._rejoined_s, self._rejoin_offset = -math.inf, np.zeros(3)
         self._ready_s = math.inf
-        self.mean_square_speed = 0.0
+        self.mean_square_speed, self.coast_s = 0.0, COAST_S
+
+    def expect_period(self, period_s: float) -> None:
+        """A slow mocap's usual step is no occlusion."""
+        self.coast_s = max(COAST_S, 1.6 * min(period_s, _SLOWEST_PERIOD_S))
 
     @property
     def time_s(self) -> float:
@@ -64,7 +69,7 @@ class TipTrack:
 
     def at(self, time_s: float) -> Array | None:
         """Filtered position and velocity, if the tip was seen around that time."""
-        return self._track.filter.at(time_s, COAST_S / 2)
+        return self._track.filter.at(time_s, self.coast_s / 2)
 
     def fix(self, time_s: float) -> TipFix:
         """The newest estimate up to `time_s`, eased in from the model's after an occlusion."""
@@ -83,7 +88,7 @@ class TipTrack:
         self, time_s: float, position: Array, now_s: float, expect: Callable[[], Array | None]
     ) -> bool:
         """Offer a point. `expect` gives the model's tip then. True if the rod has been moved."""
-        miss_m = self._track.miss_m(time_s, position)
+        miss_m = self._track.miss_m(time_s, position, self.coast_s)
         if miss_m == 0.0:
             self._accept(time_s, position)
             return False
@@ -118,7 +123,10 @@ class TipTrack:
         self._track.since_s, self._rival.since_s = time_s, math.inf
 
     def _continues_rival(self, time_s: float, position: Array) -> bool:
-        return self._rival.since_s <= time_s and self._rival.miss_m(time_s, position) == 0.0
+        return (
+            self._rival.since_s <= time_s
+            and self._rival.miss_m(time_s, position, self.coast_s) == 0.0
+        )
 
     def _challenge(self, time_s: float, position: Array, now_s: float, miss_m: float) -> bool:
         """Rejected points build a rival track, which wins if it holds together long enough."""

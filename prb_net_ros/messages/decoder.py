@@ -1,23 +1,29 @@
 """From serialised messages to samples."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from prb_net_ros.errors import MessageError
-from prb_net_ros.messages import samples
+from prb_net_ros.messages import families
 from prb_net_ros.messages.cdr import Layout, UnknownLayoutError, Walk
+from prb_net_ros.messages.frames import Frames
+from prb_net_ros.messages.samples import frame_name, is_sighting
 from prb_net_ros.settings import Rig
 
-ROLES = {
-    "robot": (samples.ROBOT_TYPES, samples.pick_robot),
-    "tip": (samples.TIP_TYPES, samples.pick_tip),
-}
 _MAX_SIZES, _MAX_LAYOUTS_PER_SIZE = 64, 8
+_MAX_NAMES = 200
+Make = Callable[[tuple[Any, ...]], Any]
 
 
 def plays(role: str, type_name: str) -> bool:
     """Whether messages of this type can be the `robot` or the `tip`."""
-    return samples.short_name(type_name) in ROLES[role][0]
+    return families.reader(role, type_name) is not None
+
+
+def is_tf(type_name: str) -> bool:
+    """Of ROS 2, or of ROS 1."""
+    return type_name.lower().endswith("/tfmessage")
 
 
 class Decoder:
@@ -30,31 +36,64 @@ class Decoder:
         rig: Rig,
         deserialise: Callable[[bytes], Any],
         definitions: Mapping[str, Any] | None,
+        frames: Frames | None = None,
     ) -> None:
-        types, self._pick = ROLES[role]
-        if not plays(role, type_name):
-            raise MessageError(f"{type_name} cannot be the {role}; use one of {', '.join(types)}")
-        self._type_name, self._kind, self._rig = type_name, samples.short_name(type_name), rig
+        if (reader := families.reader(role, type_name)) is None:
+            types = families.type_names(role)
+            raise MessageError(f"{type_name} cannot be the {role}; use one of {types}")
+        self._pick, family = reader
+        unit_m = family.metres_per_unit or (0.001 if rig.mocap_unit == "mm" else 1.0)
+        self._unit_m = unit_m if role == "tip" else 1.0
+        self._role, self._type_name, self._rig = role, type_name, rig
         self._deserialise, self._definitions = deserialise, definitions
-        self._layouts: dict[int, list[tuple[Layout, Callable[[Any], Any]]]] = {}
+        self._frames = (frames or Frames()) if is_tf(type_name) else None
+        self._layouts: dict[int, list[tuple[Layout, Make]]] = {}
+        self._offered: dict[str, None] = {}
+        self._chosen: set[str] = set()
+        self._found = False
+
+    @property
+    def absence(self) -> str | None:
+        """Why the messages so far held nothing for us; None once one has."""
+        if self._found or not self._offered:
+            return None
+        rig, names = self._rig, ", ".join(itertools.islice(self._offered, 24))
+        if self._role == "robot":
+            return f"needs {rig.robot_joint_prefix}joint1 to joint7 but has {names}"
+        if not rig.tip_name and self._frames:
+            return f"set tip.name to one of: {names}"
+        wanted = f"'{rig.tip_name}'" if rig.tip_name else f"index {rig.tip_index}"
+        return f"{wanted} has never been seen; it is occluded, or should be one of: {names}"
+
+    def _picked(self, message: Any) -> tuple[list[Any], Make]:
+        try:
+            groups, make, offered, chosen = self._pick(message, self._rig)
+        except (AttributeError, TypeError) as error:
+            missing = getattr(error, "name", None)
+            detail = f": it has no field {missing}" if missing else ""
+            raise MessageError(f"this {self._type_name} has an unknown layout{detail}") from error
+        if len(self._offered) < _MAX_NAMES:
+            self._offered |= dict.fromkeys(offered)
+        self._chosen |= {chosen} - {""}
+        ends = [0, *itertools.accumulate(map(len, groups))]
+        parts = list(map(slice, ends, ends[1:]))
+        fields = [field for group in groups for field in group]
+        return fields, lambda values: make(*[values[part] for part in parts])
 
     def plain(self, raw: bytes) -> Any:
-        """The sample, by way of a whole message object."""
+        """What the family makes of a message, by way of a whole message object."""
         try:
             message = self._deserialise(raw)
         except Exception as error:  # Neither rclpy nor rosbags has one type for this.
-            raise MessageError(f"the bytes are not the {self._type_name} known here") from error
+            raise MessageError(
+                f"the bytes are not the {self._type_name} known here; another version of its "
+                "package, or damage"
+            ) from error
         fields, make = self._picked(message)
         return make(tuple(map(float, fields)))
 
-    def _picked(self, message: Any) -> samples.Picked:
-        try:
-            return self._pick(self._kind, message, self._rig)
-        except AttributeError as error:
-            raise MessageError(f"this {self._type_name} has unfamiliar fields ({error})") from error
-
-    def __call__(self, raw: bytes) -> Any:
-        """A `RobotSample` or `TipSample`; None for a message that is about something else."""
+    def read(self, raw: bytes) -> Any:
+        """The same, but quickly."""
         for layout, make in self._layouts.get(len(raw), ()):
             if (values := layout.read(raw)) is not None:
                 return make(values)
@@ -70,4 +109,20 @@ class Decoder:
             self._layouts.clear()
         others = self._layouts.get(len(raw), [])[:_MAX_LAYOUTS_PER_SIZE]
         self._layouts[len(raw)] = [(layout, make), *others]
-        return make(layout.read(raw))
+        return make(layout.read(raw) or ())
+
+    def __call__(self, raw: bytes) -> Any:
+        """A `RobotSample`, or a `TipSample` in metres; None for a message about something else."""
+        sample = self.read(raw)
+        if len(self._chosen) > 1:
+            setting = "robot.joint_prefix" if self._role == "robot" else "tip.name"
+            raise MessageError(f"set {setting} to one of: {', '.join(sorted(self._chosen)[:12])}")
+        if self._frames is not None:
+            self._frames.add(sample)
+            sample = self._frames.marker(frame_name(self._rig.tip_name), sample)
+        if not is_sighting(sample):
+            return sample
+        self._found = True
+        if self._unit_m == 1:
+            return sample
+        return sample._replace(position=tuple(self._unit_m * x for x in sample.position))

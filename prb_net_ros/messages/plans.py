@@ -1,54 +1,81 @@
 """Plans from trajectory messages."""
 
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from prb_net_ros.errors import MessageError, PlanError
 from prb_net_ros.geometry import panda
-from prb_net_ros.live.plan import Plan
+from prb_net_ros.live.ahead.plan import Plan
+from prb_net_ros.messages.samples import frame_name, pose_of, xyz_of
+
+CARTESIAN, JOINTS = (f"trajectory_msgs/msg/{x}JointTrajectory" for x in ("MultiDOF", ""))
+DISPLAY = "moveit_msgs/msg/DisplayTrajectory"
+TYPES = CARTESIAN, JOINTS, DISPLAY
 
 
-def _seconds(time: Any) -> float:
+def seconds(time: Any) -> float:
+    """Of a stamp or a duration."""
     return float(time.sec + time.nanosec * 1e-9)
 
 
-def _timing(message: Any) -> tuple[list[float], float | None]:
-    times_s = [_seconds(point.time_from_start) for point in message.points]
-    return times_s, _seconds(message.header.stamp) or None
+def _times_s(message: Any) -> list[float]:
+    return [seconds(point.time_from_start) for point in message.points]
 
 
-def cartesian_plan(message: Any, frame_id: str) -> Plan | None:
-    """From a `MultiDOFJointTrajectory` in `frame_id`. An empty one cancels the plan."""
-    if not message.points:
-        return None
-    if message.header.frame_id.lstrip("/") not in ("", frame_id.lstrip("/")):
+def cartesian_plan(message: Any, frame_id: str) -> Plan:
+    """From a `MultiDOFJointTrajectory` in `frame_id`."""
+    if frame_name(message.header.frame_id) not in ("", frame_name(frame_id)):
         raise PlanError(f"its frame is '{message.header.frame_id:.60}', not '{frame_id}'")
     poses, twists = [], []
     for index, point in enumerate(message.points):
         if len(point.transforms) != 1:
             raise PlanError(f"point {index} has {len(point.transforms)} transforms, not one")
-        p, q = point.transforms[0].translation, point.transforms[0].rotation
-        poses.append((p.x, p.y, p.z, q.x, q.y, q.z, q.w))
-        for twist in point.velocities[:1]:
-            v, w = twist.linear, twist.angular
-            twists.append((v.x, v.y, v.z, w.x, w.y, w.z))
-    times_s, start_s = _timing(message)
-    return Plan.cartesian(times_s, poses, twists if len(twists) == len(poses) else None, start_s)
+        poses.append(pose_of(point.transforms[0]))
+        twists += [xyz_of(twist.linear) + xyz_of(twist.angular) for twist in point.velocities[:1]]
+    start_s = seconds(message.header.stamp) or None
+    return Plan.cartesian(
+        _times_s(message), poses, twists if len(twists) == len(poses) else None, start_s
+    )
 
 
-def joint_plan(message: Any, joint_prefix: str) -> Plan | None:
-    """From a `JointTrajectory`. An empty one cancels the plan."""
-    if not message.points:
-        return None
-    names, points = list(message.joint_names), message.points
+def _columns(message: Any, field: str, order: list[int]) -> list[list[float]] | None:
+    """None if the points leave that field empty, which positions may not be."""
+    rows, count = [getattr(point, field) for point in message.points], len(message.joint_names)
+    for index, row in enumerate(rows):
+        if len(row) != count and (len(row) or field == "positions"):
+            raise PlanError(f"point {index} has {len(row)} of {count} {field}")
+    return [[row[i] for i in order] for row in rows] if all(map(len, rows)) else None
+
+
+def _order(message: Any, joint_prefix: str) -> list[int] | None:
     try:
-        order = panda.arm_indices(names, joint_prefix)
+        return panda.arm_indices(list(message.joint_names), joint_prefix)
     except MessageError as error:
         raise PlanError(f"unknown joints: {error}") from error
-    for index, point in enumerate(points):
-        if len(point.positions) != len(names):
-            raise PlanError(f"point {index} has {len(point.positions)} of {len(names)} positions")
-    positions, velocities = [[point.positions[i] for i in order] for point in points], None
-    if all(len(point.velocities) == len(names) for point in points):
-        velocities = [[point.velocities[i] for i in order] for point in points]
-    times_s, start_s = _timing(message)
-    return Plan.joints(times_s, positions, velocities, start_s)
+
+
+def is_for_arm(message: Any, joint_prefix: str) -> bool:
+    """Whether a `JointTrajectory` is ours, and not a gripper's or another arm's."""
+    return bool(message.points) and panda.has_arm_joint(list(message.joint_names), joint_prefix)
+
+
+def joint_plan(messages: Sequence[Any], joint_prefix: str) -> Plan:
+    """From `JointTrajectory` messages that are run one after the other."""
+    times_s: list[float] = []
+    columns: dict[str, Any] = {"positions": [], "velocities": [], "accelerations": []}
+    for message in messages:
+        if (order := _order(message, joint_prefix)) is None:
+            names = ", ".join(list(message.joint_names)[:16]) or "none"
+            raise PlanError(f"unknown joints: needs {joint_prefix}joint1 to joint7 but has {names}")
+        # A later part starts with the point at which the one before it ends.
+        own_s = _times_s(message)
+        first = int(bool(times_s) and own_s[0] == 0)
+        times_s += np.add(own_s[first:], times_s[-1] if times_s else 0.0).tolist()
+        for field, known in columns.items():
+            rows = _columns(message, field, order)
+            columns[field] = None if rows is None or known is None else known + rows[first:]
+    start_s = seconds(messages[0].header.stamp) or None
+    plan = Plan.joints(times_s, columns["positions"], columns["velocities"], start_s)
+    return plan.as_controller_runs_it(columns["accelerations"])

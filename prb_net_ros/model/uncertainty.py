@@ -64,3 +64,9 @@ def fit(time_s: Array, errors: Array, direction: Array, speed_m2_s2: Array) -> d
     gain = gain * np.quantile(distances, _CALIBRATED_SHARE, axis=0)[:, None] / CHI2_95
     floor, gain = (np.maximum.accumulate(x) for x in (gain * knee, gain))
     return {"time_s": time_s.tolist(), "floor_m2": floor.tolist(), "gain_s2": gain.tolist()}
+
+
+def tables(stored: dict[str, dict[str, list[Any]]]) -> dict[str, Table]:
+    """By source. What `auto` misses by depends on the motion: it starts from `swing`'s table."""
+    found = {source: Table(table) for source, table in stored.items()}
+    return {"auto": found["swing"], **found} if found else {}

@@ -10,6 +10,7 @@ from rosbags.typesys import TypesysError, get_types_from_msg
 
 from prb_net_ros.errors import MessageError
 from prb_net_ros.messages.decoder import Decoder
+from prb_net_ros.messages.frames import Frames
 from prb_net_ros.settings import Rig
 
 _FROM_IDL = {"double": "float64", "float": "float32", "boolean": "bool", "octet": "byte"}
@@ -55,11 +56,11 @@ def definition(type_name: str) -> str:
     return text + "".join(f"{'=' * 80}\nMSG: {name}\n{body}" for name, body in nested.items())
 
 
-def make_decoder(role: str, type_name: str, rig: Rig) -> Decoder:
+def make_decoder(role: str, type_name: str, rig: Rig, frames: Frames | None = None) -> Decoder:
     """A decoder for raw messages of the installed type."""
     plain = partial(deserialize_message, message_type=message_class(type_name))
     try:
         fields = get_types_from_msg(definition(type_name), type_name)
     except TypesysError:
         fields = None
-    return Decoder(role, type_name, rig, plain, fields)
+    return Decoder(role, type_name, rig, plain, fields, frames)

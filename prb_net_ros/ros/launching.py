@@ -1,15 +1,29 @@
-"""What the launch files share."""
+"""What the launch files share. Users' copies of those files import these names."""
 
+import difflib
+import sys
+import tempfile
 from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
-from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
+from launch.actions import DeclareLaunchArgument, OpaqueFunction, RegisterEventHandler, Shutdown
+from launch.event_handlers import OnShutdown
 from launch_ros.actions import Node
-from launch_ros.parameter_descriptions import ParameterValue
 
+from prb_net_ros import parameter_files
 from prb_net_ros.errors import PrbNetError
 from prb_net_ros.files import shipped
-from prb_net_ros.settings import DEFAULT_FRAME, read_parameters
+from prb_net_ros.settings import (
+    DEFAULT_FRAME,
+    FIELDS,
+    RecorderSettings,
+    Rig,
+    Settings,
+    from_parameters,
+    parameter_name,
+)
 
 _COMMON = {
     "params": ("", "Parameter files or shipped names, separated by commas; the last wins."),
@@ -17,12 +31,14 @@ _COMMON = {
     "robot_topic": ("", "Overrides robot.topic."),
     "tip_topic": ("", "Overrides tip.topic."),
 }
-SIM_TIME = {"use_sim_time": ("false", "Take the time from /clock.")}
+SIM_TIME = {"use_sim_time": ("", "true takes the time from /clock. Overrides the parameter.")}
 PREDICTION = {
-    "model": ("", "A shipped model's name, or a path. Overrides the parameter."),
+    "model": ("", "A shipped model's name, a path, or auto. Overrides the parameter."),
     "rviz": ("false", "Also start RViz."),
 }
+_NODE_NAMES = {"predictor": parameter_files.PREDICTOR, "recorder": parameter_files.RECORDER}
 Given = dict[str, str]
+_written: list[Path] = []
 
 
 def is_true(text: str) -> bool:
@@ -32,39 +48,66 @@ def is_true(text: str) -> bool:
     return text.lower() in ("true", "1")
 
 
-def with_arguments(arguments: dict[str, tuple[str, str]], actions: Any) -> list[Any]:
-    """Declare the common arguments and these, then run `actions(given)`."""
+def _name_strangers(context: Any, known: Sequence[str]) -> None:
+    """`ros2 launch` takes any name silently. Those of an including file are not our affair."""
+    ours = Path(context.get_locals_as_dict().get("current_launch_file_path", "")).name
+    if ours in (Path(argument).name for argument in sys.argv):
+        for name in (text.partition(":=")[0] for text in context.argv):
+            if name not in known and not name.startswith("launch-prefix"):
+                close = difflib.get_close_matches(name, known, 1)
+                hint = f"did you mean {close[0]}?" if close else "--show-args lists them"
+                print(f"prb-net: ignoring {name}:=, which is no argument; {hint}", file=sys.stderr)
+
+
+def _remove_written(*_: Any) -> None:
+    while _written:
+        _written.pop().unlink(missing_ok=True)
+
+
+def with_arguments(
+    arguments: dict[str, tuple[str, str]], actions: Any, kind: type[Rig] = Settings
+) -> list[Any]:
+    """Declare the common arguments, these and `kind`'s parameters, then run `actions(given)`."""
     arguments = {**_COMMON, **arguments}
+    for entry in fields(kind):
+        arguments.setdefault(parameter_name(entry), ("", entry.metadata["description"]))
     declared = [
         DeclareLaunchArgument(n, default_value=d, description=t) for n, (d, t) in arguments.items()
     ]
 
     def run(context: Any) -> Any:
+        _name_strangers(context, list(arguments))
         return actions({name: context.launch_configurations[name] for name in arguments})
 
-    return [*declared, OpaqueFunction(function=run)]
+    tidy = RegisterEventHandler(OnShutdown(on_shutdown=_remove_written))
+    return [*declared, tidy, OpaqueFunction(function=run)]
 
 
-def _parameters(given: Given) -> dict[str, Any]:
-    values: dict[str, Any] = {}
-    for name in filter(None, given["params"].split(",")):
-        values |= read_parameters(name.strip())
-    for argument in ("robot_topic", "tip_topic", "model", "directory"):
-        if given.get(argument):
-            values[argument.replace("_", ".")] = given[argument]
-    for argument in ("use_sim_time", "autostart"):
-        if given.get(argument):
-            values[argument] = is_true(given[argument])
+def _parameters(given: Given, executable: str) -> dict[str, Any]:
+    """Checked, and in the types that ROS wants."""
+    name = _NODE_NAMES.get(executable, parameter_files.REPLAY)
+    values = parameter_files.read_all([given["params"]], name, given["namespace"])
+    for argument, text in given.items():
+        name = argument.replace("_", ".") if argument in _COMMON else argument
+        if text and (name in SIM_TIME or (name in FIELDS and FIELDS[name].type is bool)):
+            values[name] = is_true(text)
+        elif text and name in FIELDS:
+            values[name] = parameter_files.parse_value(name, text)
+    for kind in (Settings, RecorderSettings):
+        values |= {
+            n: x for n, x in from_parameters(kind, values).parameters().items() if n in values
+        }
     return values
 
 
-def _typed(value: Any) -> Any:
-    """ROS wants the items of a list to be of one type, and would read some text as a number."""
-    if isinstance(value, str):
-        return ParameterValue(value, value_type=str)
-    if isinstance(value, list) and not any(isinstance(item, str) for item in value):
-        return [float(item) for item in value] or [""]
-    return value
+def _as_file(values: dict[str, Any]) -> list[str]:
+    """launch_ros's own file would leave a y or an 1e3 unquoted, for rcl to misread."""
+    if not values:
+        return []
+    with tempfile.NamedTemporaryFile("w", encoding="utf-8", suffix=".yaml", delete=False) as file:
+        file.write(parameter_files.format_parameters(values))
+    _written.append(Path(file.name))
+    return [file.name]
 
 
 def _end_launch(event: Any, context: Any) -> Any:
@@ -76,13 +119,12 @@ def _end_launch(event: Any, context: Any) -> Any:
 
 def node(given: Given, executable: str, arguments: Sequence[str] = ()) -> Any:
     """One of our programs. The launch ends when it does."""
-    values = {name: _typed(value) for name, value in _parameters(given).items()}
     return Node(
         package="prb_net_ros",
         executable=executable,
         namespace=given["namespace"] or None,
         arguments=list(arguments),
-        parameters=[values] if values else [],
+        parameters=_as_file(_parameters(given, executable)),
         output="screen",
         on_exit=_end_launch,
     )
@@ -92,7 +134,7 @@ def prediction(given: Given) -> list[Any]:
     """The predictor, and RViz if it is asked for."""
     actions = [node(given, "predictor")]
     if is_true(given["rviz"]):
-        values = _parameters(given)
+        values = _parameters(given, "predictor")
         frame = values.get("frame_id") or DEFAULT_FRAME
         viewer = Node(
             package="rviz2",

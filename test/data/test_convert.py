@@ -12,10 +12,8 @@ from prb_net_ros.data.convert import convert
 from prb_net_ros.data.dataset import read_dataset
 from prb_net_ros.data.smoothing import smooth
 from prb_net_ros.settings import Rig
-from support.bags import blank, pose_messages, store_with, write_bag
+from support.bags import STORE, blank, pose_messages, store_with, write_bag
 from support.data import RIG, assert_gives_back, streams_of
-
-STORE = store_with({})
 
 
 @pytest.fixture(scope="module")
@@ -145,7 +143,7 @@ def damage(streams, fault):
 def test_driver_faults_do_not_reach_the_dataset(fault, short):
     streams = streams_of(short, RIG)
     damage(streams, fault)
-    (result,), _ = convert(streams, RIG)
+    (result,), *_ = convert(streams, RIG)
     assert_gives_back(result[10:-10], short, tip_m=0.003)
 
 
@@ -153,7 +151,7 @@ def test_bursts_are_spread_out(short):
     streams = streams_of(short)
     streams.tip[:, 1] = np.ceil(streams.tip[:, 1] / 0.01 - 1e-6) * 0.01
     streams.tip[:, 0] = streams.tip[:, 1] + 0.001
-    (result,), report = convert(streams, Rig())
+    (result,), report, _ = convert(streams, Rig())
     assert "bursts" in report[1]
     assert_gives_back(result[50:-10], short)
 
@@ -161,7 +159,7 @@ def test_bursts_are_spread_out(short):
 def test_a_long_occlusion_splits_the_take(short):
     streams = streams_of(short)
     streams.tip[300:400, 2:] = 0
-    pieces, report = convert(streams, Rig())
+    pieces, report, _ = convert(streams, Rig())
     assert [len(piece) for piece in pieces] == [300, 350]
     assert "100 unusable, 1 gaps" in report[1]
 

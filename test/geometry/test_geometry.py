@@ -109,5 +109,7 @@ def test_joints_are_found_by_name():
     assert panda.arm_indices(left + right, "right")[0] == 13
     with pytest.raises(MessageError, match="several arms"):
         panda.arm_indices(left + right)
-    with pytest.raises(MessageError, match="needs joint1 to joint7"):
-        panda.arm_indices(left[1:])
+    assert panda.arm_indices(left[1:]) is None
+    assert panda.has_arm_joint(left[1:])
+    assert not panda.has_arm_joint(["left_finger_joint1"])
+    assert not panda.has_arm_joint(left, "right")

@@ -12,11 +12,13 @@ from prb_net_ros.data.dataset import write_dataset
 from prb_net_ros.data.playback import playback
 from prb_net_ros.evaluation.live import feed
 from prb_net_ros.evaluation.offline import forecasts
-from prb_net_ros.learning.export import export
+from prb_net_ros.export.tracker import tracker_graph
+from prb_net_ros.fitting.packaging import as_model
 from prb_net_ros.learning.networks import episodes, optimise, paper, tracker
-from prb_net_ros.learning.physical.rod import read_rod
+from prb_net_ros.learning.networks.paper_export import paper_graph
 from prb_net_ros.model.card import ARCHITECTURES
 from prb_net_ros.model.runtime import Model
+from support.networks import some_tracker
 
 
 def shaken(net):
@@ -37,7 +39,7 @@ def test_the_papers_models_export_to_within_a_tenth_of_a_millimetre_and_run_live
     net, data = paper_net(architecture, simulated)
     elements = 5 * architecture.startswith("prbn")
     card = replace(model.card, architecture=architecture, stride=1, elements=elements)
-    exported, rows = Model(export(net, card), "test"), slice(1000, 1251)
+    exported, rows = as_model(paper_graph(net), card, "test"), slice(1000, 1251)
     states = net.roll_out(net.encode(data["observation"][1000]), data["inputs"][1000:1250])
     expected = net.decode(states, data["rotation"][rows], data["angular_velocity"][rows])
     rollout, base = next(forecasts(exported, simulated, [1000], 250)), simulated.base[rows]
@@ -54,19 +56,25 @@ def test_the_papers_models_export_to_within_a_tenth_of_a_millimetre_and_run_live
 def test_the_tracker_exports_to_within_a_tenth_of_a_millimetre(simulated, model):
     recording = simulated[1000:2000]
     data = episodes.recorded([recording], 10)
-    net = shaken(tracker.Tracker(read_rod("foam_identified"), 10, data, jax.random.key(0)))
+    frame = some_tracker()
+    net = tracker.Tracker(frame)
     inputs, seen = (
         (data.inputs[:56, None], data.observation[:56, None]),
         np.arange(56)[:, None] <= 30,
     )
-    states, _ = net.track(
-        np.zeros((1, tracker.STATE_SIZE)), np.array([True]), *inputs, seen, np.ones(1)
-    )
+    states, _ = net.track(frame, np.zeros((1, 96)), np.array([True]), *inputs, seen, np.ones(1))
     base = recording.base[310:561:10]
     expected = base.position[:, None] + np.asarray(
-        net.points(states[30:, 0])
+        net.points(frame, states[30:, 0])
     ) @ base.rotation.swapaxes(1, 2)
-    rollout = next(forecasts(Model(export(net, model.card), "test"), recording[10:], [300], 250))
+    rollout = next(
+        forecasts(
+            as_model(tracker_graph(net.weights(frame)), model.card, "test"),
+            recording[10:],
+            [300],
+            250,
+        )
+    )
     np.testing.assert_allclose(rollout.shape()[::10, 0], expected[:, :-1], atol=1e-4)
     np.testing.assert_allclose(rollout.position[-1, 0], expected[-1, -1], atol=1e-4)
 

@@ -14,7 +14,7 @@ from prb_net_ros.data.playback import playback
 from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.model.runtime import Model
-from support.data import foam
+from support.data import foam_or_simulated
 
 EPOCH_S = 1.8e9
 
@@ -156,7 +156,7 @@ FAULTS = {
 
 @pytest.fixture(scope="module")
 def clean(model):
-    recording = foam(4)[500:3750]
+    recording = foam_or_simulated(4)[500:3750]
     samples = samples_of(recording)
     return recording, samples, Run(model, samples)
 

@@ -33,6 +33,7 @@ def base_path(forecast):
 
 
 def test_a_plan_beats_continuing_even_when_sparse(predictor, simulated):
+    predictor.settings = Settings(continuation="swing")
     unplanned_m = miss_m(predictor.forecast(), simulated)
     for every, first in ((5, 0), (50, 0), (50, 50)):
         forecast = predictor.forecast(true_plan(simulated, every, first))
@@ -77,7 +78,7 @@ def test_past_its_end_a_plan_is_continued_with_more_doubt(predictor, simulated):
     assert predictor.source == "plan"
     for row in range(NOW + 1, NOW + 100):
         predictor.add_robot(row * 0.004, simulated.base[row : row + 1].poses()[0])
-    assert predictor.source == "swing"
+    assert predictor.source == "auto"
 
 
 @pytest.mark.parametrize("mode", CONTINUATIONS)

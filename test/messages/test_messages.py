@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from prb_net_ros.errors import MessageError
 from prb_net_ros.geometry import poses
-from prb_net_ros.messages import known
+from prb_net_ros.messages import families
 from prb_net_ros.messages.decoder import Decoder
 from prb_net_ros.settings import Rig
 from support.bags import POSE, blank, set_pose, store_with
@@ -26,10 +26,10 @@ def matrix(pose):
     )
 
 
-@pytest.mark.parametrize("family", [name for name in known.FAMILIES if name.startswith("franka")])
+@pytest.mark.parametrize("family", [name for name in families.LAYOUTS if name.startswith("franka")])
 @pytest.mark.parametrize("frame", ["flange", "end_effector"])
 def test_franka_states_give_the_chosen_frame_and_the_stop(family, frame):
-    store, type_name = store_with(known.FAMILIES[family]), list(known.FAMILIES[family])[-1]
+    store, type_name = store_with(families.LAYOUTS[family]), list(families.LAYOUTS[family])[-1]
     state, hand = blank(store, type_name), matrix(FLANGE) @ matrix(HAND)
     if hasattr(state, "q"):
         state.o_t_ee, state.f_t_ee = hand.ravel(order="F"), matrix(HAND).ravel(order="F")
@@ -58,7 +58,7 @@ def test_an_unknown_encoding_takes_the_plain_path():
 
 
 def test_markers_are_found_by_name_or_index_as_the_list_changes():
-    store, type_name = store_with(known.FAMILIES["mocap"]), "mocap4r2_msgs/msg/Markers"
+    store, type_name = store_with(families.LAYOUTS["mocap4r2_msgs"]), "mocap4r2_msgs/msg/Markers"
 
     def raw(*indices):
         message = blank(store, type_name)

@@ -22,7 +22,7 @@ def test_resampling_is_exact_for_cubics(stride, offset_s, rows):
     knots = cubic(np.arange(resample.knots_needed(offset_s, rows)) * stride * 0.004)
     for order in (0, 1):
         expected = cubic.deriv(order)(offset_s + np.arange(rows) * 0.004)
-        np.testing.assert_allclose(resample(knots, offset_s, rows, 2)[order], expected, atol=1e-7)
+        np.testing.assert_allclose(resample(knots, offset_s, rows, order), expected, atol=1e-7)
 
 
 def test_foam_cylinder_on_the_validation_recording(model):

@@ -70,7 +70,7 @@ def test_all_outputs_agree_and_stop_and_recover_with_the_robot(lab, simulated, t
     assert len(heard["path"]) == count
     replay = lab.start("replay", "--loop")
     lab.until(lambda: len(heard["path"]) > count + 5)
-    assert lab.status("plan")["source"] == "swing"
+    assert lab.status("plan")["source"] == "auto"
     assert predictor.end(signal.SIGTERM) == replay.end() == 0
 
 
@@ -112,7 +112,7 @@ def test_plans_are_followed_or_refused_and_the_node_lives_on(lab):
     joints.publish(joint_plan(names, READY_RAD))
     lab.status("plan", lambda status: status["source"] == "plan")
     joints.publish(trajectories.JointTrajectory())
-    lab.status("plan", lambda status: status["source"] == "swing")
+    lab.status("plan", lambda status: status["source"] == "auto")
     assert predictor.end() == 0
     assert "SIMULATED" in predictor.output
 

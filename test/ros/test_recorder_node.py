@@ -14,7 +14,8 @@ from rosbags.highlevel import AnyReader
 from prb_net_ros.bags.reader import read_streams
 from prb_net_ros.cli.main import run
 from prb_net_ros.data.dataset import read_dataset, write_dataset
-from prb_net_ros.settings import Rig, write_parameters
+from prb_net_ros.parameter_files import write_parameters
+from prb_net_ros.settings import Rig
 from support.data import RIG, assert_gives_back, foam
 
 

@@ -68,3 +68,39 @@ def write_bag(path, messages, store, storage="SQLITE3", compression=None):
                 )
             writer.write(connections[topic], arrival_ns, serialise(message, message.__msgtype__))
     return path
+
+
+STORE = store_with({})
+
+
+def stamped(type_name, stamp_s, frame_id="", store=STORE):
+    message = blank(store, type_name)
+    stamp = message.header.stamp
+    stamp.sec, stamp.nanosec = divmod(EPOCH_NS + round(stamp_s * 1e9), 10**9)
+    message.header.frame_id = frame_id
+    return message
+
+
+def pose_message(stamp_s, values, frame_id="", store=STORE):
+    message = stamped(POSE, stamp_s, frame_id, store)
+    set_pose(message.pose, values)
+    return message
+
+
+def tf_message(stamp_s, *links):
+    """Each link is a parent, a child and a pose."""
+    message = blank(STORE, "tf2_msgs/msg/TFMessage")
+    for parent, child, pose in links:
+        link = stamped("geometry_msgs/msg/TransformStamped", stamp_s, parent)
+        p, q, link.child_frame_id = link.transform.translation, link.transform.rotation, child
+        p.x, p.y, p.z, q.x, q.y, q.z, q.w = [*pose, 0.0, 0.0, 0.0, 1.0][:7]
+        message.transforms.append(link)
+    return message
+
+
+def bag_of(path, rows, store=STORE, storage="SQLITE3"):
+    """From rows of arrival in seconds, topic and message, in any order."""
+    timed = [
+        (topic, EPOCH_NS + round(arrival_s * 1e9), message) for arrival_s, topic, message in rows
+    ]
+    return write_bag(path, sorted(timed, key=lambda row: row[1]), store, storage)

@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from prb_net_ros.bags.reader import Streams
 from prb_net_ros.bags.storage import Topic
+from prb_net_ros.cli.ros_commands import demo_recording
 from prb_net_ros.data.dataset import read_dataset
 from prb_net_ros.data.playback import playback
 from prb_net_ros.settings import Rig
@@ -34,6 +35,12 @@ def measured(name):
 @cache
 def foam(number):
     return read_dataset(measured(f"foam_cylinder/traj{number}.csv"))
+
+
+def foam_or_simulated(number):
+    """The measured recording, or the simulated demo recording where that is absent."""
+    present = (MEASURED / f"foam_cylinder/traj{number}.csv").exists()
+    return foam(number) if present else read_dataset(demo_recording())
 
 
 def streams_of(recording, rig=None, tip_delay_s=0.0):

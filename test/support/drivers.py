@@ -18,11 +18,12 @@ from prb_net_ros.cli.ros_commands import demo_recording
 from prb_net_ros.data.dataset import read_dataset
 from prb_net_ros.data.playback import playback
 from prb_net_ros.geometry import panda, poses
+from prb_net_ros.parameter_files import read_parameters
 from prb_net_ros.ros.introspection import make_decoder, message_class
 from prb_net_ros.ros.process import ros
 from prb_net_ros.ros.tools.replay import on_time
 from prb_net_ros.ros.wire import fields
-from prb_net_ros.settings import Rig, from_parameters, read_parameters
+from prb_net_ros.settings import Rig, from_parameters
 
 HAND = (0.0, 0.0, 0.1034, 0.0, 0.0, math.sin(-math.pi / 8), math.cos(math.pi / 8))
 ROWS = slice(500, 1250)
@@ -119,7 +120,7 @@ def check_fast_path(role, type_name, make):
     decode = make_decoder(role, type_name, RIG)
     for length in [*range(18), *range(18)]:
         raw = serialize_message(make(fields.header(iter((17, length + 1)), "f" * length)))
-        assert decode(raw) == decode.plain(raw)
+        assert repr(decode.read(raw)) == repr(decode.plain(raw))
     assert decode._layouts
 
 

@@ -16,12 +16,21 @@ from pathlib import Path
 
 import numpy as np
 
-from prb_net_ros.messages import known
+from prb_net_ros.messages import families
 
 ROOT = Path(sys.prefix) / "driver_interfaces"
-FAMILIES = {name: known.FAMILIES[name] for name in ("franka_fork", "franka_flat", "franka_nested")}
-FAMILIES["mocap"] = known.FAMILIES["mocap"] | {
-    "tf2_msgs/msg/TFMessage": "geometry_msgs/TransformStamped[] transforms\n"
+FAMILIES = {
+    name: families.LAYOUTS[name] for name in ("franka_fork", "franka_flat", "franka_nested")
+}
+FAMILIES["mocap"] = {
+    name: text
+    for package in ("mocap4r2_msgs", "motion_capture_tracking_interfaces", "vicon_receiver")
+    for name, text in families.LAYOUTS[package].items()
+} | {
+    "tf2_msgs/msg/TFMessage": "geometry_msgs/TransformStamped[] transforms\n",
+    # Only the fields that the node reads.
+    "moveit_msgs/msg/RobotTrajectory": "trajectory_msgs/JointTrajectory joint_trajectory\n",
+    "moveit_msgs/msg/DisplayTrajectory": "RobotTrajectory[] trajectory\n",
 }
 STAMP = ROOT / hashlib.sha256(repr(FAMILIES).encode()).hexdigest()[:12]
 

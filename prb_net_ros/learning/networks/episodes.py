@@ -11,6 +11,8 @@ from tqdm import tqdm
 
 from prb_net_ros.data.dataset import Recording
 from prb_net_ros.errors import TrainingError
+from prb_net_ros.fitting import family
+from prb_net_ros.geometry import chain
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array, rotate
 from prb_net_ros.learning.physical import physics
@@ -21,7 +23,6 @@ from prb_net_ros.model.features import tracker_inputs, tracker_observation
 
 _KNOTS = 320
 _BATCH = 64
-_REMOUNTED_SHARE = 0.08
 # Rods creep and warm up. Varying these teaches the observer to adapt to today's rod.
 _LOG_VARIATION = {
     "youngs_modulus_pa": 0.035,
@@ -105,7 +106,12 @@ def _varied(rod: Rod, rng: np.random.Generator) -> Rod:
 
 
 def simulated(
-    rod: Rod, recordings: Sequence[Recording], stride: int, count: int, seed: int
+    rod: Rod,
+    recordings: Sequence[Recording],
+    stride: int,
+    count: int,
+    seed: int,
+    remounted_share: float,
 ) -> Episodes:
     """About `count` runs of slightly different rods, nudged by forces the model cannot see."""
     rng, style = np.random.default_rng(seed), MotionStyle(recordings)
@@ -116,10 +122,16 @@ def simulated(
     run = jax.jit(jax.vmap(one, in_axes=(0, 1), out_axes=1))
     tips = np.concatenate([recording.tip_in_base() for recording in recordings])
     max_swing_m = 0.2 * rod.length_m + 1.5 * np.linalg.norm(tips - tips.mean(0), axis=1).max()
+    # Pointing further up than this, a soft rod would topple.
+    highest_rad = 0.7 if rod.beam_frequency_hz**2 * rod.length_m < 1 else 2.0
+    lengths_m = np.asarray(physics.body_lengths_m(rod, ELEMENTS))
+    to_our_nodes = chain.weights_at(lengths_m, np.cumsum(family.LENGTH_FRACTIONS)[1:])
     parts = []
     for _ in tqdm(range(-(-count // _BATCH)), "simulating", disable=None):
-        remounted = rng.random(_BATCH) < _REMOUNTED_SHARE
-        base = Motion.through(time_s, np.stack([style.draw(rng, time_s, r) for r in remounted], 1))
+        remounted = rng.random(_BATCH) < remounted_share
+        base = Motion.through(
+            time_s, np.stack([style.draw(rng, time_s, r * highest_rad) for r in remounted], 1)
+        )
         gust_times_s = np.linspace(0, time_s[-1], 40)
         gusts = rng.normal(size=(40, _BATCH, 3)) * rng.exponential(0.03, (_BATCH, 1))
         liveliness = 0.3 + np.linalg.norm(base.velocity, axis=-1, keepdims=True) * 3
@@ -131,7 +143,7 @@ def simulated(
         tip = np.concatenate([position, np.gradient(position, step_s, axis=0)], -1)
         keep = (slice(None, None, substeps), swing_m < max_swing_m)
         if keep[1].any():
-            shape, trusted = local[keep][:, :, 2:-1], remounted[keep[1]]
+            shape, trusted = to_our_nodes @ local[keep][:, :, :-1], remounted[keep[1]]
             parts.append(_episodes(base[keep], tip[keep], shape, True, trusted, stride * STEP_S))
     if not parts:
         raise TrainingError("simulating the identified rod diverged; check the recordings")

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from prb_net_ros.export.weights import Layer
+
 
 class Scaling(eqx.Module):
     """A fixed shift and scale, kept out of the optimiser's reach."""
@@ -19,6 +21,10 @@ class Scaling(eqx.Module):
     def __call__(self, x: Array) -> Array:
         """Shifted and scaled."""
         return (x - jnp.array(self.centre)) / jnp.array(self.spread)
+
+    def plain(self) -> Layer:
+        """As arrays."""
+        return Layer(np.diag(1 / np.array(self.spread)), -np.divide(self.centre, self.spread))
 
 
 class Dense(eqx.Module):
@@ -34,6 +40,10 @@ class Dense(eqx.Module):
     def __call__(self, x: Array) -> Array:
         """For x with any leading axes."""
         return x @ self.weight + self.bias
+
+    def plain(self) -> Layer:
+        """As arrays."""
+        return Layer(np.asarray(self.weight), np.asarray(self.bias))
 
 
 class Mlp(eqx.Module):
@@ -54,10 +64,22 @@ class Mlp(eqx.Module):
             x = jnp.tanh(layer(x))
         return self.layers[-1](x)
 
+    def plain(self) -> list[Layer]:
+        """As arrays."""
+        return [layer.plain() for layer in self.layers]
+
 
 def _sigmoid(x: Array) -> Array:
     """XLA's tanh is faster than its logistic function."""
     return 0.5 + 0.5 * jnp.tanh(0.5 * x)
+
+
+def gru_update(state: Array, from_input: Array, from_state: Array) -> Array:
+    """The next state, given the input's and the state's shares of the three gates."""
+    keep, reset, new = jnp.split(from_input, 3, -1)
+    state_keep, state_reset, state_new = jnp.split(from_state, 3, -1)
+    candidate = jnp.tanh(new + _sigmoid(reset + state_reset) * state_new)
+    return candidate + _sigmoid(keep + state_keep) * (state - candidate)
 
 
 class Gru(eqx.Module):
@@ -74,7 +96,4 @@ class Gru(eqx.Module):
 
     def __call__(self, state: Array, projected_input: Array) -> Array:
         """`projected_input` is `from_input(x)`, which may be computed for all steps at once."""
-        keep, reset, new = jnp.split(projected_input, 3, -1)
-        state_keep, state_reset, state_new = jnp.split(self.from_state(state), 3, -1)
-        candidate = jnp.tanh(new + _sigmoid(reset + state_reset) * state_new)
-        return candidate + _sigmoid(keep + state_keep) * (state - candidate)
+        return gru_update(state, projected_input, self.from_state(state))

@@ -69,8 +69,11 @@ class MotionStyle:
         at_s = path.x[-1] * (progress if rng.random() < 0.5 else 1 - progress)
         return np.asarray(path(at_s) * rng.choice([-1, 1]))
 
-    def draw(self, rng: np.random.Generator, time_s: Array, remounted: bool) -> Array:
-        """Poses `[time, xyz xyzw]` inside the Panda's Cartesian speed limits."""
+    def draw(self, rng: np.random.Generator, time_s: Array, highest_rad: float) -> Array:
+        """Poses `[time, xyz xyzw]` inside the Panda's Cartesian speed limits.
+
+        Unless `highest_rad` is 0, the rod is mounted anew: at any roll, and pointing up to so high.
+        """
         style = rng.choice(len(self.homes), p=self.shares)
         offsets = self._tones(rng, time_s) @ self.mixings[style].T * rng.uniform(0.2, 1.9)
         spread = np.repeat([0.05, 0.12], 3) * rng.uniform(0, 1.3) * rng.random(6)
@@ -84,8 +87,8 @@ class MotionStyle:
         rates = np.linalg.norm(np.diff(offsets, axis=0).reshape(-1, 2, 3), axis=2) / time_s[1]
         offsets /= max(1.0, (rates / panda.CARTESIAN_SPEED_LIMITS).max())
         home = Rotation.from_rotvec(rng.normal(0, 0.07, 3)) * Rotation.from_quat(self.homes[style])
-        if remounted:
-            pitch = min(np.pi / 2, rng.uniform(-0.7, 2.0))
+        if highest_rad:
+            pitch = np.clip(rng.uniform(-highest_rad, 2.0), -np.pi / 2, np.pi / 2)
             home = Rotation.from_euler("YX", [pitch, rng.uniform(-np.pi, np.pi)])
         xyzw = multiply(Rotation.from_rotvec(offsets[:, 3:]).as_quat(), home.as_quat())
         return np.hstack([offsets[:, :3], continuous(xyzw)])

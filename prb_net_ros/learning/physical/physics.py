@@ -112,7 +112,11 @@ def _bent(rod: Rod, strain_rad: Array) -> tuple[Array, Array]:
 
 @jax.jit
 def rigid_dynamics(rod: Rod, q: Array, dq: Array, drive: Drive) -> tuple[Array, Array]:
-    """Mass matrix, and every joint torque except the springs' and dampers'."""
+    """Mass matrix, and every joint torque except the springs' and dampers'.
+
+    With J the bodies' Jacobians: M = Σ m Jᵥᵀ Jᵥ + J_ωᵀ I J_ω, and τ = Σ Jᵥᵀ f + J_ωᵀ n, where the
+    forces f and torques n hold gravity, the air and the inertia at zero joint acceleration.
+    """
     elements, axis_count = q.shape
     all_lengths = body_lengths_m(rod, elements)
     lengths = all_lengths[1:, None]
@@ -168,7 +172,11 @@ def rigid_dynamics(rod: Rod, q: Array, dq: Array, drive: Drive) -> tuple[Array, 
 
 
 def _step(rod: Rod, step_s: float, before: State, now: State, drive: Drive) -> State:
-    """BDF2, implicit in the stiff spring-dampers, with the smooth terms extrapolated."""
+    """BDF2, implicit in the stiff spring-dampers, with the smooth terms extrapolated.
+
+    With h = ⅔ Δt and x̄ = (4 x_now − x_before) / 3, the new rates solve
+    (M + h (D + h K)) q̇ = M q̇̄ + h (τ − K (q̄ − rest)), and then q = q̄ + h q̇.
+    """
     stiffness, rest = springs(rod, *now.q.shape)
     damping = stiffness * rod.viscosity_pa_s / rod.youngs_modulus_pa
     h = 2 * step_s / 3
@@ -211,6 +219,19 @@ def integrate(rod: Rod, start: State, drive: Drive, step_s: float) -> State:
     before = start._replace(q=start.q - step_s * start.dq)
     ahead = jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]]), drive)
     return jax.lax.scan(advance, (before, start), ahead)[1]
+
+
+@jax.jit
+def carry_on(
+    rod: Rod, last_two: tuple[State, State], drive: Drive, step_s: float
+) -> tuple[tuple[State, State], Array]:
+    """One step for each time of `drive`: the last two states then, and the tip after each."""
+
+    def advance(pair: tuple[State, State], imposed: Drive) -> tuple[tuple[State, State], Array]:
+        after = _step(rod, step_s, *pair, imposed)
+        return (pair[1], after), points(rod, after.q)[-1]
+
+    return jax.lax.scan(advance, last_two, drive)
 
 
 @partial(jax.jit, static_argnums=(2, 3))

@@ -13,6 +13,8 @@ from prb_net_ros.ros.nodes.follower import quiet_publisher
 
 REPORT_PERIOD_S = 0.5
 _LOG_AGAIN_S = 30.0
+# Drivers may take this long to start, and until then their silence is nothing to warn of.
+_START_UP_S = 20.0
 
 
 def wall_timer(node: Node, period_s: float, callback: Callable[[], None]) -> None:
@@ -27,6 +29,7 @@ class Diagnostics:
         self._node, self._name = node, node.get_fully_qualified_name().lstrip("/")
         self._publisher = quiet_publisher(node, DiagnosticArray, "/diagnostics", 10)
         self._statuses: list[DiagnosticStatus] = []
+        self._started_s = time.monotonic()
         self._logged_s: dict[tuple[str, str], float] = {}
 
     def add(
@@ -58,6 +61,10 @@ class Diagnostics:
             # rclpy ties each line of code to one severity.
             if finding.level == ERROR:
                 self._node.get_logger().error(f"{subject}: {finding.text}")
+            elif finding.code == "learning" or (
+                finding.code == "waiting" and now_s - self._started_s < _START_UP_S
+            ):
+                self._node.get_logger().info(f"{subject}: {finding.text}")
             else:
                 self._node.get_logger().warning(f"{subject}: {finding.text}")
 

@@ -1,20 +1,51 @@
 """Settings as declared ROS parameters."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
 from rclpy.node import Node
 
+from prb_net_ros import parameter_files
 from prb_net_ros.errors import SettingError
-from prb_net_ros.settings import Kind, from_parameters, parameter_name
+from prb_net_ros.settings import FIELDS, Kind, from_parameters, parameter_name
 
 
-def declare(node: Node, kind: type[Kind], changed: Callable[[Kind], None] | None = None) -> Kind:
-    """Declare and check `kind`'s parameters on a node that declared its overrides automatically."""
+def _after(flags: tuple[str, ...], arguments: Sequence[str]) -> list[str]:
+    return [value for flag, value in itertools.pairwise(arguments) if flag in flags]
+
+
+def _delivered(node: Node, arguments: Sequence[str]) -> dict[str, Any]:
+    """The node's overrides, without what ROS's parser does to them.
+
+    It turns a marker called n or 007 into false or 7, and hands over other nodes' `/**` entries.
+    """
     given = {name: entry.value for name, entry in node.get_parameters_by_prefix("").items()}
-    settings = from_parameters(kind, given)
+    typed = dict(text.partition(":=")[::2] for text in _after(("-p", "--param"), arguments))
+    files = [Path(name) for name in _after(("--params-file",), arguments)]
+    for path in files:
+        parameter_files.read_parameters(path, node.get_name(), node.get_namespace(), True)
+    for name, value in list(given.items()):
+        if name not in FIELDS and name not in typed and files:
+            del given[name]
+        elif name in FIELDS and FIELDS[name].type is str and type(value) in (bool, int, float):
+            spelt = {x for path in files for x in parameter_files.spellings(path, name)}
+            given[name] = typed.get(name, spelt.pop() if len(spelt) == 1 else value)
+    return given
+
+
+def declare(
+    node: Node,
+    kind: type[Kind],
+    arguments: Sequence[str],
+    changed: Callable[[Kind], None] | None = None,
+    defaults: Mapping[str, Any] | None = None,
+) -> Kind:
+    """Declare and check `kind`'s parameters on a node that declared its overrides automatically."""
+    settings = from_parameters(kind, {**(defaults or {}), **_delivered(node, arguments)})
     values = settings.parameters()
     for entry in fields(kind):
         name = parameter_name(entry)

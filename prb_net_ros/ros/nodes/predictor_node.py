@@ -3,110 +3,111 @@
 import gc
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Path
 from rclpy.node import Node
-from rclpy.serialization import deserialize_message
 from sensor_msgs.msg import JointState
-from trajectory_msgs.msg import JointTrajectory, MultiDOFJointTrajectory
+from trajectory_msgs.msg import MultiDOFJointTrajectory
 from visualization_msgs.msg import MarkerArray
 
-from prb_net_ros.errors import MessageError, NotReadyError, PlanError
-from prb_net_ros.live.health import describe
+from prb_net_ros.errors import NotReadyError
+from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.live.forecast import Forecast
+from prb_net_ros.live.health import causes, describe
 from prb_net_ros.live.pacing import Pacer
-from prb_net_ros.live.plan import MAX_POINTS
 from prb_net_ros.live.predictor import Predictor
-from prb_net_ros.messages import plans
 from prb_net_ros.messages.samples import RobotSample, TipSample
-from prb_net_ros.ros.introspection import make_decoder
+from prb_net_ros.parameter_files import PREDICTOR
 from prb_net_ros.ros.nodes import parameters
+from prb_net_ros.ros.nodes.auto_model import AutoModel
 from prb_net_ros.ros.nodes.diagnostics import REPORT_PERIOD_S, Diagnostics, wall_timer
 from prb_net_ros.ros.nodes.fast_spin import spin
-from prb_net_ros.ros.nodes.follower import DISCOVERY_PERIOD_S, Callback, Follower, quiet_publisher
+from prb_net_ros.ros.nodes.follower import DISCOVERY_PERIOD_S, quiet_publisher, topic_types
+from prb_net_ros.ros.nodes.plan_inputs import PlanInputs
+from prb_net_ros.ros.nodes.sample_inputs import SampleInputs
+from prb_net_ros.ros.nodes.tf import FramePublisher
 from prb_net_ros.ros.process import ros
 from prb_net_ros.ros.wire import markers
 from prb_net_ros.ros.wire.outputs import Outputs
-from prb_net_ros.settings import DEFAULT_FRAME, Settings
+from prb_net_ros.settings import AUTO, DEFAULT_FRAME, Settings
 
-_OUTPUTS = {
+OUTPUTS = {
     "path": Path,
     "tip": PoseWithCovarianceStamped,
     "trajectory": MultiDOFJointTrajectory,
     "rod_state": JointState,
 }
-_PLANS = {"cartesian": MultiDOFJointTrajectory, "joints": JointTrajectory}
-# Samples that wait out a stall still feed the filters; only the newest gets a forecast.
-_INPUT_DEPTH = 128
-_MAX_PLAN_BYTES = 400 * MAX_POINTS
 
 
 class PredictorNode(Node):
     """Forecasts on the arrival of robot samples. It never commands the robot."""
 
-    def __init__(self) -> None:
-        super().__init__("prb_net", automatically_declare_parameters_from_overrides=True)
-        settings = parameters.declare(self, Settings, self._change)
-        self._predictor = Predictor(settings)
-        card = self._predictor.model.card
+    def __init__(self, ros_arguments: Sequence[str]) -> None:
+        super().__init__(PREDICTOR, automatically_declare_parameters_from_overrides=True)
+        self._given = settings = parameters.declare(self, Settings, ros_arguments, self._change)
+        self._predictor = predictor = Predictor(settings)
+        model = predictor.model
         self._outputs = {
             name: quiet_publisher(self, kind, f"~/{name}", 1)
-            for name, kind in _OUTPUTS.items()
-            if card.elements or name != "rod_state"
+            for name, kind in OUTPUTS.items()
+            if name != "rod_state" or model is None or model.card.elements
         }
         self._markers = quiet_publisher(self, MarkerArray, "~/markers", 1)
-        self._inputs = {
-            role: Follower(self, topic, partial(self._connect, role, handle), _INPUT_DEPTH)
-            for role, topic, handle in (
-                ("robot", settings.robot_topic, self._on_robot),
-                ("tip", settings.tip_topic, self._on_tip),
-            )
-        }
-        for name, kind in _PLANS.items():
-            connect = partial(lambda name, _: partial(self._on_plan, name), name)
-            type_name = f"trajectory_msgs/msg/{kind.__name__}"
-            self._inputs[name] = Follower(self, f"~/plan/{name}", connect, 1, True, type_name)
-        self._plan_topic, self._frame_id = self._inputs["cartesian"].topic, settings.frame_id
+        self._tf = FramePublisher(self) if settings.publish_tf else None
+        handlers = {"robot": self._on_robot, "tip": self._on_tip}
+        self._inputs = SampleInputs(self, predictor, handlers, self._now_ns)  # type: ignore[arg-type]
+        self._plans = PlanInputs(
+            self, predictor, lambda: self._frame_id, lambda: self._now_ns() * 1e-9
+        )
+        self._frame_id, self._mocap_frame_id = settings.frame_id, ""
+        self._mocap_in_tf: Floats | None = None
         self._forecast_pacer, self._display_pacer = Pacer(), Pacer()
         self._due_stamp_ns: int | None = None
         self._reported_s = time.monotonic()
         self._counts: Counter[str] = Counter()
         self._diagnostics = Diagnostics(self)
         wall_timer(self, DISCOVERY_PERIOD_S, self._tick)
-        self.get_logger().info(f"model {self._predictor.model.name}: {card.summary()}")
+        self.auto = AutoModel(self, predictor) if model is None else None
+        about = (
+            f"{model.name}: {model.card.summary()}"
+            if model
+            else f"{AUTO}: it is fitted as the rod moves"
+        )
+        self.get_logger().info(f"model {about}")
 
     def _change(self, settings: Settings) -> None:
-        self._predictor.settings = settings
+        self._given, in_tf = settings, self._mocap_in_tf
+        self._predictor.settings = settings.with_mocap_at(in_tf) if in_tf else settings
+
+    def _take_mocap_from_tf(self) -> None:
+        if self._given.has_mocap or not self._given.mocap_use_tf:
+            return
+        pose = self._inputs.frames.fixed_pose(self._mocap_frame_id, self._frame_id)
+        if pose != self._mocap_in_tf:
+            self._mocap_in_tf = pose
+            self._change(self._given)
+            self._predictor.reset()
+            frames = f"'{self._mocap_frame_id}' in '{self._frame_id}'"
+            self.get_logger().info(f"the mocap's transform, {frames}, is taken from TF: {pose}")
 
     def _now_ns(self) -> int:
         clock = self.get_clock()
         # Unless it is simulated, the node's clock is the system's, which is quicker to read.
         return int(clock.now().nanoseconds) if clock.ros_time_is_active else time.time_ns()
 
-    def _connect(self, role: str, handle: Callable[[Any, int], None], type_name: str) -> Callback:
-        decode = make_decoder(role, type_name, self._predictor.settings)
-        self.get_logger().info(f"{role}: {self._inputs[role].topic} is {type_name}")
-
-        def on_message(raw: bytes) -> None:
-            now_ns = self._now_ns()
-            try:
-                sample = decode(raw)
-            except MessageError as error:
-                self._predictor.health.note(f"{role}.message", now_ns * 1e-9, str(error))
-                return
-            if sample is not None:
-                self._counts[role] += 1
-                handle(sample, now_ns)
-
-        return on_message
-
     def _on_tip(self, sample: TipSample, now_ns: int) -> None:
-        self._predictor.add_tip(sample.stamp_ns * 1e-9 or None, sample.position, now_ns * 1e-9)
+        self._counts["tip"] += 1
+        predictor, self._mocap_frame_id = self._predictor, sample.frame_id
+        used = predictor.add_tip(sample.stamp_ns * 1e-9 or None, sample.position, now_ns * 1e-9)
+        if used and self.auto:
+            self.auto.background.add_tip(predictor.estimate.tip.time_s, predictor.estimate.point)
 
     def _on_robot(self, sample: RobotSample, now_ns: int) -> None:
+        self._counts["robot"] += 1
         predictor = self._predictor
         self._frame_id = predictor.settings.frame_id or sample.frame_id or DEFAULT_FRAME
         used = predictor.add_robot(
@@ -117,7 +118,9 @@ class PredictorNode(Node):
             tool=sample.tool,
             stopped=sample.stopped,
         )
-        stream = predictor.robot_stream
+        stream = predictor.intake.robot
+        if used and self.auto:
+            self.auto.background.add_robot(stream.time_s, sample.pose)
         if used and self._forecast_pacer.is_due(stream.time_s, predictor.settings.rate):
             self._counts["overtaken"] += self._due_stamp_ns is not None
             self._due_stamp_ns = now_ns if stream.clock.unstamped else sample.stamp_ns
@@ -128,12 +131,12 @@ class PredictorNode(Node):
         if stamp_ns is None:
             return
         predictor, settings = self._predictor, self._predictor.settings
-        time_s = predictor.robot_stream.time_s
+        time_s = predictor.intake.robot.time_s
         self._forecast_pacer.served(time_s, settings.rate)
         wanted = [name for name, out in self._outputs.items() if out.get_subscription_count()]
         display = self._display_pacer.is_due(time_s, settings.display_rate)
         display = display and self._markers.get_subscription_count()
-        if not wanted and not display:
+        if not (wanted or display or self._tf):
             return
         try:
             forecast = predictor.forecast()
@@ -143,47 +146,44 @@ class PredictorNode(Node):
         for name in wanted:
             self._outputs[name].publish(getattr(outputs, name)())
         self._counts["forecast"] += 1
-        if display and (measured := predictor.measured_tip()) is not None:
+        if self._tf and (robot := predictor.estimate.robot):
+            base = poses.compose(robot.filter.pose, settings.mount)
+            self._tf.publish(forecast, base, outputs.ahead, stamp_ns, self._frame_id)
+        if display:
             self._display_pacer.served(time_s, settings.display_rate)
+            self._draw(forecast, stamp_ns)
+
+    def _draw(self, forecast: Forecast, stamp_ns: int) -> None:
+        predictor, rate_hz = self._predictor, self._predictor.settings.display_rate
+        if predictor.model and (measured := predictor.measured_tip()) is not None:
             scene = markers.draw(
                 forecast, measured, predictor.model.card.diameter_m, predictor.tip_lost
             )
-            self._markers.publish(
-                markers.marker_message(scene, self._frame_id, stamp_ns, settings.display_rate)
-            )
-
-    def _on_plan(self, name: str, raw: bytes) -> None:
-        self._plan_topic, prefix = (
-            self._inputs[name].topic,
-            self._predictor.settings.robot_joint_prefix,
-        )
-        try:
-            if len(raw) > _MAX_PLAN_BYTES:
-                raise PlanError(f"too many points ({len(raw):,} bytes); the limit is {MAX_POINTS}")
-            message = deserialize_message(raw, _PLANS[name])
-            if name == "joints":
-                plan = plans.joint_plan(message, prefix)
-            else:
-                # Before the first robot sample, the frame is not known.
-                plan = plans.cartesian_plan(message, self._frame_id or message.header.frame_id)
-            self._predictor.set_plan(plan)
-        except PlanError as error:
-            self._predictor.health.note("plan.refused", self._now_ns() * 1e-9, str(error))
+            self._markers.publish(markers.marker_message(scene, self._frame_id, stamp_ns, rate_hz))
 
     def _tick(self) -> None:
-        for follower in self._inputs.values():
-            follower.poll()
         elapsed_s = time.monotonic() - self._reported_s
-        if elapsed_s > REPORT_PERIOD_S - DISCOVERY_PERIOD_S / 2:
+        reporting = elapsed_s > REPORT_PERIOD_S - DISCOVERY_PERIOD_S / 2
+        self._inputs.poll()
+        self._plans.poll(topic_types(self) if reporting else {})
+        self._take_mocap_from_tf()
+        if self.auto:
+            self.auto.poll()
+        if reporting:
             self._report(elapsed_s)
             self._reported_s += elapsed_s
             self._counts.clear()
 
     def _report(self, elapsed_s: float) -> None:
         predictor, counts = self._predictor, self._counts
-        found = predictor.findings(self._now_ns() * 1e-9)
+        found = [
+            *self._inputs.findings(),
+            *self._plans.findings(),
+            *(self.auto.findings() if self.auto else ()),
+        ]
         if counts["overtaken"] > 0.3 * counts["robot"]:
             found.append(describe("timing.overload"))
+        found = causes([*predictor.findings(self._now_ns() * 1e-9), *found])
 
         def add(part: str, subject: str, fine: str, **values: Any) -> None:
             totals = {
@@ -194,20 +194,27 @@ class PredictorNode(Node):
                 part, subject, [f for f in found if f.source == part], fine, values
             )
 
-        for role in ("robot", "tip"):
-            if problem := self._inputs[role].problem:
-                found.insert(0, describe(f"{role}.message", problem))
+        for role, follower in self._inputs.followers.items():
             fine = "receiving" if counts[role] else "nothing received"
-            add(role, self._inputs[role].topic, fine, rate_hz=round(counts[role] / elapsed_s))
-        source, card = predictor.source, predictor.model.card
-        using = (
-            "following the plan"
-            if source == "plan"
-            else f"no plan; the base is assumed to {source}"
+            add(role, follower.topic, fine, rate_hz=round(counts[role] / elapsed_s))
+        expected = predictor.following.expected.state
+        add(
+            "plan",
+            self._plans.topic,
+            predictor.explain_source(),
+            source=predictor.source,
+            announced=expected,
         )
-        add("plan", self._plan_topic, using, source=source)
-        score = "" if predictor.score_m is None else f"{predictor.score_m:.4f}"
-        add("model", predictor.model.name, card.summary(), score_m=score, simulated=card.simulated)
+        model, score_m = predictor.model, predictor.score_m
+        learning = {"fits": self.auto.count, "learning": self.auto.status} if self.auto else {}
+        add(
+            "model",
+            model.name if model else AUTO,
+            model.card.summary() if model else "",
+            score_m="" if score_m is None else f"{score_m:.4f}",
+            simulated=bool(model and model.card.simulated),
+            **learning,
+        )
         fine = "forecasting" if counts["forecast"] else "idle: no input, or nobody subscribes"
         add("timing", "", fine, rate_hz=round(counts["forecast"] / elapsed_s))
         self._diagnostics.publish()
@@ -216,9 +223,13 @@ class PredictorNode(Node):
 def main(ros_arguments: Sequence[str]) -> None:
     """Run the node until it is signalled."""
     with ros(ros_arguments) as stop:
-        node = PredictorNode()
+        node = PredictorNode(ros_arguments)
         # Collections then skip the imported modules, which would take tens of milliseconds.
         gc.collect()
         gc.freeze()
-        spin(node, stop, node.publish_if_due)
+        try:
+            spin(node, stop, node.publish_if_due)
+        finally:
+            if node.auto:
+                node.auto.background.close()
         node.destroy_node()

@@ -2,7 +2,10 @@
 
 import subprocess
 import sys
+import time
+from collections import deque
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,16 +17,27 @@ from prb_net_ros.bags.storage import Topic
 from prb_net_ros.bags.take import Take
 from prb_net_ros.errors import FileError
 from prb_net_ros.live.health import ERROR, WARN, Finding
+from prb_net_ros.messages.decoder import is_tf
+from prb_net_ros.parameter_files import RECORDER
 from prb_net_ros.ros.introspection import definition
 from prb_net_ros.ros.nodes import parameters
 from prb_net_ros.ros.nodes.diagnostics import REPORT_PERIOD_S, Diagnostics, wall_timer
 from prb_net_ros.ros.nodes.fast_spin import spin
-from prb_net_ros.ros.nodes.follower import DISCOVERY_PERIOD_S, Callback, Follower
+from prb_net_ros.ros.nodes.follower import (
+    DISCOVERY_PERIOD_S,
+    Callback,
+    Follower,
+    static_topic,
+    topic_types,
+)
 from prb_net_ros.ros.process import ros
 from prb_net_ros.settings import RecorderSettings, Rig
 
 # Enough for this process to stall for some seconds at 1 kHz.
 _DEPTH = 4000
+_MOST_STATIC = 500
+# `ros2 launch` grants five seconds after Ctrl-C.
+_LAST_WAIT_S = 3.0
 
 
 def _report_of(folder: Path) -> Path:
@@ -33,22 +47,28 @@ def _report_of(folder: Path) -> Path:
 class RecorderNode(Node):
     """Stays subscribed between takes, so that a take starts with the very next message."""
 
-    def __init__(self) -> None:
-        super().__init__("prb_net_recorder", automatically_declare_parameters_from_overrides=True)
-        self._settings = settings = parameters.declare(self, RecorderSettings)
+    def __init__(self, ros_arguments: Sequence[str]) -> None:
+        super().__init__(RECORDER, automatically_declare_parameters_from_overrides=True)
+        self._settings = settings = parameters.declare(self, RecorderSettings, ros_arguments)
         self._followers: dict[str, Follower] = {}
         self._received: dict[str, int] = {}
-        names = [
-            settings.robot_topic,
-            settings.tip_topic,
-            *settings.plan_topics,
-            *settings.extra_topics,
-        ]
-        for name in filter(None, names):
-            follower = Follower(self, name, partial(self._connect, name), _DEPTH, lossless=True)
+        self._latched: dict[str, deque[tuple[Topic, bytes]]] = {}
+        # Franka's state is latched too, but an old sample must not begin a take.
+        streams = settings.robot_topic, settings.tip_topic, settings.middle_topic
+        others = static_topic(settings.tip_topic), *settings.plan_topics, *settings.extra_topics
+        for name in filter(None, streams + others):
+            connect = partial(self._connect, Follower.resolve(self, name))
+            follower = Follower(
+                self, name, connect, _DEPTH, lossless=True, latching=name not in streams
+            )
             self._followers.setdefault(follower.topic, follower)
-        robot, tip = (self.resolve_topic_name(name) for name in names[:2])
-        stored = {**settings.parameters(Rig), "robot.topic": robot, "tip.topic": tip}
+        robot, tip, middle = (name and Follower.resolve(self, name) for name in streams)
+        stored = settings.parameters(Rig) | {
+            "robot.topic": robot,
+            "tip.topic": tip,
+            "middle.topic": middle,
+        }
+        self._plan_topics = {Follower.resolve(self, name) for name in settings.plan_topics if name}
         self._stored, self._needed = stored, (robot, tip)
         self._take: Take | None = None
         self._conversions: dict[Path, subprocess.Popen[bytes]] = {}
@@ -63,10 +83,17 @@ class RecorderNode(Node):
             self.start()
 
     def _connect(self, name: str, type_name: str) -> Callback:
-        topic = Topic(self.resolve_topic_name(name), type_name, "ros2msg", definition(type_name))
+        topic = Topic(
+            name, type_name, "ros2msg", definition(type_name), self._followers[name].latched
+        )
+        # Static links add up; of anything else, the newest counts.
+        kept = self._latched[name] = deque(
+            maxlen=(_MOST_STATIC if is_tf(type_name) else 1) * topic.latched
+        )
 
         def on_message(raw: bytes) -> None:
             self._received[topic.name] = self._received.get(topic.name, 0) + 1
+            kept.append((topic, raw))
             if self._take is not None:
                 self._take.add(topic, self.get_clock().now().nanoseconds, raw)
 
@@ -89,6 +116,8 @@ class RecorderNode(Node):
             return False, f"already recording {self._take.folder}"
         self._take = Take(Path(self._settings.directory).expanduser().resolve(), self._stored)
         self._failures, self._lost_before = [], self._lost_before + self._lost()
+        for topic, raw in (entry for kept in self._latched.values() for entry in kept):
+            self._take.add(topic, self.get_clock().now().nanoseconds, raw)
         self.get_logger().info(f"recording {self._take.folder}")
         return True, str(self._take.folder)
 
@@ -118,6 +147,7 @@ class RecorderNode(Node):
             str(folder),
             "--out",
             f"{folder}.csv",
+            "--strict",
         ]
         try:
             with _report_of(folder).open("wb") as report:
@@ -129,16 +159,31 @@ class RecorderNode(Node):
             self._failures.append(Finding("take", "convert", ERROR, f"cannot convert: {error}"))
 
     def _poll(self) -> None:
-        for follower in self._followers.values():
-            follower.poll()
+        topics = topic_types(self)
+        for topic, follower in self._followers.items():
+            follower.poll(topics.get(topic) if topic in self._plan_topics else None)
         if self._take is not None and self._take.error:
             self.stop()
         self.collect_conversions()
 
-    def collect_conversions(self, wait: bool = False) -> None:
+    def finish(self) -> None:
+        """End the take. A conversion that takes long goes on by itself."""
+        deadline_s = time.monotonic() + _LAST_WAIT_S
+        self.stop()
+        for process in self._conversions.values():
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(max(0.0, deadline_s - time.monotonic()))
+        self.collect_conversions()
+        for folder in self._conversions:
+            self.get_logger().info(
+                f"converting in the background: the file will be {folder}.csv, and the report "
+                f"{_report_of(folder)}"
+            )
+
+    def collect_conversions(self) -> None:
         """Log the conversions that have ended."""
         for folder, process in list(self._conversions.items()):
-            if (process.wait() if wait else process.poll()) is None:
+            if process.poll() is None:
                 continue
             del self._conversions[folder]
             report = (
@@ -178,10 +223,9 @@ class RecorderNode(Node):
 def main(ros_arguments: Sequence[str]) -> None:
     """Run the node until it is signalled, then finish the take."""
     with ros(ros_arguments) as stop:
-        node = RecorderNode()
+        node = RecorderNode(ros_arguments)
         try:
             spin(node, stop)
         finally:
-            node.stop()
-        node.collect_conversions(wait=True)
+            node.finish()
         node.destroy_node()

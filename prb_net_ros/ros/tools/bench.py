@@ -9,7 +9,7 @@ from array import array
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from geometry_msgs.msg import PoseStamped
@@ -17,6 +17,7 @@ from nav_msgs.msg import Path as PathMessage
 from rclpy.node import Node
 from rclpy.qos import qos_profile_sensor_data
 from rclpy.serialization import serialize_message
+from visualization_msgs.msg import MarkerArray
 
 from prb_net_ros.data.dataset import Recording
 from prb_net_ros.data.playback import Event, playback
@@ -24,12 +25,14 @@ from prb_net_ros.errors import MessageError, PrbNetError
 from prb_net_ros.geometry import rotations
 from prb_net_ros.ros.introspection import message_class
 from prb_net_ros.ros.nodes.follower import quiet_publisher
+from prb_net_ros.ros.nodes.predictor_node import OUTPUTS
 from prb_net_ros.ros.process import child, executor_for, isolate, parameter, ros
 from prb_net_ros.ros.tools.replay import Player, on_time, to_message
 from prb_net_ros.ros.wire.fields import NS_PER_S
-from prb_net_ros.settings import Rig
+from prb_net_ros.settings import AUTO, Rig
 
-_WARM_UP_S = 2.0
+# `model: auto` is to be as good as `fit` by then.
+_LEARNED_S = 22.0
 _STAMP = struct.Struct("<iI")
 
 
@@ -76,14 +79,30 @@ def _usage(process: "subprocess.Popen[Any]") -> tuple[float, float, float]:
     return time.monotonic(), cpu_s, int(stat[21]) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 
-def _load(
-    process: "subprocess.Popen[Any]",
-    output: tuple[Any, str],
-    recording: Recording,
-    franka: Any,
-    seconds: float,
-    stop: threading.Event,
-) -> dict[str, float]:
+def _children_mb(process: "subprocess.Popen[Any]") -> float:
+    """The peak resident memory of the processes that it has started."""
+    tasks = Path(f"/proc/{process.pid}/task").glob("*/children")
+    texts = [
+        Path(f"/proc/{pid}/status").read_text()
+        for task in tasks
+        for pid in task.read_text().split()
+    ]
+    return sum(int(text.partition("VmHWM:")[2].split()[0]) for text in texts) * 1.024e-3
+
+
+class _Run(NamedTuple):
+    """One node under load. The latency is that of the first of `outputs`."""
+
+    command: tuple[str, ...]
+    outputs: dict[str, Any]
+    recording: Recording
+    seconds: float
+    franka: Any = None
+    warm_up_s: float = 2.0
+
+
+def _load(process: "subprocess.Popen[Any]", run: _Run, stop: threading.Event) -> dict[str, float]:
+    recording, franka = run.recording, run.franka
     node, events = (
         Node("prb_net_bench", start_parameter_services=False),
         _serialised(recording, franka),
@@ -98,7 +117,12 @@ def _load(
         if (then_s := sent_s.get(raw[4:12])) is not None:
             latencies_s.append(time.perf_counter() - then_s)
 
-    node.create_subscription(*output, on_output, qos_profile_sensor_data, raw=True)
+    (topic, kind), *others = run.outputs.items()
+    node.create_subscription(kind, topic, on_output, qos_profile_sensor_data, raw=True)
+    # The node sends these all the same; taking them here would only cost it its core.
+    sink = Node("prb_net_bench_sink", start_parameter_services=False)
+    for topic, kind in others:
+        sink.create_subscription(kind, topic, lambda _: None, qos_profile_sensor_data, raw=True)
     if not player.wait_for_listeners(60, stop):
         raise PrbNetError("the node under test did not start")
     executor = executor_for(node)
@@ -106,8 +130,8 @@ def _load(
     listener.start()
     before, first = None, 0
     try:
-        for event, stamp_ns in on_time(_looped(events, _WARM_UP_S + seconds), stop):
-            if before is None and event.time_s >= _WARM_UP_S:
+        for event, stamp_ns in on_time(_looped(events, run.warm_up_s + run.seconds), stop):
+            if before is None and event.time_s >= run.warm_up_s:
                 before, first = _usage(process), len(latencies_s)
             _STAMP.pack_into(event.value, 4, *divmod(stamp_ns, NS_PER_S))  # type: ignore[arg-type]
             raw = bytes(event.value)
@@ -121,6 +145,7 @@ def _load(
         executor.shutdown()
         listener.join()
         node.destroy_node()
+        sink.destroy_node()
     if stop.is_set():
         raise KeyboardInterrupt
     if before is None or len(latencies_s) == first:
@@ -134,28 +159,39 @@ def _load(
         "cpu_cores": cpu_s / wall_s,
         "memory_mb": after[2],
         "memory_growth_mb": growth_mb,
+        "fitter_memory_mb": _children_mb(process),
     }
 
 
 def measure_nodes(
-    model: str, recording: Recording, seconds: float, soak_s: float
+    model: str, recording: Recording, unknown_rod: Recording, seconds: float, soak_s: float
 ) -> dict[str, Any]:
     """With 1 kHz state, a 250 Hz marker and a new plan every second."""
     isolate()
-    franka, path = _franka_class(), (PathMessage, "prb_net/path")
-    predictor = "predictor", "--ros-args", "--log-level", "error", *parameter("model", model)
-    runs: list[tuple[str, tuple[str, ...], Any, float]] = [("predictor", predictor, None, seconds)]
-    if franka:
-        arguments = *predictor, *parameter("robot.topic", "franka_state")
-        runs.append((f"predictor, {franka.__name__}", arguments, franka, seconds))
+    quiet, path = ("predictor", "--ros-args", "--log-level", "error"), {"prb_net/path": PathMessage}
+    usual = _Run((*quiet, *parameter("model", model)), path, recording, seconds)
+    everything = {f"prb_net/{name}": kind for name, kind in OUTPUTS.items()} | {
+        "prb_net/markers": MarkerArray
+    }
+    runs = {
+        "bare": _Run((), {"bare/pose": PoseStamped}, recording, seconds),
+        "predictor": usual,
+        "predictor, 1 kHz, all outputs": usual._replace(
+            command=(*usual.command, "-p", "rate:=1000"), outputs=everything
+        ),
+        "predictor, model auto": _Run(
+            (*quiet, *parameter("model", AUTO)), path, unknown_rod, seconds, None, _LEARNED_S
+        ),
+    }
+    if franka := _franka_class():
+        command = *usual.command, *parameter("robot.topic", "franka_state")
+        runs[f"predictor, {franka.__name__}"] = usual._replace(command=command, franka=franka)
     if soak_s:
-        runs.append((f"predictor, {soak_s / 60:g} min", predictor, None, soak_s))
+        runs[f"predictor, {soak_s / 60:g} min"] = usual._replace(seconds=soak_s)
+    nodes = {}
     with ros() as stop:
-        with child(module="prb_net_ros.ros.tools.bare_node") as process:
-            nodes = {
-                "bare": _load(process, (PoseStamped, "bare/pose"), recording, None, seconds, stop)
-            }
-        for name, command, kind, duration_s in runs:
-            with child(*command) as process:
-                nodes[name] = _load(process, path, recording, kind, duration_s, stop)
+        for name, run in runs.items():
+            module = "prb_net_ros" if run.command else "prb_net_ros.ros.tools.bare_node"
+            with child(*run.command, module=module) as process:
+                nodes[name] = _load(process, run, stop)
     return {"nodes": nodes}

@@ -1,6 +1,8 @@
 """Replay and predictor as separate processes, scored by a third that only listens."""
 
+import struct
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,12 +14,19 @@ from rclpy.qos import qos_profile_sensor_data
 from rclpy.serialization import deserialize_message
 from scipy.interpolate import interp1d
 
+from prb_net_ros.data.dataset import read_dataset
+from prb_net_ros.data.plausibility import bending_m
 from prb_net_ros.errors import PrbNetError
+from prb_net_ros.evaluation import plots, report
+from prb_net_ros.evaluation.metrics import Windows, rms
 from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.model.runtime import Model
 from prb_net_ros.ros.process import child, executor_for, isolate, parameter, ros
+from prb_net_ros.settings import AUTO
 
-_SCORED_EVERY_S = 0.04
+_SCORED_EVERY_S = 0.1
 _START_UP_S = 60.0
+_SPAN_S = 5.0
 
 
 @dataclass
@@ -40,7 +49,12 @@ def timed_position(message: PoseStamped) -> tuple[float, ...]:
     return stamp.sec + stamp.nanosec * 1e-9, p.x, p.y, p.z
 
 
-def watch(data: Path, model: str, plan: bool) -> Watched:
+def _stamp_s(raw: bytes) -> float:
+    seconds, nanoseconds = struct.unpack_from("<iI", raw, 4)
+    return float(seconds + nanoseconds * 1e-9)
+
+
+def watch(data: Path, seconds: float, model: str, plan: bool) -> Watched:
     """Run the two nodes over the whole file and collect what they publish."""
     isolate()
     tips: list[bytes] = []
@@ -66,10 +80,15 @@ def watch(data: Path, model: str, plan: bool) -> Watched:
         with child("replay", str(data.resolve()), *["--plan"] * plan) as replay:
             while replay.poll() is None and predictor.poll() is None and not stop.is_set():
                 executor.spin_once(timeout_sec=0.1)
+                # Before it can miss the robot.
+                if tips and _stamp_s(tips[-1]) - _stamp_s(tips[0]) > seconds - 0.1:
+                    predictor.terminate()
+                    break
+            else:
+                if replay.poll() != 0 and not stop.is_set():
+                    raise PrbNetError("a node ended early; see its message above")
             if stop.is_set():
                 raise KeyboardInterrupt
-            if replay.poll() != 0:
-                raise PrbNetError("a node ended early; see its message above")
         node.destroy_node()
     tip = np.array([timed_position(deserialize_message(raw, PoseStamped)) for raw in tips])
     forecasts = [
@@ -82,3 +101,62 @@ def watch(data: Path, model: str, plan: bool) -> Watched:
     if not forecasts:
         raise PrbNetError("no forecast could be scored; see the predictor's messages above")
     return Watched(tip, np.array(forecasts), len(arrivals_s) / (arrivals_s[-1] - arrivals_s[0]))
+
+
+def forecasting(
+    path: Path, model_name: str, plans: Sequence[bool], simulated: bool, plot: Path, page: Path
+) -> None:
+    """Play once for each of `plans`, and report beside the offline error."""
+    model, recording = Model.load(model_name), read_dataset(path)
+    windows = Windows.run(model, recording, 1.0)
+    offline_m, title = (
+        windows.scores()["position_rmse_m"],
+        f"{model.name} on {path.name}" + " (simulated data)" * simulated,
+    )
+    about = {
+        "file": path.name,
+        "horizon_s": 1.0,
+        "trained_on": recording.digest() in model.card.provenance["trained_on"].values(),
+    }
+    lines, results = list[str](), [{**about, "mode": "offline", **windows.scores()}]
+    for plan in plans:
+        watched = watch(path, np.ptp(recording.time_s), model_name, plan)
+        errors, how = watched.errors(), "with a plan" if plan else "without a plan"
+        if not lines:
+            plots.save(
+                plots.forecast_figure(
+                    f"{title}, live {how}", watched.tip, watched.forecasts, errors
+                ),
+                plot,
+            )
+        live_m = float(rms(errors))
+        results.append({**about, "mode": f"live, {how}", "position_rmse_m": live_m})
+        lines.append(
+            f"live 1 s error:    {100 * live_m:.2f} cm ({live_m / offline_m:.2f} times offline) "
+            f"{how}, "
+            f"at {watched.rate_hz:.0f} forecasts a second"
+        )
+    report.write_page(page, model.name, model.card.summary(), results, [windows])
+    lines += [
+        f"offline 1 s error: {100 * offline_m:.2f} cm",
+        f"plot: {plot}",
+        f"animated report: {page}",
+    ]
+    print("\n  ".join([f"\n{title}", *lines]))
+
+
+def learning(path: Path, plan: bool, simulated: bool, plot: Path) -> None:
+    """Play once into `model: auto`, and report how the error falls."""
+    recording = read_dataset(path)
+    watched = watch(path, np.ptp(recording.time_s), AUTO, plan)
+    errors, made_s = watched.errors(), watched.forecasts[:, 0, 0] - watched.tip[0, 0]
+    title = f"model {AUTO} on {path.name}" + " (simulated by MuJoCo)" * simulated
+    plots.save(plots.forecast_figure(title, watched.tip, watched.forecasts, errors), plot)
+    print(f"\n{title}, which swings by {100 * bending_m(recording):.1f} cm RMS")
+    print(f"  first forecast after {made_s[0]:.1f} s")
+    for first_s in np.unique(made_s // _SPAN_S) * _SPAN_S:
+        error_m = rms(errors[made_s // _SPAN_S * _SPAN_S == first_s])
+        print(
+            f"  1 s error from {first_s:3.0f} to {first_s + _SPAN_S:3.0f} s: {100 * error_m:.2f} cm"
+        )
+    print(f"  plot: {plot}")

@@ -1,97 +1,50 @@
 """Listening to a set-up for a few seconds and saying what to fix."""
 
-import time
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from rclpy.node import Node
 
 from prb_net_ros.errors import MessageError, SettingError
 from prb_net_ros.geometry import poses
-from prb_net_ros.live.checks import reach_problem
-from prb_net_ros.live.health import ERROR, Finding
+from prb_net_ros.live.checks import LONGEST_ROD_M, reach_problem
+from prb_net_ros.live.health import ERROR, Finding, causes
 from prb_net_ros.live.predictor import Predictor
-from prb_net_ros.messages.decoder import plays
-from prb_net_ros.messages.topics import choose_topics
-from prb_net_ros.ros.introspection import make_decoder
-from prb_net_ros.ros.nodes.follower import DISCOVERY_PERIOD_S, Callback, Follower
-from prb_net_ros.ros.process import executor_for, ros
-from prb_net_ros.settings import Settings, format_parameters
+from prb_net_ros.messages import plans
+from prb_net_ros.messages.topics import choose_topics, find_topic
+from prb_net_ros.parameter_files import format_parameters
+from prb_net_ros.ros.tools.listening import Hearing, Timed, listen
+from prb_net_ros.settings import AUTO, DEFAULT_FRAME, Settings
 
-_DISCOVERY_S = 5.0
 _SLOW_HZ = {"robot": 100, "tip": 80}
-
-
-@dataclass
-class _Heard:
-    type_name: str
-    follower: Follower | None = None
-    messages: list[tuple[float, bytes]] = field(default_factory=list)
-
-    def connect(self, node: Node, _: str) -> Callback:
-        return lambda raw: self.messages.append((node.get_clock().now().nanoseconds * 1e-9, raw))
-
-    def rate_hz(self) -> float:
-        span_s = self.messages[-1][0] - self.messages[0][0] if self.messages else 0
-        return (len(self.messages) - 1) / span_s if span_s else 0.0
-
-
-def _listen(seconds: float, ros_arguments: Sequence[str]) -> dict[str, _Heard]:
-    heard: dict[str, _Heard] = {}
-    with ros(ros_arguments) as stop:
-        node = Node("prb_net_doctor")
-        executor, end_s = executor_for(node), time.monotonic() + _DISCOVERY_S
-        flowing = False
-        while time.monotonic() < end_s and not stop.is_set():
-            # Discovery can take seconds, so the time counts from the first message.
-            if not flowing and any(entry.messages for entry in heard.values()):
-                flowing, end_s = True, time.monotonic() + seconds
-            for topic, (type_name, *_) in node.get_topic_names_and_types():
-                fits = plays("robot", type_name) or plays("tip", type_name)
-                if fits and topic not in heard and node.count_publishers(topic):
-                    entry = heard[topic] = _Heard(type_name)
-                    entry.follower = Follower(node, topic, partial(entry.connect, node), 200)
-                    entry.follower.poll()
-            pause_s = time.monotonic() + DISCOVERY_PERIOD_S
-            while time.monotonic() < pause_s:
-                executor.spin_once(timeout_sec=DISCOVERY_PERIOD_S)
-        node.destroy_node()
-    return heard
-
-
-def _samples(role: str, heard: _Heard, settings: Settings) -> list[tuple[float, str, Any]]:
-    decode = make_decoder(role, heard.type_name, settings)
-    decoded = [(arrival_s, role, decode(raw)) for arrival_s, raw in heard.messages]
-    if not (found := [entry for entry in decoded if entry[2] is not None]):
-        raise MessageError(f"no message with the {role} arrived; is its driver active?")
-    return found
+_NOT_CALIBRATED = (
+    "the rig is not calibrated yet, so the model was not tried. Record a take and run `prb-net "
+    "fit` "
+    "or `prb-net calibrate` on it, then add the rig file to --params"
+)
 
 
 def _reach_m(robot: Any, tip: Any, settings: Settings) -> float:
     mount = poses.apply(robot.pose, settings.mount_translation)
-    return float(
-        np.linalg.norm(np.subtract(poses.apply(settings.mocap_in_robot, tip.position), mount))
-    )
+    return math.dist(poses.apply(settings.mocap_in_robot, tip.position), mount)
 
 
 class Examination:
     """`lines` is the report; `healthy` is false if anything must be fixed."""
 
-    def __init__(self, heard: dict[str, _Heard], settings: Settings) -> None:
-        self.healthy, self._settings = True, settings
-        self._predictor = Predictor(settings)
-        self.lines = ["Topics:"]
-        self.lines += [
-            f"  {t}  {h.type_name}  {h.rate_hz():.0f} Hz" for t, h in sorted(heard.items())
-        ]
-        model = self._predictor.model
-        self.lines += ["  none of a usable type"] * (not heard) + [
-            f"Model: {model.name}, {model.card.summary()}"
-        ]
-        advice = list(self._examine(heard))
+    def __init__(self, hearing: Hearing, settings: Settings) -> None:
+        self.healthy, self._settings, self._hearing = True, settings, hearing
+        self._model = model = Predictor(settings).model
+        heard = sorted(hearing.heard.items())
+        self.lines = ["Topics:", *(f"  {t}  {h.type_name}  {h.rate_hz():.0f} Hz" for t, h in heard)]
+        self.lines += ["  none of a usable type"] * (not heard)
+        self.lines.append(
+            f"Model: {model.name}, {model.card.summary()}" if model else f"Model: {AUTO}"
+        )
+        self._find_plans()
+        advice = list(self._examine())
         self.lines += (
             ["To fix:", *(f"  - {text}" for text in advice)] if advice else ["Nothing to fix."]
         )
@@ -105,13 +58,26 @@ class Examination:
         self.healthy = False
         return text
 
-    def _examine(self, heard: dict[str, _Heard]) -> Iterator[str]:
-        if not heard:
+    def _find_plans(self) -> None:
+        types = self._hearing.types
+        found = [t for t in sorted(types) if types[t] in plans.TYPES and "/prb_net/" not in t]
+        # A gripper's or another arm's trajectories would only be refused.
+        found = [t for t in found if not any(word in t for word in ("gripper", "hand", "finger"))]
+        self.lines += ["Plans:", *(f"  {topic}  {types[topic]}" for topic in found)]
+        self.lines += ["  none; the base's future will be learned from its past"] * (not found)
+        given = self._settings.plan_topics
+        new = set(found) - {find_topic(name, types) for name in given}
+        self._settings = replace(self._settings, plan_topics=(*given, *sorted(new)))
+
+    def _examine(self) -> Iterator[str]:
+        hearing = self._hearing
+        if not hearing.heard:
             yield self._fault("start the robot and mocap drivers, and check ROS_DOMAIN_ID")
             return
         try:
+            types = {topic: h.type_name for topic, h in hearing.heard.items()}
             topics = choose_topics(
-                {topic: h.type_name for topic, h in heard.items()}, self._settings
+                types, self._settings, lambda r, t: hearing.holds(r, t, self._settings)
             )
         except SettingError as error:
             yield self._fault(str(error))
@@ -119,65 +85,90 @@ class Examination:
         self._settings = replace(
             self._settings, robot_topic=topics["robot"], tip_topic=topics["tip"]
         )
-        samples = []
+        samples: dict[str, list[Timed]] = {}
         for role, topic in topics.items():
             try:
-                samples += _samples(role, heard[topic], self._settings)
+                samples[role] = found = hearing.samples(role, topic, self._settings)
             except MessageError as error:
                 yield self._fault(f"{topic}: {error}")
-            if 0 < heard[topic].rate_hz() < _SLOW_HZ[role]:
-                yield f"{topic}: only {heard[topic].rate_hz():.0f} Hz; raise the driver's rate"
+                continue
+            rate_hz = (len(found) - 1) / max(found[-1].arrival_s - found[0].arrival_s, 1e-9)
+            if 22 < rate_hz < _SLOW_HZ[role]:
+                yield f"{topic}: only {rate_hz:.0f} Hz; raise the driver's rate"
         if self.healthy:
-            yield from self._run(sorted(samples, key=lambda entry: entry[0]), topics)
+            yield from self._try(samples, topics)
 
-    def _run(self, samples: list[tuple[float, str, Any]], topics: dict[str, str]) -> Iterator[str]:
-        predictor, found = self._predictor, dict[tuple[str, str], Finding]()
-        for index, (arrival_s, role, sample) in enumerate(samples):
+    def _try(self, samples: dict[str, list[Timed]], topics: dict[str, str]) -> Iterator[str]:
+        settings = self._settings
+        robots = [s for _, s in samples["robot"] if poses.is_valid(s.pose)]
+        tips = [s for _, s in samples["tip"] if s.position and 0 < np.abs(s.position).sum() < 1e9]
+        if robots and tips:
+            robot, tip = robots[-1], tips[-1]
+            frame_id = settings.frame_id or robot.frame_id or DEFAULT_FRAME
+            in_tf = self._hearing.frames.fixed_pose(tip.frame_id, frame_id)
+            if in_tf and settings.mocap_use_tf and not settings.has_mocap:
+                self.lines.append(f"Mocap: '{tip.frame_id}' is placed in '{frame_id}' by TF")
+                settings = settings.with_mocap_at(in_tf)
+            advice = list(self._reach(robot, tip, settings))
+            yield from advice
+            if advice:
+                # The drivers can be examined all the same, with the marker put within reach.
+                shift = np.subtract(
+                    robot.pose[:3], poses.apply(settings.mocap_in_robot, tip.position)
+                )
+                moved = np.add(settings.mocap_translation, shift.clip(-20, 20)).tolist()
+                settings = replace(settings, model=AUTO, mocap_translation=moved)
+        yield from self._run(Predictor(settings), samples, topics)
+
+    def _run(
+        self, predictor: Predictor, samples: dict[str, list[Timed]], topics: dict[str, str]
+    ) -> Iterator[str]:
+        merged = sorted(
+            ((*timed, role) for role in samples for timed in samples[role]), key=lambda x: x[0]
+        )
+        found: dict[tuple[str, str], Finding] = {}
+        for index, (arrival_s, sample, role) in enumerate(merged):
             add = predictor.add_robot if role == "robot" else predictor.add_tip
             add(
                 sample.stamp_ns * 1e-9 or None,
                 sample.pose if role == "robot" else sample.position,
                 arrival_s,
             )
-            if index % 200 == 199 or index == len(samples) - 1:
+            if index % 200 == 199 or index == len(merged) - 1:
                 found = {key: f for key, f in found.items() if f.code != "waiting"}
                 found |= {(f.source, f.code): f for f in predictor.findings()}
-        for role, stream in (("robot", predictor.robot_stream), ("tip", predictor.tip_stream)):
-            clock = stream.clock
+        for role, clock in (
+            ("robot", predictor.intake.robot.clock),
+            ("tip", predictor.intake.tip.clock),
+        ):
             how = f"offset {-clock.shift_s + 0:+.3f} s, latency {1e3 * clock.latency_s:.1f} ms"
             self.lines.append(f"Clock of {topics[role]}: {'no stamps' if clock.unstamped else how}")
-        yield from self._reach(samples)
-        for finding in found.values():
+        for finding in causes(list(found.values())):
             text = f"{topics.get(finding.source, finding.source)}: {finding.text}"
             yield self._fault(text) if finding.level == ERROR or finding.code == "waiting" else text
 
-    def _reach(self, samples: list[tuple[float, str, Any]]) -> Iterator[str]:
-        robots = [s for _, role, s in samples if role == "robot" and poses.is_valid(s.pose)]
-        tips = [
-            s
-            for _, role, s in samples
-            if role == "tip" and s.position and 0 < np.abs(s.position).sum() < 1e9
-        ]
-        if not robots or not tips:
+    def _reach(self, robot: Any, tip: Any, settings: Settings) -> Iterator[str]:
+        reach_m = _reach_m(robot, tip, settings)
+        length_m = self._model.card.length_m if self._model else LONGEST_ROD_M
+        rod = f"; the model's rod is {length_m:.2f} m" * bool(self._model)
+        self.lines.append(f"Reach: the tip is {reach_m:.2f} m from the mount{rod}")
+        problem = reach_problem(reach_m, length_m)
+        if not problem and (reach_m > 0.6 * length_m or not self._model):
             return
-        length_m = self._predictor.model.card.length_m
-        reach_m = _reach_m(robots[-1], tips[-1], self._settings)
-        self.lines.append(
-            f"Reach: the tip is {reach_m:.2f} m from the mount; the rod is {length_m:.2f} m"
-        )
-        if reach_m < 0.6 * length_m:
+        if reach_m > 100 * length_m:
+            yield self._fault(str(problem))
+        elif not settings.has_mocap:
+            yield self._fault(_NOT_CALIBRATED)
+        else:
             yield self._fault(
-                "the tip is too near the mount for this model; calibrate, or train on your rod"
+                problem
+                or "the tip is too near the mount for this model; run `prb-net fit` for your rod"
             )
-        other = replace(
-            self._settings, mocap_up_axis="y" if self._settings.mocap_up_axis == "z" else "z"
-        )
-        if reach_problem(reach_m, length_m) and not reach_problem(
-            _reach_m(robots[-1], tips[-1], other), length_m
-        ):
+        other = replace(settings, mocap_up_axis="y" if settings.mocap_up_axis == "z" else "z")
+        if problem and not reach_problem(_reach_m(robot, tip, other), length_m):
             yield f"with mocap.up_axis {other.mocap_up_axis} the tip would be in reach"
 
 
 def examine(settings: Settings, seconds: float, ros_arguments: Sequence[str]) -> Examination:
     """Listen, then run what was heard through the pipeline."""
-    return Examination(_listen(seconds, ros_arguments), settings)
+    return Examination(listen(settings, seconds, ros_arguments), settings)

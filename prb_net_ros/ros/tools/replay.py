@@ -11,9 +11,10 @@ from rclpy.node import Node
 from trajectory_msgs.msg import MultiDOFJointTrajectory
 
 from prb_net_ros.data.dataset import Recording
-from prb_net_ros.data.playback import Event, playback
+from prb_net_ros.data.playback import Event, looped, playback
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.poses import IDENTITY
+from prb_net_ros.parameter_files import REPLAY
 from prb_net_ros.ros.nodes import parameters
 from prb_net_ros.ros.nodes.follower import quiet_publisher
 from prb_net_ros.ros.process import ros
@@ -22,7 +23,6 @@ from prb_net_ros.ros.wire.fields import NS_PER_S
 from prb_net_ros.settings import DEFAULT_FRAME, Rig
 
 _DEPTH = 4000
-_LOOP_PAUSE_S = 0.6
 
 
 def to_message(event: Event, stamp_ns: int) -> Any:
@@ -78,21 +78,23 @@ def main(
     noise: float,
     loop: bool,
     wait_s: float,
+    given: dict[str, Any],
     ros_arguments: Sequence[str],
 ) -> None:
     """Play once, or until signalled. The rig's parameters are undone, so a node can redo them."""
     with ros(ros_arguments) as stop:
-        node = Node("prb_net_replay", automatically_declare_parameters_from_overrides=True)
-        rig = parameters.declare(node, Rig)
+        node = Node(REPLAY, automatically_declare_parameters_from_overrides=True)
+        rig = parameters.declare(node, Rig, ros_arguments, defaults=given)
         player = Player(node, rig)
         player.wait_for_listeners(wait_s, stop)
         node.get_logger().info(f"playing {recording.name}, {len(recording) * STEP_S:.1f} s")
-        while True:
-            for event, stamp_ns in on_time(playback(recording, rig, plan_s, noise), stop):
-                player.publishers[event.kind].publish(to_message(event, stamp_ns))
-            # The pause tells a predictor that the next round does not continue this one.
-            if not loop or stop.wait(_LOOP_PAUSE_S):
-                break
+        unit_m = 0.001 if rig.mocap_unit == "mm" else 1.0
+        for event, stamp_ns in on_time(
+            (looped if loop else playback)(recording, rig, plan_s, noise), stop
+        ):
+            if event.kind == "tip":
+                event = event._replace(value=event.value / unit_m)
+            player.publishers[event.kind].publish(to_message(event, stamp_ns))
         for publisher in player.publishers.values():
             publisher.wait_for_all_acked(Duration(seconds=1))
         node.destroy_node()

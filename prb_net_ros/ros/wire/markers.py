@@ -1,7 +1,7 @@
 """A forecast as RViz markers. Every update has the same ids, so nothing flickers."""
 
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from builtin_interfaces.msg import Duration
@@ -24,23 +24,31 @@ _SEEN, _LOST = (0.2, 0.95, 0.35), (1.0, 0.15, 0.15)
 _NO_POSE = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
 _PATH_WIDTH_M, _TEXT_HEIGHT_M = 0.014, 0.1
 _CIRCLE = np.exp(2j * np.pi * np.arange(21) / 20).view(float).reshape(-1, 2)
-# Namespace, type, colour with alpha, and number of points.
-Style = tuple[str, int, tuple[float, ...], int]
 
 
-@lru_cache(maxsize=8)
+class Style(NamedTuple):
+    """What stays the same from one update to the next. The colour has an alpha."""
+
+    namespace: str
+    kind: int
+    color: tuple[float, ...]
+    points: int = 0
+    text: str = ""
+
+
+@lru_cache(maxsize=16)
 def marker_layout(frame_id: str, styles: tuple[Style, ...], lifetime_ns: int) -> Prelaid:
     """Takes each marker's pose, scale and points, and the stamp. Alpha 0 deletes a marker."""
 
     def build(f: Numbers, i: Integers) -> MarkerArray:
         header, markers = fields.header(i, frame_id), []
-        for index, (name, kind, color, points) in enumerate(styles):
+        for index, (name, kind, color, points, text) in enumerate(styles):
             # Rounded as the wire will round them.
             r, g, b, a = np.array(color, np.float32).tolist()
             marker = Marker(
                 header=header,
                 ns=name,
-                id=sum(style[0] == name for style in styles[:index]),
+                id=sum(style.namespace == name for style in styles[:index]),
                 type=kind,
                 action=Marker.ADD if a else Marker.DELETE,
                 pose=fields.pose(f),
@@ -48,12 +56,12 @@ def marker_layout(frame_id: str, styles: tuple[Style, ...], lifetime_ns: int) ->
                 points=[fields.point(f) for _ in range(points)],
                 color=ColorRGBA(r=r, g=g, b=b, a=a),
                 lifetime=Duration(sec=lifetime_ns // NS_PER_S, nanosec=lifetime_ns % NS_PER_S),
-                text="TIP LOST" if kind == Marker.TEXT_VIEW_FACING else "",
+                text=text,
             )
             markers.append(marker)
         return MarkerArray(markers=markers)
 
-    return Prelaid(build, sum(10 + 3 * style[3] for style in styles), 2)
+    return Prelaid(build, sum(10 + 3 * style.points for style in styles), 2)
 
 
 def _z_along(directions: Array) -> Array:
@@ -71,8 +79,13 @@ class _Scene:
         self, name: str, kind: int, color: tuple[float, ...], size_m: float, points: Array
     ) -> None:
         width = (size_m, 0.0, 0.0) if kind == Marker.LINE_STRIP else (size_m,) * 3
-        self.styles.append((name, kind, color, len(points)))
+        self.styles.append(Style(name, kind, color, len(points)))
         self.numbers += [_NO_POSE + width, points.ravel()]
+
+    def label(self, name: str, color: tuple[float, ...], place: Array, text: str) -> None:
+        """No spaces: rviz2 sizes them for a text 1 m high, unless it heeds scale.x."""
+        self.styles.append(Style(name, Marker.TEXT_VIEW_FACING, color, text=text))
+        self.numbers.append((*place, *_NO_POSE[3:], _TEXT_HEIGHT_M / 3, 0.0, _TEXT_HEIGHT_M))
 
     def solids(
         self,
@@ -86,7 +99,7 @@ class _Scene:
         """Solids of revolution, as long as `axes` and `width_m` across."""
         widths = np.broadcast_to(width_m, len(axes))
         sizes = widths, widths, np.linalg.norm(axes, axis=1) + 1e-6
-        self.styles += [(name, kind, color, 0)] * len(axes)
+        self.styles += [Style(name, kind, color)] * len(axes)
         self.numbers.append(np.column_stack([centres, _z_along(axes), *sizes]).ravel())
 
 
@@ -132,9 +145,9 @@ def draw(
         scene.points("uncertainty", Marker.LINE_STRIP, (*tint, 0.9), _PATH_WIDTH_M / 3, ring)
     ball = (*(_LOST if lost else _SEEN), 1.0)
     scene.points("measured", Marker.SPHERE_LIST, ball, max(1.4 * diameter_m, 0.04), measured[None])
-    above = (forecast.position[0] if shape is None else shape[0, 0]) + [0, 0, 0.25]
-    scene.styles.append(("status", Marker.TEXT_VIEW_FACING, (*_LOST, float(lost)), 0))
-    scene.numbers.append((*above, *_NO_POSE[3:], 0.0, 0.0, _TEXT_HEIGHT_M))
+    base = forecast.position[0] if shape is None else shape[0, 0]
+    scene.label("source", (*tint, 1.0), base + np.array([0, 0, 0.15]), forecast.source)
+    scene.label("status", (*_LOST, float(lost)), base + np.array([0, 0, 0.28]), "TIP_LOST")
     return tuple(scene.styles), np.concatenate(scene.numbers)
 
 

@@ -91,7 +91,7 @@ class Outputs:
     ) -> None:
         self._forecast, self._stamp_ns, self._frame_id = forecast, stamp_ns, frame_id
         self._rows = len(forecast.position)
-        self._ahead = min(round(lookahead_s / STEP_S), self._rows - 1)
+        self.ahead = min(round(lookahead_s / STEP_S), self._rows - 1)
 
     @cached_property
     def _poses(self) -> Array:
@@ -112,9 +112,9 @@ class Outputs:
     def tip(self) -> Any:
         """The tip at the look-ahead, stamped with the time it is for."""
         covariance = np.eye(6) * _ORIENTATION_VARIANCE_RAD2
-        covariance[:3, :3] = self._forecast.covariance(self._ahead)
-        values = np.concatenate([self._poses[self._ahead], covariance.ravel()])
-        return tip_layout(self._frame_id)(values, split_ns(self._stamp_ns + self._ahead * _STEP_NS))
+        covariance[:3, :3] = self._forecast.covariance(self.ahead)
+        values = np.concatenate([self._poses[self.ahead], covariance.ravel()])
+        return tip_layout(self._frame_id)(values, split_ns(self._stamp_ns + self.ahead * _STEP_NS))
 
     def rod_state(self) -> Any:
         """The chain's angles and rates now."""

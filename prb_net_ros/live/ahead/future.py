@@ -5,11 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.live.plan import Course
+from prb_net_ros.live.ahead.course import Course
 
 _BLEND_S = 0.5
 # Decay rate (1/s) and frequency (rad/s) of the velocity. `swing` measures its frequency.
 _ROOTS = {"brake": -12.0 + 6j, "coast": -3.0 + 1.5j}
+_ROOTS["auto"] = _ROOTS["coast"]  # For what its own forecast does not cover.
 _SWING_DECAY_1_S = 0.5
 _SWING_RANGE_RAD_S = (2.5, 12.0)
 _TEMPO_MEMORY_S = 1.5
@@ -43,7 +44,10 @@ class Tempo:
 
 
 def continued(now: Array, ahead_s: Array, roots: Array) -> Array:
-    """From `now[derivative, candidate, 7]`, with a velocity that dies away as a damped wave."""
+    """From `now[derivative, candidate, 7]`, with a velocity that dies away as a damped wave.
+
+    v(t) = Re(A exp(r t)), with A such that velocity and acceleration are continuous.
+    """
     amplitude = now[1] - 1j * (now[2] - roots.real * now[1]) / roots.imag
     wave = amplitude * np.exp(ahead_s[:, None, None] * roots)
     return np.array([now[0] + ((wave - amplitude) / roots).real, wave.real, (wave * roots).real])
@@ -62,11 +66,29 @@ _BLEND = _blend_polynomials().reshape(6, 6)
 _POWERS = np.arange(6)
 
 
+def _past_the_end(
+    end: Array, times_s: Array, course: Course, roots: Array, habit: Course | None
+) -> Array:
+    """A plan that ends at rest stays there. Any other goes on, as the base has been going."""
+    moving = (abs(end[1]).max(-1, keepdims=True) > 1e-3) & (not course.halts)
+    end[1:] *= moving
+    if habit is None:
+        return continued(end, times_s - course.end_s, roots)
+    usual = habit(np.append(course.end_s, times_s)) * moving
+    return continued(end - usual[:, 0], times_s - course.end_s, roots) + usual[:, 1:]
+
+
 def planned(
-    course: Course, now: Array, now_s: float, times_s: Array, roots: Callable[[], Array]
+    course: Course,
+    now: Array,
+    now_s: float,
+    times_s: Array,
+    roots: Callable[[], Array],
+    habit: Course | None,
 ) -> Array:
     """The course at `times_s`, starting from the measured `now[derivative, 7]`."""
-    curve = course(np.concatenate(((now_s,), times_s)))
+    at_s = np.concatenate(((now_s,), times_s))
+    curve = course(at_s)
     # q and -q are one rotation: the plan takes the measurement's sign.
     alike = curve[0, 0, :, 3:].dot(now[0, 3:])
     if min(alike.tolist()) < 0:
@@ -74,10 +96,7 @@ def planned(
     offset, curve = now[:2, None] - curve[:2, 0], curve[:, 1:]
     if times_s[-1] > course.end_s:
         past = times_s.searchsorted(course.end_s, "right")
-        end = curve[:, -1].copy()
-        # A plan that ends at rest stays there, whatever its last deceleration was.
-        end[2] *= abs(end[1]).max(-1, keepdims=True) > 1e-3
-        curve[:, past:] = continued(end, times_s[past:] - course.end_s, roots())
+        curve[:, past:] = _past_the_end(curve[:, -1].copy(), times_s[past:], course, roots(), habit)
     near = times_s.searchsorted(now_s + _BLEND_S)
     fades = ((times_s[:near, None] - now_s) ** _POWERS).dot(_BLEND).reshape(-1, 2)
     change = fades.dot(offset.reshape(2, -1)).reshape(near, 3, *offset.shape[1:])

@@ -1,5 +1,15 @@
-"""Definitions of the drivers' message types, for bags that carry none (Humble's SQLite)."""
+"""Franka's state message: flat or nested, from the Panda forks, franka_ros2 and franka_ros."""
 
+from functools import lru_cache
+from typing import Any
+
+from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.messages import samples
+from prb_net_ros.messages.samples import HEADER, Family, Picked, RobotSample, definition
+from prb_net_ros.settings import Rig
+
+_REFLEX, _USER_STOPPED = 4, 5
 _CARTESIAN, _JOINT = "cartesian_motion_generator", "joint_motion_generator"
 _ERRORS = f"""
 joint_position_limits_violation cartesian_position_limits_violation
@@ -26,13 +36,6 @@ base_acceleration_initialization_timeout base_acceleration_invalid_reading
 """
 
 
-def _fields(*groups: str) -> str:
-    """From groups of one type and its field names."""
-    split = [group.split() for group in groups]
-    return "".join(f"{kind} {name}\n" for kind, *names in split for name in names)
-
-
-_HEADER = "std_msgs/Header header"
 _TAIL = (
     "float64 time control_command_success_rate",
     "uint8 robot_mode",
@@ -41,8 +44,8 @@ _TAIL = (
 
 
 def _flat_state(fork: bool) -> str:
-    return _fields(
-        _HEADER,
+    return definition(
+        HEADER,
         "float64[6] cartesian_collision cartesian_contact",
         "float64[7] q q_d dq dq_d ddq_d theta dtheta tau_j dtau_j tau_j_d",
         "float64[6] k_f_ext_hat_k",
@@ -63,18 +66,18 @@ def _flat_state(fork: bool) -> str:
 
 
 _NESTED_STATE = {
-    "franka_msgs/msg/Errors": _fields(f"bool {_ERRORS}"),
-    "franka_msgs/msg/CollisionIndicators": _fields(
+    "franka_msgs/msg/Errors": definition(f"bool {_ERRORS}"),
+    "franka_msgs/msg/CollisionIndicators": definition(
         "geometry_msgs/Vector3 is_cartesian_linear_collision is_cartesian_angular_collision"
         " is_cartesian_linear_contact is_cartesian_angular_contact",
         "float64[7] is_joint_collision is_joint_contact",
     ),
-    "franka_msgs/msg/Elbow": _fields(
+    "franka_msgs/msg/Elbow": definition(
         "float64[2] position desired_position commanded_position commanded_velocity"
         " commanded_acceleration"
     ),
-    "franka_msgs/msg/FrankaRobotState": _fields(
-        _HEADER,
+    "franka_msgs/msg/FrankaRobotState": definition(
+        HEADER,
         "CollisionIndicators collision_indicators",
         "sensor_msgs/JointState measured_joint_state desired_joint_state"
         " measured_joint_motor_state",
@@ -91,55 +94,63 @@ _NESTED_STATE = {
 }
 
 
-def _mocap4ros2(package: str) -> dict[str, str]:
-    return {
-        f"{package}/msg/Marker": _fields(
-            "int8 id_type",
-            "int32 marker_index",
-            "string marker_name",
-            "geometry_msgs/Point translation",
-        ),
-        f"{package}/msg/Markers": _fields(_HEADER, "uint32 frame_number", "Marker[] markers"),
-        f"{package}/msg/RigidBody": _fields(
-            "string rigid_body_name", "Marker[] markers", "geometry_msgs/Pose pose"
-        ),
-        f"{package}/msg/RigidBodies": _fields(
-            _HEADER, "uint32 frame_number", "RigidBody[] rigidbodies"
-        ),
-    }
-
-
-# Sets of definitions that belong together. Several define the same name differently; those
-# with strings come first, as foreign bytes cannot pass for them.
-FAMILIES: dict[str, dict[str, str]] = {
+# Those with strings come before the flat one of the same name: foreign bytes cannot pass for them.
+_LAYOUTS = {
     "franka_fork": {
-        "franka_msgs/msg/Errors": _fields(f"bool {_ERRORS} {_FORK_ERRORS}"),
+        "franka_msgs/msg/Errors": definition(f"bool {_ERRORS} {_FORK_ERRORS}"),
         "franka_msgs/msg/FrankaState": _flat_state(fork=True),
     },
     "franka_nested": _NESTED_STATE,
     "franka_accelerometers": {
         **_NESTED_STATE,
         "franka_msgs/msg/FrankaRobotState": _NESTED_STATE["franka_msgs/msg/FrankaRobotState"]
-        + _fields("geometry_msgs/Vector3Stamped[6] accelerometer_top accelerometer_bottom"),
+        + definition("geometry_msgs/Vector3Stamped[6] accelerometer_top accelerometer_bottom"),
     },
     "franka_flat": {
-        "franka_msgs/msg/Errors": _fields(f"bool {_ERRORS}"),
+        "franka_msgs/msg/Errors": definition(f"bool {_ERRORS}"),
         "franka_msgs/msg/FrankaRobotState": _flat_state(fork=False),
     },
-    "mocap": {
-        **_mocap4ros2("mocap4r2_msgs"),
-        "motion_capture_tracking_interfaces/msg/NamedPose": _fields(
-            "string name", "geometry_msgs/Pose pose"
-        ),
-        "motion_capture_tracking_interfaces/msg/NamedPoseArray": _fields(
-            _HEADER, "NamedPose[] poses"
-        ),
-        "vicon_receiver/msg/Position": _fields(
-            "float32 x_trans y_trans z_trans x_rot y_rot z_rot w",
-            "string segment_name subject_name",
-            "int32 frame_number",
-            "string translation_type",
-        ),
-    },
-    "mocap_renamed": _mocap4ros2("mocap_msgs"),
 }
+
+
+def _as_pose(values: Floats) -> Floats:
+    return poses.from_column_major(values) if len(values) == 16 else values
+
+
+@lru_cache(maxsize=4)
+def _tool_and_inverse(values: Floats) -> tuple[Floats, Floats]:
+    tool = _as_pose(values)
+    if not poses.is_valid(tool):
+        tool = poses.IDENTITY  # Simulated drivers leave it unset.
+    return tool, poses.inverse(tool)
+
+
+def _pick(message: Any, rig: Rig) -> Picked:
+    # ROS 1 spells the fields in capitals.
+    names = ("O_T_EE", "F_T_EE") if hasattr(message, "O_T_EE") else ("o_t_ee", "f_t_ee")
+    hand, tool = (getattr(message, name) for name in names)
+    if hasattr(hand, "pose"):
+        # Entries 0 to 6 are this arm's joints, whatever their names say.
+        state, header = message.measured_joint_state, hand.header
+        hand, tool = samples.pose_of(hand.pose), samples.pose_of(tool.pose)
+        angles, rates = state.position[:7], state.velocity[:7]
+    else:
+        header, angles, rates = message.header, message.q, message.dq
+    frame_id = samples.frame_name(header.frame_id)
+
+    def make(
+        stamp: Floats, mode: Floats, hand: Floats, tool: Floats, q: Floats, dq: Floats
+    ) -> RobotSample:
+        pose, (tool, back) = _as_pose(hand), _tool_and_inverse(tool)
+        if rig.robot_frame == "flange":
+            pose, tool = poses.compose(pose, back), poses.IDENTITY
+        joints = samples.joint_values(q, dq) if any(q) else None
+        stopped = mode[0] in (_REFLEX, _USER_STOPPED)
+        return RobotSample(samples.to_ns(stamp), frame_id, pose, joints, tool, stopped)
+
+    return Picked(
+        [samples.stamp_of(message), [message.robot_mode], hand, tool, angles, rates], make
+    )
+
+
+FAMILY = Family(robot={"FrankaState": _pick, "FrankaRobotState": _pick}, layouts=_LAYOUTS)

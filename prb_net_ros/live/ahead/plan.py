@@ -6,20 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import CubicHermiteSpline, CubicSpline, PPoly
 
 from prb_net_ros.errors import PlanError
-from prb_net_ros.geometry import panda, rotations
-from prb_net_ros.geometry.motion import Motion
-from prb_net_ros.geometry.poses import IDENTITY, Floats
+from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.rotations import Array
 
 MAX_POINTS = 20_000
 MAX_DURATION_S = 3600.0
 _MAX_SPEED = 50.0  # m/s or rad/s
-# Waypoints further apart than this are goals to stop at, not samples of a longer motion.
-_SPARSE_S = 0.15
-_JOINT_STEP_S = 0.02
 
 
 def _array(name: str, values: ArrayLike, points: int, width: int) -> Array:
@@ -57,17 +51,19 @@ class Plan:
 
     times_s: Array
     start_s: float | None
-    _values: Array
-    _rates: Array | None
-    _in_joints: bool
+    values: Array
+    rates: Array | None
+    in_joints: bool
     batched: bool
+    changes: Array | None = None
+    linear: bool = False
 
     def __post_init__(self) -> None:
-        if self._rates is not None and self._rates.shape != self._values.shape:
+        if self.rates is not None and self.rates.shape != self.values.shape:
             raise PlanError("positions and velocities differ in their number of candidates")
         if self.start_s is not None and not np.isfinite(self.start_s):
             raise PlanError("the start time is not finite")
-        speeds = abs(np.diff(self._values, axis=0)).max((1, 2), initial=0) / np.diff(self.times_s)
+        speeds = abs(np.diff(self.values, axis=0)).max((1, 2), initial=0) / np.diff(self.times_s)
         if (speeds > _MAX_SPEED).any():
             point = np.argmax(speeds > _MAX_SPEED) + 1
             raise PlanError(f"no robot reaches point {point} in time; are the units SI?")
@@ -111,70 +107,12 @@ class Plan:
         rates = None if velocities is None else _array("velocities", velocities, len(times), 7)
         return cls(times, start_s, values, rates, True, np.ndim(positions) == 3)
 
+    def as_controller_runs_it(self, accelerations: ArrayLike | None) -> Plan:
+        """Linear between positions, cubic with velocities, quintic with accelerations too."""
+        if self.rates is None or accelerations is None:
+            return replace(self, linear=self.rates is None)
+        return replace(self, changes=_array("accelerations", accelerations, len(self.times_s), 7))
+
     def starting_at(self, start_s: float) -> Plan:
         """The same waypoints with another start."""
         return replace(self, start_s=start_s)
-
-    def _spline(self, now_s: float, here: Array | None) -> PPoly:
-        """Through the waypoints, leading in from `here` (value, rate) as a controller would."""
-        times, values, rates = self.times_s, self._values, self._rates
-        first_rate = np.zeros_like(values[0])
-        if here is not None and times[0] > now_s - 0.002:
-            start = np.broadcast_to(here[:, None], (2, *values[0].shape))
-            if not self._in_joints:
-                flip = (start[0, :, 3:] * values[0, :, 3:]).sum(-1, keepdims=True) < 0
-                start = np.where(flip & (np.arange(7) >= 3), -start, start)
-            first_rate = start[1]
-            if times[0] > now_s + 0.01:
-                times, values = np.append(now_s, times), np.concatenate([start[:1], values])
-                rates = None if rates is None else np.concatenate([start[1:], rates])
-        if len(times) == 1:
-            times, values, rates = np.append(times - 1, times), np.repeat(values, 2, 0), None
-        if rates is not None:
-            return CubicHermiteSpline(times, values, rates)
-        ends = [
-            (1, rate) if step_s > _SPARSE_S or len(times) < 4 else "not-a-knot"
-            for step_s, rate in zip(
-                np.diff(times)[[0, -1]], (first_rate, 0 * first_rate), strict=True
-            )
-        ]
-        return CubicSpline(times, values, bc_type=ends)
-
-    def course(self, now_s: float, pose: Array, joints: Array | None, tool: Floats) -> Course:
-        """Interpolate for a robot now at `pose` and `joints`, each given as (value, rate)."""
-        start_s = now_s if self.start_s is None else self.start_s
-        if not self._in_joints:
-            return Course(start_s, self._spline(now_s - start_s, pose))
-        spline = self._spline(now_s - start_s, joints)
-        first_s, last_s = spline.x[[0, -1]]
-        times = np.linspace(first_s, last_s, int((last_s - first_s) / _JOINT_STEP_S) + 4)
-        angles, nudge = spline(times), 1e-5 * spline(times, 1)
-        values = panda.flange_poses(angles)
-        rates = (panda.flange_poses(angles + nudge) - panda.flange_poses(angles - nudge)) / 2e-5
-        if tool != IDENTITY:
-            curve = Motion.from_curve(np.stack([values, rates, 0 * rates])).attach(tool).curve()
-            values, rates = curve[:2]
-        dense = Plan(times, start_s, values, rates, False, self.batched)
-        return dense.course(now_s, pose, None, tool)
-
-
-class Course:
-    """A plan as a function of time."""
-
-    def __init__(self, start_s: float, spline: PPoly) -> None:
-        self.start_s, (self._first_s, self._last_s) = start_s, spline.x[[0, -1]].tolist()
-        # One piecewise polynomial gives the pose and both derivatives in a single call.
-        a, b, c, _ = spline.c
-        zero = np.zeros_like(a)
-        slopes = np.stack([zero, 3 * a, 2 * b, c]), np.stack([zero, zero, 6 * a, 2 * b])
-        self._curve = PPoly.construct_fast(np.stack([spline.c, *slopes], axis=2), spline.x)
-
-    @property
-    def end_s(self) -> float:
-        """When the last waypoint is reached."""
-        return self.start_s + self._last_s
-
-    def __call__(self, times_s: Array) -> Array:
-        """`[derivative, time, candidate, xyz xyzw]`."""
-        inside_s = np.minimum(np.maximum(times_s - self.start_s, self._first_s), self._last_s)
-        return np.asarray(self._curve(inside_s)).swapaxes(0, 1)

@@ -1,0 +1,61 @@
+"""The little of Protocol Buffers' wire format that an ONNX file needs.
+
+The `onnx` package would tie the robot PC's protobuf and numpy to its own versions.
+"""
+
+import struct
+from collections.abc import Iterator
+from typing import Any
+
+_VARINT, _FIXED64, _BYTES, _FIXED32 = 0, 1, 2, 5
+
+
+def _varint(value: int) -> bytes:
+    value &= (1 << 64) - 1
+    groups = [value >> shift & 0x7F for shift in range(0, max(value.bit_length(), 1), 7)]
+    return bytes([*(group | 0x80 for group in groups[:-1]), groups[-1]])
+
+
+def _field(number: int, value: Any) -> bytes:
+    if isinstance(value, list):
+        return b"".join(_field(number, item) for item in value)
+    if isinstance(value, int):
+        return _varint(number << 3 | _VARINT) + _varint(value)
+    if isinstance(value, float):
+        return _varint(number << 3 | _FIXED32) + struct.pack("<f", value)
+    content = value.encode() if isinstance(value, str) else value
+    return _varint(number << 3 | _BYTES) + _varint(len(content)) + content
+
+
+def encode(schema: dict[str, int], **values: Any) -> bytes:
+    """A message whose fields have the numbers in `schema`. Lists are repeated fields."""
+    return b"".join(_field(schema[name], value) for name, value in values.items())
+
+
+def _fields(raw: bytes) -> Iterator[tuple[int, Any]]:
+    at = 0
+
+    def varint() -> int:
+        nonlocal at
+        value = shift = 0
+        while True:
+            value, shift, at = value | (raw[at] & 0x7F) << shift, shift + 7, at + 1
+            if raw[at - 1] < 0x80:
+                return value
+
+    while at < len(raw):
+        number, kind = divmod(varint(), 8)
+        if kind == _VARINT:
+            yield number, varint()
+        else:
+            size = varint() if kind == _BYTES else 8 if kind == _FIXED64 else 4
+            yield number, raw[at : at + size]
+            at += size
+
+
+def decode(schema: dict[str, int], raw: bytes) -> dict[str, list[Any]]:
+    """Each field's values, as integers or bytes. Fields outside `schema` are dropped."""
+    found: dict[int, list[Any]] = {number: [] for number in schema.values()}
+    for number, value in _fields(raw):
+        found.get(number, []).append(value)
+    return {name: found[number] for name, number in schema.items()}

@@ -1,0 +1,53 @@
+"""Cutting a part out of a model file's graph."""
+
+from typing import NamedTuple
+
+from prb_net_ros.export.graph import GRAPH, MODEL, NODE, TENSOR, Graph, Shape
+from prb_net_ros.export.protobuf import decode
+
+
+class Operator(NamedTuple):
+    """One node of the graph, and its encoded form."""
+
+    kind: str
+    inputs: list[str]
+    outputs: list[str]
+    raw: bytes
+
+
+class Anatomy:
+    """A graph's operators and constants. Asking for what it lacks raises `LookupError`."""
+
+    def __init__(self, content: bytes) -> None:
+        graph = decode(GRAPH, decode(MODEL, content)["graph"][0])
+        self._constants = {decode(TENSOR, x)["name"][0].decode(): x for x in graph["initializer"]}
+        self._operators = []
+        for raw in graph["node"]:
+            node = decode(NODE, raw)
+            inputs, outputs = ([x.decode() for x in node[key]] for key in ("input", "output"))
+            self._operators.append(Operator(node["op_type"][0].decode(), inputs, outputs, raw))
+
+    def first(self, kind: str) -> Operator:
+        """The first operator of that kind."""
+        return [operator for operator in self._operators if operator.kind == kind][0]  # noqa: RUF015
+
+    def before(self, tensor: str, *kinds: str) -> str:
+        """The tensor that becomes `tensor` by way of these operators, named from the last."""
+        for kind in kinds:
+            makers = [o for o in self._operators if tensor in o.outputs and o.kind == kind]
+            tensor = makers[0].inputs[0]
+        return tensor
+
+    def part(self, inputs: dict[str, Shape], outputs: dict[str, tuple[str, Shape]]) -> bytes:
+        """A model that computes the named tensors from `inputs`, and nothing else."""
+        g, needed = Graph("part"), {tensor for tensor, _ in outputs.values()}
+        for operator in reversed(self._operators):
+            if needed.intersection(operator.outputs) - inputs.keys():
+                g.nodes.insert(0, operator.raw)
+                needed.update(operator.inputs)
+        g.constants = [raw for name, raw in self._constants.items() if name in needed]
+        for name, shape in inputs.items():
+            g.input(name, shape)
+        for name, (tensor, shape) in outputs.items():
+            g.output(f"part_{name}", tensor, shape)
+        return g.model()

@@ -1,0 +1,83 @@
+"""A tracker for one rod as plain arrays, however it was made."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from prb_net_ros.geometry.rotations import Array
+
+STATE_SIZE = 96
+INNOVATION_GAIN = 4.0
+Q_SCALE_RAD = 0.3
+
+
+class Layer(NamedTuple):
+    """x W + b."""
+
+    weight: Array
+    bias: Array
+
+    def __call__(self, x: Array) -> Array:
+        """For x with any leading axes, as one flat product."""
+        flat = x.reshape(-1, x.shape[-1]) @ self.weight
+        flat += self.bias
+        return flat.reshape(*x.shape[:-1], -1)
+
+    def then(self, other: "Layer") -> "Layer":
+        """Both layers as one."""
+        return Layer(self.weight @ other.weight, self.bias @ other.weight + other.bias)
+
+    def scaled(self, gain: Array | float, shift: Array | float = 0.0) -> "Layer":
+        """With its output multiplied by `gain`, then shifted."""
+        return Layer(self.weight * gain, self.bias * gain + shift)
+
+    def fed(self, gain: Array) -> "Layer":
+        """With its input multiplied by `gain`."""
+        return Layer(gain[:, None] * self.weight, self.bias)
+
+
+class Layers(NamedTuple):
+    """What a tracker learns. With x the scaled inputs and y the scaled observation:
+
+    cold start   h = encoder_out(tanh(encoder_in(y)))
+    correction   h += corrector_out(tanh(corrector_in([h, 4 (y[:6] − expected(h))])))
+    step         h = GRU(from_input(x), from_state(h)), in ONNX's gate order
+    joints       q = rest + unit (angles(h) + bends_out(tanh(bends_in(h))))
+    """
+
+    encoder_in: Layer
+    encoder_out: Layer
+    expected: Layer
+    corrector_in: Layer
+    corrector_out: Layer
+    from_input: Layer
+    from_state: Layer
+    angles: Layer
+    bends_in: Layer
+    bends_out: Layer
+
+
+class TrackerWeights(NamedTuple):
+    """The layers, the fixed maps around them, and the chain.
+
+    The chain's own frame has the columns of `axes` as its axes in the base frame.
+    """
+
+    layers: Layers
+    scale_inputs: Layer
+    scale_observation: Layer
+    rest_rad: Array
+    unit_rad: float
+    lengths_m: Array
+    marker_m: Array
+    axes: Array
+
+    def turned(self, axes: Array) -> "TrackerWeights":
+        """For a base frame in which this one has the given axes."""
+        inputs, observation = (
+            Layer(np.kron(np.eye(len(layer.weight) // 3), axes) @ layer.weight, layer.bias)
+            for layer in (self.scale_inputs, self.scale_observation)
+        )
+        return self._replace(
+            scale_inputs=inputs, scale_observation=observation, axes=axes @ self.axes
+        )

@@ -1,0 +1,199 @@
+"""`model: auto`: fitting the rod again and again as its samples come. It reads no clock."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from prb_net_ros.data import plausibility
+from prb_net_ros.data.cleaning import Track, Tracks
+from prb_net_ros.data.convert import resample
+from prb_net_ros.data.dataset import Recording
+from prb_net_ros.errors import FileError, TrainingError
+from prb_net_ros.evaluation.metrics import rms
+from prb_net_ros.evaluation.offline import forecasts
+from prb_net_ros.export.graph import Graph
+from prb_net_ros.fitting import packaging, search, suitability, workflow
+from prb_net_ros.fitting.general import GeneralNetwork
+from prb_net_ros.fitting.windows import Pool
+from prb_net_ros.fitting.workflow import Draft
+from prb_net_ros.geometry import rotations
+from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.model.runtime import Model
+from prb_net_ros.settings import AUTO, Rig
+
+_KEPT_S, _JUDGED_S, _WATCHED_S = 90.0, 10.0, 3.2
+_FIRST_MOTION_S, _MOVING = 5.0, 0.02  # m/s plus rad/s
+_SETTLING_ROWS, _AHEAD_ROWS = 125, 250
+# A model that misses by this many times its usual share of the swing is of another rod.
+_CHANGED, _LEAST_SHARE, _NOISE_M = 2.2, 0.02, 0.001
+_TUNING_STEPS = (120, 350, 600)
+_LONGEST_PAUSE_S = 60.0
+_NEEDED = "move the arm back and forth in several directions, so that the rod swings"
+
+
+class News(NamedTuple):
+    """What the learner needs or is doing; a model to go over to; why the last fit failed."""
+
+    status: str
+    content: bytes | None = None
+    failure: str | None = None
+
+
+class _Fitted(NamedTuple):
+    """`until_s` is the end of the data that it has seen. `share` is its miss over the swing."""
+
+    draft: Draft
+    graph: Graph
+    model: Model
+    until_s: float
+    swing_m: float
+    share: float = math.inf
+
+
+def _miss_m(model: Model, recording: Recording) -> float:
+    starts = range(_SETTLING_ROWS, len(recording) - _AHEAD_ROWS, 40)
+    rollouts = forecasts(model, recording, starts, _AHEAD_ROWS)
+    errors = [
+        r.position[:, 0] - recording.tip[s : s + _AHEAD_ROWS + 1, :3]
+        for s, r in zip(starts, rollouts, strict=True)
+    ]
+    return float(rms(np.array(errors)))
+
+
+def _after(recordings: Sequence[Recording], time_s: float) -> list[Recording]:
+    parts = [r[int(np.searchsorted(r.time_s, time_s)) :] for r in recordings]
+    return [part for part in parts if len(part) * STEP_S >= suitability.MIN_PIECE_S]
+
+
+def _moving_s(recordings: Sequence[Recording]) -> float:
+    speeds = (
+        np.linalg.norm(r.base.velocity, axis=1) + np.linalg.norm(r.base.angular_velocity, axis=1)
+        for r in recordings
+    )
+    return float(sum((speed > _MOVING).sum() for speed in speeds)) * STEP_S
+
+
+class Learner:
+    """A new model is judged on the samples that came while it was being fitted."""
+
+    def __init__(self, mount: tuple[float, ...]) -> None:
+        self._rig = Rig(mount_translation=mount[:3], mount_rotation=mount[3:])
+        self._robot, self._tip = np.empty((0, 8)), np.empty((0, 4))
+        self._in_use: _Fitted | None = None
+        self._candidate: _Fitted | None = None
+        self._outdated = True
+        self._rounds, self._searched_s = 0, 0.0
+        self._since_s = self._next_s = -math.inf
+        self._pause_s = 0.0
+
+    def add(self, robot: Array, tip: Array) -> None:
+        """Rows of time and pose, and of time and the tip's position in the robot's frame."""
+        self._robot, self._tip = np.vstack([self._robot, robot]), np.vstack([self._tip, tip])
+        for name in ("_robot", "_tip"):
+            rows = getattr(self, name)
+            if len(back := np.flatnonzero(np.diff(rows[:, 0]) <= 0)):
+                # A clock was set back.
+                rows, self._candidate = rows[back[-1] + 1 :], None
+                self._since_s = self._next_s = -math.inf
+            setattr(self, name, rows[rows[:, 0] > rows[-1:, 0] - _KEPT_S])
+
+    def _recordings(self, last_s: float) -> list[Recording]:
+        """On the samples' own clock."""
+        if not len(self._robot):
+            return []
+        first_s = max(self._since_s, self._robot[-1, 0] - last_s)
+        robot, tip = (
+            Track(rows[:, 0], rows[:, 1:], np.zeros(len(rows), bool), len(rows), 0.0, False)
+            for rows in (x[x[:, 0] >= first_s] for x in (self._robot, self._tip))
+        )
+        if min(robot.messages, tip.messages) < 10:
+            return []
+        robot.values[:, 3:] = rotations.continuous(robot.values[:, 3:])
+        try:
+            recordings = resample(Tracks(robot, tip), self._rig)
+        except FileError:
+            return []
+        for recording in recordings:
+            recording.time_s = recording.time_s + max(robot.time_s[0], tip.time_s[0])
+        return _after(recordings, first_s)
+
+    def step(self) -> News:
+        """Do the next piece of work, which may take seconds."""
+        recent = self._recordings(_JUDGED_S)
+        if recent:
+            self._watch(recent[-1][-round(_WATCHED_S / STEP_S) :])
+        if self._candidate is not None:
+            return self._judge(self._candidate, _after(recent, self._candidate.until_s))
+        if not recent or recent[-1].time_s[-1] < self._next_s or _moving_s(recent) < 1:
+            return News(_NEEDED if self._outdated else "up to date")
+        recordings = self._recordings(_KEPT_S)
+        if (left_s := _FIRST_MOTION_S - _moving_s(recordings)) > 0:
+            return News(f"{_NEEDED}, for {math.ceil(left_s)} s more")
+        try:
+            self._candidate = self._fit(suitability.learnable(recordings, _FIRST_MOTION_S))
+        except TrainingError as error:
+            self._wait(recordings[-1].time_s[-1])
+            return News(str(error), failure=str(error))
+        return News("checking a new fit; keep moving")
+
+    def _wait(self, now_s: float) -> None:
+        """Fits that bring nothing come ever more seldom."""
+        self._pause_s = min(2 * self._pause_s + 1, 4.0 if self._outdated else _LONGEST_PAUSE_S)
+        self._next_s = now_s + self._pause_s
+
+    def _watch(self, newest: Recording) -> None:
+        """If the rod has changed, what was measured before would only mislead."""
+        in_use = self._in_use
+        if in_use is None or self._outdated:
+            return
+        swing_m = max(plausibility.bending_m(newest), in_use.swing_m)
+        if (
+            _miss_m(in_use.model, newest)
+            > _CHANGED * max(in_use.share, _LEAST_SHARE) * swing_m + _NOISE_M
+        ):
+            self._since_s, self._next_s = newest.time_s[-1] - 1.5, -math.inf
+            self._outdated, self._candidate, self._rounds, self._pause_s = True, None, 0, 0.0
+
+    def _fit(self, recordings: list[Recording]) -> _Fitted:
+        general, pool, spread = GeneralNetwork.load(), Pool(recordings), search.spreads(False)
+        seconds, steps = suitability.seconds(recordings), _TUNING_STEPS[min(self._rounds, 2)]
+        if self._in_use is None or self._outdated:
+            if self._in_use is None:
+                workflow.check_geometry(recordings)
+            draft, steps = (
+                Draft.of(search.search(general, pool, spread, lambda _: None, stages=1)),
+                _TUNING_STEPS[0],
+            )
+            workflow.check_fit(draft.guess, recordings)
+            self._searched_s = seconds
+        elif seconds > 1.5 * self._searched_s:
+            draft = Draft.of(search.refine(general, pool, self._in_use.draft.guess, spread, 1))
+            self._searched_s = seconds
+        else:
+            draft = self._in_use.draft
+        self._rounds += 1
+        draft = draft.tuned(pool, steps, self._rounds)
+        swing_m = max(map(plausibility.bending_m, recordings))
+        return _Fitted(draft, *draft.package(recordings, AUTO), recordings[-1].time_s[-1], swing_m)
+
+    def _judge(self, candidate: _Fitted, unseen: list[Recording]) -> News:
+        in_use = self._in_use
+        if not unseen or (in_use and plausibility.bending_m(unseen[-1]) < 0.1 * candidate.swing_m):
+            return News("checking a new fit; keep moving")
+        recording, self._candidate = unseen[-1], None
+        swing_m = max(plausibility.bending_m(recording), candidate.swing_m)
+        miss_m = _miss_m(candidate.model, recording)
+        limit_m = _miss_m(in_use.model, recording) if in_use else 0.4 * swing_m + _NOISE_M
+        if not miss_m < limit_m:
+            self._wait(recording.time_s[-1])
+            return News(f"the last fit missed by {100 * miss_m:.1f} cm and was dropped; {_NEEDED}")
+        model = packaging.calibrated(candidate.graph, candidate.model, [recording[-1000:]])
+        self._in_use, self._outdated = candidate._replace(share=miss_m / swing_m), False
+        if miss_m < 0.9 * limit_m:
+            self._pause_s = 0.0
+        else:
+            self._wait(recording.time_s[-1])
+        return News(f"fitted; it missed by {100 * miss_m:.2f} cm on new data", model.content)

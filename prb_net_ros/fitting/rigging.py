@@ -1,0 +1,137 @@
+"""The mocap's frame, its delay and the mount, found together with the rod from one take."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from prb_net_ros.bags.reader import Streams
+from prb_net_ros.data import calibrate, plausibility, rig_fit
+from prb_net_ros.data.cleaning import Tracks, clean
+from prb_net_ros.data.convert import of_the_tip, resample, with_tf
+from prb_net_ros.data.dataset import Recording
+from prb_net_ros.errors import TrainingError
+from prb_net_ros.fitting import search, suitability
+from prb_net_ros.fitting.description import MODEL_DOUBT
+from prb_net_ros.fitting.general import GeneralNetwork
+from prb_net_ros.fitting.search import DELAY, MOCAP_SHIFT, MOCAP_TURN, MOUNT, TURN, Guess
+from prb_net_ros.fitting.windows import Pool
+from prb_net_ros.fitting.workflow import Progress
+from prb_net_ros.geometry import poses, rotations
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.settings import Rig
+
+# A given mount that points this near to where a rough fit has the rod is believed.
+_SAME_DIRECTION_RAD = 0.4
+_LONGEST_S = 180.0
+
+
+class Rigged(NamedTuple):
+    """The take's recordings under the rig that was found, and a start for their fit."""
+
+    rig: Rig
+    recordings: list[Recording]
+    guess: Guess | None
+    report: list[str]
+
+
+def _rough_rig(rig: Rig, solution: calibrate.Solution) -> Rig:
+    x, xyzw = solution.fit.x, solution.found["mount.rotation"]
+    return replace(
+        rig,
+        mocap_rotation=tuple(Rotation.from_rotvec(x[rig_fit.TURN]).as_quat().tolist()),
+        mocap_translation=tuple(x[rig_fit.SHIFT].tolist()),
+        tip_delay=float(np.clip(x[rig_fit.DELAY][0], -0.35, 0.35)),
+        mount_translation=tuple(x[rig_fit.MOUNT].tolist()),
+        mount_rotation=tuple(xyzw.tolist()),
+    )
+
+
+def _improved(rig: Rig, guess: Guess, up_in_base: Array) -> tuple[Rig, Guess]:
+    """The rig with the guess's corrections, and the same rod as seen from that rig."""
+    x, axes = guess.x, rig_fit.frame_along(guess.rod_axes[:, 0], up_in_base)
+    moved = (*x[MOCAP_SHIFT].tolist(), *poses.exp(x[MOCAP_TURN].tolist()))
+    mocap = np.round(poses.compose(moved, rig.mocap_translation + rig.mocap_rotation), 6).tolist()
+    mount = np.round(
+        poses.compose(rig.mount, (*x[MOUNT], *rotations.to_quaternion(axes))), 6
+    ).tolist()
+    rig = replace(
+        rig,
+        mocap_translation=mocap[:3],
+        mocap_rotation=mocap[3:],
+        tip_delay=round(rig.tip_delay + float(x[DELAY][0]), 5),
+        mount_translation=mount[:3],
+        mount_rotation=mount[3:],
+    )
+    same = x.copy()
+    same[TURN.start :] = 0
+    return rig, guess._replace(x=same, axes=axes.T @ guess.rod_axes)
+
+
+def _report(rig: Rig, guess: Guess, kept: tuple[str, ...]) -> list[str]:
+    assert guess.covariance is not None
+    unit = np.eye(search.COUNT)
+    # A turn about the robot's base also moves the mocap's origin.
+    origin = unit[MOCAP_SHIFT] + np.cross(np.eye(3), rig.mocap_translation).T @ unit[MOCAP_TURN]
+    maps = unit[MOCAP_TURN], origin, unit[DELAY], unit[MOUNT], unit[TURN][1:]
+    values, lines = rig.parameters(), []
+    for (name, _, limit, units, advice), linear in zip(calibrate.QUANTITIES, maps, strict=True):
+        error = MODEL_DOUBT * np.sqrt(np.linalg.eigvalsh(linear @ guess.covariance @ linear.T)[-1])
+        if name in kept:
+            lines.append(f"  {name}: kept as given")
+        elif error < 2 * limit:
+            lines.append(f"  {name}: {np.round(values[name], 4).tolist()} ± {error:.3f} {units}")
+        else:
+            lines.append(
+                f"  {name}: NOT DETERMINED by this take (± {error:.2f} {units}). The value written "
+                f"suits this model and such motion; to know it, {advice}"
+            )
+    return lines
+
+
+def _tracks(streams: Streams, rig: Rig) -> Tracks:
+    """Of a long take, the liveliest minutes."""
+    robot, (arrival_s, *_) = streams.robot, streams.robot.T
+    if not np.nanmax(arrival_s) - np.nanmin(arrival_s) > _LONGEST_S:
+        return clean(streams, rig)
+    sparse = np.nan_to_num(robot[:: len(robot) // 5000 + 1])
+    travel = np.cumsum(np.minimum(np.linalg.norm(np.diff(sparse[:, 2:5], axis=0), axis=1), 0.3))
+    ahead = np.interp(sparse[1:, 0] + _LONGEST_S, sparse[1:, 0], travel) - travel
+    return clean(streams.during(float(sparse[np.argmax(ahead), 0]), _LONGEST_S), rig)
+
+
+def find_rig(streams: Streams, rig: Rig, length_m: float | None, progress: Progress) -> Rigged:
+    """A calibration that is given and fits the take is kept."""
+    progress("finding the mocap's frame and the mount, roughly")
+    rig, warnings = with_tf(streams, rig), list(streams.warnings)
+    tracks = _tracks(streams, rig)
+    bare = suitability.long_enough(resample(tracks, calibrate.bare(rig), calibrate.CUTOFF_HZ))
+    suitability.check_base_moves(bare)
+    take = rig_fit.Take(bare, 200)
+    solution = calibrate.on_tip(take, rig, length_m)
+    rough, kept = _rough_rig(rig, solution), solution.kept
+    turn = poses.multiply(poses.conjugate(rig.mount_rotation), rough.mount_rotation)
+    aimed = rotations.to_matrix(np.array(turn))[0, 0] > np.cos(_SAME_DIRECTION_RAD)
+    if aimed and {"mocap.rotation", "mount.translation"} <= set(kept):
+        recordings = of_the_tip(resample(tracks, rig), tracks.tip, warnings)
+        return Rigged(
+            rig, recordings, None, [*warnings, "The given calibration fits this take, and is kept."]
+        )
+    if solution.outdated:
+        warnings.append("The given calibration is OUTDATED: it does not fit this take.")
+
+    recordings = suitability.learnable(of_the_tip(resample(tracks, rough), tracks.tip, warnings))
+    suitability.check_length(float(solution.fit.x[rig_fit.LENGTH]) * 0.95 + 0.06, "seems to be")
+    spread = search.spreads(True)
+    if "mocap.rotation" in kept:
+        spread[MOCAP_TURN.start :] = 0
+    if "mount.translation" in kept:
+        spread[MOUNT] = 0
+    pool = Pool(suitability.hold_out(recordings)[0])
+    guess = search.search(GeneralNetwork.load(), pool, spread, progress, length_m)
+    rig, start = _improved(rough, guess, pool.base.rotation[:, 2].mean(0))
+    recordings = of_the_tip(resample(tracks, rig), tracks.tip, [])
+    if problem := plausibility.plain_problem(recordings):
+        raise TrainingError(problem)
+    return Rigged(rig, recordings, start, [*warnings, *_report(rig, guess, kept)])

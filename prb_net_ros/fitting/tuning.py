@@ -1,0 +1,61 @@
+"""Teaching a fitted tracker what the family lacks, by gradient descent on the recordings."""
+
+import numpy as np
+
+from prb_net_ros.export.weights import Layer, Layers, TrackerWeights
+from prb_net_ros.fitting.passes import Pass
+from prb_net_ros.fitting.windows import Batch, Pool, Shape
+from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.geometry.rotations import Array
+
+_WINDOWS = 20
+_TIP_NOISE = np.repeat([0.0002, 0.012], 3)  # m and m/s, as the live filter leaves it
+_MOST_LAG_S = 0.005
+_RATE_GAIN, _RATE_RANGE = 0.075, (5e-5, 7e-4)
+
+
+def _flat(layers: Layers) -> Array:
+    return np.concatenate([array.ravel() for layer in layers for array in layer]).astype("f4")
+
+
+def _views(flat: Array, like: Layers) -> Layers:
+    arrays = [array for layer in like for array in layer]
+    parts = np.split(flat, np.cumsum([array.size for array in arrays])[:-1])
+    views = [part.reshape(array.shape) for part, array in zip(parts, arrays, strict=True)]
+    return Layers(*map(Layer, views[::2], views[1::2]))
+
+
+def _as_filtered(rng: np.random.Generator, observation: Array, step_s: float) -> Array:
+    """With the live filter's noise and lag, so that the observer still copes with them."""
+    noisy, level = observation.copy(), rng.random((observation.shape[1], 1))
+    noisy[..., :6] += rng.normal(size=noisy[..., :6].shape) * _TIP_NOISE * level
+    noisy[1:, :, 3:6] -= np.diff(observation[..., 3:6], axis=0) * level * _MOST_LAG_S / step_s
+    return noisy
+
+
+def tune(
+    net: TrackerWeights, pool: Pool, shape: Shape, steps: int, miss_m: float, seed: int = 0
+) -> TrackerWeights:
+    """Adam on the mean distance between forecast and tip, at a rate that falls to zero."""
+    rng, starts, weights = np.random.default_rng(seed), pool.starts(shape), _flat(net.layers)
+    net = net._replace(layers=_views(weights, net.layers))
+    # The further the rod is from the family, the more there is to learn.
+    rate = float(
+        np.clip(_RATE_GAIN * (miss_m / (net.unit_rad * net.lengths_m.sum())) ** 2, *_RATE_RANGE)
+    )
+    mean, square = np.zeros((2, len(weights)), np.float32)
+    # The first steps only settle the state.
+    counted = np.clip(np.arange(len(shape.offsets)) / shape.tracked, 0.2, 1)[:, None, None]
+    for step in range(1, steps + 1):
+        rows = rng.choice(starts, _WINDOWS) + shape.offsets
+        batch = Batch.of(pool.base[rows], pool.tip[rows], shape)
+        run = Pass(net, batch.inputs, _as_filtered(rng, batch.observation, shape.stride * STEP_S))
+        errors_m = run.tip - batch.tip_m
+        squares = (errors_m**2).sum(-1, keepdims=True)
+        slope = _flat(run.backward(counted * errors_m / np.sqrt(squares + squares.mean())))
+        slope /= np.linalg.norm(slope) + 1e-12
+        mean += 0.1 * (slope - mean)
+        square += max(0.01, 1 / step) * (slope**2 - square)
+        now = rate * min(step / 20, 1 - step / (steps + 1))
+        weights -= now * mean / (np.sqrt(square) + 1e-5)
+    return net

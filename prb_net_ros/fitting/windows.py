@@ -1,0 +1,62 @@
+"""Short stretches of recordings, at a network's step."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from prb_net_ros.data.dataset import Recording
+from prb_net_ros.geometry.motion import STEP_S, Motion
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.model.features import tracker_inputs, tracker_observation
+
+
+class Shape(NamedTuple):
+    """Dataset rows per step, steps with the tip seen, and steps of forecast after them."""
+
+    stride: int
+    tracked: int
+    forecast: int
+
+    @property
+    def offsets(self) -> Array:
+        """The rows of a window that starts at row 0, as a column."""
+        return self.stride * np.arange(self.tracked + self.forecast)[:, None]
+
+
+class Batch(NamedTuple):
+    """`[step, window, ...]`, in the base frame. The observation covers the tracked steps."""
+
+    inputs: Array
+    observation: Array
+    tip_m: Array
+
+    @classmethod
+    def of(cls, base: Motion, tip: Array, shape: Shape) -> "Batch":
+        """From the base's motion and the tip's state in the world."""
+        observation = tracker_observation(base, tip)
+        inputs = tracker_inputs(base, shape.stride * STEP_S)
+        return cls(inputs, observation[: shape.tracked], observation[..., :3])
+
+
+class Pool:
+    """Recordings laid end to end."""
+
+    def __init__(self, recordings: Sequence[Recording]) -> None:
+        self.base = Motion.joined([recording.base for recording in recordings])
+        self.tip = np.concatenate([recording.tip for recording in recordings])
+        self._passed = np.concatenate([np.arange(len(r)) for r in recordings])
+        self._left = np.concatenate([np.arange(len(r))[::-1] for r in recordings])
+
+    def starts(self, shape: Shape, margin_rows: int = 0) -> Array:
+        """Every row at which a window fits, with a margin on both sides."""
+        fits = self._left >= shape.offsets[-1, 0] + margin_rows
+        return np.flatnonzero(fits & (self._passed >= margin_rows))
+
+    def spread(self, shape: Shape, count: int, margin_rows: int = 0) -> Array:
+        """The rows `[step, window]` of windows that share out the tip's travel evenly."""
+        starts = self.starts(shape, margin_rows)
+        speed = np.linalg.norm(self.tip[starts + shape.offsets[shape.tracked, 0], 3:], axis=1)
+        travel = np.cumsum(np.sqrt(speed) + 1e-6)
+        chosen = np.searchsorted(travel, (np.arange(count) + 0.5) / count * travel[-1])
+        return np.asarray(starts[chosen] + shape.offsets)

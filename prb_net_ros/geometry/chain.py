@@ -1,0 +1,52 @@
+"""The tip of a chain of rigid bodies along +x, joined by Rz·Ry joints, and its gradient."""
+
+import numpy as np
+
+from prb_net_ros.geometry.rotations import Array
+
+
+def element_shares(elements: int, grading: float) -> Array:
+    """The share of the rod that each joint stands for; they grow by exp(grading) along it."""
+    sizes = np.exp(grading * np.arange(elements) / elements)
+    return np.asarray(sizes / sizes.sum())
+
+
+def weights_at(lengths: Array, fractions: Array) -> Array:
+    """`[point, node]`: the weights on a chain's nodes that give points at these shares of it."""
+    places = np.append(0, np.cumsum(lengths)) / np.sum(lengths)
+    return np.transpose([np.interp(fractions, places, node) for node in np.eye(len(places))])
+
+
+class Walk:
+    """For angles `q[..., 2n]`: p = l₀ x + Rz Ry (l₁ x + Rz Ry (... (lₙ x + marker)))."""
+
+    def __init__(self, q: Array, lengths_m: Array, marker_m: Array) -> None:
+        angles = np.ascontiguousarray(np.moveaxis(q, -1, 0))
+        self._sin, self._cos = sin, cos = np.sin(angles), np.cos(angles)
+        # Each joint's lever: the tip, seen from it, between its two turns and after both.
+        self._levers = []
+        x, y, z = marker_m.tolist()
+        for joint, length_m in reversed(list(enumerate(lengths_m.tolist()[1:]))):
+            yaw, pitch = 2 * joint, 2 * joint + 1
+            x = x + length_m
+            level, z = cos[pitch] * x + sin[pitch] * z, cos[pitch] * z - sin[pitch] * x
+            x, y = cos[yaw] * level - sin[yaw] * y, sin[yaw] * level + cos[yaw] * y
+            self._levers.append((level, x, y, z))
+        self.tip = np.stack([x + float(lengths_m[0]), y, z], -1)
+
+    def pull_back(self, force: Array) -> Array:
+        """Jᵀ force: the gradient by `q`, given the gradient by `tip`."""
+        sin, cos, torques = self._sin, self._cos, []
+        fx, fy, fz = np.moveaxis(force, -1, 0)
+        for joint, (level, x, y, z) in enumerate(reversed(self._levers)):
+            yaw, pitch = 2 * joint, 2 * joint + 1
+            torques.append(x * fy - y * fx)
+            fx, fy = cos[yaw] * fx + sin[yaw] * fy, cos[yaw] * fy - sin[yaw] * fx
+            torques.append(z * fx - level * fz)
+            fx, fz = cos[pitch] * fx - sin[pitch] * fz, sin[pitch] * fx + cos[pitch] * fz
+        return np.stack(torques, -1)
+
+
+def tip(q: Array, lengths_m: Array, marker_m: Array) -> Array:
+    """The marker in the chain's base frame."""
+    return Walk(q, lengths_m, marker_m).tip

@@ -1,0 +1,1 @@
+"""Training the general network, on simulation alone."""

@@ -1,0 +1,1 @@
+"""Where the base is going: plans, and continuations where there is none."""

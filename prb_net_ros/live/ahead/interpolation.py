@@ -1,0 +1,89 @@
+"""From a plan's waypoints to a course, as a controller would get there."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.live.ahead.course import Course, JointCourse, with_derivatives
+from prb_net_ros.live.ahead.plan import Plan
+
+# Waypoints further apart than this are goals to stop at, not samples of a longer motion.
+_SPARSE_S = 0.15
+_JOINT_STEP_S = 0.02
+LEAD_IN_S = 0.01
+
+
+class Arm(NamedTuple):
+    """The robot at `time_s`. `pose` and `joints` hold the value, then its rate."""
+
+    time_s: float
+    pose: Array
+    joints: Array | None
+    tool: Floats
+
+
+def _hermite(times_s: Array, *orders: Array) -> Array:
+    """`PPoly` coefficients of the lowest degree that meets all given derivatives at both ends."""
+    h = np.diff(times_s)[:, None, None]
+    p, slope = orders[0][:-1], np.diff(orders[0], axis=0) / h
+    if len(orders) == 1:
+        return np.stack([slope, p])
+    v, next_v = orders[1][:-1], orders[1][1:]
+    if len(orders) == 2:
+        return np.stack([(v + next_v - 2 * slope) / h**2, (3 * slope - 2 * v - next_v) / h, v, p])
+    a, next_a = orders[2][:-1], orders[2][1:]
+    fifth = (6 * slope - 3 * (v + next_v) + (next_a - a) * h / 2) / h**4
+    fourth = (-15 * slope + 8 * v + 7 * next_v + (1.5 * a - next_a) * h) / h**3
+    third = (10 * slope - 6 * v - 4 * next_v + (next_a - 3 * a) * h / 2) / h**2
+    return np.stack([fifth, fourth, third, a / 2, v, p])
+
+
+def _pieces(plan: Plan, now_s: float, here: Array | None) -> tuple[Array, Array]:
+    """Knots and coefficients through the waypoints, leading in from `here` (value, rate)."""
+    times_s, orders = (
+        plan.times_s,
+        [x for x in (plan.values, plan.rates, plan.changes) if x is not None],
+    )
+    first_rate = np.zeros_like(plan.values[0])
+    if here is not None and times_s[0] > now_s - 0.002:
+        start = np.zeros((3, *first_rate.shape))
+        start[:2] = here[:, None]
+        if not plan.in_joints:
+            start[:, (start[0, :, 3:] * plan.values[0, :, 3:]).sum(-1) < 0, 3:] *= -1
+        first_rate = start[1]
+        if times_s[0] > now_s + LEAD_IN_S:
+            times_s = np.append(now_s, times_s)
+            orders = [np.concatenate([start[k, None], x]) for k, x in enumerate(orders)]
+    if len(times_s) == 1:
+        times_s, orders = np.append(times_s - 1, times_s), [np.repeat(orders[0], 2, 0)]
+    if len(orders) > 1 or plan.linear:
+        return times_s, _hermite(times_s, *orders)
+    ends = [
+        (1, rate) if step_s > _SPARSE_S or len(times_s) < 4 else "not-a-knot"
+        for step_s, rate in zip(
+            np.diff(times_s)[[0, -1]], (first_rate, 0 * first_rate), strict=True
+        )
+    ]
+    return times_s, CubicSpline(times_s, orders[0], bc_type=ends).c
+
+
+def interpolate(plan: Plan, arm: Arm) -> Course:
+    """For a robot that is where `arm` says."""
+    start_s = arm.time_s if plan.start_s is None else plan.start_s
+    knots_s, pieces = _pieces(
+        plan, arm.time_s - start_s, arm.joints if plan.in_joints else arm.pose
+    )
+    if not plan.in_joints:
+        return Course(start_s, knots_s, with_derivatives(pieces), plan.linear)
+    course = JointCourse(start_s, knots_s, with_derivatives(pieces), plan.linear)
+    course.tool = arm.tool
+    if plan.batched and arm.joints is not None:
+        return course
+    # A plan that is asked for again and again goes through the kinematics once, densely.
+    times_s = np.linspace(course.first_s, course.last_s, int(np.ptp(knots_s) / _JOINT_STEP_S) + 4)
+    values, rates, _ = course.at_own(times_s)
+    dense = Plan(times_s, start_s, values, rates, False, plan.batched, None, plan.linear)
+    return interpolate(dense, arm)

@@ -1,0 +1,78 @@
+"""Linear prediction of a smooth signal's steps, fitted as the steps come."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import toeplitz
+
+from prb_net_ros.geometry.rotations import Array
+
+LAG_S, LAGS, CHANNELS = 0.08, 28, 7
+_NOISE_M2, _STILL_M2 = 1e-9, 1e-4
+
+
+class Recipe(NamedTuple):
+    """How one predictor is fitted.
+
+    Made-up motion that holds everything up to `band_hz` is mixed in at the share `doubt`. It makes
+    the fit safe before there is data, and stable after. So does the history played `backwards`.
+    With `own`, each channel counts as much as all channels together. With `evenly`, a gentle
+    spell counts as much as a violent one, which is then sooner forgotten.
+    """
+
+    lags: int
+    memory_s: float
+    doubt: float
+    band_hz: float
+    backwards: float
+    own: bool = False
+    evenly: bool = False
+
+
+def _made_up_moments(recipe: Recipe) -> Array:
+    hz = np.linspace(0, 0.5 / LAG_S, 400)
+    power = (0.3 + (hz / 0.5) ** 2) / (1 + (hz / recipe.band_hz) ** 8) + 1e-4
+    correlation = np.cos(2 * np.pi * LAG_S * np.outer(np.arange(recipe.lags + 1), hz)) @ power
+    return np.asarray(toeplitz(correlation / correlation[0]))
+
+
+class LinearPredictor:
+    """step[0] ≈ Σ a[k] step[k], by least squares with forgetting. Steps are `[channel, age]`."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        self._recipe, self._made_up = recipe, _made_up_moments(recipe)
+        self._moments = np.zeros((CHANNELS if recipe.own else 1, *self._made_up.shape))
+        self._power = 0.0
+
+    def learn(self, steps: Array, elapsed_s: float) -> None:
+        """Take in the newest steps."""
+        recent, share = steps[:, : self._recipe.lags + 1], elapsed_s / LAG_S
+        if self._recipe.evenly:
+            recent = recent / np.sqrt(np.vdot(recent, recent) + _STILL_M2)
+        self._moments *= 1 - elapsed_s / self._recipe.memory_s
+        if self._recipe.own:
+            self._moments += (share * recent)[:, :, None] * recent[:, None]
+        else:
+            self._moments += share * recent.T @ recent
+        self._power = float(np.vdot(recent[:, :3], recent[:, :3])) / 3
+
+    def coefficients(self) -> Array:
+        """`[channel or 1, lag]`."""
+        recipe = self._recipe
+        each = self._moments + recipe.backwards * self._moments[:, ::-1, ::-1]
+        powers = each.trace(0, 1, 2) / recipe.lags + 1e-12
+        power = powers.sum()
+        # While a motion sets in, a few samples make up the whole history: doubt them more.
+        doubt = recipe.doubt * power + self._power**2 / power + _NOISE_M2
+        moments = each.sum(0) + doubt * self._made_up
+        moments = moments + each * (power / (powers + _NOISE_M2))[:, None, None] * recipe.own
+        return np.linalg.solve(moments[:, 1:, 1:], moments[:, 1:, :1])[..., 0]
+
+
+def run_on(coefficients: Array, steps: Array, count: int) -> Array:
+    """The next `count` steps `[row, step]`, for coefficients and past steps `[row, lag]`."""
+    series = np.empty((len(steps), count + LAGS))
+    series[:, count:] = steps[:, :LAGS]
+    for at in reversed(range(count)):
+        np.einsum("ij,ij->i", series[:, at + 1 : at + 1 + LAGS], coefficients, out=series[:, at])
+    return series[:, count - 1 :: -1]

@@ -1,0 +1,23 @@
+"""TF. Its messages give links, which `messages/frames.py` chains."""
+
+from typing import Any
+
+from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.messages import samples
+from prb_net_ros.messages.samples import Family, Link, Picked, frame_name
+from prb_net_ros.settings import Rig
+
+
+def _pick(message: Any, _: Rig) -> Picked:
+    entries = message.transforms
+    names = [(frame_name(t.header.frame_id), frame_name(t.child_frame_id)) for t in entries]
+
+    def make(*groups: Floats) -> list[Link]:
+        parts = zip(groups[::2], names, groups[1::2], strict=True)
+        return [Link(samples.to_ns(stamp), *frames, pose) for stamp, frames, pose in parts]
+
+    groups = [x for t in entries for x in (samples.stamp_of(t), samples.pose_of(t.transform))]
+    return Picked(groups, make, [child for _, child in names])
+
+
+FAMILY = Family(tip={"TFMessage": _pick, "tfMessage": _pick})

@@ -1,0 +1,74 @@
+"""A tree of TF frames, as far as it has been heard of."""
+
+import math
+from collections.abc import Iterable
+
+from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.messages.samples import Link, TipSample
+
+_DEEPEST = 64
+
+
+def _composed(chain: list[Link]) -> Floats:
+    """The lowest link's child in the highest link's parent."""
+    pose = poses.IDENTITY
+    for link in chain:
+        pose = poses.compose(link.pose, pose)
+    return pose
+
+
+class Frames:
+    """The newest link above each frame."""
+
+    def __init__(self) -> None:
+        self._links: dict[str, Link] = {}
+        self._dynamic: set[str] = set()
+        self._moving: set[str] = set()
+
+    def add(self, links: Iterable[Link], static: bool = False) -> None:
+        """From /tf, or from /tf_static."""
+        for link in links:
+            if not static:
+                self._dynamic.add(link.child)
+                if self._links.get(link.child, link).pose != link.pose:
+                    self._moving.add(link.child)
+            self._links[link.child] = link
+
+    def _above(self, frame: str) -> list[Link]:
+        chain: list[Link] = []
+        while frame in self._links and len(chain) < _DEEPEST:
+            chain.append(self._links[frame])
+            frame = chain[-1].parent
+        return chain
+
+    def marker(self, frame: str, links: list[Link]) -> TipSample | None:
+        """Where `frame` is, if these links, which have been added, bring news of it.
+
+        The mocap's frame is the parent of the highest link that moves. What lies above that is the
+        lab's own calibration.
+        """
+        chain = self._above(frame)
+        heights = [k for k, link in enumerate(chain) if link.child in self._moving]
+        heights = heights or [k for k, link in enumerate(chain) if link.child in self._dynamic]
+        if not heights or (top := chain[heights[-1]]) not in links:
+            return None
+        position = chain[0].pose[:3]
+        for link in chain[1 : heights[-1] + 1]:
+            position = poses.apply(link.pose, position)
+        # Drivers mark an occluded body by a pose of zeros.
+        return TipSample(top.stamp_ns, top.parent, position if any(top.pose[:3]) else (0.0,) * 3)
+
+    def fixed_pose(self, frame: str, target: str) -> Floats | None:
+        """`frame` in `target`, if links that never move join them and say that the two differ."""
+        chains = [self._above(name) for name in (frame, target)]
+        roots = {
+            chain[-1].parent if chain else name
+            for chain, name in zip(chains, (frame, target), strict=True)
+        }
+        own, other = ([link for link in a if link not in b] for a, b in (chains, chains[::-1]))
+        if len(roots) > 1 or any(link.child in self._moving for link in own + other):
+            return None
+        pose = poses.compose(poses.inverse(_composed(other)), _composed(own))
+        differs = math.hypot(*pose[:6]) > 1e-9
+        return pose if differs and poses.is_valid(pose) and math.hypot(*pose[:3]) < 50 else None

@@ -1,0 +1,143 @@
+"""A model file's graph on ONNX Runtime: whole, or cut into the parts that a forecast needs."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import onnxruntime
+
+from prb_net_ros.export.graph import Shape
+from prb_net_ros.export.layout import AXES, FIRST_NODE, TIP
+from prb_net_ros.export.surgery import Anatomy
+from prb_net_ros.geometry import chain
+from prb_net_ros.geometry.rotations import Array
+
+# Candidates per call: the gates of more would not stay in the cache.
+_CHUNK = 32
+# From this many on, forward kinematics is quicker in numpy, across the candidates.
+_WIDE = 6
+
+
+def open_session(content: bytes) -> onnxruntime.InferenceSession:
+    """A session on one thread that does not spin, so a control loop keeps its cores."""
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    options.add_session_config_entry("session.inter_op.allow_spinning", "0")
+    options.log_severity_level = 4
+    return onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
+
+
+@lru_cache(maxsize=2)
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads)
+
+
+class Output(NamedTuple):
+    """`[knot, candidate, ...]`. `vectors` is a function, because a planner seldom needs them."""
+
+    tip: Array
+    joints: Array
+    vectors: Callable[[], Array]
+
+
+class WholeNetwork:
+    """Any model file. A state is the three inputs that describe the start."""
+
+    def __init__(self, session: onnxruntime.InferenceSession) -> None:
+        self._session = session
+        self.sizes = {entry.name: entry.shape[-1] for entry in session.get_inputs()}
+
+    def state(self, hidden: Array | None, observation: Array | None) -> Any:
+        """From the last hidden values, or cold; with what is measured now, or blind."""
+        feed = {"cold_and_seen": np.array([[hidden is None, observation is not None]], np.float32)}
+        for name, given in (("hidden", hidden), ("observation", observation)):
+            feed[name] = np.zeros((1, self.sizes[name]), np.float32) if given is None else given
+        return feed
+
+    def last_hidden(self, state: Any, inputs: Array) -> Array:
+        """The hidden values after these inputs."""
+        return self._session.run(["last_hidden"], {"inputs": inputs, **state})[0]
+
+    def run(self, state: Any, inputs: Array, threads: int) -> Output:
+        """The state's own outputs, and those after each input."""
+        vectors, joints = self._session.run(["vectors", "joints"], {"inputs": inputs, **state})
+        return Output(vectors[:, :, TIP], joints, lambda: vectors)
+
+
+class CutTracker(WholeNetwork):
+    """A tracker whose observer runs once a step, and not with every forecast.
+
+    A state is the corrected hidden values. ONNX Runtime would run the whole graph for any output.
+    """
+
+    def __init__(self, session: onnxruntime.InferenceSession, content: bytes) -> None:
+        super().__init__(session)
+        self._anatomy = anatomy = Anatomy(content)
+        gru, size = anatomy.first("GRU"), self.sizes["hidden"]
+        self._first = gru.inputs[5]
+        self._q, self._vectors = (
+            anatomy.before(name, "Identity", "Reshape") for name in ("joints", "vectors")
+        )
+        self._start: dict[str, Shape] = {
+            "inputs": ["steps", "batch", self.sizes["inputs"]],
+            self._first: [1, "batch", size],
+        }
+        measured: dict[str, Shape] = {n: [1, x] for n, x in self.sizes.items() if n != "inputs"}
+        self._correct = self._part(measured, anatomy.before(self._first, "Expand"))
+        self._step = open_session(anatomy.part(self._start, {"": (gru.outputs[1], [1, "n", size])}))
+        self._all = self._part(self._start, self._q, self._vectors)
+        self._count = {entry.name: entry.shape[-1] for entry in session.get_outputs()}["joints"]
+
+    def _part(self, inputs: dict[str, Shape], *tensors: str) -> onnxruntime.InferenceSession:
+        outputs: dict[str, Any] = {name: (name, ["rows", f"of_{name}"]) for name in tensors}
+        return open_session(self._anatomy.part(inputs, outputs))
+
+    @cached_property
+    def _joints_only(self) -> onnxruntime.InferenceSession:
+        return self._part(self._start, self._q)
+
+    @cached_property
+    def _decoder(self) -> onnxruntime.InferenceSession:
+        return self._part({self._q: ["rows", self._count]}, self._vectors)
+
+    def _decode(self, q: Array) -> Array:
+        (vectors,) = self._decoder.run(None, {self._q: q.reshape(-1, self._count)})
+        return vectors.reshape(*q.shape[:-1], -1, 3)
+
+    @cached_property
+    def _geometry(self) -> tuple[Array, Array, Array]:
+        """The chain's lengths, its marker and its axes, as the straight chain shows them."""
+        straight = self._decode(np.zeros(self._count, np.float32))
+        axes, nodes = straight[AXES], straight[FIRST_NODE:]
+        return np.diff(nodes, axis=0) @ axes[0], axes @ (straight[TIP] - nodes[-1]), axes
+
+    def state(self, hidden: Array | None, observation: Array | None) -> Any:
+        """See `WholeNetwork`."""
+        return self._correct.run(None, super().state(hidden, observation))[0][None]
+
+    def last_hidden(self, state: Any, inputs: Array) -> Array:
+        """See `WholeNetwork`."""
+        return self._step.run(None, {"inputs": inputs, self._first: state})[0][0]
+
+    def run(self, state: Any, inputs: Array, threads: int) -> Output:
+        """See `WholeNetwork`."""
+        steps, count, _ = inputs.shape
+        if count < _WIDE:
+            first = state if count == 1 else state.repeat(count, 1)
+            q, flat = self._all.run(None, {"inputs": inputs, self._first: first})
+            vectors = flat.reshape(steps + 1, count, -1, 3)
+            return Output(vectors[:, :, TIP], q.reshape(steps + 1, count, -1), lambda: vectors)
+        session, (lengths_m, marker_m, axes) = self._joints_only, self._geometry
+
+        def joints_of(first: int) -> Array:
+            some = np.ascontiguousarray(inputs[:, first : first + _CHUNK])
+            (q,) = session.run(None, {"inputs": some, self._first: state.repeat(some.shape[1], 1)})
+            return q.reshape(steps + 1, -1, self._count)
+
+        each = map if threads == 1 else _pool(threads).map
+        joints = np.concatenate(list(each(joints_of, range(0, count, _CHUNK))), axis=1)
+        tip = (chain.tip(joints, lengths_m, marker_m).reshape(-1, 3) @ axes).reshape(-1, count, 3)
+        return Output(tip, joints, lru_cache(lambda: self._decode(joints)))

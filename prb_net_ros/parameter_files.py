@@ -1,0 +1,164 @@
+"""ROS parameter files, also those that a whole lab shares."""
+
+import json
+import re
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import yaml
+
+from prb_net_ros.errors import SettingError
+from prb_net_ros.files import find_shipped, parse_yaml, read_yaml, write_text
+from prb_net_ros.settings import FIELDS, RecorderSettings, Settings, from_parameters, misspelling
+
+PREDICTOR, RECORDER, REPLAY = OUR_NODES = "prb_net", "prb_net_recorder", "prb_net_replay"
+_HEADING = "ros__parameters"
+_OF_ROS = ("use_sim_time", "start_type_description_service", "qos_overrides.")
+# Names that other nodes use too, or that are no slip for one of ours.
+_COMMON = {"frame_id", "rate", "model", "mode", "directory", "autostart", "publish_tf"}
+
+
+class _Section(NamedTuple):
+    """`node` is a full name or a pattern. A file without headings is one section for `/**`."""
+
+    node: str
+    values: dict[str, Any]
+
+    @property
+    def name(self) -> str:
+        return self.node.rpartition("/")[2]
+
+    @property
+    def only_ours(self) -> bool:
+        return all(name in FIELDS or name.startswith(_OF_ROS) for name in self.values)
+
+    def reaches(self, namespace: str) -> bool:
+        pattern = re.escape(self.node).replace(r"/\*\*", "(/.+)?").replace(r"\*", "[^/]+")
+        name = self.name.replace("*", "x")
+        return bool(re.fullmatch(pattern, f"/{namespace.strip('/')}/{name}".replace("//", "/")))
+
+
+def _flatten(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in tree.items():
+        if isinstance(value, dict):
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def _sections(path: Path) -> list[_Section]:
+    """Text parameters keep their spelling: a marker may be called 007, 1.10 or on."""
+    spelt, found = dict(_flatten(read_yaml(path, as_spelt=True))), dict[str, dict[str, Any]]()
+    for key, value in _flatten(read_yaml(path)):
+        node, _, name = key.rpartition(f"{_HEADING}.")
+        if name in FIELDS and FIELDS[name].type is str and not isinstance(value, list):
+            value = spelt.get(key, value)
+        node = re.sub(r"[./]+", "/", f"/{node or '**'}").rstrip("/")
+        found.setdefault(node, {})[name] = value
+    return [_Section(*entry) for entry in found.items()]
+
+
+def _meant_for_us(sections: list[_Section], node: str, namespace: str) -> list[_Section]:
+    """Weakest first: patterns, our other nodes, this node."""
+    named = [s for s in sections if s.name in OUR_NODES]
+    if not named:
+        # A node of ours may have been renamed.
+        renamed = [s for s in sections if "*" not in s.name and s.only_ours]
+        named = [
+            s for s in renamed if len(sections) == 1 or s.values.keys() & FIELDS.keys() - _COMMON
+        ]
+    chosen = [s for s in sections if "*" in s.name and s.reaches(namespace)]
+    if here := [s for s in named if s.reaches(namespace)]:
+        named = here
+    elif len({s.node.rpartition("/")[0] for s in named}) > 1:
+        names = ", ".join(s.node for s in named)
+        raise SettingError(f"it has sections for {names}, but the namespace is '{namespace}'")
+    chosen += sorted(named, key=lambda s: s.name == node)
+    return chosen or (sections if len(sections) == 1 and "*" in sections[0].name else [])
+
+
+def _is_shared(section: _Section, sections: list[_Section]) -> bool:
+    """Whether a name in it that is almost ours may well be another node's."""
+    strangers = [name for name in section.values if name not in FIELDS and not misspelling(name)]
+    others = any("*" not in s.name and s.name not in OUR_NODES for s in sections)
+    return "*" in section.name and (others or any(not n.startswith(_OF_ROS) for n in strangers))
+
+
+def _values(sections: list[_Section], node: str, namespace: str) -> dict[str, Any]:
+    values = {}
+    for section in _meant_for_us(sections, node, namespace):
+        for name, value in section.values.items():
+            if name in FIELDS or name.startswith(_OF_ROS):
+                values[name] = value
+            elif (problem := misspelling(name)) and not ("*" in section.name and name in _COMMON):
+                if not _is_shared(section, sections):
+                    raise SettingError(problem)
+                print(f"prb-net: ignoring a shared parameter: {problem}", file=sys.stderr)
+    for name, value in values.items():
+        if "\ufffd" in str(value):
+            raise SettingError(f"{name} is in a legacy encoding; save the file as UTF-8")
+    for kind in (Settings, RecorderSettings):
+        from_parameters(kind, values)
+    return values
+
+
+def read_parameters(
+    name: str | Path, node: str = PREDICTOR, namespace: str = "", may_be_empty: bool = False
+) -> dict[str, Any]:
+    """Our values in a parameter file, given by path or by shipped name."""
+    path = find_shipped(name, "config", ".yaml")
+    sections = _sections(path)
+    try:
+        values = _values(sections, node, namespace)
+    except SettingError as error:
+        raise SettingError(f"{path}: {error}") from None
+    if not values and not may_be_empty:
+        if any("length_m" in section.values for section in sections):
+            raise SettingError(f"{path} is a rod file, for --rod; it holds no parameter")
+        nodes = ", ".join(section.node for section in sections)
+        raise SettingError(f"{path} holds no parameter of {node}; it has sections for {nodes}")
+    return values
+
+
+def read_all(
+    lists: Iterable[str | Path], node: str = PREDICTOR, namespace: str = ""
+) -> dict[str, Any]:
+    """Of several files, also in lists with commas. The last one wins."""
+    values: dict[str, Any] = {}
+    for text in map(str, lists):
+        for name in (
+            [text] if Path(text).is_file() else filter(None, map(str.strip, text.split(",")))
+        ):
+            values |= read_parameters(name, node, namespace)
+    return values
+
+
+def parse_value(name: str, text: str) -> Any:
+    """A parameter's value as typed on a command line."""
+    if name in FIELDS and FIELDS[name].type is str:
+        return text
+    try:
+        return parse_yaml(text)
+    except yaml.YAMLError:
+        return text
+
+
+def format_parameters(values: Mapping[str, Any]) -> str:
+    """A parameter file that both nodes load, under any name and namespace."""
+    # JSON quotes all text, which keeps ROS from reading a name such as 7 or "on" as another type.
+    lines = [
+        f"    {name}: {json.dumps(value, ensure_ascii=False)}" for name, value in values.items()
+    ]
+    return "\n".join(["/**:", f"  {_HEADING}:", *lines, ""])
+
+
+def write_parameters(path: Path, values: Mapping[str, Any]) -> None:
+    """Write a parameter file atomically."""
+    write_text(path, format_parameters(values))
+
+
+def spellings(path: Path, name: str) -> list[Any]:
+    """Every value that a file has for a parameter, in any section."""
+    return [section.values[name] for section in _sections(path) if name in section.values]

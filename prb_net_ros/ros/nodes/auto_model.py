@@ -1,0 +1,55 @@
+"""The node's side of `model: auto`: handing samples on, going over to new models, and saving."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+from rclpy.node import Node
+from std_srvs.srv import Trigger
+
+from prb_net_ros.errors import FileError
+from prb_net_ros.files import unused, write_bytes
+from prb_net_ros.fitting.background import Background
+from prb_net_ros.live.health import Finding, describe
+from prb_net_ros.live.predictor import Predictor
+from prb_net_ros.model.runtime import Model
+from prb_net_ros.settings import AUTO
+
+
+class AutoModel:
+    """`status` is the learner's last word, and `count` the number of models so far."""
+
+    def __init__(self, node: Node, predictor: Predictor) -> None:
+        self._node, self._predictor = node, predictor
+        self.background = Background(predictor.settings.mount)
+        self.status, self.count = "starting", 0
+        self._failure: str | None = None
+        node.create_service(Trigger, "~/save_model", self._save)
+
+    def poll(self) -> None:
+        """Take in what the learner has to say."""
+        while not self.background.news.empty():
+            self.status, content, failure = self.background.news.get()
+            self._failure = failure or self._failure
+            if content is not None:
+                self._predictor.use_model(Model(content, AUTO))
+                self.count, self._failure = self.count + 1, None
+                self._node.get_logger().info(f"model {self.count}: {self.status}")
+
+    def findings(self) -> list[Finding]:
+        """Why there is no model, or why the last fit gave none."""
+        if self._predictor.model is None:
+            return [describe("model.learning", self._failure or self.status)]
+        return [describe("model.fit", self._failure)] if self._failure else []
+
+    def _save(self, _: Any, response: Any) -> Any:
+        if (model := self._predictor.model) is None:
+            response.message = f"there is no model yet; {self.status}"
+            return response
+        path = unused(Path(time.strftime("rod_%Y-%m-%d_%H-%M-%S.onnx")).resolve())
+        try:
+            write_bytes(path, model.content)
+            response.success, response.message = True, str(path)
+        except FileError as error:
+            response.message = str(error)
+        return response

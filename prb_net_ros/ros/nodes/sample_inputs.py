@@ -1,0 +1,68 @@
+"""The robot's and the tip's topics, decoded."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from rclpy.node import Node
+
+from prb_net_ros.errors import MessageError
+from prb_net_ros.live.health import Finding, describe
+from prb_net_ros.live.predictor import Predictor
+from prb_net_ros.messages.decoder import Decoder
+from prb_net_ros.messages.frames import Frames
+from prb_net_ros.ros.introspection import make_decoder
+from prb_net_ros.ros.nodes.follower import Callback, Follower
+from prb_net_ros.ros.nodes.tf import follow_static
+
+# Samples that wait out a stall still feed the filters; only the newest gets a forecast.
+_DEPTH = 128
+Handler = Callable[[Any, int], None]
+
+
+class SampleInputs:
+    """Each handler gets its role's samples with their arrival in nanoseconds."""
+
+    def __init__(
+        self,
+        node: Node,
+        predictor: Predictor,
+        handlers: dict[str, Handler],
+        now_ns: Callable[[], int],
+    ) -> None:
+        self._node, self._predictor, self._now_ns = node, predictor, now_ns
+        self.frames, settings = Frames(), predictor.settings
+        self._decoders: dict[str, Decoder] = {}
+        self._static = follow_static(node, settings, self.frames)
+        self.followers = {
+            role: Follower(node, topic, partial(self._connect, role, handlers[role]), _DEPTH)
+            for role, topic in (("robot", settings.robot_topic), ("tip", settings.tip_topic))
+        }
+
+    def _connect(self, role: str, handle: Handler, type_name: str) -> Callback:
+        decode = make_decoder(role, type_name, self._predictor.settings, self.frames)
+        self._decoders[role] = decode
+        self._node.get_logger().info(f"{role}: {self.followers[role].topic} is {type_name}")
+
+        def on_message(raw: bytes) -> None:
+            now_ns = self._now_ns()
+            try:
+                sample = decode(raw)
+            except MessageError as error:
+                self._predictor.health.note(f"{role}.message", now_ns * 1e-9, str(error))
+                return
+            if sample is not None:
+                handle(sample, now_ns)
+
+        return on_message
+
+    def poll(self) -> None:
+        """Look for publishers."""
+        for follower in (*self.followers.values(), self._static):
+            follower.poll()
+
+    def findings(self) -> list[Finding]:
+        """The topics that cannot be read, or whose messages never hold what is looked for."""
+        absences = {role: decoder.absence for role, decoder in self._decoders.items()}
+        problems = {role: f.problem or absences.get(role) for role, f in self.followers.items()}
+        return [describe(f"{role}.message", text) for role, text in problems.items() if text]

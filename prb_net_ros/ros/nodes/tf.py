@@ -1,0 +1,61 @@
+"""TF, read and written as plain messages: `tf2_ros` would cost a thread and a buffer."""
+
+from typing import Any
+
+from geometry_msgs.msg import Transform, TransformStamped
+from rclpy.node import Node
+
+from prb_net_ros.errors import MessageError, SettingError
+from prb_net_ros.live.forecast import Forecast
+from prb_net_ros.messages.frames import Frames
+from prb_net_ros.ros.introspection import make_decoder, message_class
+from prb_net_ros.ros.nodes.follower import Callback, Follower, quiet_publisher, static_topic
+from prb_net_ros.ros.wire import fields
+from prb_net_ros.settings import Rig
+
+
+def follow_static(node: Node, rig: Rig, frames: Frames) -> Follower:
+    """Keep `frames` up to date with the static links."""
+
+    def connect(type_name: str) -> Callback:
+        decode = make_decoder("tip", type_name, rig)
+
+        def on_links(raw: bytes) -> None:
+            frames.add(decode.read(raw), static=True)
+
+        return on_links
+
+    return Follower(node, static_topic(rig.tip_topic), connect, 100, lossless=True, latching=True)
+
+
+class FramePublisher:
+    """The rod's base, its tip now and its tip at the look-ahead, all stamped now."""
+
+    def __init__(self, node: Node) -> None:
+        try:
+            self._kind = message_class("tf2_msgs/msg/TFMessage")
+        except MessageError as error:
+            raise SettingError(f"publish_tf: {error}") from error
+        self._publisher = quiet_publisher(node, self._kind, "/tf", 10)
+        self._prefix = node.get_fully_qualified_name().lstrip("/")
+
+    def publish(
+        self, forecast: Forecast, base: Any, ahead: int, stamp_ns: int, frame_id: str
+    ) -> None:
+        """`base` is xyz xyzw, and `ahead` a row of the forecast."""
+        position, xyzw = forecast.position, forecast.orientation()
+        tips = {
+            name: [*position[row], *xyzw[row]] for name, row in (("tip", 0), ("tip_ahead", ahead))
+        }
+        header, links = fields.header(iter(divmod(stamp_ns, fields.NS_PER_S)), frame_id), []
+        for name, pose in {"base": base, **tips}.items():
+            numbers = map(float, pose)
+            moved = Transform(
+                translation=fields.vector(numbers), rotation=fields.quaternion(numbers)
+            )
+            links.append(
+                TransformStamped(
+                    header=header, child_frame_id=f"{self._prefix}/{name}", transform=moved
+                )
+            )
+        self._publisher.publish(self._kind(transforms=links))

@@ -1,0 +1,144 @@
+"""Listening for a few seconds to every topic that could be the robot or the tip."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from rclpy.node import Node
+
+from prb_net_ros.errors import MessageError, SettingError
+from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.messages.decoder import plays
+from prb_net_ros.messages.frames import Frames
+from prb_net_ros.messages.samples import is_sighting
+from prb_net_ros.messages.topics import find_topic
+from prb_net_ros.ros.introspection import make_decoder
+from prb_net_ros.ros.nodes.follower import DISCOVERY_PERIOD_S, Callback, Follower, topic_types
+from prb_net_ros.ros.nodes.tf import follow_static
+from prb_net_ros.ros.process import executor_for, ros
+from prb_net_ros.settings import Rig
+
+_DISCOVERY_S = 5.0
+_STANDING_RAD = 0.003
+
+
+class Timed(NamedTuple):
+    """A sample, and when it came."""
+
+    arrival_s: float
+    sample: Any
+
+
+@dataclass
+class Heard:
+    """One topic's raw messages with their arrivals."""
+
+    type_name: str
+    follower: Follower | None = None
+    messages: list[tuple[float, bytes]] = field(default_factory=list)
+
+    def connect(self, node: Node, _: str) -> Callback:
+        """See `Follower`."""
+        return lambda raw: self.messages.append((node.get_clock().now().nanoseconds * 1e-9, raw))
+
+    def rate_hz(self) -> float:
+        """Of all its messages."""
+        span_s = self.messages[-1][0] - self.messages[0][0] if self.messages else 0
+        return (len(self.messages) - 1) / span_s if span_s else 0.0
+
+
+@dataclass
+class Hearing:
+    """`types` covers the whole graph, and `frames` the static links."""
+
+    heard: dict[str, Heard] = field(default_factory=dict)
+    types: dict[str, str] = field(default_factory=dict)
+    frames: Frames = field(default_factory=Frames)
+
+    def samples(self, role: str, topic: str, rig: Rig) -> list[Timed]:
+        """Raises `MessageError` unless some message holds the robot or the tip."""
+        decode = make_decoder(role, self.heard[topic].type_name, rig, self.frames)
+        found = [Timed(arrival_s, decode(raw)) for arrival_s, raw in self.heard[topic].messages]
+        if not any(is_sighting(timed.sample) for timed in found):
+            raise MessageError(
+                decode.absence or f"no message with the {role} arrived; is its driver active?"
+            )
+        return [timed for timed in found if timed.sample is not None]
+
+    def holds(self, role: str, topic: str, rig: Rig) -> bool:
+        """Whether `samples` would give any."""
+        try:
+            return bool(self.samples(role, topic, rig))
+        except MessageError:
+            return False
+
+
+def listen(rig: Rig, seconds: float, ros_arguments: Sequence[str]) -> Hearing:
+    """The time counts from the first message, because discovery can take seconds."""
+    hearing = Hearing()
+    heard = hearing.heard
+    with ros(ros_arguments) as stop:
+        node = Node("prb_net_doctor")
+        executor, end_s = executor_for(node), time.monotonic() + _DISCOVERY_S
+        flowing, static = False, follow_static(node, rig, hearing.frames)
+        while time.monotonic() < end_s and not stop.is_set():
+            if not flowing and any(entry.messages for entry in heard.values()):
+                flowing, end_s = True, time.monotonic() + seconds
+            static.poll()
+            hearing.types |= topic_types(node)
+            for topic, type_name in hearing.types.items():
+                fits = (
+                    plays("robot", type_name) or plays("tip", type_name)
+                ) and topic != static.topic
+                if fits and topic not in heard and node.count_publishers(topic):
+                    entry = heard[topic] = Heard(type_name)
+                    entry.follower = Follower(node, topic, partial(entry.connect, node), 200)
+                    entry.follower.poll()
+            pause_s = time.monotonic() + DISCOVERY_PERIOD_S
+            while time.monotonic() < pause_s:
+                executor.spin_once(timeout_sec=DISCOVERY_PERIOD_S)
+        node.destroy_node()
+        if stop.is_set():
+            raise KeyboardInterrupt
+    return hearing
+
+
+def present_joints(rig: Rig, ros_arguments: Sequence[str]) -> tuple[Floats, str]:
+    """Where the arm stands, and the prefix of its joints' names."""
+    hearing = listen(rig, 1.0, ros_arguments)
+    types = {
+        topic: h.type_name for topic, h in hearing.heard.items() if plays("robot", h.type_name)
+    }
+    named = find_topic(rig.robot_topic, types)
+    if not named and rig.robot_topic != Rig().robot_topic:
+        raise SettingError(f"no topic {rig.robot_topic}; there are: {', '.join(types) or 'none'}")
+    heard = {
+        t: [s for _, s in hearing.samples("robot", t, rig) if s.joints]
+        for t in types
+        if hearing.holds("robot", t, rig)
+    }
+    # What a controller desires is not where the arm is.
+    arms = {t: found for t, found in heard.items() if found and (t == named or "desired" not in t)}
+    if not arms:
+        raise SettingError(
+            "no arm's joint states arrived; start its driver, set robot.joint_prefix, or give "
+            "--start"
+        )
+    topic = named if named in arms else max(arms, key=lambda t: len(arms[t]))
+    angles = np.array([sample.joints[:7] for sample in arms[topic]])
+    if np.ptp(angles, axis=0).max() > _STANDING_RAD:
+        raise SettingError(f"the arm on {topic} is moving; a goal must start from rest")
+    same = {
+        t: found[-1]
+        for t, found in arms.items()
+        if abs(angles[-1] - found[-1].joints[:7]).max() < 0.01
+    }
+    if topic != named and len(same) < len(arms):
+        raise SettingError(f"the arms on {', '.join(arms)} stand differently; give --robot-topic")
+    prefixes = [
+        s.frame_id.removesuffix("link0") for s in same.values() if s.frame_id.endswith("link0")
+    ]
+    return tuple(angles[-1].tolist()), rig.robot_joint_prefix or (prefixes or ["panda_"])[0]

@@ -1,0 +1,68 @@
+# Every parameter of the predictor and the recorder, at its default. Copy what you change.
+/**:
+  ros__parameters:
+    # ---- Both nodes ----
+    # Robot state topic; its type is discovered.
+    robot.topic: "robot_state"
+    # The frame taken from a Franka state message. Mount and Cartesian plans refer to it.
+    robot.frame: "flange"  # flange or end_effector
+    # Text before 'joint1', such as 'left_panda_'. Needed only with several arms.
+    robot.joint_prefix: ""
+    # Tip marker topic; its type is discovered.
+    tip.topic: "tip_pose"
+    # The marker, rigid body or TF child frame, on topics that carry several.
+    tip.name: ""
+    # The marker's index, if it has no name; -1 for none.
+    tip.index: -1
+    # Seconds by which tip stamps are later than the measurement.
+    tip.delay: 0.0  # -0.5 to 0.5
+    # Tip stamps up to this many seconds old are late; older ones are on another clock.
+    tip.max_latency: 0.15  # 0 to 0.8
+    # Where the rod leaves its clamp, in the frame that robot.topic reports.
+    mount.translation: [0.0, 0.0, 0.0]
+    # The clamp's orientation in that frame. The rod lies along its +x.
+    mount.rotation: [0.0, 0.0, 0.0, 1.0]
+    # The mocap's up axis. y is turned to z before the transform.
+    mocap.up_axis: "z"  # z or y
+    # The mocap origin in the robot's base.
+    mocap.translation: [0.0, 0.0, 0.0]
+    # The mocap axes in the robot's base.
+    mocap.rotation: [0.0, 0.0, 0.0, 1.0]
+
+    # ---- Predictor ----
+    # A shipped model's name, or a path.
+    model: "foam_cylinder"
+    # Seconds to predict.
+    horizon: 1.0  # 0.004 to 60
+    # Forecasts per second, at most one per robot sample.
+    rate: 250.0  # 0.1 to 1000
+    # Seconds ahead of the pose on ~/tip, at most the horizon.
+    lookahead: 1.0  # 0 to 60
+    # How the base goes on where there is no plan.
+    continuation: "swing"  # swing or coast or brake
+    # Marker updates per second.
+    display_rate: 20.0  # 1 to 100
+    # The robot's base frame. Empty: as robot.topic says, or else panda_link0.
+    frame_id: ""
+    # Seconds without a robot sample after which forecasts stop.
+    robot.timeout: 0.2  # 0.02 to 0.5
+    # Of the base filter, in Hz. Lower is smoother.
+    robot.bandwidth: 24.0  # 2 to 100
+    # Of the tip filter, in Hz. Lower is smoother.
+    tip.bandwidth: 9.0  # 2 to 100
+    # For joint plans with a pose topic: the reported frame in the flange.
+    tool.translation: [0.0, 0.0, 0.0]
+    # The reported frame's axes in the flange.
+    tool.rotation: [0.0, 0.0, 0.0, 1.0]
+
+    # ---- Recorder ----
+    # Each take is a new bag folder inside this one.
+    directory: "."
+    # Start a take at once.
+    autostart: false
+    # Convert each finished take to a dataset file.
+    convert: true
+    # Plan topics to record.
+    plan_topics: ["prb_net/plan/cartesian", "prb_net/plan/joints"]
+    # Other topics to record. Empty names are ignored.
+    extra_topics: [""]

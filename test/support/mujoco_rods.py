@@ -1,0 +1,93 @@
+"""Rods simulated by MuJoCo: an engine, a discretisation and a damping law that are not ours.
+
+Usage: python -m support.mujoco_rods FOLDER writes two takes of every rod, and the demo's file.
+"""
+
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.spatial.transform import Rotation
+
+from prb_net_ros.data.dataset import BASE_COLUMNS, TIP_COLUMNS, Recording, write_dataset
+from prb_net_ros.data.excitation import excite
+from prb_net_ros.evaluation.mujoco_chain import Beam, base_forces
+from prb_net_ros.geometry import euler
+from prb_net_ros.geometry.motion import STEP_S, Motion
+from prb_net_ros.geometry.rotations import unrotate
+
+SEGMENTS, SUBSTEPS, SETTLING_S = 10, 8, 6.0
+
+
+@dataclass
+class SetUp:
+    """The amplitudes are those of the take to fit to and of the take to score on."""
+
+    beam: Beam
+    amplitudes_rad: tuple = (0.15, 0.15)
+    pitch_rad: float = 0.0
+    roll_rad: float = 0.0
+    highest_hz: float = 1.5
+
+    def mount(self):
+        """Level and along the world's x at the ready pose, before pitch and roll."""
+        flange = Rotation.from_matrix(excite(4, 0.1, 0.1).flange().rotation[0])
+        turn = flange.inv() * Rotation.from_euler("YX", [self.pitch_rad, self.roll_rad])
+        return (0.02, -0.01, 0.09, *turn.as_quat().tolist())
+
+
+RODS = {
+    "steel_with_weight": SetUp(Beam(1.0, 0.1, 2.5, 0.001, tip_kg=0.05), roll_rad=2.0),
+    "plastic_tilted_up": SetUp(Beam(1.4, 0.12, 1.6, 0.008, bend_rad=0.2), pitch_rad=-0.5),
+    "foam_soft_clamp": SetUp(Beam(1.5, 0.15, 0.9, 0.06, 0.06, clamp_n_m_rad=3), (0.3, 0.3)),
+    "hanging_hose": SetUp(Beam(1.2, 0.2, 0.04, 0.05), (0.2, 0.2), 1.45, 0.7),
+    "flat_strip": SetUp(Beam(0.8, 0.2, 0.7, 0.002, sideways=60), roll_rad=1.1),
+    "stiff_resonating": SetUp(Beam(1.5, 0.07, 6.0, 0.001), (0.01, 0.25), highest_hz=2.5),
+    "short_and_quick": SetUp(Beam(0.45, 0.05, 0.12, 0.002), (0.3, 0.3), 0.6, highest_hz=2.5),
+    "long_pole": SetUp(Beam(2.4, 0.15, 12.0, 0.004), (0.12, 0.15), 0.3, 3.0),
+}
+
+
+def simulate(beam, base):
+    import mujoco
+
+    model = mujoco.MjModel.from_xml_string(beam.xml(SEGMENTS, STEP_S / SUBSTEPS, True, 1.2))
+    data, time_s = mujoco.MjData(model), np.arange(len(base)) * STEP_S
+    fine_s = np.arange(-SETTLING_S, time_s[-1] + 1e-4, STEP_S / SUBSTEPS)
+    fine = Motion.through(fine_s, CubicSpline(time_s, base.poses())(np.maximum(fine_s, 0)))
+    poses, tips = fine.poses()[:, [0, 1, 2, 6, 3, 4, 5]], []
+    twists = np.hstack([fine.velocity, unrotate(fine.rotation, fine.angular_velocity)])
+    forces = base_forces(fine)
+    for k, now_s in enumerate(fine_s):
+        data.qpos[:7], data.qvel[:6], data.qfrc_applied[:6] = poses[k], twists[k], forces[k]
+        if now_s < 0:
+            data.qvel[6:] *= 0.997
+        mujoco.mj_step(model, data)
+        tips.append(data.site_xpos[0].copy())
+    path = CubicSpline(fine_s, tips)
+    return Recording("mujoco", time_s, base, np.hstack([path(time_s), path(time_s, 1)]))
+
+
+def take(name, number, seconds=28):
+    set_up = RODS[name]
+    amplitude_rad, seed = set_up.amplitudes_rad[number], number + len(name)
+    motion = excite(seconds, amplitude_rad, STEP_S, seed, highest_hz=set_up.highest_hz)
+    return simulate(set_up.beam, motion.flange().attach(set_up.mount()))
+
+
+def write_demo(path):
+    """25 rows a second, to five decimals."""
+    recording = take("plastic_tilted_up", 0, 45)[::10]
+    rows = np.column_stack([recording.time_s, euler.from_motion(recording.base), recording.tip])
+    header = "# SIMULATED with MuJoCo: a bent 1.4 m plastic rod, tilted up\n"
+    header += ",".join(["t", *BASE_COLUMNS, *TIP_COLUMNS])
+    np.savetxt(path, rows, "%.5f", ",", header=header, comments="")
+
+
+if __name__ == "__main__":
+    for name in RODS:
+        for number in range(2):
+            write_dataset(Path(sys.argv[1]) / f"{name}_{number}.csv", take(name, number))
+    write_demo(Path(sys.argv[1]) / "simulated_unknown_rod.csv")

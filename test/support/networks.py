@@ -1,0 +1,16 @@
+"""A tracker in which no weight, map or offset is trivial."""
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from prb_net_ros.fitting.family import Traits
+from prb_net_ros.fitting.general import GeneralNetwork
+
+TRAITS = Traits(
+    1.9, 0.1, -2.4, -0.2, 0.1, 0.9, 0.1, 0.1, 0.05, 0.2, 0.05, -0.07, 0.07, 0.3, 0.3, 0.4
+)
+
+
+def some_tracker():
+    axes = Rotation.from_rotvec([0.3, 0.3, 0.06]).as_matrix()
+    return GeneralNetwork.load().tracker(TRAITS, 0.04, np.array([0, 0.01, -0.02])).turned(axes)

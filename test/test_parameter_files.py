@@ -1,0 +1,81 @@
+import pytest
+
+from prb_net_ros.errors import SettingError
+from prb_net_ros.files import shipped
+from prb_net_ros.parameter_files import RECORDER, read_all, read_parameters
+
+
+@pytest.fixture
+def read(tmp_path):
+    def go(text, *arguments, encoding="utf-8", **options):
+        (tmp_path / "lab.yaml").write_text(text, encoding)
+        return read_parameters(tmp_path / "lab.yaml", *arguments, **options)
+
+    return go
+
+
+def section(node, values):
+    return f'"{node}":\n  ros__parameters: {{{values}}}\n'
+
+
+@pytest.mark.parametrize(
+    "ours", ["prb_net", "/prb_net", "/**", "/**/prb_net", "/lab/prb_net", "renamed"]
+)
+@pytest.mark.parametrize("theirs", ["frame_id: vicon", "mode: unicast", "rate: fast, robot.ip: a"])
+def test_another_nodes_section_neither_overrides_nor_stops_ours(ours, theirs, read):
+    text = section(ours, "frame_id: base, horizon: 2") + section("mocap_driver", theirs)
+    assert read(text) == {"frame_id": "base", "horizon": 2}
+
+
+def test_each_node_prefers_its_own_section_in_its_own_namespace(read):
+    text = "".join(
+        section(node, f"tip.name: {name}")
+        for node, name in [
+            ("/left/prb_net", "a"),
+            ("/left/prb_net_recorder", "b"),
+            ("/right/prb_net", "c"),
+            ("/**", "d"),
+        ]
+    )
+    assert read(text, namespace="left")["tip.name"] == "a"
+    assert read(text, RECORDER, "/left")["tip.name"] == "b"
+    assert read(text, RECORDER, "right")["tip.name"] == "c"
+    with pytest.raises(SettingError, match="sections for /left/prb_net"):
+        read(text)
+    assert read("left:\n  prb_net:\n    ros__parameters:\n      rate: 5\n") == {"rate": 5}
+
+
+def test_a_section_for_every_node_may_hold_other_nodes_names(read, capsys):
+    values = read(section("/**", "use_sim_time: true, mode: a, robot.ip: b, host: c"))
+    assert values == {"use_sim_time": True}
+    assert "robot.ip" in capsys.readouterr().err
+    with pytest.raises(SettingError, match="did you mean horizon"):
+        read(section("prb_net", "horizn: 1") + section("other", "a: 1"))
+
+
+def test_a_file_with_nothing_for_us_is_refused(read):
+    with pytest.raises(SettingError, match="is a rod file"):
+        read_parameters(shipped("config") / "rods" / "foam.yaml")
+    with pytest.raises(SettingError, match="sections for /a, /b"):
+        read(section("a", "frame_id: x") + section("b", "mode: y"))
+
+
+@pytest.mark.parametrize("name", ["y", "n", "on", "No", "007", "1.10", "1e3", "null", "Spitze_ä"])
+def test_a_name_keeps_its_spelling(name, read):
+    assert read(f"tip:\n  name: {name}") == {"tip.name": name}
+
+
+def test_a_legacy_encoding_is_named_where_it_matters(read):
+    assert read("# Grüße\nrate: 5", encoding="cp1252") == {"rate": 5}
+    with pytest.raises(SettingError, match=r"tip\.name is in a legacy encoding"):
+        read("tip.name: Spitze_ä", encoding="cp1252")
+
+
+def test_lists_repeats_and_suffixes_are_the_same():
+    spellings = (
+        ["panda_fork,vrpn_mocap"],
+        ["panda_fork", "vrpn_mocap"],
+        ["panda_fork.yaml, vrpn_mocap,"],
+    )
+    assert [read_all(x)["mocap.up_axis"] for x in spellings] == ["y"] * 3
+    assert all(read_all(x) == read_all(spellings[0]) for x in spellings)
