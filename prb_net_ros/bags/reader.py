@@ -5,7 +5,7 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -55,6 +55,14 @@ class Streams:
     warnings: list[str] = field(default_factory=list)
     middle: Array | None = None
     mocap_in_tf: Floats | None = None
+
+    @contextmanager
+    def explained(self) -> Iterator[None]:
+        """Adds the warnings to an error: damage may be why too little is left."""
+        try:
+            yield
+        except PrbNetError as error:
+            raise type(error)("; ".join([str(error), *self.warnings])) from error
 
     def during(self, first_s: float, seconds: float) -> "Streams":
         """Only what arrived in that time."""

@@ -18,7 +18,7 @@ from rosbags import rosbag1
 from prb_net_ros.errors import FileError
 
 _MAX_RECORD_BYTES = 1 << 30
-_RETRIES = 16
+_RETRIES, _CHECKED_BYTES = 16, 64 << 20
 
 
 class Topic(NamedTuple):
@@ -74,6 +74,11 @@ class Sqlite:
             raise FileError(
                 f"{path}: its list of topics is damaged, or it is no rosbag2"
             ) from error
+        # Some damage only makes rows vanish. In a large file that shows as gaps.
+        if path.stat().st_size < _CHECKED_BYTES:
+            self.damaged = True
+            with suppress(sqlite3.Error, UnicodeError):
+                self.damaged = self._db.execute("PRAGMA quick_check(1)").fetchone() != ("ok",)
         self.topics = [t for t in self._by_id.values() if all(isinstance(x, str) for x in t[:4])]
 
     def _chosen(self, topics: Collection[str]) -> tuple[dict[int, str], str]:
@@ -151,9 +156,12 @@ class Mcap:
         names = {
             number: topic.name for number, topic in self._by_id.items() if topic.name in topics
         }
+        missing = self.count(topics)
         for record in self._records():
             if isinstance(record, records.Message) and record.channel_id in names:
+                missing -= 1
                 yield names[record.channel_id], record.log_time, record.data
+        self.damaged |= missing > 0
 
 
 class Ros1:

@@ -32,7 +32,9 @@ def convert(args: Arguments) -> None:
     recorder brings its calibration along; --params overrides it. At a long occlusion the
     output is split into OUT.csv, OUT_2.csv and so on.
     """
-    recordings, report, problem = conversion.convert(*_read_bag(args), args.cutoff, args.max_gap)
+    streams, rig = _read_bag(args)
+    with streams.explained():
+        recordings, report, problem = conversion.convert(streams, rig, args.cutoff, args.max_gap)
     print("\n".join(report))
     if problem and args.strict:
         raise FileError(f"nothing was written: {problem}")
@@ -54,7 +56,8 @@ def calibrate(args: Arguments) -> None:
     from prb_net_ros.data.calibrate import calibrate as solve
 
     streams, rig = _read_bag(args)
-    result = solve(streams, rig, args.length)
+    with streams.explained():
+        result = solve(streams, rig, args.length)
     print("\n".join(result.report))
     if any(name.startswith("mocap") for name in result.undetermined):
         raise FileError("this take does not determine the mocap's frame, so nothing was written")

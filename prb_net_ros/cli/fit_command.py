@@ -41,12 +41,10 @@ def fit(args: Arguments) -> None:
     recordings, rigged = [read_dataset(path) for path in args.files if path not in bags], None
     for bag in bags:
         streams, rig = options.read_bag(bag, args)
-        if rigged is None:
-            rigged = rigging.find_rig(streams, rig, args.length, progress)
-            pieces = rigged.recordings
-        else:
-            pieces = convert(streams, rigged.rig).recordings
-        recordings += [replace(piece, name=bag.name) for piece in pieces]
+        with streams.explained():
+            pieces = convert(streams, rigged.rig).recordings if rigged else None
+            rigged = rigged or rigging.find_rig(streams, rig, args.length, progress)
+        recordings += [replace(piece, name=bag.name) for piece in pieces or rigged.recordings]
     model, report = workflow.fit(
         recordings, args.out.name, progress, rigged and rigged.guess, args.simulated, args.length
     )

@@ -141,13 +141,6 @@ class Tracks(NamedTuple):
 
 def clean(streams: Streams, rig: Rig) -> Tracks:
     """Every stream's good samples."""
-    try:
-        return _clean(streams, rig)
-    except FileError as error:
-        raise FileError("; ".join([str(error), *streams.warnings])) from error
-
-
-def _clean(streams: Streams, rig: Rig) -> Tracks:
     rows = _timed(streams.robot)
     timeline = timing.Timeline(_times(rows))
     robot = _track(rows, timeline.robot_s, timeline.offset_s, "robot")

@@ -14,6 +14,7 @@ _SAMPLES, _ENOUGH_ROWS = 120, 30_000
 _GOOD_FIT_M, _MOVED_M, _TILTED_RAD = 0.004, 0.04, 0.7
 _POOR_SHARE, _STIFF = 0.08, 0.25
 _FASTEST_TIP_M_S, _AMPLE_SWING_M = 25.0, 0.02
+MISPLACED = "the calibration is wrong: it puts the tip"
 CALIBRATE = "run `prb-net fit` or `prb-net calibrate` on the take, and check mocap.up_axis"
 
 
@@ -88,9 +89,7 @@ def calibration_problem(recordings: Sequence[Recording]) -> str | None:
         if (wrong or unlike) and rig_fit.is_mirrored(take, anew):
             return rig_fit.MIRRORED
         if wrong:
-            return (
-                f"the calibration is wrong: it puts the tip about {moved_m:.2f} m off; {CALIBRATE}"
-            )
+            return f"{MISPLACED} about {moved_m:.2f} m off; {CALIBRATE}"
         if unlike:
             return (
                 "the marker does not follow the hand as a clamped rod's tip would; a wrong "

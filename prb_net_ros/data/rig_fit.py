@@ -28,6 +28,7 @@ _INDEPENDENT_HZ = 2.0
 # The unknowns. A rigid marker uses those up to MOUNT.
 TURN, SHIFT, DELAY, MOUNT = slice(0, 3), slice(3, 6), slice(6, 7), slice(7, 10)
 TILT, LENGTH, SOFTNESS, VISCOSITY, DRAG = slice(10, 12), 12, 13, 14, 15
+LEVEL_RAD = 0.015  # How nearly level a mocap usually is.
 _GOOD_M, _NUDGE = 0.006, 1e-3
 MIRRORED = "the mocap's frame is mirrored (left-handed); flip one axis in its streaming settings"
 
@@ -190,6 +191,8 @@ def fit_rod(
     spread[TURN], spread[SHIFT], spread[DELAY] = (1e-4,) * 3 if trust_mocap else (3, 9, 0.1)
     spread[MOUNT], spread[LENGTH] = 0.002 if trust_mount else 0.05, 0.003 if length_m else 0.5
     spread[SOFTNESS], spread[VISCOSITY] = 3, 0.1
+    if not trust_mocap and not first[:2].any():
+        spread[:2] = LEVEL_RAD
     tips = unrotate(take.hand.rotation, take.marker(first)[0] - take.hand.position) - given
     down = -take.hand.rotation[:, 2].mean(0)
     reach_m = float(np.quantile(np.linalg.norm(tips, axis=1), 0.95))
@@ -213,12 +216,41 @@ def fit_rod(
     return found, frame_along(aim(found.x), -down)
 
 
+def _on_a_sphere(take: Take) -> list[Array]:
+    """The likeliest headings and shifts of a level mocap, if the tip keeps its distance.
+
+    |lever + shift|² = r² is linear in the shift. A soft rod swings far enough to show that sphere.
+    """
+    found = []
+    for heading in np.linspace(-np.pi, np.pi, 36, endpoint=False):
+        lever = take.marker(np.eye(DELAY.stop)[2] * heading)[0] - take.hand.position
+        matrix = np.column_stack([2 * lever, np.ones(len(lever))])
+        shift = np.linalg.lstsq(matrix, -(lever**2).sum(1), rcond=None)[0][:3]
+        found.append(
+            (np.linalg.norm(lever + shift, axis=1).std(), np.array([0, 0, heading, *shift, 0]))
+        )
+    spreads = np.array([spread for spread, _ in found])
+    best = np.flatnonzero((spreads < np.roll(spreads, 1)) & (spreads <= np.roll(spreads, -1)))
+    return [found[k][1] for k in best[np.argsort(spreads[best])][:2]]
+
+
 def fit_anew(take: Take, mount: Array | None, length_m: float | None = None) -> tuple[Fit, Array]:
-    """`fit_rod` from no knowledge of the mocap."""
-    first = np.append(
-        start(take, bends=True)[: DELAY.stop], np.zeros(3) if mount is None else mount
-    )
-    return fit_rod(take, first, False, mount is not None, length_m)
+    """`fit_rod` from no knowledge of the mocap. It is level unless it plainly is not."""
+
+    def tried(first: Array) -> tuple[Fit, Array]:
+        first = np.append(first[: DELAY.stop], np.zeros(3) if mount is None else mount)
+        return fit_rod(take, first, False, mount is not None, length_m)
+
+    free = tried(start(take, bends=True))
+    if free[0].typical_m < _GOOD_M:
+        return free
+    level = min(map(tried, _on_a_sphere(take)), key=lambda each: each[0].typical_m, default=free)
+    return free if free[0].typical_m < 0.75 * level[0].typical_m else level
+
+
+def is_level(x: Array) -> bool:
+    """Whether these unknowns have the mocap's z up."""
+    return bool(Rotation.from_rotvec(x[TURN]).as_matrix()[2, 2] > np.cos(3 * LEVEL_RAD))
 
 
 def is_mirrored(take: Take, best: Fit) -> bool:

@@ -152,7 +152,7 @@ def skip_repeats(time_s: Array, values: Array) -> tuple[Array, Array]:
     """Better times, and which samples to keep, for a relay that is faster than its source."""
     fresh = np.append(True, (values[1:] != values[:-1]).any(1))
     first = np.flatnonzero(fresh)
-    lasting_s = np.diff(time_s[first], append=np.inf)
+    lasting_s = np.diff(time_s[first], append=time_s[-1])
     keep = fresh | (lasting_s > _REPEAT_S)[np.cumsum(fresh) - 1]
     if keep.mean() > 0.9 or len(first) < 50:
         return time_s, keep

@@ -76,8 +76,11 @@ def _report(rig: Rig, guess: Guess, kept: tuple[str, ...]) -> list[str]:
     origin = unit[MOCAP_SHIFT] + np.cross(np.eye(3), rig.mocap_translation).T @ unit[MOCAP_TURN]
     maps = unit[MOCAP_TURN], origin, unit[DELAY], unit[MOUNT], unit[TURN][1:]
     values, lines = rig.parameters(), []
+    # A soft rod may bend sharply at its clamp, and its tip cannot tell that from another mount.
+    hidden = {"mount.translation": 0.2, "mount.rotation": 1.0}
     for (name, _, limit, units, advice), linear in zip(calibrate.QUANTITIES, maps, strict=True):
         error = MODEL_DOUBT * np.sqrt(np.linalg.eigvalsh(linear @ guess.covariance @ linear.T)[-1])
+        error = np.hypot(error, hidden.get(name, 0) * guess.traits.softness)
         if name in kept:
             lines.append(f"  {name}: kept as given")
         elif error < 2 * limit:
@@ -124,6 +127,8 @@ def find_rig(streams: Streams, rig: Rig, length_m: float | None, progress: Progr
     recordings = suitability.learnable(of_the_tip(resample(tracks, rough), tracks.tip, warnings))
     suitability.check_length(float(solution.fit.x[rig_fit.LENGTH]) * 0.95 + 0.06, "seems to be")
     spread = search.spreads(True)
+    if rig_fit.is_level(solution.fit.x):
+        spread[MOCAP_TURN][:2] = rig_fit.LEVEL_RAD
     if "mocap.rotation" in kept:
         spread[MOCAP_TURN.start :] = 0
     if "mount.translation" in kept:

@@ -68,11 +68,16 @@ class Draft(NamedTuple):
 
 def check_geometry(recordings: Sequence[Recording]) -> None:
     """Refuse a wrong calibration, and a rod that is plainly outside the range."""
-    if problem := plausibility.problem(recordings):
-        raise TrainingError(problem)
+    problem = plausibility.problem(recordings)
     reach_m = max(float(np.linalg.norm(r.tip_in_base(), axis=1).max()) for r in recordings)
-    # A drooping rod is longer than its reach.
-    suitability.check_length(reach_m * (1.2 if reach_m < 1 else 1), "is about")
+    try:
+        # A drooping rod is longer than its reach.
+        suitability.check_length(reach_m * (1.2 if reach_m < 1 else 1), "is about")
+    except TrainingError as error:
+        if not problem or not problem.startswith(plausibility.MISPLACED):
+            raise TrainingError(f"{error}. Or else {problem}" if problem else error) from error
+    if problem:
+        raise TrainingError(problem)
 
 
 def check_calibration(guess: Guess, pool: Pool) -> None:
@@ -89,7 +94,7 @@ def check_calibration(guess: Guess, pool: Pool) -> None:
     far = moved_m > _MOVED_M or abs(delay_s) > _MOVED_S
     if far and freed.miss_m + _NOISE_M < _FAR_BETTER * trial.scored(guess).miss_m:
         raise TrainingError(
-            f"the calibration is wrong: it puts the tip about {moved_m:.2f} m and "
+            f"{plausibility.MISPLACED} about {moved_m:.2f} m and "
             f"{1e3 * abs(delay_s):.0f} ms off; {plausibility.CALIBRATE}"
         )
 

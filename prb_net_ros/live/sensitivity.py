@@ -11,7 +11,7 @@ from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.live.ahead.plan import Plan
 
 # In metres and radians: well above the network's rounding, well below its curvature.
-_NUDGE = 4e-4
+_NUDGE = 5e-4
 MAX_WAYPOINTS = 200
 
 

@@ -33,7 +33,7 @@ def truth(simulated):
 
 @pytest.fixture
 def convert(truth, tmp_path, capsys):
-    """With the robot's poses, unless it is told to leave them out. Gives the result and the text."""
+    """Adds the robot's poses unless told not to. Gives the result and the text."""
 
     def go(rows, store=STORE, storage="SQLITE3", robot=True, **parameters):
         base = enumerate(truth.base.poses() if robot else ())

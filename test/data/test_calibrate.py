@@ -2,8 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import yaml
+from scipy.interpolate import BPoly
 from scipy.spatial.transform import Rotation
 
+from prb_net_ros.cli.main import run
 from prb_net_ros.data.calibrate import calibrate
 from prb_net_ros.data.dataset import Recording
 from prb_net_ros.data.excitation import READY_RAD, excite
@@ -90,3 +93,22 @@ def test_excitation_is_smooth_and_within_limits(amplitude_rad, highest_hz):
 def test_excitation_refuses_a_start_at_a_limit():
     with pytest.raises(SettingError, match="joint 4"):
         excite(10, 0.1, 0.001, start_rad=(0, 0, 0, 0, 0, 1, 0))
+
+
+def test_a_goal_leads_the_controller_along_the_same_motion(capsys):
+    start = [0.1, -0.5, 0, -2.1, 0, 2.1, 0.8]
+    assert run(["excite", "--goal", "--start", *map(str, start)]) == 0
+    text = capsys.readouterr().out
+    goal, motion = yaml.safe_load(text)["trajectory"], excite(30, 0.15, 0.002, 0, tuple(start))
+    assert goal["joint_names"] == [f"panda_joint{k}" for k in range(1, 8)]
+    assert len(text) < 128 * 1024
+    times_s = [
+        p["time_from_start"]["sec"] + p["time_from_start"]["nanosec"] / 1e9 for p in goal["points"]
+    ]
+    points = [
+        [p[name] for name in ("positions", "velocities", "accelerations")] for p in goal["points"]
+    ]
+    assert all(type(x) is float for x in np.array(points, object).ravel())
+    curve = BPoly.from_derivatives([0, *times_s], [[start, [0] * 7, [0] * 7], *points])
+    np.testing.assert_allclose(curve(motion.time_s), motion.joints[0], atol=1e-5)
+    np.testing.assert_allclose(curve(motion.time_s, 2), motion.joints[2], atol=0.02)

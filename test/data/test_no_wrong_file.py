@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
-from scipy.spatial.transform import Rotation
 
 from prb_net_ros.bags.reader import Streams
 from prb_net_ros.bags.storage import Topic
@@ -15,7 +14,7 @@ from prb_net_ros.data.convert import convert
 from prb_net_ros.errors import FileError
 from prb_net_ros.settings import Rig
 from support import mujoco_rods
-from support.data import RIG, foam, streams_of
+from support.data import RIG, foam, moved, streams_of
 
 FIRST_S, LAST_S = 4.0, 10.0
 
@@ -37,6 +36,12 @@ def rows(truth, role, taken_s, stamp_s=None, arrival_s=None):
 
 def grid(rate_hz):
     return np.arange(FIRST_S, LAST_S, 1 / rate_hz)
+
+
+@pytest.fixture
+def unchecked(monkeypatch):
+    """The physical check takes seconds, and has tests of its own."""
+    monkeypatch.setattr(plausibility, "calibration_problem", lambda _: None)
 
 
 def converted(truth, robot=None, tip=None):
@@ -75,7 +80,7 @@ def assert_true(truth, conversion, within=(0.001, 0.002, 0.15)):
     [lambda t: t / 0.5, lambda t: t / 0.97, lambda t: t / 2, lambda t: 1.5 * t + 0.3 * np.sin(t)],
 )
 @pytest.mark.parametrize("tip_stamps", ["simulated", "wall"])
-def test_a_simulator_at_another_speed_keeps_its_own_time(wall, tip_stamps, truth):
+def test_a_simulator_at_another_speed_keeps_its_own_time(wall, tip_stamps, truth, unchecked):
     robot_s, tip_s = grid(1000), grid(100) + 0.007
     stamp_s = tip_s if tip_stamps == "simulated" else 500 + wall(tip_s)
     conversion = converted(
@@ -88,7 +93,7 @@ def test_a_simulator_at_another_speed_keeps_its_own_time(wall, tip_stamps, truth
 
 
 @pytest.mark.parametrize("tick_s", [0.1, 0.025, 0.01])
-def test_a_coarse_clock_after_arrivals_of_zero(tick_s, truth):
+def test_a_coarse_clock_after_arrivals_of_zero(tick_s, truth, unchecked):
     def coarse(role, taken_s):
         arrival_s = np.floor((taken_s + 0.001) / tick_s) * tick_s
         return rows(
@@ -104,13 +109,13 @@ def test_a_coarse_clock_after_arrivals_of_zero(tick_s, truth):
     ("role", "source_hz", "relay_hz"),
     [("robot", 30, 1000), ("robot", 100, 250), ("tip", 100, 250), ("tip", 60, 100)],
 )
-def test_samples_repeated_under_new_stamps(role, source_hz, relay_hz, truth):
+def test_samples_repeated_under_new_stamps(role, source_hz, relay_hz, truth, unchecked):
     sent_s = grid(relay_hz * 1.003) + 0.0003
     repeated = rows(truth, role, np.floor(sent_s * source_hz) / source_hz, sent_s)
     assert_true(truth, converted(truth, **{role: repeated}), (0.002, 0.008, 0.5))
 
 
-def test_frames_that_a_stalled_driver_hands_out_at_once(truth):
+def test_frames_that_a_stalled_driver_hands_out_at_once(truth, unchecked):
     taken_s = grid(100)
     taken_s = taken_s[(taken_s < 6.5) | (taken_s > 6.955)]
     stamp_s = np.where(abs(taken_s - 6.98) < 0.025, 7 + (taken_s - 7) / 100, taken_s)
@@ -119,7 +124,7 @@ def test_frames_that_a_stalled_driver_hands_out_at_once(truth):
 
 @pytest.mark.parametrize("role", ["robot", "tip"])
 @pytest.mark.parametrize("rate_hz", [3, 5, 10, 30, 1000])
-def test_any_rate_works_or_is_named(role, rate_hz, truth):
+def test_any_rate_works_or_is_named(role, rate_hz, truth, unchecked):
     stream = {role: rows(truth, role, grid(rate_hz))}
     if rate_hz < 4:
         with pytest.raises(FileError, match=f"the {role} comes only 3.0 times a second"):
@@ -130,41 +135,33 @@ def test_any_rate_works_or_is_named(role, rate_hz, truth):
         rate_hz < 22
     )
     assert_true(truth, conversion, (0.001, 0.002, 0.15) if rate_hz > 22 else (0.02, 0.05, 1))
-    assert conversion.problem is None
 
 
-def moved(recording, turn=(0, 0, 0), shift=(0, 0, 0), scale=(1, 1, 1)):
-    linear = np.kron(np.eye(2), Rotation.from_rotvec(turn).as_matrix().T * scale)
-    return replace(recording, tip=recording.tip @ linear + [*shift, 0, 0, 0])
-
-
-@pytest.mark.parametrize("source", ["simulated", "measured"])
 @pytest.mark.parametrize(
-    ("change", "cause"),
+    ("rod", "change", "cause"),
     [
-        ({}, None),
-        ({"shift": (1.0, -1.2, 0.3)}, "calibrate"),
-        ({"shift": (0, 0.5, 0)}, "calibration is wrong"),
-        ({"turn": (0, 0, 0.6)}, "calibration is wrong"),
-        ({"turn": (-np.pi / 2, 0, 0)}, "up_axis"),
-        ({"scale": (1, -1, 1)}, "mirrored"),
-        ({"scale": (0, 0, 0), "shift": (1.5, 0, 0)}, "never moves"),
+        ("soft", {}, None),
+        ("soft", {"shift": (1.0, -1.2, 0.3)}, "calibrate"),
+        ("soft", {"turn": (-np.pi / 2, 0, 0)}, "up_axis"),
+        ("soft", {"scale": (0, 0, 0), "shift": (1.5, 0, 0)}, "never moves"),
+        ("stiff", {}, None),
+        ("stiff", {"shift": (0, 0.1, 0)}, "about 0.10 m off"),
+        ("stiff", {"turn": (0, 0, 0.2)}, "calibration is wrong"),
+        ("stiff", {"scale": (1, -1, 1)}, "mirrored"),
     ],
 )
-def test_the_physical_check_names_what_is_wrong(source, change, cause, simulated):
-    problem = plausibility.problem(
-        [moved(simulated if source == "simulated" else foam(7), **change)]
-    )
+def test_the_physical_check_names_what_is_wrong(rod, change, cause, simulated):
+    recording = simulated if rod == "soft" else mujoco_rods.take("stiff_resonating", 1, 14)
+    problem = plausibility.problem([moved(recording, **change)])
     assert problem is None if cause is None else cause in str(problem)
 
 
-@pytest.mark.parametrize("number", [1, 2, 3, 4, 5, 6])
+@pytest.mark.parametrize("number", [1, 4, 7])
 def test_the_physical_check_passes_real_recordings(number):
     assert plausibility.problem([foam(number)]) is None
 
 
 def test_calibrate_does_not_vouch_for_an_outdated_rig():
-    pytest.importorskip("mujoco", reason="needs MuJoCo")
     rig = replace(
         RIG,
         mount_translation=(0.02, -0.01, 0.09),

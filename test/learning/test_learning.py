@@ -11,11 +11,14 @@ from prb_net_ros.cli.ros_commands import demo_recording
 from prb_net_ros.data.dataset import write_dataset
 from prb_net_ros.data.playback import playback
 from prb_net_ros.evaluation.live import feed
+from prb_net_ros.evaluation.metrics import Windows
 from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.export.tracker import tracker_graph
 from prb_net_ros.fitting.packaging import as_model
 from prb_net_ros.learning.networks import episodes, optimise, paper, tracker
 from prb_net_ros.learning.networks.paper_export import paper_graph
+from prb_net_ros.learning.networks.tracker_training import train_tracker
+from prb_net_ros.learning.physical.rod import read_rod
 from prb_net_ros.model.card import ARCHITECTURES
 from prb_net_ros.model.runtime import Model
 from support.networks import some_tracker
@@ -133,3 +136,17 @@ def test_the_papers_model_learns(tmp_path):
     assert card.scores["step0_rmse_m"] < 0.1
     assert card.simulated
     assert [path.name for path in tmp_path.iterdir()] == ["rod.onnx"]
+
+
+def test_the_tracker_trains_on_from_the_general_network(simulated, tmp_path):
+    frame = some_tracker()._replace(axes=np.eye(3))
+    rod, schedule = read_rod("foam_identified"), optimise.Schedule(100, 0.001, 0, tmp_path / "c")
+    weights, stride = train_tracker([simulated[:3000]], rod, schedule, 0.08)
+    card = replace(Model.load("foam_cylinder").card, stride=stride)
+    before, after = (
+        Windows.run(as_model(tracker_graph(net), card, ""), simulated[3000:], 1.0).scores()[
+            "position_rmse_m"
+        ]
+        for net in (frame, weights)
+    )
+    assert after < min(0.03, before / 2)

@@ -5,14 +5,18 @@ from scipy.linalg import eigh
 
 jax = pytest.importorskip("jax", reason="needs the train extra")
 
+from prb_net_ros import SimulatedRod
 from prb_net_ros.data import elastica
 from prb_net_ros.data.excitation import excite
 from prb_net_ros.errors import FileError
+from prb_net_ros.fitting import description
+from prb_net_ros.fitting.family import Traits
 from prb_net_ros.geometry import poses
+from prb_net_ros.learning.general.rods import as_rod
 from prb_net_ros.learning.physical import physics
 from prb_net_ros.learning.physical.identify import identify
 from prb_net_ros.learning.physical.rod import read_rod
-from prb_net_ros.learning.physical.simulate import simulate_arm
+from prb_net_ros.learning.physical.simulate import simulate_arm, simulate_rod
 
 ROD = read_rod("aluminium")
 EI = ROD.youngs_modulus_pa * ROD.second_moment_m4
@@ -117,7 +121,6 @@ def test_the_chain_moves_as_in_mujoco():
         f"{'</body>' * (count + 1)}</worldbody></mujoco>"
     )
     from prb_net_ros.geometry.motion import Motion
-    from prb_net_ros.learning.physical.simulate import simulate_rod
 
     data, tips, base = mujoco.MjData(model), [], []
     data.qpos[2:] = np.ravel(physics.equilibrium(rod, np.array([0, 0, -9.81]), count, 3).q)
@@ -170,3 +173,23 @@ def test_bad_rod_files_are_refused(line, message, tmp_path):
     (tmp_path / "rod.yaml").write_text(rest + line)
     with pytest.raises(FileError, match=message):
         read_rod(tmp_path / "rod.yaml")
+
+
+def test_a_rod_moved_step_by_step_goes_as_in_one_run():
+    base = excite(5, 0.2, 0.004).flange()
+    rod = SimulatedRod("aluminium", base.poses()[0])
+    tips = np.vstack([rod.move(poses) for poses in base.poses()[:1250].reshape(-1, 10, 7)])
+    np.testing.assert_allclose(tips, simulate_rod(ROD, base).tip[:1250, :3], atol=0.002)
+
+
+@pytest.mark.parametrize(
+    "traits", [Traits(1.0, 5.0), Traits(2.0, 4.0, -4, 2.0, 1.5, 0, 0, 0.3, 0.2)]
+)
+def test_the_familys_frequency_and_stiffness_are_those_of_its_chain(traits):
+    rod = as_rod(traits)
+    mass, _ = physics.rigid_dynamics(rod, *np.zeros((2, 7, 2), np.float32), still([0, 0, 0]))
+    lowest = eigh(np.diag(physics.springs(rod, 7, 2)[0].ravel()), mass, eigvals_only=True)[0]
+    softer_side = (1 + np.exp(-traits.anisotropy)) / 2
+    assert np.sqrt(lowest / softer_side) == pytest.approx(traits.beam_rad_s, rel=0.05)
+    ei = rod.youngs_modulus_pa * rod.second_moment_m4
+    assert description._stiffness(traits) == pytest.approx(ei / rod.mass_kg_m, rel=0.01)

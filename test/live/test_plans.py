@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.interpolate import BPoly
 
 from prb_net_ros import NotReadyError, Plan, PlanError, PrbNetError, Predictor, Settings
 from prb_net_ros.data.excitation import READY_RAD
@@ -170,3 +171,52 @@ def test_the_example_planner_damps_the_swing():
     pytest.importorskip("jax", reason="needs the train extra")
     holding_s, planned_s = runpy.run_path(str(ROOT / "examples" / "damp_swing.py"))["main"]()
     assert planned_s < holding_s / 5
+
+
+@pytest.mark.parametrize("given", [1, 2, 3])
+def test_a_controllers_plan_is_linear_cubic_or_quintic(given, model):
+    predictor, rng = Predictor(model=model), np.random.default_rng(0)
+    for row in range(1, 50):
+        predictor.add_robot(row / 250, panda.flange_pose(READY_RAD), joints=READY_RAD)
+        predictor.add_tip(row / 250, (1.2, 0.0, -0.9))
+    points = rng.normal(0, 0.15, (3, 3, 7)) * [[[0], [0], [0]], [[1], [1], [1]], [[1], [0], [0]]]
+    points[:, 0] += READY_RAD
+    columns = [points[1:, order] if order < given else None for order in range(3)]
+    plan = Plan.joints([0.4, 0.8], *columns[:2]).as_controller_runs_it(columns[2])
+    angles = BPoly.from_derivatives([0, 0.4, 0.8], points[:, :given])
+    rows = np.array([15, 30, 60, 140, 170, 230, 250])
+    expected = panda.flange_poses(angles(np.minimum(rows * 0.004, 0.8)))[:, :3]
+    np.testing.assert_allclose(base_path(predictor.forecast(plan))[rows], expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("in_joints", [False, True])
+def test_a_wide_batch_at_chosen_times_on_two_threads_equals_single_calls(
+    in_joints, predictor, simulated
+):
+    times_s, rng = np.arange(1, 6) * 0.2, np.random.default_rng(0)
+    usual = READY_RAD if in_joints else simulated.base[NOW + 50 : NOW + 251 : 50].poses()
+    candidates, make = (
+        usual + rng.normal(0, 0.01, (40, 5, 7)),
+        Plan.joints if in_joints else Plan.cartesian,
+    )
+    predictor.following.joints, predictor.following.tool = (
+        READY_RAD + (0.0,) * 7,
+        (0, 0, 0.1, 0, 0, 0.6, 0.8),
+    )
+    rows = np.array([250, 0, 3, 101])
+    batch = predictor.forecast(make(times_s, candidates), times_s=rows * 0.004, threads=2)
+    np.testing.assert_allclose(batch.times_s, NOW_S + rows * 0.004)
+    for index in (0, 39):
+        single = predictor.forecast(make(times_s, candidates[index]))
+        np.testing.assert_allclose(batch.position[index], single.position[rows], atol=3e-5)
+        np.testing.assert_allclose(batch.velocity[index], single.velocity[rows], atol=1e-3)
+        np.testing.assert_allclose(batch.shape()[index], single.shape()[rows], atol=3e-5)
+        np.testing.assert_allclose(
+            batch.covariance()[index], single.covariance()[rows], rtol=2e-3, atol=1e-8
+        )
+
+
+@pytest.mark.parametrize("times_s", [[], [-0.1], [61], [np.nan]])
+def test_times_that_cannot_be_forecast_are_refused(times_s, predictor):
+    with pytest.raises(PrbNetError, match="times_s must be"):
+        predictor.forecast(times_s=times_s)

@@ -13,7 +13,7 @@ def play(model, simulated):
     truth = CubicSpline(simulated.time_s, np.hstack([simulated.base.poses(), simulated.tip[:, :3]]))
 
     def go(robot=(250, 250), tip=(250, 250), speed=1.0):
-        """Rates are the source's and the relay's. Gives faults, availability and the error 0.1 s on."""
+        """Rates are the source's and the relay's. Gives the faults and the error 0.1 s on."""
         events = []
         for role, (source_hz, relay_hz) in {"robot": robot, "tip": tip}.items():
             sent_s = np.arange(4, 4 + 4.5 * max(speed, 0.6), 1 / relay_hz) + 1e-4

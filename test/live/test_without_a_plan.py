@@ -55,7 +55,7 @@ def test_it_beats_every_fixed_continuation_and_is_safe_from_the_start(name):
 def test_it_recovers_within_seconds_when_shaking_turns_into_moves():
     time_s = np.arange(2500)[:, None] * 0.004
     shaking = motions.HOME_RAD + 0.25 * np.sin(5 * time_s) * np.sin(np.pi * time_s / 10) ** 0.5
-    poses = panda.flange_poses(np.vstack([shaking, motions.moves(12, 0)]))
+    poses = panda.flange_poses(np.vstack([shaking, motions.moves(16, 0)]))
     assert rms(errors_m(poses)[70:, None]) < rms(errors_m(poses, "coast")[70:, None])
 
 

@@ -1,5 +1,7 @@
 """The real predictor, in its own process, over DDS."""
 
+import os
+import pathlib
 import re
 import signal
 import subprocess
@@ -21,10 +23,12 @@ from visualization_msgs.msg import MarkerArray
 from prb_net_ros.data.dataset import write_dataset
 from prb_net_ros.data.excitation import READY_RAD
 from prb_net_ros.data.playback import Event
+from prb_net_ros.files import shipped
+from prb_net_ros.model.runtime import Model
 from prb_net_ros.ros.tools.demo import timed_position
 from prb_net_ros.ros.tools.replay import to_message
 from prb_net_ros.settings import Settings
-from support.data import measured
+from support.data import foam
 
 
 def prb_net(*arguments):
@@ -158,10 +162,13 @@ def test_a_wrong_start_gives_one_message(arguments, message):
 
 @pytest.mark.realtime
 def test_the_demo_on_a_real_recording_is_nearly_as_good_as_offline(tmp_path):
-    done = prb_net("demo", measured("foam_cylinder/traj4.csv"), "--plot", tmp_path / "demo.png")
+    write_dataset(tmp_path / "real.csv", foam(4)[:3750])
+    done = prb_net("demo", tmp_path / "real.csv", "--plot", tmp_path / "demo.png")
     assert done.returncode == 0, done.stderr
     assert float(re.search(r"([\d.]+) times offline", done.stdout)[1]) <= 1.25
+    assert "without a plan" in done.stdout
     assert (tmp_path / "demo.png").exists()
+    assert "<canvas" in (tmp_path / "demo.html").read_text()
 
 
 def test_the_doctor_finds_topics_and_faults(lab):
@@ -175,9 +182,45 @@ def test_the_doctor_finds_topics_and_faults(lab):
     }
     replay = lab.start("replay", "--loop", "--wait", 0, parameters=rig)
     lab.until(lambda: "playing" in replay.output)
+    lab.node.create_subscription(trajectories.JointTrajectory, "arm/joint_trajectory", print, 1)
     doctor = lab.start("doctor", "--seconds", 2)
     assert doctor.wait(60) == 1
     assert "prb-net calibrate" in doctor.output
     assert (
         f'tip.topic: "{lab.namespace}/vrpn/rod"' in doctor.output.partition("Parameters to use")[2]
     )
+    assert f"{lab.namespace}/arm/joint_trajectory" in doctor.output.partition("plan_topics")[2]
+    assert "not calibrated yet" in doctor.output
+    assert "Clock of" in doctor.output
+    assert "Sample rejected" not in doctor.output
+
+
+def test_without_rclpys_private_wait_set_the_public_executor_serves(lab):
+    paths = lab.listen(Path, "prb_net/path")
+    predictor = lab.start("predictor", parameters={"rate": 20}, module="support.other_rclpy")
+    lab.start("replay")
+    lab.until(lambda: len(paths) > 10)
+    assert predictor.end() == 0
+    assert "falling back to the public executor" in predictor.output
+
+
+def test_model_auto_says_what_it_needs_then_forecasts_and_saves(lab, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    paths = lab.listen(Path, "prb_net/path")
+    predictor = lab.start("predictor", parameters={"model": "auto", "rate": 10})
+    assert "move the arm" in lab.status("model", lambda s: "move" in s["learning"])["message"]
+    assert not lab.call("prb_net/save_model").success
+    lab.start("replay", shipped("config") / "demo" / "simulated_unknown_rod.csv", "--loop")
+    lab.status("robot", lambda status: status["faults"] == "")
+    assert not paths
+    lab.until(lambda: paths, 240)
+    saved = lab.call("prb_net/save_model")
+    assert Model.load(saved.message).card.length_m == pytest.approx(1.4, abs=0.02)
+
+    tasks = pathlib.Path(f"/proc/{predictor.pid}/task").glob("*/children")
+    (fitter,) = (int(pid) for task in tasks for pid in task.read_text().split())
+    os.kill(fitter, signal.SIGKILL)
+    assert "fitting process ended" in lab.status("model", lambda s: "fit" in s["faults"])["message"]
+    count = len(paths)
+    lab.until(lambda: len(paths) > count + 3)
+    assert predictor.end() == 0

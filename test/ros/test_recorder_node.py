@@ -1,5 +1,6 @@
 """The real recorder, in its own process, over DDS."""
 
+import os
 import resource
 import signal
 import time
@@ -7,15 +8,16 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
-import pytest
 import yaml
 from rosbags.highlevel import AnyReader
 
 from prb_net_ros.bags.reader import read_streams
 from prb_net_ros.cli.main import run
 from prb_net_ros.data.dataset import read_dataset, write_dataset
-from prb_net_ros.parameter_files import write_parameters
-from prb_net_ros.settings import Rig
+from prb_net_ros.data.plausibility import bending_m
+from prb_net_ros.files import shipped
+from prb_net_ros.parameter_files import read_parameters, write_parameters
+from prb_net_ros.settings import CALIBRATION, Rig
 from support.data import RIG, assert_gives_back, foam
 
 
@@ -33,6 +35,7 @@ def test_a_real_recording_comes_back_whole(lab, tmp_path):
     assert lab.call("prb_net_recorder/stop").success
     assert Path(lab.call("prb_net_recorder/start").message) != folder
     assert recorder.end() == 0
+    lab.until(Path(f"{folder}.csv").exists)
 
     with AnyReader([folder]) as reader:
         counts = Counter(
@@ -75,67 +78,69 @@ def test_a_full_disk_stops_the_take_and_keeps_it(lab, tmp_path):
 
 
 def test_the_whole_road_for_a_new_rod(lab, tmp_path, monkeypatch):
-    pytest.importorskip("jax", reason="needs the train extra")
     from geometry_msgs.msg import PoseWithCovarianceStamped
 
     monkeypatch.chdir(tmp_path)
+    rod = read_dataset(shipped("config") / "demo" / "simulated_unknown_rod.csv")
+    write_dataset(Path("first.csv"), rod[500:4500])
+    write_dataset(Path("unseen.csv"), rod[7000:9000])
     write_parameters(Path("truth.yaml"), RIG.parameters())
-    Path("pvc.yaml").write_text(
-        "length_m: 1.3\nouter_diameter_m: 0.01\ndensity_kg_m3: 1300\n"
-        "youngs_modulus_pa: 2.5e9\nviscosity_pa_s: 4e7\n"
-    )
-    for name, seed in (("simulated.csv", "1"), ("unseen.csv", "2")):
-        options = [
-            "--params",
-            "truth.yaml",
-            "--duration",
-            "18",
-            "--amplitude",
-            "0.25",
-            "--seed",
-            seed,
-        ]
-        assert run(["simulate", "pvc.yaml", *options, "--out", name]) == 0
-    truth = ["--params-file", "truth.yaml"]
-    recorder = lab.start(
-        "recorder", parameters={"directory": "takes", "autostart": "true", "convert": "false"}
-    )
+    recorder = lab.start("recorder", parameters={"directory": "takes", "autostart": "true"})
     lab.status("take")
-    assert lab.start("replay", "simulated.csv", ros_args=truth).wait(90) == 0
+    assert lab.start("replay", "first.csv", "--params", "truth.yaml").wait(90) == 0
+    assert lab.call("prb_net_recorder/stop").success
+    status = lab.status("take", lambda status: "convert" in status["faults"])
+    assert "prb-net fit" in status["message"]
     assert recorder.end() == 0
 
-    take = str(next(Path("takes").iterdir()))
-    assert run(["calibrate", take, "--length", "1.3", "--out", "rig.yaml"]) == 0
-    assert run(["convert", take, "--params", "rig.yaml", "--out", "rod.csv"]) == 0
-    assert run(["train", "rod.csv", "--steps", "900", "--simulated", "--out", "rod.onnx"]) == 0
+    (take,) = Path("takes").iterdir()
+    assert run(["fit", str(take), "--out", "rod.onnx"]) == 0
+    assert set(read_parameters("rod.rig.yaml")) == set(CALIBRATION)
     assert (
-        run(
-            [
-                "predict",
-                "rod.csv",
-                "--model",
-                "rod.onnx",
-                "--start",
-                "2000",
-                "--out",
-                "forecast.csv",
-            ]
-        )
-        == 0
+        run(["convert", str(take), "--params", "rod.rig.yaml", "--strict", "--out", "rod.csv"]) == 0
     )
 
     # A live predictor with the found calibration, on a motion that it has not seen.
     tips = lab.listen(PoseWithCovarianceStamped, "prb_net/tip")
     settings = {"model": "rod.onnx", "rate": 20}
-    lab.start("predictor", parameters=settings, ros_args=["--params-file", "rig.yaml"])
+    lab.start("predictor", parameters=settings, ros_args=["--params-file", "rod.rig.yaml"])
     lab.status("model")
-    lab.start("replay", "unseen.csv", "--plan", ros_args=truth)
-    lab.until(lambda: len(tips) > 160)
-    score_m, swing = (
-        float(lab.status("model")["score_m"]),
-        read_dataset(Path("unseen.csv")).tip_in_base(),
-    )
-    print(
-        f"half-second error {score_m:.3f} m; the rod bends by {np.linalg.norm(swing.std(0)):.3f} m"
-    )
-    assert score_m < 0.35 * np.linalg.norm(swing.std(0))
+    lab.start("replay", "unseen.csv", "--plan", "--params", "truth.yaml")
+    lab.until(lambda: len(tips) > 100)
+    assert float(lab.status("model")["score_m"]) < 0.05 * bending_m(rod)
+
+
+def test_latched_topics_are_recorded_as_latched_in_every_take(lab, tmp_path):
+    from rclpy.qos import DurabilityPolicy, QoSProfile
+    from std_msgs.msg import String
+
+    latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+    publisher = lab.node.create_publisher(String, "robot_description", latched)
+    publisher.publish(String(data="<robot/>"))
+    parameters = {"directory": tmp_path, "extra_topics": "[robot_description]", "convert": "false"}
+    recorder = lab.start("recorder", parameters=parameters)
+    for _ in range(2):
+        folder = Path(lab.call("prb_net_recorder/start").message)
+        lab.status("take", lambda status: status["messages"] == "1")
+        assert lab.call("prb_net_recorder/stop").success
+        with AnyReader([folder]) as reader:
+            ((connection, _, raw),) = reader.messages()
+            assert reader.deserialize(raw, connection.msgtype).data == "<robot/>"
+            assert connection.ext.offered_qos_profiles[0].durability.name == "TRANSIENT_LOCAL"
+    assert recorder.end() == 0
+
+
+def test_ctrl_c_does_not_wait_for_a_long_conversion_and_says_where_the_file_will_be(lab, tmp_path):
+    recorder = lab.start("recorder", parameters={"directory": tmp_path, "autostart": "true"})
+    lab.start("replay")
+    lab.status("take", lambda status: int(status["messages"]) > 1500)
+    folder = lab.call("prb_net_recorder/stop").message
+    children = Path(f"/proc/{recorder.pid}/task/{recorder.pid}/children")
+    (converter,) = map(int, children.read_text().split())
+    os.kill(converter, signal.SIGSTOP)
+    try:
+        assert recorder.end() == 0
+    finally:
+        os.kill(converter, signal.SIGCONT)
+    assert f"the file will be {folder}.csv" in recorder.output
+    lab.until(Path(f"{folder}.csv").exists)

@@ -1,6 +1,7 @@
 """Measured data, which is not ours to ship, and stand-ins made from simulated data."""
 
 import os
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -41,6 +42,12 @@ def foam_or_simulated(number):
     """The measured recording, or the simulated demo recording where that is absent."""
     present = (MEASURED / f"foam_cylinder/traj{number}.csv").exists()
     return foam(number) if present else read_dataset(demo_recording())
+
+
+def moved(recording, turn=(0, 0, 0), shift=(0, 0, 0), scale=(1, 1, 1)):
+    """As a wrong calibration would have it."""
+    linear = np.kron(np.eye(2), Rotation.from_rotvec(turn).as_matrix().T * scale)
+    return replace(recording, tip=recording.tip @ linear + [*shift, 0, 0, 0])
 
 
 def streams_of(recording, rig=None, tip_delay_s=0.0):

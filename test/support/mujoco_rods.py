@@ -5,9 +5,11 @@ Usage: python -m support.mujoco_rods FOLDER writes two takes of every rod, and t
 
 import sys
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
@@ -51,7 +53,7 @@ RODS = {
 
 
 def simulate(beam, base):
-    import mujoco
+    mujoco = pytest.importorskip("mujoco", reason="needs MuJoCo")
 
     model = mujoco.MjModel.from_xml_string(beam.xml(SEGMENTS, STEP_S / SUBSTEPS, True, 1.2))
     data, time_s = mujoco.MjData(model), np.arange(len(base)) * STEP_S
@@ -70,6 +72,7 @@ def simulate(beam, base):
     return Recording("mujoco", time_s, base, np.hstack([path(time_s), path(time_s, 1)]))
 
 
+@cache
 def take(name, number, seconds=28):
     set_up = RODS[name]
     amplitude_rad, seed = set_up.amplitudes_rad[number], number + len(name)

@@ -27,11 +27,11 @@ def with_derivatives(coefficients: Array) -> Array:
 class Course:
     """A piecewise polynomial whose own time is `pace` times the seconds since `start_s`.
 
-    One that `halts` stands still after its end, whatever its last speed was.
+    An `abrupt` one jumps to its speed from the measured one, and to a halt at its end.
     """
 
-    def __init__(self, start_s: float, knots_s: Array, coefficients: Array, halts: bool) -> None:
-        self.start_s, self.pace, self.halts = start_s, 1.0, halts
+    def __init__(self, start_s: float, knots_s: Array, coefficients: Array, abrupt: bool) -> None:
+        self.start_s, self.pace, self.abrupt = start_s, 1.0, abrupt
         self.first_s, self.last_s = float(knots_s[0]), float(knots_s[-1])
         # One call gives the pose and both derivatives.
         self._curve = PPoly.construct_fast(coefficients, knots_s)

@@ -70,7 +70,7 @@ def _past_the_end(
     end: Array, times_s: Array, course: Course, roots: Array, habit: Course | None
 ) -> Array:
     """A plan that ends at rest stays there. Any other goes on, as the base has been going."""
-    moving = (abs(end[1]).max(-1, keepdims=True) > 1e-3) & (not course.halts)
+    moving = (abs(end[1]).max(-1, keepdims=True) > 1e-3) & (not course.abrupt)
     end[1:] *= moving
     if habit is None:
         return continued(end, times_s - course.end_s, roots)
@@ -94,6 +94,7 @@ def planned(
     if min(alike.tolist()) < 0:
         curve[:, :, alike < 0, 3:] *= -1
     offset, curve = now[:2, None] - curve[:2, 0], curve[:, 1:]
+    offset[1] *= not course.abrupt
     if times_s[-1] > course.end_s:
         past = times_s.searchsorted(course.end_s, "right")
         curve[:, past:] = _past_the_end(curve[:, -1].copy(), times_s[past:], course, roots(), habit)

@@ -22,15 +22,15 @@ _RECIPES = {
     "rhythm": Recipe(LAGS, 8.0, 0.01, 1.1, 1.0),
     "recent motion": Recipe(12, 2.5, 0.01, 0.8, 1.0, evenly=True),
 }
-CANDIDATES = (*_RECIPES, "finish the move", "coast", "brake")
-_RECENT, _FINISH, _FIXED = 2, 3, slice(4, 6)
+CANDIDATES = (*_RECIPES, "finish the move", "a smooth move", "coast", "brake")
+_RECENT, _FINISH, _SMOOTH, _FIXED = 2, 3, 4, slice(5, 7)
 _STEPS, _FADING_STEPS, _PAST_STEPS = 24, 8, 2
 _FADE = np.clip((_STEPS - 1.0 - np.arange(_STEPS)) / _FADING_STEPS, 0, 1)
 _STILL_STEP_M = 3e-4
 # Guesses are scored at these ages, in steps, and weigh as their mean square error to this power.
 _SCORED, _SCORE_MEMORY_S, _SHARPNESS = np.array([4, 8, 12]), 2.0, -3.0
 # Of the limits on speed and acceleration. The spline through the steps overshoots them.
-_SPEED_SHARE, _ACCELERATION_SHARE = 0.9, 0.65
+_SPEED_SHARE, _ACCELERATION_SHARE = 0.9, 0.55
 
 _KNOTS_S = np.arange(-_PAST_STEPS, _STEPS + 1) * LAG_S
 _UNIT_SPLINES = CubicSpline(
@@ -85,6 +85,16 @@ def _within_limits(steps: Array, last: Array) -> Array:
     return steps
 
 
+def _smooth_move(steps: Array) -> Array | None:
+    """The rest of a move of least jerk, in which the speed's root is a parabola in time."""
+    now, before, earlier = np.sqrt(np.sqrt((steps[:, :3] ** 2).sum(0))).tolist()
+    slope, bend = (3 * now - 4 * before + earlier) / 2, (now - 2 * before + earlier) / 2
+    if min(now, earlier) ** 2 < _STILL_STEP_M or bend > 0:
+        return None
+    ahead = np.arange(1, _STEPS + 1)
+    return np.outer(steps[:, 0], (np.maximum(now + (slope + bend * ahead) * ahead, 0) / now) ** 2)
+
+
 class Habit:
     """`course` is the newest blend of the guesses. `chores` holds the work that can wait."""
 
@@ -130,7 +140,9 @@ class Habit:
         )
         path = np.hstack([history[:, 2 * _PAST_STEPS :: -2], history[:, :1] + blend.cumsum(1)])
         pieces = _SPLINE.reshape(-1, len(_KNOTS_S)) @ (path.T @ self._from_channels)
-        self.course = Course(self._time_s, _KNOTS_S, pieces.reshape(*_SPLINE.shape[:3], 1, 7), True)
+        self.course = Course(
+            self._time_s, _KNOTS_S, pieces.reshape(*_SPLINE.shape[:3], 1, 7), False
+        )
         self.chores.append(partial(self._score, guesses, history))
         self.chores.extend(partial(self._refit, index, steps) for index in range(len(_RECIPES)))
 
@@ -153,6 +165,8 @@ class Habit:
         guesses[: len(_RECIPES)] = linear.reshape(-1, CHANNELS, _STEPS).clip(-0.3, 0.3)
         onwards = np.logical_and.accumulate(last @ guesses[_RECENT] > 0)
         guesses[_FINISH] = guesses[_RECENT] * onwards * (math.hypot(*last) > _STILL_STEP_M)
+        smooth = _smooth_move(steps)
+        guesses[_SMOOTH] = guesses[_FINISH] if smooth is None else smooth
         guesses[_FIXED] = steps[:, :2] @ _FIXED_RESPONSES
         return guesses
 
