@@ -56,6 +56,7 @@ class PoseFilter:
         self._xyzw = poses.normalised(pose[3:])
         self._history: History[tuple[Array, Floats]] = History()
         self._history.append(time_s, (self._kalman.state, self._xyzw))
+        self._curves: dict[float, Array] = {}
         self.started_s = self.time_s = time_s
         self.pose = pose
 
@@ -70,7 +71,17 @@ class PoseFilter:
         self.time_s, self.pose = time_s, pose
 
     def curve_at(self, time_s: float) -> Array:
-        """`[derivative, xyz xyzw]` at a recent time, as `Motion.from_curve` takes it."""
+        """`[derivative, xyz xyzw]` at a recent time, as `Motion.from_curve` takes it. Read only."""
+        if (curve := self._curves.get(time_s)) is None:
+            curve = self._extrapolated(time_s)
+            curve.flags.writeable = False
+            # Every forecast asks for the same few times, and a later sample changes none of them.
+            if time_s <= self.time_s:
+                self._curves = self._curves if len(self._curves) < 64 else {}
+                self._curves[time_s] = curve
+        return curve
+
+    def _extrapolated(self, time_s: float) -> Array:
         ahead_s, (state, xyzw) = self._history.near(time_s)
         value, rate, change = extrapolate(state, ahead_s).tolist()
         xyzw = poses.multiply(poses.exp(value[3:]), xyzw)

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from prb_net_ros.export.protobuf import encode
 from prb_net_ros.export.weights import Layer
+from prb_net_ros.geometry.rotations import Array
 
 # Old enough for every ONNX Runtime that installs on Humble.
 _OPSET, _IR_VERSION = 14, 8
@@ -21,6 +23,7 @@ TENSOR = {"dims": 1, "data_type": 2, "name": 8, "raw_data": 9}
 _ATTRIBUTE = {"name": 1, "i": 3, "g": 6, "ints": 8, "type": 20}
 _ATTRIBUTE_TYPES = {"i": 2, "g": 5, "ints": 7}
 _FLOAT, _INT64 = 1, 7
+_MIXING, _PHASES = np.repeat([[1.0, 0, 1, 1], [0, 1, 1, -1]], 2, axis=1), np.tile([0, np.pi / 2], 4)
 
 
 def _value_info(name: str, shape: Shape) -> bytes:
@@ -32,6 +35,24 @@ def _value_info(name: str, shape: Shape) -> bytes:
 def _attribute(name: str, value: int | list[int] | bytes) -> bytes:
     field = "i" if isinstance(value, int) else "ints" if isinstance(value, list) else "g"
     return encode(_ATTRIBUTE, name=name, type=_ATTRIBUTE_TYPES[field], **{field: value})
+
+
+def _transform(length_m: float) -> Array:
+    """`[wave, 4, 4]`: a joint's Rz·Ry and the body after it, as a linear map of the eight waves.
+
+    The products of sines and cosines of its angles z and y are sums of sin and cos of z, y, z + y
+    and z − y, so one `Sin` serves every joint. The map is solved for rather than expanded by hand.
+    """
+    z, y = np.random.default_rng(0).uniform(-3, 3, (2, 32))
+    waves = np.sin(np.column_stack([z, y]) @ _MIXING + _PHASES)
+    forward = [np.cos(z) * np.cos(y), np.sin(z) * np.cos(y), -np.sin(y)]
+    side = [-np.sin(z), np.cos(z), 0 * z]
+    up = [np.cos(z) * np.sin(y), np.sin(z) * np.sin(y), np.cos(y)]
+    axes = np.linalg.lstsq(waves, np.transpose([*forward, *side, *up]), rcond=None)[0]
+    weight = np.zeros((8, 4, 4))
+    weight[:, :3, :3] = axes.round(9).reshape(8, 3, 3)
+    weight[:, 3] = float(length_m) * weight[:, 0]
+    return weight
 
 
 class Graph:
@@ -123,33 +144,41 @@ class Graph:
         )
         return self.op("Squeeze", states, [1]), last
 
-    def chain(self, q: str, lengths_m: Any) -> list[str]:
-        """For `q[row, 2n]`, each moving body's axes and far end as rows: `[row, 4, 3]`.
+    def _waves(self, q: str, elements: int) -> str:
+        mixing, phases = np.kron(np.eye(elements), _MIXING), np.tile(_PHASES, elements)
+        return self.op("Sin", self.op("Gemm", q, mixing, phases))
 
-        A joint's transform is linear in sines of sums of its two angles, so one `Sin` and
-        one product build all of them, and one more product per joint chains them.
-        """
-        elements = len(lengths_m) - 1
-        mixing = np.repeat([[1.0, 0, 1, 1], [0, 1, 1, -1]], 2, axis=1)
-        phases = np.tile([0, np.pi / 2], 4)
-        waves = self.op(
-            "Sin", self.op("Gemm", q, np.kron(np.eye(elements), mixing), np.tile(phases, elements))
-        )
-        # Solve for the linear map from samples rather than expand the products by hand.
-        z, y = np.random.default_rng(0).uniform(-3, 3, (2, 32))
-        basis = np.sin(np.column_stack([z, y]) @ mixing + phases)
-        forward = [np.cos(z) * np.cos(y), np.sin(z) * np.cos(y), -np.sin(y)]
-        side = [-np.sin(z), np.cos(z), 0 * z]
-        up = [np.cos(z) * np.sin(y), np.sin(z) * np.sin(y), np.cos(y)]
-        axes = np.linalg.lstsq(basis, np.transpose([*forward, *side, *up]), rcond=None)[0]
-        axes = axes.round(9).reshape(8, 3, 3)
-        bodies: list[str] = []
-        for joint, wave in enumerate(self.ops("Split", elements, waves, axis=1)):
-            weight, bias = np.zeros((8, 4, 4)), np.diag([0.0, 0, 0, 1])
-            weight[:, :3, :3], weight[:, 3, :3] = axes, float(lengths_m[joint + 1]) * axes[:, 0]
+    def chain(self, q: str, lengths_m: Any) -> list[str]:
+        """For `q[row, 2n]`, each moving body's axes and far end as rows: `[row, 4, 3]`."""
+        elements, bodies = len(lengths_m) - 1, list[str]()
+        for joint, wave in enumerate(self.ops("Split", elements, self._waves(q, elements), axis=1)):
+            weight, bias = _transform(lengths_m[joint + 1]), np.diag([0.0, 0, 0, 1])
             if not bodies:
                 weight, bias = weight[..., :3], np.outer([0, 0, 0, float(lengths_m[0])], [1, 0, 0])
             flat = self.op("Gemm", wave, weight.reshape(8, -1), bias.ravel())
             local = self.op("Reshape", flat, [-1, *bias.shape])
             bodies.append(self.op("MatMul", local, bodies[-1]) if bodies else local)
         return bodies
+
+    def chain_end(self, q: str, lengths_m: Any, marker_m: Any, axes: Any) -> str:
+        """The last body's axes and the marker as rows, `[row, 1, 4, 4]`, in half the operators.
+
+        `axes` has the chain's own axes in the base frame as its rows.
+        """
+        elements, root, marker = len(lengths_m) - 1, np.eye(4), np.eye(4)
+        root[:3, :3], root[3, :3], marker[3, :3] = axes, lengths_m[0] * axes[0], marker_m
+        weights, biases = (
+            [_transform(x) for x in lengths_m[1:]],
+            [np.diag([0.0, 0, 0, 1])] * elements,
+        )
+        for parts in (weights, biases):
+            parts[0] = parts[0] @ root
+            parts[-1] = marker @ parts[-1]
+        weight = block_diag(*(x.reshape(8, 16) for x in weights))
+        flat = self.op("Gemm", self._waves(q, elements), weight, np.ravel(biases))
+        end, *further = self.ops(
+            "Split", elements, self.op("Reshape", flat, [-1, elements, 4, 4]), axis=1
+        )
+        for local in further:
+            end = self.op("MatMul", local, end)
+        return end

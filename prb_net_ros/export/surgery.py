@@ -38,9 +38,9 @@ class Anatomy:
             tensor = makers[0].inputs[0]
         return tensor
 
-    def part(self, inputs: dict[str, Shape], outputs: dict[str, tuple[str, Shape]]) -> bytes:
-        """A model that computes the named tensors from `inputs`, and nothing else."""
-        g, needed = Graph("part"), {tensor for tensor, _ in outputs.values()}
+    def part(self, inputs: dict[str, Shape], *tensors: str) -> Graph:
+        """A graph that computes these tensors from `inputs`. It has no outputs yet."""
+        g, needed = Graph("part"), set(tensors)
         for operator in reversed(self._operators):
             if needed.intersection(operator.outputs) - inputs.keys():
                 g.nodes.insert(0, operator.raw)
@@ -48,6 +48,4 @@ class Anatomy:
         g.constants = [raw for name, raw in self._constants.items() if name in needed]
         for name, shape in inputs.items():
             g.input(name, shape)
-        for name, (tensor, shape) in outputs.items():
-            g.output(f"part_{name}", tensor, shape)
-        return g.model()
+        return g

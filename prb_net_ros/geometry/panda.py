@@ -38,9 +38,19 @@ def flange_pose(joints_rad: Iterable[Any], maths: Any = math) -> tuple[Any, ...]
         if twist:
             s = twist * half
             x, y, z, w = half * x + s * w, half * y + s * z, half * z - s * y, half * w - s * x
-        px += a * (1 - 2 * (y * y + z * z)) + d * 2 * (x * z + w * y)
-        py += a * 2 * (x * y + w * z) + d * 2 * (y * z - w * x)
-        pz += a * 2 * (x * z - w * y) + d * (1 - 2 * (x * x + y * y))
+        # Along the link's own x by a, and along its z by d.
+        if a:
+            px, py, pz = (
+                px + a - 2 * a * (y * y + z * z),
+                py + 2 * a * (x * y + w * z),
+                pz + 2 * a * (x * z - w * y),
+            )
+        if d:
+            px, py, pz = (
+                px + 2 * d * (x * z + w * y),
+                py + 2 * d * (y * z - w * x),
+                pz + d - 2 * d * (x * x + y * y),
+            )
         s, c = maths.sin(angle / 2), maths.cos(angle / 2)
         x, y, z, w = c * x + s * y, c * y - s * x, c * z + s * w, c * w - s * z
     return px, py, pz, x, y, z, w
@@ -48,7 +58,8 @@ def flange_pose(joints_rad: Iterable[Any], maths: Any = math) -> tuple[Any, ...]
 
 def flange_poses(joints_rad: Array) -> Array:
     """`flange_pose` for `[..., joint]`. Smooth joints give continuous quaternions."""
-    return np.stack(flange_pose(np.moveaxis(joints_rad, -1, 0), np), axis=-1)
+    by_joint = np.ascontiguousarray(np.moveaxis(joints_rad, -1, 0))
+    return np.moveaxis(np.stack(flange_pose(by_joint, np)), 0, -1)
 
 
 def _is_arm(owner: str, prefix: str) -> bool:

@@ -23,10 +23,12 @@ def _product_table() -> Array:
     return table
 
 
+# Each table maps the sixteen products aᵢ bⱼ of two quaternions to something bilinear in them:
+# a b; the matrix of v → a v b*; 2 a b*; and, backwards, from a matrix to q qᵀ.
 _PRODUCT = _product_table()
 _MATRIX = np.einsum("icm,mjr,j->ijrc", _PRODUCT[:, :3], _PRODUCT[..., :3], CONJUGATE).reshape(16, 9)
 _RATE = 2 * (_PRODUCT * CONJUGATE[:, None])[..., :3].reshape(16, 3)
-_KINEMATICS = np.column_stack([_MATRIX, _RATE, np.eye(4).ravel()])
+_RATE_AND_GROWTH = np.vstack([_RATE.T, np.eye(4).ravel()])
 _OUTER = np.linalg.pinv(np.column_stack([_MATRIX + _MATRIX[np.arange(16).reshape(4, 4).T.ravel()],
                                          2 * np.eye(4).ravel()]) / 2)  # fmt: skip
 
@@ -95,12 +97,18 @@ def angular_rate(xyzw: Array, derivative: Array) -> Array:
 
 
 def kinematics(curve: Array) -> tuple[Array, Array, Array]:
-    """Matrices, angular velocities and accelerations of `[derivative, ..., xyzw]` of any length."""
-    terms = _apply(_pairs(curve, curve[0]), _KINEMATICS)
-    terms /= terms[0, ..., 12:].copy()
-    rate = terms[1, ..., 9:12]
-    matrices = terms[0, ..., :9].reshape(*curve.shape[1:-1], 3, 3)
-    return matrices, rate, terms[2, ..., 9:12] - 2 * terms[1, ..., 12:] * rate
+    """Matrices, angular velocities and accelerations of `[derivative, ..., xyzw]` of any length.
+
+    ω = 2 q̇ q* / |q|², and α = 2 q̈ q* / |q|² − 2 ω (q̇ · q) / |q|².
+    """
+    # With the components first, every operation runs along the rows, however many there are.
+    parts, rows = np.ascontiguousarray(curve.reshape(3, -1, 4).swapaxes(1, 2)), curve.shape[1:-1]
+    inverse = parts[0] / (parts[0] * parts[0]).sum(0)
+    pairs = (parts[:, :, None] * inverse).reshape(3, 16, -1)
+    first, second = _RATE_AND_GROWTH @ pairs[1:]
+    change = second[:3] - 2 * first[3] * first[:3]
+    matrices = pairs[0].T.dot(_MATRIX).reshape(*rows, 3, 3)
+    return matrices, first[:3].T.reshape(*rows, 3), change.T.reshape(*rows, 3)
 
 
 def rotate(matrices: Array, vectors: Array) -> Array:

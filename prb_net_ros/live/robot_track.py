@@ -87,7 +87,7 @@ class RobotTrack:
 
     def _smoothed(self) -> Array:
         """The state now, with a mean acceleration: continuing the raw one would jitter."""
-        now = self.filter.curve_at(self.time_s)
+        now = self.filter.curve_at(self.time_s).copy()
         now[2] = (now[1] - self.filter.curve_at(self.time_s - _MEAN_OVER_S)[1]) / _MEAN_OVER_S
         return now
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property, lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from prb_net_ros.geometry.rotations import Array
 _CHUNK = 32
 # From this many on, forward kinematics is quicker in numpy, across the candidates.
 _WIDE = 6
+_END = ["q", "end"]
 
 
 def open_session(content: bytes) -> onnxruntime.InferenceSession:
@@ -36,10 +37,11 @@ def _pool(threads: int) -> ThreadPoolExecutor:
 
 
 class Output(NamedTuple):
-    """`[knot, candidate, ...]`. `vectors` is a function, because a planner seldom needs them."""
+    """`[knot, candidate, ...]`. The last two are functions, because a planner seldom needs them."""
 
     tip: Array
     joints: Array
+    end_axes: Callable[[], Array]
     vectors: Callable[[], Array]
 
 
@@ -64,7 +66,7 @@ class WholeNetwork:
     def run(self, state: Any, inputs: Array, threads: int) -> Output:
         """The state's own outputs, and those after each input."""
         vectors, joints = self._session.run(["vectors", "joints"], {"inputs": inputs, **state})
-        return Output(vectors[:, :, TIP], joints, lambda: vectors)
+        return Output(vectors[:, :, TIP], joints, lambda: vectors[:, :, AXES], lambda: vectors)
 
 
 class CutTracker(WholeNetwork):
@@ -78,7 +80,7 @@ class CutTracker(WholeNetwork):
         self._anatomy = anatomy = Anatomy(content)
         gru, size = anatomy.first("GRU"), self.sizes["hidden"]
         self._first = gru.inputs[5]
-        self._q, self._vectors = (
+        self._q, vectors = (
             anatomy.before(name, "Identity", "Reshape") for name in ("joints", "vectors")
         )
         self._start: dict[str, Shape] = {
@@ -86,33 +88,30 @@ class CutTracker(WholeNetwork):
             self._first: [1, "batch", size],
         }
         measured: dict[str, Shape] = {n: [1, x] for n, x in self.sizes.items() if n != "inputs"}
-        self._correct = self._part(measured, anatomy.before(self._first, "Expand"))
-        self._step = open_session(anatomy.part(self._start, {"": (gru.outputs[1], [1, "n", size])}))
-        self._all = self._part(self._start, self._q, self._vectors)
         self._count = {entry.name: entry.shape[-1] for entry in session.get_outputs()}["joints"]
+        self._correct = self._part(measured, anatomy.before(self._first, "Expand"), [1, size])
+        self._step = self._part(self._start, gru.outputs[1], [1, "batch", size])
+        self._joints_only = self._part(self._start, self._q, ["rows", self._count])
+        self._decoder = self._part({self._q: ["rows", self._count]}, vectors, ["rows", "all"])
+        # The straight chain shows its lengths, its marker and its axes.
+        straight = self._decode(np.zeros(self._count, np.float32))
+        axes, nodes = straight[AXES], straight[FIRST_NODE:]
+        self._geometry = np.diff(nodes, axis=0) @ axes[0], axes @ (straight[TIP] - nodes[-1]), axes
+        g = anatomy.part(self._start, self._q)
+        g.output("q", self._q, ["rows", self._count])
+        g.output("end", g.chain_end(self._q, *self._geometry), ["rows", 1, 4, 4])
+        self._to_end = open_session(g.model())
 
-    def _part(self, inputs: dict[str, Shape], *tensors: str) -> onnxruntime.InferenceSession:
-        outputs: dict[str, Any] = {name: (name, ["rows", f"of_{name}"]) for name in tensors}
-        return open_session(self._anatomy.part(inputs, outputs))
-
-    @cached_property
-    def _joints_only(self) -> onnxruntime.InferenceSession:
-        return self._part(self._start, self._q)
-
-    @cached_property
-    def _decoder(self) -> onnxruntime.InferenceSession:
-        return self._part({self._q: ["rows", self._count]}, self._vectors)
+    def _part(
+        self, inputs: dict[str, Shape], tensor: str, shape: Shape
+    ) -> onnxruntime.InferenceSession:
+        g = self._anatomy.part(inputs, tensor)
+        g.output("result", tensor, shape)
+        return open_session(g.model())
 
     def _decode(self, q: Array) -> Array:
         (vectors,) = self._decoder.run(None, {self._q: q.reshape(-1, self._count)})
         return vectors.reshape(*q.shape[:-1], -1, 3)
-
-    @cached_property
-    def _geometry(self) -> tuple[Array, Array, Array]:
-        """The chain's lengths, its marker and its axes, as the straight chain shows them."""
-        straight = self._decode(np.zeros(self._count, np.float32))
-        axes, nodes = straight[AXES], straight[FIRST_NODE:]
-        return np.diff(nodes, axis=0) @ axes[0], axes @ (straight[TIP] - nodes[-1]), axes
 
     def state(self, hidden: Array | None, observation: Array | None) -> Any:
         """See `WholeNetwork`."""
@@ -127,9 +126,11 @@ class CutTracker(WholeNetwork):
         steps, count, _ = inputs.shape
         if count < _WIDE:
             first = state if count == 1 else state.repeat(count, 1)
-            q, flat = self._all.run(None, {"inputs": inputs, self._first: first})
-            vectors = flat.reshape(steps + 1, count, -1, 3)
-            return Output(vectors[:, :, TIP], q.reshape(steps + 1, count, -1), lambda: vectors)
+            q, flat = self._to_end.run(_END, {"inputs": inputs, self._first: first})
+            joints, end = q.reshape(steps + 1, count, -1), flat.reshape(steps + 1, count, 4, 4)
+            return Output(
+                end[:, :, 3, :3], joints, lambda: end[:, :, :3, :3], partial(self._decode, joints)
+            )
         session, (lengths_m, marker_m, axes) = self._joints_only, self._geometry
 
         def joints_of(first: int) -> Array:
@@ -140,4 +141,5 @@ class CutTracker(WholeNetwork):
         each = map if threads == 1 else _pool(threads).map
         joints = np.concatenate(list(each(joints_of, range(0, count, _CHUNK))), axis=1)
         tip = (chain.tip(joints, lengths_m, marker_m).reshape(-1, 3) @ axes).reshape(-1, count, 3)
-        return Output(tip, joints, lru_cache(lambda: self._decode(joints)))
+        vectors = lru_cache(partial(self._decode, joints))
+        return Output(tip, joints, lambda: vectors()[:, :, AXES], vectors)

@@ -4,7 +4,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from prb_net_ros.export.layout import AXES, FIRST_NODE
+from prb_net_ros.export.layout import FIRST_NODE
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array
@@ -121,8 +121,9 @@ class Rollout:
 
     def orientation(self) -> Array:
         """Quaternions of the last body; a black box has none and gives the base's."""
-        chain = self._card.elements
-        matrices = self._vectors[:, :, AXES].swapaxes(-1, -2) if chain else self.base.rotation
+        matrices = self.base.rotation
+        if self._card.elements:
+            matrices = matrices @ self._output.end_axes().swapaxes(-1, -2)
         return rotations.unit(self.rows(rotations.scaled_quaternions(matrices)))
 
     def joints(self) -> tuple[Array, Array]:

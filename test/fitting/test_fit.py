@@ -26,8 +26,8 @@ def error_m(model, recording):
 def test_the_command_needs_no_jax_and_holds_in_a_resonance_far_larger_than_its_takes(tmp_path):
     first, second = (mujoco_rods.take("stiff_resonating", number, 14) for number in range(2))
     write_dataset(tmp_path / "take.csv", first)
-    code = "import sys; sys.modules.update(jax=None, onnx=None, tqdm=None, rclpy=None);"
-    code += "from prb_net_ros.cli.main import main; main()"
+    code = "import sys; from prb_net_ros.cli.main import run; assert run(sys.argv[1:]) == 0;"
+    code += "assert not {'jax', 'onnx', 'tqdm', 'rclpy'} & set(sys.modules)"
     command = [sys.executable, "-c", code, "fit", "take.csv", "--out", "rod.onnx"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     beam = mujoco_rods.RODS["stiff_resonating"].beam

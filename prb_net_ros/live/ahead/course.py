@@ -3,7 +3,6 @@
 import copy
 
 import numpy as np
-from scipy.interpolate import PPoly
 
 from prb_net_ros.geometry import panda
 from prb_net_ros.geometry.motion import Motion
@@ -11,17 +10,22 @@ from prb_net_ros.geometry.poses import IDENTITY, Floats
 from prb_net_ros.geometry.rotations import Array
 
 _NUDGE_S = 1e-4
+_WIDE = 1000
 
 
 def with_derivatives(coefficients: Array) -> Array:
-    """Of a `PPoly` whose values gain a first axis: the value and both its derivatives."""
-    degree = len(coefficients) - 1
-    orders = [coefficients]
-    for _ in range(2):
-        slope = np.zeros_like(coefficients)
-        slope[1:] = (orders[-1][:-1].T * np.arange(degree, 0, -1)).T
-        orders.append(slope)
-    return np.stack(orders, axis=2)
+    """From `PPoly` coefficients to `[piece, rising power, derivative 0..2, ...]`."""
+    rising = coefficients[::-1].swapaxes(0, 1)
+    table, factors = (
+        np.zeros((*rising.shape[:2], 3, *rising.shape[2:])),
+        np.arange(1, rising.shape[1]),
+    )
+    table[:, :, 0] = rising
+    for order in (1, 2):
+        table[:, :-1, order] = table[:, 1:, order - 1] * factors.reshape(
+            -1, *[1] * (rising.ndim - 2)
+        )
+    return table
 
 
 class Course:
@@ -33,8 +37,9 @@ class Course:
     def __init__(self, start_s: float, knots_s: Array, coefficients: Array, abrupt: bool) -> None:
         self.start_s, self.pace, self.abrupt = start_s, 1.0, abrupt
         self.first_s, self.last_s = float(knots_s[0]), float(knots_s[-1])
-        # One call gives the pose and both derivatives.
-        self._curve = PPoly.construct_fast(coefficients, knots_s)
+        self._knots_s, self._inner_s, self._shape = knots_s, knots_s[1:-1], coefficients.shape[2:]
+        self._table = coefficients.reshape(*coefficients.shape[:2], -1)
+        self._powers = np.arange(coefficients.shape[1], dtype=float)
         self._shift: Array | None = None
 
     @property
@@ -45,7 +50,16 @@ class Course:
     def at_own(self, own_s: Array) -> Array:
         """At its own times and pace."""
         inside_s = np.minimum(np.maximum(own_s, self.first_s), self.last_s)
-        return np.asarray(self._curve(inside_s)).swapaxes(0, 1)
+        pieces = self._inner_s.searchsorted(inside_s, "right")
+        powers = (inside_s - self._knots_s.take(pieces))[:, None, None] ** self._powers
+        if self._table.shape[2] < _WIDE:
+            values = powers @ self._table.take(pieces, 0)
+        else:
+            # Copying each row's piece would cost more than the arithmetic.
+            values = np.stack(
+                [row.dot(self._table[k]) for row, k in zip(powers, pieces, strict=True)]
+            )
+        return values.reshape(-1, *self._shape).swapaxes(0, 1)
 
     def retimed(self, start_s: float, pace: float, shift: Array) -> "Course":
         """As a robot runs it that keeps another time, and stays `shift` away from it."""

@@ -63,7 +63,7 @@ def _blend_polynomials() -> Array:
 
 
 _BLEND = _blend_polynomials().reshape(6, 6)
-_POWERS = np.arange(6)
+_POWERS = np.arange(6.0)
 
 
 def _past_the_end(
@@ -94,7 +94,8 @@ def planned(
     if min(alike.tolist()) < 0:
         curve[:, :, alike < 0, 3:] *= -1
     offset, curve = now[:2, None] - curve[:2, 0], curve[:, 1:]
-    offset[1] *= not course.abrupt
+    if course.abrupt:
+        offset[1] = 0
     if times_s[-1] > course.end_s:
         past = times_s.searchsorted(course.end_s, "right")
         curve[:, past:] = _past_the_end(curve[:, -1].copy(), times_s[past:], course, roots(), habit)

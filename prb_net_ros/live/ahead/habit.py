@@ -24,6 +24,7 @@ _RECIPES = {
 }
 CANDIDATES = (*_RECIPES, "finish the move", "a smooth move", "coast", "brake")
 _RECENT, _FINISH, _SMOOTH, _FIXED = 2, 3, 4, slice(5, 7)
+_REFITS = (0,), (1, 2)
 _STEPS, _FADING_STEPS, _PAST_STEPS = 24, 8, 2
 _FADE = np.clip((_STEPS - 1.0 - np.arange(_STEPS)) / _FADING_STEPS, 0, 1)
 _STILL_STEP_M = 3e-4
@@ -107,7 +108,7 @@ class Habit:
         self._coefficients = np.zeros((len(_RECIPES), CHANNELS, LAGS))
         self._guesses: deque[Array | None] = deque(maxlen=2 * int(_SCORED[-1]))
         self._scores = np.ones(len(CANDIDATES)) * 1e-9
-        self._typical = 0.0
+        self._typical, self._ticks = 0.0, 0
         self.course: Course | None = None
         self.chores: deque[Callable[[], None]] = deque()
 
@@ -144,7 +145,9 @@ class Habit:
             self._time_s, _KNOTS_S, pieces.reshape(*_SPLINE.shape[:3], 1, 7), False
         )
         self.chores.append(partial(self._score, guesses, history))
-        self.chores.extend(partial(self._refit, index, steps) for index in range(len(_RECIPES)))
+        # The fits take turns: what they learn changes slowly.
+        self._ticks += 1
+        self.chores.extend(partial(self._refit, k, steps) for k in _REFITS[self._ticks % 2])
 
     def _remember(self, curve: Array) -> Array:
         place, rate = curve[:2] @ self._to_channels
@@ -171,7 +174,7 @@ class Habit:
         return guesses
 
     def _refit(self, index: int, steps: Array) -> None:
-        self._predictors[index].learn(steps, TICK_S)
+        self._predictors[index].learn(steps, 2 * TICK_S)
         found = self._predictors[index].coefficients()
         self._coefficients[index, :, : found.shape[1]] = found
 
