@@ -160,25 +160,22 @@ class Graph:
             bodies.append(self.op("MatMul", local, bodies[-1]) if bodies else local)
         return bodies
 
-    def chain_end(self, q: str, lengths_m: Any, marker_m: Any, axes: Any) -> str:
-        """The last body's axes and the marker as rows, `[row, 1, 4, 4]`, in half the operators.
+    def chain_tip(self, q: str, lengths_m: Any, marker_m: Any, axes: Any) -> str:
+        """The marker alone, `[row, 3]`. `axes` has the chain's axes in the base frame as rows.
 
-        `axes` has the chain's own axes in the base frame as its rows.
+        From the far end inwards, each joint's transform T takes the point p to Σᵢ pᵢ Tᵢ. A `Mul`
+        and one flat `MatMul` do that quicker than a small `MatMul` for each row.
         """
-        elements, root, marker = len(lengths_m) - 1, np.eye(4), np.eye(4)
-        root[:3, :3], root[3, :3], marker[3, :3] = axes, lengths_m[0] * axes[0], marker_m
-        weights, biases = (
-            [_transform(x) for x in lengths_m[1:]],
-            [np.diag([0.0, 0, 0, 1])] * elements,
+        elements, point = len(lengths_m) - 1, np.append(marker_m, 1.0)
+        weight = block_diag(*(_transform(x).reshape(8, 16) for x in lengths_m[1:]))
+        bias = np.tile(np.diag([0.0, 0, 0, 1]).ravel(), elements)
+        flat = self.op("Gemm", self._waves(q, elements), weight, bias)
+        *inner, last = self.ops("Split", elements, flat, axis=1)
+        summed, spread = np.tile(np.eye(4), (4, 1)), np.repeat(np.eye(4), 4, axis=1)
+        terms, factors = last, (point @ spread)[:, None]
+        for transform in reversed(inner):
+            terms = self.op("Mul", transform, self.op("MatMul", terms, factors * summed @ spread))
+            factors = np.ones((16, 1))
+        return self.op(
+            "MatMul", terms, factors * summed @ np.vstack([axes, lengths_m[0] * axes[0]])
         )
-        for parts in (weights, biases):
-            parts[0] = parts[0] @ root
-            parts[-1] = marker @ parts[-1]
-        weight = block_diag(*(x.reshape(8, 16) for x in weights))
-        flat = self.op("Gemm", self._waves(q, elements), weight, np.ravel(biases))
-        end, *further = self.ops(
-            "Split", elements, self.op("Reshape", flat, [-1, elements, 4, 4]), axis=1
-        )
-        for local in further:
-            end = self.op("MatMul", local, end)
-        return end

@@ -2,8 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from prb_net_ros.export.graph import GRAPH, MODEL, NODE, TENSOR, Graph, Shape
 from prb_net_ros.export.protobuf import decode
+from prb_net_ros.geometry.rotations import Array
 
 
 class Operator(NamedTuple):
@@ -30,6 +33,17 @@ class Anatomy:
     def first(self, kind: str) -> Operator:
         """The first operator of that kind."""
         return [operator for operator in self._operators if operator.kind == kind][0]  # noqa: RUF015
+
+    def constant(self, name: str) -> Array:
+        """A float constant's values, flat."""
+        return np.frombuffer(decode(TENSOR, self._constants[name])["raw_data"][0], "<f4")
+
+    def after(self, tensor: str, *kinds: str) -> str:
+        """The tensor that `tensor` becomes by way of these operators."""
+        for kind in kinds:
+            users = [o for o in self._operators if tensor in o.inputs and o.kind == kind]
+            tensor = users[0].outputs[0]
+        return tensor
 
     def before(self, tensor: str, *kinds: str) -> str:
         """The tensor that becomes `tensor` by way of these operators, named from the last."""

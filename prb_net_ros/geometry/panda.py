@@ -27,14 +27,20 @@ _LINKS = (
     (0.0, 0.0, 1),
     (0.088, 0.107, 1),
 )
+_NUDGE_S = 1e-4
 _JOINT = re.compile(r"(.*?)joint([1-7])")
 
 
-def flange_pose(joints_rad: Iterable[Any], maths: Any = math) -> tuple[Any, ...]:
-    """The flange in the robot's base frame, as xyz xyzw; of arrays too, if `maths` is numpy."""
+def flange_pose(joints_rad: Iterable[float]) -> tuple[float, ...]:
+    """The flange in the robot's base frame, as xyz xyzw."""
+    return flange_from_halves([(math.sin(angle / 2), math.cos(angle / 2)) for angle in joints_rad])
+
+
+def flange_from_halves(halves: Iterable[tuple[Any, Any]]) -> tuple[Any, ...]:
+    """From the sine and cosine of half of each joint's angle, as numbers or as arrays."""
     px = py = pz = x = y = z = 0.0
     w, half = 1.0, math.sqrt(0.5)
-    for (a, d, twist), angle in zip(_LINKS, joints_rad, strict=True):
+    for (a, d, twist), (sin, cos) in zip(_LINKS, halves, strict=True):
         if twist:
             s = twist * half
             x, y, z, w = half * x + s * w, half * y + s * z, half * z - s * y, half * w - s * x
@@ -51,15 +57,35 @@ def flange_pose(joints_rad: Iterable[Any], maths: Any = math) -> tuple[Any, ...]
                 py + 2 * d * (y * z - w * x),
                 pz + d - 2 * d * (x * x + y * y),
             )
-        s, c = maths.sin(angle / 2), maths.cos(angle / 2)
-        x, y, z, w = c * x + s * y, c * y - s * x, c * z + s * w, c * w - s * z
+        x, y, z, w = cos * x + sin * y, cos * y - sin * x, cos * z + sin * w, cos * w - sin * z
     return px, py, pz, x, y, z, w
+
+
+def _halves(angles_rad: Array) -> tuple[Array, Array]:
+    """By way of t = tan(angle / 4): numpy's one tangent is far quicker than its sine and cosine."""
+    t = np.tan(angles_rad / 4)
+    scale = 2 / (1 + t * t)
+    return scale * t, scale - 1
 
 
 def flange_poses(joints_rad: Array) -> Array:
     """`flange_pose` for `[..., joint]`. Smooth joints give continuous quaternions."""
-    by_joint = np.ascontiguousarray(np.moveaxis(joints_rad, -1, 0))
-    return np.moveaxis(np.stack(flange_pose(by_joint, np)), 0, -1)
+    return np.stack(flange_from_halves(map(_halves, np.moveaxis(joints_rad, -1, 0))), -1)
+
+
+def flange_curve(joints: Array) -> Array:
+    """From `[derivative 0..2, ..., joint]` to the same of xyz xyzw, by central differences."""
+    h = _NUDGE_S
+    nudges = np.array([[1, -h, h * h / 2], [1, 0, 0], [1, h, h * h / 2]])
+    by_joint = np.moveaxis(joints, -1, 1).reshape(3, -1)
+    poses = nudges.dot(by_joint).reshape(3, 7, -1)
+    for angles in poses:
+        angles[:] = flange_from_halves(
+            map(_halves, angles)
+        )  # Seven angles make way for a pose's seven numbers.
+    before, now, after = poses
+    curve = np.stack([now, (after - before) / (2 * h), (after + before - 2 * now) / (h * h)])
+    return curve.swapaxes(1, 2).reshape(joints.shape)
 
 
 def _is_arm(owner: str, prefix: str) -> bool:

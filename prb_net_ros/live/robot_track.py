@@ -8,6 +8,7 @@ import numpy as np
 from prb_net_ros.estimation.filters import PoseFilter
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import Motion
+from prb_net_ros.geometry.mounted import MountedMotion
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.live.ahead import future
@@ -113,6 +114,6 @@ class RobotTrack:
                 curve[:, known:] = ahead
             for index, time_s in enumerate(times_s[:known].tolist()):
                 curve[:, index] = self.filter.curve_at(time_s)[:, None]
-            return Motion.from_curve(curve).attach(self._mount)
+            return MountedMotion(curve, self._mount)
 
         return base_at

@@ -1,10 +1,20 @@
 """What the networks are fed. Training and the runtime both call these functions."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from prb_net_ros.geometry import euler
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, Motion
 from prb_net_ros.geometry.rotations import Array, unrotate
+
+
+@lru_cache
+def _from_twists(step_s: float) -> Array:
+    """From v and ω before and after a step to −a, v, ω and α."""
+    v_before, w_before, v, w = np.eye(4)
+    each = [(v_before - v) / step_s, v, w, (w - w_before) / step_s]
+    return np.kron(np.transpose(each), np.eye(3))
 
 
 def tracker_inputs(base: Motion, step_s: float) -> Array:
@@ -13,13 +23,11 @@ def tracker_inputs(base: Motion, step_s: float) -> Array:
     Nothing here depends on heading or position. Accelerations are means over the step, so a
     filter's lag and a plan's jumps in acceleration do not reach the network.
     """
-    vectors = np.empty((*base.velocity[1:].shape[:-1], 4, 3))
-    vectors[..., 0, :] = (base.velocity[:-1] - base.velocity[1:]) / step_s
-    vectors[..., 0, 2] -= GRAVITY_M_S2
-    vectors[..., 1, :] = base.velocity[1:]
-    vectors[..., 2, :] = base.angular_velocity[1:]
-    vectors[..., 3, :] = (base.angular_velocity[1:] - base.angular_velocity[:-1]) / step_s
-    return (vectors @ base.rotation[1:]).reshape(*vectors.shape[:-2], 12)
+    v, w = base.velocity, base.angular_velocity
+    twists = np.concatenate((v[:-1], w[:-1], v[1:], w[1:]), axis=-1)
+    vectors = twists.reshape(-1, 12).dot(_from_twists(step_s))
+    vectors[:, 2] -= GRAVITY_M_S2
+    return (vectors.reshape(*twists.shape[:-1], 4, 3) @ base.rotation[1:]).reshape(twists.shape)
 
 
 def tracker_observation(base: Motion, tip: Array) -> Array:

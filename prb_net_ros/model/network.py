@@ -11,14 +11,13 @@ import onnxruntime
 from prb_net_ros.export.graph import Shape
 from prb_net_ros.export.layout import AXES, FIRST_NODE, TIP
 from prb_net_ros.export.surgery import Anatomy
+from prb_net_ros.export.sweep import sweep_graph
 from prb_net_ros.geometry import chain
 from prb_net_ros.geometry.rotations import Array
 
-# Candidates per call: the gates of more would not stay in the cache.
-_CHUNK = 32
-# From this many on, forward kinematics is quicker in numpy, across the candidates.
-_WIDE = 6
-_END = ["q", "end"]
+# From this many candidates on, operators across them are quicker; more per call leave the cache.
+_WIDE, _CHUNK = 12, 128
+_JOINTS_AND_TIP = ["q", "tip"]
 
 
 def open_session(content: bytes) -> onnxruntime.InferenceSession:
@@ -37,11 +36,10 @@ def _pool(threads: int) -> ThreadPoolExecutor:
 
 
 class Output(NamedTuple):
-    """`[knot, candidate, ...]`. The last two are functions, because a planner seldom needs them."""
+    """`[knot, candidate, ...]`. `vectors` is a function, because a planner seldom needs them."""
 
     tip: Array
     joints: Array
-    end_axes: Callable[[], Array]
     vectors: Callable[[], Array]
 
 
@@ -66,7 +64,7 @@ class WholeNetwork:
     def run(self, state: Any, inputs: Array, threads: int) -> Output:
         """The state's own outputs, and those after each input."""
         vectors, joints = self._session.run(["vectors", "joints"], {"inputs": inputs, **state})
-        return Output(vectors[:, :, TIP], joints, lambda: vectors[:, :, AXES], lambda: vectors)
+        return Output(vectors[:, :, TIP], joints, lambda: vectors)
 
 
 class CutTracker(WholeNetwork):
@@ -91,7 +89,12 @@ class CutTracker(WholeNetwork):
         self._count = {entry.name: entry.shape[-1] for entry in session.get_outputs()}["joints"]
         self._correct = self._part(measured, anatomy.before(self._first, "Expand"), [1, size])
         self._step = self._part(self._start, gru.outputs[1], [1, "batch", size])
-        self._joints_only = self._part(self._start, self._q, ["rows", self._count])
+        states = anatomy.after(gru.outputs[0], "Squeeze", "Concat", "Reshape")
+        self._readout = self._part({states: ["rows", size]}, self._q, ["rows", self._count])
+        self._states, self._sweep = (
+            states,
+            open_session(sweep_graph(anatomy, size, states, self._q).model()),
+        )
         self._decoder = self._part({self._q: ["rows", self._count]}, vectors, ["rows", "all"])
         # The straight chain shows its lengths, its marker and its axes.
         straight = self._decode(np.zeros(self._count, np.float32))
@@ -99,8 +102,8 @@ class CutTracker(WholeNetwork):
         self._geometry = np.diff(nodes, axis=0) @ axes[0], axes @ (straight[TIP] - nodes[-1]), axes
         g = anatomy.part(self._start, self._q)
         g.output("q", self._q, ["rows", self._count])
-        g.output("end", g.chain_end(self._q, *self._geometry), ["rows", 1, 4, 4])
-        self._to_end = open_session(g.model())
+        g.output("tip", g.chain_tip(self._q, *self._geometry), ["rows", 3])
+        self._to_tip = open_session(g.model())
 
     def _part(
         self, inputs: dict[str, Shape], tensor: str, shape: Shape
@@ -126,20 +129,23 @@ class CutTracker(WholeNetwork):
         steps, count, _ = inputs.shape
         if count < _WIDE:
             first = state if count == 1 else state.repeat(count, 1)
-            q, flat = self._to_end.run(_END, {"inputs": inputs, self._first: first})
-            joints, end = q.reshape(steps + 1, count, -1), flat.reshape(steps + 1, count, 4, 4)
-            return Output(
-                end[:, :, 3, :3], joints, lambda: end[:, :, :3, :3], partial(self._decode, joints)
-            )
-        session, (lengths_m, marker_m, axes) = self._joints_only, self._geometry
-
-        def joints_of(first: int) -> Array:
-            some = np.ascontiguousarray(inputs[:, first : first + _CHUNK])
-            (q,) = session.run(None, {"inputs": some, self._first: state.repeat(some.shape[1], 1)})
-            return q.reshape(steps + 1, -1, self._count)
-
-        each = map if threads == 1 else _pool(threads).map
-        joints = np.concatenate(list(each(joints_of, range(0, count, _CHUNK))), axis=1)
+            q, tip = self._to_tip.run(_JOINTS_AND_TIP, {"inputs": inputs, self._first: first})
+            joints = q.reshape(steps + 1, count, -1)
+            return Output(tip.reshape(-1, count, 3), joints, partial(self._decode, joints))
+        joints, (lengths_m, marker_m, axes) = self._swept(state[0], inputs, threads), self._geometry
         tip = (chain.tip(joints, lengths_m, marker_m).reshape(-1, 3) @ axes).reshape(-1, count, 3)
-        vectors = lru_cache(partial(self._decode, joints))
-        return Output(tip, joints, lambda: vectors()[:, :, AXES], vectors)
+        return Output(tip, joints, partial(self._decode, joints))
+
+    def _swept(self, hidden: Array, inputs: Array, threads: int) -> Array:
+        steps, count, _ = inputs.shape
+        joints = np.empty((steps + 1, count, self._count), np.float32)
+        (joints[0],) = self._readout.run(None, {self._states: hidden})
+        size = min(_CHUNK, -(-count // threads))
+
+        def sweep(start: int) -> None:
+            some = np.ascontiguousarray(inputs[:, start : start + size])
+            feed = {"inputs": some, "first": hidden.repeat(some.shape[1], 0)}
+            (joints[1:, start : start + size],) = self._sweep.run(None, feed)
+
+        list((map if threads == 1 else _pool(threads).map)(sweep, range(0, count, size)))
+        return joints

@@ -35,7 +35,8 @@ class Resampler:
 
     def knots_needed(self, offset_s: float, rows: int) -> int:
         """How many knots cover `rows` rows, the first being `offset_s` after knot 0."""
-        return self._split(offset_s)[0] + -(-rows // self._stride) + 3
+        first, phase, _ = self._split(offset_s)
+        return max(4, first + (phase + rows - 1) // self._stride + 3)
 
     def _split(self, offset_s: float) -> tuple[int, int, float]:
         row, fraction = divmod(offset_s / STEP_S + 1e-7, 1.0)
@@ -45,12 +46,13 @@ class Resampler:
         """`[row, ...]` of `knots[knot, ...]`: values, or slopes if `order` is 1."""
         first, phase, f = self._split(offset_s)
         weights = self._table[phase, order].dot((1.0, f, f * f, f * f * f))
-        groups, flat = -(-rows // self._stride), np.ascontiguousarray(knots).reshape(len(knots), -1)
-        if not first:
-            # A cubic through the first four knots stands in for the one before them.
-            flat = np.concatenate((_BEFORE.dot(flat[:4]).astype(flat.dtype), flat))
+        groups, flat = -(-rows // self._stride), knots.reshape(len(knots), -1)
+        # A cubic through the first four knots stands in for the one before them. The last window
+        # may reach one knot too far, where the rows that are kept have no weight.
+        parts = _BEFORE.dot(flat[:4]), flat, flat[-1:]
+        flat = np.ascontiguousarray(np.concatenate(parts, dtype=flat.dtype))
         step, item = flat.strides
-        shape, start = (groups, 5, flat.shape[1]), max(0, first - 1) * step
+        shape, start = (groups, 5, flat.shape[1]), first * step
         windows: Array = np.ndarray(shape, flat.dtype, flat, start, (step, step, item))
         values = weights.astype(flat.dtype, copy=False) @ windows
         return values.reshape(-1, *knots.shape[1:])[:rows]

@@ -4,7 +4,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from prb_net_ros.export.layout import FIRST_NODE
+from prb_net_ros.export.layout import AXES, FIRST_NODE
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array
@@ -54,7 +54,8 @@ class Rollout:
     ) -> None:
         self.base, self.rows = base, rows
         self._card, self._output, self._measured = card, output, measured
-        self._lever = rotations.rotate(base.rotation, output.tip) if card.elements else output.tip
+        local = output.tip.astype(float)
+        self._lever = rotations.rotate(base.rotation, local) if card.elements else local
         self.tip_knots = self._lever + base.position
         self._former: tuple[Rollout, float] | None = None
         if measured is not None:
@@ -123,7 +124,7 @@ class Rollout:
         """Quaternions of the last body; a black box has none and gives the base's."""
         matrices = self.base.rotation
         if self._card.elements:
-            matrices = matrices @ self._output.end_axes().swapaxes(-1, -2)
+            matrices = self._vectors[:, :, AXES].swapaxes(-1, -2)
         return rotations.unit(self.rows(rotations.scaled_quaternions(matrices)))
 
     def joints(self) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 from prb_net_ros.errors import MessageError
 from prb_net_ros.geometry import euler, panda, poses, rotations
 from prb_net_ros.geometry.motion import Motion
+from prb_net_ros.geometry.mounted import MountedMotion
 from support.data import foam
 
 turns = st.tuples(*[st.sampled_from([0, 1e-9, np.pi]) | st.floats(-3, 3)] * 3).map(
@@ -113,3 +114,12 @@ def test_joints_are_found_by_name():
     assert panda.has_arm_joint(left[1:])
     assert not panda.has_arm_joint(["left_finger_joint1"])
     assert not panda.has_arm_joint(left, "right")
+
+
+def test_the_quick_mounted_motion_equals_the_plain_one():
+    rng = np.random.default_rng(0)
+    curve, mount = rng.normal(size=(3, 5, 2, 7)), (0.1, -0.2, 0.3, 0.5, 0.1, -0.7, 0.5)
+    quick = MountedMotion(curve, mount)
+    for name, values in vars(Motion.from_curve(curve).attach(mount)).items():
+        np.testing.assert_allclose(getattr(quick, name), values, atol=1e-9)
+        np.testing.assert_allclose(getattr(quick[2], name), values[2], atol=1e-9)

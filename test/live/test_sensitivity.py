@@ -48,7 +48,13 @@ def test_within_two_percent_of_automatic_differentiation(in_joints, predictor):
     hidden, net = predictor.estimate.observer._state.values[0], Tracker(frame)
 
     def base(curve):
-        pose = jnp.stack(panda.flange_pose(curve.T, jnp), -1) if in_joints else curve
+        pose = (
+            jnp.stack(
+                panda.flange_from_halves((jnp.sin(x / 2), jnp.cos(x / 2)) for x in curve.T), -1
+            )
+            if in_joints
+            else curve
+        )
         turn = Turn.from_quat(pose[:, 3:])
         return pose[:, :3] + turn.as_matrix() @ jnp.array(MOUNT[:3]), (
             turn * Turn.from_quat(jnp.array(MOUNT[3:]))

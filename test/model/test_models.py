@@ -5,6 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import prb_net_ros
+from prb_net_ros.data.dataset import Recording
+from prb_net_ros.data.excitation import excite
+from prb_net_ros.data.plausibility import bending_m
 from prb_net_ros.errors import ModelError
 from prb_net_ros.evaluation.live import LiveRun
 from prb_net_ros.evaluation.metrics import Windows
@@ -14,6 +18,7 @@ from prb_net_ros.model import uncertainty
 from prb_net_ros.model.resampling import Resampler
 from prb_net_ros.model.runtime import Model
 from support.data import foam
+from support.mujoco_rods import SetUp
 
 
 @given(st.sampled_from([1, 2, 5, 10]), st.floats(0, 0.2) | st.just(0.04), st.integers(1, 60))
@@ -89,6 +94,18 @@ def test_fitted_regions_hold_their_share_of_fresh_errors():
 
 def test_the_aluminium_model_says_it_is_simulated():
     assert "SIMULATED" in Model.load("aluminium_rod").card.summary()
+
+
+@pytest.mark.parametrize(("pitch_rad", "roll_rad"), [(0, 3), (1.57, 1), (-1.57, 2)])
+def test_the_aluminium_model_holds_at_other_mount_angles(pitch_rad, roll_rad):
+    pytest.importorskip("jax", reason="needs the train extra")
+    mount = SetUp(None, pitch_rad=pitch_rad, roll_rad=roll_rad).mount()
+    base = excite(8, 0.15, 0.004, 20).flange().attach(mount)
+    tip = prb_net_ros.SimulatedRod("aluminium", base.poses()[0]).move(base.poses())
+    tip = np.hstack([tip, np.gradient(tip, 0.004, axis=0)])
+    recording = Recording("simulated", np.arange(len(tip)) * 0.004, base, tip)
+    scores = Windows.run(Model.load("aluminium_rod"), recording, 1.0).scores()
+    assert scores["position_rmse_m"] < 0.05 * bending_m(recording)
 
 
 def test_wrong_model_files_are_refused(tmp_path):

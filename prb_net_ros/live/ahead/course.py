@@ -9,7 +9,6 @@ from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.geometry.poses import IDENTITY, Floats
 from prb_net_ros.geometry.rotations import Array
 
-_NUDGE_S = 1e-4
 _WIDE = 1000
 
 
@@ -51,14 +50,15 @@ class Course:
         """At its own times and pace."""
         inside_s = np.minimum(np.maximum(own_s, self.first_s), self.last_s)
         pieces = self._inner_s.searchsorted(inside_s, "right")
-        powers = (inside_s - self._knots_s.take(pieces))[:, None, None] ** self._powers
+        inside_s -= self._knots_s[pieces]
+        powers = inside_s[:, None, None] ** self._powers
         if self._table.shape[2] < _WIDE:
             values = powers @ self._table.take(pieces, 0)
         else:
             # Copying each row's piece would cost more than the arithmetic.
-            values = np.stack(
-                [row.dot(self._table[k]) for row, k in zip(powers, pieces, strict=True)]
-            )
+            values = np.empty((len(pieces), 1, self._table.shape[2]))
+            for row, piece, out in zip(powers, pieces, values, strict=True):
+                row.dot(self._table[piece], out)
         return values.reshape(-1, *self._shape).swapaxes(0, 1)
 
     def retimed(self, start_s: float, pace: float, shift: Array) -> "Course":
@@ -85,11 +85,7 @@ class JointCourse(Course):
 
     def at_own(self, own_s: Array) -> Array:
         """At its own times and pace."""
-        angles, rates, changes = super().at_own(own_s)
-        bend, move = angles + _NUDGE_S**2 / 2 * changes, _NUDGE_S * rates
-        before, now, after = map(panda.flange_poses, (bend - move, angles, bend + move))
-        slopes = (after - before) / (2 * _NUDGE_S), (after + before - 2 * now) / _NUDGE_S**2
-        curve = np.stack([now, *slopes])
+        curve = panda.flange_curve(super().at_own(own_s))
         return (
             curve if self.tool == IDENTITY else Motion.from_curve(curve).attach(self.tool).curve()
         )

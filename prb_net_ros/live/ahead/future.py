@@ -72,6 +72,8 @@ def _past_the_end(
     """A plan that ends at rest stays there. Any other goes on, as the base has been going."""
     moving = (abs(end[1]).max(-1, keepdims=True) > 1e-3) & (not course.abrupt)
     end[1:] *= moving
+    if not moving.any():
+        return end[:, None]
     if habit is None:
         return continued(end, times_s - course.end_s, roots)
     usual = habit(np.append(course.end_s, times_s)) * moving
@@ -102,5 +104,5 @@ def planned(
     near = times_s.searchsorted(now_s + _BLEND_S)
     fades = ((times_s[:near, None] - now_s) ** _POWERS).dot(_BLEND).reshape(-1, 2)
     change = fades.dot(offset.reshape(2, -1)).reshape(near, 3, *offset.shape[1:])
-    curve[:, :near] += change.swapaxes(0, 1)
+    curve.swapaxes(0, 1)[:near] += change
     return curve

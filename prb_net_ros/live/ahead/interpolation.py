@@ -1,5 +1,6 @@
 """From a plan's waypoints to a course, as a controller would get there."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from prb_net_ros.live.ahead.plan import Plan
 
 # Waypoints further apart than this are goals to stop at, not samples of a longer motion.
 _SPARSE_S = 0.15
-_JOINT_STEP_S = 0.02
+_JOINT_STEP_S, _FEW_POINTS = 0.02, 32
 LEAD_IN_S = 0.01
 
 
@@ -41,6 +42,23 @@ def _hermite(times_s: Array, *orders: Array) -> Array:
     return np.stack([fifth, fourth, third, a / 2, v, p])
 
 
+def _spline(times_s: Array, values: Array, first_rate: Array) -> Array:
+    """With sparse waypoints, it sets off at `first_rate` and ends at rest."""
+    steps_s, rates = np.diff(times_s)[[0, -1]], (first_rate, 0 * first_rate)
+    ends = [
+        (1, rate) if step_s > _SPARSE_S or len(times_s) < 4 else "not-a-knot"
+        for step_s, rate in zip(steps_s, rates, strict=True)
+    ]
+    return with_derivatives(CubicSpline(times_s, values, bc_type=ends).c)
+
+
+@lru_cache(maxsize=4)
+def _unit_splines(times_s: tuple[float, ...]) -> Array:
+    """A spline is linear in its values and first rate, and a planner keeps its waypoints' times."""
+    units = np.eye(len(times_s) + 1)
+    return _spline(np.array(times_s), units[:-1], units[-1])
+
+
 def _pieces(plan: Plan, now_s: float, here: Array | None) -> tuple[Array, Array]:
     """Knots and coefficients through the waypoints, leading in from `here` (value, rate)."""
     times_s, orders = (
@@ -60,14 +78,14 @@ def _pieces(plan: Plan, now_s: float, here: Array | None) -> tuple[Array, Array]
     if len(times_s) == 1:
         times_s, orders = np.append(times_s - 1, times_s), [np.repeat(orders[0], 2, 0)]
     if len(orders) > 1 or plan.linear:
-        return times_s, _hermite(times_s, *orders)
-    ends = [
-        (1, rate) if step_s > _SPARSE_S or len(times_s) < 4 else "not-a-knot"
-        for step_s, rate in zip(
-            np.diff(times_s)[[0, -1]], (first_rate, 0 * first_rate), strict=True
-        )
-    ]
-    return times_s, CubicSpline(times_s, orders[0], bc_type=ends).c
+        return times_s, with_derivatives(_hermite(times_s, *orders))
+    (values,) = orders
+    if len(times_s) > _FEW_POINTS:
+        return times_s, _spline(times_s, values, first_rate)
+    unit = _unit_splines(tuple(times_s.tolist()))
+    given = np.concatenate([values, first_rate[None]]).reshape(len(values) + 1, -1)
+    pieces = unit.reshape(-1, len(given)).dot(given)
+    return times_s, pieces.reshape(*unit.shape[:-1], *first_rate.shape)
 
 
 def interpolate(plan: Plan, arm: Arm) -> Course:
@@ -77,8 +95,8 @@ def interpolate(plan: Plan, arm: Arm) -> Course:
         plan, arm.time_s - start_s, arm.joints if plan.in_joints else arm.pose
     )
     if not plan.in_joints:
-        return Course(start_s, knots_s, with_derivatives(pieces), plan.linear)
-    course = JointCourse(start_s, knots_s, with_derivatives(pieces), plan.linear)
+        return Course(start_s, knots_s, pieces, plan.linear)
+    course = JointCourse(start_s, knots_s, pieces, plan.linear)
     course.tool = arm.tool
     if plan.batched and arm.joints is not None:
         return course
