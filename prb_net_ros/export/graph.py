@@ -1,15 +1,13 @@
-"""A small builder for ONNX graphs, with the layers and the chain that the models share."""
+"""A small builder for ONNX graphs, with the layers that the models share."""
 
 import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from prb_net_ros.export.protobuf import encode
 from prb_net_ros.export.weights import Layer
-from prb_net_ros.geometry.rotations import Array
 
 # Old enough for every ONNX Runtime that installs on Humble.
 _OPSET, _IR_VERSION = 14, 8
@@ -23,7 +21,6 @@ TENSOR = {"dims": 1, "data_type": 2, "name": 8, "raw_data": 9}
 _ATTRIBUTE = {"name": 1, "i": 3, "g": 6, "ints": 8, "type": 20}
 _ATTRIBUTE_TYPES = {"i": 2, "g": 5, "ints": 7}
 _FLOAT, _INT64 = 1, 7
-_MIXING, _PHASES = np.repeat([[1.0, 0, 1, 1], [0, 1, 1, -1]], 2, axis=1), np.tile([0, np.pi / 2], 4)
 
 
 def _value_info(name: str, shape: Shape) -> bytes:
@@ -35,24 +32,6 @@ def _value_info(name: str, shape: Shape) -> bytes:
 def _attribute(name: str, value: int | list[int] | bytes) -> bytes:
     field = "i" if isinstance(value, int) else "ints" if isinstance(value, list) else "g"
     return encode(_ATTRIBUTE, name=name, type=_ATTRIBUTE_TYPES[field], **{field: value})
-
-
-def _transform(length_m: float) -> Array:
-    """`[wave, 4, 4]`: a joint's Rz·Ry and the body after it, as a linear map of the eight waves.
-
-    The products of sines and cosines of its angles z and y are sums of sin and cos of z, y, z + y
-    and z − y, so one `Sin` serves every joint. The map is solved for rather than expanded by hand.
-    """
-    z, y = np.random.default_rng(0).uniform(-3, 3, (2, 32))
-    waves = np.sin(np.column_stack([z, y]) @ _MIXING + _PHASES)
-    forward = [np.cos(z) * np.cos(y), np.sin(z) * np.cos(y), -np.sin(y)]
-    side = [-np.sin(z), np.cos(z), 0 * z]
-    up = [np.cos(z) * np.sin(y), np.sin(z) * np.sin(y), np.cos(y)]
-    axes = np.linalg.lstsq(waves, np.transpose([*forward, *side, *up]), rcond=None)[0]
-    weight = np.zeros((8, 4, 4))
-    weight[:, :3, :3] = axes.round(9).reshape(8, 3, 3)
-    weight[:, 3] = float(length_m) * weight[:, 0]
-    return weight
 
 
 class Graph:
@@ -143,39 +122,3 @@ class Graph:
             linear_before_reset=1,
         )
         return self.op("Squeeze", states, [1]), last
-
-    def _waves(self, q: str, elements: int) -> str:
-        mixing, phases = np.kron(np.eye(elements), _MIXING), np.tile(_PHASES, elements)
-        return self.op("Sin", self.op("Gemm", q, mixing, phases))
-
-    def chain(self, q: str, lengths_m: Any) -> list[str]:
-        """For `q[row, 2n]`, each moving body's axes and far end as rows: `[row, 4, 3]`."""
-        elements, bodies = len(lengths_m) - 1, list[str]()
-        for joint, wave in enumerate(self.ops("Split", elements, self._waves(q, elements), axis=1)):
-            weight, bias = _transform(lengths_m[joint + 1]), np.diag([0.0, 0, 0, 1])
-            if not bodies:
-                weight, bias = weight[..., :3], np.outer([0, 0, 0, float(lengths_m[0])], [1, 0, 0])
-            flat = self.op("Gemm", wave, weight.reshape(8, -1), bias.ravel())
-            local = self.op("Reshape", flat, [-1, *bias.shape])
-            bodies.append(self.op("MatMul", local, bodies[-1]) if bodies else local)
-        return bodies
-
-    def chain_tip(self, q: str, lengths_m: Any, marker_m: Any, axes: Any) -> str:
-        """The marker alone, `[row, 3]`. `axes` has the chain's axes in the base frame as rows.
-
-        From the far end inwards, each joint's transform T takes the point p to Σᵢ pᵢ Tᵢ. A `Mul`
-        and one flat `MatMul` do that quicker than a small `MatMul` for each row.
-        """
-        elements, point = len(lengths_m) - 1, np.append(marker_m, 1.0)
-        weight = block_diag(*(_transform(x).reshape(8, 16) for x in lengths_m[1:]))
-        bias = np.tile(np.diag([0.0, 0, 0, 1]).ravel(), elements)
-        flat = self.op("Gemm", self._waves(q, elements), weight, bias)
-        *inner, last = self.ops("Split", elements, flat, axis=1)
-        summed, spread = np.tile(np.eye(4), (4, 1)), np.repeat(np.eye(4), 4, axis=1)
-        terms, factors = last, (point @ spread)[:, None]
-        for transform in reversed(inner):
-            terms = self.op("Mul", transform, self.op("MatMul", terms, factors * summed @ spread))
-            factors = np.ones((16, 1))
-        return self.op(
-            "MatMul", terms, factors * summed @ np.vstack([axes, lengths_m[0] * axes[0]])
-        )

@@ -1,6 +1,6 @@
 """A tracker as an ONNX graph."""
 
-from prb_net_ros.export import layout
+from prb_net_ros.export import kinematics, layout
 from prb_net_ros.export.graph import Graph
 from prb_net_ros.export.weights import INNOVATION_GAIN, TrackerWeights
 
@@ -33,7 +33,7 @@ def tracker_graph(net: TrackerWeights) -> Graph:
     first = layout.repeat(g, state, size, batch)
     steps = g.gru(net.scale_inputs.then(layers.from_input), layers.from_state, "inputs", first)
     q = _joints(g, net, layout.all_states(g, first, *steps, size))
-    bodies = g.chain(q, net.lengths_m)
+    bodies = kinematics.bodies(g, q, net.lengths_m)
     vectors = layout.chain_vectors(g, bodies, net.lengths_m, net.marker_m, net.axes)
     layout.expose(g, "vectors", vectors, batch, layout.FIRST_NODE + len(net.lengths_m) + 1, 3)
     layout.expose(g, "joints", q, batch, len(net.rest_rad))

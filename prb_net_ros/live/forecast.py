@@ -8,7 +8,7 @@ import numpy as np
 from prb_net_ros.errors import ModelError
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.live.trust import scales_at
+from prb_net_ros.live.trust import UNCORRECTED
 from prb_net_ros.model import uncertainty
 from prb_net_ros.model.rollout import Rollout
 
@@ -20,7 +20,7 @@ class Doubt(NamedTuple):
     """The model's table for one source, and the correction from recent misses."""
 
     table: uncertainty.Table
-    scales: Array | None
+    scales: Array
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Forecast:
         (direction, speed), (with_plan, without) = self._error_scale(rows), self._doubts
         blind, planned = round(self.blind_s / STEP_S), round(self.planned_s / STEP_S)
         planned_scale, unplanned_scale = (
-            scales_at(doubt.scales if corrected else None, at)[:, None, None]
+            (doubt.scales if corrected else UNCORRECTED).take(at, mode="clip")[:, None, None]
             for doubt, at in ((with_plan, rows + blind), (without, rows - planned))
         )
         # The doubt grows from when the tip was last seen, and again from where the plan ends.

@@ -172,7 +172,7 @@ class Predictor:
                 self._chores.append(partial(self._keep_promise, forecast, situation, leads_s))
 
     def _keep_promise(self, forecast: Forecast, situation: Situation, leads_s: Array) -> None:
-        position = forecast.position[np.rint(leads_s / STEP_S).astype(int)]
+        position = forecast.position[trust.LEAD_ROWS[: len(leads_s)]]
         covariance = forecast._covariance(leads_s, corrected=False)
         self._trust.promise(forecast.time_s, situation, position, covariance)
 

@@ -13,6 +13,7 @@ from prb_net_ros.model.uncertainty import CHI2_95
 EVERY_S = 0.1
 # Forecasts are checked at these times ahead, as far as the horizon goes.
 LEADS_S = np.array([0.04, 0.12, 0.28, 0.52, 0.76, 1.0, 2.0, 5.0])
+LEAD_ROWS, UNCORRECTED = np.rint(LEADS_S / STEP_S).astype(int), np.ones(1)
 # The scale follows the mean of so many checks, of which the model's table stands in for the first.
 _MEMORY, _PRIOR_CHECKS = 15, 3
 _MOST_SURPRISE, _LEAST_SCALE = 30.0, 0.03
@@ -44,7 +45,7 @@ class _Record:
     def __init__(self) -> None:
         self._means, self._counts = np.full(len(LEADS_S), 1 / _OVER_MEAN), np.zeros(len(LEADS_S))
         self._log_margin = 0.0
-        self.scales = np.full(len(LEADS_S), np.nan)
+        self.scales = UNCORRECTED
 
     def add(self, lead: int, needed: float, promised: float) -> None:
         self._counts[lead] += 1
@@ -52,18 +53,18 @@ class _Record:
         self._means[lead] = max(mean + share * (min(needed, _MOST_SURPRISE * mean) - mean), 1e-4)
         margin = self._log_margin + _MARGIN_STEP * ((needed > promised) - _OUTSIDE_SHARE)
         self._log_margin = min(max(margin, _MARGIN_RANGE[0]), _MARGIN_RANGE[1])
+
+    def rescale(self) -> None:
         scales = np.maximum(_OVER_MEAN * math.exp(self._log_margin) * self._means, _LEAST_SCALE)
-        self.scales = np.where(self._counts > 0, scales, np.nan)
+        self.scales = _at_rows(np.where(self._counts > 0, scales, np.nan))
 
 
-def scales_at(scales: Array | None, rows: Array) -> Array:
-    """The factors on the variances at these rows. Beyond the checks, regions only ever grow."""
-    if scales is None:
-        return np.ones(len(rows))
+def _at_rows(scales: Array) -> Array:
+    """Between the checks, interpolate. Beyond them, regions only ever grow."""
     known = ~np.isnan(scales)
     leads_s, logs = LEADS_S[known], np.log(scales[known])
     knots_s, values = [0.0, *leads_s, 2.5 * leads_s[-1]], [0.0, *logs, max(logs[-1], 0.0)]
-    return np.exp(np.interp(rows * STEP_S, knots_s, values))
+    return np.exp(np.interp(np.arange(0, knots_s[-1] + STEP_S, STEP_S), knots_s, values))
 
 
 class Trust:
@@ -74,10 +75,10 @@ class Trust:
         self._promises: list[_Promise] = []
         self._asked_s = -math.inf
 
-    def scales(self, situation: Situation) -> Array | None:
-        """For `scales_at`. Later checks do not change the array."""
+    def scales(self, situation: Situation) -> Array:
+        """Factors on the variances, by row; the last holds on. Later checks make a new array."""
         record = self._records.get(situation)
-        return record.scales if record else None
+        return record.scales if record else UNCORRECTED
 
     def is_due(self, time_s: float) -> bool:
         """True once every `EVERY_S`."""
@@ -90,7 +91,7 @@ class Trust:
         self, time_s: float, situation: Situation, position: Array, covariance: Array
     ) -> None:
         """Keep the first of a forecast's rows at `LEADS_S`, with the table's own covariances."""
-        scales = scales_at(self.scales(situation), LEADS_S[: len(position)] / STEP_S)
+        scales = self.scales(situation).take(LEAD_ROWS[: len(position)], mode="clip")
         rows = enumerate(zip(position, np.linalg.inv(covariance), scales, strict=True))
         self._promises += [_Promise(time_s + LEADS_S[k], situation, k, *row) for k, row in rows]
 
@@ -105,3 +106,5 @@ class Trust:
                 record.add(
                     promise.lead, float(miss @ promise.precision @ miss) / CHI2_95, promise.scale
                 )
+        for situation in {promise.situation for promise in due} & self._records.keys():
+            self._records[situation].rescale()

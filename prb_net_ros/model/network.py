@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import onnxruntime
 
-from prb_net_ros.export.graph import Shape
+from prb_net_ros.export import kinematics
+from prb_net_ros.export.graph import Graph, Shape
 from prb_net_ros.export.layout import AXES, FIRST_NODE, TIP
 from prb_net_ros.export.surgery import Anatomy
 from prb_net_ros.export.sweep import sweep_graph
-from prb_net_ros.geometry import chain
+from prb_net_ros.geometry import chain, rotations
 from prb_net_ros.geometry.rotations import Array
 
 # From this many candidates on, operators across them are quicker; more per call leave the cache.
@@ -36,11 +37,12 @@ def _pool(threads: int) -> ThreadPoolExecutor:
 
 
 class Output(NamedTuple):
-    """`[knot, candidate, ...]`. `vectors` is a function, because a planner seldom needs them."""
+    """`[knot, candidate, ...]`. The last two are functions: a planner seldom needs them."""
 
     tip: Array
     joints: Array
     vectors: Callable[[], Array]
+    end_xyzw: Callable[[], Array]
 
 
 class WholeNetwork:
@@ -64,7 +66,11 @@ class WholeNetwork:
     def run(self, state: Any, inputs: Array, threads: int) -> Output:
         """The state's own outputs, and those after each input."""
         vectors, joints = self._session.run(["vectors", "joints"], {"inputs": inputs, **state})
-        return Output(vectors[:, :, TIP], joints, lambda: vectors)
+
+        def end_xyzw() -> Array:
+            return rotations.scaled_quaternions(vectors[:, :, AXES].swapaxes(-1, -2))
+
+        return Output(vectors[:, :, TIP], joints, lambda: vectors, end_xyzw)
 
 
 class CutTracker(WholeNetwork):
@@ -102,8 +108,12 @@ class CutTracker(WholeNetwork):
         self._geometry = np.diff(nodes, axis=0) @ axes[0], axes @ (straight[TIP] - nodes[-1]), axes
         g = anatomy.part(self._start, self._q)
         g.output("q", self._q, ["rows", self._count])
-        g.output("tip", g.chain_tip(self._q, *self._geometry), ["rows", 3])
+        g.output("tip", kinematics.tip(g, self._q, *self._geometry), ["rows", 3])
         self._to_tip = open_session(g.model())
+        g = Graph()
+        q = g.input("q", ["rows", self._count])
+        g.output("xyzw", kinematics.end_orientation(g, q, self._count // 2, axes), ["rows", 4])
+        self._to_orientation = open_session(g.model())
 
     def _part(
         self, inputs: dict[str, Shape], tensor: str, shape: Shape
@@ -131,10 +141,16 @@ class CutTracker(WholeNetwork):
             first = state if count == 1 else state.repeat(count, 1)
             q, tip = self._to_tip.run(_JOINTS_AND_TIP, {"inputs": inputs, self._first: first})
             joints = q.reshape(steps + 1, count, -1)
-            return Output(tip.reshape(-1, count, 3), joints, partial(self._decode, joints))
-        joints, (lengths_m, marker_m, axes) = self._swept(state[0], inputs, threads), self._geometry
-        tip = (chain.tip(joints, lengths_m, marker_m).reshape(-1, 3) @ axes).reshape(-1, count, 3)
-        return Output(tip, joints, partial(self._decode, joints))
+        else:
+            lengths_m, marker_m, axes = self._geometry
+            joints = self._swept(state[0], inputs, threads)
+            tip = chain.tip(joints, lengths_m, marker_m).reshape(-1, 3) @ axes
+        later = partial(self._decode, joints), partial(self._end_xyzw, joints)
+        return Output(tip.reshape(-1, count, 3), joints, *later)
+
+    def _end_xyzw(self, q: Array) -> Array:
+        (xyzw,) = self._to_orientation.run(["xyzw"], {"q": q.reshape(-1, self._count)})
+        return xyzw.reshape(*q.shape[:-1], 4)
 
     def _swept(self, hidden: Array, inputs: Array, threads: int) -> Array:
         steps, count, _ = inputs.shape

@@ -4,7 +4,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from prb_net_ros.export.layout import AXES, FIRST_NODE
+from prb_net_ros.export.layout import FIRST_NODE
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array
@@ -122,10 +122,10 @@ class Rollout:
 
     def orientation(self) -> Array:
         """Quaternions of the last body; a black box has none and gives the base's."""
-        matrices = self.base.rotation
+        xyzw = rotations.scaled_quaternions(self.base.rotation)
         if self._card.elements:
-            matrices = self._vectors[:, :, AXES].swapaxes(-1, -2)
-        return rotations.unit(self.rows(rotations.scaled_quaternions(matrices)))
+            xyzw = rotations.multiply(xyzw, self._output.end_xyzw())
+        return rotations.unit(self.rows(xyzw))
 
     def joints(self) -> tuple[Array, Array]:
         """The chain's angles and rates now: about z, then y, for each joint."""

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
 
 import prb_net_ros
 from prb_net_ros.data.dataset import Recording
@@ -13,6 +14,7 @@ from prb_net_ros.errors import ModelError
 from prb_net_ros.evaluation.live import LiveRun
 from prb_net_ros.evaluation.metrics import Windows
 from prb_net_ros.evaluation.offline import forecasts
+from prb_net_ros.export.layout import AXES
 from prb_net_ros.files import shipped
 from prb_net_ros.model import uncertainty
 from prb_net_ros.model.resampling import Resampler
@@ -73,6 +75,13 @@ def test_velocity_and_shape_fit_the_path(model, simulated):
     lengths_m = np.linalg.norm(np.diff(shape, axis=1), axis=2).sum(1)
     np.testing.assert_allclose(lengths_m, model.card.length_m, atol=1e-3)
     np.testing.assert_allclose(shape[:, 0], simulated.base.position[1503:1754], atol=1e-3)
+
+
+def test_the_orientation_is_that_of_the_files_last_body(model, simulated):
+    rollout = next(forecasts(model, simulated, [1500], 250))
+    axes = rollout._output.vectors()[:26, 0, AXES].swapaxes(1, 2)
+    found = Rotation.from_quat(rollout.orientation()[::10, 0]).as_matrix()
+    np.testing.assert_allclose(found, rollout.base.rotation[:26, 0] @ axes, atol=1e-5)
 
 
 def test_fitted_regions_hold_their_share_of_fresh_errors():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from prb_net_ros.export import layout
+from prb_net_ros.export import kinematics, layout
 from prb_net_ros.export.graph import Graph
 from prb_net_ros.learning.networks import paper
 from prb_net_ros.learning.networks.layers import Gru, Mlp
@@ -74,7 +74,7 @@ def paper_graph(net: paper.PaperNet) -> Graph:
     joints = g.op("Mul", states, np.repeat([1.0, paper.RATE_SCALE_RAD_S], size // 2))
     q, dq = g.ops("Split", 2, joints, axis=1)
     lengths_m, marker_m = map(np.asarray, net.geometry())
-    bodies = g.chain(q, lengths_m)
+    bodies = kinematics.bodies(g, q, lengths_m)
     vectors = layout.chain_vectors(g, bodies, lengths_m, marker_m, np.eye(3))
     vectors = g.op("Concat", vectors, _tip_velocity(g, bodies, vectors, dq), axis=1)
     layout.expose(g, "vectors", vectors, batch, net.elements + 7, 3)

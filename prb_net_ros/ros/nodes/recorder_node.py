@@ -36,6 +36,7 @@ from prb_net_ros.settings import RecorderSettings, Rig
 # Enough for this process to stall for some seconds at 1 kHz.
 _DEPTH = 4000
 _MOST_STATIC = 500
+_DISCOVERY_S = 3.0
 # `ros2 launch` grants five seconds after Ctrl-C.
 _LAST_WAIT_S = 3.0
 
@@ -73,7 +74,7 @@ class RecorderNode(Node):
         self._take: Take | None = None
         self._conversions: dict[Path, subprocess.Popen[bytes]] = {}
         self._failures: list[Finding] = []
-        self._lost_before = 0
+        self._lost_before, self._started_s = 0, time.monotonic()
         self._diagnostics = Diagnostics(self)
         self.create_service(Trigger, "~/start", partial(self._serve, self.start))
         self.create_service(Trigger, "~/stop", partial(self._serve, self.stop))
@@ -196,6 +197,7 @@ class RecorderNode(Node):
 
     def _report(self) -> None:
         take, found = self._take, list(self._failures)
+        settled = time.monotonic() > self._started_s + _DISCOVERY_S
         dropped = self._lost() + (take.dropped if take else 0)
         if take and dropped:
             text = f"{dropped} messages dropped; a lossy link or a slow disk. Recording goes on"
@@ -203,7 +205,7 @@ class RecorderNode(Node):
         for topic, follower in self._followers.items():
             if follower.problem:
                 found.append(Finding("take", "message", ERROR, f"{topic}: {follower.problem}"))
-            elif topic in self._needed and not self._received.get(topic):
+            elif topic in self._needed and not self._received.get(topic) and settled:
                 found.append(
                     Finding("take", "silent", WARN, f"{topic} is silent; is its driver running?")
                 )

@@ -1,7 +1,7 @@
 """A forecast as the node's messages."""
 
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from geometry_msgs.msg import PoseStamped, PoseWithCovariance, PoseWithCovarianceStamped
@@ -18,6 +18,7 @@ from prb_net_ros.ros.wire.fields import NS_PER_S, Integers, Numbers
 from prb_net_ros.ros.wire.prelaid import Prelaid
 
 _STEP_NS = round(STEP_S * NS_PER_S)
+_ROW_NS = 0.9 * _STEP_NS
 # No marker shows the tip's orientation, so its covariance says "unknown".
 _ORIENTATION_VARIANCE_RAD2 = 1.0
 
@@ -80,18 +81,35 @@ def _path_offsets_ns(rows: int) -> Array:
 
 def split_ns(stamps_ns: Any) -> Array:
     """Seconds and nanoseconds, alternating."""
+    if isinstance(stamps_ns, int):
+        return np.array(divmod(stamps_ns, NS_PER_S))
     return np.array(np.divmod(stamps_ns, NS_PER_S)).T.ravel()
 
 
+class _Covariance(NamedTuple):
+    stamp_ns: int
+    subject: tuple[str, int]
+    values: Array
+
+
 class Outputs:
-    """Each method returns something to publish. `stamp_ns` is that of the newest robot sample."""
+    """Each method returns something to publish. `stamp_ns` is that of the newest robot sample.
+
+    Forecasts less than a row apart share the covariance of the first, which is in `before`.
+    """
 
     def __init__(
-        self, forecast: Forecast, stamp_ns: int, frame_id: str, lookahead_s: float
+        self,
+        forecast: Forecast,
+        stamp_ns: int,
+        frame_id: str,
+        lookahead_s: float,
+        before: "Outputs | None" = None,
     ) -> None:
         self._forecast, self._stamp_ns, self._frame_id = forecast, stamp_ns, frame_id
         self._rows = len(forecast.position)
         self.ahead = min(round(lookahead_s / STEP_S), self._rows - 1)
+        self._covariance: _Covariance | None = before._covariance if before else None
 
     @cached_property
     def _poses(self) -> Array:
@@ -111,9 +129,12 @@ class Outputs:
 
     def tip(self) -> Any:
         """The tip at the look-ahead, stamped with the time it is for."""
-        covariance = np.eye(6) * _ORIENTATION_VARIANCE_RAD2
-        covariance[:3, :3] = self._forecast.covariance(self.ahead)
-        values = np.concatenate([self._poses[self.ahead], covariance.ravel()])
+        subject, kept = (self._forecast.source, self.ahead), self._covariance
+        if not (kept and kept.subject == subject and 0 <= self._stamp_ns - kept.stamp_ns < _ROW_NS):
+            matrix = np.eye(6) * _ORIENTATION_VARIANCE_RAD2
+            matrix[:3, :3] = self._forecast.covariance(self.ahead)
+            kept = self._covariance = _Covariance(self._stamp_ns, subject, matrix.ravel())
+        values = np.concatenate([self._poses[self.ahead], kept.values])
         return tip_layout(self._frame_id)(values, split_ns(self._stamp_ns + self.ahead * _STEP_NS))
 
     def rod_state(self) -> Any:
