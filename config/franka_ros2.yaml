@@ -1,4 +1,5 @@
 # The official driver (franka_msgs/FrankaRobotState, any layout). It runs an FR3.
+# Its example configuration may put it in a namespace: then add namespace:=NS_1.
 /**:
   ros__parameters:
     robot.topic: franka_robot_state_broadcaster/robot_state

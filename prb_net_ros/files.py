@@ -83,6 +83,7 @@ def read_yaml(path: Path, as_spelt: bool = False) -> dict[str, Any]:
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         hint = "; indent with spaces, not tabs" * ("\t" in text)
+        hint += "; the file is in a legacy encoding, so save it as UTF-8" * ("\ufffd" in text)
         raise FileError(f"{path}, line {line}: {error.problem}{hint}") from error
     except (yaml.YAMLError, ValueError) as error:
         raise FileError(f"{path}: not a YAML file") from error

@@ -1,6 +1,6 @@
 import pytest
 
-from prb_net_ros.errors import SettingError
+from prb_net_ros.errors import FileError, SettingError
 from prb_net_ros.files import shipped
 from prb_net_ros.parameter_files import RECORDER, read_all, read_parameters
 
@@ -69,6 +69,9 @@ def test_a_legacy_encoding_is_named_where_it_matters(read):
     assert read("# Grüße\nrate: 5", encoding="cp1252") == {"rate": 5}
     with pytest.raises(SettingError, match=r"tip\.name is in a legacy encoding"):
         read("tip.name: Spitze_ä", encoding="cp1252")
+    # The second byte of this character is a backslash.
+    with pytest.raises(FileError, match="legacy encoding"):
+        read('tip.name: "表面"', encoding="cp932")
 
 
 def test_lists_repeats_and_suffixes_are_the_same():

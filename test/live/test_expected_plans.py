@@ -6,7 +6,11 @@ from scipy.interpolate import CubicSpline
 
 from prb_net_ros import Plan, PlanError, Predictor, Settings
 from prb_net_ros.data.excitation import smooth_step
+from prb_net_ros.data.playback import playback
+from prb_net_ros.evaluation.live import feed
+from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.geometry import panda
+from support.data import foam
 from support.motions import HOME_RAD, PROFILES
 
 STEP_S = 0.004
@@ -157,3 +161,21 @@ def test_a_set_plan_overrules_and_a_batch_is_refused():
     with pytest.raises(PlanError, match="batch"):
         arm.predictor.expect_plan(Plan.joints(OWN_S, [PATHS["move"]] * 2))
     assert arm.predictor.source == "plan"
+
+
+@pytest.mark.parametrize(("number", "pace"), [(7, 1.0), (7, 0.8), (6, 1.0)])
+def test_a_real_recording_under_its_own_announced_plan_or_anothers(number, pace, model):
+    recording, planned, predictor = foam(7), foam(number), Predictor(model=model)
+    rows, errors, sources = np.arange(0, len(planned), 25), [], set()
+    predictor.expect_plan(Plan.cartesian(rows * STEP_S * pace, planned.base[rows].poses()))
+    for event in playback(recording):
+        row, between_ms = divmod(round(event.time_s * 1e3), 4)
+        if not between_ms:
+            feed(predictor, event)
+            if event.kind == "robot" and row % 25 == 0 and 250 <= row < len(recording) - 250:
+                forecast = predictor.forecast()
+                errors.append(forecast.position - recording.tip[row : row + 251, :3])
+                sources.add(forecast.source)
+    error_m = rms(np.array(errors))
+    print(f"{100 * error_m:.2f} cm")
+    assert error_m < 0.018 if number == 7 else sources == {"auto"}

@@ -1,8 +1,15 @@
-"""Made-up arm motions that do not repeat, as joint angles every 4 ms."""
+"""Made-up arm motions that do not repeat, as joint angles every 4 ms.
+
+Usage: python -m support.motions FOLDER writes the simulated foam cylinder under each.
+"""
+
+import sys
+from pathlib import Path
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from prb_net_ros.data.dataset import write_dataset
 from prb_net_ros.data.excitation import excite, smooth_step
 from prb_net_ros.geometry import panda
 from prb_net_ros.geometry.motion import STEP_S, Motion
@@ -60,3 +67,13 @@ def foam_under(joints):
     recording = simulate_rod(read_rod("foam_identified"), base_of(joints))
     recording.joints = np.hstack([joints, np.gradient(joints, STEP_S, axis=0)])
     return recording
+
+
+if __name__ == "__main__":
+    for name, joints in {
+        "quintic": moves(40, 0),
+        "trapezoid": moves(40, 1, "trapezoid"),
+        "wander": wander(30, 0),
+        "tones": tones(30, 0),
+    }.items():
+        write_dataset(Path(sys.argv[1]) / f"{name}.csv", foam_under(joints))
