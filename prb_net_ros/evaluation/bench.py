@@ -82,9 +82,9 @@ class _Watched(Predictor):
 
     learning_s = 0.0
 
-    def _do_a_chore(self, robot: RobotTrack) -> None:
+    def _learn(self, robot: RobotTrack) -> None:
         started_s = time.perf_counter()
-        super()._do_a_chore(robot)
+        super()._learn(robot)
         self.learning_s += time.perf_counter() - started_s
 
 

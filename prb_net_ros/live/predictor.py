@@ -1,10 +1,7 @@
 """The pipeline that the node, the offline tools and controllers all run."""
 
 import math
-from collections import deque
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import partial
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,23 +11,23 @@ from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.live import checks, trust
+from prb_net_ros.live import checks
 from prb_net_ros.live.ahead.following import Following
 from prb_net_ros.live.ahead.plan import Plan
+from prb_net_ros.live.chores import Chores
 from prb_net_ros.live.estimate import Estimate
-from prb_net_ros.live.forecast import Doubt, Forecast
+from prb_net_ros.live.forecast import Forecast
 from prb_net_ros.live.health import Finding, Health, causes, describe
 from prb_net_ros.live.intake import Intake
 from prb_net_ros.live.robot_track import RobotTrack
 from prb_net_ros.live.sensitivity import sensitivity
-from prb_net_ros.live.trust import Situation, Trust
+from prb_net_ros.live.trust import Trust, last_lead_s
 from prb_net_ros.model.runtime import Model
 from prb_net_ros.model.uncertainty import PLANNED
 from prb_net_ros.settings import AUTO, Settings
 
 _LOST_AFTER_S = 0.12
 _LONGEST_S = 60.0
-_CHORES_A_TICK = 9
 # Slower than this, the same pose twice may well have been measured twice.
 _CREEPING_M_S = 0.003
 
@@ -63,8 +60,7 @@ class Predictor:
         self.intake.restart(settings)
         self.estimate = Estimate(settings, self.health, self.estimate.model)
         self.following = Following(self.health, settings.tool_translation + settings.tool_rotation)
-        self._trust, self._resting = Trust(), False
-        self._chores: deque[Callable[[], None]] = deque()
+        self._chores = Chores(self.following, self._forecast_to_check)
 
     def _warm_up(self, model: Model) -> None:
         """The first run allocates and fills caches; do that before it counts."""
@@ -118,7 +114,7 @@ class Predictor:
 
         # Filter it, and learn from it.
         robot = self.estimate.add_robot(time_s, pose, now_s, intake.robot.jumped)
-        self._do_a_chore(robot)
+        self._learn(robot)
         return robot.time_s == time_s
 
     def add_tip(
@@ -143,38 +139,16 @@ class Predictor:
         estimate.tip.expect_period(intake.tip.period_s)
         return point is not None and estimate.add_tip(time_s, point, now_s)
 
-    def _do_a_chore(self, robot: RobotTrack) -> None:
-        """The learning is cut into small pieces, one a sample, so that no sample waits long."""
-        # A slow robot has too few samples for that.
-        count = 1 if self.intake.robot.period_s < 2 * STEP_S else _CHORES_A_TICK
-        expected, habit = self.following.expected, robot.habit
-        for _ in range(count):
-            if habit.is_due():
-                habit.tick()
-                self._resting = robot.resting
-            elif expected.is_due(robot.time_s):
-                expected.update(robot, self.following.arm(robot))
-            elif chores := habit.chores or self._chores:
-                chores.popleft()()
-            elif self._trust.is_due(robot.time_s):
-                self._chores.append(self._make_a_promise)
-                self._trust.check(self.estimate.tip.time_s, self.estimate.tip.at)
+    def _learn(self, robot: RobotTrack) -> None:
+        self._chores.do_some(robot, self.estimate.tip, self.intake.robot.period_s)
 
-    def _make_a_promise(self) -> None:
-        leads_s = trust.LEADS_S[
-            : max(1, trust.LEADS_S.searchsorted(self.settings.horizon, "right"))
-        ]
-        with suppress(NotReadyError):
-            forecast = self.forecast(horizon_s=leads_s[-1])
-            leads_s = leads_s[leads_s <= (forecast.planned_s or math.inf)]
-            if len(leads_s) and forecast._doubts and not self.tip_lost:
-                situation = Situation(forecast.source, self._resting and not forecast.planned_s)
-                self._chores.append(partial(self._keep_promise, forecast, situation, leads_s))
-
-    def _keep_promise(self, forecast: Forecast, situation: Situation, leads_s: Array) -> None:
-        position = forecast.position[trust.LEAD_ROWS[: len(leads_s)]]
-        covariance = forecast._covariance(leads_s, corrected=False)
-        self._trust.promise(forecast.time_s, situation, position, covariance)
+    def _forecast_to_check(self) -> Forecast | None:
+        if self.tip_lost:
+            return None
+        try:
+            return self.forecast(horizon_s=last_lead_s(self.settings.horizon))
+        except NotReadyError:
+            return None
 
     @property
     def model(self) -> Model | None:
@@ -183,7 +157,7 @@ class Predictor:
 
     def use_model(self, model: Model) -> None:
         """Go over to another model of the same rod, without a jump."""
-        self.estimate.model, self._trust = model, Trust()
+        self.estimate.model, self._chores.trust = model, Trust()
 
     @property
     def ready(self) -> bool:
@@ -307,13 +281,7 @@ class Predictor:
             raise NotReadyError("the model's output is not finite")
 
         # Say how far it can be trusted.
-        model, scales = observer.model, self._trust.scales
-        doubts = None
-        if model.tables:
-            doubts = (
-                Doubt(model.tables[PLANNED], scales(Situation(PLANNED, False))),
-                Doubt(model.tables[mode], scales(Situation(mode, self._resting))),
-            )
+        model = observer.model
         return Forecast(
             robot.time_s,
             PLANNED if course else mode,
@@ -322,7 +290,7 @@ class Predictor:
             rollout,
             plan is not None and plan.batched,
             estimate.tip.mean_square_speed + robot.tempo.mean_square_speed(model.card.length_m),
-            doubts,
+            self._chores.doubts(model, mode),
         )
 
     def sensitivity(

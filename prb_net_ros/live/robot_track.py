@@ -95,8 +95,8 @@ class RobotTrack:
     def _ahead(self, times_s: Array, continuation: str, course: Course | None) -> Array:
         now_s, roots = self.time_s, partial(self.tempo.roots, continuation)
         habit = self.habit.course if continuation == AUTO else None
-        if course is None:
-            course, habit = habit, None
+        if course is None and habit is not None:
+            return future.habitual(habit, self._smoothed(), now_s, times_s, roots())
         if course is None:
             return future.continued(self._smoothed()[:, None], times_s - now_s, roots())
         return future.planned(course, self.filter.curve_at(now_s), now_s, times_s, roots, habit)

@@ -59,6 +59,11 @@ class _Record:
         self.scales = _at_rows(np.where(self._counts > 0, scales, np.nan))
 
 
+def last_lead_s(horizon_s: float) -> float:
+    """How far a forecast must go to be checked."""
+    return float(LEADS_S[max(0, int(LEADS_S.searchsorted(horizon_s, "right")) - 1)])
+
+
 def _at_rows(scales: Array) -> Array:
     """Between the checks, interpolate. Beyond them, regions only ever grow."""
     known = ~np.isnan(scales)

@@ -11,6 +11,8 @@ _BLEND_S = 0.5
 # Decay rate (1/s) and frequency (rad/s) of the velocity. `swing` measures its frequency.
 _ROOTS = {"brake": -12.0 + 6j, "coast": -3.0 + 1.5j}
 _ROOTS["auto"] = _ROOTS["coast"]  # For what its own forecast does not cover.
+# Of a surprise in position, velocity and acceleration. The last is half noise.
+_BELIEF = np.array([1.0, 1.0, 0.5])[:, None, None]
 _SWING_DECAY_1_S = 0.5
 _SWING_RANGE_RAD_S = (2.5, 12.0)
 _TEMPO_MEMORY_S = 1.5
@@ -51,6 +53,15 @@ def continued(now: Array, ahead_s: Array, roots: Array) -> Array:
     amplitude = now[1] - 1j * (now[2] - roots.real * now[1]) / roots.imag
     wave = amplitude * np.exp(ahead_s[:, None, None] * roots)
     return np.array([now[0] + ((wave - amplitude) / roots).real, wave.real, (wave * roots).real])
+
+
+def habitual(habit: Course, now: Array, now_s: float, times_s: Array, roots: Array) -> Array:
+    """The learned guess, plus the continuation of what the base has done unforeseen since."""
+    curve = habit(np.concatenate(((now_s,), times_s)))
+    surprise, curve = (now[:, None] - curve[:, 0]) * _BELIEF, curve[:, 1:]
+    if times_s[-1] > habit.end_s:
+        curve[1:, times_s > habit.end_s] = 0
+    return curve + continued(surprise, times_s - now_s, roots)
 
 
 def _blend_polynomials() -> Array:
