@@ -30,7 +30,8 @@ _FAULTS = {
     "robot.stopped": (WARN, "the robot reports a reflex or user stop. Plan voided; assuming "
                             "that the base brakes"),
     "robot.speed": (ERROR, "stamps advance {:.2f} times as fast as this node's clock; a bag played "
-                           "at another speed, or a simulator. Use --clock and use_sim_time:=true"),
+                           "at another speed, or a simulator. Use --clock and use_sim_time:=true. "
+                           "With a real robot, this computer is overloaded"),
     "tip.waiting": (WARN, "no usable position yet; is the mocap running and tip.topic right? "
                           "Waiting"),
     "tip.lost": (WARN, "no usable position for {:.1f} s; marker occluded or driver stopped. "
