@@ -23,6 +23,8 @@ from prb_net_ros.model.runtime import Model
 
 Progress = Callable[[str], None]
 TUNING_STEPS = 700
+# The general network holds for motion this many times larger, and tilted by this many radians more.
+_BEYOND_THE_TAKE = 2.0, 0.4
 # A miss of this share of the swing, beyond the marker's noise, is no rod's.
 _MOVED_M, _MOVED_S, _FAR_BETTER = 0.05, 0.02, 0.6
 _UNEXPLAINED, _NOISE_M = 0.35, 0.001
@@ -55,7 +57,7 @@ class Draft(NamedTuple):
             elements=len(self.weights.lengths_m) - 1,
             length_m=traits.length_m,
             diameter_m=min(0.02, 0.02 * traits.length_m),
-            envelope=Envelope.around([recording.base for recording in recordings]),
+            envelope=Envelope.around([r.base for r in recordings]).widened(*_BEYOND_THE_TAKE),
             simulated=False,
             provenance={
                 "trained_on": packaging.digests(recordings),

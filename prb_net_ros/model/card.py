@@ -46,6 +46,11 @@ class Envelope:
         up = ups.mean(0) / np.linalg.norm(ups.mean(0))
         return cls(largest, up.tolist(), float(np.arccos(np.clip(ups @ up, -1, 1)).max()))
 
+    def widened(self, factor: float, tilt_rad: float) -> Envelope:
+        """For a model that knows more motion than its data shows."""
+        largest = {name: factor * size for name, size in self.largest.items()}
+        return Envelope(largest, self.up_in_base, self.tilt_rad + tilt_rad)
+
     def breaches(self, motion: Motion) -> list[str]:
         """How `motion` leaves the envelope, in words; empty if it does not."""
         found = []
