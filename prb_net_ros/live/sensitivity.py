@@ -12,6 +12,7 @@ from prb_net_ros.live.ahead.plan import Plan
 
 # In metres and radians: well above the network's rounding, well below its curvature.
 _NUDGE = 5e-4
+_TURNS = np.column_stack([np.sin(_NUDGE / 2) * np.eye(3), np.full(3, np.cos(_NUDGE / 2))])
 MAX_WAYPOINTS = 200
 
 
@@ -20,12 +21,14 @@ def _nudged(plan: Plan, values: Array, is_rate: bool) -> Array:
     if plan.in_joints:
         return values + _NUDGE * np.eye(7) * (not is_rate)
     moved = np.repeat(values, 6, axis=1)
-    moved[:, :3, :3] += _NUDGE * np.eye(3) * (not is_rate)
+    if not is_rate:
+        moved[:, :3, :3] += _NUDGE * np.eye(3)
+        moved[:, 3:, 3:] = rotations.multiply(_TURNS, values[..., 3:])
+        return moved
     # q̇ = ½ ω q for the same ω in the world, before and after a turn about the world's axes.
-    turns = np.column_stack([np.sin(_NUDGE / 2) * np.eye(3), np.full(3, np.cos(_NUDGE / 2))])
     xyzw = plan.values[..., 3:]
-    factor = rotations.multiply(values[..., 3:], xyzw * rotations.CONJUGATE)
-    moved[:, 3:, 3:] = rotations.multiply(factor, rotations.multiply(turns, xyzw))
+    half_spin = rotations.multiply(values[..., 3:], xyzw * rotations.CONJUGATE)
+    moved[:, 3:, 3:] = rotations.multiply(half_spin, rotations.multiply(_TURNS, xyzw))
     return moved
 
 

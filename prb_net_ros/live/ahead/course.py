@@ -9,7 +9,7 @@ from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.geometry.poses import IDENTITY, Floats
 from prb_net_ros.geometry.rotations import Array
 
-_WIDE = 1000
+_WIDE = 300
 
 
 def with_derivatives(coefficients: Array) -> Array:

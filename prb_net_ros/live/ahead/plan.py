@@ -63,7 +63,8 @@ class Plan:
             raise PlanError("positions and velocities differ in their number of candidates")
         if self.start_s is not None and not np.isfinite(self.start_s):
             raise PlanError("the start time is not finite")
-        speeds = abs(np.diff(self.values, axis=0)).max((1, 2), initial=0) / np.diff(self.times_s)
+        values, times_s = self.values, self.times_s
+        speeds = abs(values[1:] - values[:-1]).max((1, 2), initial=0) / (times_s[1:] - times_s[:-1])
         if (speeds > _MAX_SPEED).any():
             point = np.argmax(speeds > _MAX_SPEED) + 1
             raise PlanError(f"no robot reaches point {point} in time; are the units SI?")
