@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.model.runtime import Model
+from prb_net_ros.settings import AUTO
 
 _EVERY_S, _RESTART_AFTER_S = 0.25, 5.0
 _ROBOT_STEP_S = 0.0039
@@ -24,10 +26,10 @@ def _drained(rows: deque[Floats], width: int) -> Any:
 
 
 class Background:
-    """A thread carries samples there and `news` back: status, model file, and failure."""
+    """A thread carries samples there and `news` back: status, model, and failure."""
 
     def __init__(self, mount: Floats) -> None:
-        self.news: queue.SimpleQueue[tuple[str, bytes | None, str | None]] = queue.SimpleQueue()
+        self.news: queue.SimpleQueue[tuple[str, Model | None, str | None]] = queue.SimpleQueue()
         self._mount, self._robot_s = mount, 0.0
         self._robot: deque[Floats] = deque(maxlen=_MOST_WAITING)
         self._tip: deque[Floats] = deque(maxlen=_MOST_WAITING)
@@ -51,9 +53,10 @@ class Background:
         while not self._closing.is_set():
             pickle.dump((_drained(self._robot, 8), _drained(self._tip, 4)), process.stdin)
             process.stdin.flush()
-            news = pickle.load(process.stdout)
-            self.news.put(news)
-            self._closing.wait(0 if news[1] else _EVERY_S)
+            status, content, failure = pickle.load(process.stdout)
+            # Loading a model takes 30 ms, which the node's thread cannot spare.
+            self.news.put((status, Model(content, AUTO) if content else None, failure))
+            self._closing.wait(0 if content else _EVERY_S)
 
     def _run(self) -> None:
         while not self._closing.is_set():

@@ -12,8 +12,6 @@ from prb_net_ros.files import unused, write_bytes
 from prb_net_ros.fitting.background import Background
 from prb_net_ros.live.health import Finding, describe
 from prb_net_ros.live.predictor import Predictor
-from prb_net_ros.model.runtime import Model
-from prb_net_ros.settings import AUTO
 
 
 class AutoModel:
@@ -29,10 +27,10 @@ class AutoModel:
     def poll(self) -> None:
         """Take in what the learner has to say."""
         while not self.background.news.empty():
-            self.status, content, failure = self.background.news.get()
+            self.status, model, failure = self.background.news.get()
             self._failure = failure or self._failure
-            if content is not None:
-                self._predictor.use_model(Model(content, AUTO))
+            if model is not None:
+                self._predictor.use_model(model)
                 self.count, self._failure = self.count + 1, None
                 self._node.get_logger().info(f"model {self.count}: {self.status}")
 
