@@ -159,8 +159,9 @@ class Conversion(NamedTuple):
 
 def with_tf(streams: Streams, rig: Rig) -> Rig:
     """With the mocap's transform from the bag's TF, unless the rig has one."""
-    use = streams.mocap_in_tf and rig.mocap_use_tf and not rig.has_mocap
-    return rig.with_mocap_at(streams.mocap_in_tf) if use and streams.mocap_in_tf else rig
+    if streams.mocap_in_tf and rig.mocap_use_tf and not rig.has_mocap:
+        return rig.with_mocap_at(streams.mocap_in_tf)
+    return rig
 
 
 def convert(

@@ -10,8 +10,6 @@ from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 
-_ONES = np.ones(4)
-
 
 @lru_cache(maxsize=8)
 def _tables(mount: Floats) -> tuple[Array, Array, Array, Array]:
@@ -32,11 +30,7 @@ class MountedMotion(Motion):
         self._curve, self._mount = curve, mount
         self.position, self.velocity = curve[0, ..., :3], curve[1, ..., :3]
         (to_axes, to_lever, to_spin, to_dot), shape = _tables(mount), self.position.shape
-        # With the components first, every operation runs along the rows, however many there are.
-        parts = curve[:2].reshape(2, -1, 7)[:, :, 3:].swapaxes(1, 2).copy()
-        q = parts[0]
-        pairs = (parts[:, :, None] * (q / _ONES.dot(q * q))).reshape(2, 16, -1)
-        # The products of q with q, and of q̇ with q, both over |q|².
+        pairs = rotations.products_with_first(curve[:2, ..., 3:])
         pose, rate = pairs[0].T, pairs[1].T
         self.rotation = pose.dot(to_axes).reshape(*shape, 3)
         self.angular_velocity = rate.dot(to_spin).reshape(shape)

@@ -79,10 +79,9 @@ def flange_curve(joints: Array) -> Array:
     nudges = np.array([[1, -h, h * h / 2], [1, 0, 0], [1, h, h * h / 2]])
     by_joint = np.moveaxis(joints, -1, 1).reshape(3, -1)
     poses = nudges.dot(by_joint).reshape(3, 7, -1)
+    # Seven angles make way for a pose's seven numbers.
     for angles in poses:
-        angles[:] = flange_from_halves(
-            map(_halves, angles)
-        )  # Seven angles make way for a pose's seven numbers.
+        angles[:] = flange_from_halves(map(_halves, angles))
     before, now, after = poses
     curve = np.stack([now, (after - before) / (2 * h), (after + before - 2 * now) / (h * h)])
     return curve.swapaxes(1, 2).reshape(joints.shape)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 _LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3)[None])
+_ONES = np.ones(4)
 CONJUGATE = np.array([-1.0, -1.0, -1.0, 1.0])
 
 
@@ -96,15 +97,22 @@ def angular_rate(xyzw: Array, derivative: Array) -> Array:
     return _apply(_pairs(derivative, xyzw), _RATE)
 
 
+def products_with_first(curve: Array) -> Array:
+    """`[derivative, 16, row]`: each derivative's products with q, over |q|².
+
+    With the components first, every operation runs along the rows, however many there are.
+    """
+    parts = curve.reshape(len(curve), -1, 4).swapaxes(1, 2).copy()
+    q = parts[0]
+    return (parts[:, :, None] * (q / _ONES.dot(q * q))).reshape(len(curve), 16, -1)
+
+
 def kinematics(curve: Array) -> tuple[Array, Array, Array]:
     """Matrices, angular velocities and accelerations of `[derivative, ..., xyzw]` of any length.
 
     ω = 2 q̇ q* / |q|², and α = 2 q̈ q* / |q|² − 2 ω (q̇ · q) / |q|².
     """
-    # With the components first, every operation runs along the rows, however many there are.
-    parts, rows = np.ascontiguousarray(curve.reshape(3, -1, 4).swapaxes(1, 2)), curve.shape[1:-1]
-    inverse = parts[0] / (parts[0] * parts[0]).sum(0)
-    pairs = (parts[:, :, None] * inverse).reshape(3, 16, -1)
+    pairs, rows = products_with_first(curve), curve.shape[1:-1]
     first, second = _RATE_AND_GROWTH @ pairs[1:]
     change = second[:3] - 2 * first[3] * first[:3]
     matrices = pairs[0].T.dot(_MATRIX).reshape(*rows, 3, 3)

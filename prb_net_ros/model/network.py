@@ -97,10 +97,8 @@ class CutTracker(WholeNetwork):
         self._step = self._part(self._start, gru.outputs[1], [1, "batch", size])
         states = anatomy.after(gru.outputs[0], "Squeeze", "Concat", "Reshape")
         self._readout = self._part({states: ["rows", size]}, self._q, ["rows", self._count])
-        self._states, self._sweep = (
-            states,
-            open_session(sweep_graph(anatomy, size, states, self._q).model()),
-        )
+        self._states = states
+        self._sweep = open_session(sweep_graph(anatomy, size, states, self._q).model())
         self._decoder = self._part({self._q: ["rows", self._count]}, vectors, ["rows", "all"])
         # The straight chain shows its lengths, its marker and its axes.
         straight = self._decode(np.zeros(self._count, np.float32))
