@@ -19,8 +19,8 @@ from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.live.ahead.plan import Plan
 from prb_net_ros.live.predictor import Predictor
 from prb_net_ros.live.robot_track import RobotTrack
-from prb_net_ros.model.network import open_session
 from prb_net_ros.model.runtime import Model, TipFix
+from prb_net_ros.model.session import open_session
 from prb_net_ros.settings import Settings
 
 _CANDIDATES, _START_ROW = 256, 1000

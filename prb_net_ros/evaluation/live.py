@@ -13,6 +13,7 @@ from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.live.ahead.plan import Plan
+from prb_net_ros.live.doubt import error_scale
 from prb_net_ros.live.predictor import Predictor
 from prb_net_ros.model import uncertainty
 from prb_net_ros.model.runtime import Model
@@ -104,7 +105,8 @@ def _misses(
         for source in (uncertainty.PLANNED, *FIXED_CONTINUATIONS):
             predictor.settings = settings.get(source, predictor.settings)
             forecast = predictor.forecast(None if source in settings else plan)
-            direction, speed = (x[:, 0] for x in forecast._error_scale(rows))
+            scales = error_scale(forecast._rollout, forecast._recent_speed_m2_s2, rows)
+            direction, speed = (x[:, 0] for x in scales)
             yield source, forecast.position[rows] - recording.tip[row + rows, :3], direction, speed
 
 

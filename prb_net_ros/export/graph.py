@@ -41,18 +41,26 @@ class Graph:
         self._names = (f"{prefix}{index}" for index in itertools.count())
         self.nodes: list[bytes] = []
         self.constants: list[bytes] = []
-        self._inputs: list[bytes] = []
+        self._inputs: dict[str, bytes] = {}
         self._outputs: list[bytes] = []
 
     def input(self, name: str, shape: Shape) -> str:
         """Declare a float input."""
-        self._inputs.append(_value_info(name, shape))
+        self._inputs[name] = _value_info(name, shape)
         return name
 
     def output(self, name: str, tensor: str, shape: Shape) -> None:
         """Expose `tensor` as a float output."""
         self.nodes.append(encode(NODE, input=tensor, output=name, op_type="Identity"))
         self._outputs.append(_value_info(name, shape))
+
+    def include(self, part: "Graph", **feeds: str) -> None:
+        """Take in another graph's operators. `feeds` serve its inputs; the others become ours."""
+        for name, tensor in feeds.items():
+            self.nodes.append(encode(NODE, input=tensor, output=name, op_type="Identity"))
+        self._inputs |= {name: raw for name, raw in part._inputs.items() if name not in feeds}
+        self.nodes += part.nodes
+        self.constants += part.constants
 
     def _name(self, value: Any) -> str:
         if isinstance(value, str):
@@ -80,7 +88,8 @@ class Graph:
 
     def proto(self) -> bytes:
         """The finished graph."""
-        parts = {"initializer": self.constants, "input": self._inputs, "output": self._outputs}
+        inputs = list(self._inputs.values())
+        parts = {"initializer": self.constants, "input": inputs, "output": self._outputs}
         return encode(GRAPH, node=self.nodes, name="prb_net", **parts)
 
     def model(self, **metadata: str) -> bytes:

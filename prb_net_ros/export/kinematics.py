@@ -4,18 +4,33 @@ Products of sines and cosines of a joint's angles z and y are sums of eight wave
 z, y, z + y and z − y. So one `Sin` serves every joint, and each transform is a linear map of it.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
+from prb_net_ros.export.algebra import Rows, beside, linear, product
 from prb_net_ros.export.graph import Graph
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.rotations import Array
 
 _MIXING, _PHASES = np.repeat([[1.0, 0, 1, 1], [0, 1, 1, -1]], 2, axis=1), np.tile([0, np.pi / 2], 4)
+_SUMS = slice(4, 8)  # The waves of z + y and z − y.
 _HOMOGENEOUS = np.diag([0.0, 0, 0, 1])
+
+
+class Chain(NamedTuple):
+    """The marker is in the last body's frame. The rows of `axes` are the first's, in the base's."""
+
+    lengths_m: Array
+    marker_m: Array
+    axes: Array
+
+    @property
+    def angles(self) -> int:
+        """Two for each joint."""
+        return 2 * len(self.lengths_m) - 2
 
 
 def _from_waves(entries: Callable[[Array, Array], list[Array]]) -> Array:
@@ -45,8 +60,8 @@ def _transform(length_m: float) -> Array:
     return weight
 
 
-def _waves(g: Graph, q: str, elements: int, share: float = 1.0) -> str:
-    mixing, phases = np.kron(np.eye(elements), share * _MIXING), np.tile(_PHASES, elements)
+def _waves(g: Graph, q: str, elements: int) -> str:
+    mixing, phases = np.kron(np.eye(elements), _MIXING), np.tile(_PHASES, elements)
     return g.op("Sin", g.op("Gemm", q, mixing, phases))
 
 
@@ -63,33 +78,43 @@ def bodies(g: Graph, q: str, lengths_m: Any) -> list[str]:
     return found
 
 
-def _carried_in(
-    g: Graph, waves: str, weights: Sequence[Array], bias: Array, start: Array, root: Array
-) -> str:
-    """start Tₙ ⋯ T₁ root, for each joint's 4 × 4 T = waves · weight + bias.
+def _dual(xyzw: Array, then_m: Any) -> Array:
+    """The dual quaternion (r, r t / 2) of a turn r, and then a shift t along the turned axes."""
+    return np.concatenate([xyzw, rotations.multiply(xyzw, np.append(then_m, 0) / 2)], axis=-1)
 
-    A `Mul` and one flat `MatMul` give p T = Σᵢ pᵢ Tᵢ quicker than a small `MatMul` for each row.
+
+def _compose(a: Array, b: Array) -> Array:
+    """(r, d) (s, e) = (r s, r e + d s)."""
+    (r, d), (s, e) = np.split(a, 2, axis=-1), np.split(b, 2, axis=-1)
+    shift = rotations.multiply(r, e) + rotations.multiply(d, s)
+    return np.concatenate([rotations.multiply(r, s), shift], axis=-1)
+
+
+def _compose_after(to_dual: Array, factors: Array, dual: Array) -> Array:
+    return _compose(factors @ to_dual, dual)
+
+
+def marker_pose(q: Rows, chain: Chain, base_xyzw: Rows | None = None) -> Rows:
+    """xyz xyzw, with the last body's axes: in the base frame, or turned by unit `base_xyzw`.
+
+    A joint's dual quaternion is linear in four waves of its half angles, so each joint is one product.
     """
-    weight = block_diag(*(x.reshape(8, 16) for x in weights))
-    flat = g.op("Gemm", waves, weight, np.tile(bias.ravel(), len(weights)))
-    *inner, terms = g.ops("Split", len(weights), flat, axis=1)
-    summed, spread = np.tile(np.eye(4), (4, 1)), np.repeat(np.eye(4), 4, axis=1)
-    to_point = (start @ spread)[:, None] * summed
-    for transform in reversed(inner):
-        terms, to_point = g.op("Mul", transform, g.op("MatMul", terms, to_point @ spread)), summed
-    return g.op("MatMul", terms, to_point @ root)
-
-
-def tip(g: Graph, q: str, lengths_m: Any, marker_m: Any, axes: Array) -> str:
-    """The marker alone, `[row, 3]`. The rows of `axes` are the chain's axes in the base frame."""
-    weights, root = [*map(_transform, lengths_m[1:])], np.vstack([axes, lengths_m[0] * axes[0]])
-    waves = _waves(g, q, len(weights))
-    return _carried_in(g, waves, weights, _HOMOGENEOUS, np.append(marker_m, 1.0), root)
-
-
-def end_orientation(g: Graph, q: str, elements: int, axes: Array) -> str:
-    """The last body's quaternion in the base frame, `[row, xyzw]`."""
-    units, waves = np.eye(4), _waves(g, q, elements, 0.5)
-    weight = rotations.multiply(_from_waves(_quaternion)[:, None], units)
-    root = rotations.multiply(rotations.to_quaternion(axes.T), units)
-    return _carried_in(g, waves, [weight] * elements, 0 * units, units[3], root)
+    first_m, *lengths_m = chain.lengths_m.tolist()
+    mixing = np.kron(np.eye(len(lengths_m)), _MIXING[:, _SUMS] / 2)
+    waves = (q @ mixing + np.tile(_PHASES[_SUMS], len(lengths_m))).through("Sin")
+    turn = _from_waves(_quaternion)[_SUMS]
+    joints = [
+        (waves[4 * joint : 4 * joint + 4], _dual(turn, (length_m, 0, 0)))
+        for joint, length_m in enumerate(lengths_m)
+    ]
+    # From the marker inwards.
+    wave, to_dual = joints.pop()
+    dual = wave @ _compose(to_dual, _dual(np.eye(4)[3], chain.marker_m))
+    for wave, to_dual in reversed(joints):
+        dual = product(partial(_compose_after, to_dual), wave, dual)
+    root = _dual(rotations.to_quaternion(chain.axes.T.astype(float)), (first_m, 0, 0))
+    dual = linear(partial(_compose, root), dual)
+    if base_xyzw is not None:
+        dual = product(partial(_compose_after, _dual(np.eye(4), (0, 0, 0))), base_xyzw, dual)
+    # The shift is 2 d r*, as an angular rate is 2 q̇ q*.
+    return beside(product(rotations.angular_rate, dual[:4], dual[4:]), dual[:4])

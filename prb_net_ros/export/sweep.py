@@ -39,10 +39,9 @@ def sweep_graph(anatomy: Anatomy, size: int, states: str, q: str) -> Graph:
     n = body.op(
         "Tanh", body.op("Add", body.dense(x_new, x), body.op("Mul", r, body.dense(h_new, h)))
     )
-    body.output(states, body.op("Add", n, body.op("Mul", z, body.op("Sub", h, n))), ["batch", size])
-    readout = anatomy.part({states: ["batch", size]}, q)
-    body.nodes += readout.nodes
-    body.constants += readout.constants
+    later = body.op("Add", n, body.op("Mul", z, body.op("Sub", h, n)))
+    body.output("later", later, ["batch", size])
+    body.include(anatomy.part({states: ["batch", size]}, q), **{states: later})
     body.output("joints", q, ["batch", "joints"])
 
     g = Graph("sweep")

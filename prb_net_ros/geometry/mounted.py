@@ -24,30 +24,43 @@ def _tables(mount: Floats) -> tuple[Array, Array, Array, Array]:
 
 
 class MountedMotion(Motion):
-    """The accelerations, which a tracker does not use, are computed only when asked for."""
+    """Each part is computed when it is first asked for: a tracker uses no accelerations."""
 
     def __init__(self, curve: Array, mount: Floats) -> None:
-        self._curve, self._mount = curve, mount
-        self.position, self.velocity = curve[0, ..., :3], curve[1, ..., :3]
-        (to_axes, to_lever, to_spin, to_dot), shape = _tables(mount), self.position.shape
-        pairs = rotations.products_with_first(curve[:2, ..., 3:])
+        self._curve, self.mount, self.reported_position = curve, mount, curve[0, ..., :3]
+
+    def single_rows(self) -> Array | None:
+        """The curve as `[time, derivative × xyz xyzw]`; None for several candidates."""
+        _, times, candidates, _ = self._curve.shape
+        return self._curve.swapaxes(0, 1).reshape(times, -1) if candidates == 1 else None
+
+    def _pose_and_twist(self) -> dict[str, Array]:
+        position, velocity = self._curve[:2, ..., :3]
+        (to_axes, to_lever, to_spin, to_dot), shape = _tables(self.mount), position.shape
+        pairs = rotations.products_with_first(self._curve[:2, ..., 3:])
         pose, rate = pairs[0].T, pairs[1].T
-        self.rotation = pose.dot(to_axes).reshape(*shape, 3)
-        self.angular_velocity = rate.dot(to_spin).reshape(shape)
-        if any(mount[:3]):
+        if any(self.mount[:3]):
             lever = pose.dot(to_lever)
             swing = 2 * (rate.dot(to_lever) - rate.dot(to_dot) * lever)
-            self.position = self.position + lever.reshape(shape)
-            self.velocity = self.velocity + swing.reshape(shape)
+            position, velocity = position + lever.reshape(shape), velocity + swing.reshape(shape)
+        return {
+            "position": position,
+            "rotation": pose.dot(to_axes).reshape(*shape, 3),
+            "velocity": velocity,
+            "angular_velocity": rate.dot(to_spin).reshape(shape),
+        }
 
     @cached_property
     def _whole(self) -> Motion:
-        return Motion.from_curve(self._curve).attach(self._mount)
+        return Motion.from_curve(self._curve).attach(self.mount)
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("acceleration", "angular_acceleration"):
+        if name in ("acceleration", "angular_acceleration"):
+            return getattr(self._whole, name)
+        if name not in Motion.__dataclass_fields__:
             raise AttributeError(name)
-        return getattr(self._whole, name)
+        vars(self).update(self._pose_and_twist())
+        return vars(self)[name]
 
     def __getitem__(self, index: Any) -> Motion:
         return self._whole[index]

@@ -59,9 +59,14 @@ def unit(vectors: Array) -> Array:
     return vectors / np.sqrt(np.einsum("...i,...i->...", vectors, vectors))[..., None]
 
 
+def sandwich(a_xyzw: Array, b_xyzw: Array) -> Array:
+    """The matrices that take v to the vector part of a v b*."""
+    return _apply(_pairs(a_xyzw, b_xyzw), _MATRIX).reshape(*a_xyzw.shape[:-1], 3, 3)
+
+
 def to_matrix(xyzw: Array) -> Array:
     """Rotation matrices of unit quaternions."""
-    return _apply(_pairs(xyzw, xyzw), _MATRIX).reshape(*xyzw.shape[:-1], 3, 3)
+    return sandwich(xyzw, xyzw)
 
 
 def to_quaternion(matrices: Array) -> Array:
@@ -95,6 +100,12 @@ def continuous(xyzw: Array) -> Array:
 def angular_rate(xyzw: Array, derivative: Array) -> Array:
     """2 q̇ q*: angular velocity from q̇, or acceleration from q̈, in the parent frame."""
     return _apply(_pairs(derivative, xyzw), _RATE)
+
+
+def unit_and_rate(xyzw: Array, derivative: Array) -> tuple[Array, Array]:
+    """With the components first: nearly unit quaternions made so, and their `angular_rate`."""
+    xyzw = xyzw / np.sqrt(_ONES.dot(xyzw * xyzw))
+    return xyzw, _RATE_AND_GROWTH[:3].dot((derivative[:, None] * xyzw).reshape(16, -1))
 
 
 def products_with_first(curve: Array) -> Array:

@@ -7,7 +7,8 @@ from functools import partial
 
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.live.ahead.following import Following
-from prb_net_ros.live.forecast import Doubt, Forecast
+from prb_net_ros.live.doubt import Source
+from prb_net_ros.live.forecast import Forecast
 from prb_net_ros.live.robot_track import RobotTrack
 from prb_net_ros.live.tip_track import TipTrack
 from prb_net_ros.live.trust import LEAD_ROWS, LEADS_S, Situation, Trust
@@ -15,6 +16,7 @@ from prb_net_ros.model.runtime import Model
 from prb_net_ros.model.uncertainty import PLANNED
 
 _CHORES_A_TICK = 9
+_ON_A_PLAN = Situation(PLANNED, False)
 
 
 class Chores:
@@ -40,25 +42,25 @@ class Chores:
                 self._waiting.append(self._take_a_sample)
                 self.trust.check(tip.time_s, tip.at)
 
-    def doubts(self, model: Model, continuation: str) -> tuple[Doubt, Doubt] | None:
+    def sources(self, model: Model, continuation: str) -> tuple[Source, Source] | None:
         """With a plan and without; None if the model's uncertainty is not calibrated."""
         if not model.tables:
             return None
         scales = self.trust.scales
         return (
-            Doubt(model.tables[PLANNED], scales(Situation(PLANNED, False))),
-            Doubt(model.tables[continuation], scales(Situation(continuation, self._resting))),
+            Source(model.tables[PLANNED], scales(_ON_A_PLAN)),
+            Source(model.tables[continuation], scales(Situation(continuation, self._resting))),
         )
 
     def _take_a_sample(self) -> None:
         forecast = self._sample()
-        if forecast is not None and forecast._doubts:
+        if forecast is not None and forecast._sources:
             situation = Situation(forecast.source, self._resting and not forecast.planned_s)
             self._waiting.append(partial(self._promise, forecast, situation))
 
     def _promise(self, forecast: Forecast, situation: Situation) -> None:
-        position = forecast.position
-        known = (len(position) > LEAD_ROWS) & ((forecast.planned_s or math.inf) >= LEADS_S)
-        if known.any():
-            covariance = forecast._covariance(LEADS_S[known], corrected=False)
-            self.trust.promise(forecast.time_s, situation, position[LEAD_ROWS[known]], covariance)
+        position, doubt = forecast.position, forecast._doubt()
+        for lead, (lead_s, row) in enumerate(zip(LEADS_S, LEAD_ROWS, strict=True)):
+            if row < len(position) and lead_s <= (forecast.planned_s or math.inf):
+                promised = position[row].tolist(), doubt.region(row, corrected=False)
+                self.trust.promise(forecast.time_s, situation, lead, *promised)

@@ -1,26 +1,14 @@
 """What a forecast offers. Everything but the tip's path is computed when it is asked for."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from prb_net_ros.errors import ModelError
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.live.trust import UNCORRECTED
-from prb_net_ros.model import uncertainty
+from prb_net_ros.live.doubt import Doubt, Source
 from prb_net_ros.model.rollout import Rollout
-
-# A tip that was seen this few rows ago is not lost.
-_SEEN_ROWS = 30
-
-
-class Doubt(NamedTuple):
-    """The model's table for one source, and the correction from recent misses."""
-
-    table: uncertainty.Table
-    scales: Array
 
 
 @dataclass(frozen=True)
@@ -41,7 +29,7 @@ class Forecast:
     _rollout: Rollout
     _batched: bool
     _recent_speed_m2_s2: float
-    _doubts: tuple[Doubt, Doubt] | None
+    _sources: tuple[Source, Source] | None
 
     def _arranged(self, values: Array) -> Array:
         return values.swapaxes(0, 1) if self._batched else values[:, 0]
@@ -75,34 +63,17 @@ class Forecast:
         q, dq = self._rollout.joints()
         return (q, dq) if self._batched else (q[0], dq[0])
 
-    def _error_scale(self, rows: Array) -> tuple[Array, Array]:
-        """What the covariance depends on: the direction from the base, and mean square speed."""
-        velocity = self._rollout.on_grid().velocity
-        speed = uncertainty.mean_square_speed(self._recent_speed_m2_s2, velocity)
-        return self._rollout.from_base(rows * STEP_S), speed[rows]
-
-    def _covariance(self, ahead_s: Array, corrected: bool = True) -> Array:
-        if self._doubts is None:
+    def _doubt(self) -> Doubt:
+        if self._sources is None:
             raise ModelError("this model's uncertainty is not calibrated")
-        rows = np.rint(ahead_s / STEP_S).astype(int)
-        (direction, speed), (with_plan, without) = self._error_scale(rows), self._doubts
-        blind, planned = round(self.blind_s / STEP_S), round(self.planned_s / STEP_S)
-        planned_scale, unplanned_scale = (
-            (doubt.scales if corrected else UNCORRECTED).take(at, mode="clip")[:, None, None]
-            for doubt, at in ((with_plan, rows + blind), (without, rows - planned))
-        )
-        # The doubt grows from when the tip was last seen, and again from where the plan ends.
-        of_rod = with_plan.table.variances(rows + blind, speed)
-        of_base = without.table.variances(rows - planned, speed) * (rows >= planned)[:, None, None]
-        rod_scale = planned_scale if planned else np.maximum(unplanned_scale, blind > _SEEN_ROWS)
-        variances = np.maximum(of_rod * rod_scale, of_base * unplanned_scale)
-        return self._arranged(uncertainty.covariance(variances, direction))
+        rows = round(self.blind_s / STEP_S), round(self.planned_s / STEP_S)
+        return Doubt(self._rollout, self._recent_speed_m2_s2, *self._sources, *rows)
 
     def covariance(self, row: int | None = None) -> Array:
         """The 3×3 covariance of each row's position, or of one row's."""
-        ahead_s = self._rollout.rows.ahead_s
-        return (
-            self._covariance(ahead_s)
-            if row is None
-            else self._covariance(ahead_s[[row]])[..., 0, :, :]
-        )
+        doubt, rows = self._doubt(), np.rint(self._rollout.rows.ahead_s / STEP_S).astype(int)
+        if row is None:
+            return self._arranged(doubt.covariances(rows))
+        if self._batched:
+            return np.asarray(doubt.covariances(rows[[row]])[0])
+        return np.array(doubt.region(int(rows[row])).matrix())

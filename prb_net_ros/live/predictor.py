@@ -274,7 +274,7 @@ class Predictor:
         )
         rows = self._rows(horizon_s, times_s)
         rollout = estimate.roll_out(robot.base_at(mode, course), robot.time_s, rows, threads)
-        if not math.isfinite(rollout.tip_knots.sum()):
+        if not math.isfinite(np.vdot(rollout.knots.tip, rollout.knots.tip)):
             if plan is None:
                 self.health.note("model.diverged", now_s)
                 estimate.restart_rod()
@@ -290,7 +290,7 @@ class Predictor:
             rollout,
             plan is not None and plan.batched,
             estimate.tip.mean_square_speed + robot.tempo.mean_square_speed(model.card.length_m),
-            self._chores.doubts(model, mode),
+            self._chores.sources(model, mode),
         )
 
     def sensitivity(

@@ -1,5 +1,6 @@
 """The robot's measured motion, joined to its expected motion."""
 
+import bisect
 import math
 from functools import partial
 
@@ -14,6 +15,7 @@ from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.live.ahead import future
 from prb_net_ros.live.ahead.course import Course
 from prb_net_ros.live.ahead.habit import Habit
+from prb_net_ros.live.ahead.outlook import Outlook
 from prb_net_ros.live.health import Health
 from prb_net_ros.model.runtime import BaseAt
 from prb_net_ros.settings import AUTO, Settings
@@ -35,6 +37,7 @@ class RobotTrack:
         self._mount, self._health = settings.mount, health
         self.tempo, self._tempo_s = future.Tempo(), time_s + _SETTLE_S
         self.habit = Habit(self.filter, settings.mount_rotation)
+        self._outlook = Outlook(self.tempo)
         self._steps_s: list[float] = []
         self._counted_s = self._offered_s = time_s
 
@@ -93,27 +96,27 @@ class RobotTrack:
         return now
 
     def _ahead(self, times_s: Array, continuation: str, course: Course | None) -> Array:
-        now_s, roots = self.time_s, partial(self.tempo.roots, continuation)
+        now_s, outlook = self.filter.time_s, self._outlook
         habit = self.habit.course if continuation == AUTO else None
-        if course is None and habit is not None:
-            return future.habitual(habit, self._smoothed(), now_s, times_s, roots())
-        if course is None:
-            return future.continued(self._smoothed()[:, None], times_s - now_s, roots())
-        return future.planned(course, self.filter.curve_at(now_s), now_s, times_s, roots, habit)
+        if course is not None:
+            now = self.filter.curve_at(now_s)
+            return outlook.planned(course, now, now_s, times_s, continuation, habit)
+        if habit is not None:
+            return outlook.habitual(habit, self._smoothed(), now_s, times_s)
+        ahead_s, roots = np.maximum(times_s - now_s, 0), self.tempo.roots(continuation)
+        return future.continued(self._smoothed()[:, None], ahead_s, roots).swapaxes(0, 1)
+
+    def _base_at(self, continuation: str, course: Course | None, times_s: Array) -> Motion:
+        times = times_s.tolist()
+        known = bisect.bisect_right(times, self.filter.time_s)
+        if known == len(times):
+            rows = np.empty((known, 3, 1, 7))
+        else:
+            rows = self._ahead(times_s, continuation, course)
+        for row in range(known):
+            rows[row] = self.filter.curve_at(times[row])[:, None]
+        return MountedMotion(rows.swapaxes(0, 1), self._mount)
 
     def base_at(self, continuation: str, course: Course | None = None) -> BaseAt:
         """The rod's base: as filtered up to now, then on `course` or continued."""
-
-        def base_at(times_s: Array) -> Motion:
-            known = int(times_s.searchsorted(self.time_s, "right"))
-            if known == len(times_s):
-                curve = np.empty((3, known, 1, 7))
-            else:
-                ahead = self._ahead(times_s[known:], continuation, course)
-                curve = np.empty((3, len(times_s), *ahead.shape[2:]))
-                curve[:, known:] = ahead
-            for index, time_s in enumerate(times_s[:known].tolist()):
-                curve[:, index] = self.filter.curve_at(time_s)[:, None]
-            return MountedMotion(curve, self._mount)
-
-        return base_at
+        return partial(self._base_at, continuation, course)

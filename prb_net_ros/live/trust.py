@@ -1,19 +1,22 @@
 """Keeping the 95% regions true, from how the pipeline's own forecasts turned out."""
 
+import bisect
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.model.uncertainty import CHI2_95
+from prb_net_ros.model.uncertainty import CHI2_95, Region
 
 EVERY_S = 0.1
 # Forecasts are checked at these times ahead, as far as the horizon goes.
-LEADS_S = np.array([0.04, 0.12, 0.28, 0.52, 0.76, 1.0, 2.0, 5.0])
-LEAD_ROWS, UNCORRECTED = np.rint(LEADS_S / STEP_S).astype(int), np.ones(1)
+LEADS_S = (0.04, 0.12, 0.28, 0.52, 0.76, 1.0, 2.0, 5.0)
+LEAD_ROWS = tuple(round(lead_s / STEP_S) for lead_s in LEADS_S)
+_UNCORRECTED = np.ones(1)
 # The scale follows the mean of so many checks, of which the model's table stands in for the first.
 _MEMORY, _PRIOR_CHECKS = 15, 3
 _MOST_SURPRISE, _LEAST_SCALE = 30.0, 0.03
@@ -34,8 +37,8 @@ class _Promise(NamedTuple):
     time_s: float
     situation: Situation
     lead: int
-    position: Array
-    precision: Array
+    position: list[float]
+    region: Region
     scale: float
 
 
@@ -43,9 +46,9 @@ class _Record:
     """One situation's recent misses, as the scales that would just have held them."""
 
     def __init__(self) -> None:
-        self._means, self._counts = np.full(len(LEADS_S), 1 / _OVER_MEAN), np.zeros(len(LEADS_S))
+        self._means, self._counts = [1 / _OVER_MEAN] * len(LEADS_S), [0] * len(LEADS_S)
         self._log_margin = 0.0
-        self.scales = UNCORRECTED
+        self.scales = _UNCORRECTED
 
     def add(self, lead: int, needed: float, promised: float) -> None:
         self._counts[lead] += 1
@@ -55,21 +58,24 @@ class _Record:
         self._log_margin = min(max(margin, _MARGIN_RANGE[0]), _MARGIN_RANGE[1])
 
     def rescale(self) -> None:
-        scales = np.maximum(_OVER_MEAN * math.exp(self._log_margin) * self._means, _LEAST_SCALE)
-        self.scales = _at_rows(np.where(self._counts > 0, scales, np.nan))
+        """Between the checks, interpolate. Beyond them, regions only ever grow."""
+        factor = _OVER_MEAN * math.exp(self._log_margin)
+        leads = tuple(lead for lead, count in enumerate(self._counts) if count)
+        logs = [math.log(max(factor * self._means[lead], _LEAST_SCALE)) for lead in leads]
+        self.scales = np.exp(_interpolation(leads).dot([*logs, max(logs[-1], 0.0)]))
+
+
+@lru_cache(maxsize=16)
+def _interpolation(leads: tuple[int, ...]) -> Array:
+    """`[row, knot]`, from zero now through knots at these leads and one well beyond them."""
+    knots_s = [0.0, *(LEADS_S[lead] for lead in leads), 2.5 * LEADS_S[leads[-1]]]
+    rows_s = np.arange(0, knots_s[-1] + STEP_S, STEP_S)
+    return np.transpose([np.interp(rows_s, knots_s, unit) for unit in np.eye(len(knots_s))[1:]])
 
 
 def last_lead_s(horizon_s: float) -> float:
     """How far a forecast must go to be checked."""
-    return float(LEADS_S[max(0, int(LEADS_S.searchsorted(horizon_s, "right")) - 1)])
-
-
-def _at_rows(scales: Array) -> Array:
-    """Between the checks, interpolate. Beyond them, regions only ever grow."""
-    known = ~np.isnan(scales)
-    leads_s, logs = LEADS_S[known], np.log(scales[known])
-    knots_s, values = [0.0, *leads_s, 2.5 * leads_s[-1]], [0.0, *logs, max(logs[-1], 0.0)]
-    return np.exp(np.interp(np.arange(0, knots_s[-1] + STEP_S, STEP_S), knots_s, values))
+    return LEADS_S[max(0, bisect.bisect_right(LEADS_S, horizon_s) - 1)]
 
 
 class Trust:
@@ -83,7 +89,7 @@ class Trust:
     def scales(self, situation: Situation) -> Array:
         """Factors on the variances, by row; the last holds on. Later checks make a new array."""
         record = self._records.get(situation)
-        return record.scales if record else UNCORRECTED
+        return record.scales if record else _UNCORRECTED
 
     def is_due(self, time_s: float) -> bool:
         """True once every `EVERY_S`."""
@@ -93,12 +99,13 @@ class Trust:
         return True
 
     def promise(
-        self, time_s: float, situation: Situation, position: Array, covariance: Array
+        self, time_s: float, situation: Situation, lead: int, position: list[float], region: Region
     ) -> None:
-        """Keep the first of a forecast's rows at `LEADS_S`, with the table's own covariances."""
-        scales = self.scales(situation).take(LEAD_ROWS[: len(position)], mode="clip")
-        rows = enumerate(zip(position, np.linalg.inv(covariance), scales, strict=True))
-        self._promises += [_Promise(time_s + LEADS_S[k], situation, k, *row) for k, row in rows]
+        """Keep a forecast's row at one of `LEADS_S`, with the table's own region."""
+        scales = self.scales(situation)
+        scale = scales.item(min(LEAD_ROWS[lead], len(scales) - 1))
+        due_s = time_s + LEADS_S[lead]
+        self._promises.append(_Promise(due_s, situation, lead, position, region, scale))
 
     def check(self, known_s: float, tip_at: Callable[[float], Array | None]) -> None:
         """Compare the promises that are due by `known_s` with the measured tip."""
@@ -106,10 +113,10 @@ class Trust:
         self._promises = [p for p in self._promises if known_s < p.time_s < known_s + 10]
         for promise in due:
             if (measured := tip_at(promise.time_s)) is not None:
-                miss = measured[:3] - promise.position
-                record = self._records.setdefault(promise.situation, _Record())
-                record.add(
-                    promise.lead, float(miss @ promise.precision @ miss) / CHI2_95, promise.scale
-                )
+                miss = [x - y for x, y in zip(measured.tolist(), promise.position, strict=False)]
+                if promise.situation not in self._records:
+                    self._records[promise.situation] = _Record()
+                needed = promise.region.chi2(miss) / CHI2_95
+                self._records[promise.situation].add(promise.lead, needed, promise.scale)
         for situation in {promise.situation for promise in due} & self._records.keys():
             self._records[situation].rescale()

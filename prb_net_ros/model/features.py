@@ -8,9 +8,12 @@ from prb_net_ros.geometry import euler
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, Motion
 from prb_net_ros.geometry.rotations import Array, unrotate
 
+# What gravity adds to a tracker's inputs, before they are turned into the base frame.
+GRAVITY = -GRAVITY_M_S2 * np.eye(12)[2]
+
 
 @lru_cache
-def _from_twists(step_s: float) -> Array:
+def from_twists(step_s: float) -> Array:
     """From v and ω before and after a step to −a, v, ω and α."""
     v_before, w_before, v, w = np.eye(4)
     each = [(v_before - v) / step_s, v, w, (w - w_before) / step_s]
@@ -25,8 +28,8 @@ def tracker_inputs(base: Motion, step_s: float) -> Array:
     """
     v, w = base.velocity, base.angular_velocity
     twists = np.concatenate((v[:-1], w[:-1], v[1:], w[1:]), axis=-1)
-    vectors = twists.reshape(-1, 12).dot(_from_twists(step_s))
-    vectors[:, 2] -= GRAVITY_M_S2
+    vectors = twists.reshape(-1, 12).dot(from_twists(step_s))
+    vectors += GRAVITY
     return (vectors.reshape(*twists.shape[:-1], 4, 3) @ base.rotation[1:]).reshape(twists.shape)
 
 

@@ -1,34 +1,32 @@
 """A model file's graph on ONNX Runtime: whole, or cut into the parts that a forecast needs."""
 
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import onnxruntime
 
 from prb_net_ros.export import kinematics
+from prb_net_ros.export.algebra import Rows
 from prb_net_ros.export.graph import Graph, Shape
 from prb_net_ros.export.layout import AXES, FIRST_NODE, TIP
 from prb_net_ros.export.surgery import Anatomy
 from prb_net_ros.export.sweep import sweep_graph
 from prb_net_ros.geometry import chain, rotations
+from prb_net_ros.geometry.motion import Motion
+from prb_net_ros.geometry.mounted import MountedMotion
+from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.model import features
+from prb_net_ros.model.card import TRACKER, Card
+from prb_net_ros.model.knots import Knots, Output, SingleKnots
+from prb_net_ros.model.session import BoundSession, open_session
+from prb_net_ros.model.single import single_graph
 
 # From this many candidates on, operators across them are quicker; more per call leave the cache.
 _WIDE, _CHUNK = 12, 128
-_JOINTS_AND_TIP = ["q", "tip"]
-
-
-def open_session(content: bytes) -> onnxruntime.InferenceSession:
-    """A session on one thread that does not spin, so a control loop keeps its cores."""
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = options.inter_op_num_threads = 1
-    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
-    options.add_session_config_entry("session.inter_op.allow_spinning", "0")
-    options.log_severity_level = 4
-    return onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
+_MOST_MOUNTS = 4
 
 
 @lru_cache(maxsize=2)
@@ -36,21 +34,20 @@ def _pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads)
 
 
-class Output(NamedTuple):
-    """`[knot, candidate, ...]`. The last two are functions: a planner seldom needs them."""
-
-    tip: Array
-    joints: Array
-    vectors: Callable[[], Array]
-    end_xyzw: Callable[[], Array]
-
-
 class WholeNetwork:
     """Any model file. A state is the three inputs that describe the start."""
 
-    def __init__(self, session: onnxruntime.InferenceSession) -> None:
-        self._session = session
+    def __init__(self, session: onnxruntime.InferenceSession, card: Card) -> None:
+        self._session, self._card = session, card
         self.sizes = {entry.name: entry.shape[-1] for entry in session.get_inputs()}
+
+    def prepare(self, mount: Floats) -> None:
+        """Do now what the first forecast with this mount would have to."""
+
+    def _inputs(self, base: Motion) -> Array:
+        if self._card.architecture == TRACKER:
+            return features.tracker_inputs(base, self._card.step_s).astype(np.float32)
+        return features.paper_inputs(base[:-1]).astype(np.float32)
 
     def state(self, hidden: Array | None, observation: Array | None) -> Any:
         """From the last hidden values, or cold; with what is measured now, or blind."""
@@ -59,18 +56,20 @@ class WholeNetwork:
             feed[name] = np.zeros((1, self.sizes[name]), np.float32) if given is None else given
         return feed
 
-    def last_hidden(self, state: Any, inputs: Array) -> Array:
-        """The hidden values after these inputs."""
-        return self._session.run(["last_hidden"], {"inputs": inputs, **state})[0]
+    def last_hidden(self, state: Any, base: Motion) -> Array:
+        """The hidden values after this motion, whose first row is at the state's time."""
+        return self._session.run(["last_hidden"], {"inputs": self._inputs(base), **state})[0]
 
-    def run(self, state: Any, inputs: Array, threads: int) -> Output:
-        """The state's own outputs, and those after each input."""
-        vectors, joints = self._session.run(["vectors", "joints"], {"inputs": inputs, **state})
+    def run(self, state: Any, base: Motion, threads: int) -> Knots:
+        """The outputs at each row of such a motion."""
+        feed = {"inputs": self._inputs(base), **state}
+        vectors, joints = self._session.run(["vectors", "joints"], feed)
 
         def end_xyzw() -> Array:
             return rotations.scaled_quaternions(vectors[:, :, AXES].swapaxes(-1, -2))
 
-        return Output(vectors[:, :, TIP], joints, lambda: vectors, end_xyzw)
+        output = Output(vectors[:, :, TIP], joints, lambda: vectors, end_xyzw)
+        return Knots(base, output, bool(self._card.elements))
 
 
 class CutTracker(WholeNetwork):
@@ -79,8 +78,8 @@ class CutTracker(WholeNetwork):
     A state is the corrected hidden values. ONNX Runtime would run the whole graph for any output.
     """
 
-    def __init__(self, session: onnxruntime.InferenceSession, content: bytes) -> None:
-        super().__init__(session)
+    def __init__(self, session: onnxruntime.InferenceSession, card: Card, content: bytes) -> None:
+        super().__init__(session, card)
         self._anatomy = anatomy = Anatomy(content)
         gru, size = anatomy.first("GRU"), self.sizes["hidden"]
         self._first = gru.inputs[5]
@@ -95,23 +94,21 @@ class CutTracker(WholeNetwork):
         self._count = {entry.name: entry.shape[-1] for entry in session.get_outputs()}["joints"]
         self._correct = self._part(measured, anatomy.before(self._first, "Expand"), [1, size])
         self._step = self._part(self._start, gru.outputs[1], [1, "batch", size])
-        states = anatomy.after(gru.outputs[0], "Squeeze", "Concat", "Reshape")
+        self._states = states = anatomy.after(gru.outputs[0], "Squeeze", "Concat", "Reshape")
         self._readout = self._part({states: ["rows", size]}, self._q, ["rows", self._count])
-        self._states = states
+        self._narrow = self._part(self._start, self._q, ["rows", self._count])
         self._sweep = open_session(sweep_graph(anatomy, size, states, self._q).model())
         self._decoder = self._part({self._q: ["rows", self._count]}, vectors, ["rows", "all"])
         # The straight chain shows its lengths, its marker and its axes.
         straight = self._decode(np.zeros(self._count, np.float32))
         axes, nodes = straight[AXES], straight[FIRST_NODE:]
-        self._geometry = np.diff(nodes, axis=0) @ axes[0], axes @ (straight[TIP] - nodes[-1]), axes
-        g = anatomy.part(self._start, self._q)
-        g.output("q", self._q, ["rows", self._count])
-        g.output("tip", kinematics.tip(g, self._q, *self._geometry), ["rows", 3])
-        self._to_tip = open_session(g.model())
+        lengths_m, marker_m = np.diff(nodes, axis=0) @ axes[0], axes @ (straight[TIP] - nodes[-1])
+        self._chain = kinematics.Chain(lengths_m, marker_m, axes)
         g = Graph()
-        q = g.input("q", ["rows", self._count])
-        g.output("xyzw", kinematics.end_orientation(g, q, self._count // 2, axes), ["rows", 4])
-        self._to_orientation = open_session(g.model())
+        q = Rows.of(g, g.input("q", ["rows", self._count]), self._count)
+        g.output("pose", kinematics.marker_pose(q, self._chain).tensor, ["rows", 7])
+        self._to_pose = open_session(g.model())
+        self._singles: dict[Floats, BoundSession] = {}
 
     def _part(
         self, inputs: dict[str, Shape], tensor: str, shape: Shape
@@ -120,35 +117,55 @@ class CutTracker(WholeNetwork):
         g.output("result", tensor, shape)
         return open_session(g.model())
 
+    def _single(self, mount: Floats) -> BoundSession:
+        if (session := self._singles.get(mount)) is None:
+            dynamics = self._anatomy.part(self._start, self._q)
+            g = single_graph(dynamics, self._q, self._chain, self._card.step_s, mount)
+            if len(self._singles) >= _MOST_MOUNTS:
+                self._singles = {}
+            session = self._singles[mount] = BoundSession(g.model())
+        return session
+
+    def prepare(self, mount: Floats) -> None:
+        """See `WholeNetwork`."""
+        self._single(mount)
+
+    def _of_joints(self, session: onnxruntime.InferenceSession, name: str, q: Array) -> Array:
+        (result,) = session.run(None, {name: q.reshape(-1, self._count)})
+        return result.reshape(*q.shape[:-1], -1)
+
     def _decode(self, q: Array) -> Array:
-        (vectors,) = self._decoder.run(None, {self._q: q.reshape(-1, self._count)})
-        return vectors.reshape(*q.shape[:-1], -1, 3)
+        return self._of_joints(self._decoder, self._q, q).reshape(*q.shape[:-1], -1, 3)
+
+    def _end_xyzw(self, q: Array) -> Array:
+        return self._of_joints(self._to_pose, "q", q)[..., 3:]
 
     def state(self, hidden: Array | None, observation: Array | None) -> Any:
         """See `WholeNetwork`."""
         return self._correct.run(None, super().state(hidden, observation))[0][None]
 
-    def last_hidden(self, state: Any, inputs: Array) -> Array:
+    def last_hidden(self, state: Any, base: Motion) -> Array:
         """See `WholeNetwork`."""
-        return self._step.run(None, {"inputs": inputs, self._first: state})[0][0]
+        return self._step.run(None, {"inputs": self._inputs(base), self._first: state})[0][0]
 
-    def run(self, state: Any, inputs: Array, threads: int) -> Output:
+    def run(self, state: Any, base: Motion, threads: int) -> Knots:
         """See `WholeNetwork`."""
-        steps, count, _ = inputs.shape
+        if isinstance(base, MountedMotion) and (rows := base.single_rows()) is not None:
+            return SingleKnots(base, self._single(base.mount)(rows, state), self._decode)
+        inputs = self._inputs(base)
+        count = inputs.shape[1]
         if count < _WIDE:
-            first = state if count == 1 else state.repeat(count, 1)
-            q, tip = self._to_tip.run(_JOINTS_AND_TIP, {"inputs": inputs, self._first: first})
-            joints = q.reshape(steps + 1, count, -1)
+            (q,) = self._narrow.run(None, {"inputs": inputs, self._first: state.repeat(count, 1)})
+            joints = q.reshape(-1, count, self._count)
+            tip = self._of_joints(self._to_pose, "q", joints)[..., :3]
         else:
-            lengths_m, marker_m, axes = self._geometry
+            lengths_m, marker_m, axes = self._chain
             joints = self._swept(state[0], inputs, threads)
-            tip = chain.tip(joints, lengths_m, marker_m).reshape(-1, 3) @ axes
+            tip = (chain.tip(joints, lengths_m, marker_m).reshape(-1, 3) @ axes).reshape(
+                -1, count, 3
+            )
         later = partial(self._decode, joints), partial(self._end_xyzw, joints)
-        return Output(tip.reshape(-1, count, 3), joints, *later)
-
-    def _end_xyzw(self, q: Array) -> Array:
-        (xyzw,) = self._to_orientation.run(["xyzw"], {"q": q.reshape(-1, self._count)})
-        return xyzw.reshape(*q.shape[:-1], 4)
+        return Knots(base, Output(tip, joints, *later), True)
 
     def _swept(self, hidden: Array, inputs: Array, threads: int) -> Array:
         steps, count, _ = inputs.shape

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,12 +13,14 @@ import numpy as np
 from prb_net_ros.errors import FileError, ModelError
 from prb_net_ros.files import find_shipped
 from prb_net_ros.geometry.motion import Motion
+from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.model import features, uncertainty
 from prb_net_ros.model.card import METADATA_KEY, TRACKER, Card
-from prb_net_ros.model.network import CutTracker, WholeNetwork, open_session
+from prb_net_ros.model.network import CutTracker, WholeNetwork
 from prb_net_ros.model.resampling import AtTimes, OnGrid
 from prb_net_ros.model.rollout import Rollout
+from prb_net_ros.model.session import open_session
 
 MAX_MODEL_BYTES = 256 << 20
 
@@ -37,6 +40,14 @@ class RodState(NamedTuple):
 
     time_s: float
     values: Any
+
+
+@lru_cache(maxsize=4)
+def _knot_times_s(first_s: float, step_s: float, count: int) -> Array:
+    """The same for every forecast until the state steps on. Read only."""
+    times_s = first_s + np.arange(count) * step_s
+    times_s.flags.writeable = False
+    return times_s
 
 
 class Model:
@@ -60,10 +71,10 @@ class Model:
         self.tables = uncertainty.tables(self.card.uncertainty)
         self.tracks = self.card.architecture == TRACKER
         self._observe = features.tracker_observation if self.tracks else features.paper_observation
-        self._network = WholeNetwork(session)
+        self._network = WholeNetwork(session, self.card)
         if self.tracks:
             with suppress(LookupError):  # Another tool may have rearranged the graph.
-                self._network = CutTracker(session, content)
+                self._network = CutTracker(session, self.card, content)
 
     @classmethod
     def load(cls, name: str | Path) -> Model:
@@ -82,10 +93,9 @@ class Model:
         observation = None if tip is None else self._observe(base, tip[None]).astype(np.float32)
         return RodState(time_s, self._network.state(hidden, observation))
 
-    def _inputs(self, base: Motion) -> Array:
-        if self.tracks:
-            return features.tracker_inputs(base, self.card.step_s).astype(np.float32)
-        return features.paper_inputs(base[:-1]).astype(np.float32)
+    def prepare(self, mount: Floats) -> None:
+        """Do now what would delay the first forecast for a rod with this mount."""
+        self._network.prepare(mount)
 
     def start(self, base_at: BaseAt, tip: TipFix) -> RodState:
         """A state from one measurement and no history."""
@@ -97,7 +107,7 @@ class Model:
         """The state `steps` network steps later, where `tip` was measured if it is given."""
         times_s = state.time_s + np.arange(steps + 1) * self.card.step_s
         base = base_at(times_s)
-        hidden = self._network.last_hidden(state.values, self._inputs(base))
+        hidden = self._network.last_hidden(state.values, base)
         return self._state(float(times_s[-1]), hidden, base[-1], tip)
 
     def roll_out(
@@ -114,8 +124,12 @@ class Model:
         A tracker's rollout is bent to pass through `tip`, which must not precede `state`.
         """
         card, offset_s = self.card, time_s - state.time_s
-        rows = (OnGrid if isinstance(ahead, int) else AtTimes)(card.stride, offset_s, ahead)
-        base = base_at(state.time_s + np.arange(rows.knots_needed) * card.step_s)
-        output = self._network.run(state.values, self._inputs(base), threads)
+        rows = (
+            OnGrid(card.stride, offset_s, ahead)
+            if isinstance(ahead, int)
+            else AtTimes(card.stride, offset_s, ahead)
+        )
+        base = base_at(_knot_times_s(state.time_s, card.step_s, rows.knots_needed))
+        knots = self._network.run(state.values, base, threads)
         measured = (tip.state, time_s - tip.time_s) if self.tracks and tip is not None else None
-        return Rollout(card, rows, base, output, measured)
+        return Rollout(card, rows, knots, measured)

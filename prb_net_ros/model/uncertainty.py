@@ -5,11 +5,13 @@ the time since the tip was last measured. `speed²` is a mean over the recent mo
 and base and the forecast so far, which lets one table serve gentle and violent motion.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 
 PLANNED = "plan"
@@ -17,14 +19,19 @@ CHI2_95 = 7.815
 # New motions differ from the calibration's, so regions that hold just 95% there hold too few.
 _CALIBRATED_SHARE = 0.975
 _PAST_WEIGHT_S = 1.0
-_LEAST_VARIANCE_M2 = 1e-8
+LEAST_VARIANCE_M2 = 1e-8
+
+
+def mean_over(recent_m2_s2: float, travelled_m2_s: Any, elapsed_s: Any) -> Any:
+    """The mean square speed of the recent motion, and of a forecast with this ∫ speed² dt."""
+    return (_PAST_WEIGHT_S * recent_m2_s2 + travelled_m2_s) / (_PAST_WEIGHT_S + elapsed_s)
 
 
 def mean_square_speed(recent_m2_s2: float, velocity: Array) -> Array:
     """Per row of `velocity[row, ..., xyz]`."""
     travelled = np.cumsum(np.einsum("...i,...i->...", velocity, velocity), axis=0) * STEP_S
     elapsed_s = np.arange(1, len(velocity) + 1) * STEP_S
-    return ((_PAST_WEIGHT_S * recent_m2_s2 + travelled).T / (_PAST_WEIGHT_S + elapsed_s)).T
+    return np.asarray(mean_over(recent_m2_s2, travelled.T, elapsed_s)).T
 
 
 class Table:
@@ -41,12 +48,42 @@ class Table:
         entries = self._rows.take(rows, axis=0, mode="clip")
         return np.asarray(entries[:, 0] + entries[:, 1] * speed_m2_s2[..., None])
 
+    def at(self, row: int, speed_m2_s2: float, scale: float) -> tuple[float, float]:
+        """`scale` times the variances of one row."""
+        (floor,), (gain,) = self._rows[min(row, len(self._rows) - 1)].tolist()
+        along, across = floor[0] + gain[0] * speed_m2_s2, floor[1] + gain[1] * speed_m2_s2
+        return scale * along, scale * across
+
+
+class Region(NamedTuple):
+    """One covariance, as its variances along and across a unit vector."""
+
+    direction: Floats
+    along_m2: float
+    across_m2: float
+
+    def matrix(self) -> list[list[float]]:
+        """3×3."""
+        (x, y, z), more, across = self.direction, self.along_m2 - self.across_m2, self.across_m2
+        xy, xz, yz = more * x * y, more * x * z, more * y * z
+        return [
+            [more * x * x + across, xy, xz],
+            [xy, more * y * y + across, yz],
+            [xz, yz, more * z * z + across],
+        ]
+
+    def chi2(self, miss_m: Sequence[float]) -> float:
+        """The square of a miss in standard deviations."""
+        (x, y, z), (i, j, k) = miss_m, self.direction
+        along = (x * i + y * j + z * k) ** 2
+        return along / self.along_m2 + (x * x + y * y + z * z - along) / self.across_m2
+
 
 def covariance(variances: Array, direction: Array) -> Array:
     """3×3 matrices from the variances along and across unit vectors."""
     along, across = variances[..., :1, None], variances[..., 1:, None]
     outer = direction[..., :, None] * direction[..., None, :]
-    return np.asarray((across + _LEAST_VARIANCE_M2) * np.eye(3) + (along - across) * outer)
+    return np.asarray((across + LEAST_VARIANCE_M2) * np.eye(3) + (along - across) * outer)
 
 
 def fit(time_s: Array, errors: Array, direction: Array, speed_m2_s2: Array) -> dict[str, list[Any]]:

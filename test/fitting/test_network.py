@@ -27,7 +27,7 @@ def test_the_model_file_is_valid_onnx_and_forecasts_as_numpy_does(batch, simulat
     net, recording = some_tracker(), simulated[1000:1400]
     exported = as_model(tracker_graph(net), replace(model.card), "")
     rollout = next(forecasts(exported, recording, [70], 120))
-    found = recording[70:191:10].in_base(rollout.tip_knots[:13, 0])
+    found = recording[70:191:10].in_base(rollout.knots.tip[:13, 0])
     np.testing.assert_allclose(found, Pass(net, *batch[:2]).tip[7:, 0], atol=1e-4)
     onnx = pytest.importorskip("onnx", reason="needs the onnx package")
     onnx.checker.check_model(onnx.load_from_string(exported.content), full_check=True)

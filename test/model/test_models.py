@@ -17,7 +17,7 @@ from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.export.layout import AXES
 from prb_net_ros.files import shipped
 from prb_net_ros.model import uncertainty
-from prb_net_ros.model.resampling import Resampler
+from prb_net_ros.model.resampling import OnGrid
 from prb_net_ros.model.runtime import Model
 from support.data import foam
 from support.mujoco_rods import SetUp
@@ -25,11 +25,11 @@ from support.mujoco_rods import SetUp
 
 @given(st.sampled_from([1, 2, 5, 10]), st.floats(0, 0.2) | st.just(0.04), st.integers(1, 60))
 def test_resampling_is_exact_for_cubics(stride, offset_s, rows):
-    cubic, resample = np.polynomial.Polynomial([1, -2, 3, 4]), Resampler(stride)
-    knots = cubic(np.arange(resample.knots_needed(offset_s, rows)) * stride * 0.004)
+    cubic, resample = np.polynomial.Polynomial([1, -2, 3, 4]), OnGrid(stride, offset_s, rows - 1)
+    knots = cubic(np.arange(resample.knots_needed) * stride * 0.004)
     for order in (0, 1):
         expected = cubic.deriv(order)(offset_s + np.arange(rows) * 0.004)
-        np.testing.assert_allclose(resample(knots, offset_s, rows, order), expected, atol=1e-7)
+        np.testing.assert_allclose(resample(knots, order), expected, atol=1e-7)
 
 
 def test_foam_cylinder_on_the_validation_recording(model):
@@ -79,9 +79,9 @@ def test_velocity_and_shape_fit_the_path(model, simulated):
 
 def test_the_orientation_is_that_of_the_files_last_body(model, simulated):
     rollout = next(forecasts(model, simulated, [1500], 250))
-    axes = rollout._output.vectors()[:26, 0, AXES].swapaxes(1, 2)
+    axes = rollout.knots.vectors[:26, 0, AXES].swapaxes(1, 2)
     found = Rotation.from_quat(rollout.orientation()[::10, 0]).as_matrix()
-    np.testing.assert_allclose(found, rollout.base.rotation[:26, 0] @ axes, atol=1e-5)
+    np.testing.assert_allclose(found, axes, atol=1e-5)
 
 
 def test_fitted_regions_hold_their_share_of_fresh_errors():

@@ -28,7 +28,7 @@ def test_prelaid_buffers_equal_rclpys_serialisation(length, forecast):
     for layout, floats, integers in (
         (outputs.path_layout(frame, 5), 35, 12),
         (outputs.trajectory_layout(frame, 5), 65, 2),
-        (outputs.tip_layout(frame), 43, 2),
+        (outputs.tip_layout(frame), 16, 2),
         (outputs.rod_state_layout(frame, 14), 28, 2),
         (markers.marker_layout(frame, styles, 10**8), len(numbers), 2),
     ):

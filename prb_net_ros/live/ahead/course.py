@@ -1,5 +1,6 @@
 """Motions as functions of time: `[derivative 0..2, time, candidate, xyz xyzw]`."""
 
+import bisect
 import copy
 
 import numpy as np
@@ -40,6 +41,7 @@ class Course:
         self._table = coefficients.reshape(*coefficients.shape[:2], -1)
         self._powers = np.arange(coefficients.shape[1], dtype=float)
         self._shift: Array | None = None
+        self._starts_s: list[float] = knots_s[:-1].tolist()
 
     @property
     def end_s(self) -> float:
@@ -69,13 +71,22 @@ class Course:
 
     def __call__(self, times_s: Array) -> Array:
         """At our times."""
-        if self._shift is None:
-            return self.at_own(times_s - self.start_s)
-        curve = self.at_own((times_s - self.start_s) * self.pace)
-        curve[0] += self._shift
-        curve[1] *= self.pace
-        curve[2] *= self.pace**2
+        return self._as_run(self.at_own((times_s - self.start_s) * self.pace))
+
+    def _as_run(self, curve: Array) -> Array:
+        if self._shift is not None:
+            curve[0] += self._shift
+            curve[1] *= self.pace
+            curve[2] *= self.pace**2
         return curve
+
+    def at_instant(self, time_s: float) -> Array:
+        """The same for one time, without that axis, and at a fraction of the cost."""
+        inside_s = min(max((time_s - self.start_s) * self.pace, self.first_s), self.last_s)
+        piece = bisect.bisect_right(self._starts_s, inside_s) - 1
+        since_s = inside_s - self._starts_s[piece]
+        powers = np.array([since_s**power for power in range(len(self._powers))])
+        return self._as_run(powers.dot(self._table[piece]).reshape(self._shape))
 
 
 class JointCourse(Course):
@@ -89,3 +100,7 @@ class JointCourse(Course):
         return (
             curve if self.tool == IDENTITY else Motion.from_curve(curve).attach(self.tool).curve()
         )
+
+    def at_instant(self, time_s: float) -> Array:
+        """See `Course`."""
+        return self(np.array([time_s]))[:, 0]

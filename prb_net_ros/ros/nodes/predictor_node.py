@@ -67,7 +67,6 @@ class PredictorNode(Node):
         self._mocap_in_tf: Floats | None = None
         self._forecast_pacer, self._display_pacer = Pacer(), Pacer()
         self._due_stamp_ns: int | None = None
-        self._sent: Outputs | None = None
         self._reported_s = time.monotonic()
         self._counts: Counter[str] = Counter()
         self._diagnostics = Diagnostics(self)
@@ -143,15 +142,18 @@ class PredictorNode(Node):
             forecast = predictor.forecast()
         except NotReadyError:
             return
-        outputs = self._sent = Outputs(
-            forecast, stamp_ns, self._frame_id, settings.lookahead, self._sent
-        )
+        outputs = Outputs(forecast, stamp_ns, self._frame_id, settings.lookahead)
         for name in wanted:
             self._outputs[name].publish(getattr(outputs, name)())
         self._counts["forecast"] += 1
         if self._tf and (robot := predictor.estimate.robot):
             base = poses.compose(robot.filter.pose, settings.mount)
-            self._tf.publish(forecast, base, outputs.ahead, stamp_ns, self._frame_id)
+            frames = {
+                "base": base,
+                "tip": outputs.pose(0),
+                "tip_ahead": outputs.pose(outputs.ahead),
+            }
+            self._tf.publish(frames, stamp_ns, self._frame_id)
         if display:
             self._display_pacer.served(time_s, settings.display_rate)
             self._draw(forecast, stamp_ns)

@@ -6,7 +6,6 @@ from geometry_msgs.msg import Transform, TransformStamped
 from rclpy.node import Node
 
 from prb_net_ros.errors import MessageError, SettingError
-from prb_net_ros.live.forecast import Forecast
 from prb_net_ros.messages.frames import Frames
 from prb_net_ros.ros.introspection import make_decoder, message_class
 from prb_net_ros.ros.nodes.follower import Callback, Follower, quiet_publisher, static_topic
@@ -39,16 +38,10 @@ class FramePublisher:
         self._publisher = quiet_publisher(node, self._kind, "/tf", 10)
         self._prefix = node.get_fully_qualified_name().lstrip("/")
 
-    def publish(
-        self, forecast: Forecast, base: Any, ahead: int, stamp_ns: int, frame_id: str
-    ) -> None:
-        """`base` is xyz xyzw, and `ahead` a row of the forecast."""
-        position, xyzw = forecast.position, forecast.orientation()
-        tips = {
-            name: [*position[row], *xyzw[row]] for name, row in (("tip", 0), ("tip_ahead", ahead))
-        }
+    def publish(self, frames: dict[str, Any], stamp_ns: int, frame_id: str) -> None:
+        """Each frame by name, as xyz xyzw."""
         header, links = fields.header(iter(divmod(stamp_ns, fields.NS_PER_S)), frame_id), []
-        for name, pose in {"base": base, **tips}.items():
+        for name, pose in frames.items():
             numbers = map(float, pose)
             moved = Transform(
                 translation=fields.vector(numbers), rotation=fields.quaternion(numbers)

@@ -31,7 +31,7 @@ class Prelaid:
         self._buffer = bytearray(serialize_message(marked))
         # Padding holds stale bytes, even old marks. A true field also follows a change of marks.
         changed = serialize_message(self.plain(*(values + 1 for values in marks)))
-        self._slots = []
+        self._slots: list[tuple[Array, Array, Array | None]] = []
         for kind, values in zip(("<f8", "<i4"), marks, strict=True):
             count = (len(self._buffer) - _HEADER_BYTES) // np.dtype(kind).itemsize
             view, other = (
@@ -39,7 +39,12 @@ class Prelaid:
             )
             places = np.flatnonzero(np.isin(view, values))
             places = places[other[places] == view[places] + 1]
-            self._slots.append((view, places, np.rint(view[places] - values[:1]).astype(np.intp)))
+            sources = np.rint(view[places] - values[:1]).astype(np.intp)
+            if np.array_equal(np.sort(sources), np.arange(len(values))):
+                # Each number is used once, so none has to be picked.
+                self._slots.append((view, places[sources.argsort()], None))
+            else:
+                self._slots.append((view, places, sources))
         self.fast = True
         rng = np.random.default_rng(0)
         trial = rng.random(floats), rng.integers(1 << 20, 1 << 29, integers) | 1
@@ -54,5 +59,5 @@ class Prelaid:
         if not self.fast:
             return self.plain(floats, integers)
         for (view, places, sources), values in zip(self._slots, (floats, integers), strict=True):
-            view[places] = values.take(sources)
+            view[places] = values if sources is None else values.take(sources)
         return bytes(self._buffer)
