@@ -63,7 +63,7 @@ class PoseFilter:
     def update(self, time_s: float, pose: Floats) -> None:
         """Take in a newer pose."""
         turn = poses.log(poses.multiply(pose[3:], poses.conjugate(self._xyzw)))
-        self._kalman.update(time_s, np.array(pose[:3] + turn))
+        self._kalman.update(time_s, pose[:3] + turn)
         state = self._kalman.state
         self._xyzw = poses.multiply(poses.exp(state[0, 3:].tolist()), self._xyzw)
         state[0, 3:] = 0.0
@@ -86,14 +86,9 @@ class PoseFilter:
         value, rate, change = extrapolate(state, ahead_s).tolist()
         xyzw = poses.multiply(poses.exp(value[3:]), xyzw)
         x, y, z = rate[3] / 2, rate[4] / 2, rate[5] / 2
-        second = (change[3] / 2, change[4] / 2, change[5] / 2, -x * x - y * y - z * z)
-        return np.array(
-            (
-                (*value[:3], *xyzw),
-                (*rate[:3], *poses.multiply((x, y, z, 0.0), xyzw)),
-                (*change[:3], *poses.multiply(second, xyzw)),
-            )
-        )
+        second: Floats = (change[3] / 2, change[4] / 2, change[5] / 2, -x * x - y * y - z * z)
+        first, second = poses.multiply((x, y, z, 0.0), xyzw), poses.multiply(second, xyzw)
+        return np.array((*value[:3], *xyzw, *rate[:3], *first, *change[:3], *second)).reshape(3, 7)
 
 
 class PointFilter:
@@ -116,7 +111,7 @@ class PointFilter:
         if self._kalman is None:
             self.restart(time_s, position)
             return
-        self._kalman.update(time_s, position)
+        self._kalman.update(time_s, position.tolist())
         self._history.append(self._kalman.time_s, self._kalman.state)
         self.time_s = time_s
 

@@ -1,5 +1,6 @@
 """A Kalman filter for smooth signals sampled at irregular times."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -12,6 +13,8 @@ from prb_net_ros.geometry.rotations import Array
 # to the nearest tick along the estimated rate.
 TICK_S = 0.00025
 _TICKS_PER_MS = 4
+_SIZE = 6  # A value, its three derivatives, and the ringing with its rate.
+_ZEROS = (0.0,) * _SIZE
 
 
 class Tuning(NamedTuple):
@@ -48,41 +51,53 @@ def _step(tuning: Tuning, ticks: int) -> tuple[Array, Array]:
     return block[6:, 6:].T.copy(), block[6:, 6:].T @ block[:6, 6:]
 
 
-_MEASURED = np.array([1.0, 0, 0, 0, 1, 0])
+@lru_cache(maxsize=64)
+def _joint_step(tuning: Tuning, ticks: int, axes: int) -> tuple[Array, Array, Array]:
+    """F, G and N such that F [P x] G + N is the prediction [F P Fᵀ + Q, F x]."""
+    carry, noise = _step(tuning, ticks)
+    carry_covariance, padded_noise = np.eye(_SIZE + axes), np.zeros((_SIZE, _SIZE + axes))
+    carry_covariance[:_SIZE, :_SIZE], padded_noise[:, :_SIZE] = carry.T, noise
+    return carry, carry_covariance, padded_noise
 
 
 class Kalman:
-    """Value, rate and acceleration of several axes, which share one covariance."""
+    """Value, rate and acceleration of several axes, which share one covariance.
+
+    Covariance and state lie side by side, as [P x], so that each product serves both.
+    """
 
     def __init__(
         self, tuning: Tuning, time_s: float, value: Array, rate: Array | None = None
     ) -> None:
         self._tuning, self._origin_s, self._tick = tuning, time_s, 0
         self.time_s = time_s
-        self.state = np.zeros((6, len(value)))
+        covariance = np.diag([1.0, 1e4, 1e-1, 1e-6, tuning.vibration**2, 0])
+        self._both = np.hstack([covariance, np.zeros((_SIZE, len(value)))])
+        self.state = self._both[:, _SIZE:]
         self.state[0] = value
-        self._covariance = np.diag([1.0, 1e4, 1e-1, 1e-6, tuning.vibration**2, 0])
         if rate is not None:
-            self.state[1], self._covariance[1, 1] = rate / 1e3, 0.1
+            self.state[1], self._both[1, 1] = rate / 1e3, 0.1
 
-    def update(self, time_s: float, value: Array) -> None:
-        """Take in a measurement that is not older than the last one."""
+    def update(self, time_s: float, value: Sequence[float]) -> None:
+        """Take in a measurement y that is not older than the last one.
+
+        With H the measured part, [P x] −= P Hᵀ (H [P x] − [0 y]) / (H P Hᵀ + 1).
+        """
         tick = round((time_s - self._origin_s) / TICK_S)
-        carry, noise = _step(self._tuning, tick - self._tick)
+        carry, carry_covariance, noise = _joint_step(self._tuning, tick - self._tick, len(value))
         self._tick, self.time_s = tick, self._origin_s + tick * TICK_S
-        covariance = carry.dot(self._covariance).dot(carry.T) + noise
-        shared = covariance.dot(_MEASURED)
-        gain = (shared / (shared[0] + shared[4] + 1))[:, None]
-        covariance -= gain * shared
-        self._covariance = (covariance + covariance.T) * 0.5
-        state = carry.dot(self.state)
+        both = carry.dot(self._both).dot(carry_covariance)
+        both += noise
+        # The value is moved on to the measurement's time, and the ringing is added.
         seen = np.array((1.0, (time_s - self.time_s) * 1e3, 0.0, 0.0, 1.0, 0.0))
-        state += gain * (value - seen.dot(state))
-        self.state = state
+        shared = both[:, :_SIZE].dot(seen)
+        miss = seen.dot(both) - np.array((*_ZEROS, *value))
+        both -= shared[:, None].dot(miss[None] / (shared.dot(seen) + 1))
+        self._both, self.state = both, both[:, _SIZE:]
 
 
 def extrapolate(state: Array, ahead_s: float) -> Array:
     """Value, rate and acceleration in SI units, `ahead_s` from a `Kalman.state`."""
     ms = ahead_s * 1e3
-    taylor = np.array(((1.0, ms, ms * ms / 2), (0.0, 1e3, 1e3 * ms), (0.0, 0.0, 1e6)))
-    return taylor.dot(state[:3])
+    value, rate, change = (1.0, ms, ms * ms / 2), (0.0, 1e3, 1e3 * ms), (0.0, 0.0, 1e6)
+    return np.array(value + rate + change).reshape(3, 3).dot(state[:3])

@@ -97,7 +97,7 @@ def _compose_after(to_dual: Array, factors: Array, dual: Array) -> Array:
 def marker_pose(q: Rows, chain: Chain, base_xyzw: Rows | None = None) -> Rows:
     """xyz xyzw, with the last body's axes: in the base frame, or turned by unit `base_xyzw`.
 
-    A joint's dual quaternion is linear in four waves of its half angles, so each joint is one product.
+    A joint's dual quaternion is linear in four waves of its half angles, so it takes one product.
     """
     first_m, *lengths_m = chain.lengths_m.tolist()
     mixing = np.kron(np.eye(len(lengths_m)), _MIXING[:, _SUMS] / 2)

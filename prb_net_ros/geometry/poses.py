@@ -46,6 +46,13 @@ def log(xyzw: Sequence[float]) -> Floats:
     return x * scale, y * scale, z * scale
 
 
+def angle_between(a_xyzw: Sequence[float], b_xyzw: Sequence[float]) -> float:
+    """The angle of the shortest turn from one to the other, whatever their signs and lengths."""
+    (x, y, z, w), (i, j, k, r) = a_xyzw, b_xyzw
+    cosine = abs(x * i + y * j + z * k + w * r) / (math.hypot(x, y, z, w) * math.hypot(i, j, k, r))
+    return 2 * math.acos(min(cosine, 1.0))
+
+
 def apply(pose: Sequence[float], point: Sequence[float]) -> Floats:
     """A point given in the frame at `pose`, expressed in that frame's parent."""
     x, y, z, _ = multiply(multiply(pose[3:], (*point, 0.0)), conjugate(pose[3:]))

@@ -30,6 +30,8 @@ _PRODUCT = _product_table()
 _MATRIX = np.einsum("icm,mjr,j->ijrc", _PRODUCT[:, :3], _PRODUCT[..., :3], CONJUGATE).reshape(16, 9)
 _RATE = 2 * (_PRODUCT * CONJUGATE[:, None])[..., :3].reshape(16, 3)
 _RATE_AND_GROWTH = np.vstack([_RATE.T, np.eye(4).ravel()])
+_OF_RATE, _OF_TURN = np.nonzero(1 - np.eye(4))  # The products that 2 a b* needs.
+_RATE_TERMS = _RATE.reshape(4, 4, 3)[_OF_RATE, _OF_TURN].T.copy()
 _OUTER = np.linalg.pinv(np.column_stack([_MATRIX + _MATRIX[np.arange(16).reshape(4, 4).T.ravel()],
                                          2 * np.eye(4).ravel()]) / 2)  # fmt: skip
 
@@ -105,7 +107,7 @@ def angular_rate(xyzw: Array, derivative: Array) -> Array:
 def unit_and_rate(xyzw: Array, derivative: Array) -> tuple[Array, Array]:
     """With the components first: nearly unit quaternions made so, and their `angular_rate`."""
     xyzw = xyzw / np.sqrt(_ONES.dot(xyzw * xyzw))
-    return xyzw, _RATE_AND_GROWTH[:3].dot((derivative[:, None] * xyzw).reshape(16, -1))
+    return xyzw, _RATE_TERMS.dot(derivative.take(_OF_RATE, 0) * xyzw.take(_OF_TURN, 0))
 
 
 def products_with_first(curve: Array) -> Array:

@@ -52,8 +52,8 @@ def astray(robot: RobotTrack, course: Course | None) -> list[Finding]:
     """Whether the robot is not where its plan has it."""
     if course is None:
         return []
-    wanted, pose = course(np.array([robot.time_s]))[0, 0, 0], robot.filter.pose
+    wanted, pose = course.at_instant(robot.time_s)[0, 0], robot.filter.pose
     off_m = math.dist(wanted[:3], pose[:3])
-    off_rad = math.hypot(*poses.log(poses.multiply(wanted[3:], poses.conjugate(pose[3:]))))
+    off_rad = poses.angle_between(wanted[3:], pose[3:])
     far = off_m > _ASTRAY_M or off_rad > _ASTRAY_RAD
     return [describe("plan.astray", off_m, off_rad)] if far else []

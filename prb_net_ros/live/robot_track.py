@@ -34,17 +34,13 @@ class RobotTrack:
 
     def __init__(self, settings: Settings, health: Health, time_s: float, pose: Floats) -> None:
         self.filter = PoseFilter(time_s, pose, settings.robot_bandwidth)
+        self.time_s = time_s  # Of the newest sample.
         self._mount, self._health = settings.mount, health
         self.tempo, self._tempo_s = future.Tempo(), time_s + _SETTLE_S
         self.habit = Habit(self.filter, settings.mount_rotation)
         self._outlook = Outlook(self.tempo)
         self._steps_s: list[float] = []
         self._counted_s = self._offered_s = time_s
-
-    @property
-    def time_s(self) -> float:
-        """The newest sample's time."""
-        return self.filter.time_s
 
     @property
     def ready(self) -> bool:
@@ -65,11 +61,12 @@ class RobotTrack:
         distance_m = math.dist(pose[:3], self.filter.pose[:3])
         # Skipped samples must not widen the gate until the jump fits through it.
         unseen_s, self._offered_s = time_s - self._offered_s, time_s
-        turn = poses.log(poses.multiply(pose[3:], poses.conjugate(self.filter.pose[3:])))
-        if max(distance_m, _LEVER_M * math.hypot(*turn)) > _JUMP_M + _FASTEST_M_S * unseen_s:
+        turn_rad = poses.angle_between(pose[3:], self.filter.pose[3:])
+        if max(distance_m, _LEVER_M * turn_rad) > _JUMP_M + _FASTEST_M_S * unseen_s:
             self._health.note("robot.jump", now_s, distance_m)
             return step_s < _JUMP_LASTS_S
         self.filter.update(time_s, pose)
+        self.time_s = time_s
         self._count(step_s, now_s)
         if time_s - self._tempo_s > _MEAN_OVER_S:
             self.tempo.update(self._smoothed(), time_s - self._tempo_s)
@@ -96,7 +93,7 @@ class RobotTrack:
         return now
 
     def _ahead(self, times_s: Array, continuation: str, course: Course | None) -> Array:
-        now_s, outlook = self.filter.time_s, self._outlook
+        now_s, outlook = self.time_s, self._outlook
         habit = self.habit.course if continuation == AUTO else None
         if course is not None:
             now = self.filter.curve_at(now_s)
@@ -108,7 +105,7 @@ class RobotTrack:
 
     def _base_at(self, continuation: str, course: Course | None, times_s: Array) -> Motion:
         times = times_s.tolist()
-        known = bisect.bisect_right(times, self.filter.time_s)
+        known = bisect.bisect_right(times, self.time_s)
         if known == len(times):
             rows = np.empty((known, 3, 1, 7))
         else:

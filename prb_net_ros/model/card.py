@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -81,7 +82,7 @@ class Card:
     uncertainty: dict[str, dict[str, list[Any]]] = field(default_factory=dict)
     scores: dict[str, float] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def step_s(self) -> float:
         """Time between the network's own steps."""
         return self.stride * STEP_S

@@ -18,6 +18,8 @@ _BEFORE = np.array([4.0, -6.0, 4.0, -1.0])
 _LAGRANGE = np.linalg.inv(np.vander(np.arange(-1.0, 3.0), increasing=True))
 # The rows from one knot's time on, for a knot's length, lie among five knots.
 _WINDOW = 5
+Order = int | slice
+BOTH = slice(2)
 
 
 @lru_cache
@@ -46,10 +48,9 @@ def value_and_slope(knots: Array, step_s: float, time_s: float) -> Array:
     """`[order, column]` at one time after knot 0."""
     first = max(0, int(time_s / step_s + 1e-7) - 1)
     x = time_s / step_s - first - 1
-    powers = np.array(
-        ((1.0, x, x * x, x**3), (0.0, 1 / step_s, 2 * x / step_s, 3 * x * x / step_s))
-    )
-    return powers.dot(_LAGRANGE).dot(knots[first : first + 4].reshape(4, -1))
+    values, slopes = (1.0, x, x * x, x**3), (0.0, 1 / step_s, 2 * x / step_s, 3 * x * x / step_s)
+    weights = np.array(values + slopes).reshape(2, 4).dot(_LAGRANGE)
+    return np.asarray(weights.dot(knots[first : first + 4].reshape(4, -1)))
 
 
 class Times(ABC):
@@ -69,8 +70,8 @@ class Times(ABC):
         """The parts of `knots[knot, ...]` that `columns` needs, for either order."""
 
     @abstractmethod
-    def columns(self, windows: Array, order: int) -> Array:
-        """`[column, row]`: the values, or their slopes if `order` is 1."""
+    def columns(self, windows: Array, order: Order) -> Array:
+        """`[column, row]`: the values, or their slopes if `order` is 1; `BOTH` stacks the two."""
 
     def __call__(self, knots: Array, order: int = 0) -> Array:
         """The same as `[row, ...]`."""
@@ -105,11 +106,11 @@ class OnGrid(Times):
             windows[:, 0, 0] = windows[:, 0, 1:].dot(_BEFORE)
         return windows
 
-    def columns(self, windows: Array, order: int) -> Array:
+    def columns(self, windows: Array, order: Order) -> Array:
         """See `Times`."""
         weights = self._weights[order].astype(windows.dtype, copy=False)
-        values: Array = windows.reshape(-1, _WINDOW).dot(weights)
-        return values.reshape(len(windows), -1)[:, : self.count]
+        values: Array = windows.reshape(-1, _WINDOW) @ weights
+        return values.reshape(*weights.shape[:-2], len(windows), -1)[..., : self.count]
 
 
 class AtTimes(Times):
@@ -133,9 +134,8 @@ class AtTimes(Times):
         """`[row, knot, column]`."""
         return np.asarray(knots.reshape(len(knots), -1)[self._knots])
 
-    def columns(self, windows: Array, order: int) -> Array:
+    def columns(self, windows: Array, order: Order) -> Array:
         """See `Times`."""
-        weights = self._powers @ _LAGRANGE
-        if order:
-            weights = self._powers[:, :3] * [1, 2, 3] @ _LAGRANGE[1:] / self._step_s
-        return np.asarray(weights[:, None] @ windows)[:, 0].T
+        slopes = self._powers[:, :3] * [1, 2, 3] @ _LAGRANGE[1:] / self._step_s
+        weights = np.array([self._powers @ _LAGRANGE, slopes])[order]
+        return np.asarray(weights[..., None, :] @ windows)[..., 0, :].swapaxes(-1, -2)

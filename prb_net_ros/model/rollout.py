@@ -10,7 +10,7 @@ from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.model.card import TRACKER, Card
 from prb_net_ros.model.knots import Knots
-from prb_net_ros.model.resampling import AtTimes, OnGrid, Times, value_and_slope
+from prb_net_ros.model.resampling import BOTH, OnGrid, Order, Times, value_and_slope
 
 # A mismatch with the measured tip is forgotten over these times.
 POSITION_FADE_S = 1.0
@@ -53,7 +53,6 @@ class Rollout:
     ) -> None:
         self.rows, self.knots, self._card, self._measured = rows, knots, card, measured
         self._former: tuple[Rollout, float] | None = None
-        self._windows = rows.windows(knots.tip)
         self._columns: dict[int, Array] = {}
         self._by_row: dict[int, Array] = {}
         if measured is not None:
@@ -84,14 +83,17 @@ class Rollout:
             values = self._columns[order] = self._own_velocity() if own else self._path(order)
         return values
 
-    def _path(self, order: int) -> Array:
-        values = self.rows.columns(self._windows, order)
+    def _path(self, order: Order) -> Array:
+        return self._corrected(self.rows.columns(self.rows.windows(self.knots.tip), order), order)
+
+    def _corrected(self, values: Array, order: Order) -> Array:
+        """In place."""
         if self._measured is not None:
-            faded = values[:, : self._fading.shape[2]]
-            faded += self._mismatch.dot(self._fading[order])
+            faded = values[..., : self._fading.shape[2]]
+            faded += self._mismatch @ self._fading[order]
         if self._former is not None:
             former, share = self._former
-            values += share * (former.tip_columns(order) - values)
+            values += share * (former._path(order) - values)
         return values
 
     def _own_velocity(self) -> Array:
@@ -116,26 +118,28 @@ class Rollout:
         """The tip's velocity."""
         return self._tip(1)
 
-    def shape(self, ahead_s: Array | None = None) -> Array | None:
-        """The chain's nodes from base to end, at all rows or some times; None for a black box."""
+    def shape(self) -> Array | None:
+        """The chain's nodes from base to end; None for a black box."""
         if not self._card.elements:
             return None
         nodes = self.knots.vectors[:, :, FIRST_NODE : FIRST_NODE + self._card.elements + 2]
-        rows = (
-            self.rows
-            if ahead_s is None
-            else AtTimes(self._card.stride, self.rows.offset_s, ahead_s)
-        )
-        return rows(nodes + self.knots.base.position[:, :, None].astype(np.float32))
+        return self.rows(nodes + self.knots.base.position[:, :, None].astype(np.float32))
 
     def orientation(self) -> Array:
         """Quaternions of the last body; a black box has none and gives the base's."""
         return rotations.unit(self.rows(self.knots.xyzw()))
 
-    def turning_columns(self) -> tuple[Array, Array]:
-        """For one candidate: the same as `[xyzw, row]`, and its angular velocity `[xyz, row]`."""
-        rows, windows = self.rows, self.rows.windows(self.knots.xyzw())
-        return rotations.unit_and_rate(rows.columns(windows, 0), rows.columns(windows, 1))
+    def poses_and_twists(self) -> Array:
+        """`[column, row]` of one candidate's position, orientation, velocity and angular one."""
+        poses = np.concatenate((self.knots.tip, self.knots.xyzw()), axis=2)
+        both = self.rows.columns(self.rows.windows(poses), BOTH)
+        position, velocity = self._corrected(both[:, :3], BOTH)
+        if self._card.architecture != TRACKER:
+            velocity[...] = self._own_velocity()
+        self._columns = {0: position, 1: velocity}
+        xyzw, rate = both[:, 3:]
+        xyzw[...], rate[:3] = rotations.unit_and_rate(xyzw, rate)
+        return both.reshape(-1, self.rows.count)[:-1]
 
     def joints(self) -> Array:
         """`[order, candidate, angle]`: the chain's angles and rates now, about z, then y."""

@@ -26,8 +26,8 @@ def test_prelaid_buffers_equal_rclpys_serialisation(length, forecast):
     frame, rng = "f" * length, np.random.default_rng(length)
     styles, numbers = markers.draw(forecast, np.ones(3), 0.06, lost=length % 2)
     for layout, floats, integers in (
-        (outputs.path_layout(frame, 5), 35, 12),
-        (outputs.trajectory_layout(frame, 5), 65, 2),
+        (outputs.path_layout(frame, 5), (7, 5), 12),
+        (outputs.trajectory_layout(frame, 5), (13, 5), 2),
         (outputs.tip_layout(frame), 16, 2),
         (outputs.rod_state_layout(frame, 14), 28, 2),
         (markers.marker_layout(frame, styles, 10**8), len(numbers), 2),

@@ -41,7 +41,7 @@ def path_layout(frame_id: str, rows: int) -> Prelaid:
         ]
         return Path(header=header, poses=poses)
 
-    return Prelaid(build, _POSE * rows, 2 * rows + 2)
+    return Prelaid(build, (_POSE, rows), 2 * rows + 2)
 
 
 @lru_cache(maxsize=2)
@@ -56,7 +56,7 @@ def trajectory_layout(frame_id: str, rows: int) -> Prelaid:
         header = fields.header(i, frame_id)
         return MultiDOFJointTrajectory(header=header, joint_names=["tip"], points=points)
 
-    return Prelaid(build, _POSE_AND_TWIST * rows, 2)
+    return Prelaid(build, (_POSE_AND_TWIST, rows), 2)
 
 
 @lru_cache(maxsize=2)
@@ -91,11 +91,6 @@ def _path_offsets_ns(rows: int) -> Array:
     return np.append(0, np.arange(rows)) * _STEP_NS
 
 
-def split_ns(stamp_ns: int) -> Array:
-    """Seconds and nanoseconds."""
-    return np.array(divmod(stamp_ns, NS_PER_S))
-
-
 class Outputs:
     """Each method returns something to publish. `stamp_ns` is that of the newest robot sample."""
 
@@ -104,11 +99,9 @@ class Outputs:
     ) -> None:
         self._forecast, self._stamp_ns, self._frame_id = forecast, stamp_ns, frame_id
         self._rollout = rollout = forecast._rollout
-        self._rows, self._stamp = rollout.rows.count, split_ns(stamp_ns)
+        self._rows, self._stamp = rollout.rows.count, divmod(stamp_ns, NS_PER_S)
         self.ahead = min(round(lookahead_s / STEP_S), self._rows - 1)
-        xyzw, turning = rollout.turning_columns()
-        columns = rollout.tip_columns(0), xyzw, rollout.tip_columns(1), turning
-        self._table = np.concatenate(columns)
+        self._table = rollout.poses_and_twists()
 
     def pose(self, row: int) -> list[float]:
         """The tip's, xyz xyzw."""
@@ -116,18 +109,21 @@ class Outputs:
 
     def path(self) -> Any:
         """Tip poses, each stamped with the time it is for."""
-        stamps = np.concatenate(np.divmod(self._stamp_ns + _path_offsets_ns(self._rows), NS_PER_S))
-        return path_layout(self._frame_id, self._rows)(self._table[:_POSE].ravel(), stamps)
+        stamps = np.empty((2, self._rows + 1), np.int32)
+        stamps[0], stamps[1] = np.divmod(self._stamp_ns + _path_offsets_ns(self._rows), NS_PER_S)
+        return path_layout(self._frame_id, self._rows)(self._table[:_POSE], stamps)
 
     def trajectory(self) -> Any:
         """The same with velocities."""
-        return trajectory_layout(self._frame_id, self._rows)(self._table.ravel(), self._stamp)
+        return trajectory_layout(self._frame_id, self._rows)(self._table, self._stamp)
 
     def tip(self) -> Any:
         """The tip at the look-ahead, stamped with the time it is for."""
         x, y, z = self._forecast._doubt().region(self.ahead).matrix()
-        values = np.array(self.pose(self.ahead) + x + y + z)
-        return tip_layout(self._frame_id)(values, split_ns(self._stamp_ns + self.ahead * _STEP_NS))
+        values = self.pose(self.ahead) + x + y + z
+        return tip_layout(self._frame_id)(
+            values, divmod(self._stamp_ns + self.ahead * _STEP_NS, NS_PER_S)
+        )
 
     def rod_state(self) -> Any:
         """The chain's angles and rates now."""
