@@ -89,10 +89,12 @@ class Kalman:
         both = carry.dot(self._both).dot(carry_covariance)
         both += noise
         # The value is moved on to the measurement's time, and the ringing is added.
-        seen = np.array((1.0, (time_s - self.time_s) * 1e3, 0.0, 0.0, 1.0, 0.0))
-        shared = both[:, :_SIZE].dot(seen)
-        miss = seen.dot(both) - np.array((*_ZEROS, *value))
-        both -= shared[:, None].dot(miss[None] / (shared.dot(seen) + 1))
+        late_ms, zeros = (time_s - self.time_s) * 1e3, (0.0,) * len(value)
+        numbers = np.array((1.0, late_ms, 0.0, 0.0, 1.0, 0.0, *zeros, *_ZEROS, *value))
+        seen, measured = numbers[: both.shape[1]], numbers[both.shape[1] :]
+        miss = seen[:_SIZE].dot(both) - measured
+        gain = both.dot(seen) / (miss.item(0) + late_ms * miss.item(1) + miss.item(4) + 1)
+        both -= gain[:, None].dot(miss[None])
         self._both, self.state = both, both[:, _SIZE:]
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from prb_net_ros.export.algebra import Rows, beside, linear, product
 from prb_net_ros.export.graph import Graph
-from prb_net_ros.geometry import rotations
+from prb_net_ros.geometry import dual, rotations
 from prb_net_ros.geometry.rotations import Array
 
 _MIXING, _PHASES = np.repeat([[1.0, 0, 1, 1], [0, 1, 1, -1]], 2, axis=1), np.tile([0, np.pi / 2], 4)
@@ -78,20 +78,8 @@ def bodies(g: Graph, q: str, lengths_m: Any) -> list[str]:
     return found
 
 
-def _dual(xyzw: Array, then_m: Any) -> Array:
-    """The dual quaternion (r, r t / 2) of a turn r, and then a shift t along the turned axes."""
-    return np.concatenate([xyzw, rotations.multiply(xyzw, np.append(then_m, 0) / 2)], axis=-1)
-
-
-def _compose(a: Array, b: Array) -> Array:
-    """(r, d) (s, e) = (r s, r e + d s)."""
-    (r, d), (s, e) = np.split(a, 2, axis=-1), np.split(b, 2, axis=-1)
-    shift = rotations.multiply(r, e) + rotations.multiply(d, s)
-    return np.concatenate([rotations.multiply(r, s), shift], axis=-1)
-
-
-def _compose_after(to_dual: Array, factors: Array, dual: Array) -> Array:
-    return _compose(factors @ to_dual, dual)
+def _compose_after(to_dual: Array, factors: Array, rest: Array) -> Array:
+    return dual.compose(factors @ to_dual, rest)
 
 
 def marker_pose(q: Rows, chain: Chain, base_xyzw: Rows | None = None) -> Rows:
@@ -104,17 +92,16 @@ def marker_pose(q: Rows, chain: Chain, base_xyzw: Rows | None = None) -> Rows:
     waves = (q @ mixing + np.tile(_PHASES[_SUMS], len(lengths_m))).through("Sin")
     turn = _from_waves(_quaternion)[_SUMS]
     joints = [
-        (waves[4 * joint : 4 * joint + 4], _dual(turn, (length_m, 0, 0)))
+        (waves[4 * joint : 4 * joint + 4], dual.of(turn, (length_m, 0, 0)))
         for joint, length_m in enumerate(lengths_m)
     ]
     # From the marker inwards.
     wave, to_dual = joints.pop()
-    dual = wave @ _compose(to_dual, _dual(np.eye(4)[3], chain.marker_m))
+    pose = wave @ dual.compose(to_dual, dual.of(dual.NO_TURN, chain.marker_m))
     for wave, to_dual in reversed(joints):
-        dual = product(partial(_compose_after, to_dual), wave, dual)
-    root = _dual(rotations.to_quaternion(chain.axes.T.astype(float)), (first_m, 0, 0))
-    dual = linear(partial(_compose, root), dual)
+        pose = product(partial(_compose_after, to_dual), wave, pose)
+    root = dual.of(rotations.to_quaternion(chain.axes.T.astype(float)), (first_m, 0, 0))
+    pose = linear(partial(dual.compose, root), pose)
     if base_xyzw is not None:
-        dual = product(partial(_compose_after, _dual(np.eye(4), (0, 0, 0))), base_xyzw, dual)
-    # The shift is 2 d r*, as an angular rate is 2 q̇ q*.
-    return beside(product(rotations.angular_rate, dual[:4], dual[4:]), dual[:4])
+        pose = product(partial(_compose_after, dual.of(np.eye(4))), base_xyzw, pose)
+    return beside(product(dual.position, pose[dual.TURN], pose[dual.SHIFT]), pose[dual.TURN])

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 _LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3)[None])
-_ONES = np.ones(4)
+_ONES, _ALL_ONES = np.ones(4), np.ones((4, 4))
 CONJUGATE = np.array([-1.0, -1.0, -1.0, 1.0])
 
 
@@ -104,10 +104,14 @@ def angular_rate(xyzw: Array, derivative: Array) -> Array:
     return _apply(_pairs(derivative, xyzw), _RATE)
 
 
-def unit_and_rate(xyzw: Array, derivative: Array) -> tuple[Array, Array]:
-    """With the components first: nearly unit quaternions made so, and their `angular_rate`."""
-    xyzw = xyzw / np.sqrt(_ONES.dot(xyzw * xyzw))
-    return xyzw, _RATE_TERMS.dot(derivative.take(_OF_RATE, 0) * xyzw.take(_OF_TURN, 0))
+def unit_by_column(xyzw: Array) -> Array:
+    """`unit` for `[xyzw, column]`."""
+    return np.asarray(xyzw / np.sqrt(_ALL_ONES.dot(xyzw * xyzw)))
+
+
+def angular_rate_by_column(xyzw: Array, derivative: Array) -> Array:
+    """`angular_rate` for `[xyzw, column]`."""
+    return np.asarray(_RATE_TERMS.dot(derivative.take(_OF_RATE, 0) * xyzw.take(_OF_TURN, 0)))
 
 
 def products_with_first(curve: Array) -> Array:

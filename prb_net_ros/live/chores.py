@@ -16,7 +16,6 @@ from prb_net_ros.model.runtime import Model
 from prb_net_ros.model.uncertainty import PLANNED
 
 _CHORES_A_TICK = 9
-_ON_A_PLAN = Situation(PLANNED, False)
 
 
 class Chores:
@@ -25,6 +24,7 @@ class Chores:
     def __init__(self, following: Following, sample: Callable[[], Forecast | None]) -> None:
         self.trust = Trust()
         self._following, self._sample, self._resting = following, sample, False
+        self._sources: tuple[tuple[object, ...], tuple[Source, Source] | None] = (), None
         self._waiting: deque[Callable[[], None]] = deque()
 
     def do_some(self, robot: RobotTrack, tip: TipTrack, period_s: float) -> None:
@@ -44,11 +44,15 @@ class Chores:
 
     def sources(self, model: Model, continuation: str) -> tuple[Source, Source] | None:
         """With a plan and without; None if the model's uncertainty is not calibrated."""
-        if not model.tables:
-            return None
+        made_from = model, continuation, self._resting, self.trust, self.trust.checks
+        if made_from != self._sources[0]:
+            self._sources = made_from, self._look_up(model, continuation) if model.tables else None
+        return self._sources[1]
+
+    def _look_up(self, model: Model, continuation: str) -> tuple[Source, Source]:
         scales = self.trust.scales
         return (
-            Source(model.tables[PLANNED], scales(_ON_A_PLAN)),
+            Source(model.tables[PLANNED], scales(Situation(PLANNED, False))),
             Source(model.tables[continuation], scales(Situation(continuation, self._resting))),
         )
 

@@ -23,6 +23,8 @@ from prb_net_ros.settings import AUTO, Settings
 _SETTLE_S = 0.05
 _RESTART_AFTER_S = 0.5
 _MEAN_OVER_S = 0.04
+# From the pose and its rate now, and its rate that long ago, to a curve.
+_WITH_MEAN = np.array([[1, 0, 0], [0, 1, 0], [0, 1 / _MEAN_OVER_S, -1 / _MEAN_OVER_S]])
 _GAP_S = 0.03
 _JUMP_M, _FASTEST_M_S, _LEVER_M = 0.05, 6.0, 0.5
 _JUMP_LASTS_S = 0.1
@@ -50,7 +52,7 @@ class RobotTrack:
     @property
     def resting(self) -> bool:
         """Whether the base stands still."""
-        _, velocity, acceleration = self._smoothed()
+        _, velocity, acceleration = self._smoothed().tolist()
         return bool(math.hypot(*velocity) < _RESTING_M_S and math.hypot(*acceleration) < 0.1)
 
     def add(self, time_s: float, pose: Floats, now_s: float) -> bool:
@@ -88,9 +90,8 @@ class RobotTrack:
 
     def _smoothed(self) -> Array:
         """The state now, with a mean acceleration: continuing the raw one would jitter."""
-        now = self.filter.curve_at(self.time_s).copy()
-        now[2] = (now[1] - self.filter.curve_at(self.time_s - _MEAN_OVER_S)[1]) / _MEAN_OVER_S
-        return now
+        now, before = (self.filter.curve_at(self.time_s - age_s) for age_s in (0.0, _MEAN_OVER_S))
+        return np.asarray(_WITH_MEAN.dot(np.concatenate((now[:2], before[1:2]))))
 
     def _ahead(self, times_s: Array, continuation: str, course: Course | None) -> Array:
         now_s, outlook = self.time_s, self._outlook

@@ -84,7 +84,7 @@ class Trust:
     def __init__(self) -> None:
         self._records: dict[Situation, _Record] = {}
         self._promises: list[_Promise] = []
-        self._asked_s = -math.inf
+        self._asked_s, self.checks = -math.inf, 0
 
     def scales(self, situation: Situation) -> Array:
         """Factors on the variances, by row; the last holds on. Later checks make a new array."""
@@ -109,6 +109,7 @@ class Trust:
 
     def check(self, known_s: float, tip_at: Callable[[float], Array | None]) -> None:
         """Compare the promises that are due by `known_s` with the measured tip."""
+        self.checks += 1
         due = [promise for promise in self._promises if promise.time_s <= known_s]
         self._promises = [p for p in self._promises if known_s < p.time_s < known_s + 10]
         for promise in due:

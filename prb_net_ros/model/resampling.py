@@ -18,8 +18,6 @@ _BEFORE = np.array([4.0, -6.0, 4.0, -1.0])
 _LAGRANGE = np.linalg.inv(np.vander(np.arange(-1.0, 3.0), increasing=True))
 # The rows from one knot's time on, for a knot's length, lie among five knots.
 _WINDOW = 5
-Order = int | slice
-BOTH = slice(2)
 
 
 @lru_cache
@@ -58,6 +56,7 @@ class Times(ABC):
 
     offset_s: float
     count: int
+    width: int
     knots_needed: int
 
     @property
@@ -70,12 +69,14 @@ class Times(ABC):
         """The parts of `knots[knot, ...]` that `columns` needs, for either order."""
 
     @abstractmethod
-    def columns(self, windows: Array, order: Order) -> Array:
-        """`[column, row]`: the values, or their slopes if `order` is 1; `BOTH` stacks the two."""
+    def columns(self, windows: Array, order: int) -> Array:
+        """`[column, width]`: values, or slopes if `order` is 1. The first `count` are the rows."""
 
     def __call__(self, knots: Array, order: int = 0) -> Array:
         """The same as `[row, ...]`."""
-        return self.columns(self.windows(knots), order).T.reshape(self.count, *knots.shape[1:])
+        return (
+            self.columns(self.windows(knots), order).T[: self.count].reshape(-1, *knots.shape[1:])
+        )
 
 
 class OnGrid(Times):
@@ -91,6 +92,7 @@ class OnGrid(Times):
         (self._first, phase), f = divmod(row, stride), offset_s / STEP_S - row
         self.knots_needed = max(4, (row + steps) // stride + 3)
         self._knots = _window_knots(self._first, steps // stride + 1)
+        self.width = len(self._knots) * stride
         weights = _weight_polynomials(stride)[phase].dot((1.0, f, f * f, f * f * f))
         self._weights = weights.reshape(2, _WINDOW, stride)
 
@@ -106,18 +108,18 @@ class OnGrid(Times):
             windows[:, 0, 0] = windows[:, 0, 1:].dot(_BEFORE)
         return windows
 
-    def columns(self, windows: Array, order: Order) -> Array:
+    def columns(self, windows: Array, order: int) -> Array:
         """See `Times`."""
         weights = self._weights[order].astype(windows.dtype, copy=False)
-        values: Array = windows.reshape(-1, _WINDOW) @ weights
-        return values.reshape(*weights.shape[:-2], len(windows), -1)[..., : self.count]
+        return np.asarray(windows.reshape(-1, _WINDOW).dot(weights)).reshape(-1, self.width)
 
 
 class AtTimes(Times):
     """Rows at any times."""
 
     def __init__(self, stride: int, offset_s: float, ahead_s: Any) -> None:
-        self.offset_s, self._ahead_s, self.count = offset_s, ahead_s, len(ahead_s)
+        self.offset_s, self._ahead_s = offset_s, ahead_s
+        self.count = self.width = len(ahead_s)
         self._step_s, steps = stride * STEP_S, int(np.ceil(ahead_s.max() / STEP_S))
         self.knots_needed = OnGrid(stride, offset_s, steps).knots_needed
         place = (offset_s + ahead_s) / self._step_s
@@ -134,8 +136,9 @@ class AtTimes(Times):
         """`[row, knot, column]`."""
         return np.asarray(knots.reshape(len(knots), -1)[self._knots])
 
-    def columns(self, windows: Array, order: Order) -> Array:
+    def columns(self, windows: Array, order: int) -> Array:
         """See `Times`."""
-        slopes = self._powers[:, :3] * [1, 2, 3] @ _LAGRANGE[1:] / self._step_s
-        weights = np.array([self._powers @ _LAGRANGE, slopes])[order]
-        return np.asarray(weights[..., None, :] @ windows)[..., 0, :].swapaxes(-1, -2)
+        weights = self._powers @ _LAGRANGE
+        if order:
+            weights = self._powers[:, :3] * [1, 2, 3] @ _LAGRANGE[1:] / self._step_s
+        return np.asarray(weights[:, None] @ windows)[:, 0].T

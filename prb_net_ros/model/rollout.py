@@ -10,35 +10,33 @@ from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.model.card import TRACKER, Card
 from prb_net_ros.model.knots import Knots
-from prb_net_ros.model.resampling import BOTH, OnGrid, Order, Times, value_and_slope
+from prb_net_ros.model.resampling import OnGrid, Times, value_and_slope
 
 # A mismatch with the measured tip is forgotten over these times.
 POSITION_FADE_S = 1.0
 VELOCITY_FADE_S = 0.3
-_AGE_STEP_S = 0.0005
-_FADING_ROWS = round(POSITION_FADE_S / STEP_S) + 1
+_TICK_S = 0.0005
 
 
-def _fading(age_s: Array) -> Array:
-    """`[order, 2, row]`: what is left of a mismatch in position and in velocity at these ages.
+@lru_cache(maxsize=512)
+def _fading(measured_ticks: int, step_s: float, knots: int) -> Array:
+    """`[knot, 2]`: what is left of a mismatch in position and in velocity, measured at that time.
 
-    With x and y the ages over the fade times, Δp (1 − x)⁴ (1 + 4x) + Δv t (1 − y)⁴, and its slope.
+    With x and y the age t over the fade times, it is Δp (1 − x)⁴ (1 + 4x) + Δv t (1 − y)⁴.
     """
+    measured_s = measured_ticks * _TICK_S
+    age_s = np.arange(knots) * step_s - measured_s
     x, y = np.minimum(age_s / POSITION_FADE_S, 1), np.minimum(age_s / VELOCITY_FADE_S, 1)
-    of_position = (1 - x) ** 4 * (1 + 4 * x), -20 * x * (1 - x) ** 3 / POSITION_FADE_S
-    of_velocity = age_s * (1 - y) ** 4, (1 - y) ** 3 * (1 - 5 * y)
-    return np.stack([of_position, of_velocity], 1)
+    left = np.column_stack([(1 - x) ** 4 * (1 + 4 * x), age_s * (1 - y) ** 4])
+    # Interpolated between the knots, it must still meet the measurement.
+    return np.asarray(left @ np.linalg.inv(value_and_slope(left, step_s, measured_s)))
 
 
-@lru_cache(maxsize=128)
-def _fading_on_grid(age_steps: int, rows: int) -> Array:
-    return _fading(age_steps * _AGE_STEP_S + np.arange(min(rows, _FADING_ROWS)) * STEP_S)
-
-
-def _by_row(columns: Array) -> Array:
-    """From `[candidate × xyz, row]`. One candidate's is contiguous, as other libraries like it."""
-    rows = columns.T.copy() if len(columns) == 3 else columns.T
-    return rows.reshape(len(rows), -1, 3)
+def _through(path: Array, step_s: float, tip: Array, measured_s: float) -> Array:
+    """`path[knot, column]`, bent to have the tip's position and velocity at `measured_s`."""
+    then = value_and_slope(path, step_s, measured_s)
+    mismatch = (tip.reshape(2, 1, 3) - then.reshape(2, -1, 3)).reshape(2, -1)
+    return np.asarray(path + _fading(int(measured_s / _TICK_S), step_s, len(path)).dot(mismatch))
 
 
 class Rollout:
@@ -55,14 +53,10 @@ class Rollout:
         self._former: tuple[Rollout, float] | None = None
         self._columns: dict[int, Array] = {}
         self._by_row: dict[int, Array] = {}
+        self._path = knots.tip.reshape(len(knots.tip), -1)
         if measured is not None:
             tip, age_s = measured
-            then = value_and_slope(knots.tip, card.step_s, max(0.0, rows.offset_s - age_s))
-            self._mismatch = (tip.reshape(2, 1, 3) - then.reshape(2, -1, 3)).reshape(2, -1).T
-            if isinstance(rows, OnGrid):
-                self._fading = _fading_on_grid(round(age_s / _AGE_STEP_S), rows.count)
-            else:
-                self._fading = _fading(age_s + rows.ahead_s)
+            self._path = _through(self._path, card.step_s, tip, max(0.0, rows.offset_s - age_s))
 
     def mix_in(self, former: "Rollout", share: float) -> None:
         """Keep a share of another model's path, so that a change of model makes no jump."""
@@ -77,23 +71,20 @@ class Rollout:
         return Rollout(self._card, grid, self.knots, self._measured)
 
     def tip_columns(self, order: int) -> Array:
-        """`[candidate × xyz, row]` of the tip's position, or its velocity if `order` is 1."""
+        """The tip's position, or its velocity if `order` is 1, as `Times.columns` gives them."""
         if (values := self._columns.get(order)) is None:
-            own = order and self._card.architecture != TRACKER
-            values = self._columns[order] = self._own_velocity() if own else self._path(order)
+            values = self._columns[order] = self._resampled(self.rows.windows(self._path), order)
         return values
 
-    def _path(self, order: Order) -> Array:
-        return self._corrected(self.rows.columns(self.rows.windows(self.knots.tip), order), order)
-
-    def _corrected(self, values: Array, order: Order) -> Array:
-        """In place."""
-        if self._measured is not None:
-            faded = values[..., : self._fading.shape[2]]
-            faded += self._mismatch @ self._fading[order]
+    def _resampled(self, windows: Array, order: int) -> Array:
+        """The windows' first columns are the tip's."""
+        values = self.rows.columns(windows, order)
+        if order and self._card.architecture != TRACKER:
+            values[: self._path.shape[1]] = self._own_velocity()
         if self._former is not None:
             former, share = self._former
-            values += share * (former._path(order) - values)
+            tip = values[: self._path.shape[1], : self.rows.count]
+            tip += share * (former.tip_columns(order)[:, : self.rows.count] - tip)
         return values
 
     def _own_velocity(self) -> Array:
@@ -105,7 +96,10 @@ class Rollout:
 
     def _tip(self, order: int) -> Array:
         if (values := self._by_row.get(order)) is None:
-            values = self._by_row[order] = _by_row(self.tip_columns(order))
+            values = self.tip_columns(order).T[: self.rows.count]
+            # One candidate's rows are contiguous, as other libraries expect.
+            values = values.copy() if values.shape[1] == 3 else values
+            values = self._by_row[order] = values.reshape(len(values), -1, 3)
         return values
 
     @property
@@ -131,15 +125,12 @@ class Rollout:
 
     def poses_and_twists(self) -> Array:
         """`[column, row]` of one candidate's position, orientation, velocity and angular one."""
-        poses = np.concatenate((self.knots.tip, self.knots.xyzw()), axis=2)
-        both = self.rows.columns(self.rows.windows(poses), BOTH)
-        position, velocity = self._corrected(both[:, :3], BOTH)
-        if self._card.architecture != TRACKER:
-            velocity[...] = self._own_velocity()
-        self._columns = {0: position, 1: velocity}
-        xyzw, rate = both[:, 3:]
-        xyzw[...], rate[:3] = rotations.unit_and_rate(xyzw, rate)
-        return both.reshape(-1, self.rows.count)[:-1]
+        windows = self.rows.windows(np.concatenate((self._path, self.knots.xyzw()[:, 0]), axis=1))
+        pose, rate = self._resampled(windows, 0), self._resampled(windows, 1)
+        self._columns = {0: pose[:3], 1: rate[:3]}
+        xyzw = rotations.unit_by_column(pose[3:])
+        turning = rotations.angular_rate_by_column(xyzw, rate[3:])
+        return np.concatenate((pose[:3], xyzw, rate[:3], turning))[:, : self.rows.count]
 
     def joints(self) -> Array:
         """`[order, candidate, angle]`: the chain's angles and rates now, about z, then y."""

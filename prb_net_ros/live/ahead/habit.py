@@ -32,12 +32,27 @@ _STILL_STEP_M = 3e-4
 _SCORED, _SCORE_MEMORY_S, _SHARPNESS = np.array([4, 8, 12]), 2.0, -3.0
 # Of the limits on speed and acceleration. The spline through the steps overshoots them.
 _SPEED_SHARE, _ACCELERATION_SHARE = 0.9, 0.55
+# For position and for turning: their channels, the longest step, and its largest change.
+_LIMITS = list(
+    zip(
+        (slice(0, 3), slice(3, 7)),
+        (_SPEED_SHARE * panda.CARTESIAN_SPEED_LIMITS * LAG_S).tolist(),
+        (_ACCELERATION_SHARE * panda.CARTESIAN_ACCELERATION_LIMITS * LAG_S**2).tolist(),
+        strict=True,
+    )
+)
+_PARTS = np.repeat(np.eye(2), (3, 4), axis=1)
 
 _KNOTS_S = np.arange(-_PAST_STEPS, _STEPS + 1) * LAG_S
 _UNIT_SPLINES = CubicSpline(
     _KNOTS_S, np.eye(len(_KNOTS_S)), bc_type=("not-a-knot", (1, np.zeros(len(_KNOTS_S))))
 )
-_SPLINE = with_derivatives(_UNIT_SPLINES.c)
+# From the places up to now and the steps after them to all places, and on to the spline's pieces.
+_SUMS = np.eye(len(_KNOTS_S))
+_SUMS[_PAST_STEPS:, _PAST_STEPS:] = np.tri(_STEPS + 1)
+_SPLINE = with_derivatives(_UNIT_SPLINES.c) @ _SUMS
+_SUMS_UNTIL_SCORED = np.tri(_STEPS)[_SCORED - 1]
+_EACH_CHANNEL = np.ones(CHANNELS)
 
 
 def _fixed_response(mode: str) -> Array:
@@ -66,34 +81,33 @@ def _channels(pose: Floats, mount_xyzw: Floats) -> Array:
 
 def _within_limits(steps: Array, last: Array) -> Array:
     """`steps[channel, step]` as far as a Panda can follow them; a faster arm keeps its speed."""
-    limits = zip(panda.CARTESIAN_SPEED_LIMITS, panda.CARTESIAN_ACCELERATION_LIMITS, strict=True)
-    for part, (speed, acceleration) in zip((slice(0, 3), slice(3, 7)), limits, strict=True):
-        own, before = steps[part], last[part]
-        most, most_change = (
-            _SPEED_SHARE * speed * LAG_S,
-            _ACCELERATION_SHARE * acceleration * LAG_S**2,
-        )
-        if abs(own).max() < min(most, most_change - abs(before).max()) / 2.5:
-            continue
-        most = max(most, math.hypot(*before))
-        own *= most / np.maximum(np.sqrt((own**2).sum(0)), most)
-        if (np.diff(own, prepend=before[:, None]) ** 2).sum(0).max() > most_change**2:
-            for step in own.T:
-                step[:] = before + (step - before) * most_change / max(
-                    math.dist(step, before), most_change
-                )
-                before = step
+    changes = steps - np.concatenate((last[:, None], steps[:, :-1]), axis=1)
+    squares = (_PARTS.dot(x * x).tolist() for x in (steps, changes))
+    for (part, most, most_change), sizes, sizes_of_change in zip(_LIMITS, *squares, strict=True):
+        if max(sizes) > most**2 or max(sizes_of_change) > most_change**2:
+            _limit(steps[part], last[part].tolist(), most, most_change)
     return steps
+
+
+def _limit(steps: Array, before: list[float], most: float, most_change: float) -> None:
+    most, limited = max(most, math.hypot(*before)), []
+    for step in steps.T.tolist():
+        if (size := math.hypot(*step)) > most:
+            step = [x * most / size for x in step]
+        if (change := math.dist(step, before)) > most_change:
+            step = [x + (y - x) * most_change / change for x, y in zip(before, step, strict=True)]
+        limited.append(before := step)
+    steps.T[...] = limited
 
 
 def _smooth_move(steps: Array) -> Array | None:
     """The rest of a move of least jerk, in which the speed's root is a parabola in time."""
-    now, before, earlier = np.sqrt(np.sqrt((steps[:, :3] ** 2).sum(0))).tolist()
+    now, before, earlier = (math.sqrt(math.hypot(*step)) for step in steps[:, :3].T.tolist())
     slope, bend = (3 * now - 4 * before + earlier) / 2, (now - 2 * before + earlier) / 2
     if min(now, earlier) ** 2 < _STILL_STEP_M or bend > 0:
         return None
-    ahead = np.arange(1, _STEPS + 1)
-    return np.outer(steps[:, 0], (np.maximum(now + (slope + bend * ahead) * ahead, 0) / now) ** 2)
+    shares = [max(1 + (slope + bend * k) * k / now, 0.0) ** 2 for k in range(1, _STEPS + 1)]
+    return np.asarray(steps[:, :1].dot([shares]))
 
 
 class Habit:
@@ -105,7 +119,7 @@ class Habit:
         self._from_channels = np.linalg.inv(self._to_channels)
         self._history: Array | None = None  # [channel, age in ticks]
         self._predictors = [LinearPredictor(recipe) for recipe in _RECIPES.values()]
-        self._coefficients = np.zeros((len(_RECIPES), CHANNELS, LAGS))
+        self._coefficients = np.zeros((LAGS, len(_RECIPES), CHANNELS))
         self._guesses: deque[Array | None] = deque(maxlen=2 * int(_SCORED[-1]))
         self._scores = np.ones(len(CANDIDATES)) * 1e-9
         self._typical, self._ticks = 0.0, 0
@@ -135,12 +149,12 @@ class Habit:
             for index in range(len(_RECIPES)):
                 self._refit(index, steps)
         guesses = self._guess(steps)
-        weights = (self._scores / self._scores.min()) ** _SHARPNESS
-        blend = _within_limits(
-            np.tensordot(weights / weights.sum(), guesses, 1) * _FADE, steps[:, 0]
-        )
-        path = np.hstack([history[:, 2 * _PAST_STEPS :: -2], history[:, :1] + blend.cumsum(1)])
-        pieces = _SPLINE.reshape(-1, len(_KNOTS_S)) @ (path.T @ self._from_channels)
+        scores = self._scores.tolist()
+        weights = [(score / min(scores)) ** _SHARPNESS for score in scores]
+        blend = (np.array(weights) / sum(weights)).dot(guesses.reshape(len(guesses), -1))
+        blend = _within_limits(blend.reshape(CHANNELS, _STEPS) * _FADE, steps[:, 0])
+        path = np.concatenate((history[:, 2 * _PAST_STEPS :: -2], blend), axis=1)
+        pieces = _SPLINE.reshape(-1, len(_KNOTS_S)).dot(path.T.dot(self._from_channels))
         self.course = Course(
             self._time_s, _KNOTS_S, pieces.reshape(*_SPLINE.shape[:3], 1, 7), False
         )
@@ -156,18 +170,20 @@ class Habit:
             ages_s = np.arange(2 * LAGS + 3) * TICK_S
             self._history = place[:, None] - np.outer(rate, 0.5 * np.tanh(ages_s / 0.5))
         else:
-            self._history = np.hstack([place[:, None], self._history[:, :-1]])
+            self._history = np.concatenate((place[:, None], self._history[:, :-1]), axis=1)
         return self._history
 
     def _guess(self, steps: Array) -> Array:
         """Each candidate's steps, `[candidate, channel, step]`."""
         guesses, last = np.empty((len(CANDIDATES), CHANNELS, _STEPS)), steps[:, 0]
-        pasts = np.tile(steps, (len(_RECIPES), 1))
-        linear = run_on(self._coefficients.reshape(-1, LAGS), pasts, _STEPS)
+        pasts = np.concatenate([steps] * len(_RECIPES)).T
+        linear = run_on(self._coefficients.reshape(LAGS, -1), pasts, _STEPS).T
         # Nothing that a robot does is larger, and an unstable fit must not overflow the scores.
-        guesses[: len(_RECIPES)] = linear.reshape(-1, CHANNELS, _STEPS).clip(-0.3, 0.3)
-        onwards = np.logical_and.accumulate(last @ guesses[_RECENT] > 0)
-        guesses[_FINISH] = guesses[_RECENT] * onwards * (math.hypot(*last) > _STILL_STEP_M)
+        bounded = np.minimum(np.maximum(linear, -0.3), 0.3)
+        guesses[: len(_RECIPES)] = bounded.reshape(-1, CHANNELS, _STEPS)
+        onwards = [x > 0 for x in last.dot(guesses[_RECENT]).tolist()] + [False]
+        left = onwards.index(False) if math.hypot(*last.tolist()) > _STILL_STEP_M else 0
+        guesses[_FINISH, :, :left], guesses[_FINISH, :, left:] = guesses[_RECENT, :, :left], 0
         smooth = _smooth_move(steps)
         guesses[_SMOOTH] = guesses[_FINISH] if smooth is None else smooth
         guesses[_FIXED] = steps[:, :2] @ _FIXED_RESPONSES
@@ -176,18 +192,20 @@ class Habit:
     def _refit(self, index: int, steps: Array) -> None:
         self._predictors[index].learn(steps, 2 * TICK_S)
         found = self._predictors[index].coefficients()
-        self._coefficients[index, :, : found.shape[1]] = found
+        self._coefficients[: found.shape[1], index] = found.T
 
     def _score(self, guesses: Array, history: Array) -> None:
         """Compare earlier guesses with what the base then did, and keep these for later."""
         squares = np.zeros(len(CANDIDATES))
-        for column, age in enumerate(_SCORED.tolist()):
+        for index, age in enumerate(_SCORED.tolist()):
             if len(self._guesses) >= 2 * age and (moves := self._guesses[2 * age - 1]) is not None:
-                moved = history[:, 0] - history[:, 2 * age]
-                squares += ((moves[..., column] - moved) ** 2).sum(1) / age**2
-        self._guesses.appendleft(guesses.cumsum(2)[..., _SCORED - 1])
+                miss = moves[index] - (history[:, 0] - history[:, 2 * age])
+                squares += (miss * miss).dot(_EACH_CHANNEL) / age**2
+        moves = _SUMS_UNTIL_SCORED.dot(guesses.reshape(-1, _STEPS).T)
+        self._guesses.appendleft(moves.reshape(len(_SCORED), -1, CHANNELS))
         # One wild guess must not rule a candidate out for long, nor a wild spell drown a calm one.
-        squares = np.minimum(squares, 4 * squares[_FIXED].min() + squares[_FIXED].max())
-        self._typical += 0.05 * (squares.mean() - self._typical)
+        fixed = squares[_FIXED].tolist()
+        squares = np.minimum(squares, 4 * min(fixed) + max(fixed))
+        self._typical += 0.05 * (sum(squares.tolist()) / len(squares) - self._typical)
         self._scores *= 1 - TICK_S / _SCORE_MEMORY_S
         self._scores += squares / math.sqrt(self._typical + 1e-7) + 1e-12

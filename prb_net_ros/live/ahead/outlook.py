@@ -110,7 +110,13 @@ class Outlook:
             return curve
 
         made_from = times_s.tobytes(), course, course.start_s, flipped, beyond
-        rows, offset = self._kept(made_from, followed).copy(), now[:2, None] - wanted
+        # A batch's course is never asked for twice.
+        rows = (
+            self._kept(made_from, followed).copy()
+            if len(flipped) == 1
+            else followed().swapaxes(0, 1)
+        )
+        rows, offset = np.ascontiguousarray(rows), now[:2, None] - wanted
         if course.abrupt:
             offset[1] = 0
         ahead_s = times_s[: times_s.searchsorted(now_s + _BLEND_S), None] - now_s
