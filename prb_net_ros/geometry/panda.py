@@ -1,6 +1,6 @@
 """Kinematics and limits of the Franka Panda. The FR3 has the same geometry."""
 
-import math
+import cmath
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -33,44 +33,45 @@ _JOINT = re.compile(r"(.*?)joint([1-7])")
 
 def flange_pose(joints_rad: Iterable[float]) -> tuple[float, ...]:
     """The flange in the robot's base frame, as xyz xyzw."""
-    return flange_from_halves([(math.sin(angle / 2), math.cos(angle / 2)) for angle in joints_rad])
+    return _flange(cmath.exp(0.5j * angle) for angle in joints_rad)
 
 
-def flange_from_halves(halves: Iterable[tuple[Any, Any]]) -> tuple[Any, ...]:
-    """From the sine and cosine of half of each joint's angle, as numbers or as arrays."""
-    px = py = pz = x = y = z = 0.0
-    w, half = 1.0, math.sqrt(0.5)
-    for (a, d, twist), (sin, cos) in zip(_LINKS, halves, strict=True):
+def _flange(halves: Iterable[Any]) -> tuple[Any, ...]:
+    """From exp(i angle / 2) of each joint, as numbers or as arrays.
+
+    The quaternion is held as u = w + i z and v = x + i y, which halves the work on arrays. In the
+    horizontal plane, its x axis is u² + v² and its z axis −2i u v. Its squared length is `size`.
+    """
+    u, v, size = 1 + 0j, 0j, 1
+    horizontal, height = 0j, 0.0
+    for (a, d, twist), half in zip(_LINKS, halves, strict=True):
         if twist:
-            s = twist * half
-            x, y, z, w = half * x + s * w, half * y + s * z, half * z - s * y, half * w - s * x
+            u, v = (u - v, v + u) if twist > 0 else (u + v, v - u)
+            size *= 2
         # Along the link's own x by a, and along its z by d.
         if a:
-            px, py, pz = (
-                px + a - 2 * a * (y * y + z * z),
-                py + 2 * a * (x * y + w * z),
-                pz + 2 * a * (x * z - w * y),
-            )
+            horizontal = horizontal + a / size * (u * u + v * v)
+            height = height + 2 * a / size * (u * v.conjugate()).imag
         if d:
-            px, py, pz = (
-                px + 2 * d * (x * z + w * y),
-                py + 2 * d * (y * z - w * x),
-                pz + d - 2 * d * (x * x + y * y),
-            )
-        x, y, z, w = cos * x + sin * y, cos * y - sin * x, cos * z + sin * w, cos * w - sin * z
-    return px, py, pz, x, y, z, w
+            horizontal = horizontal - 2j * d / size * (u * v)
+            height = height + d - 2 * d / size * (v * v.conjugate()).real
+        u, v = u * half, v * half.conjugate()
+    u, v = u * size**-0.5, v * size**-0.5
+    return horizontal.real, horizontal.imag, height, v.real, v.imag, u.imag, u.real
 
 
-def _halves(angles_rad: Array) -> tuple[Array, Array]:
-    """By way of t = tan(angle / 4): numpy's one tangent is far quicker than its sine and cosine."""
-    t = np.tan(angles_rad / 4)
+def _half(angles_rad: Array) -> Array:
+    """exp(i angle / 2) by t = tan(angle / 4), which is far quicker than numpy's sine and cosine."""
+    t, half = np.tan(angles_rad / 4), np.empty(np.shape(angles_rad), complex)
     scale = 2 / (1 + t * t)
-    return scale * t, scale - 1
+    np.subtract(scale, 1, out=half.real)
+    np.multiply(scale, t, out=half.imag)
+    return half
 
 
 def flange_poses(joints_rad: Array) -> Array:
     """`flange_pose` for `[..., joint]`. Smooth joints give continuous quaternions."""
-    return np.stack(flange_from_halves(map(_halves, np.moveaxis(joints_rad, -1, 0))), -1)
+    return np.stack(_flange(map(_half, np.moveaxis(joints_rad, -1, 0))), -1)
 
 
 def flange_curve(joints: Array) -> Array:
@@ -78,13 +79,14 @@ def flange_curve(joints: Array) -> Array:
     h = _NUDGE_S
     nudges = np.array([[1, -h, h * h / 2], [1, 0, 0], [1, h, h * h / 2]])
     by_joint = np.moveaxis(joints, -1, 1).reshape(3, -1)
-    poses = nudges.dot(by_joint).reshape(3, 7, -1)
+    poses = (nudges @ by_joint).reshape(3, 7, -1)
     # Seven angles make way for a pose's seven numbers.
     for angles in poses:
-        angles[:] = flange_from_halves(map(_halves, angles))
-    before, now, after = poses
-    curve = np.stack([now, (after - before) / (2 * h), (after + before - 2 * now) / (h * h)])
-    return curve.swapaxes(1, 2).reshape(joints.shape)
+        for column, values in zip(angles, _flange(map(_half, angles)), strict=True):
+            column[...] = values
+    differences = np.array([[0, 1, 0], [-0.5 / h, 0, 0.5 / h], [h**-2, -2 * h**-2, h**-2]])
+    curve = (differences @ poses.reshape(3, -1)).reshape(poses.shape)
+    return np.asarray(curve.swapaxes(1, 2).reshape(joints.shape))
 
 
 def _is_arm(owner: str, prefix: str) -> bool:
