@@ -63,4 +63,7 @@ class MountedMotion(Motion):
         return vars(self)[name]
 
     def __getitem__(self, index: Any) -> Motion:
-        return self._whole[index]
+        part = MountedMotion(self._curve[(slice(None), *np.index_exp[index])], self.mount)
+        known = vars(self).keys() & Motion.__dataclass_fields__
+        vars(part).update({name: vars(self)[name][index] for name in known})
+        return part

@@ -1,6 +1,5 @@
 """The pipeline that the node, the offline tools and controllers all run."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -274,7 +273,7 @@ class Predictor:
         )
         rows = self._rows(horizon_s, times_s)
         rollout = estimate.roll_out(robot.base_at(mode, course), robot.time_s, rows, threads)
-        if not math.isfinite(np.vdot(rollout.knots.tip, rollout.knots.tip)):
+        if not rollout.is_finite():
             if plan is None:
                 self.health.note("model.diverged", now_s)
                 estimate.restart_rod()

@@ -17,15 +17,11 @@ class Stream:
         self.clock = StreamClock(max_latency_s)
         self.time_s = -math.inf
         self.jumped = False
+        self.period_s = 0.0  # The usual step between samples, once it is known.
         self._source, self._health = source, health
         self._last: tuple[float | None, object] = None, None
         self._stamp_changed_s = -math.inf
         self._steps_s: deque[float] = deque(maxlen=5)
-
-    @property
-    def period_s(self) -> float:
-        """The usual step between samples; 0 until it is known."""
-        return sorted(self._steps_s)[len(self._steps_s) // 2] if len(self._steps_s) > 2 else 0.0
 
     def admit(
         self, stamp_s: float | None, received_s: float, value: object, shift_s: float = 0.0
@@ -62,7 +58,9 @@ class Stream:
             return None
         if time_s - self.time_s < math.inf:
             self._steps_s.append(time_s - self.time_s)
-            if min(self._steps_s) > _SLOW_PERIOD_S and len(self._steps_s) > 2:
-                note(f"{source}.slow", received_s, 1 / self.period_s)
+            if len(steps_s := sorted(self._steps_s)) > 2:
+                self.period_s = steps_s[len(steps_s) // 2]
+                if steps_s[0] > _SLOW_PERIOD_S:
+                    note(f"{source}.slow", received_s, 1 / self.period_s)
         self.time_s = time_s
         return time_s

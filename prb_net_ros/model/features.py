@@ -6,7 +6,7 @@ import numpy as np
 
 from prb_net_ros.geometry import euler
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, Motion
-from prb_net_ros.geometry.rotations import Array, unrotate
+from prb_net_ros.geometry.rotations import Array
 
 # What gravity adds to a tracker's inputs, before they are turned into the base frame.
 GRAVITY = -GRAVITY_M_S2 * np.eye(12)[2]
@@ -36,8 +36,9 @@ def tracker_inputs(base: Motion, step_s: float) -> Array:
 def tracker_observation(base: Motion, tip: Array) -> Array:
     """Tip position and velocity, the vertical and the base's twist, in the base frame."""
     vectors = (tip[..., :3] - base.position, tip[..., 3:], base.velocity, base.angular_velocity)
-    local = [unrotate(base.rotation, vector) for vector in vectors]
-    return np.concatenate([*local, base.rotation[..., 2, :]], axis=-1)
+    in_world = np.concatenate(vectors, axis=-1)
+    local = (in_world.reshape(*in_world.shape[:-1], 4, 3) @ base.rotation).reshape(in_world.shape)
+    return np.concatenate([local, base.rotation[..., 2, :]], axis=-1)
 
 
 def paper_inputs(base: Motion) -> Array:

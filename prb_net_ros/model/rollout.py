@@ -1,5 +1,6 @@
 """A network's output on the rows that were asked for."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -57,6 +58,11 @@ class Rollout:
         if measured is not None:
             tip, age_s = measured
             self._path = _through(self._path, card.step_s, tip, max(0.0, rows.offset_s - age_s))
+
+    def is_finite(self) -> bool:
+        """Whether the tip's whole path is."""
+        flat = self._path.ravel()
+        return math.isfinite(flat.dot(flat))
 
     def mix_in(self, former: "Rollout", share: float) -> None:
         """Keep a share of another model's path, so that a change of model makes no jump."""

@@ -85,7 +85,7 @@ class Course:
         inside_s = min(max((time_s - self.start_s) * self.pace, self.first_s), self.last_s)
         piece = bisect.bisect_right(self._starts_s, inside_s) - 1
         since_s = inside_s - self._starts_s[piece]
-        powers = np.array([since_s**power for power in range(len(self._powers))])
+        powers = since_s**self._powers
         return self._as_run(powers.dot(self._table[piece]).reshape(self._shape))
 
 

@@ -16,7 +16,7 @@ from rclpy.node import Node
 
 from prb_net_ros.ros.process import executor_for
 
-_CHORES_EVERY_S = 0.02
+_CHORES_EVERY_S = 0.033
 _MOST_PER_TURN = 256
 
 

@@ -57,6 +57,7 @@ class PredictorNode(Node):
             if name != "rod_state" or model is None or model.card.elements
         }
         self._markers = quiet_publisher(self, MarkerArray, "~/markers", 1)
+        self._look_around()
         self._tf = FramePublisher(self) if settings.publish_tf else None
         handlers = {"robot": self._on_robot, "tip": self._on_tip}
         self._inputs = SampleInputs(self, predictor, handlers, self._now_ns)  # type: ignore[arg-type]
@@ -95,9 +96,14 @@ class PredictorNode(Node):
             self.get_logger().info(f"the mocap's transform, {frames}, is taken from TF: {pose}")
 
     def _now_ns(self) -> int:
-        clock = self.get_clock()
         # Unless it is simulated, the node's clock is the system's, which is quicker to read.
-        return int(clock.now().nanoseconds) if clock.ros_time_is_active else time.time_ns()
+        return int(self.get_clock().now().nanoseconds) if self._simulated else time.time_ns()
+
+    def _look_around(self) -> None:
+        """At who subscribes, and at the clock: asking for every sample would take too long."""
+        self._wanted = [name for name, out in self._outputs.items() if out.get_subscription_count()]
+        self._watched = bool(self._markers.get_subscription_count())
+        self._simulated = self.get_clock().ros_time_is_active
 
     def _on_tip(self, sample: TipSample, now_ns: int) -> None:
         self._counts["tip"] += 1
@@ -133,9 +139,8 @@ class PredictorNode(Node):
         predictor, settings = self._predictor, self._predictor.settings
         time_s = predictor.intake.robot.time_s
         self._forecast_pacer.served(time_s, settings.rate)
-        wanted = [name for name, out in self._outputs.items() if out.get_subscription_count()]
-        display = self._display_pacer.is_due(time_s, settings.display_rate)
-        display = display and self._markers.get_subscription_count()
+        wanted = self._wanted
+        display = self._watched and self._display_pacer.is_due(time_s, settings.display_rate)
         if not (wanted or display or self._tf):
             return
         try:
@@ -169,6 +174,7 @@ class PredictorNode(Node):
     def _tick(self) -> None:
         elapsed_s = time.monotonic() - self._reported_s
         reporting = elapsed_s > REPORT_PERIOD_S - DISCOVERY_PERIOD_S / 2
+        self._look_around()
         self._inputs.poll()
         self._plans.poll(topic_types(self) if reporting else {})
         self._take_mocap_from_tf()

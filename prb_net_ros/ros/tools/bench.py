@@ -24,9 +24,10 @@ from prb_net_ros.data.playback import Event, playback
 from prb_net_ros.errors import MessageError, PrbNetError
 from prb_net_ros.geometry import rotations
 from prb_net_ros.ros.introspection import message_class
+from prb_net_ros.ros.nodes.fast_spin import spin
 from prb_net_ros.ros.nodes.follower import quiet_publisher
 from prb_net_ros.ros.nodes.predictor_node import OUTPUTS
-from prb_net_ros.ros.process import child, executor_for, isolate, parameter, ros
+from prb_net_ros.ros.process import child, isolate, parameter, ros
 from prb_net_ros.ros.tools.replay import Player, on_time, to_message
 from prb_net_ros.ros.wire.fields import NS_PER_S
 from prb_net_ros.settings import AUTO, Rig
@@ -125,8 +126,9 @@ def _load(process: "subprocess.Popen[Any]", run: _Run, stop: threading.Event) ->
         sink.create_subscription(kind, topic, lambda _: None, qos_profile_sensor_data, raw=True)
     if not player.wait_for_listeners(60, stop):
         raise PrbNetError("the node under test did not start")
-    executor = executor_for(node)
-    listener = threading.Thread(target=executor.spin)
+    # rclpy's executor would hold the interpreter for long enough to bunch the samples up.
+    done = threading.Event()
+    listener = threading.Thread(target=spin, args=(node, done))
     listener.start()
     before, first = None, 0
     try:
@@ -142,7 +144,7 @@ def _load(process: "subprocess.Popen[Any]", run: _Run, stop: threading.Event) ->
             player.publishers[event.kind].publish(raw)
         after = _usage(process)
     finally:
-        executor.shutdown()
+        done.set()
         listener.join()
         node.destroy_node()
         sink.destroy_node()

@@ -109,8 +109,9 @@ class Outputs:
 
     def path(self) -> Any:
         """Tip poses, each stamped with the time it is for."""
-        stamps = np.empty((2, self._rows + 1), np.int32)
-        stamps[0], stamps[1] = np.divmod(self._stamp_ns + _path_offsets_ns(self._rows), NS_PER_S)
+        stamps_ns = _path_offsets_ns(self._rows) + self._stamp_ns
+        seconds = stamps_ns // NS_PER_S
+        stamps = np.concatenate((seconds, stamps_ns - seconds * NS_PER_S)).astype(np.int32)
         return path_layout(self._frame_id, self._rows)(self._table[:_POSE], stamps)
 
     def trajectory(self) -> Any:
