@@ -1,4 +1,4 @@
-"""The pipeline's learning, cut into small pieces, one a sample, so that no sample waits long."""
+"""The pipeline's learning, cut into small pieces, spread out so that no sample waits long."""
 
 import math
 from collections import deque
@@ -16,6 +16,7 @@ from prb_net_ros.model.runtime import Model
 from prb_net_ros.model.uncertainty import PLANNED
 
 _CHORES_A_TICK = 9
+_APART_S = 0.0025  # A node that serves every sample at 1 kHz needs that long to catch up.
 
 
 class Chores:
@@ -24,12 +25,16 @@ class Chores:
     def __init__(self, following: Following, sample: Callable[[], Forecast | None]) -> None:
         self.trust = Trust()
         self._following, self._sample, self._resting = following, sample, False
+        self._last_s = -math.inf
         self._sources: tuple[tuple[object, ...], tuple[Source, Source] | None] = (), None
         self._waiting: deque[Callable[[], None]] = deque()
 
     def do_some(self, robot: RobotTrack, tip: TipTrack, period_s: float) -> None:
         """One piece; more for a robot whose samples come too seldom for that."""
         expected, habit = self._following.expected, robot.habit
+        if 0 <= robot.time_s - self._last_s < _APART_S and not habit.is_due():
+            return
+        self._last_s = robot.time_s
         for _ in range(1 if period_s < 2 * STEP_S else _CHORES_A_TICK):
             if habit.is_due():
                 habit.tick()

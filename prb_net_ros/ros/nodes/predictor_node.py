@@ -100,10 +100,15 @@ class PredictorNode(Node):
         return int(self.get_clock().now().nanoseconds) if self._simulated else time.time_ns()
 
     def _look_around(self) -> None:
-        """At who subscribes, and at the clock: asking for every sample would take too long."""
-        self._wanted = [name for name, out in self._outputs.items() if out.get_subscription_count()]
-        self._watched = bool(self._markers.get_subscription_count())
+        """Who has stopped listening, and which clock it is, need not be asked for every sample."""
+        self._heard: set[str] = set()
         self._simulated = self.get_clock().ros_time_is_active
+
+    def _wanted(self) -> list[str]:
+        for name in self._outputs.keys() - self._heard:
+            if self._outputs[name].get_subscription_count():
+                self._heard.add(name)
+        return [name for name in self._outputs if name in self._heard]
 
     def _on_tip(self, sample: TipSample, now_ns: int) -> None:
         self._counts["tip"] += 1
@@ -139,8 +144,8 @@ class PredictorNode(Node):
         predictor, settings = self._predictor, self._predictor.settings
         time_s = predictor.intake.robot.time_s
         self._forecast_pacer.served(time_s, settings.rate)
-        wanted = self._wanted
-        display = self._watched and self._display_pacer.is_due(time_s, settings.display_rate)
+        wanted, display = self._wanted(), self._display_pacer.is_due(time_s, settings.display_rate)
+        display = display and self._markers.get_subscription_count()
         if not (wanted or display or self._tf):
             return
         try:
