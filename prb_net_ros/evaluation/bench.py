@@ -1,7 +1,6 @@
 """Speed of the model and of the Python interface, against the floor."""
 
 import platform
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,18 +13,17 @@ from prb_net_ros.evaluation.live import feed
 from prb_net_ros.evaluation.mujoco_chain import Beam
 from prb_net_ros.evaluation.report import table
 from prb_net_ros.evaluation.rival import matched
+from prb_net_ros.evaluation.streamed import streamed
 from prb_net_ros.evaluation.timing import interleaved
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.live.ahead.plan import Plan
 from prb_net_ros.live.predictor import Predictor
-from prb_net_ros.live.robot_track import RobotTrack
 from prb_net_ros.model.runtime import Model, TipFix
 from prb_net_ros.model.session import open_session
 from prb_net_ros.settings import Settings
 
 _CANDIDATES, _START_ROW = 256, 1000
 _WAYPOINTS_S = np.arange(1, 6) * 0.2
-_STREAMED_ROWS = 500
 _JOINTS_RAD = (0.0, -0.52, 0.0, -2.09, 0.0, 2.09, 0.785)
 # Key and label of each call that is given in floors.
 _CALLS = {
@@ -33,6 +31,8 @@ _CALLS = {
     "pipeline_forecast": "  with filters and plan",
     "planned_position": "forecast().position, with filters and plan",
     "auto_position": "  without a plan, learning included",
+    "streamed_planned": "  between new samples, with a plan",
+    "streamed_auto": "  between new samples, without, learning included",
     "forecast_10_s": "10 s forecast",
     "one_candidate": "one candidate plan, with its shape",
     "batch": f"{_CANDIDATES} candidates, with their shapes",
@@ -77,27 +77,6 @@ def _planner_calls(predictor: Predictor, recording: Recording) -> dict[str, Call
     }
 
 
-class _Watched(Predictor):
-    """Counts the time that its learning takes."""
-
-    learning_s = 0.0
-
-    def _learn(self, robot: RobotTrack) -> None:
-        started_s = time.perf_counter()
-        super()._learn(robot)
-        self.learning_s += time.perf_counter() - started_s
-
-
-def _learning_s(model: Model, recording: Recording) -> float:
-    """Per forecast at 250 Hz: the refits and the checks of the uncertainty."""
-    predictor, spells_s = _Watched(Settings(), model), []
-    for event in playback(recording[: _START_ROW + _STREAMED_ROWS]):
-        feed(predictor, event)
-        if event.kind == "tip" and round(event.time_s / STEP_S) % 50 == 0:
-            spells_s.append(predictor.learning_s)
-    return float(np.median(np.diff(spells_s))) / 50
-
-
 def measure_model(
     name: str, recording: Recording, rival: tuple[Model, Beam] | None = None
 ) -> dict[str, Any]:
@@ -140,7 +119,10 @@ def measure_model(
             "batch": lambda: predictor.forecast(batch).shape(),
         }
     )
-    times_s["auto_position"] += _learning_s(model, recording)
+    planned, auto = (streamed(model, recording, plan_s, _floor()) for plan_s in (1.0, 0.0))
+    times_s["auto_position"] += auto.learning * times_s["floor"]
+    times_s["streamed_planned"] = planned.forecast * times_s["floor"]
+    times_s["streamed_auto"] = sum(auto) * times_s["floor"]
     return {
         "model": model.name,
         "hardware": _processor(),

@@ -55,7 +55,9 @@ class Background:
             process.stdin.flush()
             status, content, failure = pickle.load(process.stdout)
             # Loading a model takes 30 ms, which the node's thread cannot spare.
-            self.news.put((status, Model(content, AUTO) if content else None, failure))
+            if model := (Model(content, AUTO) if content else None):
+                model.prepare(self._mount)
+            self.news.put((status, model, failure))
             self._closing.wait(0 if content else _EVERY_S)
 
     def _run(self) -> None:

@@ -111,7 +111,9 @@ def unit_by_column(xyzw: Array) -> Array:
 
 def angular_rate_by_column(xyzw: Array, derivative: Array) -> Array:
     """`angular_rate` for `[xyzw, column]`."""
-    return np.asarray(_RATE_TERMS.dot(derivative.take(_OF_RATE, 0) * xyzw.take(_OF_TURN, 0)))
+    products = derivative.take(_OF_RATE, 0)
+    products *= xyzw.take(_OF_TURN, 0)
+    return np.asarray(_RATE_TERMS.dot(products))
 
 
 def products_with_first(curve: Array) -> Array:

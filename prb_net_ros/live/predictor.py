@@ -63,6 +63,7 @@ class Predictor:
 
     def _warm_up(self, model: Model) -> None:
         """The first run allocates and fills caches; do that before it counts."""
+        model.prepare(self.settings.mount)
         tip = poses.apply(self.settings.mount, (0.9 * model.card.length_m, 0.0, 0.0))
         for row in range(1, 40):
             self.add_robot(row * STEP_S, poses.IDENTITY)

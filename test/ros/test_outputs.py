@@ -24,7 +24,7 @@ def forecast(model, simulated):
 @pytest.mark.parametrize("length", range(18))
 def test_prelaid_buffers_equal_rclpys_serialisation(length, forecast):
     frame, rng = "f" * length, np.random.default_rng(length)
-    styles, numbers = markers.draw(forecast, np.ones(3), 0.06, lost=length % 2)
+    styles, numbers = markers.draw(forecast, forecast.shape(), np.ones(3), 0.06, lost=length % 2)
     for layout, floats, integers in (
         (outputs.path_layout(frame, 5), (7, 5), 12),
         (outputs.trajectory_layout(frame, 5), (13, 5), 2),
@@ -47,7 +47,9 @@ def test_a_layout_that_cannot_be_learned_falls_back_to_the_object():
 def test_markers_keep_their_ids_and_show_a_lost_tip(forecast):
     from visualization_msgs.msg import Marker, MarkerArray
 
-    scenes = [markers.draw(forecast, np.ones(3), 0.06, lost) for lost in (False, True)]
+    scenes = [
+        markers.draw(forecast, forecast.shape(), np.ones(3), 0.06, lost) for lost in (False, True)
+    ]
     seen, lost = (
         deserialize_message(markers.marker_message(s, "a", 1, 20), MarkerArray).markers
         for s in scenes

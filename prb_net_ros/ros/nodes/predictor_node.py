@@ -11,12 +11,10 @@ from nav_msgs.msg import Path
 from rclpy.node import Node
 from sensor_msgs.msg import JointState
 from trajectory_msgs.msg import MultiDOFJointTrajectory
-from visualization_msgs.msg import MarkerArray
 
 from prb_net_ros.errors import NotReadyError
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.poses import Floats
-from prb_net_ros.live.forecast import Forecast
 from prb_net_ros.live.health import causes, describe
 from prb_net_ros.live.pacing import Pacer
 from prb_net_ros.live.predictor import Predictor
@@ -25,13 +23,13 @@ from prb_net_ros.parameter_files import PREDICTOR
 from prb_net_ros.ros.nodes import parameters
 from prb_net_ros.ros.nodes.auto_model import AutoModel
 from prb_net_ros.ros.nodes.diagnostics import REPORT_PERIOD_S, Diagnostics, wall_timer
+from prb_net_ros.ros.nodes.display import Display
 from prb_net_ros.ros.nodes.fast_spin import spin
 from prb_net_ros.ros.nodes.follower import DISCOVERY_PERIOD_S, quiet_publisher, topic_types
 from prb_net_ros.ros.nodes.plan_inputs import PlanInputs
 from prb_net_ros.ros.nodes.sample_inputs import SampleInputs
 from prb_net_ros.ros.nodes.tf import FramePublisher
 from prb_net_ros.ros.process import ros
-from prb_net_ros.ros.wire import markers
 from prb_net_ros.ros.wire.outputs import Outputs
 from prb_net_ros.settings import AUTO, DEFAULT_FRAME, Settings
 
@@ -56,7 +54,7 @@ class PredictorNode(Node):
             for name, kind in OUTPUTS.items()
             if name != "rod_state" or model is None or model.card.elements
         }
-        self._markers = quiet_publisher(self, MarkerArray, "~/markers", 1)
+        self._display = Display(self, predictor)
         self._look_around()
         self._tf = FramePublisher(self) if settings.publish_tf else None
         handlers = {"robot": self._on_robot, "tip": self._on_tip}
@@ -66,7 +64,7 @@ class PredictorNode(Node):
         )
         self._frame_id, self._mocap_frame_id = settings.frame_id, ""
         self._mocap_in_tf: Floats | None = None
-        self._forecast_pacer, self._display_pacer = Pacer(), Pacer()
+        self._pacer = Pacer()
         self._due_stamp_ns: int | None = None
         self._reported_s = time.monotonic()
         self._counts: Counter[str] = Counter()
@@ -132,7 +130,7 @@ class PredictorNode(Node):
         stream = predictor.intake.robot
         if used and self.auto:
             self.auto.background.add_robot(stream.time_s, sample.pose)
-        if used and self._forecast_pacer.is_due(stream.time_s, predictor.settings.rate):
+        if used and self._pacer.is_due(stream.time_s, predictor.settings.rate):
             self._counts["overtaken"] += self._due_stamp_ns is not None
             self._due_stamp_ns = now_ns if stream.clock.unstamped else sample.stamp_ns
 
@@ -143,9 +141,8 @@ class PredictorNode(Node):
             return
         predictor, settings = self._predictor, self._predictor.settings
         time_s = predictor.intake.robot.time_s
-        self._forecast_pacer.served(time_s, settings.rate)
-        wanted, display = self._wanted(), self._display_pacer.is_due(time_s, settings.display_rate)
-        display = display and self._markers.get_subscription_count()
+        self._pacer.served(time_s, settings.rate)
+        wanted, display = self._wanted(), self._display.wants(time_s)
         if not (wanted or display or self._tf):
             return
         try:
@@ -165,16 +162,7 @@ class PredictorNode(Node):
             }
             self._tf.publish(frames, stamp_ns, self._frame_id)
         if display:
-            self._display_pacer.served(time_s, settings.display_rate)
-            self._draw(forecast, stamp_ns)
-
-    def _draw(self, forecast: Forecast, stamp_ns: int) -> None:
-        predictor, rate_hz = self._predictor, self._predictor.settings.display_rate
-        if predictor.model and (measured := predictor.measured_tip()) is not None:
-            scene = markers.draw(
-                forecast, measured, predictor.model.card.diameter_m, predictor.tip_lost
-            )
-            self._markers.publish(markers.marker_message(scene, self._frame_id, stamp_ns, rate_hz))
+            self._display.show(forecast, time_s, stamp_ns, self._frame_id)
 
     def _tick(self) -> None:
         elapsed_s = time.monotonic() - self._reported_s

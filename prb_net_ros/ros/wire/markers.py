@@ -131,10 +131,10 @@ def _draw_regions(scene: _Scene, centres: Array, regions: list[Region], tint: Fl
 
 
 def draw(
-    forecast: Forecast, measured: Array, diameter_m: float, lost: bool
+    forecast: Forecast, shape: Array | None, measured: Array, diameter_m: float, lost: bool
 ) -> tuple[tuple[Style, ...], Array]:
-    """The rod now and later, the tip's path with its 95% regions, and the measured tip."""
-    scene, shape, position = _Scene(), forecast.shape(), forecast.position
+    """The rod's `shape` now and later, the tip's path with its 95% regions, and the marker."""
+    scene, position = _Scene(), forecast.position
 
     def rows(count: int) -> list[int]:
         return [k * (len(position) - 1) // count for k in range(count + 1)]

@@ -1,0 +1,61 @@
+"""What a forecast costs between the samples of a running robot, and what the learning does."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from prb_net_ros.data.dataset import Recording
+from prb_net_ros.data.playback import playback
+from prb_net_ros.evaluation.live import feed
+from prb_net_ros.evaluation.timing import seconds_per_call
+from prb_net_ros.live.predictor import Predictor
+from prb_net_ros.live.robot_track import RobotTrack
+from prb_net_ros.model.runtime import Model
+from prb_net_ros.settings import Settings
+
+_SETTLED_S, _SPELLS = 2.0, 15
+# A spell of 0.4 s holds a whole number of each kind of learning.
+_FORECASTS_A_SPELL = 100
+
+
+class Cost(NamedTuple):
+    """Means per forecast at 250 Hz, in floors."""
+
+    forecast: float
+    learning: float
+
+
+class _Watched(Predictor):
+    """Counts the time that its refits and the checks of its uncertainty take."""
+
+    learning_s = 0.0
+
+    def _learn(self, robot: RobotTrack) -> None:
+        started_s = time.perf_counter()
+        super()._learn(robot)
+        self.learning_s += time.perf_counter() - started_s
+
+
+def streamed(
+    model: Model, recording: Recording, plan_s: float, floor: Callable[[], object]
+) -> Cost:
+    """Of `forecast().position`, each from new samples. The median spell counts."""
+    predictor, forecasts_s = _Watched(Settings(), model), list[float]()
+    spells: list[tuple[float, float]] = []
+    for event in playback(recording, plan_s=plan_s):
+        feed(predictor, event)
+        if event.time_s < _SETTLED_S:
+            predictor.learning_s = 0.0
+        elif event.kind == "tip":
+            started_s = time.perf_counter()
+            _ = predictor.forecast().position
+            forecasts_s.append(time.perf_counter() - started_s)
+        if len(forecasts_s) == _FORECASTS_A_SPELL:
+            unit_s = _FORECASTS_A_SPELL * seconds_per_call(floor, 1)
+            spells.append((sum(forecasts_s) / unit_s, predictor.learning_s / unit_s))
+            forecasts_s, predictor.learning_s = [], 0.0
+            if len(spells) == _SPELLS:
+                break
+    return Cost(*np.median(spells, axis=0).tolist())

@@ -1,0 +1,54 @@
+"""The predictor's markers: when to draw them, and drawing them without holding forecasts up."""
+
+from collections.abc import Iterator
+
+from rclpy.node import Node
+from visualization_msgs.msg import MarkerArray
+
+from prb_net_ros.live.forecast import Forecast
+from prb_net_ros.live.pacing import Pacer
+from prb_net_ros.live.predictor import Predictor
+from prb_net_ros.ros.nodes.follower import quiet_publisher
+from prb_net_ros.ros.wire import markers
+
+_HURRIED_S = 0.0018
+# Between two stages of a drawing, the node catches up for so many forecasts.
+_PAUSE = (None,) * 2
+
+
+class Display:
+    """A drawing takes as long as a forecast. Where those come quickly, it is spread over a few."""
+
+    def __init__(self, node: Node, predictor: Predictor) -> None:
+        self._predictor, self._pacer = predictor, Pacer()
+        self._publisher = quiet_publisher(node, MarkerArray, "~/markers", 1)
+        self._stages: Iterator[None] | None = None
+
+    def wants(self, time_s: float) -> bool:
+        """Whether it has a use for a forecast at this time."""
+        due = self._pacer.is_due(time_s, self._predictor.settings.display_rate)
+        return bool(self._stages or (due and self._publisher.get_subscription_count()))
+
+    def show(self, forecast: Forecast, time_s: float, stamp_ns: int, frame_id: str) -> None:
+        """Go on with the drawing in hand, or start on this forecast."""
+        predictor, settings = self._predictor, self._predictor.settings
+        if self._stages is None:
+            self._pacer.served(time_s, settings.display_rate)
+            self._stages = self._drawing(forecast, stamp_ns, frame_id)
+        apart_s = max(1 / settings.rate, predictor.intake.robot.period_s)
+        for _ in self._stages:
+            if apart_s < _HURRIED_S:
+                return
+        self._stages = None
+
+    def _drawing(self, forecast: Forecast, stamp_ns: int, frame_id: str) -> Iterator[None]:
+        predictor = self._predictor
+        model, measured, lost = predictor.model, predictor.measured_tip(), predictor.tip_lost
+        if model is None or measured is None:
+            return
+        shape = forecast.shape()
+        yield from _PAUSE
+        scene = markers.draw(forecast, shape, measured, model.card.diameter_m, lost)
+        yield from _PAUSE
+        rate_hz = predictor.settings.display_rate
+        self._publisher.publish(markers.marker_message(scene, frame_id, stamp_ns, rate_hz))
