@@ -16,28 +16,24 @@ from prb_net_ros.model.resampling import OnGrid, Times, value_and_slope
 # A mismatch with the measured tip is forgotten over these times.
 POSITION_FADE_S = 1.0
 VELOCITY_FADE_S = 0.3
-_TICK_S = 0.0005
+_AGE_STEP_S = 0.0005
+_FADING_ROWS = round(1.1 * POSITION_FADE_S / STEP_S)
 
 
-@lru_cache(maxsize=512)
-def _fading(measured_ticks: int, step_s: float, knots: int) -> Array:
-    """`[knot, 2]`: what is left of a mismatch in position and in velocity, measured at that time.
+def _fading(age_s: Array) -> Array:
+    """`[order, 2, row]`: what is left of a mismatch in position and in velocity at these ages.
 
-    With x and y the age t over the fade times, it is Δp (1 − x)⁴ (1 + 4x) + Δv t (1 − y)⁴.
+    With x and y the ages over the fade times, Δp (1 − x)⁴ (1 + 4x) + Δv t (1 − y)⁴, and its slope.
     """
-    measured_s = measured_ticks * _TICK_S
-    age_s = np.arange(knots) * step_s - measured_s
     x, y = np.minimum(age_s / POSITION_FADE_S, 1), np.minimum(age_s / VELOCITY_FADE_S, 1)
-    left = np.column_stack([(1 - x) ** 4 * (1 + 4 * x), age_s * (1 - y) ** 4])
-    # Interpolated between the knots, it must still meet the measurement.
-    return np.asarray(left @ np.linalg.inv(value_and_slope(left, step_s, measured_s)))
+    of_position = (1 - x) ** 4 * (1 + 4 * x), -20 * x * (1 - x) ** 3 / POSITION_FADE_S
+    of_velocity = age_s * (1 - y) ** 4, (1 - y) ** 3 * (1 - 5 * y)
+    return np.stack([of_position, of_velocity], 1)
 
 
-def _through(path: Array, step_s: float, tip: Array, measured_s: float) -> Array:
-    """`path[knot, column]`, bent to have the tip's position and velocity at `measured_s`."""
-    then = value_and_slope(path, step_s, measured_s)
-    mismatch = (tip.reshape(2, 1, 3) - then.reshape(2, -1, 3)).reshape(2, -1)
-    return np.asarray(path + _fading(int(measured_s / _TICK_S), step_s, len(path)).dot(mismatch))
+@lru_cache(maxsize=128)
+def _fading_on_grid(age_steps: int, rows: int) -> Array:
+    return _fading(age_steps * _AGE_STEP_S + np.arange(min(rows, _FADING_ROWS)) * STEP_S)
 
 
 class Rollout:
@@ -57,7 +53,12 @@ class Rollout:
         self._path = knots.tip.reshape(len(knots.tip), -1)
         if measured is not None:
             tip, age_s = measured
-            self._path = _through(self._path, card.step_s, tip, max(0.0, rows.offset_s - age_s))
+            then = value_and_slope(self._path, card.step_s, max(0.0, rows.offset_s - age_s))
+            self._mismatch = (tip.reshape(2, 1, 3) - then.reshape(2, -1, 3)).reshape(2, -1).T
+            if isinstance(rows, OnGrid):
+                self._fading = _fading_on_grid(round(age_s / _AGE_STEP_S), rows.width)
+            else:
+                self._fading = _fading(age_s + rows.ahead_s)
 
     def is_finite(self) -> bool:
         """Whether the tip's whole path is."""
@@ -85,12 +86,15 @@ class Rollout:
     def _resampled(self, windows: Array, order: int) -> Array:
         """The windows' first columns are the tip's."""
         values = self.rows.columns(windows, order)
+        tip = values[: self._path.shape[1]]
         if order and self._card.architecture != TRACKER:
-            values[: self._path.shape[1]] = self._own_velocity()
+            tip[...] = self._own_velocity()
+        if self._measured is not None:
+            faded = tip[:, : self._fading.shape[2]]
+            faded += self._mismatch.dot(self._fading[order])
         if self._former is not None:
-            former, share = self._former
-            tip = values[: self._path.shape[1], : self.rows.count]
-            tip += share * (former.tip_columns(order)[:, : self.rows.count] - tip)
+            (former, share), kept = self._former, tip[:, : self.rows.count]
+            kept += share * (former.tip_columns(order)[:, : self.rows.count] - kept)
         return values
 
     def _own_velocity(self) -> Array:
