@@ -70,18 +70,16 @@ class PoseFilter:
         self._history.append(self._kalman.time_s, (state, self._xyzw))
         self.time_s, self.pose = time_s, pose
 
-    def curve_at(self, time_s: float) -> Array:
-        """`[derivative, xyz xyzw]` at a recent time, as `Motion.from_curve` takes it. Read only."""
+    def past_curve(self, time_s: float) -> Array:
+        """`curve_at` for a time that is asked for again, and that no later sample changes."""
         if (curve := self._curves.get(time_s)) is None:
-            curve = self._extrapolated(time_s)
+            self._curves = self._curves if len(self._curves) < 64 else {}
+            curve = self._curves[time_s] = self.curve_at(time_s)
             curve.flags.writeable = False
-            # Every forecast asks for the same few times, and a later sample changes none of them.
-            if time_s <= self.time_s:
-                self._curves = self._curves if len(self._curves) < 64 else {}
-                self._curves[time_s] = curve
         return curve
 
-    def _extrapolated(self, time_s: float) -> Array:
+    def curve_at(self, time_s: float) -> Array:
+        """`[derivative, xyz xyzw]` at a recent time, as `Motion.from_curve` takes it."""
         ahead_s, (state, xyzw) = self._history.near(time_s)
         value, rate, change = extrapolate(state, ahead_s).tolist()
         xyzw = poses.multiply(poses.exp(value[3:]), xyzw)
@@ -89,6 +87,13 @@ class PoseFilter:
         second: Floats = (change[3] / 2, change[4] / 2, change[5] / 2, -x * x - y * y - z * z)
         first, second = poses.multiply((x, y, z, 0.0), xyzw), poses.multiply(second, xyzw)
         return np.array((*value[:3], *xyzw, *rate[:3], *first, *change[:3], *second)).reshape(3, 7)
+
+    def rate_at(self, time_s: float) -> Floats:
+        """The first derivative alone."""
+        ahead_s, (state, xyzw) = self._history.near(time_s)
+        value, (*velocity, x, y, z), _ = extrapolate(state, ahead_s).tolist()
+        xyzw = poses.multiply(poses.exp(value[3:]), xyzw)
+        return *velocity, *poses.multiply((x / 2, y / 2, z / 2, 0.0), xyzw)
 
 
 class PointFilter:

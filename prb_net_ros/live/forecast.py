@@ -32,7 +32,8 @@ class Forecast:
     _sources: tuple[Source, Source] | None
 
     def _arranged(self, values: Array) -> Array:
-        return values.swapaxes(0, 1) if self._batched else values[:, 0]
+        """One candidate's arrays are contiguous, as other libraries expect."""
+        return values.swapaxes(0, 1) if self._batched else np.ascontiguousarray(values[:, 0])
 
     @property
     def times_s(self) -> Array:

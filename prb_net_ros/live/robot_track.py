@@ -23,8 +23,6 @@ from prb_net_ros.settings import AUTO, Settings
 _SETTLE_S = 0.05
 _RESTART_AFTER_S = 0.5
 _MEAN_OVER_S = 0.04
-# From the pose and its rate now, and its rate that long ago, to a curve.
-_WITH_MEAN = np.array([[1, 0, 0], [0, 1, 0], [0, 1 / _MEAN_OVER_S, -1 / _MEAN_OVER_S]])
 _GAP_S = 0.03
 _JUMP_M, _FASTEST_M_S, _LEVER_M = 0.05, 6.0, 0.5
 _JUMP_LASTS_S = 0.1
@@ -90,8 +88,9 @@ class RobotTrack:
 
     def _smoothed(self) -> Array:
         """The state now, with a mean acceleration: continuing the raw one would jitter."""
-        now, before = (self.filter.curve_at(self.time_s - age_s) for age_s in (0.0, _MEAN_OVER_S))
-        return np.asarray(_WITH_MEAN.dot(np.concatenate((now[:2], before[1:2]))))
+        now = self.filter.curve_at(self.time_s)
+        now[2] = (now[1] - self.filter.rate_at(self.time_s - _MEAN_OVER_S)) / _MEAN_OVER_S
+        return now
 
     def _ahead(self, times_s: Array, continuation: str, course: Course | None) -> Array:
         now_s, outlook = self.time_s, self._outlook
@@ -112,7 +111,7 @@ class RobotTrack:
         else:
             rows = self._ahead(times_s, continuation, course)
         for row in range(known):
-            rows[row] = self.filter.curve_at(times[row])[:, None]
+            rows[row] = self.filter.past_curve(times[row])[:, None]
         return MountedMotion(rows.swapaxes(0, 1), self._mount)
 
     def base_at(self, continuation: str, course: Course | None = None) -> BaseAt:

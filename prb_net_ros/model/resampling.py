@@ -18,6 +18,8 @@ _BEFORE = np.array([4.0, -6.0, 4.0, -1.0])
 _LAGRANGE = np.linalg.inv(np.vander(np.arange(-1.0, 3.0), increasing=True))
 # The rows from one knot's time on, for a knot's length, lie among five knots.
 _WINDOW = 5
+# With this many columns for each knot, one dense product is quicker than all their windows.
+_WIDE = 8
 
 
 @lru_cache
@@ -48,7 +50,8 @@ def value_and_slope(knots: Array, step_s: float, time_s: float) -> Array:
     x = time_s / step_s - first - 1
     values, slopes = (1.0, x, x * x, x**3), (0.0, 1 / step_s, 2 * x / step_s, 3 * x * x / step_s)
     weights = np.array(values + slopes).reshape(2, 4).dot(_LAGRANGE)
-    return np.asarray(weights.dot(knots[first : first + 4].reshape(4, -1)))
+    both: Array = weights.dot(knots[first : first + 4].reshape(4, -1))
+    return both
 
 
 class Times(ABC):
@@ -72,11 +75,16 @@ class Times(ABC):
     def columns(self, windows: Array, order: int) -> Array:
         """`[column, width]`: values, or slopes if `order` is 1. The first `count` are the rows."""
 
+    def resampled(self, knots: Array, order: int = 0) -> Array:
+        """`columns` straight from `knots[knot, ...]`."""
+        if knots.size < _WIDE * len(knots) ** 2:
+            return self.columns(self.windows(knots), order)
+        weights = self.columns(self.windows(np.eye(len(knots), dtype=knots.dtype)), order)
+        return np.asarray(knots.reshape(len(knots), -1).T @ weights)
+
     def __call__(self, knots: Array, order: int = 0) -> Array:
         """The same as `[row, ...]`."""
-        return (
-            self.columns(self.windows(knots), order).T[: self.count].reshape(-1, *knots.shape[1:])
-        )
+        return self.resampled(knots, order).T[: self.count].reshape(-1, *knots.shape[1:])
 
 
 class OnGrid(Times):
@@ -111,7 +119,8 @@ class OnGrid(Times):
     def columns(self, windows: Array, order: int) -> Array:
         """See `Times`."""
         weights = self._weights[order].astype(windows.dtype, copy=False)
-        return np.asarray(windows.reshape(-1, _WINDOW).dot(weights)).reshape(-1, self.width)
+        values: Array = windows.reshape(-1, _WINDOW).dot(weights)
+        return values.reshape(-1, self.width)
 
 
 class AtTimes(Times):

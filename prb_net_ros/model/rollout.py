@@ -80,12 +80,13 @@ class Rollout:
     def tip_columns(self, order: int) -> Array:
         """The tip's position, or its velocity if `order` is 1, as `Times.columns` gives them."""
         if (values := self._columns.get(order)) is None:
-            values = self._columns[order] = self._resampled(self.rows.windows(self._path), order)
+            values = self._columns[order] = self._corrected(
+                self.rows.resampled(self._path, order), order
+            )
         return values
 
-    def _resampled(self, windows: Array, order: int) -> Array:
-        """The windows' first columns are the tip's."""
-        values = self.rows.columns(windows, order)
+    def _corrected(self, values: Array, order: int) -> Array:
+        """In place. The first columns are the tip's resampled path."""
         tip = values[: self._path.shape[1]]
         if order and self._card.architecture != TRACKER:
             tip[...] = self._own_velocity()
@@ -102,13 +103,12 @@ class Rollout:
         knots, base = self.knots, self.knots.base
         carried = rotations.cross(base.angular_velocity, knots.lever) * bool(self._card.elements)
         velocity = knots.vectors[:, :, -1] + base.velocity + carried
-        return self.rows.columns(self.rows.windows(velocity), 0)
+        return self.rows.resampled(velocity)
 
     def _tip(self, order: int) -> Array:
         if (values := self._by_row.get(order)) is None:
             values = self.tip_columns(order).T[: self.rows.count]
-            # One candidate's rows are contiguous, as other libraries expect.
-            values = values.copy() if values.shape[1] == 3 else values
+            values = values.copy() if values.shape[1] == 3 else values  # See `Forecast._arranged`.
             values = self._by_row[order] = values.reshape(len(values), -1, 3)
         return values
 
@@ -136,7 +136,8 @@ class Rollout:
     def poses_and_twists(self) -> Array:
         """`[column, row]` of one candidate's position, orientation, velocity and angular one."""
         windows = self.rows.windows(np.concatenate((self._path, self.knots.xyzw()[:, 0]), axis=1))
-        pose, rate = self._resampled(windows, 0), self._resampled(windows, 1)
+        pose = self._corrected(self.rows.columns(windows, 0), 0)
+        rate = self._corrected(self.rows.columns(windows, 1), 1)
         self._columns = {0: pose[:3], 1: rate[:3]}
         xyzw = rotations.unit_by_column(pose[3:])
         turning = rotations.angular_rate_by_column(xyzw, rate[3:])

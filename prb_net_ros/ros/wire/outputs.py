@@ -105,14 +105,15 @@ class Outputs:
 
     def pose(self, row: int) -> list[float]:
         """The tip's, xyz xyzw."""
-        return list(self._table[:_POSE, row].tolist())
+        pose: list[float] = self._table[:_POSE, row].tolist()
+        return pose
 
     def path(self) -> Any:
         """Tip poses, each stamped with the time it is for."""
-        stamps_ns = _path_offsets_ns(self._rows) + self._stamp_ns
-        seconds = stamps_ns // NS_PER_S
-        stamps = np.concatenate((seconds, stamps_ns - seconds * NS_PER_S)).astype(np.int32)
-        return path_layout(self._frame_id, self._rows)(self._table[:_POSE], stamps)
+        stamps = np.divmod(_path_offsets_ns(self._rows) + self._stamp_ns, NS_PER_S)
+        return path_layout(self._frame_id, self._rows)(
+            self._table[:_POSE], np.array(stamps, np.int32)
+        )
 
     def trajectory(self) -> Any:
         """The same with velocities."""
