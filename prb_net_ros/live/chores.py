@@ -25,16 +25,13 @@ class Chores:
     def __init__(self, following: Following, sample: Callable[[], Forecast | None]) -> None:
         self.trust = Trust()
         self._following, self._sample, self._resting = following, sample, False
-        self._last_s = -math.inf
+        self.pause_s = math.inf, math.inf  # There is nothing to do from one to the other.
         self._sources: tuple[tuple[object, ...], tuple[Source, Source] | None] = (), None
         self._waiting: deque[Callable[[], None]] = deque()
 
     def do_some(self, robot: RobotTrack, tip: TipTrack, period_s: float) -> None:
         """One piece; more for a robot whose samples come too seldom for that."""
         expected, habit = self._following.expected, robot.habit
-        if 0 <= robot.time_s - self._last_s < _APART_S and not habit.is_due():
-            return
-        self._last_s = robot.time_s
         for _ in range(1 if period_s < 2 * STEP_S else _CHORES_A_TICK):
             if habit.is_due():
                 habit.tick()
@@ -46,6 +43,7 @@ class Chores:
             elif self.trust.is_due(robot.time_s):
                 self._waiting.append(self._take_a_sample)
                 self.trust.check(tip.time_s, tip.at)
+        self.pause_s = robot.time_s, min(robot.time_s + _APART_S, habit.due_s)
 
     def sources(self, model: Model, continuation: str) -> tuple[Source, Source] | None:
         """With a plan and without; None if the model's uncertainty is not calibrated."""

@@ -17,6 +17,7 @@ from prb_net_ros.live.ahead.course import Course, with_derivatives
 from prb_net_ros.live.ahead.prediction import CHANNELS, LAG_S, LAGS, LinearPredictor, Recipe, run_on
 
 TICK_S = LAG_S / 2
+_ALMOST_A_TICK_S = TICK_S - 1e-6
 _RECIPES = {
     "rhythm of each axis": Recipe(LAGS, 6.0, 0.003, 1.1, 0.15, own=True),
     "rhythm": Recipe(LAGS, 8.0, 0.01, 1.1, 1.0),
@@ -115,6 +116,7 @@ class Habit:
 
     def __init__(self, pose_filter: PoseFilter, mount_xyzw: Floats) -> None:
         self._filter, self._time_s = pose_filter, pose_filter.time_s + TICK_S
+        self.due_s = self._time_s + _ALMOST_A_TICK_S
         self._to_channels = _channels(pose_filter.pose, mount_xyzw)
         self._from_channels = np.linalg.inv(self._to_channels)
         self._history: Array | None = None  # [channel, age in ticks]
@@ -133,7 +135,7 @@ class Habit:
 
     def is_due(self) -> bool:
         """Whether the robot's samples have reached the next tick."""
-        return self._filter.time_s >= self._time_s + TICK_S - 1e-6
+        return self._filter.time_s >= self.due_s
 
     def tick(self) -> None:
         """Note where the base has got to, and guess anew."""
@@ -141,6 +143,7 @@ class Habit:
             self.chores.popleft()()
         while self.is_due():
             self._time_s += TICK_S
+            self.due_s = self._time_s + _ALMOST_A_TICK_S
             history = self._remember(self._filter.curve_at(self._time_s))
             if self.is_due():
                 self._guesses.appendleft(None)
@@ -164,10 +167,10 @@ class Habit:
         self.chores.extend(partial(self._refit, k, steps) for k in _REFITS[self._ticks % 2])
 
     def _remember(self, curve: Array) -> Array:
-        place, rate = curve[:2] @ self._to_channels
+        place = curve[0].dot(self._to_channels)
         if self._history is None:
             # A base that is already moving is taken to have come smoothly to that speed.
-            ages_s = np.arange(2 * LAGS + 3) * TICK_S
+            ages_s, rate = np.arange(2 * LAGS + 3) * TICK_S, curve[1] @ self._to_channels
             self._history = place[:, None] - np.outer(rate, 0.5 * np.tanh(ages_s / 0.5))
         else:
             self._history = np.concatenate((place[:, None], self._history[:, :-1]), axis=1)

@@ -11,7 +11,7 @@ from prb_net_ros.live.ahead.future import ROOTS, Tempo, continued
 _BLEND_S = 0.5
 # Of a surprise in position, velocity and acceleration. The last is half noise.
 _BELIEF = np.diag([1.0, 1.0, 0.5])
-_POWERS, _RATES = np.arange(6.0), np.array([[0, ROOTS["auto"]]])
+_POWERS, _EXPONENTS = np.arange(6.0), np.array([[0, ROOTS["auto"]]]).view(float)
 
 
 def _blend_polynomials() -> Array:
@@ -25,13 +25,14 @@ def _blend_polynomials() -> Array:
 
 def _waves(ahead_s: Array) -> Array:
     """`[time, (1, 0, Re exp(r t), Im exp(r t))]`."""
-    return np.asarray(np.exp(ahead_s[:, None].dot(_RATES)).view(float))
+    waves: Array = np.exp(ahead_s[:, None].dot(_EXPONENTS).view(complex)).view(float)
+    return waves
 
 
 def _surprise_response() -> Array:
     """`[wave, derivative × surprise's derivative]`: `continued` is a sum of these waves."""
     ahead_s = np.linspace(0, 1, 8)
-    paths = continued(_BELIEF[..., None], ahead_s, _RATES[0, 1:]).swapaxes(0, 1)
+    paths = continued(_BELIEF[..., None], ahead_s, np.array([ROOTS["auto"]])).swapaxes(0, 1)
     return np.linalg.lstsq(_waves(ahead_s), paths.reshape(len(ahead_s), 9), rcond=None)[0]
 
 
@@ -80,7 +81,8 @@ class Outlook:
         rows = self._kept((times_s.tobytes(), habit), guessed)
         surprise = now - habit.at_instant(now_s)[:, 0]
         change = _waves(times_s - now_s).dot(_RESPONSE).reshape(-1, 3).dot(surprise)
-        return np.asarray(rows + change.reshape(rows.shape))
+        curve: Array = rows + change.reshape(rows.shape)
+        return curve
 
     def planned(
         self,

@@ -8,6 +8,7 @@ from scipy.linalg import lapack, toeplitz
 from prb_net_ros.geometry.rotations import Array
 
 LAG_S, LAGS, CHANNELS = 0.08, 28, 7
+_EACH_CHANNEL = np.ones(CHANNELS)
 _NOISE_M2, _STILL_M2 = 1e-9, 1e-4
 
 
@@ -46,15 +47,17 @@ class LinearPredictor:
 
     def learn(self, steps: Array, elapsed_s: float) -> None:
         """Take in the newest steps."""
-        recent, share = steps[:, : self._recipe.lags + 1], elapsed_s / LAG_S
-        if self._recipe.evenly:
-            recent = recent / np.sqrt(np.vdot(recent, recent) + _STILL_M2)
-        self._moments *= 1 - elapsed_s / self._recipe.memory_s
-        if self._recipe.own:
-            self._moments += (share * recent)[:, :, None] * recent[:, None]
+        recipe = self._recipe
+        recent = steps[:, : recipe.lags + 1].copy()
+        powers = _EACH_CHANNEL.dot(recent * recent).tolist()
+        weight = 1 / (sum(powers) + _STILL_M2) if recipe.evenly else 1.0
+        weighted = recent * (weight * elapsed_s / LAG_S)
+        self._moments *= 1 - elapsed_s / recipe.memory_s
+        if recipe.own:
+            self._moments += weighted[:, :, None] @ recent[:, None]
         else:
-            self._moments += share * recent.T @ recent
-        self._power = float(np.vdot(recent[:, :3], recent[:, :3])) / 3
+            self._moments[0] += weighted.T.dot(recent)
+        self._power = weight * sum(powers[:3]) / 3
 
     def coefficients(self) -> Array:
         """`[channel or 1, lag]`."""
