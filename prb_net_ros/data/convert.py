@@ -14,6 +14,7 @@ from prb_net_ros.data.cleaning import MIN_PIECE_S, Track, Tracks, clean
 from prb_net_ros.data.dataset import MAX_DURATION_S, MAX_REACH_M, Recording
 from prb_net_ros.data.smoothing import derivatives, smooth
 from prb_net_ros.errors import FileError
+from prb_net_ros.estimation.clock import SLOW_HZ
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array
@@ -22,7 +23,6 @@ from prb_net_ros.settings import Rig
 CUTOFF_HZ = 10.0
 MAX_GAP_S = 0.25
 _MIDDLE_GAP_S = 0.4
-_SLOW_HZ = 22.0
 
 
 def _overlaps(robot: Track, tip: Track, max_gap_s: float) -> Iterator[tuple[slice, slice]]:
@@ -177,7 +177,7 @@ def convert(
             "follows the stamps"
         )
     for name, track in (("robot", robot), ("tip", tip)):
-        if track.rate_hz() < _SLOW_HZ:
+        if track.rate_hz() < SLOW_HZ:
             warnings.append(
                 f"the {name} comes at only {track.rate_hz():.0f} Hz, so quick motion is lost; "
                 "raise its rate"

@@ -90,10 +90,11 @@ class Timeline:
     def __init__(self, robot: Times) -> None:
         self._robot = robot = _with_true_arrivals(robot)
         self.speed = speed_of(robot)
-        self.robot_s, self._shift_s = _align(self._at_true_speed(robot), clock.ROBOT_MAX_LATENCY_S)
+        latency_s = clock.ROBOT_MAX_LATENCY_S
+        self.robot_s, self._shift_s = _align(self._at_true_speed(robot, latency_s), latency_s)
         self.offset_s = -float(np.median(self._shift_s))
 
-    def _at_true_speed(self, times: Times) -> Times:
+    def _at_true_speed(self, times: Times, max_latency_s: float) -> Times:
         """With arrivals on the robot's clock, if the recorder's ran at another speed."""
         if self.speed == 1:
             return times
@@ -110,7 +111,7 @@ class Timeline:
         if np.nanmedian(abs(mapped_s - times.stamp_s)) < 0.1:
             return Times(np.where(np.isnan(times.stamp_s), mapped_s, times.stamp_s), times.stamp_s)
         offset_s = np.nanmin(times.arrival_s - times.stamp_s)
-        stamp_s = times.stamp_s + (0.0 if clock.is_latency(offset_s, 0.15) else offset_s)
+        stamp_s = times.stamp_s + (0.0 if clock.is_latency(offset_s, max_latency_s) else offset_s)
         return Times(mapped_s, np.interp(stamp_s, known_s, true_s))
 
     def place(self, times: Times, max_latency_s: float) -> tuple[Array, float]:
@@ -120,7 +121,7 @@ class Timeline:
         nearest = np.searchsorted(self._robot.arrival_s, times.arrival_s).clip(
             0, len(self._shift_s) - 1
         )
-        arrival_s, stamp_s = self._at_true_speed(times)
+        arrival_s, stamp_s = self._at_true_speed(times, max_latency_s)
         time_s, shift_s = _align(Times(arrival_s, stamp_s + self._shift_s[nearest]), max_latency_s)
         return time_s, -float(np.median(shift_s))
 

@@ -4,6 +4,7 @@ import math
 from collections import deque
 
 ROBOT_MAX_LATENCY_S = 0.1
+SLOW_HZ = 22.0  # A stream below this rate loses quick motion.
 _EARLY_S = 0.01
 _WINDOW_S = 1.0
 _DRIFT_PER_WINDOW_S = 0.008

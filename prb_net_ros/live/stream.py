@@ -3,11 +3,10 @@
 import math
 from collections import deque
 
-from prb_net_ros.estimation.clock import SUDDEN_S, StreamClock
+from prb_net_ros.estimation.clock import SLOW_HZ, SUDDEN_S, StreamClock
 from prb_net_ros.live.health import Health
 
 _STUCK_S = 0.05
-_SLOW_PERIOD_S = 0.045
 
 
 class Stream:
@@ -60,7 +59,7 @@ class Stream:
             self._steps_s.append(time_s - self.time_s)
             if len(steps_s := sorted(self._steps_s)) > 2:
                 self.period_s = steps_s[len(steps_s) // 2]
-                if steps_s[0] > _SLOW_PERIOD_S:
+                if steps_s[0] * SLOW_HZ > 1:
                     note(f"{source}.slow", received_s, 1 / self.period_s)
         self.time_s = time_s
         return time_s

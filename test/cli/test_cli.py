@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -47,9 +48,18 @@ def test_evaluate_gives_json_a_plot_and_a_page_in_which_names_stay_text(tmp_path
 
 def test_bench_reports_every_ratio(capsys):
     assert run(["bench", "--seconds", "0", "--json"]) == 0
-    assert {"forecast_floors", "batch_speedup", "horizon_10_ratio"} < json.loads(
-        capsys.readouterr().out
-    ).keys()
+    ratios = {"forecast_floors", "streamed_auto_floors", "batch_speedup", "horizon_10_ratio"}
+    assert ratios < json.loads(capsys.readouterr().out).keys()
+
+
+@pytest.mark.parametrize("command", ["convert", "calibrate"])
+def test_no_file_of_a_bag_is_overwritten(command, tmp_path, capsys):
+    take = shutil.copytree(Path(__file__).parents[1] / "released/take", tmp_path / "take")
+    before = {path: path.read_bytes() for path in take.iterdir()}
+    for path in before:
+        assert run([command, str(take), "--out", str(path)]) != 0
+        assert "is an input" in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in take.iterdir()} == before
 
 
 @pytest.mark.parametrize(

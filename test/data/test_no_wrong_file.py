@@ -44,11 +44,11 @@ def unchecked(monkeypatch):
     monkeypatch.setattr(plausibility, "calibration_problem", lambda _: None)
 
 
-def converted(truth, robot=None, tip=None):
+def converted(truth, robot=None, tip=None, **rig):
     robot = rows(truth, "robot", grid(1000)) if robot is None else robot
     tip = rows(truth, "tip", grid(100) + 0.007) if tip is None else tip
     return convert(
-        Streams(0, dict.fromkeys(("robot", "tip"), Topic("/", "", "", "")), robot, tip), Rig()
+        Streams(0, dict.fromkeys(("robot", "tip"), Topic("/", "", "", "")), robot, tip), Rig(**rig)
     )
 
 
@@ -90,6 +90,13 @@ def test_a_simulator_at_another_speed_keeps_its_own_time(wall, tip_stamps, truth
     )
     assert_true(truth, conversion)
     assert "times as fast as the recorder's clock" in "".join(conversion.report)
+
+
+def test_a_simulator_beside_a_late_mocap_heeds_its_allowed_latency(truth, unchecked):
+    robot_s, tip_s = grid(1000), grid(100) + 0.007
+    robot = rows(truth, "robot", robot_s, None, 500 + robot_s / 0.8)
+    tip = rows(truth, "tip", tip_s, 500 + tip_s / 0.8, 500.3 + tip_s / 0.8)
+    assert_true(truth, converted(truth, robot, tip, tip_max_latency=0.5))
 
 
 @pytest.mark.parametrize("tick_s", [0.1, 0.025, 0.01])

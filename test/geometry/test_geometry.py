@@ -35,6 +35,8 @@ def test_rotations_agree_with_scipy(a, b):
         np.testing.assert_allclose(
             rotations.to_matrix(np.array(product)), (a * b).as_matrix(), atol=1e-12
         )
+    apart_rad = poses.angle_between(a.as_quat(), -1.05 * b.as_quat())
+    assert apart_rad == pytest.approx((a * b.inv()).magnitude(), abs=1e-7)
     matrix = np.eye(4)
     matrix[:3, :3], matrix[:3, 3] = a.as_matrix(), [1, 2, 3]
     pose = poses.from_column_major(matrix.ravel(order="F"))

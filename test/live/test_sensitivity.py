@@ -47,14 +47,17 @@ def test_within_two_percent_of_automatic_differentiation(in_joints, predictor):
     basis = CubicSpline([0, *WAYPOINTS_S], np.eye(6), bc_type="clamped")
     hidden, net = predictor.estimate.observer._state.values[0], Tracker(frame)
 
+    def flange(angles):
+        """The Denavit-Hartenberg rows, one after the other."""
+        place, turn = jnp.zeros(3), Turn.identity()
+        for (a, d, twist), angle in zip(panda._LINKS, angles, strict=True):
+            turn = turn * Turn.from_quat(jnp.array([twist, 0.0, 0.0, 1.0]))
+            place += turn.as_matrix() @ jnp.array([a, 0.0, d])
+            turn = turn * Turn.from_quat(jnp.array([0, 0, jnp.sin(angle / 2), jnp.cos(angle / 2)]))
+        return jnp.concatenate([place, turn.as_quat()])
+
     def base(curve):
-        pose = (
-            jnp.stack(
-                panda.flange_from_halves((jnp.sin(x / 2), jnp.cos(x / 2)) for x in curve.T), -1
-            )
-            if in_joints
-            else curve
-        )
+        pose = jax.vmap(flange)(curve) if in_joints else curve
         turn = Turn.from_quat(pose[:, 3:])
         return pose[:, :3] + turn.as_matrix() @ jnp.array(MOUNT[:3]), (
             turn * Turn.from_quat(jnp.array(MOUNT[3:]))

@@ -1,14 +1,21 @@
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 pytest.importorskip("rclpy", reason="needs ROS 2 or the standalone extra")
 
-from geometry_msgs.msg import Point32
+from geometry_msgs.msg import Point32, PoseWithCovarianceStamped
+from nav_msgs.msg import Path
 from rclpy.serialization import deserialize_message, serialize_message
+from sensor_msgs.msg import JointState
+from trajectory_msgs.msg import MultiDOFJointTrajectory
+from visualization_msgs.msg import Marker, MarkerArray
 
-from prb_net_ros import Predictor
+from prb_net_ros import Predictor, Settings
 from prb_net_ros.data.playback import playback
 from prb_net_ros.evaluation.live import feed
+from prb_net_ros.messages.samples import pose_of, stamp_of, to_ns, xyz_of
+from prb_net_ros.model.uncertainty import CHI2_95
 from prb_net_ros.ros.wire import markers, outputs
 from prb_net_ros.ros.wire.prelaid import Prelaid
 
@@ -45,8 +52,6 @@ def test_a_layout_that_cannot_be_learned_falls_back_to_the_object():
 
 
 def test_markers_keep_their_ids_and_show_a_lost_tip(forecast):
-    from visualization_msgs.msg import Marker, MarkerArray
-
     scenes = [
         markers.draw(forecast, forecast.shape(), np.ones(3), 0.06, lost) for lost in (False, True)
     ]
@@ -60,3 +65,69 @@ def test_markers_keep_their_ids_and_show_a_lost_tip(forecast):
     assert seen[0].color != lost[0].color
     assert seen[0].scale.x == 0.06
     assert all(m.lifetime.nanosec for m in seen)
+
+
+@pytest.mark.parametrize(
+    ("name", "horizon_s"),
+    [("foam_cylinder", 1.0), ("foam_cylinder", 2.5), ("foam_cylinder", 0.008), ("prbn_rnn", 0.5)],
+)
+def test_messages_hold_what_python_gets(name, horizon_s, simulated):
+    predictor, stamp_ns = (
+        Predictor(Settings(model=name, horizon=horizon_s)),
+        1_700_000_000_995_000_001,
+    )
+    for event in playback(simulated[1000:1203]):
+        feed(predictor, event)
+    made, expected = outputs.Outputs(predictor.forecast(), stamp_ns, "a", 0.3), predictor.forecast()
+    poses = np.hstack([expected.position, expected.orientation()])
+    stamps_ns = [stamp_ns + 4_000_000 * row for row in range(len(poses))]
+
+    path = deserialize_message(made.path(), Path)
+    np.testing.assert_allclose([pose_of(row.pose) for row in path.poses], poses, atol=1e-9)
+    assert [to_ns(stamp_of(row)) for row in (path, *path.poses)] == [stamp_ns, *stamps_ns]
+
+    points = deserialize_message(made.trajectory(), MultiDOFJointTrajectory).points
+    np.testing.assert_allclose([pose_of(p.transforms[0]) for p in points], poses, atol=1e-9)
+    twists = np.array(
+        [xyz_of(p.velocities[0].linear) + xyz_of(p.velocities[0].angular) for p in points]
+    )
+    np.testing.assert_allclose(twists[:, :3], expected.velocity, atol=1e-9)
+    turns = Rotation.from_quat(poses[:, 3:])
+    turning = (turns[2:] * turns[:-2].inv()).as_rotvec() / 0.008
+    np.testing.assert_allclose(twists[1:-1, 3:], turning, atol=0.05 * abs(turning).max())
+
+    tip, ahead = deserialize_message(made.tip(), PoseWithCovarianceStamped), min(75, len(poses) - 1)
+    assert (tip.header, tip.pose.pose) == (path.poses[ahead].header, path.poses[ahead].pose)
+    matrix = np.eye(6)
+    matrix[:3, :3] = expected.covariance()[ahead]
+    np.testing.assert_allclose(tip.pose.covariance.reshape(6, 6), matrix, 1e-6, 1e-15)
+
+    state = deserialize_message(made.rod_state(), JointState)
+    np.testing.assert_allclose([state.position, state.velocity], expected.joints())
+
+
+def test_markers_show_the_rod_and_the_regions(forecast):
+    shape = forecast.shape()
+    scene = markers.draw(forecast, shape, np.ones(3), 0.06, False)
+    drawn = deserialize_message(markers.marker_message(scene, "a", 1, 20), MarkerArray).markers
+
+    def half_axes(marker):
+        return Rotation.from_quat(pose_of(marker.pose)[3:]).as_matrix() * xyz_of(marker.scale) / 2
+
+    cylinders = [m for m in drawn if m.type == Marker.CYLINDER]
+    for cylinder, start, end in zip(cylinders, shape[0, :-1], shape[0, 1:], strict=True):
+        np.testing.assert_allclose(xyz_of(cylinder.pose.position), (start + end) / 2, atol=1e-5)
+        half = half_axes(cylinder)[:, 2]
+        np.testing.assert_allclose(
+            np.outer(half, half), np.outer(end - start, end - start) / 4, atol=1e-5
+        )
+
+    regions = [m for m in drawn if m.ns == "uncertainty"]
+    for row, solid, ring in zip(range(50, 251, 50), regions[:5], regions[5:], strict=True):
+        covariance, axes = CHI2_95 * forecast.covariance()[row], half_axes(solid)
+        np.testing.assert_allclose(axes @ axes.T, covariance, atol=1e-6)
+        around = [xyz_of(point) for point in ring.points] - forecast.position[row]
+        np.testing.assert_allclose((around * np.linalg.solve(covariance, around.T).T).sum(1), 1)
+        # It is the widest ring.
+        spread = np.linalg.eigvalsh(around[1:].T @ around[1:] / 10)
+        np.testing.assert_allclose(spread[1:], np.linalg.eigvalsh(covariance)[1:], 1e-6)

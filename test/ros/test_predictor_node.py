@@ -10,6 +10,8 @@ import sys
 import numpy as np
 import pytest
 
+from prb_net_ros.messages.samples import stamp_of, to_ns
+
 pytest.importorskip("rclpy", reason="needs ROS 2 or the standalone extra")
 
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
@@ -34,6 +36,16 @@ from support.data import foam
 def prb_net(*arguments):
     command = [sys.executable, "-m", "prb_net_ros", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=180, check=False)
+
+
+def test_markers_come_whole_and_in_order_at_the_highest_rate(lab):
+    lab.start("predictor", parameters={"rate": 1000})
+    heard = lab.listen(MarkerArray, "prb_net/markers")
+    lab.start("replay", "--loop")
+    lab.until(lambda: len(heard) > 10)
+    stamps = [to_ns(stamp_of(heard[k].markers[0])) for k in range(10)]
+    assert stamps == sorted(set(stamps))
+    assert {m.ns for m in heard[9].markers} >= {"rod", "future", "path", "uncertainty", "measured"}
 
 
 def test_all_outputs_agree_and_stop_and_recover_with_the_robot(lab, simulated, tmp_path):
