@@ -10,8 +10,6 @@ import sys
 import numpy as np
 import pytest
 
-from prb_net_ros.messages.samples import stamp_of, to_ns
-
 pytest.importorskip("rclpy", reason="needs ROS 2 or the standalone extra")
 
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
@@ -26,6 +24,7 @@ from prb_net_ros.data.dataset import write_dataset
 from prb_net_ros.data.excitation import READY_RAD
 from prb_net_ros.data.playback import Event
 from prb_net_ros.files import shipped
+from prb_net_ros.messages.samples import stamp_of, to_ns
 from prb_net_ros.model.runtime import Model
 from prb_net_ros.ros.tools.demo import timed_position
 from prb_net_ros.ros.tools.replay import to_message
