@@ -18,8 +18,8 @@ _BEFORE = np.array([4.0, -6.0, 4.0, -1.0])
 _LAGRANGE = np.linalg.inv(np.vander(np.arange(-1.0, 3.0), increasing=True))
 # The rows from one knot's time on, for a knot's length, lie among five knots.
 _WINDOW = 5
-# With this many columns for each knot, one dense product is quicker than all their windows.
-_WIDE = 8
+# For so many columns of so few knots, one dense product is quicker than all their windows.
+_MANY_COLUMNS, _FEW_KNOTS = 256, 64
 
 
 @lru_cache
@@ -77,7 +77,7 @@ class Times(ABC):
 
     def resampled(self, knots: Array, order: int = 0) -> Array:
         """`columns` straight from `knots[knot, ...]`."""
-        if knots.size < _WIDE * len(knots) ** 2:
+        if knots.size < _MANY_COLUMNS * len(knots) or len(knots) > _FEW_KNOTS:
             return self.columns(self.windows(knots), order)
         weights = self.columns(self.windows(np.eye(len(knots), dtype=knots.dtype)), order)
         return np.asarray(knots.reshape(len(knots), -1).T @ weights)

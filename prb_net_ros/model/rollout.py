@@ -149,7 +149,9 @@ class Rollout:
         now = value_and_slope(joints, self._card.step_s, self.rows.offset_s)
         if self._card.architecture == TRACKER:
             return now.reshape(2, *joints.shape[1:])
-        return np.array(np.split(now[0].reshape(joints.shape[1:]), 2, axis=1))
+        # The paper's models hold the rates after the angles, and a black box holds neither.
+        angles, values = 2 * self._card.elements, now[0].reshape(joints.shape[1:])
+        return np.array([values[:, :angles], values[:, angles : 2 * angles]])
 
     def knot_near(self, ahead_s: Array | float) -> Array | float:
         """Rounded down, this is the knot nearest to each time."""

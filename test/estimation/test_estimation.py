@@ -4,6 +4,7 @@ from scipy import signal
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
+from prb_net_ros.estimation import kalman
 from prb_net_ros.estimation.clock import BurstSpreader, StreamClock
 from prb_net_ros.estimation.filters import PointFilter, PoseFilter
 from prb_net_ros.geometry import panda
@@ -136,3 +137,21 @@ def test_real_bursts_are_spread_so_that_speeds_are_smooth():
 
     assert (np.diff(spread_s[200:]) > 0).all()
     assert roughness(spread_s) < 0.6 * roughness(stamps_s)
+
+
+@pytest.mark.parametrize("bandwidth_hz", [2, 24, 100])
+def test_the_kalman_filter_stays_with_josephs_form_over_uneven_steps(bandwidth_hz):
+    tuning, rng = kalman.Tuning(bandwidth_hz, 0.0095, 0.35, 0.9), np.random.default_rng(0)
+    ours, state, tick = kalman.Kalman(tuning, 0.0, np.zeros(2)), np.zeros((6, 2)), 0
+    covariance = np.diag([1.0, 1e4, 1e-1, 1e-6, 0.81, 0])
+    for ticks in rng.choice([0, 3, 4, 5, 130, 1900], 5000, p=[0.02, 0.2, 0.57, 0.2, 0.009, 0.001]):
+        tick, late_ms = tick + int(ticks), rng.uniform(-0.12, 0.12)
+        time_s = tick * kalman.TICK_S + late_ms / 1e3
+        value = np.sin([3 * time_s, 7 * time_s]) + rng.normal(0, 1e-4, 2)
+        ours.update(time_s, value)
+        (carry, noise), seen = kalman._step(tuning, int(ticks)), np.array([1, late_ms, 0, 0, 1, 0])
+        state, covariance = carry @ state, carry @ covariance @ carry.T + noise
+        gain = covariance @ seen / (seen @ covariance @ seen + 1)
+        state, kept = state + np.outer(gain, value - seen @ state), np.eye(6) - np.outer(gain, seen)
+        covariance = kept @ covariance @ kept.T + np.outer(gain, gain)
+        np.testing.assert_allclose(ours.state[:3], state[:3], atol=1e-6)

@@ -1,3 +1,4 @@
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +18,7 @@ from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.export.layout import AXES
 from prb_net_ros.files import shipped
 from prb_net_ros.model import uncertainty
-from prb_net_ros.model.resampling import OnGrid
+from prb_net_ros.model.resampling import AtTimes, OnGrid
 from prb_net_ros.model.runtime import Model
 from support.data import foam
 from support.mujoco_rods import SetUp
@@ -25,11 +26,15 @@ from support.mujoco_rods import SetUp
 
 @given(st.sampled_from([1, 2, 5, 10]), st.floats(0, 0.2) | st.just(0.04), st.integers(1, 60))
 def test_resampling_is_exact_for_cubics(stride, offset_s, rows):
-    cubic, resample = np.polynomial.Polynomial([1, -2, 3, 4]), OnGrid(stride, offset_s, rows - 1)
-    knots = cubic(np.arange(resample.knots_needed) * stride * 0.004)
-    for order in (0, 1):
-        expected = cubic.deriv(order)(offset_s + np.arange(rows) * 0.004)
-        np.testing.assert_allclose(resample(knots, order), expected, atol=1e-7)
+    cubic, ahead_s = np.polynomial.Polynomial([1, -2, 3, 4]), np.arange(rows) * 0.004
+    for resample in (OnGrid(stride, offset_s, rows - 1), AtTimes(stride, offset_s, ahead_s)):
+        knots = cubic(np.arange(resample.knots_needed) * stride * 0.004)
+        # Many columns take another way than a few.
+        for order, scales in itertools.product((0, 1), (np.ones(1), np.linspace(-1, 1, 300))):
+            expected = np.outer(cubic.deriv(order)(offset_s + ahead_s), scales)
+            np.testing.assert_allclose(
+                resample(np.outer(knots, scales), order), expected, atol=1e-7
+            )
 
 
 def test_foam_cylinder_on_the_validation_recording(model):
