@@ -106,6 +106,19 @@ def test_messages_hold_what_python_gets(name, horizon_s, simulated):
     np.testing.assert_allclose([state.position, state.velocity], expected.joints())
 
 
+def test_a_covariance_is_shared_only_within_a_row(model, simulated):
+    predictor, made, variances = Predictor(model=model), None, []
+    for event in playback(simulated[1000:1100]):
+        feed(predictor, event)
+        if event.kind == "robot" and event.time_s > 0.3:
+            forecast = predictor.forecast()
+            made = outputs.Outputs(forecast, round(1e9 * event.time_s), "a", 1.0, made)
+            sent = deserialize_message(made.tip(), PoseWithCovarianceStamped).pose.covariance[0]
+            variances.append((sent, forecast.covariance(250)[0, 0]))
+    sent, own = np.transpose(variances)
+    np.testing.assert_array_equal(sent, np.repeat(own[::4], 4)[: len(own)])
+
+
 def test_markers_show_the_rod_and_the_regions(forecast):
     shape = forecast.shape()
     scene = markers.draw(forecast, shape, np.ones(3), 0.06, False)

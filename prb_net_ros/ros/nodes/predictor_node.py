@@ -66,6 +66,7 @@ class PredictorNode(Node):
         self._mocap_in_tf: Floats | None = None
         self._pacer = Pacer()
         self._due_stamp_ns: int | None = None
+        self._sent: Outputs | None = None
         self._reported_s = time.monotonic()
         self._counts: Counter[str] = Counter()
         self._diagnostics = Diagnostics(self)
@@ -149,7 +150,9 @@ class PredictorNode(Node):
             forecast = predictor.forecast()
         except NotReadyError:
             return
-        outputs = Outputs(forecast, stamp_ns, self._frame_id, settings.lookahead)
+        outputs = self._sent = Outputs(
+            forecast, stamp_ns, self._frame_id, settings.lookahead, self._sent
+        )
         for name in wanted:
             self._outputs[name].publish(getattr(outputs, name)())
         self._counts["forecast"] += 1

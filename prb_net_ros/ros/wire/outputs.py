@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from geometry_msgs.msg import PoseStamped, PoseWithCovariance, PoseWithCovarianceStamped
@@ -18,6 +18,7 @@ from prb_net_ros.ros.wire.fields import NS_PER_S, Integers, Numbers
 from prb_net_ros.ros.wire.prelaid import Prelaid
 
 _STEP_NS = round(STEP_S * NS_PER_S)
+_ROW_NS = 0.9 * _STEP_NS
 _POSE, _POSE_AND_TWIST = 7, 13
 # No marker shows the tip's orientation, so its covariance says "unknown".
 _ORIENTATION_VARIANCE_RAD2 = 1.0
@@ -91,17 +92,32 @@ def _path_offsets_ns(rows: int) -> Array:
     return np.append(0, np.arange(rows)) * _STEP_NS
 
 
+class _Covariance(NamedTuple):
+    stamp_ns: int
+    subject: tuple[str, int]
+    values: list[float]
+
+
 class Outputs:
-    """Each method returns something to publish. `stamp_ns` is that of the newest robot sample."""
+    """Each method returns something to publish. `stamp_ns` is that of the newest robot sample.
+
+    Forecasts less than a row apart share the covariance of the first, which is in `before`.
+    """
 
     def __init__(
-        self, forecast: Forecast, stamp_ns: int, frame_id: str, lookahead_s: float
+        self,
+        forecast: Forecast,
+        stamp_ns: int,
+        frame_id: str,
+        lookahead_s: float,
+        before: "Outputs | None" = None,
     ) -> None:
         self._forecast, self._stamp_ns, self._frame_id = forecast, stamp_ns, frame_id
         self._rollout = rollout = forecast._rollout
         self._rows, self._stamp = rollout.rows.count, divmod(stamp_ns, NS_PER_S)
         self.ahead = min(round(lookahead_s / STEP_S), self._rows - 1)
         self._table = rollout.poses_and_twists()
+        self._covariance: _Covariance | None = before._covariance if before else None
 
     def pose(self, row: int) -> list[float]:
         """The tip's, xyz xyzw."""
@@ -121,8 +137,11 @@ class Outputs:
 
     def tip(self) -> Any:
         """The tip at the look-ahead, stamped with the time it is for."""
-        x, y, z = self._forecast._doubt().region(self.ahead).matrix()
-        values = self.pose(self.ahead) + x + y + z
+        subject, kept = (self._forecast.source, self.ahead), self._covariance
+        if not (kept and kept.subject == subject and 0 <= self._stamp_ns - kept.stamp_ns < _ROW_NS):
+            x, y, z = self._forecast._doubt().region(self.ahead).matrix()
+            kept = self._covariance = _Covariance(self._stamp_ns, subject, x + y + z)
+        values = self.pose(self.ahead) + kept.values
         return tip_layout(self._frame_id)(
             values, divmod(self._stamp_ns + self.ahead * _STEP_NS, NS_PER_S)
         )
