@@ -126,8 +126,10 @@ def bench(args: Arguments) -> None:
 
     from prb_net_ros.data.dataset import read_dataset
     from prb_net_ros.evaluation import bench as measures
+    from prb_net_ros.model.runtime import Model
 
-    recording = read_dataset(demo_recording())
+    length_m = Model.load(args.model).card.length_m
+    recording = measures.within_reach(read_dataset(demo_recording()), length_m)
     results = measures.measure_model(
         args.model, recording, _rival() if find_spec("mujoco") else None
     )

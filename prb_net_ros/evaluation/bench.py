@@ -2,6 +2,7 @@
 
 import platform
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +58,15 @@ def _processor() -> str:
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
     return f"{len(names)} × {names[0]}" if names else platform.machine()
+
+
+def within_reach(recording: Recording, length_m: float) -> Recording:
+    """With its rod shrunk if need be: a model turns away a tip that its own rod cannot reach."""
+    base = np.hstack([recording.base.position, recording.base.velocity])
+    share = length_m / np.linalg.norm(recording.tip_in_base(), axis=1).max()
+    return (
+        replace(recording, tip=base + share * (recording.tip - base)) if share < 0.95 else recording
+    )
 
 
 def _planner_calls(predictor: Predictor, recording: Recording) -> dict[str, Callable[[], object]]:

@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,9 @@ import pytest
 
 from prb_net_ros.cli.main import run
 from prb_net_ros.cli.ros_commands import demo_recording
+from prb_net_ros.export.tracker import tracker_graph
+from prb_net_ros.fitting.packaging import as_model
+from support.networks import some_tracker
 
 DEMO = str(demo_recording())
 
@@ -46,8 +50,10 @@ def test_evaluate_gives_json_a_plot_and_a_page_in_which_names_stay_text(tmp_path
     assert "http" not in page.replace("data:image", "\0").split("\0")[0]
 
 
-def test_bench_reports_every_ratio(capsys):
-    assert run(["bench", "--seconds", "0", "--json"]) == 0
+def test_bench_reports_every_ratio_even_for_a_rod_shorter_than_the_demos(model, tmp_path, capsys):
+    short = as_model(tracker_graph(some_tracker()), replace(model.card, length_m=0.5), "")
+    (tmp_path / "short.onnx").write_bytes(short.content)
+    assert run(["bench", "--model", str(tmp_path / "short.onnx"), "--seconds", "0", "--json"]) == 0
     ratios = {"forecast_floors", "streamed_auto_floors", "batch_speedup", "horizon_10_ratio"}
     assert ratios < json.loads(capsys.readouterr().out).keys()
 

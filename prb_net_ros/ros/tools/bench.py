@@ -170,7 +170,8 @@ def measure_nodes(
 ) -> dict[str, Any]:
     """With 1 kHz state, a 250 Hz marker and a new plan every second."""
     isolate()
-    quiet, path = ("predictor", "--ros-args", "--log-level", "error"), {"prb_net/path": PathMessage}
+    # The load need not be the model's own rod, which the node would report as an error.
+    quiet, path = ("predictor", "--ros-args", "--log-level", "fatal"), {"prb_net/path": PathMessage}
     usual = _Run((*quiet, *parameter("model", model)), path, recording, seconds)
     everything = {f"prb_net/{name}": kind for name, kind in OUTPUTS.items()} | {
         "prb_net/markers": MarkerArray
