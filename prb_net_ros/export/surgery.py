@@ -52,9 +52,9 @@ class Anatomy:
             tensor = makers[0].inputs[0]
         return tensor
 
-    def part(self, inputs: dict[str, Shape], *tensors: str) -> Graph:
-        """A graph that computes these tensors from `inputs`. It has no outputs yet."""
-        g, needed = Graph("part"), set(tensors)
+    def part(self, inputs: dict[str, Shape], tensor: str) -> Graph:
+        """A graph that computes this tensor from `inputs`. It has no outputs yet."""
+        g, needed = Graph("part"), {tensor}
         for operator in reversed(self._operators):
             if needed.intersection(operator.outputs) - inputs.keys():
                 g.nodes.insert(0, operator.raw)

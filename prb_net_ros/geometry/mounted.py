@@ -18,7 +18,7 @@ def _tables(mount: Floats) -> tuple[Array, Array, Array, Array]:
     M is the matrix of v → (a v b* + b v a*) / 2, and the mount is Rₘ, pₘ.
     """
     a, b = np.repeat(np.eye(4), 4, axis=0), np.tile(np.eye(4), (4, 1))
-    matrix = (rotations.to_matrix(a + b) - rotations.to_matrix(a - b)) / 4
+    matrix = (rotations.sandwich(a, b) + rotations.sandwich(b, a)) / 2
     axes = (matrix @ rotations.to_matrix(np.array(mount[3:]))).reshape(16, 9)
     return axes, matrix @ mount[:3], rotations.angular_rate(b, a), (a * b).sum(1, keepdims=True)
 

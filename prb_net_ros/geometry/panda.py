@@ -39,7 +39,7 @@ def flange_pose(joints_rad: Iterable[float]) -> tuple[float, ...]:
 def _flange(halves: Iterable[Any]) -> tuple[Any, ...]:
     """From exp(i angle / 2) of each joint, as numbers or as arrays.
 
-    The quaternion is held as u = w + i z and v = x + i y, which halves the work on arrays. In the
+    The quaternion is held as u = w + i z and v = x + i y, which saves a third on arrays. In the
     horizontal plane, its x axis is u² + v² and its z axis −2i u v. Its squared length is `size`.
     """
     u, v, size = 1 + 0j, 0j, 1

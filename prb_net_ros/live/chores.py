@@ -25,9 +25,12 @@ class Chores:
     def __init__(self, following: Following, sample: Callable[[], Forecast | None]) -> None:
         self.trust = Trust()
         self._following, self._sample, self._resting = following, sample, False
-        self.pause_s = math.inf, math.inf  # There is nothing to do from one to the other.
-        self._sources: tuple[tuple[object, ...], tuple[Source, Source] | None] = (), None
+        self._pause_s = math.inf, math.inf
         self._waiting: deque[Callable[[], None]] = deque()
+
+    def is_due(self, time_s: float) -> bool:
+        """False during the pause after a piece."""
+        return not self._pause_s[0] <= time_s < self._pause_s[1]
 
     def do_some(self, robot: RobotTrack, tip: TipTrack, period_s: float) -> None:
         """One piece; more for a robot whose samples come too seldom for that."""
@@ -43,16 +46,12 @@ class Chores:
             elif self.trust.is_due(robot.time_s):
                 self._waiting.append(self._take_a_sample)
                 self.trust.check(tip.time_s, tip.at)
-        self.pause_s = robot.time_s, min(robot.time_s + _APART_S, habit.due_s)
+        self._pause_s = robot.time_s, min(robot.time_s + _APART_S, habit.due_s)
 
     def sources(self, model: Model, continuation: str) -> tuple[Source, Source] | None:
         """With a plan and without; None if the model's uncertainty is not calibrated."""
-        made_from = model, continuation, self._resting, self.trust, self.trust.checks
-        if made_from != self._sources[0]:
-            self._sources = made_from, self._look_up(model, continuation) if model.tables else None
-        return self._sources[1]
-
-    def _look_up(self, model: Model, continuation: str) -> tuple[Source, Source]:
+        if not model.tables:
+            return None
         scales = self.trust.scales
         return (
             Source(model.tables[PLANNED], scales(Situation(PLANNED, False))),

@@ -8,6 +8,7 @@ import numpy as np
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.live.trust import scale_at
 from prb_net_ros.model import uncertainty
 from prb_net_ros.model.rollout import Rollout
 from prb_net_ros.model.uncertainty import Region
@@ -59,8 +60,8 @@ class Doubt(NamedTuple):
         velocity = rollout.on_grid().tip_columns(1)[:, : row + 1].ravel()
         travelled = float(velocity.dot(velocity)) * STEP_S
         speed = uncertainty.mean_over(self.recent_speed_m2_s2, travelled, (row + 1) * STEP_S)
-        rod_scale = _entry(self.with_plan.scales, row + blind) if corrected else 1.0
-        base_scale = _entry(self.without.scales, row - planned) if corrected else 1.0
+        rod_scale = scale_at(self.with_plan.scales, row + blind) if corrected else 1.0
+        base_scale = scale_at(self.without.scales, row - planned) if corrected else 1.0
         if not planned:
             rod_scale = max(base_scale, blind > _SEEN_ROWS)
         along, across = self.with_plan.table.at(row + blind, speed, rod_scale)
@@ -71,7 +72,3 @@ class Doubt(NamedTuple):
         size = math.hypot(x, y, z) + 1e-12
         least = uncertainty.LEAST_VARIANCE_M2
         return Region((x / size, y / size, z / size), along + least, across + least)
-
-
-def _entry(values: Array, row: int) -> float:
-    return float(values.item(min(max(row, 0), len(values) - 1)))

@@ -114,8 +114,7 @@ class Predictor:
 
         # Filter it, and learn from it.
         robot = self.estimate.add_robot(time_s, pose, now_s, intake.robot.jumped)
-        since_s, until_s = self._chores.pause_s
-        if not since_s <= robot.time_s < until_s:
+        if self._chores.is_due(robot.time_s):
             self._learn(robot)
         return robot.time_s == time_s
 

@@ -73,6 +73,11 @@ def _interpolation(leads: tuple[int, ...]) -> Array:
     return np.transpose([np.interp(rows_s, knots_s, unit) for unit in np.eye(len(knots_s))[1:]])
 
 
+def scale_at(scales: Array, row: int) -> float:
+    """One row's entry of `Trust.scales`."""
+    return float(scales.item(min(max(row, 0), len(scales) - 1)))
+
+
 def last_lead_s(horizon_s: float) -> float:
     """How far a forecast must go to be checked."""
     return LEADS_S[max(0, bisect.bisect_right(LEADS_S, horizon_s) - 1)]
@@ -84,7 +89,7 @@ class Trust:
     def __init__(self) -> None:
         self._records: dict[Situation, _Record] = {}
         self._promises: list[_Promise] = []
-        self._asked_s, self.checks = -math.inf, 0
+        self._asked_s = -math.inf
 
     def scales(self, situation: Situation) -> Array:
         """Factors on the variances, by row; the last holds on. Later checks make a new array."""
@@ -102,14 +107,12 @@ class Trust:
         self, time_s: float, situation: Situation, lead: int, position: list[float], region: Region
     ) -> None:
         """Keep a forecast's row at one of `LEADS_S`, with the table's own region."""
-        scales = self.scales(situation)
-        scale = scales.item(min(LEAD_ROWS[lead], len(scales) - 1))
+        scale = scale_at(self.scales(situation), LEAD_ROWS[lead])
         due_s = time_s + LEADS_S[lead]
         self._promises.append(_Promise(due_s, situation, lead, position, region, scale))
 
     def check(self, known_s: float, tip_at: Callable[[float], Array | None]) -> None:
         """Compare the promises that are due by `known_s` with the measured tip."""
-        self.checks += 1
         due = [promise for promise in self._promises if promise.time_s <= known_s]
         self._promises = [p for p in self._promises if known_s < p.time_s < known_s + 10]
         for promise in due:

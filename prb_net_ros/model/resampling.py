@@ -22,6 +22,12 @@ _WINDOW = 5
 _MANY_COLUMNS, _FEW_KNOTS = 256, 64
 
 
+def _weights(places: Array, step_s: float) -> Array:
+    """`[order, place, knot]`: of knots −1 to 2, at places counted in steps from knot 0."""
+    powers = np.vander(places, 4, increasing=True)
+    return np.array([powers @ _LAGRANGE, powers[:, :3] * [1, 2, 3] @ _LAGRANGE[1:] / step_s])
+
+
 @lru_cache
 def _weight_polynomials(stride: int) -> Array:
     """`[phase, order × knot × row, power]`, for rows that start `phase` rows after a knot.
@@ -33,9 +39,8 @@ def _weight_polynomials(stride: int) -> Array:
     for phase in range(stride):
         for row in range(stride):
             knot, inside = divmod(phase + row, stride)
-            powers = np.vander((inside + fractions) / stride, 4, increasing=True)
-            slopes = powers[:, :3] * [1, 2, 3] @ _LAGRANGE[1:] / (stride * STEP_S)
-            samples[phase, :, knot : knot + 4, row] = (powers @ _LAGRANGE).T, slopes.T
+            weights = _weights((inside + fractions) / stride, stride * STEP_S)
+            samples[phase, :, knot : knot + 4, row] = weights.swapaxes(1, 2)
     return samples.reshape(stride, -1, 4) @ np.linalg.inv(np.vander(fractions, increasing=True)).T
 
 
@@ -129,12 +134,12 @@ class AtTimes(Times):
     def __init__(self, stride: int, offset_s: float, ahead_s: Any) -> None:
         self.offset_s, self._ahead_s = offset_s, ahead_s
         self.count = self.width = len(ahead_s)
-        self._step_s, steps = stride * STEP_S, int(np.ceil(ahead_s.max() / STEP_S))
+        step_s, steps = stride * STEP_S, int(np.ceil(ahead_s.max() / STEP_S))
         self.knots_needed = OnGrid(stride, offset_s, steps).knots_needed
-        place = (offset_s + ahead_s) / self._step_s
+        place = (offset_s + ahead_s) / step_s
         first = np.maximum((place + 1e-7).astype(int) - 1, 0)
         self._knots = first[:, None] + np.arange(4)
-        self._powers = np.vander(place - first - 1, 4, increasing=True)
+        self._weights = _weights(place - first - 1, step_s)
 
     @property
     def ahead_s(self) -> Array:
@@ -147,7 +152,4 @@ class AtTimes(Times):
 
     def columns(self, windows: Array, order: int) -> Array:
         """See `Times`."""
-        weights = self._powers @ _LAGRANGE
-        if order:
-            weights = self._powers[:, :3] * [1, 2, 3] @ _LAGRANGE[1:] / self._step_s
-        return np.asarray(weights[:, None] @ windows)[:, 0].T
+        return np.asarray(self._weights[order, :, None] @ windows)[:, 0].T

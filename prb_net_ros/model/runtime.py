@@ -105,7 +105,7 @@ class Model:
         self, state: RodState, base_at: BaseAt, tip: Array | None, steps: int = 1
     ) -> RodState:
         """The state `steps` network steps later, where `tip` was measured if it is given."""
-        times_s = state.time_s + np.arange(steps + 1) * self.card.step_s
+        times_s = _knot_times_s(state.time_s, self.card.step_s, steps + 1)
         base = base_at(times_s)
         hidden = self._network.last_hidden(state.values, base)
         return self._state(float(times_s[-1]), hidden, base[-1], tip)

@@ -24,7 +24,7 @@ def open_session(content: bytes) -> onnxruntime.InferenceSession:
 class BoundSession:
     """For a graph of `[row, column]` and a state, which gives `[row, column]`.
 
-    It runs on buffers that stay in place, which saves a sixth of a small graph's time.
+    It runs on buffers that stay in place, which saves about a tenth of a small graph's time.
     """
 
     def __init__(self, content: bytes) -> None:

@@ -15,7 +15,7 @@ from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.model import features
 
 # The input's columns are xyz xyzw and its first and second derivative.
-CURVE_WIDTH = 21
+_CURVE_WIDTH = 21
 _XYZW, _VELOCITY, _XYZW_RATE = slice(3, 7), slice(7, 10), slice(10, 14)
 # The output's columns. The tip is measured from the robot's position, and the lever from the base.
 TIP, XYZW, LEVER, JOINTS = slice(0, 3), slice(3, 7), slice(7, 10), slice(10, None)
@@ -38,7 +38,6 @@ class _Base:
         mount_xyzw = np.array(mount[3:])
         to_base = rotations.multiply(np.eye(4), mount_xyzw)
         turn = beside(curve[_XYZW] @ to_base, curve[_XYZW_RATE] @ to_base)
-        turn = Rows.of(curve.graph, turn.tensor, turn.width)
         size = (turn.through("Mul", turn)[:4] @ np.ones((4, 8))).through("Sqrt")
         turn = turn.through("Div", size)
         self.xyzw = turn[:4]
@@ -64,7 +63,7 @@ def single_graph(
     `dynamics` leads from its `inputs` and its first state, which stays an input, to the angles `q`.
     """
     g = Graph("single")
-    base = _Base(Rows.of(g, g.input("curve", ["knots", CURVE_WIDTH]), CURVE_WIDTH), mount)
+    base = _Base(Rows.of(g, g.input("curve", ["knots", _CURVE_WIDTH]), _CURVE_WIDTH), mount)
     inputs = base.tracker_inputs(step_s)
     g.include(dynamics, inputs=g.op("Reshape", inputs.tensor, [-1, 1, inputs.width]))
     joints = Rows.of(g, q, chain.angles)

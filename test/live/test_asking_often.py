@@ -11,11 +11,7 @@ from prb_net_ros.live.ahead.outlook import Outlook
 
 def forgetful_forecast(predictor):
     robot = predictor.estimate.robot
-    robot._outlook, robot.filter._curves, predictor._chores._sources = (
-        Outlook(robot.tempo),
-        {},
-        ((), None),
-    )
+    robot._outlook, robot.filter._curves = Outlook(robot.tempo), {}
     return predictor.forecast()
 
 

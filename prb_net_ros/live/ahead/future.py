@@ -21,19 +21,17 @@ class Tempo:
     def __init__(self) -> None:
         self._squares = np.full((2, 7), 1e-9)
         self.updates = 0
-        self._speeds: list[float] = self._squares[0].tolist()
 
     def update(self, curve: Array, step_s: float) -> None:
         """Take in a `[derivative, xyz xyzw]` that held for `step_s`."""
         share = min(1.0, step_s / _TEMPO_MEMORY_S)
         self._squares += share * (curve[1:] ** 2 @ _SAME_GROUP + 1e-9 - self._squares)
-        self._speeds = self._squares[0].tolist()
         self.updates += 1
 
     def mean_square_speed(self, lever_m: float) -> float:
         """Of a point that the base carries rigidly at `lever_m`, roughly."""
-        horizontal, _, vertical, quaternion = self._speeds[:4]
-        return horizontal + vertical + 4 * quaternion * lever_m**2
+        horizontal, _, vertical, quaternion = self._squares[0, :4].tolist()
+        return float(horizontal + vertical + 4 * quaternion * lever_m**2)
 
     def roots(self, mode: str) -> Array:
         """For each axis, the complex rate at which its velocity evolves."""

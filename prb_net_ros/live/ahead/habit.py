@@ -14,10 +14,17 @@ from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.live.ahead import future
 from prb_net_ros.live.ahead.course import Course, with_derivatives
-from prb_net_ros.live.ahead.prediction import CHANNELS, LAG_S, LAGS, LinearPredictor, Recipe, run_on
+from prb_net_ros.live.ahead.prediction import (
+    CHANNELS,
+    EACH_CHANNEL,
+    LAG_S,
+    LAGS,
+    LinearPredictor,
+    Recipe,
+    run_on,
+)
 
 TICK_S = LAG_S / 2
-_ALMOST_A_TICK_S = TICK_S - 1e-6
 _RECIPES = {
     "rhythm of each axis": Recipe(LAGS, 6.0, 0.003, 1.1, 0.15, own=True),
     "rhythm": Recipe(LAGS, 8.0, 0.01, 1.1, 1.0),
@@ -53,7 +60,6 @@ _SUMS = np.eye(len(_KNOTS_S))
 _SUMS[_PAST_STEPS:, _PAST_STEPS:] = np.tri(_STEPS + 1)
 _SPLINE = with_derivatives(_UNIT_SPLINES.c) @ _SUMS
 _SUMS_UNTIL_SCORED = np.tri(_STEPS)[_SCORED - 1]
-_EACH_CHANNEL = np.ones(CHANNELS)
 
 
 def _fixed_response(mode: str) -> Array:
@@ -116,7 +122,6 @@ class Habit:
 
     def __init__(self, pose_filter: PoseFilter, mount_xyzw: Floats) -> None:
         self._filter, self._time_s = pose_filter, pose_filter.time_s + TICK_S
-        self.due_s = self._time_s + _ALMOST_A_TICK_S
         self._to_channels = _channels(pose_filter.pose, mount_xyzw)
         self._from_channels = np.linalg.inv(self._to_channels)
         self._history: Array | None = None  # [channel, age in ticks]
@@ -133,6 +138,11 @@ class Habit:
         """The guess that has done best lately."""
         return CANDIDATES[int(np.argmin(self._scores))]
 
+    @property
+    def due_s(self) -> float:
+        """When the next tick is."""
+        return self._time_s + TICK_S - 1e-6
+
     def is_due(self) -> bool:
         """Whether the robot's samples have reached the next tick."""
         return self._filter.time_s >= self.due_s
@@ -143,7 +153,6 @@ class Habit:
             self.chores.popleft()()
         while self.is_due():
             self._time_s += TICK_S
-            self.due_s = self._time_s + _ALMOST_A_TICK_S
             history = self._remember(self._filter.curve_at(self._time_s))
             if self.is_due():
                 self._guesses.appendleft(None)
@@ -203,7 +212,7 @@ class Habit:
         for index, age in enumerate(_SCORED.tolist()):
             if len(self._guesses) >= 2 * age and (moves := self._guesses[2 * age - 1]) is not None:
                 miss = moves[index] - (history[:, 0] - history[:, 2 * age])
-                squares += (miss * miss).dot(_EACH_CHANNEL) / age**2
+                squares += (miss * miss).dot(EACH_CHANNEL) / age**2
         moves = _SUMS_UNTIL_SCORED.dot(guesses.reshape(-1, _STEPS).T)
         self._guesses.appendleft(moves.reshape(len(_SCORED), -1, CHANNELS))
         # One wild guess must not rule a candidate out for long, nor a wild spell drown a calm one.

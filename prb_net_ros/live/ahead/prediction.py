@@ -8,7 +8,7 @@ from scipy.linalg import lapack, toeplitz
 from prb_net_ros.geometry.rotations import Array
 
 LAG_S, LAGS, CHANNELS = 0.08, 28, 7
-_EACH_CHANNEL = np.ones(CHANNELS)
+EACH_CHANNEL = np.ones(CHANNELS)
 _NOISE_M2, _STILL_M2 = 1e-9, 1e-4
 
 
@@ -49,7 +49,7 @@ class LinearPredictor:
         """Take in the newest steps."""
         recipe = self._recipe
         recent = steps[:, : recipe.lags + 1].copy()
-        powers = _EACH_CHANNEL.dot(recent * recent).tolist()
+        powers = EACH_CHANNEL.dot(recent * recent).tolist()
         weight = 1 / (sum(powers) + _STILL_M2) if recipe.evenly else 1.0
         weighted = recent * (weight * elapsed_s / LAG_S)
         self._moments *= 1 - elapsed_s / recipe.memory_s
@@ -75,7 +75,7 @@ class LinearPredictor:
 
 
 def _least_squares(moments: Array) -> Array:
-    """The first variable from the others. LAPACK is called directly, for a third of the time."""
+    """The first variable from the others. Calling LAPACK directly spares numpy's overhead."""
     _, solution, failed = lapack.dposv(moments[1:, 1:], moments[1:, 0])
     return np.zeros(len(solution)) if failed else solution
 

@@ -31,7 +31,6 @@ class _Waiter:
         try:
             module = import_module("rclpy.impl.implementation_singleton").rclpy_implementation
             self._subscriptions = {entry.handle.pointer: entry for entry in node.subscriptions}
-            self._handles = [entry.handle for entry in node.subscriptions]
             self._set = module.WaitSet(len(self._subscriptions), 0, 0, 0, 0, 0, node.context.handle)
         except Exception as error:
             raise _PrivateInterfaceError from error
@@ -39,8 +38,8 @@ class _Waiter:
     def ready(self) -> list[Any]:
         try:
             self._set.clear_entities()
-            for handle in self._handles:
-                self._set.add_subscription(handle)
+            for entry in self._subscriptions.values():
+                self._set.add_subscription(entry.handle)
             self._set.wait(round(_CHORES_EVERY_S * 1e9))
             return [
                 self._subscriptions[key] for key in self._set.get_ready_entities("subscription")
