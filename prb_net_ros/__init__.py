@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 from prb_net_ros.errors import NotReadyError, PlanError, PrbNetError
 
 if TYPE_CHECKING:
-    from prb_net_ros.learning.physical.stepping import SimulatedRod as SimulatedRod
-    from prb_net_ros.live.ahead.plan import Plan
-    from prb_net_ros.live.forecast import Forecast
-    from prb_net_ros.live.health import Finding
-    from prb_net_ros.live.predictor import Predictor
+    from prb_net_ros.base_motion.plan import Plan
+    from prb_net_ros.health import Finding
+    from prb_net_ros.pipeline.forecast import Forecast
+    from prb_net_ros.pipeline.predictor import Predictor
     from prb_net_ros.settings import Settings
+    from prb_net_ros.simulation.stepping import SimulatedRod as SimulatedRod
 
 __version__ = "0.2.0"
 __all__ = [
@@ -35,5 +35,5 @@ def __getattr__(name: str) -> Any:
     # Imported on use, so that the command line can handle Ctrl-C before the slow imports.
     if name not in (*__all__, _SIMULATOR):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    home = "learning.physical.stepping" if name == _SIMULATOR else "live.predictor"
+    home = "simulation.stepping" if name == _SIMULATOR else "pipeline.predictor"
     return getattr(import_module(f"{__name__}.{home}"), name)

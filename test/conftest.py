@@ -4,8 +4,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from prb_net_ros.cli.ros_commands import demo_recording
-from prb_net_ros.data.dataset import read_dataset
-from prb_net_ros.model.runtime import Model
+from prb_net_ros.network.model import Model
+from prb_net_ros.recordings.dataset import read_dataset
 
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
 os.environ["ROS_DOMAIN_ID"] = str(60 + os.getpid() % 40)

@@ -14,10 +14,10 @@ import pytest
 import prb_net_ros
 from prb_net_ros import Finding, Forecast, Plan, Predictor, Settings
 from prb_net_ros.cli.main import build_parser, run
-from prb_net_ros.data.dataset import read_dataset
+from prb_net_ros.health import describe
 from prb_net_ros.learning.rod import read_rod
-from prb_net_ros.live.health import describe
 from prb_net_ros.parameter_files import read_parameters
+from prb_net_ros.recordings.dataset import read_dataset
 from prb_net_ros.settings import FIELDS, from_parameters
 from support.data import ROOT
 

@@ -4,15 +4,15 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from prb_net_ros import conversion as conversion
 from prb_net_ros.cli import options
 from prb_net_ros.cli.options import Arguments, Parser
-from prb_net_ros.data import convert as conversion
-from prb_net_ros.data import excitation
-from prb_net_ros.data.dataset import write_dataset
 from prb_net_ros.errors import FileError, SettingError
 from prb_net_ros.files import check_writable, numbered, write_text
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.parameter_files import read_all, write_parameters
+from prb_net_ros.recordings import excitation
+from prb_net_ros.recordings.dataset import write_dataset
 from prb_net_ros.settings import Rig, from_parameters
 
 _EXCITED_S, _GOAL_S, _SIMULATED_S = 60.0, 30.0, 30.0
@@ -53,7 +53,7 @@ def calibrate(args: Arguments) -> None:
     For a soft rod, or to be exact, record the marker on the clamp, then on a stiff stick in
     the clamp, and pass the first result to the second run with --params.
     """
-    from prb_net_ros.data.calibrate import calibrate as solve
+    from prb_net_ros.calibration.calibrate import calibrate as solve
 
     streams, rig = _read_bag(args)
     with streams.explained():
@@ -67,7 +67,7 @@ def calibrate(args: Arguments) -> None:
 
 def _trajectory(
     args: Arguments, step_s: float, start: Any, duration_s: float
-) -> excitation.Trajectory:
+) -> excitation.JointSamples:
     start = tuple(start or excitation.READY_RAD)
     return excitation.excite(
         args.duration or duration_s, args.amplitude, step_s, args.seed, start, args.highest
@@ -129,8 +129,8 @@ def simulate(args: Arguments) -> None:
 
     The rod is a shipped name (foam, aluminium) or a file such as `identify` writes.
     """
-    from prb_net_ros.learning.physical.rod import read_rod
-    from prb_net_ros.learning.physical.simulate import simulate_arm
+    from prb_net_ros.simulation.rod import read_rod
+    from prb_net_ros.simulation.simulate import simulate_arm
 
     check_writable(args.out)
     mount = from_parameters(Rig, read_all(args.params or [_PAPER_MOUNT])).mount

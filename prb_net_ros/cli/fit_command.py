@@ -8,10 +8,10 @@ from typing import Any
 
 from prb_net_ros.cli import options
 from prb_net_ros.cli.options import Arguments
-from prb_net_ros.data.dataset import read_dataset
 from prb_net_ros.errors import SettingError
 from prb_net_ros.files import atomic
 from prb_net_ros.parameter_files import write_parameters
+from prb_net_ros.recordings.dataset import read_dataset
 
 _RIG_SUFFIX = ".rig.yaml"
 
@@ -23,9 +23,9 @@ def fit(args: Arguments) -> None:
     mount, and writes them to a rig file. Further bags share that rig; dataset files need none.
     Existing files are replaced only on success.
     """
-    from prb_net_ros.bags.reader import is_bag
-    from prb_net_ros.data.convert import convert
-    from prb_net_ros.fitting import rigging, workflow
+    from prb_net_ros.conversion import convert
+    from prb_net_ros.fitting import extrinsics, workflow
+    from prb_net_ros.recordings.bags.reader import is_bag
 
     started_s = time.monotonic()
 
@@ -38,21 +38,28 @@ def fit(args: Arguments) -> None:
     if rig_path.resolve() == args.out.resolve():
         raise SettingError("--rig and --out name the same file")
     progress("reading")
-    recordings, rigged = [read_dataset(path) for path in args.files if path not in bags], None
+    recordings, calibrated = [read_dataset(path) for path in args.files if path not in bags], None
     for bag in bags:
         streams, rig = options.read_bag(bag, args)
         with streams.explained():
-            pieces = convert(streams, rigged.rig).recordings if rigged else None
-            rigged = rigged or rigging.find_rig(streams, rig, args.length, progress)
-        recordings += [replace(piece, name=bag.name) for piece in pieces or rigged.recordings]
+            pieces = convert(streams, calibrated.rig).recordings if calibrated else None
+            calibrated = calibrated or extrinsics.find_rig(streams, rig, args.length, progress)
+        recordings += [replace(piece, name=bag.name) for piece in pieces or calibrated.recordings]
     model, report = workflow.fit(
-        recordings, args.out.name, progress, rigged and rigged.guess, args.simulated, args.length
+        recordings,
+        args.out.name,
+        progress,
+        calibrated and calibrated.estimate,
+        args.simulated,
+        args.length,
     )
-    print("\n".join([*(["The rig:", *rigged.report] if rigged else []), "The rod:", *report]))
+    print(
+        "\n".join([*(["The rig:", *calibrated.report] if calibrated else []), "The rod:", *report])
+    )
     with atomic(args.out) as partial:
         partial.write_bytes(model.content)
-        if rigged:
-            write_parameters(rig_path, rigged.rig.calibration())
+        if calibrated:
+            write_parameters(rig_path, calibrated.rig.calibration())
             print(f"wrote {rig_path}")
     print(f"wrote {args.out}")
 

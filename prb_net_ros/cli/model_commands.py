@@ -9,15 +9,15 @@ import numpy as np
 
 from prb_net_ros.cli import options
 from prb_net_ros.cli.options import Arguments, Parser
-from prb_net_ros.data.dataset import TIP_COLUMNS, read_dataset
-from prb_net_ros.data.table import write_table
 from prb_net_ros.errors import SettingError
 from prb_net_ros.evaluation.metrics import Windows
 from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.files import check_writable, numbered, write_text
-from prb_net_ros.learning import defaults
-from prb_net_ros.model.card import ARCHITECTURES
-from prb_net_ros.model.runtime import Model
+from prb_net_ros.network.card import ARCHITECTURES
+from prb_net_ros.network.model import Model
+from prb_net_ros.recordings.dataset import TIP_COLUMNS, read_dataset
+from prb_net_ros.recordings.table import write_table
+from prb_net_ros.training import defaults
 
 
 def predict(args: Arguments) -> None:
@@ -87,8 +87,8 @@ def identify(args: Arguments) -> None:
     diameters and density to get a true modulus.
     """
     from prb_net_ros.fitting.suitability import learnable
-    from prb_net_ros.learning.physical import identify as fitting
-    from prb_net_ros.learning.physical.rod import read_rod, write_rod
+    from prb_net_ros.simulation import identify as fitting
+    from prb_net_ros.simulation.rod import read_rod, write_rod
 
     if args.out:
         options.check_output(args.out, *args.files)
@@ -103,11 +103,11 @@ def identify(args: Arguments) -> None:
 
 
 def _recipe(args: Arguments, **extra: Any) -> Any:
-    from prb_net_ros.learning.physical.rod import read_rod
-    from prb_net_ros.learning.workflow import Recipe
+    from prb_net_ros.simulation.rod import read_rod
+    from prb_net_ros.training.workflow import TrainingSettings
 
     rod = read_rod(args.rod) if args.rod else None
-    return Recipe(
+    return TrainingSettings(
         rod=rod, steps=args.steps, learning_rate=args.learning_rate, seed=args.seed, **extra
     )
 
@@ -119,7 +119,7 @@ def train(args: Arguments) -> None:
     simulator to the recordings and learns from both, in a few minutes. If interrupted, the same
     command resumes from its checkpoint. An existing OUT is replaced only on success.
     """
-    from prb_net_ros.learning import workflow
+    from prb_net_ros.training import workflow
 
     options.check_output(args.out, *args.files, *args.validate)
     recordings, validation = (
@@ -138,8 +138,8 @@ def pretrain(args: Arguments) -> None:
     It ships as models/general.npz, so only its developers need this. It takes about half an hour
     on two cores. If interrupted, the same command resumes from its checkpoint.
     """
-    from prb_net_ros.learning.general.training import train_general
-    from prb_net_ros.learning.networks.optimise import Schedule
+    from prb_net_ros.training.general.training import train_general
+    from prb_net_ros.training.networks.optimise import Schedule
 
     check_writable(args.out)
     folder = args.out.with_name(
@@ -158,7 +158,7 @@ def compare(args: Arguments) -> None:
     that folder and the analytic chain on the test file. Takes about half an hour.
     """
     from prb_net_ros.evaluation.report import table
-    from prb_net_ros.learning import comparison
+    from prb_net_ros.training import comparison
 
     recordings, recipe = [read_dataset(path) for path in args.files], _recipe(args)
     results = list(

@@ -112,7 +112,7 @@ def read_params(args: Arguments, node: str = PREDICTOR) -> dict[str, Any]:
 
 def read_bag(path: Path, args: Arguments) -> tuple[Any, Rig]:
     """A bag's streams, and the rig: that of a take of our recorder, overridden by the options."""
-    from prb_net_ros.bags.reader import PARAMETERS_FILE, read_streams
+    from prb_net_ros.recordings.bags.reader import PARAMETERS_FILE, read_streams
 
     stored = (path if path.is_dir() else path.parent) / PARAMETERS_FILE
     rig = given_settings(Rig, args, read_parameters(stored) if stored.is_file() else None)

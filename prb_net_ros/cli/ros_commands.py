@@ -69,7 +69,7 @@ def replay(args: Arguments) -> None:
 
     Only poses are sent, with noise, on robot.topic and tip.topic.
     """
-    from prb_net_ros.data.dataset import read_dataset
+    from prb_net_ros.recordings.dataset import read_dataset
     from prb_net_ros.ros.tools import replay as node
 
     recording = read_dataset(args.file or demo_recording())
@@ -100,11 +100,11 @@ def doctor(args: Arguments) -> int:
     return 0 if examination.healthy else 1
 
 
-def _rival() -> Any:
+def _baseline() -> Any:
     """The aluminium rod, which MuJoCo can model exactly: our model of it, and its beam."""
     from prb_net_ros.evaluation.mujoco_chain import Beam
-    from prb_net_ros.learning.physical.rod import read_rod
-    from prb_net_ros.model.runtime import Model
+    from prb_net_ros.network.model import Model
+    from prb_net_ros.simulation.rod import read_rod
 
     rod = read_rod("aluminium")
     stiffness, lag_s = (
@@ -124,14 +124,14 @@ def bench(args: Arguments) -> None:
     """
     from importlib.util import find_spec
 
-    from prb_net_ros.data.dataset import read_dataset
     from prb_net_ros.evaluation import bench as measures
-    from prb_net_ros.model.runtime import Model
+    from prb_net_ros.network.model import Model
+    from prb_net_ros.recordings.dataset import read_dataset
 
     length_m = Model.load(args.model).card.length_m
     recording = measures.within_reach(read_dataset(demo_recording()), length_m)
     results = measures.measure_model(
-        args.model, recording, _rival() if find_spec("mujoco") else None
+        args.model, recording, _baseline() if find_spec("mujoco") else None
     )
     if args.seconds and find_spec("rclpy"):
         from prb_net_ros.ros.tools.bench import measure_nodes

@@ -92,9 +92,11 @@ class Kalman:
         late_ms, zeros = (time_s - self.time_s) * 1e3, (0.0,) * len(value)
         numbers = np.array((1.0, late_ms, 0.0, 0.0, 1.0, 0.0, *zeros, *_ZEROS, *value))
         seen, measured = numbers[: both.shape[1]], numbers[both.shape[1] :]
-        miss = seen[:_SIZE].dot(both) - measured
-        gain = both.dot(seen) / (miss.item(0) + late_ms * miss.item(1) + miss.item(4) + 1)
-        both -= gain[:, None].dot(miss[None])
+        residual = seen[:_SIZE].dot(both) - measured
+        gain = both.dot(seen) / (
+            residual.item(0) + late_ms * residual.item(1) + residual.item(4) + 1
+        )
+        both -= gain[:, None].dot(residual[None])
         self._both, self.state = both, both[:, _SIZE:]
 
 

@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from prb_net_ros.data.dataset import Recording
-from prb_net_ros.data.playback import playback
+from prb_net_ros.base_motion.plan import Plan
+from prb_net_ros.evaluation.baseline import matched
 from prb_net_ros.evaluation.live import feed
 from prb_net_ros.evaluation.mujoco_chain import Beam
 from prb_net_ros.evaluation.report import table
-from prb_net_ros.evaluation.rival import matched
 from prb_net_ros.evaluation.streamed import streamed
 from prb_net_ros.evaluation.timing import interleaved
 from prb_net_ros.geometry.motion import STEP_S
-from prb_net_ros.live.ahead.plan import Plan
-from prb_net_ros.live.predictor import Predictor
-from prb_net_ros.model.runtime import Model, TipFix
-from prb_net_ros.model.session import open_session
+from prb_net_ros.network._onnx.session import open_session
+from prb_net_ros.network.model import Model, TipFix
+from prb_net_ros.pipeline.predictor import Predictor
+from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.recordings.playback import playback
 from prb_net_ros.settings import Settings
 
 _CANDIDATES, _START_ROW = 256, 1000
@@ -88,7 +88,7 @@ def _planner_calls(predictor: Predictor, recording: Recording) -> dict[str, Call
 
 
 def measure_model(
-    name: str, recording: Recording, rival: tuple[Model, Beam] | None = None
+    name: str, recording: Recording, baseline: tuple[Model, Beam] | None = None
 ) -> dict[str, Any]:
     """Seconds per call, and their ratios."""
     model = Model.load(name)
@@ -96,8 +96,8 @@ def measure_model(
     for event in playback(recording[: _START_ROW + 1]):
         feed(predictor, event)
         feed(unplanned, event)
-    predictor.following.joints = (*_JOINTS_RAD, *(0.0,) * 7)
-    setting, mujoco_batch = matched(*rival, _CANDIDATES) if rival else (None, None)
+    predictor.selector.joints = (*_JOINTS_RAD, *(0.0,) * 7)
+    setting, mujoco_batch = matched(*baseline, _CANDIDATES) if baseline else (None, None)
     rows = np.arange(25, 301, 25)
     poses = np.repeat(recording.base[_START_ROW + rows].poses()[None], _CANDIDATES, 0)
     poses[..., :3] += np.random.default_rng(0).normal(0, 0.005, poses[..., :3].shape)

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from prb_net_ros.data.dataset import Recording
-from prb_net_ros.data.playback import Event, playback
+from prb_net_ros.base_motion.plan import Plan
 from prb_net_ros.errors import SettingError, TrainingError
 from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.live.ahead.plan import Plan
-from prb_net_ros.live.doubt import error_scale
-from prb_net_ros.live.predictor import Predictor
-from prb_net_ros.model import uncertainty
-from prb_net_ros.model.runtime import Model
+from prb_net_ros.network import uncertainty
+from prb_net_ros.network.model import Model
+from prb_net_ros.pipeline.covariance import error_scale
+from prb_net_ros.pipeline.predictor import Predictor
+from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.recordings.playback import Event, playback
 from prb_net_ros.settings import CONTINUATIONS, FIXED_CONTINUATIONS, Settings
 
 SOURCES = (uncertainty.PLANNED, *CONTINUATIONS)
@@ -83,7 +83,7 @@ class LiveRun:
         }
 
 
-def _misses(
+def _residuals(
     model: Model, recording: Recording, rows: Array
 ) -> Iterator[tuple[str, Array, Array, Array]]:
     """For every source with a table, in one run: error, direction and speed at those rows."""
@@ -114,15 +114,15 @@ def calibrate_uncertainty(model: Model, recordings: Iterable[Recording]) -> dict
     """The card's tables, from recordings that the model was not trained on."""
     recordings = [recording[:_CALIBRATION_ROWS] for recording in recordings]
     rows = np.array([row for row in _TABLE_ROWS if row <= min(map(len, recordings)) / 3])
-    misses: dict[str, list[list[Array]]] = {}
+    residuals: dict[str, list[list[Array]]] = {}
     for recording in recordings:
-        for source, *miss in _misses(model, recording, rows):
-            misses.setdefault(source, []).append(miss)
-    if not misses:
+        for source, *residual in _residuals(model, recording, rows):
+            residuals.setdefault(source, []).append(residual)
+    if not residuals:
         raise TrainingError(
             "the held-out data gives no forecast; is the tip within the rod's reach?"
         )
     return {
         source: uncertainty.fit(rows * STEP_S, *map(np.stack, zip(*each, strict=True)))
-        for source, each in misses.items()
+        for source, each in residuals.items()
     }

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prb_net_ros.data.dataset import Recording
 from prb_net_ros.errors import SettingError
 from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.model.runtime import Model
+from prb_net_ros.network.model import Model
+from prb_net_ros.recordings.dataset import Recording
 
 
 def rms(errors: Array, axis: int | None = None) -> Array:

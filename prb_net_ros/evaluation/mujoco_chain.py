@@ -66,7 +66,7 @@ def base_forces(base: Motion) -> Array:
     )
 
 
-class Chain:
+class MujocoChain:
     """At rest on a level base at the origin."""
 
     def __init__(self, beam: Beam, segments: int, step_s: float) -> None:

@@ -4,11 +4,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from prb_net_ros.data.dataset import Recording
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.model.rollout import Rollout
-from prb_net_ros.model.runtime import Model, TipFix
+from prb_net_ros.network.model import Model, TipFix
+from prb_net_ros.network.rollout import Rollout
+from prb_net_ros.recordings.dataset import Recording
 
 
 def forecasts(

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from prb_net_ros.geometry.poses import Floats
-from prb_net_ros.model.runtime import Model
+from prb_net_ros.network.model import Model
 from prb_net_ros.settings import AUTO
 
 _EVERY_S, _RESTART_AFTER_S = 0.25, 5.0
@@ -25,7 +25,7 @@ def _drained(rows: deque[Floats], width: int) -> Any:
     return np.array([rows.popleft() for _ in range(len(rows))]).reshape(-1, width)
 
 
-class Background:
+class BackgroundLearner:
     """A thread carries samples there and `news` back: status, model, and failure."""
 
     def __init__(self, mount: Floats) -> None:

@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from prb_net_ros.fitting.family import HIGHEST, LOWEST, Traits
-from prb_net_ros.fitting.search import TRAITS, Guess
+from prb_net_ros.fitting.search import PARAMETERS, RodEstimate
+from prb_net_ros.network.family import HIGHEST, LOWEST, RodParameters
 
 # The misses are the model's as much as the noise's, so the formal errors are too small.
-MODEL_DOUBT = 3.0
+SIGMA_INFLATION = 3.0
 _BEAM_ROOT = 3.516
-_QUANTITIES: tuple[tuple[str, str, Callable[[Traits], float]], ...] = (
+_QUANTITIES: tuple[tuple[str, str, Callable[[RodParameters], float]], ...] = (
     ("length", "m", lambda t: t.length_m),
     ("first frequency without gravity", "Hz", lambda t: t.beam_rad_s / (2 * math.pi)),
     ("EI over mass per length", "m⁴/s²", lambda t: _stiffness(t)),
@@ -23,30 +23,31 @@ _QUANTITIES: tuple[tuple[str, str, Callable[[Traits], float]], ...] = (
 )
 
 
-def _stiffness(traits: Traits) -> float:
+def _stiffness(parameters: RodParameters) -> float:
     """Of the softer side. Motion reveals only the ratio to the mass."""
-    clamp = traits.clamp_y if traits.anisotropy > 0 else traits.clamp_z
-    side = (1 + math.exp(-abs(traits.anisotropy))) / 2 * (1 + 3.6 * clamp)
-    plain = (traits.beam_rad_s * traits.length_m**2 / _BEAM_ROOT) ** 2
-    return float(plain * math.exp(traits.log_inertia) * side)
+    clamp = parameters.clamp_y if parameters.anisotropy > 0 else parameters.clamp_z
+    side = (1 + math.exp(-abs(parameters.anisotropy))) / 2 * (1 + 3.6 * clamp)
+    plain = (parameters.beam_rad_s * parameters.length_m**2 / _BEAM_ROOT) ** 2
+    return float(plain * math.exp(parameters.log_inertia) * side)
 
 
-def describe(guess: Guess) -> list[str]:
+def describe(estimate: RodEstimate) -> list[str]:
     """Each quantity with its spread, and any trait that is at the edge of the range."""
-    assert guess.covariance is not None
-    found, covariance = np.array(guess.traits), guess.covariance[TRAITS, TRAITS]
+    assert estimate.covariance is not None
+    found, covariance = np.array(estimate.parameters), estimate.covariance[PARAMETERS, PARAMETERS]
     lines = []
     for name, unit, of in _QUANTITIES:
-        value = of(guess.traits)
-        slopes = (
-            np.array([of(Traits(*x)) - value for x in found + 1e-5 * np.eye(len(found))]) / 1e-5
+        value = of(estimate.parameters)
+        jacobian = (
+            np.array([of(RodParameters(*x)) - value for x in found + 1e-5 * np.eye(len(found))])
+            / 1e-5
         )
-        spread = MODEL_DOUBT * math.sqrt(abs(slopes @ covariance @ slopes))
+        spread = SIGMA_INFLATION * math.sqrt(abs(jacobian @ covariance @ jacobian))
         lines.append(f"  {name:33}{value:8.3g} ± {spread:.2g} {unit}".rstrip())
     margin = 0.02 * np.subtract(HIGHEST, LOWEST)
     # Most traits rest at 0, which is their lower bound and no sign of trouble.
     edges = (found > HIGHEST - margin) | ((found < LOWEST + margin) & np.not_equal(LOWEST, 0))
     if edges.any():
-        names = ", ".join(np.array(Traits._fields)[edges])
+        names = ", ".join(np.array(RodParameters._fields)[edges])
         lines.append(f"At the edge of the range, so the values above are rough: {names}")
     return lines

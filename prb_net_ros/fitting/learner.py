@@ -6,22 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prb_net_ros.data import plausibility
-from prb_net_ros.data.cleaning import Track, Tracks
-from prb_net_ros.data.convert import resample
-from prb_net_ros.data.dataset import Recording
+from prb_net_ros.calibration import plausibility
+from prb_net_ros.conversion import resample
 from prb_net_ros.errors import FileError, TrainingError
 from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.evaluation.offline import forecasts
-from prb_net_ros.export.graph import Graph
 from prb_net_ros.fitting import packaging, search, suitability, workflow
-from prb_net_ros.fitting.general import GeneralNetwork
-from prb_net_ros.fitting.windows import Pool
-from prb_net_ros.fitting.workflow import Draft
+from prb_net_ros.fitting.windows import WindowPool
+from prb_net_ros.fitting.workflow import FittedTracker
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.model.runtime import Model
+from prb_net_ros.network._onnx.graph import Graph
+from prb_net_ros.network.general import GeneralNetwork
+from prb_net_ros.network.model import Model
+from prb_net_ros.recordings.cleaning import Track, Tracks
+from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.settings import AUTO, Rig
 
 _KEPT_S, _JUDGED_S, _WATCHED_S = 90.0, 10.0, 3.2
@@ -34,7 +34,7 @@ _LONGEST_PAUSE_S = 60.0
 _NEEDED = "move the arm back and forth in several directions, so that the rod swings"
 
 
-class News(NamedTuple):
+class LearnerStatus(NamedTuple):
     """What the learner needs or is doing; a model to go over to; why the last fit failed."""
 
     status: str
@@ -45,7 +45,7 @@ class News(NamedTuple):
 class _Fitted(NamedTuple):
     """`until_s` is the end of the data that it has seen. `share` is its miss over the swing."""
 
-    draft: Draft
+    draft: FittedTracker
     graph: Graph
     model: Model
     until_s: float
@@ -53,7 +53,7 @@ class _Fitted(NamedTuple):
     share: float = math.inf
 
 
-def _miss_m(model: Model, recording: Recording) -> float:
+def _residual_m(model: Model, recording: Recording) -> float:
     starts = range(_SETTLING_ROWS, len(recording) - _AHEAD_ROWS, 40)
     rollouts = forecasts(model, recording, starts, _AHEAD_ROWS)
     errors = [
@@ -120,7 +120,7 @@ class Learner:
             recording.time_s = recording.time_s + max(robot.time_s[0], tip.time_s[0])
         return _after(recordings, first_s)
 
-    def step(self) -> News:
+    def step(self) -> LearnerStatus:
         """Do the next piece of work, which may take seconds."""
         recent = self._recordings(_JUDGED_S)
         if recent:
@@ -128,16 +128,16 @@ class Learner:
         if self._candidate is not None:
             return self._judge(self._candidate, _after(recent, self._candidate.until_s))
         if not recent or recent[-1].time_s[-1] < self._next_s or _moving_s(recent) < 1:
-            return News(_NEEDED if self._outdated else "up to date")
+            return LearnerStatus(_NEEDED if self._outdated else "up to date")
         recordings = self._recordings(_KEPT_S)
         if (left_s := _FIRST_MOTION_S - _moving_s(recordings)) > 0:
-            return News(f"{_NEEDED}, for {math.ceil(left_s)} s more")
+            return LearnerStatus(f"{_NEEDED}, for {math.ceil(left_s)} s more")
         try:
             self._candidate = self._fit(suitability.learnable(recordings, _FIRST_MOTION_S))
         except TrainingError as error:
             self._wait(recordings[-1].time_s[-1])
-            return News(str(error), failure=str(error))
-        return News("checking a new fit; keep moving")
+            return LearnerStatus(str(error), failure=str(error))
+        return LearnerStatus("checking a new fit; keep moving")
 
     def _wait(self, now_s: float) -> None:
         """Fits that bring nothing come ever more seldom."""
@@ -151,26 +151,34 @@ class Learner:
             return
         swing_m = max(plausibility.bending_m(newest), in_use.swing_m)
         if (
-            _miss_m(in_use.model, newest)
+            _residual_m(in_use.model, newest)
             > _CHANGED * max(in_use.share, _LEAST_SHARE) * swing_m + _NOISE_M
         ):
             self._since_s, self._next_s = newest.time_s[-1] - 1.5, -math.inf
             self._outdated, self._candidate, self._rounds, self._pause_s = True, None, 0, 0.0
 
     def _fit(self, recordings: list[Recording]) -> _Fitted:
-        general, pool, spread = GeneralNetwork.load(), Pool(recordings), search.spreads(False)
+        general, pool, prior_sigma = (
+            GeneralNetwork.load(),
+            WindowPool(recordings),
+            search.prior_sigmas(False),
+        )
         seconds, steps = suitability.seconds(recordings), _TUNING_STEPS[min(self._rounds, 2)]
         if self._in_use is None or self._outdated:
             if self._in_use is None:
                 workflow.check_geometry(recordings)
             draft, steps = (
-                Draft.of(search.search(general, pool, spread, lambda _: None, stages=1)),
+                FittedTracker.of(
+                    search.search(general, pool, prior_sigma, lambda _: None, stages=1)
+                ),
                 _TUNING_STEPS[0],
             )
-            workflow.check_fit(draft.guess, recordings)
+            workflow.check_fit(draft.estimate, recordings)
             self._searched_s = seconds
         elif seconds > 1.5 * self._searched_s:
-            draft = Draft.of(search.refine(general, pool, self._in_use.draft.guess, spread, 1))
+            draft = FittedTracker.of(
+                search.refine(general, pool, self._in_use.draft.estimate, prior_sigma, 1)
+            )
             self._searched_s = seconds
         else:
             draft = self._in_use.draft
@@ -179,21 +187,25 @@ class Learner:
         swing_m = max(map(plausibility.bending_m, recordings))
         return _Fitted(draft, *draft.package(recordings, AUTO), recordings[-1].time_s[-1], swing_m)
 
-    def _judge(self, candidate: _Fitted, unseen: list[Recording]) -> News:
+    def _judge(self, candidate: _Fitted, unseen: list[Recording]) -> LearnerStatus:
         in_use = self._in_use
         if not unseen or (in_use and plausibility.bending_m(unseen[-1]) < 0.1 * candidate.swing_m):
-            return News("checking a new fit; keep moving")
+            return LearnerStatus("checking a new fit; keep moving")
         recording, self._candidate = unseen[-1], None
         swing_m = max(plausibility.bending_m(recording), candidate.swing_m)
-        miss_m = _miss_m(candidate.model, recording)
-        limit_m = _miss_m(in_use.model, recording) if in_use else 0.4 * swing_m + _NOISE_M
-        if not miss_m < limit_m:
+        residual_m = _residual_m(candidate.model, recording)
+        limit_m = _residual_m(in_use.model, recording) if in_use else 0.4 * swing_m + _NOISE_M
+        if not residual_m < limit_m:
             self._wait(recording.time_s[-1])
-            return News(f"the last fit missed by {100 * miss_m:.1f} cm and was dropped; {_NEEDED}")
+            return LearnerStatus(
+                f"the last fit missed by {100 * residual_m:.1f} cm and was dropped; {_NEEDED}"
+            )
         model = packaging.calibrated(candidate.graph, candidate.model, [recording[-1000:]])
-        self._in_use, self._outdated = candidate._replace(share=miss_m / swing_m), False
-        if miss_m < 0.9 * limit_m:
+        self._in_use, self._outdated = candidate._replace(share=residual_m / swing_m), False
+        if residual_m < 0.9 * limit_m:
             self._pause_s = 0.0
         else:
             self._wait(recording.time_s[-1])
-        return News(f"fitted; it missed by {100 * miss_m:.2f} cm on new data", model.content)
+        return LearnerStatus(
+            f"fitted; it missed by {100 * residual_m:.2f} cm on new data", model.content
+        )

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from prb_net_ros.data.dataset import Recording
 from prb_net_ros.evaluation.live import calibrate_uncertainty
 from prb_net_ros.evaluation.metrics import Windows, rms
-from prb_net_ros.export.graph import Graph
-from prb_net_ros.model.card import METADATA_KEY, Card
-from prb_net_ros.model.runtime import Model
+from prb_net_ros.network._onnx.graph import Graph
+from prb_net_ros.network.card import METADATA_KEY, Card
+from prb_net_ros.network.model import Model
+from prb_net_ros.recordings.dataset import Recording
 
 
 def as_model(graph: Graph, card: Card, name: str) -> Model:

@@ -7,51 +7,51 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.data import elastica
-from prb_net_ros.export.weights import TrackerWeights
-from prb_net_ros.fitting import family
-from prb_net_ros.fitting.family import HIGHEST, LOWEST, Traits
-from prb_net_ros.fitting.general import GeneralNetwork
-from prb_net_ros.fitting.passes import Pass
-from prb_net_ros.fitting.windows import Batch, Pool, Shape
+from prb_net_ros.calibration import elastica
+from prb_net_ros.fitting.windows import Batch, WindowPool, WindowShape
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array, unrotate
+from prb_net_ros.network import family
+from prb_net_ros.network.backpropagation import ForwardPass
+from prb_net_ros.network.family import HIGHEST, LOWEST, RodParameters
+from prb_net_ros.network.general import GeneralNetwork
+from prb_net_ros.network.weights import TrackerWeights
 
 # The unknowns after the traits. The last four belong to the rig.
-TRAITS = slice(0, len(Traits._fields))
+PARAMETERS = slice(0, len(RodParameters._fields))
 MARKER, TURN, MOUNT, MOCAP_TURN, MOCAP_SHIFT, DELAY = (
-    slice(TRAITS.stop + first, TRAITS.stop + last)
+    slice(PARAMETERS.stop + first, PARAMETERS.stop + last)
     for first, last in ((0, 2), (2, 5), (5, 8), (8, 11), (11, 14), (14, 15))
 )
 LENGTH, ROD, COUNT = 0, slice(0, TURN.stop), DELAY.stop
 MOST_DELAY_S = 0.12
 # How far each trait is expected from its first guess.
-_TRAIT_SPREAD = Traits(
+_PARAMETER_SIGMA = RodParameters(
     0.1, 2, 1.5, 1, 0.8, 0.7, 0.4, 0.25, 0.25, 0.25, 0.25, 0.08, 0.08, 0.3, 0.4, 0.3
 )
-_NUDGE = 0.004  # of a spread
+_DIFFERENCE_STEP = 0.004  # of a spread
 # Errors are correlated in time: this many numbers of each window count as independent.
 _INDEPENDENT = 6
 
 
-class Guess(NamedTuple):
+class RodEstimate(NamedTuple):
     """The unknowns, the rod's axes before TURN, and the typical miss of its forecasts."""
 
     x: Array
     axes: Array
-    miss_m: float = np.inf
+    residual_m: float = np.inf
     covariance: Array | None = None
 
     @property
-    def traits(self) -> Traits:
+    def parameters(self) -> RodParameters:
         """The rod."""
-        return Traits(*self.x[TRAITS].tolist())
+        return RodParameters(*self.x[PARAMETERS].tolist())
 
     @property
     def stride(self) -> int:
         """Dataset rows per step of its network."""
-        return int(self.traits.stride())
+        return int(self.parameters.stride())
 
     @property
     def rod_axes(self) -> Array:
@@ -61,27 +61,38 @@ class Guess(NamedTuple):
     def tracker(self, general: GeneralNetwork, stride: int) -> TrackerWeights:
         """The general network for this rod."""
         marker_m = np.append(0.0, self.x[MARKER])
-        return general.tracker(self.traits, stride * STEP_S, marker_m).turned(self.rod_axes)
+        return general.tracker(self.parameters, stride * STEP_S, marker_m).turned(self.rod_axes)
 
 
-def spreads(calibrating: bool) -> Array:
+def prior_sigmas(calibrating: bool) -> Array:
     """The prior's width for every unknown; 0 holds one fixed."""
-    spread = np.zeros(COUNT)
-    spread[TRAITS], spread[MARKER], spread[TURN] = _TRAIT_SPREAD, 0.015, (0.5, 0.08, 0.08)
+    prior_sigma = np.zeros(COUNT)
+    prior_sigma[PARAMETERS], prior_sigma[MARKER], prior_sigma[TURN] = (
+        _PARAMETER_SIGMA,
+        0.015,
+        (0.5, 0.08, 0.08),
+    )
     if calibrating:
-        spread[TURN], spread[MOUNT], spread[DELAY] = 0.5, 0.08, 0.04
-        spread[MOCAP_TURN], spread[MOCAP_SHIFT], spread[LENGTH] = 0.3, 0.5, 0.2
-    return spread
+        prior_sigma[TURN], prior_sigma[MOUNT], prior_sigma[DELAY] = 0.5, 0.08, 0.04
+        prior_sigma[MOCAP_TURN], prior_sigma[MOCAP_SHIFT], prior_sigma[LENGTH] = 0.3, 0.5, 0.2
+    return prior_sigma
 
 
-class Trial:
+class ForecastResiduals:
     """Forecasts over a fixed set of windows, for any values of the unknowns."""
 
     def __init__(
-        self, general: GeneralNetwork, pool: Pool, shape: Shape, count: int, moving_rig: bool
+        self,
+        general: GeneralNetwork,
+        pool: WindowPool,
+        shape: WindowShape,
+        count: int,
+        moving_rig: bool,
     ) -> None:
         self._general, self._pool, self._shape = general, pool, shape
-        self._rows = pool.spread(shape, count, moving_rig * (round(MOST_DELAY_S / STEP_S) + 2))
+        self._rows = pool.evenly_spaced(
+            shape, count, moving_rig * (round(MOST_DELAY_S / STEP_S) + 2)
+        )
         self._base = pool.base[self._rows]
         self._last: tuple[bytes, Batch] | None = None
 
@@ -99,44 +110,56 @@ class Trial:
             self._last = rig, Batch.of(base, tip, self._shape)
         return self._last[1]
 
-    def errors(self, guess: Guess) -> Array:
+    def errors(self, estimate: RodEstimate) -> Array:
         """Forecast minus measurement, on every other step from the last one seen."""
-        batch, shape = self._batch(guess.x), self._shape
-        tip_m = Pass(guess.tracker(self._general, shape.stride), *batch[:2]).tip
+        batch, shape = self._batch(estimate.x), self._shape
+        tip_m = ForwardPass(estimate.tracker(self._general, shape.stride), *batch[:2]).tip
         return np.asarray((tip_m - batch.tip_m)[shape.tracked - 1 :: 2])
 
-    def scored(self, guess: Guess) -> Guess:
+    def scored(self, estimate: RodEstimate) -> RodEstimate:
         """With its miss filled in."""
-        return guess._replace(miss_m=float(np.linalg.norm(self.errors(guess), axis=-1).mean()))
+        return estimate._replace(
+            residual_m=float(np.linalg.norm(self.errors(estimate), axis=-1).mean())
+        )
 
-    def improve(self, guess: Guess, prior: Array, spread: Array, rounds: int) -> Guess:
+    def improve(
+        self, estimate: RodEstimate, prior: Array, prior_sigma: Array, rounds: int
+    ) -> RodEstimate:
         """Gauss-Newton within the family's bounds. Large misses count less than their square."""
-        free, misses = spread > 0, np.linalg.norm(self.errors(guess), axis=-1, keepdims=True)
-        weights = 1 / np.sqrt((misses + misses.mean() + 1e-4) * (misses.mean() + 1e-4))
-        weights *= np.sqrt(_INDEPENDENT / len(misses))
+        free, residual_sizes = (
+            prior_sigma > 0,
+            np.linalg.norm(self.errors(estimate), axis=-1, keepdims=True),
+        )
+        weights = 1 / np.sqrt(
+            (residual_sizes + residual_sizes.mean() + 1e-4) * (residual_sizes.mean() + 1e-4)
+        )
+        weights *= np.sqrt(_INDEPENDENT / len(residual_sizes))
         low, high = np.full(COUNT, -np.inf), np.full(COUNT, np.inf)
-        low[TRAITS], high[TRAITS] = LOWEST, HIGHEST
+        low[PARAMETERS], high[PARAMETERS] = LOWEST, HIGHEST
         low[DELAY], high[DELAY] = -MOST_DELAY_S, MOST_DELAY_S
 
-        def moved(z: Array) -> Guess:
-            x = guess.x.copy()
-            x[free] = prior[free] + spread[free] * z
-            return guess._replace(x=x)
+        def moved(z: Array) -> RodEstimate:
+            x = estimate.x.copy()
+            x[free] = prior[free] + prior_sigma[free] * z
+            return estimate._replace(x=x)
 
         def residuals(z: Array) -> Array:
             return np.append(self.errors(moved(z)) * weights, z)
 
-        def slopes(z: Array) -> Array:
+        def jacobian(z: Array) -> Array:
             here = residuals(z)
-            return np.transpose([residuals(z + _NUDGE * e) - here for e in np.eye(len(z))]) / _NUDGE
+            return (
+                np.transpose([residuals(z + _DIFFERENCE_STEP * e) - here for e in np.eye(len(z))])
+                / _DIFFERENCE_STEP
+            )
 
-        low, high, z = ((x - prior)[free] / spread[free] for x in (low, high, guess.x))
+        low, high, z = ((x - prior)[free] / prior_sigma[free] for x in (low, high, estimate.x))
         z = np.clip(z, low + 0.02, high - 0.02)
-        found = least_squares(residuals, z, slopes, (low, high), max_nfev=rounds, ftol=0.01)
+        found = least_squares(residuals, z, jacobian, (low, high), max_nfev=rounds, ftol=0.01)
         covariance = np.zeros((COUNT, COUNT))
         covariance[np.ix_(free, free)] = np.linalg.inv(found.jac.T @ found.jac)
         return self.scored(moved(found.x))._replace(
-            covariance=covariance * np.outer(spread, spread)
+            covariance=covariance * np.outer(prior_sigma, prior_sigma)
         )
 
 
@@ -155,19 +178,19 @@ def _sections(tips_m: Array, down: Array) -> list[tuple[float, float]]:
     return [(level_rad, 0.0), strip][: 1 + (sizes[1] > 3 * sizes[0])]
 
 
-def _hanging(traits: Traits, tip_m: Array, down: Array) -> Traits:
+def _hanging(parameters: RodParameters, tip_m: Array, down: Array) -> RodParameters:
     """The length and the rest bend that put a rod of this stiffness at `tip_m`."""
-    sideways = 2 / (1 + np.exp(np.array([0, 1, -1]) * traits.anisotropy))
-    load = 12.36 / np.exp(traits.log_stiffness) * down * sideways
+    sideways = 2 / (1 + np.exp(np.array([0, 1, -1]) * parameters.anisotropy))
+    load = 12.36 / np.exp(parameters.log_stiffness) * down * sideways
     sagging = elastica.tip_of(np.eye(3)[0], np.tile(load, (elastica.SEGMENTS, 1, 1)))[0]
     # An arc's chord turns by half of the arc's bend.
     _, bend_y, bend_z = 2 * rotations.cross(rotations.unit(sagging), rotations.unit(tip_m))
     length_m = np.linalg.norm(tip_m) / np.linalg.norm(sagging)
-    found = traits._replace(length_m=length_m, bend_y=bend_y, bend_z=bend_z)
-    return Traits(*np.clip(found, LOWEST, HIGHEST).tolist())
+    found = parameters._replace(length_m=length_m, bend_y=bend_y, bend_z=bend_z)
+    return RodParameters(*np.clip(found, LOWEST, HIGHEST).tolist())
 
 
-def _first_guesses(pool: Pool) -> Iterator[list[Guess]]:
+def _initial_estimates(pool: WindowPool) -> Iterator[list[RodEstimate]]:
     """For each kind of section, a sweep over stiffness: the error has many minima in it."""
     rotation = pool.base.rotation[::10]
     tips_m = unrotate(rotation, pool.tip[::10, :3] - pool.base.position[::10])
@@ -175,73 +198,86 @@ def _first_guesses(pool: Pool) -> Iterator[list[Guess]]:
     for roll_rad, anisotropy in _sections(tips_m, down):
         axes, sweep = _rolled(roll_rad), []
         for log_stiffness in np.arange(LOWEST.log_stiffness + 0.6, HIGHEST.log_stiffness, 0.35):
-            traits = Traits(1.0, log_stiffness, -3.5, anisotropy, 0.2, 0.2, 0.1, 0.05, 0.05)
-            traits = _hanging(traits, tips_m.mean(0) @ axes, down @ axes)
-            if traits.swing_rad_s < 2.4 * np.pi * family.HIGHEST_HZ:
-                sweep.append(Guess(np.pad(traits, (0, COUNT - TRAITS.stop)), axes))
+            parameters = RodParameters(
+                1.0, log_stiffness, -3.5, anisotropy, 0.2, 0.2, 0.1, 0.05, 0.05
+            )
+            parameters = _hanging(parameters, tips_m.mean(0) @ axes, down @ axes)
+            if parameters.swing_rad_s < 2.4 * np.pi * family.HIGHEST_HZ:
+                sweep.append(RodEstimate(np.pad(parameters, (0, COUNT - PARAMETERS.stop)), axes))
         yield sweep
 
 
-def plain_rod(guess: Guess) -> Array:
+def plain_rod(estimate: RodEstimate) -> Array:
     """The prior: this length, stiffness and section, and no complication."""
-    traits = guess.traits
-    plain = Traits(traits.length_m, traits.log_stiffness, -4.0, traits.anisotropy)
-    return np.pad(plain, (0, COUNT - TRAITS.stop))
+    parameters = estimate.parameters
+    plain = RodParameters(
+        parameters.length_m, parameters.log_stiffness, -4.0, parameters.anisotropy
+    )
+    return np.pad(plain, (0, COUNT - PARAMETERS.stop))
 
 
-def window_shape(stride: int) -> Shape:
+def window_shape(stride: int) -> WindowShape:
     """A forecast of one second, or of some periods of a quick rod."""
-    return Shape(stride, 14, min(40, round(1 / (stride * STEP_S))))
+    return WindowShape(stride, 14, min(40, round(1 / (stride * STEP_S))))
 
 
 def search(
     general: GeneralNetwork,
-    pool: Pool,
-    spread: Array,
+    pool: WindowPool,
+    prior_sigma: Array,
     progress: Callable[[str], None],
     length_m: float | None = None,
     stages: int = 3,
-) -> Guess:
+) -> RodEstimate:
     """The best member of the family, from no knowledge of the rod."""
-    moving_rig = bool(spread[DELAY].any())
+    moving_rig = bool(prior_sigma[DELAY].any())
 
-    def quick(guess: Guess) -> Trial:
-        stride = guess.stride
-        return Trial(general, pool, Shape(stride, 10, 13), 14, moving_rig)
+    def quick(estimate: RodEstimate) -> ForecastResiduals:
+        stride = estimate.stride
+        return ForecastResiduals(general, pool, WindowShape(stride, 10, 13), 14, moving_rig)
 
-    def compared(guesses: Sequence[Guess]) -> Guess:
+    def compared(estimates: Sequence[RodEstimate]) -> RodEstimate:
         """Over equally long forecasts, whatever their steps."""
-        strides = [guess.stride for guess in guesses]
-        shapes = [Shape(s, 10, 24 * min(strides) // s + 1) for s in strides]
-        trials = [Trial(general, pool, shape, 20, moving_rig) for shape in shapes]
-        return min(map(Trial.scored, trials, guesses), key=lambda guess: guess.miss_m)
+        strides = [estimate.stride for estimate in estimates]
+        shapes = [WindowShape(s, 10, 24 * min(strides) // s + 1) for s in strides]
+        trials = [ForecastResiduals(general, pool, shape, 20, moving_rig) for shape in shapes]
+        return min(
+            map(ForecastResiduals.scored, trials, estimates),
+            key=lambda estimate: estimate.residual_m,
+        )
 
     progress("scanning the stiffness")
     finalists = []
-    for sweep in _first_guesses(pool):
-        misses_m = np.array([quick(guess).scored(guess).miss_m for guess in sweep])
+    for sweep in _initial_estimates(pool):
+        residuals_m = np.array([quick(estimate).scored(estimate).residual_m for estimate in sweep])
         for _ in range(2):
-            best = int(np.argmin(misses_m))
-            misses_m[max(0, best - 2) : best + 3] = np.inf
+            best = int(np.argmin(residuals_m))
+            residuals_m[max(0, best - 2) : best + 3] = np.inf
             finalists.append(sweep[best])
     if length_m:
-        spread = spread.copy()
-        spread[LENGTH] = 0.003
-        for guess in finalists:
-            guess.x[LENGTH] = length_m
+        prior_sigma = prior_sigma.copy()
+        prior_sigma[LENGTH] = 0.003
+        for estimate in finalists:
+            estimate.x[LENGTH] = length_m
     progress("comparing the likeliest rods")
-    best_guess = compared([quick(g).improve(g, plain_rod(g), spread, 5) for g in finalists])
+    best_estimate = compared([quick(g).improve(g, plain_rod(g), prior_sigma, 5) for g in finalists])
     progress("fitting the rod's traits")
-    return refine(general, pool, best_guess, spread, stages)
+    return refine(general, pool, best_estimate, prior_sigma, stages)
 
 
-def refine(general: GeneralNetwork, pool: Pool, guess: Guess, spread: Array, stages: int) -> Guess:
+def refine(
+    general: GeneralNetwork,
+    pool: WindowPool,
+    estimate: RodEstimate,
+    prior_sigma: Array,
+    stages: int,
+) -> RodEstimate:
     """From a rod that is about right. Each stage weighs the data anew against the prior."""
     for _ in range(stages):
-        shape = window_shape(guess.stride)
-        trial = Trial(general, pool, shape, 26, bool(spread[DELAY].any()))
-        before_m = trial.scored(guess).miss_m
-        guess = trial.improve(guess, plain_rod(guess), spread, 5)
-        if guess.miss_m > 0.95 * before_m:
+        shape = window_shape(estimate.stride)
+        trial = ForecastResiduals(general, pool, shape, 26, bool(prior_sigma[DELAY].any()))
+        before_m = trial.scored(estimate).residual_m
+        estimate = trial.improve(estimate, plain_rod(estimate), prior_sigma, 5)
+        if estimate.residual_m > 0.95 * before_m:
             break
-    return guess
+    return estimate

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from prb_net_ros.data.dataset import Recording
-from prb_net_ros.data.plausibility import bending_m, too_still
+from prb_net_ros.calibration.plausibility import bending_m, too_still
 from prb_net_ros.errors import TrainingError
 from prb_net_ros.evaluation.metrics import rms
-from prb_net_ros.fitting.family import LENGTH_RANGE_M
 from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.network.family import LENGTH_RANGE_M
+from prb_net_ros.recordings.dataset import Recording
 
 MIN_TOTAL_S, MIN_PIECE_S = 10.0, 3.0
 _MIN_BENDING_M, _MIN_BASE_SPEED = 0.002, 0.01

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from prb_net_ros.export.weights import Layer, Layers, TrackerWeights
-from prb_net_ros.fitting.passes import Pass
-from prb_net_ros.fitting.windows import Batch, Pool, Shape
+from prb_net_ros.fitting.windows import Batch, WindowPool, WindowShape
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.network.backpropagation import ForwardPass
+from prb_net_ros.network.weights import Layer, Layers, TrackerWeights
 
 _WINDOWS = 20
 _TIP_NOISE = np.repeat([0.0002, 0.012], 3)  # m and m/s, as the live filter leaves it
@@ -34,14 +34,19 @@ def _as_filtered(rng: np.random.Generator, observation: Array, step_s: float) ->
 
 
 def tune(
-    net: TrackerWeights, pool: Pool, shape: Shape, steps: int, miss_m: float, seed: int = 0
+    net: TrackerWeights,
+    pool: WindowPool,
+    shape: WindowShape,
+    steps: int,
+    residual_m: float,
+    seed: int = 0,
 ) -> TrackerWeights:
     """Adam on the mean distance between forecast and tip, at a rate that falls to zero."""
     rng, starts, weights = np.random.default_rng(seed), pool.starts(shape), _flat(net.layers)
     net = net._replace(layers=_views(weights, net.layers))
     # The further the rod is from the family, the more there is to learn.
     rate = float(
-        np.clip(_RATE_GAIN * (miss_m / (net.unit_rad * net.lengths_m.sum())) ** 2, *_RATE_RANGE)
+        np.clip(_RATE_GAIN * (residual_m / (net.unit_rad * net.lengths_m.sum())) ** 2, *_RATE_RANGE)
     )
     mean, square = np.zeros((2, len(weights)), np.float32)
     # The first steps only settle the state.
@@ -49,7 +54,9 @@ def tune(
     for step in range(1, steps + 1):
         rows = rng.choice(starts, _WINDOWS) + shape.offsets
         batch = Batch.of(pool.base[rows], pool.tip[rows], shape)
-        run = Pass(net, batch.inputs, _as_filtered(rng, batch.observation, shape.stride * STEP_S))
+        run = ForwardPass(
+            net, batch.inputs, _as_filtered(rng, batch.observation, shape.stride * STEP_S)
+        )
         errors_m = run.tip - batch.tip_m
         squares = (errors_m**2).sum(-1, keepdims=True)
         slope = _flat(run.backward(counted * errors_m / np.sqrt(squares + squares.mean())))

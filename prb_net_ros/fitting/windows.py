@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prb_net_ros.data.dataset import Recording
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.model.features import tracker_inputs, tracker_observation
+from prb_net_ros.network.features import tracker_inputs, tracker_observation
+from prb_net_ros.recordings.dataset import Recording
 
 
-class Shape(NamedTuple):
+class WindowShape(NamedTuple):
     """Dataset rows per step, steps with the tip seen, and steps of forecast after them."""
 
     stride: int
@@ -32,14 +32,14 @@ class Batch(NamedTuple):
     tip_m: Array
 
     @classmethod
-    def of(cls, base: Motion, tip: Array, shape: Shape) -> "Batch":
+    def of(cls, base: Motion, tip: Array, shape: WindowShape) -> "Batch":
         """From the base's motion and the tip's state in the world."""
         observation = tracker_observation(base, tip)
         inputs = tracker_inputs(base, shape.stride * STEP_S)
         return cls(inputs, observation[: shape.tracked], observation[..., :3])
 
 
-class Pool:
+class WindowPool:
     """Recordings laid end to end."""
 
     def __init__(self, recordings: Sequence[Recording]) -> None:
@@ -48,12 +48,12 @@ class Pool:
         self._passed = np.concatenate([np.arange(len(r)) for r in recordings])
         self._left = np.concatenate([np.arange(len(r))[::-1] for r in recordings])
 
-    def starts(self, shape: Shape, margin_rows: int = 0) -> Array:
+    def starts(self, shape: WindowShape, margin_rows: int = 0) -> Array:
         """Every row at which a window fits, with a margin on both sides."""
         fits = self._left >= shape.offsets[-1, 0] + margin_rows
         return np.flatnonzero(fits & (self._passed >= margin_rows))
 
-    def spread(self, shape: Shape, count: int, margin_rows: int = 0) -> Array:
+    def evenly_spaced(self, shape: WindowShape, count: int, margin_rows: int = 0) -> Array:
         """The rows `[step, window]` of windows that share out the tip's travel evenly."""
         starts = self.starts(shape, margin_rows)
         speed = np.linalg.norm(self.tip[starts + shape.offsets[shape.tracked, 0], 3:], axis=1)

@@ -17,7 +17,7 @@ def weights_at(lengths: Array, fractions: Array) -> Array:
     return np.transpose([np.interp(fractions, places, node) for node in np.eye(len(places))])
 
 
-class Walk:
+class ChainKinematics:
     """For angles `q[..., 2n]`: p = l₀ x + Rz Ry (l₁ x + Rz Ry (... (lₙ x + marker)))."""
 
     def __init__(self, q: Array, lengths_m: Array, marker_m: Array) -> None:
@@ -49,4 +49,4 @@ class Walk:
 
 def tip(q: Array, lengths_m: Array, marker_m: Array) -> Array:
     """The marker in the chain's base frame."""
-    return Walk(q, lengths_m, marker_m).tip
+    return ChainKinematics(q, lengths_m, marker_m).tip

@@ -27,7 +27,7 @@ _LINKS = (
     (0.0, 0.0, 1),
     (0.088, 0.107, 1),
 )
-_NUDGE_S = 1e-4
+_DIFFERENCE_STEP_S = 1e-4
 _JOINT = re.compile(r"(.*?)joint([1-7])")
 
 
@@ -76,10 +76,10 @@ def flange_poses(joints_rad: Array) -> Array:
 
 def flange_curve(joints: Array) -> Array:
     """From `[derivative 0..2, ..., joint]` to the same of xyz xyzw, by central differences."""
-    h = _NUDGE_S
-    nudges = np.array([[1, -h, h * h / 2], [1, 0, 0], [1, h, h * h / 2]])
+    h = _DIFFERENCE_STEP_S
+    stencil = np.array([[1, -h, h * h / 2], [1, 0, 0], [1, h, h * h / 2]])
     by_joint = np.moveaxis(joints, -1, 1).reshape(3, -1)
-    poses = (nudges @ by_joint).reshape(3, 7, -1)
+    poses = (stencil @ by_joint).reshape(3, 7, -1)
     # Seven angles make way for a pose's seven numbers.
     for angles in poses:
         for column, values in zip(angles, _flange(map(_half, angles)), strict=True):

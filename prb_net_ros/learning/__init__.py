@@ -1,1 +1,1 @@
-"""Simulation, identification, training and export. Needs the `train` extra."""
+"""Import paths that released examples use. The code is in `simulation`."""

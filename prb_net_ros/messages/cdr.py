@@ -34,7 +34,7 @@ class UnknownLayoutError(Exception):
     """The bytes do not follow the definition in plain little-endian CDR."""
 
 
-class Walk:
+class FieldScanner:
     """The message as `tree`, whose strings are values and whose numbers are `Slot`s."""
 
     def __init__(self, definitions: Mapping[str, Any], type_name: str, raw: bytes) -> None:
@@ -90,7 +90,7 @@ def _reader(slots: Sequence[Slot]) -> struct.Struct:
 class Layout:
     """Reads `wanted` from messages shaped like the one that was walked."""
 
-    def __init__(self, walk: Walk, raw: bytes, wanted: Sequence[Slot]) -> None:
+    def __init__(self, walk: FieldScanner, raw: bytes, wanted: Sequence[Slot]) -> None:
         self._skeleton = _reader([(0, "2s"), *walk.skeleton])
         self._expected = self._skeleton.unpack_from(raw)
         ordered = sorted(wanted)

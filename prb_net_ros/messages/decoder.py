@@ -6,7 +6,7 @@ from typing import Any
 
 from prb_net_ros.errors import MessageError
 from prb_net_ros.messages import families
-from prb_net_ros.messages.cdr import Layout, UnknownLayoutError, Walk
+from prb_net_ros.messages.cdr import FieldScanner, Layout, UnknownLayoutError
 from prb_net_ros.messages.frames import Frames
 from prb_net_ros.messages.samples import frame_name, is_sighting
 from prb_net_ros.settings import Rig
@@ -100,7 +100,7 @@ class Decoder:
         if self._definitions is None:
             return self.plain(raw)
         try:
-            walk = Walk(self._definitions, self._type_name, raw)
+            walk = FieldScanner(self._definitions, self._type_name, raw)
         except UnknownLayoutError:
             return self.plain(raw)
         fields, make = self._picked(walk.tree)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from prb_net_ros.base_motion.plan import Plan
 from prb_net_ros.errors import MessageError, PlanError
 from prb_net_ros.geometry import panda
-from prb_net_ros.live.ahead.plan import Plan
 from prb_net_ros.messages.samples import frame_name, pose_of, xyz_of
 
 CARTESIAN, JOINTS = (f"trajectory_msgs/msg/{x}JointTrajectory" for x in ("MultiDOF", ""))

@@ -10,8 +10,8 @@ import pytest
 
 from prb_net_ros.cli.main import run
 from prb_net_ros.cli.ros_commands import demo_recording
-from prb_net_ros.export.tracker import tracker_graph
 from prb_net_ros.fitting.packaging import as_model
+from prb_net_ros.network._onnx.tracker_graph import tracker_graph
 from support.networks import some_tracker
 
 DEMO = str(demo_recording())

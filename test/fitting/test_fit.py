@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from prb_net_ros.calibration.plausibility import bending_m
 from prb_net_ros.cli.main import run
-from prb_net_ros.data.dataset import write_dataset
-from prb_net_ros.data.plausibility import bending_m
 from prb_net_ros.evaluation.metrics import Windows
-from prb_net_ros.fitting import rigging, workflow
-from prb_net_ros.model.runtime import Model
+from prb_net_ros.fitting import extrinsics, workflow
+from prb_net_ros.network.model import Model
+from prb_net_ros.recordings.dataset import write_dataset
 from prb_net_ros.settings import Rig
 from support import mujoco_rods
 from support.data import RIG, foam, moved, streams_of
@@ -54,12 +54,12 @@ def test_other_rods_within_a_few_percent_of_their_swing(name, monkeypatch):
 
 
 def test_the_real_foam_from_one_uncalibrated_take():
-    rigged = rigging.find_rig(streams_of(foam(7), RIG, 0.02), Rig(), None, print)
-    assert rigged.rig.tip_delay == pytest.approx(0.02, abs=0.015)
-    assert "mount.rotation: NOT DETERMINED" in "".join(rigged.report)
-    model, _ = workflow.fit(rigged.recordings, "foam", print, rigged.guess)
+    calibrated = extrinsics.find_rig(streams_of(foam(7), RIG, 0.02), Rig(), None, print)
+    assert calibrated.rig.tip_delay == pytest.approx(0.02, abs=0.015)
+    assert "mount.rotation: NOT DETERMINED" in "".join(calibrated.report)
+    model, _ = workflow.fit(calibrated.recordings, "foam", print, calibrated.estimate)
     streams = streams_of(foam(5), RIG, 0.02)
-    (other,) = rigging.resample(rigging.clean(streams, rigged.rig), rigged.rig)
+    (other,) = extrinsics.resample(extrinsics.clean(streams, calibrated.rig), calibrated.rig)
     assert error_m(model, other) < 0.035
 
 

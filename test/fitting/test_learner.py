@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from prb_net_ros import Predictor
-from prb_net_ros.data.excitation import excite
-from prb_net_ros.data.plausibility import bending_m
-from prb_net_ros.data.playback import playback
+from prb_net_ros.calibration.plausibility import bending_m
 from prb_net_ros.evaluation.live import feed
 from prb_net_ros.evaluation.metrics import Windows
 from prb_net_ros.fitting.learner import Learner
 from prb_net_ros.geometry.poses import IDENTITY
-from prb_net_ros.model.runtime import Model
+from prb_net_ros.network.model import Model
+from prb_net_ros.recordings.excitation import excite
+from prb_net_ros.recordings.playback import playback
 from support import mujoco_rods
 
 SET_UP = mujoco_rods.RODS["steel_with_weight"]

@@ -12,12 +12,12 @@ from trajectory_msgs.msg import MultiDOFJointTrajectory
 from visualization_msgs.msg import Marker, MarkerArray
 
 from prb_net_ros import Predictor, Settings
-from prb_net_ros.data.playback import playback
 from prb_net_ros.evaluation.live import feed
 from prb_net_ros.messages.samples import pose_of, stamp_of, to_ns, xyz_of
-from prb_net_ros.model.uncertainty import CHI2_95
+from prb_net_ros.network.uncertainty import CHI2_95
+from prb_net_ros.recordings.playback import playback
 from prb_net_ros.ros.wire import markers, outputs
-from prb_net_ros.ros.wire.prelaid import Prelaid
+from prb_net_ros.ros.wire.template import MessageTemplate
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +47,7 @@ def test_prelaid_buffers_equal_rclpys_serialisation(length, forecast):
 
 
 def test_a_layout_that_cannot_be_learned_falls_back_to_the_object():
-    layout = Prelaid(lambda f, _: Point32(x=next(f)), 1, 0)
+    layout = MessageTemplate(lambda f, _: Point32(x=next(f)), 1, 0)
     assert layout(np.array([2.0]), np.array([], int)) == Point32(x=2.0)
 
 

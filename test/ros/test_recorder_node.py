@@ -11,12 +11,12 @@ import numpy as np
 import yaml
 from rosbags.highlevel import AnyReader
 
-from prb_net_ros.bags.reader import read_streams
+from prb_net_ros.calibration.plausibility import bending_m
 from prb_net_ros.cli.main import run
-from prb_net_ros.data.dataset import read_dataset, write_dataset
-from prb_net_ros.data.plausibility import bending_m
 from prb_net_ros.files import shipped
 from prb_net_ros.parameter_files import read_parameters, write_parameters
+from prb_net_ros.recordings.bags.reader import read_streams
+from prb_net_ros.recordings.dataset import read_dataset, write_dataset
 from prb_net_ros.settings import CALIBRATION, Rig
 from support.data import RIG, assert_gives_back, foam
 

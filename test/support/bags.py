@@ -5,7 +5,7 @@ from rosbags import rosbag1, rosbag2
 from rosbags.interfaces import Nodetype
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
-from prb_net_ros.data.playback import playback
+from prb_net_ros.recordings.playback import playback
 
 POSE = "geometry_msgs/msg/PoseStamped"
 EPOCH_NS = 1_800_000_000 * 10**9

@@ -10,11 +10,11 @@ import pytest
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.bags.reader import Streams
-from prb_net_ros.bags.storage import Topic
 from prb_net_ros.cli.ros_commands import demo_recording
-from prb_net_ros.data.dataset import read_dataset
-from prb_net_ros.data.playback import playback
+from prb_net_ros.recordings.bags.reader import Streams
+from prb_net_ros.recordings.bags.storage import Topic
+from prb_net_ros.recordings.dataset import read_dataset
+from prb_net_ros.recordings.playback import playback
 from prb_net_ros.settings import Rig
 
 ROOT = Path(__file__).resolve().parents[2]

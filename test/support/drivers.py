@@ -15,10 +15,10 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from prb_net_ros.cli.ros_commands import demo_recording
-from prb_net_ros.data.dataset import read_dataset
-from prb_net_ros.data.playback import playback
 from prb_net_ros.geometry import panda, poses
 from prb_net_ros.parameter_files import read_parameters
+from prb_net_ros.recordings.dataset import read_dataset
+from prb_net_ros.recordings.playback import playback
 from prb_net_ros.ros.introspection import make_decoder, message_class
 from prb_net_ros.ros.process import ros
 from prb_net_ros.ros.tools.replay import on_time

@@ -13,12 +13,12 @@ import pytest
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.data.dataset import BASE_COLUMNS, TIP_COLUMNS, Recording, write_dataset
-from prb_net_ros.data.excitation import excite
 from prb_net_ros.evaluation.mujoco_chain import Beam, base_forces
 from prb_net_ros.geometry import euler
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.rotations import unrotate
+from prb_net_ros.recordings.dataset import BASE_COLUMNS, TIP_COLUMNS, Recording, write_dataset
+from prb_net_ros.recordings.excitation import excite
 
 SEGMENTS, SUBSTEPS, SETTLING_S = 10, 8, 6.0
 

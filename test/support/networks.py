@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.fitting.family import Traits
-from prb_net_ros.fitting.general import GeneralNetwork
+from prb_net_ros.network.family import RodParameters
+from prb_net_ros.network.general import GeneralNetwork
 
-TRAITS = Traits(
+TRAITS = RodParameters(
     1.9, 0.1, -2.4, -0.2, 0.1, 0.9, 0.1, 0.1, 0.05, 0.2, 0.05, -0.07, 0.07, 0.3, 0.3, 0.4
 )
 

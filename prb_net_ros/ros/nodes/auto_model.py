@@ -9,9 +9,9 @@ from std_srvs.srv import Trigger
 
 from prb_net_ros.errors import FileError
 from prb_net_ros.files import unused, write_bytes
-from prb_net_ros.fitting.background import Background
-from prb_net_ros.live.health import Finding, describe
-from prb_net_ros.live.predictor import Predictor
+from prb_net_ros.fitting.background import BackgroundLearner
+from prb_net_ros.health import Finding, describe
+from prb_net_ros.pipeline.predictor import Predictor
 
 
 class AutoModel:
@@ -19,7 +19,7 @@ class AutoModel:
 
     def __init__(self, node: Node, predictor: Predictor) -> None:
         self._node, self._predictor = node, predictor
-        self.background = Background(predictor.settings.mount)
+        self.background = BackgroundLearner(predictor.settings.mount)
         self.status, self.count = "starting", 0
         self._failure: str | None = None
         node.create_service(Trigger, "~/save_model", self._save)

@@ -7,13 +7,13 @@ from typing import Any
 from rclpy.node import Node
 from rclpy.serialization import deserialize_message
 
+from prb_net_ros.base_motion.plan import MAX_POINTS
 from prb_net_ros.errors import MessageError, PlanError
-from prb_net_ros.live.ahead.plan import MAX_POINTS
-from prb_net_ros.live.health import Finding, describe
-from prb_net_ros.live.predictor import Predictor
+from prb_net_ros.health import Finding, describe
 from prb_net_ros.messages import plans
+from prb_net_ros.pipeline.predictor import Predictor
 from prb_net_ros.ros.introspection import message_class
-from prb_net_ros.ros.nodes.follower import Callback, Follower
+from prb_net_ros.ros.nodes.subscription import AutoSubscription, Callback
 from prb_net_ros.settings import OWN_PLAN_TOPICS
 
 _MAX_PLAN_BYTES = 400 * MAX_POINTS
@@ -33,19 +33,21 @@ class PlanInputs:
         now_s: Callable[[], float],
     ) -> None:
         self._node, self._predictor, self._frame_id, self._now_s = node, predictor, frame_id, now_s
-        self._followers: dict[str, Follower] = {}
+        self._subscriptions: dict[str, AutoSubscription] = {}
         self._goals: dict[str, bytes] = {}
         for name, type_name in _OWN.items():
             self._follow(f"~/plan/{name}", name, type_name)
         for topic in predictor.settings.plan_topics:
             if topic and topic not in OWN_PLAN_TOPICS:
                 self._follow(topic, "controller", "")
-        self.topic = next(iter(self._followers))
+        self.topic = next(iter(self._subscriptions))
 
     def _follow(self, topic: str, kind: str, type_name: str) -> None:
         connect = partial(self._connect, topic, kind)
-        if (name := Follower.resolve(self._node, topic)) not in self._followers:
-            self._followers[name] = Follower(self._node, topic, connect, 4, True, type_name)
+        if (name := AutoSubscription.resolve(self._node, topic)) not in self._subscriptions:
+            self._subscriptions[name] = AutoSubscription(
+                self._node, topic, connect, 4, True, type_name
+            )
 
     def poll(self, topics: dict[str, str]) -> None:
         """`topics` has the graph's names and types, whenever they have been looked up."""
@@ -54,24 +56,24 @@ class PlanInputs:
             if (
                 topic.endswith(_STATUS_TOPIC)
                 and topic.startswith(namespace)
-                and topic not in self._followers
+                and topic not in self._subscriptions
             ):
                 connect = partial(self._connect_status, topic)
-                self._followers[topic] = Follower(
+                self._subscriptions[topic] = AutoSubscription(
                     self._node, topic, connect, 4, True, topics[topic]
                 )
-        for topic, follower in self._followers.items():
-            follower.poll(topics.get(topic))
+        for topic, subscription in self._subscriptions.items():
+            subscription.poll(topics.get(topic))
 
     def findings(self) -> list[Finding]:
         """The topics that cannot be read."""
-        problems = [f"{t}: {f.problem}" for t, f in self._followers.items() if f.problem]
+        problems = [f"{t}: {f.problem}" for t, f in self._subscriptions.items() if f.problem]
         return [describe("plan.message", "; ".join(problems))] if problems else []
 
     def _connect(self, topic: str, kind: str, type_name: str) -> Callback:
         if type_name not in plans.TYPES:
             raise MessageError(f"{type_name} is no plan; use one of {', '.join(plans.TYPES)}")
-        name, message_type = Follower.resolve(self._node, topic), message_class(type_name)
+        name, message_type = AutoSubscription.resolve(self._node, topic), message_class(type_name)
 
         def on_plan(raw: bytes) -> None:
             try:

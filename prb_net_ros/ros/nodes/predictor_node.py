@@ -15,19 +15,19 @@ from trajectory_msgs.msg import MultiDOFJointTrajectory
 from prb_net_ros.errors import NotReadyError
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.poses import Floats
-from prb_net_ros.live.health import causes, describe
-from prb_net_ros.live.pacing import Pacer
-from prb_net_ros.live.predictor import Predictor
+from prb_net_ros.health import causes, describe
 from prb_net_ros.messages.samples import RobotSample, TipSample
 from prb_net_ros.parameter_files import PREDICTOR
+from prb_net_ros.pipeline.pacing import Pacer
+from prb_net_ros.pipeline.predictor import Predictor
 from prb_net_ros.ros.nodes import parameters
 from prb_net_ros.ros.nodes.auto_model import AutoModel
 from prb_net_ros.ros.nodes.diagnostics import REPORT_PERIOD_S, Diagnostics, wall_timer
 from prb_net_ros.ros.nodes.display import Display
 from prb_net_ros.ros.nodes.fast_spin import spin
-from prb_net_ros.ros.nodes.follower import DISCOVERY_PERIOD_S, quiet_publisher, topic_types
 from prb_net_ros.ros.nodes.plan_inputs import PlanInputs
 from prb_net_ros.ros.nodes.sample_inputs import SampleInputs
+from prb_net_ros.ros.nodes.subscription import DISCOVERY_PERIOD_S, quiet_publisher, topic_types
 from prb_net_ros.ros.nodes.tf import FramePublisher
 from prb_net_ros.ros.process import ros
 from prb_net_ros.ros.wire.outputs import Outputs
@@ -201,10 +201,10 @@ class PredictorNode(Node):
                 part, subject, [f for f in found if f.source == part], fine, values
             )
 
-        for role, follower in self._inputs.followers.items():
+        for role, subscription in self._inputs.subscriptions.items():
             fine = "receiving" if counts[role] else "nothing received"
-            add(role, follower.topic, fine, rate_hz=round(counts[role] / elapsed_s))
-        expected = predictor.following.expected.state
+            add(role, subscription.topic, fine, rate_hz=round(counts[role] / elapsed_s))
+        expected = predictor.selector.expected.state
         add(
             "plan",
             self._plans.topic,

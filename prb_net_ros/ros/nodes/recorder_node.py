@@ -13,20 +13,20 @@ from typing import Any
 from rclpy.node import Node
 from std_srvs.srv import Trigger
 
-from prb_net_ros.bags.storage import Topic
-from prb_net_ros.bags.take import Take
 from prb_net_ros.errors import FileError
-from prb_net_ros.live.health import ERROR, WARN, Finding
+from prb_net_ros.health import ERROR, WARN, Finding
 from prb_net_ros.messages.decoder import is_tf
 from prb_net_ros.parameter_files import RECORDER
+from prb_net_ros.recordings.bags.storage import Topic
+from prb_net_ros.recordings.bags.take import Take
 from prb_net_ros.ros.introspection import definition
 from prb_net_ros.ros.nodes import parameters
 from prb_net_ros.ros.nodes.diagnostics import REPORT_PERIOD_S, Diagnostics, wall_timer
 from prb_net_ros.ros.nodes.fast_spin import spin
-from prb_net_ros.ros.nodes.follower import (
+from prb_net_ros.ros.nodes.subscription import (
     DISCOVERY_PERIOD_S,
+    AutoSubscription,
     Callback,
-    Follower,
     static_topic,
     topic_types,
 )
@@ -51,25 +51,27 @@ class RecorderNode(Node):
     def __init__(self, ros_arguments: Sequence[str]) -> None:
         super().__init__(RECORDER, automatically_declare_parameters_from_overrides=True)
         self._settings = settings = parameters.declare(self, RecorderSettings, ros_arguments)
-        self._followers: dict[str, Follower] = {}
+        self._subscriptions: dict[str, AutoSubscription] = {}
         self._received: dict[str, int] = {}
         self._latched: dict[str, deque[tuple[Topic, bytes]]] = {}
         # Franka's state is latched too, but an old sample must not begin a take.
         streams = settings.robot_topic, settings.tip_topic, settings.middle_topic
         others = static_topic(settings.tip_topic), *settings.plan_topics, *settings.extra_topics
         for name in filter(None, streams + others):
-            connect = partial(self._connect, Follower.resolve(self, name))
-            follower = Follower(
+            connect = partial(self._connect, AutoSubscription.resolve(self, name))
+            subscription = AutoSubscription(
                 self, name, connect, _DEPTH, lossless=True, latching=name not in streams
             )
-            self._followers.setdefault(follower.topic, follower)
-        robot, tip, middle = (name and Follower.resolve(self, name) for name in streams)
+            self._subscriptions.setdefault(subscription.topic, subscription)
+        robot, tip, middle = (name and AutoSubscription.resolve(self, name) for name in streams)
         stored = settings.parameters(Rig) | {
             "robot.topic": robot,
             "tip.topic": tip,
             "middle.topic": middle,
         }
-        self._plan_topics = {Follower.resolve(self, name) for name in settings.plan_topics if name}
+        self._plan_topics = {
+            AutoSubscription.resolve(self, name) for name in settings.plan_topics if name
+        }
         self._stored, self._needed = stored, (robot, tip)
         self._take: Take | None = None
         self._conversions: dict[Path, subprocess.Popen[bytes]] = {}
@@ -85,7 +87,7 @@ class RecorderNode(Node):
 
     def _connect(self, name: str, type_name: str) -> Callback:
         topic = Topic(
-            name, type_name, "ros2msg", definition(type_name), self._followers[name].latched
+            name, type_name, "ros2msg", definition(type_name), self._subscriptions[name].latched
         )
         # Static links add up; of anything else, the newest counts.
         kept = self._latched[name] = deque(
@@ -109,7 +111,10 @@ class RecorderNode(Node):
         return response
 
     def _lost(self) -> int:
-        return sum(follower.lost for follower in self._followers.values()) - self._lost_before
+        return (
+            sum(subscription.lost for subscription in self._subscriptions.values())
+            - self._lost_before
+        )
 
     def start(self) -> tuple[bool, str]:
         """Begin a take. Returns success, and its folder or the reason."""
@@ -161,8 +166,8 @@ class RecorderNode(Node):
 
     def _poll(self) -> None:
         topics = topic_types(self)
-        for topic, follower in self._followers.items():
-            follower.poll(topics.get(topic) if topic in self._plan_topics else None)
+        for topic, subscription in self._subscriptions.items():
+            subscription.poll(topics.get(topic) if topic in self._plan_topics else None)
         if self._take is not None and self._take.error:
             self.stop()
         self.collect_conversions()
@@ -202,9 +207,9 @@ class RecorderNode(Node):
         if take and dropped:
             text = f"{dropped} messages dropped; a lossy link or a slow disk. Recording goes on"
             found.append(Finding("take", "dropped", WARN, text))
-        for topic, follower in self._followers.items():
-            if follower.problem:
-                found.append(Finding("take", "message", ERROR, f"{topic}: {follower.problem}"))
+        for topic, subscription in self._subscriptions.items():
+            if subscription.problem:
+                found.append(Finding("take", "message", ERROR, f"{topic}: {subscription.problem}"))
             elif topic in self._needed and not self._received.get(topic) and settled:
                 found.append(
                     Finding("take", "silent", WARN, f"{topic} is silent; is its driver running?")

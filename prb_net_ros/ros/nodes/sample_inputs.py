@@ -7,12 +7,12 @@ from typing import Any
 from rclpy.node import Node
 
 from prb_net_ros.errors import MessageError
-from prb_net_ros.live.health import Finding, describe
-from prb_net_ros.live.predictor import Predictor
+from prb_net_ros.health import Finding, describe
 from prb_net_ros.messages.decoder import Decoder
 from prb_net_ros.messages.frames import Frames
+from prb_net_ros.pipeline.predictor import Predictor
 from prb_net_ros.ros.introspection import make_decoder
-from prb_net_ros.ros.nodes.follower import Callback, Follower
+from prb_net_ros.ros.nodes.subscription import AutoSubscription, Callback
 from prb_net_ros.ros.nodes.tf import follow_static
 
 # Samples that wait out a stall still feed the filters; only the newest gets a forecast.
@@ -34,15 +34,17 @@ class SampleInputs:
         self.frames, settings = Frames(), predictor.settings
         self._decoders: dict[str, Decoder] = {}
         self._static = follow_static(node, settings, self.frames)
-        self.followers = {
-            role: Follower(node, topic, partial(self._connect, role, handlers[role]), _DEPTH)
+        self.subscriptions = {
+            role: AutoSubscription(
+                node, topic, partial(self._connect, role, handlers[role]), _DEPTH
+            )
             for role, topic in (("robot", settings.robot_topic), ("tip", settings.tip_topic))
         }
 
     def _connect(self, role: str, handle: Handler, type_name: str) -> Callback:
         decode = make_decoder(role, type_name, self._predictor.settings, self.frames)
         self._decoders[role] = decode
-        self._node.get_logger().info(f"{role}: {self.followers[role].topic} is {type_name}")
+        self._node.get_logger().info(f"{role}: {self.subscriptions[role].topic} is {type_name}")
 
         def on_message(raw: bytes) -> None:
             now_ns = self._now_ns()
@@ -58,11 +60,11 @@ class SampleInputs:
 
     def poll(self) -> None:
         """Look for publishers."""
-        for follower in (*self.followers.values(), self._static):
-            follower.poll()
+        for subscription in (*self.subscriptions.values(), self._static):
+            subscription.poll()
 
     def findings(self) -> list[Finding]:
         """The topics that cannot be read, or whose messages never hold what is looked for."""
         absences = {role: decoder.absence for role, decoder in self._decoders.items()}
-        problems = {role: f.problem or absences.get(role) for role, f in self.followers.items()}
+        problems = {role: f.problem or absences.get(role) for role, f in self.subscriptions.items()}
         return [describe(f"{role}.message", text) for role, text in problems.items() if text]

@@ -8,12 +8,17 @@ from rclpy.node import Node
 from prb_net_ros.errors import MessageError, SettingError
 from prb_net_ros.messages.frames import Frames
 from prb_net_ros.ros.introspection import make_decoder, message_class
-from prb_net_ros.ros.nodes.follower import Callback, Follower, quiet_publisher, static_topic
+from prb_net_ros.ros.nodes.subscription import (
+    AutoSubscription,
+    Callback,
+    quiet_publisher,
+    static_topic,
+)
 from prb_net_ros.ros.wire import fields
 from prb_net_ros.settings import Rig
 
 
-def follow_static(node: Node, rig: Rig, frames: Frames) -> Follower:
+def follow_static(node: Node, rig: Rig, frames: Frames) -> AutoSubscription:
     """Keep `frames` up to date with the static links."""
 
     def connect(type_name: str) -> Callback:
@@ -24,7 +29,9 @@ def follow_static(node: Node, rig: Rig, frames: Frames) -> Follower:
 
         return on_links
 
-    return Follower(node, static_topic(rig.tip_topic), connect, 100, lossless=True, latching=True)
+    return AutoSubscription(
+        node, static_topic(rig.tip_topic), connect, 100, lossless=True, latching=True
+    )
 
 
 class FramePublisher:

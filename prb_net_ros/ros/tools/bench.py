@@ -19,14 +19,14 @@ from rclpy.qos import qos_profile_sensor_data
 from rclpy.serialization import serialize_message
 from visualization_msgs.msg import MarkerArray
 
-from prb_net_ros.data.dataset import Recording
-from prb_net_ros.data.playback import Event, playback
 from prb_net_ros.errors import MessageError, PrbNetError
 from prb_net_ros.geometry import rotations
+from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.recordings.playback import Event, playback
 from prb_net_ros.ros.introspection import message_class
 from prb_net_ros.ros.nodes.fast_spin import spin
-from prb_net_ros.ros.nodes.follower import quiet_publisher
 from prb_net_ros.ros.nodes.predictor_node import OUTPUTS
+from prb_net_ros.ros.nodes.subscription import quiet_publisher
 from prb_net_ros.ros.process import child, isolate, parameter, ros
 from prb_net_ros.ros.tools.replay import Player, on_time, to_message
 from prb_net_ros.ros.wire.fields import NS_PER_S

@@ -9,13 +9,13 @@ import numpy as np
 
 from prb_net_ros.errors import MessageError, SettingError
 from prb_net_ros.geometry import poses
-from prb_net_ros.live.checks import LONGEST_ROD_M, reach_problem
-from prb_net_ros.live.health import ERROR, Finding, causes
-from prb_net_ros.live.predictor import Predictor
+from prb_net_ros.health import ERROR, Finding, causes
 from prb_net_ros.messages import plans
 from prb_net_ros.messages.topics import choose_topics, find_topic
 from prb_net_ros.parameter_files import format_parameters
-from prb_net_ros.ros.tools.listening import Hearing, Timed, listen
+from prb_net_ros.pipeline.checks import LONGEST_ROD_M, reach_problem
+from prb_net_ros.pipeline.predictor import Predictor
+from prb_net_ros.ros.tools.listening import Capture, TimedSample, listen
 from prb_net_ros.settings import AUTO, DEFAULT_FRAME, Settings
 
 _SLOW_HZ = {"robot": 100, "tip": 80}
@@ -31,15 +31,18 @@ def _reach_m(robot: Any, tip: Any, settings: Settings) -> float:
     return math.dist(poses.apply(settings.mocap_in_robot, tip.position), mount)
 
 
-class Examination:
+class SetUpCheck:
     """`lines` is the report; `healthy` is false if anything must be fixed."""
 
-    def __init__(self, hearing: Hearing, settings: Settings) -> None:
-        self.healthy, self._settings, self._hearing = True, settings, hearing
+    def __init__(self, capture: Capture, settings: Settings) -> None:
+        self.healthy, self._settings, self._capture = True, settings, capture
         self._model = model = Predictor(settings).model
-        heard = sorted(hearing.heard.items())
-        self.lines = ["Topics:", *(f"  {t}  {h.type_name}  {h.rate_hz():.0f} Hz" for t, h in heard)]
-        self.lines += ["  none of a usable type"] * (not heard)
+        by_topic = sorted(capture.by_topic.items())
+        self.lines = [
+            "Topics:",
+            *(f"  {t}  {h.type_name}  {h.rate_hz():.0f} Hz" for t, h in by_topic),
+        ]
+        self.lines += ["  none of a usable type"] * (not by_topic)
         self.lines.append(
             f"Model: {model.name}, {model.card.summary()}" if model else f"Model: {AUTO}"
         )
@@ -59,7 +62,7 @@ class Examination:
         return text
 
     def _find_plans(self) -> None:
-        types = self._hearing.types
+        types = self._capture.types
         found = [t for t in sorted(types) if types[t] in plans.TYPES and "/prb_net/" not in t]
         # A gripper's or another arm's trajectories would only be refused.
         found = [t for t in found if not any(word in t for word in ("gripper", "hand", "finger"))]
@@ -70,14 +73,14 @@ class Examination:
         self._settings = replace(self._settings, plan_topics=(*given, *sorted(new)))
 
     def _examine(self) -> Iterator[str]:
-        hearing = self._hearing
-        if not hearing.heard:
+        capture = self._capture
+        if not capture.by_topic:
             yield self._fault("start the robot and mocap drivers, and check ROS_DOMAIN_ID")
             return
         try:
-            types = {topic: h.type_name for topic, h in hearing.heard.items()}
+            types = {topic: h.type_name for topic, h in capture.by_topic.items()}
             topics = choose_topics(
-                types, self._settings, lambda r, t: hearing.holds(r, t, self._settings)
+                types, self._settings, lambda r, t: capture.holds(r, t, self._settings)
             )
         except SettingError as error:
             yield self._fault(str(error))
@@ -85,10 +88,10 @@ class Examination:
         self._settings = replace(
             self._settings, robot_topic=topics["robot"], tip_topic=topics["tip"]
         )
-        samples: dict[str, list[Timed]] = {}
+        samples: dict[str, list[TimedSample]] = {}
         for role, topic in topics.items():
             try:
-                samples[role] = found = hearing.samples(role, topic, self._settings)
+                samples[role] = found = capture.samples(role, topic, self._settings)
             except MessageError as error:
                 yield self._fault(f"{topic}: {error}")
                 continue
@@ -98,14 +101,14 @@ class Examination:
         if self.healthy:
             yield from self._try(samples, topics)
 
-    def _try(self, samples: dict[str, list[Timed]], topics: dict[str, str]) -> Iterator[str]:
+    def _try(self, samples: dict[str, list[TimedSample]], topics: dict[str, str]) -> Iterator[str]:
         settings = self._settings
         robots = [s for _, s in samples["robot"] if poses.is_valid(s.pose)]
         tips = [s for _, s in samples["tip"] if s.position and 0 < np.abs(s.position).sum() < 1e9]
         if robots and tips:
             robot, tip = robots[-1], tips[-1]
             frame_id = settings.frame_id or robot.frame_id or DEFAULT_FRAME
-            in_tf = self._hearing.frames.fixed_pose(tip.frame_id, frame_id)
+            in_tf = self._capture.frames.fixed_pose(tip.frame_id, frame_id)
             if in_tf and settings.mocap_use_tf and not settings.has_mocap:
                 self.lines.append(f"Mocap: '{tip.frame_id}' is placed in '{frame_id}' by TF")
                 settings = settings.with_mocap_at(in_tf)
@@ -121,7 +124,7 @@ class Examination:
         yield from self._run(Predictor(settings), samples, topics)
 
     def _run(
-        self, predictor: Predictor, samples: dict[str, list[Timed]], topics: dict[str, str]
+        self, predictor: Predictor, samples: dict[str, list[TimedSample]], topics: dict[str, str]
     ) -> Iterator[str]:
         merged = sorted(
             ((*timed, role) for role in samples for timed in samples[role]), key=lambda x: x[0]
@@ -169,6 +172,6 @@ class Examination:
             yield f"with mocap.up_axis {other.mocap_up_axis} the tip would be in reach"
 
 
-def examine(settings: Settings, seconds: float, ros_arguments: Sequence[str]) -> Examination:
+def examine(settings: Settings, seconds: float, ros_arguments: Sequence[str]) -> SetUpCheck:
     """Listen, then run what was heard through the pipeline."""
-    return Examination(listen(settings, seconds, ros_arguments), settings)
+    return SetUpCheck(listen(settings, seconds, ros_arguments), settings)

@@ -16,7 +16,12 @@ from prb_net_ros.messages.frames import Frames
 from prb_net_ros.messages.samples import is_sighting
 from prb_net_ros.messages.topics import find_topic
 from prb_net_ros.ros.introspection import make_decoder
-from prb_net_ros.ros.nodes.follower import DISCOVERY_PERIOD_S, Callback, Follower, topic_types
+from prb_net_ros.ros.nodes.subscription import (
+    DISCOVERY_PERIOD_S,
+    AutoSubscription,
+    Callback,
+    topic_types,
+)
 from prb_net_ros.ros.nodes.tf import follow_static
 from prb_net_ros.ros.process import executor_for, ros
 from prb_net_ros.settings import Rig
@@ -25,7 +30,7 @@ _DISCOVERY_S = 5.0
 _STANDING_RAD = 0.003
 
 
-class Timed(NamedTuple):
+class TimedSample(NamedTuple):
     """A sample, and when it came."""
 
     arrival_s: float
@@ -33,15 +38,15 @@ class Timed(NamedTuple):
 
 
 @dataclass
-class Heard:
+class TopicCapture:
     """One topic's raw messages with their arrivals."""
 
     type_name: str
-    follower: Follower | None = None
+    subscription: AutoSubscription | None = None
     messages: list[tuple[float, bytes]] = field(default_factory=list)
 
     def connect(self, node: Node, _: str) -> Callback:
-        """See `Follower`."""
+        """See `AutoSubscription`."""
         return lambda raw: self.messages.append((node.get_clock().now().nanoseconds * 1e-9, raw))
 
     def rate_hz(self) -> float:
@@ -51,17 +56,19 @@ class Heard:
 
 
 @dataclass
-class Hearing:
+class Capture:
     """`types` covers the whole graph, and `frames` the static links."""
 
-    heard: dict[str, Heard] = field(default_factory=dict)
+    by_topic: dict[str, TopicCapture] = field(default_factory=dict)
     types: dict[str, str] = field(default_factory=dict)
     frames: Frames = field(default_factory=Frames)
 
-    def samples(self, role: str, topic: str, rig: Rig) -> list[Timed]:
+    def samples(self, role: str, topic: str, rig: Rig) -> list[TimedSample]:
         """Raises `MessageError` unless some message holds the robot or the tip."""
-        decode = make_decoder(role, self.heard[topic].type_name, rig, self.frames)
-        found = [Timed(arrival_s, decode(raw)) for arrival_s, raw in self.heard[topic].messages]
+        decode = make_decoder(role, self.by_topic[topic].type_name, rig, self.frames)
+        found = [
+            TimedSample(arrival_s, decode(raw)) for arrival_s, raw in self.by_topic[topic].messages
+        ]
         if not any(is_sighting(timed.sample) for timed in found):
             raise MessageError(
                 decode.absence or f"no message with the {role} arrived; is its driver active?"
@@ -76,52 +83,56 @@ class Hearing:
             return False
 
 
-def listen(rig: Rig, seconds: float, ros_arguments: Sequence[str]) -> Hearing:
+def listen(rig: Rig, seconds: float, ros_arguments: Sequence[str]) -> Capture:
     """The time counts from the first message, because discovery can take seconds."""
-    hearing = Hearing()
-    heard = hearing.heard
+    capture = Capture()
+    by_topic = capture.by_topic
     with ros(ros_arguments) as stop:
         node = Node("prb_net_doctor")
         executor, end_s = executor_for(node), time.monotonic() + _DISCOVERY_S
-        flowing, static = False, follow_static(node, rig, hearing.frames)
+        flowing, static = False, follow_static(node, rig, capture.frames)
         while time.monotonic() < end_s and not stop.is_set():
-            if not flowing and any(entry.messages for entry in heard.values()):
+            if not flowing and any(entry.messages for entry in by_topic.values()):
                 flowing, end_s = True, time.monotonic() + seconds
             static.poll()
-            hearing.types |= topic_types(node)
-            for topic, type_name in hearing.types.items():
+            capture.types |= topic_types(node)
+            for topic, type_name in capture.types.items():
                 fits = (
                     plays("robot", type_name) or plays("tip", type_name)
                 ) and topic != static.topic
-                if fits and topic not in heard and node.count_publishers(topic):
-                    entry = heard[topic] = Heard(type_name)
-                    entry.follower = Follower(node, topic, partial(entry.connect, node), 200)
-                    entry.follower.poll()
+                if fits and topic not in by_topic and node.count_publishers(topic):
+                    entry = by_topic[topic] = TopicCapture(type_name)
+                    entry.subscription = AutoSubscription(
+                        node, topic, partial(entry.connect, node), 200
+                    )
+                    entry.subscription.poll()
             pause_s = time.monotonic() + DISCOVERY_PERIOD_S
             while time.monotonic() < pause_s:
                 executor.spin_once(timeout_sec=DISCOVERY_PERIOD_S)
         node.destroy_node()
         if stop.is_set():
             raise KeyboardInterrupt
-    return hearing
+    return capture
 
 
 def present_joints(rig: Rig, ros_arguments: Sequence[str]) -> tuple[Floats, str]:
     """Where the arm stands, and the prefix of its joints' names."""
-    hearing = listen(rig, 1.0, ros_arguments)
+    capture = listen(rig, 1.0, ros_arguments)
     types = {
-        topic: h.type_name for topic, h in hearing.heard.items() if plays("robot", h.type_name)
+        topic: h.type_name for topic, h in capture.by_topic.items() if plays("robot", h.type_name)
     }
     named = find_topic(rig.robot_topic, types)
     if not named and rig.robot_topic != Rig().robot_topic:
         raise SettingError(f"no topic {rig.robot_topic}; there are: {', '.join(types) or 'none'}")
-    heard = {
-        t: [s for _, s in hearing.samples("robot", t, rig) if s.joints]
+    by_topic = {
+        t: [s for _, s in capture.samples("robot", t, rig) if s.joints]
         for t in types
-        if hearing.holds("robot", t, rig)
+        if capture.holds("robot", t, rig)
     }
     # What a controller desires is not where the arm is.
-    arms = {t: found for t, found in heard.items() if found and (t == named or "desired" not in t)}
+    arms = {
+        t: found for t, found in by_topic.items() if found and (t == named or "desired" not in t)
+    }
     if not arms:
         raise SettingError(
             "no arm's joint states arrived; start its driver, set robot.joint_prefix, or give "

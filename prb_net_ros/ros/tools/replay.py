@@ -10,13 +10,13 @@ from rclpy.duration import Duration
 from rclpy.node import Node
 from trajectory_msgs.msg import MultiDOFJointTrajectory
 
-from prb_net_ros.data.dataset import Recording
-from prb_net_ros.data.playback import Event, looped, playback
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.poses import IDENTITY
 from prb_net_ros.parameter_files import REPLAY
+from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.recordings.playback import Event, looped, playback
 from prb_net_ros.ros.nodes import parameters
-from prb_net_ros.ros.nodes.follower import quiet_publisher
+from prb_net_ros.ros.nodes.subscription import quiet_publisher
 from prb_net_ros.ros.process import ros
 from prb_net_ros.ros.wire import fields
 from prb_net_ros.ros.wire.fields import NS_PER_S

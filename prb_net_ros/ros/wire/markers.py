@@ -14,11 +14,11 @@ from visualization_msgs.msg import Marker, MarkerArray
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.live.forecast import Forecast
-from prb_net_ros.model.uncertainty import CHI2_95, Region
+from prb_net_ros.network.uncertainty import CHI2_95, Region
+from prb_net_ros.pipeline.forecast import Forecast
 from prb_net_ros.ros.wire import fields
 from prb_net_ros.ros.wire.fields import NS_PER_S, Integers, Numbers
-from prb_net_ros.ros.wire.prelaid import Prelaid
+from prb_net_ros.ros.wire.template import MessageTemplate
 
 _FUTURES, _REGIONS, _PATH_POINTS = 8, 5, 51
 _ROD, _FUTURE, _GREY = (1.0, 0.55, 0.1), (1.0, 0.72, 0.4), (0.62, 0.62, 0.66)
@@ -42,7 +42,7 @@ class Style(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def marker_layout(frame_id: str, styles: tuple[Style, ...], lifetime_ns: int) -> Prelaid:
+def marker_layout(frame_id: str, styles: tuple[Style, ...], lifetime_ns: int) -> MessageTemplate:
     """Takes each marker's pose, scale and points, and the stamp. Alpha 0 deletes a marker."""
 
     def build(f: Numbers, i: Integers) -> MarkerArray:
@@ -66,7 +66,7 @@ def marker_layout(frame_id: str, styles: tuple[Style, ...], lifetime_ns: int) ->
             markers.append(marker)
         return MarkerArray(markers=markers)
 
-    return Prelaid(build, sum(10 + 3 * style.points for style in styles), 2)
+    return MessageTemplate(build, sum(10 + 3 * style.points for style in styles), 2)
 
 
 def _z_along(axis: Sequence[float]) -> Floats:
@@ -144,8 +144,8 @@ def draw(
     tint = _PLANNED if forecast.planned_s else _UNPLANNED
     path = position.take(rows(_PATH_POINTS - 1), 0)
     scene.points("path", Marker.LINE_STRIP, (*tint, 1.0), _PATH_WIDTH_M, path)
-    at, doubt = rows(_REGIONS)[(not lost) :][:_REGIONS], forecast._doubt()
-    _draw_regions(scene, position.take(at, 0), [doubt.region(row) for row in at], tint)
+    at, covariance_model = rows(_REGIONS)[(not lost) :][:_REGIONS], forecast._covariance_model()
+    _draw_regions(scene, position.take(at, 0), [covariance_model.region(row) for row in at], tint)
     ball = (*(_LOST if lost else _SEEN), 1.0)
     scene.points("measured", Marker.SPHERE_LIST, ball, max(1.4 * diameter_m, 0.04), measured[None])
     x, y, z = (position[0] if shape is None else shape[0, 0]).tolist()

@@ -12,10 +12,10 @@ from trajectory_msgs.msg import MultiDOFJointTrajectory
 
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.live.forecast import Forecast
+from prb_net_ros.pipeline.forecast import Forecast
 from prb_net_ros.ros.wire import fields
 from prb_net_ros.ros.wire.fields import NS_PER_S, Integers, Numbers
-from prb_net_ros.ros.wire.prelaid import Prelaid
+from prb_net_ros.ros.wire.template import MessageTemplate
 
 _STEP_NS = round(STEP_S * NS_PER_S)
 _ROW_NS = 0.9 * _STEP_NS
@@ -31,7 +31,7 @@ def _by_row(numbers: Iterator[Any], rows: int) -> list[Iterator[Any]]:
 
 
 @lru_cache(maxsize=2)
-def path_layout(frame_id: str, rows: int) -> Prelaid:
+def path_layout(frame_id: str, rows: int) -> MessageTemplate:
     """Takes the poses by column; then the seconds of the header and each row, and nanoseconds."""
 
     def build(f: Numbers, i: Integers) -> Path:
@@ -42,11 +42,11 @@ def path_layout(frame_id: str, rows: int) -> Prelaid:
         ]
         return Path(header=header, poses=poses)
 
-    return Prelaid(build, (_POSE, rows), 2 * rows + 2)
+    return MessageTemplate(build, (_POSE, rows), 2 * rows + 2)
 
 
 @lru_cache(maxsize=2)
-def trajectory_layout(frame_id: str, rows: int) -> Prelaid:
+def trajectory_layout(frame_id: str, rows: int) -> MessageTemplate:
     """Takes the poses and twists by column, and the stamp."""
 
     def build(f: Numbers, i: Integers) -> MultiDOFJointTrajectory:
@@ -57,11 +57,11 @@ def trajectory_layout(frame_id: str, rows: int) -> Prelaid:
         header = fields.header(i, frame_id)
         return MultiDOFJointTrajectory(header=header, joint_names=["tip"], points=points)
 
-    return Prelaid(build, (_POSE_AND_TWIST, rows), 2)
+    return MessageTemplate(build, (_POSE_AND_TWIST, rows), 2)
 
 
 @lru_cache(maxsize=2)
-def tip_layout(frame_id: str) -> Prelaid:
+def tip_layout(frame_id: str) -> MessageTemplate:
     """Takes a pose, its position's covariance and the stamp."""
 
     def build(f: Numbers, i: Integers) -> PoseWithCovarianceStamped:
@@ -70,11 +70,11 @@ def tip_layout(frame_id: str) -> Prelaid:
         both = PoseWithCovariance(pose=pose, covariance=matrix.ravel())
         return PoseWithCovarianceStamped(header=fields.header(i, frame_id), pose=both)
 
-    return Prelaid(build, _POSE + 9, 2)
+    return MessageTemplate(build, _POSE + 9, 2)
 
 
 @lru_cache(maxsize=2)
-def rod_state_layout(frame_id: str, joints: int) -> Prelaid:
+def rod_state_layout(frame_id: str, joints: int) -> MessageTemplate:
     """Takes the angles, the rates and the stamp."""
 
     def build(f: Numbers, i: Integers) -> JointState:
@@ -84,7 +84,7 @@ def rod_state_layout(frame_id: str, joints: int) -> Prelaid:
             header=header, name=names, position=values[:joints], velocity=values[joints:]
         )
 
-    return Prelaid(build, 2 * joints, 2)
+    return MessageTemplate(build, 2 * joints, 2)
 
 
 @lru_cache(maxsize=2)
@@ -139,7 +139,7 @@ class Outputs:
         """The tip at the look-ahead, stamped with the time it is for."""
         subject, kept = (self._forecast.source, self.ahead), self._covariance
         if not (kept and kept.subject == subject and 0 <= self._stamp_ns - kept.stamp_ns < _ROW_NS):
-            x, y, z = self._forecast._doubt().region(self.ahead).matrix()
+            x, y, z = self._forecast._covariance_model().region(self.ahead).matrix()
             kept = self._covariance = _Covariance(self._stamp_ns, subject, x + y + z)
         values = self.pose(self.ahead) + kept.values
         return tip_layout(self._frame_id)(

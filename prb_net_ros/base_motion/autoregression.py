@@ -1,0 +1,93 @@
+"""Linear prediction of a smooth signal's steps, fitted as the steps come."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack, toeplitz
+
+from prb_net_ros.geometry.rotations import Array
+
+LAG_S, LAGS, CHANNELS = 0.08, 28, 7
+EACH_CHANNEL = np.ones(CHANNELS)
+_NOISE_M2, _STILL_M2 = 1e-9, 1e-4
+
+
+class AutoregressionSettings(NamedTuple):
+    """How one predictor is fitted.
+
+    The fit is regularised towards band-limited noise up to `band_hz`, with weight `prior_weight`,
+    and includes the time-reversed history with weight `backwards`. Both keep the model stable.
+    With `own`, each channel has its own coefficients. With `evenly`, samples are normalised by
+    their power, so that violent motion does not outweigh the gentle motion after it.
+    """
+
+    lags: int
+    memory_s: float
+    prior_weight: float
+    band_hz: float
+    backwards: float
+    own: bool = False
+    evenly: bool = False
+
+
+def _prior_moments_of(settings: AutoregressionSettings) -> Array:
+    hz = np.linspace(0, 0.5 / LAG_S, 400)
+    power = (0.3 + (hz / 0.5) ** 2) / (1 + (hz / settings.band_hz) ** 8) + 1e-4
+    correlation = np.cos(2 * np.pi * LAG_S * np.outer(np.arange(settings.lags + 1), hz)) @ power
+    return np.asarray(toeplitz(correlation / correlation[0]))
+
+
+class AutoregressiveModel:
+    """step[0] ≈ Σ a[k] step[k], by least squares with forgetting. Steps are `[channel, age]`."""
+
+    def __init__(self, settings: AutoregressionSettings) -> None:
+        self._settings, self._prior_moments = settings, _prior_moments_of(settings)
+        self._moments = np.zeros((CHANNELS if settings.own else 1, *self._prior_moments.shape))
+        self._power = 0.0
+
+    def learn(self, steps: Array, elapsed_s: float) -> None:
+        """Take in the newest steps."""
+        settings = self._settings
+        recent = steps[:, : settings.lags + 1].copy()
+        powers = EACH_CHANNEL.dot(recent * recent).tolist()
+        weight = 1 / (sum(powers) + _STILL_M2) if settings.evenly else 1.0
+        weighted = recent * (weight * elapsed_s / LAG_S)
+        self._moments *= 1 - elapsed_s / settings.memory_s
+        if settings.own:
+            self._moments += weighted[:, :, None] @ recent[:, None]
+        else:
+            self._moments[0] += weighted.T.dot(recent)
+        self._power = weight * sum(powers[:3]) / 3
+
+    def coefficients(self) -> Array:
+        """`[channel or 1, lag]`."""
+        settings, size = self._settings, len(self._prior_moments)
+        # Flat, a matrix read backwards is that of the history played backwards.
+        each = self._moments.reshape(len(self._moments), -1)
+        each = each + settings.backwards * each[:, ::-1]
+        powers = [
+            sum(diagonal) / settings.lags + 1e-12 for diagonal in each[:, :: size + 1].tolist()
+        ]
+        power = sum(powers)
+        # While a motion sets in, a few samples make up the whole history: doubt them more.
+        prior_weight = settings.prior_weight * power + self._power**2 / power + _NOISE_M2
+        own = [settings.own * power / (x + _NOISE_M2) for x in powers]
+        moments = (1 + np.diag(own)).dot(each).reshape(
+            -1, size, size
+        ) + prior_weight * self._prior_moments
+        return np.array([_least_squares(matrix) for matrix in moments])
+
+
+def _least_squares(moments: Array) -> Array:
+    """The first variable from the others. Calling LAPACK directly spares numpy's overhead."""
+    _, solution, failed = lapack.dposv(moments[1:, 1:], moments[1:, 0])
+    return np.zeros(len(solution)) if failed else solution
+
+
+def extrapolate(coefficients: Array, steps: Array, count: int) -> Array:
+    """The next `count` steps `[step, column]`, for coefficients and past steps `[lag, column]`."""
+    series, ones = np.empty((count + LAGS, steps.shape[1])), np.ones(LAGS)
+    series[count:] = steps[:LAGS]
+    for at in range(count, 0, -1):
+        ones.dot(series[at : at + LAGS] * coefficients, series[at - 1])
+    return series[count - 1 :: -1]

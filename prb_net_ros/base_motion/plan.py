@@ -1,0 +1,121 @@
+"""Plans: where the robot is going to move."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from prb_net_ros.errors import PlanError
+from prb_net_ros.geometry import rotations
+from prb_net_ros.geometry.rotations import Array
+
+MAX_POINTS = 20_000
+MAX_DURATION_S = 3600.0
+_MAX_SPEED = 50.0  # m/s or rad/s
+
+
+def _array(name: str, values: ArrayLike, points: int, width: int) -> Array:
+    """As `[point, candidate, width]`."""
+    try:
+        array = np.array(values, float)
+    except (ValueError, TypeError) as error:
+        raise PlanError(f"{name} are not an array of numbers") from error
+    if array.ndim not in (2, 3) or array.shape[-2:] != (points, width) or not array.size:
+        raise PlanError(f"{name} have shape {array.shape}, not ([candidates,] {points}, {width})")
+    usable = abs(array) < 1e3
+    if not usable.all():
+        raise PlanError(f"{name} are NaN or huge at point {np.argwhere(~usable)[0][-2]}")
+    return array.reshape(-1, points, width).swapaxes(0, 1)
+
+
+def _times(times_s: ArrayLike) -> Array:
+    times = np.array(times_s, float).ravel()
+    if not 0 < len(times) <= MAX_POINTS:
+        raise PlanError(f"{len(times)} points, but a plan has 1 to {MAX_POINTS}")
+    if not (abs(times) <= MAX_DURATION_S).all():
+        raise PlanError(f"times must be finite and within {MAX_DURATION_S:g} s of the start")
+    if (np.diff(times) < 1e-6).any():
+        raise PlanError(f"times do not rise at point {np.argmax(np.diff(times) < 1e-6) + 1}")
+    return times
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Waypoints at `times_s` after `start_s`, or after the newest robot sample if that is None.
+
+    Build one with `cartesian` or `joints`. Give the values a leading axis to hold a batch of
+    candidates with the same times.
+    """
+
+    times_s: Array
+    start_s: float | None
+    values: Array
+    rates: Array | None
+    in_joints: bool
+    batched: bool
+    accelerations: Array | None = None
+    linear: bool = False
+
+    def __post_init__(self) -> None:
+        if self.rates is not None and self.rates.shape != self.values.shape:
+            raise PlanError("positions and velocities differ in their number of candidates")
+        if self.start_s is not None and not np.isfinite(self.start_s):
+            raise PlanError("the start time is not finite")
+        values, times_s = self.values, self.times_s
+        speeds = abs(values[1:] - values[:-1]).max((1, 2), initial=0) / (times_s[1:] - times_s[:-1])
+        if (speeds > _MAX_SPEED).any():
+            point = np.argmax(speeds > _MAX_SPEED) + 1
+            raise PlanError(f"no robot reaches point {point} in time; are the units SI?")
+
+    @classmethod
+    def cartesian(
+        cls,
+        times_s: ArrayLike,
+        poses: ArrayLike,
+        twists: ArrayLike | None = None,
+        start_s: float | None = None,
+    ) -> Plan:
+        """Poses (xyz xyzw) and twists (linear, angular) of the reported frame, in the world."""
+        times = _times(times_s)
+        values, rates = _array("poses", poses, len(times), 7), None
+        wrong = abs(np.linalg.norm(values[..., 3:], axis=-1) - 1) > 0.1
+        if wrong.any():
+            raise PlanError(f"the quaternion at point {np.argwhere(wrong)[0][0]} is not unit")
+        values[..., 3:] = rotations.continuous(rotations.unit(values[..., 3:]))
+        if twists is not None:
+            twist = _array("twists", twists, len(times), 6)
+            if twist.shape[1] != values.shape[1]:
+                raise PlanError("poses and twists differ in their number of candidates")
+            spin = np.concatenate([twist[..., 3:] / 2, 0 * twist[..., :1]], -1)
+            rates = np.concatenate([twist[..., :3], rotations.multiply(spin, values[..., 3:])], -1)
+        return cls(times, start_s, values, rates, False, np.ndim(poses) == 3)
+
+    @classmethod
+    def joints(
+        cls,
+        times_s: ArrayLike,
+        positions: ArrayLike,
+        velocities: ArrayLike | None = None,
+        start_s: float | None = None,
+    ) -> Plan:
+        """Angles and rates of the Panda's joints 1 to 7."""
+        times = _times(times_s)
+        values = _array("joint positions", positions, len(times), 7)
+        if abs(values).max() > 2 * np.pi:
+            raise PlanError("joint positions exceed a full turn; are they in radians?")
+        rates = None if velocities is None else _array("velocities", velocities, len(times), 7)
+        return cls(times, start_s, values, rates, True, np.ndim(positions) == 3)
+
+    def as_controller_runs_it(self, accelerations: ArrayLike | None) -> Plan:
+        """Linear between positions, cubic with velocities, quintic with accelerations too."""
+        if self.rates is None or accelerations is None:
+            return replace(self, linear=self.rates is None)
+        return replace(
+            self, accelerations=_array("accelerations", accelerations, len(self.times_s), 7)
+        )
+
+    def starting_at(self, start_s: float) -> Plan:
+        """The same waypoints with another start."""
+        return replace(self, start_s=start_s)

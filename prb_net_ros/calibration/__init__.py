@@ -1,0 +1,1 @@
+"""Extrinsic calibration: the mocap's frame and delay, and the rod's mount."""

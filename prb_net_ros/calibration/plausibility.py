@@ -1,0 +1,116 @@
+"""The last check of a recording: can this be the tip of a clamped rod?"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from prb_net_ros.calibration import beam_fit
+from prb_net_ros.geometry import panda
+from prb_net_ros.geometry.rotations import Array, unit
+from prb_net_ros.recordings.dataset import Recording
+
+_SAMPLES, _ENOUGH_ROWS = 120, 30_000
+_GOOD_FIT_M, _MOVED_M, _TILTED_RAD = 0.004, 0.04, 0.7
+_POOR_SHARE, _STIFF = 0.08, 0.25
+_FASTEST_TIP_M_S, _AMPLE_SWING_M = 25.0, 0.02
+MISPLACED = "the calibration is wrong: it puts the tip"
+CALIBRATE = "run `prb-net fit` or `prb-net calibrate` on the take, and check mocap.up_axis"
+
+
+def _size(values: Array) -> float:
+    return float(np.linalg.norm(values.std(0)))
+
+
+def bending_m(recording: Recording) -> float:
+    """The tip's RMS swing in the base frame."""
+    return _size(recording.tip_in_base())
+
+
+def too_still(swing_m: float) -> str:
+    """What to say of a rod that swings too little to learn from."""
+    factor = math.ceil(_AMPLE_SWING_M / max(swing_m, 1e-4))
+    return (
+        f"too still: the rod bends by {1e3 * swing_m:.1f} mm RMS; make the motion about {factor} "
+        "times larger, or quicker (`prb-net excite --amplitude` and `--highest`)"
+    )
+
+
+def is_stray(recording: Recording) -> bool:
+    """Whether the marker stands still while the base moves."""
+    return _size(recording.tip[:, :3]) < 0.001 and _size(recording.base.position) > 0.01
+
+
+def _impossible(recording: Recording) -> str | None:
+    tip, base = recording.tip, recording.base
+    reach_m = np.linalg.norm(tip[:, :3] - base.position, axis=1)
+    if is_stray(recording):
+        return "the tip never moves although the base does; it is not the rod's marker"
+    if (speed := np.linalg.norm(tip[:, 3:], axis=1).max()) > _FASTEST_TIP_M_S:
+        return f"the tip reaches {speed:.0f} m/s; its stamps or its unit are wrong"
+    if (speed := np.linalg.norm(base.velocity, axis=1).max()) > 3 * panda.CARTESIAN_SPEED_LIMITS[0]:
+        return f"the base reaches {speed:.0f} m/s, which no Franka does; its stamps are wrong"
+    if reach_m.min() < 0.3 * reach_m.max() and reach_m.max() > 0.2:
+        return (
+            f"the tip is {reach_m.min():.2f} to {reach_m.max():.2f} m from the mount, which no "
+            f"clamped rod is; {CALIBRATE}"
+        )
+    return None
+
+
+def _off_the_droop_rad(recording: Recording) -> float:
+    """How far the tip's usual direction is from all those between +x and straight down."""
+    down, share = -recording.base.rotation[:, 2].mean(0), np.linspace(0, 1, 50)[:, None]
+    droops = unit(share * down + (1 - share) * np.eye(3)[0])
+    return float(np.arccos(np.clip((droops @ unit(recording.tip_in_base().mean(0))).max(), -1, 1)))
+
+
+def calibration_problem(recordings: Sequence[Recording]) -> str | None:
+    """Whether another mocap frame or mount explains the tip far better than the one in use."""
+    liveliest = max(recordings, key=lambda r: len(r) * _size(r.base.position))
+    middle = max(0, (len(liveliest) - _ENOUGH_ROWS) // 2)
+    piece = liveliest[middle : middle + _ENOUGH_ROWS]
+    if (
+        not beam_fit.is_long_enough([piece])
+        or _size(piece.base.velocity) + _size(piece.base.angular_velocity) < 0.02
+    ):
+        return None
+    samples = beam_fit.CalibrationSamples([piece], _SAMPLES)
+    as_given, axes = beam_fit.fit_rod(
+        samples, np.zeros(beam_fit.MOUNT.stop), trust_mocap=True, trust_mount=True
+    )
+    if as_given.typical_m > _GOOD_FIT_M:
+        anew, _ = beam_fit.fit_anew(samples, np.zeros(3))
+        moved_m = float(
+            np.linalg.norm(samples.marker(anew.x)[0] - samples.marker(as_given.x)[0], axis=1).mean()
+        )
+        wrong = moved_m > _MOVED_M and as_given.typical_m > 2 * anew.typical_m
+        unlike = as_given.typical_m > _POOR_SHARE * as_given.x[beam_fit.LENGTH]
+        if (wrong or unlike) and beam_fit.is_mirrored(samples, anew):
+            return beam_fit.MIRRORED
+        if wrong:
+            return f"{MISPLACED} about {moved_m:.2f} m off; {CALIBRATE}"
+        if unlike:
+            return (
+                "the marker does not follow the hand as a clamped rod's tip would; a wrong "
+                f"calibration, or another marker; {CALIBRATE}"
+            )
+    # Of a soft rod, the fit cannot tell where it points; but it can only droop from there.
+    stiff = as_given.x[beam_fit.SOFTNESS] < _STIFF
+    tilt_rad = np.arccos(np.clip(axes[0, 0], -1, 1)) if stiff else _off_the_droop_rad(piece)
+    if tilt_rad > _TILTED_RAD:
+        return (
+            f"the calibration is wrong: the rod leaves the mount {np.degrees(tilt_rad):.0f}° "
+            f"from its +x; {CALIBRATE}"
+        )
+    return None
+
+
+def plain_problem(recordings: Sequence[Recording]) -> str | None:
+    """What can be seen to be wrong without fitting anything."""
+    return next(filter(None, map(_impossible, recordings)), None)
+
+
+def problem(recordings: Sequence[Recording]) -> str | None:
+    """What is physically wrong with them, if anything."""
+    return plain_problem(recordings) or calibration_problem(recordings)

@@ -1,1 +1,0 @@
-"""Dataset files, bags and what is computed from them. Needs no ROS."""

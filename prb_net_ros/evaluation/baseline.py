@@ -1,0 +1,77 @@
+"""The quickest MuJoCo chain that forecasts a simulated rod as well as our model of it."""
+
+import itertools
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from prb_net_ros.evaluation.metrics import rms
+from prb_net_ros.evaluation.mujoco_chain import Beam, MujocoChain, base_forces
+from prb_net_ros.evaluation.offline import forecasts
+from prb_net_ros.evaluation.timing import seconds_per_call
+from prb_net_ros.geometry.motion import STEP_S, Motion
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.network.model import Model
+from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.recordings.excitation import smooth_step
+
+_MOVES, _REST_S = 6, 1.0
+_FINEST = 16, 0.0005
+_SEGMENTS, _STEPS_S = (2, 3, 4, 6, 8), (0.02, 0.01, 0.004, 0.002)
+
+
+def _base(time_s: Array) -> Motion:
+    """`[time, move]`: moves from rest, of about 10 cm in 0.5 to 1 s."""
+    rng = np.random.default_rng(0)
+    goals, durations_s = rng.normal(0, 0.06, (_MOVES, 3)), rng.uniform(0.5, 1, _MOVES)
+    place = smooth_step(time_s[:, None] / durations_s)[..., None] * goals
+    return Motion.through(time_s, np.concatenate([place, 0 * place, 1 + 0 * place[..., :1]], -1))
+
+
+def _forces(step_s: float) -> Array:
+    return base_forces(_base(np.arange(round(1 / step_s) + 1) * step_s)).swapaxes(0, 1)
+
+
+def _our_error_m(model: Model, truth: CubicSpline) -> float:
+    time_s, rest = np.arange(round((_REST_S + 1) / STEP_S) + 1) * STEP_S, round(_REST_S / STEP_S)
+    bases, errors = _base(time_s - _REST_S), []
+    for move in range(_MOVES):
+        base, own_s = bases[:, move], np.maximum(time_s - _REST_S, 0)
+        tip = np.hstack([base.position + truth(own_s)[move], base.velocity + truth(own_s, 1)[move]])
+        rollout = next(
+            forecasts(model, Recording("", time_s, base, tip), [rest], len(tip) - rest - 1)
+        )
+        errors.append(rollout.position[:, 0] - tip[rest:, :3])
+    return float(rms(np.array(errors)))
+
+
+def matched(
+    model: Model, beam: Beam, candidates: int
+) -> tuple[dict[str, Any], Callable[[], object]]:
+    """Its setting and both errors, and a call that rolls out a batch. The truth is a fine chain."""
+    fine = MujocoChain(beam, *_FINEST).tips(_forces(_FINEST[1]))
+    truth = CubicSpline(np.arange(fine.shape[1]) * _FINEST[1], fine, axis=1)
+    ours_m, tried = _our_error_m(model, truth), []
+    for segments, step_s in itertools.product(_SEGMENTS, _STEPS_S):
+        chain, forces = MujocoChain(beam, segments, step_s), _forces(step_s)
+        errors = chain.tips(forces) - truth(np.arange(forces.shape[1]) * step_s)
+        # Like ours, it may start from the measured tip.
+        error_m = float(rms(errors - errors[:, :1]))
+        cost = (
+            (0, seconds_per_call(partial(chain.tips, forces), 2))
+            if error_m <= ours_m
+            else (1, error_m)
+        )
+        setting = {
+            "segments": segments,
+            "step_s": step_s,
+            "error_m": error_m,
+            "our_error_m": ours_m,
+        }
+        tried.append(
+            (cost, setting, partial(chain.tips, np.resize(forces, (candidates, *forces.shape[1:]))))
+        )
+    return min(tried, key=lambda entry: entry[0])[1:]

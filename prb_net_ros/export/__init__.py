@@ -1,1 +1,0 @@
-"""Networks as ONNX files. Needs neither JAX nor the onnx package."""

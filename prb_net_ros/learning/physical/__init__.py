@@ -1,1 +1,0 @@
-"""The physical rod: its description, its simulation and its identification."""

@@ -1,1 +1,0 @@
-"""Where the base is going: plans, and continuations where there is none."""

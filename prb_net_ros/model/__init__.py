@@ -1,1 +1,0 @@
-"""Model files and how to run them, on ONNX Runtime alone."""

@@ -1,0 +1,1 @@
+"""Building, cutting and running ONNX graphs. Use it through `network.model` and `export`."""

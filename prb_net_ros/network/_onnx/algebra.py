@@ -1,0 +1,86 @@
+"""Formulas on rows of numbers, turned into few and flat operators.
+
+On a forecast's few rows, an operator's overhead is its whole cost. So linear steps only change
+constant matrices, and a product of any kind is one `Mul` between two such steps.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.network._onnx.graph import Graph
+
+
+class Rows:
+    """Σ tensor · matrix + constant, `[row, column]`. Indexing picks columns."""
+
+    def __init__(self, g: Graph, matrices: dict[str, Array], constant: Array) -> None:
+        self._g, self._constant, self.width = g, constant, len(constant)
+        self._matrices = {tensor: matrix for tensor, matrix in matrices.items() if matrix.any()}
+
+    @classmethod
+    def of(cls, g: Graph, tensor: str, width: int) -> Rows:
+        """A tensor as it is."""
+        return cls(g, {tensor: np.eye(width)}, np.zeros(width))
+
+    def __matmul__(self, matrix: Array) -> Rows:
+        matrices = {tensor: own @ matrix for tensor, own in self._matrices.items()}
+        return Rows(self._g, matrices, self._constant @ matrix)
+
+    def __getitem__(self, columns: Any) -> Rows:
+        return self @ np.eye(self.width)[:, columns]
+
+    def __add__(self, other: Rows | Array) -> Rows:
+        if not isinstance(other, Rows):
+            return Rows(self._g, self._matrices, self._constant + other)
+        sums = {name: self._matrices.get(name, 0) + x for name, x in other._matrices.items()}
+        return Rows(self._g, self._matrices | sums, self._constant + other._constant)
+
+    @cached_property
+    def tensor(self) -> str:
+        """Computed in the graph, with one operator for each tensor that it depends on."""
+        (first, matrix), *others = self._matrices.items()
+        if self._constant.any():
+            total = self._g.op("Gemm", first, matrix, self._constant)
+        elif np.array_equal(matrix, np.eye(self.width)):
+            total = first
+        else:
+            total = self._g.op("Gemm", first, matrix)
+        for tensor, matrix in others:
+            total = self._g.op("Gemm", tensor, matrix, total)
+        return total
+
+    def through(self, kind: str, *others: Any) -> Rows:
+        """After an operator that keeps the width."""
+        inputs = (x.tensor if isinstance(x, Rows) else x for x in (self, *others))
+        return Rows.of(self._g, self._g.op(kind, *inputs), self.width)
+
+    def steps(self) -> tuple[Rows, Rows]:
+        """Without the last row, and without the first."""
+        return self.through("Slice", [0], [-1]), self.through("Slice", [1], [1 << 30])
+
+
+def linear(function: Callable[[Array], Array], x: Rows) -> Rows:
+    """`function(x)`, for an array function that is linear along its last axis."""
+    return x @ function(np.eye(x.width))
+
+
+def product(function: Callable[[Array, Array], Array], a: Rows, b: Rows) -> Rows:
+    """`function(a, b)`, for an array function that is linear in each: Σ aᵢ bⱼ function(eᵢ, eⱼ)."""
+    i, j = np.divmod(np.arange(a.width * b.width), b.width)
+    table = function(np.eye(a.width)[i], np.eye(b.width)[j]).reshape(len(i), -1)
+    used = table.any(1)
+    return a[i[used]].through("Mul", b[j[used]]) @ table[used]
+
+
+def beside(*parts: Rows) -> Rows:
+    """The parts' columns, one part after the other."""
+    widths = [part.width for part in parts]
+    places = np.split(np.eye(sum(widths)), np.cumsum(widths)[:-1])
+    first, *others = (part @ place for part, place in zip(parts, places, strict=True))
+    return sum(others, first)

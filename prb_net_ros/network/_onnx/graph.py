@@ -1,0 +1,133 @@
+"""A small builder for ONNX graphs, with the layers that the models share."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from prb_net_ros.network._onnx.protobuf import encode
+from prb_net_ros.network.weights import Layer
+
+# Old enough for every ONNX Runtime that installs on Humble.
+_OPSET, _IR_VERSION = 14, 8
+Shape = list[int | str]
+
+# Field numbers and enumerations of onnx.proto.
+MODEL = {"ir_version": 1, "producer_name": 2, "graph": 7, "opset_import": 8, "metadata_props": 14}
+GRAPH = {"node": 1, "name": 2, "initializer": 5, "input": 11, "output": 12}
+NODE = {"input": 1, "output": 2, "op_type": 4, "attribute": 5}
+TENSOR = {"dims": 1, "data_type": 2, "name": 8, "raw_data": 9}
+_ATTRIBUTE = {"name": 1, "i": 3, "g": 6, "ints": 8, "type": 20}
+_ATTRIBUTE_TYPES = {"i": 2, "g": 5, "ints": 7}
+_FLOAT, _INT64 = 1, 7
+
+
+def _value_info(name: str, shape: Shape) -> bytes:
+    sizes = [encode({"size": 1 if isinstance(size, int) else 2}, size=size) for size in shape]
+    tensor = encode({"type": 1, "shape": 2}, type=_FLOAT, shape=encode({"dim": 1}, dim=sizes))
+    return encode({"name": 1, "type": 2}, name=name, type=encode({"tensor": 1}, tensor=tensor))
+
+
+def _attribute(name: str, value: int | list[int] | bytes) -> bytes:
+    field = "i" if isinstance(value, int) else "ints" if isinstance(value, list) else "g"
+    return encode(_ATTRIBUTE, name=name, type=_ATTRIBUTE_TYPES[field], **{field: value})
+
+
+class Graph:
+    """Operators take tensor names or arrays, which become constants, and return names."""
+
+    def __init__(self, prefix: str = "t") -> None:
+        self._names = (f"{prefix}{index}" for index in itertools.count())
+        self.nodes: list[bytes] = []
+        self.constants: list[bytes] = []
+        self._inputs: dict[str, bytes] = {}
+        self._outputs: list[bytes] = []
+
+    def input(self, name: str, shape: Shape) -> str:
+        """Declare a float input."""
+        self._inputs[name] = _value_info(name, shape)
+        return name
+
+    def output(self, name: str, tensor: str, shape: Shape) -> None:
+        """Expose `tensor` as a float output."""
+        self.nodes.append(encode(NODE, input=tensor, output=name, op_type="Identity"))
+        self._outputs.append(_value_info(name, shape))
+
+    def include(self, part: "Graph", **feeds: str) -> None:
+        """Take in another graph's operators. `feeds` serve its inputs; the others become ours."""
+        for name, tensor in feeds.items():
+            self.nodes.append(encode(NODE, input=tensor, output=name, op_type="Identity"))
+        self._inputs |= {name: raw for name, raw in part._inputs.items() if name not in feeds}
+        self.nodes += part.nodes
+        self.constants += part.constants
+
+    def _name(self, value: Any) -> str:
+        if isinstance(value, str):
+            return value
+        array, name = np.asarray(value), next(self._names)
+        kind, code = (_INT64, "<i8") if array.dtype.kind == "i" else (_FLOAT, "<f4")
+        content = array.astype(code).tobytes()
+        self.constants.append(
+            encode(TENSOR, dims=list(array.shape), data_type=kind, name=name, raw_data=content)
+        )
+        return name
+
+    def ops(self, kind: str, count: int, *inputs: Any, **attributes: Any) -> list[str]:
+        """An operator with `count` outputs."""
+        names, outputs = [*map(self._name, inputs)], [next(self._names) for _ in range(count)]
+        settings = [_attribute(*entry) for entry in attributes.items()]
+        self.nodes.append(
+            encode(NODE, input=names, output=outputs, op_type=kind, attribute=settings)
+        )
+        return outputs
+
+    def op(self, kind: str, *inputs: Any, **attributes: Any) -> str:
+        """An operator with one output."""
+        return self.ops(kind, 1, *inputs, **attributes)[0]
+
+    def proto(self) -> bytes:
+        """The finished graph."""
+        inputs = list(self._inputs.values())
+        parts = {"initializer": self.constants, "input": inputs, "output": self._outputs}
+        return encode(GRAPH, node=self.nodes, name="prb_net", **parts)
+
+    def model(self, **metadata: str) -> bytes:
+        """The finished model file."""
+        return encode(
+            MODEL,
+            ir_version=_IR_VERSION,
+            producer_name="prb_net_ros",
+            graph=self.proto(),
+            opset_import=encode({"domain": 1, "version": 2}, domain="", version=_OPSET),
+            metadata_props=[
+                encode({"key": 1, "value": 2}, key=key, value=text)
+                for key, text in metadata.items()
+            ],
+        )
+
+    def dense(self, layer: Layer, x: str) -> str:
+        """`layer(x)` for two-dimensional x."""
+        return self.op("Gemm", x, layer.weight, layer.bias)
+
+    def mlp(self, layers: Sequence[Layer], x: str) -> str:
+        """The layers with tanh between them, for two-dimensional x."""
+        for layer in layers[:-1]:
+            x = self.op("Tanh", self.dense(layer, x))
+        return self.dense(layers[-1], x)
+
+    def gru(self, from_input: Layer, from_state: Layer, inputs: str, first: str) -> tuple[str, str]:
+        """One fused operator: all states after `first[1, batch, size]`, and the last."""
+        states, last = self.ops(
+            "GRU",
+            2,
+            inputs,
+            from_input.weight.T[None],
+            from_state.weight.T[None],
+            np.concatenate([from_input.bias, from_state.bias])[None],
+            "",
+            first,
+            hidden_size=len(from_state.weight),
+            linear_before_reset=1,
+        )
+        return self.op("Squeeze", states, [1]), last

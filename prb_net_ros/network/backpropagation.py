@@ -1,0 +1,119 @@
+"""A tracker's forward and backward pass over a batch of windows, in numpy.
+
+A window is tracked while `tips` lasts and forecast from there. Arrays are `[step, window, ...]`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from prb_net_ros.geometry import chain
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.network.weights import INNOVATION_GAIN, Layer, Layers, TrackerWeights
+
+
+class _Step(NamedTuple):
+    """What the backward pass needs of one GRU step."""
+
+    keep: Array
+    reset: Array
+    from_state_new: Array
+    candidate: Array
+
+
+class _Correction(NamedTuple):
+    """What it needs of one correction: the corrector's input and its hidden layer."""
+
+    both: Array
+    hidden: Array
+
+
+def _gradient(inputs: Array, by_outputs: Array) -> Layer:
+    inputs, by_outputs = (x.reshape(-1, x.shape[-1]) for x in (inputs, by_outputs))
+    return Layer(inputs.T @ by_outputs, by_outputs.sum(0))
+
+
+def _back(layer: Layer, by_outputs: Array) -> Array:
+    flat = by_outputs.reshape(-1, by_outputs.shape[-1]) @ layer.weight.T
+    return flat.reshape(*by_outputs.shape[:-1], -1)
+
+
+class ForwardPass:
+    """`inputs[k]` leads from step k to step k + 1. `tip` is in the base frame."""
+
+    def __init__(self, net: TrackerWeights, inputs: Array, observation: Array) -> None:
+        self._net, layers = net, net.layers
+        self._inputs = net.scale_inputs(inputs).astype(np.float32)
+        self._observation = seen = net.scale_observation(observation).astype(np.float32)
+        self._steps: list[_Step] = []
+        self._corrections: list[_Correction] = []
+        self._encoded = np.tanh(layers.encoder_in(seen[0]))
+        pushes, state = layers.from_input(self._inputs), layers.encoder_out(self._encoded)
+        self._states = np.empty((len(inputs) + 1, *state.shape), np.float32)
+        for k in range(len(self._states)):
+            state = self._advance(state, pushes[k - 1]) if k else state
+            self._states[k] = state = self._correct(state, seen[k]) if k < len(seen) else state
+        self._bends = np.tanh(layers.bends_in(self._states))
+        bend = layers.angles(self._states) + layers.bends_out(self._bends)
+        q = net.rest_rad.astype(np.float32) + float(net.unit_rad) * bend
+        self._kinematics = chain.ChainKinematics(q, net.lengths_m, net.marker_m)
+        self.tip = self._kinematics.tip @ net.axes.T
+
+    def _advance(self, state: Array, push: Array) -> Array:
+        size, recurrent = state.shape[1], self._net.layers.from_state(state)
+        gates = 0.5 + 0.5 * np.tanh(0.5 * (push[:, : 2 * size] + recurrent[:, : 2 * size]))
+        keep, reset, new = gates[:, :size], gates[:, size:], recurrent[:, 2 * size :]
+        candidate = np.tanh(push[:, 2 * size :] + reset * new)
+        self._steps.append(_Step(keep, reset, new, candidate))
+        return np.asarray(candidate + keep * (state - candidate))
+
+    def _correct(self, state: Array, seen: Array) -> Array:
+        layers = self._net.layers
+        both = np.hstack([state, INNOVATION_GAIN * (seen[:, :6] - layers.expected(state))])
+        hidden = np.tanh(layers.corrector_in(both))
+        self._corrections.append(_Correction(both, hidden))
+        return np.asarray(state + layers.corrector_out(hidden))
+
+    def backward(self, by_tip: Array) -> Layers:
+        """The gradient of a loss by every layer, given its gradient by `tip`."""
+        net, layers, states = self._net, self._net.layers, self._states
+        size, tracked = states.shape[2], len(self._corrections)
+        by_bend = float(net.unit_rad) * self._kinematics.pull_back(
+            (by_tip @ net.axes).astype(np.float32)
+        )
+        by_bends = _back(layers.bends_out, by_bend) * (1 - self._bends**2)
+        by_states = _back(layers.angles, by_bend) + _back(layers.bends_in, by_bends)
+        by_pushes, by_recurrent = np.empty((2, len(self._steps), len(states[0]), 3 * size), "f4")
+        both, hidden = map(np.stack, zip(*self._corrections, strict=True))
+        by_hidden, by_expected = np.empty_like(hidden), np.empty_like(both[..., size:])
+        by_state = np.zeros_like(states[0])
+        for k in reversed(range(len(states))):
+            by_states[k] = by_state = by_state + by_states[k]
+            if k < tracked:
+                by_hidden[k] = _back(layers.corrector_out, by_state) * (1 - hidden[k] ** 2)
+                by_both = _back(layers.corrector_in, by_hidden[k])
+                by_expected[k] = -INNOVATION_GAIN * by_both[:, size:]
+                by_state = by_state + by_both[:, :size] + _back(layers.expected, by_expected[k])
+            if k:
+                keep, reset, new, candidate = self._steps[k - 1]
+                renewed = by_state * (1 - keep)
+                by_new = renewed * (1 - candidate**2)
+                by_keep = renewed * keep * (states[k - 1] - candidate)
+                through = by_new * reset
+                by_reset = through * new * (1 - reset)
+                np.concatenate([by_keep, by_reset, by_new], 1, out=by_pushes[k - 1])
+                np.concatenate([by_keep, by_reset, through], 1, out=by_recurrent[k - 1])
+                by_state = by_state * keep + _back(layers.from_state, by_recurrent[k - 1])
+        by_encoded = _back(layers.encoder_out, by_state) * (1 - self._encoded**2)
+        return Layers(
+            encoder_in=_gradient(self._observation[0], by_encoded),
+            encoder_out=_gradient(self._encoded, by_state),
+            expected=_gradient(both[..., :size], by_expected),
+            corrector_in=_gradient(both, by_hidden),
+            corrector_out=_gradient(hidden, by_states[:tracked]),
+            from_input=_gradient(self._inputs, by_pushes),
+            from_state=_gradient(states[:-1], by_recurrent),
+            angles=_gradient(states, by_bend),
+            bends_in=_gradient(states, by_bends),
+            bends_out=_gradient(self._bends, by_bend),
+        )

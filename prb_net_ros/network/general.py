@@ -1,0 +1,82 @@
+"""The general network's weights, folded into a plain tracker for one rod."""
+
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from prb_net_ros.files import shipped
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.network import family
+from prb_net_ros.network.family import RodParameters
+from prb_net_ros.network.weights import Q_SCALE_RAD, STATE_SIZE, Layer, Layers, TrackerWeights
+
+HIDDEN, RANK = 48, 32
+# What the traits decide, in the order of the conditioner's outputs, with the size of each.
+MODULATION = {
+    **dict.fromkeys(("input_gain", "input_bias", "state_gain"), 3 * STATE_SIZE),
+    "rank": RANK,
+    **dict.fromkeys(("expected_gain", "expected_bias", "innovation_gain"), 6),
+    **{f"{n}_{k}": HIDDEN for n in ("encoder", "corrector", "bends") for k in ("gain", "bias")},
+    "head_gain": STATE_SIZE,
+    **dict.fromkeys(("angle_gain", "angle_bias"), 2 * family.ELEMENTS),
+}
+_ENDS = np.cumsum([*MODULATION.values()])
+
+
+class GeneralNetwork:
+    """The arrays that `prb-net pretrain` writes."""
+
+    def __init__(self, arrays: dict[str, Array]) -> None:
+        self._arrays = arrays
+
+    @staticmethod
+    @lru_cache(maxsize=1)
+    def load(path: Path | None = None) -> "GeneralNetwork":
+        """The shipped network, or another file."""
+        with np.load(path or shipped("models") / "general.npz") as saved:
+            return GeneralNetwork(dict(saved))
+
+    def _layer(self, name: str) -> Layer:
+        return Layer(self._arrays[f"{name}.weight"], self._arrays[f"{name}.bias"])
+
+    def _modulation(self, parameters: RodParameters, step_s: float) -> dict[str, Array]:
+        x = family.conditions(parameters, step_s).astype(np.float32)
+        for index in range(2):
+            x = np.tanh(self._layer(f"conditioner.layers.{index}")(x))
+        parts = np.split(self._layer("conditioner.layers.2")(x), _ENDS[:-1])
+        return {n: part + n.endswith("gain") for n, part in zip(MODULATION, parts, strict=True)}
+
+    def _layers(self, m: dict[str, Array]) -> Layers:
+        def pair(name: str) -> tuple[Layer, Layer]:
+            first, second = (self._layer(f"{name}.layers.{index}") for index in range(2))
+            return first.scaled(1.0, m[f"{name}_bias"]), second.fed(m[f"{name}_gain"])
+
+        corrector_in, corrector_out = pair("corrector")
+        bends_in, bends_out = pair("bends")
+        recurrent = self._layer("dynamics.from_state")
+        low_rank = self._arrays["down"] * m["rank"] @ self._arrays["up"]
+        return Layers(
+            *pair("encoder"),
+            self._layer("expected").scaled(m["expected_gain"], m["expected_bias"]),
+            corrector_in.fed(np.append(np.ones(STATE_SIZE, np.float32), m["innovation_gain"])),
+            corrector_out,
+            self._layer("dynamics.from_input").scaled(m["input_gain"], m["input_bias"]),
+            Layer(recurrent.weight + low_rank, recurrent.bias).scaled(m["state_gain"]),
+            self._layer("angles").fed(m["head_gain"]).scaled(m["angle_gain"], m["angle_bias"]),
+            bends_in,
+            bends_out.scaled(m["angle_gain"]),
+        )
+
+    def tracker(self, parameters: RodParameters, step_s: float, marker_m: Array) -> TrackerWeights:
+        """For a rod that leaves the base frame along +x."""
+        return TrackerWeights(
+            self._layers(self._modulation(parameters, step_s)),
+            Layer(np.diag(family.input_gains(parameters)), np.zeros(12)),
+            Layer(*family.observation_map(parameters)),
+            parameters.rest_rad,
+            Q_SCALE_RAD * parameters.bend_unit_rad,
+            parameters.length_m * family.LENGTH_FRACTIONS,
+            marker_m,
+            np.eye(3),
+        )

@@ -1,0 +1,135 @@
+"""Loading a model file and running it on ONNX Runtime."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from prb_net_ros.errors import FileError, ModelError
+from prb_net_ros.files import find_shipped
+from prb_net_ros.geometry.motion import Motion
+from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.network import features, uncertainty
+from prb_net_ros.network._onnx.runners import SplitTrackerRunner, WholeGraphRunner
+from prb_net_ros.network._onnx.session import open_session
+from prb_net_ros.network.card import METADATA_KEY, TRACKER, Card
+from prb_net_ros.network.resampling import AtTimes, OnGrid
+from prb_net_ros.network.rollout import Rollout
+
+MAX_MODEL_BYTES = 256 << 20
+
+# The base's motion `[time, candidate]` at the given times.
+BaseAt = Callable[[Array], Motion]
+
+
+class TipFix(NamedTuple):
+    """The tip's position and velocity in the world at one time."""
+
+    time_s: float
+    state: Array
+
+
+class RodState(NamedTuple):
+    """The network's state at one of its steps, in whatever form the network keeps it."""
+
+    time_s: float
+    values: Any
+
+
+@lru_cache(maxsize=4)
+def _knot_times_s(first_s: float, step_s: float, count: int) -> Array:
+    """The same for every forecast until the state steps on. Read only."""
+    times_s = first_s + np.arange(count) * step_s
+    times_s.flags.writeable = False
+    return times_s
+
+
+class Model:
+    """An exported network. It holds no state: states go in and come out as `RodState`."""
+
+    def __init__(self, content: bytes, name: str) -> None:
+        self.name, self.content = name, content
+        try:
+            session = open_session(content)
+        except Exception as error:  # ONNX Runtime's errors share no narrower base.
+            raise ModelError(f"{name} is not an ONNX model that this runtime can load") from error
+        text = session.get_modelmeta().custom_metadata_map.get(METADATA_KEY)
+        if text is None:
+            raise ModelError(
+                f"{name} has no model card; it was not written by `prb-net fit` or `train`"
+            )
+        try:
+            self.card = Card.from_json(text)
+        except ModelError as error:
+            raise ModelError(f"{name}: {error}") from error
+        self.tables = uncertainty.tables(self.card.uncertainty)
+        self.tracks = self.card.architecture == TRACKER
+        self._observe = features.tracker_observation if self.tracks else features.paper_observation
+        self._network = WholeGraphRunner(session, self.card)
+        if self.tracks:
+            with suppress(LookupError):  # Another tool may have rearranged the graph.
+                self._network = SplitTrackerRunner(session, self.card, content)
+
+    @classmethod
+    def load(cls, name: str | Path) -> Model:
+        """Load a shipped model by name, or a file."""
+        try:
+            path = find_shipped(name, "models", ".onnx")
+            if path.stat().st_size > MAX_MODEL_BYTES:
+                raise ModelError(f"{path} is over the limit of {MAX_MODEL_BYTES >> 20} MiB")
+            return cls(path.read_bytes(), path.name)
+        except (FileError, OSError) as error:
+            raise ModelError(f"model {error}") from error
+
+    def _state(
+        self, time_s: float, hidden: Array | None, base: Motion, tip: Array | None
+    ) -> RodState:
+        observation = None if tip is None else self._observe(base, tip[None]).astype(np.float32)
+        return RodState(time_s, self._network.state(hidden, observation))
+
+    def prepare(self, mount: Floats) -> None:
+        """Do now what would delay the first forecast for a rod with this mount."""
+        self._network.prepare(mount)
+
+    def start(self, base_at: BaseAt, tip: TipFix) -> RodState:
+        """A state from one measurement and no history."""
+        return self._state(tip.time_s, None, base_at(np.array([tip.time_s]))[0], tip.state)
+
+    def advance(
+        self, state: RodState, base_at: BaseAt, tip: Array | None, steps: int = 1
+    ) -> RodState:
+        """The state `steps` network steps later, where `tip` was measured if it is given."""
+        times_s = _knot_times_s(state.time_s, self.card.step_s, steps + 1)
+        base = base_at(times_s)
+        hidden = self._network.last_hidden(state.values, base)
+        return self._state(float(times_s[-1]), hidden, base[-1], tip)
+
+    def roll_out(
+        self,
+        state: RodState,
+        base_at: BaseAt,
+        time_s: float,
+        ahead: int | Array,
+        tip: TipFix | None,
+        threads: int = 1,
+    ) -> Rollout:
+        """Rows at `time_s` and `ahead` steps of 4 ms after it, or at an array of seconds after it.
+
+        A tracker's rollout is bent to pass through `tip`, which must not precede `state`.
+        """
+        card, offset_s = self.card, time_s - state.time_s
+        rows = (
+            OnGrid(card.stride, offset_s, ahead)
+            if isinstance(ahead, int)
+            else AtTimes(card.stride, offset_s, ahead)
+        )
+        base = base_at(_knot_times_s(state.time_s, card.step_s, rows.knots_needed))
+        knots = self._network.run(state.values, base, threads)
+        measured = (tip.state, time_s - tip.time_s) if self.tracks and tip is not None else None
+        return Rollout(card, rows, knots, measured)

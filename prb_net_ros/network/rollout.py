@@ -1,0 +1,158 @@
+"""A network's output on the rows that were asked for."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from prb_net_ros.geometry import rotations
+from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.network._onnx.layout import FIRST_NODE
+from prb_net_ros.network.card import TRACKER, Card
+from prb_net_ros.network.knots import Knots
+from prb_net_ros.network.resampling import OnGrid, Resampler, value_and_slope
+
+# A mismatch with the measured tip is forgotten over these times.
+POSITION_FADE_S = 1.0
+VELOCITY_FADE_S = 0.3
+_AGE_STEP_S = 0.0005
+_FADING_ROWS = round(1.1 * POSITION_FADE_S / STEP_S)
+
+
+def _fading(age_s: Array) -> Array:
+    """`[order, 2, row]`: what is left of a mismatch in position and in velocity at these ages.
+
+    With x and y the ages over the fade times, Δp (1 − x)⁴ (1 + 4x) + Δv t (1 − y)⁴, and its slope.
+    """
+    x, y = np.minimum(age_s / POSITION_FADE_S, 1), np.minimum(age_s / VELOCITY_FADE_S, 1)
+    of_position = (1 - x) ** 4 * (1 + 4 * x), -20 * x * (1 - x) ** 3 / POSITION_FADE_S
+    of_velocity = age_s * (1 - y) ** 4, (1 - y) ** 3 * (1 - 5 * y)
+    return np.stack([of_position, of_velocity], 1)
+
+
+@lru_cache(maxsize=128)
+def _fading_on_grid(age_steps: int, rows: int) -> Array:
+    return _fading(age_steps * _AGE_STEP_S + np.arange(min(rows, _FADING_ROWS)) * STEP_S)
+
+
+class Rollout:
+    """Rows `[time, candidate, ...]` in the world, each kind computed when it is asked for.
+
+    With `measured`, the tip's state and its age at row 0, a fading correction makes the path pass
+    through it.
+    """
+
+    def __init__(
+        self, card: Card, rows: Resampler, knots: Knots, measured: tuple[Array, float] | None
+    ) -> None:
+        self.rows, self.knots, self._card, self._measured = rows, knots, card, measured
+        self._former: tuple[Rollout, float] | None = None
+        self._columns: dict[int, Array] = {}
+        self._by_row: dict[int, Array] = {}
+        self._path = knots.tip.reshape(len(knots.tip), -1)
+        if measured is not None:
+            tip, age_s = measured
+            then = value_and_slope(self._path, card.step_s, max(0.0, rows.offset_s - age_s))
+            self._mismatch = (tip.reshape(2, 1, 3) - then.reshape(2, -1, 3)).reshape(2, -1).T
+            if isinstance(rows, OnGrid):
+                self._fading = _fading_on_grid(round(age_s / _AGE_STEP_S), rows.width)
+            else:
+                self._fading = _fading(age_s + rows.ahead_s)
+
+    def is_finite(self) -> bool:
+        """Whether the tip's whole path is."""
+        flat = self._path.ravel()
+        return math.isfinite(flat.dot(flat))
+
+    def mix_in(self, former: "Rollout", share: float) -> None:
+        """Keep a share of another model's path, so that a change of model makes no jump."""
+        self._former = former, share
+
+    def on_grid(self) -> "Rollout":
+        """The same with a row every 4 ms, as far as this one goes."""
+        if isinstance(self.rows, OnGrid):
+            return self
+        steps = round(self.rows.ahead_s.max() / STEP_S)
+        grid = OnGrid(self._card.stride, self.rows.offset_s, steps)
+        return Rollout(self._card, grid, self.knots, self._measured)
+
+    def tip_columns(self, order: int) -> Array:
+        """The tip's position, or its velocity if `order` is 1, as `Resampler.columns`."""
+        if (values := self._columns.get(order)) is None:
+            values = self._columns[order] = self._corrected(
+                self.rows.resampled(self._path, order), order
+            )
+        return values
+
+    def _corrected(self, values: Array, order: int) -> Array:
+        """In place. The first columns are the tip's resampled path."""
+        tip = values[: self._path.shape[1]]
+        if order and self._card.architecture != TRACKER:
+            tip[...] = self._own_velocity()
+        if self._measured is not None:
+            faded = tip[:, : self._fading.shape[2]]
+            faded += self._mismatch.dot(self._fading[order])
+        if self._former is not None:
+            (former, share), kept = self._former, tip[:, : self.rows.count]
+            kept += share * (former.tip_columns(order)[:, : self.rows.count] - kept)
+        return values
+
+    def _own_velocity(self) -> Array:
+        """The paper's models give the tip's velocity relative to the base."""
+        knots, base = self.knots, self.knots.base
+        carried = rotations.cross(base.angular_velocity, knots.lever) * bool(self._card.elements)
+        velocity = knots.vectors[:, :, -1] + base.velocity + carried
+        return self.rows.resampled(velocity)
+
+    def _tip(self, order: int) -> Array:
+        if (values := self._by_row.get(order)) is None:
+            values = self.tip_columns(order).T[: self.rows.count]
+            values = values.copy() if values.shape[1] == 3 else values  # See `Forecast._arranged`.
+            values = self._by_row[order] = values.reshape(len(values), -1, 3)
+        return values
+
+    @property
+    def position(self) -> Array:
+        """The tip's position."""
+        return self._tip(0)
+
+    @property
+    def velocity(self) -> Array:
+        """The tip's velocity."""
+        return self._tip(1)
+
+    def shape(self) -> Array | None:
+        """The chain's nodes from base to end; None for a black box."""
+        if not self._card.elements:
+            return None
+        nodes = self.knots.vectors[:, :, FIRST_NODE : FIRST_NODE + self._card.elements + 2]
+        return self.rows(nodes + self.knots.base.position[:, :, None].astype(np.float32))
+
+    def orientation(self) -> Array:
+        """Quaternions of the last body; a black box has none and gives the base's."""
+        return rotations.unit(self.rows(self.knots.xyzw()))
+
+    def poses_and_twists(self) -> Array:
+        """`[column, row]` of one candidate's position, orientation, velocity and angular one."""
+        windows = self.rows.windows(np.concatenate((self._path, self.knots.xyzw()[:, 0]), axis=1))
+        pose = self._corrected(self.rows.columns(windows, 0), 0)
+        rate = self._corrected(self.rows.columns(windows, 1), 1)
+        self._columns = {0: pose[:3], 1: rate[:3]}
+        xyzw = rotations.unit_by_column(pose[3:])
+        turning = rotations.angular_rate_by_column(xyzw, rate[3:])
+        return np.concatenate((pose[:3], xyzw, rate[:3], turning))[:, : self.rows.count]
+
+    def joints(self) -> Array:
+        """`[order, candidate, angle]`: the chain's angles and rates now, about z, then y."""
+        joints = self.knots.joints
+        now = value_and_slope(joints, self._card.step_s, self.rows.offset_s)
+        if self._card.architecture == TRACKER:
+            return now.reshape(2, *joints.shape[1:])
+        # The paper's models hold the rates after the angles, and a black box holds neither.
+        angles, values = 2 * self._card.elements, now[0].reshape(joints.shape[1:])
+        return np.array([values[:, :angles], values[:, angles : 2 * angles]])
+
+    def knot_near(self, ahead_s: Array | float) -> Array | float:
+        """Rounded down, this is the knot nearest to each time."""
+        return (self.rows.offset_s + ahead_s) / self._card.step_s + 0.5

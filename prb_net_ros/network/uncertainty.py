@@ -1,0 +1,109 @@
+"""The size of a forecast's error, as calibrated on data that the model was not trained on.
+
+Variance along and across the line from base to tip is `floor + gain * speed²`, tabulated over
+the time since the tip was last measured. `speed²` is a mean over the recent motion of tip
+and base and the forecast so far, which lets one table serve gentle and violent motion.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.rotations import Array
+
+PLANNED = "plan"
+CHI2_95 = 7.815
+# New motions differ from the calibration's, so regions that hold just 95% there hold too few.
+_CALIBRATED_SHARE = 0.975
+_PAST_WEIGHT_S = 1.0
+LEAST_VARIANCE_M2 = 1e-8
+
+
+def mean_over(recent_m2_s2: float, travelled_m2_s: Any, elapsed_s: Any) -> Any:
+    """The mean square speed of the recent motion, and of a forecast with this ∫ speed² dt."""
+    return (_PAST_WEIGHT_S * recent_m2_s2 + travelled_m2_s) / (_PAST_WEIGHT_S + elapsed_s)
+
+
+def mean_square_speed(recent_m2_s2: float, velocity: Array) -> Array:
+    """Per row of `velocity[row, ..., xyz]`."""
+    travelled = np.cumsum(np.einsum("...i,...i->...", velocity, velocity), axis=0) * STEP_S
+    elapsed_s = np.arange(1, len(velocity) + 1) * STEP_S
+    return np.asarray(mean_over(recent_m2_s2, travelled.T, elapsed_s)).T
+
+
+class VarianceTable:
+    """One way of moving: with a plan, or one of the continuations."""
+
+    def __init__(self, stored: dict[str, list[Any]]) -> None:
+        grid_s = np.arange(round(stored["time_s"][-1] / STEP_S) + 1) * STEP_S
+        roots = np.sqrt(np.hstack([stored["floor_m2"], stored["gain_s2"]]))
+        rows = [np.interp(grid_s, stored["time_s"], column) ** 2 for column in roots.T]
+        self._rows = np.transpose(rows).reshape(-1, 2, 1, 2)
+
+    def variances(self, rows: Array, speed_m2_s2: Array) -> Array:
+        """`[row, candidate, along or across]`. Rows past the table's end take its last entry."""
+        entries = self._rows.take(rows, axis=0, mode="clip")
+        return np.asarray(entries[:, 0] + entries[:, 1] * speed_m2_s2[..., None])
+
+    def at(self, row: int, speed_m2_s2: float, scale: float) -> tuple[float, float]:
+        """`scale` times the variances of one row."""
+        (floor,), (gain,) = self._rows[min(row, len(self._rows) - 1)].tolist()
+        along, across = floor[0] + gain[0] * speed_m2_s2, floor[1] + gain[1] * speed_m2_s2
+        return scale * along, scale * across
+
+
+class Region(NamedTuple):
+    """One covariance, as its variances along and across a unit vector."""
+
+    direction: Floats
+    along_m2: float
+    across_m2: float
+
+    def matrix(self) -> list[list[float]]:
+        """3×3."""
+        (x, y, z), more, across = self.direction, self.along_m2 - self.across_m2, self.across_m2
+        xy, xz, yz = more * x * y, more * x * z, more * y * z
+        return [
+            [more * x * x + across, xy, xz],
+            [xy, more * y * y + across, yz],
+            [xz, yz, more * z * z + across],
+        ]
+
+    def chi2(self, residual_m: Sequence[float]) -> float:
+        """The square of a miss in standard deviations."""
+        (x, y, z), (i, j, k) = residual_m, self.direction
+        along = (x * i + y * j + z * k) ** 2
+        return along / self.along_m2 + (x * x + y * y + z * z - along) / self.across_m2
+
+
+def covariance(variances: Array, direction: Array) -> Array:
+    """3×3 matrices from the variances along and across unit vectors."""
+    along, across = variances[..., :1, None], variances[..., 1:, None]
+    outer = direction[..., :, None] * direction[..., None, :]
+    return np.asarray((across + LEAST_VARIANCE_M2) * np.eye(3) + (along - across) * outer)
+
+
+def fit(time_s: Array, errors: Array, direction: Array, speed_m2_s2: Array) -> dict[str, list[Any]]:
+    """The table for `errors[forecast, time, xyz]`."""
+    along = (errors * direction).sum(-1) ** 2
+    squares = np.stack([along, ((errors**2).sum(-1) - along) / 2], -1) + 1e-10
+    # The shape comes from maximum likelihood over the speed at which both terms are equal.
+    knees = np.geomspace(1e-3, 1, 25) * max(speed_m2_s2.mean(), 1e-6)
+    shapes = knees[:, None, None, None] + speed_m2_s2[..., None]
+    gains = (squares / shapes).mean(1, keepdims=True)
+    best = np.log(gains * shapes).sum((1, 3)).argmin(0)
+    steps = np.arange(len(time_s))
+    gain, knee = gains[best, 0, steps], knees[best, None]
+    distances = (squares / (gain * (knee + speed_m2_s2[..., None]))) @ [1, 2]
+    gain = gain * np.quantile(distances, _CALIBRATED_SHARE, axis=0)[:, None] / CHI2_95
+    floor, gain = (np.maximum.accumulate(x) for x in (gain * knee, gain))
+    return {"time_s": time_s.tolist(), "floor_m2": floor.tolist(), "gain_s2": gain.tolist()}
+
+
+def tables(stored: dict[str, dict[str, list[Any]]]) -> dict[str, VarianceTable]:
+    """By source. What `auto` misses by depends on the motion: it starts from `swing`'s table."""
+    found = {source: VarianceTable(table) for source, table in stored.items()}
+    return {"auto": found["swing"], **found} if found else {}

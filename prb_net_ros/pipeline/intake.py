@@ -1,0 +1,110 @@
+"""Which samples count, and when each was taken."""
+
+import math
+from collections.abc import Callable
+
+from prb_net_ros.estimation.clock import ROBOT_MAX_LATENCY_S, SpeedGauge
+from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.health import Health
+from prb_net_ros.pipeline.stream import Stream
+from prb_net_ros.settings import Rig
+
+_REWIND_S = 0.5
+# A value that stands still for longer is a rest or an occlusion, and no relay's repeat.
+_REPEAT_S = 0.11
+
+
+class _Repeats:
+    """Tells a sample that was sent again from one that was measured again."""
+
+    def __init__(self, source: str, health: Health) -> None:
+        self._source, self._health = source, health
+        self._value: Floats | None = None
+        self._since_s, self._count, self._runs = -math.inf, 0, 0
+
+    def age_s(self, value: Floats | None, now_s: float) -> float:
+        """For how long this very value has been coming; 0 for a new one."""
+        if value == self._value:
+            self._count += 1
+            return now_s - self._since_s + 1e-9
+        relayed = self._count > 0 and now_s - self._since_s < _REPEAT_S
+        self._runs = min(self._runs + 4, 20) if relayed else max(self._runs - 1, 0)
+        if self._runs > 12:
+            self._health.note(f"{self._source}.repeated", now_s)
+        self._value, self._since_s, self._count = value, now_s, 0
+        return 0.0
+
+
+class Intake:
+    """`received_s` is the newest arrival. `rewound` is called when our own clock goes back."""
+
+    def __init__(self, rig: Rig, health: Health, rewound: Callable[[], None]) -> None:
+        self._health, self._rewound, self._rig = health, rewound, rig
+        self.received_s = -math.inf
+        self.restart(rig)
+
+    def restart(self, rig: Rig) -> None:
+        """Forget both streams."""
+        self._rig, self._gauge = rig, SpeedGauge()
+        self._mocap = rig.mocap_in_robot
+        self.robot = Stream("robot", ROBOT_MAX_LATENCY_S, self._health)
+        self.tip = Stream("tip", rig.tip_max_latency, self._health)
+        self._repeats = {source: _Repeats(source, self._health) for source in ("robot", "tip")}
+
+    def arrival_s(
+        self, source: str, stamp_s: float | None, received_s: float | None
+    ) -> float | None:
+        """When a sample came, on our clock; None if its times are no numbers."""
+        now_s = stamp_s if received_s is None else received_s
+        if now_s is None or not math.isfinite(now_s + (stamp_s or 0.0)):
+            self._health.note(f"{source}.stamp", self.received_s)
+            return None
+        # Without arrival times, a stream may lag the other by as much as its latency.
+        if now_s < self.received_s - _REWIND_S - (received_s is None) * _REWIND_S:
+            self._rewound()
+            self._health.note("robot.rewind", now_s)
+            self.received_s = now_s
+        self.received_s = max(self.received_s, now_s)
+        return now_s
+
+    def robot_time_s(self, stamp_s: float | None, pose: Floats, now_s: float) -> float | None:
+        """When a pose was measured; None if it must be skipped."""
+        if not poses.is_valid(pose):
+            self._health.note("robot.invalid", now_s)
+            return None
+        if stamp_s is not None:
+            self._gauge(stamp_s, now_s)
+            if self._gauge.speed != 1:
+                self._health.note("robot.speed", now_s, self._gauge.speed)
+        time_s = self.robot.admit(stamp_s, now_s, pose)
+        if self.robot.jumped:
+            self.tip = Stream("tip", self._rig.tip_max_latency, self._health)
+        return time_s
+
+    def repeats_robot(self, pose: Floats, now_s: float) -> bool:
+        """Whether this pose has only just been sent before."""
+        return 0 < self._repeats["robot"].age_s(pose, now_s) < _REPEAT_S
+
+    def tip_time_s(self, stamp_s: float | None, raw: Floats | None, now_s: float) -> float | None:
+        """When a point was measured; None if it must be skipped."""
+        # A bag played without its clock puts both streams on the same foreign one.
+        shift_s = self.robot.clock.shift_s if self.robot.time_s > -math.inf else 0.0
+        time_s = self.tip.admit(stamp_s, now_s, raw, shift_s)
+        if time_s is not None and self.tip.clock.latency_s > 0.05:
+            self._health.note("tip.late", now_s, 1e3 * self.tip.clock.latency_s)
+        return None if time_s is None else time_s - self._rig.tip_delay
+
+    def tip_point(
+        self, raw: Floats | None, now_s: float, moving: Callable[[], bool]
+    ) -> Floats | None:
+        """The position in the robot's frame, unless the driver signals an occlusion with it."""
+        if raw is None or not math.isfinite(sum(raw)) or not any(raw):
+            kind = "missing" if raw is None else "nan" if any(raw) else "zeros"
+            self._health.note(f"tip.{kind}", now_s)
+            return None
+        if (age_s := self._repeats["tip"].age_s(raw, now_s)) and moving():
+            if age_s > _REPEAT_S:
+                self._health.note("tip.frozen", now_s)
+            return None
+        return poses.apply(self._mocap, raw)

@@ -1,0 +1,87 @@
+"""Keeping the network's state in step with the measurements."""
+
+import math
+import statistics
+from collections import deque
+
+import numpy as np
+
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.network.model import BaseAt, Model, RodState, TipFix
+from prb_net_ros.network.rollout import POSITION_FADE_S, Rollout
+from prb_net_ros.pipeline.tip_track import TipTrack
+
+_SCORED_AFTER_S = 0.5
+_SCORE_MEMORY = 7
+
+
+class Observer:
+    """The state stays at or before the last measured tip, so a late sample still counts.
+
+    Rollouts start there and run through the base's recent past into its future.
+    """
+
+    def __init__(self, model: Model, tip: TipTrack, base_at: BaseAt, time_s: float) -> None:
+        self.model, self._tip = model, tip
+        self._state = model.start(base_at, tip.fix(time_s))
+        self._pending: tuple[RodState, TipFix] | None = None
+        self._residuals_m: deque[float] = deque(maxlen=_SCORE_MEMORY)
+
+    @property
+    def score_m(self) -> float | None:
+        """Median error of recent half-second forecasts, given the base motion that followed."""
+        return statistics.median(self._residuals_m) if len(self._residuals_m) >= 3 else None
+
+    @property
+    def time_s(self) -> float:
+        """The time of the network's state."""
+        return self._state.time_s
+
+    def catch_up(self, base_at: BaseAt, robot_time_s: float) -> None:
+        """Step over the time that both streams have covered."""
+        model, until_s = self.model, min(robot_time_s, self._tip.time_s)
+        if not model.tracks and until_s > self._state.time_s:
+            self._state = model.start(base_at, self._tip.fix(until_s))
+        while model.tracks and (next_s := self._state.time_s + model.card.step_s) <= until_s:
+            self._state = model.advance(self._state, base_at, self._tip.at(next_s))
+        self._score(base_at, until_s)
+
+    def carry_on(self, base_at: BaseAt, robot_time_s: float) -> None:
+        """Step on blind once the last measured tip no longer matters, to keep rollouts short."""
+        behind_s = robot_time_s - self._state.time_s
+        if behind_s > POSITION_FADE_S + 0.1:
+            self.catch_up(base_at, robot_time_s)
+            steps = int((robot_time_s - self._state.time_s - 0.8) / self.model.card.step_s)
+            if steps > 0:
+                self._state = self.model.advance(self._state, base_at, None, steps)
+
+    def _anchor(self, base_at: BaseAt, time_s: float) -> tuple[RodState, TipFix | None]:
+        fix = self._tip.fix(time_s)
+        if fix.time_s < self._state.time_s:
+            return self._state, None
+        return self._state if self.model.tracks else self.model.start(base_at, fix), fix
+
+    def roll_out(
+        self, base_at: BaseAt, time_s: float, ahead: int | Array, threads: int = 1
+    ) -> Rollout:
+        """A rollout from `time_s`, or from the state's time if that is later. Changes nothing."""
+        time_s = max(time_s, self._state.time_s)
+        state, fix = self._anchor(base_at, time_s)
+        return self.model.roll_out(state, base_at, time_s, ahead, fix, threads)
+
+    def tip_at(self, base_at: BaseAt, time_s: float) -> Array:
+        """Where the model has the tip, as position and velocity."""
+        rollout = self.roll_out(base_at, time_s, 0)
+        return np.concatenate([rollout.position[0, 0], rollout.velocity[0, 0]])
+
+    def _score(self, base_at: BaseAt, time_s: float) -> None:
+        if self._pending is not None:
+            state, fix = self._pending
+            if time_s - fix.time_s < _SCORED_AFTER_S:
+                return
+            measured = self._tip.at(time_s)
+            if measured is not None and time_s - fix.time_s < 2 * _SCORED_AFTER_S:
+                predicted = self.model.roll_out(state, base_at, time_s, 0, fix).position[0, 0]
+                self._residuals_m.append(math.dist(predicted, measured[:3]))
+        state, newest = self._anchor(base_at, time_s)
+        self._pending = None if newest is None else (state, newest)

@@ -1,0 +1,337 @@
+"""The pipeline that the node, the offline tools and controllers all run."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from prb_net_ros.base_motion.plan import Plan
+from prb_net_ros.base_motion.selection import HypothesisSelector
+from prb_net_ros.errors import NotReadyError, SettingError
+from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.health import Finding, Health, causes, describe
+from prb_net_ros.network.model import Model
+from prb_net_ros.network.uncertainty import PLANNED
+from prb_net_ros.pipeline import checks
+from prb_net_ros.pipeline.covariance_calibration import CovarianceCalibration, last_lead_s
+from prb_net_ros.pipeline.estimate import Estimate
+from prb_net_ros.pipeline.forecast import Forecast
+from prb_net_ros.pipeline.intake import Intake
+from prb_net_ros.pipeline.robot_track import RobotTrack
+from prb_net_ros.pipeline.scheduler import UpdateScheduler
+from prb_net_ros.pipeline.sensitivity import sensitivity
+from prb_net_ros.settings import AUTO, Settings
+
+_LOST_AFTER_S = 0.12
+_LONGEST_S = 60.0
+# Slower than this, the same pose twice may well have been measured twice.
+_CREEPING_M_S = 0.003
+
+
+class Predictor:
+    """Feed it measurements, then ask what the rod will do. Not thread-safe.
+
+    Times are seconds on any one clock. Pass `received_s`, the arrival on your own clock, if
+    stamps may be missing (None) or on other clocks. Bad samples raise nothing: they are
+    skipped and appear in `findings`.
+    """
+
+    def __init__(self, settings: Settings | None = None, model: Model | None = None) -> None:
+        self.settings = settings or Settings()
+        if model is None and self.settings.model != AUTO:
+            model = Model.load(self.settings.model)
+        self._begin(model)
+        if model is not None:
+            self._warm_up(model)
+
+    def _begin(self, model: Model | None) -> None:
+        self.health = Health()
+        self.intake = Intake(self.settings, self.health, self.reset)
+        self.estimate = Estimate(self.settings, self.health, model)
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget every measurement and the plans."""
+        settings = self.settings
+        self.intake.restart(settings)
+        self.estimate = Estimate(settings, self.health, self.estimate.model)
+        self.selector = HypothesisSelector(
+            self.health, settings.tool_translation + settings.tool_rotation
+        )
+        self._scheduler = UpdateScheduler(self.selector, self._forecast_to_check)
+
+    def _warm_up(self, model: Model) -> None:
+        """The first run allocates and fills caches; do that before it counts."""
+        model.prepare(self.settings.mount)
+        tip = poses.apply(self.settings.mount, (0.9 * model.card.length_m, 0.0, 0.0))
+        for row in range(1, 40):
+            self.add_robot(row * STEP_S, poses.IDENTITY)
+            in_mocap = poses.apply(poses.inverse(self.settings.mocap_in_robot), tip)
+            self.add_tip(row * STEP_S, in_mocap, row * STEP_S)
+        if self.ready:
+            self.forecast().shape()
+        self._begin(model)
+
+    def add_robot(
+        self,
+        stamp_s: float | None,
+        pose: Sequence[float],
+        received_s: float | None = None,
+        *,
+        joints: Sequence[float] | None = None,
+        tool: Sequence[float] | None = None,
+        stopped: bool = False,
+    ) -> bool:
+        """Take in the robot's pose, xyz xyzw. True if it was used.
+
+        `joints` (7 angles, optionally 7 rates) and `tool` (the reported frame in the flange) serve
+        joint plans. `stopped` means a reflex or user stop, which voids the plan.
+        """
+        pose = _floats("pose", pose, 7)
+        if joints is not None:
+            joints = (*_floats("joints", joints, 7, 14), *(0.0,) * (14 - len(joints)))
+        tool = None if tool is None else _floats("tool", tool, 7)
+
+        # Put the sample on our clock.
+        if (now_s := self.intake.arrival_s("robot", stamp_s, received_s)) is None:
+            return False
+        intake, selector, clock = self.intake, self.selector, self.intake.robot.clock
+        jumps, time_s = clock.jumps, intake.robot_time_s(stamp_s, pose, now_s)
+
+        # Keep the plans on that clock, unless the robot has stopped or its clock has stepped.
+        selector.shift_clock(clock.shift_s)
+        selector.stopped = stopped
+        if stopped:
+            self.health.note("robot.stopped", now_s)
+        if stopped or clock.jumps != jumps:
+            selector.void()
+        if time_s is None:
+            return False
+        if intake.repeats_robot(pose, now_s) and self.estimate.is_moving(_CREEPING_M_S):
+            return False
+        selector.joints, selector.tool = joints, tool or selector.tool
+
+        # Filter it, and learn from it.
+        robot = self.estimate.add_robot(time_s, pose, now_s, intake.robot.jumped)
+        if self._scheduler.is_due(robot.time_s):
+            self._learn(robot)
+        return robot.time_s == time_s
+
+    def add_tip(
+        self,
+        stamp_s: float | None,
+        position: Sequence[float] | None,
+        received_s: float | None = None,
+    ) -> bool:
+        """Take in the marker's position in the mocap frame; None if unseen. True if used."""
+        raw = None if position is None else _floats("position", position, 3)
+
+        # Put the sample on our clock.
+        now_s = self.intake.arrival_s("tip", stamp_s, received_s)
+        intake, estimate = self.intake, self.estimate
+        if now_s is None or (time_s := intake.tip_time_s(stamp_s, raw, now_s)) is None:
+            return False
+        if intake.tip.jumped:
+            estimate.restart_rod()
+
+        # Put it in the robot's frame, and correct the rod's state with it.
+        point = intake.tip_point(raw, now_s, estimate.anything_moves)
+        estimate.tip.expect_period(intake.tip.period_s)
+        return point is not None and estimate.add_tip(time_s, point, now_s)
+
+    def _learn(self, robot: RobotTrack) -> None:
+        self._scheduler.do_some(robot, self.estimate.tip, self.intake.robot.period_s)
+
+    def _forecast_to_check(self) -> Forecast | None:
+        if self.tip_lost:
+            return None
+        try:
+            return self.forecast(horizon_s=last_lead_s(self.settings.horizon))
+        except NotReadyError:
+            return None
+
+    @property
+    def model(self) -> Model | None:
+        """The model, unless it is `auto` and none has been fitted yet."""
+        return self.estimate.model
+
+    def use_model(self, model: Model) -> None:
+        """Go over to another model of the same rod, without a jump."""
+        self.estimate.model, self._scheduler.calibration = model, CovarianceCalibration()
+
+    @property
+    def ready(self) -> bool:
+        """Whether both streams have been seen for long enough to forecast."""
+        return self.estimate.observer is not None
+
+    @property
+    def score_m(self) -> float | None:
+        """Median error of recent half-second forecasts, given the true base motion."""
+        return self.estimate.observer.score_m if self.estimate.observer else None
+
+    @property
+    def tip_lost(self) -> bool:
+        """Whether the model is carrying the tip on without measurements."""
+        stream, tip = self.intake.tip, self.estimate.tip
+        usual_s = stream.clock.latency_s + self.settings.tip_delay
+        return (
+            not self.intake.robot.time_s - tip.time_s <= max(_LOST_AFTER_S, tip.coast_s) + usual_s
+        )
+
+    def measured_tip(self) -> Array | None:
+        """The last believed position of the tip, in the robot's frame."""
+        state = self.estimate.tip.at(self.estimate.tip.time_s)
+        return None if state is None else state[:3]
+
+    def set_plan(self, plan: Plan | None) -> None:
+        """Follow `plan` from now on, in place of any other that was set; None for no plan."""
+        self.selector.follow(plan, self.estimate.robot)
+
+    def expect_plan(self, plan: Plan | None) -> None:
+        """Use `plan` whenever the robot is seen to run it, at any time and pace. None forgets it.
+
+        It replaces an expected plan that is not running. Its `start_s` is ignored.
+        """
+        self.selector.expect(plan, self.estimate.robot)
+
+    def note_execution(self, began_s: float | None) -> None:
+        """A controller took a goal on at that time of the robot's clock, or gave one up (None)."""
+        robot, shift_s = self.estimate.robot, self.intake.robot.clock.shift_s
+        began_s = None if began_s is None else began_s + shift_s
+        self.selector.expected.note_execution(
+            began_s, self.selector.state(robot) if robot else None
+        )
+
+    def _continuation(self) -> str:
+        return "brake" if self.selector.stopped else self.settings.continuation
+
+    @property
+    def source(self) -> str:
+        """Where the base's future comes from: "plan" or a continuation's name."""
+        robot = self.estimate.robot
+        trajectory = robot and self.selector.trajectory(robot, self.intake.received_s)
+        return PLANNED if trajectory else self._continuation()
+
+    def explain_source(self) -> str:
+        """The same in words."""
+        source, robot, expected = self.source, self.estimate.robot, self.selector.expected
+        if source == PLANNED:
+            trajectory = robot and self.selector.trajectory(robot, self.intake.received_s)
+            announced = trajectory is not None and trajectory is expected.trajectory
+            return (
+                f"following the announced plan at {trajectory.pace:.0%} of its pace"
+                if trajectory and announced
+                else "following the plan"
+            )
+        plan = "the announced plan is not running" if expected.state == "waiting" else "no plan"
+        if source == AUTO and robot:
+            return f"{plan}; the base's future is learned, mostly as '{robot.ensemble.favourite}'"
+        return f"{plan}; the base is assumed to {source}"
+
+    def _rows(self, horizon_s: float | None, times_s: ArrayLike | None) -> int | Array:
+        if times_s is None:
+            horizon_s = self.settings.horizon if horizon_s is None else horizon_s
+            if not 0 <= horizon_s <= _LONGEST_S:
+                raise SettingError(f"horizon_s must be 0 to {_LONGEST_S:g}, not {horizon_s}")
+            return int(round(horizon_s / STEP_S))  # noqa: RUF046
+        ahead_s = np.array(times_s, float).ravel()
+        if (
+            horizon_s is not None
+            or not len(ahead_s)
+            or not 0 <= ahead_s.min() <= ahead_s.max() <= _LONGEST_S
+        ):
+            raise SettingError(f"times_s must be 0 to {_LONGEST_S:g} s from now, without horizon_s")
+        return ahead_s
+
+    def forecast(
+        self,
+        plan: Plan | None = None,
+        horizon_s: float | None = None,
+        *,
+        times_s: ArrayLike | None = None,
+        threads: int = 1,
+    ) -> Forecast:
+        """What the rod will do under `plan`, or else under the plan in force.
+
+        `times_s` asks for only those seconds ahead, and `threads` shares out a batch. Asking does
+        not disturb the estimate. Raises `NotReadyError` without enough data.
+        """
+        estimate, now_s = self.estimate, self.intake.received_s
+        robot, observer = estimate.robot, estimate.observer
+        if estimate.model is None:
+            raise NotReadyError("model auto is fitted by the node; in Python, use `prb-net fit`")
+        if robot is None or observer is None:
+            raise NotReadyError("a forecast needs about 0.1 s of both robot and tip samples")
+        if now_s - robot.time_s > self.settings.robot_timeout:
+            raise NotReadyError("the robot's samples have stopped")
+        if not 1 <= threads <= 64:
+            raise SettingError(f"threads must be 1 to 64, not {threads}")
+
+        # Choose the base's future, and run the network through it.
+        selector, mode = self.selector, self._continuation()
+        trajectory = (
+            selector.trajectory(robot, now_s) if plan is None else selector.interpolate(plan, robot)
+        )
+        rows = self._rows(horizon_s, times_s)
+        rollout = estimate.roll_out(robot.base_at(mode, trajectory), robot.time_s, rows, threads)
+        if not rollout.is_finite():
+            if plan is None:
+                self.health.note("model.diverged", now_s)
+                estimate.restart_rod()
+            raise NotReadyError("the model's output is not finite")
+
+        # Say how far it can be trusted.
+        model = observer.model
+        return Forecast(
+            robot.time_s,
+            PLANNED if trajectory else mode,
+            max(0.0, trajectory.end_s - robot.time_s) if trajectory else 0.0,
+            max(0.0, robot.time_s - estimate.tip.time_s),
+            rollout,
+            plan is not None and plan.batched,
+            estimate.tip.mean_square_speed
+            + robot.frequencies.mean_square_speed(model.card.length_m),
+            self._scheduler.sources(model, mode),
+        )
+
+    def sensitivity(
+        self, plan: Plan, horizon_s: float | None = None, *, times_s: ArrayLike | None = None
+    ) -> Array:
+        """∂ position[row, xyz] / ∂ waypoint[point, direction], with velocities held.
+
+        The directions are the seven joints, or x, y, z and turns about the world's x, y and z.
+        """
+        return sensitivity(
+            plan, lambda batch: self.forecast(batch, horizon_s, times_s=times_s).position
+        )
+
+    def findings(self, now_s: float | None = None) -> list[Finding]:
+        """What is wrong at `now_s` (by default the newest arrival), the worst first."""
+        now_s = self.intake.received_s if now_s is None else now_s
+        found, estimate = self.health.findings(now_s), self.estimate
+        robot, model = estimate.robot, estimate.model
+        if robot is None:
+            found.append(describe("robot.waiting"))
+        elif now_s - robot.time_s > self.settings.robot_timeout:
+            found.append(describe("robot.silent", now_s - robot.time_s))
+        elif not (self.ready if model else estimate.tip.ready):
+            found.append(describe("tip.waiting"))
+        else:
+            trajectory = self.selector.trajectory(robot, self.intake.received_s)
+            if self.tip_lost:
+                found.append(describe("tip.lost", robot.time_s - estimate.tip.time_s))
+            if model is not None:
+                found += checks.score(model.card, self.score_m)
+                found += checks.envelope(model.card, robot, trajectory, self.settings.horizon)
+            found += checks.astray(robot, trajectory)
+        return causes(found)
+
+
+def _floats(name: str, values: Sequence[float], *counts: int) -> Floats:
+    if len(values) not in counts:
+        wanted = " or ".join(map(str, counts))
+        raise SettingError(f"{name} must have {wanted} numbers, not {len(values)}")
+    return tuple(map(float, values))

@@ -1,0 +1,65 @@
+"""The timing checks that robot and tip samples share."""
+
+import math
+from collections import deque
+
+from prb_net_ros.estimation.clock import SLOW_HZ, SUDDEN_S, StreamClock
+from prb_net_ros.health import Health
+
+_STUCK_S = 0.05
+
+
+class Stream:
+    """Turns stamps into strictly rising times, and reports what it had to do."""
+
+    def __init__(self, source: str, max_latency_s: float, health: Health) -> None:
+        self.clock = StreamClock(max_latency_s)
+        self.time_s = -math.inf
+        self.jumped = False
+        self.period_s = 0.0  # The usual step between samples, once it is known.
+        self._source, self._health = source, health
+        self._last: tuple[float | None, object] = None, None
+        self._stamp_changed_s = -math.inf
+        self._steps_s: deque[float] = deque(maxlen=5)
+
+    def admit(
+        self, stamp_s: float | None, received_s: float, value: object, shift_s: float = 0.0
+    ) -> float | None:
+        """The sample's time, or None if it must be skipped. Sets `jumped` if its clock moved."""
+        clock, note, source = self.clock, self._health.note, self._source
+        self.jumped = False
+        if stamp_s is not None:
+            if (stamp_s, value) == self._last:
+                note(f"{source}.duplicate", received_s)
+                return None
+            if stamp_s != self._last[0]:
+                self._stamp_changed_s = received_s
+            self._last = stamp_s, value
+            # Some drivers set the stamp once and never again.
+            stamp_s = stamp_s + shift_s if received_s - self._stamp_changed_s < _STUCK_S else None
+        jumps, shift_before_s = clock.jumps, clock.shift_s
+        time_s = clock(stamp_s, received_s)
+        if time_s is None:
+            note(f"{source}.stamp", received_s)
+            return None
+        if clock.jumps != jumps:
+            note(f"{source}.rewind", received_s)
+        if clock.jumps != jumps or abs(clock.shift_s - shift_before_s) > SUDDEN_S:
+            self.jumped, self.time_s = True, -math.inf
+        if clock.unstamped:
+            note(f"{source}.unstamped", received_s)
+        elif clock.bursty:
+            note(f"{source}.bursts", received_s)
+        if abs(clock.shift_s) > 0.002:
+            note(f"{source}.clock", received_s, -clock.shift_s)
+        if time_s <= self.time_s:
+            note(f"{source}.order", received_s)
+            return None
+        if time_s - self.time_s < math.inf:
+            self._steps_s.append(time_s - self.time_s)
+            if len(steps_s := sorted(self._steps_s)) > 2:
+                self.period_s = steps_s[len(steps_s) // 2]
+                if steps_s[0] * SLOW_HZ > 1:
+                    note(f"{source}.slow", received_s, 1 / self.period_s)
+        self.time_s = time_s
+        return time_s

@@ -1,0 +1,147 @@
+"""Deciding which marker positions to believe."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from prb_net_ros.estimation.filters import PointFilter
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.health import Health
+from prb_net_ros.network.model import TipFix
+
+# The filter alone bridges gaps up to this long; after longer ones the model knows better.
+COAST_S = 0.06
+_SLOWEST_PERIOD_S = 0.22
+_SETTLE_S = 0.05
+_FRESH_S = 0.015
+_GATE_M, _GATE_TIMING_S, _GATE_ACCELERATION_M_S2 = 0.025, 0.012, 30.0
+_BLIND_GATE_M, _BLIND_GATE_S = 0.06, 0.15
+_LASTING_S = 0.5
+_REJOIN_S = 0.25
+_SPEED_MEMORY_S = 1.0
+
+
+class _Track:
+    """A filter, and since when it has followed one marker."""
+
+    def __init__(self, bandwidth_hz: float) -> None:
+        self.filter = PointFilter(bandwidth_hz)
+        self.since_s = math.inf
+
+    def residual_m(self, time_s: float, position: Array, coast_s: float) -> float | None:
+        """How far outside its gate a point is; None if the track is too old to say."""
+        gap_s = time_s - self.filter.time_s
+        state = self.filter.at(time_s) if gap_s < coast_s else None
+        if state is None:
+            return None
+        x, y, z, *velocity = state.tolist()
+        distance = math.dist((x, y, z), position.tolist())
+        gate = _GATE_M + math.hypot(*velocity) * _GATE_TIMING_S + _GATE_ACCELERATION_M_S2 * gap_s**2
+        if time_s - self.since_s < _SETTLE_S:
+            gate += 5.0 * gap_s
+        return distance if distance > gate else 0.0
+
+
+class TipTrack:
+    """Filters the tip, rejects swaps and spikes, and follows a jump that lasts."""
+
+    def __init__(self, bandwidth_hz: float, health: Health) -> None:
+        self._health, self._bandwidth_hz = health, bandwidth_hz
+        self._track, self._competitor = _Track(bandwidth_hz), _Track(bandwidth_hz)
+        self._rejoined_s, self._rejoin_offset = -math.inf, np.zeros(3)
+        self._ready_s = math.inf
+        self.mean_square_speed, self.coast_s = 0.0, COAST_S
+
+    def expect_period(self, period_s: float) -> None:
+        """A slow mocap's usual step is no occlusion."""
+        self.coast_s = max(COAST_S, 1.6 * min(period_s, _SLOWEST_PERIOD_S))
+
+    @property
+    def time_s(self) -> float:
+        """When the tip was last believed."""
+        return self._track.filter.time_s
+
+    @property
+    def ready(self) -> bool:
+        """Whether there have been enough points to know the velocity."""
+        return self.time_s >= self._ready_s
+
+    def at(self, time_s: float) -> Array | None:
+        """Filtered position and velocity, if the tip was seen around that time."""
+        return self._track.filter.at(time_s, self.coast_s / 2)
+
+    def fix(self, time_s: float) -> TipFix:
+        """The newest estimate up to `time_s`, eased in from the model's after an occlusion."""
+        state = self._track.filter.at(time_s, _FRESH_S if self.time_s < time_s else math.inf)
+        if state is None:
+            time_s = self.time_s
+            state = self._track.filter.at(time_s)
+        assert state is not None
+        x = max(0.0, time_s - self._rejoined_s) / _REJOIN_S
+        if x < 1:
+            fade = (1 - x) ** 2 * (1 + 2 * x), -6 * x * (1 - x) / _REJOIN_S
+            state = state + np.outer(fade, self._rejoin_offset).ravel()
+        return TipFix(time_s, state)
+
+    def add(
+        self, time_s: float, position: Array, now_s: float, expect: Callable[[], Array | None]
+    ) -> bool:
+        """Offer a point. `expect` gives the model's tip then. True if the rod has been moved."""
+        residual_m = self._track.residual_m(time_s, position, self.coast_s)
+        if residual_m == 0.0:
+            self._accept(time_s, position)
+            return False
+        expected = expect()
+        if expected is None:
+            self._restart(time_s, position, None)
+            self._ready_s = time_s + _SETTLE_S
+            return False
+        if residual_m is None:
+            residual_m = math.dist(expected[:3], position)
+            # The gate widens with the model's doubt, but not for a marker already turned away.
+            growth = (
+                0.0
+                if self._continues_competitor(time_s, position)
+                else min(1.0, time_s - self.time_s) * 2
+            )
+            if residual_m < _BLIND_GATE_M + growth * _BLIND_GATE_S * math.sqrt(
+                self.mean_square_speed
+            ):
+                self._restart(time_s, position, expected[3:])
+                self._rejoined_s, self._rejoin_offset = time_s, expected[:3] - position
+                return False
+        return self._challenge(time_s, position, now_s, residual_m)
+
+    def _accept(self, time_s: float, position: Array) -> None:
+        share = min(1.0, (time_s - self.time_s) / _SPEED_MEMORY_S)
+        self._track.filter.update(time_s, position)
+        self._competitor.since_s = math.inf
+        if self.ready and (state := self.at(time_s)) is not None:
+            self.mean_square_speed += share * (state[3:].dot(state[3:]) - self.mean_square_speed)
+
+    def _restart(self, time_s: float, position: Array, velocity: Array | None) -> None:
+        self._track.filter.restart(time_s, position, velocity)
+        self._track.since_s, self._competitor.since_s = time_s, math.inf
+
+    def _continues_competitor(self, time_s: float, position: Array) -> bool:
+        return (
+            self._competitor.since_s <= time_s
+            and self._competitor.residual_m(time_s, position, self.coast_s) == 0.0
+        )
+
+    def _challenge(self, time_s: float, position: Array, now_s: float, residual_m: float) -> bool:
+        """Rejected points build a rival track, which wins if it holds together long enough."""
+        competitor = self._competitor
+        if self._continues_competitor(time_s, position):
+            competitor.filter.update(time_s, position)
+        else:
+            competitor.filter.restart(time_s, position)
+            competitor.since_s = time_s
+        if time_s - competitor.since_s < _LASTING_S:
+            self._health.note("tip.outlier", now_s, residual_m)
+            return False
+        self._health.note("tip.jump", now_s, residual_m)
+        self._track, self._competitor = competitor, _Track(self._bandwidth_hz)
+        self._rejoined_s = -math.inf
+        return True

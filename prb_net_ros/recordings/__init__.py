@@ -1,0 +1,1 @@
+"""Dataset files and bags, and the cleaning of their samples. Needs no ROS."""

@@ -1,0 +1,274 @@
+"""The robot and tip streams of a bag, as arrays."""
+
+import itertools
+import re
+from array import array
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zstandard
+from rosbags.typesys import Stores, TypesysError, get_types_from_msg, get_typestore
+from rosbags.typesys.store import Typestore
+
+from prb_net_ros.errors import FileError, MessageError, PrbNetError
+from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.messages import families, samples
+from prb_net_ros.messages.cdr import FieldScanner, UnknownLayoutError
+from prb_net_ros.messages.decoder import Decoder, is_tf
+from prb_net_ros.messages.frames import Frames
+from prb_net_ros.messages.topics import choose_topics, find_topic
+from prb_net_ros.recordings.bags.storage import Message, Storage, Topic, open_storage
+from prb_net_ros.settings import DEFAULT_FRAME, Rig
+
+PARAMETERS_FILE = "parameters.yaml"
+MAX_SAMPLES = 20_000_000
+_SUFFIX = re.compile(r"\.(db3|mcap|bag)(\.zstd?)?$")
+
+
+# Rows begin with the arrival and the stamp, in seconds after `origin_ns`; NaN where unset.
+ARRIVAL, STAMP, VALUES = 0, 1, slice(2, None)
+_WIDTHS = {"robot": 16, "tip": 5, "middle": 5}
+# Beyond this many, only every few robot samples are kept; the dataset has 250 a second anyway.
+_MOST_KEPT = 4_000_000
+_TRIED_MESSAGES = 300
+
+
+@dataclass
+class Streams:
+    """The robot's values are its pose and its joint angles; a marker's are its position.
+
+    NaN marks what a message did not hold. `mocap_in_tf` is the mocap's frame in the robot's, if
+    the bag's TF has it.
+    """
+
+    origin_ns: int
+    topics: dict[str, Topic]
+    robot: Array
+    tip: Array
+    warnings: list[str] = field(default_factory=list)
+    middle: Array | None = None
+    mocap_in_tf: Floats | None = None
+
+    @contextmanager
+    def explained(self) -> Iterator[None]:
+        """Adds the warnings to an error: damage may be why too little is left."""
+        try:
+            yield
+        except PrbNetError as error:
+            raise type(error)("; ".join([str(error), *self.warnings])) from error
+
+    def during(self, first_s: float, seconds: float) -> "Streams":
+        """Only what arrived in that time."""
+        robot, tip, middle = (
+            None
+            if rows is None
+            else rows[abs(rows[:, ARRIVAL] - first_s - seconds / 2) < seconds / 2]
+            for rows in (self.robot, self.tip, self.middle)
+        )
+        assert robot is not None and tip is not None
+        return replace(self, robot=robot, tip=tip, middle=middle)
+
+
+def is_bag(path: Path) -> bool:
+    """By its name."""
+    return path.is_dir() or path.name == "metadata.yaml" or bool(_SUFFIX.search(path.name))
+
+
+def _files(path: Path) -> list[Path]:
+    if path.name == "metadata.yaml":
+        path = path.parent
+    if not path.exists():
+        raise FileError(f"{path}: no such bag")
+    if path.is_file():
+        return [path]
+    found = {file for file in path.iterdir() if _SUFFIX.search(file.name)}
+    # A crash during compression leaves both; the original is the whole one.
+    files = [file for file in found if file.with_suffix("") not in found]
+    if not files:
+        raise FileError(f"{path}: holds no .db3, .mcap or .bag file")
+    return sorted(files, key=lambda f: re.sub(r"\d+", lambda m: m[0].zfill(12), f.name))
+
+
+def _candidate_stores(topic: Topic) -> Iterator[Typestore]:
+    if topic.encoding == "ros2msg" and topic.definition:
+        store = get_typestore(Stores.EMPTY)
+        with suppress(TypesysError, KeyError):
+            store.register(get_types_from_msg(topic.definition, topic.type_name))
+            yield store
+    for family in ({}, *families.LAYOUTS.values()):
+        if not family or topic.type_name in family:
+            store = get_typestore(Stores.ROS2_HUMBLE)
+            for name, text in family.items():
+                store.register(get_types_from_msg(text, name))
+            if topic.type_name in store.fielddefs:
+                yield store
+
+
+def _decoder(role: str, topic: Topic, rig: Rig, first: bytes, frames: Frames) -> Decoder:
+    if topic.encoding == "ros1msg":
+        store = get_typestore(Stores.EMPTY)
+        try:
+            store.register(get_types_from_msg(topic.definition, topic.type_name))
+        except TypesysError as error:
+            raise MessageError(f"the bag's definition of {topic.type_name} is damaged") from error
+        plain = partial(store.deserialize_ros1, typename=topic.type_name)
+        return Decoder(role, topic.type_name, rig, plain, None, frames)
+    # One name may have several layouts; the right one spans the message exactly.
+    fallback = None
+    for store in _candidate_stores(topic):
+        plain = partial(store.deserialize_cdr, typename=topic.type_name)
+        decoder = Decoder(role, topic.type_name, rig, plain, store.fielddefs, frames)
+        fallback = fallback or decoder
+        with suppress(UnknownLayoutError):
+            FieldScanner(store.fielddefs, topic.type_name, first)
+            return decoder
+    if fallback is None:
+        raise MessageError(f"the bag has no definition of {topic.type_name}")
+    return fallback
+
+
+def _open_all(path: Path, stack: ExitStack, warnings: list[str]) -> list[Storage]:
+    files, storages = _files(path), []
+    for file in files:
+        try:
+            storages.append(open_storage(file, stack))
+        except FileError as error:
+            if file == files[-1] and not storages:
+                raise
+            warnings.append(f"a file was skipped: {error}")
+        except OSError as error:
+            raise FileError(f"{file}: {error.strerror}") from error
+    return storages
+
+
+def _messages(storages: list[Storage], topics: list[str]) -> Iterator[Message]:
+    unpacker = zstandard.ZstdDecompressor()
+    for storage in storages:
+        for topic, arrival_ns, raw in storage.messages(topics):
+            if raw[:4] == zstandard.FRAME_HEADER:
+                with suppress(zstandard.ZstdError):
+                    raw = unpacker.decompressobj().decompress(raw)
+            yield topic, arrival_ns, raw
+
+
+def _values(sample: Any) -> tuple[float, ...]:
+    if isinstance(sample, samples.RobotSample):
+        return sample.pose + (sample.joints or (np.nan,) * 7)[:7]
+    return tuple(sample.position or (np.nan,) * 3)
+
+
+class _Reader:
+    """One role's rows, and what went wrong with the messages that gave none."""
+
+    def __init__(self, role: str, topic: Topic, rig: Rig, frames: Frames) -> None:
+        self._make = partial(
+            _decoder, "robot" if role == "robot" else "tip", topic, rig, frames=frames
+        )
+        self._decoder: Decoder | None = None
+        self._problems: Counter[str] = Counter()
+        self.role, self.topic, self.frame_id, self.rows = role, topic, "", array("d")
+
+    def sample(self, raw: bytes) -> Any:
+        try:
+            # A damaged first message may have picked the wrong layout.
+            if self._decoder is None or (not self.rows and 0 < self._problems.total() < 4):
+                self._decoder = self._make(raw)
+            return self._decoder(raw)
+        except MessageError as error:
+            self._problems[str(error)] += 1
+            return None
+
+    def add(self, sample: Any, arrival_ns: int, origin_ns: int) -> None:
+        # A recorder on simulated time has the time 0 until /clock first comes.
+        times_s = [
+            (ns - origin_ns) * 1e-9 if ns else np.nan for ns in (arrival_ns, sample.stamp_ns)
+        ]
+        self.rows.extend((*times_s, *_values(sample)))
+        self.frame_id = sample.frame_id
+
+    def finish(self, path: Path, warnings: list[str]) -> Array:
+        rows, skipped = (
+            np.frombuffer(self.rows).reshape(-1, _WIDTHS[self.role]),
+            self._problems.total(),
+        )
+        absence = self._decoder and self._decoder.absence
+        problem = self._problems.most_common(1)[0][0] if skipped else absence
+        if absence or len(rows) <= skipped:
+            problem = (problem or "it has no usable message").replace("tip.", f"{self.role}.")
+            raise FileError(f"{path}, topic {self.topic.name}: {problem}")
+        if skipped:
+            warnings.append(f"{skipped} messages on {self.topic.name} were skipped: {problem}")
+        return rows
+
+
+def _readers(storages: list[Storage], rig: Rig, frames: Frames) -> list[_Reader]:
+    found = {topic.name: topic for storage in storages for topic in storage.topics}
+    types = {name: topic.type_name for name, topic in found.items()}
+    for name in (name for name in types if name.endswith("tf_static") and is_tf(types[name])):
+        for _, _, raw in _messages(storages, [name]):
+            with suppress(MessageError):
+                frames.add(_decoder("tip", found[name], rig, raw, frames).read(raw), static=True)
+
+    def holds(role: str, topic: str) -> bool:
+        reader = _Reader(role, found[topic], rig, frames)
+        tried = itertools.islice(_messages(storages, [topic]), _TRIED_MESSAGES)
+        return any(samples.is_sighting(reader.sample(raw)) for _, _, raw in tried)
+
+    names = choose_topics(types, rig, holds)
+    readers = [_Reader(role, found[name], rig, frames) for role, name in names.items()]
+    if rig.middle_topic or rig.middle_name or rig.middle_index >= 0:
+        if not (name := find_topic(rig.middle_topic or names["tip"], types) or ""):
+            raise FileError(f"no topic {rig.middle_topic}; there are: {', '.join(types)}")
+        as_tip = replace(rig, tip_name=rig.middle_name, tip_index=rig.middle_index)
+        readers.append(_Reader("middle", found[name], as_tip, frames))
+    return readers
+
+
+def _fill(path: Path, storages: list[Storage], readers: list[_Reader]) -> int:
+    """Read every message into its readers. Returns the origin of their times."""
+    names = {reader.role: reader.topic.name for reader in readers}
+    counts = {role: sum(s.count([name]) for s in storages) for role, name in names.items()}
+    too_many = FileError(f"{path}: over the limit of {MAX_SAMPLES:,} samples; split it")
+    if counts["robot"] + counts["tip"] > MAX_SAMPLES:
+        raise too_many
+    every, origin_ns, seen = -(-counts["robot"] // _MOST_KEPT) or 1, 0, Counter[str]()
+    for topic, arrival_ns, raw in _messages(storages, [*names.values()]):
+        for reader in readers:
+            if reader.topic.name == topic and (sample := reader.sample(raw)) is not None:
+                origin_ns = origin_ns or arrival_ns or sample.stamp_ns
+                seen[reader.role] += 1
+                if reader.role != "robot" or not seen["robot"] % every:
+                    reader.add(sample, arrival_ns, origin_ns)
+        if seen["robot"] + seen["tip"] > MAX_SAMPLES:
+            raise too_many
+    return origin_ns
+
+
+def read_streams(path: Path, rig: Rig) -> Streams:
+    """Decode the robot's and the markers' topics of a bag folder or file."""
+    warnings: list[str] = []
+    frames = Frames()
+    with ExitStack() as stack:
+        storages = _open_all(path, stack, warnings)
+        try:
+            readers = {reader.role: reader for reader in _readers(storages, rig, frames)}
+            origin_ns = _fill(path, storages, [*readers.values()])
+            rows = {role: reader.finish(path, warnings) for role, reader in readers.items()}
+        except PrbNetError as error:
+            if any(storage.damaged for storage in storages):
+                raise FileError(f"the bag is cut off or damaged: {error}") from error
+            raise
+    if any(storage.damaged for storage in storages):
+        warnings.append("the bag is cut off or damaged; what could be read of it was used")
+    in_tf = frames.fixed_pose(readers["tip"].frame_id, readers["robot"].frame_id or DEFAULT_FRAME)
+    topics = {role: reader.topic for role, reader in readers.items()}
+    return Streams(
+        origin_ns, topics, rows["robot"], rows["tip"], warnings, rows.get("middle"), in_tf
+    )

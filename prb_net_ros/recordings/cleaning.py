@@ -1,0 +1,157 @@
+"""A bag's two streams on one clock, without the samples that drivers get wrong."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from prb_net_ros.errors import FileError
+from prb_net_ros.geometry import rotations
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.recordings import timing
+from prb_net_ros.recordings.bags.reader import ARRIVAL, STAMP, VALUES, Streams
+from prb_net_ros.recordings.smoothing import smooth
+from prb_net_ros.settings import Rig
+
+MIN_PIECE_S = 0.5
+_STRAY_S, _FARTHEST = 10.0, 1e6
+_JUMP_M, _FASTEST_M_S = 0.03, 8.0
+_SWAP_S = 0.5
+_SPIKE_M, _SPIKE_CUTOFF_HZ = 0.004, 12.0
+
+
+@dataclass
+class Track:
+    """One stream's good samples in order of time. `jumps` marks those after a lasting jump."""
+
+    time_s: Array
+    values: Array
+    jumps: Array
+    messages: int
+    clock_offset_s: float
+    bursty: bool
+
+    def rate_hz(self) -> float:
+        """The rate while samples were coming."""
+        steps_s = np.diff(self.time_s)
+        return float(1 / steps_s[steps_s < 5 * np.quantile(steps_s, 0.9)].mean())
+
+    def pieces(self, max_gap_s: float) -> list[slice]:
+        """Unbroken stretches."""
+        breaks = np.flatnonzero((np.diff(self.time_s) > max_gap_s) | self.jumps[1:]) + 1
+        edges = [0, *breaks.tolist(), len(self.time_s)]
+        spans = map(slice, edges[:-1], edges[1:])
+        return [s for s in spans if s.stop - s.start > 5 and np.ptp(self.time_s[s]) >= MIN_PIECE_S]
+
+
+def _track(rows: Array, time_s: Array, offset_s: float, what: str) -> Track:
+    order = np.argsort(time_s, kind="stable")
+    stamp_s, values = rows[order, STAMP], rows[order, VALUES]
+    track = Track(time_s[order], values, np.zeros(len(rows), bool), len(rows), offset_s, False)
+    same = (np.diff(stamp_s) == 0) & (values[1:, :3] == values[:-1, :3]).all(1)
+    _keep(track, np.append(True, ~same | (np.ptp(stamp_s) == 0)) & ~_strays(track.time_s), what)
+    unstamped = bool(np.isnan(stamp_s).all())
+    track.time_s, good, track.bursty = timing.spread_bursts(track.time_s, unstamped)
+    _keep(track, good, what)
+    track.time_s, good = timing.skip_repeats(track.time_s, track.values[:, :7])
+    _keep(track, good, what)
+    _keep(track, np.append(True, track.time_s[1:] > np.maximum.accumulate(track.time_s)[:-1]), what)
+    return track
+
+
+def _strays(time_s: Array) -> Array:
+    """Sorted times that have hardly any neighbours, as damage leaves them."""
+    group = np.cumsum(np.append(True, ~(np.diff(time_s) < _STRAY_S)))
+    return np.asarray(np.bincount(group)[group] < 5)
+
+
+def _keep(track: Track, good: Array, what: str) -> None:
+    if good.sum() < 10:
+        raise FileError(f"only {good.sum()} of the {what}'s {track.messages} samples are usable")
+    if not good.all():
+        track.time_s, track.jumps = track.time_s[good], track.jumps[good]
+        track.values = track.values[good]
+
+
+def _drop_excursions(track: Track, what: str) -> None:
+    """Remove short stretches that jump away and come back; mark the jumps that stay."""
+    moves = np.diff(track.values[:, :3], axis=0)
+    limit_m = _JUMP_M + _FASTEST_M_S * np.diff(track.time_s)
+    jumps = np.flatnonzero(np.linalg.norm(moves, axis=1) > limit_m)
+    good, lasting_s = np.ones(len(track.time_s), bool), np.diff(track.time_s[jumps + 1])
+    track.jumps[jumps + 1] = True
+    # The briefest first: between two spikes, the good stretch also jumps away and back.
+    for index in np.argsort(lasting_s):
+        ends = jumps[index : index + 2] + 1
+        returns = moves[ends[0] - 1] @ moves[ends[1] - 1] < 0
+        if lasting_s[index] < _SWAP_S and returns and track.jumps[ends].all():
+            good[slice(*ends)] = track.jumps[ends] = False
+    _keep(track, good, what)
+
+
+def _drop_spikes(track: Track) -> None:
+    good = np.ones(len(track.time_s), bool)
+    for piece in track.pieces(0.1) if track.rate_hz() > 4 * _SPIKE_CUTOFF_HZ else ():
+        time_s, values = track.time_s[piece], track.values[piece]
+        for _ in range(3):
+            fit = smooth(time_s[good[piece]], values[good[piece]], _SPIKE_CUTOFF_HZ)
+            miss_m = np.linalg.norm(values - fit(time_s), axis=1)
+            good[piece] = miss_m < max(_SPIKE_M, 6 * np.median(miss_m))
+    _keep(track, good | track.jumps, "tip")
+
+
+def _frozen(track: Track) -> Array:
+    """Exact repeats of a position, unless they begin and end without a step: then it rested."""
+    moves_m = np.append(np.inf, np.linalg.norm(np.diff(track.values, axis=0), axis=1))
+    run = np.cumsum(moves_m > 0)
+    step_after_m = np.append(moves_m[moves_m > 0], 0.0)[run]
+    step_before_m = np.append(0.0, moves_m[moves_m > 0][1:])[run - 1]
+    return np.asarray((moves_m == 0) & (np.maximum(step_after_m, step_before_m) > 0.001))
+
+
+def _times(rows: Array) -> timing.StreamTimes:
+    return timing.StreamTimes(rows[:, ARRIVAL], rows[:, STAMP])
+
+
+def _timed(rows: Array) -> Array:
+    unknown = np.isnan(rows[:, ARRIVAL]) & np.isnan(rows[:, STAMP])
+    return rows[~unknown] if unknown.any() and not unknown.all() else rows
+
+
+def _marker(rows: Array, timeline: timing.Timeline, rig: Rig, what: str, topic: str) -> Track:
+    rows = _timed(rows)
+    track = _track(rows, *timeline.place(_times(rows), rig.tip_max_latency), what)
+    _keep(track, np.asarray((abs(track.values) < _FARTHEST).all(1) & track.values.any(1)), what)
+    _keep(track, ~_frozen(track), what)
+    if np.median(np.linalg.norm(track.values, axis=1)) > 100:
+        raise FileError(f"{topic} seems to be in millimetres, not metres; set mocap.unit to mm")
+    _drop_excursions(track, what)
+    _drop_spikes(track)
+    return track
+
+
+class Tracks(NamedTuple):
+    """The markers stay in the mocap's frame, with their delay. `speed` is that of the stamps."""
+
+    robot: Track
+    tip: Track
+    middle: Track | None = None
+    speed: float = 1.0
+
+
+def clean(streams: Streams, rig: Rig) -> Tracks:
+    """Every stream's good samples."""
+    rows = _timed(streams.robot)
+    timeline = timing.Timeline(_times(rows))
+    robot = _track(rows, timeline.robot_s, timeline.offset_s, "robot")
+    _keep(robot, np.asarray((abs(robot.values[:, :7]) < _FARTHEST).all(1)), "robot")
+    _keep(robot, abs(np.linalg.norm(robot.values[:, 3:7], axis=1) - 1) < 0.1, "robot")
+    _drop_excursions(robot, "robot")
+    robot.values[:, 3:7] = rotations.continuous(rotations.unit(robot.values[:, 3:7]))
+    tip = _marker(streams.tip, timeline, rig, "tip", streams.topics["tip"].name)
+    middle = None
+    if streams.middle is not None:
+        middle = _marker(
+            streams.middle, timeline, rig, "middle marker", streams.topics["middle"].name
+        )
+    return Tracks(robot, tip, middle, timeline.speed)

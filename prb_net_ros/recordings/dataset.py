@@ -1,0 +1,200 @@
+"""The dataset format: the PRB-Net authors' CSV, one row per 4 ms."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from prb_net_ros.errors import FileError
+from prb_net_ros.geometry import euler
+from prb_net_ros.geometry.motion import CHUNK_ROWS, STEP_S, Motion
+from prb_net_ros.geometry.rotations import Array, unrotate
+from prb_net_ros.recordings.table import Table, read_table, write_table
+
+MAX_DURATION_S = 4 * 3600.0
+MAX_REACH_M = 20.0
+_MAX_SPEED_M_S = 100.0
+_MAX_TURN_RAD_S = 40.0
+_MAX_PERIOD_S = 0.1
+_SPLINE_REACH = 40  # rows, beyond which a cubic spline feels nothing
+
+
+def _names(*prefixes: str) -> list[str]:
+    return [f"{p}_{axis}" for p in prefixes for axis in ("zyx" if "phi" in p else "xyz")]
+
+
+BASE_COLUMNS = _names("p_b", "phi_b", "dp_b", "dphi_b", "ddp_b", "ddphi_b")
+TIP_COLUMNS = _names("p_e", "dp_e")
+MIDDLE_COLUMNS = _names("p_m", "dp_m")
+JOINT_COLUMNS = [f"{prefix}_{joint}" for prefix in ("q", "dq") for joint in range(1, 8)]
+
+
+@dataclass
+class Recording:
+    """A rod's base and markers every 4 ms. Markers hold position, then velocity, in the world."""
+
+    name: str
+    time_s: Array
+    base: Motion
+    tip: Array
+    middle: Array | None = None
+    joints: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.time_s)
+
+    def __getitem__(self, rows: slice) -> Recording:
+        middle, joints = (None if x is None else x[rows] for x in (self.middle, self.joints))
+        return Recording(
+            self.name, self.time_s[rows], self.base[rows], self.tip[rows], middle, joints
+        )
+
+    def digest(self) -> str:
+        """Identifies the data, whatever its file is called."""
+        return hashlib.sha256(self.tip.round(6).tobytes()).hexdigest()[:12]
+
+    def tip_in_base(self) -> Array:
+        """The tip's position in the base frame."""
+        return self.in_base(self.tip[:, :3])
+
+    def in_base(self, points_in_world: Array) -> Array:
+        """One point per row, moved into that row's base frame."""
+        return unrotate(self.base.rotation, points_in_world - self.base.position)
+
+
+def _stack(table: Table, names: list[str]) -> Array:
+    return np.column_stack([table.columns[name] for name in names])
+
+
+def _optional(table: Table, names: list[str]) -> Array | None:
+    """Values then rates; the rates are derived if the file has only the values."""
+    half = len(names) // 2
+    missing = [name for name in names if name not in table.columns]
+    if len(missing) == len(names):
+        return None
+    if missing == names[half:]:
+        values = _stack(table, names[:half])
+        return np.hstack([values, np.gradient(values, table.columns["t"], axis=0)])
+    if missing:
+        raise FileError(f"{table.path}: missing column {', '.join(missing)}")
+    return _stack(table, names)
+
+
+def _check_time(table: Table) -> None:
+    time_s = table.columns["t"]
+    if len(time_s) < 2:
+        raise FileError(f"{table.path}: only one row of data")
+    steps_s = np.diff(time_s)
+    if (steps_s <= 0).any():
+        row = int(np.argmax(steps_s <= 0)) + 1
+        verb = "repeats" if steps_s[row - 1] == 0 else "runs backwards"
+        raise table.error("t", row, f"time {verb}: {time_s[row]} after {time_s[row - 1]}")
+    if steps_s.max() > _MAX_PERIOD_S * 1.01:
+        row = int(np.argmax(steps_s > _MAX_PERIOD_S * 1.01)) + 1
+        fix = "is time in seconds?" if np.median(steps_s) > _MAX_PERIOD_S else "split the file here"
+        raise table.error("t", row, f"a step of {steps_s[row - 1]:.4g} s is too long; {fix}")
+    if time_s[-1] - time_s[0] > MAX_DURATION_S:
+        raise FileError(f"{table.path}: over the limit of {MAX_DURATION_S / 3600:g} h; split it")
+
+
+def _check_size(table: Table, names: list[str], sizes: Array, limit: float, hint: str) -> None:
+    if (abs(sizes) > limit).any():
+        row = int(np.argmax((abs(sizes) > limit).any(1)))
+        name = names[int(np.argmax(abs(sizes[row])))]
+        raise table.error(name, row, f"{table.columns[name][row]:.6g} is too large; {hint}")
+
+
+def _check_units(table: Table, base: Motion) -> None:
+    metres, radians = "millimetres instead of metres?", "degrees instead of radians?"
+    _check_size(table, _names("p_b"), base.position, 5 * MAX_REACH_M, metres)
+    for marker in ("p_e", "p_m"):
+        if f"{marker}_x" in table.columns:
+            reach = _stack(table, _names(marker)) - base.position
+            _check_size(table, _names(marker), reach, MAX_REACH_M, metres)
+    for names in (_names("dp_b"), _names("dp_e"), _names("ddp_b")):
+        _check_size(table, names, _stack(table, names), _MAX_SPEED_M_S, metres)
+    angles = _stack(table, _names("phi_b"))
+    _check_size(table, ["phi_b_y"], angles[:, 1:2], np.pi + 0.1, radians)
+    # Near a vertical mount, yaw and roll may wind up without the base turning.
+    if abs(np.cos(angles[:, 1])).min() > 0.3:
+        _check_size(table, _names("phi_b"), angles, 3 * np.pi, radians)
+        _check_rates(table, _names("phi_b"), np.unwrap(angles, axis=0), radians)
+    _check_size(table, _names("dphi_b"), base.angular_velocity[:, ::-1], _MAX_TURN_RAD_S, radians)
+    for names in (_names("p_b"), _names("p_e")):
+        _check_rates(table, names, _stack(table, names), "are both in SI units?")
+
+
+def _check_rates(table: Table, names: list[str], values: Array, hint: str) -> None:
+    """A rate column tens of times its value's slope is in another unit."""
+    slopes = np.gradient(values, table.columns["t"], axis=0)
+    for name, slope in zip(names, slopes.T, strict=True):
+        given = table.columns[f"d{name}"]
+        if given.std() > 0.05 + 20 * slope.std() and slope.std() > 1e-4:
+            problem = f"{given.std() / slope.std():.0f} times the slope of {name}; {hint}"
+            raise table.error(f"d{name}", int(np.argmax(abs(given))), problem)
+
+
+def _resample(recording: Recording) -> Recording:
+    elapsed_s = recording.time_s - recording.time_s[0]
+    grid_s = np.arange(int(elapsed_s[-1] / STEP_S + 1e-6) + 1) * STEP_S
+
+    def at_grid(values: Array) -> Array:
+        return np.asarray(CubicSpline(elapsed_s, values)(grid_s))
+
+    def base_at(at_s: Array) -> Motion:
+        first, last = np.searchsorted(elapsed_s, at_s[[0, -1]])
+        around = slice(max(0, first - _SPLINE_REACH), last + _SPLINE_REACH)
+        curve = CubicSpline(elapsed_s[around], recording.base[around].curve(), axis=1)
+        return Motion.from_curve(curve(at_s))
+
+    middle, joints = (
+        None if x is None else at_grid(x) for x in (recording.middle, recording.joints)
+    )
+    base = Motion.sampled(grid_s, base_at)
+    time_s = recording.time_s[0] + grid_s
+    return Recording(recording.name, time_s, base, at_grid(recording.tip), middle, joints)
+
+
+def read_dataset(path: Path) -> Recording:
+    """Read and check a dataset file, resampling it to 4 ms if need be."""
+    table = read_table(path, ["t", *BASE_COLUMNS, *TIP_COLUMNS], MIDDLE_COLUMNS + JOINT_COLUMNS)
+    _check_time(table)
+    time_s = table.columns["t"]
+    middle, joints = _optional(table, MIDDLE_COLUMNS), _optional(table, JOINT_COLUMNS)
+    base = Motion.sampled(
+        np.arange(len(time_s)),
+        lambda rows: euler.to_motion(
+            np.column_stack([table.columns[n][rows] for n in BASE_COLUMNS])
+        ),
+    )
+    _check_units(table, base)
+    recording = Recording(path.name, time_s, base, _stack(table, TIP_COLUMNS), middle, joints)
+    on_grid = abs(time_s - time_s[0] - np.arange(len(time_s)) * STEP_S).max() < 1e-5
+    return recording if on_grid else _resample(recording)
+
+
+def write_dataset(path: Path, recording: Recording) -> None:
+    """Write a dataset file atomically."""
+    names = ["t", *BASE_COLUMNS, *TIP_COLUMNS]
+    names += MIDDLE_COLUMNS * (recording.middle is not None)
+    names += JOINT_COLUMNS * (recording.joints is not None)
+
+    def rows() -> Iterator[Array]:
+        angles = None
+        for first in range(0, len(recording), CHUNK_ROWS):
+            part = recording[first : first + CHUNK_ROWS]
+            base = euler.from_motion(part.base)
+            if angles is not None:
+                base[:, 3:6] += 2 * np.pi * np.rint((angles - base[0, 3:6]) / (2 * np.pi))
+            angles, optional = (
+                base[-1, 3:6],
+                [x for x in (part.middle, part.joints) if x is not None],
+            )
+            yield from np.column_stack([part.time_s.round(6), base, part.tip, *optional])
+
+    write_table(path, names, rows())

@@ -1,0 +1,101 @@
+"""A dataset file as a robot and a mocap system would have reported it: noisy poses only."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicHermiteSpline, CubicSpline
+
+from prb_net_ros.geometry import poses, rotations
+from prb_net_ros.geometry.motion import STEP_S, Motion
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.settings import Rig
+
+ROBOT_STEP_S = 0.001
+ROBOT_NOISE_M, ROBOT_NOISE_RAD, TIP_NOISE_M = 2e-5, 5e-5, 3e-4
+PLAN_EVERY_S, PLAN_STEP_S = 1.0, 0.06
+_GLIDE_S_M = 6.0
+
+
+class Event(NamedTuple):
+    """One message. `value` is a pose, a point, or a plan's rows of time, pose and twist."""
+
+    time_s: float
+    kind: str
+    value: Array
+
+
+def playback(
+    recording: Recording,
+    rig: Rig | None = None,
+    plan_s: float = 0.0,
+    noise: float = 1.0,
+    seed: int = 0,
+) -> Iterator[Event]:
+    """Robot poses at 1 kHz and tip points at 250 Hz, from time zero, in the rig's frames.
+
+    With `plan_s`, a plan that always reaches at least that far ahead is renewed every second.
+    """
+    rig, rng = rig or Rig(), np.random.default_rng(seed)
+    rows_s = np.arange(len(recording)) * STEP_S
+    robot_in_mocap = np.array(poses.inverse(rig.mocap_in_robot))
+    tips = recording.tip[:, :3] @ rotations.to_matrix(robot_in_mocap[3:]).T + robot_in_mocap[:3]
+    tips += rng.normal(0, noise * TIP_NOISE_M, tips.shape)
+    per_row, per_plan = round(STEP_S / ROBOT_STEP_S), round(PLAN_EVERY_S / STEP_S)
+    spread = noise * np.repeat([ROBOT_NOISE_M, ROBOT_NOISE_RAD / 2], [3, 4])
+    for first in range(0, len(recording), per_plan):
+        around = slice(max(0, first - 20), first + per_plan + round((plan_s + 1) / STEP_S))
+        reported = CubicSpline(
+            rows_s[around], recording.base[around].attach(poses.inverse(rig.mount)).poses()
+        )
+        ticks = np.arange(
+            first * per_row, min((first + per_plan) * per_row, (len(recording) - 1) * per_row + 1)
+        )
+        measured = reported(ticks * ROBOT_STEP_S) + rng.normal(size=(len(ticks), 7)) * spread
+        measured[:, 3:] = rotations.unit(measured[:, 3:])
+        for tick, pose in zip(ticks.tolist(), measured, strict=True):
+            time_s = tick * ROBOT_STEP_S
+            if tick % per_row == 0:
+                yield Event(time_s, "tip", tips[tick // per_row])
+            yield Event(time_s, "robot", pose)
+            if plan_s and tick == ticks[0]:
+                ahead_s = np.arange(0, PLAN_EVERY_S + plan_s + 0.3, PLAN_STEP_S)
+                ahead_s = ahead_s[time_s + ahead_s <= rows_s[-1]]
+                curve = np.stack([reported(time_s + ahead_s, order) for order in range(3)])
+                motion = Motion.from_curve(curve)
+                columns = ahead_s, curve[0], motion.velocity, motion.angular_velocity
+                yield Event(time_s, "plan", np.column_stack(columns))
+
+
+def _closed(recording: Recording) -> Recording:
+    """With a made-up glide from its end back to its start, and its first rows again after that."""
+    ends = recording.base[[-1, 0]].curve()
+    tips = recording.tip_in_base()
+    tip_ends = [tips[[-1, 0]], (tips[[-1, 1]] - tips[[-2, 0]]) / STEP_S]
+    distance_m = np.linalg.norm(np.diff(ends[0], axis=0)) + np.linalg.norm(
+        np.diff(tip_ends[0], axis=0)
+    )
+    steps = round(np.clip(_GLIDE_S_M * distance_m, 0.4, 4.0) / STEP_S)
+    span_s, at_s = [0, steps * STEP_S], np.arange(1, steps) * STEP_S
+    curve = CubicHermiteSpline(span_s, ends[0], ends[1])
+    glide = Motion.from_curve(np.stack([curve(at_s, order) for order in range(3)]))
+    tip = glide.position + rotations.rotate(
+        glide.rotation, CubicHermiteSpline(span_s, *tip_ends)(at_s)
+    )
+    base = Motion.joined([recording.base, glide, recording.base])
+    tip = np.vstack([recording.tip, np.hstack([tip, 0 * tip]), recording.tip])
+    return Recording(recording.name, np.arange(len(tip)) * STEP_S, base, tip)
+
+
+def looped(recording: Recording, rig: Rig, plan_s: float, noise: float) -> Iterator[Event]:
+    """`playback` for ever, with no gap and no jump for a predictor to complain of."""
+    closed = _closed(recording)
+    rows = len(closed) - len(recording)
+    closed, period_s = closed[: rows + round((plan_s + 2 * PLAN_EVERY_S) / STEP_S)], rows * STEP_S
+    for number in itertools.count():
+        for event in playback(closed, rig, plan_s, noise, number):
+            if event.time_s > period_s - ROBOT_STEP_S / 2:
+                break
+            yield event._replace(time_s=event.time_s + number * period_s)

@@ -1,0 +1,173 @@
+"""When each of a bag's samples was taken, on one clock that runs at the motion's own speed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from prb_net_ros.estimation import clock
+from prb_net_ros.geometry.rotations import Array
+
+_CLOCK_STEP_S, _CLOCK_WINDOW_S = 0.5, 2.0
+# No real clock drifts like this: the stamps are a simulator's, or those of a bag being played.
+_OTHER_SPEED = 0.004
+_SPEED_WINDOW_S = 1.0
+_BUNCHED = 0.2  # of the mean step
+_GAP_S, _REPEAT_S = 0.07, 0.25
+
+
+class StreamTimes(NamedTuple):
+    """One stream's arrivals and stamps; NaN where unset."""
+
+    arrival_s: Array
+    stamp_s: Array
+
+
+def _with_true_arrivals(times: StreamTimes) -> StreamTimes:
+    """A recorder on simulated time knows no time at first, and then only that of the last tick."""
+    arrival_s, stamp_s = times
+    known = ~np.isnan(arrival_s)
+    arrival_s = np.where(known, arrival_s, stamp_s)
+    ticks_s = np.diff(np.unique(arrival_s[known]))
+    if len(ticks_s) > 2:
+        early_s = stamp_s - arrival_s
+        ticks = ticks_s / ticks_s.min()
+        if (abs(ticks - np.rint(ticks)) < 1e-3).mean() > 0.9:
+            within = (early_s > 0) & (early_s < 1.5 * ticks_s.min())
+            arrival_s = np.where(within, stamp_s, arrival_s)
+    return StreamTimes(arrival_s, stamp_s)
+
+
+def _floors(arrival_s: Array, delay_s: Array, window_s: float) -> tuple[Array, Array]:
+    """Where each window of arrivals starts, and its least delay."""
+    window = np.floor((arrival_s - arrival_s[0]) / window_s)
+    starts = np.flatnonzero(np.diff(window, prepend=-1))
+    return starts, np.minimum.reduceat(delay_s, starts)
+
+
+def speed_of(times: StreamTimes) -> float:
+    """Seconds of stamps per second of arrivals, if that is not just 1."""
+    arrival_s, stamp_s = (x[~np.isnan(times.stamp_s + times.arrival_s)] for x in times)
+    if len(stamp_s) < 10 or np.ptp(stamp_s) == 0:
+        return 1.0
+    starts, floors_s = _floors(arrival_s, arrival_s - stamp_s, _SPEED_WINDOW_S)
+    if len(starts) < 3:
+        return 1.0
+    changes_s, elapsed_s = np.diff(floors_s), np.diff(arrival_s[starts])
+    # A clock step or a backlog changes a window or two; another speed changes many.
+    unsteady = np.quantile(abs(changes_s), 0.6) > _OTHER_SPEED * _SPEED_WINDOW_S
+    speed = 1 - float(changes_s.sum() / elapsed_s.sum())
+    return speed if unsteady and speed > 0 and abs(speed - 1) > _OTHER_SPEED else 1.0
+
+
+def _shift_s(arrival_s: Array, stamp_s: Array, max_latency_s: float) -> Array:
+    """What to add to stamps of one clock: its offset if it has one, and its drift."""
+    delay_s = arrival_s - stamp_s
+    starts, floors_s = _floors(arrival_s, delay_s, _CLOCK_WINDOW_S)
+    at_s, half, slope = stamp_s[starts], len(starts) // 2, 0.0
+    if half > 1:
+        apart_s = np.maximum(at_s[-half:] - at_s[:half], 1e-3)
+        slope = float(np.median((floors_s[-half:] - floors_s[:half]) / apart_s))
+    slope *= abs(slope) * np.ptp(arrival_s) > clock.DRIFT_NOTICED_S
+    drift_s = slope * (stamp_s - stamp_s[0])
+    offset_s = float(np.median(np.minimum.reduceat(delay_s - drift_s, starts)))
+    return drift_s + (0.0 if clock.is_latency(offset_s, max_latency_s) else offset_s)
+
+
+def _align(times: StreamTimes, max_latency_s: float) -> tuple[Array, Array]:
+    """Times on the arrivals' clock, and the shifts that took the stamps there."""
+    arrival_s, stamp_s = times
+    stamp_s = np.where(np.isnan(stamp_s) | (np.ptp(stamp_s) == 0), arrival_s, stamp_s)
+    # A recorder that stalls also changes the delay, but its stamps still follow one another.
+    steps = np.minimum(abs(np.diff(arrival_s - stamp_s)), abs(np.diff(stamp_s))) > _CLOCK_STEP_S
+    parts = np.split(np.arange(len(stamp_s)), np.flatnonzero(steps) + 1)
+    shift_s = np.concatenate([_shift_s(arrival_s[p], stamp_s[p], max_latency_s) for p in parts])
+    return stamp_s + shift_s, shift_s
+
+
+class Timeline:
+    """The robot's times, and the means to put other streams beside them."""
+
+    def __init__(self, robot: StreamTimes) -> None:
+        self._robot = robot = _with_true_arrivals(robot)
+        self.speed = speed_of(robot)
+        latency_s = clock.ROBOT_MAX_LATENCY_S
+        self.robot_s, self._shift_s = _align(self._at_true_speed(robot, latency_s), latency_s)
+        self.offset_s = -float(np.median(self._shift_s))
+
+    def _at_true_speed(self, times: StreamTimes, max_latency_s: float) -> StreamTimes:
+        """With arrivals on the robot's clock, if the recorder's ran at another speed."""
+        if self.speed == 1:
+            return times
+        arrival_s, stamp_s = (x[~np.isnan(self._robot.stamp_s)] for x in self._robot)
+        ends = np.array([-1e3, 1e3])
+        known_s = np.insert(
+            np.maximum.accumulate(arrival_s), [0, len(stamp_s)], arrival_s[[0, -1]] + ends
+        )
+        true_s = np.insert(stamp_s, [0, len(stamp_s)], stamp_s[[0, -1]] + ends * self.speed)
+        mapped_s = np.interp(times.arrival_s, known_s, true_s)
+        if np.isnan(times.stamp_s).all():
+            return StreamTimes(mapped_s, times.stamp_s)
+        # Stamps on the robot's own clock need no second opinion; others are on the recorder's.
+        if np.nanmedian(abs(mapped_s - times.stamp_s)) < 0.1:
+            return StreamTimes(
+                np.where(np.isnan(times.stamp_s), mapped_s, times.stamp_s), times.stamp_s
+            )
+        offset_s = np.nanmin(times.arrival_s - times.stamp_s)
+        stamp_s = times.stamp_s + (0.0 if clock.is_latency(offset_s, max_latency_s) else offset_s)
+        return StreamTimes(mapped_s, np.interp(stamp_s, known_s, true_s))
+
+    def place(self, times: StreamTimes, max_latency_s: float) -> tuple[Array, float]:
+        """Another stream's times, and the offset that was removed beyond the robot's."""
+        times = _with_true_arrivals(times)
+        # If both streams share a foreign clock, the robot's shift keeps their relation.
+        nearest = np.searchsorted(self._robot.arrival_s, times.arrival_s).clip(
+            0, len(self._shift_s) - 1
+        )
+        arrival_s, stamp_s = self._at_true_speed(times, max_latency_s)
+        time_s, shift_s = _align(
+            StreamTimes(arrival_s, stamp_s + self._shift_s[nearest]), max_latency_s
+        )
+        return time_s, -float(np.median(shift_s))
+
+
+def _mean_step_s(time_s: Array) -> float:
+    steps_s = np.diff(time_s)
+    usual = steps_s <= max(_GAP_S, 3 * np.median(steps_s))
+    return float(steps_s[usual].mean())
+
+
+def spread_bursts(time_s: Array, unstamped: bool) -> tuple[Array, Array, bool]:
+    """For sorted times: better ones, which samples to keep, and whether bursts are the rule.
+
+    What a driver hands out at once after a stall was taken at times that nobody knows.
+    """
+    step_s, steps_s = _mean_step_s(time_s), np.diff(time_s)
+    bunched = np.append(steps_s < _BUNCHED * step_s, False)
+    if bunched.mean() < 0.02 and not unstamped:
+        return time_s, ~bunched, False
+    burst = np.cumsum(np.append(True, ~bunched[:-1]))
+    stall_s = max(_GAP_S, 2 * np.quantile(steps_s, 0.99))
+    after_stall = np.isin(burst, burst[1:][steps_s > stall_s]) & (np.bincount(burst)[burst] > 1)
+    spread_s = time_s.copy()
+    spread_s[~after_stall] = list(map(clock.BurstSpreader(), time_s[~after_stall].tolist()))
+    return spread_s, ~after_stall, bool(bunched.mean() >= 0.02)
+
+
+def skip_repeats(time_s: Array, values: Array) -> tuple[Array, Array]:
+    """Better times, and which samples to keep, for a relay that is faster than its source."""
+    fresh = np.append(True, (values[1:] != values[:-1]).any(1))
+    first = np.flatnonzero(fresh)
+    lasting_s = np.diff(time_s[first], append=time_s[-1])
+    keep = fresh | (lasting_s > _REPEAT_S)[np.cumsum(fresh) - 1]
+    if keep.mean() > 0.9 or len(first) < 50:
+        return time_s, keep
+    from scipy.signal import savgol_filter  # Slow to import, and seldom needed.
+
+    # The source is regular, and each of its samples waited for the relay's next turn.
+    relay_s, first, first_s = _mean_step_s(time_s), first[1:], time_s[first[1:]]
+    even_s = savgol_filter(first_s, 25, 1)
+    time_s = time_s.copy()
+    time_s[first] = np.where(abs(even_s - first_s) < relay_s, even_s, first_s) - relay_s / 2
+    # The very first one may have been waiting for long.
+    keep[0] = False
+    return time_s, keep

@@ -1,0 +1,124 @@
+"""A raw subscription that takes its type and reliability from whoever publishes."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+
+from prb_net_ros.errors import MessageError, SettingError
+from prb_net_ros.ros.introspection import message_class
+
+# Humble has these under an older name.
+events: Any = import_module(
+    "rclpy.event_handler" if find_spec("rclpy.event_handler") else "rclpy.qos_event"
+)
+
+DISCOVERY_PERIOD_S = 0.1
+Callback = Callable[[bytes], None]
+
+
+def quiet_publisher(node: Node, kind: Any, topic: str, depth: int) -> Any:
+    """A reliable publisher without the event handlers that slow every turn of the executor."""
+    callbacks = events.PublisherEventCallbacks(use_default_callbacks=False)
+    return node.create_publisher(kind, topic, depth, event_callbacks=callbacks)
+
+
+def topic_types(node: Node) -> dict[str, str]:
+    """Every topic that anyone publishes or subscribes to."""
+    return {topic: types[0] for topic, types in node.get_topic_names_and_types()}
+
+
+def static_topic(tip_topic: str) -> str:
+    """Where the static links are, also for a TF that has been given a namespace."""
+    return f"{tip_topic}_static" if tip_topic.rpartition("/")[2] == "tf" else "/tf_static"
+
+
+class AutoSubscription:
+    """Call `poll` regularly. `connect` gets the type's name and returns the message callback.
+
+    Unless `lossless`, the subscription is best effort: it matches every publisher and never
+    makes one wait. With `latching`, it gets what latched publishers sent before, and is then
+    `latched`. `problem` says why there is no subscription although there is a publisher.
+    """
+
+    def __init__(
+        self,
+        node: Node,
+        topic: str,
+        connect: Callable[[str], Callback],
+        depth: int,
+        lossless: bool = False,
+        type_name: str = "",
+        latching: bool = False,
+    ) -> None:
+        self.topic = self.resolve(node, topic)
+        self.problem: str | None = None
+        self.lost = 0
+        self._node, self._connect, self._depth, self._lossless = node, connect, depth, lossless
+        self._fixed_type, self._subscription = type_name, None
+        self._wanted, self._latching, self.latched = ("", False, False), latching, False
+        if type_name:
+            self._subscribe(type_name, lossless, False)
+
+    @staticmethod
+    def resolve(node: Node, topic: str) -> str:
+        """The topic's full name."""
+        try:
+            return str(node.resolve_topic_name(topic))
+        except Exception as error:  # rcl's error class is private.
+            raise SettingError(f"'{topic}' is not a valid topic name") from error
+
+    def poll(self, listened_type: str | None = None) -> None:
+        """Subscribe, or subscribe anew, if the publishers call for it.
+
+        Another subscriber's type will do before there is a publisher, whose first message may be
+        its only one.
+        """
+        offers = self._node.get_publishers_info_by_topic(self.topic)
+        types = sorted({offer.topic_type for offer in offers})
+        if not types:
+            if listened_type and not self._wanted[0]:
+                self._subscribe(listened_type, self._lossless, False)
+            return
+        type_name = self._fixed_type or (self._wanted[0] if self._wanted[0] in types else types[0])
+        profiles = [offer.qos_profile for offer in offers]
+        reliable = self._lossless and all(
+            p.reliability == ReliabilityPolicy.RELIABLE for p in profiles
+        )
+        latched = self._latching and all(
+            p.durability == DurabilityPolicy.TRANSIENT_LOCAL for p in profiles
+        )
+        if (type_name, reliable, latched) != self._wanted:
+            self._subscribe(type_name, reliable, latched)
+
+    def _subscribe(self, type_name: str, reliable: bool, latched: bool) -> None:
+        self._wanted, self.problem, self.latched = (type_name, reliable, latched), None, latched
+        if self._subscription is not None:
+            self._node.destroy_subscription(self._subscription)
+            self._subscription = None
+        try:
+            kind, callback = message_class(type_name), self._connect(type_name)
+        except MessageError as error:
+            self.problem = str(error)
+            return
+        policy = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
+        durability = DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE
+        profile = QoSProfile(depth=self._depth, reliability=policy, durability=durability)
+        arguments = kind, self.topic, callback, profile
+        counting = (
+            {"message_lost": self._count_lost} if self._lossless and not self._fixed_type else {}
+        )
+        for handlers in (counting, {}):
+            callbacks = events.SubscriptionEventCallbacks(use_default_callbacks=False, **handlers)
+            with suppress(events.UnsupportedEventTypeError):
+                self._subscription = self._node.create_subscription(
+                    *arguments, raw=True, event_callbacks=callbacks
+                )
+                return
+
+    def _count_lost(self, status: Any) -> None:
+        self.lost += status.total_count_change

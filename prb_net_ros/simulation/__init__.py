@@ -1,0 +1,1 @@
+"""The analytic chain: its description, simulation and identification. Needs JAX."""

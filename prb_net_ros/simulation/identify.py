@@ -1,0 +1,232 @@
+"""Fitting the analytic chain to recordings by nonlinear least squares."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm import tqdm
+
+from prb_net_ros.errors import TrainingError
+from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.simulation import physics
+from prb_net_ros.simulation.rod import Rod
+from prb_net_ros.simulation.threads import in_threads
+
+ELEMENTS = 7
+_PIECE_S = 26.0
+_MAX_PIECES = 8
+_SYNCHRONISE_S = 1.5
+_COUPLING_1_S = 8.0
+# A parameter one spread from its guess costs as much as this error over all the data.
+_PRIOR_M = 0.0012
+
+# How far each parameter may plausibly be from its guess: as a logarithm, or in its own unit.
+_LOG_SPREAD = {
+    "youngs_modulus_pa": 2.0,
+    "viscosity_pa_s": 3.0,
+    "twist_ratio": 0.7,
+    "z_bending_ratio": 0.2,
+    "clamp_x_ratio": 0.7,
+    "clamp_y_ratio": 0.4,
+    "clamp_z_ratio": 0.4,
+    "relaxation_ratio": 2.0,
+    "relaxation_s": 1.0,
+    "friction_ratio": 2.0,
+    "friction_slip_rad_m": 1.0,
+    "friction_recovery_s": 1.0,
+    "drag_coefficient": 1.0,
+    "air_damping_1_s": 2.0,
+    "tip_mass_kg": 2.0,
+    "length_m": 0.02,
+}
+_SPREAD = {
+    "stiffness_taper": 0.3,
+    "grading": 1.0,
+    "stiffening": 0.3,
+    "friction_growth": 0.4,
+    "friction_loss": 0.5,
+    "rest_twist_rad": 0.5,
+    "rest_tilt_y_rad": 0.4,
+    "rest_tilt_z_rad": 0.2,
+    "rest_bend_y_rad": 0.3,
+    "rest_bend_z_rad": 0.3,
+    "rest_curl_y_rad": 0.1,
+    "rest_curl_z_rad": 0.1,
+    "marker_x_m": 0.02,
+    "marker_y_m": 0.02,
+    "marker_z_m": 0.02,
+    "middle_marker_fraction": 0.2,
+}
+
+
+@dataclass
+class Identified:
+    """The fitted rod, and its free-running RMS errors on the recordings it was fitted to."""
+
+    rod: Rod
+    tip_error_m: float
+    middle_error_m: float | None
+
+    def describe(self) -> str:
+        """The findings in physical units."""
+        rod = self.rod
+        lines = [f"{name:24}{value:.4g}" for name, value in rod._asdict().items()]
+        middle = (
+            "" if self.middle_error_m is None else f", middle {100 * self.middle_error_m:.2f} cm"
+        )
+        return "\n".join(
+            [
+                *lines,
+                "The diameters and the density are assumed, not fitted.",
+                f"Bending stiffness EI: {rod.youngs_modulus_pa * rod.second_moment_m4:.4g} N m²; "
+                f"mass: {rod.mass_kg_m:.4g} kg/m; beam frequency: {rod.beam_frequency_hz:.3g} Hz",
+                f"Free-running RMS error of the fit: tip {100 * self.tip_error_m:.2f} cm{middle}",
+            ]
+        )
+
+
+class _Pieces(NamedTuple):
+    drive: physics.Drive
+    markers: Array
+    weight: Array
+
+
+def guess_rod(recordings: Sequence[Recording], diameter_m: float = 0.02) -> Rod:
+    """A starting point from the data alone. Motion fixes only stiffness over mass."""
+    reach_m = max(np.linalg.norm(r.tip_in_base(), axis=1).max() for r in recordings)
+    return Rod(1.02 * float(reach_m), diameter_m, 500.0, 1e8, 1e6)
+
+
+def integration_stride(rod: Rod) -> int:
+    """Dataset rows per integration step: about a hundredth of the first period."""
+    return 5 if rod.beam_frequency_hz < 0.8 else 2 if rod.beam_frequency_hz < 2.5 else 1
+
+
+def _cut(recordings: Sequence[Recording], stride: int) -> _Pieces:
+    """Equal pieces, padded with zero weight; the liveliest ones if there are many."""
+    rows = min(round(_PIECE_S / STEP_S * stride / 5), max(map(len, recordings)))
+    pieces = [r[start : start + rows] for r in recordings for start in range(0, len(r), rows)]
+    pieces = [piece for piece in pieces if len(piece) * STEP_S > _SYNCHRONISE_S + 0.5]
+    pieces = sorted(pieces, key=lambda piece: -(piece.tip[:, 3:] ** 2).sum())[:_MAX_PIECES]
+    wanted = np.arange(0, rows, stride)
+    early = wanted * STEP_S < _SYNCHRONISE_S
+
+    def pad(piece: Recording) -> _Pieces:
+        at = np.minimum(wanted, len(piece) - 1)
+        middle = piece.tip if piece.middle is None else piece.middle
+        markers = np.stack([piece.tip_in_base(), piece.in_base(middle[:, :3])], 1)
+        weight = np.outer((wanted < len(piece)) & ~early, [1, piece.middle is not None])
+        drive = physics.drive_from(piece.base[at], piece.tip[at, 3:], early * _COUPLING_1_S)
+        return _Pieces(drive, markers[at], weight[..., None])
+
+    return jax.tree.map(lambda *x: np.stack(x).astype(np.float32), *map(pad, pieces))
+
+
+def _errors(rod: Rod, pieces: _Pieces, step_s: float) -> Any:
+    points = jax.vmap(lambda d: physics.simulate(rod, d, step_s, ELEMENTS, True))(pieces.drive)
+    middle = physics.middle_weights(rod, ELEMENTS) @ points[:, :, :-1]
+    return (jnp.stack([points[:, :, -1], middle], 2) - pieces.markers) * pieces.weight
+
+
+def _with_modulus(rod: Rod, frequency_hz: float) -> Rod:
+    modulus = rod.youngs_modulus_pa * (frequency_hz / rod.beam_frequency_hz) ** 2
+    return rod._replace(youngs_modulus_pa=modulus, viscosity_pa_s=modulus * 0.015 / frequency_hz)
+
+
+def _scan_stiffness(rod: Rod, recordings: Sequence[Recording]) -> Rod:
+    """The error has many minima in stiffness, so start from the best of a coarse sweep."""
+    pieces = _cut(recordings, 2)
+    candidates = [_with_modulus(rod, hz) for hz in np.geomspace(0.15, 6.0, 40).tolist()]
+    cost = jax.jit(lambda rod: (_errors(rod, pieces, 2 * STEP_S)[:, :, 0] ** 2).mean())
+    costs = np.nan_to_num([float(cost(candidate)) for candidate in candidates], nan=np.inf)
+    return candidates[int(np.argmin(costs))]
+
+
+def _moved(guess: Rod, x: Any) -> Rod:
+    changes = {}
+    for index, (name, spread) in enumerate({**_LOG_SPREAD, **_SPREAD}.items()):
+        value, change = getattr(guess, name), spread * x[index]
+        changes[name] = value * jnp.exp(change) if name in _LOG_SPREAD else value + change
+    return guess._replace(**changes)
+
+
+def _descend(
+    residuals: Callable[[Array], Any], jacobian: Callable[[Array], Any], x: Array, iterations: int
+) -> Array:
+    """Levenberg-Marquardt with second-order corrections.
+
+    Stiffness and rest shape trade off along a narrow curved valley, in which SciPy's solver
+    crawls. A Jacobian costs thirty residuals, so each is reused to bend the step into the valley.
+    """
+    now, damping = residuals(x), 1000.0
+    for _ in tqdm(range(iterations), "identifying", disable=None):
+        slope = np.nan_to_num(jacobian(x), posinf=0, neginf=0)
+        trials = [(now @ now, damping * 100, x, now)]
+        for tried in (damping / 10, damping, damping * 10):
+            solve = np.linalg.solve(slope.T @ slope + tried * np.eye(len(x)), slope.T)
+            step = -solve @ now
+            for _ in range(4):
+                found = residuals(x + step)
+                if not np.isfinite(found).all():
+                    break
+                trials.append((found @ found, tried, x + step, found))
+                step = -solve @ (found - slope @ step)
+        _, damping, x, now = min(trials, key=lambda trial: trial[0])
+        damping = max(damping, 0.1)
+    return x
+
+
+def identify(recordings: Sequence[Recording], guess: Rod, iterations: int = 15) -> Identified:
+    """Fit everything but the cross-section and density, which motion cannot reveal."""
+    guess = guess._replace(
+        grading=guess.grading or 1.5,
+        relaxation_ratio=guess.relaxation_ratio or 0.05,
+        friction_ratio=guess.friction_ratio or 0.05,
+        drag_coefficient=guess.drag_coefficient or 1.0,
+        air_damping_1_s=guess.air_damping_1_s or 0.02,
+        tip_mass_kg=guess.tip_mass_kg or 0.01 * guess.mass_kg_m * guess.length_m,
+    )
+    guess = _scan_stiffness(guess, recordings)
+    stride = integration_stride(guess)
+    pieces = _cut(recordings, stride)
+    scale = 1 / np.sqrt(pieces.weight[:, ::4, 0].sum()) / _PRIOR_M
+
+    @jax.jit
+    def errors(x: Any, pieces: _Pieces) -> Any:
+        return _errors(_moved(guess, x), pieces, stride * STEP_S)
+
+    def residuals(x: Array, pieces: _Pieces) -> Array:
+        return np.append(np.array(errors(x, pieces), float)[:, ::4] * scale, x)
+
+    piece_jacobian = jax.jit(jax.jacfwd(lambda x, piece: errors(x, piece)[:, ::4].ravel() * scale))
+
+    def jacobian(x: Array, pieces: _Pieces) -> Array:
+        each = (jax.tree.map(itemgetter([k]), pieces) for k in range(len(pieces.weight)))
+        return np.vstack([*in_threads(partial(piece_jacobian, x), each), np.eye(len(x))])
+
+    coupled = pieces._replace(
+        drive=pieces.drive._replace(coupling_1_s=np.maximum(pieces.drive.coupling_1_s, 2))
+    )
+    x = np.zeros(len(_LOG_SPREAD) + len(_SPREAD))
+    # While the tip is coupled to the recording, phase errors cannot pile up into false minima.
+    stages = [(coupled, max(2, iterations // 3)), (pieces, max(2, iterations - iterations // 3))]
+    for data, count in stages:
+        x = _descend(partial(residuals, pieces=data), partial(jacobian, pieces=data), x, count)
+
+    rod = Rod(*map(float, _moved(guess, x)))
+    squares = (np.asarray(errors(x, pieces)) ** 2).sum((0, 1, 3))
+    counts = pieces.weight.sum((0, 1, 3))
+    tip_m, middle_m = np.sqrt(squares / np.maximum(counts, 1)).tolist()
+    if not tip_m < 0.25 * rod.length_m:
+        raise TrainingError(
+            f"no clamped rod explains these recordings (tip error {tip_m:.2f} m); "
+            "check that the rod leaves the base frame along +x, with `prb-net calibrate`"
+        )
+    return Identified(rod, tip_m, middle_m if counts[1] else None)

@@ -1,0 +1,259 @@
+"""The analytic pseudo-rigid-body chain, differentiable in the rod's parameters.
+
+Everything is expressed in the moving base frame. `q` has one row per joint: angles about z,
+then y, then (if the chain may twist) x.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from prb_net_ros.geometry.motion import GRAVITY_M_S2, Motion
+from prb_net_ros.geometry.rotations import unrotate
+from prb_net_ros.simulation import kinematics
+from prb_net_ros.simulation.rod import Rod
+
+AIR_DENSITY_KG_M3 = 1.2
+_SETTLING_STEPS = 40
+_TILT_REACH = 0.12  # of the rod's length
+# The scales at which the material turns nonlinear: curvature times length, and slips per second.
+_LARGE_BEND_RAD, _FAST_SLIDING_1_S = 4.0, 4.0
+
+
+class Drive(NamedTuple):
+    """What the base imposes, in the base frame, and an optional pull on the tip.
+
+    The tip is dragged towards `tip_velocity` at `coupling_1_s`. Identification uses this to
+    synchronise the chain with a recording, and training to disturb it.
+    """
+
+    felt_gravity: Any
+    velocity: Any
+    angular_velocity: Any
+    angular_acceleration: Any
+    tip_velocity: Any
+    coupling_1_s: Any
+
+
+class State(NamedTuple):
+    """Joint angles and rates, the strains held by relaxation and friction, and recent sliding."""
+
+    q: Array
+    dq: Array
+    relaxing: Array
+    stuck: Array
+    worked: Array
+
+
+def drive_from(base: Motion, tip_velocity_in_world: Any = 0.0, coupling_1_s: Any = 0.0) -> Drive:
+    """Express a base motion in its own frame."""
+    vectors = (
+        np.array([0, 0, -GRAVITY_M_S2]) - base.acceleration,
+        base.velocity,
+        base.angular_velocity,
+        base.angular_acceleration,
+        np.broadcast_to(tip_velocity_in_world, base.velocity.shape),
+    )
+    local = [unrotate(base.rotation, vector) for vector in vectors]
+    return Drive._make([*local, np.broadcast_to(coupling_1_s, base.velocity.shape[:-1])])
+
+
+@partial(jax.jit, static_argnums=1)
+def body_lengths_m(rod: Rod, elements: int) -> Array:
+    """The n + 1 rigid bodies, the first of which is fixed to the base."""
+    return rod.length_m * kinematics.length_fractions(elements, rod.grading)
+
+
+@jax.jit
+def points(rod: Rod, q: Array) -> Array:
+    """The chain's n + 2 nodes from base to end, then the tip marker."""
+    marker_m = jnp.array([rod.marker_x_m, rod.marker_y_m, rod.marker_z_m])
+    return kinematics.points(q, body_lengths_m(rod, len(q)), marker_m)
+
+
+@partial(jax.jit, static_argnums=1)
+def middle_weights(rod: Rod, elements: int) -> Array:
+    """Weights on the nodes that give the middle marker."""
+    places = jnp.cumsum(jnp.pad(kinematics.length_fractions(elements, rod.grading), (1, 0)))
+    fraction = rod.middle_marker_fraction
+    return jax.vmap(lambda row: jnp.interp(fraction, places, row))(jnp.eye(elements + 2))
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def springs(rod: Rod, elements: int, axes: int) -> tuple[Array, Array]:
+    """Each joint's stiffness (N m/rad) and rest angle."""
+    share = kinematics.element_fractions(elements, rod.grading)[:, None]
+    far = jnp.cumsum(share, 0)
+    along = far - share / 2 - 0.5
+    ratios = jnp.exp(rod.stiffness_taper * along) * jnp.array(
+        [rod.z_bending_ratio, 1.0, rod.twist_ratio]
+    )
+    clamp = jnp.array([rod.clamp_z_ratio, rod.clamp_y_ratio, rod.clamp_x_ratio])
+    bend = jnp.array([rod.rest_bend_z_rad, rod.rest_bend_y_rad, rod.rest_twist_rad])
+    curl = jnp.array([rod.rest_curl_z_rad, rod.rest_curl_y_rad, 0.0])
+    tilt = jnp.array([rod.rest_tilt_z_rad, rod.rest_tilt_y_rad, 0.0])
+    near_clamp = jnp.exp((share - far) / _TILT_REACH) - jnp.exp(-far / _TILT_REACH)
+    rest = (bend + 4 * along * curl) * share + tilt * near_clamp
+    stiffness = rod.youngs_modulus_pa * rod.second_moment_m4 / (share * rod.length_m) * ratios
+    return stiffness.at[0].multiply(clamp)[:, :axes], rest[:, :axes]
+
+
+def _bent(rod: Rod, strain_rad: Array) -> tuple[Array, Array]:
+    """The factors by which bending changes each joint's stiffness and its friction."""
+    share = kinematics.element_fractions(len(strain_rad), rod.grading)[:, None]
+    square = ((strain_rad[:, :2] / share / _LARGE_BEND_RAD) ** 2).sum(-1, keepdims=True)
+    exponent = rod.stiffening / 2 * (np.arange(strain_rad.shape[1]) < 2)
+    return (1 + square) ** exponent, jnp.exp(rod.friction_growth * jnp.sqrt(square + 1e-3))
+
+
+@jax.jit
+def rigid_dynamics(rod: Rod, q: Array, dq: Array, drive: Drive) -> tuple[Array, Array]:
+    """Mass matrix, and every joint torque except the springs' and dampers'.
+
+    With J the bodies' Jacobians: M = Σ m Jᵥᵀ Jᵥ + J_ωᵀ I J_ω, and τ = Σ Jᵥᵀ f + J_ωᵀ n, where the
+    forces f and torques n hold gravity, the air and the inertia at zero joint acceleration.
+    """
+    elements, axis_count = q.shape
+    all_lengths = body_lengths_m(rod, elements)
+    lengths = all_lengths[1:, None]
+    bodies, axes = kinematics.frames(q)
+    along = bodies[:, 0]
+    links = all_lengths[:, None] * jnp.concatenate([jnp.eye(3)[:1], along])
+    ends = jnp.cumsum(links, 0)
+
+    # Angular velocity of each body, and its acceleration at zero joint acceleration.
+    spins = (axes * dq[..., None]).reshape(-1, 3)
+    omega = drive.angular_velocity + jnp.cumsum(spins, 0)
+    alpha = drive.angular_acceleration + jnp.cumsum(jnp.cross(omega, spins), 0)
+    last = slice(axis_count - 1, None, axis_count)
+    omega = jnp.concatenate([drive.angular_velocity[None], omega[last]])
+    alpha = jnp.concatenate([drive.angular_acceleration[None], alpha[last]])
+    swing = jnp.cross(omega, links)
+    pull = jnp.cross(alpha, links) + jnp.cross(omega, swing)
+    omega, alpha = omega[1:], alpha[1:]
+
+    def at_masses(far: Array) -> Array:
+        """From the bodies' far ends to their centres, followed by the chain's end."""
+        return jnp.concatenate([(far[1:] + far[:-1]) / 2, far[-1:]])
+
+    centres = at_masses(ends)
+    velocity = drive.velocity + at_masses(jnp.cumsum(swing, 0))
+    body_mass = rod.mass_kg_m * lengths
+    mass = jnp.concatenate([body_mass, jnp.reshape(rod.tip_mass_kg, (1, 1))])
+    force = mass * (drive.felt_gravity - at_masses(jnp.cumsum(pull, 0)))
+    across = velocity[:-1] - along * (velocity[:-1] * along).sum(-1, keepdims=True)
+    speed = jnp.sqrt((across**2).sum(-1, keepdims=True) + 1e-6)
+    drag = AIR_DENSITY_KG_M3 / 2 * rod.drag_coefficient * rod.outer_diameter_m * lengths * speed
+    air = -(drag + rod.air_damping_1_s * body_mass) * across
+    # A quarter of the rod's mass is the first mode's mass as felt at the tip.
+    coupling = drive.coupling_1_s * rod.mass_kg_m * rod.length_m / 4
+    force += jnp.concatenate([air, coupling * (drive.tip_velocity - velocity[-1:])])
+
+    axial = 2 * rod.density_kg_m3 * rod.second_moment_m4 * lengths
+    transverse = axial / 2 + body_mass * lengths**2 / 12
+
+    def inertia(vectors: Array) -> Array:
+        parallel = (vectors * along).sum(-1, keepdims=True) * along
+        return transverse * vectors + (axial - transverse) * parallel
+
+    torque = -inertia(alpha) - jnp.cross(omega, inertia(omega))
+    joint = np.repeat(np.arange(elements), axis_count)
+    moves = (joint[:, None] <= np.arange(elements + 1))[..., None]
+    axes = axes.reshape(-1, 1, 3)
+    linear = moves * jnp.cross(axes, centres - ends[joint, None])
+    angular = axes * moves[:, :-1]
+    jacobian = jnp.concatenate([linear, angular], 1).reshape(len(joint), -1)
+    momentum = jnp.concatenate([mass * linear, inertia(angular)], 1).reshape(len(joint), -1)
+    return jacobian @ momentum.T, jacobian @ jnp.concatenate([force, torque]).ravel()
+
+
+def _step(rod: Rod, step_s: float, before: State, now: State, drive: Drive) -> State:
+    """BDF2, implicit in the stiff spring-dampers, with the smooth terms extrapolated.
+
+    With h = ⅔ Δt and x̄ = (4 x_now − x_before) / 3, the new rates solve
+    (M + h (D + h K)) q̇ = M q̇̄ + h (τ − K (q̄ − rest)), and then q = q̄ + h q̇.
+    """
+    stiffness, rest = springs(rod, *now.q.shape)
+    damping = stiffness * rod.viscosity_pa_s / rod.youngs_modulus_pa
+    h = 2 * step_s / 3
+    past = jax.tree.map(lambda a, b: (4 * b - a) / 3, before, now)
+    dq_guess = 2 * now.dq - before.dq
+    q_guess = past.q + h * dq_guess
+    mass, torque = rigid_dynamics(rod, q_guess, dq_guess, drive)
+    share = kinematics.element_fractions(len(now.q), rod.grading)[:, None]
+    slip_rad = rod.friction_slip_rad_m * rod.length_m * share
+    sliding = jnp.sqrt((dq_guess**2).sum(-1, keepdims=True) + 1e-8) / slip_rad
+    # Foam softens while it is worked and recovers at rest.
+    renewed = h / (h + rod.friction_recovery_s)
+    worked = past.worked + renewed * (jnp.tanh(sliding / _FAST_SLIDING_1_S) - past.worked)
+    elastic, grip = _bent(rod, q_guess - rest)
+    keep_relaxing, keep_stuck = 1 / (1 + h / rod.relaxation_s), 1 / (1 + h * sliding)
+    relaxing = rod.relaxation_ratio * keep_relaxing
+    stuck = rod.friction_ratio * grip * jnp.exp(-rod.friction_loss * worked) * keep_stuck
+    held = stiffness * (elastic * (past.q - rest) + relaxing * past.relaxing + stuck * past.stuck)
+    resisting = damping + h * stiffness * (elastic + relaxing + stuck)
+    dq = jnp.linalg.solve(
+        mass + h * jnp.diag(resisting.ravel()),
+        mass @ past.dq.ravel() + h * (torque - held.ravel()),
+    ).reshape(now.q.shape)
+    return State(
+        past.q + h * dq,
+        dq,
+        keep_relaxing * (past.relaxing + h * dq),
+        keep_stuck * (past.stuck + h * dq),
+        worked,
+    )
+
+
+@jax.jit
+def integrate(rod: Rod, start: State, drive: Drive, step_s: float) -> State:
+    """The states at the times of `drive`, the first being `start`."""
+
+    def advance(pair: tuple[State, State], imposed: Drive) -> tuple[tuple[State, State], State]:
+        return (pair[1], _step(rod, step_s, *pair, imposed)), pair[1]
+
+    before = start._replace(q=start.q - step_s * start.dq)
+    ahead = jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]]), drive)
+    return jax.lax.scan(advance, (before, start), ahead)[1]
+
+
+@jax.jit
+def carry_on(
+    rod: Rod, last_two: tuple[State, State], drive: Drive, step_s: float
+) -> tuple[tuple[State, State], Array]:
+    """One step for each time of `drive`: the last two states then, and the tip after each."""
+
+    def advance(pair: tuple[State, State], imposed: Drive) -> tuple[tuple[State, State], Array]:
+        after = _step(rod, step_s, *pair, imposed)
+        return (pair[1], after), points(rod, after.q)[-1]
+
+    return jax.lax.scan(advance, last_two, drive)
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def equilibrium(rod: Rod, gravity_in_base: Array, elements: int, axes: int) -> State:
+    """The shape at rest, by damped Newton steps."""
+    stiffness, rest = springs(rod, elements, axes)
+    still = Drive(gravity_in_base, *jnp.zeros((4, 3)), 0.0)  # type: ignore[call-arg]
+    zero = jnp.zeros_like(rest)
+
+    def relax(q: Array, _: None) -> tuple[Array, None]:
+        mass, torque = rigid_dynamics(rod, q, zero, still)
+        # The mass term stands in for gravity's stiffness, which a soft rod needs to converge.
+        secant = stiffness * _bent(rod, q - rest)[0]
+        slope = jnp.diag(secant.ravel()) + mass * 4 * GRAVITY_M_S2 / rod.length_m
+        change = jnp.linalg.solve(slope, torque - (secant * (q - rest)).ravel())
+        return q + change.reshape(q.shape), None
+
+    return State(jax.lax.scan(relax, rest, None, _SETTLING_STEPS)[0], zero, zero, zero, zero[:, :1])
+
+
+@partial(jax.jit, static_argnames=("step_s", "elements", "twist"))
+def simulate(rod: Rod, drive: Drive, step_s: float, elements: int, twist: bool) -> Array:
+    """`points` over time, starting from rest."""
+    start = equilibrium(rod, drive.felt_gravity[0], elements, 3 if twist else 2)
+    return jax.vmap(partial(points, rod))(integrate(rod, start, drive, step_s).q)

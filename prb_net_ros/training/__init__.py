@@ -1,0 +1,1 @@
+"""Training networks by gradient descent. Needs the `train` extra."""

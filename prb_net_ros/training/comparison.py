@@ -1,0 +1,81 @@
+"""The paper's comparisons, regenerated."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from prb_net_ros.evaluation.metrics import Windows, rms
+from prb_net_ros.evaluation.offline import forecasts
+from prb_net_ros.evaluation.timing import seconds_per_call
+from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.network.card import ARCHITECTURES
+from prb_net_ros.network.model import Model
+from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.simulation import physics
+from prb_net_ros.simulation.identify import guess_rod
+from prb_net_ros.simulation.rod import Rod
+from prb_net_ros.simulation.simulate import simulate_rod
+from prb_net_ros.training.workflow import TrainingSettings, train
+
+HORIZONS_S = (1, 2, 5, 10, 20)
+ELEMENT_COUNTS = (2, 5, 7, 10)
+
+
+def variants(recipe: TrainingSettings) -> dict[str, TrainingSettings]:
+    """The four models, then PRBN-RNN with other element counts and without α_q."""
+    found = {name: replace(recipe, architecture=name) for name in ARCHITECTURES[1:]}
+    base = found["prbn_rnn"]
+    found |= {
+        f"prbn_rnn_{n}_elements": replace(base, elements=n)
+        for n in ELEMENT_COUNTS
+        if n != base.elements
+    }
+    return found | {"prbn_rnn_no_alpha_q": replace(base, alpha_q=0.0)}
+
+
+def _model_row(name: str, model: Model, test: Recording) -> dict[str, Any]:
+    horizons_s = [h for h in HORIZONS_S if h / STEP_S < len(test)]
+    scores = {h: Windows.run(model, test, h).scores() for h in horizons_s}
+    return {
+        "model": name,
+        "position_rmse_m": {h: entry["position_rmse_m"] for h, entry in scores.items()},
+        "middle_to_chain_rmse_m": scores[1].get("middle_to_chain_rmse_m"),
+        "rollout_s": seconds_per_call(lambda: next(forecasts(model, test, [0], 250)).shape()),
+    }
+
+
+def _analytic_row(rod: Rod, elements: int, test: Recording) -> dict[str, Any]:
+    """The paper's chain has no encoder, so it runs once, from rest, over the longest horizon."""
+    horizon_s = max(h for h in HORIZONS_S if h / STEP_S < len(test))
+    test = test[: round(horizon_s / STEP_S) + 1]
+    errors = simulate_rod(rod, test.base, elements, twist=False).tip - test.tip
+    drive = physics.drive_from(test.base[:251])
+    return {
+        "model": f"analytic_{elements}_elements",
+        "position_rmse_m": {horizon_s: float(rms(errors[:, :3]))},
+        "middle_to_chain_rmse_m": None,
+        "rollout_s": seconds_per_call(
+            lambda: np.asarray(physics.simulate(rod, drive, STEP_S, elements, False))
+        ),
+    }
+
+
+def compare(
+    recordings: Sequence[Recording],
+    test: Recording,
+    recipe: TrainingSettings,
+    folder: Path,
+    credit: str,
+) -> Iterator[dict[str, Any]]:
+    """Train the variants that `folder` lacks, then score every model in it."""
+    for name, variant in variants(recipe).items():
+        if not (folder / f"{name}.onnx").exists():
+            print(f"training {name}")
+            train(recordings, [test], variant, folder / f"{name}.onnx", credit=credit)
+    for path in sorted(folder.glob("*.onnx")):
+        yield _model_row(path.stem, Model.load(path), test)
+    for elements in ELEMENT_COUNTS:
+        yield _analytic_row(recipe.rod or guess_rod(recordings), elements, test)

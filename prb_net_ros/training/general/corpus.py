@@ -1,0 +1,118 @@
+"""Simulated runs of random rods, in the general network's dimensionless units."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from prb_net_ros.geometry.motion import STEP_S, Motion
+from prb_net_ros.geometry.rotations import rotate
+from prb_net_ros.network import family
+from prb_net_ros.network.family import RodParameters
+from prb_net_ros.network.features import tracker_inputs, tracker_observation
+from prb_net_ros.simulation import physics
+from prb_net_ros.simulation.rod import Rod
+from prb_net_ros.training.general.rods import as_rod, draw_traits
+from prb_net_ros.training.general.shaking import draw_poses
+
+STEPS, BATCH = 256, 64
+_SUBSTEPS = 4
+_WEAK_COUPLING_1_S = 1e-4
+
+
+class Runs(NamedTuple):
+    """`[run, ...]` or `[run, step, ...]`. `points` are nodes 2, 4, 6 and the tip, over L."""
+
+    conditions: Any
+    rest_rad: Any
+    bend_unit_rad: Any
+    swing: Any
+    noise: Any
+    inputs: Any
+    observation: Any
+    points: Any
+
+
+NODES = np.array([2, 4, 6, -1])
+
+
+@jax.jit
+def _simulate(rods: Rod, drive: physics.Drive, steps_s: Any) -> Any:
+    def one(rod: Rod, drive: physics.Drive, step_s: Any) -> Any:
+        start = physics.equilibrium(rod, drive.felt_gravity[0], family.ELEMENTS, 3)
+        q = physics.integrate(rod, start, drive, step_s).q
+        return jax.vmap(partial(physics.points, rod))(q)[:, NODES]
+
+    return jax.vmap(one)(rods, drive, steps_s)
+
+
+def _disturbed(
+    rng: np.random.Generator, parameters: RodParameters, time_s: Any
+) -> tuple[Rod, Motion, Any]:
+    """A rod a little unlike its traits, its motion, and gusts: the observer must learn to cope."""
+    rod, doubt = as_rod(parameters), rng.exponential(1.0)
+    rod = rod._replace(
+        youngs_modulus_pa=rod.youngs_modulus_pa * rng.lognormal(0, 0.003 * doubt),
+        viscosity_pa_s=rod.viscosity_pa_s * rng.lognormal(0, 0.08 * doubt),
+        friction_slip_rad_m=rod.friction_slip_rad_m * rng.lognormal(0, 0.15),
+    )
+    base = Motion.through(time_s, draw_poses(rng, time_s, parameters))
+    size_m_s2 = 0.006 * doubt * np.sqrt(base.acceleration.var(0).sum())
+    gusts = CubicSpline(np.linspace(0, time_s[-1], 50), rng.normal(0, size_m_s2, (50, 3)))
+    return (
+        rod,
+        base,
+        physics.drive_from(base, gusts(time_s) / _WEAK_COUPLING_1_S, _WEAK_COUPLING_1_S),
+    )
+
+
+def _run(parameters: RodParameters, step_s: float, base: Motion, local: Any) -> Runs | None:
+    """None for a run that diverged, or in which the rod went over the top."""
+    swing_m = np.linalg.norm(local[:, -1] - local[:, -1].mean(0), axis=1)
+    if not swing_m.max() < parameters.length_m * min(1.0, 0.6 + parameters.softness):
+        return None
+    position = base.position + rotate(base.rotation, local[:, -1])
+    time_s = np.arange(len(position)) * step_s / _SUBSTEPS
+    tip = np.hstack([position, CubicSpline(time_s, position)(time_s, 1)])
+    base, tip, local = base[::_SUBSTEPS], tip[::_SUBSTEPS], local[::_SUBSTEPS]
+    (matrix, offset), gains = family.observation_map(parameters), family.input_gains(parameters)
+    # What the live filters add at worst: to the base's velocities, the tip and its velocity.
+    twist_noise = np.repeat([0.005, 0.012], 3) * np.hstack([gains[3:6], gains[6:9]])
+    change_noise = np.repeat([0.005, 0.012], 3) * np.hstack([gains[:3], gains[9:]]) / step_s
+    tip_noise = np.repeat([0.0006, 0.035], 3) * matrix.diagonal()[:6]
+    return Runs(
+        family.conditions(parameters, step_s),
+        parameters.rest_rad,
+        parameters.bend_unit_rad,
+        (np.sqrt((swing_m**2).mean()) + 0.004) / parameters.length_m,
+        np.stack([twist_noise, change_noise, tip_noise, np.full(6, 0.015 / step_s)]),
+        tracker_inputs(base, step_s) * gains,
+        tracker_observation(base[1:], tip[1:]) @ matrix + offset,
+        local[1:] / parameters.length_m,
+    )
+
+
+def simulate_batch(seed: int, number: int) -> Runs:
+    """About `BATCH` runs. Each batch has its own random numbers, so any order gives the same."""
+    rng = np.random.default_rng([seed, number])
+    parameters = [draw_traits(rng) for _ in range(BATCH)]
+    # A fit picks its step from a rough frequency, so the step must not be tied to the true one.
+    rough = [t._replace(log_stiffness=t.log_stiffness + rng.normal(0, 0.2)) for t in parameters]
+    steps_s = np.array([t.stride() * STEP_S for t in rough])
+    ticks = np.arange(STEPS * _SUBSTEPS + 1) / _SUBSTEPS
+    rods, bases, drives = zip(
+        *(
+            _disturbed(rng, t, ticks * step_s)
+            for t, step_s in zip(parameters, steps_s, strict=True)
+        ),
+        strict=True,
+    )
+    points = np.asarray(_simulate(stack(rods), stack(drives), steps_s / _SUBSTEPS), float)
+    return stack([run for run in map(_run, parameters, steps_s, bases, points) if run])
+
+
+def stack(trees: Any) -> Any:
+    """Equal tuples as one, with a new first axis."""
+    return jax.tree.map(lambda *each: np.array(each, np.float32), *trees)

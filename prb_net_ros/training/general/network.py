@@ -1,0 +1,94 @@
+"""The general PRB-Net: a tracker whose layers are modulated by the rod's traits.
+
+Each modulation is a gain or a bias, so for one rod it folds into plain weights:
+`fitting/general.py` does that, and must agree with `track` here.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from prb_net_ros.network import family
+from prb_net_ros.network.general import HIDDEN, MODULATION, RANK
+from prb_net_ros.network.weights import INNOVATION_GAIN, Q_SCALE_RAD, STATE_SIZE
+from prb_net_ros.simulation import kinematics
+from prb_net_ros.training.networks.layers import Dense, Gru, Mlp, gru_update
+
+_CONDITIONS = len(family.conditions(family.LOWEST, 1.0))
+Modulation = dict[str, Array]
+
+
+class General(eqx.Module):
+    """`down` and `up` add a low-rank term, with gains from the traits, to the recurrent weights."""
+
+    conditioner: Mlp
+    encoder: Mlp
+    expected: Dense
+    corrector: Mlp
+    dynamics: Gru
+    down: Array
+    up: Array
+    angles: Dense
+    bends: Mlp
+
+    def __init__(self, key: Array) -> None:
+        keys, size, joints = jax.random.split(key, 9), STATE_SIZE, 2 * family.ELEMENTS
+        self.conditioner = Mlp([_CONDITIONS, 128, 80, sum(MODULATION.values())], keys[0], 0.2)
+        self.encoder = Mlp([15, HIDDEN, size], keys[1], 0.3)
+        self.expected = Dense(size, 6, keys[2], 0.5)
+        self.corrector = Mlp([size + 6, HIDDEN, size], keys[3], 0.1)
+        self.dynamics = Gru(12, size, keys[4], 1.0)
+        self.down = Dense(size, RANK, keys[5]).weight
+        self.up = Dense(RANK, 3 * size, keys[6], 0.5).weight
+        self.angles = Dense(size, joints, keys[7], 0.1)
+        self.bends = Mlp([size, HIDDEN, joints], keys[8], 0.05)
+
+    def modulation(self, conditions: Array) -> Modulation:
+        """Every gain and bias, by name."""
+        parts = jnp.split(self.conditioner(conditions), np.cumsum([*MODULATION.values()])[:-1], -1)
+        return dict(zip(MODULATION, parts, strict=True))
+
+    def encode(self, m: Modulation, observation: Array) -> Array:
+        """A state from one observation."""
+        return _modulated(self.encoder, observation, m, "encoder")
+
+    def pushes(self, m: Modulation, inputs: Array) -> Array:
+        """The inputs' share of the gates, for all steps at once."""
+        return self.dynamics.from_input(inputs) * (1 + m["input_gain"]) + m["input_bias"]
+
+    def advance(self, m: Modulation, state: Array, push: Array) -> Array:
+        """One step."""
+        recurrent = self.dynamics.from_state(state) + (state @ self.down * m["rank"]) @ self.up
+        return gru_update(state, push, recurrent * (1 + m["state_gain"]))
+
+    def correct(self, m: Modulation, state: Array, tip: Array, seen: Array) -> tuple[Array, Array]:
+        """The state after a measurement, and the innovation."""
+        innovation = tip - self.expected(state) * (1 + m["expected_gain"]) - m["expected_bias"]
+        felt = INNOVATION_GAIN * innovation * (1 + m["innovation_gain"])
+        change = _modulated(self.corrector, jnp.concatenate([state, felt], -1), m, "corrector")
+        return state + seen[:, None] * change, innovation
+
+    def points(self, m: Modulation, states: Array, rest_rad: Array, unit_rad: Array) -> Array:
+        """The nodes and the tip of a rod of length one."""
+        bend = self.angles(states * (1 + m["head_gain"])) + _modulated(
+            self.bends, states, m, "bends"
+        )
+        bend = bend * (1 + m["angle_gain"]) + m["angle_bias"]
+        q = rest_rad + Q_SCALE_RAD * unit_rad[:, None] * bend
+        return kinematics.decode(q, jnp.array(family.LENGTH_FRACTIONS), jnp.zeros(3))
+
+    def arrays(self) -> dict[str, Any]:
+        """The weights under their paths, such as `encoder.layers.0.weight`."""
+        return {
+            jax.tree_util.keystr(path, simple=True, separator="."): np.asarray(leaf)
+            for path, leaf in jax.tree_util.tree_leaves_with_path(self)
+        }
+
+
+def _modulated(net: Mlp, x: Array, m: Modulation, name: str) -> Array:
+    first, second = net.layers
+    return second(jnp.tanh(first(x) + m[f"{name}_bias"]) * (1 + m[f"{name}_gain"]))

@@ -1,0 +1,122 @@
+"""Training the general network on streams of simulated runs."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from tqdm import tqdm
+
+from prb_net_ros.files import atomic
+from prb_net_ros.network.weights import STATE_SIZE
+from prb_net_ros.simulation.threads import THREADS
+from prb_net_ros.training.general import corpus
+from prb_net_ros.training.general.corpus import Runs
+from prb_net_ros.training.general.network import General
+from prb_net_ros.training.networks.optimise import Schedule, optimise
+
+_STREAMS = 48  # in each thread
+_TRACKED, _FORECAST = 12, 28
+_RESTART_SHARE = 0.18
+# These streams go on from the end of their forecast, mostly blind, so long forecasts stay true.
+_LONG_SHARE = 0.17
+
+
+class _Streams(NamedTuple):
+    """Where each stream is: its state, its run and the next step of that run."""
+
+    state: Array
+    run: Array
+    step: Array
+
+
+def _as_filtered(key: Array, inputs: Array, tips: Array, noise: Array) -> tuple[Array, Array]:
+    """Add the noise and lag of the live filters, from none up to a poor set-up's."""
+    keys, (steps, streams, _) = jax.random.split(key, 4), inputs.shape
+    twist_size, change_size, tip_size, lag_steps = noise.swapaxes(0, 1)
+    level = jax.random.uniform(keys[0], (streams, 1)) ** 2
+    lag = jax.random.uniform(keys[1], level.shape) * level * lag_steps[:, :1]
+    twist = (jax.random.uniform(keys[2], (steps + 1, streams, 6)) - 0.5) * 3.5 * level
+    change = jnp.diff(twist, axis=0) * change_size
+    inputs += jnp.concatenate([-change[..., :3], twist[1:] * twist_size, change[..., 3:]], -1)
+    late = jnp.diff(tips[..., 3:], axis=0, prepend=tips[:1, :, 3:])
+    tips += (jax.random.uniform(keys[3], tips.shape) - 0.5) * 3.5 * level * tip_size
+    return inputs, tips.at[..., 3:].add(-lag * late)
+
+
+def _loss(net: General, at: _Streams, data: Runs, key: Array, _: float) -> tuple[Array, _Streams]:
+    keys, steps = jax.random.split(key, 7), _TRACKED + _FORECAST
+    long = np.arange(_STREAMS) < _LONG_SHARE * _STREAMS
+    cold = (at.step + steps > corpus.STEPS) | (
+        jax.random.uniform(keys[0], (_STREAMS,)) < _RESTART_SHARE
+    )
+    run = jnp.where(cold, jax.random.randint(keys[1], (_STREAMS,), 0, len(data.swing)), at.run)
+    first = jnp.where(cold, jax.random.randint(keys[2], (_STREAMS,), 0, corpus.STEPS - 90), at.step)
+    rows = run, first + jnp.arange(steps)[:, None]
+    observation, m = (
+        data.observation[rows[0], rows[1][:_TRACKED]],
+        net.modulation(data.conditions[run]),
+    )
+    inputs, tips = _as_filtered(keys[3], data.inputs[rows], observation[..., :6], data.noise[run])
+    seen = jax.random.uniform(keys[4], (_TRACKED, _STREAMS)) > 0.03
+    seen &= cold | ~long | (jax.random.uniform(keys[5], (_STREAMS,)) < 0.4)
+    pushes = net.pushes(m, inputs)
+
+    # Track the tip, then forecast. A stream's state is that before its next correction.
+    def track(state: Array, row: tuple[Array, Array, Array]) -> Any:
+        state, innovation = net.correct(m, state, *row[:2])
+        return net.advance(m, state, row[2]), (state, innovation)
+
+    def forecast(state: Array, push: Array) -> Any:
+        return net.advance(m, state, push), state
+
+    start = jnp.where(cold[:, None], net.encode(m, observation[0].at[:, :6].set(tips[0])), at.state)
+    middle, (tracked, innovations) = jax.lax.scan(
+        track, start, (tips, seen, pushes[1 : _TRACKED + 1])
+    )
+    end, blind = jax.lax.scan(forecast, middle, pushes[_TRACKED + 1 :])
+
+    # Errors count as shares of the run's own swing. Every other step says enough.
+    def size(errors: Array, floor: float = 0.01) -> Array:
+        return jnp.sqrt((errors**2).sum(-1) + floor**2)
+
+    unit = data.swing[run] + 0.06 * data.bend_unit_rad[run]
+    states = jnp.concatenate([tracked, blind, end[None]])[1::2]
+    points = net.points(m, states, data.rest_rad[run], data.bend_unit_rad[run])[:, :, corpus.NODES]
+    errors = (points - data.points[run, rows[1][1::2]]) / unit[:, None, None]
+    tip, nodes = errors[:, :, -1], errors[:, :, :-1]
+    loss = (
+        size(tip).mean()
+        + 0.3 * size(2 * jnp.diff(tip[_TRACKED // 2 - 1 :], axis=0)).mean()
+        + 0.2 * size(nodes).mean()
+        + 0.05 * size(innovations * (data.bend_unit_rad[run] / unit)[:, None], 0.05).mean()
+    )
+    state = jnp.where(long[:, None], blind[-1], middle)
+    # The last blind state is one step before `end`.
+    return loss, _Streams(state, run, first + jnp.where(long, steps - 2, _TRACKED))
+
+
+def _runs(folder: Path, batches: int, seed: int) -> Runs:
+    """Each batch is kept on disk, so that an interrupted run does not simulate it again."""
+    parts = []
+    for number in tqdm(range(batches), "simulating", disable=None):
+        path = folder / f"{number}.npz"
+        if not path.exists():
+            with atomic(path) as partial:
+                np.savez(partial, *corpus.simulate_batch(seed, number))
+        with np.load(path) as saved:
+            parts.append(list(saved.values()))
+    return Runs(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def train_general(out: Path, batches: int, schedule: Schedule) -> None:
+    """Simulate, train and write the weights."""
+    data = jax.device_put(_runs(schedule.checkpoint.parent / "runs", batches, schedule.seed))
+    whole = jnp.zeros(_STREAMS, jnp.int32)
+    streams = _Streams(jnp.zeros((_STREAMS, STATE_SIZE)), whole, whole + corpus.STEPS)
+    net = General(jax.random.key(schedule.seed))
+    net = optimise(net, _loss, [streams] * THREADS, data, schedule)
+    with atomic(out) as partial, partial.open("wb") as file:
+        np.savez(file, **net.arrays())

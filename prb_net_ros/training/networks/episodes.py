@@ -1,0 +1,150 @@
+"""Training sequences for the tracker: the recordings, and simulations that resemble them."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.interpolate import CubicSpline
+from tqdm import tqdm
+
+from prb_net_ros.errors import TrainingError
+from prb_net_ros.geometry import chain
+from prb_net_ros.geometry.motion import STEP_S, Motion
+from prb_net_ros.geometry.rotations import Array, rotate
+from prb_net_ros.network import family
+from prb_net_ros.network.features import tracker_inputs, tracker_observation
+from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.simulation import physics
+from prb_net_ros.simulation.identify import ELEMENTS, integration_stride
+from prb_net_ros.simulation.motions import MotionStyle
+from prb_net_ros.simulation.rod import Rod
+
+_KNOTS = 320
+_BATCH = 64
+# Rods creep and warm up. Varying these teaches the observer to adapt to today's rod.
+_LOG_VARIATION = {
+    "youngs_modulus_pa": 0.035,
+    "viscosity_pa_s": 0.3,
+    "twist_ratio": 0.2,
+    "z_bending_ratio": 0.08,
+    "clamp_x_ratio": 0.2,
+    "clamp_z_ratio": 0.1,
+    "friction_ratio": 0.2,
+    "drag_coefficient": 0.15,
+    "tip_mass_kg": 0.3,
+}
+_VARIATION = {
+    "stiffness_taper": 0.08,
+    "friction_loss": 0.15,
+    "rest_bend_y_rad": 0.015,
+    "rest_bend_z_rad": 0.02,
+    "marker_x_m": 0.003,
+    "marker_y_m": 0.004,
+    "marker_z_m": 0.004,
+}
+
+
+class Episodes(NamedTuple):
+    """Sequences laid end to end, one row per model step, in the base frame.
+
+    `inputs[k]` leads up to row k. `shape` holds the chain's nodes (simulated) or the middle
+    marker (recorded); `remaining` counts the rows left in the sequence. `trusted` is 1 for
+    recordings, and for simulations of other mount angles, about which they say nothing.
+    """
+
+    inputs: Any
+    observation: Any
+    shape: Any
+    has_shape: Any
+    trusted: Any
+    remaining: Any
+
+
+def _episodes(
+    base: Motion, tip: Array, shape: Array, has_shape: bool, trusted: Any, step_s: float
+) -> Episodes:
+    """From arrays `[time, sequence, ...]`."""
+    remaining = np.broadcast_to(np.arange(len(tip) - 1, 0, -1)[:, None], tip[1:].shape[:2])
+    columns = (
+        tracker_inputs(base, step_s).astype(np.float32),
+        tracker_observation(base[1:], tip[1:]).astype(np.float32),
+        shape[1:].astype(np.float32),
+        np.full(remaining.shape, has_shape, np.float32),
+        np.full(remaining.shape, trusted, np.float32),
+        remaining.astype(np.int32),
+    )
+    return Episodes(*(x.swapaxes(0, 1).reshape(-1, *x.shape[2:]) for x in columns))
+
+
+def _join(parts: Sequence[Episodes]) -> Episodes:
+    return Episodes(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def recorded(recordings: Sequence[Recording], stride: int) -> Episodes:
+    """Every recording at every phase of the model's step."""
+    parts = []
+    for recording in recordings:
+        for phase in range(stride):
+            r = recording[phase::stride]
+            middle = r.in_base((r.tip if r.middle is None else r.middle)[:, :3])[:, None, None]
+            has_shape = r.middle is not None
+            parts.append(
+                _episodes(r.base[:, None], r.tip[:, None], middle, has_shape, True, stride * STEP_S)
+            )
+    return _join(parts)
+
+
+def _varied(rod: Rod, rng: np.random.Generator) -> Rod:
+    values = {name: np.full(_BATCH, value) for name, value in rod._asdict().items()}
+    for name, spread in _LOG_VARIATION.items():
+        values[name] *= rng.lognormal(0, spread, _BATCH)
+    for name, spread in _VARIATION.items():
+        values[name] += rng.normal(0, spread, _BATCH)
+    return Rod(**values)  # type: ignore[arg-type]
+
+
+def simulated(
+    rod: Rod,
+    recordings: Sequence[Recording],
+    stride: int,
+    count: int,
+    seed: int,
+    remounted_share: float,
+) -> Episodes:
+    """About `count` runs of slightly different rods, nudged by forces the model cannot see."""
+    rng, style = np.random.default_rng(seed), MotionStyle(recordings)
+    substeps = max(2, stride // integration_stride(rod))
+    step_s = stride * STEP_S / substeps
+    time_s = np.arange(_KNOTS * substeps) * step_s
+    one = partial(physics.simulate, step_s=step_s, elements=ELEMENTS, twist=True)
+    run = jax.jit(jax.vmap(one, in_axes=(0, 1), out_axes=1))
+    tips = np.concatenate([recording.tip_in_base() for recording in recordings])
+    max_swing_m = 0.2 * rod.length_m + 1.5 * np.linalg.norm(tips - tips.mean(0), axis=1).max()
+    # Pointing further up than this, a soft rod would topple.
+    highest_rad = 0.7 if rod.beam_frequency_hz**2 * rod.length_m < 1 else 2.0
+    lengths_m = np.asarray(physics.body_lengths_m(rod, ELEMENTS))
+    to_our_nodes = chain.weights_at(lengths_m, np.cumsum(family.LENGTH_FRACTIONS)[1:])
+    parts = []
+    for _ in tqdm(range(-(-count // _BATCH)), "simulating", disable=None):
+        remounted = rng.random(_BATCH) < remounted_share
+        base = Motion.through(
+            time_s, np.stack([style.draw(rng, time_s, r * highest_rad) for r in remounted], 1)
+        )
+        gust_times_s = np.linspace(0, time_s[-1], 40)
+        gusts = rng.normal(size=(40, _BATCH, 3)) * rng.exponential(0.03, (_BATCH, 1))
+        liveliness = 0.3 + np.linalg.norm(base.velocity, axis=-1, keepdims=True) * 3
+        weak_1_s = 1e-3
+        pull = CubicSpline(gust_times_s, gusts)(time_s) * liveliness / weak_1_s
+        local = np.asarray(run(_varied(rod, rng), physics.drive_from(base, pull, weak_1_s)))
+        swing_m = np.linalg.norm(local[:, :, -1] - local[:1, :, -1], axis=-1).max(0)
+        position = base.position + rotate(base.rotation, local[:, :, -1])
+        tip = np.concatenate([position, np.gradient(position, step_s, axis=0)], -1)
+        keep = (slice(None, None, substeps), swing_m < max_swing_m)
+        if keep[1].any():
+            shape, trusted = to_our_nodes @ local[keep][:, :, :-1], remounted[keep[1]]
+            parts.append(_episodes(base[keep], tip[keep], shape, True, trusted, stride * STEP_S))
+    if not parts:
+        raise TrainingError("simulating the identified rod diverged; check the recordings")
+    return _join(parts)

@@ -1,0 +1,99 @@
+"""Layers that work on whole batches and map one to one onto ONNX operators."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from prb_net_ros.network.weights import Layer
+
+
+class Scaling(eqx.Module):
+    """A fixed shift and scale, kept out of the optimiser's reach."""
+
+    centre: tuple[float, ...] = eqx.field(static=True)
+    spread: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(self, centre: np.ndarray, spread: np.ndarray) -> None:
+        self.centre, self.spread = tuple(centre.tolist()), tuple(spread.tolist())
+
+    def __call__(self, x: Array) -> Array:
+        """Shifted and scaled."""
+        return (x - jnp.array(self.centre)) / jnp.array(self.spread)
+
+    def plain(self) -> Layer:
+        """As arrays."""
+        return Layer(np.diag(1 / np.array(self.spread)), -np.divide(self.centre, self.spread))
+
+
+class Dense(eqx.Module):
+    """x W + b."""
+
+    weight: Array
+    bias: Array
+
+    def __init__(self, inputs: int, outputs: int, key: Array, gain: float = 1.0) -> None:
+        self.weight = gain * jax.random.normal(key, (inputs, outputs)) / np.sqrt(inputs)
+        self.bias = jnp.zeros(outputs)
+
+    def __call__(self, x: Array) -> Array:
+        """For x with any leading axes."""
+        return x @ self.weight + self.bias
+
+    def plain(self) -> Layer:
+        """As arrays."""
+        return Layer(np.asarray(self.weight), np.asarray(self.bias))
+
+
+class Mlp(eqx.Module):
+    """Dense layers with tanh between them; `gain` scales the last one's initial weights."""
+
+    layers: list[Dense]
+
+    def __init__(self, sizes: list[int], key: Array, gain: float = 1.0) -> None:
+        keys = jax.random.split(key, len(sizes))
+        self.layers = [
+            Dense(sizes[i], sizes[i + 1], keys[i], gain if i == len(sizes) - 2 else 1.0)
+            for i in range(len(sizes) - 1)
+        ]
+
+    def __call__(self, x: Array) -> Array:
+        """For x with any leading axes."""
+        for layer in self.layers[:-1]:
+            x = jnp.tanh(layer(x))
+        return self.layers[-1](x)
+
+    def plain(self) -> list[Layer]:
+        """As arrays."""
+        return [layer.plain() for layer in self.layers]
+
+
+def _sigmoid(x: Array) -> Array:
+    """XLA's tanh is faster than its logistic function."""
+    return 0.5 + 0.5 * jnp.tanh(0.5 * x)
+
+
+def gru_update(state: Array, from_input: Array, from_state: Array) -> Array:
+    """The next state, given the input's and the state's shares of the three gates."""
+    keep, reset, new = jnp.split(from_input, 3, -1)
+    state_keep, state_reset, state_new = jnp.split(from_state, 3, -1)
+    candidate = jnp.tanh(new + _sigmoid(reset + state_reset) * state_new)
+    return candidate + _sigmoid(keep + state_keep) * (state - candidate)
+
+
+class Gru(eqx.Module):
+    """A GRU cell in ONNX's gate order (update, reset, candidate), linear before reset."""
+
+    from_input: Dense
+    from_state: Dense
+
+    def __init__(self, inputs: int, size: int, key: Array, keep_logit: float) -> None:
+        first, second = jax.random.split(key)
+        layer = Dense(inputs, 3 * size, first, 0.5)
+        self.from_input = eqx.tree_at(lambda d: d.bias, layer, layer.bias.at[:size].set(keep_logit))
+        self.from_state = Dense(size, 3 * size, second, 0.7)
+
+    def __call__(self, state: Array, projected_input: Array) -> Array:
+        """`projected_input` is `from_input(x)`, which may be computed for all steps at once."""
+        return gru_update(state, projected_input, self.from_state(state))

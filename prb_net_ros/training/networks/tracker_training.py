@@ -1,0 +1,168 @@
+"""Training a tracker on recordings mixed with simulations, from the general network's start."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from prb_net_ros.fitting import search
+from prb_net_ros.fitting.windows import WindowPool
+from prb_net_ros.geometry import chain
+from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.network import family
+from prb_net_ros.network.general import GeneralNetwork
+from prb_net_ros.network.weights import STATE_SIZE, TrackerWeights
+from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.simulation.rod import Rod
+from prb_net_ros.simulation.threads import THREADS
+from prb_net_ros.training.networks import episodes
+from prb_net_ros.training.networks.episodes import Episodes
+from prb_net_ros.training.networks.optimise import Schedule, optimise
+from prb_net_ros.training.networks.tracker import Tracker
+
+_SIMULATED_STREAMS, _RECORDED_STREAMS = 18, 6  # in each thread
+_CHUNK = 50
+_RESTART_SHARE = 0.35
+# These streams see the tip only when they start and rarely restart, so long forecasts stay true.
+_BLIND_SHARE, _BLIND_RESTART_SHARE = 0.25, 0.05
+
+
+class _Task(NamedTuple):
+    """`unit_m` is the tip's usual travel: in it, stiff and soft rods train alike."""
+
+    frame: TrackerWeights
+    step_s: float
+    unit_m: float
+    middle_weights: np.ndarray
+
+
+class _Source(NamedTuple):
+    """Episodes, and the rows where a stream may begin."""
+
+    episodes: Episodes
+    starts: Any
+
+
+class _Streams(NamedTuple):
+    """Every stream's state, and the next rows of the simulated and of the recorded ones."""
+
+    state: Array
+    simulated_rows: Array
+    recorded_rows: Array
+
+
+def _blind(streams: int) -> np.ndarray:
+    return np.arange(streams) < round(_BLIND_SHARE * streams)
+
+
+def _visibility(key: Array, cold: Array) -> Array:
+    """A stretch with the tip seen, then a forecast. Some streams stay blind, to run long."""
+    keys = jax.random.split(key, 4)
+    count, step = len(cold), jnp.arange(_CHUNK)[:, None]
+    seen = step < jax.random.randint(keys[0], (count,), 1, _CHUNK // 2 + 4)
+    seen &= (jax.random.uniform(keys[1], (count,)) > 0.25) | cold
+    seen |= ~cold & (jax.random.uniform(keys[2], (count,)) < 0.05)
+    seen &= cold | ~np.concatenate([_blind(_SIMULATED_STREAMS), _blind(_RECORDED_STREAMS)])
+    return (seen & (jax.random.uniform(keys[3], seen.shape) > 0.03)).at[0].max(cold)
+
+
+def _as_filtered(key: Array, inputs: Array, observation: Array, step_s: float) -> Any:
+    """Add the noise and lag of the live filters, from none up to a poor set-up's."""
+    keys = jax.random.split(key, 4)
+    level = jax.random.uniform(keys[0], (inputs.shape[1], 1)) ** 2
+    lag = jax.random.uniform(keys[1], level.shape) * level * 0.015 / step_s
+    twist = jax.random.normal(keys[2], (_CHUNK + 1, inputs.shape[1], 6)) * level
+    twist *= jnp.repeat(jnp.array([0.005, 0.012]), 3)
+    change = jnp.diff(twist, axis=0) / step_s
+    noise = jnp.concatenate([-change[..., :3], twist[1:], change[..., 3:]], -1)
+    tip_noise = jax.random.normal(keys[3], (*inputs.shape[:2], 6)) * level
+    tip_noise *= jnp.repeat(jnp.array([0.001, 0.05]), 3)
+    late = jnp.diff(observation[..., 3:6], axis=0, prepend=observation[:1, :, 3:6])
+    observation = observation.at[..., :6].add(tip_noise).at[..., 3:6].add(-lag * late)
+    return inputs + noise - lag / 3 * jnp.diff(inputs, axis=0, prepend=inputs[:1]), observation
+
+
+def _next_chunk(key: Array, row: Array, source: _Source) -> Any:
+    """Continue each stream where it stopped, or restart it cold somewhere else."""
+    (first, second), (data, starts) = jax.random.split(key), source
+    share = np.where(_blind(len(row)), _BLIND_RESTART_SHARE, _RESTART_SHARE)
+    cold = (row < 0) | (jax.random.uniform(first, row.shape) < share)
+    row = jnp.where(cold, jax.random.choice(second, starts, row.shape), row)
+    chunk = jax.tree.map(lambda x: x[row + jnp.arange(_CHUNK)[:, None]], data)
+    return chunk, cold, jnp.where(data.remaining[row] >= 2 * _CHUNK, row + _CHUNK, -1)
+
+
+def _loss(
+    task: _Task, net: Tracker, at: _Streams, data: tuple[_Source, _Source], key: Array, _: float
+) -> tuple[Array, _Streams]:
+    keys = jax.random.split(key, 4)
+    sim, sim_cold, sim_rows = _next_chunk(keys[0], at.simulated_rows, data[0])
+    real, real_cold, real_rows = _next_chunk(keys[1], at.recorded_rows, data[1])
+    cold = jnp.concatenate([sim_cold, real_cold])
+    trusted = jnp.concatenate([sim.trusted[0], real.trusted[0]])
+    inputs = jnp.concatenate([sim.inputs, real.inputs], 1)
+    truth = jnp.concatenate([sim.observation, real.observation], 1)
+    seen = _visibility(keys[2], cold)
+    inputs, observation = _as_filtered(keys[3], inputs, truth, task.step_s)
+    states, innovations = net.track(task.frame, at.state, cold, inputs, observation, seen, trusted)
+
+    def size(errors: Array, floor: float = 0.02) -> Array:
+        return jnp.sqrt((errors**2).sum(-1) + floor**2)
+
+    points = net.points(task.frame, states)
+    tip = (points[:, :, -1] - truth[..., :3]) / task.unit_m
+    drift = size(jnp.diff(tip, axis=0) * 4) * ~seen[1:]
+    nodes = size((points[:, :_SIMULATED_STREAMS, 2:-1] - sim.shape) / task.unit_m)
+    middle = task.middle_weights @ points[:, _SIMULATED_STREAMS:, :-1] - real.shape[:, :, 0]
+    loss = (
+        size(tip).mean()
+        + 0.5 * drift.mean()
+        + 0.2 * nodes.mean()
+        + 0.05 * (size(middle / task.unit_m) * real.has_shape).mean()
+        + 0.05 * size(innovations, 0.1).mean()
+    )
+    return loss, _Streams(states[-1], sim_rows, real_rows)
+
+
+def _starts(data: Episodes, seed: int) -> np.ndarray:
+    """Rows where a stream may begin, lively ones more often."""
+    rows = np.flatnonzero(data.remaining >= _CHUNK)
+    speed = np.linalg.norm(data.observation[rows + _CHUNK // 2, 3:6], axis=1).astype(float)
+    weight = np.minimum(speed, 2 * speed.mean()) + 0.4 * speed.mean() + 1e-9
+    return np.random.default_rng(seed).choice(rows, 1_000_000, p=weight / weight.sum())
+
+
+def _start(recordings: Sequence[Recording], rod: Rod) -> tuple[TrackerWeights, int]:
+    """The general network's best fit, on a chain of the identified rod's length."""
+    general = GeneralNetwork.load()
+    guess = search.search(
+        general, WindowPool(recordings), search.prior_sigmas(False), lambda _: None
+    )
+    guess.x[search.LENGTH] = rod.length_m
+    return guess.tracker(general, guess.stride), guess.stride
+
+
+def train_tracker(
+    recordings: Sequence[Recording], rod: Rod, schedule: Schedule, remounted_share: float
+) -> tuple[TrackerWeights, int]:
+    """The weights, and the stride that they step by."""
+    frame, stride = _start(recordings, rod)
+    count = int(np.clip(schedule.steps // 3, 128, 6000))
+    simulated = episodes.simulated(rod, recordings, stride, count, schedule.seed, remounted_share)
+    sources = simulated, episodes.recorded(recordings, stride)
+    tips_m = np.concatenate([recording.tip_in_base() for recording in recordings])
+    unit_m = float(np.sqrt(tips_m.var(0).mean())) + 1e-3
+    along = chain.weights_at(family.LENGTH_FRACTIONS, np.array([rod.middle_marker_fraction]))[0]
+    data = jax.device_put(tuple(_Source(each, _starts(each, schedule.seed)) for each in sources))
+    streams = _Streams(
+        jnp.zeros((_SIMULATED_STREAMS + _RECORDED_STREAMS, STATE_SIZE)),
+        *(jnp.full(count, -1, jnp.int32) for count in (_SIMULATED_STREAMS, _RECORDED_STREAMS)),
+    )
+    loss = partial(_loss, _Task(frame, stride * STEP_S, unit_m, along))
+    return optimise(Tracker(frame), loss, [streams] * THREADS, data, schedule).weights(
+        frame
+    ), stride
