@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from prb_net_ros.health import Finding
     from prb_net_ros.pipeline.forecast import Forecast
     from prb_net_ros.pipeline.predictor import Predictor
+    from prb_net_ros.retiming.retime import RetimedPlan
     from prb_net_ros.settings import Settings
     from prb_net_ros.simulation.stepping import SimulatedRod as SimulatedRod
 
@@ -25,6 +26,7 @@ __all__ = [
     "PlanError",
     "PrbNetError",
     "Predictor",
+    "RetimedPlan",
     "Settings",
 ]
 # Also public, but left out of `import *` because it needs JAX.

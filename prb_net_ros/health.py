@@ -27,6 +27,7 @@ _FAULTS = {
                         "Bridged by the filter"),
     "robot.dropped": (WARN, "about {:.0%} of samples are missing; a lossy link or an overloaded "
                             "computer. Bridged by the filter"),
+    "robot.arm": (WARN, "{}"),
     "robot.stopped": (WARN, "the robot reports a reflex or user stop. Plan voided; assuming "
                             "that the base brakes"),
     "robot.speed": (ERROR, "stamps advance {:.2f} times as fast as this node's clock; a bag played "
@@ -52,8 +53,15 @@ _FAULTS = {
                        "Used at their stamps"),
     "plan.refused": (ERROR, "{}. Plan refused; the previous one stays in force"),
     "plan.message": (WARN, "{}. Plans on this topic are ignored"),
-    "plan.astray": (WARN, "the robot is {:.2f} m and {:.2f} rad from the plan; it is not "
-                          "following it, or the frame differs. Blending towards the plan"),
+    "plan.astray": (WARN, "the robot is {:.2f} m and {:.2f} rad from the plan; it lags far, or "
+                          "the frame differs. The plan is used only while the robot moves alike"),
+    "plan.dropped": (WARN, "a plan was dropped: {}. Going on without it, until the arm is seen "
+                           "to run it"),
+    "plan.missing": (WARN, "the controller runs a goal, but {}. Publish it on ~/plan/announced; "
+                           "MoveIt needs its DisplayMotionPath adapter. Going on without a plan"),
+    "plan.retime": (WARN, "an announced plan was not retimed: {}"),
+    "model.unmeasured": (OK, "tip.source is none: the rod's state is not measured, and the rod is "
+                             "assumed to have been at rest at the start"),
     "model.envelope": (WARN, "outside the training data: {}. Forecasts go on, less accurate "
                              "than their covariance says"),
     "model.score": (ERROR, "past forecasts missed by {:.2f} m even given the true base motion; "

@@ -10,15 +10,17 @@ from dataclasses import Field, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+from prb_net_ros.base_motion.continuations.damped import FIXED
 from prb_net_ros.errors import SettingError
 from prb_net_ros.estimation.filters import ROBOT_BANDWIDTH_HZ, TIP_BANDWIDTH_HZ
 from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.arm import ARMS, DEFAULT_ARM, Arm, recognise
 from prb_net_ros.geometry.poses import Floats
 
 DEFAULT_MODEL = "foam_cylinder"
 DEFAULT_FRAME = "panda_link0"
 AUTO = "auto"
-FIXED_CONTINUATIONS = ("swing", "coast", "brake")
+FIXED_CONTINUATIONS = tuple(FIXED)
 CONTINUATIONS = (AUTO, *FIXED_CONTINUATIONS)
 OWN_PLAN_TOPICS = tuple(f"prb_net/plan/{name}" for name in ("cartesian", "joints", "announced"))
 # What a calibration consists of. The mount refers to robot.frame and the transform to the up axis.
@@ -31,7 +33,7 @@ CALIBRATION = (
     "mocap.translation",
     "mocap.rotation",
 )
-_GROUPS = ("robot", "tip", "middle", "mount", "mocap", "tool")
+_GROUPS = ("robot", "tip", "middle", "mount", "mocap", "tool", "retime")
 _Y_UP = (0.0, 0.0, 0.0, math.sqrt(0.5), 0.0, 0.0, math.sqrt(0.5))
 # What a value must be, in words, and a function that returns it clean or raises ValueError.
 Rule = tuple[str, Callable[[Any], Any]]
@@ -116,6 +118,14 @@ class Rig:
     robot_joint_prefix: str = _setting(
         "", _TEXT, "Text before 'joint1', such as 'left_panda_'. Needed only with several arms."
     )
+    robot_arm: str = _added(
+        "",
+        (f"{' or '.join(sorted(ARMS))}, or empty", lambda x: _require(x in ("", *ARMS), x)),
+        "The arm, for its kinematics and limits. Empty: as its joints' names say.",
+    )
+    tip_source: str = _added(
+        "marker", _one_of("marker", "none"), "none runs without motion capture, in open loop."
+    )
     tip_topic: str = _setting("tip_pose", _NAME, "Tip marker topic; its type is discovered.")
     tip_name: str = _setting(
         "", _TEXT, "The marker, rigid body or TF child frame, on topics that carry several."
@@ -140,6 +150,9 @@ class Rig:
     mount_rotation: Floats = _setting(
         _NO_TURN, _XYZW, "The clamp's orientation in that frame. The rod lies along its +x."
     )
+    mount_direction: Floats = _added(
+        _NO_SHIFT, _XYZ, "In place of mount.rotation: from the clamp to any point along the rod."
+    )
     mocap_up_axis: str = _setting(
         "z", ("z or y", _up_axis), "The mocap's up axis. y is turned to z before the transform."
     )
@@ -159,6 +172,18 @@ class Rig:
                 name = parameter_name(entry)
                 hint = "; put it in quotes" * (entry.type is str and type(value) in (bool, float))
                 raise SettingError(f"{name} must be {expected}, not {value!r:.80}{hint}") from None
+        if any(self.mount_direction) and self.mount_rotation == _NO_TURN:
+            object.__setattr__(self, "mount_rotation", poses.x_axis_along(self.mount_direction))
+
+    @property
+    def has_marker(self) -> bool:
+        """Whether motion capture measures the tip."""
+        return self.tip_source == "marker"
+
+    @property
+    def arm(self) -> Arm:
+        """The arm as far as these settings say; a message's joint names may say more."""
+        return recognise(self.robot_arm, self.robot_joint_prefix) or DEFAULT_ARM
 
     @property
     def mount(self) -> Floats:
@@ -231,6 +256,9 @@ class Settings(Rig):
     tool_rotation: Floats = _setting(_NO_TURN, _XYZW, "The reported frame's axes in the flange.")
     plan_topics: tuple[str, ...] = _plan_topics()
     publish_tf: bool = _setting(False, _FLAG, "Also publish the rod's base and tip as TF frames.")
+    retime_limit_scale: float = _added(
+        1.0, _between(0.01, 1), "The share of the arm's limits that a retimed plan may use."
+    )
 
 
 @dataclass(frozen=True)

@@ -1,76 +1,96 @@
-"""Where along a plan the robot is, and at what pace, from its last half second."""
+"""Least-squares alignment of the robot's recent poses with a plan."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from prb_net_ros.base_motion.hypothesis import with_sign_of
 from prb_net_ros.base_motion.trajectory import Trajectory
 from prb_net_ros.geometry.rotations import Array
 
-# Poses as vectors in which a radian counts as half a metre are just xyz xyzw.
+# The standard deviation of a pose about the plan's shape: encoder noise, plus a share of the
+# distance travelled for the controller's tracking error. A radian counts as half a metre.
 _NOISE_M, _TRACKING_SHARE = 1e-4, 0.03
+# That of the offset about its expected value: what a stiff controller's error varies by.
 _OFFSET_M = 0.004
-_PACES = (0.02, 3.0)
+# From the least of a controller's speed scaling to a plan that was shown at a third of its speed.
+_PACE_RANGE = (0.02, 3.0)
+# A step under this share of the longest one, between longer steps, is a standstill.
+_STANDSTILL_SHARE = 0.3
 
 
 class PoseHistory(NamedTuple):
-    """The robot's poses `[sample, xyz xyzw]` at these ages, the newest first."""
+    """The robot's poses `[sample, xyz xyzw]` at these ages before `time_s`, the newest first."""
 
+    time_s: float
     ages_s: Array
     poses: Array
 
     @property
     def travel_m(self) -> float:
         """The RMS distance of the poses from their mean."""
-        return float(np.sqrt(self.poses.var(0).sum()))
+        centred = (self.poses - self.poses.mean(0)).ravel()
+        return math.sqrt(centred.dot(centred) / len(self.poses))
 
     def newest(self, count: int) -> "PoseHistory":
-        """Only so many samples."""
-        return PoseHistory(self.ages_s[:count], self.poses[:count])
+        """Return only so many samples."""
+        return PoseHistory(self.time_s, self.ages_s[:count], self.poses[:count])
+
+    def since(self, time_s: float) -> "PoseHistory":
+        """Return the samples from `time_s` on."""
+        return self.newest(int(self.ages_s.searchsorted(self.time_s - time_s + 1e-6)))
+
+    def since_standstill(self) -> "PoseHistory":
+        """Return the samples of the present move, without those of a move just before it."""
+        steps = np.linalg.norm(np.diff(self.poses, axis=0), axis=1).tolist()
+        for k in range(1, len(steps) - 1):
+            slow = steps[k] < _STANDSTILL_SHARE * max(steps)
+            if slow and steps[k] < steps[k - 1] and steps[k + 1] > steps[k] + _NOISE_M:
+                return self.newest(k + 1)
+        return self
 
 
 class Alignment(NamedTuple):
-    """The plan's own time now and its pace; the robot's mean `offset`, and the RMS left over."""
+    """The plan's own time now and its pace, the robot's mean `offset`, and the RMS residual."""
 
     progress_s: float
     pace: float
-    offset: Array = np.zeros(7)
-    misfit_m: float = 0.0
+    offset: Array
+    residual_m: float = 0.0
 
 
 def align(
     trajectory: Trajectory,
-    trail: PoseHistory,
-    guess: Alignment,
-    doubts: tuple[float, float],
-    rounds: int,
+    history: PoseHistory,
+    prior: Alignment,
+    sigmas: tuple[float, float],
+    iterations: int,
 ) -> Alignment:
-    """Gauss-Newton on pose(age) ≈ course(progress − pace · age) + offset.
+    """Fit pose(age) ≈ trajectory(progress − pace · age) + offset by Gauss-Newton.
 
-    `doubts` are the standard deviations of the guess's progress and pace. Where the plan stands
-    still, the poses say nothing and the guess holds.
+    `sigmas` are the standard deviations of the prior's progress and pace. Where the plan stands
+    still, the poses say nothing and the prior holds.
     """
-    first = np.array(guess[:2])
-    found, prior = first.copy(), np.diag(np.power(doubts, -2.0))
-    shape_m = _NOISE_M + _TRACKING_SHARE * trail.travel_m
-    levers = np.stack([np.ones_like(trail.ages_s), -trail.ages_s])
-    for turn in range(rounds + 1):
+    first = np.array(prior[:2])
+    found, information = first.copy(), np.diag(np.power(sigmas, -2.0))
+    shape_m = _NOISE_M + _TRACKING_SHARE * history.travel_m
+    levers = np.array([np.ones_like(history.ages_s), -history.ages_s])
+    for iteration in range(iterations + 1):
         own_s = found @ levers
         wanted, rates, _ = trajectory.at_own(own_s)[:, :, 0]
         rates = rates * ((own_s > trajectory.first_s) & (own_s < trajectory.last_s))[:, None]
-        measured = trail.poses * np.repeat(
-            [1.0, np.sign(wanted[0, 3:] @ trail.poses[0, 3:])], [3, 4]
-        )
-        # The misses and their slopes by progress and pace, each as a mean and what is left.
-        columns = np.concatenate([(measured - wanted)[None], levers[..., None] * rates])
+        errors = with_sign_of(history.poses, wanted[0]) - wanted
+        # The residuals and their derivatives by progress and pace, each as a mean and the rest.
+        columns = np.concatenate([errors[None], levers[..., None] * rates])
         means = columns.mean(1)
-        left = (columns - means[:, None]).reshape(3, -1)
-        if turn < rounds:
-            weighed = np.hstack([left / shape_m, means / _OFFSET_M])
-            residuals, jacobian = weighed[0], weighed[1:]
-            found += np.linalg.solve(
-                jacobian @ jacobian.T + prior, jacobian @ residuals + prior @ (first - found)
-            )
-            found[1] = min(max(found[1], _PACES[0]), _PACES[1])
-    misfit_m = float(np.sqrt(left[0] @ left[0] / len(own_s)))
-    return Alignment(float(found[0]), float(found[1]), means[0], misfit_m)
+        offset, centred = means[0].copy(), (columns - means[:, None]).reshape(3, -1)
+        if iteration < iterations:
+            means[0] -= prior.offset
+            weighted = np.hstack([centred / shape_m, means / _OFFSET_M])
+            residuals, jacobian = weighted[0], weighted[1:]
+            gradient = jacobian @ residuals + information @ (first - found)
+            found += np.linalg.solve(jacobian @ jacobian.T + information, gradient)
+            found[1] = min(max(found[1], _PACE_RANGE[0]), _PACE_RANGE[1])
+    residual_m = math.sqrt(centred[0] @ centred[0] / len(own_s))
+    return Alignment(float(found[0]), float(found[1]), offset, residual_m)

@@ -1,17 +1,19 @@
-"""The base's coming motion: a plan or the learned guess, joined to the measured state."""
-
-from collections.abc import Callable
+"""A plan as a hypothesis: its trajectory, blended in from the measured state."""
 
 import numpy as np
 
-from prb_net_ros.base_motion.extrapolation import ROOTS, FrequencyEstimator, continued
+from prb_net_ros.base_motion.continuations.damped import DampedOscillation, continued
+from prb_net_ros.base_motion.hypothesis import LastResult
+from prb_net_ros.base_motion.track import RobotTrack
 from prb_net_ros.base_motion.trajectory import Trajectory
 from prb_net_ros.geometry.rotations import Array
 
+# The robot's offset from the plan fades over this time, as under a compliant controller.
 _BLEND_S = 0.5
-# Of a surprise in position, velocity and acceleration. The last is half noise.
-_BELIEF = np.diag([1.0, 1.0, 0.5])
-_POWERS, _EXPONENTS = np.arange(6.0), np.array([[0, ROOTS["auto"]]]).view(float)
+_POWERS = np.arange(6.0)
+# A plan ends at rest if its last speed is under this, plus what its deceleration removes in this
+# time. Splines through positions alone leave such a remainder.
+_REST_M_S, _REST_WITHIN_S = 1e-3, 0.025
 
 
 def _blend_polynomials() -> Array:
@@ -23,106 +25,62 @@ def _blend_polynomials() -> Array:
     return np.moveaxis(np.array(table), -1, 0).reshape(6, 6)
 
 
-def _waves(ahead_s: Array) -> Array:
-    """`[time, (1, 0, Re exp(r t), Im exp(r t))]`."""
-    waves: Array = np.exp(ahead_s[:, None].dot(_EXPONENTS).view(complex)).view(float)
-    return waves
+_BLEND = _blend_polynomials()
 
 
-def _surprise_response() -> Array:
-    """`[wave, derivative × surprise's derivative]`: `continued` is a sum of these waves."""
-    ahead_s = np.linspace(0, 1, 8)
-    paths = continued(_BELIEF[..., None], ahead_s, np.array([ROOTS["auto"]])).swapaxes(0, 1)
-    return np.linalg.lstsq(_waves(ahead_s), paths.reshape(len(ahead_s), 9), rcond=None)[0]
+def ends_at_rest(end: Array) -> Array:
+    """Return, for each candidate, whether a last state `[derivative, candidate, 7]` is a rest."""
+    return np.asarray(abs(end[1]).max(-1) <= _REST_M_S + _REST_WITHIN_S * abs(end[2]).max(-1))
 
 
-_BLEND, _RESPONSE = _blend_polynomials(), _surprise_response()
+class PlannedMotion:
+    """The hypothesis that the robot runs `trajectory`.
 
-
-def _past_the_end(
-    end: Array, times_s: Array, trajectory: Trajectory, roots: Array, ensemble: Trajectory | None
-) -> Array:
-    """A plan that ends at rest stays there. Any other goes on, as the base has been going."""
-    moving = (abs(end[1]).max(-1, keepdims=True) > 1e-3) & (not trajectory.abrupt)
-    end[1:] *= moving
-    if not moving.any():
-        return end[:, None]
-    if ensemble is None:
-        return continued(end, times_s - trajectory.end_s, roots)
-    usual = ensemble(np.append(trajectory.end_s, times_s)) * moving
-    return continued(end - usual[:, 0], times_s - trajectory.end_s, roots) + usual[:, 1:]
-
-
-class ReferenceBlender:
-    """Gives `[time, derivative, candidate, xyz xyzw]`. Rows before `now_s` mean nothing.
-
-    Forecasts ask for the same times until the network steps on. So the part that does not depend
-    on the newest sample is kept, for as long as all that it was made from stays the same.
+    Past an end that is not at rest, it goes on as `learned` does, if that is given, and the
+    difference between the two decays as `decay` does.
     """
 
-    def __init__(self, frequencies: FrequencyEstimator) -> None:
-        self._frequencies = frequencies
-        self._made_from: tuple[object, ...] = ()
-        self._rows = np.empty(0)
+    def __init__(
+        self, trajectory: Trajectory, decay: DampedOscillation, learned: Trajectory | None
+    ) -> None:
+        self.trajectory, self.decay, self.learned = trajectory, decay, learned
+        self._cache = LastResult()
 
-    def _kept(self, made_from: tuple[object, ...], make: Callable[[], Array]) -> Array:
-        if made_from != self._made_from:
-            self._rows, self._made_from = make().swapaxes(0, 1), made_from
-        return self._rows
+    def _past_the_end(self, end: Array, times_s: Array, robot: RobotTrack) -> Array:
+        moving, end_s = ~ends_at_rest(end)[:, None], self.trajectory.end_s
+        moving &= not self.trajectory.abrupt
+        end[1:] *= moving
+        if not moving.any():
+            return end[:, None]
+        roots = self.decay.roots(robot.frequencies)
+        if self.learned is None:
+            return continued(end, times_s - end_s, roots)
+        usual = self.learned(np.append(end_s, times_s)) * moving
+        return continued(end - usual[:, 0], times_s - end_s, roots) + usual[:, 1:]
 
-    def predicted(self, ensemble: Trajectory, now: Array, now_s: float, times_s: Array) -> Array:
-        """The learned guess, plus the continuation of what the base has done unforeseen since."""
-
-        def guessed() -> Array:
-            curve = ensemble(times_s)
-            curve[1:, times_s.searchsorted(ensemble.end_s, "right") :] = 0
-            return curve
-
-        rows = self._kept((times_s.tobytes(), ensemble), guessed)
-        surprise = now - ensemble.at_instant(now_s)[:, 0]
-        change = _waves(times_s - now_s).dot(_RESPONSE).reshape(-1, 3).dot(surprise)
-        curve: Array = rows + change.reshape(rows.shape)
-        return curve
-
-    def planned(
-        self,
-        trajectory: Trajectory,
-        now: Array,
-        now_s: float,
-        times_s: Array,
-        continuation: str,
-        ensemble: Trajectory | None,
-    ) -> Array:
-        """The course at `times_s`, starting from the measured `now[derivative, 7]`."""
-        wanted, end_s = trajectory.at_instant(now_s)[:2], trajectory.end_s
+    def future(self, robot: RobotTrack, times_s: Array) -> Array:
+        """See `Hypothesis`."""
+        trajectory, now_s = self.trajectory, robot.time_s
+        now, wanted = robot.filter.curve_at(now_s), trajectory.at_instant(now_s)[:2]
         # q and -q are one rotation: the plan takes the measurement's sign.
         flipped = [alike < 0 for alike in wanted[0, :, 3:].dot(now[0, 3:]).tolist()]
         if any(flipped):
             wanted[:, flipped, 3:] *= -1
-        beyond = (
-            (continuation, ensemble, self._frequencies.updates) if times_s[-1] > end_s else None
-        )
+        overruns = times_s[-1] > trajectory.end_s
 
-        def followed() -> Array:
+        def planned() -> Array:
             curve = trajectory(times_s)
             if any(flipped):
                 curve[:, :, flipped, 3:] *= -1
-            if beyond:
-                past, roots = (
-                    times_s.searchsorted(end_s, "right"),
-                    self._frequencies.roots(continuation),
-                )
-                end = curve[:, -1].copy()
-                curve[:, past:] = _past_the_end(end, times_s[past:], trajectory, roots, ensemble)
-            return curve
+            if overruns:
+                past = times_s.searchsorted(trajectory.end_s, "right")
+                curve[:, past:] = self._past_the_end(curve[:, -1].copy(), times_s[past:], robot)
+            return curve.swapaxes(0, 1)
 
-        made_from = times_s.tobytes(), trajectory, trajectory.start_s, flipped, beyond
-        # A batch's course is never asked for twice.
-        rows = (
-            self._kept(made_from, followed).copy()
-            if len(flipped) == 1
-            else followed().swapaxes(0, 1)
-        )
+        beyond = overruns and (self.decay, self.learned, robot.frequencies.updates)
+        key = times_s.tobytes(), trajectory.start_s, flipped, beyond
+        # A batch is never asked for twice.
+        rows = self._cache.get(key, planned).copy() if len(flipped) == 1 else planned()
         rows, offset = np.ascontiguousarray(rows), now[:2, None] - wanted
         if trajectory.abrupt:
             offset[1] = 0

@@ -1,5 +1,6 @@
-"""From a plan's waypoints to a course, as a controller would get there."""
+"""Interpolating a plan's waypoints as a controller does."""
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -7,14 +8,31 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from prb_net_ros.base_motion.plan import Plan
-from prb_net_ros.base_motion.trajectory import JointTrajectory, Trajectory, with_derivatives
+from prb_net_ros.base_motion.trajectory import (
+    JointTrajectory,
+    PolynomialTrajectory,
+    Trajectory,
+    WindowedTrajectory,
+    with_derivatives,
+)
+from prb_net_ros.geometry.arm import Arm
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 
 # Waypoints further apart than this are goals to stop at, not samples of a longer motion.
 _SPARSE_S = 0.15
-_JOINT_STEP_S, _FEW_POINTS = 0.02, 32
+# A joint plan's poses are computed this far apart. Cubics between them err by micrometres.
+_JOINT_STEP_S = 0.02
+# Up to this many waypoints, a spline is a product with a cached matrix.
+_FEW_POINTS = 32
+# A first waypoint later than this is approached from the robot's present state.
 LEAD_IN_S = 0.01
+# A plan beyond either size would take over 2 ms to interpolate whole, so it is done in windows.
+_LONG_S, _MANY_POINTS = 15.0, 1000
+# In a window, waypoints are thinned to this step, which is the trajectory controller's own.
+_THINNED_S = 0.01
+# A spline's end condition fades by 0.27 per waypoint, so this many beyond a window hide it.
+_MARGIN_POINTS = 12
 
 
 class RobotState(NamedTuple):
@@ -24,6 +42,7 @@ class RobotState(NamedTuple):
     pose: Array
     joints: Array | None
     tool: Floats
+    arm: Arm
 
 
 def _hermite(times_s: Array, *orders: Array) -> Array:
@@ -63,7 +82,7 @@ def _pieces(plan: Plan, now_s: float, here: Array | None) -> tuple[Array, Array]
     """Knots and coefficients through the waypoints, leading in from `here` (value, rate)."""
     times_s, orders = (
         plan.times_s,
-        [x for x in (plan.values, plan.rates, plan.accelerations) if x is not None],
+        [x for x in (plan.values, plan.rates, plan.second_rates) if x is not None],
     )
     first_rate = np.zeros_like(plan.values[0])
     if here is not None and times_s[0] > now_s - 0.002:
@@ -88,22 +107,54 @@ def _pieces(plan: Plan, now_s: float, here: Array | None) -> tuple[Array, Array]
     return times_s, pieces.reshape(*unit.shape[:-1], *first_rate.shape)
 
 
-def interpolate(plan: Plan, state: RobotState) -> Trajectory:
-    """For a robot that is where `state` says."""
-    start_s = state.time_s if plan.start_s is None else plan.start_s
-    knots_s, pieces = _pieces(
-        plan, state.time_s - start_s, state.joints if plan.in_joints else state.pose
-    )
+def waypoint_trajectory(plan: Plan, start_s: float, now_s: float, here: Array | None) -> Trajectory:
+    """Return the polynomial through the plan's own values, whether poses or joint angles."""
+    return PolynomialTrajectory(start_s, *_pieces(plan, now_s - start_s, here), plan.linear)
+
+
+def _window(
+    plan: Plan,
+    state: RobotState,
+    start_s: float,
+    span_s: tuple[float, float] | None,
+    leads_in: bool,
+) -> Trajectory:
+    here = (state.joints if plan.in_joints else state.pose) if leads_in else None
+    trajectory = waypoint_trajectory(plan, start_s, state.time_s, here)
     if not plan.in_joints:
-        return Trajectory(start_s, knots_s, pieces, plan.linear)
-    trajectory = JointTrajectory(start_s, knots_s, pieces, plan.linear)
-    trajectory.tool = state.tool
+        return trajectory
+    trajectory = JointTrajectory(trajectory, state.arm, state.tool)
     if plan.batched and state.joints is not None:
         return trajectory
     # A plan that is asked for again and again goes through the kinematics once, densely.
-    times_s = np.linspace(
-        trajectory.first_s, trajectory.last_s, int(np.ptp(knots_s) / _JOINT_STEP_S) + 4
-    )
+    first_s, last_s = span_s or (trajectory.first_s, trajectory.last_s)
+    first_s = min(max(first_s, trajectory.first_s), last_s - 1e-3)
+    times_s = np.linspace(first_s, last_s, int((last_s - first_s) / _JOINT_STEP_S) + 4)
     values, rates, _ = trajectory.at_own(times_s)
     dense = Plan(times_s, start_s, values, rates, False, plan.batched, None, plan.linear)
-    return interpolate(dense, state)
+    near = leads_in and first_s <= trajectory.first_s
+    return waypoint_trajectory(dense, start_s, state.time_s, state.pose if near else None)
+
+
+def _thinned(plan: Plan, first: int, last: int) -> Plan:
+    bins = np.floor(plan.times_s[first:last] / _THINNED_S + 1e-6)
+    kept = first + np.flatnonzero(np.append(np.diff(bins, prepend=-np.inf)[:-1] > 0, True))
+    rates, accelerations = (x if x is None else x[kept] for x in (plan.rates, plan.second_rates))
+    times_s, values = plan.times_s[kept], plan.values[kept]
+    return replace(plan, times_s=times_s, values=values, rates=rates, second_rates=accelerations)
+
+
+def interpolate(plan: Plan, state: RobotState) -> Trajectory:
+    """Return the reported frame's motion under `plan`, for a robot that is now in `state`."""
+    start_s, times_s = state.time_s if plan.start_s is None else plan.start_s, plan.times_s
+    first_s, now_s = float(times_s[0]), state.time_s - start_s
+    first_s = now_s if first_s > now_s + LEAD_IN_S else first_s
+    if plan.batched or (times_s[-1] - first_s < _LONG_S and len(times_s) < _MANY_POINTS):
+        return _window(plan, state, start_s, None, True)
+
+    def build(from_s: float, until_s: float) -> Trajectory:
+        first, last = times_s.searchsorted([from_s, until_s]).tolist()
+        first, last = max(first - _MARGIN_POINTS, 0), min(last + _MARGIN_POINTS, len(times_s))
+        return _window(_thinned(plan, first, last), state, start_s, (from_s, until_s), first == 0)
+
+    return WindowedTrajectory(start_s, (first_s, float(times_s[-1])), plan.linear, build)

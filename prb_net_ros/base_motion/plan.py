@@ -55,7 +55,7 @@ class Plan:
     rates: Array | None
     in_joints: bool
     batched: bool
-    accelerations: Array | None = None
+    second_rates: Array | None = None
     linear: bool = False
 
     def __post_init__(self) -> None:
@@ -113,7 +113,7 @@ class Plan:
         if self.rates is None or accelerations is None:
             return replace(self, linear=self.rates is None)
         return replace(
-            self, accelerations=_array("accelerations", accelerations, len(self.times_s), 7)
+            self, second_rates=_array("accelerations", accelerations, len(self.times_s), 7)
         )
 
     def starting_at(self, start_s: float) -> Plan:

@@ -1,113 +1,362 @@
-"""The plan in force, and what must be known of the robot to interpolate one."""
+"""The one place that scores the hypotheses about the base's future and chooses between them.
 
+Every tick, each hypothesis's prediction from `LEAD_S` ago is compared with the measured motion.
+A plan that passes is used. Otherwise `auto` takes the first of these that passes: the arm is at
+rest; it moves as the ensemble has learned; it is stopping.
+"""
+
+import itertools
 import math
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from prb_net_ros.base_motion.announced import AnnouncedPlans
-from prb_net_ros.base_motion.interpolation import RobotState, interpolate
+from prb_net_ros.base_motion.alignment import PoseHistory
+from prb_net_ros.base_motion.blending import PlannedMotion, ends_at_rest
+from prb_net_ros.base_motion.continuations.damped import COAST, FIXED
+from prb_net_ros.base_motion.continuations.ensemble import EnsemblePredictor
+from prb_net_ros.base_motion.continuations.stopping import AtRest, Stopping
+from prb_net_ros.base_motion.hypothesis import LEAD_S, TICK_S, Hypothesis, Predictions, Residual
 from prb_net_ros.base_motion.plan import Plan
+from prb_net_ros.base_motion.plan_set import PlanSet
+from prb_net_ros.base_motion.plan_tracker import HISTORY_SAMPLES, PlanTracker
+from prb_net_ros.base_motion.track import RobotTrack
 from prb_net_ros.base_motion.trajectory import Trajectory
 from prb_net_ros.errors import PlanError
-from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.health import Health
-from prb_net_ros.pipeline.robot_track import RobotTrack
+from prb_net_ros.settings import AUTO, Settings
 
-_FAR_CLOCK_S = 10.0
-# Plans that follow one another this quickly and end this soon are a servo's set-points.
-_STREAMED_EVERY_S = 0.25
-_SET_POINT_S, _ONE_SET_POINT_S = 0.15, 0.7
+# The arm rests if it has moved less than this in each of the last two ticks. One tick would not
+# do: at a turning point it comes back to where it was.
+_REST_STEP_M = 2.5e-4
+# A prediction is right within this distance plus this share of the displacement. At that share,
+# a plan whose pace drifts is still a better forecast than `coast`.
+_RIGHT_M, _RIGHT_SHARE = 5e-4, 0.06
+# A trusted plan may also err as much as the ensemble does, up to this share, and may lag this long,
+# as a compliant arm does.
+_MOST_SHARE, _MOST_LAG_S = 0.5, 0.06
+# Only a displacement of this size is evidence for a plan, and half that distance is allowed.
+_EVIDENCE_M = 0.0015
+# A plan that is found within this much of its own pace needs no further evidence.
+_USUAL_PACE = 0.12
+# Two plans explain the motion equally if their residuals are within this factor, plus noise.
+_TIE_FACTOR, _TIE_M = 2.0, 1e-4
+# The ensemble is surprised by an error of this many times its usual one, plus this share of the
+# recent displacement.
+_SURPRISE, _SURPRISE_SHARE = 3.0, 0.1
+# So it is by a step in acceleration, as when braking starts: a fourth difference of the poses of
+# this many times the usual one, plus what a step of 0.1 m/s² gives.
+_KINK, _KINK_M, _FOURTH_DIFFERENCE = 3.5, 1.5e-4, np.array([1.0, -4.0, 6.0, -4.0, 1.0])
+# "Usual" is the RMS over this time. If the arm is slowing down, a surprised ensemble sits out until
+# this long after the braking has ended.
+_GATE_MEMORY_S, _SIT_OUT_S = 3.0, 0.18
+# A goal's status and its plan come by different topics, in either order, within this time.
+_STATUS_HOLDS_S = 0.25
+# A goal that has moved the arm for this long without a plan is reported.
+_MISSING_AFTER_S = 1.0
+# So many waiting plans are searched each tick, in turn, which bounds the work.
+_SEARCHES = 4
+_NOW_AND_LEAD_S = np.array([0, LEAD_S])
+_AT_REST, _STOPPING = AtRest(), Stopping()
+
+
+class _OutlierGate:
+    """Tells whether a value is over `factor` times the RMS of the recent ones, plus a floor."""
+
+    def __init__(self, factor: float) -> None:
+        self._factor, self._mean_square, self._count = factor, 0.0, 0
+
+    def rejects(self, value: float, floor: float) -> bool:
+        limit = self._factor * math.sqrt(self._mean_square) + floor
+        self._count += 1
+        share = max(TICK_S / _GATE_MEMORY_S, 1 / self._count)
+        self._mean_square += share * (min(value, limit) ** 2 - self._mean_square)
+        return value > limit
 
 
 class HypothesisSelector:
-    """A plan that is set overrules an expected one. Either may come before the robot does."""
+    """Call `tick` when it `is_due`, and run the `pending` work before the next tick.
 
-    def __init__(self, health: Health, tool: Floats) -> None:
-        self.tool = tool
-        self.joints: Sequence[float] | None = None
-        self.stopped = False
-        self.expected = AnnouncedPlans()
-        self._health, self._clock_shift_s = health, 0.0
-        self._trajectory: Trajectory | None = None
-        self._early_plan: Plan | None = None
-        self._last_plan: tuple[float, Plan | None] = -math.inf, None
+    `stopped` is set while the robot reports a reflex or user stop. `drops` counts the plans that
+    the robot has left.
+    """
 
-    def shift_clock(self, shift_s: float) -> None:
-        """Keep the plan on the robot's clock, whose stamps now need `shift_s` to be ours."""
-        if self._trajectory is not None:
-            self._trajectory.start_s += shift_s - self._clock_shift_s
-        self._clock_shift_s = shift_s
+    def __init__(self, settings: Settings, health: Health) -> None:
+        self.plans, self._health, self._mount_xyzw = PlanSet(settings), health, settings.mount[3:]
+        self.stopped = self.resting = False
+        self.pending: deque[Callable[[], None]] = deque()
+        self._robot: RobotTrack | None = None
+        self._chosen: PlanTracker | None = None
+        self._planned: PlannedMotion | None = None
+        self._goal_s: float | None = None
+        self._unplanned_s, self._turn, self.drops = 0.0, 0, 0
 
-    def state(self, robot: RobotTrack) -> RobotState:
-        """The robot now."""
-        joints = None if self.joints is None else np.array(self.joints, float).reshape(2, 7)
-        return RobotState(robot.time_s, robot.filter.curve_at(robot.time_s)[:2], joints, self.tool)
+    def attach(self, robot: RobotTrack) -> None:
+        """Start on a new track of the robot."""
+        self._robot, self.resting = robot, False
+        self.ensemble = EnsemblePredictor(robot.filter, self._mount_xyzw)
+        self._poses: deque[tuple[float, Array]] = deque(maxlen=HISTORY_SAMPLES)
+        self._predictions = Predictions()
+        self._error_gate, self._smoothness_gate = _OutlierGate(_SURPRISE), _OutlierGate(_KINK)
+        self._baseline: Residual | None = None
+        self._learned_from_s = -math.inf
+        self.pending.clear()
 
-    def void(self) -> None:
-        """The robot will not go on with any plan, though it may start an expected one anew."""
-        self._trajectory = self._early_plan = None
-        self.expected.let_go()
-
-    def follow(self, plan: Plan | None, robot: RobotTrack | None) -> None:
-        """Replace the plan. If the new one is refused, the old one stays."""
-        _check_single(plan)
+    def set_plan(self, plan: Plan | None) -> None:
+        """Replace the timed plan."""
         if plan is not None and self.stopped:
             raise PlanError("the robot is in a reflex or user stop")
-        if plan is None or robot is None:
-            self._trajectory, self._early_plan = None, plan
+        self.plans.set_timed(plan, self._robot)
+        self._choose()
+
+    def announce(self, plan: Plan | None) -> None:
+        """Add a plan that may be run; None forgets all of them."""
+        self.plans.announce(plan, self._robot)
+        self._start_goal()
+
+    def goal_started(self, began_s: float) -> None:
+        """Note that the arm's controller took a goal on at `began_s`."""
+        self._goal_s, self._unplanned_s = began_s, 0.0
+        self._start_goal()
+
+    def goal_ended(self, reached: bool) -> None:
+        """Note that the arm's controller reached its goal, or gave it up."""
+        self._goal_s = None
+        if reached or self._robot is None:
             return
-        set_point = self._is_set_point(self._on_our_clock(plan, robot), robot.time_s)
-        self._trajectory, self._early_plan = (
-            None if set_point else self.interpolate(plan, robot),
-            None,
-        )
-        self._last_plan = robot.time_s, plan
+        now_s = self._robot.time_s
+        self._sit_out(now_s)
+        for tracker in self.plans.trackers:
+            fresh = tracker is self.plans.timed and now_s - self.plans.timed_at_s < _STATUS_HOLDS_S
+            if tracker.trajectory and not fresh:
+                self._reject(tracker, "the controller gave its goal up")
+                tracker.release(now_s)
+        self._choose()
 
-    def _is_set_point(self, plan: Plan, now_s: float) -> bool:
-        """A set-point says where the robot is going, but not that it will stop there."""
-        then_s, last = self._last_plan
-        if last is None or now_s - then_s > _STREAMED_EVERY_S:
-            return False
-        reach_s = plan.times_s[-1] + (0.0 if plan.start_s is None else plan.start_s - now_s)
-        moving_goal = len(plan.times_s) == 1 and not np.array_equal(plan.values, last.values)
-        return -1.0 < reach_s < (_ONE_SET_POINT_S if moving_goal else _SET_POINT_S)
+    def void(self) -> None:
+        """Drop the timed plan. The robot may still start an announced one anew."""
+        self.plans.set_timed(None, None)
+        for tracker in self.plans.announced:
+            tracker.release(self._robot.time_s if self._robot else 0.0)
+        self._chosen = self._goal_s = None
 
-    def expect(self, plan: Plan | None, robot: RobotTrack | None) -> None:
-        """Replace the plan that may be run."""
-        _check_single(plan)
-        self.expected.expect(plan, self.state(robot) if robot else None)
+    def _start_goal(self) -> None:
+        """A fresh goal is evidence for each new plan that starts where the robot is."""
+        robot, began_s = self._robot, self._goal_s
+        if robot and began_s is not None and abs(robot.time_s - began_s) < _STATUS_HOLDS_S:
+            state = self.plans.state(robot)
+            for tracker in self.plans.announced:
+                # The goal replaces whatever was running before it.
+                if tracker.trajectory and tracker.trajectory.start_s < began_s - _STATUS_HOLDS_S:
+                    tracker.release(robot.time_s)
+                elif not (tracker.was_run or tracker.trusted):
+                    tracker.release(robot.time_s)
+                    tracker.wait_at(state, starting=True)
+                    if tracker.starts_near(state.pose[0]):
+                        tracker.start(began_s, began_s)
+        self._choose()
 
-    def _on_our_clock(self, plan: Plan, robot: RobotTrack) -> Plan:
-        """A plan is on the robot's clock, unless it is plainly on ours and the robot's is not."""
-        if plan.start_s is None or not (shift_s := self._clock_shift_s):
-            return plan
-        age_s = robot.time_s - plan.start_s
-        robots = abs(shift_s) < _FAR_CLOCK_S or abs(age_s - shift_s) < abs(age_s)
-        return plan.starting_at(plan.start_s + shift_s) if robots else plan
+    def is_due(self) -> bool:
+        """Return whether the robot's samples have reached the next tick."""
+        return self.ensemble.is_due()
 
-    def interpolate(self, plan: Plan, robot: RobotTrack) -> Trajectory:
-        """Any plan as a function of our time, starting from where the robot is."""
-        trajectory = interpolate(self._on_our_clock(plan, robot), self.state(robot))
-        if trajectory.end_s < robot.time_s - 1.0:
-            late_s = robot.time_s - trajectory.end_s
-            raise PlanError(f"it ended {late_s:.1f} s ago; is its stamp on the robot's clock?")
-        return trajectory
+    def tick(self) -> None:
+        """Score the continuations, and queue the same for the plans."""
+        while self.pending:
+            self.pending.popleft()()
+        robot, ensemble = self._robot, self.ensemble
+        assert robot is not None
+        self._admit_early(robot)
+        learning = ensemble.tick(self.plans.arm)
+        history = self._history(robot, ensemble.time_s)
+        self._score_continuations(history)
+        running = [t for t in self.plans.trackers if t.trajectory]
+        waiting = [t for t in self.plans.trackers if not t.trajectory]
+        # The newest plan is the likeliest, so it is looked at every tick.
+        turn = self._turn = (self._turn + _SEARCHES - 1) % max(len(waiting) - 1, 1)
+        waiting = waiting[:1] + waiting[1:][turn:] + waiting[1:][:turn]
+        trackers = running + waiting[:_SEARCHES]
+        self.pending.extend(partial(self._score_plan, tracker, history) for tracker in trackers)
+        self.pending.extend(learning)
+        self._report_missing()
 
-    def trajectory(self, robot: RobotTrack, now_s: float) -> Trajectory | None:
-        """The plan in force, unless it has ended."""
-        if self._early_plan is not None:
+    def _history(self, robot: RobotTrack, time_s: float) -> PoseHistory:
+        self._poses.appendleft((time_s, robot.filter.curve_at(time_s)[0]))
+        times_s, poses = map(np.array, zip(*self._poses, strict=True))
+        return PoseHistory(time_s, time_s - times_s, poses)
+
+    def _score_continuations(self, history: PoseHistory) -> None:
+        now_s, poses = history.time_s, history.poses
+        assert self.ensemble.trajectory is not None
+        steps_m = [math.dist(*pair) for pair in itertools.pairwise(poses[:3].tolist())]
+        self.resting = len(steps_m) == 2 and max(steps_m) < _REST_STEP_M
+        residual = self._baseline = self._predictions.check(now_s, poses[0])
+        predicted = self.ensemble.trajectory(now_s + _NOW_AND_LEAD_S)[:, :, 0]
+        self._predictions.add(now_s, poses[0], predicted)
+        if residual is None or self.resting or len(poses) < len(_FOURTH_DIFFERENCE):
+            return
+        floor_m = _RIGHT_M + _SURPRISE_SHARE * self.ensemble.largest_displacement_m(LEAD_S)
+        kink_m = math.hypot(*_FOURTH_DIFFERENCE.dot(poses[:5]).tolist())
+        kinked = self._smoothness_gate.rejects(kink_m, _KINK_M)
+        surprised = self._error_gate.rejects(residual.error_m, floor_m) or kinked
+        if steps_m[0] < steps_m[1] and (surprised or now_s < self._learned_from_s):
+            self._sit_out(now_s)
+
+    def _score_plan(self, tracker: PlanTracker, history: PoseHistory) -> None:
+        assert self._robot is not None
+        now_s, pose = history.time_s, history.poses[0]
+        if (running := tracker.trajectory) is not None:
+            self._judge(tracker, tracker.predictions.check(now_s, pose))
+            if running.end_s <= now_s:
+                self._finish(tracker, history)
+            elif not tracker.follow(history) or (self.resting and not tracker.trusted):
+                self._reject(tracker, "the arm stands still" if self.resting else "the arm left it")
+                tracker.release(now_s)
+        elif self.resting:
+            tracker.wait_at(self.plans.state(self._robot))
+        if tracker.trajectory is None and not self.resting:
+            tracker.search(history)
+        if (running := tracker.trajectory) is not None:
+            tracker.trusted |= abs(running.pace - 1) < _USUAL_PACE and not tracker.contradicted
+            tracker.predictions.add(now_s, pose, running(now_s + _NOW_AND_LEAD_S)[:, :, 0])
+        self._choose()
+
+    def _judge(self, tracker: PlanTracker, residual: Residual | None) -> None:
+        """The validation gate: trust is won by a right prediction, and lost by a poor one."""
+        if residual is None:
+            return
+        right_m = _RIGHT_M + _RIGHT_SHARE * residual.moved_m
+        baseline_m = self._baseline.error_m if self._baseline else math.inf
+        excused_m = min(baseline_m, _MOST_SHARE * residual.moved_m)
+        excused_m = max(excused_m, _MOST_LAG_S * residual.speed_change_m_s)
+        if residual.error_m > right_m + excused_m:
+            self._reject(tracker, "the arm stands still" if self.resting else "its timing differs")
+        elif residual.error_m < right_m - _RIGHT_M / 2 and residual.moved_m > _EVIDENCE_M:
+            tracker.trusted = True
+
+    def _reject(self, tracker: PlanTracker, reason: str) -> None:
+        running, robot = tracker.trajectory, self._robot
+        assert running is not None and robot is not None
+        others = any(t.trusted for t in self.plans.trackers if t is not tracker)
+        if tracker is self._chosen and not others and running.end_s > robot.time_s + LEAD_S:
+            self._health.note("plan.dropped", robot.time_s, reason)
+            self.drops += 1
+        tracker.contradicted |= tracker.trusted
+        tracker.trusted = False
+
+    def _finish(self, tracker: PlanTracker, history: PoseHistory) -> None:
+        if tracker is self._chosen and tracker.trajectory is not None:
+            self._after_the_end(tracker.trajectory)
+        tracker.release(history.time_s)
+        tracker.contradicted = tracker.follows_another = False
+        if tracker is self.plans.timed:
+            self.plans.timed = None
+
+    def _choose(self) -> None:
+        """Of the trusted plans, the timed one; else the best, or the most cautious of a tie."""
+        trusted = [t for t in self.plans.trackers if t.trusted]
+        if len(trusted) > 1 and trusted[0] is not self.plans.timed:
+            limit_m = _TIE_FACTOR * min(t.residual_m for t in trusted) + _TIE_M
+            trusted = sorted((t for t in trusted if t.residual_m <= limit_m), key=self._boldness)
+            # Until the arm has moved, nothing says which of them it will run.
+            trusted = [] if len(trusted) > 1 and not self._has_moved(trusted[0]) else trusted
+        chosen, before = trusted[0] if trusted else None, self._chosen
+        self._chosen = chosen
+        if chosen is not None and chosen is not before and chosen is not self.plans.timed:
+            last = chosen.nominal.at_own_instant(chosen.nominal.last_s)[0, 0]
+            for tracker in self.plans.announced:
+                if tracker is not chosen:
+                    tracker.follows_another = not tracker.was_run and tracker.starts_near(last)
+
+    def _has_moved(self, tracker: PlanTracker) -> bool:
+        return not self.resting and tracker.residual_m > 0
+
+    def _boldness(self, tracker: PlanTracker) -> tuple[bool, float]:
+        assert tracker.trajectory is not None and self._robot is not None
+        now, later = tracker.trajectory(self._robot.time_s + np.array([0.0, 1.0]))[0, :, 0]
+        return tracker.was_run, math.dist(now, later)
+
+    def _report_missing(self) -> None:
+        assert self._robot is not None
+        unplanned = self._goal_s is not None and not self.resting and self._chosen is None
+        self._unplanned_s = self._unplanned_s + TICK_S if unplanned else 0.0
+        if self._unplanned_s > _MISSING_AFTER_S:
+            waiting = any(not tracker.was_run for tracker in self.plans.announced)
+            reason = "it matches no announced plan" if waiting else "its plan never came"
+            self._health.note("plan.missing", self._robot.time_s, reason)
+
+    def _admit_early(self, robot: RobotTrack) -> None:
+        if self.plans.has_early:
             try:
-                self.follow(self._early_plan, robot)
+                self.plans.admit_early(robot)
             except PlanError as error:
-                self._early_plan = None
-                self._health.note("plan.refused", now_s, error)
-        trajectory = self._trajectory
-        if trajectory is None or trajectory.end_s <= robot.time_s:
-            trajectory = self.expected.trajectory
-        return trajectory if trajectory and trajectory.end_s > robot.time_s else None
+                self._health.note("plan.refused", robot.time_s, error)
+            self._start_goal()
 
+    def trajectory(self) -> Trajectory | None:
+        """Return the plan that the robot is running, if there is one."""
+        if (robot := self._robot) is None:
+            return None
+        self._admit_early(robot)
+        running = self._chosen.trajectory if self._chosen else None
+        if running is None or running.end_s > robot.time_s:
+            return running
+        self._after_the_end(running)
+        return None
 
-def _check_single(plan: Plan | None) -> None:
-    if plan is not None and plan.batched:
-        raise PlanError("a batch of candidates can be forecast but not followed")
+    def _after_the_end(self, ended: Trajectory) -> None:
+        """A plan that ends at rest says that the arm is stopping, whatever the ensemble learned."""
+        if ended.abrupt or ends_at_rest(ended.at_instant(ended.end_s)).all():
+            self._sit_out(ended.end_s)
+
+    def _sit_out(self, from_s: float) -> None:
+        self._learned_from_s = max(self._learned_from_s, from_s + _SIT_OUT_S)
+
+    def _unplanned(self) -> Hypothesis:
+        assert self._robot is not None
+        if self.resting:
+            return _AT_REST
+        usable = self.ensemble.trajectory and self._robot.time_s >= self._learned_from_s
+        return self.ensemble if usable else _STOPPING
+
+    def hypothesis(self, continuation: str, trajectory: Trajectory | None) -> Hypothesis:
+        """Return the motion along `trajectory`, or else the continuation of that name."""
+        unplanned = self._unplanned() if continuation == AUTO else FIXED[continuation]
+        if trajectory is None:
+            return unplanned
+        decay = FIXED.get(continuation, COAST)
+        learned = self.ensemble.trajectory if unplanned is self.ensemble else None
+        planned = self._planned
+        if planned is None or planned.trajectory is not trajectory:
+            planned = PlannedMotion(trajectory, decay, learned)
+            if self._chosen and self._chosen.trajectory is trajectory:
+                self._planned = planned
+        planned.decay, planned.learned = decay, learned
+        return planned
+
+    @property
+    def announced_state(self) -> str:
+        """For diagnostics: none, waiting or running."""
+        running = self.trajectory() is not None and self._chosen is not self.plans.timed
+        waiting = self.plans.announced or self.plans.has_early
+        return "running" if running else "waiting" if waiting else "none"
+
+    def explain(self, continuation: str) -> str:
+        """Return, in words, which hypothesis is in use."""
+        if (running := self.trajectory()) is not None:
+            kind = "plan" if self._chosen is self.plans.timed else "announced plan"
+            as_written = kind == "plan" and running.pace == 1
+            return f"following the {kind}" + f" at {running.pace:.0%} of its pace" * (
+                not as_written
+            )
+        plan = "no announced plan is running" if self.plans.announced else "no plan"
+        if continuation != AUTO or self._robot is None:
+            return f"{plan}; the base is assumed to {continuation}"
+        if (unplanned := self._unplanned()) is self.ensemble:
+            return f"{plan}; the base's future is learned, mostly as '{self.ensemble.favourite}'"
+        return (
+            f"{plan}; the arm is assumed to {'stay at rest' if unplanned is _AT_REST else 'stop'}"
+        )

@@ -1,16 +1,25 @@
-"""Motions as functions of time: `[derivative 0..2, time, candidate, xyz xyzw]`."""
+"""Trajectories: planned or predicted motions as functions of time."""
 
 import bisect
 import copy
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
-from prb_net_ros.geometry import panda
+from prb_net_ros.geometry import rotations
+from prb_net_ros.geometry.arm import Arm
 from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.geometry.poses import IDENTITY, Floats
 from prb_net_ros.geometry.rotations import Array
 
-_WIDE = 300
+# From this many columns on, copying each row's piece costs more than the arithmetic.
+_WIDE_COLUMNS = 300
+# A window reaches this far beyond what was asked for, so that it serves the next few seconds.
+_BEHIND_S, _AHEAD_S = 1.5, 4.0
+# One for the forecasts, one for the search along the plan and one for the plan's end.
+_KEPT_WINDOWS = 3
 
 
 def with_derivatives(coefficients: Array) -> Array:
@@ -28,79 +37,131 @@ def with_derivatives(coefficients: Array) -> Array:
     return table
 
 
-class Trajectory:
-    """A piecewise polynomial whose own time is `pace` times the seconds since `start_s`.
+class Trajectory(ABC):
+    """A motion over its own time from `first_s` to `last_s`, which it holds outside that range.
 
+    Its own time is `pace` times the seconds since `start_s`, and the robot runs it `offset` away.
     An `abrupt` one jumps to its speed from the measured one, and to a halt at its end.
     """
 
-    def __init__(self, start_s: float, knots_s: Array, coefficients: Array, abrupt: bool) -> None:
-        self.start_s, self.pace, self.abrupt = start_s, 1.0, abrupt
-        self.first_s, self.last_s = float(knots_s[0]), float(knots_s[-1])
-        self._knots_s, self._inner_s, self._shape = knots_s, knots_s[1:-1], coefficients.shape[2:]
-        self._table = coefficients.reshape(*coefficients.shape[:2], -1)
-        self._powers = np.arange(coefficients.shape[1], dtype=float)
-        self._shift: Array | None = None
-        self._starts_s: list[float] = knots_s[:-1].tolist()
+    def __init__(self, start_s: float, first_s: float, last_s: float, abrupt: bool) -> None:
+        self.start_s, self.first_s, self.last_s, self.abrupt = start_s, first_s, last_s, abrupt
+        self.pace = 1.0
+        self.offset: Array | None = None
 
     @property
     def end_s(self) -> float:
-        """When the last waypoint is reached."""
+        """The time at which the last waypoint is reached."""
         return self.start_s + self.last_s / self.pace
 
+    @abstractmethod
     def at_own(self, own_s: Array) -> Array:
-        """At its own times and pace."""
+        """Return `[derivative, time, candidate, xyz xyzw]` at its own times and pace."""
+
+    def at_own_instant(self, own_s: float) -> Array:
+        """Return `at_own` for one time, without that axis."""
+        return self.at_own(np.array([own_s]))[:, 0]
+
+    def as_run(self, start_s: float, pace: float, offset: Array) -> "Trajectory":
+        """Return a copy with another start, pace and offset."""
+        trajectory = copy.copy(self)
+        trajectory.start_s, trajectory.pace, trajectory.offset = start_s, pace, offset
+        return trajectory
+
+    def __call__(self, times_s: Array) -> Array:
+        """Return `[derivative, time, candidate, xyz xyzw]` at times of our clock."""
+        return self._scaled(self.at_own((times_s - self.start_s) * self.pace))
+
+    def at_instant(self, time_s: float) -> Array:
+        """Return the same for one time, without that axis."""
+        return self._scaled(self.at_own_instant((time_s - self.start_s) * self.pace))
+
+    def _scaled(self, curve: Array) -> Array:
+        if self.offset is not None:
+            curve[0] += self.offset
+            curve[1] *= self.pace
+            curve[2] *= self.pace**2
+        return curve
+
+
+class PolynomialTrajectory(Trajectory):
+    """A piecewise polynomial, with coefficients as `with_derivatives` gives them."""
+
+    def __init__(self, start_s: float, knots_s: Array, coefficients: Array, abrupt: bool) -> None:
+        super().__init__(start_s, float(knots_s[0]), float(knots_s[-1]), abrupt)
+        self._knots_s, self._inner_s, self._shape = knots_s, knots_s[1:-1], coefficients.shape[2:]
+        self._table = coefficients.reshape(*coefficients.shape[:2], -1)
+        self._powers = np.arange(coefficients.shape[1], dtype=float)
+        self._starts_s: list[float] = knots_s[:-1].tolist()
+
+    def at_own(self, own_s: Array) -> Array:
+        """See `Trajectory`."""
         inside_s = np.minimum(np.maximum(own_s, self.first_s), self.last_s)
         pieces = self._inner_s.searchsorted(inside_s, "right")
         inside_s -= self._knots_s[pieces]
         powers = inside_s[:, None, None] ** self._powers
-        if self._table.shape[2] < _WIDE:
+        if self._table.shape[2] < _WIDE_COLUMNS:
             values = powers @ self._table.take(pieces, 0)
         else:
-            # Copying each row's piece would cost more than the arithmetic.
             values = np.empty((len(pieces), 1, self._table.shape[2]))
             for row, piece, out in zip(powers, pieces, values, strict=True):
                 row.dot(self._table[piece], out)
         return values.reshape(-1, *self._shape).swapaxes(0, 1)
 
-    def retimed(self, start_s: float, pace: float, shift: Array) -> "Trajectory":
-        """As a robot runs it that keeps another time, and stays `shift` away from it."""
-        trajectory = copy.copy(self)
-        trajectory.start_s, trajectory.pace, trajectory._shift = start_s, pace, shift
-        return trajectory
-
-    def __call__(self, times_s: Array) -> Array:
-        """At our times."""
-        return self._as_run(self.at_own((times_s - self.start_s) * self.pace))
-
-    def _as_run(self, curve: Array) -> Array:
-        if self._shift is not None:
-            curve[0] += self._shift
-            curve[1] *= self.pace
-            curve[2] *= self.pace**2
-        return curve
-
-    def at_instant(self, time_s: float) -> Array:
-        """The same for one time, without that axis, and at a fraction of the cost."""
-        inside_s = min(max((time_s - self.start_s) * self.pace, self.first_s), self.last_s)
+    def at_own_instant(self, own_s: float) -> Array:
+        """See `Trajectory`. Every forecast calls this, so it works on floats."""
+        inside_s = min(max(own_s, self.first_s), self.last_s)
         piece = bisect.bisect_right(self._starts_s, inside_s) - 1
-        since_s = inside_s - self._starts_s[piece]
-        powers = since_s**self._powers
-        return self._as_run(powers.dot(self._table[piece]).reshape(self._shape))
+        powers = (inside_s - self._starts_s[piece]) ** self._powers
+        return np.asarray(powers.dot(self._table[piece]).reshape(self._shape))
 
 
 class JointTrajectory(Trajectory):
-    """Its polynomial holds joint angles, which each call takes through the kinematics."""
+    """The motion of the frame at `tool` on an arm whose joints follow `joints`."""
 
-    tool: Floats = IDENTITY
+    def __init__(self, joints: Trajectory, arm: Arm, tool: Floats) -> None:
+        super().__init__(joints.start_s, joints.first_s, joints.last_s, joints.abrupt)
+        self._joints, self._arm, self._tool = joints, arm, tool
 
     def at_own(self, own_s: Array) -> Array:
-        """At its own times and pace."""
-        curve = panda.flange_curve(super().at_own(own_s))
-        return (
-            curve if self.tool == IDENTITY else Motion.from_curve(curve).attach(self.tool).curve()
-        )
-
-    def at_instant(self, time_s: float) -> Array:
         """See `Trajectory`."""
-        return self(np.array([time_s]))[:, 0]
+        curve = self._arm.flange_curve(self._joints.at_own(own_s))
+        if self._tool == IDENTITY:
+            return curve
+        attached = Motion.from_curve(curve).attach(self._tool).curve()
+        # Matrices lose the quaternions' sign, which must be the same in every call.
+        expected = rotations.multiply(curve[0, ..., 3:], np.array(self._tool[3:]))
+        attached[..., 3:] *= np.sign((attached[0, ..., 3:] * expected).sum(-1, keepdims=True))
+        return attached
+
+
+class WindowedTrajectory(Trajectory):
+    """A long motion, of which `build(first_s, last_s)` interpolates only the part in use."""
+
+    def __init__(
+        self,
+        start_s: float,
+        span_s: tuple[float, float],
+        abrupt: bool,
+        build: Callable[[float, float], Trajectory],
+    ) -> None:
+        super().__init__(start_s, *span_s, abrupt)
+        self._build = build
+        self._windows: deque[tuple[float, float, Trajectory]] = deque(maxlen=_KEPT_WINDOWS)
+
+    def _covering(self, first_s: float, last_s: float) -> Trajectory:
+        first_s, last_s = (min(max(s, self.first_s), self.last_s) for s in (first_s, last_s))
+        for from_s, until_s, window in self._windows:
+            if from_s <= first_s and last_s <= until_s:
+                return window
+        span_s = max(first_s - _BEHIND_S, self.first_s), min(last_s + _AHEAD_S, self.last_s)
+        self._windows.append((*span_s, self._build(*span_s)))
+        return self._windows[-1][2]
+
+    def at_own(self, own_s: Array) -> Array:
+        """See `Trajectory`."""
+        return self._covering(float(own_s.min()), float(own_s.max())).at_own(own_s)
+
+    def at_own_instant(self, own_s: float) -> Array:
+        """See `Trajectory`."""
+        return self._covering(own_s, own_s).at_own_instant(own_s)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from prb_net_ros.calibration import beam_fit
-from prb_net_ros.geometry import panda
+from prb_net_ros.geometry.arm import DEFAULT_ARM
 from prb_net_ros.geometry.rotations import Array, unit
 from prb_net_ros.recordings.dataset import Recording
 
@@ -48,7 +48,7 @@ def _impossible(recording: Recording) -> str | None:
         return "the tip never moves although the base does; it is not the rod's marker"
     if (speed := np.linalg.norm(tip[:, 3:], axis=1).max()) > _FASTEST_TIP_M_S:
         return f"the tip reaches {speed:.0f} m/s; its stamps or its unit are wrong"
-    if (speed := np.linalg.norm(base.velocity, axis=1).max()) > 3 * panda.CARTESIAN_SPEED_LIMITS[0]:
+    if (speed := np.linalg.norm(base.velocity, axis=1).max()) > 3 * DEFAULT_ARM.flange_speed[0]:
         return f"the base reaches {speed:.0f} m/s, which no Franka does; its stamps are wrong"
     if reach_m.min() < 0.3 * reach_m.max() and reach_m.max() > 0.2:
         return (

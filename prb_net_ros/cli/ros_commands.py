@@ -100,22 +100,6 @@ def doctor(args: Arguments) -> int:
     return 0 if examination.healthy else 1
 
 
-def _baseline() -> Any:
-    """The aluminium rod, which MuJoCo can model exactly: our model of it, and its beam."""
-    from prb_net_ros.evaluation.mujoco_chain import Beam
-    from prb_net_ros.network.model import Model
-    from prb_net_ros.simulation.rod import read_rod
-
-    rod = read_rod("aluminium")
-    stiffness, lag_s = (
-        rod.youngs_modulus_pa * rod.second_moment_m4,
-        rod.viscosity_pa_s / rod.youngs_modulus_pa,
-    )
-    return Model.load("aluminium_rod"), Beam(
-        rod.length_m, rod.mass_kg_m, stiffness, lag_s, rod.outer_diameter_m
-    )
-
-
 def bench(args: Arguments) -> None:
     """Measure speed, latency, CPU and memory, each beside its baseline.
 
@@ -125,13 +109,16 @@ def bench(args: Arguments) -> None:
     from importlib.util import find_spec
 
     from prb_net_ros.evaluation import bench as measures
+    from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM
     from prb_net_ros.network.model import Model
     from prb_net_ros.recordings.dataset import read_dataset
 
     length_m = Model.load(args.model).card.length_m
     recording = measures.within_reach(read_dataset(demo_recording()), length_m)
     results = measures.measure_model(
-        args.model, recording, _baseline() if find_spec("mujoco") else None
+        args.model,
+        recording,
+        (Model.load("aluminium_rod"), ALUMINIUM) if find_spec("mujoco") else None,
     )
     if args.seconds and find_spec("rclpy"):
         from prb_net_ros.ros.tools.bench import measure_nodes

@@ -96,7 +96,7 @@ def measure_model(
     for event in playback(recording[: _START_ROW + 1]):
         feed(predictor, event)
         feed(unplanned, event)
-    predictor.selector.joints = (*_JOINTS_RAD, *(0.0,) * 7)
+    predictor.selector.plans.joints = (*_JOINTS_RAD, *(0.0,) * 7)
     setting, mujoco_batch = matched(*baseline, _CANDIDATES) if baseline else (None, None)
     rows = np.arange(25, 301, 25)
     poses = np.repeat(recording.base[_START_ROW + rows].poses()[None], _CANDIDATES, 0)

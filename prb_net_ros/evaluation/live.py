@@ -49,10 +49,14 @@ def _due_row(event: Event) -> int | None:
 
 @dataclass
 class LiveRun:
-    """Ten forecasts a second: errors `[forecast, row, xyz]`, and shares in the 95% region."""
+    """Ten forecasts a second: errors `[forecast, row, xyz]`, and shares in the 95% region.
+
+    `end_traces_m2` has the trace of each forecast's last covariance.
+    """
 
     errors: Array
     inside: Array
+    end_traces_m2: Array
 
     @classmethod
     def run(cls, model: Model, recording: Recording, source: str, horizon_s: float) -> "LiveRun":
@@ -60,26 +64,31 @@ class LiveRun:
         planned = source == uncertainty.PLANNED
         mode = CONTINUATIONS[0] if planned else source
         predictor = Predictor(Settings(horizon=horizon_s, continuation=mode), model)
-        steps, errors, inside = round(horizon_s / STEP_S), [], []
+        steps, errors, inside, traces = round(horizon_s / STEP_S), [], [], []
         for event in playback(recording, plan_s=horizon_s * planned):
             feed(predictor, event)
             row = _due_row(event)
             if row is not None and predictor.ready and row + steps < len(recording):
                 forecast = predictor.forecast()
                 error = forecast.position - recording.tip[row : row + steps + 1, :3]
-                whitened = np.linalg.solve(forecast.covariance(), error[..., None])[..., 0]
+                covariance = forecast.covariance()
+                traces.append(np.trace(covariance[-1]))
+                whitened = np.linalg.solve(covariance, error[..., None])[..., 0]
                 errors.append(error.astype(np.float32))
                 inside.append(((whitened * error).sum(-1) < uncertainty.CHI2_95).mean())
         if not errors:
             reasons = "; ".join(finding.text for finding in predictor.findings()) or "too short"
             raise SettingError(f"{recording.name} gives no {horizon_s:g} s forecast: {reasons}")
-        return cls(np.stack(errors), np.array(inside))
+        return cls(np.stack(errors), np.array(inside), np.array(traces))
 
     def scores(self) -> dict[str, float]:
-        """RMS error over all rows, and how often the 95% region held the truth."""
+        """Return the RMS error and the coverage over all rows, and figures of the last row."""
         return {
             "position_rmse_m": float(rms(self.errors)),
             "coverage_95": float(self.inside.mean()),
+            "end_rmse_m": float(rms(self.errors[:, -1])),
+            "end_worst_m": float(np.linalg.norm(self.errors[:, -1], axis=1).max()),
+            "end_size_m": float(np.sqrt(self.end_traces_m2.mean())),
         }
 
 

@@ -4,12 +4,17 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
-from prb_net_ros.geometry.motion import GRAVITY_M_S2, Motion
+from prb_net_ros.geometry.motion import GRAVITY_M_S2, STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array, unrotate
+from prb_net_ros.recordings.dataset import Recording
 
 # The base is a free body so heavy that forces alone prescribe its motion.
 HEAVY_KG = 1e5
+# As a reference, the chain has more links and shorter steps than any result depends on. Extra
+# damping brings it to rest over this long before the start.
+_SEGMENTS, _SUBSTEPS, _SETTLING_S, _AIR_KG_M3 = 10, 8, 6.0, 1.2
 
 
 @dataclass(frozen=True)
@@ -58,12 +63,45 @@ class Beam:
         )
 
 
+# `config/rods/aluminium.yaml`, which the shipped `aluminium_rod` was trained on by our own simulator.
+_TUBE_M2, _TUBE_M4 = math.pi / 4 * (0.006**2 - 0.004**2), math.pi / 64 * (0.006**4 - 0.004**4)
+ALUMINIUM = Beam(1.92, 2710 * _TUBE_M2, 5.15e10 * _TUBE_M4, 1.2e8 / 5.15e10, 0.006)
+
+
 def base_forces(base: Motion) -> Array:
     """On the free joint: the force in the world, then the torque in the base's frame."""
     lifted = base.acceleration + np.array([0, 0, GRAVITY_M_S2])
     return HEAVY_KG * np.concatenate(
         [lifted, unrotate(base.rotation, base.angular_acceleration)], -1
     )
+
+
+def simulate(beam: Beam, base: Motion) -> tuple[Recording, Array]:
+    """Simulate a rod from rest under a base motion that is given every 4 ms.
+
+    Also returns the force and moment `[row, 6]` that the rod exerts on its base, in the world.
+    """
+    import mujoco
+
+    step_s, time_s = STEP_S / _SUBSTEPS, np.arange(len(base)) * STEP_S
+    model = mujoco.MjModel.from_xml_string(beam.xml(_SEGMENTS, step_s, True, _AIR_KG_M3))
+    data, fine_s = mujoco.MjData(model), np.arange(-_SETTLING_S, time_s[-1] + 1e-4, step_s)
+    fine = Motion.through(fine_s, CubicSpline(time_s, base.poses())(np.maximum(fine_s, 0)))
+    poses, forces = fine.poses()[:, [0, 1, 2, 6, 3, 4, 5]], base_forces(fine)
+    twists = np.hstack([fine.velocity, unrotate(fine.rotation, fine.angular_velocity)])
+    tips_m, links_m = np.empty((len(fine_s), 3)), np.empty((len(fine_s), _SEGMENTS, 3))
+    for k, now_s in enumerate(fine_s):
+        data.qpos[:7], data.qvel[:6], data.qfrc_applied[:6] = poses[k], twists[k], forces[k]
+        if now_s < 0:
+            data.qvel[6:] *= 0.997
+        mujoco.mj_step(model, data)
+        tips_m[k], links_m[k] = data.site_xpos[0], data.xipos[2:]
+    tip, links = CubicSpline(fine_s, tips_m), CubicSpline(fine_s[::_SUBSTEPS], links_m[::_SUBSTEPS])
+    # Newton's law for the links as point masses.
+    loads = model.body_mass[2:, None] * ([0, 0, -GRAVITY_M_S2] - links(time_s, 2))
+    moments = np.cross(links(time_s) - base.position[:, None], loads)
+    recording = Recording("mujoco", time_s, base, np.hstack([tip(time_s), tip(time_s, 1)]))
+    return recording, np.hstack([loads.sum(1), moments.sum(1)])
 
 
 class MujocoChain:

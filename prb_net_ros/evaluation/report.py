@@ -23,6 +23,9 @@ _COLUMNS = (
     ("velocity_rmse_m_s", "velocity cm/s", 100),
     ("step0_rmse_m", "step 0 cm", 100),
     ("middle_to_chain_rmse_m", "middle cm", 100),
+    ("end_rmse_m", "at the end cm", 100),
+    ("end_worst_m", "worst cm", 100),
+    ("end_size_m", "√trace cm", 100),
     ("coverage_95", "in 95% region %", 100),
 )
 _FRAME_ROWS, _MAX_FRAMES = 10, 1500

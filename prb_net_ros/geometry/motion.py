@@ -96,3 +96,7 @@ class Motion:
 
     def __getitem__(self, index: Any) -> Motion:
         return Motion(*(values[index] for values in vars(self).values()))
+
+
+# A function from times to the base's motion `[time, candidate]`.
+BaseAt = Callable[[Array], Motion]

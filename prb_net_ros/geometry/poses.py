@@ -38,6 +38,14 @@ def exp(rotation_vector: Sequence[float]) -> Floats:
     return x * scale, y * scale, z * scale, math.cos(angle / 2)
 
 
+def x_axis_along(direction: Sequence[float]) -> Floats:
+    """Return the quaternion of the shortest rotation that turns +x into `direction`."""
+    x, y, z = direction
+    if x < 0 and not (y or z):
+        return 0.0, 0.0, 1.0, 0.0
+    return normalised((0.0, -z, y, math.hypot(x, y, z) + x))
+
+
 def log(xyzw: Sequence[float]) -> Floats:
     """The shortest rotation vector of a quaternion of either sign."""
     x, y, z, w = xyzw

@@ -14,7 +14,10 @@ from prb_net_ros.settings import Rig
 
 
 class RobotSample(NamedTuple):
-    """`stamp_ns` is 0 if unset. `joints` has 7 angles, then 7 rates, which are 0 if unknown."""
+    """`stamp_ns` is 0 if unset. `joints` has 7 angles, then 7 rates, which are 0 if unknown.
+
+    `joint_prefix` is given where the pose comes from the joints' angles. `torques` are in N m.
+    """
 
     stamp_ns: int
     frame_id: str
@@ -22,6 +25,8 @@ class RobotSample(NamedTuple):
     joints: Floats | None = None
     tool: Floats | None = None
     stopped: bool = False
+    joint_prefix: str | None = None
+    torques: Floats = ()
 
 
 class TipSample(NamedTuple):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 
 from prb_net_ros.errors import FileError, ModelError
 from prb_net_ros.files import find_shipped
-from prb_net_ros.geometry.motion import Motion
+from prb_net_ros.geometry.motion import BaseAt, Motion
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network import features, uncertainty
@@ -23,9 +22,8 @@ from prb_net_ros.network.resampling import AtTimes, OnGrid
 from prb_net_ros.network.rollout import Rollout
 
 MAX_MODEL_BYTES = 256 << 20
-
-# The base's motion `[time, candidate]` at the given times.
-BaseAt = Callable[[Array], Motion]
+# Each round of `rest_state` spans a period of the slowest rod, and removes most of its swing.
+_SETTLING_STEPS, _SETTLING_ROUNDS = 80, 5
 
 
 class TipFix(NamedTuple):
@@ -100,6 +98,26 @@ class Model:
     def start(self, base_at: BaseAt, tip: TipFix) -> RodState:
         """A state from one measurement and no history."""
         return self._state(tip.time_s, None, base_at(np.array([tip.time_s]))[0], tip.state)
+
+    def rest_state(self, base_at: BaseAt, time_s: float) -> RodState:
+        """Return a tracker's state for a rod that hangs still from the base's pose at `time_s`.
+
+        A straight rod is let go and left to swing. The mean of its hidden states is nearer to the
+        equilibrium, and starts the next round; a rod with little damping would take minutes.
+        """
+        moving = base_at(np.full(2, time_s))
+        base = Motion(moving.position, moving.rotation, *np.zeros((4, 2, 1, 3)))
+        straight = base.position[0, 0] + self.card.length_m * base.rotation[0, 0, :, 0]
+        state = self._state(time_s, None, base[0], np.append(straight, np.zeros(3))).values
+        window = np.hanning(_SETTLING_STEPS + 2)[1:-1]
+        for _ in range(_SETTLING_ROUNDS):
+            hidden = []
+            for _ in window:
+                hidden.append(self._network.last_hidden(state, base))
+                state = self._network.state(hidden[-1], None)
+            mean = np.average(hidden, 0, window).astype(np.float32)
+            state = self._network.state(mean, None)
+        return RodState(time_s, state)
 
     def advance(
         self, state: RodState, base_at: BaseAt, tip: Array | None, steps: int = 1

@@ -48,11 +48,10 @@ class VarianceTable:
         entries = self._rows.take(rows, axis=0, mode="clip")
         return np.asarray(entries[:, 0] + entries[:, 1] * speed_m2_s2[..., None])
 
-    def at(self, row: int, speed_m2_s2: float, scale: float) -> tuple[float, float]:
-        """`scale` times the variances of one row."""
+    def at(self, row: int, speed_m2_s2: float) -> tuple[float, float]:
+        """Return one row's variances, along and across."""
         (floor,), (gain,) = self._rows[min(row, len(self._rows) - 1)].tolist()
-        along, across = floor[0] + gain[0] * speed_m2_s2, floor[1] + gain[1] * speed_m2_s2
-        return scale * along, scale * across
+        return floor[0] + gain[0] * speed_m2_s2, floor[1] + gain[1] * speed_m2_s2
 
 
 class Region(NamedTuple):
@@ -72,11 +71,16 @@ class Region(NamedTuple):
             [xz, yz, more * z * z + across],
         ]
 
-    def chi2(self, residual_m: Sequence[float]) -> float:
-        """The square of a miss in standard deviations."""
-        (x, y, z), (i, j, k) = residual_m, self.direction
+    def squares(self, error_m: Sequence[float]) -> tuple[float, float]:
+        """Return an error's square along the direction, and its mean square per axis across."""
+        (x, y, z), (i, j, k) = error_m, self.direction
         along = (x * i + y * j + z * k) ** 2
-        return along / self.along_m2 + (x * x + y * y + z * z - along) / self.across_m2
+        return along, (x * x + y * y + z * z - along) / 2
+
+    def chi2(self, error_m: Sequence[float]) -> float:
+        """Return an error's squared Mahalanobis length."""
+        along, across = self.squares(error_m)
+        return along / self.along_m2 + 2 * across / self.across_m2
 
 
 def covariance(variances: Array, direction: Array) -> Array:

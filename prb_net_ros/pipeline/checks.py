@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
+from prb_net_ros.base_motion.blending import PlannedMotion
+from prb_net_ros.base_motion.continuations.damped import BRAKE
+from prb_net_ros.base_motion.track import RobotTrack
 from prb_net_ros.base_motion.trajectory import Trajectory
 from prb_net_ros.geometry import poses
 from prb_net_ros.health import Finding, describe
 from prb_net_ros.network.card import Card
-from prb_net_ros.pipeline.robot_track import RobotTrack
 
 LONGEST_ROD_M = 3.0  # What is believed while there is no model.
 _ASTRAY_M, _ASTRAY_RAD = 0.05, 0.15
@@ -40,7 +42,7 @@ def envelope(
     times_s = times_s[times_s > robot.filter.started_s + 0.04]
     if len(times_s) < 2:
         return []
-    base = robot.base_at("brake", trajectory)(times_s)
+    base = robot.base_at(PlannedMotion(trajectory, BRAKE, None) if trajectory else BRAKE)(times_s)
     # Filtered accelerations hold the arm's vibration, which is no reason to warn.
     base.acceleration = np.diff(base.velocity, axis=0) / _ENVELOPE_STEP_S
     base.angular_acceleration = np.diff(base.angular_velocity, axis=0) / _ENVELOPE_STEP_S
@@ -53,6 +55,7 @@ def astray(robot: RobotTrack, trajectory: Trajectory | None) -> list[Finding]:
     if trajectory is None:
         return []
     wanted, pose = trajectory.at_instant(robot.time_s)[0, 0], robot.filter.pose
+    wanted = wanted if trajectory.offset is None else wanted - trajectory.offset
     off_m = math.dist(wanted[:3], pose[:3])
     off_rad = poses.angle_between(wanted[3:], pose[3:])
     far = off_m > _ASTRAY_M or off_rad > _ASTRAY_RAD

@@ -1,4 +1,4 @@
-"""How far one forecast may be off: the model's tables, corrected by its recent misses."""
+"""The covariance of one forecast: the model's tables, calibrated online and bounded."""
 
 import math
 from typing import NamedTuple
@@ -11,64 +11,105 @@ from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network import uncertainty
 from prb_net_ros.network.rollout import Rollout
 from prb_net_ros.network.uncertainty import Region
-from prb_net_ros.pipeline.covariance_calibration import scale_at
 
 # A tip that was seen this few rows ago is not lost.
 _SEEN_ROWS = 30
+# The tip stays within the arm's reach plus the rod's length of the shoulder. Points all over that
+# ball lie within the 95% region if √trace is this share of its radius. A metre is the most that
+# a controller can make use of.
+_ARM_REACH_M, _SHARE_OF_REACH, _MOST_M = 0.9, 0.45, 0.99
+
+
+def largest_trace_m2(length_m: float) -> float:
+    """Return the bound on the trace of every covariance, for a rod of this length."""
+    return min(_SHARE_OF_REACH * (_ARM_REACH_M + length_m), _MOST_M) ** 2
 
 
 def error_scale(rollout: Rollout, recent_m2_s2: float, rows: Array) -> tuple[Array, Array]:
-    """What the tables need for these rows: the direction from the base, and mean square speed."""
+    """Return the tables' inputs at these rows: direction from the base, and mean square speed."""
     speed = uncertainty.mean_square_speed(recent_m2_s2, rollout.on_grid().velocity)
     lever = rollout.knots.lever[np.array(rollout.knot_near(rows * STEP_S), int)]
     return rotations.unit(lever + 1e-12), speed[rows]
 
 
-class Source(NamedTuple):
-    """The model's table for one source of the base's future, and factors on it by row."""
+class CalibratedTable(NamedTuple):
+    """A model's table T with the online coefficients of a T + b."""
 
     table: uncertainty.VarianceTable
-    scales: Array
+    coefficients: Array
+
+    def variances(self, rows: Array, speed_m2_s2: Array) -> Array:
+        """Return `[row, candidate, along or across]`."""
+        scale, floor = self.coefficients.take(rows, 0, mode="clip").swapaxes(0, 1)[:, :, None]
+        return np.asarray(self.table.variances(rows, speed_m2_s2) * scale + floor)
+
+    def at(self, row: int, speed_m2_s2: float) -> tuple[float, float]:
+        """Return the same for one row of one candidate."""
+        along, across = self.table.at(row, speed_m2_s2)
+        scale, floor = self.coefficients[min(row, len(self.coefficients) - 1)].tolist()
+        return along * scale[0] + floor[0], across * scale[1] + floor[1]
+
+
+class ErrorModel(NamedTuple):
+    """The errors with a plan and without, and those along and across of running open loop."""
+
+    with_plan: CalibratedTable
+    without: CalibratedTable
+    open_loop_m2: tuple[float, float]
+    largest_trace_m2: float
 
 
 class ForecastCovariance(NamedTuple):
-    """It grows from when the tip was last seen, and again from where the plan ends."""
+    """The rod's part grows from when the tip was last seen, and the base's from the plan's end."""
 
     rollout: Rollout
     recent_speed_m2_s2: float
-    with_plan: Source
-    without: Source
+    errors: ErrorModel
     blind_rows: int
     planned_rows: int
 
     def covariances(self, rows: Array) -> Array:
-        """`[row, candidate, 3, 3]`."""
+        """Return `[row, candidate, 3, 3]`."""
         direction, speed = error_scale(self.rollout, self.recent_speed_m2_s2, rows)
-        blind, planned = self.blind_rows, self.planned_rows
-        rod_scale = self.with_plan.scales.take(rows + blind, mode="clip")[:, None, None]
-        base_scale = self.without.scales.take(rows - planned, mode="clip")[:, None, None]
-        if not planned:
-            rod_scale = np.maximum(base_scale, blind > _SEEN_ROWS)
-        of_rod = self.with_plan.table.variances(rows + blind, speed) * rod_scale
-        of_base = self.without.table.variances(rows - planned, speed) * base_scale
-        variances = np.maximum(of_rod, of_base * (rows >= planned)[:, None, None])
+        errors, blind, planned = self.errors, self.blind_rows, self.planned_rows
+        # Without a plan, the base's table includes the errors of a rod that is being seen.
+        of_rod = errors.with_plan.variances(rows + blind, speed) * bool(
+            planned or blind > _SEEN_ROWS
+        )
+        of_base = errors.without.variances(rows - planned, speed) * (rows >= planned)[:, None, None]
+        variances = np.maximum(of_rod, of_base) + errors.open_loop_m2
+        traces = variances.dot([[1.0], [2.0]])
+        variances *= errors.largest_trace_m2 / np.maximum(traces, errors.largest_trace_m2)
         return uncertainty.covariance(variances, direction)
 
-    def region(self, row: int, corrected: bool = True) -> Region:
-        """The same for one row of one candidate, in floats, which takes a tenth of the time."""
-        rollout, blind, planned = self.rollout, self.blind_rows, self.planned_rows
-        velocity = rollout.on_grid().tip_columns(1)[:, : row + 1].ravel()
+    def _speed(self, row: int) -> float:
+        velocity = self.rollout.on_grid().tip_columns(1)[:, : row + 1].ravel()
         travelled = float(velocity.dot(velocity)) * STEP_S
-        speed = uncertainty.mean_over(self.recent_speed_m2_s2, travelled, (row + 1) * STEP_S)
-        rod_scale = scale_at(self.with_plan.scales, row + blind) if corrected else 1.0
-        base_scale = scale_at(self.without.scales, row - planned) if corrected else 1.0
-        if not planned:
-            rod_scale = max(base_scale, blind > _SEEN_ROWS)
-        along, across = self.with_plan.table.at(row + blind, speed, rod_scale)
+        return float(uncertainty.mean_over(self.recent_speed_m2_s2, travelled, (row + 1) * STEP_S))
+
+    def _published(self, row: int, speed_m2_s2: float) -> Region:
+        errors, blind, planned = self.errors, self.blind_rows, self.planned_rows
+        along = across = 0.0
+        if planned or blind > _SEEN_ROWS:
+            along, across = errors.with_plan.at(row + blind, speed_m2_s2)
         if row >= planned:
-            of_base = self.without.table.at(row - planned, speed, base_scale)
+            of_base = errors.without.at(row - planned, speed_m2_s2)
             along, across = max(along, of_base[0]), max(across, of_base[1])
+        along, across = along + errors.open_loop_m2[0], across + errors.open_loop_m2[1]
+        scale = errors.largest_trace_m2 / max(along + 2 * across, errors.largest_trace_m2)
+        rollout, least = self.rollout, uncertainty.LEAST_VARIANCE_M2
         x, y, z = rollout.knots.lever[int(rollout.knot_near(row * STEP_S)), 0].tolist()
         size = math.hypot(x, y, z) + 1e-12
+        return Region((x / size, y / size, z / size), scale * along + least, scale * across + least)
+
+    def region(self, row: int) -> Region:
+        """Return the same for one row of one candidate, in floats, in a tenth of the time."""
+        return self._published(row, self._speed(row))
+
+    def tabulated_and_published(self, row: int) -> tuple[Region, Region]:
+        """Return a row's region as the model's table alone has it, and `region`."""
+        speed = self._speed(row)
+        source = self.errors.with_plan if self.planned_rows else self.errors.without
+        published, (along, across) = self._published(row, speed), source.table.at(row, speed)
         least = uncertainty.LEAST_VARIANCE_M2
-        return Region((x / size, y / size, z / size), along + least, across + least)
+        return Region(published.direction, along + least, across + least), published

@@ -1,4 +1,8 @@
-"""Keeping the 95% regions true, from how the pipeline's own forecasts turned out."""
+"""Online calibration of the covariance, from how the pipeline's own forecasts turned out.
+
+For each lead time, it keeps running sums of the squared error e² and of the model's tabulated
+variance T. The calibrated variance is a T + b, whose mean is a margin times the mean of e².
+"""
 
 import bisect
 import math
@@ -10,124 +14,146 @@ import numpy as np
 
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.network.uncertainty import CHI2_95, Region
+from prb_net_ros.network.uncertainty import CHI2_95, PLANNED, Region
+from prb_net_ros.settings import AUTO
 
+# One forecast is checked this often, at these lead times as far as the horizon goes.
 EVERY_S = 0.1
-# Forecasts are checked at these times ahead, as far as the horizon goes.
 LEADS_S = (0.04, 0.12, 0.28, 0.52, 0.76, 1.0, 2.0, 5.0)
 LEAD_ROWS = tuple(round(lead_s / STEP_S) for lead_s in LEADS_S)
-_UNCORRECTED = np.ones(1)
-# The scale follows the mean of so many checks, of which the model's table stands in for the first.
-_MEMORY, _PRIOR_CHECKS = 15, 3
-_MOST_SURPRISE, _LEAST_SCALE = 30.0, 0.03
-# 95% of a Gaussian's misses lie within this many times their mean.
-_OVER_MEAN = CHI2_95 / 3
-# Real misses have heavier tails: a margin grows with each that falls outside, and else shrinks.
-_OUTSIDE_SHARE, _MARGIN_STEP, _MARGIN_RANGE = 0.04, 0.08, (-1.0, 4.0)
+# The constants below are the result of a search for a coverage of 93 to 98% with the smallest
+# regions, on the real and simulated motions of docs/accuracy.md.
+# Errors are forgotten over this time, and the prior counts as this many checks.
+_MEMORY_S, _PRIOR_CHECKS = 3.3, 0.7
+# The prior for `auto` is this share of the table that it borrows from `swing`.
+_AUTO_SHARE = 0.22
+# Without a plan, a move may start at any moment. The prior adds (this × length × lead²)² for it, up
+# to one second, and this share of that along the rod.
+_ONSET_1_S2, _ONSET_ALONG = 0.073, 0.3
+# This share of the variance follows the table, up to this factor on it. The rest is constant:
+# the start of a move errs far more than the table says for its low speed, and a factor that
+# covered it would make the regions huge once the arm is fast.
+_TABLE_SHARE, _MOST_SCALE = 0.5, 0.82
+# Each lead's margin grows with an error outside its region and else shrinks, by this step in its
+# logarithm, so that about this share falls outside. Its range bounds a region's size.
+_OUTSIDE_SHARE, _MARGIN_STEP, _MARGIN_RANGE = 0.04, 0.24, (0.35, 5.9)
+_FIRST_MARGINS = 0.8 + 0.5 * np.minimum(LEADS_S, 1)
 
 
 class CalibrationKey(NamedTuple):
-    """A base at rest may set off at any moment, so its misses are unlike a moving one's."""
+    """Forecasts whose errors are alike. A base at rest may set off at any moment."""
 
     source: str
     resting: bool
 
 
-class _Promise(NamedTuple):
+class _PendingCheck(NamedTuple):
     time_s: float
-    situation: CalibrationKey
+    key: CalibrationKey
     lead: int
     position: list[float]
-    region: Region
-    scale: float
+    tabulated: Region
+    published: Region
 
 
-class _Record:
-    """One situation's recent misses, as the scales that would just have held them."""
+class _Statistics:
+    """One key's sums, as `[lead, count or e² or T, along or across]`."""
 
-    def __init__(self) -> None:
-        self._means, self._counts = [1 / _OVER_MEAN] * len(LEADS_S), [0] * len(LEADS_S)
-        self._log_margin = 0.0
-        self.scales = _UNCORRECTED
+    def __init__(self, source: str, length_m: float) -> None:
+        self.sums, self._margins = np.zeros((len(LEADS_S), 3, 2)), _FIRST_MARGINS.copy()
+        onset_m = _ONSET_1_S2 * length_m * np.minimum(LEADS_S, 1) ** 2 * (source != PLANNED)
+        scale = np.full((len(LEADS_S), 2), _AUTO_SHARE if source == AUTO else 1.0)
+        self._prior = np.hstack([scale, np.outer(onset_m**2, [_ONSET_ALONG, 1])])
+        self.age(0.0)
 
-    def add(self, lead: int, needed: float, promised: float) -> None:
-        self._counts[lead] += 1
-        mean, share = self._means[lead], 1 / min(_MEMORY, self._counts[lead] + _PRIOR_CHECKS)
-        self._means[lead] = max(mean + share * (min(needed, _MOST_SURPRISE * mean) - mean), 1e-4)
-        margin = self._log_margin + _MARGIN_STEP * ((needed > promised) - _OUTSIDE_SHARE)
-        self._log_margin = min(max(margin, _MARGIN_RANGE[0]), _MARGIN_RANGE[1])
+    def add(self, check: _PendingCheck, error_m: list[float]) -> None:
+        tabulated = check.tabulated
+        self.sums[check.lead] += (1, 1), tabulated.squares(error_m), tabulated[1:]
+        outside = check.published.chi2(error_m) > CHI2_95
+        margin = self._margins[check.lead] * math.exp(_MARGIN_STEP * (outside - _OUTSIDE_SHARE))
+        self._margins[check.lead] = min(max(margin, _MARGIN_RANGE[0]), _MARGIN_RANGE[1])
 
-    def rescale(self) -> None:
-        """Between the checks, interpolate. Beyond them, regions only ever grow."""
-        factor = _OVER_MEAN * math.exp(self._log_margin)
-        leads = tuple(lead for lead, count in enumerate(self._counts) if count)
-        logs = [math.log(max(factor * self._means[lead], _LEAST_SCALE)) for lead in leads]
-        self.scales = np.exp(_interpolation(leads).dot([*logs, max(logs[-1], 0.0)]))
+    def age(self, elapsed_s: float) -> None:
+        """Forget a little, and compute the coefficients of every row."""
+        self.sums *= math.exp(-elapsed_s / _MEMORY_S)
+        leads = max(LEADS_S.index(1.0) + 1, int(np.count_nonzero(self.sums[:, 0, 0])))
+        count, squares, tabulated = self.sums[:leads].swapaxes(0, 1)
+        wanted = self._margins[:leads, None] * squares
+        scale = np.minimum(_TABLE_SHARE * wanted / (tabulated + 1e-30), _MOST_SCALE)
+        learned = np.hstack([count * scale, wanted - scale * tabulated])
+        # Now, and past the last lead, the table counts in full.
+        knots = np.tile([1.0, 1.0, 0.0, 0.0], (leads + 2, 1))
+        knots[1:-1] = (learned + _PRIOR_CHECKS * self._prior[:leads]) / (
+            count[:, :1] + _PRIOR_CHECKS
+        )
+        knots[-1, 2:] = knots[-2, 2:]
+        self.coefficients: Array = (_interpolation(leads).dot(np.sqrt(knots)) ** 2).reshape(
+            -1, 2, 2
+        )
 
 
 @lru_cache(maxsize=16)
-def _interpolation(leads: tuple[int, ...]) -> Array:
-    """`[row, knot]`, from zero now through knots at these leads and one well beyond them."""
-    knots_s = [0.0, *(LEADS_S[lead] for lead in leads), 2.5 * LEADS_S[leads[-1]]]
+def _interpolation(leads: int) -> Array:
+    """Return `[row, knot]`, for knots now, at so many leads, and well beyond them."""
+    knots_s = [0.0, *LEADS_S[:leads], 2.5 * LEADS_S[leads - 1]]
     rows_s = np.arange(0, knots_s[-1] + STEP_S, STEP_S)
-    return np.transpose([np.interp(rows_s, knots_s, unit) for unit in np.eye(len(knots_s))[1:]])
-
-
-def scale_at(scales: Array, row: int) -> float:
-    """One row's entry of `CovarianceCalibration.scales`."""
-    return float(scales.item(min(max(row, 0), len(scales) - 1)))
+    return np.transpose([np.interp(rows_s, knots_s, unit) for unit in np.eye(len(knots_s))])
 
 
 def last_lead_s(horizon_s: float) -> float:
-    """How far a forecast must go to be checked."""
+    """Return the longest lead time that is checked within this horizon."""
     return LEADS_S[max(0, bisect.bisect_right(LEADS_S, horizon_s) - 1)]
 
 
 class CovarianceCalibration:
-    """Give it a forecast when it `is_due`, and let it `check` what has come to pass."""
+    """When it `is_due`, `add` a forecast's rows and let it `check` the earlier ones."""
 
-    def __init__(self) -> None:
-        self._records: dict[CalibrationKey, _Record] = {}
-        self._promises: list[_Promise] = []
-        self._asked_s = -math.inf
+    def __init__(self, length_m: float) -> None:
+        self._length_m = length_m
+        self._statistics: dict[CalibrationKey, _Statistics] = {}
+        self._pending: list[_PendingCheck] = []
+        self._asked_s = self._aged_s = -math.inf
 
-    def scales(self, situation: CalibrationKey) -> Array:
-        """Factors on the variances, by row; the last holds on. Later checks make a new array."""
-        record = self._records.get(situation)
-        return record.scales if record else _UNCORRECTED
+    def coefficients(self, key: CalibrationKey) -> Array:
+        """Return `[row, a or b, along or across]`. The last row holds for all later ones."""
+        return self._of(key).coefficients
+
+    def _of(self, key: CalibrationKey) -> _Statistics:
+        if (statistics := self._statistics.get(key)) is None:
+            statistics = self._statistics[key] = _Statistics(key.source, self._length_m)
+        return statistics
 
     def is_due(self, time_s: float) -> bool:
-        """True once every `EVERY_S`."""
+        """Return True once every `EVERY_S`."""
         if 0 <= time_s - self._asked_s < EVERY_S:
             return False
         self._asked_s = time_s
         return True
 
-    def promise(
+    def add(
         self,
         time_s: float,
-        situation: CalibrationKey,
+        key: CalibrationKey,
         lead: int,
         position: list[float],
-        region: Region,
+        regions: tuple[Region, Region],
     ) -> None:
-        """Keep a forecast's row at one of `LEADS_S`, with the table's own region."""
-        scale = scale_at(self.scales(situation), LEAD_ROWS[lead])
-        due_s = time_s + LEADS_S[lead]
-        self._promises.append(_Promise(due_s, situation, lead, position, region, scale))
+        """Keep a forecast's row at one of `LEADS_S`, with its tabulated and published regions."""
+        self._pending.append(_PendingCheck(time_s + LEADS_S[lead], key, lead, position, *regions))
+
+    def discard(self, source: str) -> None:
+        """Leave this source's forecasts unchecked, because the arm did something else."""
+        self._pending = [check for check in self._pending if check.key.source != source]
 
     def check(self, known_s: float, tip_at: Callable[[float], Array | None]) -> None:
-        """Compare the promises that are due by `known_s` with the measured tip."""
-        due = [promise for promise in self._promises if promise.time_s <= known_s]
-        self._promises = [p for p in self._promises if known_s < p.time_s < known_s + 10]
-        for promise in due:
-            if (measured := tip_at(promise.time_s)) is not None:
-                residual = [
-                    x - y for x, y in zip(measured.tolist(), promise.position, strict=False)
-                ]
-                if promise.situation not in self._records:
-                    self._records[promise.situation] = _Record()
-                needed = promise.region.chi2(residual) / CHI2_95
-                self._records[promise.situation].add(promise.lead, needed, promise.scale)
-        for situation in {promise.situation for promise in due} & self._records.keys():
-            self._records[situation].rescale()
+        """Compare the rows that are due by `known_s` with the measured tip."""
+        due = [check for check in self._pending if check.time_s <= known_s]
+        self._pending = [c for c in self._pending if known_s < c.time_s < known_s + 10]
+        elapsed_s, self._aged_s = min(max(known_s - self._aged_s, 0.0), _MEMORY_S), known_s
+        for check in due:
+            if (measured := tip_at(check.time_s)) is not None:
+                error_m = [x - y for x, y in zip(measured.tolist(), check.position, strict=False)]
+                self._of(check.key).add(check, error_m)
+        for statistics in self._statistics.values():
+            if statistics.sums[0, 0, 0] > 0.01 * _PRIOR_CHECKS:
+                statistics.age(elapsed_s)

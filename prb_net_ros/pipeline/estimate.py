@@ -5,15 +5,17 @@ from functools import partial
 
 import numpy as np
 
+from prb_net_ros.base_motion.continuations.damped import BRAKE, COAST
+from prb_net_ros.base_motion.track import RobotTrack
 from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.motion import BaseAt
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.health import Health
-from prb_net_ros.network.model import BaseAt, Model
+from prb_net_ros.network.model import Model
 from prb_net_ros.network.rollout import Rollout
 from prb_net_ros.pipeline import checks
-from prb_net_ros.pipeline.observer import Observer
-from prb_net_ros.pipeline.robot_track import RobotTrack
+from prb_net_ros.pipeline.observer import Observer, OpenLoopObserver
 from prb_net_ros.pipeline.tip_track import TipTrack
 from prb_net_ros.settings import Settings
 
@@ -37,7 +39,7 @@ class Estimate:
         self._forget_state()
 
     def _forget_state(self) -> None:
-        self.observer: Observer | None = None
+        self.observer: Observer | OpenLoopObserver | None = None
         self._successor: Observer | None = None
         self._former: tuple[Observer, float] | None = None
 
@@ -58,7 +60,9 @@ class Estimate:
             self.robot = RobotTrack(self._settings, self._health, time_s, pose)
             self.restart_rod()
         elif self.observer is not None:
-            self.observer.carry_on(self.robot.base_at("brake"), self.robot.time_s)
+            self.observer.carry_on(self.robot.base_at(BRAKE), self.robot.time_s)
+        elif self.model and self.robot.ready and not self._settings.has_marker:
+            self.observer = OpenLoopObserver(self.model, self.robot.base_at(BRAKE), time_s)
         return self.robot
 
     def _in_reach(self, point: Floats, robot: RobotTrack, now_s: float) -> bool:
@@ -72,11 +76,12 @@ class Estimate:
     def add_tip(self, time_s: float, point: Floats, now_s: float) -> bool:
         """Offer a point in the robot's frame, and step the network up to it. True if it is used."""
         robot, observer = self.robot, self.observer
+        assert not isinstance(observer, OpenLoopObserver)
         if robot is None or not self._in_reach(point, robot, now_s):
             return False
         if abs(time_s - robot.time_s) > 1.0 or time_s <= self.tip.time_s:
             return False
-        base_at = robot.base_at("coast")
+        base_at = robot.base_at(COAST)
         expect = partial(observer.tip_at, base_at, time_s) if observer else lambda: None
         if self.tip.add(time_s, np.array(point), now_s, expect):
             self._forget_state()
@@ -87,7 +92,7 @@ class Estimate:
         return True
 
     def _step(self, robot: RobotTrack, base_at: BaseAt, known_s: float) -> None:
-        if self.observer is None:
+        if not isinstance(self.observer, Observer):
             settled = self.tip.ready and robot.ready and known_s > robot.filter.started_s
             if self.model and settled and self.tip.at(known_s) is not None:
                 self.observer = Observer(self.model, self.tip, base_at, known_s)

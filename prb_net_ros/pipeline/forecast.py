@@ -8,7 +8,7 @@ from prb_net_ros.errors import ModelError
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.rollout import Rollout
-from prb_net_ros.pipeline.covariance import ForecastCovariance, Source
+from prb_net_ros.pipeline.covariance import ErrorModel, ForecastCovariance
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Forecast:
     _rollout: Rollout
     _batched: bool
     _recent_speed_m2_s2: float
-    _sources: tuple[Source, Source] | None
+    _errors: ErrorModel | None
 
     def _arranged(self, values: Array) -> Array:
         """One candidate's arrays are contiguous, as other libraries expect."""
@@ -65,10 +65,10 @@ class Forecast:
         return (q, dq) if self._batched else (q[0], dq[0])
 
     def _covariance_model(self) -> ForecastCovariance:
-        if self._sources is None:
+        if self._errors is None:
             raise ModelError("this model's uncertainty is not calibrated")
         rows = round(self.blind_s / STEP_S), round(self.planned_s / STEP_S)
-        return ForecastCovariance(self._rollout, self._recent_speed_m2_s2, *self._sources, *rows)
+        return ForecastCovariance(self._rollout, self._recent_speed_m2_s2, self._errors, *rows)
 
     def covariance(self, row: int | None = None) -> Array:
         """The 3×3 covariance of each row's position, or of one row's."""

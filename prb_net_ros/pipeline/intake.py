@@ -13,6 +13,9 @@ from prb_net_ros.settings import Rig
 _REWIND_S = 0.5
 # A value that stands still for longer is a rest or an occlusion, and no relay's repeat.
 _REPEAT_S = 0.11
+# Any driver may send a sample twice. A pose that stays for longer is an exact stop, as mock
+# hardware makes them.
+_STRAY_REPEAT_S = 0.006
 
 
 class _Repeats:
@@ -22,6 +25,11 @@ class _Repeats:
         self._source, self._health = source, health
         self._value: Floats | None = None
         self._since_s, self._count, self._runs = -math.inf, 0, 0
+
+    @property
+    def is_relayed(self) -> bool:
+        """Whether values have lately come again and again, so that a repeat is no exact stop."""
+        return self._runs > 4
 
     def age_s(self, value: Floats | None, now_s: float) -> float:
         """For how long this very value has been coming; 0 for a new one."""
@@ -84,7 +92,9 @@ class Intake:
 
     def repeats_robot(self, pose: Floats, now_s: float) -> bool:
         """Whether this pose has only just been sent before."""
-        return 0 < self._repeats["robot"].age_s(pose, now_s) < _REPEAT_S
+        repeats = self._repeats["robot"]
+        age_s = repeats.age_s(pose, now_s)
+        return 0 < age_s < (_REPEAT_S if repeats.is_relayed else _STRAY_REPEAT_S)
 
     def tip_time_s(self, stamp_s: float | None, raw: Floats | None, now_s: float) -> float | None:
         """When a point was measured; None if it must be skipped."""

@@ -6,8 +6,9 @@ from collections import deque
 
 import numpy as np
 
+from prb_net_ros.geometry.motion import BaseAt
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.network.model import BaseAt, Model, RodState, TipFix
+from prb_net_ros.network.model import Model, RodState, TipFix
 from prb_net_ros.network.rollout import POSITION_FADE_S, Rollout
 from prb_net_ros.pipeline.tip_track import TipTrack
 
@@ -55,7 +56,8 @@ class Observer:
             if steps > 0:
                 self._state = self.model.advance(self._state, base_at, None, steps)
 
-    def _anchor(self, base_at: BaseAt, time_s: float) -> tuple[RodState, TipFix | None]:
+    def anchor(self, base_at: BaseAt, time_s: float) -> tuple[RodState, TipFix | None]:
+        """Return the state that a rollout starts from, and the measured tip it passes through."""
         fix = self._tip.fix(time_s)
         if fix.time_s < self._state.time_s:
             return self._state, None
@@ -66,7 +68,7 @@ class Observer:
     ) -> Rollout:
         """A rollout from `time_s`, or from the state's time if that is later. Changes nothing."""
         time_s = max(time_s, self._state.time_s)
-        state, fix = self._anchor(base_at, time_s)
+        state, fix = self.anchor(base_at, time_s)
         return self.model.roll_out(state, base_at, time_s, ahead, fix, threads)
 
     def tip_at(self, base_at: BaseAt, time_s: float) -> Array:
@@ -83,5 +85,29 @@ class Observer:
             if measured is not None and time_s - fix.time_s < 2 * _SCORED_AFTER_S:
                 predicted = self.model.roll_out(state, base_at, time_s, 0, fix).position[0, 0]
                 self._residuals_m.append(math.dist(predicted, measured[:3]))
-        state, newest = self._anchor(base_at, time_s)
+        state, newest = self.anchor(base_at, time_s)
         self._pending = None if newest is None else (state, newest)
+
+
+class OpenLoopObserver:
+    """The network's state without a marker: from a rod at rest, driven by the base alone."""
+
+    score_m = None
+
+    def __init__(self, model: Model, base_at: BaseAt, time_s: float) -> None:
+        self.model, self._state = model, model.rest_state(base_at, time_s)
+
+    def carry_on(self, base_at: BaseAt, robot_time_s: float) -> None:
+        """Step up to the robot's newest sample."""
+        if steps := int((robot_time_s - self._state.time_s) / self.model.card.step_s):
+            self._state = self.model.advance(self._state, base_at, None, steps)
+
+    def anchor(self, base_at: BaseAt, time_s: float) -> tuple[RodState, TipFix | None]:
+        """See `Observer`."""
+        return self._state, None
+
+    def roll_out(
+        self, base_at: BaseAt, time_s: float, ahead: int | Array, threads: int = 1
+    ) -> Rollout:
+        """See `Observer`."""
+        return self.model.roll_out(self._state, base_at, time_s, ahead, None, threads)

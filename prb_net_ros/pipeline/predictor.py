@@ -1,13 +1,19 @@
 """The pipeline that the node, the offline tools and controllers all run."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from prb_net_ros.base_motion.continuations.damped import BRAKE
+from prb_net_ros.base_motion.hypothesis import with_sign_of
 from prb_net_ros.base_motion.plan import Plan
+from prb_net_ros.base_motion.plan_search import NEAR_M
 from prb_net_ros.base_motion.selection import HypothesisSelector
-from prb_net_ros.errors import NotReadyError, SettingError
+from prb_net_ros.base_motion.track import RobotTrack
+from prb_net_ros.errors import NotReadyError, PlanError, SettingError
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.poses import Floats
@@ -16,19 +22,33 @@ from prb_net_ros.health import Finding, Health, causes, describe
 from prb_net_ros.network.model import Model
 from prb_net_ros.network.uncertainty import PLANNED
 from prb_net_ros.pipeline import checks
-from prb_net_ros.pipeline.covariance_calibration import CovarianceCalibration, last_lead_s
+from prb_net_ros.pipeline.covariance import CalibratedTable, ErrorModel, largest_trace_m2
+from prb_net_ros.pipeline.covariance_calibration import (
+    CalibrationKey,
+    CovarianceCalibration,
+    last_lead_s,
+)
 from prb_net_ros.pipeline.estimate import Estimate
 from prb_net_ros.pipeline.forecast import Forecast
 from prb_net_ros.pipeline.intake import Intake
-from prb_net_ros.pipeline.robot_track import RobotTrack
+from prb_net_ros.pipeline.observer import Observer, OpenLoopObserver
+from prb_net_ros.pipeline.open_loop import open_loop_variances_m2
 from prb_net_ros.pipeline.scheduler import UpdateScheduler
 from prb_net_ros.pipeline.sensitivity import sensitivity
+from prb_net_ros.retiming.retime import RetimedPlan, joint_trajectory, retime
+from prb_net_ros.retiming.swing import RodOnArm
 from prb_net_ros.settings import AUTO, Settings
 
+# The tip is lost once it has been unseen for this long, beyond its usual latency.
 _LOST_AFTER_S = 0.12
+# The longest horizon, as for the `horizon` parameter.
 _LONGEST_S = 60.0
 # Slower than this, the same pose twice may well have been measured twice.
 _CREEPING_M_S = 0.003
+# Slower than this, the arm counts as standing for a retimed plan.
+_STANDING_M_S = 0.05
+# Candidates times rows of one batch. With shapes and covariances, this many take about 2 GB.
+MAX_BATCH_ROWS = 5_000_000
 
 
 class Predictor:
@@ -36,13 +56,19 @@ class Predictor:
 
     Times are seconds on any one clock. Pass `received_s`, the arrival on your own clock, if
     stamps may be missing (None) or on other clocks. Bad samples raise nothing: they are
-    skipped and appear in `findings`.
+    skipped and appear in `findings`. With `tip_source="none"`, no tip is needed: the rod is
+    assumed to be at rest at the start, and its state is not measured.
     """
 
     def __init__(self, settings: Settings | None = None, model: Model | None = None) -> None:
         self.settings = settings or Settings()
         if model is None and self.settings.model != AUTO:
             model = Model.load(self.settings.model)
+        if not self.settings.has_marker and not (model and model.tracks):
+            raise SettingError(
+                "tip.source none needs a tracker model, such as `prb-net fit` writes; "
+                f"{model.name if model else AUTO} needs a marker"
+            )
         self._begin(model)
         if model is not None:
             self._warm_up(model)
@@ -58,10 +84,9 @@ class Predictor:
         settings = self.settings
         self.intake.restart(settings)
         self.estimate = Estimate(settings, self.health, self.estimate.model)
-        self.selector = HypothesisSelector(
-            self.health, settings.tool_translation + settings.tool_rotation
-        )
-        self._scheduler = UpdateScheduler(self.selector, self._forecast_to_check)
+        self.selector = HypothesisSelector(settings, self.health)
+        length_m = self.model.card.length_m if self.model else checks.LONGEST_ROD_M
+        self._scheduler = UpdateScheduler(self.selector, self._forecast_to_check, length_m)
 
     def _warm_up(self, model: Model) -> None:
         """The first run allocates and fills caches; do that before it counts."""
@@ -93,7 +118,11 @@ class Predictor:
         pose = _floats("pose", pose, 7)
         if joints is not None:
             joints = (*_floats("joints", joints, 7, 14), *(0.0,) * (14 - len(joints)))
+            if not math.isfinite(sum(joints)):
+                raise SettingError(f"joints must be finite, not {joints}; leave out unknown ones")
         tool = None if tool is None else _floats("tool", tool, 7)
+        if tool is not None and not poses.is_valid(tool):
+            raise SettingError(f"tool must be finite, with a unit quaternion, not {tool}")
 
         # Put the sample on our clock.
         if (now_s := self.intake.arrival_s("robot", stamp_s, received_s)) is None:
@@ -102,7 +131,7 @@ class Predictor:
         jumps, time_s = clock.jumps, intake.robot_time_s(stamp_s, pose, now_s)
 
         # Keep the plans on that clock, unless the robot has stopped or its clock has stepped.
-        selector.shift_clock(clock.shift_s)
+        selector.plans.shift_clock(clock.shift_s)
         selector.stopped = stopped
         if stopped:
             self.health.note("robot.stopped", now_s)
@@ -112,10 +141,13 @@ class Predictor:
             return False
         if intake.repeats_robot(pose, now_s) and self.estimate.is_moving(_CREEPING_M_S):
             return False
-        selector.joints, selector.tool = joints, tool or selector.tool
+        selector.plans.joints, selector.plans.tool = joints, tool or selector.plans.tool
 
         # Filter it, and learn from it.
+        before = self.estimate.robot
         robot = self.estimate.add_robot(time_s, pose, now_s, intake.robot.jumped)
+        if robot is not before:
+            selector.attach(robot)
         if self._scheduler.is_due(robot.time_s):
             self._learn(robot)
         return robot.time_s == time_s
@@ -128,6 +160,8 @@ class Predictor:
     ) -> bool:
         """Take in the marker's position in the mocap frame; None if unseen. True if used."""
         raw = None if position is None else _floats("position", position, 3)
+        if not self.settings.has_marker:
+            return False
 
         # Put the sample on our clock.
         now_s = self.intake.arrival_s("tip", stamp_s, received_s)
@@ -143,7 +177,8 @@ class Predictor:
         return point is not None and estimate.add_tip(time_s, point, now_s)
 
     def _learn(self, robot: RobotTrack) -> None:
-        self._scheduler.do_some(robot, self.estimate.tip, self.intake.robot.period_s)
+        tip = self.estimate.tip if self.settings.has_marker else None
+        self._scheduler.update(robot.time_s, tip, self.intake.robot.period_s)
 
     def _forecast_to_check(self) -> Forecast | None:
         if self.tip_lost:
@@ -160,7 +195,8 @@ class Predictor:
 
     def use_model(self, model: Model) -> None:
         """Go over to another model of the same rod, without a jump."""
-        self.estimate.model, self._scheduler.calibration = model, CovarianceCalibration()
+        self.estimate.model = model
+        self._scheduler.calibration = CovarianceCalibration(model.card.length_m)
 
     @property
     def ready(self) -> bool:
@@ -177,7 +213,7 @@ class Predictor:
         """Whether the model is carrying the tip on without measurements."""
         stream, tip = self.intake.tip, self.estimate.tip
         usual_s = stream.clock.latency_s + self.settings.tip_delay
-        return (
+        return self.settings.has_marker and (
             not self.intake.robot.time_s - tip.time_s <= max(_LOST_AFTER_S, tip.coast_s) + usual_s
         )
 
@@ -187,23 +223,25 @@ class Predictor:
         return None if state is None else state[:3]
 
     def set_plan(self, plan: Plan | None) -> None:
-        """Follow `plan` from now on, in place of any other that was set; None for no plan."""
-        self.selector.follow(plan, self.estimate.robot)
+        """Use `plan` for as long as the robot runs it, in place of any other that was set."""
+        self.selector.set_plan(plan)
 
     def expect_plan(self, plan: Plan | None) -> None:
-        """Use `plan` whenever the robot is seen to run it, at any time and pace. None forgets it.
+        """Use `plan` whenever the robot is seen to run it, at any time and pace.
 
-        It replaces an expected plan that is not running. Its `start_s` is ignored.
+        Its `start_s` is ignored. The newest 32 plans are kept, and None forgets them all.
         """
-        self.selector.expect(plan, self.estimate.robot)
+        self.selector.announce(plan)
 
-    def note_execution(self, began_s: float | None) -> None:
-        """A controller took a goal on at that time of the robot's clock, or gave one up (None)."""
-        robot, shift_s = self.estimate.robot, self.intake.robot.clock.shift_s
-        began_s = None if began_s is None else began_s + shift_s
-        self.selector.expected.note_execution(
-            began_s, self.selector.state(robot) if robot else None
-        )
+    def note_execution(self, began_s: float | None, reached: bool = False) -> None:
+        """Note that the arm's controller began a goal at that time of the robot's clock.
+
+        None says that the goal has ended: it was `reached`, or else given up.
+        """
+        if began_s is None:
+            self.selector.goal_ended(reached)
+        else:
+            self.selector.goal_started(began_s + self.intake.robot.clock.shift_s)
 
     def _continuation(self) -> str:
         return "brake" if self.selector.stopped else self.settings.continuation
@@ -211,25 +249,22 @@ class Predictor:
     @property
     def source(self) -> str:
         """Where the base's future comes from: "plan" or a continuation's name."""
-        robot = self.estimate.robot
-        trajectory = robot and self.selector.trajectory(robot, self.intake.received_s)
-        return PLANNED if trajectory else self._continuation()
+        return PLANNED if self.selector.trajectory() else self._continuation()
 
     def explain_source(self) -> str:
-        """The same in words."""
-        source, robot, expected = self.source, self.estimate.robot, self.selector.expected
-        if source == PLANNED:
-            trajectory = robot and self.selector.trajectory(robot, self.intake.received_s)
-            announced = trajectory is not None and trajectory is expected.trajectory
-            return (
-                f"following the announced plan at {trajectory.pace:.0%} of its pace"
-                if trajectory and announced
-                else "following the plan"
-            )
-        plan = "the announced plan is not running" if expected.state == "waiting" else "no plan"
-        if source == AUTO and robot:
-            return f"{plan}; the base's future is learned, mostly as '{robot.ensemble.favourite}'"
-        return f"{plan}; the base is assumed to {source}"
+        """Return `source` in words."""
+        return self.selector.explain(self._continuation())
+
+    def _tracked(self) -> tuple[RobotTrack, Observer | OpenLoopObserver]:
+        robot, observer = self.estimate.robot, self.estimate.observer
+        if self.estimate.model is None:
+            raise NotReadyError("model auto is fitted by the node; in Python, use `prb-net fit`")
+        if robot is None or observer is None:
+            streams = "both robot and tip" if self.settings.has_marker else "robot"
+            raise NotReadyError(f"a forecast needs about 0.1 s of {streams} samples")
+        if self.intake.received_s - robot.time_s > self.settings.robot_timeout:
+            raise NotReadyError("the robot's samples have stopped")
+        return robot, observer
 
     def _rows(self, horizon_s: float | None, times_s: ArrayLike | None) -> int | Array:
         if times_s is None:
@@ -259,24 +294,20 @@ class Predictor:
         `times_s` asks for only those seconds ahead, and `threads` shares out a batch. Asking does
         not disturb the estimate. Raises `NotReadyError` without enough data.
         """
-        estimate, now_s = self.estimate, self.intake.received_s
-        robot, observer = estimate.robot, estimate.observer
-        if estimate.model is None:
-            raise NotReadyError("model auto is fitted by the node; in Python, use `prb-net fit`")
-        if robot is None or observer is None:
-            raise NotReadyError("a forecast needs about 0.1 s of both robot and tip samples")
-        if now_s - robot.time_s > self.settings.robot_timeout:
-            raise NotReadyError("the robot's samples have stopped")
+        estimate, now_s, (robot, observer) = self.estimate, self.intake.received_s, self._tracked()
         if not 1 <= threads <= 64:
             raise SettingError(f"threads must be 1 to 64, not {threads}")
+        rows = self._rows(horizon_s, times_s)
+        if plan is not None and plan.batched:
+            _check_batch_size(plan, rows, observer.model.card.stride)
 
         # Choose the base's future, and run the network through it.
         selector, mode = self.selector, self._continuation()
         trajectory = (
-            selector.trajectory(robot, now_s) if plan is None else selector.interpolate(plan, robot)
+            selector.trajectory() if plan is None else selector.plans.interpolate(plan, robot)
         )
-        rows = self._rows(horizon_s, times_s)
-        rollout = estimate.roll_out(robot.base_at(mode, trajectory), robot.time_s, rows, threads)
+        base_at = robot.base_at(selector.hypothesis(mode, trajectory))
+        rollout = estimate.roll_out(base_at, robot.time_s, rows, threads)
         if not rollout.is_finite():
             if plan is None:
                 self.health.note("model.diverged", now_s)
@@ -285,16 +316,29 @@ class Predictor:
 
         # Say how far it can be trusted.
         model = observer.model
+        blind_s = max(0.0, robot.time_s - max(estimate.tip.time_s, robot.filter.started_s))
         return Forecast(
             robot.time_s,
             PLANNED if trajectory else mode,
             max(0.0, trajectory.end_s - robot.time_s) if trajectory else 0.0,
-            max(0.0, robot.time_s - estimate.tip.time_s),
+            blind_s,
             rollout,
             plan is not None and plan.batched,
             estimate.tip.mean_square_speed
             + robot.frequencies.mean_square_speed(model.card.length_m),
-            self._scheduler.sources(model, mode),
+            self._error_model(model, mode, blind_s),
+        )
+
+    def _error_model(self, model: Model, continuation: str, blind_s: float) -> ErrorModel | None:
+        if not model.tables:
+            return None
+        coefficients = self._scheduler.calibration.coefficients
+        unplanned = CalibrationKey(continuation, self.selector.resting)
+        return ErrorModel(
+            CalibratedTable(model.tables[PLANNED], coefficients(CalibrationKey(PLANNED, False))),
+            CalibratedTable(model.tables[continuation], coefficients(unplanned)),
+            open_loop_variances_m2(model.card, blind_s if self.settings.has_marker else math.inf),
+            largest_trace_m2(model.card.length_m),
         )
 
     def sensitivity(
@@ -308,6 +352,35 @@ class Predictor:
             plan, lambda batch: self.forecast(batch, horizon_s, times_s=times_s).position
         )
 
+    def retime(self, plan: Plan, duration_s: float | None = None) -> RetimedPlan:
+        """Return a joint plan on the same path, timed so that the rod arrives at rest.
+
+        It is for an arm that sets off now, with the rod in its present state. Without `duration_s`,
+        it keeps the plan's own if that is enough, and else takes the shortest that settles the rod.
+        """
+        (robot, observer), plans = self._tracked(), self.selector.plans
+        state, model = plans.state(robot), observer.model
+        trajectory = joint_trajectory(plan, None if state.joints is None else state.joints[0])
+        start_rad = trajectory.at_own_instant(trajectory.first_s)[0, 0]
+        mount, start = (
+            poses.compose(plans.tool, self.settings.mount),
+            state.arm.flange_pose(start_rad),
+        )
+        flange = np.array(poses.compose(state.pose[0].tolist(), poses.inverse(plans.tool)))
+        offset = with_sign_of(flange, np.array(start)) - start
+        warnings: tuple[str, ...] = ()
+        if math.hypot(*offset) < NEAR_M and math.hypot(*robot.smoothed()[1]) < _STANDING_M_S:
+            past = robot.base_at(BRAKE)
+            rod_state = observer.anchor(past, robot.time_s)[0]
+            rod = RodOnArm(model, state.arm, mount, rod_state, robot.time_s, past, offset)
+        else:
+            rod = RodOnArm.at_rest(model, state.arm, mount, start_rad)
+            warnings = (
+                "the arm is not standing at the plan's start; a rod at rest is assumed there",
+            )
+        result = retime(rod, plan, trajectory, duration_s, self.settings.retime_limit_scale)
+        return replace(result, warnings=(*warnings, *result.warnings))
+
     def findings(self, now_s: float | None = None) -> list[Finding]:
         """What is wrong at `now_s` (by default the newest arrival), the worst first."""
         now_s = self.intake.received_s if now_s is None else now_s
@@ -318,16 +391,29 @@ class Predictor:
         elif now_s - robot.time_s > self.settings.robot_timeout:
             found.append(describe("robot.silent", now_s - robot.time_s))
         elif not (self.ready if model else estimate.tip.ready):
-            found.append(describe("tip.waiting"))
+            found.append(describe("tip.waiting" if self.settings.has_marker else "robot.waiting"))
         else:
-            trajectory = self.selector.trajectory(robot, self.intake.received_s)
+            trajectory = self.selector.trajectory()
             if self.tip_lost:
                 found.append(describe("tip.lost", robot.time_s - estimate.tip.time_s))
             if model is not None:
                 found += checks.score(model.card, self.score_m)
                 found += checks.envelope(model.card, robot, trajectory, self.settings.horizon)
             found += checks.astray(robot, trajectory)
+        if not self.settings.has_marker:
+            found.append(describe("model.unmeasured"))
         return causes(found)
+
+
+def _check_batch_size(plan: Plan, rows: int | Array, stride: int) -> None:
+    points, candidates, _ = plan.values.shape
+    # A network step or a waypoint takes about as much memory as this many rows.
+    longest = rows if isinstance(rows, int) else len(rows) + 3 * rows.max() / STEP_S / stride
+    if (size := candidates * (longest + 4 * points + 10)) > MAX_BATCH_ROWS:
+        raise PlanError(
+            f"{candidates:,} candidates need {size:,.0f} rows, over the limit of "
+            f"{MAX_BATCH_ROWS:,} for one batch; split it, or ask for fewer times_s"
+        )
 
 
 def _floats(name: str, values: Sequence[float], *counts: int) -> Floats:

@@ -1,4 +1,4 @@
-"""The pipeline's learning, cut into small pieces, spread out so that no sample waits long."""
+"""The pipeline's incremental updates, spread over the samples so that no sample waits long."""
 
 import math
 from collections import deque
@@ -7,9 +7,8 @@ from functools import partial
 
 from prb_net_ros.base_motion.selection import HypothesisSelector
 from prb_net_ros.geometry.motion import STEP_S
-from prb_net_ros.network.model import Model
+from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.uncertainty import PLANNED
-from prb_net_ros.pipeline.covariance import Source
 from prb_net_ros.pipeline.covariance_calibration import (
     LEAD_ROWS,
     LEADS_S,
@@ -17,61 +16,66 @@ from prb_net_ros.pipeline.covariance_calibration import (
     CovarianceCalibration,
 )
 from prb_net_ros.pipeline.forecast import Forecast
-from prb_net_ros.pipeline.robot_track import RobotTrack
 from prb_net_ros.pipeline.tip_track import TipTrack
 
-_CHORES_A_TICK = 9
-_APART_S = 0.0025  # A node that serves every sample at 1 kHz needs that long to catch up.
+# A robot below 125 Hz has too few samples for one update each, and gets this many.
+_UPDATES_A_SLOW_SAMPLE = 12
+# A node that serves every sample at 1 kHz needs this long to catch up after an update.
+_APART_S = 0.0025
 
 
 class UpdateScheduler:
-    """Refits the habit, aligns an expected plan, and checks the forecasts that `sample` gives."""
+    """Runs the selector's updates, and checks the forecasts that `sample` gives."""
 
-    def __init__(self, selector: HypothesisSelector, sample: Callable[[], Forecast | None]) -> None:
-        self.calibration = CovarianceCalibration()
-        self._selector, self._sample, self._resting = selector, sample, False
+    def __init__(
+        self, selector: HypothesisSelector, sample: Callable[[], Forecast | None], length_m: float
+    ) -> None:
+        self.calibration = CovarianceCalibration(length_m)
+        self._newest: Forecast | None = None
+        self._selector, self._sample, self._drops = selector, sample, 0
         self._pause_s = math.inf, math.inf
         self._waiting: deque[Callable[[], None]] = deque()
 
     def is_due(self, time_s: float) -> bool:
-        """False during the pause after a piece."""
+        """Return False during the pause after an update."""
         return not self._pause_s[0] <= time_s < self._pause_s[1]
 
-    def do_some(self, robot: RobotTrack, tip: TipTrack, period_s: float) -> None:
-        """One piece; more for a robot whose samples come too seldom for that."""
-        expected, ensemble = self._selector.expected, robot.ensemble
-        for _ in range(1 if period_s < 2 * STEP_S else _CHORES_A_TICK):
-            if ensemble.is_due():
-                ensemble.tick()
-                self._resting = robot.resting
-            elif expected.is_due(robot.time_s):
-                expected.update(robot, self._selector.state(robot))
-            elif waiting := ensemble.pending or self._waiting:
-                waiting.popleft()()
-            elif self.calibration.is_due(robot.time_s):
-                self._waiting.append(self._take_a_sample)
-                self.calibration.check(tip.time_s, tip.at)
-        self._pause_s = robot.time_s, min(robot.time_s + _APART_S, ensemble.due_s)
+    def update(self, time_s: float, tip: TipTrack | None, period_s: float) -> None:
+        """Do the most urgent update, or several if samples are `period_s` apart.
 
-    def sources(self, model: Model, continuation: str) -> tuple[Source, Source] | None:
-        """With a plan and without; None if the model's uncertainty is not calibrated."""
-        if not model.tables:
+        Without a `tip`, forecasts are checked against the pipeline's later estimates. That shows
+        their errors about the base's future, which is all that can be known.
+        """
+        selector = self._selector
+        for _ in range(1 if period_s < 2 * STEP_S else _UPDATES_A_SLOW_SAMPLE):
+            if selector.is_due():
+                selector.tick()
+            elif waiting := selector.pending or self._waiting:
+                waiting.popleft()()
+            elif self.calibration.is_due(time_s):
+                self._waiting.append(self._take_a_sample)
+                # A plan's regions are for a robot that runs it.
+                if self._drops != selector.drops:
+                    self._drops = selector.drops
+                    self.calibration.discard(PLANNED)
+                self.calibration.check(*((tip.time_s, tip.at) if tip else (time_s, self._estimate)))
+        self._pause_s = time_s, min(time_s + _APART_S, selector.ensemble.due_s)
+
+    def _estimate(self, time_s: float) -> Array | None:
+        if (forecast := self._newest) is None:
             return None
-        scales = self.calibration.scales
-        return (
-            Source(model.tables[PLANNED], scales(CalibrationKey(PLANNED, False))),
-            Source(model.tables[continuation], scales(CalibrationKey(continuation, self._resting))),
-        )
+        row = max(0, round((time_s - forecast.time_s) / STEP_S))
+        return forecast.position[row] if row < len(forecast.position) else None
 
     def _take_a_sample(self) -> None:
-        forecast = self._sample()
-        if forecast is not None and forecast._sources:
-            situation = CalibrationKey(forecast.source, self._resting and not forecast.planned_s)
-            self._waiting.append(partial(self._promise, forecast, situation))
+        forecast = self._newest = self._sample()
+        if forecast is not None and forecast._errors:
+            key = CalibrationKey(forecast.source, self._selector.resting and not forecast.planned_s)
+            self._waiting.append(partial(self._keep, forecast, key))
 
-    def _promise(self, forecast: Forecast, situation: CalibrationKey) -> None:
-        position, covariance_model = forecast.position, forecast._covariance_model()
+    def _keep(self, forecast: Forecast, key: CalibrationKey) -> None:
+        position, covariance = forecast.position, forecast._covariance_model()
         for lead, (lead_s, row) in enumerate(zip(LEADS_S, LEAD_ROWS, strict=True)):
             if row < len(position) and lead_s <= (forecast.planned_s or math.inf):
-                promised = position[row].tolist(), covariance_model.region(row, corrected=False)
-                self.calibration.promise(forecast.time_s, situation, lead, *promised)
+                regions = covariance.tabulated_and_published(row)
+                self.calibration.add(forecast.time_s, key, lead, position[row].tolist(), regions)

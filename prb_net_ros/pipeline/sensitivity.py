@@ -52,11 +52,11 @@ def sensitivity(plan: Plan, positions_under: Callable[[Plan], Array]) -> Array:
         return batch
 
     rates, accelerations = (
-        None if x is None else candidates(x, True) for x in (plan.rates, plan.accelerations)
+        None if x is None else candidates(x, True) for x in (plan.rates, plan.second_rates)
     )
     values = candidates(plan.values, False)
     paths = positions_under(
-        replace(plan, values=values, rates=rates, accelerations=accelerations, batched=True)
+        replace(plan, values=values, rates=rates, second_rates=accelerations, batched=True)
     )
     jacobian = np.moveaxis((paths[1:] - paths[0]) / _DIFFERENCE_STEP, 0, -1)
     return jacobian.reshape(-1, 3, points, directions)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from prb_net_ros.errors import SettingError
-from prb_net_ros.geometry import panda
+from prb_net_ros.geometry.arm import DEFAULT_ARM
 from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.recordings.dataset import JOINT_COLUMNS
@@ -30,7 +30,7 @@ class JointSamples:
 
     def flange(self) -> Motion:
         """The flange's motion."""
-        return Motion.through(self.time_s, panda.flange_poses(self.joints[0]))
+        return Motion.through(self.time_s, DEFAULT_ARM.flange_poses(self.joints[0]))
 
     def scaled(self, factor: float) -> "JointSamples":
         """With every excursion from the start multiplied by `factor`."""
@@ -44,10 +44,10 @@ class JointSamples:
         speeds = np.linalg.norm([flange.velocity, flange.angular_velocity], axis=2).T
         changes = np.linalg.norm([flange.acceleration, flange.angular_acceleration], axis=2).T
         shares = (
-            abs(self.joints[1]) / panda.SPEED_LIMITS_RAD_S,
-            abs(self.joints[2]) / panda.ACCELERATION_LIMITS_RAD_S2,
-            speeds / panda.CARTESIAN_SPEED_LIMITS,
-            changes / panda.CARTESIAN_ACCELERATION_LIMITS,
+            abs(self.joints[1]) / DEFAULT_ARM.speed_rad_s,
+            abs(self.joints[2]) / DEFAULT_ARM.acceleration_rad_s2,
+            speeds / DEFAULT_ARM.flange_speed,
+            changes / DEFAULT_ARM.flange_acceleration,
         )
         return max(float(share.max()) for share in shares)
 
@@ -104,7 +104,8 @@ def excite(
     """
     start = np.array(start_rad)
     room_rad = (
-        np.minimum(panda.POSITION_MAX_RAD - start, start - panda.POSITION_MIN_RAD) - _MARGIN_RAD
+        np.minimum(DEFAULT_ARM.position_max_rad - start, start - DEFAULT_ARM.position_min_rad)
+        - _MARGIN_RAD
     )
     if not (room_rad > 0).all():
         joint = int(np.argmin(room_rad > 0))

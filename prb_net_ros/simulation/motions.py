@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.geometry import panda
+from prb_net_ros.geometry.arm import DEFAULT_ARM
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array, continuous, multiply
 from prb_net_ros.recordings.dataset import Recording
@@ -85,7 +85,7 @@ class MotionStyle:
             offsets += self._replayed(rng, time_s) * rng.uniform(0.5, 1.25) * rng.normal(1, 0.15, 6)
             offsets += self._replayed(rng, time_s) * rng.uniform(0, 0.6) * rng.normal(0.5, 0.7, 6)
         rates = np.linalg.norm(np.diff(offsets, axis=0).reshape(-1, 2, 3), axis=2) / time_s[1]
-        offsets /= max(1.0, (rates / panda.CARTESIAN_SPEED_LIMITS).max())
+        offsets /= max(1.0, (rates / DEFAULT_ARM.flange_speed).max())
         home = Rotation.from_rotvec(rng.normal(0, 0.07, 3)) * Rotation.from_quat(self.homes[style])
         if highest_rad:
             pitch = np.clip(rng.uniform(-highest_rad, 2.0), -np.pi / 2, np.pi / 2)

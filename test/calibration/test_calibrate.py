@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from prb_net_ros.calibration.calibrate import calibrate
 from prb_net_ros.cli.main import run
 from prb_net_ros.errors import SettingError
-from prb_net_ros.geometry import panda
+from prb_net_ros.geometry.arm import PANDA
 from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.excitation import READY_RAD, excite
@@ -81,9 +81,9 @@ def test_excitation_is_smooth_and_within_limits(amplitude_rad, highest_hz):
     trajectory = excite(15, amplitude_rad, 0.001, highest_hz=highest_hz)
     q, dq, ddq = trajectory.joints
     assert abs(q - READY_RAD).max() <= amplitude_rad + 1e-9
-    assert ((q > panda.POSITION_MIN_RAD) & (q < panda.POSITION_MAX_RAD)).all()
-    assert (abs(dq) < panda.SPEED_LIMITS_RAD_S).all()
-    assert (abs(ddq) < panda.ACCELERATION_LIMITS_RAD_S2).all()
+    assert ((q > PANDA.position_min_rad) & (q < PANDA.position_max_rad)).all()
+    assert (abs(dq) < PANDA.speed_rad_s).all()
+    assert (abs(ddq) < PANDA.acceleration_rad_s2).all()
     np.testing.assert_allclose(np.gradient(q, 0.001, axis=0), dq, atol=1e-3)
     np.testing.assert_allclose(np.gradient(dq, 0.001, axis=0), ddq, atol=2e-2)
     np.testing.assert_allclose(q[[0, -1]], [READY_RAD] * 2)

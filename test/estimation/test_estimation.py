@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from prb_net_ros.estimation import kalman
 from prb_net_ros.estimation.clock import BurstSpreader, StreamClock
 from prb_net_ros.estimation.filters import PointFilter, PoseFilter
-from prb_net_ros.geometry import panda
+from prb_net_ros.geometry.arm import PANDA
 from prb_net_ros.geometry.motion import Motion
 from support.data import measured
 
@@ -56,7 +56,7 @@ def test_the_filter_beats_butterworth_and_savitzky_golay_on_real_panda_logs():
     logs, references, ours = [], [], []
     for name in ("OCP_T3_0.99s", "ocp_Xdown_15cm_0.35s_1"):
         rows = np.loadtxt(measured(f"panda_joints/{name}.csv"), delimiter=",", skiprows=1)[:2000]
-        ticks, poses = (rows[:, 0] - rows[0, 0]).astype(int), panda.flange_poses(rows[:, 2:9])
+        ticks, poses = (rows[:, 0] - rows[0, 0]).astype(int), PANDA.flange_poses(rows[:, 2:9])
         # The baselines get the missing samples filled in, which needs the future.
         grid = np.arange(ticks[-1])
         logs.append((ticks, CubicSpline(ticks, poses)(grid)))

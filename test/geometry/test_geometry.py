@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from prb_net_ros.errors import MessageError
-from prb_net_ros.geometry import euler, panda, poses, rotations
+from prb_net_ros.geometry import euler, poses, rotations
+from prb_net_ros.geometry.arm import PANDA, arm_indices, has_arm_joint
 from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.geometry.mounted import MountedMotion
 from support.data import foam
@@ -87,7 +88,7 @@ def test_recorded_spatial_acceleration_becomes_the_plain_derivative():
 
 
 def test_panda_kinematics_match_the_documented_poses():
-    zero, ready = panda.flange_poses(np.array([[0] * 7, [0, -1, 0, -3, 0, 2, 1]]) * np.pi / 4)
+    zero, ready = PANDA.flange_poses(np.array([[0] * 7, [0, -1, 0, -3, 0, 2, 1]]) * np.pi / 4)
     np.testing.assert_allclose(
         [zero[:3], ready[:3]], [[0.088, 0, 0.926], [0.306891, 0, 0.590282]], atol=1e-6
     )
@@ -101,21 +102,21 @@ def test_panda_kinematics_match_a_product_of_matrices(joints):
     for k, (alpha, q) in enumerate(zip([0, -1, 1, 1, -1, 1, 1, 0], [*joints, 0], strict=True)):
         turn = turn * Rotation.from_euler("x", alpha * np.pi / 2)
         position, turn = position + turn.apply([a[k], 0, d[k]]), turn * Rotation.from_euler("z", q)
-    pose = panda.flange_pose(joints)
+    pose = PANDA.flange_pose(joints)
     np.testing.assert_allclose(pose[:3], position, atol=1e-12)
     assert abs(np.dot(pose[3:], turn.as_quat())) == pytest.approx(1)
 
 
 def test_joints_are_found_by_name():
     left, right = ([f"{side}_joint{k}" for k in range(7, 0, -1)] for side in ("left", "right"))
-    assert panda.arm_indices(["left_finger_joint1", *left]) == [7, 6, 5, 4, 3, 2, 1]
-    assert panda.arm_indices(left + right, "right")[0] == 13
+    assert arm_indices(["left_finger_joint1", *left]) == [7, 6, 5, 4, 3, 2, 1]
+    assert arm_indices(left + right, "right")[0] == 13
     with pytest.raises(MessageError, match="several arms"):
-        panda.arm_indices(left + right)
-    assert panda.arm_indices(left[1:]) is None
-    assert panda.has_arm_joint(left[1:])
-    assert not panda.has_arm_joint(["left_finger_joint1"])
-    assert not panda.has_arm_joint(left, "right")
+        arm_indices(left + right)
+    assert arm_indices(left[1:]) is None
+    assert has_arm_joint(left[1:])
+    assert not has_arm_joint(["left_finger_joint1"])
+    assert not has_arm_joint(left, "right")
 
 
 def test_the_quick_mounted_motion_equals_the_plain_one():

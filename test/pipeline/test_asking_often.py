@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from prb_net_ros import Plan, Predictor, Settings
-from prb_net_ros.base_motion.blending import ReferenceBlender
+from prb_net_ros.base_motion.hypothesis import LastResult
 from prb_net_ros.evaluation.live import feed
 from prb_net_ros.recordings.playback import playback
 
 
 def forgetful_forecast(predictor):
-    robot = predictor.estimate.robot
-    robot._blender, robot.filter._curves = ReferenceBlender(robot.frequencies), {}
+    selector, predictor.estimate.robot.filter._curves = predictor.selector, {}
+    selector.ensemble._cache, selector._planned = LastResult(), None
     return predictor.forecast()
 
 

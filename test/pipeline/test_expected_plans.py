@@ -7,7 +7,7 @@ from scipy.interpolate import CubicSpline
 from prb_net_ros import Plan, PlanError, Predictor, Settings
 from prb_net_ros.evaluation.live import feed
 from prb_net_ros.evaluation.metrics import rms
-from prb_net_ros.geometry import panda
+from prb_net_ros.geometry.arm import PANDA
 from prb_net_ros.recordings.excitation import smooth_step
 from prb_net_ros.recordings.playback import playback
 from support.data import foam
@@ -47,7 +47,7 @@ class Arm:
 
         def poses(times_s):
             own_s = np.clip(progress(times_s), 0, 6)
-            return panda.flange_poses(path(own_s) - lag_rad * (1 + path(own_s, 1)[:, ::-1]))
+            return PANDA.flange_poses(path(own_s) - lag_rad * (1 + path(own_s, 1)[:, ::-1]))
 
         measured, events = (
             poses(self.times_s) + rng.normal(0, 2e-5, (len(self.times_s), 7)),
@@ -58,8 +58,7 @@ class Arm:
             predictor.add_robot(time_s, pose)
             for at_s in [at_s for at_s in events if at_s <= time_s]:
                 events.pop(at_s)(predictor)
-            robot = predictor.estimate.robot
-            trajectory = predictor.selector.trajectory(robot, time_s)
+            trajectory = predictor.selector.trajectory()
             self.planned.append(predictor.source == "plan")
             ahead_s = np.array([time_s + 1.0])
             self.miss_m.append(
@@ -130,10 +129,11 @@ def test_a_plan_that_is_never_run_is_never_used():
     Arm("other move", lambda t: t - 1, 7, {0: expect("move")}).ignores(0, 7)
 
 
-def test_a_plan_that_was_replaced_before_it_ran_is_forgotten():
+@pytest.mark.parametrize("name", ["move", "other move"])
+def test_any_of_several_plans_is_followed_until_they_are_forgotten(name):
     events = {0: expect("move"), 0.5: expect("other move")}
-    Arm("move", lambda t: t - 1, 5, events).ignores(0, 5)
-    Arm("other move", lambda t: t - 1, 5, events).follows(1.9, 5)
+    Arm(name, lambda t: t - 1, 5, events).follows(1.9, 5)
+    Arm(name, lambda t: t - 1, 5, events | {0.6: lambda p: p.expect_plan(None)}).ignores(0, 5)
 
 
 def test_planning_the_next_move_does_not_end_the_one_that_runs():
@@ -153,11 +153,11 @@ def test_another_arms_goal_misleads_only_until_ours_should_have_moved():
     Arm("move", lambda t: 0 * t, 3, events).ignores(1.7, 3)
 
 
-def test_a_set_plan_overrules_and_a_batch_is_refused():
+def test_a_set_plan_overrules_until_the_arm_contradicts_it_and_a_batch_is_refused():
     events = {0: expect("move"), 3: lambda p: p.set_plan(Plan.joints([0, 0.9], [HOME_RAD] * 2))}
     arm = Arm("move", lambda t: t - 1, 5, events)
-    assert np.array(arm.miss_m)[arm.during(3.1, 3.8)].min() > 0.1
-    arm.follows(4, 5)
+    assert np.array(arm.miss_m)[arm.during(3.01, 3.1)].min() > 0.1
+    arm.follows(3.3, 5)
     with pytest.raises(PlanError, match="batch"):
         arm.predictor.expect_plan(Plan.joints(OWN_S, [PATHS["move"]] * 2))
     assert arm.predictor.source == "plan"

@@ -4,7 +4,8 @@ from scipy.interpolate import BPoly
 
 from prb_net_ros import NotReadyError, Plan, PlanError, PrbNetError, Predictor, Settings
 from prb_net_ros.evaluation.live import feed
-from prb_net_ros.geometry import panda, poses
+from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.arm import PANDA
 from prb_net_ros.recordings.excitation import READY_RAD
 from prb_net_ros.recordings.playback import playback
 from prb_net_ros.settings import CONTINUATIONS
@@ -100,14 +101,14 @@ def test_joint_plans_go_through_the_kinematics_and_the_tool(rates, model):
     for row in range(1, 50):
         predictor.add_robot(
             row / 250,
-            poses.compose(panda.flange_pose(READY_RAD), tool),
+            poses.compose(PANDA.flange_pose(READY_RAD), tool),
             joints=READY_RAD + rates,
         )
         predictor.add_tip(row / 250, (1.2, 0.0, -0.9))
     path = base_path(predictor.forecast(Plan.joints([0.8], [goal])))
     for row, joints in ((100, (goal + READY_RAD) / 2), (250, goal)):
         np.testing.assert_allclose(
-            path[row], poses.compose(panda.flange_pose(joints), tool)[:3], atol=1e-3
+            path[row], poses.compose(PANDA.flange_pose(joints), tool)[:3], atol=1e-3
         )
 
 
@@ -177,7 +178,7 @@ def test_the_example_planner_damps_the_swing():
 def test_a_controllers_plan_is_linear_cubic_or_quintic(given, model):
     predictor, rng = Predictor(model=model), np.random.default_rng(0)
     for row in range(1, 50):
-        predictor.add_robot(row / 250, panda.flange_pose(READY_RAD), joints=READY_RAD)
+        predictor.add_robot(row / 250, PANDA.flange_pose(READY_RAD), joints=READY_RAD)
         predictor.add_tip(row / 250, (1.2, 0.0, -0.9))
     points = rng.normal(0, 0.15, (3, 3, 7)) * [[[0], [0], [0]], [[1], [1], [1]], [[1], [0], [0]]]
     points[:, 0] += READY_RAD
@@ -185,7 +186,7 @@ def test_a_controllers_plan_is_linear_cubic_or_quintic(given, model):
     plan = Plan.joints([0.4, 0.8], *columns[:2]).as_controller_runs_it(columns[2])
     angles = BPoly.from_derivatives([0, 0.4, 0.8], points[:, :given])
     rows = np.array([15, 30, 60, 140, 170, 230, 250])
-    expected = panda.flange_poses(angles(np.minimum(rows * 0.004, 0.8)))[:, :3]
+    expected = PANDA.flange_poses(angles(np.minimum(rows * 0.004, 0.8)))[:, :3]
     np.testing.assert_allclose(base_path(predictor.forecast(plan))[rows], expected, atol=1e-3)
 
 
@@ -199,7 +200,7 @@ def test_a_wide_batch_at_chosen_times_on_two_threads_equals_single_calls(
         usual + rng.normal(0, 0.01, (40, 5, 7)),
         Plan.joints if in_joints else Plan.cartesian,
     )
-    predictor.selector.joints, predictor.selector.tool = (
+    predictor.selector.plans.joints, predictor.selector.plans.tool = (
         READY_RAD + (0.0,) * 7,
         (0, 0, 0.1, 0, 0, 0.6, 0.8),
     )

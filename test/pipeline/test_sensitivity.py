@@ -9,14 +9,14 @@ from scipy.spatial.transform import Rotation
 
 from prb_net_ros import Plan, PlanError, Predictor
 from prb_net_ros.fitting.packaging import as_model
-from prb_net_ros.geometry import panda
+from prb_net_ros.geometry.arm import PANDA
 from prb_net_ros.network._onnx.tracker_graph import tracker_graph
 from support.motions import HOME_RAD, MOUNT
 from support.networks import some_tracker
 
 WAYPOINTS_S, KNOTS_S = np.arange(1, 6) * 0.2, np.arange(26) * 0.04
 STEP_S = 0.004 + 1e-10
-START = np.array(panda.flange_pose(HOME_RAD))
+START = np.array(PANDA.flange_pose(HOME_RAD))
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +50,7 @@ def test_within_two_percent_of_automatic_differentiation(in_joints, predictor):
     def flange(angles):
         """The Denavit-Hartenberg rows, one after the other."""
         place, turn = jnp.zeros(3), Turn.identity()
-        for (a, d, twist), angle in zip(panda._LINKS, angles, strict=True):
+        for (a, d, twist), angle in zip(PANDA.links, angles, strict=True):
             turn = turn * Turn.from_quat(jnp.array([twist, 0.0, 0.0, 1.0]))
             place += turn.as_matrix() @ jnp.array([a, 0.0, d])
             turn = turn * Turn.from_quat(jnp.array([0, 0, jnp.sin(angle / 2), jnp.cos(angle / 2)]))

@@ -8,7 +8,7 @@ import pytest
 from prb_net_ros import Plan, Predictor, Settings
 from prb_net_ros.evaluation.live import LiveRun
 from prb_net_ros.evaluation.metrics import rms
-from prb_net_ros.geometry import panda
+from prb_net_ros.geometry.arm import PANDA
 from prb_net_ros.network.model import Model
 from support import motions
 from support.data import foam
@@ -21,9 +21,10 @@ def base_forecasts(poses, continuation="auto"):
     for row, pose in enumerate(noisy[:-250]):
         predictor.add_robot(row * 0.004, pose)
         if row % 50 == 25:
+            hypothesis = predictor.selector.hypothesis(continuation, None)
             found.append(
                 (
-                    predictor.estimate.robot.base_at(continuation)(row * 0.004 + ahead_s),
+                    predictor.estimate.robot.base_at(hypothesis)(row * 0.004 + ahead_s),
                     poses[row + 10 : row + 251 : 10],
                 )
             )
@@ -41,7 +42,7 @@ def errors_m(poses, continuation="auto"):
 
 @cache
 def made_up(name):
-    return panda.flange_poses({"moves": motions.moves, "tones": motions.tones}[name](16, 0))
+    return PANDA.flange_poses({"moves": motions.moves, "tones": motions.tones}[name](16, 0))
 
 
 @pytest.mark.parametrize("name", ["moves", "tones"])
@@ -55,7 +56,7 @@ def test_it_beats_every_fixed_continuation_and_is_safe_from_the_start(name):
 def test_it_recovers_within_seconds_when_shaking_turns_into_moves():
     time_s = np.arange(2500)[:, None] * 0.004
     shaking = motions.HOME_RAD + 0.25 * np.sin(5 * time_s) * np.sin(np.pi * time_s / 10) ** 0.5
-    poses = panda.flange_poses(np.vstack([shaking, motions.moves(16, 0)]))
+    poses = PANDA.flange_poses(np.vstack([shaking, motions.moves(16, 0)]))
     assert rms(errors_m(poses)[70:, None]) < rms(errors_m(poses, "coast")[70:, None])
 
 
@@ -64,11 +65,8 @@ def test_it_stays_within_the_pandas_limits_while_the_motion_explodes():
     poses = np.tile([0.4, 0, 0.5, 0, 0, 0, 1.0], (1300, 1))
     poses[:, 1] = 0.16 * np.exp(2.5 * (time_s - 4.2)).clip(max=1) * np.sin(8.5 * time_s)
     for seen, _ in base_forecasts(poses):
-        assert np.linalg.norm(seen.velocity, axis=-1).max() < panda.CARTESIAN_SPEED_LIMITS[0]
-        assert (
-            abs(np.diff(seen.velocity, axis=0) / 0.04).max()
-            < 1.1 * panda.CARTESIAN_ACCELERATION_LIMITS[0]
-        )
+        assert np.linalg.norm(seen.velocity, axis=-1).max() < PANDA.flange_speed[0]
+        assert abs(np.diff(seen.velocity, axis=0) / 0.04).max() < 1.1 * PANDA.flange_acceleration[0]
 
 
 def test_on_a_violent_real_recording(model):

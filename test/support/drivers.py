@@ -15,7 +15,8 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from prb_net_ros.cli.ros_commands import demo_recording
-from prb_net_ros.geometry import panda, poses
+from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.arm import PANDA
 from prb_net_ros.parameter_files import read_parameters
 from prb_net_ros.recordings.dataset import read_dataset
 from prb_net_ros.recordings.playback import playback
@@ -49,7 +50,7 @@ def transform(header, name, pose):
 
 def joints_for(pose, guess):
     def errors(q):
-        found = poses.compose(poses.inverse(pose), panda.flange_pose(q))
+        found = poses.compose(poses.inverse(pose), PANDA.flange_pose(q))
         return [*found[:3], *poses.log(found[3:]), 1e-3 * (q[2] - guess[2])]
 
     return least_squares(errors, guess, method="lm").x.tolist()

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from prb_net_ros.geometry import panda
+from prb_net_ros.geometry.arm import PANDA
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.parameter_files import read_parameters
 from prb_net_ros.recordings.dataset import write_dataset
@@ -53,7 +53,7 @@ def tones(seconds, seed):
 
 
 def base_of(joints):
-    return Motion.through(np.arange(len(joints)) * STEP_S, panda.flange_poses(joints)).attach(MOUNT)
+    return Motion.through(np.arange(len(joints)) * STEP_S, PANDA.flange_poses(joints)).attach(MOUNT)
 
 
 def foam_under(joints):

@@ -17,7 +17,8 @@ from std_msgs.msg import Header, String
 from tf2_msgs.msg import TFMessage
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
-from prb_net_ros.geometry import panda, poses
+from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.arm import PANDA
 from prb_net_ros.ros.process import executor_for, ros
 from support.drivers import transform
 from support.motions import HOME_RAD, MOUNT, PROFILES
@@ -79,7 +80,7 @@ class Arm(Node):
         joints = self.out["franka/joint_states"]
         joints.publish(JointState(header=header, name=NAMES, position=q.tolist()))
         joints.publish(JointState(header=header, name=["panda_finger_joint1"], position=[0.0]))
-        tip = poses.apply(poses.compose(panda.flange_pose(q), MOUNT), (1.2, 0, -1.2))
+        tip = poses.apply(poses.compose(PANDA.flange_pose(q), MOUNT), (1.2, 0, -1.2))
         cluster = (*poses.apply(poses.inverse(VICON), tip), *poses.IDENTITY[3:])
         self.out["tf"].publish(TFMessage(transforms=[transform(header, "cluster", cluster)]))
 

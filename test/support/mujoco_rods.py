@@ -10,17 +10,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.evaluation.mujoco_chain import Beam, base_forces
+from prb_net_ros.evaluation import mujoco_chain
+from prb_net_ros.evaluation.mujoco_chain import Beam
 from prb_net_ros.geometry import euler
-from prb_net_ros.geometry.motion import STEP_S, Motion
-from prb_net_ros.geometry.rotations import unrotate
-from prb_net_ros.recordings.dataset import BASE_COLUMNS, TIP_COLUMNS, Recording, write_dataset
+from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.recordings.dataset import BASE_COLUMNS, TIP_COLUMNS, write_dataset
 from prb_net_ros.recordings.excitation import excite
-
-SEGMENTS, SUBSTEPS, SETTLING_S = 10, 8, 6.0
 
 
 @dataclass
@@ -53,23 +50,8 @@ RODS = {
 
 
 def simulate(beam, base):
-    mujoco = pytest.importorskip("mujoco", reason="needs MuJoCo")
-
-    model = mujoco.MjModel.from_xml_string(beam.xml(SEGMENTS, STEP_S / SUBSTEPS, True, 1.2))
-    data, time_s = mujoco.MjData(model), np.arange(len(base)) * STEP_S
-    fine_s = np.arange(-SETTLING_S, time_s[-1] + 1e-4, STEP_S / SUBSTEPS)
-    fine = Motion.through(fine_s, CubicSpline(time_s, base.poses())(np.maximum(fine_s, 0)))
-    poses, tips = fine.poses()[:, [0, 1, 2, 6, 3, 4, 5]], []
-    twists = np.hstack([fine.velocity, unrotate(fine.rotation, fine.angular_velocity)])
-    forces = base_forces(fine)
-    for k, now_s in enumerate(fine_s):
-        data.qpos[:7], data.qvel[:6], data.qfrc_applied[:6] = poses[k], twists[k], forces[k]
-        if now_s < 0:
-            data.qvel[6:] *= 0.997
-        mujoco.mj_step(model, data)
-        tips.append(data.site_xpos[0].copy())
-    path = CubicSpline(fine_s, tips)
-    return Recording("mujoco", time_s, base, np.hstack([path(time_s), path(time_s, 1)]))
+    pytest.importorskip("mujoco", reason="needs MuJoCo")
+    return mujoco_chain.simulate(beam, base)[0]
 
 
 @cache

@@ -6,11 +6,11 @@ from scipy.spatial.transform import Rotation
 from prb_net_ros.network.family import RodParameters
 from prb_net_ros.network.general import GeneralNetwork
 
-TRAITS = RodParameters(
+PARAMETERS = RodParameters(
     1.9, 0.1, -2.4, -0.2, 0.1, 0.9, 0.1, 0.1, 0.05, 0.2, 0.05, -0.07, 0.07, 0.3, 0.3, 0.4
 )
 
 
 def some_tracker():
     axes = Rotation.from_rotvec([0.3, 0.3, 0.06]).as_matrix()
-    return GeneralNetwork.load().tracker(TRAITS, 0.04, np.array([0, 0.01, -0.02])).turned(axes)
+    return GeneralNetwork.load().tracker(PARAMETERS, 0.04, np.array([0, 0.01, -0.02])).turned(axes)

@@ -127,29 +127,32 @@ def _tool_and_inverse(values: Floats) -> tuple[Floats, Floats]:
 
 def _pick(message: Any, rig: Rig) -> Picked:
     # ROS 1 spells the fields in capitals.
-    names = ("O_T_EE", "F_T_EE") if hasattr(message, "O_T_EE") else ("o_t_ee", "f_t_ee")
+    ros_1 = hasattr(message, "O_T_EE")
+    names = ("O_T_EE", "F_T_EE") if ros_1 else ("o_t_ee", "f_t_ee")
     hand, tool = (getattr(message, name) for name in names)
     if hasattr(hand, "pose"):
         # Entries 0 to 6 are this arm's joints, whatever their names say.
         state, header = message.measured_joint_state, hand.header
         hand, tool = samples.pose_of(hand.pose), samples.pose_of(tool.pose)
         angles, rates = state.position[:7], state.velocity[:7]
+        torques = [] if rig.has_marker else state.effort[:7]
     else:
         header, angles, rates = message.header, message.q, message.dq
+        torques = [] if rig.has_marker else getattr(message, "tau_J" if ros_1 else "tau_j")
     frame_id = samples.frame_name(header.frame_id)
 
     def make(
-        stamp: Floats, mode: Floats, hand: Floats, tool: Floats, q: Floats, dq: Floats
+        stamp: Floats, mode: Floats, hand: Floats, tool: Floats, q: Floats, dq: Floats, tau: Floats
     ) -> RobotSample:
         pose, (tool, back) = _as_pose(hand), _tool_and_inverse(tool)
         if rig.robot_frame == "flange":
             pose, tool = poses.compose(pose, back), poses.IDENTITY
         joints = samples.joint_values(q, dq) if any(q) else None
         stopped = mode[0] in (_REFLEX, _USER_STOPPED)
-        return RobotSample(samples.to_ns(stamp), frame_id, pose, joints, tool, stopped)
+        return RobotSample(samples.to_ns(stamp), frame_id, pose, joints, tool, stopped, None, tau)
 
     return Picked(
-        [samples.stamp_of(message), [message.robot_mode], hand, tool, angles, rates], make
+        [samples.stamp_of(message), [message.robot_mode], hand, tool, angles, rates, torques], make
     )
 
 

@@ -4,7 +4,8 @@ import math
 from typing import Any
 
 from prb_net_ros.errors import MessageError
-from prb_net_ros.geometry import panda, poses
+from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.arm import arm_indices, choose_arm
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.messages import samples
 from prb_net_ros.messages.samples import Family, Picked, RobotSample
@@ -13,23 +14,25 @@ from prb_net_ros.settings import Rig
 
 def _pick(message: Any, rig: Rig) -> Picked:
     names = list(message.name)
-    if (order := panda.arm_indices(names, rig.robot_joint_prefix)) is None:
+    if (order := arm_indices(names, rig.robot_joint_prefix)) is None:
         return Picked([], lambda: None, names)
     if len(message.position) != len(names):
         raise MessageError(f"{len(names)} joint names but {len(message.position)} positions")
     prefix = names[order[0]].removesuffix("joint1")
+    arm = choose_arm(rig.robot_arm, prefix)
     frame_id = samples.frame_name(f"{prefix}link0") if prefix else ""
 
-    def make(stamp: Floats, angles: Floats, rates: Floats) -> RobotSample:
+    def make(stamp: Floats, angles: Floats, rates: Floats, torques: Floats) -> RobotSample:
         joints = samples.joint_values(angles, rates)
-        pose = panda.flange_pose(angles) if joints else (math.nan,) * 7
-        return RobotSample(samples.to_ns(stamp), frame_id, pose, joints, poses.IDENTITY)
+        pose = arm.flange_pose(angles) if joints else (math.nan,) * 7
+        stamp_ns, tool = samples.to_ns(stamp), poses.IDENTITY
+        return RobotSample(stamp_ns, frame_id, pose, joints, tool, False, prefix, torques)
 
-    angles, rates = (
+    angles, rates, torques = (
         [values[i] for i in order] if len(values) == len(names) else []
-        for values in (message.position, message.velocity)
+        for values in (message.position, message.velocity, () if rig.has_marker else message.effort)
     )
-    return Picked([samples.stamp_of(message), angles, rates], make, names, prefix)
+    return Picked([samples.stamp_of(message), angles, rates, torques], make, names, prefix)
 
 
 FAMILY = Family(robot={"JointState": _pick})

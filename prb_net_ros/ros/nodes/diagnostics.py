@@ -42,7 +42,10 @@ class Diagnostics:
     ) -> None:
         """`subject` is the topic or file concerned; `fine` is said if there are no findings."""
         text = " | ".join(finding.text for finding in findings) or fine
-        values = {**values, "faults": " ".join(finding.code for finding in findings)}
+        values = {
+            **values,
+            "faults": " ".join(finding.code for finding in findings if finding.level),
+        }
         status = DiagnosticStatus(
             level=bytes([max((finding.level for finding in findings), default=OK)]),
             name=f"{self._name}: {part}",
@@ -61,8 +64,10 @@ class Diagnostics:
             # rclpy ties each line of code to one severity.
             if finding.level == ERROR:
                 self._node.get_logger().error(f"{subject}: {finding.text}")
-            elif finding.code == "learning" or (
-                finding.code == "waiting" and now_s - self._started_s < _START_UP_S
+            elif (
+                finding.level == OK
+                or finding.code == "learning"
+                or (finding.code == "waiting" and now_s - self._started_s < _START_UP_S)
             ):
                 self._node.get_logger().info(f"{subject}: {finding.text}")
             else:

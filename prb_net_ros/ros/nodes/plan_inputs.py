@@ -1,13 +1,16 @@
 """Plans from the topics that controllers, MoveIt and users publish them on. It only listens."""
 
+import gc
+from collections import deque
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from rclpy.node import Node
 from rclpy.serialization import deserialize_message
 
-from prb_net_ros.base_motion.plan import MAX_POINTS
+from prb_net_ros.base_motion.plan import MAX_POINTS, Plan
 from prb_net_ros.errors import MessageError, PlanError
 from prb_net_ros.health import Finding, describe
 from prb_net_ros.messages import plans
@@ -16,14 +19,25 @@ from prb_net_ros.ros.introspection import message_class
 from prb_net_ros.ros.nodes.subscription import AutoSubscription, Callback
 from prb_net_ros.settings import OWN_PLAN_TOPICS
 
+# A point with all four fields of nine joints takes 320 bytes.
 _MAX_PLAN_BYTES = 400 * MAX_POINTS
-_STATUS_TOPIC = "/follow_joint_trajectory/_action/status"
+# A longer message takes over 3 ms to decode, so that is done on a thread.
+_INLINE_BYTES = 12_000
+# More than this many undecoded plans means that they come faster than they can be read.
+_MOST_WAITING = 64
 _OWN = {"cartesian": plans.CARTESIAN, "joints": plans.JOINTS, "announced": plans.JOINTS}
-_RUNNING, _GIVEN_UP = (1, 2), (3, 5, 6)  # accepted, executing; cancelling, cancelled, aborted
+
+
+class _Decoded(NamedTuple):
+    """A plan, or None to cancel; and the names of its joints, if it has any."""
+
+    plan: Plan | None
+    announced: bool
+    joint_names: list[str]
 
 
 class PlanInputs:
-    """`topic` is the one that the last plan came on."""
+    """`topic` is the one that the last plan came on. Plans are used in the order of arrival."""
 
     def __init__(
         self,
@@ -31,102 +45,116 @@ class PlanInputs:
         predictor: Predictor,
         frame_id: Callable[[], str],
         now_s: Callable[[], float],
+        on_announced: Callable[[Plan | None, list[str]], None],
     ) -> None:
         self._node, self._predictor, self._frame_id, self._now_s = node, predictor, frame_id, now_s
+        self._on_announced, self._thread = on_announced, ThreadPoolExecutor(1)
+        self._waiting: deque[Future[_Decoded | None]] = deque()
         self._subscriptions: dict[str, AutoSubscription] = {}
-        self._goals: dict[str, bytes] = {}
         for name, type_name in _OWN.items():
-            self._follow(f"~/plan/{name}", name, type_name)
+            self._subscribe(f"~/plan/{name}", name, type_name)
         for topic in predictor.settings.plan_topics:
             if topic and topic not in OWN_PLAN_TOPICS:
-                self._follow(topic, "controller", "")
+                self._subscribe(topic, "controller", "")
         self.topic = next(iter(self._subscriptions))
 
-    def _follow(self, topic: str, kind: str, type_name: str) -> None:
-        connect = partial(self._connect, topic, kind)
+    def _subscribe(self, topic: str, kind: str, type_name: str) -> None:
         if (name := AutoSubscription.resolve(self._node, topic)) not in self._subscriptions:
+            connect = partial(self._connect, name, kind)
+            # MoveIt shows all items of a sequence within milliseconds.
             self._subscriptions[name] = AutoSubscription(
-                self._node, topic, connect, 4, True, type_name
+                self._node, topic, connect, _MOST_WAITING // 2, True, type_name
             )
 
     def poll(self, topics: dict[str, str]) -> None:
-        """`topics` has the graph's names and types, whenever they have been looked up."""
-        namespace = self._node.get_namespace().rstrip("/") + "/"
-        for topic in topics:
-            if (
-                topic.endswith(_STATUS_TOPIC)
-                and topic.startswith(namespace)
-                and topic not in self._subscriptions
-            ):
-                connect = partial(self._connect_status, topic)
-                self._subscriptions[topic] = AutoSubscription(
-                    self._node, topic, connect, 4, True, topics[topic]
-                )
+        """Look for publishers. `topics` has the graph's names and types, if they were looked up."""
         for topic, subscription in self._subscriptions.items():
             subscription.poll(topics.get(topic))
+        self.take_decoded()
 
     def findings(self) -> list[Finding]:
-        """The topics that cannot be read."""
-        problems = [f"{t}: {f.problem}" for t, f in self._subscriptions.items() if f.problem]
+        """Return a finding for the topics that cannot be read."""
+        problems = [f"{t}: {s.problem}" for t, s in self._subscriptions.items() if s.problem]
         return [describe("plan.message", "; ".join(problems))] if problems else []
+
+    def take_decoded(self) -> None:
+        """Hand the predictor the next plan that the thread has decoded."""
+        if self._waiting and self._waiting[0].done():
+            self._use(self._waiting.popleft().result)
 
     def _connect(self, topic: str, kind: str, type_name: str) -> Callback:
         if type_name not in plans.TYPES:
             raise MessageError(f"{type_name} is no plan; use one of {', '.join(plans.TYPES)}")
-        name, message_type = AutoSubscription.resolve(self._node, topic), message_class(type_name)
+        message_type = message_class(type_name)
 
         def on_plan(raw: bytes) -> None:
-            try:
-                if len(raw) > _MAX_PLAN_BYTES:
-                    raise PlanError(
-                        f"too many points ({len(raw):,} bytes); the limit is {MAX_POINTS}"
-                    )
-                self._take(kind, type_name, _read(raw, message_type, type_name))
-            except PlanError as error:
-                self._predictor.health.note("plan.refused", self._now_s(), str(error))
-            self.topic = name
+            self.topic, decode = topic, partial(self._decode, kind, type_name, message_type, raw)
+            if len(self._waiting) >= _MOST_WAITING:
+                self._refuse("plans come faster than they can be read; send fewer points")
+            elif self._waiting or len(raw) > _INLINE_BYTES:
+                robot = self._predictor.intake.robot
+                arrival_s = robot.time_s - robot.clock.shift_s if self._predictor.ready else None
+                self._waiting.append(self._thread.submit(_later, decode, arrival_s))
+            else:
+                self._use(decode)
 
         return on_plan
 
-    def _take(self, kind: str, type_name: str, message: Any) -> None:
-        predictor, prefix = self._predictor, self._predictor.settings.robot_joint_prefix
-        use = predictor.expect_plan if kind == "announced" else predictor.set_plan
+    def _refuse(self, reason: str) -> None:
+        self._predictor.health.note("plan.refused", self._now_s(), reason)
+
+    def _use(self, result: Callable[[], _Decoded | None]) -> None:
+        try:
+            if (decoded := result()) is None:
+                return
+            if decoded.announced:
+                self._predictor.expect_plan(decoded.plan)
+                self._on_announced(decoded.plan, decoded.joint_names)
+            else:
+                self._predictor.set_plan(decoded.plan)
+        except PlanError as error:
+            self._refuse(str(error))
+
+    def _decode(self, kind: str, type_name: str, message_type: Any, raw: bytes) -> _Decoded | None:
+        """Return None for a message that changes nothing."""
+        if len(raw) > _MAX_PLAN_BYTES:
+            raise PlanError(f"too many points ({len(raw):,} bytes); the limit is {MAX_POINTS}")
+        try:
+            message = deserialize_message(raw, message_type)
+        except Exception as error:  # rclpy has no one type for this.
+            raise PlanError(f"the bytes are not the {type_name} known here") from error
+        settings, announced = self._predictor.settings, kind == "announced"
+        prefix, parts = settings.robot_joint_prefix, [message]
         if type_name == plans.DISPLAY:
             parts = [part.joint_trajectory for part in message.trajectory]
-            if ours := [part for part in parts if plans.is_for_arm(part, prefix)]:
-                predictor.expect_plan(plans.joint_plan(ours, prefix))
+            parts, announced = [part for part in parts if plans.is_for_arm(part, prefix)], True
+            if not parts:
+                return None
         elif not message.points:
             # A controller rejects an empty trajectory, and keeps moving.
-            if kind != "controller":
-                use(None)
-        elif type_name == plans.JOINTS:
-            use(plans.joint_plan([message], prefix))
-        else:
+            return None if kind == "controller" else _Decoded(None, announced, [])
+        if type_name == plans.CARTESIAN:
             # Before the first robot sample, the frame is not known.
-            use(plans.cartesian_plan(message, self._frame_id() or message.header.frame_id))
-
-    def _connect_status(self, topic: str, type_name: str) -> Callback:
-        message_type = message_class(type_name)
-
-        def on_status(raw: bytes) -> None:
-            goals = deserialize_message(raw, message_type).status_list
-            if goals:
-                self._heed(topic, max(goals, key=lambda goal: plans.seconds(goal.goal_info.stamp)))
-
-        return on_status
-
-    def _heed(self, topic: str, goal: Any) -> None:
-        identity = bytes(goal.goal_info.goal_id.uuid)
-        known = self._goals.get(topic) == identity
-        if goal.status in _RUNNING and not known:
-            self._goals[topic] = identity
-            self._predictor.note_execution(plans.seconds(goal.goal_info.stamp))
-        elif goal.status in _GIVEN_UP and known:
-            self._predictor.note_execution(None)
+            frame_id = self._frame_id() or message.header.frame_id
+            decoded = _Decoded(plans.cartesian_plan(message, frame_id), announced, [])
+        else:
+            names = plans.arm_joint_names(parts[0], settings)
+            decoded = _Decoded(plans.joint_plan(parts, prefix), announced, names)
+        # Freeing all points in one step would hold the interpreter's lock for tens of milliseconds.
+        for part in parts:
+            while part.points:
+                part.points.pop()
+        return decoded
 
 
-def _read(raw: bytes, message_type: Any, type_name: str) -> Any:
+def _later(decode: Callable[[], _Decoded | None], arrival_s: float | None) -> _Decoded | None:
+    """Decode on the thread. A zero stamp means the arrival, not the end of this work."""
+    # A collection would walk over all the points, and stop the forecasts meanwhile.
+    gc.disable()
     try:
-        return deserialize_message(raw, message_type)
-    except Exception as error:  # rclpy has no one type for this.
-        raise PlanError(f"the bytes are not the {type_name} known here") from error
+        decoded = decode()
+    finally:
+        gc.enable()
+    if decoded and decoded.plan and decoded.plan.start_s is None and arrival_s is not None:
+        return decoded._replace(plan=decoded.plan.starting_at(arrival_s))
+    return decoded

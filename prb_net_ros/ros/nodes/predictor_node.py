@@ -1,6 +1,7 @@
 """The predictor node: messages in, one call to the pipeline, messages out."""
 
 import gc
+import sys
 import time
 from collections import Counter
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from trajectory_msgs.msg import MultiDOFJointTrajectory
 
 from prb_net_ros.errors import NotReadyError
 from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.arm import choose_arm, unknown_arm_warning
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.health import causes, describe
 from prb_net_ros.messages.samples import RobotSample, TipSample
@@ -22,10 +24,12 @@ from prb_net_ros.pipeline.pacing import Pacer
 from prb_net_ros.pipeline.predictor import Predictor
 from prb_net_ros.ros.nodes import parameters
 from prb_net_ros.ros.nodes.auto_model import AutoModel
+from prb_net_ros.ros.nodes.controller_goals import ControllerGoals
 from prb_net_ros.ros.nodes.diagnostics import REPORT_PERIOD_S, Diagnostics, wall_timer
 from prb_net_ros.ros.nodes.display import Display
 from prb_net_ros.ros.nodes.fast_spin import spin
 from prb_net_ros.ros.nodes.plan_inputs import PlanInputs
+from prb_net_ros.ros.nodes.preview import Preview
 from prb_net_ros.ros.nodes.sample_inputs import SampleInputs
 from prb_net_ros.ros.nodes.subscription import DISCOVERY_PERIOD_S, quiet_publisher, topic_types
 from prb_net_ros.ros.nodes.tf import FramePublisher
@@ -33,6 +37,9 @@ from prb_net_ros.ros.process import ros
 from prb_net_ros.ros.wire.outputs import Outputs
 from prb_net_ros.settings import AUTO, DEFAULT_FRAME, Settings
 
+# A forecast gives the interpreter's lock up about ten times. While a thread decodes a plan, it
+# waits this long each time to get it back; Python's default would make that 50 ms in all.
+_THREAD_SLICE_S = 0.0002
 OUTPUTS = {
     "path": Path,
     "tip": PoseWithCovarianceStamped,
@@ -55,13 +62,20 @@ class PredictorNode(Node):
             if name != "rod_state" or model is None or model.card.elements
         }
         self._display = Display(self, predictor)
+        self._preview = Preview(self, predictor)
         self._look_around()
         self._tf = FramePublisher(self) if settings.publish_tf else None
         handlers = {"robot": self._on_robot, "tip": self._on_tip}
         self._inputs = SampleInputs(self, predictor, handlers, self._now_ns)  # type: ignore[arg-type]
         self._plans = PlanInputs(
-            self, predictor, lambda: self._frame_id, lambda: self._now_ns() * 1e-9
+            self,
+            predictor,
+            lambda: self._frame_id,
+            lambda: self._now_ns() * 1e-9,
+            self._preview.announce,
         )
+        self._goals = ControllerGoals(self, predictor)
+        self._joint_prefix: str | None = None
         self._frame_id, self._mocap_frame_id = settings.frame_id, ""
         self._mocap_in_tf: Floats | None = None
         self._pacer = Pacer()
@@ -78,6 +92,12 @@ class PredictorNode(Node):
             else f"{AUTO}: it is fitted as the rod moves"
         )
         self.get_logger().info(f"model {about}")
+
+    def close(self) -> None:
+        """End the node's child processes."""
+        self._preview.close()
+        if self.auto:
+            self.auto.background.close()
 
     def _change(self, settings: Settings) -> None:
         self._given, in_tf = settings, self._mocap_in_tf
@@ -120,6 +140,8 @@ class PredictorNode(Node):
         self._counts["robot"] += 1
         predictor = self._predictor
         self._frame_id = predictor.settings.frame_id or sample.frame_id or DEFAULT_FRAME
+        if sample.joint_prefix is not None:
+            self._joint_prefix = self._goals.joint_prefix = sample.joint_prefix
         used = predictor.add_robot(
             sample.stamp_ns * 1e-9 or None,
             sample.pose,
@@ -137,6 +159,7 @@ class PredictorNode(Node):
 
     def publish_if_due(self) -> None:
         """Forecast from the newest sample alone, so that work never queues up."""
+        self._plans.take_decoded()
         stamp_ns, self._due_stamp_ns = self._due_stamp_ns, None
         if stamp_ns is None:
             return
@@ -172,7 +195,13 @@ class PredictorNode(Node):
         reporting = elapsed_s > REPORT_PERIOD_S - DISCOVERY_PERIOD_S / 2
         self._look_around()
         self._inputs.poll()
-        self._plans.poll(topic_types(self) if reporting else {})
+        topics = topic_types(self) if reporting else {}
+        self._plans.poll(topics)
+        self._goals.poll(topics)
+        if self._joint_prefix is not None:
+            arm = choose_arm(self._given.robot_arm, self._joint_prefix)
+            self._predictor.selector.plans.arm = arm
+        self._preview.poll(self._frame_id)
         self._take_mocap_from_tf()
         if self.auto:
             self.auto.poll()
@@ -188,6 +217,8 @@ class PredictorNode(Node):
             *self._plans.findings(),
             *(self.auto.findings() if self.auto else ()),
         ]
+        if warning := unknown_arm_warning(self._given.robot_arm, self._joint_prefix):
+            found.append(describe("robot.arm", warning))
         if counts["overtaken"] > 0.3 * counts["robot"]:
             found.append(describe("timing.overload"))
         found = causes([*predictor.findings(self._now_ns() * 1e-9), *found])
@@ -204,7 +235,7 @@ class PredictorNode(Node):
         for role, subscription in self._inputs.subscriptions.items():
             fine = "receiving" if counts[role] else "nothing received"
             add(role, subscription.topic, fine, rate_hz=round(counts[role] / elapsed_s))
-        expected = predictor.selector.expected.state
+        expected = predictor.selector.announced_state
         add(
             "plan",
             self._plans.topic,
@@ -234,9 +265,9 @@ def main(ros_arguments: Sequence[str]) -> None:
         # Collections then skip the imported modules, which would take tens of milliseconds.
         gc.collect()
         gc.freeze()
+        sys.setswitchinterval(_THREAD_SLICE_S)
         try:
             spin(node, stop, node.publish_if_due)
         finally:
-            if node.auto:
-                node.auto.background.close()
+            node.close()
         node.destroy_node()

@@ -39,6 +39,7 @@ class SampleInputs:
                 node, topic, partial(self._connect, role, handlers[role]), _DEPTH
             )
             for role, topic in (("robot", settings.robot_topic), ("tip", settings.tip_topic))
+            if role == "robot" or settings.has_marker
         }
 
     def _connect(self, role: str, handle: Handler, type_name: str) -> Callback:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.geometry import panda
+from prb_net_ros.geometry.arm import DEFAULT_ARM
 from prb_net_ros.geometry.rotations import Array, continuous, multiply
 from prb_net_ros.network.family import RodParameters
 from prb_net_ros.recordings.excitation import smooth_step
@@ -65,8 +65,8 @@ def draw_poses(rng: np.random.Generator, time_s: Array, parameters: RodParameter
         return np.asarray(np.linalg.norm(rates, axis=2).max(0))
 
     usage = max(
-        *largest(1) / panda.CARTESIAN_SPEED_LIMITS,
-        *largest(2) / panda.CARTESIAN_ACCELERATION_LIMITS,
+        *largest(1) / DEFAULT_ARM.flange_speed,
+        *largest(2) / DEFAULT_ARM.flange_acceleration,
         largest(0)[1] / _MOST_TURN_RAD,
         _linear_swing_m(offsets, time_s[1], parameters)
         / (parameters.length_m * min(1.2, 0.45 + 1.2 * parameters.softness)),

@@ -1,4 +1,4 @@
-"""The robot's measured motion, joined to its expected motion."""
+"""The robot's filtered motion, joined to a hypothesis about its future."""
 
 import bisect
 import math
@@ -6,27 +6,30 @@ from functools import partial
 
 import numpy as np
 
-from prb_net_ros.base_motion import extrapolation
-from prb_net_ros.base_motion.blending import ReferenceBlender
-from prb_net_ros.base_motion.ensemble import EnsemblePredictor
-from prb_net_ros.base_motion.trajectory import Trajectory
+from prb_net_ros.base_motion.continuations.damped import FrequencyEstimator
+from prb_net_ros.base_motion.hypothesis import Hypothesis
 from prb_net_ros.estimation.filters import PoseFilter
 from prb_net_ros.geometry import poses
-from prb_net_ros.geometry.motion import Motion
+from prb_net_ros.geometry.motion import BaseAt, Motion
 from prb_net_ros.geometry.mounted import MountedMotion
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.health import Health
-from prb_net_ros.network.model import BaseAt
-from prb_net_ros.settings import AUTO, Settings
+from prb_net_ros.settings import Settings
 
+# The filter needs this long to know the velocity.
 _SETTLE_S = 0.05
+# The filter cannot bridge a longer gap, so a new track starts.
 _RESTART_AFTER_S = 0.5
+# Accelerations are means over one step of the network, which removes the arm's vibration.
 _MEAN_OVER_S = 0.04
+# A shorter gap does no harm, whatever the stream's rate.
 _GAP_S = 0.03
+# A pose is a jump if it is this far plus this speed times the step from the last one. The speed is
+# twice the fastest arm's, and a radian counts as this lever.
 _JUMP_M, _FASTEST_M_S, _LEVER_M = 0.05, 6.0, 0.5
+# A jump that lasts this long is a new frame and not a stray sample.
 _JUMP_LASTS_S = 0.1
-_RESTING_M_S = 0.005
 
 
 class RobotTrack:
@@ -37,11 +40,9 @@ class RobotTrack:
         self.time_s = time_s  # Of the newest sample.
         self._mount, self._health = settings.mount, health
         self.frequencies, self._frequencies_s = (
-            extrapolation.FrequencyEstimator(),
+            FrequencyEstimator(),
             time_s + _SETTLE_S,
         )
-        self.ensemble = EnsemblePredictor(self.filter, settings.mount_rotation)
-        self._blender = ReferenceBlender(self.frequencies)
         self._steps_s: list[float] = []
         self._counted_s = self._offered_s = time_s
 
@@ -49,12 +50,6 @@ class RobotTrack:
     def ready(self) -> bool:
         """Whether there have been enough samples to know the velocity."""
         return self.time_s - self.filter.started_s >= _SETTLE_S
-
-    @property
-    def resting(self) -> bool:
-        """Whether the base stands still."""
-        _, velocity, acceleration = self._smoothed().tolist()
-        return bool(math.hypot(*velocity) < _RESTING_M_S and math.hypot(*acceleration) < 0.1)
 
     def add(self, time_s: float, pose: Floats, now_s: float) -> bool:
         """Take in a sample. False if it does not continue this track, so a new one must start."""
@@ -72,7 +67,7 @@ class RobotTrack:
         self.time_s = time_s
         self._count(step_s, now_s)
         if time_s - self._frequencies_s > _MEAN_OVER_S:
-            self.frequencies.update(self._smoothed(), time_s - self._frequencies_s)
+            self.frequencies.update(self.smoothed(), time_s - self._frequencies_s)
             self._frequencies_s = time_s
         return True
 
@@ -89,34 +84,23 @@ class RobotTrack:
             self._health.note("robot.dropped", now_s, missing)
         self._steps_s, self._counted_s = [], self.time_s
 
-    def _smoothed(self) -> Array:
-        """The state now, with a mean acceleration: continuing the raw one would jitter."""
+    def smoothed(self) -> Array:
+        """Return `[derivative, xyz xyzw]` now, with a mean acceleration: the raw one jitters."""
         now = self.filter.curve_at(self.time_s)
         now[2] = (now[1] - self.filter.rate_at(self.time_s - _MEAN_OVER_S)) / _MEAN_OVER_S
         return now
 
-    def _ahead(self, times_s: Array, continuation: str, trajectory: Trajectory | None) -> Array:
-        now_s, blender = self.time_s, self._blender
-        ensemble = self.ensemble.trajectory if continuation == AUTO else None
-        if trajectory is not None:
-            now = self.filter.curve_at(now_s)
-            return blender.planned(trajectory, now, now_s, times_s, continuation, ensemble)
-        if ensemble is not None:
-            return blender.predicted(ensemble, self._smoothed(), now_s, times_s)
-        ahead_s, roots = np.maximum(times_s - now_s, 0), self.frequencies.roots(continuation)
-        return extrapolation.continued(self._smoothed()[:, None], ahead_s, roots).swapaxes(0, 1)
-
-    def _base_at(self, continuation: str, trajectory: Trajectory | None, times_s: Array) -> Motion:
+    def _base_at(self, hypothesis: Hypothesis, times_s: Array) -> Motion:
         times = times_s.tolist()
         known = bisect.bisect_right(times, self.time_s)
         if known == len(times):
             rows = np.empty((known, 3, 1, 7))
         else:
-            rows = self._ahead(times_s, continuation, trajectory)
+            rows = hypothesis.future(self, times_s)
         for row in range(known):
             rows[row] = self.filter.past_curve(times[row])[:, None]
         return MountedMotion(rows.swapaxes(0, 1), self._mount)
 
-    def base_at(self, continuation: str, trajectory: Trajectory | None = None) -> BaseAt:
-        """The rod's base: as filtered up to now, then on `trajectory` or continued."""
-        return partial(self._base_at, continuation, trajectory)
+    def base_at(self, hypothesis: Hypothesis) -> BaseAt:
+        """Return the motion of the rod's base: filtered up to now, and then as hypothesised."""
+        return partial(self._base_at, hypothesis)

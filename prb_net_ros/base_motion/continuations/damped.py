@@ -1,0 +1,81 @@
+"""The fixed continuations, in which the base's velocity is a damped oscillation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from prb_net_ros.geometry.rotations import Array
+
+if TYPE_CHECKING:
+    from prb_net_ros.base_motion.track import RobotTrack
+
+# The frequencies that an arm can sustain at a useful amplitude: 0.4 to 2 Hz.
+_FREQUENCY_RANGE_RAD_S = (2.5, 12.0)
+# About one period of such motion.
+_FREQUENCY_MEMORY_S = 1.5
+# Horizontal, vertical and rotary motion each share a frequency, so that heading does not matter.
+_GROUPS = np.eye(3)[[0, 0, 1, 2, 2, 2, 2]]
+_SAME_GROUP = _GROUPS @ _GROUPS.T
+
+
+class FrequencyEstimator:
+    """The base's dominant frequency, as ω² = mean(acceleration²) / mean(velocity²)."""
+
+    def __init__(self) -> None:
+        self._squares = np.full((2, 7), 1e-9)
+        self.updates = 0
+
+    def update(self, curve: Array, step_s: float) -> None:
+        """Add a state `[derivative, xyz xyzw]` that held for `step_s`."""
+        share = min(1.0, step_s / _FREQUENCY_MEMORY_S)
+        self._squares += share * (curve[1:] ** 2 @ _SAME_GROUP + 1e-9 - self._squares)
+        self.updates += 1
+
+    def mean_square_speed(self, lever_m: float) -> float:
+        """Return the recent mean square speed of a point fixed to the base at `lever_m`."""
+        horizontal, _, vertical, quaternion = self._squares[0, :4].tolist()
+        return float(horizontal + vertical + 4 * quaternion * lever_m**2)
+
+    def frequencies_rad_s(self) -> Array:
+        """Return ω for each of xyz xyzw."""
+        return np.sqrt(self._squares[1] / self._squares[0]).clip(*_FREQUENCY_RANGE_RAD_S)
+
+
+def continued(now: Array, ahead_s: Array, roots: Array) -> Array:
+    """Extrapolate `now[derivative, candidate, 7]` to `[derivative, time, candidate, 7]`.
+
+    v(t) = Re(A exp(r t)), with A such that velocity and acceleration are continuous.
+    """
+    amplitude = now[1] - 1j * (now[2] - roots.real * now[1]) / roots.imag
+    wave = amplitude * np.exp(ahead_s[:, None, None] * roots)
+    return np.array([now[0] + ((wave - amplitude) / roots).real, wave.real, (wave * roots).real])
+
+
+@dataclass(frozen=True)
+class DampedOscillation:
+    """A hypothesis with r = −`decay_1_s` + i `frequency_rad_s`; None measures the frequency."""
+
+    decay_1_s: float
+    frequency_rad_s: float | None
+
+    def roots(self, frequencies: FrequencyEstimator | None = None) -> Array:
+        """Return r for each of xyz xyzw."""
+        if self.frequency_rad_s is not None:
+            return np.full(7, complex(-self.decay_1_s, self.frequency_rad_s))
+        assert frequencies is not None
+        return np.asarray(1j * frequencies.frequencies_rad_s() - self.decay_1_s)
+
+    def future(self, robot: RobotTrack, times_s: Array) -> Array:
+        """See `Hypothesis`."""
+        ahead_s, roots = np.maximum(times_s - robot.time_s, 0), self.roots(robot.frequencies)
+        return continued(robot.smoothed()[:, None], ahead_s, roots).swapaxes(0, 1)
+
+
+SWING = DampedOscillation(0.5, None)
+COAST = DampedOscillation(3.0, 1.5)
+BRAKE = DampedOscillation(12.0, 6.0)
+# By the name that the `continuation` parameter takes. A new fixed continuation is one more entry.
+FIXED = {"swing": SWING, "coast": COAST, "brake": BRAKE}

@@ -1,0 +1,51 @@
+"""Finding where on a plan the robot may be, from its pose and its direction of travel."""
+
+import numpy as np
+
+from prb_net_ros.base_motion.alignment import Alignment, PoseHistory
+from prb_net_ros.base_motion.trajectory import Trajectory
+from prb_net_ros.geometry.rotations import Array
+
+# The robot may run a plan this far away. A compliant arm that sags by the controller's stock goal
+# tolerance of 0.05 rad is 4 cm off, with a radian counted as half a metre.
+NEAR_M = 0.06
+# Less motion than this is within a resting arm's noise and vibration.
+LEAST_TRAVEL_M = 4e-4
+# The plan is sampled this finely, and this far around the place where the robot is expected.
+# That keeps the work for the longest plan to a few milliseconds.
+_GRID_S, _BEHIND_S, _AHEAD_S = 0.02, 10.0, 30.0
+# The cosine of the largest angle between the robot's direction and the plan's.
+_SAME_DIRECTION = 0.8
+# Within one pass, a speed that is off by a factor of e weighs as much as this distance.
+_SPEED_WEIGHT_M = 0.002
+
+
+class PlanSamples:
+    """A stretch of a trajectory around its own time `around_s`. It first moves at `onset_s`."""
+
+    def __init__(self, trajectory: Trajectory, around_s: float) -> None:
+        first_s = max(trajectory.first_s, around_s - _BEHIND_S)
+        last_s = max(min(trajectory.last_s, around_s + _AHEAD_S), first_s + _GRID_S)
+        self._own_s = np.arange(first_s, last_s, _GRID_S)
+        self._poses, self._rates, _ = trajectory.at_own(self._own_s)[:, :, 0]
+        moved = np.linalg.norm(self._poses - self._poses[0], axis=1) > LEAST_TRAVEL_M
+        self.onset_s, self.around_s = float(self._own_s[np.argmax(moved)]), around_s
+
+    def passes(self, history: PoseHistory, offset: Array) -> list[Alignment]:
+        """Return a first guess for each time that the plan comes by in the robot's direction."""
+        pose = history.poses[0]
+        apart = self._poses[:, :3] - pose[:3]
+        near = np.flatnonzero(np.einsum("ij,ij->i", apart, apart) < NEAR_M**2)
+        if not len(near):
+            return []
+        signs = np.where(np.arange(7) < 3, 1, np.sign(self._poses[near, 3:] @ pose[3:])[:, None])
+        velocity = (pose - history.poses[1]) / history.ages_s[1] * signs
+        distances_m = np.linalg.norm(pose * signs - self._poses[near] - offset, axis=1)
+        speeds = np.linalg.norm(self._rates[near], axis=1) + 1e-9
+        paces = (velocity * self._rates[near]).sum(1) / speeds**2
+        alike = paces * speeds > _SAME_DIRECTION * np.linalg.norm(velocity[0])
+        alike &= distances_m < NEAR_M
+        runs = np.split(np.flatnonzero(alike), np.flatnonzero(np.diff(near[alike]) > 2) + 1)
+        costs = distances_m + _SPEED_WEIGHT_M * abs(np.log(abs(paces) + 1e-9))
+        best = [run[np.argmin(costs[run])] for run in runs if len(run)]
+        return [Alignment(self._own_s[near[k]], min(paces[k], 2.0), offset) for k in best]

@@ -1,0 +1,89 @@
+"""The swing that a move leaves in MuJoCo: as planned, slowed, input-shaped and retimed."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from prb_net_ros.base_motion.plan import Plan
+from prb_net_ros.evaluation import mujoco_chain
+from prb_net_ros.evaluation.mujoco_chain import Beam
+from prb_net_ros.geometry.arm import DEFAULT_ARM
+from prb_net_ros.geometry.motion import STEP_S, Motion
+from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.recordings.excitation import READY_RAD
+from prb_net_ros.retiming.retime import joint_trajectory, retime
+from prb_net_ros.retiming.swing import SWING_S, JointsAt, RodOnArm, held, rms_swing_m
+
+# A mount that holds the rod level and straight ahead in the ready pose.
+LEVEL_MOUNT: Floats = (0.0, 0.0, 0.1, 0.9238795, -0.3826834, 0.0, 0.0)
+# The move of the demo and the benchmark: sideways and a little down.
+_MOVE_RAD = (0.35, 0.1, 0.05, 0.05, 0.0, 0.0, 0.1)
+
+
+def quintic_move(duration_s: float, move_rad: Floats = _MOVE_RAD) -> Plan:
+    """Return a minimum-jerk move from the ready pose, as a controller runs a single goal."""
+    ends, still = READY_RAD + np.outer([0, 1], move_rad), np.zeros((2, 7))
+    return Plan.joints([0.0, duration_s], ends, still).as_controller_runs_it(still)
+
+
+def simulate_move(beam: Beam, mount: Floats, joints_at: JointsAt, seconds: float) -> Recording:
+    """Simulate the rod in MuJoCo, from rest."""
+    times_s = np.arange(0, seconds, STEP_S)
+    flange = Motion.through(times_s, DEFAULT_ARM.flange_poses(joints_at(times_s)[0, :, 0]))
+    return mujoco_chain.simulate(beam, flange.attach(mount))[0]
+
+
+def _tips_after(beam: Beam, mount: Floats, joints_at: JointsAt, end_s: float, s: float) -> Array:
+    return simulate_move(beam, mount, joints_at, end_s + s).tip[round(end_s / STEP_S) :, :3]
+
+
+def simulated_swing_m(beam: Beam, mount: Floats, joints_at: JointsAt, end_s: float) -> float:
+    """Return the RMS swing over the `SWING_S` after a move that ends at `end_s`."""
+    return float(rms_swing_m(_tips_after(beam, mount, joints_at, end_s, SWING_S)))
+
+
+def first_mode(beam: Beam, mount: Floats, plan: Plan) -> tuple[float, float]:
+    """Return the period of the swing after `plan`, and the share of it left half a period later.
+
+    They are the poles of x[k+1] = a x[k] + b x[k−1] + c, fitted along the swing's main axis.
+    """
+    tips_m = _tips_after(beam, mount, held(joint_trajectory(plan)), plan.times_s[-1], 2 * SWING_S)
+    along_m = tips_m @ np.linalg.svd(tips_m - tips_m.mean(0), full_matrices=False)[2][0]
+    spectrum = abs(np.fft.rfft(along_m - along_m.mean()))
+    lag = max(1, round(len(along_m) / np.argmax(spectrum) / 4))
+    past = np.column_stack(
+        [along_m[lag:-lag], along_m[: -2 * lag], np.ones(len(along_m) - 2 * lag)]
+    )
+    a, b, _ = np.linalg.lstsq(past, along_m[2 * lag :], rcond=None)[0]
+    pole = np.log(np.roots([1, -a, -b]).astype(complex)[0]) / (lag * STEP_S)
+    period_s = 2 * np.pi / max(abs(pole.imag), 1.0)
+    return float(period_s), float(np.exp(pole.real * period_s / 2))
+
+
+def compare_timings(
+    rod: RodOnArm, beam: Beam, plan: Plan, frequency_factor: float = 1.0
+) -> dict[str, float]:
+    """Return the period, and the swing of each timing in metres. Three take half a period longer.
+
+    The zero-vibration (ZV) shaper is given the beam's true mode. Every timing is then scored on a
+    beam whose frequency is `frequency_factor` times as high.
+    """
+    trajectory, own_s = joint_trajectory(plan), float(plan.times_s[-1])
+    planned, (period_s, decay) = held(trajectory), first_mode(beam, rod.mount, plan)
+    longer_s = own_s + period_s / 2
+    timings: dict[str, tuple[JointsAt, float]] = {
+        "planned": (planned, own_s),
+        "slowed": (lambda t: planned(t * own_s / longer_s), longer_s),
+        "zv_shaper": (
+            lambda t: (planned(t) + decay * planned(t - period_s / 2)) / (1 + decay),
+            longer_s,
+        ),
+    }
+    for name, duration_s in (("retimed", own_s), ("retimed_longer", longer_s)):
+        retimed = retime(rod, plan, trajectory, duration_s)
+        timings[name] = held(joint_trajectory(retimed)), float(retimed.times_s[-1])
+    real = replace(beam, ei_n_m2=beam.ei_n_m2 * frequency_factor**2)
+    swings_m = {f"{n}_m": simulated_swing_m(real, rod.mount, *x) for n, x in timings.items()}
+    return {"period_s": period_s, "duration_s": own_s, **swings_m}

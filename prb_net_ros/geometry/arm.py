@@ -1,0 +1,152 @@
+"""The supported arms: their kinematics, limits and joint names. A new arm is one more entry."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from prb_net_ros.errors import MessageError
+from prb_net_ros.geometry import kinematics
+from prb_net_ros.geometry.rotations import Array
+
+JOINTS = 7
+_JOINT_NAME = re.compile(r"(.*?)joint([1-7])")
+# Names of other makers' seven-joint arms, whose kinematics are certainly not a Franka's.
+_OTHER_MAKERS = re.compile(
+    r"iiwa|lbr|kuka|xarm|kinova|gen3|j2s7|sawyer|baxter|rizon|flexiv|yumi|realman|rm75|wam|diana"
+)
+_POSE_TOPIC_NEEDED = (
+    "another arm needs its pose topic as robot.topic; for a Panda or an FR3, set robot.arm"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Arm:
+    """A seven-joint arm. Limits are per joint, or linear then angular for the flange.
+
+    `alias` matches the joint names that drivers give it. Near a position limit, a joint's speed
+    must stay under √(`braking_rad_s2` × distance) − `braking_offset_rad_s`, if those are given.
+    """
+
+    name: str
+    alias: str
+    links: kinematics.Links
+    position_min_rad: Array
+    position_max_rad: Array
+    speed_rad_s: Array
+    acceleration_rad_s2: Array
+    jerk_rad_s3: Array
+    flange_speed: Array
+    flange_acceleration: Array
+    braking_rad_s2: Array | None = None
+    braking_offset_rad_s: Array | None = None
+
+    def flange_pose(self, joints_rad: Iterable[float]) -> tuple[float, ...]:
+        """Return the flange's pose in the robot's base frame, as xyz xyzw."""
+        return kinematics.flange_pose(self.links, joints_rad)
+
+    def flange_poses(self, joints_rad: Array) -> Array:
+        """Return `flange_pose` for `[..., joint]`. Smooth joints give continuous quaternions."""
+        return kinematics.flange_poses(self.links, joints_rad)
+
+    def flange_curve(self, joints: Array) -> Array:
+        """Map joints and their two derivatives, `[derivative, ..., joint]`, to the flange's."""
+        return kinematics.flange_curve(self.links, joints)
+
+    def speed_limit_rad_s(self, joints_rad: Array, rates_rad_s: Array) -> Array:
+        """Return each joint's speed limit at these angles, in the direction that it moves in."""
+        if self.braking_rad_s2 is None or self.braking_offset_rad_s is None:
+            return np.broadcast_to(self.speed_rad_s, np.shape(joints_rad))
+        limit_rad = np.where(rates_rad_s > 0, self.position_max_rad, self.position_min_rad)
+        allowed = np.sqrt(self.braking_rad_s2 * abs(limit_rad - joints_rad))
+        return np.asarray(np.clip(allowed - self.braking_offset_rad_s, 1e-3, self.speed_rad_s))
+
+
+# The values are those of Franka's manual and robot description.
+PANDA = Arm(
+    name="panda",
+    alias=r"panda|franka|(?<![a-z])fer(?![a-z])",
+    links=(
+        (0.0, 0.333, 0),
+        (0.0, 0.0, -1),
+        (0.0, 0.316, 1),
+        (0.0825, 0.0, 1),
+        (-0.0825, 0.384, -1),
+        (0.0, 0.0, 1),
+        (0.088, 0.107, 1),
+    ),
+    position_min_rad=np.array([-2.8973, -1.7628, -2.8973, -3.0718, -2.8973, -0.0175, -2.8973]),
+    position_max_rad=np.array([2.8973, 1.7628, 2.8973, -0.0698, 2.8973, 3.7525, 2.8973]),
+    speed_rad_s=np.array([2.175, 2.175, 2.175, 2.175, 2.61, 2.61, 2.61]),
+    acceleration_rad_s2=np.array([15.0, 7.5, 10.0, 12.5, 15.0, 20.0, 20.0]),
+    jerk_rad_s3=np.array([7500.0, 3750.0, 5000.0, 6250.0, 7500.0, 10000.0, 10000.0]),
+    flange_speed=np.array([1.7, 2.5]),
+    flange_acceleration=np.array([13.0, 25.0]),
+)
+FR3 = replace(
+    PANDA,
+    name="fr3",
+    alias=r"fr3|fp3",
+    position_min_rad=np.array([-2.7437, -1.7837, -2.9007, -3.0421, -2.8065, 0.5445, -3.0159]),
+    position_max_rad=np.array([2.7437, 1.7837, 2.9007, -0.1518, 2.8065, 4.5169, 3.0159]),
+    speed_rad_s=np.array([2.62, 2.62, 2.62, 2.62, 5.26, 4.18, 5.26]),
+    acceleration_rad_s2=np.full(JOINTS, 10.0),
+    jerk_rad_s3=np.full(JOINTS, 5000.0),
+    flange_speed=np.array([3.0, 2.5]),
+    flange_acceleration=np.array([9.0, 17.0]),
+    braking_rad_s2=np.array([12.0, 5.17, 7.0, 8.0, 34.0, 11.0, 34.0]),
+    braking_offset_rad_s=np.array([0.3, 0.2, 0.2, 0.3, 0.35, 0.35, 0.35]),
+)
+# The more specific alias comes first: "franka_fr3_" is an FR3.
+ARMS = {arm.name: arm for arm in (FR3, PANDA)}
+# Assumed where nothing says which arm it is, and in simulated training data.
+DEFAULT_ARM = PANDA
+
+
+def recognise(name: str, prefix: str) -> Arm | None:
+    """Return the arm called `name`, or else the one that a joint prefix stands for."""
+    matches = (arm for arm in ARMS.values() if re.search(arm.alias, prefix.lower()))
+    return ARMS[name] if name else next(matches, None)
+
+
+def choose_arm(name: str, prefix: str) -> Arm:
+    """Return `recognise`'s arm or the default one. Another maker's joint names are refused."""
+    if (arm := recognise(name, prefix)) is None and _OTHER_MAKERS.search(prefix.lower()):
+        raise MessageError(f"{prefix}joint1 is not a Franka's joint: {_POSE_TOPIC_NEEDED}")
+    return arm or DEFAULT_ARM
+
+
+def unknown_arm_warning(name: str, prefix: str | None) -> str | None:
+    """Return a warning if joints with this prefix get the default arm for want of a known name."""
+    if prefix is None or recognise(name, prefix):
+        return None
+    return f"{prefix}joint1 names no known arm, so a Panda is assumed; {_POSE_TOPIC_NEEDED}"
+
+
+def joint_names(prefix: str) -> list[str]:
+    """Return the names of joints 1 to 7."""
+    return [f"{prefix}joint{number}" for number in range(1, JOINTS + 1)]
+
+
+def _has_prefix(owner: str, prefix: str) -> bool:
+    return not prefix or owner.rstrip("_") == prefix.rstrip("_")
+
+
+def arm_indices(names: Sequence[str], prefix: str = "") -> list[int] | None:
+    """Return where joints 1 to 7 are in `names`, if they are. Several arms need a prefix."""
+    arms: dict[str, dict[int, int]] = {}
+    for index, name in enumerate(names):
+        if match := _JOINT_NAME.fullmatch(name):
+            arms.setdefault(match[1], {})[int(match[2])] = index
+    whole = [arm for arm, joints in arms.items() if len(joints) == JOINTS]
+    chosen = [arm for arm in whole if _has_prefix(arm, prefix)]
+    if len(chosen) > 1:
+        raise MessageError(f"several arms ({', '.join(chosen)}); set robot.joint_prefix")
+    return [arms[chosen[0]][joint] for joint in range(1, JOINTS + 1)] if chosen else None
+
+
+def has_arm_joint(names: Sequence[str], prefix: str = "") -> bool:
+    """Return whether any name is that of one of the arm's joints."""
+    owners = [match[1] for match in map(_JOINT_NAME.fullmatch, names) if match]
+    return any(_has_prefix(owner, prefix) and "finger" not in owner for owner in owners)

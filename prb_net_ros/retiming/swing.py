@@ -1,0 +1,99 @@
+"""The model's prediction of the rod during a joint motion, and of the swing that it leaves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from prb_net_ros.base_motion.trajectory import Trajectory
+from prb_net_ros.errors import ModelError
+from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.arm import Arm
+from prb_net_ros.geometry.motion import BaseAt, Motion
+from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.network.model import Model, RodState
+from prb_net_ros.network.rollout import Rollout
+
+# A function from seconds after the start to `[derivative 0..2, time, candidate, joint]`.
+JointsAt = Callable[[Array], Array]
+# The residual swing is the tip's RMS distance from its mean over this long after the move.
+SWING_S = 2.0
+# The rod has settled once its tip stays this close to where it ends up, looking this far ahead.
+SETTLED_M, LONGEST_SETTLING_S = 0.01, 120.0
+
+
+def held(trajectory: Trajectory) -> JointsAt:
+    """Return a trajectory's joints from its first waypoint on, at rest before and after it."""
+
+    def joints_at(times_s: Array) -> Array:
+        own_s = trajectory.first_s + times_s
+        curve = trajectory.at_own(own_s)
+        curve[1:, (times_s <= 0) | (own_s >= trajectory.last_s)] = 0
+        return curve
+
+    return joints_at
+
+
+def rms_swing_m(tips_m: Array) -> Array:
+    """Return the RMS distance from their mean of positions `[time, ..., xyz]`."""
+    return np.sqrt(((tips_m - tips_m.mean(0)) ** 2).sum(-1).mean(0))
+
+
+def settling_time_s(times_s: Array, tips_m: Array) -> float:
+    """Return when `tips_m[time, xyz]` last leave `SETTLED_M` of their final mean; inf if late."""
+    late = times_s > times_s[-1] - SWING_S
+    outside = np.linalg.norm(tips_m - tips_m[late].mean(0), axis=1) > SETTLED_M
+    return np.inf if outside[late].any() else float(times_s[outside].max(initial=0.0))
+
+
+@dataclass(frozen=True)
+class RodOnArm:
+    """A rod in `state` on an arm that sets off at `start_s`. `mount` is its base in the flange.
+
+    `past` has the base's motion from the state's time to the start, if there is any. `offset` is
+    added to the flange's poses, for an arm that stands a little beside its plan.
+    """
+
+    model: Model
+    arm: Arm
+    mount: Floats
+    state: RodState
+    start_s: float = 0.0
+    past: BaseAt | None = None
+    offset: Array = field(default_factory=lambda: np.zeros(7))
+
+    @classmethod
+    def at_rest(cls, model: Model, arm: Arm, mount: Floats, joints_rad: Array) -> RodOnArm:
+        """Return a rod that hangs still from the arm at these joint angles."""
+        if not model.tracks:
+            raise ModelError(f"{model.name} needs a marker; retiming from rest needs a tracker")
+        curve = np.zeros((3, 2, 1, 7))
+        curve[0] = poses.compose(arm.flange_pose(joints_rad), mount)
+        return cls(model, arm, mount, model.rest_state(lambda _: Motion.from_curve(curve), 0.0))
+
+    def base(self, joints: Array) -> Motion:
+        """Return the motion of the rod's base for `joints[derivative, ..., joint]`."""
+        curve = self.arm.flange_curve(joints)
+        curve[0] += self.offset
+        return Motion.from_curve(curve).attach(self.mount)
+
+    def roll_out(self, joints_at: JointsAt, ahead_s: Array) -> Rollout:
+        """Return the rod at these seconds after the start."""
+
+        def base_at(times_s: Array) -> Motion:
+            base = self.base(joints_at(times_s - self.start_s))
+            if self.past is not None and (before := int(times_s.searchsorted(self.start_s))):
+                past = self.past(times_s[:before])
+                for name, values in vars(base).items():
+                    values[:before] = getattr(past, name)
+            return base
+
+        return self.model.roll_out(self.state, base_at, self.start_s, ahead_s, None)
+
+    def tips_after(self, joints_at: JointsAt, end_s: float, seconds: float) -> tuple[Array, Array]:
+        """Return the times since `end_s` and `[time, candidate, xyz]`, for so many `seconds`."""
+        times_s = np.arange(0, seconds, min(0.04, max(self.model.card.step_s, seconds / 5000)))
+        return times_s, self.roll_out(joints_at, end_s + times_s).position

@@ -1,0 +1,82 @@
+"""The goals of the arm's trajectory controller, from its action's status topic. It only listens."""
+
+from functools import partial
+from typing import Any
+
+from rcl_interfaces.srv import GetParameters
+from rclpy.node import Node
+from rclpy.serialization import deserialize_message
+
+from prb_net_ros.geometry.arm import has_arm_joint
+from prb_net_ros.messages.plans import seconds
+from prb_net_ros.pipeline.predictor import Predictor
+from prb_net_ros.ros.introspection import message_class
+from prb_net_ros.ros.nodes.subscription import AutoSubscription, Callback
+
+_STATUS_TOPIC = "/follow_joint_trajectory/_action/status"
+# Of action_msgs/GoalStatus: accepted and executing; succeeded. The others give a goal up.
+_RUNNING, _SUCCEEDED = (1, 2), 4
+
+
+class ControllerGoals:
+    """Tells the predictor when the controller that has our joints starts and ends a goal.
+
+    A controller is asked for its `joints` parameter. One that does not answer is ours only if it
+    has the usual name, such as `panda_arm_controller`, or if its topic is among `plan_topics`.
+    `joint_prefix` is that of the robot's own messages, once they have shown it.
+    """
+
+    def __init__(self, node: Node, predictor: Predictor) -> None:
+        self._node, self._predictor = node, predictor
+        self.joint_prefix = predictor.settings.robot_joint_prefix
+        self._statuses: dict[str, AutoSubscription] = {}
+        self._clients: dict[str, Any] = {}
+        self._joints: dict[str, list[str]] = {}
+        self._goals: dict[str, tuple[bytes, bool]] = {}
+
+    def poll(self, topics: dict[str, str]) -> None:
+        """Look for controllers in `topics`, the graph's names and types if they were looked up."""
+        node, namespace = self._node, self._node.get_namespace().rstrip("/") + "/"
+        for topic, type_name in topics.items():
+            name = topic.removesuffix(_STATUS_TOPIC)
+            if name != topic and topic.startswith(namespace) and name not in self._statuses:
+                connect = partial(self._connect, name)
+                self._statuses[name] = AutoSubscription(node, topic, connect, 4, True, type_name)
+                self._clients[name] = node.create_client(GetParameters, f"{name}/get_parameters")
+        for name, subscription in self._statuses.items():
+            subscription.poll(topics.get(name + _STATUS_TOPIC))
+        # A request that is sent before the server has discovered us is lost, so it is repeated.
+        for name, client in self._clients.items() if topics else ():
+            if name not in self._joints and client.service_is_ready():
+                answer = client.call_async(GetParameters.Request(names=["joints"]))
+                answer.add_done_callback(partial(self._on_joints, name))
+
+    def _on_joints(self, name: str, answer: Any) -> None:
+        values = answer.result().values
+        self._joints[name] = list(values[0].string_array_value) if values else []
+
+    def _is_ours(self, name: str) -> bool:
+        settings, prefix = self._predictor.settings, self.joint_prefix
+        if joints := self._joints.get(name):
+            return has_arm_joint(joints, prefix)
+        topics = {AutoSubscription.resolve(self._node, t) for t in settings.plan_topics if t}
+        usual = f"{prefix.rstrip('_') or self._predictor.selector.plans.arm.name}_arm_controller"
+        return name.rpartition("/")[2] == usual or f"{name}/joint_trajectory" in topics
+
+    def _connect(self, name: str, type_name: str) -> Callback:
+        message_type = message_class(type_name)
+
+        def on_status(raw: bytes) -> None:
+            goals = deserialize_message(raw, message_type).status_list
+            if goals and self._is_ours(name):
+                self._heed(name, max(goals, key=lambda goal: seconds(goal.goal_info.stamp)))
+
+        return on_status
+
+    def _heed(self, name: str, goal: Any) -> None:
+        identity, running = bytes(goal.goal_info.goal_id.uuid), goal.status in _RUNNING
+        before, self._goals[name] = self._goals.get(name), (identity, running)
+        if running and before != (identity, True):
+            self._predictor.note_execution(seconds(goal.goal_info.stamp))
+        elif not running and before is not None and before[1]:
+            self._predictor.note_execution(None, reached=goal.status == _SUCCEEDED)
