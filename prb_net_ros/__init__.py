@@ -3,6 +3,7 @@
 The names below are the public Python interface; everything else may change between releases.
 """
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,9 @@ if TYPE_CHECKING:
     from prb_net_ros.retiming.retime import RetimedPlan
     from prb_net_ros.settings import Settings
     from prb_net_ros.simulation.stepping import SimulatedRod as SimulatedRod
+
+# ONNX Runtime uploads telemetry unless this is set before it loads. Every entry point comes here.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 __version__ = "0.2.0"
 __all__ = [

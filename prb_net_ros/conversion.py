@@ -1,122 +1,21 @@
 """From a bag's streams to dataset recordings, with a report on their quality."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from prb_net_ros.calibration import plausibility
 from prb_net_ros.errors import FileError
 from prb_net_ros.estimation.clock import SLOW_HZ
-from prb_net_ros.geometry import rotations
-from prb_net_ros.geometry.motion import STEP_S, Motion
-from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.recordings.bags.reader import Streams
-from prb_net_ros.recordings.cleaning import MIN_PIECE_S, Track, Tracks, clean
-from prb_net_ros.recordings.dataset import MAX_DURATION_S, MAX_REACH_M, Recording
-from prb_net_ros.recordings.smoothing import derivatives, smooth
+from prb_net_ros.recordings.cleaning import Track, clean
+from prb_net_ros.recordings.dataset import MAX_REACH_M, Recording
+from prb_net_ros.recordings.resampling import CUTOFF_HZ as CUTOFF_HZ
+from prb_net_ros.recordings.resampling import MAX_GAP_S as MAX_GAP_S
+from prb_net_ros.recordings.resampling import of_the_tip, resample, with_tf
 from prb_net_ros.settings import Rig
-
-CUTOFF_HZ = 10.0
-MAX_GAP_S = 0.25
-_MIDDLE_GAP_S = 0.4
-
-
-def _overlaps(robot: Track, tip: Track, max_gap_s: float) -> Iterator[tuple[slice, slice]]:
-    arms, tips = robot.pieces(max_gap_s), tip.pieces(max_gap_s)
-    while arms and tips:
-        yield arms[0], tips[0]
-        arm_ends_first = robot.time_s[arms[0].stop - 1] < tip.time_s[tips[0].stop - 1]
-        (arms if arm_ends_first else tips).pop(0)
-
-
-def _curve(track: Track, piece: slice, time_s: Array, cutoff_hz: float) -> BSpline:
-    """Fitted to the piece's samples around those times."""
-    times_s, values = track.time_s[piece], track.values[piece]
-    around = slice(*np.searchsorted(times_s, time_s[[0, -1]] + [-1, 1]))
-    known = values[around, : None if (abs(values[around]) < 1e3).all() else 7]
-    return smooth(times_s[around], known, cutoff_hz)
-
-
-def _base_at(poses: BSpline, rig: Rig, time_s: Array) -> Motion:
-    return Motion.from_curve(derivatives(poses, time_s, 3)).attach(rig.mount)
-
-
-def _middle(track: Track | None, time_s: Array, cutoff_hz: float) -> Array | None:
-    """Only if it is seen throughout: the dataset format has no empty cells."""
-    for piece in track.pieces(_MIDDLE_GAP_S) if track else ():
-        assert track is not None
-        first_s, last_s = track.time_s[piece][[0, -1]]
-        if first_s < time_s[0] + 0.05 and last_s > time_s[-1] - 0.05:
-            return np.hstack([*derivatives(_curve(track, piece, time_s, cutoff_hz), time_s, 2)])
-    return None
-
-
-def _in_robot_frame(track: Track, rig: Rig, origin_s: float) -> Track:
-    mocap = np.array(rig.mocap_in_robot)
-    points = track.values @ rotations.to_matrix(mocap[3:]).T + mocap[:3]
-    return replace(track, time_s=track.time_s - rig.tip_delay - origin_s, values=points)
-
-
-def resample(
-    tracks: Tracks, rig: Rig, cutoff_hz: float = CUTOFF_HZ, max_gap_s: float = MAX_GAP_S
-) -> list[Recording]:
-    """One recording for each stretch in which the robot and the tip are unbroken."""
-    origin_s = max(tracks.robot.time_s[0], tracks.tip.time_s[0] - rig.tip_delay)
-    robot = replace(tracks.robot, time_s=tracks.robot.time_s - origin_s)
-    tip, middle = _in_robot_frame(tracks.tip, rig, origin_s), tracks.middle
-    middle = middle and _in_robot_frame(middle, rig, origin_s)
-    if robot.time_s[-1] > MAX_DURATION_S:
-        raise FileError(f"the bag is over the limit of {MAX_DURATION_S / 3600:g} h; split it")
-    recordings = []
-    for arm, marker in _overlaps(robot, tip, max_gap_s):
-        first_s = max(robot.time_s[arm.start], tip.time_s[marker.start])
-        last_s = min(robot.time_s[arm.stop - 1], tip.time_s[marker.stop - 1])
-        if last_s - first_s < MIN_PIECE_S:
-            continue
-        time_s = np.arange(np.ceil(first_s / STEP_S - 1e-3), last_s / STEP_S + 1e-3) * STEP_S
-        curve = _curve(robot, arm, time_s, cutoff_hz)
-        poses, angles = (BSpline(curve.t, c, curve.k) for c in np.split(curve.c, [7], axis=1))
-        base = Motion.sampled(time_s, partial(_base_at, poses, rig))
-        joints = np.hstack([*derivatives(angles, time_s, 2)]) if angles.c.size else None
-        point = np.hstack([*derivatives(_curve(tip, marker, time_s, cutoff_hz), time_s, 2)])
-        recordings.append(
-            Recording("", time_s, base, point, _middle(middle, time_s, cutoff_hz), joints)
-        )
-    if not recordings:
-        raise FileError(_why_nothing(robot, tip, max_gap_s))
-    return recordings
-
-
-def _why_nothing(robot: Track, tip: Track, max_gap_s: float) -> str:
-    for name, track in (("robot", robot), ("tip", tip)):
-        if np.median(np.diff(track.time_s)) > max_gap_s:
-            return f"the {name} comes only {track.rate_hz():.1f} times a second; raise its rate"
-    return f"the robot and the tip are never seen together for {MIN_PIECE_S:g} s"
-
-
-def _reach_m(recording: Recording) -> float:
-    return float(np.median(np.linalg.norm(recording.tip[:, :3] - recording.base.position, axis=1)))
-
-
-def of_the_tip(recordings: list[Recording], tip: Track, warnings: list[str]) -> list[Recording]:
-    """Without the pieces of other markers: unlabelled ones trade places.
-
-    The tip is the rod's farthest; a stray one stands still.
-    """
-    if jumps := int(tip.jumps.sum()):
-        warnings.append(
-            f"the tip jumps {jumps} times and stays; a marker swap, or someone moved the rod"
-        )
-    on_rod = [r for r in recordings if not plausibility.is_stray(r)] or recordings
-    reach_m = max(map(_reach_m, on_rod))
-    kept = [r for r in on_rod if _reach_m(r) > (0.85 if jumps else 0.7) * reach_m]
-    if left_s := (sum(map(len, recordings)) - sum(map(len, kept))) * STEP_S:
-        warnings.append(f"{left_s:.1f} s seem to follow another marker, and are left out")
-    return kept
 
 
 def _stream_line(label: str, streams: Streams, track: Track) -> str:
@@ -155,13 +54,6 @@ class Conversion(NamedTuple):
     recordings: list[Recording]
     report: list[str]
     problem: str | None
-
-
-def with_tf(streams: Streams, rig: Rig) -> Rig:
-    """With the mocap's transform from the bag's TF, unless the rig has one."""
-    if streams.mocap_in_tf and rig.mocap_use_tf and not rig.has_mocap:
-        return rig.with_mocap_at(streams.mocap_in_tf)
-    return rig
 
 
 def convert(

@@ -59,14 +59,13 @@ _FAULTS = {
                            "to run it"),
     "plan.missing": (WARN, "the controller runs a goal, but {}. Publish it on ~/plan/announced; "
                            "MoveIt needs its DisplayMotionPath adapter. Going on without a plan"),
-    "plan.retime": (WARN, "an announced plan was not retimed: {}"),
+    "plan.retime": (WARN, "retiming the announced plan: {}"),
     "model.unmeasured": (OK, "tip.source is none: the rod's state is not measured, and the rod is "
                              "assumed to have been at rest at the start"),
     "model.envelope": (WARN, "outside the training data: {}. Forecasts go on, less accurate "
                              "than their covariance says"),
-    "model.score": (ERROR, "past forecasts missed by {:.2f} m even given the true base motion; "
-                           "a model for another rod, or a wrong calibration. Forecasts go on "
-                           "but should not be trusted"),
+    "model.score": (ERROR, "past forecasts missed by {:.3f} m even given the true base motion; "
+                           "{}. Calibrate and fit again; forecasts go on but should not be trusted"),
     "model.diverged": (ERROR, "the output was not finite; inputs far outside the training data. "
                               "Forecast withheld and state restarted"),
     "model.learning": (WARN, "no model of this rod yet; {}. No forecasts until then"),

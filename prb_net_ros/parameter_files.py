@@ -1,19 +1,29 @@
 """ROS parameter files, also those that a whole lab shares."""
 
 import json
+import logging
 import re
-import sys
+import tempfile
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import yaml
 
-from prb_net_ros.errors import SettingError
-from prb_net_ros.files import find_shipped, parse_yaml, read_yaml, write_text
+from prb_net_ros.errors import FileError, PrbNetError, SettingError
+from prb_net_ros.files import (
+    MAX_YAML_BYTES,
+    find_shipped,
+    open_text,
+    parse_yaml,
+    read_yaml,
+    write_text,
+)
 from prb_net_ros.settings import FIELDS, RecorderSettings, Settings, from_parameters, misspelling
 
 PREDICTOR, RECORDER, REPLAY = OUR_NODES = "prb_net", "prb_net_recorder", "prb_net_replay"
+_log = logging.getLogger(__name__)
 _HEADING = "ros__parameters"
 _OF_ROS = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 # Names that other nodes use too, or that are no slip for one of ours.
@@ -48,6 +58,10 @@ def _flatten(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, A
             yield f"{prefix}{key}", value
 
 
+def _node_name(keys: str) -> str:
+    return re.sub(r"[./]+", "/", f"/{keys or '**'}").rstrip("/")
+
+
 def _sections(path: Path) -> list[_Section]:
     """Text parameters keep their spelling: a marker may be called 007, 1.10 or on."""
     spelt, found = dict(_flatten(read_yaml(path, as_spelt=True))), dict[str, dict[str, Any]]()
@@ -55,8 +69,7 @@ def _sections(path: Path) -> list[_Section]:
         node, _, name = key.rpartition(f"{_HEADING}.")
         if name in FIELDS and FIELDS[name].type is str and not isinstance(value, list):
             value = spelt.get(key, value)
-        node = re.sub(r"[./]+", "/", f"/{node or '**'}").rstrip("/")
-        found.setdefault(node, {})[name] = value
+        found.setdefault(_node_name(node), {})[name] = value
     return [_Section(*entry) for entry in found.items()]
 
 
@@ -95,7 +108,7 @@ def _values(sections: list[_Section], node: str, namespace: str) -> dict[str, An
             elif (problem := misspelling(name)) and not ("*" in section.name and name in _COMMON):
                 if not _is_shared(section, sections):
                     raise SettingError(problem)
-                print(f"prb-net: ignoring a shared parameter: {problem}", file=sys.stderr)
+                _log.warning("prb-net: ignoring a shared parameter: %s", problem)
     for name, value in values.items():
         if "\ufffd" in str(value):
             raise SettingError(f"{name} is in a legacy encoding; save the file as UTF-8")
@@ -127,12 +140,15 @@ def read_all(
 ) -> dict[str, Any]:
     """Of several files, also in lists with commas. The last one wins."""
     values: dict[str, Any] = {}
-    for text in map(str, lists):
-        for name in (
-            [text] if Path(text).is_file() else filter(None, map(str.strip, text.split(",")))
-        ):
-            values |= read_parameters(name, node, namespace)
+    for name in file_names(lists):
+        values |= read_parameters(name, node, namespace)
     return values
+
+
+def file_names(lists: Iterable[str | Path]) -> Iterator[str]:
+    """Yield each name in texts that are one file's path, or names separated by commas."""
+    for text in map(str, lists):
+        yield from [text] if Path(text).is_file() else filter(None, map(str.strip, text.split(",")))
 
 
 def parse_value(name: str, text: str) -> Any:
@@ -162,3 +178,63 @@ def write_parameters(path: Path, values: Mapping[str, Any]) -> None:
 def spellings(path: Path, name: str) -> list[Any]:
     """Every value that a file has for a parameter, in any section."""
     return [section.values[name] for section in _sections(path) if name in section.values]
+
+
+def _entries(node: Any, prefix: str = "") -> Iterator[tuple[str, str, Any, Any]]:
+    """Yield each entry's section, its name within that, and the YAML nodes of its key and value."""
+    for key, value in node.value:
+        section, _, name = f"{prefix}{key.value}".rpartition(f"{_HEADING}.")
+        yield _node_name(section), name, key, value
+        if isinstance(value, yaml.MappingNode):
+            yield from _entries(value, f"{prefix}{key.value}.")
+
+
+def updated_text(path: Path, values: Mapping[str, Any]) -> str:
+    """Return a parameter file's text with these values set, and all else in it as it was."""
+    with open_text(path, MAX_YAML_BYTES) as file:
+        text = file.read()
+    refusal = FileError(f"{path} cannot be updated without losing part of it; write another file")
+    ours = [section.node for section in _meant_for_us(_sections(path), PREDICTOR, "")]
+    try:
+        entries = [entry for entry in _entries(yaml.compose(text)) if entry[0] in ours]
+    except yaml.YAMLError:
+        raise refusal from None
+    edits = [
+        (value.start_mark.index, len(text[: _end(value)].rstrip()), _spelt(value, values[name]))
+        for _, name, _, value in entries
+        if name in values
+    ]
+    # New entries go before the first one of the weakest section, which most nodes read.
+    first = next(
+        (
+            e[2]
+            for e in entries
+            if e[0] == ours[0] and e[1].startswith(tuple(n.split(".")[0] for n in FIELDS))
+        ),
+        None,
+    )
+    if first is None or "\ufffd" in text:
+        raise refusal
+    missing, indent = values.keys() - {entry[1] for entry in entries}, " " * first.start_mark.column
+    lines = "".join(f"{n}: {json.dumps(x)}\n{indent}" for n, x in values.items() if n in missing)
+    for start, end, new in sorted(
+        [*edits, (first.start_mark.index, first.start_mark.index, lines)]
+    )[::-1]:
+        text = text[:start] + new + text[end:]
+    with tempfile.TemporaryDirectory() as folder:
+        write_text(trial := Path(folder) / "trial.yaml", text)
+        with suppress(PrbNetError):
+            if read_parameters(trial) == read_parameters(path) | json.loads(json.dumps(values)):
+                return text
+    raise refusal
+
+
+def _end(node: Any) -> int:
+    """Return where a YAML value ends. A block list's own mark lies past any comment after it."""
+    is_block = isinstance(node, yaml.SequenceNode) and not node.flow_style
+    return int((node.value[-1] if is_block else node).end_mark.index)
+
+
+def _spelt(old: Any, value: Any) -> str:
+    """A block list may stand at its key's indentation, where a value in brackets may not."""
+    return "  " * (isinstance(old, yaml.SequenceNode) and not old.flow_style) + json.dumps(value)

@@ -33,6 +33,7 @@ CALIBRATION = (
     "mocap.translation",
     "mocap.rotation",
 )
+_WITHOUT_A_MARKER = ("robot.frame", "tip.source", "mount.translation", "mount.rotation")
 _GROUPS = ("robot", "tip", "middle", "mount", "mocap", "tool", "retime")
 _Y_UP = (0.0, 0.0, 0.0, math.sqrt(0.5), 0.0, 0.0, math.sqrt(0.5))
 # What a value must be, in words, and a function that returns it clean or raises ValueError.
@@ -181,6 +182,11 @@ class Rig:
         return self.tip_source == "marker"
 
     @property
+    def roles(self) -> tuple[str, ...]:
+        """The streams that are needed."""
+        return ("robot", "tip") if self.has_marker else ("robot",)
+
+    @property
     def arm(self) -> Arm:
         """The arm as far as these settings say; a message's joint names may say more."""
         return recognise(self.robot_arm, self.robot_joint_prefix) or DEFAULT_ARM
@@ -209,7 +215,8 @@ class Rig:
 
     def calibration(self) -> dict[str, Any]:
         """The parameters that belong in a rig file."""
-        return {name: value for name, value in self.parameters().items() if name in CALIBRATION}
+        names = CALIBRATION if self.has_marker else _WITHOUT_A_MARKER
+        return {name: value for name, value in self.parameters().items() if name in names}
 
     def parameters(self, kind: "type[Rig] | None" = None) -> dict[str, Any]:
         """The values by ROS name, with lists for tuples; only those of `kind` if it is given."""
@@ -259,6 +266,11 @@ class Settings(Rig):
     retime_limit_scale: float = _added(
         1.0, _between(0.01, 1), "The share of the arm's limits that a retimed plan may use."
     )
+
+    @property
+    def tool(self) -> Floats:
+        """The reported frame in the flange, unless the robot's messages say."""
+        return self.tool_translation + self.tool_rotation
 
 
 @dataclass(frozen=True)

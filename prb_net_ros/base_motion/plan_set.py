@@ -32,7 +32,7 @@ class PlanSet:
 
     def __init__(self, settings: Settings) -> None:
         self.arm = settings.arm
-        self.tool: Floats = settings.tool_translation + settings.tool_rotation
+        self.tool: Floats = settings.tool
         self.joints: Sequence[float] | None = None
         self.timed: PlanTracker | None = None
         self.announced: list[PlanTracker] = []

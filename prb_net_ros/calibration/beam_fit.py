@@ -18,7 +18,7 @@ from prb_net_ros.calibration import elastica
 from prb_net_ros.errors import FileError
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, STEP_S, Motion
-from prb_net_ros.geometry.rotations import Array, cross, rotate, unit, unrotate
+from prb_net_ros.geometry.rotations import Array, cross, frame_along, rotate, unit, unrotate
 from prb_net_ros.recordings.dataset import Recording
 
 _SAMPLES, _MAX_DELAY_ROWS = 400, 75
@@ -269,12 +269,3 @@ def is_mirrored(samples: CalibrationSamples, best: Fit) -> bool:
     """No rotation makes up for a flipped axis, if the hand moves in all three directions."""
     poor = best.typical_m > _GOOD_M
     return poor and fit_anew(samples.mirrored(), None)[0].typical_m < 0.6 * best.typical_m
-
-
-def frame_along(direction: Array, up: Array) -> Array:
-    """A rotation whose x is `direction`. A round rod has no roll, so z is taken to be up."""
-    forward = unit(direction)
-    side = cross(up, forward)
-    if np.linalg.norm(side) < 0.1:
-        side = cross(np.eye(3)[np.argmin(abs(forward))], forward)
-    return np.column_stack([forward, unit(side), cross(forward, unit(side))])

@@ -1,5 +1,6 @@
 """A rig's calibration from one take, and a report on what the take could tell."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -13,16 +14,17 @@ from prb_net_ros.calibration.beam_fit import (
     LENGTH,
     MOUNT,
     SHIFT,
-    TILT,
     TURN,
     CalibrationSamples,
     Fit,
 )
-from prb_net_ros.conversion import resample, with_tf
+from prb_net_ros.calibration.report import ON_AXIS, ON_CLAMP, OUTDATED, QUANTITIES
 from prb_net_ros.errors import FileError
+from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.recordings.bags.reader import Streams
 from prb_net_ros.recordings.cleaning import clean
+from prb_net_ros.recordings.resampling import resample, with_tf
 from prb_net_ros.settings import Rig
 
 CUTOFF_HZ = 4.0
@@ -31,20 +33,9 @@ _CLAMP_WITHIN_M, _POINTER_M = 0.7, 0.08
 # Given values are outdated if freeing them shrinks the residuals by this factor and this much.
 _OUTDATED_RATIO, _OUTDATED_M = 1.3, 0.0003
 
-_MOVE_MORE = "turn the hand about two axes by 20° or more while moving it by 20 cm or more"
-_ON_CLAMP = "record a take with the marker on the clamp, where the rod leaves it"
-_ON_AXIS = "record the marker on a stiff stick in the clamp, 10 to 40 cm out, and pass --params"
 _TOO_SOFT = (
-    f"the rod is too soft or curved for its tip to tell: use `prb-net fit`, or {_ON_CLAMP}; "
-    f"then {_ON_AXIS}"
-)
-# Parameter, its unknowns, the standard error that counts as determined, and what to do if not.
-QUANTITIES = (
-    ("mocap.rotation", TURN, 0.03, "rad", "move the hand by 20 cm or more in two directions"),
-    ("mocap.translation", SHIFT, 0.03, "m", _MOVE_MORE),
-    ("tip.delay", DELAY, 0.01, "s", "move faster, with changes of direction"),
-    ("mount.translation", MOUNT, 0.02, "m", f"give --length, or {_ON_CLAMP}"),
-    ("mount.rotation", TILT, 0.05, "rad", f"record the tip as it swings, or {_ON_AXIS}"),
+    f"the rod is too soft or curved for its tip to tell: use `prb-net fit`, or {ON_CLAMP}; "
+    f"then {ON_AXIS}"
 )
 
 
@@ -122,7 +113,7 @@ def _solve(samples: CalibrationSamples, rig: Rig, length_m: float | None) -> Sol
         )
     fit.standard_errors = np.append(errors, [errors[MOUNT].max() / distance_m] * 2)
     fit.standard_errors[MOUNT] = np.inf
-    frame = beam_fit.frame_along(along, samples.hand.rotation[:, 2].mean(0))
+    frame = rotations.frame_along(along, samples.hand.rotation[:, 2].mean(0))
     place = f"the rod's axis, rigid and {distance_m:.2f} m from the given mount"
     return Solution(
         fit,
@@ -132,31 +123,43 @@ def _solve(samples: CalibrationSamples, rig: Rig, length_m: float | None) -> Sol
     )
 
 
-def calibrate(streams: Streams, rig: Rig, length_m: float | None = None) -> Calibration:
-    """Improve `rig` from one take."""
+def calibrate(
+    streams: Streams,
+    rig: Rig,
+    length_m: float | None = None,
+    confirms: Callable[[Rig], bool] = lambda _: False,
+) -> Calibration:
+    """Improve `rig` from one take.
+
+    The beam is a rough model of a soft rod. So before a given calibration is called outdated, a
+    better model is asked whether it `confirms` it.
+    """
     rig = with_tf(streams, rig)
     samples = CalibrationSamples(resample(clean(streams, rig), bare(rig), CUTOFF_HZ))
     solution = _solve(samples, rig, length_m)
+    if solution.outdated and confirms(rig):
+        return Calibration(rig, {}, [quantity.kept() for quantity in QUANTITIES])
     fit, found = solution.fit, solution.found
     found["mocap.rotation"] = Rotation.from_rotvec(fit.x[TURN]).as_quat()
     found |= {"mocap.translation": fit.x[SHIFT], "tip.delay": fit.x[DELAY][0]}
     report = [
         f"The marker is taken to be on {solution.place}.",
-        *["The given calibration is OUTDATED: it does not fit this take."] * solution.outdated,
+        *[OUTDATED] * solution.outdated,
         f"Residuals over {samples.seconds:.0f} s: median {1e3 * fit.typical_m:.1f} mm, 95% under "
         f"{1e3 * np.quantile(fit.distances_m, 0.95):.1f} mm.",
     ]
     changes, undetermined = {}, {}
-    for name, unknowns, limit, units, advice in QUANTITIES:
-        error = fit.standard_errors[unknowns].max() if name in (*found, *solution.kept) else np.inf
-        poor = fit.typical_m > _POOR_FIT_M and name == "mount.rotation"
+    for quantity in QUANTITIES:
+        name = quantity.name
+        known = name in (*found, *solution.kept)
+        error = fit.standard_errors[quantity.unknowns].max() if known else np.inf
+        poor = fit.typical_m > _POOR_FIT_M
         if name in solution.kept:
-            checked = f"agrees within {error:.3f} {units}" if error < 1 else "cannot check it"
-            report.append(f"{name}: kept as given; this take {checked}.")
-        elif error < limit and not poor:
-            changes[name.replace(".", "_")] = value = np.round(found[name], 6).tolist()
-            report.append(f"{name}: {value} ± {error:.4f} {units}")
+            report.append(quantity.kept(error))
+        elif error < quantity.limit and not (poor and name == "mount.rotation"):
+            changes[name.replace(".", "_")] = np.round(found[name], 6).tolist()
+            report.append(quantity.found(found[name], error))
         else:
-            undetermined[name] = _TOO_SOFT if fit.typical_m > _POOR_FIT_M else advice
-            report.append(f"{name}: NOT DETERMINED by this take; {undetermined[name]}.")
+            undetermined[name] = _TOO_SOFT if poor else quantity.advice
+            report.append(quantity.undetermined(undetermined[name]))
     return Calibration(replace(rig, **changes), undetermined, report)

@@ -9,6 +9,7 @@ from prb_net_ros.calibration import beam_fit
 from prb_net_ros.geometry.arm import DEFAULT_ARM
 from prb_net_ros.geometry.rotations import Array, unit
 from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.recordings.resampling import is_stray
 
 _SAMPLES, _ENOUGH_ROWS = 120, 30_000
 _GOOD_FIT_M, _MOVED_M, _TILTED_RAD = 0.004, 0.04, 0.7
@@ -34,11 +35,6 @@ def too_still(swing_m: float) -> str:
         f"too still: the rod bends by {1e3 * swing_m:.1f} mm RMS; make the motion about {factor} "
         "times larger, or quicker (`prb-net excite --amplitude` and `--highest`)"
     )
-
-
-def is_stray(recording: Recording) -> bool:
-    """Whether the marker stands still while the base moves."""
-    return _size(recording.tip[:, :3]) < 0.001 and _size(recording.base.position) > 0.01
 
 
 def _impossible(recording: Recording) -> str | None:

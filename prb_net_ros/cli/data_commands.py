@@ -1,6 +1,7 @@
 """Commands that make dataset, trajectory and parameter files."""
 
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,21 +9,25 @@ from prb_net_ros import conversion as conversion
 from prb_net_ros.cli import options
 from prb_net_ros.cli.options import Arguments, Parser
 from prb_net_ros.errors import FileError, SettingError
-from prb_net_ros.files import check_writable, numbered, write_text
+from prb_net_ros.files import numbered, write_text
+from prb_net_ros.geometry.arm import DEFAULT_ARM, Arm, choose_arm, joint_names, unknown_arm_warning
 from prb_net_ros.geometry.motion import STEP_S
-from prb_net_ros.parameter_files import read_all, write_parameters
+from prb_net_ros.messages.goals import LONGEST_ARGUMENT
+from prb_net_ros.parameter_files import read_all
 from prb_net_ros.recordings import excitation
 from prb_net_ros.recordings.dataset import write_dataset
 from prb_net_ros.settings import Rig, from_parameters
 
-_EXCITED_S, _GOAL_S, _SIMULATED_S = 60.0, 30.0, 30.0
+_EXCITED_S, _GOAL_S, _MOVES_S, _SIMULATED_S = 60.0, 30.0, 42.0, 30.0
 _PAPER_MOUNT = "paper_mount"
-_LONGEST_ARGUMENT = 128 * 1024  # Linux's limit
 
 
-def _read_bag(args: Arguments) -> tuple[Any, Rig]:
-    options.check_output(args.out, args.bag)
-    return options.read_bag(args.bag, args)
+def _read_bag(args: Arguments, updates_params: bool = False) -> tuple[Any, Rig]:
+    options.check_outputs(args, [args.out], [args.bag], updates_params=updates_params)
+    streams, rig = options.read_bag(args.bag, args)
+    if not rig.has_marker:
+        raise SettingError("this needs a marker, but tip.source is none; give the bag to `fit`")
+    return streams, rig
 
 
 def convert(args: Arguments) -> None:
@@ -38,8 +43,9 @@ def convert(args: Arguments) -> None:
     print("\n".join(report))
     if problem and args.strict:
         raise FileError(f"nothing was written: {problem}")
-    for number, recording in enumerate(recordings, 1):
-        path = numbered(args.out, number)
+    paths = [numbered(args.out, number + 1) for number in range(len(recordings))]
+    options.check_outputs(args, paths, [args.bag])
+    for path, recording in zip(paths, recordings, strict=True):
         write_dataset(path, recording)
         print(f"wrote:      {path} ({len(recording) * STEP_S:.1f} s)")
     if problem:
@@ -54,64 +60,80 @@ def calibrate(args: Arguments) -> None:
     the clamp, and pass the first result to the second run with --params.
     """
     from prb_net_ros.calibration.calibrate import calibrate as solve
+    from prb_net_ros.fitting.extrinsics import given_rig_fits
 
-    streams, rig = _read_bag(args)
+    streams, rig = _read_bag(args, updates_params=True)
+    write_rig = options.rig_writer(args.out, args)
     with streams.explained():
-        result = solve(streams, rig, args.length)
+        result = solve(streams, rig, args.length, partial(given_rig_fits, streams, args.length))
     print("\n".join(result.report))
     if any(name.startswith("mocap") for name in result.undetermined):
         raise FileError("this take does not determine the mocap's frame, so nothing was written")
-    write_parameters(args.out, result.rig.calibration())
+    write_rig(result.rig)
     print(f"wrote {args.out}")
 
 
 def _trajectory(
-    args: Arguments, step_s: float, start: Any, duration_s: float
+    args: Arguments, arm: Arm, step_s: float, start: Any, duration_s: float
 ) -> excitation.JointSamples:
-    start = tuple(start or excitation.READY_RAD)
+    start, duration_s = tuple(start or excitation.READY_RAD), args.duration or duration_s
     return excitation.excite(
-        args.duration or duration_s, args.amplitude, step_s, args.seed, start, args.highest
+        duration_s, args.amplitude, step_s, args.seed, start, args.highest, args.sweep, arm
     )
 
 
-def _present_pose(args: Arguments) -> tuple[Any, str]:
-    """The joints' angles and the prefix of their names."""
-    rig = options.given_settings(Rig, args)
-    if args.start:
-        return args.start, rig.robot_joint_prefix or "panda_"
+def _present_pose(args: Arguments, rig: Rig) -> tuple[Any, str]:
+    """Return the joints' angles, if they are needed or given, and the prefix of their names."""
+    given = rig.robot_joint_prefix and f"{rig.robot_joint_prefix.rstrip('_')}_"
+    if args.start or not args.goal:
+        return args.start, given or f"{rig.arm.name}_"
     from prb_net_ros.ros.tools.listening import present_joints
 
-    return present_joints(rig, args.ros_args)
+    angles, heard = present_joints(rig, args.ros_args)
+    return angles, given or f"{rig.arm.name}_" if heard is None else heard
 
 
 def excite(args: Arguments) -> None:
     """Write a smooth, rich joint trajectory for the arm to run.
 
-    It starts and ends at rest and uses at most 80% of the Panda's limits. It knows nothing of
-    obstacles or of how far the rod will swing: begin with a small amplitude.
+    It starts and ends at rest and uses at most 80% of the arm's limits. It knows nothing of
+    obstacles or of how far the rod will swing: begin with a small amplitude. Where there is room,
+    add --sweep 0.5, which makes the calibration and the model hold across the workspace.
 
     The CSV has t, q_1..7, dq_1..7 and ddq_1..7. With --goal it is a goal for a joint trajectory
-    controller instead, which starts where the arm now stands:
+    controller instead, which starts where the arm now stands. The && sends nothing on a failure:
 
+      prb-net excite --goal --out goal.yaml &&
       ros2 action send_goal /CONTROLLER/follow_joint_trajectory \\
-        control_msgs/action/FollowJointTrajectory "$(prb-net excite --goal)"
+        control_msgs/action/FollowJointTrajectory "$(cat goal.yaml)"
     """
-    if args.out:
-        check_writable(args.out)
-    elif not args.goal:
+    if not (args.out or args.goal):
         raise SettingError("give --out, or --goal to print a goal")
+    options.check_outputs(args, [args.out])
+    rig = options.given_settings(Rig, args)
+    start, prefix = _present_pose(args, rig)
+    arm, step_s = choose_arm(rig.robot_arm, prefix), 0.002 if args.goal else 1 / args.rate
+    if warning := unknown_arm_warning(rig.robot_arm, prefix):
+        print(f"prb-net: WARNING: {warning}", file=sys.stderr)
+    if moves := args.moves or not rig.has_marker:
+        if args.sweep:
+            raise SettingError("--sweep does not go with short moves, whose pauses must be still")
+        start, duration_s = tuple(start or excitation.READY_RAD), args.duration or _MOVES_S
+        trajectory = excitation.moves_and_pauses(
+            duration_s, args.amplitude, step_s, args.seed, start, arm
+        )
+    else:
+        trajectory = _trajectory(args, arm, step_s, start, _GOAL_S if args.goal else _EXCITED_S)
     if args.goal:
-        start, prefix = _present_pose(args)
-        trajectory = _trajectory(args, 0.002, start, _GOAL_S)
-        names = [f"{prefix.rstrip('_')}_joint{k}".lstrip("_") for k in range(1, 8)]
-        goal = trajectory.as_goal(names, min(0.1, 1 / (5 * args.highest)))
-        if len(goal) >= _LONGEST_ARGUMENT:
+        goal = trajectory.as_goal(
+            joint_names(prefix), 0.1 if moves else min(0.1, 1 / (5 * args.highest))
+        )
+        if len(goal) >= LONGEST_ARGUMENT:
             raise SettingError(
                 "the goal would be too long for a command line; lower --duration or --highest"
             )
         write_text(args.out, goal) if args.out else print(goal, end="")
     else:
-        trajectory = _trajectory(args, 1 / args.rate, args.start, _EXCITED_S)
         trajectory.write(args.out)
     reached_rad, usage = (
         abs(trajectory.joints[0] - trajectory.joints[0, 0]).max(),
@@ -132,9 +154,9 @@ def simulate(args: Arguments) -> None:
     from prb_net_ros.simulation.rod import read_rod
     from prb_net_ros.simulation.simulate import simulate_arm
 
-    check_writable(args.out)
+    options.check_outputs(args, [args.out])
     mount = from_parameters(Rig, read_all(args.params or [_PAPER_MOUNT])).mount
-    trajectory = _trajectory(args, STEP_S, args.start, _SIMULATED_S)
+    trajectory = _trajectory(args, DEFAULT_ARM, STEP_S, args.start, _SIMULATED_S)
     recording = simulate_arm(
         read_rod(args.rod), trajectory, mount, args.elements, not args.no_twist
     )
@@ -153,6 +175,7 @@ def _add_motion(parser: Parser, durations: str, amplitude_rad: float, start: str
         parser, "--amplitude", amplitude_rad, 0.001, 1.5, "most radians from the start"
     )
     options.add_number(parser, "--highest", 1.5, 0.2, 10, "the highest frequency, in Hz")
+    options.add_number(parser, "--sweep", 0.0, 0, 1.5, "most radians of slow reorientation on top")
     options.add_number(parser, "--seed", 0, 0, 2**31, "another seed gives another motion")
     parser.add_argument(
         "--start", nargs=7, type=options.between(-7, 7), metavar="Q",
@@ -171,9 +194,14 @@ def register(commands: Any) -> None:
     parser = options.command(commands, excite, takes_ros_args=True)
     options.add_out(parser, "the file to write; a goal is otherwise printed", required=False)
     parser.add_argument("--goal", action="store_true", help="write a FollowJointTrajectory goal")
+    parser.add_argument(
+        "--moves",
+        action="store_true",
+        help="short moves and pauses (default if tip.source is none)",
+    )
     _add_motion(
         parser,
-        f"{_EXCITED_S:g}; {_GOAL_S:g} for a goal",
+        f"{_EXCITED_S:g}; {_GOAL_S:g} for a goal; {_MOVES_S:g} for moves",
         0.15,
         "Franka's ready pose; for a goal, the present one",
     )

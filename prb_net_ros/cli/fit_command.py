@@ -2,29 +2,119 @@
 
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from prb_net_ros.cli import options
 from prb_net_ros.cli.options import Arguments
-from prb_net_ros.errors import SettingError
+from prb_net_ros.errors import PrbNetError, SettingError, TrainingError
 from prb_net_ros.files import atomic
-from prb_net_ros.parameter_files import write_parameters
 from prb_net_ros.recordings.dataset import read_dataset
+from prb_net_ros.settings import Rig
 
-_RIG_SUFFIX = ".rig.yaml"
+_RIG_SUFFIX, _PLOT_SUFFIX = ".rig.yaml", ".fit.png"
+
+
+class _Outcome(NamedTuple):
+    model: bytes
+    rig: Rig | None
+    report: list[str]
+    plot: Any
+
+
+def _warn(text: str) -> None:
+    print(f"prb-net: WARNING: {text}", file=sys.stderr)
+
+
+def _each_take(bags: list[Path], others: bool, use: Callable[[Path], None]) -> None:
+    """Call `use` for each bag. Of several files, one without enough data is skipped and named."""
+    unusable = []
+    for bag in bags:
+        try:
+            use(bag)
+        except PrbNetError as error:
+            named = str(error) if str(bag) in str(error) else f"{bag}: {error}"
+            if len(bags) + others == 1 or not bag.exists():
+                raise type(error)(named) from error
+            unusable.append(named)
+    if bags and len(unusable) == len(bags) and not others:
+        raise TrainingError(f"no take is usable: {'; '.join(unusable)}")
+    for problem in unusable:
+        _warn(f"skipped {problem}")
+
+
+def _size(bag: Path) -> int:
+    return sum(
+        path.stat().st_size for path in (bag.iterdir() if bag.is_dir() else [bag]) if path.exists()
+    )
+
+
+def _with_a_marker(args: Arguments, bags: list[Path], progress: Callable[[str], None]) -> _Outcome:
+    from prb_net_ros.evaluation import report
+    from prb_net_ros.evaluation.metrics import Windows
+    from prb_net_ros.fitting import extrinsics, suitability, workflow
+
+    recordings = [read_dataset(path) for path in args.files if path not in bags]
+    first: list[extrinsics.CalibratedTake] = []
+
+    unique = len({bag.resolve().name for bag in bags}) == len(bags)
+
+    def add(bag: Path) -> None:
+        streams, rig = options.read_bag(bag, args)
+        with streams.explained():
+            if first:
+                pieces = extrinsics.recordings_under(streams, first[0].rig)
+                pieces = suitability.long_enough(pieces, suitability.MIN_PIECE_S)
+            else:
+                first.append(extrinsics.find_rig(streams, rig, args.length, progress))
+                pieces = first[0].recordings
+        recordings.extend(
+            replace(piece, name=bag.resolve().name if unique else str(bag)) for piece in pieces
+        )
+
+    _each_take(bags, bool(recordings), add)
+    take = first[0] if first else None
+    estimate = take.estimate if take else None
+    model, lines, held_back = workflow.fit(
+        recordings, args.out.name, progress, estimate, args.simulated, args.length
+    )
+    lines = [*take.summary, *lines, *take.details] if take else lines
+    plot = report.figure(
+        Windows.run(model, held_back, 1.0), f"{model.name}, held back from the fit"
+    )
+    return _Outcome(model.content, take.rig if take else None, lines, plot)
+
+
+def _from_torques(args: Arguments, bags: list[Path], progress: Callable[[str], None]) -> _Outcome:
+    from prb_net_ros.fitting import torques
+    from prb_net_ros.fitting.torque_take import TorqueTake
+
+    if len(bags) < len(args.files):
+        raise SettingError("with tip.source none, fit takes bags: a dataset file has no torques")
+    if args.length is None:
+        raise SettingError("with tip.source none, give --length, from the clamp to the tip")
+    takes: list[TorqueTake] = []
+    _each_take(
+        bags,
+        False,
+        lambda bag: takes.append(TorqueTake.of(bag.name, *options.read_bag(bag, args))),
+    )
+    model, lines, plot = torques.fit(takes, args.length, args.out.name, progress, args.simulated)
+    return _Outcome(model.content, takes[0].rig, lines, plot)
 
 
 def fit(args: Arguments) -> None:
     """Fit a model to your rod, from one take of about half a minute. Needs no JAX.
 
     Given a bag with the marker on the tip, it also finds the mocap's frame, its delay and the
-    mount, and writes them to a rig file. Further bags share that rig; dataset files need none.
-    Existing files are replaced only on success.
+    mount, and writes them to a rig file. Further bags must share that rig; dataset files need none.
+
+    With tip.source none and the mount in --params, it fits to the joints' torques instead, and
+    needs --length. A plot goes beside the model. Existing files are replaced only on success.
     """
-    from prb_net_ros.conversion import convert
-    from prb_net_ros.fitting import extrinsics, workflow
+    from prb_net_ros.evaluation import plots
     from prb_net_ros.recordings.bags.reader import is_bag
 
     started_s = time.monotonic()
@@ -32,36 +122,27 @@ def fit(args: Arguments) -> None:
     def progress(step: str) -> None:
         print(f"[{time.monotonic() - started_s:4.1f} s] {step}", file=sys.stderr, flush=True)
 
-    bags, rig_path = list(filter(is_bag, args.files)), args.rig or args.out.with_suffix(_RIG_SUFFIX)
-    for path in (args.out, rig_path)[: 1 + bool(bags)]:
-        options.check_output(path, *args.files)
+    # The largest take gives the calibration.
+    bags = sorted(filter(is_bag, args.files), key=_size, reverse=True)
+    rig_path, plot_path = (
+        args.rig or args.out.with_suffix(_RIG_SUFFIX),
+        args.out.with_suffix(_PLOT_SUFFIX),
+    )
     if rig_path.resolve() == args.out.resolve():
         raise SettingError("--rig and --out name the same file")
+    options.check_outputs(args, [args.out, plot_path], args.files)
+    options.check_outputs(args, [plot_path, rig_path] * bool(bags), args.files, updates_params=True)
+    write_rig = options.rig_writer(rig_path, args)
     progress("reading")
-    recordings, calibrated = [read_dataset(path) for path in args.files if path not in bags], None
-    for bag in bags:
-        streams, rig = options.read_bag(bag, args)
-        with streams.explained():
-            pieces = convert(streams, calibrated.rig).recordings if calibrated else None
-            calibrated = calibrated or extrinsics.find_rig(streams, rig, args.length, progress)
-        recordings += [replace(piece, name=bag.name) for piece in pieces or calibrated.recordings]
-    model, report = workflow.fit(
-        recordings,
-        args.out.name,
-        progress,
-        calibrated and calibrated.estimate,
-        args.simulated,
-        args.length,
-    )
-    print(
-        "\n".join([*(["The rig:", *calibrated.report] if calibrated else []), "The rod:", *report])
-    )
+    has_marker = options.rig_of(bags[0] if bags else None, args).has_marker
+    outcome = (_with_a_marker if has_marker else _from_torques)(args, bags, progress)
+    print("\n".join(outcome.report))
     with atomic(args.out) as partial:
-        partial.write_bytes(model.content)
-        if calibrated:
-            write_parameters(rig_path, calibrated.rig.calibration())
-            print(f"wrote {rig_path}")
-    print(f"wrote {args.out}")
+        partial.write_bytes(outcome.model)
+        plots.save(outcome.plot, plot_path)
+        if outcome.rig:
+            write_rig(outcome.rig)
+    print(f"wrote {args.out}, {f'{rig_path}, ' * bool(outcome.rig)}and the plot {plot_path}")
 
 
 def register(commands: Any) -> None:

@@ -1,6 +1,7 @@
 """Entry points: one clear message and a non-zero exit for whatever the user can fix."""
 
 import argparse
+import logging
 import os
 import signal
 import sys
@@ -14,17 +15,23 @@ _TRAINING_MODULES = ("jax", "jaxlib", "equinox", "optax", "tqdm")
 
 def build_parser() -> argparse.ArgumentParser:
     """Every command."""
-    from prb_net_ros.cli import data_commands, fit_command, model_commands, ros_commands
+    from prb_net_ros.cli import (
+        data_commands,
+        fit_command,
+        model_commands,
+        retime_command,
+        ros_commands,
+    )
 
     parser = argparse.ArgumentParser(
         prog="prb-net",
         description="Forecast a flexible rod held by a Franka Panda.",
-        epilog="New here? Try `prb-net demo`. For your own rod: excite, recorder, fit. "
+        epilog="New here? Try `prb-net demo`. For your own rod: excite, recorder, fit, retime. "
         "`prb-net COMMAND --help` explains each.",
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for module in (ros_commands, fit_command, data_commands, model_commands):
+    for module in (ros_commands, fit_command, retime_command, data_commands, model_commands):
         module.register(commands)
     return parser
 
@@ -43,6 +50,9 @@ def _missing(module: str) -> str:
 def run(arguments: Sequence[str]) -> int:
     """Run one command and return its exit code."""
     split = arguments.index("--ros-args") if "--ros-args" in arguments else len(arguments)
+    log, handler = logging.getLogger("prb_net_ros"), logging.StreamHandler()
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
     try:
         parser = build_parser()
         args = parser.parse_args(arguments[:split] or ["--help"])
@@ -56,6 +66,8 @@ def run(arguments: Sequence[str]) -> int:
         print("prb-net: out of memory; split the input into shorter files", file=sys.stderr)
     except ModuleNotFoundError as error:
         print(f"prb-net: {_missing(str(error.name).partition('.')[0])}", file=sys.stderr)
+    finally:
+        log.removeHandler(handler)
     return 1
 
 

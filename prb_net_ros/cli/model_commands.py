@@ -26,7 +26,7 @@ def predict(args: Arguments) -> None:
     Uses the tip up to that row only, and the base throughout. Writes STEPS + 1 rows of t,
     p_e_*, dp_e_* and the chain's points from base to end, node_0_x and so on.
     """
-    options.check_output(args.out, args.file)
+    options.check_outputs(args, [args.out], [args.file])
     model, recording = Model.load(args.model), read_dataset(args.file)
     rows = slice(args.start, args.start + args.steps + 1)
     if rows.stop > len(recording):
@@ -54,6 +54,10 @@ def evaluate(args: Arguments) -> None:
     """
     from prb_net_ros.evaluation import live, plots, report
 
+    images = [numbered(args.plot, n + 1) for n in range(len(args.files)) if args.plot]
+    options.check_outputs(args, [*images, args.html], args.files)
+    for path in images:
+        plots.check_format(path)
     model, results, runs = Model.load(args.model), [], []
     for path in args.files:
         recording = read_dataset(path)
@@ -68,10 +72,8 @@ def evaluate(args: Arguments) -> None:
                 ).scores()
             about = {"file": path.name, "horizon_s": horizon_s, "trained_on": trained_on}
             results += [{**about, "mode": mode, **scores} for mode, scores in modes.items()]
-    if args.plot:
-        for number, windows in enumerate(runs, 1):
-            path = numbered(args.plot, number)
-            plots.save(report.figure(windows, model.name), path)
+    for path, windows in zip(images, runs, strict=False):
+        plots.save(report.figure(windows, model.name), path)
     if args.html:
         report.write_page(args.html, model.name, model.card.summary(), results, runs)
     if args.json:
@@ -90,8 +92,7 @@ def identify(args: Arguments) -> None:
     from prb_net_ros.simulation import identify as fitting
     from prb_net_ros.simulation.rod import read_rod, write_rod
 
-    if args.out:
-        options.check_output(args.out, *args.files)
+    options.check_outputs(args, [args.out], args.files)
     recordings = learnable([read_dataset(path) for path in args.files])
     found = fitting.identify(
         recordings, read_rod(args.rod) if args.rod else fitting.guess_rod(recordings)
@@ -121,7 +122,7 @@ def train(args: Arguments) -> None:
     """
     from prb_net_ros.training import workflow
 
-    options.check_output(args.out, *args.files, *args.validate)
+    options.check_outputs(args, [args.out], [*args.files, *args.validate])
     recordings, validation = (
         [read_dataset(path) for path in paths] for paths in (args.files, args.validate)
     )
@@ -160,6 +161,7 @@ def compare(args: Arguments) -> None:
     from prb_net_ros.evaluation.report import table
     from prb_net_ros.training import comparison
 
+    options.check_outputs(args, [args.out / "comparison.json"], [*args.files, args.test])
     recordings, recipe = [read_dataset(path) for path in args.files], _recipe(args)
     results = list(
         comparison.compare(recordings, read_dataset(args.test), recipe, args.out, args.credit)

@@ -3,13 +3,21 @@
 import argparse
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from prb_net_ros.errors import FileError
-from prb_net_ros.files import check_writable
-from prb_net_ros.parameter_files import PREDICTOR, read_all, read_parameters
+from prb_net_ros.files import check_writable, find_shipped, write_text
+from prb_net_ros.parameter_files import (
+    PREDICTOR,
+    file_names,
+    read_all,
+    read_parameters,
+    updated_text,
+    write_parameters,
+)
 from prb_net_ros.settings import DEFAULT_MODEL, Kind, Rig, from_parameters
 
 Arguments = argparse.Namespace
@@ -75,13 +83,48 @@ def add_length(parser: Parser) -> None:
     parser.add_argument("--length", type=between(0.05, 20), help="clamp to marker, in metres")
 
 
-def check_output(out: Path, *inputs: Path) -> None:
-    """Refuse an output that cannot be written or that would replace an input."""
-    for path in inputs:
-        inside_bag = path.resolve() == out.resolve().parent and out.exists()
-        if out.resolve() == path.resolve() or (inside_bag and out.suffix.lower() != ".csv"):
+def _is_within(out: Path, given: Path) -> bool:
+    """Whether `out` is the file `given`, under any name, or an existing part of that bag."""
+    if out.resolve() == given.resolve() or (
+        out.exists() and given.exists() and out.samefile(given)
+    ):
+        return True
+    # One file of a bag stands for the others beside it.
+    folder = given if given.is_dir() else given.parent
+    of_a_bag = given.is_dir() or (folder / "metadata.yaml").exists()
+    beside = out.exists() and folder.resolve() == out.resolve().parent
+    return of_a_bag and beside and out.suffix.lower() != ".csv"
+
+
+def check_outputs(
+    args: Arguments,
+    outputs: Iterable[Path | None],
+    inputs: Iterable[Path | None] = (),
+    model: str | None = None,
+    updates_params: bool = False,
+) -> None:
+    """Refuse, before any work, outputs that cannot be written or would replace an input.
+
+    The command's model, rod and parameter files are inputs too. A command that `updates_params`
+    keeps a parameter file's other entries, and so may write to one.
+    """
+    named = [(model or getattr(args, "model", None), "models", ".onnx")]
+    named.append((getattr(args, "rod", None), "config/rods", ".yaml"))
+    if not updates_params:
+        named += [(name, "config", ".yaml") for name in file_names(getattr(args, "params", ()))]
+    given = list(filter(None, inputs))
+    for name, folder, suffix in named:
+        # A missing input gets its own message when it is read.
+        with suppress(FileError):
+            given += [find_shipped(name, folder, suffix)] if name else []
+    written: list[Path] = []
+    for out in filter(None, outputs):
+        if any(_is_within(out, path) for path in given):
             raise FileError(f"{out} is an input; choose another output")
-    check_writable(out)
+        if out.resolve() in written:
+            raise FileError(f"{out} is named for two outputs; choose another")
+        check_writable(out)
+        written.append(out.resolve())
 
 
 def add_params(parser: Parser, default: str = "") -> None:
@@ -110,12 +153,21 @@ def read_params(args: Arguments, node: str = PREDICTOR) -> dict[str, Any]:
     return read_all(args.params, node, spaces[-1] if spaces else "")
 
 
-def read_bag(path: Path, args: Arguments) -> tuple[Any, Rig]:
-    """A bag's streams, and the rig: that of a take of our recorder, overridden by the options."""
-    from prb_net_ros.recordings.bags.reader import PARAMETERS_FILE, read_streams
+def rig_of(bag: Path | None, args: Arguments) -> Rig:
+    """Return the rig that our recorder stored with a take, overridden by the options."""
+    from prb_net_ros.recordings.bags.reader import PARAMETERS_FILE
 
-    stored = (path if path.is_dir() else path.parent) / PARAMETERS_FILE
-    rig = given_settings(Rig, args, read_parameters(stored) if stored.is_file() else None)
+    stored = bag and (bag if bag.is_dir() else bag.parent) / PARAMETERS_FILE
+    return given_settings(
+        Rig, args, read_parameters(stored) if stored and stored.is_file() else None
+    )
+
+
+def read_bag(path: Path, args: Arguments) -> tuple[Any, Rig]:
+    """Return a bag's streams and its rig."""
+    from prb_net_ros.recordings.bags.reader import read_streams
+
+    rig = rig_of(path, args)
     return read_streams(path, rig), rig
 
 
@@ -128,3 +180,15 @@ def given_settings(kind: type[Kind], args: Arguments, stored: dict[str, Any] | N
         "tip.name": args.tip_name,
     }
     return from_parameters(kind, values | {name: x for name, x in flags.items() if x is not None})
+
+
+def rig_writer(out: Path, args: Arguments) -> Callable[[Rig], None]:
+    """Return a function that writes a calibration. A file of --params keeps its other entries.
+
+    Raises now, before the work, if that cannot be done.
+    """
+    given = [Path(name).expanduser() for name in file_names(args.params)]
+    if not any(out.exists() and path.exists() and out.samefile(path) for path in given):
+        return lambda rig: write_parameters(out, rig.calibration())
+    updated_text(out, given_settings(Rig, args).calibration())
+    return lambda rig: write_text(out, updated_text(out, rig.calibration()))

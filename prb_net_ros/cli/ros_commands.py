@@ -25,21 +25,24 @@ def demo(args: Arguments) -> None:
 
     Both run as separate processes, in a DDS domain of their own on this machine. Without a file,
     a simulated recording of the foam rod is played, once with its plan and once without. With
-    --learn, the node is given no model and learns a rod that MuJoCo simulated.
+    --learn, the node is given no model and learns a rod that MuJoCo simulated. The
+    usual demo ends with one move, as planned and as retimed.
     """
+    from prb_net_ros.evaluation.plots import check_format
     from prb_net_ros.ros.tools import demo as show
 
     page = args.html or args.plot.with_suffix(".html")
-    for path in (args.plot, page):
-        options.check_output(path, *filter(None, [args.file]))
+    options.check_outputs(args, [args.plot, page], [args.file])
+    check_format(args.plot)
     if args.learn or args.model == AUTO:
-        path = args.file or _unknown_rod()
-        show.learning(path, not args.no_plan, args.file is None, args.plot)
-    else:
-        plans = [False] if args.no_plan else [True, False]
-        show.forecasting(
-            args.file or demo_recording(), args.model, plans, args.file is None, args.plot, page
+        print(
+            show.learning(
+                args.file or _unknown_rod(), not args.no_plan, args.file is None, args.plot
+            )
         )
+    else:
+        path, plans = args.file or demo_recording(), [False] if args.no_plan else [True, False]
+        print(show.forecasting(path, args.model, plans, args.file is None, args.plot, page))
 
 
 def predictor(args: Arguments) -> None:

@@ -3,24 +3,30 @@
 import platform
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from prb_net_ros.base_motion.plan import Plan
+from prb_net_ros.evaluation import settling
 from prb_net_ros.evaluation.baseline import matched
 from prb_net_ros.evaluation.live import feed
 from prb_net_ros.evaluation.mujoco_chain import Beam
 from prb_net_ros.evaluation.report import table
 from prb_net_ros.evaluation.streamed import streamed
-from prb_net_ros.evaluation.timing import interleaved
+from prb_net_ros.evaluation.timing import interleaved, seconds_per_call
+from prb_net_ros.geometry.arm import DEFAULT_ARM
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.network._onnx.session import open_session
 from prb_net_ros.network.model import Model, TipFix
 from prb_net_ros.pipeline.predictor import Predictor
 from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.recordings.excitation import READY_RAD
 from prb_net_ros.recordings.playback import playback
+from prb_net_ros.retiming.retime import joint_trajectory, retime
+from prb_net_ros.retiming.swing import RodOnArm
 from prb_net_ros.settings import Settings
 
 _CANDIDATES, _START_ROW = 256, 1000
@@ -42,7 +48,16 @@ _CALLS = {
     "two_threads": "  on 2 threads",
     "joint_batch": f"{_CANDIDATES} joint candidates, Plan to .position",
     "sensitivity": "sensitivity to 5 waypoints",
+    "retime_3_s": "retiming a 3 s move",
+    "retime_30_s": "retiming a 30 s move",
     "mujoco_batch": f"{_CANDIDATES} rollouts of a MuJoCo chain",
+}
+_TIMINGS = {
+    "planned_m": "as planned",
+    "retimed_m": "retimed, in the same duration",
+    "slowed_m": "half a period longer: plainly slowed",
+    "zv_shaper_m": "  through a ZV input shaper",
+    "retimed_longer_m": "  retimed",
 }
 
 
@@ -87,6 +102,26 @@ def _planner_calls(predictor: Predictor, recording: Recording) -> dict[str, Call
     }
 
 
+def _retiming_times_s(model: Model, floor_s: float) -> dict[str, float]:
+    """Time `retime` in the plan's own duration, beside a floor of its own: the calls are long."""
+    rod = RodOnArm.at_rest(model, DEFAULT_ARM, settling.LEVEL_MOUNT, np.array(READY_RAD))
+    calls: dict[str, Callable[[], object]] = {"floor": _floor()}
+    for seconds in (3, 30):
+        # Out and back, every 3 s, at a steady speed with brisk starts and stops.
+        times_s = np.linspace(0, seconds, 10 * seconds + 1)
+        own_s = 3 - abs(3 - times_s % 6)
+        share = own_s**2 - np.maximum(own_s - 0.4, 0) ** 2 - np.maximum(own_s - 2.6, 0) ** 2
+        plan = Plan.joints(times_s, READY_RAD + np.outer(share / 2.08, np.linspace(0.7, 0.1, 7)))
+        calls[f"retime_{seconds}_s"] = partial(retime, rod, plan, joint_trajectory(plan), seconds)
+    found = {name: seconds_per_call(call, 3) for name, call in calls.items()}
+    return {name: found[name] * floor_s / found["floor"] for name in found if name != "floor"}
+
+
+def _residual_swing(model: Model, beam: Beam) -> dict[str, float]:
+    rod = RodOnArm.at_rest(model, DEFAULT_ARM, settling.LEVEL_MOUNT, np.array(READY_RAD))
+    return settling.compare_timings(rod, beam, settling.quintic_move(1.2))
+
+
 def measure_model(
     name: str, recording: Recording, baseline: tuple[Model, Beam] | None = None
 ) -> dict[str, Any]:
@@ -129,6 +164,7 @@ def measure_model(
             "batch": lambda: predictor.forecast(batch).shape(),
         }
     )
+    times_s |= _retiming_times_s(model, times_s["floor"]) if model.tracks else {}
     planned, auto = (streamed(model, recording, plan_s, _floor()) for plan_s in (1.0, 0.0))
     times_s["auto_position"] += auto.learning * times_s["floor"]
     times_s["streamed_planned"] = planned.forecast * times_s["floor"]
@@ -138,7 +174,7 @@ def measure_model(
         "hardware": _processor(),
         **{f"{name}_s": time_s for name, time_s in times_s.items()},
         **{f"{name}_floors": time_s / times_s["floor"] for name, time_s in times_s.items()},
-        **({"mujoco": setting} if setting else {}),
+        **({"mujoco": setting, "residual_swing": _residual_swing(*baseline)} if baseline else {}),
         "horizon_10_ratio": times_s["forecast_10_s"] / times_s["forecast"],
         "batch_speedup": _CANDIDATES * times_s["one_candidate"] / times_s["batch"],
     }
@@ -161,6 +197,10 @@ def describe(results: dict[str, Any]) -> str:
             f"{1e3 * chain['step_s']:g} ms. It errs by {100 * chain['error_m']:.2f} cm, and "
             f"aluminium_rod by {100 * chain['our_error_m']:.2f} cm, on simulated moves."
         )
+    if swing := results.get("residual_swing"):
+        rows = [[label, f"{100 * swing[key]:.2f}"] for key, label in _TIMINGS.items()]
+        heading = [f"its swing after a {swing['duration_s']:g} s move, in MuJoCo", "cm RMS"]
+        text += "\n\n" + table([heading, *rows])
     formats = {
         "latency_median_ms": ".2f",
         "latency_p99_ms": ".2f",

@@ -59,11 +59,20 @@ class LiveRun:
     end_traces_m2: Array
 
     @classmethod
-    def run(cls, model: Model, recording: Recording, source: str, horizon_s: float) -> "LiveRun":
+    def run(
+        cls,
+        model: Model,
+        recording: Recording,
+        source: str,
+        horizon_s: float,
+        tip_source: str = "marker",
+    ) -> "LiveRun":
         """Play the recording through the pipeline, with its plan or with a continuation."""
         planned = source == uncertainty.PLANNED
         mode = CONTINUATIONS[0] if planned else source
-        predictor = Predictor(Settings(horizon=horizon_s, continuation=mode), model)
+        predictor = Predictor(
+            Settings(horizon=horizon_s, continuation=mode, tip_source=tip_source), model
+        )
         steps, errors, inside, traces = round(horizon_s / STEP_S), [], [], []
         for event in playback(recording, plan_s=horizon_s * planned):
             feed(predictor, event)

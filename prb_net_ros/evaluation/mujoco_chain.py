@@ -76,32 +76,64 @@ def base_forces(base: Motion) -> Array:
     )
 
 
+class ReferenceChain:
+    """An accurate chain, at rest on a base at `pose`. `move` takes a row every `step_s`."""
+
+    step_s = STEP_S / _SUBSTEPS
+
+    def __init__(self, beam: Beam, pose: Array) -> None:
+        import mujoco
+
+        self._step = mujoco.mj_step
+        self._model = mujoco.MjModel.from_xml_string(
+            beam.xml(_SEGMENTS, self.step_s, True, _AIR_KG_M3)
+        )
+        self._data, still = (
+            mujoco.MjData(self._model),
+            np.zeros((3, round(_SETTLING_S / self.step_s), 7)),
+        )
+        still[0] = pose
+        self.move(Motion.from_curve(still), 0.997)
+
+    def move(self, base: Motion, kept_speed: float = 1.0) -> Array:
+        """Return each link's centre and then the tip, as `[row, point, xyz]`."""
+        data, points_m = self._data, np.empty((len(base), _SEGMENTS + 1, 3))
+        poses, forces = base.poses()[:, [0, 1, 2, 6, 3, 4, 5]], base_forces(base)
+        twists = np.hstack([base.velocity, unrotate(base.rotation, base.angular_velocity)])
+        qpos, qvel, applied, links_m, tip_m = (
+            data.qpos,
+            data.qvel,
+            data.qfrc_applied,
+            data.xipos[2:],
+            data.site_xpos[0],
+        )
+        for k in range(len(base)):
+            qpos[:7], qvel[:6], applied[:6] = poses[k], twists[k], forces[k]
+            qvel[6:] *= kept_speed
+            self._step(self._model, data)
+            points_m[k, :-1], points_m[k, -1] = links_m, tip_m
+        return points_m
+
+    def wrench(self, base_m: Array, points_m: Array, accelerations: Array) -> Array:
+        """Return the force and moment `[row, 6]` on the base, from Newton's law for the links."""
+        loads = self._model.body_mass[2:, None] * ([0, 0, -GRAVITY_M_S2] - accelerations[:, :-1])
+        return np.hstack([loads.sum(1), np.cross(points_m[:, :-1] - base_m[:, None], loads).sum(1)])
+
+
 def simulate(beam: Beam, base: Motion) -> tuple[Recording, Array]:
     """Simulate a rod from rest under a base motion that is given every 4 ms.
 
     Also returns the force and moment `[row, 6]` that the rod exerts on its base, in the world.
     """
-    import mujoco
-
-    step_s, time_s = STEP_S / _SUBSTEPS, np.arange(len(base)) * STEP_S
-    model = mujoco.MjModel.from_xml_string(beam.xml(_SEGMENTS, step_s, True, _AIR_KG_M3))
-    data, fine_s = mujoco.MjData(model), np.arange(-_SETTLING_S, time_s[-1] + 1e-4, step_s)
-    fine = Motion.through(fine_s, CubicSpline(time_s, base.poses())(np.maximum(fine_s, 0)))
-    poses, forces = fine.poses()[:, [0, 1, 2, 6, 3, 4, 5]], base_forces(fine)
-    twists = np.hstack([fine.velocity, unrotate(fine.rotation, fine.angular_velocity)])
-    tips_m, links_m = np.empty((len(fine_s), 3)), np.empty((len(fine_s), _SEGMENTS, 3))
-    for k, now_s in enumerate(fine_s):
-        data.qpos[:7], data.qvel[:6], data.qfrc_applied[:6] = poses[k], twists[k], forces[k]
-        if now_s < 0:
-            data.qvel[6:] *= 0.997
-        mujoco.mj_step(model, data)
-        tips_m[k], links_m[k] = data.site_xpos[0], data.xipos[2:]
-    tip, links = CubicSpline(fine_s, tips_m), CubicSpline(fine_s[::_SUBSTEPS], links_m[::_SUBSTEPS])
-    # Newton's law for the links as point masses.
-    loads = model.body_mass[2:, None] * ([0, 0, -GRAVITY_M_S2] - links(time_s, 2))
-    moments = np.cross(links(time_s) - base.position[:, None], loads)
-    recording = Recording("mujoco", time_s, base, np.hstack([tip(time_s), tip(time_s, 1)]))
-    return recording, np.hstack([loads.sum(1), moments.sum(1)])
+    time_s, poses = np.arange(len(base)) * STEP_S, base.poses()
+    chain = ReferenceChain(beam, poses[0])
+    fine_s = np.arange(0, time_s[-1] + 1e-4, chain.step_s)
+    points_m = chain.move(Motion.through(fine_s, CubicSpline(time_s, poses)(fine_s)))[::_SUBSTEPS]
+    path = CubicSpline(time_s, points_m)
+    tip = np.hstack([points_m[:, -1], path(time_s, 1)[:, -1]])
+    return Recording("mujoco", time_s, base, tip), chain.wrench(
+        base.position, points_m, path(time_s, 2)
+    )
 
 
 class MujocoChain:

@@ -4,22 +4,20 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from prb_net_ros.geometry.motion import STEP_S, Motion
+from prb_net_ros.geometry.motion import STEP_S, BaseAt, Motion
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model, TipFix
 from prb_net_ros.network.rollout import Rollout
 from prb_net_ros.recordings.dataset import Recording
 
 
-def forecasts(
-    model: Model, recording: Recording, start_rows: Iterable[int], steps: int
-) -> Iterator[Rollout]:
-    """One rollout per start row, in rising order. Each knows the tip up to its row only."""
+def _motion_at(motion: Motion) -> BaseAt:
+    """Return the rows of `motion` at the times asked for, extrapolated past its end."""
 
     def base_at(times_s: Array) -> Motion:
         rows = np.round(times_s / STEP_S).astype(int)
-        inside = np.minimum(rows, len(recording) - 1)
-        base = recording.base[inside, None]
+        inside = np.minimum(rows, len(motion) - 1)
+        base = motion[inside, None]
         if rows[-1] == inside[-1]:
             return base
         # Interpolation needs a few steps past the last row that is asked for.
@@ -28,7 +26,23 @@ def forecasts(
         curve[1] += past_s * curve[2]
         return Motion.from_curve(curve)
 
-    row, stride = 0, model.card.stride
+    return base_at
+
+
+def open_loop(model: Model, base: Motion) -> Recording:
+    """Return what a tracker predicts without any marker, for a rod that starts at rest."""
+    base_at = _motion_at(base)
+    rollout = model.roll_out(model.rest_state(base_at, 0.0), base_at, 0.0, len(base) - 1, None)
+    tip = np.hstack([rollout.position[:, 0], rollout.velocity[:, 0]])
+    return Recording(model.name, np.arange(len(base)) * STEP_S, base, tip)
+
+
+def forecasts(
+    model: Model, recording: Recording, start_rows: Iterable[int], steps: int
+) -> Iterator[Rollout]:
+    """One rollout per start row, in rising order. Each knows the tip up to its row only."""
+
+    base_at, row, stride = _motion_at(recording.base), 0, model.card.stride
     state = model.start(base_at, TipFix(0.0, recording.tip[0]))
     for start in start_rows:
         tip = TipFix(start * STEP_S, recording.tip[start])

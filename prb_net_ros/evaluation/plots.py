@@ -35,9 +35,14 @@ def forecast_figure(title: str, tip: Array, forecasts: Array, errors: Array) -> 
     return figure
 
 
-def save(figure: Figure, path: Path) -> None:
-    """Write atomically, in the format that the name says."""
+def check_format(path: Path) -> None:
+    """Refuse a name that says no known image format."""
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise SettingError(f"{path}: a plot's name must end in .png, .svg or .pdf")
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write atomically, in the format that the name says."""
+    check_format(path)
     with atomic(path) as partial:
         figure.savefig(partial, dpi=110)

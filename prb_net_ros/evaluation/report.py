@@ -16,6 +16,7 @@ from prb_net_ros.evaluation.metrics import Windows
 from prb_net_ros.evaluation.plots import forecast_figure
 from prb_net_ros.files import write_text
 from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.geometry.rotations import Array
 
 # Key, heading and the factor from SI to the heading's unit.
 _COLUMNS = (
@@ -68,23 +69,15 @@ def figure(windows: Windows, model_name: str) -> Figure:
     )
 
 
-def _section(windows: Windows, model_name: str) -> str:
-    image, recording = io.BytesIO(), windows.recording
-    figure(windows, model_name).savefig(image, format="png", dpi=90)
-    at = np.s_[: _FRAME_ROWS * _MAX_FRAMES : _FRAME_ROWS]
-    rows, tips = windows.rows[:, :-1].ravel()[at], windows.tip[:, :-1, :3].reshape(-1, 1, 3)[at]
-    rods = recording.base.position[rows, None]
-    if windows.shape is not None:
-        rods = windows.shape[:, :-1].reshape(-1, *windows.shape.shape[2:])[at]
-    markers = [
-        marker[rows, :3] for marker in (recording.tip, recording.middle) if marker is not None
-    ]
-    frames = {"rod": rods, "predicted": tips, "measured": np.stack(markers, 1)}
+def section(title: str, plot: Figure, step_s: float, frames: dict[str, Array]) -> str:
+    """Return HTML for a figure and an animation of `rod`, `predicted` and `measured` points."""
+    image = io.BytesIO()
+    plot.savefig(image, format="png", dpi=90)
     content = {name: values.astype(float).round(3).tolist() for name, values in frames.items()}
-    data = json.dumps({"step_s": _FRAME_ROWS * STEP_S, **content}, separators=(",", ":"))
+    data = json.dumps({"step_s": step_s, **content}, separators=(",", ":"))
     return (
-        f"<section><h2>{html.escape(recording.name)}</h2>"
-        f'<img alt="Traces and error against horizon" '
+        f"<section><h2>{html.escape(title)}</h2>"
+        f'<img alt="The tip over time" '
         f'src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
         '<canvas width="990" height="360"></canvas>'
         '<p><button>Pause</button> <input type="range" value="0" aria-label="time"> '
@@ -93,20 +86,43 @@ def _section(windows: Windows, model_name: str) -> str:
     )
 
 
+def _windows_section(windows: Windows, model_name: str) -> str:
+    recording, at = windows.recording, np.s_[: _FRAME_ROWS * _MAX_FRAMES : _FRAME_ROWS]
+    rows, tips = windows.rows[:, :-1].ravel()[at], windows.tip[:, :-1, :3].reshape(-1, 1, 3)[at]
+    rods = recording.base.position[rows, None]
+    if windows.shape is not None:
+        rods = windows.shape[:, :-1].reshape(-1, *windows.shape.shape[2:])[at]
+    markers = [
+        marker[rows, :3] for marker in (recording.tip, recording.middle) if marker is not None
+    ]
+    frames = {"rod": rods, "predicted": tips, "measured": np.stack(markers, 1)}
+    return section(recording.name, figure(windows, model_name), _FRAME_ROWS * STEP_S, frames)
+
+
+def write_html(
+    path: Path, title: str, summary: str, rows: Sequence[Sequence[str]], sections: Sequence[str]
+) -> None:
+    """Write one self-contained page: a table whose first row is its heading, then `sections`."""
+    heading, *body = [[html.escape(cell) for cell in row] for row in rows]
+    lines = ["<tr><th>" + "<th>".join(heading), *("<tr><td>" + "<td>".join(row) for row in body)]
+    page = Template(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).substitute(
+        model=html.escape(title),
+        summary=html.escape(summary),
+        table="\n".join(lines),
+        sections="\n".join(sections),
+    )
+    write_text(path, page)
+
+
 def write_page(
     path: Path,
     model_name: str,
     summary: str,
     results: Sequence[dict[str, Any]],
     runs: Sequence[Windows],
+    further: Sequence[str] = (),
 ) -> None:
-    """One HTML file with the table, and each recording's figure and animation."""
-    heading, *rows = [[html.escape(cell) for cell in row] for row in cells(results)]
-    lines = ["<tr><th>" + "<th>".join(heading), *("<tr><td>" + "<td>".join(row) for row in rows)]
-    page = Template(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).substitute(
-        model=html.escape(model_name),
-        summary=html.escape(summary),
-        table="\n".join(lines),
-        sections="\n".join(_section(windows, model_name) for windows in runs),
-    )
-    write_text(path, page)
+    """Write an evaluation's table, each recording's figure and animation, and `further` sections."""
+    sections = [*(_windows_section(windows, model_name) for windows in runs), *further]
+    summary += ". Errors are RMS over all steps of a forecast"
+    write_html(path, model_name, summary, cells(results), sections)

@@ -6,11 +6,13 @@ import numpy as np
 
 from prb_net_ros.base_motion.plan import Plan
 from prb_net_ros.evaluation import mujoco_chain
-from prb_net_ros.evaluation.mujoco_chain import Beam
+from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM, Beam
+from prb_net_ros.evaluation.retiming_report import Move, predicted_moves
 from prb_net_ros.geometry.arm import DEFAULT_ARM
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.excitation import READY_RAD
 from prb_net_ros.retiming.retime import joint_trajectory, retime
@@ -87,3 +89,19 @@ def compare_timings(
     real = replace(beam, ei_n_m2=beam.ei_n_m2 * frequency_factor**2)
     swings_m = {f"{n}_m": simulated_swing_m(real, rod.mount, *x) for n, x in timings.items()}
     return {"period_s": period_s, "duration_s": own_s, **swings_m}
+
+
+def demonstration(simulated: bool) -> list[Move]:
+    """Return a one-second move of the aluminium rod before and after; also `simulated` by MuJoCo."""
+    plan, model = quintic_move(1.0), Model.load("aluminium_rod")
+    rod, planned = (
+        RodOnArm.at_rest(model, DEFAULT_ARM, LEVEL_MOUNT, plan.values[0, 0]),
+        joint_trajectory(plan),
+    )
+    trajectories = planned, joint_trajectory(retime(rod, plan, planned))
+    moves = predicted_moves(rod, *trajectories)
+    for k, move in enumerate(moves if simulated else ()):
+        times_s = move.preview.times_s
+        run = simulate_move(ALUMINIUM, LEVEL_MOUNT, held(trajectories[k]), times_s[-1] + 0.01)
+        moves[k] = move._replace(simulated_m=run.tip[np.rint(times_s / STEP_S).astype(int), :3])
+    return moves

@@ -1,12 +1,9 @@
 """A `Learner` in a process of its own, at the lowest priority, so that no forecast waits for it."""
 
-import os
-import pickle
 import queue
-import subprocess
-import sys
 import threading
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -15,6 +12,7 @@ import numpy as np
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.network.model import Model
 from prb_net_ros.settings import AUTO
+from prb_net_ros.worker import Worker, WorkerEndedError, serve
 
 _EVERY_S, _RESTART_AFTER_S = 0.25, 5.0
 _ROBOT_STEP_S = 0.0039
@@ -33,7 +31,7 @@ class BackgroundLearner:
         self._mount, self._robot_s = mount, 0.0
         self._robot: deque[Floats] = deque(maxlen=_MOST_WAITING)
         self._tip: deque[Floats] = deque(maxlen=_MOST_WAITING)
-        self._process: subprocess.Popen[bytes] | None = None
+        self._worker: Worker | None = None
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
@@ -48,12 +46,11 @@ class BackgroundLearner:
         """In the robot's frame."""
         self._tip.append((time_s, *point))
 
-    def _converse(self, process: Any) -> None:
-        pickle.dump(self._mount, process.stdin)
+    def _converse(self, worker: Worker) -> None:
         while not self._closing.is_set():
-            pickle.dump((_drained(self._robot, 8), _drained(self._tip, 4)), process.stdin)
-            process.stdin.flush()
-            status, content, failure = pickle.load(process.stdout)
+            status, content, failure = worker.ask(
+                (_drained(self._robot, 8), _drained(self._tip, 4))
+            )
             # Loading a model takes 30 ms, which the node's thread cannot spare.
             if model := (Model(content, AUTO) if content else None):
                 model.prepare(self._mount)
@@ -62,16 +59,10 @@ class BackgroundLearner:
 
     def _run(self) -> None:
         while not self._closing.is_set():
-            with (
-                suppress(OSError, EOFError, pickle.PickleError),
-                subprocess.Popen(
-                    ["nice", "-n", "19", sys.executable, "-m", __name__],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
-                ) as self._process,
-            ):
-                self._converse(self._process)
+            self._worker = Worker(__name__, self._mount)
+            with suppress(WorkerEndedError):
+                self._converse(self._worker)
+            self._worker.close()
             if not self._closing.is_set():
                 self.news.put(("starting again", None, "the fitting process ended"))
                 self._closing.wait(_RESTART_AFTER_S)
@@ -79,22 +70,22 @@ class BackgroundLearner:
     def close(self) -> None:
         """End the process, in the middle of a fit if need be."""
         self._closing.set()
-        if self._process is not None:
-            self._process.kill()
+        if self._worker is not None:
+            self._worker.close()
         self._thread.join(2)
 
 
-def _serve() -> None:
+def _answerer(mount: Floats) -> Callable[[Any], Any]:
     from prb_net_ros.fitting.learner import Learner
 
-    learner = Learner(pickle.load(sys.stdin.buffer))
-    while True:
-        learner.add(*pickle.load(sys.stdin.buffer))
-        pickle.dump(tuple(learner.step()), sys.stdout.buffer)
-        sys.stdout.buffer.flush()
+    learner = Learner(mount)
+
+    def answer(samples: Any) -> Any:
+        learner.add(*samples)
+        return tuple(learner.step())
+
+    return answer
 
 
 if __name__ == "__main__":
-    # Ctrl-C reaches the whole process group, and the node may be gone at any moment.
-    with suppress(KeyboardInterrupt, EOFError, BrokenPipeError):
-        _serve()
+    serve(_answerer)

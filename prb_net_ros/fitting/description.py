@@ -5,11 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from prb_net_ros.fitting.search import PARAMETERS, RodEstimate
+from prb_net_ros.fitting.search import RodEstimate
 from prb_net_ros.network.family import HIGHEST, LOWEST, RodParameters
 
-# The misses are the model's as much as the noise's, so the formal errors are too small.
-SIGMA_INFLATION = 3.0
 _BEAM_ROOT = 3.516
 _QUANTITIES: tuple[tuple[str, str, Callable[[RodParameters], float]], ...] = (
     ("length", "m", lambda t: t.length_m),
@@ -32,18 +30,17 @@ def _stiffness(parameters: RodParameters) -> float:
 
 
 def describe(estimate: RodEstimate) -> list[str]:
-    """Each quantity with its spread, and any trait that is at the edge of the range."""
-    assert estimate.covariance is not None
-    found, covariance = np.array(estimate.parameters), estimate.covariance[PARAMETERS, PARAMETERS]
-    lines = []
+    """Return each quantity's value, and name any parameter at the edge of its range.
+
+    They have no intervals: the quantities trade off against each other, and a real rod is no
+    member of the family.
+    """
+    found, lines = (
+        np.array(estimate.parameters),
+        ["The rod that fits best (no measurement of each value):"],
+    )
     for name, unit, of in _QUANTITIES:
-        value = of(estimate.parameters)
-        jacobian = (
-            np.array([of(RodParameters(*x)) - value for x in found + 1e-5 * np.eye(len(found))])
-            / 1e-5
-        )
-        spread = SIGMA_INFLATION * math.sqrt(abs(jacobian @ covariance @ jacobian))
-        lines.append(f"  {name:33}{value:8.3g} ± {spread:.2g} {unit}".rstrip())
+        lines.append(f"  {name:33}{of(estimate.parameters):8.3g} {unit}".rstrip())
     margin = 0.02 * np.subtract(HIGHEST, LOWEST)
     # Most traits rest at 0, which is their lower bound and no sign of trouble.
     edges = (found > HIGHEST - margin) | ((found < LOWEST + margin) & np.not_equal(LOWEST, 0))

@@ -6,34 +6,55 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.calibration import beam_fit, calibrate, plausibility
-from prb_net_ros.conversion import of_the_tip, resample, with_tf
+from prb_net_ros.calibration import beam_fit, calibrate, observability, plausibility
+from prb_net_ros.calibration.report import OUTDATED, QUANTITIES, SWEEP
 from prb_net_ros.errors import TrainingError
-from prb_net_ros.fitting import search, suitability
-from prb_net_ros.fitting.description import SIGMA_INFLATION
-from prb_net_ros.fitting.search import DELAY, MOCAP_SHIFT, MOCAP_TURN, MOUNT, TURN, RodEstimate
+from prb_net_ros.fitting import rig_check, search, suitability
+from prb_net_ros.fitting.intervals import Intervals, rig_intervals
+from prb_net_ros.fitting.search import (
+    BASE_TILT,
+    DELAY,
+    MOCAP_SHIFT,
+    MOCAP_TURN,
+    MOUNT,
+    TURN,
+    RodEstimate,
+)
 from prb_net_ros.fitting.windows import WindowPool
-from prb_net_ros.fitting.workflow import Progress
+from prb_net_ros.fitting.workflow import Progress, check_fit
 from prb_net_ros.geometry import poses, rotations
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.general import GeneralNetwork
 from prb_net_ros.recordings.bags.reader import Streams
 from prb_net_ros.recordings.cleaning import Tracks, clean
 from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.recordings.resampling import of_the_tip, resample, with_tf
 from prb_net_ros.settings import Rig
 
 # A given mount that points this near to where a rough fit has the rod is believed.
 _SAME_DIRECTION_RAD = 0.4
+# Of a longer take, only the liveliest stretch of this length is used, which bounds the time.
 _LONGEST_S = 180.0
+# A take is wide if the hand turns this much, RMS, about two axes. `excite` gives about 0.1 rad by
+# default and 0.4 rad with a sweep of 0.5.
+_WIDE_RAD = 0.2
+# Beyond the first of these intervals of the tip's place, the report says how to improve it. Beyond
+# the second, it says which parameter is not determined. An interval is this many standard errors.
+_GOOD_M, _UNDETERMINED_M, _SIGMAS_95 = 0.03, 0.3, 2.0
 
 
 class CalibratedTake(NamedTuple):
-    """The take's recordings under the rig that was found, and a start for their fit."""
+    """The take's recordings under the rig that was found, and a start for their fit.
+
+    `intervals` are the rig's, unless it was given. `summary` leads the report, and `details` end it.
+    """
 
     rig: Rig
     recordings: list[Recording]
     estimate: RodEstimate | None
-    report: list[str]
+    summary: list[str]
+    details: list[str]
+    intervals: Intervals | None = None
 
 
 def _rough_rig(rig: Rig, solution: calibrate.Solution) -> Rig:
@@ -50,7 +71,7 @@ def _rough_rig(rig: Rig, solution: calibrate.Solution) -> Rig:
 
 def _improved(rig: Rig, estimate: RodEstimate, up_in_base: Array) -> tuple[Rig, RodEstimate]:
     """The rig with the guess's corrections, and the same rod as seen from that rig."""
-    x, axes = estimate.x, beam_fit.frame_along(estimate.rod_axes[:, 0], up_in_base)
+    x, axes = estimate.x, rotations.frame_along(estimate.rod_axes[:, 0], up_in_base)
     moved = (*x[MOCAP_SHIFT].tolist(), *poses.exp(x[MOCAP_TURN].tolist()))
     mocap = np.round(poses.compose(moved, rig.mocap_translation + rig.mocap_rotation), 6).tolist()
     mount = np.round(
@@ -69,29 +90,36 @@ def _improved(rig: Rig, estimate: RodEstimate, up_in_base: Array) -> tuple[Rig, 
     return rig, estimate._replace(x=same, axes=axes.T @ estimate.rod_axes)
 
 
-def _report(rig: Rig, estimate: RodEstimate, kept: tuple[str, ...]) -> list[str]:
-    assert estimate.covariance is not None
-    unit = np.eye(search.COUNT)
-    # A turn about the robot's base also moves the mocap's origin.
-    origin = unit[MOCAP_SHIFT] + np.cross(np.eye(3), rig.mocap_translation).T @ unit[MOCAP_TURN]
-    maps = unit[MOCAP_TURN], origin, unit[DELAY], unit[MOUNT], unit[TURN][1:]
-    values, lines = rig.parameters(), []
-    # A soft rod may bend sharply at its clamp, and its tip cannot tell that from another mount.
-    hidden = {"mount.translation": 0.2, "mount.rotation": 1.0}
-    for (name, _, limit, units, advice), linear in zip(calibrate.QUANTITIES, maps, strict=True):
-        error = SIGMA_INFLATION * np.sqrt(
-            np.linalg.eigvalsh(linear @ estimate.covariance @ linear.T)[-1]
-        )
-        error = np.hypot(error, hidden.get(name, 0) * estimate.parameters.softness)
-        if name in kept:
-            lines.append(f"  {name}: kept as given")
-        elif error < 2 * limit:
-            lines.append(f"  {name}: {np.round(values[name], 4).tolist()} ± {error:.3f} {units}")
+def _details(rig: Rig, intervals: Intervals, kept: tuple[str, ...]) -> list[str]:
+    values, lines = rig.parameters(), ["The rig, with 95% intervals:"]
+    widths = intervals.rotation_rad, intervals.translation_m, intervals.delay_s
+    for quantity, width in zip(QUANTITIES, widths, strict=False):
+        if quantity.name in kept:
+            lines.append(f"  {quantity.kept()}")
+        elif intervals.tip_m < _UNDETERMINED_M or width < _SIGMAS_95 * quantity.limit:
+            lines.append(f"  {quantity.found(values[quantity.name], width)}")
         else:
-            lines.append(
-                f"  {name}: NOT DETERMINED by this take (± {error:.2f} {units}). The value written "
-                f"suits this model and such motion; to know it, {advice}"
-            )
+            lines.append(f"  {quantity.undetermined()}")
+    # A rod may bend sharply at its clamp, and its tip cannot tell that from another mount.
+    return [*lines, "  mount.*: chosen to suit this model, so keep the two files together"]
+
+
+def _summary(intervals: Intervals, recordings: list[Recording], length_given: bool) -> list[str]:
+    lines = [
+        f"The tip's place in the robot's frame may be up to {100 * intervals.tip_m:.1f} cm off (95%)."
+    ]
+    hands = observability.sampled_poses(recordings)[1]
+    # The RMS angle by which the hand's turning moves the direction that it moves least.
+    turned_rad = np.sqrt(abs(1 - np.linalg.norm(hands.mean(0), 2) ** 2))
+    if turned_rad < _WIDE_RAD:
+        lines.append(
+            f"  The hand turned by only {np.degrees(turned_rad):.0f}° about its second axis. A take "
+            f"with {SWEEP} improves that, and the forecasts away from this pose."
+        )
+    if intervals.tip_m > _GOOD_M and not length_given:
+        lines.append("  Giving --length, from clamp to marker, improves it.")
+    if intervals.tip_m > _GOOD_M and turned_rad >= _WIDE_RAD:
+        lines.append("  The rod is too soft for its tip to tell more; `prb-net calibrate` can.")
     return lines
 
 
@@ -106,10 +134,37 @@ def _tracks(streams: Streams, rig: Rig) -> Tracks:
     return clean(streams.during(float(sparse[np.argmax(ahead), 0]), _LONGEST_S), rig)
 
 
+def _confirmed(tracks: Tracks, rig: Rig, length_m: float | None) -> RodEstimate | None:
+    """Return the rod as seen with a given calibration, if the network finds nothing against that."""
+    try:
+        recordings = suitability.learnable(of_the_tip(resample(tracks, rig), tracks.tip, []))
+        if not (rig.has_mocap and any(rig.mount_translation)) or plausibility.plain_problem(
+            recordings
+        ):
+            return None
+        pool, sigmas = WindowPool(suitability.hold_out(recordings)[0]), search.prior_sigmas(False)
+        estimate = search.search(GeneralNetwork.load(), pool, sigmas, lambda _: None, length_m)
+        check_fit(estimate, recordings)
+    except TrainingError:
+        return None
+    return None if rig_check.misfit(estimate, pool).is_clear else estimate
+
+
+def recordings_under(streams: Streams, rig: Rig) -> list[Recording]:
+    """Return a further take's recordings under a calibration that is already known."""
+    tracks = clean(streams, rig)
+    return of_the_tip(resample(tracks, rig), tracks.tip, [])
+
+
+def given_rig_fits(streams: Streams, length_m: float | None, rig: Rig) -> bool:
+    """Return whether a take of the tip confirms a whole calibration, such as `fit` writes."""
+    return _confirmed(_tracks(streams, rig), rig, length_m) is not None
+
+
 def find_rig(
     streams: Streams, rig: Rig, length_m: float | None, progress: Progress
 ) -> CalibratedTake:
-    """A calibration that is given and fits the take is kept."""
+    """Calibrate the rig from a take of the tip. A given calibration that fits the take is kept."""
     progress("finding the mocap's frame and the mount, roughly")
     rig, warnings = with_tf(streams, rig), list(streams.warnings)
     tracks = _tracks(streams, rig)
@@ -120,13 +175,12 @@ def find_rig(
     rough, kept = _rough_rig(rig, solution), solution.kept
     turn = poses.multiply(poses.conjugate(rig.mount_rotation), rough.mount_rotation)
     aimed = rotations.to_matrix(np.array(turn))[0, 0] > np.cos(_SAME_DIRECTION_RAD)
-    if aimed and {"mocap.rotation", "mount.translation"} <= set(kept):
+    agrees = aimed and {"mocap.rotation", "mount.translation"} <= set(kept)
+    if (confirmed := None if agrees else _confirmed(tracks, rig, length_m)) or agrees:
         recordings = of_the_tip(resample(tracks, rig), tracks.tip, warnings)
-        return CalibratedTake(
-            rig, recordings, None, [*warnings, "The given calibration fits this take, and is kept."]
-        )
-    if solution.outdated:
-        warnings.append("The given calibration is OUTDATED: it does not fit this take.")
+        summary = [*warnings, "The given calibration fits this take, and is kept."]
+        return CalibratedTake(rig, recordings, confirmed, summary, [])
+    warnings += [OUTDATED] * solution.outdated
 
     recordings = suitability.learnable(of_the_tip(resample(tracks, rough), tracks.tip, warnings))
     suitability.check_length(float(solution.fit.x[beam_fit.LENGTH]) * 0.95 + 0.06, "seems to be")
@@ -139,8 +193,22 @@ def find_rig(
         prior_sigma[MOUNT] = 0
     pool = WindowPool(suitability.hold_out(recordings)[0])
     estimate = search.search(GeneralNetwork.load(), pool, prior_sigma, progress, length_m)
+    progress("checking that the robot's z is up")
+    if tilted := rig_check.with_tilted_base(estimate, pool, prior_sigma):
+        estimate, tilt_deg = tilted, np.degrees(np.linalg.norm(tilted.x[BASE_TILT]))
+        warnings.append(
+            f"WARNING: the robot's base seems tilted by {tilt_deg:.0f}° against gravity. Models take "
+            "its z as up, so this one holds only near this take's pose"
+        )
     rig, start = _improved(rough, estimate, pool.base.rotation[:, 2].mean(0))
     recordings = of_the_tip(resample(tracks, rig), tracks.tip, [])
     if problem := plausibility.plain_problem(recordings):
         raise TrainingError(problem)
-    return CalibratedTake(rig, recordings, start, [*warnings, *_report(rig, estimate, kept)])
+    level = beam_fit.is_level(solution.fit.x) and not tilted
+    intervals = rig_intervals(estimate, rig, recordings, level)
+    summary = [*warnings, *_summary(intervals, recordings, bool(length_m))]
+    if "mocap.rotation" in kept:
+        summary = [*warnings, "The given mocap frame fits this take, and is kept."]
+    return CalibratedTake(
+        rig, recordings, start, summary, _details(rig, intervals, kept), intervals
+    )

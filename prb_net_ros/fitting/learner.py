@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from prb_net_ros.calibration import plausibility
-from prb_net_ros.conversion import resample
 from prb_net_ros.errors import FileError, TrainingError
 from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.evaluation.offline import forecasts
@@ -22,6 +21,7 @@ from prb_net_ros.network.general import GeneralNetwork
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.cleaning import Track, Tracks
 from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.recordings.resampling import resample
 from prb_net_ros.settings import AUTO, Rig
 
 _KEPT_S, _JUDGED_S, _WATCHED_S = 90.0, 10.0, 3.2

@@ -7,10 +7,14 @@ import numpy as np
 
 from prb_net_ros.evaluation.live import calibrate_uncertainty
 from prb_net_ros.evaluation.metrics import Windows, rms
+from prb_net_ros.evaluation.offline import open_loop
 from prb_net_ros.network._onnx.graph import Graph
 from prb_net_ros.network.card import METADATA_KEY, Card
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import Recording
+
+# A minute is enough for the errors without a marker to build up.
+_OPEN_LOOP_ROWS = 15_000
 
 
 def as_model(graph: Graph, card: Card, name: str) -> Model:
@@ -30,11 +34,21 @@ def scores(model: Model, recordings: Sequence[Recording]) -> dict[str, float]:
     return {name: float(rms(np.array([[found[name]] for found in each]))) for name in shared}
 
 
-def calibrated(graph: Graph, model: Model, held_back: Sequence[Recording]) -> Model:
-    """With the scores and the uncertainty that it shows on data that it was not fitted to."""
+def calibrated(
+    graph: Graph, model: Model, held_back: Sequence[Recording], whole: Recording | None = None
+) -> Model:
+    """Return the model with the scores and uncertainty that it shows on data held back from it.
+
+    Errors without a marker build up slowly and vary with the pose, so their size is taken from a
+    `whole` take. It sets the regions, and is no score: the model has seen most of that take.
+    """
     card = model.card
     card.scores, card.uncertainty = (
         scores(model, held_back),
         calibrate_uncertainty(model, held_back),
     )
+    if whole is not None:
+        errors_m = open_loop(model, whole.base[:_OPEN_LOOP_ROWS]).tip - whole.tip[:_OPEN_LOOP_ROWS]
+        # The rod may not have been at rest at the start.
+        card.scores["open_loop_rmse_m"] = float(rms(errors_m[len(errors_m) // 5 :, :3]))
     return as_model(graph, card, model.name)

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from prb_net_ros.calibration import elastica
 from prb_net_ros.fitting.windows import Batch, WindowPool, WindowShape
 from prb_net_ros.geometry import rotations
-from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array, unrotate
 from prb_net_ros.network import family
 from prb_net_ros.network.backpropagation import ForwardPass
@@ -18,13 +18,14 @@ from prb_net_ros.network.family import HIGHEST, LOWEST, RodParameters
 from prb_net_ros.network.general import GeneralNetwork
 from prb_net_ros.network.weights import TrackerWeights
 
-# The unknowns after the traits. The last four belong to the rig.
+# The unknowns after the rod's parameters: the marker's offset and the rod's turn in its clamp; the
+# rig's mount, mocap frame and delay; and the tilt of the robot's base about its x and y.
 PARAMETERS = slice(0, len(RodParameters._fields))
-MARKER, TURN, MOUNT, MOCAP_TURN, MOCAP_SHIFT, DELAY = (
+MARKER, TURN, MOUNT, MOCAP_TURN, MOCAP_SHIFT, DELAY, BASE_TILT = (
     slice(PARAMETERS.stop + first, PARAMETERS.stop + last)
-    for first, last in ((0, 2), (2, 5), (5, 8), (8, 11), (11, 14), (14, 15))
+    for first, last in ((0, 2), (2, 5), (5, 8), (8, 11), (11, 14), (14, 15), (15, 17))
 )
-LENGTH, ROD, COUNT = 0, slice(0, TURN.stop), DELAY.stop
+LENGTH, ROD, COUNT = 0, slice(0, TURN.stop), BASE_TILT.stop
 MOST_DELAY_S = 0.12
 # How far each trait is expected from its first guess.
 _PARAMETER_SIGMA = RodParameters(
@@ -107,6 +108,12 @@ class ForecastResiduals:
             tip = tip @ np.kron(np.eye(2), Rotation.from_rotvec(x[MOCAP_TURN]).as_matrix().T)
             tip[..., :3] += x[MOCAP_SHIFT]
             base = self._base.attach((*x[MOUNT].tolist(), 0.0, 0.0, 0.0, 1.0))
+            if x[BASE_TILT].any():
+                tilt = Rotation.from_rotvec([*x[BASE_TILT], 0]).as_matrix()
+                turned = {
+                    n: tilt @ v if n == "rotation" else v @ tilt.T for n, v in vars(base).items()
+                }
+                base, tip = Motion(**turned), tip @ np.kron(np.eye(2), tilt.T)
             self._last = rig, Batch.of(base, tip, self._shape)
         return self._last[1]
 
@@ -163,19 +170,31 @@ class ForecastResiduals:
         )
 
 
-def _rolled(roll_rad: float) -> Array:
+def rolled(roll_rad: float) -> Array:
+    """Return the rotation matrix about x."""
     return np.asarray(Rotation.from_euler("x", roll_rad).as_matrix())
 
 
-def _sections(tips_m: Array, down: Array) -> list[tuple[float, float]]:
-    """Roll and anisotropy of a round rod, and of a strip if the tip favours one direction."""
+def strip_section(soft_yz: Array, down: Array) -> tuple[float, float]:
+    """Return the roll and the anisotropy's sign of a rod that bends most easily along `soft_yz`.
+
+    The network knows gravity near its x-z plane, so the soft side is its y or its z as need be.
+    """
     level_rad = float(np.arctan2(down[1], -down[2]))
+    quarters, rest_rad = divmod(
+        np.arctan2(soft_yz[1], soft_yz[0]) - level_rad + np.pi / 4, np.pi / 2
+    )
+    return float(level_rad + rest_rad - np.pi / 4), 1.0 if quarters % 2 else -1.0
+
+
+def _sections(tips_m: Array, down: Array) -> list[tuple[float, float]]:
+    """Return the roll and anisotropy of a round rod, and of a strip if the tip favours a direction."""
     sizes, directions = np.linalg.eigh(np.cov(tips_m[:, 1:].T))
-    # The network knows gravity near its x-z plane, so a strip's soft side is y or z as need be.
-    soft_rad = np.arctan2(directions[1, 1], directions[0, 1]) - level_rad
-    quarters, rest_rad = divmod(soft_rad + np.pi / 4, np.pi / 2)
-    strip = level_rad + rest_rad - np.pi / 4, 2.5 if quarters % 2 else -2.5
-    return [(level_rad, 0.0), strip][: 1 + (sizes[1] > 3 * sizes[0])]
+    (roll_rad, sign), level_rad = (
+        strip_section(directions[:, 1], down),
+        float(np.arctan2(down[1], -down[2])),
+    )
+    return [(level_rad, 0.0), (roll_rad, 2.5 * sign)][: 1 + (sizes[1] > 3 * sizes[0])]
 
 
 def _hanging(parameters: RodParameters, tip_m: Array, down: Array) -> RodParameters:
@@ -196,7 +215,7 @@ def _initial_estimates(pool: WindowPool) -> Iterator[list[RodEstimate]]:
     tips_m = unrotate(rotation, pool.tip[::10, :3] - pool.base.position[::10])
     down = -rotation[:, 2].mean(0)
     for roll_rad, anisotropy in _sections(tips_m, down):
-        axes, sweep = _rolled(roll_rad), []
+        axes, sweep = rolled(roll_rad), []
         for log_stiffness in np.arange(LOWEST.log_stiffness + 0.6, HIGHEST.log_stiffness, 0.35):
             parameters = RodParameters(
                 1.0, log_stiffness, -3.5, anisotropy, 0.2, 0.2, 0.1, 0.05, 0.05

@@ -4,11 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from prb_net_ros.calibration import plausibility
 from prb_net_ros.errors import TrainingError
-from prb_net_ros.fitting import description, packaging, search, suitability
+from prb_net_ros.fitting import description, packaging, rig_check, search, suitability
 from prb_net_ros.fitting.search import RodEstimate
 from prb_net_ros.fitting.tuning import tune
 from prb_net_ros.fitting.windows import WindowPool
@@ -25,9 +24,10 @@ Progress = Callable[[str], None]
 TUNING_STEPS = 700
 # The general network holds for motion this many times larger, and tilted by this many radians more.
 _BEYOND_THE_TAKE = 2.0, 0.4
-# A miss of this share of the swing, beyond the marker's noise, is no rod's.
-_MOVED_M, _MOVED_S, _FAR_BETTER = 0.05, 0.02, 0.6
+# A fit is refused if its residual exceeds this share of the tip's RMS swing, plus the marker's noise.
 _UNEXPLAINED, _NOISE_M = 0.35, 0.001
+# One of several takes is examined if its residual, relative to its swing, is this many times the least.
+_ODD = 1.5
 
 
 class FittedTracker(NamedTuple):
@@ -84,21 +84,8 @@ def check_geometry(recordings: Sequence[Recording]) -> None:
 
 def check_calibration(estimate: RodEstimate, pool: WindowPool) -> None:
     """Refuse data that another mocap frame or delay explains far better. This suits soft rods."""
-    prior_sigma, shape = search.prior_sigmas(False), search.window_shape(estimate.stride)
-    prior_sigma[search.MOCAP_TURN.start :] = search.prior_sigmas(True)[search.MOCAP_TURN.start :]
-    trial = search.ForecastResiduals(GeneralNetwork.load(), pool, shape, 14, moving_rig=True)
-    freed = trial.improve(estimate, search.plain_rod(estimate), prior_sigma, 7)
-    tips_m, delay_s = pool.tip[:: len(pool.tip) // 100, :3], freed.x[search.DELAY][0]
-    moved = (
-        Rotation.from_rotvec(freed.x[search.MOCAP_TURN]).apply(tips_m) + freed.x[search.MOCAP_SHIFT]
-    )
-    moved_m = float(np.linalg.norm(moved - tips_m, axis=1).mean())
-    far = moved_m > _MOVED_M or abs(delay_s) > _MOVED_S
-    if far and freed.residual_m + _NOISE_M < _FAR_BETTER * trial.scored(estimate).residual_m:
-        raise TrainingError(
-            f"{plausibility.MISPLACED} about {moved_m:.2f} m and "
-            f"{1e3 * abs(delay_s):.0f} ms off; {plausibility.CALIBRATE}"
-        )
+    if (found := rig_check.misfit(estimate, pool)).is_gross:
+        raise TrainingError(f"{plausibility.MISPLACED} {found}; {plausibility.CALIBRATE}")
 
 
 def check_fit(estimate: RodEstimate, recordings: Sequence[Recording]) -> None:
@@ -113,6 +100,49 @@ def check_fit(estimate: RodEstimate, recordings: Sequence[Recording]) -> None:
         )
 
 
+def _odd_one(estimate: RodEstimate, name: str, recordings: list[Recording]) -> str | None:
+    if problem := plausibility.plain_problem(recordings):
+        return f"{name}: {problem}"
+    found = rig_check.misfit(estimate, WindowPool(recordings), same_rod=True)
+    if found.is_clear:
+        return f"{name} has another calibration, which puts the tip {found}"
+    unexplained = (
+        found.given_m > _UNEXPLAINED * max(map(plausibility.bending_m, recordings)) + _NOISE_M
+    )
+    return f"{name} is of another rod, or has another calibration" if unexplained else None
+
+
+def check_same_set_up(estimate: RodEstimate, recordings: Sequence[Recording]) -> None:
+    """Refuse takes that the rod and the calibration of the others do not explain, and name them."""
+    takes: dict[str, list[Recording]] = {}
+    for recording in recordings:
+        takes.setdefault(recording.name, []).append(recording)
+    if len(takes) < 2:
+        return
+    shares = {
+        name: rig_check.residuals_for(estimate, WindowPool(pieces)).scored(estimate).residual_m
+        / (max(map(plausibility.bending_m, pieces)) + 10 * _NOISE_M)
+        for name, pieces in takes.items()
+    }
+    best = min(shares, key=shares.__getitem__)
+    suspects = [name for name in takes if shares[name] > _ODD * shares[best]]
+    if odd := list(filter(None, (_odd_one(estimate, name, takes[name]) for name in suspects))):
+        if len(odd) == len(takes) - 1 > 1:
+            odd = [f"{best} is the odd one: no other take has its rod and its calibration"]
+        raise TrainingError(
+            f"the takes do not belong together: {'; '.join(odd)}. Fit each set-up by itself"
+            + f" (compared with {best})" * (not odd[0].startswith(best))
+        )
+
+
+class FitResult(NamedTuple):
+    """The model, the lines of its report, and the recording that it was scored on."""
+
+    model: Model
+    report: list[str]
+    held_back: Recording
+
+
 def fit(
     recordings: Sequence[Recording],
     name: str,
@@ -120,8 +150,8 @@ def fit(
     estimate: RodEstimate | None = None,
     simulated: bool = False,
     length_m: float | None = None,
-) -> tuple[Model, list[str]]:
-    """The model, and the lines of a report. A `estimate` saves the search."""
+) -> FitResult:
+    """Fit a model to the recordings. An `estimate` of the rod saves the search."""
     whole = suitability.learnable(recordings)
     training, held_back = suitability.hold_out(whole)
     general, pool, prior_sigma = (
@@ -133,8 +163,10 @@ def fit(
         progress("checking the calibration")
         check_geometry(whole)
         estimate = search.search(general, pool, prior_sigma, progress, length_m)
+        check_same_set_up(estimate, whole)
         check_calibration(estimate, pool)
     else:
+        check_same_set_up(estimate, whole)
         estimate = search.refine(general, pool, estimate, prior_sigma, 1)
     check_fit(estimate, training)
 
@@ -146,11 +178,11 @@ def fit(
     model.card.provenance["validated_on"] = packaging.digests(held_back)
 
     progress("scoring on the data that was held back")
-    model = packaging.calibrated(graph, model, held_back)
+    model = packaging.calibrated(graph, model, held_back, max(whole, key=len))
     error_m, swing_m = model.card.scores["position_rmse_m"], plausibility.bending_m(held_back[0])
-    return model, [
-        *description.describe(estimate),
-        f"1 s error on the {suitability.seconds(held_back):.1f} s held back: {100 * error_m:.2f} "
-        "cm, "
-        f"{error_m / swing_m:.1%} of the tip's {100 * swing_m:.1f} cm RMS swing there",
-    ]
+    score = (
+        f"Forecasts: 1 s error on the {suitability.seconds(held_back):.1f} s held back: "
+        f"{100 * error_m:.2f} cm, {error_m / swing_m:.1%} of the tip's {100 * swing_m:.1f} cm RMS "
+        "swing there"
+    )
+    return FitResult(model, [score, *description.describe(estimate)], held_back[0])

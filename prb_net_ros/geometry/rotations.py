@@ -146,3 +146,12 @@ def rotate(matrices: Array, vectors: Array) -> Array:
 def unrotate(matrices: Array, vectors: Array) -> Array:
     """Rᵀ v."""
     return np.einsum("...ji,...j->...i", matrices, vectors)
+
+
+def frame_along(direction: Array, up: Array) -> Array:
+    """A rotation whose x is `direction`. A round rod has no roll, so z is taken to be up."""
+    forward = unit(direction)
+    side = cross(up, forward)
+    if np.linalg.norm(side) < 0.1:
+        side = cross(np.eye(3)[np.argmin(abs(forward))], forward)
+    return np.column_stack([forward, unit(side), cross(forward, unit(side))])

@@ -46,6 +46,7 @@ def choose_topics(
 ) -> dict[str, str]:
     """As configured, or else the likeliest. `holds(role, topic)` says if its messages would do."""
     wanted, defaults = {"robot": rig.robot_topic, "tip": rig.tip_topic}, Rig()
+    wanted = {role: name for role, name in wanted.items() if role in rig.roles}
     chosen: dict[str, str] = {}
     for role, name in wanted.items():
         if topic := find_topic(name, types):
@@ -64,6 +65,10 @@ def choose_topics(
             problem = "several topics" if fits else f"no topic ({families.type_names(role)})"
             raise SettingError(
                 f"{problem} could be the {role}; give --{role}-topic. Found: {options}"
+                + (
+                    "; without motion capture, set tip.source to none"
+                    * (role == "tip" and not fits)
+                )
             )
         chosen[role] = likely[0]
     return chosen

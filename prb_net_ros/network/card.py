@@ -15,6 +15,8 @@ from prb_net_ros.geometry.motion import STEP_S, Motion
 METADATA_KEY = "prb_net_card"
 FORMAT_VERSION = 1
 TRACKER = "tracker"
+# The provenance's `fitted_to`, for a model that has never seen its rod's tip.
+FROM_TORQUES = "joint torques"
 ARCHITECTURES = (TRACKER, "prbn_rnn", "prbn_resnet", "rnn", "resnet")
 
 _ENVELOPE_MARGIN = 1.25
@@ -87,10 +89,16 @@ class Card:
         """Time between the network's own steps."""
         return self.stride * STEP_S
 
+    @property
+    def from_torques(self) -> bool:
+        """Whether the model was fitted without a marker."""
+        return self.provenance.get("fitted_to") == FROM_TORQUES
+
     def summary(self) -> str:
         """One line for logs."""
         source = "SIMULATED data only" if self.simulated else "recorded data"
-        return f"{self.architecture} for a {self.length_m:.2f} m rod, trained on {source}"
+        how = ", from joint torques alone, with no tip error known" * self.from_torques
+        return f"{self.architecture} for a {self.length_m:.2f} m rod, trained on {source}{how}"
 
     def to_json(self) -> str:
         """The metadata entry."""

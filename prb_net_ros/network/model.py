@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+import logging
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,11 +16,12 @@ from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network import features, uncertainty
 from prb_net_ros.network._onnx.runners import SplitTrackerRunner, WholeGraphRunner
-from prb_net_ros.network._onnx.session import open_session
+from prb_net_ros.network._onnx.session import open_session, runtime
 from prb_net_ros.network.card import METADATA_KEY, TRACKER, Card
 from prb_net_ros.network.resampling import AtTimes, OnGrid
 from prb_net_ros.network.rollout import Rollout
 
+_log = logging.getLogger(__name__)
 MAX_MODEL_BYTES = 256 << 20
 # Each round of `rest_state` spans a period of the slowest rod, and removes most of its swing.
 _SETTLING_STEPS, _SETTLING_ROUNDS = 80, 5
@@ -53,10 +54,15 @@ class Model:
 
     def __init__(self, content: bytes, name: str) -> None:
         self.name, self.content = name, content
+        version = runtime().__version__
         try:
             session = open_session(content)
         except Exception as error:  # ONNX Runtime's errors share no narrower base.
-            raise ModelError(f"{name} is not an ONNX model that this runtime can load") from error
+            newer = "opset" in str(error).lower() or "IR version" in str(error)
+            hint = f"; its opset or IR version is too new for onnxruntime {version}" * newer
+            raise ModelError(
+                f"{name} is not an ONNX model that this runtime can load{hint}"
+            ) from error
         text = session.get_modelmeta().custom_metadata_map.get(METADATA_KEY)
         if text is None:
             raise ModelError(
@@ -71,8 +77,17 @@ class Model:
         self._observe = features.tracker_observation if self.tracks else features.paper_observation
         self._network = WholeGraphRunner(session, self.card)
         if self.tracks:
-            with suppress(LookupError):  # Another tool may have rearranged the graph.
+            try:
                 self._network = SplitTrackerRunner(session, self.card, content)
+            except LookupError as error:
+                _log.warning(
+                    "%s takes about twice the time: another tool has changed it (%s)", name, error
+                )
+
+    @property
+    def is_fast(self) -> bool:
+        """Whether only the needed parts of the graph are run, as for every tracker that we write."""
+        return isinstance(self._network, SplitTrackerRunner)
 
     @classmethod
     def load(cls, name: str | Path) -> Model:

@@ -9,12 +9,26 @@ from prb_net_ros.base_motion.continuations.damped import BRAKE
 from prb_net_ros.base_motion.track import RobotTrack
 from prb_net_ros.base_motion.trajectory import Trajectory
 from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.health import Finding, describe
 from prb_net_ros.network.card import Card
+from prb_net_ros.network.model import Model
+from prb_net_ros.network.uncertainty import PLANNED
+from prb_net_ros.pipeline.observer import SCORED_AFTER_S, Observer
 
-LONGEST_ROD_M = 3.0  # What is believed while there is no model.
+# The longest rod that is believed while there is no model.
+LONGEST_ROD_M = 3.0
+# Further than this from its plan, the robot is beyond a controller's usual tolerances.
 _ASTRAY_M, _ASTRAY_RAD = 0.05, 0.15
-_BAD_SCORE = 0.045  # of the rod's length
+# Recent errors are a fault beyond this share of the rod's length. So they are beyond this many
+# times the model's own score and this many times its table, plus the marker's noise.
+_BAD_SCORE, _OVER_OWN, _OVER_TABLE, _NOISE_M = 0.045, 2.5, 1.5, 0.002
+# A steady error along the rod counts from this size, beyond what the table allows.
+_SLIPPED_M = 0.015
+# An error is steady if its median in one direction is this share of its median size.
+_STEADY_SHARE = 0.6
+# The envelope is checked on differences over this time, which averages the arm's vibration out.
 _ENVELOPE_STEP_S = 0.08
 
 
@@ -27,10 +41,39 @@ def reach_problem(distance_m: float, length_m: float) -> str | None:
     return "check mocap.up_axis, the calibration (`prb-net calibrate` or `fit`) and the model"
 
 
-def score(card: Card, score_m: float | None) -> list[Finding]:
-    """Whether past forecasts missed by more than the right model would."""
-    bad = (score_m or 0.0) > _BAD_SCORE * card.length_m
-    return [describe("model.score", score_m)] if bad else []
+def _likely_change(residuals_m: Array, score_m: float) -> str:
+    along_m, *across_m = np.median(residuals_m, axis=0).tolist()
+    if abs(along_m) > _STEADY_SHARE * score_m:
+        way = "further from" if along_m > 0 else "nearer to"
+        return (
+            f"the tip is steadily {way} the clamp, so the rod has slipped or the marker has moved; "
+            "or the mocap's frame has moved that way"
+        )
+    if math.hypot(*across_m) > _STEADY_SHARE * score_m:
+        return (
+            "the tip is steadily to one side, so the mocap's frame or the mount has turned or moved"
+        )
+    return (
+        "the rod swings differently: another rod, an added weight or a slipped clamp; or the "
+        "mocap's frame has moved"
+    )
+
+
+def score(model: Model, observer: Observer, speed_m2_s2: float) -> list[Finding]:
+    """Return a finding if recent forecasts erred far more than the model did on its own data."""
+    card, score_m = model.card, observer.score_m or 0.0
+    limit_m = _BAD_SCORE * card.length_m
+    if (own_m := card.scores.get("position_rmse_m")) and model.tables and model.tracks:
+        # Livelier motion than that data's errs more, as the table says.
+        along, across = model.tables[PLANNED].at(round(SCORED_AFTER_S / STEP_S), speed_m2_s2)
+        expected_m = max(_OVER_OWN * own_m, _OVER_TABLE * math.sqrt(along + 2 * across))
+        limit_m = min(limit_m, expected_m + _NOISE_M)
+        # A rod hardly stretches, so along it even a rough model errs little.
+        steady_m = abs(float(np.median(observer.residuals_m[:, 0]))) if score_m else 0.0
+        limit_m *= steady_m < _OVER_OWN * math.sqrt(along) + _SLIPPED_M
+    if score_m <= limit_m:
+        return []
+    return [describe("model.score", score_m, _likely_change(observer.residuals_m, score_m))]
 
 
 def envelope(

@@ -15,7 +15,8 @@ from prb_net_ros.health import Health
 from prb_net_ros.network.model import Model
 from prb_net_ros.network.rollout import Rollout
 from prb_net_ros.pipeline import checks
-from prb_net_ros.pipeline.observer import Observer, OpenLoopObserver
+from prb_net_ros.pipeline.observer import Observer
+from prb_net_ros.pipeline.open_loop import OpenLoopObserver
 from prb_net_ros.pipeline.tip_track import TipTrack
 from prb_net_ros.settings import Settings
 
@@ -49,6 +50,13 @@ class Estimate:
         return (
             robot is not None and math.hypot(*robot.filter.curve_at(robot.time_s)[1]) > slowest_m_s
         )
+
+    @property
+    def mean_square_speed(self) -> float:
+        """The tip's recent mean square speed, plus that of a rigid rod's. Errors grow with it."""
+        assert self.robot is not None and self.observer is not None
+        rigid = self.robot.frequencies.mean_square_speed(self.observer.model.card.length_m)
+        return self.tip.mean_square_speed + rigid
 
     def anything_moves(self) -> bool:
         """Whether the base moves or the tip has lately."""

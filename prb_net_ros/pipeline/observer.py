@@ -6,13 +6,14 @@ from collections import deque
 
 import numpy as np
 
+from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.motion import BaseAt
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model, RodState, TipFix
 from prb_net_ros.network.rollout import POSITION_FADE_S, Rollout
 from prb_net_ros.pipeline.tip_track import TipTrack
 
-_SCORED_AFTER_S = 0.5
+SCORED_AFTER_S = 0.5
 _SCORE_MEMORY = 7
 
 
@@ -26,12 +27,21 @@ class Observer:
         self.model, self._tip = model, tip
         self._state = model.start(base_at, tip.fix(time_s))
         self._pending: tuple[RodState, TipFix] | None = None
-        self._residuals_m: deque[float] = deque(maxlen=_SCORE_MEMORY)
+        self._residuals_m: deque[Array] = deque(maxlen=_SCORE_MEMORY)
 
     @property
     def score_m(self) -> float | None:
         """Median error of recent half-second forecasts, given the base motion that followed."""
-        return statistics.median(self._residuals_m) if len(self._residuals_m) >= 3 else None
+        sizes_m = [math.hypot(*residual) for residual in self._residuals_m]
+        return statistics.median(sizes_m) if len(sizes_m) >= 3 else None
+
+    @property
+    def residuals_m(self) -> Array:
+        """Those errors, measured minus forecast, as `[forecast, along the rod or across it]`.
+
+        The two directions across are horizontal and upward.
+        """
+        return np.array(self._residuals_m)
 
     @property
     def time_s(self) -> float:
@@ -79,35 +89,12 @@ class Observer:
     def _score(self, base_at: BaseAt, time_s: float) -> None:
         if self._pending is not None:
             state, fix = self._pending
-            if time_s - fix.time_s < _SCORED_AFTER_S:
+            if time_s - fix.time_s < SCORED_AFTER_S:
                 return
             measured = self._tip.at(time_s)
-            if measured is not None and time_s - fix.time_s < 2 * _SCORED_AFTER_S:
-                predicted = self.model.roll_out(state, base_at, time_s, 0, fix).position[0, 0]
-                self._residuals_m.append(math.dist(predicted, measured[:3]))
+            if measured is not None and time_s - fix.time_s < 2 * SCORED_AFTER_S:
+                rollout = self.model.roll_out(state, base_at, time_s, 0, fix)
+                axes = rotations.frame_along(rollout.knots.lever[-1, 0], np.eye(3)[2])
+                self._residuals_m.append((measured[:3] - rollout.position[0, 0]) @ axes)
         state, newest = self.anchor(base_at, time_s)
         self._pending = None if newest is None else (state, newest)
-
-
-class OpenLoopObserver:
-    """The network's state without a marker: from a rod at rest, driven by the base alone."""
-
-    score_m = None
-
-    def __init__(self, model: Model, base_at: BaseAt, time_s: float) -> None:
-        self.model, self._state = model, model.rest_state(base_at, time_s)
-
-    def carry_on(self, base_at: BaseAt, robot_time_s: float) -> None:
-        """Step up to the robot's newest sample."""
-        if steps := int((robot_time_s - self._state.time_s) / self.model.card.step_s):
-            self._state = self.model.advance(self._state, base_at, None, steps)
-
-    def anchor(self, base_at: BaseAt, time_s: float) -> tuple[RodState, TipFix | None]:
-        """See `Observer`."""
-        return self._state, None
-
-    def roll_out(
-        self, base_at: BaseAt, time_s: float, ahead: int | Array, threads: int = 1
-    ) -> Rollout:
-        """See `Observer`."""
-        return self.model.roll_out(self._state, base_at, time_s, ahead, None, threads)

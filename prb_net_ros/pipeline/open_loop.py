@@ -1,8 +1,87 @@
-"""The error of a rod's state that no marker corrects."""
+"""Running the network without a marker, and the error of a state that no marker corrects."""
 
+import math
+
+import numpy as np
+
+from prb_net_ros.geometry.motion import STEP_S, BaseAt
+from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.card import Card
+from prb_net_ros.network.family import RodParameters
+from prb_net_ros.network.model import Model, RodState, TipFix
+from prb_net_ros.network.rollout import POSITION_FADE_S, Rollout
+
+# The standard deviation across the rod is this many times the open-loop RMS error that `fit` saw.
+# For a model that has no such figure, it is this many times the 1 s error with a marker. Both make
+# the regions hold on the wide moves of docs/accuracy.md. Along the rod, it is this share of that.
+_OF_OPEN_LOOP, _OF_TRACKED, _ALONG = 0.8, 1.2, 0.4
+# For a model from torques, it is this share of the length for an unknown rest shape and mount, plus
+# this share of the sag, up to this sag.
+_OF_LENGTH, _OF_SAG, _MOST_SAG = 0.02, 0.14, 0.6
+# A marker that is unseen for less than this is not lost.
+_SEEN_S = 0.12
+# A rod is at rest if its tip will move less than this share of its length in this time, while the
+# base stays within this distance (and this many radians) of one pose.
+_REST_SHARE, _REST_S, _STILL_M = 4e-4, 2.0, 4e-4
 
 
 def open_loop_variances_m2(card: Card, blind_s: float) -> tuple[float, float]:
-    """Return the variances along and across the rod."""
-    return 0.0, 0.0
+    """Return the variances along and across the rod that `blind_s` without a marker add."""
+    if blind_s < _SEEN_S:
+        return 0.0, 0.0
+    if card.from_torques:
+        sag = min(RodParameters(**card.provenance["traits"]).softness, _MOST_SAG)
+        sigma_m = card.length_m * (_OF_LENGTH + _OF_SAG * float(sag))
+    else:
+        tracked_m = card.scores.get("position_rmse_m", 0.01 * card.length_m)
+        seen_m = card.scores.get("open_loop_rmse_m")
+        sigma_m = _OF_OPEN_LOOP * max(seen_m, tracked_m) if seen_m else _OF_TRACKED * tracked_m
+    # The last measurement's correction fades over this time.
+    sigma_m *= min(1.0, blind_s / POSITION_FADE_S)
+    return (_ALONG * sigma_m) ** 2, sigma_m**2
+
+
+class OpenLoopObserver:
+    """The network's state without a marker: from a rod at rest, driven by the base alone.
+
+    The state of a rod at rest is held. The network would let it creep by centimetres an hour.
+    """
+
+    score_m = None
+
+    def __init__(self, model: Model, base_at: BaseAt, time_s: float) -> None:
+        self.model, self._state = model, model.rest_state(base_at, time_s)
+        self._still_pose, self._still_since_s = self._pose(base_at, time_s), time_s
+        self._at_rest = True
+
+    @staticmethod
+    def _pose(base_at: BaseAt, time_s: float) -> Array:
+        base = base_at(np.array([time_s]))
+        return np.append(base.position, base.rotation)
+
+    def carry_on(self, base_at: BaseAt, robot_time_s: float) -> None:
+        """Step up to the robot's newest sample."""
+        step_s = self.model.card.step_s
+        if not (steps := int((robot_time_s - self._state.time_s) / step_s)):
+            return
+        pose = self._pose(base_at, robot_time_s)
+        if math.dist(pose, self._still_pose) > _STILL_M:
+            self._still_pose, self._still_since_s, self._at_rest = pose, robot_time_s, False
+        elif not self._at_rest and robot_time_s - self._still_since_s > _REST_S:
+            tips_m = self.roll_out(base_at, robot_time_s, round(_REST_S / STEP_S)).position
+            self._at_rest = np.ptp(tips_m, axis=0).max() < _REST_SHARE * self.model.card.length_m
+            self._still_since_s = robot_time_s
+        if self._at_rest:
+            self._state = self._state._replace(time_s=self._state.time_s + steps * step_s)
+        else:
+            self._state = self.model.advance(self._state, base_at, None, steps)
+
+    def anchor(self, base_at: BaseAt, time_s: float) -> tuple[RodState, TipFix | None]:
+        """See `Observer`."""
+        return self._state, None
+
+    def roll_out(
+        self, base_at: BaseAt, time_s: float, ahead: int | Array, threads: int = 1
+    ) -> Rollout:
+        """See `Observer`."""
+        return self.model.roll_out(self._state, base_at, time_s, ahead, None, threads)

@@ -31,8 +31,8 @@ from prb_net_ros.pipeline.covariance_calibration import (
 from prb_net_ros.pipeline.estimate import Estimate
 from prb_net_ros.pipeline.forecast import Forecast
 from prb_net_ros.pipeline.intake import Intake
-from prb_net_ros.pipeline.observer import Observer, OpenLoopObserver
-from prb_net_ros.pipeline.open_loop import open_loop_variances_m2
+from prb_net_ros.pipeline.observer import Observer
+from prb_net_ros.pipeline.open_loop import OpenLoopObserver, open_loop_variances_m2
 from prb_net_ros.pipeline.scheduler import UpdateScheduler
 from prb_net_ros.pipeline.sensitivity import sensitivity
 from prb_net_ros.retiming.retime import RetimedPlan, joint_trajectory, retime
@@ -324,8 +324,7 @@ class Predictor:
             blind_s,
             rollout,
             plan is not None and plan.batched,
-            estimate.tip.mean_square_speed
-            + robot.frequencies.mean_square_speed(model.card.length_m),
+            estimate.mean_square_speed,
             self._error_model(model, mode, blind_s),
         )
 
@@ -372,7 +371,9 @@ class Predictor:
         if math.hypot(*offset) < NEAR_M and math.hypot(*robot.smoothed()[1]) < _STANDING_M_S:
             past = robot.base_at(BRAKE)
             rod_state = observer.anchor(past, robot.time_s)[0]
-            rod = RodOnArm(model, state.arm, mount, rod_state, robot.time_s, past, offset)
+            if steps := int((robot.time_s - rod_state.time_s) / model.card.step_s):
+                rod_state = model.advance(rod_state, past, None, steps)
+            rod = RodOnArm(model, state.arm, mount, rod_state, robot.time_s, offset)
         else:
             rod = RodOnArm.at_rest(model, state.arm, mount, start_rad)
             warnings = (
@@ -396,8 +397,9 @@ class Predictor:
             trajectory = self.selector.trajectory()
             if self.tip_lost:
                 found.append(describe("tip.lost", robot.time_s - estimate.tip.time_s))
+            if isinstance(observer := estimate.observer, Observer):
+                found += checks.score(observer.model, observer, estimate.mean_square_speed)
             if model is not None:
-                found += checks.score(model.card, self.score_m)
                 found += checks.envelope(model.card, robot, trajectory, self.settings.horizon)
             found += checks.astray(robot, trajectory)
         if not self.settings.has_marker:

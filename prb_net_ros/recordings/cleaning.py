@@ -139,8 +139,8 @@ class Tracks(NamedTuple):
     speed: float = 1.0
 
 
-def clean(streams: Streams, rig: Rig) -> Tracks:
-    """Every stream's good samples."""
+def clean_robot(streams: Streams) -> tuple[Track, timing.Timeline]:
+    """Return the robot's good samples, and the clock that they are on."""
     rows = _timed(streams.robot)
     timeline = timing.Timeline(_times(rows))
     robot = _track(rows, timeline.robot_s, timeline.offset_s, "robot")
@@ -148,6 +148,12 @@ def clean(streams: Streams, rig: Rig) -> Tracks:
     _keep(robot, abs(np.linalg.norm(robot.values[:, 3:7], axis=1) - 1) < 0.1, "robot")
     _drop_excursions(robot, "robot")
     robot.values[:, 3:7] = rotations.continuous(rotations.unit(robot.values[:, 3:7]))
+    return robot, timeline
+
+
+def clean(streams: Streams, rig: Rig) -> Tracks:
+    """Return every stream's good samples."""
+    robot, timeline = clean_robot(streams)
     tip = _marker(streams.tip, timeline, rig, "tip", streams.topics["tip"].name)
     middle = None
     if streams.middle is not None:

@@ -1,24 +1,33 @@
-"""Smooth, rich joint trajectories inside the Panda's limits."""
+"""Smooth, rich joint trajectories inside the arm's limits."""
 
-import json
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from prb_net_ros.errors import SettingError
-from prb_net_ros.geometry.arm import DEFAULT_ARM
+from prb_net_ros.geometry.arm import DEFAULT_ARM, Arm
 from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.messages.goals import format_goal
 from prb_net_ros.recordings.dataset import JOINT_COLUMNS
 from prb_net_ros.recordings.table import write_table
 
 READY_RAD = (0.0, -np.pi / 4, 0.0, -3 * np.pi / 4, 0.0, np.pi / 2, np.pi / 4)
-_LIMIT_SHARE = 0.8
-_MARGIN_RAD = 0.05
+# The share of every speed and acceleration limit that is used, and the distance kept from the
+# position limits. Both leave room for a controller's overshoot.
+_LIMIT_SHARE, _MARGIN_RAD = 0.8, 0.05
+# Tones for each joint: enough to put some near any rod's resonance.
 _TONES = 6
-_RAMP_S, _REST_S = 2.0, 1.0
+# The motion rests this long at each end, and its tones and its sweep fade in over these times.
+_REST_S, _RAMP_S, _SWEEP_RAMP_S = 1.0, 2.0, 4.0
+# The sweep is far slower than any rod, and still makes two turns or more in half a minute.
+_SWEEP_HZ = (0.05, 0.13)
+# Short moves take these times, so that between them they ring rods from 0.5 to 10 Hz. Each pause
+# holds two periods of the slowest. All are multiples of a goal's 0.1 s between points.
+_MOVES_S, _PAUSE_S = (0.4, 0.3, 0.6, 0.3), 4.6
 
 
 @dataclass
@@ -27,16 +36,17 @@ class JointSamples:
 
     time_s: Array
     joints: Array
+    arm: Arm = DEFAULT_ARM
 
     def flange(self) -> Motion:
         """The flange's motion."""
-        return Motion.through(self.time_s, DEFAULT_ARM.flange_poses(self.joints[0]))
+        return Motion.through(self.time_s, self.arm.flange_poses(self.joints[0]))
 
     def scaled(self, factor: float) -> "JointSamples":
         """With every excursion from the start multiplied by `factor`."""
         joints = self.joints * factor
         joints[0] += (1 - factor) * self.joints[0, 0]
-        return JointSamples(self.time_s, joints)
+        return JointSamples(self.time_s, joints, self.arm)
 
     def limit_usage(self) -> float:
         """The largest share of any speed or acceleration limit that is used."""
@@ -44,10 +54,10 @@ class JointSamples:
         speeds = np.linalg.norm([flange.velocity, flange.angular_velocity], axis=2).T
         changes = np.linalg.norm([flange.acceleration, flange.angular_acceleration], axis=2).T
         shares = (
-            abs(self.joints[1]) / DEFAULT_ARM.speed_rad_s,
-            abs(self.joints[2]) / DEFAULT_ARM.acceleration_rad_s2,
-            speeds / DEFAULT_ARM.flange_speed,
-            changes / DEFAULT_ARM.flange_acceleration,
+            abs(self.joints[1]) / self.arm.speed_limit_rad_s(*self.joints[:2]),
+            abs(self.joints[2]) / self.arm.acceleration_rad_s2,
+            speeds / self.arm.flange_speed,
+            changes / self.arm.flange_acceleration,
         )
         return max(float(share.max()) for share in shares)
 
@@ -58,29 +68,10 @@ class JointSamples:
 
     def as_goal(self, joint_names: Sequence[str], step_s: float) -> str:
         """A `FollowJointTrajectory` goal in YAML. The controller joins its points by quintics."""
-        every, points = round(step_s / self.time_s[1]), []
-        for row in sorted({*range(every, len(self.time_s), every), len(self.time_s) - 1}):
-            seconds, milliseconds = divmod(round(1e3 * self.time_s[row]), 1000)
-            columns = zip(
-                ("positions", "velocities", "accelerations"),
-                self.joints[:, row],
-                (6, 4, 3),
-                strict=True,
-            )
-            fields = [
-                f"{name}: [{','.join(f'{x:.{digits}f}' for x in values)}]"
-                for name, values, digits in columns
-            ]
-            fields.append(f"time_from_start: {{sec: {seconds}, nanosec: {milliseconds * 10**6}}}")
-            points.append(f"  - {{{', '.join(fields)}}}")
-        return "\n".join(
-            [
-                "trajectory:",
-                f"  joint_names: {json.dumps(list(joint_names))}",
-                "  points:",
-                *points,
-                "",
-            ]
+        every, count = round(step_s / self.time_s[1]), len(self.time_s)
+        rows = sorted({*range(every, count, every), count - 1})
+        return format_goal(
+            joint_names, self.time_s[rows].round(3), [*self.joints[:, rows]], (6, 4, 3)
         )
 
 
@@ -90,6 +81,69 @@ def smooth_step(x: Array) -> Array:
     return np.asarray(x**4 * (35 - 84 * x + 70 * x**2 - 20 * x**3))
 
 
+def _room_rad(start_rad: Array, arm: Arm) -> Array:
+    """Return how far each joint may move either way."""
+    room_rad = np.minimum(arm.position_max_rad - start_rad, start_rad - arm.position_min_rad)
+    if not (room_rad > _MARGIN_RAD).all():
+        joint = int(np.argmin(room_rad > _MARGIN_RAD))
+        raise SettingError(
+            f"joint {joint + 1} starts at {start_rad[joint]:g} rad, at or past its limit on the "
+            f"{arm.name}; robot.arm names the arm"
+        )
+    return np.asarray(room_rad - _MARGIN_RAD)
+
+
+def _within_limits(trajectory: JointSamples) -> JointSamples:
+    while (usage := trajectory.limit_usage()) > _LIMIT_SHARE:
+        trajectory = trajectory.scaled(max(0.99 * _LIMIT_SHARE / usage, 0.1))
+    return trajectory
+
+
+def _scaled_curve(offsets: Callable[[Array], Array], time_s: Array, peak_rad: Array) -> Array:
+    """Return `offsets` with their two derivatives, scaled so that each joint reaches its peak."""
+    before, now, after = (offsets(time_s + shift_s) for shift_s in (-1e-4, 0, 1e-4))
+    joints = np.stack([now, (after - before) / 2e-4, (after - 2 * now + before) / 1e-8])
+    return np.asarray(joints * (peak_rad / abs(now).max(0)))
+
+
+def moves_and_pauses(
+    duration_s: float,
+    amplitude_rad: float,
+    step_s: float,
+    seed: int = 0,
+    start_rad: tuple[float, ...] = READY_RAD,
+    arm: Arm = DEFAULT_ARM,
+) -> JointSamples:
+    """Return quick moves out and back in several directions, each with a pause for the rod to ring."""
+    start, rng = np.array(start_rad), np.random.default_rng(seed)
+    time_s, reach_rad = (
+        np.arange(round(duration_s / step_s) + 1) * step_s,
+        np.minimum(amplitude_rad, _room_rad(start, arm)),
+    )
+    joints, first_s = np.zeros((3, len(time_s), 7)), _REST_S
+    joints[0], quintic = start, np.polynomial.Polynomial([0, 0, 0, 10, -15, 6])
+    # Orthogonal directions bend the rod both ways, however it is mounted.
+    directions = np.linalg.qr(rng.normal(size=(7, 7)))[0]
+    for move_s, direction in zip(itertools.cycle(_MOVES_S), itertools.cycle(directions)):
+        if first_s + 2 * move_s + _PAUSE_S + _REST_S > time_s[-1]:
+            break
+        out, back = (
+            ((time_s - s) / move_s).clip(0, 1) for s in (first_s, first_s + move_s + _PAUSE_S)
+        )
+        shape = np.array(
+            [(quintic.deriv(n)(out) - quintic.deriv(n)(back)) / move_s**n for n in range(3)]
+        )
+        pair = shape[..., None] * direction / abs(direction).max() * reach_rad
+        pair[0] += start
+        # Each pair is as large as the limits allow.
+        joints += _within_limits(JointSamples(time_s, pair, arm)).joints
+        joints[0] -= start
+        first_s += 2 * (move_s + _PAUSE_S)
+    if first_s == _REST_S:
+        raise SettingError(f"short moves need a --duration of {_PAUSE_S + 3 * _REST_S:g} s or more")
+    return JointSamples(time_s, joints, arm)
+
+
 def excite(
     duration_s: float,
     amplitude_rad: float,
@@ -97,41 +151,41 @@ def excite(
     seed: int = 0,
     start_rad: tuple[float, ...] = READY_RAD,
     highest_hz: float = 1.5,
+    sweep_rad: float = 0.0,
+    arm: Arm = DEFAULT_ARM,
 ) -> JointSamples:
-    """Tones that swell and fade, from rest at `start_rad` back to rest there.
+    """Return tones that swell and fade, from rest at `start_rad` back to rest there.
 
-    No joint moves further than `amplitude_rad`, nor uses more than 80% of any limit.
+    No joint moves further than `amplitude_rad` plus a slow sine of `sweep_rad`, nor uses more than
+    80% of any limit.
     """
     start = np.array(start_rad)
-    room_rad = (
-        np.minimum(DEFAULT_ARM.position_max_rad - start, start - DEFAULT_ARM.position_min_rad)
-        - _MARGIN_RAD
-    )
-    if not (room_rad > 0).all():
-        joint = int(np.argmin(room_rad > 0))
-        raise SettingError(
-            f"joint {joint + 1} starts at {start[joint]:g} rad, at or past its limit"
-        )
+    room_rad = _room_rad(start, arm)
     rng = np.random.default_rng(seed)
     time_s = np.arange(round(duration_s / step_s) + 1) * step_s
     bands = (np.arange(_TONES)[:, None] + rng.random((_TONES, 7))) / _TONES
     tones_hz = 0.1 * (highest_hz / 0.1) ** bands
     swells_hz, phases = rng.uniform(0.02, 0.09, (_TONES, 7)), rng.uniform(0, 7, (2, _TONES, 7))
 
-    def offsets(at_s: Array) -> Array:
+    # Each joint sweeps at a frequency of its own, so that the hand turns about every axis.
+    sweeps_hz, sweep_phases = rng.permutation(np.linspace(*_SWEEP_HZ, 7)), rng.uniform(0, 7, 7)
+
+    def gate(at_s: Array, ramp_s: float) -> Array:
+        return smooth_step((np.minimum(at_s, time_s[-1] - at_s) - _REST_S) / ramp_s)[:, None]
+
+    def tones(at_s: Array) -> Array:
         turns = 2 * np.pi * at_s[:, None]
         total = sum(
             np.sin(turns * hz + phase) * np.sin(turns * swell + shift) * np.minimum(1, 0.4 / hz)
             for hz, swell, phase, shift in zip(tones_hz, swells_hz, *phases, strict=True)
         )
-        gate = smooth_step((np.minimum(at_s, time_s[-1] - at_s) - _REST_S) / _RAMP_S)
-        return np.asarray(total * gate[:, None])
+        return np.asarray(total * gate(at_s, _RAMP_S))
 
-    before, now, after = (offsets(time_s + shift_s) for shift_s in (-1e-4, 0, 1e-4))
-    joints = np.stack([now, (after - before) / 2e-4, (after - 2 * now + before) / 1e-8])
-    joints *= np.minimum(amplitude_rad, room_rad) / abs(now).max(0)
+    def sweep(at_s: Array) -> Array:
+        waves = np.sin(2 * np.pi * at_s[:, None] * sweeps_hz + sweep_phases)
+        return np.asarray(waves * gate(at_s, _SWEEP_RAMP_S))
+
+    joints = _scaled_curve(tones, time_s, np.minimum(amplitude_rad, room_rad))
+    joints += _scaled_curve(sweep, time_s, np.clip(room_rad - amplitude_rad, 0, sweep_rad))
     joints[0] += start
-    trajectory = JointSamples(time_s, joints)
-    while (usage := trajectory.limit_usage()) > _LIMIT_SHARE:
-        trajectory = trajectory.scaled(0.99 * _LIMIT_SHARE / usage)
-    return trajectory
+    return _within_limits(JointSamples(time_s, joints, arm))

@@ -25,7 +25,7 @@ SHORTEST_RAD = 4 * _PATH_STEP_RAD
 
 
 class _Leg(NamedTuple):
-    """From corner to corner: the joints by arc length, and the arc length by time."""
+    """From corner to corner: the joints by the share of its length, and that share by time."""
 
     joints: CubicSpline
     progress: CubicSpline
@@ -66,7 +66,7 @@ def _smooth_path(lengths_rad: Array, joints: Array) -> CubicSpline:
         smooth = gaussian_filter1d(padded, width, axis=0)[4 * width : -4 * width]
         if np.linalg.norm(smooth - points, axis=1).max() < _MOST_ROUNDING_RAD:
             break
-    return CubicSpline(at_rad, smooth)
+    return CubicSpline(np.linspace(0, 1, len(smooth)), smooth)
 
 
 def _smooth_progress(times_s: Array, lengths_rad: Array) -> CubicSpline:
@@ -74,20 +74,22 @@ def _smooth_progress(times_s: Array, lengths_rad: Array) -> CubicSpline:
     span_s = float(np.ptp(times_s))
     even_s = np.linspace(times_s[0], times_s[-1], max(round(span_s / _TIME_STEP_S), 40) + 1)
     half = round(min(_BLEND_SHARE, _LONGEST_BLEND_S / span_s) * len(even_s) / 4)
-    progress = np.pad(np.interp(even_s, times_s, lengths_rad), 2 * half + 1, "edge")
+    shares = (lengths_rad - lengths_rad[0]) / np.ptp(lengths_rad)
+    progress = np.pad(np.interp(even_s, times_s, shares), 2 * half + 1, "edge")
     for _ in range(2):
         progress = uniform_filter1d(progress, 2 * half + 1, mode="nearest")
-    return CubicSpline(np.linspace(times_s[0], times_s[-1], len(progress)), progress, bc_type="clamped")
+    return CubicSpline(
+        np.linspace(times_s[0], times_s[-1], len(progress)), progress, bc_type="clamped"
+    )
 
 
 class JointPath:
-    """The joints Q(u) for u from 0 to `duration_s`, which is about the plan's own time.
+    """A path in legs, which begin and end at rest at `stops_s` of the plan's own time.
 
     `peak_speeds_rad_s` are the plan's own. A path under `SHORTEST_RAD` cannot be evaluated.
     """
 
     def __init__(self, planned: Trajectory, waypoints_s: Array) -> None:
-        self.duration_s = planned.last_s - planned.first_s
         grid_s = np.arange(planned.first_s, planned.last_s, _TIME_STEP_S)
         own_s = np.union1d(grid_s.round(6), waypoints_s.round(6))
         joints, rates, _ = planned.at_own(own_s)[:, :, 0]
@@ -97,7 +99,7 @@ class JointPath:
         if self.length_rad < SHORTEST_RAD:
             return
         ends = [0, *_corners(lengths_rad, joints), len(times_s) - 1]
-        self.corners_s: Array = times_s[ends[1:-1]]
+        self.stops_s: Array = times_s[ends]
         self._legs = [
             _Leg(
                 _smooth_path(lengths_rad[first : last + 1], joints[first : last + 1]),
@@ -106,16 +108,19 @@ class JointPath:
             for first, last in itertools.pairwise(ends)
         ]
 
-    def joints(self, warp: Array) -> Array:
-        """Map u and its two derivatives by time, `[derivative, ...]`, to `[derivative, ..., joint]`."""
-        u, pace, change = warp.reshape(3, -1)
-        u, curve = u.clip(0, self.duration_s), np.empty((3, len(u), 7))
-        legs = self.corners_s.searchsorted(u)
+    def speeds(self, own_s: Array) -> Array:
+        """Return the smoothed plan's speed at its own times, in legs per second."""
+        legs, speeds = self.stops_s[1:-1].searchsorted(own_s), np.empty(len(own_s))
         for index, leg in enumerate(self._legs):
-            rows = np.flatnonzero(legs == index)
-            s, ds, dds = (leg.progress(u[rows], order) for order in range(3))
-            speed, acceleration = ds * pace[rows], dds * pace[rows] ** 2 + ds * change[rows]
-            q, tangent, curvature = (leg.joints(s, order) for order in range(3))
-            curve[0, rows], curve[1, rows] = q, tangent * speed[:, None]
-            curve[2, rows] = tangent * acceleration[:, None] + curvature * speed[:, None] ** 2
-        return curve.reshape(*warp.shape, 7)
+            speeds[legs == index] = leg.progress(own_s[legs == index], 1)
+        return np.maximum(speeds, 0)
+
+    def joints(self, legs: Array, progress: Array) -> Array:
+        """Map shares of `legs[time]`, as `[derivative, time, candidate]`, to the same of joints."""
+        curve = np.empty((*progress.shape, 7))
+        for index in np.unique(legs):
+            rows = legs == index
+            share, speed, acceleration = progress[:, rows, :, None]
+            q, tangent, curvature = (self._legs[index].joints(share[..., 0], n) for n in range(3))
+            curve[:, rows] = q, tangent * speed, tangent * acceleration + curvature * speed**2
+        return curve

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,19 +13,24 @@ from prb_net_ros.base_motion.trajectory import Trajectory
 from prb_net_ros.errors import PlanError
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.retiming.limits import Limits, waypoints
-from prb_net_ros.retiming.optimiser import WarpOptimiser
+from prb_net_ros.retiming.optimiser import TimingOptimiser
 from prb_net_ros.retiming.path import SHORTEST_RAD, JointPath
 from prb_net_ros.retiming.swing import SWING_S, RodOnArm, held, rms_swing_m
+from prb_net_ros.retiming.timing import Timings
 
 # The longest plan and duration. The work and the memory grow with it.
 LONGEST_S = 120.0
 # A slow plan stays slow: it may become this many times as fast, and accelerate this many times as
 # hard, as it was planned to.
-_FASTER, _HARDER = 1.5, 2.5
-# A duration is enough if it leaves this share of the plan's swing, or of the rod's length.
-_ENOUGH_SHARE, _ENOUGH_OF_LENGTH = 0.04, 2e-4
+_FASTER, _HARDER = 1.5, 4.0
+# A duration is enough if it leaves this share of the plan's swing, taken within these shares of the
+# rod's length: 1 to 8 mm for a rod of 2 m.
+_ENOUGH_SHARE, _ENOUGH_OF_LENGTH = 0.08, np.array([5e-4, 4e-3])
 # If it is not, it grows by half a period or by this factor, this often, and is then bisected.
 _GROWTH, _GROWTHS, _BISECTIONS = 1.25, 5, 3
+# A result that breaks a limit between the optimiser's checks is moved back towards the plan's own
+# timing, to these shares of the change.
+_BACKING_OFF = (1.0, 0.95, 0.8, 0.4)
 # The periods of the rods that a model can know.
 _PERIOD_RANGE_S = (0.08, 3.0)
 
@@ -90,34 +96,37 @@ class _Search:
         self, rod: RodOnArm, path: JointPath, scale: float, swing_m: float, period_s: float
     ) -> None:
         self._rod, self._path, self._scale, self._period_s = rod, path, scale, period_s
-        self._enough_m = max(_ENOUGH_SHARE * swing_m, _ENOUGH_OF_LENGTH * rod.model.card.length_m)
-        own_s = np.arange(0, path.duration_s, 0.01)
-        unwarped = path.joints(np.array([own_s, np.ones_like(own_s), np.zeros_like(own_s)]))
+        least_m, most_m = (_ENOUGH_OF_LENGTH * rod.model.card.length_m).tolist()
+        self._enough_m = min(max(_ENOUGH_SHARE * swing_m, least_m), most_m)
+        self._unit_m = max(swing_m, 2 * least_m)
+        self._own_s = float(path.stops_s[-1])
+        own = Timings(path, self._own_s, period_s)
+        smoothed = own.joints(np.ones((1, own.count)), np.arange(0, self._own_s, 0.01))
         arm = rod.arm
         # The shares of the arm's limits that the plan uses.
         self._speed_share = float((path.peak_speeds_rad_s / arm.speed_rad_s).max())
-        self._acceleration_share = float((abs(unwarped[2]) / arm.acceleration_rad_s2).max())
+        self._acceleration_share = float((abs(smoothed[2]) / arm.acceleration_rad_s2).max())
 
     def attempt(self, duration_s: float) -> _Attempt:
-        rod, path, arm = self._rod, self._path, self._rod.arm
-        hurry = max(path.duration_s / duration_s, 1.0)
+        rod, arm = self._rod, self._rod.arm
+        hurry = max(self._own_s / duration_s, 1.0)
         limits = Limits(
             arm,
             self._scale,
             _FASTER * hurry * self._speed_share * arm.speed_rad_s,
             _HARDER * hurry**2 * self._acceleration_share * arm.acceleration_rad_s2,
         )
-        unit_m = self._enough_m / _ENOUGH_SHARE
-        optimiser = WarpOptimiser(rod, path, limits, duration_s, self._period_s, unit_m)
-        best = optimiser.solve()
-        times_s = np.linspace(0, duration_s, 4000)
-        stops_s = np.interp(path.corners_s, optimiser.warp(best, times_s)[0, :, 0], times_s)
-        plan = waypoints(optimiser.joints_at(best), np.array([0, *stops_s, duration_s]), limits)
+        timings = Timings(self._path, duration_s, self._period_s)
+        best = TimingOptimiser(rod, timings, limits, self._period_s, self._unit_m).solve()
+        for share in _BACKING_OFF:
+            joints_at = partial(timings.joints, 1 + share * (best - 1))
+            if plan := waypoints(joints_at, timings.stops_s, limits):
+                break
         return _Attempt(plan, _free_swing(rod, joint_trajectory(plan))[0] if plan else math.inf)
 
     def shortest(self) -> _Attempt:
         """Return the plan's own duration if that is enough, else the shortest that is, or the best."""
-        short_s = long_s = self._path.duration_s
+        short_s = long_s = self._own_s
         found = best = self.attempt(long_s)
         usage = max(
             self._speed_share / self._scale, (self._acceleration_share / self._scale) ** 0.5
@@ -126,9 +135,7 @@ class _Search:
             if found.swing_m <= self._enough_m or long_s >= LONGEST_S:
                 break
             short_s = long_s
-            long_s = max(
-                _GROWTH * long_s, long_s + self._period_s / 2, usage * self._path.duration_s
-            )
+            long_s = max(_GROWTH * long_s, long_s + self._period_s / 2, usage * self._own_s)
             found = self.attempt(long_s := min(long_s, LONGEST_S))
             # A longer move is worth its time only for a clearly smaller swing.
             best = found if found.swing_m < max(0.8 * best.swing_m, self._enough_m) else best

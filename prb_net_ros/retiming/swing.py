@@ -11,7 +11,7 @@ from prb_net_ros.base_motion.trajectory import Trajectory
 from prb_net_ros.errors import ModelError
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.arm import Arm
-from prb_net_ros.geometry.motion import BaseAt, Motion
+from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model, RodState
@@ -53,8 +53,7 @@ def settling_time_s(times_s: Array, tips_m: Array) -> float:
 class RodOnArm:
     """A rod in `state` on an arm that sets off at `start_s`. `mount` is its base in the flange.
 
-    `past` has the base's motion from the state's time to the start, if there is any. `offset` is
-    added to the flange's poses, for an arm that stands a little beside its plan.
+    `offset` is added to the flange's poses, for an arm that stands a little beside its plan.
     """
 
     model: Model
@@ -62,7 +61,6 @@ class RodOnArm:
     mount: Floats
     state: RodState
     start_s: float = 0.0
-    past: BaseAt | None = None
     offset: Array = field(default_factory=lambda: np.zeros(7))
 
     @classmethod
@@ -84,12 +82,7 @@ class RodOnArm:
         """Return the rod at these seconds after the start."""
 
         def base_at(times_s: Array) -> Motion:
-            base = self.base(joints_at(times_s - self.start_s))
-            if self.past is not None and (before := int(times_s.searchsorted(self.start_s))):
-                past = self.past(times_s[:before])
-                for name, values in vars(base).items():
-                    values[:before] = getattr(past, name)
-            return base
+            return self.base(joints_at(times_s - self.start_s))
 
         return self.model.roll_out(self.state, base_at, self.start_s, ahead_s, None)
 

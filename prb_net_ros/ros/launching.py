@@ -10,6 +10,7 @@ from typing import Any
 
 from launch.actions import DeclareLaunchArgument, OpaqueFunction, RegisterEventHandler, Shutdown
 from launch.event_handlers import OnShutdown
+from launch.logging import get_logger
 from launch_ros.actions import Node
 
 from prb_net_ros import parameter_files
@@ -56,7 +57,7 @@ def _name_strangers(context: Any, known: Sequence[str]) -> None:
             if name not in known and not name.startswith("launch-prefix"):
                 close = difflib.get_close_matches(name, known, 1)
                 hint = f"did you mean {close[0]}?" if close else "--show-args lists them"
-                print(f"prb-net: ignoring {name}:=, which is no argument; {hint}", file=sys.stderr)
+                get_logger("prb-net").warning(f"ignoring {name}:=, which is no argument; {hint}")
 
 
 def _remove_written(*_: Any) -> None:

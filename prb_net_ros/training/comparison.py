@@ -1,5 +1,6 @@
 """The paper's comparisons, regenerated."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +21,7 @@ from prb_net_ros.simulation.rod import Rod
 from prb_net_ros.simulation.simulate import simulate_rod
 from prb_net_ros.training.workflow import TrainingSettings, train
 
+_log = logging.getLogger(__name__)
 HORIZONS_S = (1, 2, 5, 10, 20)
 ELEMENT_COUNTS = (2, 5, 7, 10)
 
@@ -73,7 +75,7 @@ def compare(
     """Train the variants that `folder` lacks, then score every model in it."""
     for name, variant in variants(recipe).items():
         if not (folder / f"{name}.onnx").exists():
-            print(f"training {name}")
+            _log.info(f"training {name}")
             train(recordings, [test], variant, folder / f"{name}.onnx", credit=credit)
     for path in sorted(folder.glob("*.onnx")):
         yield _model_row(path.stem, Model.load(path), test)

@@ -1,6 +1,7 @@
 """From recordings to a model file."""
 
 import hashlib
+import logging
 import shutil
 import time
 from collections.abc import Sequence
@@ -28,6 +29,7 @@ from prb_net_ros.training.networks.optimise import Schedule
 from prb_net_ros.training.networks.paper_export import paper_graph
 from prb_net_ros.training.networks.tracker_training import train_tracker
 
+_log = logging.getLogger(__name__)
 # Of the simulated runs, at other mount angles. Where the data is simulated too, nothing is truer.
 _REMOUNTED_SHARE = {False: 0.08, True: 0.75}
 
@@ -64,7 +66,7 @@ def _fit(
         return paper_graph(paper.train_paper(recordings, *options, schedule)), 1, rod
     if not (folder / "rod.yaml").exists():
         found = identify.identify(recordings, rod, min(15, max(4, schedule.steps // 400)))
-        print(f"analytic chain: {100 * found.tip_error_m:.1f} cm from the training data")
+        _log.info(f"analytic chain: {100 * found.tip_error_m:.1f} cm from the training data")
         write_rod(folder / "rod.yaml", found.rod)
     rod = read_rod(folder / "rod.yaml")
     weights, stride = train_tracker(recordings, rod, schedule, _REMOUNTED_SHARE[simulated])
@@ -142,7 +144,7 @@ def train(
         shutil.rmtree(folder)
         raise
     model = packaging.calibrated(graph, model, validation)
-    print(f"took {(time.monotonic() - started_s) / 60:.1f} min")
+    _log.info(f"took {(time.monotonic() - started_s) / 60:.1f} min")
     write_bytes(out, model.content)
     shutil.rmtree(folder)
     return model.card

@@ -49,15 +49,16 @@ def test_the_command_needs_no_jax_and_holds_in_a_resonance_far_larger_than_its_t
 def test_other_rods_within_a_few_percent_of_their_swing(name, monkeypatch):
     monkeypatch.setattr(workflow, "TUNING_STEPS", 100)
     recording = mujoco_rods.take(name, 0, 22)
-    model, _ = workflow.fit([recording[:4000]], name, print)
+    model, *_ = workflow.fit([recording[:4000]], name, print)
     assert error_m(model, recording[4000:]) < 0.08 * bending_m(recording)
 
 
 def test_the_real_foam_from_one_uncalibrated_take():
     calibrated = extrinsics.find_rig(streams_of(foam(7), RIG, 0.02), Rig(), None, print)
     assert calibrated.rig.tip_delay == pytest.approx(0.02, abs=0.015)
-    assert "mount.rotation: NOT DETERMINED" in "".join(calibrated.report)
-    model, _ = workflow.fit(calibrated.recordings, "foam", print, calibrated.estimate)
+    # One pose of so soft a rod cannot do better than 7 to 14 cm, and the report must say so.
+    assert calibrated.intervals.tip_m > 0.07
+    model, *_ = workflow.fit(calibrated.recordings, "foam", print, calibrated.estimate)
     streams = streams_of(foam(5), RIG, 0.02)
     (other,) = extrinsics.resample(extrinsics.clean(streams, calibrated.rig), calibrated.rig)
     assert error_m(model, other) < 0.035

@@ -10,10 +10,11 @@ from prb_net_ros.network._onnx.protobuf import encode
 from prb_net_ros.network.weights import Layer
 
 # Old enough for every ONNX Runtime that installs on Humble.
-_OPSET, _IR_VERSION = 14, 8
+OPSET, _IR_VERSION = 14, 8
 Shape = list[int | str]
 
 # Field numbers and enumerations of onnx.proto.
+OPERATOR_SET = {"domain": 1, "version": 2}
 MODEL = {"ir_version": 1, "producer_name": 2, "graph": 7, "opset_import": 8, "metadata_props": 14}
 GRAPH = {"node": 1, "name": 2, "initializer": 5, "input": 11, "output": 12}
 NODE = {"input": 1, "output": 2, "op_type": 4, "attribute": 5}
@@ -99,7 +100,7 @@ class Graph:
             ir_version=_IR_VERSION,
             producer_name="prb_net_ros",
             graph=self.proto(),
-            opset_import=encode({"domain": 1, "version": 2}, domain="", version=_OPSET),
+            opset_import=encode(OPERATOR_SET, domain="", version=OPSET),
             metadata_props=[
                 encode({"key": 1, "value": 2}, key=key, value=text)
                 for key, text in metadata.items()

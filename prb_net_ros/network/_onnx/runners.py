@@ -5,7 +5,6 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-import onnxruntime
 
 from prb_net_ros.geometry import chain, rotations
 from prb_net_ros.geometry.motion import Motion
@@ -18,7 +17,7 @@ from prb_net_ros.network._onnx.algebra import Rows
 from prb_net_ros.network._onnx.batch_graph import sweep_graph
 from prb_net_ros.network._onnx.graph import Graph, Shape
 from prb_net_ros.network._onnx.layout import AXES, FIRST_NODE, TIP
-from prb_net_ros.network._onnx.session import BoundSession, open_session
+from prb_net_ros.network._onnx.session import BoundSession, Session, open_session
 from prb_net_ros.network._onnx.single_graph import single_graph
 from prb_net_ros.network._onnx.subgraphs import ParsedGraph
 from prb_net_ros.network.card import TRACKER, Card
@@ -37,7 +36,7 @@ def _pool(threads: int) -> ThreadPoolExecutor:
 class WholeGraphRunner:
     """Any model file. A state is the three inputs that describe the start."""
 
-    def __init__(self, session: onnxruntime.InferenceSession, card: Card) -> None:
+    def __init__(self, session: Session, card: Card) -> None:
         self._session, self._card = session, card
         self.sizes = {entry.name: entry.shape[-1] for entry in session.get_inputs()}
 
@@ -78,7 +77,7 @@ class SplitTrackerRunner(WholeGraphRunner):
     A state is the corrected hidden values. ONNX Runtime would run the whole graph for any output.
     """
 
-    def __init__(self, session: onnxruntime.InferenceSession, card: Card, content: bytes) -> None:
+    def __init__(self, session: Session, card: Card, content: bytes) -> None:
         super().__init__(session, card)
         self._parsed = parsed = ParsedGraph(content)
         gru, size = parsed.first("GRU"), self.sizes["hidden"]
@@ -110,9 +109,7 @@ class SplitTrackerRunner(WholeGraphRunner):
         self._to_pose = open_session(g.model())
         self._singles: dict[Floats, BoundSession] = {}
 
-    def _part(
-        self, inputs: dict[str, Shape], tensor: str, shape: Shape
-    ) -> onnxruntime.InferenceSession:
+    def _part(self, inputs: dict[str, Shape], tensor: str, shape: Shape) -> Session:
         g = self._parsed.part(inputs, tensor)
         g.output("result", tensor, shape)
         return open_session(g.model())
@@ -130,7 +127,7 @@ class SplitTrackerRunner(WholeGraphRunner):
         """See `WholeGraphRunner`."""
         self._single(mount)
 
-    def _of_joints(self, session: onnxruntime.InferenceSession, name: str, q: Array) -> Array:
+    def _of_joints(self, session: Session, name: str, q: Array) -> Array:
         (result,) = session.run(None, {name: q.reshape(-1, self._count)})
         return result.reshape(*q.shape[:-1], -1)
 

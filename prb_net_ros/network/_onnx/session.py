@@ -1,24 +1,54 @@
 """ONNX Runtime sessions, set up for a control loop."""
 
+import os
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
+from importlib import import_module, metadata
 from typing import Any
 
 import numpy as np
-import onnxruntime
 
+from prb_net_ros.errors import ModelError
 from prb_net_ros.geometry.rotations import Array
 
+# Buffers are kept for this many horizons. A node needs three or four.
 _MOST_SIZES = 8
+# An `onnxruntime.InferenceSession`.
+Session = Any
 
 
-def open_session(content: bytes) -> onnxruntime.InferenceSession:
+@cache
+def runtime() -> Any:
+    """Import ONNX Runtime, with a clear error if it was built for another numpy."""
+    advice = (
+        f"pip install --upgrade onnxruntime, or install a numpy that suits it, not {np.__version__}"
+    )
+    with suppress(metadata.PackageNotFoundError):
+        version = metadata.version("onnxruntime")
+        # These crash the interpreter on import, so they must be caught before it.
+        if int(np.__version__[0]) >= 2 and tuple(map(int, version.split(".")[:2])) < (1, 19):
+            raise ModelError(f"onnxruntime {version} was built for numpy 1; {advice}")
+    try:
+        module = import_module("onnxruntime")
+    except ModuleNotFoundError:
+        raise
+    except (ImportError, AttributeError) as error:
+        raise ModelError(f"onnxruntime does not load ({error}); {advice}") from error
+    if os.environ.get("ORT_DISABLE_TELEMETRY") == "1":
+        # A program may have loaded it before this package set the variable.
+        module.disable_telemetry_events()
+    return module
+
+
+def open_session(content: bytes) -> Session:
     """A session on one thread that does not spin, so a control loop keeps its cores."""
-    options = onnxruntime.SessionOptions()
+    options = runtime().SessionOptions()
     options.intra_op_num_threads = options.inter_op_num_threads = 1
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     options.add_session_config_entry("session.inter_op.allow_spinning", "0")
     options.log_severity_level = 4
-    return onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
+    return runtime().InferenceSession(content, options, providers=["CPUExecutionProvider"])
 
 
 class BoundSession:
@@ -40,7 +70,7 @@ class BoundSession:
             (binding.bind_ortvalue_output, self._result, (count, self._result.shape[1])),
         ):
             buffers.append(np.zeros(shape, np.float32))
-            bind(entry.name, onnxruntime.OrtValue.ortvalue_from_numpy(buffers[-1]))
+            bind(entry.name, runtime().OrtValue.ortvalue_from_numpy(buffers[-1]))
         if len(self._idle) >= _MOST_SIZES:
             self._idle = {}
         return binding, buffers

@@ -5,7 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.network._onnx.graph import GRAPH, MODEL, NODE, TENSOR, Graph, Shape
+from prb_net_ros.network._onnx.graph import (
+    GRAPH,
+    MODEL,
+    NODE,
+    OPERATOR_SET,
+    OPSET,
+    TENSOR,
+    Graph,
+    Shape,
+)
 from prb_net_ros.network._onnx.protobuf import decode
 
 
@@ -22,7 +31,12 @@ class ParsedGraph:
     """A graph's operators and constants. Asking for what it lacks raises `LookupError`."""
 
     def __init__(self, content: bytes) -> None:
-        graph = decode(GRAPH, decode(MODEL, content)["graph"][0])
+        model = decode(MODEL, content)
+        # Parts are written in our own opset, in which another's operators may mean something else.
+        for imported in (decode(OPERATOR_SET, raw) for raw in model["opset_import"]):
+            if not any(imported["domain"]) and imported["version"] != [OPSET]:
+                raise LookupError(f"its opset is {imported['version'][0]}, not {OPSET}")
+        graph = decode(GRAPH, model["graph"][0])
         self._constants = {decode(TENSOR, x)["name"][0].decode(): x for x in graph["initializer"]}
         self._operators = []
         for raw in graph["node"]:

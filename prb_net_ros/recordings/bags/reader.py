@@ -17,6 +17,7 @@ from rosbags.typesys import Stores, TypesysError, get_types_from_msg, get_typest
 from rosbags.typesys.store import Typestore
 
 from prb_net_ros.errors import FileError, MessageError, PrbNetError
+from prb_net_ros.geometry.arm import unknown_arm_warning
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages import families, samples
@@ -34,6 +35,8 @@ _SUFFIX = re.compile(r"\.(db3|mcap|bag)(\.zstd?)?$")
 
 # Rows begin with the arrival and the stamp, in seconds after `origin_ns`; NaN where unset.
 ARRIVAL, STAMP, VALUES = 0, 1, slice(2, None)
+# Without a marker, the robot's rows end with its joints' torques.
+POSE, ANGLES, TORQUES = slice(0, 7), slice(7, 14), slice(14, 21)
 _WIDTHS = {"robot": 16, "tip": 5, "middle": 5}
 # Beyond this many, only every few robot samples are kept; the dataset has 250 a second anyway.
 _MOST_KEPT = 4_000_000
@@ -158,9 +161,10 @@ def _messages(storages: list[Storage], topics: list[str]) -> Iterator[Message]:
             yield topic, arrival_ns, raw
 
 
-def _values(sample: Any) -> tuple[float, ...]:
+def _values(sample: Any, with_torques: bool) -> tuple[float, ...]:
     if isinstance(sample, samples.RobotSample):
-        return sample.pose + (sample.joints or (np.nan,) * 7)[:7]
+        torques = sample.torques if len(sample.torques) == 7 else (np.nan,) * 7
+        return sample.pose + (sample.joints or (np.nan,) * 7)[:7] + torques * with_torques
     return tuple(sample.position or (np.nan,) * 3)
 
 
@@ -171,6 +175,8 @@ class _Reader:
         self._make = partial(
             _decoder, "robot" if role == "robot" else "tip", topic, rig, frames=frames
         )
+        self._with_torques = not rig.has_marker
+        self.joint_prefix: str | None = None
         self._decoder: Decoder | None = None
         self._problems: Counter[str] = Counter()
         self.role, self.topic, self.frame_id, self.rows = role, topic, "", array("d")
@@ -190,12 +196,12 @@ class _Reader:
         times_s = [
             (ns - origin_ns) * 1e-9 if ns else np.nan for ns in (arrival_ns, sample.stamp_ns)
         ]
-        self.rows.extend((*times_s, *_values(sample)))
-        self.frame_id = sample.frame_id
+        self.rows.extend((*times_s, *_values(sample, self._with_torques)))
+        self.frame_id, self.joint_prefix = sample.frame_id, getattr(sample, "joint_prefix", None)
 
     def finish(self, path: Path, warnings: list[str]) -> Array:
         rows, skipped = (
-            np.frombuffer(self.rows).reshape(-1, _WIDTHS[self.role]),
+            np.frombuffer(self.rows).reshape(-1, _WIDTHS[self.role] + 7 * self._with_torques),
             self._problems.total(),
         )
         absence = self._decoder and self._decoder.absence
@@ -223,7 +229,7 @@ def _readers(storages: list[Storage], rig: Rig, frames: Frames) -> list[_Reader]
 
     names = choose_topics(types, rig, holds)
     readers = [_Reader(role, found[name], rig, frames) for role, name in names.items()]
-    if rig.middle_topic or rig.middle_name or rig.middle_index >= 0:
+    if rig.has_marker and (rig.middle_topic or rig.middle_name or rig.middle_index >= 0):
         if not (name := find_topic(rig.middle_topic or names["tip"], types) or ""):
             raise FileError(f"no topic {rig.middle_topic}; there are: {', '.join(types)}")
         as_tip = replace(rig, tip_name=rig.middle_name, tip_index=rig.middle_index)
@@ -236,7 +242,7 @@ def _fill(path: Path, storages: list[Storage], readers: list[_Reader]) -> int:
     names = {reader.role: reader.topic.name for reader in readers}
     counts = {role: sum(s.count([name]) for s in storages) for role, name in names.items()}
     too_many = FileError(f"{path}: over the limit of {MAX_SAMPLES:,} samples; split it")
-    if counts["robot"] + counts["tip"] > MAX_SAMPLES:
+    if counts["robot"] + counts.get("tip", 0) > MAX_SAMPLES:
         raise too_many
     every, origin_ns, seen = -(-counts["robot"] // _MOST_KEPT) or 1, 0, Counter[str]()
     for topic, arrival_ns, raw in _messages(storages, [*names.values()]):
@@ -267,8 +273,9 @@ def read_streams(path: Path, rig: Rig) -> Streams:
             raise
     if any(storage.damaged for storage in storages):
         warnings.append("the bag is cut off or damaged; what could be read of it was used")
-    in_tf = frames.fixed_pose(readers["tip"].frame_id, readers["robot"].frame_id or DEFAULT_FRAME)
+    robot, tip = readers["robot"], readers.get("tip")
+    warnings += filter(None, [unknown_arm_warning(rig.robot_arm, robot.joint_prefix)])
+    in_tf = frames.fixed_pose(tip.frame_id, robot.frame_id or DEFAULT_FRAME) if tip else None
+    tips = rows.get("tip", np.empty((0, _WIDTHS["tip"])))
     topics = {role: reader.topic for role, reader in readers.items()}
-    return Streams(
-        origin_ns, topics, rows["robot"], rows["tip"], warnings, rows.get("middle"), in_tf
-    )
+    return Streams(origin_ns, topics, rows["robot"], tips, warnings, rows.get("middle"), in_tf)

@@ -44,11 +44,11 @@ class Display:
     def _drawing(self, forecast: Forecast, stamp_ns: int, frame_id: str) -> Iterator[None]:
         predictor = self._predictor
         model, measured, lost = predictor.model, predictor.measured_tip(), predictor.tip_lost
-        if model is None or measured is None:
+        if model is None:
             return
         shape = forecast.shape()
         yield from _PAUSE
-        scene = markers.draw(forecast, shape, measured, model.card.diameter_m, lost)
+        scene = markers.draw(forecast, shape, measured, model.card, lost)
         yield from _PAUSE
         rate_hz = predictor.settings.display_rate
         self._publisher.publish(markers.marker_message(scene, frame_id, stamp_ns, rate_hz))

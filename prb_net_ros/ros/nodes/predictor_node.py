@@ -29,7 +29,7 @@ from prb_net_ros.ros.nodes.diagnostics import REPORT_PERIOD_S, Diagnostics, wall
 from prb_net_ros.ros.nodes.display import Display
 from prb_net_ros.ros.nodes.fast_spin import spin
 from prb_net_ros.ros.nodes.plan_inputs import PlanInputs
-from prb_net_ros.ros.nodes.preview import Preview
+from prb_net_ros.ros.nodes.preview import PlanPreview
 from prb_net_ros.ros.nodes.sample_inputs import SampleInputs
 from prb_net_ros.ros.nodes.subscription import DISCOVERY_PERIOD_S, quiet_publisher, topic_types
 from prb_net_ros.ros.nodes.tf import FramePublisher
@@ -62,7 +62,7 @@ class PredictorNode(Node):
             if name != "rod_state" or model is None or model.card.elements
         }
         self._display = Display(self, predictor)
-        self._preview = Preview(self, predictor)
+        self._preview = PlanPreview(self, predictor)
         self._look_around()
         self._tf = FramePublisher(self) if settings.publish_tf else None
         handlers = {"robot": self._on_robot, "tip": self._on_tip}
@@ -215,6 +215,7 @@ class PredictorNode(Node):
         found = [
             *self._inputs.findings(),
             *self._plans.findings(),
+            *self._preview.findings(),
             *(self.auto.findings() if self.auto else ()),
         ]
         if warning := unknown_arm_warning(self._given.robot_arm, self._joint_prefix):

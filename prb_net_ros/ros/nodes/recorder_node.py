@@ -56,6 +56,7 @@ class RecorderNode(Node):
         self._latched: dict[str, deque[tuple[Topic, bytes]]] = {}
         # Franka's state is latched too, but an old sample must not begin a take.
         streams = settings.robot_topic, settings.tip_topic, settings.middle_topic
+        streams = streams if settings.has_marker else (settings.robot_topic, "", "")
         others = static_topic(settings.tip_topic), *settings.plan_topics, *settings.extra_topics
         for name in filter(None, streams + others):
             connect = partial(self._connect, AutoSubscription.resolve(self, name))
@@ -66,7 +67,7 @@ class RecorderNode(Node):
         robot, tip, middle = (name and AutoSubscription.resolve(self, name) for name in streams)
         stored = settings.parameters(Rig) | {
             "robot.topic": robot,
-            "tip.topic": tip,
+            "tip.topic": tip or settings.tip_topic,
             "middle.topic": middle,
         }
         self._plan_topics = {
@@ -139,7 +140,7 @@ class RecorderNode(Node):
             return False, take.error
         dropped = take.dropped + self._lost()
         self.get_logger().info(f"saved {take.folder}: {take.written} messages, {dropped} dropped")
-        if self._settings.convert:
+        if self._settings.convert and self._settings.has_marker:
             self._convert(take.folder)
         return True, str(take.folder)
 

@@ -17,6 +17,8 @@ from prb_net_ros.ros.nodes.tf import follow_static
 
 # Samples that wait out a stall still feed the filters; only the newest gets a forecast.
 _DEPTH = 128
+# `ros2 bag play --clock` steps by 25 ms, and simulators by up to 100.
+_CLOCK_STEP_NS = 110_000_000
 Handler = Callable[[Any, int], None]
 
 
@@ -39,8 +41,11 @@ class SampleInputs:
                 node, topic, partial(self._connect, role, handlers[role]), _DEPTH
             )
             for role, topic in (("robot", settings.robot_topic), ("tip", settings.tip_topic))
-            if role == "robot" or settings.has_marker
+            if role in settings.roles
         }
+
+    def _simulated(self) -> bool:
+        return bool(self._node.get_clock().ros_time_is_active)
 
     def _connect(self, role: str, handle: Handler, type_name: str) -> Callback:
         decode = make_decoder(role, type_name, self._predictor.settings, self.frames)
@@ -55,6 +60,9 @@ class SampleInputs:
                 self._predictor.health.note(f"{role}.message", now_ns * 1e-9, str(error))
                 return
             if sample is not None:
+                # A simulated clock comes in steps, and is behind between them.
+                if 0 < sample.stamp_ns - now_ns < _CLOCK_STEP_NS and self._simulated():
+                    now_ns = sample.stamp_ns
                 handle(sample, now_ns)
 
         return on_message

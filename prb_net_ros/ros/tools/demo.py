@@ -4,6 +4,7 @@ import struct
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from scipy.interpolate import interp1d
 
 from prb_net_ros.calibration.plausibility import bending_m
 from prb_net_ros.errors import PrbNetError
-from prb_net_ros.evaluation import plots, report
+from prb_net_ros.evaluation import plots, report, retiming_report, settling
 from prb_net_ros.evaluation.metrics import Windows, rms
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model
@@ -105,8 +106,8 @@ def watch(data: Path, seconds: float, model: str, plan: bool) -> Watched:
 
 def forecasting(
     path: Path, model_name: str, plans: Sequence[bool], simulated: bool, plot: Path, page: Path
-) -> None:
-    """Play once for each of `plans`, and report beside the offline error."""
+) -> str:
+    """Play once for each of `plans`, retime one move, and return the report."""
     model, recording = Model.load(model_name), read_dataset(path)
     windows = Windows.run(model, recording, 1.0)
     offline_m, title = (
@@ -136,27 +137,33 @@ def forecasting(
             f"{how}, "
             f"at {watched.rate_hz:.0f} forecasts a second"
         )
-    report.write_page(page, model.name, model.card.summary(), results, [windows])
+    moves = settling.demonstration(find_spec("mujoco") is not None)
+    animations = retiming_report.sections(moves)
+    report.write_page(page, model.name, model.card.summary(), results, [windows], animations)
     lines += [
         f"offline 1 s error: {100 * offline_m:.2f} cm",
         f"plot: {plot}",
         f"animated report: {page}",
     ]
-    print("\n  ".join([f"\n{title}", *lines]))
+    retimed = "\nOne move of a simulated 1.9 m aluminium rod, before and after `prb-net retime`"
+    table = retiming_report.summary(moves).splitlines()
+    return "\n".join("\n  ".join(part) for part in ([f"\n{title}", *lines], [retimed, *table]))
 
 
-def learning(path: Path, plan: bool, simulated: bool, plot: Path) -> None:
-    """Play once into `model: auto`, and report how the error falls."""
+def learning(path: Path, plan: bool, simulated: bool, plot: Path) -> str:
+    """Play once into `model: auto`, and return a report of how the error falls."""
     recording = read_dataset(path)
     watched = watch(path, np.ptp(recording.time_s), AUTO, plan)
     errors, made_s = watched.errors(), watched.forecasts[:, 0, 0] - watched.tip[0, 0]
     title = f"model {AUTO} on {path.name}" + " (simulated by MuJoCo)" * simulated
     plots.save(plots.forecast_figure(title, watched.tip, watched.forecasts, errors), plot)
-    print(f"\n{title}, which swings by {100 * bending_m(recording):.1f} cm RMS")
-    print(f"  first forecast after {made_s[0]:.1f} s")
+    lines = [
+        f"\n{title}, which swings by {100 * bending_m(recording):.1f} cm RMS",
+        f"first forecast after {made_s[0]:.1f} s",
+    ]
     for first_s in np.unique(made_s // _SPAN_S) * _SPAN_S:
-        error_m = rms(errors[made_s // _SPAN_S * _SPAN_S == first_s])
-        print(
-            f"  1 s error from {first_s:3.0f} to {first_s + _SPAN_S:3.0f} s: {100 * error_m:.2f} cm"
+        error_cm = 100 * rms(errors[made_s // _SPAN_S * _SPAN_S == first_s])
+        lines.append(
+            f"1 s error from {first_s:3.0f} to {first_s + _SPAN_S:3.0f} s: {error_cm:.2f} cm"
         )
-    print(f"  plot: {plot}")
+    return "\n  ".join([*lines, f"plot: {plot}"])

@@ -9,6 +9,7 @@ import numpy as np
 
 from prb_net_ros.errors import MessageError, SettingError
 from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.arm import unknown_arm_warning
 from prb_net_ros.health import ERROR, Finding, causes
 from prb_net_ros.messages import plans
 from prb_net_ros.messages.topics import choose_topics, find_topic
@@ -16,9 +17,11 @@ from prb_net_ros.parameter_files import format_parameters
 from prb_net_ros.pipeline.checks import LONGEST_ROD_M, reach_problem
 from prb_net_ros.pipeline.predictor import Predictor
 from prb_net_ros.ros.tools.listening import Capture, TimedSample, listen
-from prb_net_ros.settings import AUTO, DEFAULT_FRAME, Settings
+from prb_net_ros.settings import AUTO, DEFAULT_FRAME, DEFAULT_MODEL, Settings
 
-_SLOW_HZ = {"robot": 100, "tip": 80}
+# Below these rates, forecasts lose accuracy. They lie under the usual 100 Hz, whose measured rate
+# varies by a few percent.
+_SLOW_HZ = {"robot": 90, "tip": 80}
 _NOT_CALIBRATED = (
     "the rig is not calibrated yet, so the model was not tried. Record a take and run `prb-net "
     "fit` "
@@ -49,13 +52,26 @@ class SetUpCheck:
         self._find_plans()
         advice = list(self._examine())
         self.lines += (
-            ["To fix:", *(f"  - {text}" for text in advice)] if advice else ["Nothing to fix."]
+            [
+                "To fix:" if not self.healthy else "To do or to know:",
+                *(f"  - {text}" for text in advice),
+            ]
+            if advice
+            else ["Nothing to fix."]
         )
-        defaults, shown = Settings().parameters(), ("robot.topic", "tip.topic", "model")
+        defaults, shown = (
+            Settings().parameters(),
+            (*(f"{role}.topic" for role in settings.roles), "model"),
+        )
         values = {
             k: v for k, v in self._settings.parameters().items() if k in shown or v != defaults[k]
         }
         self.lines += ["Parameters to use:", format_parameters(values)]
+
+    @property
+    def _is_first_day(self) -> bool:
+        """Whether the lab has no calibration and no model of its own yet, which is no fault."""
+        return self._settings.model in (DEFAULT_MODEL, AUTO) and not self._settings.has_mocap
 
     def _fault(self, text: str) -> str:
         self.healthy = False
@@ -85,9 +101,8 @@ class SetUpCheck:
         except SettingError as error:
             yield self._fault(str(error))
             return
-        self._settings = replace(
-            self._settings, robot_topic=topics["robot"], tip_topic=topics["tip"]
-        )
+        tip_topic = topics.get("tip", self._settings.tip_topic)
+        self._settings = replace(self._settings, robot_topic=topics["robot"], tip_topic=tip_topic)
         samples: dict[str, list[TimedSample]] = {}
         for role, topic in topics.items():
             try:
@@ -104,7 +119,17 @@ class SetUpCheck:
     def _try(self, samples: dict[str, list[TimedSample]], topics: dict[str, str]) -> Iterator[str]:
         settings = self._settings
         robots = [s for _, s in samples["robot"] if poses.is_valid(s.pose)]
-        tips = [s for _, s in samples["tip"] if s.position and 0 < np.abs(s.position).sum() < 1e9]
+        tips = [
+            s
+            for _, s in samples.get("tip", ())
+            if s.position and 0 < np.abs(s.position).sum() < 1e9
+        ]
+        if robots and (warning := unknown_arm_warning(settings.robot_arm, robots[-1].joint_prefix)):
+            yield f"{topics['robot']}: {warning}"
+        if robots and not settings.has_marker:
+            self.lines.append("Marker: none; the rod's state will not be measured")
+            if len({sample.torques for sample in robots}) < 2:
+                yield f"{topics['robot']}: its efforts are absent or constant, so `fit` cannot use it"
         if robots and tips:
             robot, tip = robots[-1], tips[-1]
             frame_id = settings.frame_id or robot.frame_id or DEFAULT_FRAME
@@ -140,13 +165,13 @@ class SetUpCheck:
             if index % 200 == 199 or index == len(merged) - 1:
                 found = {key: f for key, f in found.items() if f.code != "waiting"}
                 found |= {(f.source, f.code): f for f in predictor.findings()}
-        for role, clock in (
-            ("robot", predictor.intake.robot.clock),
-            ("tip", predictor.intake.tip.clock),
-        ):
+        for role in samples:
+            clock = getattr(predictor.intake, role).clock
             how = f"offset {-clock.shift_s + 0:+.3f} s, latency {1e3 * clock.latency_s:.1f} ms"
             self.lines.append(f"Clock of {topics[role]}: {'no stamps' if clock.unstamped else how}")
         for finding in causes(list(found.values())):
+            if not finding.level or (finding.source == "model" and self._is_first_day):
+                continue
             text = f"{topics.get(finding.source, finding.source)}: {finding.text}"
             yield self._fault(text) if finding.level == ERROR or finding.code == "waiting" else text
 
@@ -161,7 +186,7 @@ class SetUpCheck:
         if reach_m > 100 * length_m:
             yield self._fault(str(problem))
         elif not settings.has_mocap:
-            yield self._fault(_NOT_CALIBRATED)
+            yield _NOT_CALIBRATED if self._is_first_day else self._fault(_NOT_CALIBRATED)
         else:
             yield self._fault(
                 problem
@@ -174,4 +199,4 @@ class SetUpCheck:
 
 def examine(settings: Settings, seconds: float, ros_arguments: Sequence[str]) -> SetUpCheck:
     """Listen, then run what was heard through the pipeline."""
-    return SetUpCheck(listen(settings, seconds, ros_arguments), settings)
+    return SetUpCheck(listen(settings, settings.roles, seconds, ros_arguments), settings)

@@ -26,7 +26,10 @@ from prb_net_ros.ros.nodes.tf import follow_static
 from prb_net_ros.ros.process import executor_for, ros
 from prb_net_ros.settings import Rig
 
-_DISCOVERY_S = 5.0
+# How long a topic is waited for: one that is named, and one that is guessed. A controller manager
+# has been seen to appear 2 s after the other nodes, on an idle computer.
+_NAMED_WITHIN_S, _GUESSED_WITHIN_S = 12.0, 5.0
+# An arm whose joints move less than this within a second is standing.
 _STANDING_RAD = 0.003
 
 
@@ -83,16 +86,30 @@ class Capture:
             return False
 
 
-def listen(rig: Rig, seconds: float, ros_arguments: Sequence[str]) -> Capture:
-    """The time counts from the first message, because discovery can take seconds."""
+def _has_arrived(capture: Capture, rig: Rig, role: str) -> bool:
+    """Whether the role's topic has a message: the named one, or any that could be the role."""
+    flowing = {t: h.type_name for t, h in capture.by_topic.items() if h.messages}
+    if (name := getattr(rig, f"{role}_topic")) != getattr(Rig(), f"{role}_topic"):
+        return any(find_topic(name, {topic: kind}) for topic, kind in flowing.items())
+    # A pose may be either, so a robot is certain only once it has a topic of its own.
+    fitting = [kind for kind in flowing.values() if plays(role, kind)]
+    return len(fitting) > 1 or any(role == "tip" or not plays("tip", kind) for kind in fitting)
+
+
+def listen(rig: Rig, roles: Sequence[str], seconds: float, ros_arguments: Sequence[str]) -> Capture:
+    """Listen for `seconds` from when all `roles` have been heard, or have been waited for in vain."""
+    named = any(getattr(rig, f"{role}_topic") != getattr(Rig(), f"{role}_topic") for role in roles)
     capture = Capture()
     by_topic = capture.by_topic
     with ros(ros_arguments) as stop:
         node = Node("prb_net_doctor")
-        executor, end_s = executor_for(node), time.monotonic() + _DISCOVERY_S
+        executor, end_s = (
+            executor_for(node),
+            time.monotonic() + (_NAMED_WITHIN_S if named else _GUESSED_WITHIN_S),
+        )
         flowing, static = False, follow_static(node, rig, capture.frames)
         while time.monotonic() < end_s and not stop.is_set():
-            if not flowing and any(entry.messages for entry in by_topic.values()):
+            if not flowing and all(_has_arrived(capture, rig, role) for role in roles):
                 flowing, end_s = True, time.monotonic() + seconds
             static.poll()
             capture.types |= topic_types(node)
@@ -115,13 +132,16 @@ def listen(rig: Rig, seconds: float, ros_arguments: Sequence[str]) -> Capture:
     return capture
 
 
-def present_joints(rig: Rig, ros_arguments: Sequence[str]) -> tuple[Floats, str]:
-    """Where the arm stands, and the prefix of its joints' names."""
-    capture = listen(rig, 1.0, ros_arguments)
+def present_joints(rig: Rig, ros_arguments: Sequence[str]) -> tuple[Floats, str | None]:
+    """Return where the arm stands, and the prefix of its joints' names if a message shows it."""
+    capture = listen(rig, ["robot"], 1.0, ros_arguments)
     types = {
         topic: h.type_name for topic, h in capture.by_topic.items() if plays("robot", h.type_name)
     }
     named = find_topic(rig.robot_topic, types)
+    if named and not capture.holds("robot", named, rig):
+        # This raises the cause, such as another maker's arm.
+        capture.samples("robot", named, rig)
     if not named and rig.robot_topic != Rig().robot_topic:
         raise SettingError(f"no topic {rig.robot_topic}; there are: {', '.join(types) or 'none'}")
     by_topic = {
@@ -149,7 +169,6 @@ def present_joints(rig: Rig, ros_arguments: Sequence[str]) -> tuple[Floats, str]
     }
     if topic != named and len(same) < len(arms):
         raise SettingError(f"the arms on {', '.join(arms)} stand differently; give --robot-topic")
-    prefixes = [
-        s.frame_id.removesuffix("link0") for s in same.values() if s.frame_id.endswith("link0")
-    ]
-    return tuple(angles[-1].tolist()), rig.robot_joint_prefix or (prefixes or ["panda_"])[0]
+    prefixes = [s.joint_prefix for s in same.values() if s.joint_prefix is not None]
+    prefixes += [s.frame_id[:-5] for s in same.values() if s.frame_id.endswith("link0")]
+    return tuple(angles[-1].tolist()), prefixes[0] if prefixes else None

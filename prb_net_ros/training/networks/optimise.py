@@ -1,5 +1,6 @@
 """The training loop shared by every model: seeded, checkpointed and watched for divergence."""
 
+import logging
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -17,6 +18,7 @@ from prb_net_ros.errors import TrainingError
 from prb_net_ros.files import atomic
 from prb_net_ros.simulation.threads import in_threads
 
+_log = logging.getLogger(__name__)
 Net = TypeVar("Net")
 # (net, carry, data, key, progress from 0 to 1) -> (loss, carry)
 Loss = Callable[[Any, Any, Any, jax.Array, float], tuple[jax.Array, Any]]
@@ -61,7 +63,7 @@ def optimise(
     if schedule.checkpoint.exists():
         with schedule.checkpoint.open("rb") as saved:
             start, run = eqx.tree_deserialise_leaves(saved, (start, run))
-        print(f"resuming at step {start} from {schedule.checkpoint}")
+        _log.info(f"resuming at step {start} from {schedule.checkpoint}")
 
     @partial(jax.jit, static_argnums=4)
     def gradient(net: Any, carry: Any, data: Any, batch: int, progress: float) -> Any:

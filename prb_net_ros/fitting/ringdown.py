@@ -1,0 +1,79 @@
+"""The frequency and damping of a decaying oscillation."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.signal import detrend, find_peaks
+
+from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.geometry.rotations import Array
+
+# Peaks are looked for up to here, which includes the arm's own vibration at about 16 Hz, and from
+# this many periods in the window. The spectrum is zero-padded to this many points.
+_HIGHEST_HZ, _LEAST_PERIODS, _FFT_POINTS = 25.0, 1.5, 8192
+# A peak of white noise's spectrum is over this many times its median less than once in a million.
+_PEAK_OVER_MEDIAN = 5.0
+# A peak under this share of the highest may be the highest one's side lobe.
+_LEAST_SHARE = 0.02
+
+
+class RingDown(NamedTuple):
+    """x(t) = Re(`amplitude` exp((−ζ + i) ω t)), with one complex amplitude for each channel.
+
+    `clarity` is the height of its spectral peak over what the fit leaves around that frequency.
+    """
+
+    frequency_hz: float
+    damping_ratio: float
+    amplitude: Array
+    clarity: float
+
+    def curve(self, rows: int) -> Array:
+        """Return x as `[row, channel]`."""
+        return np.outer(_wave(self.frequency_hz, self.damping_ratio, rows), self.amplitude).real
+
+
+def _wave(frequency_hz: float, damping_ratio: float, rows: int) -> Array:
+    return np.exp((1j - damping_ratio) * 2 * np.pi * frequency_hz * np.arange(rows) * STEP_S)
+
+
+def _spectrum(signal: Array) -> tuple[Array, Array]:
+    """Return frequencies and magnitudes. The window fades only at the end, as a ring-down does."""
+    rows, points = len(signal), max(_FFT_POINTS, len(signal))
+    window = np.hanning(2 * rows)[rows:] * np.minimum(np.arange(rows) / 25, 1)
+    spectra = np.fft.rfft(detrend(signal, axis=0) * window[:, None], points, axis=0)
+    return np.fft.rfftfreq(points, STEP_S), np.linalg.norm(spectra, axis=1)
+
+
+def first_peak_hz(force: Array) -> float | None:
+    """Return the frequency of the largest displacement behind a `force[row, channel]`, if any.
+
+    That is the first mode's, although a higher mode's force can be larger.
+    """
+    hz, sizes = _spectrum(force)
+    band = (hz > _LEAST_PERIODS / (len(force) * STEP_S)) & (hz < _HIGHEST_HZ)
+    least = max(_PEAK_OVER_MEDIAN * np.median(sizes[band]), _LEAST_SHARE * sizes[band].max())
+    peaks = [k for k in find_peaks(sizes, least, prominence=least / 2)[0] if band[k]]
+    return float(hz[max(peaks, key=lambda k: sizes[k] / hz[k] ** 2)]) if peaks else None
+
+
+def fit_ring_down(signal: Array, near_hz: float) -> RingDown:
+    """Fit one mode and a straight line to `signal[row, channel]`, by variable projection."""
+    rows, hz, sizes = len(signal), *_spectrum(signal)
+    near = (hz > near_hz / 1.25) & (hz < near_hz * 1.25)
+    start_hz, line = hz[near][np.argmax(sizes[near])], np.vander(np.linspace(0, 1, rows), 2)
+
+    def solved(x: Array) -> tuple[Array, Array]:
+        wave = _wave(x[0], x[1], rows)
+        basis = np.column_stack([wave.real, -wave.imag, line])
+        coefficients = np.linalg.lstsq(basis, signal, rcond=None)[0]
+        return coefficients, signal - basis @ coefficients
+
+    bounds, size = ([start_hz / 1.3, 0], [start_hz * 1.3, 0.6]), signal.std() + 1e-12
+    x = least_squares(lambda x: solved(x)[1].ravel() / size, [start_hz, 0.03], bounds=bounds).x
+    coefficients, residual = solved(x)
+    found = RingDown(float(x[0]), float(x[1]), coefficients[0] + 1j * coefficients[1], 0.0)
+    around = _spectrum(residual)[1][(hz > x[0] / 1.6) & (hz < x[0] * 1.6)]
+    peak = _spectrum(found.curve(rows))[1].max()
+    return found._replace(clarity=float(peak / (np.sqrt((around**2).mean()) + 1e-12)))

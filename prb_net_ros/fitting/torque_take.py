@@ -1,0 +1,116 @@
+"""A take without a marker: the arm's pauses, and the force of the ringing rod in each."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
+
+from prb_net_ros.errors import TrainingError
+from prb_net_ros.geometry import poses, rotations
+from prb_net_ros.geometry.motion import STEP_S, Motion
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.recordings.bags.reader import ANGLES, POSE, TORQUES, Streams
+from prb_net_ros.recordings.cleaning import clean_robot
+from prb_net_ros.recordings.resampling import MAX_GAP_S
+from prb_net_ros.recordings.smoothing import derivatives, smooth
+from prb_net_ros.settings import Rig
+
+# The noise of a Panda's torque sensors at 1 kHz, in real logs. It weighs the joints.
+NOISE_N_M = np.array([0.027, 0.025, 0.027, 0.029, 0.007, 0.006, 0.02])
+# A cantilever's first mode acts like one force at this share of its length.
+_FORCE_AT = 0.73
+# Above the quickest rod, and the arm's own vibration.
+_CUTOFF_HZ = 30.0
+# The arm pauses where no joint moves by this much within this time on either side. A ringing rod
+# shakes a Panda's joints by up to 2 mrad.
+_STILL_RAD, _AROUND_S = 0.006, 0.25
+# A pause is used if it is this long, up to this length. Of a long take, only so many are.
+LEAST_PAUSE_S, _LONGEST_PAUSE_S, _MOST_PAUSES = 1.2, 8.0, 16
+_DIFFERENCE_STEP_RAD = 1e-5
+
+
+class Pause(NamedTuple):
+    """The take's `rows` in one pause, and the `torques[row, joint]` there.
+
+    `jacobian[joint, y or z]` has the torques of a unit force across the rod, in its base frame.
+    """
+
+    rows: slice
+    torques: Array
+    jacobian: Array
+
+    def forces(self) -> Array:
+        """Return the weighted least-squares force `[row, y or z]`, less its mean."""
+        inverse = np.linalg.pinv(self.jacobian / NOISE_N_M[:, None])
+        return np.asarray((self.torques - self.torques.mean(0)) / NOISE_N_M @ inverse.T)
+
+
+@dataclass
+class TorqueTake:
+    """The rod's `base` and the arm's joints and torques, every 4 ms.
+
+    `noise_n_m` is each torque's scatter from sample to sample.
+    """
+
+    name: str
+    rig: Rig
+    base: Motion
+    joints_rad: Array
+    torques_n_m: Array
+    noise_n_m: Array
+
+    @classmethod
+    def of(cls, name: str, streams: Streams, rig: Rig) -> "TorqueTake":
+        """Take the longest unbroken stretch of a bag. Refuses efforts that are no measurement."""
+        if rig.has_marker:
+            raise TrainingError("it was recorded with a marker, unlike the other takes")
+        robot, topic = clean_robot(streams)[0], streams.topics["robot"].name
+        known = np.isfinite(robot.values).all(1)
+        if known.mean() < 0.5:
+            raise TrainingError(
+                f"the efforts are absent: {topic} has no joint torques. Record a Franka state "
+                "topic, or joint states with the effort state interface"
+            )
+        robot = replace(
+            robot, time_s=robot.time_s[known], values=robot.values[known], jumps=robot.jumps[known]
+        )
+        if not np.ptp(robot.values[:, TORQUES], axis=0).any():
+            raise TrainingError(
+                f"the efforts on {topic} are constant, so they are not measured; mock hardware "
+                "has no torque sensors"
+            )
+        piece = max(robot.pieces(MAX_GAP_S), key=lambda s: s.stop - s.start, default=slice(0, 0))
+        time_s, values = robot.time_s[piece], robot.values[piece]
+        if not len(time_s) or np.ptp(time_s) < LEAST_PAUSE_S:
+            raise TrainingError(f"the data is too short: under {LEAST_PAUSE_S:g} s without a gap")
+        time_s = time_s - time_s[0]
+        curve = derivatives(smooth(time_s, values, _CUTOFF_HZ), np.arange(0, time_s[-1], STEP_S), 3)
+        base = Motion.from_curve(curve[..., POSE]).attach(rig.mount)
+        noise_n_m = np.median(abs(np.diff(values[:, TORQUES], 2, axis=0)), axis=0) / 1.65
+        return cls(name, rig, base, curve[0, :, ANGLES], curve[0, :, TORQUES], noise_n_m)
+
+    def _jacobian(self, row: int, length_m: float) -> Array:
+        arm, joints_rad, base = self.rig.arm, self.joints_rad[row], self.base[row]
+        point_m = base.position + _FORCE_AT * length_m * base.rotation[:, 0]
+        in_flange = poses.apply(poses.inverse(arm.flange_pose(joints_rad)), point_m.tolist())
+        moved = arm.flange_poses(joints_rad + _DIFFERENCE_STEP_RAD * np.eye(7))
+        points_m = moved[:, :3] + rotations.to_matrix(moved[:, 3:]) @ in_flange
+        return np.asarray((points_m - point_m) / _DIFFERENCE_STEP_RAD @ base.rotation[:, 1:])
+
+    def pauses(self, length_m: float) -> list[Pause]:
+        """Return the pauses that follow a move."""
+        size = 2 * round(_AROUND_S / STEP_S) + 1
+        ranges = maximum_filter1d(self.joints_rad, size, 0) - minimum_filter1d(
+            self.joints_rad, size, 0
+        )
+        edges = np.flatnonzero(np.diff(ranges.max(1) < _STILL_RAD, prepend=False, append=False))
+        spans = [
+            slice(first, min(last, first + round(_LONGEST_PAUSE_S / STEP_S)))
+            for first, last in edges.reshape(-1, 2).tolist()
+            if first and (last - first) * STEP_S >= LEAST_PAUSE_S
+        ]
+        return [
+            Pause(rows, self.torques_n_m[rows], self._jacobian(rows.stop - 1, length_m))
+            for rows in spans[:_MOST_PAUSES]
+        ]

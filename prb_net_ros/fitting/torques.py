@@ -1,0 +1,358 @@
+"""Fitting the general network to the ringing in the joints' torques, without a marker.
+
+Each pause gives a frequency and a damping ratio for each bending direction. The rod's parameters
+are then chosen so that the network, run through the same moves, rings in the same way.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.optimize import least_squares
+
+from prb_net_ros.errors import TrainingError
+from prb_net_ros.evaluation.live import calibrate_uncertainty
+from prb_net_ros.evaluation.offline import open_loop
+from prb_net_ros.fitting import packaging, search, suitability
+from prb_net_ros.fitting.ringdown import RingDown, first_peak_hz, fit_ring_down
+from prb_net_ros.fitting.search import RodEstimate
+from prb_net_ros.fitting.torque_take import LEAST_PAUSE_S, NOISE_N_M, Pause, TorqueTake
+from prb_net_ros.fitting.workflow import FittedTracker, Progress
+from prb_net_ros.geometry.motion import GRAVITY_M_S2, STEP_S
+from prb_net_ros.geometry.poses import IDENTITY
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.network.card import FROM_TORQUES
+from prb_net_ros.network.family import HIGHEST, HIGHEST_HZ, LOWEST, RodParameters
+from prb_net_ros.network.model import Model
+from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.recordings.excitation import excite
+
+# A ring-down counts from this clarity. Noise alone reaches about 3.
+_CLEAR = 6.0
+# The two bending directions differ if their frequencies do by this factor. Gravity does less.
+_DIFFERENT = 1.15
+# A frequency ratio within this of 2 is a harmonic.
+_HARMONIC = 0.06
+# The second direction is taken to be far stiffer if it rings less than this share of what a round
+# rod would. It was rung at all if a round rod's would be this share of the first.
+_QUIET_SHARE, _RUNG_SHARE = 0.4, 0.1
+# Ringing is the arm's own if the wrist's part of it is under this share of what a rod would cause.
+_WRIST_SHARE = 0.3
+# Torques that scatter less than this share of a sensor's noise are computed. Joints 2 and 4 of an
+# arm that feels gravity carry more than this torque in nearly every pose.
+_COMPUTED_SHARE, _GRAVITY_N_M = 0.03, 2.0
+# How well frequencies and damping ratios are matched, as standard deviations of their logarithms.
+# The ratio is offset by the least that a pause of a few seconds can show.
+_FREQUENCY_SIGMA, _DAMPING_SIGMA, _LEAST_DAMPING = 0.01, 0.25, 0.002
+# A fit whose frequencies are further off than this is refused.
+_MOST_MISMATCH = 0.08
+# The model's regions are made to hold a rod with these changes in log stiffness and log damping.
+_UNSEEN_CHANGES = 0.1, 0.5
+_LIMITS = (
+    "Torques cannot show a bent rest shape, a mass at the tip or the tip's error. The rod is taken "
+    "to be straight and uniform, and the 95% regions are wider for it."
+)
+
+
+class _Mode(NamedTuple):
+    """A ring-down in the first or second bending `direction`, during a pause of one take."""
+
+    take: int
+    pause: Pause
+    direction: int
+    ring: RingDown
+
+
+def _silence(takes: Sequence[TorqueTake]) -> TrainingError:
+    """Return the likeliest cause of finding no ringing."""
+    noise_n_m = np.max([take.noise_n_m for take in takes], axis=0)
+    weightless = all(abs(take.torques_n_m[:, [1, 3]]).mean() < _GRAVITY_N_M for take in takes)
+    if (noise_n_m < _COMPUTED_SHARE * NOISE_N_M).all():
+        return TrainingError(
+            "the efforts have no sensor noise and no ringing, so they are commanded or computed, "
+            "not measured; record the measured torques"
+        )
+    return TrainingError(
+        f"no ringing shows above the torques' noise of {noise_n_m.max():.3f} N m. The rod is too "
+        "light to show, or too well damped, or the moves are too gentle: raise `excite --amplitude`"
+        + ". The efforts also lack the arm's weight, so they may be commanded ones"
+        * weightless
+    )
+
+
+def _check_not_the_arm(pause: Pause, frequency_hz: float) -> None:
+    """A rod's force acts far beyond the wrist, and so shows there. The arm's own inertia does not."""
+    torques = fit_ring_down(pause.torques / NOISE_N_M, frequency_hz).amplitude * NOISE_N_M
+    as_a_rod = pause.jacobian @ np.linalg.lstsq(pause.jacobian[:4], torques[:4], rcond=None)[0]
+    in_wrist = np.linalg.norm(torques[4:]) > _WRIST_SHARE * np.linalg.norm(as_a_rod[4:])
+    if frequency_hz > 1.05 * HIGHEST_HZ or not in_wrist:
+        why = (
+            f"is above the {HIGHEST_HZ:g} Hz that `fit` covers"
+            if in_wrist
+            else "hardly shows in the wrist"
+        )
+        raise TrainingError(
+            f"the ringing at {frequency_hz:.1f} Hz {why}, so it seems to be the arm's own vibration. "
+            "The rod is too light or too stiff to show, or mount.* is wrong"
+        )
+
+
+def _rings(pauses: Sequence[tuple[int, Pause]], axes: Array, direction: int) -> list[_Mode]:
+    """Return the clear ring-downs along one of `axes[direction, y or z]`, of the usual frequency."""
+    modes = []
+    for take, pause in pauses:
+        force = pause.forces() @ axes[direction, :, None]
+        if (hz := first_peak_hz(force)) and (ring := fit_ring_down(force, hz)).clarity > _CLEAR:
+            modes.append(_Mode(take, pause, direction, ring))
+    if not modes:
+        return []
+    usual_hz = max(
+        modes, key=lambda m: abs(m.ring.amplitude[0]) / m.ring.frequency_hz**2
+    ).ring.frequency_hz
+    return [m for m in modes if abs(np.log(m.ring.frequency_hz / usual_hz)) < np.log(1.3)]
+
+
+def _softest_direction(takes: Sequence[TorqueTake], pauses: Sequence[tuple[int, Pause]]) -> Array:
+    """Return the unit vector in y and z along which the rod rings most."""
+    found = []
+    for _, pause in pauses:
+        forces = pause.forces()
+        if (hz := first_peak_hz(forces)) and (ring := fit_ring_down(forces, hz)).clarity > _CLEAR:
+            found.append((ring.amplitude / ring.frequency_hz**2, ring.frequency_hz, pause))
+    if not found:
+        raise _silence(takes)
+    _, frequency_hz, pause = max(found, key=lambda entry: float(np.linalg.norm(entry[0])))
+    _check_not_the_arm(pause, frequency_hz)
+    amplitudes = np.array([x for x, hz, _ in found if hz < 1.3 * frequency_hz])
+    return np.asarray(np.linalg.eigh((amplitudes.T @ amplitudes.conj()).real)[1][:, 1])
+
+
+def _median_hz(modes: Sequence[_Mode]) -> float:
+    return float(np.median([mode.ring.frequency_hz for mode in modes]))
+
+
+class _Matcher:
+    """Runs rods of one length through the takes. `axes` has the bending directions in y and z."""
+
+    def __init__(
+        self, takes: Sequence[TorqueTake], length_m: float, axes: Array, name: str
+    ) -> None:
+        self._takes, self._length_m, self.axes, self._name = takes, length_m, axes, name
+        downs = np.concatenate([-take.base.rotation[:, 2] for take in takes])
+        # The pose in which gravity bends the rod most decides which way is down for the network.
+        down = downs[np.argmax(np.linalg.norm(downs[:, 1:], axis=1))]
+        self._roll_rad, self._sign = search.strip_section(axes[0], down)
+        self.recordings = [
+            Recording(t.name, np.arange(len(t.base)) * STEP_S, t.base, t.torques_n_m[:, :6])
+            for t in takes
+        ]
+
+    def estimate(self, x: Array) -> RodEstimate:
+        """Return the rod with log stiffness, log damping and log stiffness ratio `x`."""
+        parameters = np.clip(
+            RodParameters(self._length_m, x[0], x[1], self._sign * x[2]), LOWEST, HIGHEST
+        )
+        return RodEstimate(
+            np.pad(parameters, (0, search.COUNT - len(parameters))), search.rolled(self._roll_rad)
+        )
+
+    def model(self, x: Array) -> Model:
+        return FittedTracker.of(self.estimate(x)).package(self.recordings, self._name)[1]
+
+    def deflections(self, x: Array) -> list[Array]:
+        """Return, for each take, the tip's place `[row, direction]` in the base frame."""
+        model = self.model(x)
+        return [
+            open_loop(model, take.base).tip_in_base()[:, 1:] @ self.axes.T for take in self._takes
+        ]
+
+    def mismatches(self, x: Array, modes: Sequence[_Mode]) -> Array:
+        """Return `[mode, frequency or damping]`: the logarithm of the model's over the measured."""
+        deflections, rows = self.deflections(x), []
+        for take, pause, direction, ring in modes:
+            ours = fit_ring_down(deflections[take][pause.rows, direction, None], ring.frequency_hz)
+            dampings = ours.damping_ratio + _LEAST_DAMPING, ring.damping_ratio + _LEAST_DAMPING
+            rows.append((ours.frequency_hz / ring.frequency_hz, dampings[0] / dampings[1]))
+        return np.log(rows)
+
+    def first_guess(self, soft: Sequence[_Mode], log_ratio: float) -> Array:
+        """Return the stiffness at which ω² L / g, less gravity's part, is as measured."""
+        hanging = np.mean(
+            [-self._takes[m.take].base.rotation[m.pause.rows.start, 2, 0] for m in soft]
+        )
+        measured = (2 * np.pi * _median_hz(soft)) ** 2 * self._length_m / GRAVITY_M_S2
+        # Gravity stiffens a hanging beam by 1.57 g / L, and softens an upright one as much.
+        softer = max(measured - 1.57 * hanging, 0.15 * measured)
+        damping = np.median([mode.ring.damping_ratio for mode in soft]) + _LEAST_DAMPING / 2
+        return np.array([np.log(2 * softer / (1 + np.exp(-log_ratio))), np.log(damping), log_ratio])
+
+    def solve(self, x: Array, modes: Sequence[_Mode], free: int) -> Array:
+        """Return `x` with its first `free` entries matched to the modes. Larger swings count more."""
+        sizes = np.array([abs(m.ring.amplitude[0]) / m.ring.frequency_hz**2 for m in modes])
+        for direction in {mode.direction for mode in modes}:
+            same = np.array([mode.direction == direction for mode in modes])
+            sizes[same] /= sizes[same].max()
+        weights = np.sqrt(sizes)[:, None] / [_FREQUENCY_SIGMA, _DAMPING_SIGMA]
+
+        def residuals(change: Array) -> Array:
+            moved = x + np.pad(change - 1, (0, 3 - free))
+            return np.append(self.mismatches(moved, modes) * weights, 0.3 * (change - 1))
+
+        found = least_squares(
+            residuals, np.ones(free), diff_step=0.04, loss="soft_l1", max_nfev=6, xtol=2e-3
+        )
+        return np.asarray(x + np.pad(found.x - 1, (0, 3 - free)))
+
+
+def _second_direction(
+    matcher: _Matcher, pauses: Sequence[tuple[int, Pause]], soft: Sequence[_Mode], x: Array
+) -> tuple[float, list[_Mode], str]:
+    """Return the log stiffness ratio, the second direction's modes, and what to say if there are none."""
+    # A swinging rod's tip also moves inward, at twice the frequency, which is no mode.
+    stiff = _rings(pauses, matcher.axes, 1)
+    stiff = [] if stiff and abs(_median_hz(stiff) / _median_hz(soft) - 2) < _HARMONIC else stiff
+    deflections = matcher.deflections(x)
+    round_rod = np.sqrt(sum(deflections[m.take][m.pause.rows].var(0) for m in soft))
+    near_hz = [
+        fit_ring_down(m.pause.forces() @ matcher.axes[1, :, None], m.ring.frequency_hz)
+        for m in soft
+    ]
+    measured = np.linalg.norm([r.amplitude for r in near_hz]) / np.linalg.norm(
+        [m.ring.amplitude for m in soft]
+    )
+    expected, ratio = (
+        round_rod[1] / round_rod[0],
+        _median_hz(stiff) / _median_hz(soft) if stiff else 1.0,
+    )
+    if (
+        abs(np.log(ratio)) > np.log(_DIFFERENT)
+        and measured < _QUIET_SHARE * expected
+        and ratio**2 < np.exp(HIGHEST.anisotropy)
+    ):
+        return 2 * float(np.log(ratio)), stiff, ""
+    if measured < _QUIET_SHARE * expected:
+        return (
+            HIGHEST.anisotropy,
+            [],
+            "does not ring, so it is taken to be far stiffer, as a strip's is",
+        )
+    if expected < _RUNG_SHARE or not stiff or abs(np.log(ratio)) > np.log(1.6):
+        return (
+            0.0,
+            [],
+            "was not rung by these moves, and is taken to be the same; move that way too",
+        )
+    return 2 * float(np.log(ratio)), stiff, ""
+
+
+def _describe(axis: Array, modes: Sequence[_Mode], otherwise: str = "") -> str:
+    y, z = axis * np.sign(axis[np.argmax(abs(axis))]) + 0.0
+    if not modes:
+        return f"  along (0, {y:.2f}, {z:.2f}): {otherwise}"
+    hz, damping = (
+        [m.ring.frequency_hz for m in modes],
+        np.median([m.ring.damping_ratio for m in modes]),
+    )
+    return (
+        f"  along (0, {y:.2f}, {z:.2f}): frequency {np.median(hz):.3f} Hz ({min(hz):.3f} to "
+        f"{max(hz):.3f} in {len(modes)} pauses), damping ratio {100 * damping:.2f} %"
+    )
+
+
+def _figure(modes: Sequence[_Mode], axes: Array) -> Figure:
+    """Plot the three clearest ring-downs."""
+    figure, shown = (
+        Figure((11, 7), layout="constrained"),
+        sorted(modes, key=lambda m: -m.ring.clarity)[:3],
+    )
+    for index, (_, pause, direction, ring) in enumerate(shown, 1):
+        plot = figure.add_subplot(
+            len(shown), 1, index, xlabel="time in the pause (s)", ylabel="force (N)"
+        )
+        times_s = np.arange(len(pause.torques)) * STEP_S
+        plot.plot(times_s, pause.forces() @ axes[direction], label="from the torques")
+        plot.plot(
+            times_s, ring.curve(len(times_s)), "--", label=f"fitted, {ring.frequency_hz:.2f} Hz"
+        )
+        plot.legend(loc="upper right")
+    return figure
+
+
+def _packaged(matcher: _Matcher, x: Array, take: TorqueTake, name: str, simulated: bool) -> Model:
+    graph, model = FittedTracker.of(matcher.estimate(x)).package(matcher.recordings, name)
+    base = (
+        excite(
+            9,
+            0.06,
+            STEP_S,
+            0,
+            tuple(
+                take.joints_rad[0].clip(
+                    take.rig.arm.position_min_rad + 0.2, take.rig.arm.position_max_rad - 0.2
+                )
+            ),
+            arm=take.rig.arm,
+        )
+        .flange()
+        .attach(take.rig.mount)
+    )
+    other_rod = open_loop(matcher.model(x + np.append(_UNSEEN_CHANGES, 0)), base)
+    card = model.card
+    card.uncertainty, card.simulated = calibrate_uncertainty(model, [other_rod]), simulated
+    card.provenance["fitted_to"] = FROM_TORQUES
+    # The moves are short, and say nothing against the wider motion that the general network knows.
+    card.envelope = card.envelope.widened(1.5, 0.6)
+    return packaging.as_model(graph, card, name)
+
+
+def fit(
+    takes: Sequence[TorqueTake],
+    length_m: float,
+    name: str,
+    progress: Progress,
+    simulated: bool = False,
+) -> tuple[Model, list[str], Figure]:
+    """Return the model, the lines of a report, and a plot of the ring-downs."""
+    suitability.check_length(length_m)
+    if takes[0].rig.mount == IDENTITY:
+        raise TrainingError(
+            "with tip.source none, mount.translation and mount.direction must be set"
+        )
+    for take in takes:
+        if not np.allclose(take.rig.mount, takes[0].rig.mount, atol=1e-4):
+            raise TrainingError(f"{take.name} has another mount than {takes[0].name}")
+    progress("finding the ringing in the pauses")
+    pauses = [(k, pause) for k, take in enumerate(takes) for pause in take.pauses(length_m)]
+    if not pauses:
+        raise TrainingError(
+            f"the arm never pauses for {LEAST_PAUSE_S + 0.5:g} s after a move; record `prb-net excite --moves`"
+        )
+    y, z = _softest_direction(takes, pauses)
+    matcher = _Matcher(takes, length_m, np.array([[y, z], [-z, y]]), name)
+    if not (soft := _rings(pauses, matcher.axes, 0)):
+        raise _silence(takes)
+
+    progress("matching the network's ringing")
+    log_ratio, stiff, remark = _second_direction(
+        matcher, pauses, soft, matcher.first_guess(soft, 0.0)
+    )
+    x = matcher.solve(matcher.first_guess(soft, log_ratio), [*soft, *stiff], 3 if stiff else 2)
+    if (mismatch := float(np.median(abs(matcher.mismatches(x, soft)[:, 0])))) > _MOST_MISMATCH:
+        raise TrainingError(
+            f"no {length_m:g} m rod in the range of `fit` rings at {_median_hz(soft):.2f} Hz in this "
+            "pose; check --length and mount.*"
+        )
+    report = [
+        f"Fitted to the joint torques in {len(pauses)} pauses. The rod rings, in its base frame,",
+        _describe(matcher.axes[0], soft)
+        + " (the soft direction)" * bool(log_ratio > 2 * np.log(_DIFFERENT)),
+        _describe(matcher.axes[1], stiff, remark),
+        f"The model's frequency is within {mismatch:.1%} of the measured one.",
+        _LIMITS,
+    ]
+    return (
+        _packaged(matcher, x, takes[0], name, simulated),
+        report,
+        _figure([*soft, *stiff], matcher.axes),
+    )

@@ -1,0 +1,40 @@
+"""What a plan will do to a rod that starts at rest: its path, its shapes and the swing left."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from prb_net_ros.base_motion.trajectory import Trajectory
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.retiming.swing import SWING_S, RodOnArm, held, rms_swing_m
+
+# A preview has a row this often, or fewer so as to have at most this many.
+_STEP_S, _MOST_ROWS = 0.02, 1000
+
+
+class Preview(NamedTuple):
+    """The rod at `times_s` from the plan's start. The arm stops at `end_s`; the rod may not."""
+
+    times_s: Array
+    end_s: float
+    tip_poses: Array
+    shapes: Array
+
+    @classmethod
+    def of(cls, rod: RodOnArm, trajectory: Trajectory, after_s: float = SWING_S) -> "Preview":
+        """Predict the motion under a joint trajectory, and for `after_s` beyond its end."""
+        end_s = trajectory.last_s - trajectory.first_s
+        times_s = np.arange(0, end_s + after_s, max(_STEP_S, (end_s + after_s) / _MOST_ROWS))
+        rollout = rod.roll_out(held(trajectory), times_s)
+        tip_poses, shapes = (
+            np.hstack([rollout.position[:, 0], rollout.orientation()[:, 0]]),
+            rollout.shape(),
+        )
+        assert shapes is not None
+        return cls(times_s, end_s, tip_poses, shapes[:, 0])
+
+    @property
+    def swing_m(self) -> float:
+        """The tip's RMS swing over the `SWING_S` after the move."""
+        after = (self.times_s >= self.end_s) & (self.times_s < self.end_s + SWING_S)
+        return float(rms_swing_m(self.tip_poses[after, :3]))

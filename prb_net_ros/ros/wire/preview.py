@@ -1,0 +1,75 @@
+"""A plan's preview and its retimed form as messages."""
+
+import numpy as np
+from builtin_interfaces.msg import Duration
+from geometry_msgs.msg import PoseStamped
+from nav_msgs.msg import Path
+from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
+from visualization_msgs.msg import Marker, MarkerArray
+
+from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.network.card import Card
+from prb_net_ros.retiming.preview import Preview
+from prb_net_ros.retiming.retime import RetimedPlan
+from prb_net_ros.ros.wire import fields
+from prb_net_ros.ros.wire.fields import NS_PER_S
+from prb_net_ros.ros.wire.scene import Scene, marker_array
+
+# As planned in red and as retimed in green, each with this many shapes during the move.
+_PLANNED, _RETIMED, _SHAPES = (1.0, 0.42, 0.42), (0.35, 0.95, 0.6), 7
+
+
+def _split(time_s: float) -> tuple[int, int]:
+    return divmod(round(time_s * NS_PER_S), NS_PER_S)
+
+
+def joint_trajectory(plan: RetimedPlan, joint_names: list[str]) -> JointTrajectory:
+    """Return the plan with a zero stamp, which a controller starts on arrival."""
+    columns = {n: getattr(plan, n) for n in ("positions", "velocities", "accelerations")}
+    points = []
+    for row, (seconds, nanoseconds) in enumerate(map(_split, plan.times_s.tolist())):
+        given = {name: x[row].tolist() for name, x in columns.items() if x is not None}
+        duration = Duration(sec=seconds, nanosec=nanoseconds)
+        points.append(JointTrajectoryPoint(time_from_start=duration, **given))
+    return JointTrajectory(joint_names=joint_names, points=points)
+
+
+def path(preview: Preview, frame_id: str) -> Path:
+    """Return the tip's poses, each stamped with its time from the plan's start."""
+    poses = [
+        PoseStamped(
+            header=fields.header(iter(_split(time_s)), frame_id), pose=fields.pose(iter(pose))
+        )
+        for time_s, pose in zip(preview.times_s.tolist(), preview.tip_poses.tolist(), strict=True)
+    ]
+    return Path(header=fields.header(iter((0, 0)), frame_id), poses=poses)
+
+
+def _draw(scene: Scene, name: str, preview: Preview, tint: Floats, label_m: Floats) -> None:
+    tips_m, end = preview.tip_poses[:, :3], int(preview.times_s.searchsorted(preview.end_s))
+    scene.points(
+        f"{name}/path", Marker.LINE_STRIP, (*tint, 0.9), scene.line_m / 2, tips_m[: end + 1]
+    )
+    for row in np.linspace(0, end, _SHAPES).astype(int):
+        scene.points(
+            f"{name}/shapes",
+            Marker.LINE_STRIP,
+            (*tint, 0.35),
+            scene.line_m / 2,
+            preview.shapes[row],
+        )
+    scene.points(f"{name}/swing", Marker.LINE_STRIP, (*tint, 1.0), 1.5 * scene.line_m, tips_m[end:])
+    scene.points(f"{name}/swing", Marker.SPHERE_LIST, (*tint, 1.0), 2.5 * scene.line_m, tips_m[-1:])
+    text = f"{name}: {preview.end_s:.1f} s, then {100 * preview.swing_m:.1f} cm swing"
+    scene.label(f"{name}/label", (*tint, 1.0), label_m, text)
+
+
+def markers(planned: Preview, retimed: Preview | None, card: Card, frame_id: str) -> MarkerArray:
+    """Return the tip's path, the shapes swept and the swing left, of both timings."""
+    scene, (x, y, _) = Scene(card.length_m), planned.tip_poses[-1, :3].tolist()
+    top_m = float(planned.tip_poses[planned.times_s >= planned.end_s, 2].max())
+    _draw(scene, "planned", planned, _PLANNED, (x, y, top_m + 4 * scene.text_m))
+    if retimed is not None:
+        _draw(scene, "retimed", retimed, _RETIMED, (x, y, top_m + 2.5 * scene.text_m))
+    numbers = iter(np.concatenate(scene.numbers).tolist())
+    return marker_array(numbers, iter((0, 0)), frame_id, tuple(scene.styles), 0)

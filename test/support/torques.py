@@ -1,0 +1,157 @@
+"""Takes without a marker: simulated torques, and the real steel strip's logs.
+
+Usage: python -m support.torques prints the figures of docs/accuracy.md.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from prb_net_ros.evaluation import mujoco_chain, settling
+from prb_net_ros.evaluation.metrics import rms
+from prb_net_ros.evaluation.offline import open_loop
+from prb_net_ros.fitting import torques
+from prb_net_ros.fitting.ringdown import first_peak_hz, fit_ring_down
+from prb_net_ros.fitting.torque_take import NOISE_N_M, TorqueTake
+from prb_net_ros.geometry import rotations
+from prb_net_ros.geometry.arm import PANDA, joint_names
+from prb_net_ros.geometry.motion import STEP_S, Motion
+from prb_net_ros.recordings.bags.reader import Streams
+from prb_net_ros.recordings.bags.storage import Topic
+from prb_net_ros.recordings.excitation import READY_RAD, moves_and_pauses
+from prb_net_ros.retiming.retime import joint_trajectory, retime
+from prb_net_ros.retiming.swing import RodOnArm, held
+from prb_net_ros.settings import Rig
+from support import bags, calibration_trials, mujoco_rods
+from support.data import measured
+
+# Roughly what holds a Panda up in its ready pose.
+WEIGHT_N_M = np.array([0.0, -4.0, -0.6, 22.0, 0.6, 2.3, 0.0])
+STRIP_M, _ALONG = 0.52, Rotation.from_euler("z", 225, degrees=True)
+STRIP = Rig(
+    tip_source="none",
+    mount_translation=tuple(_ALONG.apply([0.03, 0, 0])),
+    mount_rotation=tuple(_ALONG.as_quat()),
+)
+STRIP_FITTED = "Xdown_25cm_0.44s", "Xup_25cm_0.44s", "Z_25cm_0.50s"
+
+
+def rig_of(set_up):
+    mount = set_up.mount()
+    return Rig(tip_source="none", mount_translation=mount[:3], mount_rotation=mount[3:])
+
+
+def jacobians(joints, point_m):
+    """`[row, joint, 6]`: the velocity of a point on the hand, and the hand's angular velocity."""
+    here, moved = (
+        PANDA.flange_poses(joints[:, None] + 1e-6 * x) for x in (0 * np.eye(7), np.eye(7))
+    )
+    spin = rotations.angular_rate(here[..., 3:], (moved - here)[..., 3:] / 1e-6)
+    linear = (moved - here)[..., :3] / 1e-6 + np.cross(spin, point_m[:, None] - here[..., :3])
+    return np.concatenate([linear, spin], axis=2)
+
+
+def rod_torques(set_up, joints):
+    """What a MuJoCo rod adds to the joints' torques, every 4 ms."""
+    pytest.importorskip("mujoco", reason="needs MuJoCo")
+    flange = Motion.through(np.arange(len(joints)) * STEP_S, PANDA.flange_poses(joints))
+    recording, wrench = mujoco_chain.simulate(set_up.beam, flange.attach(set_up.mount()))
+    return -np.einsum("tjk,tk->tj", jacobians(joints, recording.base.position), wrench)
+
+
+def with_noise(torques_n_m, seed=0):
+    """The real logs' noise on every sample, although these come at a quarter of their rate."""
+    return (
+        torques_n_m
+        + WEIGHT_N_M
+        + np.random.default_rng(seed).normal(0, NOISE_N_M, torques_n_m.shape)
+    )
+
+
+def take_of(times_s, joints, torques_n_m, rig, name="take"):
+    rows = np.column_stack([times_s, times_s, PANDA.flange_poses(joints), joints, torques_n_m])
+    topics = {"robot": Topic("/joint_states", "JointState", "", "")}
+    return TorqueTake.of(name, Streams(0, topics, rows, np.empty((0, 5))), rig)
+
+
+def simulated_take(set_up, seconds=42, amplitude_rad=0.15):
+    moves = moves_and_pauses(seconds, amplitude_rad, STEP_S)
+    joints = moves.joints[0]
+    return take_of(moves.time_s, joints, with_noise(rod_torques(set_up, joints)), rig_of(set_up))
+
+
+def joint_state_bag(path, joints, efforts):
+    rows = []
+    for k, angles in enumerate(joints):
+        message = bags.stamped("sensor_msgs/msg/JointState", k * STEP_S)
+        message.name, message.position = joint_names("panda_"), angles
+        message.effort = np.empty(0) if efforts is None else efforts[k]
+        rows.append((k * STEP_S + 0.001, "/joint_states", message))
+    return bags.bag_of(path, rows)
+
+
+def strip_log(name, commanded=False):
+    log = np.loadtxt(measured(f"steel_strip/{name}.csv.gz"), delimiter=",", skiprows=1)
+    joints = log[:, 9:16] if commanded else log[:, 2:9]
+    # Commanded angles repeat exactly, which is no relay's doing here.
+    joints = joints + 1e-12 * np.arange(len(log))[:, None]
+    return take_of((log[:, 0] - log[0, 0]) / 1e3, joints, log[:, 30:37], STRIP, name)
+
+
+def strip_scores(model):
+    """For each held-out log: predicted RMS swing, measured RMS moment, and both frequencies."""
+    rows = []
+    for path in sorted(measured("steel_strip").glob("*.gz")):
+        if (name := path.name.removesuffix(".csv.gz")) not in STRIP_FITTED:
+            take = strip_log(name, commanded=True)
+            (pause,) = take.pauses(STRIP_M)
+            tip_m = open_loop(model, take.base).tip_in_base()[pause.rows, 2:]
+            # The clamp's moment through the whole Jacobian, and not as `fit` finds the force.
+            row = slice(pause.rows.start, pause.rows.start + 1)
+            jacobian = jacobians(take.joints_rad[row], take.base.position[row])[0]
+            moment = (
+                pause.torques
+                @ np.linalg.pinv(jacobian).T[:, 3:]
+                @ take.base.rotation[row][0, :, 1:2]
+            )
+            hz = [fit_ring_down(x, first_peak_hz(x)).frequency_hz for x in (tip_m, moment)]
+            rows.append([tip_m[:500].std(), moment[:500].std(), *hz])
+    return np.array(rows)
+
+
+def swing_reduction(model, set_up, duration_s):
+    """The swing in MuJoCo after a move as planned, over that after it is retimed."""
+    rod = RodOnArm.at_rest(model, PANDA, set_up.mount(), np.array(READY_RAD))
+    plan = settling.quintic_move(duration_s)
+    before, after = (
+        settling.simulated_swing_m(set_up.beam, rod.mount, held(joint_trajectory(p)), p.times_s[-1])
+        for p in (plan, retime(rod, plan, joint_trajectory(plan)))
+    )
+    return before / after
+
+
+if __name__ == "__main__":
+    model, report, _ = torques.fit(list(map(strip_log, STRIP_FITTED)), STRIP_M, "strip", len)
+    swing, moment, ours_hz, real_hz = strip_scores(model).T
+    print(*report, f"correlation {np.corrcoef(swing, moment)[0, 1]:.4f}", sep="\n")
+    print(
+        "frequencies", ours_hz.round(3), real_hz.round(3), f"{abs(ours_hz / real_hz - 1).max():.1%}"
+    )
+    for name, set_up in mujoco_rods.RODS.items():
+        model, report, _ = torques.fit([simulated_take(set_up)], set_up.beam.length_m, name, len)
+        moves = calibration_trials.recorded(set_up, calibration_trials.wide_moves(0))
+        errors_m = open_loop(model, moves.base).tip_in_base() - moves.tip_in_base()
+        print(name, *report[1:4], sep="\n")
+        print(
+            f"  {swing_reduction(model, set_up, 0.8):.1f} times less swing; tip error {100 * rms(errors_m):.1f} cm, {100 * rms(errors_m - errors_m.mean(0)):.1f} without its mean"
+        )
+    for grams_m in (40, 20, 10, 5, 2.5):
+        light = mujoco_rods.SetUp(
+            replace(mujoco_chain.Beam(1.0, grams_m / 1e3, grams_m / 80, 0.001), diameter_m=0.003)
+        )
+        try:
+            print(grams_m, "g:", torques.fit([simulated_take(light)], 1.0, "light", len)[1][1])
+        except torques.TrainingError as error:
+            print(grams_m, "g:", error)
