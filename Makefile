@@ -11,7 +11,7 @@ VENV_FLAGS := --system-site-packages
 RUN_EXTRAS := -r requirements-ros.txt -e .
 TEST_EXTRAS := -r requirements-ros.txt -e '.[test,lint]'
 else
-RUN_EXTRAS := -e '.[standalone]'
+RUN_EXTRAS := -e '.[standalone,mujoco]'
 TEST_EXTRAS := -e '.[standalone,train,test,lint,wheel-tests]'
 endif
 

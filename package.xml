@@ -2,7 +2,7 @@
 <?xml-model href="http://download.ros.org/schema/package_format3.xsd" schematypens="http://www.w3.org/2001/XMLSchema"?>
 <package format="3">
   <name>prb_net_ros</name>
-  <version>0.2.0</version>
+  <version>0.3.0</version>
   <description>Forecasts the tip and shape of a flexible rod held by a Franka Panda, with a PRB-Net.</description>
   <maintainer email="maintainers@example.org">prb_net_ros maintainers</maintainer>
   <license>Apache-2.0</license>

@@ -49,7 +49,7 @@ def shared(folder: str, pattern: str) -> tuple[str, list[str]]:
 
 setup(
     name=PACKAGE,
-    version="0.2.0",
+    version="0.3.0",
     description="Forecasts the tip and shape of a flexible rod held by a Franka Panda.",
     license="Apache-2.0",
     python_requires=">=3.10",
@@ -76,6 +76,7 @@ setup(
     ],
     extras_require={
         "standalone": pinned(JAZZY_WHEELS),
+        "mujoco": ["mujoco"],
         "train": ["equinox>=0.13", "jax>=0.6", "optax>=0.2.7", "tqdm"],
         "test": ["pytest", "pytest-xdist", "hypothesis", "onnx>=1.16"],
         "lint": ["mypy>=2.4,<2.5", "ruff>=0.17,<0.18", "types-PyYAML"],

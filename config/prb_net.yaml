@@ -8,6 +8,10 @@
     robot.frame: "flange"  # flange or end_effector
     # Text before 'joint1', such as 'left_panda_'. Needed only with several arms.
     robot.joint_prefix: ""
+    # The arm, for its kinematics and limits. Empty: as its joints' names say.
+    robot.arm: ""  # fr3 or panda, or empty
+    # none runs without motion capture, in open loop.
+    tip.source: "marker"  # marker or none
     # Tip marker topic; its type is discovered.
     tip.topic: "tip_pose"
     # The marker, rigid body or TF child frame, on topics that carry several.
@@ -28,6 +32,8 @@
     mount.translation: [0.0, 0.0, 0.0]
     # The clamp's orientation in that frame. The rod lies along its +x.
     mount.rotation: [0.0, 0.0, 0.0, 1.0]
+    # In place of mount.rotation: from the clamp to any point along the rod.
+    mount.direction: [0.0, 0.0, 0.0]
     # The mocap's up axis. y is turned to z before the transform.
     mocap.up_axis: "z"  # z or y
     # Of a mocap type that does not fix its own.
@@ -68,6 +74,8 @@
     tool.rotation: [0.0, 0.0, 0.0, 1.0]
     # Also publish the rod's base and tip as TF frames.
     publish_tf: false
+    # The share of the arm's limits that a retimed plan may use.
+    retime.limit_scale: 1.0  # 0.01 to 1
 
     # ---- Recorder ----
     # Each take is a new bag folder inside this one.

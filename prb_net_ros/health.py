@@ -65,7 +65,7 @@ _FAULTS = {
     "model.envelope": (WARN, "outside the training data: {}. Forecasts go on, less accurate "
                              "than their covariance says"),
     "model.score": (ERROR, "past forecasts missed by {:.3f} m even given the true base motion; "
-                           "{}. Calibrate and fit again; forecasts go on but should not be trusted"),
+                           "{}. Calibrate and fit again; until then, do not trust the forecasts"),
     "model.diverged": (ERROR, "the output was not finite; inputs far outside the training data. "
                               "Forecast withheld and state restarted"),
     "model.learning": (WARN, "no model of this rod yet; {}. No forecasts until then"),

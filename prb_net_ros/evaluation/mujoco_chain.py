@@ -63,7 +63,7 @@ class Beam:
         )
 
 
-# `config/rods/aluminium.yaml`, which the shipped `aluminium_rod` was trained on by our own simulator.
+# `config/rods/aluminium.yaml`, on whose simulation the shipped `aluminium_rod` was trained.
 _TUBE_M2, _TUBE_M4 = math.pi / 4 * (0.006**2 - 0.004**2), math.pi / 64 * (0.006**4 - 0.004**4)
 ALUMINIUM = Beam(1.92, 2710 * _TUBE_M2, 5.15e10 * _TUBE_M4, 1.2e8 / 5.15e10, 0.006)
 

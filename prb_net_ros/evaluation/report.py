@@ -122,7 +122,7 @@ def write_page(
     runs: Sequence[Windows],
     further: Sequence[str] = (),
 ) -> None:
-    """Write an evaluation's table, each recording's figure and animation, and `further` sections."""
+    """Write an evaluation's table, each recording's figures, and `further` sections."""
     sections = [*(_windows_section(windows, model_name) for windows in runs), *further]
     summary += ". Errors are RMS over all steps of a forecast"
     write_html(path, model_name, summary, cells(results), sections)

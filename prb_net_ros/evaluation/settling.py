@@ -92,7 +92,7 @@ def compare_timings(
 
 
 def demonstration(simulated: bool) -> list[Move]:
-    """Return a one-second move of the aluminium rod before and after; also `simulated` by MuJoCo."""
+    """Return a one-second move of the aluminium rod before and after, perhaps in MuJoCo."""
     plan, model = quintic_move(1.0), Model.load("aluminium_rod")
     rod, planned = (
         RodOnArm.at_rest(model, DEFAULT_ARM, LEVEL_MOUNT, plan.values[0, 0]),

@@ -46,7 +46,7 @@ _GOOD_M, _UNDETERMINED_M, _SIGMAS_95 = 0.03, 0.3, 2.0
 class CalibratedTake(NamedTuple):
     """The take's recordings under the rig that was found, and a start for their fit.
 
-    `intervals` are the rig's, unless it was given. `summary` leads the report, and `details` end it.
+    `intervals` are the rig's, unless it was given. `summary` leads the report; `details` end it.
     """
 
     rig: Rig
@@ -106,15 +106,15 @@ def _details(rig: Rig, intervals: Intervals, kept: tuple[str, ...]) -> list[str]
 
 def _summary(intervals: Intervals, recordings: list[Recording], length_given: bool) -> list[str]:
     lines = [
-        f"The tip's place in the robot's frame may be up to {100 * intervals.tip_m:.1f} cm off (95%)."
+        f"In the robot's frame, the tip may be up to {100 * intervals.tip_m:.1f} cm off (95%)."
     ]
     hands = observability.sampled_poses(recordings)[1]
     # The RMS angle by which the hand's turning moves the direction that it moves least.
     turned_rad = np.sqrt(abs(1 - np.linalg.norm(hands.mean(0), 2) ** 2))
     if turned_rad < _WIDE_RAD:
         lines.append(
-            f"  The hand turned by only {np.degrees(turned_rad):.0f}° about its second axis. A take "
-            f"with {SWEEP} improves that, and the forecasts away from this pose."
+            f"  The hand turned by only {np.degrees(turned_rad):.0f}° about its second axis. "
+            f"A take with {SWEEP} improves that, and the forecasts away from this pose."
         )
     if intervals.tip_m > _GOOD_M and not length_given:
         lines.append("  Giving --length, from clamp to marker, improves it.")
@@ -135,7 +135,7 @@ def _tracks(streams: Streams, rig: Rig) -> Tracks:
 
 
 def _confirmed(tracks: Tracks, rig: Rig, length_m: float | None) -> RodEstimate | None:
-    """Return the rod as seen with a given calibration, if the network finds nothing against that."""
+    """Return the rod as seen with a given calibration, if the take agrees with that."""
     try:
         recordings = suitability.learnable(of_the_tip(resample(tracks, rig), tracks.tip, []))
         if not (rig.has_mocap and any(rig.mount_translation)) or plausibility.plain_problem(
@@ -197,8 +197,8 @@ def find_rig(
     if tilted := rig_check.with_tilted_base(estimate, pool, prior_sigma):
         estimate, tilt_deg = tilted, np.degrees(np.linalg.norm(tilted.x[BASE_TILT]))
         warnings.append(
-            f"WARNING: the robot's base seems tilted by {tilt_deg:.0f}° against gravity. Models take "
-            "its z as up, so this one holds only near this take's pose"
+            f"WARNING: the robot's base seems tilted by {tilt_deg:.0f}° against gravity. Models "
+            "take its z as up, so this one holds only near this take's pose"
         )
     rig, start = _improved(rough, estimate, pool.base.rotation[:, 2].mean(0))
     recordings = of_the_tip(resample(tracks, rig), tracks.tip, [])

@@ -20,7 +20,7 @@ _LEAST_DELAY_S = 0.002
 
 
 class Intervals(NamedTuple):
-    """Bounds on the errors of the tip's mean place, the mocap's rotation and origin, and the delay."""
+    """Error bounds of the tip's mean position, the mocap's rotation and origin, and the delay."""
 
     tip_m: float
     rotation_rad: float

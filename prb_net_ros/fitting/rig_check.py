@@ -1,4 +1,4 @@
-"""Whether a take fits its calibration, judged by whether another one would explain it far better."""
+"""Whether a take fits its calibration, judged by whether another explains it far better."""
 
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ _TILT_SIGMA_RAD, _LEAST_TILT_RAD, _TILT_BETTER = 0.3, np.radians(3), 0.8
 
 
 class Misfit(NamedTuple):
-    """How far a freed calibration moves the tip and its delay, and the residual before and after."""
+    """How far recalibrating moves the tip and its delay, and the residual before and after."""
 
     moved_m: float
     delay_s: float
@@ -49,7 +49,7 @@ def residuals_for(estimate: RodEstimate, pool: WindowPool) -> search.ForecastRes
 
 
 def misfit(estimate: RodEstimate, pool: WindowPool, same_rod: bool = False) -> Misfit:
-    """Free the mocap's frame and delay, and the rod as well unless it is known to be the `same_rod`."""
+    """Fit the mocap's frame and delay again, and the rod too unless it is the `same_rod`."""
     sigmas, residuals = search.prior_sigmas(False) * (not same_rod), residuals_for(estimate, pool)
     sigmas[MOCAP_TURN.start :] = search.prior_sigmas(True)[MOCAP_TURN.start :]
     freed = residuals.improve(estimate, search.plain_rod(estimate), sigmas, 7)

@@ -188,7 +188,7 @@ def strip_section(soft_yz: Array, down: Array) -> tuple[float, float]:
 
 
 def _sections(tips_m: Array, down: Array) -> list[tuple[float, float]]:
-    """Return the roll and anisotropy of a round rod, and of a strip if the tip favours a direction."""
+    """Return the roll and anisotropy of a round rod, and of a strip if the swing is flat."""
     sizes, directions = np.linalg.eigh(np.cov(tips_m[:, 1:].T))
     (roll_rad, sign), level_rad = (
         strip_section(directions[:, 1], down),

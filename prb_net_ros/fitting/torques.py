@@ -82,7 +82,7 @@ def _silence(takes: Sequence[TorqueTake]) -> TrainingError:
 
 
 def _check_not_the_arm(pause: Pause, frequency_hz: float) -> None:
-    """A rod's force acts far beyond the wrist, and so shows there. The arm's own inertia does not."""
+    """Refuse a ringing whose torques a force on the rod does not explain."""
     torques = fit_ring_down(pause.torques / NOISE_N_M, frequency_hz).amplitude * NOISE_N_M
     as_a_rod = pause.jacobian @ np.linalg.lstsq(pause.jacobian[:4], torques[:4], rcond=None)[0]
     in_wrist = np.linalg.norm(torques[4:]) > _WRIST_SHARE * np.linalg.norm(as_a_rod[4:])
@@ -93,13 +93,13 @@ def _check_not_the_arm(pause: Pause, frequency_hz: float) -> None:
             else "hardly shows in the wrist"
         )
         raise TrainingError(
-            f"the ringing at {frequency_hz:.1f} Hz {why}, so it seems to be the arm's own vibration. "
-            "The rod is too light or too stiff to show, or mount.* is wrong"
+            f"the ringing at {frequency_hz:.1f} Hz {why}, so it seems to be the arm's own "
+            "vibration. The rod is too light or too stiff to show, or mount.* is wrong"
         )
 
 
 def _rings(pauses: Sequence[tuple[int, Pause]], axes: Array, direction: int) -> list[_Mode]:
-    """Return the clear ring-downs along one of `axes[direction, y or z]`, of the usual frequency."""
+    """Return the clear ring-downs along one of `axes[direction, y or z]`, less outliers."""
     modes = []
     for take, pause in pauses:
         force = pause.forces() @ axes[direction, :, None]
@@ -188,7 +188,7 @@ class _Matcher:
         return np.array([np.log(2 * softer / (1 + np.exp(-log_ratio))), np.log(damping), log_ratio])
 
     def solve(self, x: Array, modes: Sequence[_Mode], free: int) -> Array:
-        """Return `x` with its first `free` entries matched to the modes. Larger swings count more."""
+        """Return `x` with its first `free` entries fitted to the modes, weighted by swing."""
         sizes = np.array([abs(m.ring.amplitude[0]) / m.ring.frequency_hz**2 for m in modes])
         for direction in {mode.direction for mode in modes}:
             same = np.array([mode.direction == direction for mode in modes])
@@ -208,7 +208,7 @@ class _Matcher:
 def _second_direction(
     matcher: _Matcher, pauses: Sequence[tuple[int, Pause]], soft: Sequence[_Mode], x: Array
 ) -> tuple[float, list[_Mode], str]:
-    """Return the log stiffness ratio, the second direction's modes, and what to say if there are none."""
+    """Return the log stiffness ratio, the second direction's modes, and a note if it has none."""
     # A swinging rod's tip also moves inward, at twice the frequency, which is no mode.
     stiff = _rings(pauses, matcher.axes, 1)
     stiff = [] if stiff and abs(_median_hz(stiff) / _median_hz(soft) - 2) < _HARMONIC else stiff
@@ -326,7 +326,8 @@ def fit(
     pauses = [(k, pause) for k, take in enumerate(takes) for pause in take.pauses(length_m)]
     if not pauses:
         raise TrainingError(
-            f"the arm never pauses for {LEAST_PAUSE_S + 0.5:g} s after a move; record `prb-net excite --moves`"
+            f"the arm never pauses for {LEAST_PAUSE_S + 0.5:g} s after a move; "
+            "record `prb-net excite --moves`"
         )
     y, z = _softest_direction(takes, pauses)
     matcher = _Matcher(takes, length_m, np.array([[y, z], [-z, y]]), name)
@@ -340,8 +341,8 @@ def fit(
     x = matcher.solve(matcher.first_guess(soft, log_ratio), [*soft, *stiff], 3 if stiff else 2)
     if (mismatch := float(np.median(abs(matcher.mismatches(x, soft)[:, 0])))) > _MOST_MISMATCH:
         raise TrainingError(
-            f"no {length_m:g} m rod in the range of `fit` rings at {_median_hz(soft):.2f} Hz in this "
-            "pose; check --length and mount.*"
+            f"no {length_m:g} m rod in the range of `fit` rings at {_median_hz(soft):.2f} Hz in "
+            "this pose; check --length and mount.*"
         )
     report = [
         f"Fitted to the joint torques in {len(pauses)} pauses. The rod rings, in its base frame,",

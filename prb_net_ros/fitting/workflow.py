@@ -24,9 +24,9 @@ Progress = Callable[[str], None]
 TUNING_STEPS = 700
 # The general network holds for motion this many times larger, and tilted by this many radians more.
 _BEYOND_THE_TAKE = 2.0, 0.4
-# A fit is refused if its residual exceeds this share of the tip's RMS swing, plus the marker's noise.
+# A fit is refused if its residual exceeds this share of the tip's RMS swing plus marker noise.
 _UNEXPLAINED, _NOISE_M = 0.35, 0.001
-# One of several takes is examined if its residual, relative to its swing, is this many times the least.
+# One of several takes is examined if its residual over its swing is this many times the least.
 _ODD = 1.5
 
 

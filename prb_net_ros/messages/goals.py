@@ -21,7 +21,7 @@ LONGEST_ARGUMENT = 128 * 1024
 
 
 class Goal(NamedTuple):
-    """The arm's `plan` and its `joint_names`, and the goal's `other` entries, such as tolerances."""
+    """The arm's `plan` and its `joint_names`, and the goal's `other` entries, like tolerances."""
 
     plan: Plan
     joint_names: list[str]

@@ -114,7 +114,7 @@ def moves_and_pauses(
     start_rad: tuple[float, ...] = READY_RAD,
     arm: Arm = DEFAULT_ARM,
 ) -> JointSamples:
-    """Return quick moves out and back in several directions, each with a pause for the rod to ring."""
+    """Return quick moves out and back in several directions, with pauses for the rod to ring."""
     start, rng = np.array(start_rad), np.random.default_rng(seed)
     time_s, reach_rad = (
         np.arange(round(duration_s / step_s) + 1) * step_s,

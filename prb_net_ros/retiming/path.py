@@ -15,7 +15,7 @@ from prb_net_ros.geometry.rotations import Array
 _TIME_STEP_S, _PATH_STEP_RAD = 0.005, 0.0015
 # A path that turns by more than this within three samples has a corner, where the arm must stop.
 _CORNER_RAD, _CORNER_SAMPLES = 0.3, 3
-# Elsewhere it is smoothed by the widest of these Gaussians, in samples, that moves it less than this.
+# Elsewhere the widest of these Gaussians, in samples, that moves it less than this smooths it.
 _SMOOTHING_SAMPLES, _MOST_ROUNDING_RAD = (32, 16, 8, 4, 2, 1), 0.0007
 # The timing is smoothed over this share of a leg, and at most this long. That removes the jumps in
 # acceleration that would ring the rod's higher modes.

@@ -125,7 +125,7 @@ class _Search:
         return _Attempt(plan, _free_swing(rod, joint_trajectory(plan))[0] if plan else math.inf)
 
     def shortest(self) -> _Attempt:
-        """Return the plan's own duration if that is enough, else the shortest that is, or the best."""
+        """Return the plan's own duration if it is enough, else the shortest that is or the best."""
         short_s = long_s = self._own_s
         found = best = self.attempt(long_s)
         usage = max(

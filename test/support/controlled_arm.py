@@ -71,7 +71,7 @@ class ControlledArm:
         end_s = time.time() + seconds_
         self.until(lambda: time.time() > end_s, seconds_ + 5)
 
-    def until(self, condition, timeout_s=90):
+    def until(self, condition, timeout_s=40):
         deadline_s = time.time() + timeout_s
         while not condition():
             assert time.time() < deadline_s, "timed out"

@@ -26,7 +26,8 @@ def description():
             '</state_interface><state_interface name="velocity"/></joint>'
         )
     hardware = "<hardware><plugin>mock_components/GenericSystem</plugin></hardware>"
-    return f'<robot name="arm">{links}<ros2_control name="arm" type="system">{hardware}{interfaces}</ros2_control></robot>'
+    control = f'<ros2_control name="arm" type="system">{hardware}{interfaces}</ros2_control>'
+    return f'<robot name="arm">{links}{control}</robot>'
 
 
 def generate_launch_description():

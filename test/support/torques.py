@@ -145,7 +145,9 @@ if __name__ == "__main__":
         errors_m = open_loop(model, moves.base).tip_in_base() - moves.tip_in_base()
         print(name, *report[1:4], sep="\n")
         print(
-            f"  {swing_reduction(model, set_up, 0.8):.1f} times less swing; tip error {100 * rms(errors_m):.1f} cm, {100 * rms(errors_m - errors_m.mean(0)):.1f} without its mean"
+            f"  {swing_reduction(model, set_up, 0.8):.1f} times less swing; tip error "
+            f"{100 * rms(errors_m):.1f} cm, "
+            f"{100 * rms(errors_m - errors_m.mean(0)):.1f} without its mean"
         )
     for grams_m in (40, 20, 10, 5, 2.5):
         light = mujoco_rods.SetUp(

@@ -129,7 +129,7 @@ class SetUpCheck:
         if robots and not settings.has_marker:
             self.lines.append("Marker: none; the rod's state will not be measured")
             if len({sample.torques for sample in robots}) < 2:
-                yield f"{topics['robot']}: its efforts are absent or constant, so `fit` cannot use it"
+                yield f"{topics['robot']}: its efforts, which `fit` needs, are absent or constant"
         if robots and tips:
             robot, tip = robots[-1], tips[-1]
             frame_id = settings.frame_id or robot.frame_id or DEFAULT_FRAME

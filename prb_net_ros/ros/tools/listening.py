@@ -97,7 +97,7 @@ def _has_arrived(capture: Capture, rig: Rig, role: str) -> bool:
 
 
 def listen(rig: Rig, roles: Sequence[str], seconds: float, ros_arguments: Sequence[str]) -> Capture:
-    """Listen for `seconds` from when all `roles` have been heard, or have been waited for in vain."""
+    """Listen for `seconds` once all `roles` have been heard, or the wait for them is over."""
     named = any(getattr(rig, f"{role}_topic") != getattr(Rig(), f"{role}_topic") for role in roles)
     capture = Capture()
     by_topic = capture.by_topic
