@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 # ONNX Runtime uploads telemetry unless this is set before it loads. Every entry point comes here.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Finding",
     "Forecast",

@@ -1,6 +1,7 @@
 """What was written against a release keeps working, and what was stored with one keeps opening.
 
-`released/` holds simulated data and files as release 0.1.0 wrote or shipped them.
+`released/` holds simulated data and files as release 0.1.0 wrote or shipped them, and
+`released/040f4df/` those of 0.2.0.
 """
 
 import ast
@@ -14,10 +15,12 @@ import pytest
 import prb_net_ros
 from prb_net_ros import Finding, Forecast, Plan, Predictor, Settings
 from prb_net_ros.cli.main import build_parser, run
+from prb_net_ros.evaluation.live import feed
 from prb_net_ros.health import describe
 from prb_net_ros.learning.rod import read_rod
 from prb_net_ros.parameter_files import read_parameters
 from prb_net_ros.recordings.dataset import read_dataset
+from prb_net_ros.recordings.playback import playback
 from prb_net_ros.settings import FIELDS, from_parameters
 from support.data import ROOT
 
@@ -26,15 +29,17 @@ MOTION = "--out --duration --amplitude --highest --seed --start"
 RIG = "--params --robot-topic --tip-topic --tip-name"
 SCHEDULE = "--rod --steps --learning-rate --seed --credit --out"
 OPTIONS = {
-    "demo": "--model --no-plan --plot",
+    "demo": "--model --no-plan --plot --html --learn",
     "predictor": "",
     "recorder": "",
     "replay": "--plan --loop --plan-ahead --noise --wait",
     "doctor": f"{RIG} --model --seconds",
     "bench": "--model --json --seconds --soak",
-    "excite": f"{MOTION} --rate",
+    "excite": f"{MOTION} {RIG} --rate --goal",
+    "fit": f"{RIG} --out --rig --length --simulated",
+    "pretrain": "--out --steps --learning-rate --seed",
     "calibrate": f"{RIG} --out --length",
-    "convert": f"{RIG} --out --cutoff --max-gap",
+    "convert": f"{RIG} --out --cutoff --max-gap --strict",
     "simulate": f"{MOTION} --params --elements --no-twist",
     "identify": "--rod --out",
     "train": f"{SCHEDULE} --validate --architecture --no-middle --simulated --elements --alpha-q",
@@ -42,12 +47,12 @@ OPTIONS = {
     "evaluate": "--model --horizon --live --json --plot --html",
     "compare": f"{SCHEDULE} --test",
 }
-STREAM_FAULTS = "waiting message duplicate order stamp unstamped bursts clock rewind"
+STREAM_FAULTS = "waiting message duplicate order stamp unstamped bursts clock rewind slow repeated"
 FAULTS = {
-    "robot": f"{STREAM_FAULTS} silent gap dropped invalid jump stopped",
+    "robot": f"{STREAM_FAULTS} silent gap dropped invalid jump stopped speed",
     "tip": f"{STREAM_FAULTS} lost zeros nan missing frozen outlier jump late reach",
-    "plan": "refused astray",
-    "model": "envelope score diverged",
+    "plan": "refused astray message",
+    "model": "envelope score diverged learning fit",
     "timing": "overload",
 }
 ARGUMENTS = {
@@ -55,7 +60,9 @@ ARGUMENTS = {
     Predictor.add_robot: "self stamp_s pose received_s joints tool stopped",
     Predictor.add_tip: "self stamp_s position received_s",
     Predictor.set_plan: "self plan",
-    Predictor.forecast: "self plan horizon_s",
+    Predictor.forecast: "self plan horizon_s times_s threads",
+    Predictor.expect_plan: "self plan",
+    Predictor.sensitivity: "self plan horizon_s times_s",
     Predictor.findings: "self now_s",
     Plan.cartesian: "times_s poses twists start_s",
     Plan.joints: "times_s positions velocities start_s",
@@ -108,7 +115,7 @@ def test_a_copy_of_the_planner_example_still_damps_the_swing():
     assert planned_s < holding_s / 5
 
 
-@pytest.mark.parametrize("name", ["foam_cylinder", "prbn_rnn", "aluminium_rod"])
+@pytest.mark.parametrize("name", ["foam_cylinder", "prbn_rnn", "aluminium_rod", "040f4df/rod"])
 def test_a_released_model_gives_the_released_forecast(name, tmp_path):
     model = RELEASED / f"{name}.onnx"
     options = ["--model", str(model) if model.exists() else name, "--start", "900"]
@@ -137,6 +144,17 @@ def test_released_rod_rig_and_parameter_files_open_whole():
     assert len(values) == 30
     assert values.keys() <= FIELDS.keys()
     assert from_parameters(Settings, values).continuation == "swing"
+
+
+def test_a_fitted_model_runs_live_with_its_rig_file():
+    values = read_parameters(RELEASED / "040f4df" / "rod.rig.yaml")
+    settings = from_parameters(Settings, {**values, "model": str(RELEASED / "040f4df/rod.onnx")})
+    assert values.items() <= settings.parameters().items()
+    predictor = Predictor(settings)
+    for event in playback(read_dataset(RELEASED / "take.csv")[:100], settings):
+        feed(predictor, event)
+    assert predictor.model.is_fast
+    assert np.isfinite(predictor.forecast().covariance()).all()
 
 
 def test_the_version_is_the_same_everywhere(capsys):

@@ -87,7 +87,7 @@ class PlanSet:
         elif robot is None:
             self._early_announced = [*self._early_announced[1 - MOST_ANNOUNCED :], plan]
         else:
-            # A plan that is announced again is no rival to itself.
+            # A plan that is announced again replaces its earlier copy.
             others = [t for t in self.announced if t.trajectory or not _is_same(t.plan, plan)]
             if len(others) >= MOST_ANNOUNCED:
                 others.remove(max(others[::-1], key=lambda t: (not t.trajectory, t.was_run)))

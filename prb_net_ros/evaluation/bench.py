@@ -19,7 +19,7 @@ from prb_net_ros.evaluation.streamed import streamed
 from prb_net_ros.evaluation.timing import interleaved, seconds_per_call
 from prb_net_ros.geometry.arm import DEFAULT_ARM
 from prb_net_ros.geometry.motion import STEP_S
-from prb_net_ros.network._onnx.session import open_session
+from prb_net_ros.network.export import open_session
 from prb_net_ros.network.model import Model, TipFix
 from prb_net_ros.pipeline.predictor import Predictor
 from prb_net_ros.recordings.dataset import Recording

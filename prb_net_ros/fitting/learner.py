@@ -16,7 +16,7 @@ from prb_net_ros.fitting.workflow import FittedTracker
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.network._onnx.graph import Graph
+from prb_net_ros.network.export import Graph
 from prb_net_ros.network.general import GeneralNetwork
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.cleaning import Track, Tracks

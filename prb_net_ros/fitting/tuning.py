@@ -1,4 +1,4 @@
-"""Teaching a fitted tracker what the family lacks, by gradient descent on the recordings."""
+"""Fine-tuning a fitted tracker on the recordings, for what the family of rods lacks."""
 
 import numpy as np
 
@@ -6,11 +6,12 @@ from prb_net_ros.fitting.windows import Batch, WindowPool, WindowShape
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.backpropagation import ForwardPass
+from prb_net_ros.network.filter_noise import USUAL_LEVEL, noisy_observation
 from prb_net_ros.network.weights import Layer, Layers, TrackerWeights
 
+# Forecasts in one gradient step. More are slower and no better on half a minute of data.
 _WINDOWS = 20
-_TIP_NOISE = np.repeat([0.0002, 0.012], 3)  # m and m/s, as the live filter leaves it
-_MOST_LAG_S = 0.005
+# The learning rate is this gain times the squared relative residual, within this range.
 _RATE_GAIN, _RATE_RANGE = 0.075, (5e-5, 7e-4)
 
 
@@ -23,14 +24,6 @@ def _views(flat: Array, like: Layers) -> Layers:
     parts = np.split(flat, np.cumsum([array.size for array in arrays])[:-1])
     views = [part.reshape(array.shape) for part, array in zip(parts, arrays, strict=True)]
     return Layers(*map(Layer, views[::2], views[1::2]))
-
-
-def _as_filtered(rng: np.random.Generator, observation: Array, step_s: float) -> Array:
-    """With the live filter's noise and lag, so that the observer still copes with them."""
-    noisy, level = observation.copy(), rng.random((observation.shape[1], 1))
-    noisy[..., :6] += rng.normal(size=noisy[..., :6].shape) * _TIP_NOISE * level
-    noisy[1:, :, 3:6] -= np.diff(observation[..., 3:6], axis=0) * level * _MOST_LAG_S / step_s
-    return noisy
 
 
 def tune(
@@ -54,9 +47,11 @@ def tune(
     for step in range(1, steps + 1):
         rows = rng.choice(starts, _WINDOWS) + shape.offsets
         batch = Batch.of(pool.base[rows], pool.tip[rows], shape)
-        run = ForwardPass(
-            net, batch.inputs, _as_filtered(rng, batch.observation, shape.stride * STEP_S)
-        )
+        # Without the live filter's noise, the observer would learn to trust the tip too much.
+        level = USUAL_LEVEL * rng.random((_WINDOWS, 1))
+        normal = rng.normal(size=batch.observation[..., :6].shape)
+        seen = noisy_observation(np, batch.observation, normal, level, shape.stride * STEP_S)
+        run = ForwardPass(net, batch.inputs, seen.astype(batch.observation.dtype))
         errors_m = run.tip - batch.tip_m
         squares = (errors_m**2).sum(-1, keepdims=True)
         slope = _flat(run.backward(counted * errors_m / np.sqrt(squares + squares.mean())))

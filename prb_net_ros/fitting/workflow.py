@@ -11,9 +11,8 @@ from prb_net_ros.fitting import description, packaging, rig_check, search, suita
 from prb_net_ros.fitting.search import RodEstimate
 from prb_net_ros.fitting.tuning import tune
 from prb_net_ros.fitting.windows import WindowPool
-from prb_net_ros.network._onnx.graph import Graph
-from prb_net_ros.network._onnx.tracker_graph import tracker_graph
 from prb_net_ros.network.card import TRACKER, Card, Envelope
+from prb_net_ros.network.export import Graph, tracker_graph
 from prb_net_ros.network.family import HIGHEST_HZ
 from prb_net_ros.network.general import GeneralNetwork
 from prb_net_ros.network.model import Model

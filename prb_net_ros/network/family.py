@@ -11,6 +11,7 @@ import numpy as np
 from prb_net_ros.geometry import chain
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, STEP_S
 from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.network.features import TRACKER_OBSERVATIONS
 
 ELEMENTS, GRADING = 7, 2.0
 SHARES = chain.element_shares(ELEMENTS, GRADING)
@@ -135,4 +136,6 @@ def observation_map(parameters: RodParameters) -> tuple[Array, Array]:
     blocks[velocity, velocity] = speed * np.eye(3)
     blocks[angular_velocity, angular_velocity] = spin * np.eye(3)
     blocks[up, up] = np.eye(3)
-    return blocks.swapaxes(1, 2).reshape(15, 15), np.pad(-rest_m / unit_m, (0, 12))
+    return blocks.swapaxes(1, 2).reshape(TRACKER_OBSERVATIONS, -1), np.pad(
+        -rest_m / unit_m, (0, TRACKER_OBSERVATIONS - 3)
+    )

@@ -8,8 +8,10 @@ from prb_net_ros.geometry import euler
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, Motion
 from prb_net_ros.geometry.rotations import Array
 
+# The widths of `tracker_inputs` and `tracker_observation`, and of both of the paper's.
+TRACKER_INPUTS, TRACKER_OBSERVATIONS, PAPER_INPUTS = 12, 15, 18
 # What gravity adds to a tracker's inputs, before they are turned into the base frame.
-GRAVITY = -GRAVITY_M_S2 * np.eye(12)[2]
+GRAVITY = -GRAVITY_M_S2 * np.eye(TRACKER_INPUTS)[2]
 
 
 @lru_cache
@@ -28,7 +30,7 @@ def tracker_inputs(base: Motion, step_s: float) -> Array:
     """
     v, w = base.velocity, base.angular_velocity
     twists = np.concatenate((v[:-1], w[:-1], v[1:], w[1:]), axis=-1)
-    vectors = twists.reshape(-1, 12).dot(from_twists(step_s))
+    vectors = twists.reshape(-1, TRACKER_INPUTS).dot(from_twists(step_s))
     vectors += GRAVITY
     return (vectors.reshape(*twists.shape[:-1], 4, 3) @ base.rotation[1:]).reshape(twists.shape)
 

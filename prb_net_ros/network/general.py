@@ -9,6 +9,7 @@ from prb_net_ros.files import shipped
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network import family
 from prb_net_ros.network.family import RodParameters
+from prb_net_ros.network.features import TRACKER_INPUTS
 from prb_net_ros.network.weights import Q_SCALE_RAD, STATE_SIZE, Layer, Layers, TrackerWeights
 
 HIDDEN, RANK = 48, 32
@@ -72,7 +73,7 @@ class GeneralNetwork:
         """For a rod that leaves the base frame along +x."""
         return TrackerWeights(
             self._layers(self._modulation(parameters, step_s)),
-            Layer(np.diag(family.input_gains(parameters)), np.zeros(12)),
+            Layer(np.diag(family.input_gains(parameters)), np.zeros(TRACKER_INPUTS)),
             Layer(*family.observation_map(parameters)),
             parameters.rest_rad,
             Q_SCALE_RAD * parameters.bend_unit_rad,

@@ -86,7 +86,7 @@ class Model:
 
     @property
     def is_fast(self) -> bool:
-        """Whether only the needed parts of the graph are run, as for any freshly exported tracker."""
+        """Whether only the needed parts of the graph are run, as for any newly written tracker."""
         return isinstance(self._network, SplitTrackerRunner)
 
     @classmethod

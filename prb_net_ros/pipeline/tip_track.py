@@ -99,7 +99,7 @@ class TipTrack:
             return False
         if residual_m is None:
             residual_m = math.dist(expected[:3], position)
-            # The gate widens with the model's doubt, but not for a marker already turned away.
+            # The gate widens with the model's variance, except for a marker already rejected.
             growth = (
                 0.0
                 if self._continues_competitor(time_s, position)
@@ -131,7 +131,7 @@ class TipTrack:
         )
 
     def _challenge(self, time_s: float, position: Array, now_s: float, residual_m: float) -> bool:
-        """Rejected points build a rival track, which wins if it holds together long enough."""
+        """Rejected points build a second track, which takes over if it stays consistent."""
         competitor = self._competitor
         if self._continues_competitor(time_s, position):
             competitor.filter.update(time_s, position)

@@ -16,9 +16,8 @@ from prb_net_ros.files import check_writable, write_bytes
 from prb_net_ros.fitting import packaging
 from prb_net_ros.fitting.suitability import MIN_PIECE_S, hold_out, learnable
 from prb_net_ros.geometry.motion import STEP_S
-from prb_net_ros.network._onnx.graph import Graph
-from prb_net_ros.network._onnx.tracker_graph import tracker_graph
 from prb_net_ros.network.card import TRACKER, Card, Envelope
+from prb_net_ros.network.export import Graph, tracker_graph
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.simulation import identify

@@ -41,12 +41,13 @@ def test_a_moveit_lab_needs_no_code(lab, tmp_path):
     def label():
         return next(marker.text for marker in markers[-1].markers if marker.ns == "source")
 
-    assert stage("show", lambda s: s["announced"] == "waiting")["source"] == label() == "auto"
+    assert stage("show", lambda s: s["announced"] == "waiting")["source"] == "auto"
+    assert label().startswith("no plan")
     stage(
         "run",
         lambda s: s["source"] == "plan" and re.search(r"at (7[7-9]|8[0-3])% of", s["message"]),
     )
-    lab.until(lambda: label() == "plan")
+    lab.until(lambda: label() == "following the plan")
     stage("stop", lambda s: s["source"] == "auto")
 
     stage("announce", lambda s: s["message"].startswith(f"{lab.namespace}/prb_net/plan/announced"))

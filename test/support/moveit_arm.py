@@ -58,7 +58,7 @@ class Arm(Node):
                 (JointTrajectory, "prb_net/plan/announced", 10),
                 (
                     GoalStatusArray,
-                    "c/follow_joint_trajectory/_action/status",
+                    "panda_arm_controller/follow_joint_trajectory/_action/status",
                     qos_profile_action_status_default,
                 ),
             )
@@ -112,7 +112,7 @@ class Arm(Node):
     def accept(self, code=GoalStatus.STATUS_EXECUTING):
         goal = GoalStatus(status=code)
         goal.goal_info.stamp = self.get_clock().now().to_msg()
-        self.out["c/follow_joint_trajectory/_action/status"].publish(
+        self.out["panda_arm_controller/follow_joint_trajectory/_action/status"].publish(
             GoalStatusArray(status_list=[goal])
         )
 

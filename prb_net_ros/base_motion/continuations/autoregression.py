@@ -69,7 +69,7 @@ class AutoregressiveModel:
             sum(diagonal) / settings.lags + 1e-12 for diagonal in each[:, :: size + 1].tolist()
         ]
         power = sum(powers)
-        # While a motion sets in, a few samples make up the whole history: doubt them more.
+        # While a motion sets in, a few samples make up the whole history: regularise more.
         prior_weight = settings.prior_weight * power + self._power**2 / power + _NOISE_M2
         own = [settings.own * power / (x + _NOISE_M2) for x in powers]
         moments = (1 + np.diag(own)).dot(each).reshape(

@@ -187,7 +187,7 @@ class EnsemblePredictor:
 
     @property
     def favourite(self) -> str:
-        """The guess that has done best lately."""
+        """The candidate with the least recent error."""
         return CANDIDATES[int(np.argmin(self._scores))]
 
     @property
@@ -285,7 +285,7 @@ class EnsemblePredictor:
         self._coefficients[: found.shape[1], index] = found.T
 
     def _score(self, predictions: Array, history: Array) -> None:
-        """Compare earlier guesses with what the base then did, and keep these for later."""
+        """Score earlier predictions by what the base then did, and keep these for later."""
         squares = np.zeros(len(CANDIDATES))
         for index, age in enumerate(_SCORED.tolist()):
             if (
@@ -296,7 +296,7 @@ class EnsemblePredictor:
                 squares += (residual * residual).dot(EACH_CHANNEL) / age**2
         moves = _SUMS_UNTIL_SCORED.dot(predictions.reshape(-1, _STEPS).T)
         self._predictions.appendleft(moves.reshape(len(_SCORED), -1, CHANNELS))
-        # One wild guess must not rule a candidate out for long, nor a wild spell drown a calm one.
+        # Errors are normalised, so that one large error does not dominate the weights for long.
         fixed = squares[_FIXED].tolist()
         squares = np.minimum(squares, 4 * min(fixed) + max(fixed))
         self._typical += 0.05 * (sum(squares.tolist()) / len(squares) - self._typical)

@@ -2,11 +2,12 @@
 
 from prb_net_ros.network._onnx import kinematics, layout
 from prb_net_ros.network._onnx.graph import Graph
+from prb_net_ros.network.features import TRACKER_INPUTS, TRACKER_OBSERVATIONS
 from prb_net_ros.network.weights import INNOVATION_GAIN, TrackerWeights
 
 
 def _corrected_state(g: Graph, net: TrackerWeights, size: int) -> str:
-    layers, (cold, seen) = net.layers, layout.declare(g, 12, size, 15)
+    layers, (cold, seen) = net.layers, layout.declare(g, TRACKER_INPUTS, size, TRACKER_OBSERVATIONS)
     observation = g.dense(net.scale_observation, "observation")
     state = layout.choose(g, cold, g.mlp([layers.encoder_in, layers.encoder_out], observation))
     residual = g.op(

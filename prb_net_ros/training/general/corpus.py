@@ -29,7 +29,9 @@ class Runs(NamedTuple):
     rest_rad: Any
     bend_unit_rad: Any
     swing: Any
-    noise: Any
+    step_s: Any
+    input_gains: Any
+    tip_gains: Any
     inputs: Any
     observation: Any
     points: Any
@@ -52,14 +54,14 @@ def _disturbed(
     rng: np.random.Generator, parameters: RodParameters, time_s: Any
 ) -> tuple[Rod, Motion, Any]:
     """A rod a little unlike its traits, its motion, and gusts: the observer must learn to cope."""
-    rod, doubt = as_rod(parameters), rng.exponential(1.0)
+    rod, mismatch = as_rod(parameters), rng.exponential(1.0)
     rod = rod._replace(
-        youngs_modulus_pa=rod.youngs_modulus_pa * rng.lognormal(0, 0.003 * doubt),
-        viscosity_pa_s=rod.viscosity_pa_s * rng.lognormal(0, 0.08 * doubt),
+        youngs_modulus_pa=rod.youngs_modulus_pa * rng.lognormal(0, 0.003 * mismatch),
+        viscosity_pa_s=rod.viscosity_pa_s * rng.lognormal(0, 0.08 * mismatch),
         friction_slip_rad_m=rod.friction_slip_rad_m * rng.lognormal(0, 0.15),
     )
     base = Motion.through(time_s, draw_poses(rng, time_s, parameters))
-    size_m_s2 = 0.006 * doubt * np.sqrt(base.acceleration.var(0).sum())
+    size_m_s2 = 0.006 * mismatch * np.sqrt(base.acceleration.var(0).sum())
     gusts = CubicSpline(np.linspace(0, time_s[-1], 50), rng.normal(0, size_m_s2, (50, 3)))
     return (
         rod,
@@ -78,16 +80,14 @@ def _run(parameters: RodParameters, step_s: float, base: Motion, local: Any) -> 
     tip = np.hstack([position, CubicSpline(time_s, position)(time_s, 1)])
     base, tip, local = base[::_SUBSTEPS], tip[::_SUBSTEPS], local[::_SUBSTEPS]
     (matrix, offset), gains = family.observation_map(parameters), family.input_gains(parameters)
-    # What the live filters add at worst: to the base's velocities, the tip and its velocity.
-    twist_noise = np.repeat([0.005, 0.012], 3) * np.hstack([gains[3:6], gains[6:9]])
-    change_noise = np.repeat([0.005, 0.012], 3) * np.hstack([gains[:3], gains[9:]]) / step_s
-    tip_noise = np.repeat([0.0006, 0.035], 3) * matrix.diagonal()[:6]
     return Runs(
         family.conditions(parameters, step_s),
         parameters.rest_rad,
         parameters.bend_unit_rad,
         (np.sqrt((swing_m**2).mean()) + 0.004) / parameters.length_m,
-        np.stack([twist_noise, change_noise, tip_noise, np.full(6, 0.015 / step_s)]),
+        np.array([step_s]),
+        gains,
+        matrix.diagonal()[:6],
         tracker_inputs(base, step_s) * gains,
         tracker_observation(base[1:], tip[1:]) @ matrix + offset,
         local[1:] / parameters.length_m,

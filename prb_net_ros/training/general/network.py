@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from prb_net_ros.network import family
+from prb_net_ros.network.features import TRACKER_INPUTS, TRACKER_OBSERVATIONS
 from prb_net_ros.network.general import HIDDEN, MODULATION, RANK
 from prb_net_ros.network.weights import INNOVATION_GAIN, Q_SCALE_RAD, STATE_SIZE
 from prb_net_ros.simulation import kinematics
@@ -38,10 +39,10 @@ class General(eqx.Module):
     def __init__(self, key: Array) -> None:
         keys, size, joints = jax.random.split(key, 9), STATE_SIZE, 2 * family.ELEMENTS
         self.conditioner = Mlp([_CONDITIONS, 128, 80, sum(MODULATION.values())], keys[0], 0.2)
-        self.encoder = Mlp([15, HIDDEN, size], keys[1], 0.3)
+        self.encoder = Mlp([TRACKER_OBSERVATIONS, HIDDEN, size], keys[1], 0.3)
         self.expected = Dense(size, 6, keys[2], 0.5)
         self.corrector = Mlp([size + 6, HIDDEN, size], keys[3], 0.1)
-        self.dynamics = Gru(12, size, keys[4], 1.0)
+        self.dynamics = Gru(TRACKER_INPUTS, size, keys[4], 1.0)
         self.down = Dense(size, RANK, keys[5]).weight
         self.up = Dense(RANK, 3 * size, keys[6], 0.5).weight
         self.angles = Dense(size, joints, keys[7], 0.1)

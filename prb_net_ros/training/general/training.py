@@ -10,6 +10,7 @@ from jax import Array
 from tqdm import tqdm
 
 from prb_net_ros.files import atomic
+from prb_net_ros.network.filter_noise import input_noise, noisy_observation
 from prb_net_ros.network.weights import STATE_SIZE
 from prb_net_ros.simulation.threads import THREADS
 from prb_net_ros.training.general import corpus
@@ -24,7 +25,7 @@ _RESTART_SHARE = 0.18
 _LONG_SHARE = 0.17
 
 
-class _Streams(NamedTuple):
+class _Cursors(NamedTuple):
     """Where each stream is: its state, its run and the next step of that run."""
 
     state: Array
@@ -32,22 +33,8 @@ class _Streams(NamedTuple):
     step: Array
 
 
-def _as_filtered(key: Array, inputs: Array, tips: Array, noise: Array) -> tuple[Array, Array]:
-    """Add the noise and lag of the live filters, from none up to a poor set-up's."""
-    keys, (steps, streams, _) = jax.random.split(key, 4), inputs.shape
-    twist_size, change_size, tip_size, lag_steps = noise.swapaxes(0, 1)
-    level = jax.random.uniform(keys[0], (streams, 1)) ** 2
-    lag = jax.random.uniform(keys[1], level.shape) * level * lag_steps[:, :1]
-    twist = (jax.random.uniform(keys[2], (steps + 1, streams, 6)) - 0.5) * 3.5 * level
-    change = jnp.diff(twist, axis=0) * change_size
-    inputs += jnp.concatenate([-change[..., :3], twist[1:] * twist_size, change[..., 3:]], -1)
-    late = jnp.diff(tips[..., 3:], axis=0, prepend=tips[:1, :, 3:])
-    tips += (jax.random.uniform(keys[3], tips.shape) - 0.5) * 3.5 * level * tip_size
-    return inputs, tips.at[..., 3:].add(-lag * late)
-
-
-def _loss(net: General, at: _Streams, data: Runs, key: Array, _: float) -> tuple[Array, _Streams]:
-    keys, steps = jax.random.split(key, 7), _TRACKED + _FORECAST
+def _loss(net: General, at: _Cursors, data: Runs, key: Array, _: float) -> tuple[Array, _Cursors]:
+    keys, steps = jax.random.split(key, 8), _TRACKED + _FORECAST
     long = np.arange(_STREAMS) < _LONG_SHARE * _STREAMS
     cold = (at.step + steps > corpus.STEPS) | (
         jax.random.uniform(keys[0], (_STREAMS,)) < _RESTART_SHARE
@@ -59,7 +46,12 @@ def _loss(net: General, at: _Streams, data: Runs, key: Array, _: float) -> tuple
         data.observation[rows[0], rows[1][:_TRACKED]],
         net.modulation(data.conditions[run]),
     )
-    inputs, tips = _as_filtered(keys[3], data.inputs[rows], observation[..., :6], data.noise[run])
+    level, step_s = jax.random.uniform(keys[3], (_STREAMS, 1)) ** 2, data.step_s[run]
+    normal = jax.random.normal(keys[7], (2, steps + 1, _STREAMS, 6))
+    inputs = data.inputs[rows] + input_noise(jnp, normal[0], level, step_s) * data.input_gains[run]
+    observation = noisy_observation(
+        jnp, observation, normal[1, :_TRACKED], level, step_s, data.tip_gains[run]
+    )
     seen = jax.random.uniform(keys[4], (_TRACKED, _STREAMS)) > 0.03
     seen &= cold | ~long | (jax.random.uniform(keys[5], (_STREAMS,)) < 0.4)
     pushes = net.pushes(m, inputs)
@@ -72,9 +64,9 @@ def _loss(net: General, at: _Streams, data: Runs, key: Array, _: float) -> tuple
     def forecast(state: Array, push: Array) -> Any:
         return net.advance(m, state, push), state
 
-    start = jnp.where(cold[:, None], net.encode(m, observation[0].at[:, :6].set(tips[0])), at.state)
+    start = jnp.where(cold[:, None], net.encode(m, observation[0]), at.state)
     middle, (tracked, innovations) = jax.lax.scan(
-        track, start, (tips, seen, pushes[1 : _TRACKED + 1])
+        track, start, (observation[..., :6], seen, pushes[1 : _TRACKED + 1])
     )
     end, blind = jax.lax.scan(forecast, middle, pushes[_TRACKED + 1 :])
 
@@ -95,7 +87,7 @@ def _loss(net: General, at: _Streams, data: Runs, key: Array, _: float) -> tuple
     )
     state = jnp.where(long[:, None], blind[-1], middle)
     # The last blind state is one step before `end`.
-    return loss, _Streams(state, run, first + jnp.where(long, steps - 2, _TRACKED))
+    return loss, _Cursors(state, run, first + jnp.where(long, steps - 2, _TRACKED))
 
 
 def _runs(folder: Path, batches: int, seed: int) -> Runs:
@@ -115,7 +107,7 @@ def train_general(out: Path, batches: int, schedule: Schedule) -> None:
     """Simulate, train and write the weights."""
     data = jax.device_put(_runs(schedule.checkpoint.parent / "runs", batches, schedule.seed))
     whole = jnp.zeros(_STREAMS, jnp.int32)
-    streams = _Streams(jnp.zeros((_STREAMS, STATE_SIZE)), whole, whole + corpus.STEPS)
+    streams = _Cursors(jnp.zeros((_STREAMS, STATE_SIZE)), whole, whole + corpus.STEPS)
     net = General(jax.random.key(schedule.seed))
     net = optimise(net, _loss, [streams] * THREADS, data, schedule)
     with atomic(out) as partial, partial.open("wb") as file:

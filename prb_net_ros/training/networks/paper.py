@@ -9,7 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from prb_net_ros.network.features import paper_inputs, paper_observation
+from prb_net_ros.network.features import (
+    PAPER_INPUTS,
+    paper_inputs,
+    paper_observation,
+)
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.simulation import kinematics
 from prb_net_ros.training.networks.layers import Gru, Mlp, Scaling
@@ -55,14 +59,16 @@ class PaperNet(eqx.Module):
         keys, size = jax.random.split(key, 3), 4 * elements
         chain = architecture.startswith("prbn")
         self.input_scaling = _to_unit_range(data["inputs"])
-        self.observation_scaling = _to_unit_range(data["observation"][:, : 9 if chain else 18])
+        self.observation_scaling = _to_unit_range(
+            data["observation"][:, : 9 if chain else PAPER_INPUTS]
+        )
         self.output_scaling = _to_unit_range(data["output"])
-        sizes = [9, 96, 96, size // 2] if chain else [18, 96, 96, size]
+        sizes = [9, 96, 96, size // 2] if chain else [PAPER_INPUTS, 96, 96, size]
         self.encoder = Mlp(sizes, keys[0], 0.1)
         if architecture.endswith("rnn"):
-            self.dynamics = Gru(18, size, keys[1], 3.5)
+            self.dynamics = Gru(PAPER_INPUTS, size, keys[1], 3.5)
         else:
-            self.dynamics = Mlp([size + 18, 64, size], keys[1], 0.1)
+            self.dynamics = Mlp([size + PAPER_INPUTS, 64, size], keys[1], 0.1)
         self.decoder = None if chain else Mlp([size, 96, 6], keys[2], 0.5)
         self.length_logits, self.marker_m = jnp.zeros(elements + 1), jnp.zeros(3)
         self.length_m, self.alpha_q = length_m, alpha_q

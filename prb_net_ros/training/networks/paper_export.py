@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from prb_net_ros.network._onnx import kinematics, layout
-from prb_net_ros.network._onnx.graph import Graph
+from prb_net_ros.network.export import Graph, kinematics, layout
+from prb_net_ros.network.features import PAPER_INPUTS
 from prb_net_ros.training.networks import paper
 from prb_net_ros.training.networks.layers import Gru, Mlp
 
@@ -15,7 +15,7 @@ def _roll_out(g: Graph, net: paper.PaperNet, state: str, size: int, batch: str) 
         states, last = g.gru(from_input, net.dynamics.from_state.plain(), "inputs", first)
     else:
         body = Graph("step")
-        h, x = body.input("h", ["batch", size]), body.input("x", ["batch", 18])
+        h, x = body.input("h", ["batch", size]), body.input("x", ["batch", PAPER_INPUTS])
         change = body.mlp(net.dynamics.plain(), body.op("Concat", h, x, axis=1))
         after = body.op("Add", h, body.op("Mul", change, paper.RESNET_STEP))
         body.output("carried", after, ["batch", size])
@@ -59,7 +59,7 @@ def _encode_chain(g: Graph, net: paper.PaperNet) -> str:
 def paper_graph(net: paper.PaperNet) -> Graph:
     """It runs any horizon and any number of plans."""
     g, size = Graph(), 4 * net.elements
-    cold, _ = layout.declare(g, 18, size, 18)
+    cold, _ = layout.declare(g, PAPER_INPUTS, size, PAPER_INPUTS)
     batch = layout.batch_size(g)
     if isinstance(net.decoder, Mlp):
         encoded = g.mlp(

@@ -14,6 +14,7 @@ from prb_net_ros.fitting.windows import WindowPool
 from prb_net_ros.geometry import chain
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.network import family
+from prb_net_ros.network.filter_noise import input_noise, noisy_observation
 from prb_net_ros.network.general import GeneralNetwork
 from prb_net_ros.network.weights import STATE_SIZE, TrackerWeights
 from prb_net_ros.recordings.dataset import Recording
@@ -70,22 +71,6 @@ def _visibility(key: Array, cold: Array) -> Array:
     return (seen & (jax.random.uniform(keys[3], seen.shape) > 0.03)).at[0].max(cold)
 
 
-def _as_filtered(key: Array, inputs: Array, observation: Array, step_s: float) -> Any:
-    """Add the noise and lag of the live filters, from none up to a poor set-up's."""
-    keys = jax.random.split(key, 4)
-    level = jax.random.uniform(keys[0], (inputs.shape[1], 1)) ** 2
-    lag = jax.random.uniform(keys[1], level.shape) * level * 0.015 / step_s
-    twist = jax.random.normal(keys[2], (_CHUNK + 1, inputs.shape[1], 6)) * level
-    twist *= jnp.repeat(jnp.array([0.005, 0.012]), 3)
-    change = jnp.diff(twist, axis=0) / step_s
-    noise = jnp.concatenate([-change[..., :3], twist[1:], change[..., 3:]], -1)
-    tip_noise = jax.random.normal(keys[3], (*inputs.shape[:2], 6)) * level
-    tip_noise *= jnp.repeat(jnp.array([0.001, 0.05]), 3)
-    late = jnp.diff(observation[..., 3:6], axis=0, prepend=observation[:1, :, 3:6])
-    observation = observation.at[..., :6].add(tip_noise).at[..., 3:6].add(-lag * late)
-    return inputs + noise - lag / 3 * jnp.diff(inputs, axis=0, prepend=inputs[:1]), observation
-
-
 def _next_chunk(key: Array, row: Array, source: _Source) -> Any:
     """Continue each stream where it stopped, or restart it cold somewhere else."""
     (first, second), (data, starts) = jax.random.split(key), source
@@ -99,7 +84,7 @@ def _next_chunk(key: Array, row: Array, source: _Source) -> Any:
 def _loss(
     task: _Task, net: Tracker, at: _Streams, data: tuple[_Source, _Source], key: Array, _: float
 ) -> tuple[Array, _Streams]:
-    keys = jax.random.split(key, 4)
+    keys = jax.random.split(key, 5)
     sim, sim_cold, sim_rows = _next_chunk(keys[0], at.simulated_rows, data[0])
     real, real_cold, real_rows = _next_chunk(keys[1], at.recorded_rows, data[1])
     cold = jnp.concatenate([sim_cold, real_cold])
@@ -107,7 +92,10 @@ def _loss(
     inputs = jnp.concatenate([sim.inputs, real.inputs], 1)
     truth = jnp.concatenate([sim.observation, real.observation], 1)
     seen = _visibility(keys[2], cold)
-    inputs, observation = _as_filtered(keys[3], inputs, truth, task.step_s)
+    level = jax.random.uniform(keys[3], (len(cold), 1)) ** 2
+    normal = jax.random.normal(keys[4], (2, _CHUNK + 1, len(cold), 6))
+    inputs += input_noise(jnp, normal[0], level, task.step_s)
+    observation = noisy_observation(jnp, truth, normal[1, 1:], level, task.step_s)
     states, innovations = net.track(task.frame, at.state, cold, inputs, observation, seen, trusted)
 
     def size(errors: Array, floor: float = 0.02) -> Array:

@@ -1,0 +1,210 @@
+"""Retimed plans: safe to send as the controller interpolates them, and calm in MuJoCo."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import yaml
+from scipy.interpolate import BPoly
+from scipy.optimize import LinearConstraint, minimize
+from scipy.spatial import KDTree
+
+from prb_net_ros import Plan, PlanError, Predictor, Settings
+from prb_net_ros.cli.main import run
+from prb_net_ros.evaluation import settling
+from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM
+from prb_net_ros.evaluation.settling import LEVEL_MOUNT, quintic_move
+from prb_net_ros.geometry.arm import PANDA, joint_names
+from prb_net_ros.messages.goals import format_goal, read_goal
+from prb_net_ros.parameter_files import write_parameters
+from prb_net_ros.recordings.excitation import READY_RAD
+from prb_net_ros.retiming.optimiser import constrained_least_squares
+from prb_net_ros.retiming.retime import joint_trajectory, retime
+from prb_net_ros.retiming.swing import RodOnArm, held
+from prb_net_ros.settings import Rig
+from support.data import measured
+from support.scenarios import aluminium
+
+MOUNT = {"mount_translation": LEVEL_MOUNT[:3], "mount_rotation": LEVEL_MOUNT[3:]}
+
+
+def retimed(plan, *options):
+    rod = RodOnArm.at_rest(aluminium(), PANDA, LEVEL_MOUNT, plan.values[0, 0])
+    return retime(rod, plan, joint_trajectory(plan), *options)
+
+
+def spline(plan):
+    """The controller's interpolation, by SciPy."""
+    given = [x[:, 0] for x in (plan.values, plan.rates, plan.second_rates) if x is not None]
+    return BPoly.from_derivatives(plan.times_s, np.stack(given, 1))
+
+
+def assert_safe(result, plan, scale=1.0):
+    ours, times_s = spline(result), np.arange(0, result.times_s[-1], 0.001)
+    path = spline(plan)(np.linspace(0, plan.times_s[-1], 60_000))
+    assert result.retimed
+    assert KDTree(path).query(ours(times_s))[0].max() < 0.002
+    np.testing.assert_allclose(result.positions[[0, -1]], path[[0, -1]], atol=1e-6)
+    assert not result.velocities[[0, -1]].any()
+    assert not result.accelerations[[0, -1]].any()
+    # A motion that ran backwards would be longer than its path.
+    lengths = [np.linalg.norm(np.diff(x, axis=0), axis=1).sum() for x in (ours(times_s), path)]
+    assert lengths[0] < lengths[1] + 1e-4
+    limits = PANDA.speed_rad_s, PANDA.acceleration_rad_s2, PANDA.jerk_rad_s3
+    for order, limit in enumerate(limits, 1):
+        assert (abs(ours(times_s, order)) <= scale * limit).all()
+
+
+def through(times_s, offsets_rad):
+    """Stops at every point."""
+    still = np.zeros((len(times_s), 7))
+    return Plan.joints(times_s, READY_RAD + offsets_rad, still).as_controller_runs_it(still)
+
+
+@pytest.mark.parametrize("name", ["joint_goal", "pose_goal", "cartesian_path"])
+def test_real_moveit_goals(name):
+    plan = read_goal(measured(f"moveit_goals/{name}.yaml"), Rig()).plan
+    result = retimed(plan)
+    assert_safe(result, plan)
+    assert result.swing_after_m < max(result.swing_before_m / 4, 0.001)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_paths_with_corners_and_pauses(seed):
+    rng = np.random.default_rng(seed)
+    steps_rad = rng.uniform(-0.25, 0.25, (4, 7)) * np.array([0, 1, seed % 2, 1])[:, None]
+    plan = through(np.cumsum([0, *rng.uniform(0.7, 1.3, 3)]), np.cumsum(steps_rad, axis=0))
+    result = retimed(plan, None, scale := [1.0, 0.3][seed // 2])
+    assert_safe(result, plan, scale)
+    assert result.swing_after_m < result.swing_before_m / 3
+
+
+def test_a_curved_path_of_many_waypoints():
+    times_s = np.linspace(0, 2, 400)
+    angle = np.pi * (1 - np.cos(np.pi * times_s / 2))
+    joints = READY_RAD + 0.1 * np.pad(np.c_[np.sin(angle), 1 - np.cos(angle)], ((0, 0), (0, 5)))
+    rates = np.gradient(joints, times_s, axis=0) * (times_s % 2 > 0)[:, None]
+    plan = Plan.joints(times_s, joints, rates)
+    assert_safe(result := retimed(plan), plan)
+    assert result.swing_after_m < result.swing_before_m / 5
+
+
+def test_a_slow_plan_stays_slow_and_keeps_its_duration():
+    result = retimed(plan := quintic_move(3.0))
+    speeds = [abs(spline(p)(np.arange(0, 3, 0.01), 1)).max() for p in (result, plan)]
+    assert result.times_s[-1] == pytest.approx(3.0)
+    assert speeds[0] < 1.55 * speeds[1]
+
+
+@pytest.mark.parametrize(
+    ("plan", "duration_s", "cause"),
+    [
+        (quintic_move(1.0), 0.1, "0.1 s is too short"),
+        (through([0, 1], np.zeros((2, 7))), None, "does not move"),
+    ],
+)
+def test_the_original_comes_back_with_the_reason(plan, duration_s, cause):
+    result = retimed(plan, duration_s)
+    assert not result.retimed
+    assert cause in result.warnings[0]
+    assert result.swing_after_m == result.swing_before_m
+    np.testing.assert_array_equal(result.positions, plan.values[:, 0])
+
+
+def test_a_move_beyond_the_models_training_data_is_warned_of(model):
+    plan = quintic_move(3.0, (0, 0, 0, 0, 2.5, 0, 0))
+    rod = RodOnArm.at_rest(model, PANDA, LEVEL_MOUNT, plan.values[0, 0])
+    assert "training data" in retime(rod, plan, joint_trajectory(plan)).warnings[-1]
+
+
+def test_in_mujoco_it_leaves_a_fraction_of_the_swing():
+    pytest.importorskip("mujoco", reason="needs MuJoCo")
+    rod = RodOnArm.at_rest(aluminium(), PANDA, LEVEL_MOUNT, np.array(READY_RAD))
+    found = settling.compare_timings(rod, ALUMINIUM, quintic_move(1.3))
+    assert found["retimed_m"] < found["planned_m"] / 10
+    assert found["retimed_longer_m"] < min(found["zv_shaper_m"], found["slowed_m"])
+
+
+def test_the_predictor_calms_a_rod_that_is_already_swinging():
+    pytest.importorskip("mujoco", reason="needs MuJoCo")
+    there, now_s = quintic_move(1.0), 3.0
+    back = replace(there, values=there.values[::-1], times_s=1.6 * there.times_s)
+    first = held(joint_trajectory(there))
+    before = settling.simulate_move(ALUMINIUM, LEVEL_MOUNT, first, now_s + 0.002)
+    predictor = Predictor(Settings(model="aluminium_rod", **MOUNT))
+    for time_s, joints, tip in zip(
+        before.time_s, first(before.time_s)[0, :, 0], before.tip, strict=True
+    ):
+        predictor.add_robot(time_s, PANDA.flange_pose(joints), joints=joints)
+        predictor.add_tip(time_s, tip[:3])
+
+    def swing_m(plan):
+        then = held(joint_trajectory(plan))
+        return settling.simulated_swing_m(
+            ALUMINIUM,
+            LEVEL_MOUNT,
+            lambda t: np.where((t < now_s)[:, None, None], first(t), then(t - now_s)),
+            now_s + plan.times_s[-1],
+        )
+
+    assert swing_m(predictor.retime(back)) < swing_m(retimed(back)) / 4
+    with pytest.raises(PlanError, match="single joint plan"):
+        predictor.retime(Plan.cartesian([1.0], [[0.4, 0, 0.5, 0, 0, 0, 1]]))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_constrained_least_squares_agrees_with_slsqp(seed):
+    rng = np.random.default_rng(seed)
+    a, b, g = rng.normal(size=(12, 5)), 5 * rng.normal(size=12), rng.normal(size=(9, 5))
+    h = -rng.random(9)
+    expected = minimize(
+        lambda x: ((a @ x - b) ** 2).sum(),
+        np.zeros(5),
+        constraints=LinearConstraint(g, h),
+        tol=1e-9,
+    )
+    np.testing.assert_allclose(constrained_least_squares(a, b, g, h), expected.x, atol=1e-4)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    plan = quintic_move(1.3)
+    columns = [x[:, 0] for x in (plan.values, plan.rates, plan.second_rates)]
+    tolerance = {"goal_time_tolerance": {"sec": 1}}
+    goal = format_goal(joint_names("panda_"), plan.times_s, columns, (6, 6, 6), tolerance)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "goal.yaml").write_text(goal)
+    write_parameters(tmp_path / "rig.yaml", Rig(**MOUNT).calibration())
+    return ["retime", "goal.yaml", "--model", "aluminium_rod", "--params", "rig.yaml"]
+
+
+def test_the_command_writes_a_safe_goal_and_a_report(command, tmp_path, capsys):
+    assert run([*command, "--out", "calm.yaml", "--html", "calm.html"]) == 0
+    assert "settl" in capsys.readouterr().out
+    written = read_goal(tmp_path / "calm.yaml", Rig())
+    assert written.other == {"goal_time_tolerance": {"sec": 1}}
+    result = replace(retimed(quintic_move(1.3)), **vars(written.plan))
+    assert_safe(result, quintic_move(1.3))
+    assert "retimed" in (tmp_path / "calm.html").read_text()
+    assert run(command) == 0
+    assert capsys.readouterr().out == (tmp_path / "calm.yaml").read_text()
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda t: t.pop("points"), "not a goal"),
+        (lambda t: t["points"][1].update(positions=[0.0]), "point 1"),
+        (lambda t: t["points"][1].update(velocitys=[0.0]), "velocitys"),
+        (lambda t: t["points"][1]["positions"].__setitem__(0, "x"), "not a number"),
+        (lambda t: t["points"][1]["time_from_start"].update(sec=500), "limit"),
+    ],
+)
+def test_a_bad_goal_is_named_and_nothing_is_printed(change, cause, command, tmp_path, capsys):
+    goal = yaml.safe_load((tmp_path / "goal.yaml").read_text())
+    change(goal["trajectory"])
+    (tmp_path / "goal.yaml").write_text(yaml.safe_dump(goal))
+    assert run(command) == 1
+    said = capsys.readouterr()
+    assert cause in said.err
+    assert not said.out
