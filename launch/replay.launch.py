@@ -17,6 +17,9 @@ def actions(given: launching.Given) -> list[Any]:
     """The predictor and the replay."""
     flags = [f"--{name}" for name in ("plan", "loop") if launching.is_true(given[name])]
     command = ["replay", *filter(None, [given["file"]]), *flags]
+    if launching.is_true(given["rviz"]):
+        # No robot publishes TF here, and RViz warns when there is none.
+        given = given | {"publish_tf": given["publish_tf"] or "true"}
     return [*launching.prediction(given), launching.node(given, "prb-net", command)]
 
 

@@ -45,10 +45,10 @@ def test_each_node_prefers_its_own_section_in_its_own_namespace(read):
     assert read("left:\n  prb_net:\n    ros__parameters:\n      rate: 5\n") == {"rate": 5}
 
 
-def test_a_section_for_every_node_may_hold_other_nodes_names(read, capsys):
+def test_a_section_for_every_node_may_hold_other_nodes_names(read, caplog):
     values = read(section("/**", "use_sim_time: true, mode: a, robot.ip: b, host: c"))
     assert values == {"use_sim_time": True}
-    assert "robot.ip" in capsys.readouterr().err
+    assert "robot.ip" in caplog.text
     with pytest.raises(SettingError, match="did you mean horizon"):
         read(section("prb_net", "horizn: 1") + section("other", "a: 1"))
 

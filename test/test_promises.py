@@ -37,7 +37,7 @@ OPTIONS = {
     "bench": "--model --json --seconds --soak",
     "excite": f"{MOTION} {RIG} --rate --goal",
     "fit": f"{RIG} --out --rig --length --simulated",
-    "pretrain": "--out --steps --learning-rate --seed",
+    "pretrain": "--out --steps --seed",
     "calibrate": f"{RIG} --out --length",
     "convert": f"{RIG} --out --cutoff --max-gap --strict",
     "simulate": f"{MOTION} --params --elements --no-twist",

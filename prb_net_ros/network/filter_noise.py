@@ -1,7 +1,7 @@
 """The noise and lag that the live filters leave in a tracker's inputs, to be added in training.
 
-Arrays are `[step, stream, ...]`, of numpy or JAX; `xp` is their module. `normal` has standard normal
-samples, and `level[stream, 1]` runs from 0 for exact data to 1 for a poor set-up.
+Arrays are `[step, stream, ...]`, of numpy or JAX; `xp` is their module. `normal` has standard
+normal samples, and `level[stream, 1]` runs from 0 for exact data to 1 for a poor set-up.
 """
 
 from typing import Any

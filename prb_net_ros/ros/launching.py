@@ -15,7 +15,7 @@ from launch_ros.actions import Node
 
 from prb_net_ros import parameter_files
 from prb_net_ros.errors import PrbNetError
-from prb_net_ros.files import shipped
+from prb_net_ros.ros.rviz_config import config_for
 from prb_net_ros.settings import (
     DEFAULT_FRAME,
     FIELDS,
@@ -101,14 +101,16 @@ def _parameters(given: Given, executable: str) -> dict[str, Any]:
     return values
 
 
+def _temporary_file(text: str, suffix: str) -> str:
+    with tempfile.NamedTemporaryFile("w", encoding="utf-8", suffix=suffix, delete=False) as file:
+        file.write(text)
+    _written.append(Path(file.name))
+    return file.name
+
+
 def _as_file(values: dict[str, Any]) -> list[str]:
     """launch_ros's own file would leave a y or an 1e3 unquoted, for rcl to misread."""
-    if not values:
-        return []
-    with tempfile.NamedTemporaryFile("w", encoding="utf-8", suffix=".yaml", delete=False) as file:
-        file.write(parameter_files.format_parameters(values))
-    _written.append(Path(file.name))
-    return [file.name]
+    return [_temporary_file(parameter_files.format_parameters(values), ".yaml")] if values else []
 
 
 def _end_launch(event: Any, context: Any) -> Any:
@@ -137,11 +139,12 @@ def prediction(given: Given) -> list[Any]:
     if is_true(given["rviz"]):
         values = _parameters(given, "predictor")
         frame = values.get("frame_id") or DEFAULT_FRAME
+        config = _temporary_file(config_for(values.get("model", Settings.model)), ".rviz")
         viewer = Node(
             package="rviz2",
             executable="rviz2",
             namespace=given["namespace"] or None,
-            arguments=["-d", str(shipped("config") / "prb_net.rviz"), "-f", frame],
+            arguments=["-d", config, "-f", frame],
             parameters=[{"use_sim_time": values.get("use_sim_time", False)}],
         )
         # First, so that a missing rviz2 ends the launch before anything has started.

@@ -90,7 +90,7 @@ def test_mistakes_give_one_line_and_no_file(arguments, message, tmp_path, monkey
 
 def test_the_offline_tools_import_neither_ros_nor_jax():
     code = (
-        "import sys, prb_net_ros.bags.reader, prb_net_ros.data.calibrate;"
+        "import sys, prb_net_ros.recordings.bags.reader, prb_net_ros.calibration.calibrate;"
         "from prb_net_ros.cli.main import run; run(['evaluate', sys.argv[1]]);"
         "sys.exit(bool({'rclpy', 'jax', 'onnx'} & set(sys.modules)))"
     )

@@ -98,7 +98,7 @@ def test_fitted_regions_hold_their_share_of_fresh_errors():
             rng.normal(size=direction.shape) * [0.001, 0.01, 0.01] * np.sqrt(0.1 + speed[..., None])
         )
 
-    table = uncertainty.Table(uncertainty.fit(np.zeros(1), draw(), direction, speed))
+    table = uncertainty.VarianceTable(uncertainty.fit(np.zeros(1), draw(), direction, speed))
     covariance = uncertainty.covariance(table.variances(np.zeros(8000, int), speed), direction)
     errors = draw()
     inside = (errors * np.linalg.solve(covariance, errors[..., None])[..., 0]).sum(-1) < 7.815

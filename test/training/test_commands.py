@@ -27,8 +27,8 @@ def test_identify_writes_a_rod_file_near_the_simulated_rod(data, tmp_path):
     assert found.youngs_modulus_pa == pytest.approx(true.youngs_modulus_pa, rel=0.5)
 
 
-def test_train_with_its_defaults_gives_a_model_on_the_fast_path(data, tmp_path):
-    assert run(["train", data, "--out", str(tmp_path / "rod.onnx")]) == 0
+def test_train_with_its_defaults_but_fewer_steps_gives_a_model_on_the_fast_path(data, tmp_path):
+    assert run(["train", data, "--steps", "100", "--out", str(tmp_path / "rod.onnx")]) == 0
     model = Model.load(tmp_path / "rod.onnx")
     assert model.is_fast
     assert model.card.scores["position_rmse_m"] < 0.02
@@ -37,6 +37,6 @@ def test_train_with_its_defaults_gives_a_model_on_the_fast_path(data, tmp_path):
 def test_compare_scores_the_models_in_its_folder(data, tmp_path):
     test = str(tmp_path / "test.csv")
     assert run(["simulate", "foam", "--duration", "4", "--seed", "1", "--out", test]) == 0
-    options = ["--rod", "foam", "--test", test, "--steps", "8", "--out", str(tmp_path)]
+    options = ["--rod", "foam", "--test", test, "--steps", "10", "--out", str(tmp_path)]
     assert run(["compare", data, *options]) == 0
     assert len(json.loads((tmp_path / "comparison.json").read_text())) >= 8

@@ -173,8 +173,10 @@ class PredictorNode(Node):
             forecast = predictor.forecast()
         except NotReadyError:
             return
+        assert predictor.model is not None
+        length_m = predictor.model.card.length_m
         outputs = self._sent = Outputs(
-            forecast, stamp_ns, self._frame_id, settings.lookahead, self._sent
+            forecast, stamp_ns, self._frame_id, settings.lookahead, length_m, self._sent
         )
         for name in wanted:
             self._outputs[name].publish(getattr(outputs, name)())

@@ -20,8 +20,9 @@ from prb_net_ros.ros.wire.template import MessageTemplate
 _STEP_NS = round(STEP_S * NS_PER_S)
 _ROW_NS = 0.9 * _STEP_NS
 _POSE, _POSE_AND_TWIST = 7, 13
-# No marker shows the tip's orientation, so its covariance says "unknown".
-_ORIENTATION_VARIANCE_RAD2 = 1.0
+# No marker shows the tip's orientation, so its variance is derived from the position's: a force
+# that deflects a cantilever's end by d turns it by this many times d / L.
+_SLOPE_PER_DEFLECTION = 1.5
 
 
 def _by_row(numbers: Iterator[Any], rows: int) -> list[Iterator[Any]]:
@@ -62,15 +63,15 @@ def trajectory_layout(frame_id: str, rows: int) -> MessageTemplate:
 
 @lru_cache(maxsize=2)
 def tip_layout(frame_id: str) -> MessageTemplate:
-    """Takes a pose, its position's covariance and the stamp."""
+    """Takes a pose, the variance of its angles, its position's covariance and the stamp."""
 
     def build(f: Numbers, i: Integers) -> PoseWithCovarianceStamped:
-        pose, matrix = fields.pose(f), np.eye(6) * _ORIENTATION_VARIANCE_RAD2
+        pose, matrix = fields.pose(f), np.eye(6) * next(f)
         matrix[:3, :3] = np.reshape(list(f), (3, 3))
         both = PoseWithCovariance(pose=pose, covariance=matrix.ravel())
         return PoseWithCovarianceStamped(header=fields.header(i, frame_id), pose=both)
 
-    return MessageTemplate(build, _POSE + 9, 2)
+    return MessageTemplate(build, _POSE + 10, 2)
 
 
 @lru_cache(maxsize=2)
@@ -110,12 +111,14 @@ class Outputs:
         stamp_ns: int,
         frame_id: str,
         lookahead_s: float,
+        length_m: float,
         before: "Outputs | None" = None,
     ) -> None:
         self._forecast, self._stamp_ns, self._frame_id = forecast, stamp_ns, frame_id
         self._rollout = rollout = forecast._rollout
         self._rows, self._stamp = rollout.rows.count, divmod(stamp_ns, NS_PER_S)
         self.ahead = min(round(lookahead_s / STEP_S), self._rows - 1)
+        self._length_m = length_m
         self._table = rollout.poses_and_twists()
         self._covariance: _Covariance | None = before._covariance if before else None
 
@@ -140,7 +143,8 @@ class Outputs:
         subject, kept = (self._forecast.source, self.ahead), self._covariance
         if not (kept and kept.subject == subject and 0 <= self._stamp_ns - kept.stamp_ns < _ROW_NS):
             x, y, z = self._forecast._covariance_model().region(self.ahead).matrix()
-            kept = self._covariance = _Covariance(self._stamp_ns, subject, x + y + z)
+            turn_rad2 = (_SLOPE_PER_DEFLECTION / self._length_m) ** 2 * (x[0] + y[1] + z[2]) / 2
+            kept = self._covariance = _Covariance(self._stamp_ns, subject, [turn_rad2, *x, *y, *z])
         values = self.pose(self.ahead) + kept.values
         return tip_layout(self._frame_id)(
             values, divmod(self._stamp_ns + self.ahead * _STEP_NS, NS_PER_S)
