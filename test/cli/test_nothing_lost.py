@@ -52,7 +52,7 @@ def test_no_output_replaces_an_input(command, tmp_path, monkeypatch, capsys):
     [
         "horizon: 0.5  # kept\ntip.delay: 0.1\n",
         "/**:\n  ros__parameters:\n    tip:\n      delay: 0.1\n    horizon: 0.5  # kept\n",
-        "other:\n  ros__parameters: {tip.delay: 7}  # kept\n"
+        "other:\n  ros__parameters: {tip.delay: 7, port: 1}  # kept\n"
         "/**:\n  ros__parameters:\n    horizon: 0.5\n",
         "horizon: 0.5  # kept\nmount.translation:\n- 1.0\n- 2.0\n- 3.0\n",
     ],

@@ -78,6 +78,7 @@ def test_all_outputs_agree_and_stop_and_recover_with_the_robot(lab, simulated, t
     assert {name.rpartition("/")[2] for name, _ in topics} - {"rosout", "parameter_events"} == {
         *kinds,
         "diagnostics",
+        "retimed",
     }
 
     count = len(heard["path"])
@@ -194,8 +195,8 @@ def test_the_doctor_finds_topics_and_faults(lab):
     replay = lab.start("replay", "--loop", "--wait", 0, parameters=rig)
     lab.until(lambda: "playing" in replay.output)
     lab.node.create_subscription(trajectories.JointTrajectory, "arm/joint_trajectory", print, 1)
-    doctor = lab.start("doctor", "--seconds", 2)
-    assert doctor.wait(60) == 1
+    doctor = lab.start("doctor", "--seconds", 4)
+    assert doctor.wait(60) == 0, "a rig that is not calibrated yet is no fault"
     assert "prb-net calibrate" in doctor.output
     assert (
         f'tip.topic: "{lab.namespace}/vrpn/rod"' in doctor.output.partition("Parameters to use")[2]

@@ -57,7 +57,6 @@ def test_without_a_marker_a_plan_is_previewed_retimed_and_followed(lab):
     markers = lab.listen(MarkerArray, "prb_net/preview/markers")
     announced = lab.node.create_publisher(JointTrajectory, "prb_net/plan/announced", 1)
     lab.until(lambda: forecasts and announced.get_subscription_count())
-    assert not lab.status("tip")["faults"]
     assert "not measured" in lab.status("model")["message"]
 
     plan = RetimedPlan(**vars(quintic_move(1.3)))

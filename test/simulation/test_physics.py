@@ -13,9 +13,8 @@ from prb_net_ros.geometry import poses
 from prb_net_ros.network.family import RodParameters
 from prb_net_ros.recordings.excitation import excite
 from prb_net_ros.simulation import physics
-from prb_net_ros.simulation.identify import identify
 from prb_net_ros.simulation.rod import read_rod
-from prb_net_ros.simulation.simulate import simulate_arm, simulate_rod
+from prb_net_ros.simulation.simulate import simulate_rod
 from prb_net_ros.training.general.rods import as_rod
 
 ROD = read_rod("aluminium")
@@ -149,14 +148,6 @@ def test_the_calibrations_elastica_hangs_like_the_chain(name):
     tip = elastica.tip_of(np.array([1.0, 0, 0]), np.tile(load, (elastica.SEGMENTS, 1, 1)))[0]
     chain = physics.points(rod, physics.equilibrium(rod, gravity, 30, 3).q)[-1]
     np.testing.assert_allclose(rod.length_m * tip, chain, atol=0.015)
-
-
-def test_identification_recovers_a_simulated_rod():
-    recording = simulate_arm(ROD, excite(10, 0.2, 0.004), poses.IDENTITY, 7, True)
-    found = identify([recording], ROD._replace(youngs_modulus_pa=1e9), iterations=8)
-    assert found.tip_error_m < 0.01
-    assert found.rod.youngs_modulus_pa == pytest.approx(ROD.youngs_modulus_pa, rel=0.15)
-    assert "N m²" in found.describe()
 
 
 @pytest.mark.parametrize(

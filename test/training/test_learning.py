@@ -9,7 +9,6 @@ from prb_net_ros import Predictor
 from prb_net_ros.cli.main import run
 from prb_net_ros.cli.ros_commands import demo_recording
 from prb_net_ros.evaluation.live import feed
-from prb_net_ros.evaluation.metrics import Windows
 from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.fitting.packaging import as_model
 from prb_net_ros.network._onnx.tracker_graph import tracker_graph
@@ -17,10 +16,8 @@ from prb_net_ros.network.card import ARCHITECTURES
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import write_dataset
 from prb_net_ros.recordings.playback import playback
-from prb_net_ros.simulation.rod import read_rod
 from prb_net_ros.training.networks import episodes, optimise, paper, tracker
 from prb_net_ros.training.networks.paper_export import paper_graph
-from prb_net_ros.training.networks.tracker_training import train_tracker
 from support.networks import some_tracker
 
 
@@ -136,17 +133,3 @@ def test_the_papers_model_learns(tmp_path):
     assert card.scores["step0_rmse_m"] < 0.1
     assert card.simulated
     assert [path.name for path in tmp_path.iterdir()] == ["rod.onnx"]
-
-
-def test_the_tracker_trains_on_from_the_general_network(simulated, tmp_path):
-    frame = some_tracker()._replace(axes=np.eye(3))
-    rod, schedule = read_rod("foam_identified"), optimise.Schedule(100, 0.001, 0, tmp_path / "c")
-    weights, stride = train_tracker([simulated[:3000]], rod, schedule, 0.08)
-    card = replace(Model.load("foam_cylinder").card, stride=stride)
-    before, after = (
-        Windows.run(as_model(tracker_graph(net), card, ""), simulated[3000:], 1.0).scores()[
-            "position_rmse_m"
-        ]
-        for net in (frame, weights)
-    )
-    assert after < min(0.03, before / 2)

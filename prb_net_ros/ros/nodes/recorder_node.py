@@ -51,7 +51,7 @@ class RecorderNode(Node):
     def __init__(self, ros_arguments: Sequence[str]) -> None:
         super().__init__(RECORDER, automatically_declare_parameters_from_overrides=True)
         self._settings = settings = parameters.declare(self, RecorderSettings, ros_arguments)
-        self._subscriptions: dict[str, AutoSubscription] = {}
+        self._topics: dict[str, AutoSubscription] = {}
         self._received: dict[str, int] = {}
         self._latched: dict[str, deque[tuple[Topic, bytes]]] = {}
         # Franka's state is latched too, but an old sample must not begin a take.
@@ -63,7 +63,7 @@ class RecorderNode(Node):
             subscription = AutoSubscription(
                 self, name, connect, _DEPTH, lossless=True, latching=name not in streams
             )
-            self._subscriptions.setdefault(subscription.topic, subscription)
+            self._topics.setdefault(subscription.topic, subscription)
         robot, tip, middle = (name and AutoSubscription.resolve(self, name) for name in streams)
         stored = settings.parameters(Rig) | {
             "robot.topic": robot,
@@ -87,9 +87,7 @@ class RecorderNode(Node):
             self.start()
 
     def _connect(self, name: str, type_name: str) -> Callback:
-        topic = Topic(
-            name, type_name, "ros2msg", definition(type_name), self._subscriptions[name].latched
-        )
+        topic = Topic(name, type_name, "ros2msg", definition(type_name), self._topics[name].latched)
         # Static links add up; of anything else, the newest counts.
         kept = self._latched[name] = deque(
             maxlen=(_MOST_STATIC if is_tf(type_name) else 1) * topic.latched
@@ -112,10 +110,7 @@ class RecorderNode(Node):
         return response
 
     def _lost(self) -> int:
-        return (
-            sum(subscription.lost for subscription in self._subscriptions.values())
-            - self._lost_before
-        )
+        return sum(subscription.lost for subscription in self._topics.values()) - self._lost_before
 
     def start(self) -> tuple[bool, str]:
         """Begin a take. Returns success, and its folder or the reason."""
@@ -167,7 +162,7 @@ class RecorderNode(Node):
 
     def _poll(self) -> None:
         topics = topic_types(self)
-        for topic, subscription in self._subscriptions.items():
+        for topic, subscription in self._topics.items():
             subscription.poll(topics.get(topic) if topic in self._plan_topics else None)
         if self._take is not None and self._take.error:
             self.stop()
@@ -208,7 +203,7 @@ class RecorderNode(Node):
         if take and dropped:
             text = f"{dropped} messages dropped; a lossy link or a slow disk. Recording goes on"
             found.append(Finding("take", "dropped", WARN, text))
-        for topic, subscription in self._subscriptions.items():
+        for topic, subscription in self._topics.items():
             if subscription.problem:
                 found.append(Finding("take", "message", ERROR, f"{topic}: {subscription.problem}"))
             elif topic in self._needed and not self._received.get(topic) and settled:
