@@ -70,7 +70,7 @@ _Loader.add_implicit_resolver(
 
 
 def parse_yaml(text: str) -> Any:
-    """One value, as a parameter file would give it."""
+    """Parse one value as a parameter file would give it."""
     return yaml.load(text, _Loader)
 
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 OK, WARN, ERROR = 0, 1, 2
+# A fault stays visible for three reports.
 _LINGER_S = 1.5
 
 
@@ -130,7 +131,7 @@ _CONSEQUENCES = {
 
 
 def causes(findings: list[Finding]) -> list[Finding]:
-    """Without the consequences of other findings, the worst first."""
+    """Return the findings that no other one explains, the worst first."""
     faults = {f"{finding.source}.{finding.code}": finding for finding in findings}
     for cause, consequences in _CONSEQUENCES.items():
         if cause in faults:

@@ -94,9 +94,9 @@ def _meant_for_us(sections: list[_Section], node: str, namespace: str) -> list[_
 
 def _is_shared(section: _Section, sections: list[_Section]) -> bool:
     """Whether a name in it that is almost ours may well be another node's."""
-    strangers = [name for name in section.values if name not in FIELDS and not misspelling(name)]
+    unknown = [name for name in section.values if name not in FIELDS and not misspelling(name)]
     others = any("*" not in s.name and s.name not in OUR_NODES for s in sections)
-    return "*" in section.name and (others or any(not n.startswith(_OF_ROS) for n in strangers))
+    return "*" in section.name and (others or any(not n.startswith(_OF_ROS) for n in unknown))
 
 
 def _values(sections: list[_Section], node: str, namespace: str) -> dict[str, Any]:
@@ -138,7 +138,7 @@ def read_parameters(
 def read_all(
     lists: Iterable[str | Path], node: str = PREDICTOR, namespace: str = ""
 ) -> dict[str, Any]:
-    """Of several files, also in lists with commas. The last one wins."""
+    """Read several files, also from lists with commas. The last one wins."""
     values: dict[str, Any] = {}
     for name in file_names(lists):
         values |= read_parameters(name, node, namespace)

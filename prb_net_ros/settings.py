@@ -291,7 +291,7 @@ FIELDS = {parameter_name(e): e for owner in (Settings, RecorderSettings) for e i
 
 
 def misspelling(name: str) -> str | None:
-    """What to tell someone who gave this name, if it looks meant for us but is not ours."""
+    """Return a hint for a name that looks meant for us but is not one of ours."""
     close = difflib.get_close_matches(name.lower(), FIELDS, 1, 0.8)
     if name in FIELDS or not (close or name.startswith(tuple(f"{group}." for group in _GROUPS))):
         return None

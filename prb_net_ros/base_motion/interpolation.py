@@ -62,7 +62,7 @@ def _hermite(times_s: Array, *orders: Array) -> Array:
 
 
 def _spline(times_s: Array, values: Array, first_rate: Array) -> Array:
-    """With sparse waypoints, it sets off at `first_rate` and ends at rest."""
+    """Return a cubic spline. With sparse waypoints, it starts at `first_rate` and ends at rest."""
     steps_s, rates = np.diff(times_s)[[0, -1]], (first_rate, 0 * first_rate)
     ends = [
         (1, rate) if step_s > _SPARSE_S or len(times_s) < 4 else "not-a-knot"
@@ -80,10 +80,8 @@ def _unit_splines(times_s: tuple[float, ...]) -> Array:
 
 def _pieces(plan: Plan, now_s: float, here: Array | None) -> tuple[Array, Array]:
     """Knots and coefficients through the waypoints, leading in from `here` (value, rate)."""
-    times_s, orders = (
-        plan.times_s,
-        [x for x in (plan.values, plan.rates, plan.second_rates) if x is not None],
-    )
+    times_s = plan.times_s
+    orders = [x for x in (plan.values, plan.rates, plan.second_rates) if x is not None]
     first_rate = np.zeros_like(plan.values[0])
     if here is not None and times_s[0] > now_s - 0.002:
         start = np.zeros((3, *first_rate.shape))

@@ -11,13 +11,14 @@ from prb_net_ros.errors import PlanError
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.rotations import Array
 
+# Limits that bound a plan's memory and the time to interpolate it.
 MAX_POINTS = 20_000
 MAX_DURATION_S = 3600.0
 _MAX_SPEED = 50.0  # m/s or rad/s
 
 
 def _array(name: str, values: ArrayLike, points: int, width: int) -> Array:
-    """As `[point, candidate, width]`."""
+    """Return the values as a checked array `[point, candidate, width]`."""
     try:
         array = np.array(values, float)
     except (ValueError, TypeError) as error:

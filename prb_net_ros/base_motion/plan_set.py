@@ -44,7 +44,7 @@ class PlanSet:
 
     @property
     def trackers(self) -> list[PlanTracker]:
-        """All of them: the timed plan's, then the announced ones from the newest."""
+        """The timed plan's tracker, then the announced plans' from the newest."""
         return [*filter(None, [self.timed]), *self.announced]
 
     @property

@@ -256,7 +256,7 @@ class HypothesisSelector:
             self.plans.timed = None
 
     def _choose(self) -> None:
-        """Of the trusted plans, the timed one; else the best, or the most cautious of a tie."""
+        """Choose a trusted plan: the timed one, else the best, or the most cautious of a tie."""
         trusted = [t for t in self.plans.trackers if t.trusted]
         if len(trusted) > 1 and trusted[0] is not self.plans.timed:
             limit_m = _TIE_FACTOR * min(t.residual_m for t in trusted) + _TIE_M
@@ -339,7 +339,7 @@ class HypothesisSelector:
 
     @property
     def announced_state(self) -> str:
-        """For diagnostics: none, waiting or running."""
+        """The announced plans' state for diagnostics: none, waiting or running."""
         running = self.trajectory() is not None and self._chosen is not self.plans.timed
         waiting = self.plans.announced or self.plans.has_early
         return "running" if running else "waiting" if waiting else "none"

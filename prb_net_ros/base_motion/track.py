@@ -39,10 +39,8 @@ class RobotTrack:
         self.filter = PoseFilter(time_s, pose, settings.robot_bandwidth)
         self.time_s = time_s  # Of the newest sample.
         self._mount, self._health = settings.mount, health
-        self.frequencies, self._frequencies_s = (
-            FrequencyEstimator(),
-            time_s + _SETTLE_S,
-        )
+        self.frequencies = FrequencyEstimator()
+        self._frequencies_s = time_s + _SETTLE_S
         self._steps_s: list[float] = []
         self._counted_s = self._offered_s = time_s
 

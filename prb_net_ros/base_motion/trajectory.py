@@ -23,12 +23,10 @@ _KEPT_WINDOWS = 3
 
 
 def with_derivatives(coefficients: Array) -> Array:
-    """From `PPoly` coefficients to `[piece, rising power, derivative 0..2, ...]`."""
+    """Convert `PPoly` coefficients to `[piece, rising power, derivative 0..2, ...]`."""
     rising = coefficients[::-1].swapaxes(0, 1)
-    table, factors = (
-        np.zeros((*rising.shape[:2], 3, *rising.shape[2:])),
-        np.arange(1, rising.shape[1]),
-    )
+    table = np.zeros((*rising.shape[:2], 3, *rising.shape[2:]))
+    factors = np.arange(1, rising.shape[1])
     table[:, :, 0] = rising
     for order in (1, 2):
         table[:, :-1, order] = table[:, 1:, order - 1] * factors.reshape(

@@ -21,6 +21,7 @@ from prb_net_ros.geometry.motion import GRAVITY_M_S2, STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array, cross, frame_along, rotate, unit, unrotate
 from prb_net_ros.recordings.dataset import Recording
 
+# Ample samples for the unknowns, and a search for the delay within ±0.3 s.
 _SAMPLES, _MAX_DELAY_ROWS = 400, 75
 # Errors are correlated in time: this many per second are taken to be independent.
 _INDEPENDENT_HZ = 2.0
@@ -29,6 +30,7 @@ _INDEPENDENT_HZ = 2.0
 TURN, SHIFT, DELAY, MOUNT = slice(0, 3), slice(3, 6), slice(6, 7), slice(7, 10)
 TILT, LENGTH, SOFTNESS, VISCOSITY, DRAG = slice(10, 12), 12, 13, 14, 15
 LEVEL_RAD = 0.015  # How nearly level a mocap usually is.
+# A residual of a few times a mocap's error needs no further starts.
 _GOOD_M, _DIFFERENCE_STEP = 0.006, 1e-3
 MIRRORED = "the mocap's frame is mirrored (left-handed); flip one axis in its streaming settings"
 
@@ -48,7 +50,7 @@ class CalibrationSamples:
         self._marker = np.stack([tip[:, :3], tip[:, 3:], acceleration])
 
     def mirrored(self) -> "CalibrationSamples":
-        """As a mocap with one axis flipped would have seen it."""
+        """Return the samples as a mocap with one axis flipped would have seen them."""
         other = copy.copy(self)
         other._marker = self._marker * [1, 1, -1]
         return other
@@ -65,11 +67,11 @@ class CalibrationSamples:
         return np.asarray(values)
 
     def rigid_errors(self, x: Array) -> Array:
-        """Of a marker fixed to the hand."""
+        """Return the residuals of a marker that is fixed to the hand."""
         return self.marker(x)[0] - self.hand.position - self.hand.rotation @ x[MOUNT]
 
     def bending_errors(self, x: Array, direction: Array) -> Array:
-        """Of a marker on the tip of a rod along `direction`."""
+        """Return the residuals of a marker on the tip of a rod along `direction`."""
         position, velocity, acceleration = self.marker(x)
         root, end = (
             self.hand.attach((*point.tolist(), *poses.IDENTITY[3:]))
@@ -77,18 +79,20 @@ class CalibrationSamples:
         )
         along, share = elastica.ALONG[:, None, None], elastica.DEFLECTION_SHARE[:, None, None]
 
-        def spread(at_root: Array, if_rigid: Array, at_tip: Array) -> Array:
+        def distributed(at_root: Array, if_rigid: Array, at_tip: Array) -> Array:
             return at_root + along * (if_rigid - at_root) + share * (at_tip - if_rigid)
 
-        loads = [0, 0, -GRAVITY_M_S2] - spread(root.acceleration, end.acceleration, acceleration)
-        loads -= x[DRAG] * spread(root.velocity, end.velocity, velocity)
+        loads = [0, 0, -GRAVITY_M_S2] - distributed(
+            root.acceleration, end.acceleration, acceleration
+        )
+        loads -= x[DRAG] * distributed(root.velocity, end.velocity, velocity)
         shape = elastica.tip_of(direction, x[SOFTNESS] * unrotate(root.rotation, loads))
         lever = position - root.position
         bending_rate = velocity - root.velocity - cross(root.angular_velocity, lever)
         return lever + x[VISCOSITY] * bending_rate - x[LENGTH] * rotate(root.rotation, shape)
 
     def first_guess(self, turn: Array, bends: bool) -> tuple[Array, Array]:
-        """For one mocap rotation, the errors and the best shift and marker offset.
+        """Return the errors and the best shift and marker offset for one mocap rotation.
 
         The rod is taken to bend in proportion to its load, which keeps the problem linear.
         """
@@ -99,10 +103,8 @@ class CalibrationSamples:
             for load in (acceleration, self.hand.acceleration):
                 local = unrotate(rotation, load)
                 columns += [rotation * local[:, axis, None, None] for axis in range(3)]
-        matrix, target = (
-            np.concatenate(columns, 2).reshape(rotation.size // 3, -1),
-            position - self.hand.position,
-        )
+        matrix = np.concatenate(columns, 2).reshape(rotation.size // 3, -1)
+        target = position - self.hand.position
         solution = np.linalg.solve(
             matrix.T @ matrix + 1e-3 * np.eye(matrix.shape[1]), matrix.T @ target.ravel()
         )
@@ -132,7 +134,7 @@ def start(samples: CalibrationSamples, bends: bool) -> Array:
 
 @dataclass
 class Fit:
-    """The unknowns, each sample's miss, and how well each unknown is known."""
+    """The unknowns, each sample's residual, and how well each unknown is known."""
 
     x: Array
     distances_m: Array
@@ -140,7 +142,7 @@ class Fit:
 
     @property
     def typical_m(self) -> float:
-        """The median miss."""
+        """The median residual."""
         return float(np.median(self.distances_m))
 
 
@@ -149,11 +151,11 @@ def fit(
     errors: Callable[[Array], Array],
     x: Array,
     prior: Array,
-    spread: Array,
+    prior_sigma: Array,
     rounds: int,
     evaluations: int = 8,
 ) -> Fit:
-    """Reweighted least squares, so that outliers lose their say. Priors hold what is unseen."""
+    """Solve by iteratively reweighted least squares, with Cauchy weights and a Gaussian prior."""
     for _ in range(rounds):
         distances = np.linalg.norm(errors(x), axis=1, keepdims=True)
         scale = max(float(np.median(distances)), 5e-4)
@@ -161,10 +163,10 @@ def fit(
         weights = np.sqrt(independent / (1 + (distances / (3 * scale)) ** 2)) / scale
 
         def residuals(x: Array, weights: Array = weights) -> Array:
-            return np.concatenate([(errors(x) * weights).ravel(), (x - prior) / spread])
+            return np.concatenate([(errors(x) * weights).ravel(), (x - prior) / prior_sigma])
 
         def jacobian(x: Array, residuals: Any = residuals) -> Array:
-            # The nudge is well above the tolerance to which the rod's shape is found.
+            # The difference step is well above the tolerance to which the rod's shape is found.
             here = residuals(x)
             return (
                 np.transpose(
@@ -182,7 +184,7 @@ def fit(
 
 
 def fit_rigid(samples: CalibrationSamples) -> Fit:
-    """Of a marker that is fixed to the hand."""
+    """Fit the calibration to a marker that is fixed to the hand."""
     first = start(samples, bends=False)
     return fit(
         samples, samples.rigid_errors, first, first, np.repeat([3, 9, 0.1, 3], [3, 3, 1, 3]), 3
@@ -196,13 +198,16 @@ def fit_rod(
     trust_mount: bool,
     length_m: float | None = None,
 ) -> tuple[Fit, Array]:
-    """Of a marker on a rod's tip, from the unknowns up to MOUNT. Also gives the rod's axes."""
-    given, spread = first[MOUNT] * trust_mount, np.ones(DRAG + 1)
-    spread[TURN], spread[SHIFT], spread[DELAY] = (1e-4,) * 3 if trust_mocap else (3, 9, 0.1)
-    spread[MOUNT], spread[LENGTH] = 0.002 if trust_mount else 0.05, 0.003 if length_m else 0.5
-    spread[SOFTNESS], spread[VISCOSITY] = 3, 0.1
+    """Fit a marker on a rod's tip, starting from the unknowns up to MOUNT. Also give its axes."""
+    given, prior_sigma = first[MOUNT] * trust_mount, np.ones(DRAG + 1)
+    prior_sigma[TURN], prior_sigma[SHIFT], prior_sigma[DELAY] = (
+        (1e-4,) * 3 if trust_mocap else (3, 9, 0.1)
+    )
+    prior_sigma[MOUNT] = 0.002 if trust_mount else 0.05
+    prior_sigma[LENGTH] = 0.003 if length_m else 0.5
+    prior_sigma[SOFTNESS], prior_sigma[VISCOSITY] = 3, 0.1
     if not trust_mocap and not first[:2].any():
-        spread[:2] = LEVEL_RAD
+        prior_sigma[:2] = LEVEL_RAD
     tips = unrotate(samples.hand.rotation, samples.marker(first)[0] - samples.hand.position) - given
     down = -samples.hand.rotation[:, 2].mean(0)
     reach_m = float(np.quantile(np.linalg.norm(tips, axis=1), 0.95))
@@ -220,9 +225,9 @@ def fit_rod(
         x = np.concatenate(
             [first[: DELAY.stop], given, [0, 0, length_m or reach_m, softness, 0, 0]]
         )
-        fits.append((fit(samples, errors, x, x, spread, 1, 4), errors, aim, x))
+        fits.append((fit(samples, errors, x, x, prior_sigma, 1, 4), errors, aim, x))
     rough, errors, aim, prior = min(fits, key=lambda entry: entry[0].typical_m)
-    found = fit(samples, errors, rough.x, prior, spread, 3)
+    found = fit(samples, errors, rough.x, prior, prior_sigma, 3)
     return found, frame_along(aim(found.x), -down)
 
 
@@ -239,9 +244,9 @@ def _on_a_sphere(samples: CalibrationSamples) -> list[Array]:
         found.append(
             (np.linalg.norm(lever + shift, axis=1).std(), np.array([0, 0, heading, *shift, 0]))
         )
-    spreads = np.array([spread for spread, _ in found])
-    best = np.flatnonzero((spreads < np.roll(spreads, 1)) & (spreads <= np.roll(spreads, -1)))
-    return [found[k][1] for k in best[np.argsort(spreads[best])][:2]]
+    scatters = np.array([scatter for scatter, _ in found])
+    best = np.flatnonzero((scatters < np.roll(scatters, 1)) & (scatters <= np.roll(scatters, -1)))
+    return [found[k][1] for k in best[np.argsort(scatters[best])][:2]]
 
 
 def fit_anew(
@@ -266,6 +271,9 @@ def is_level(x: Array) -> bool:
 
 
 def is_mirrored(samples: CalibrationSamples, best: Fit) -> bool:
-    """No rotation makes up for a flipped axis, if the hand moves in all three directions."""
+    """Return whether a mocap axis is flipped.
+
+    No rotation makes up for that, if the hand moves in all three directions.
+    """
     poor = best.typical_m > _GOOD_M
     return poor and fit_anew(samples.mirrored(), None)[0].typical_m < 0.6 * best.typical_m

@@ -27,8 +27,11 @@ from prb_net_ros.recordings.cleaning import clean
 from prb_net_ros.recordings.resampling import resample, with_tf
 from prb_net_ros.settings import Rig
 
+# The beam's statics hold only for slow motion, so the take is low-passed at this.
 CUTOFF_HZ = 4.0
+# Residuals: a rigid marker's is within a mocap's error; a fit beyond the second is poor.
 _RIGID_M, _POOR_FIT_M = 0.003, 0.015
+# A clamp is within this of the flange. A marker this far from it shows the rod's direction.
 _CLAMP_WITHIN_M, _POINTER_M = 0.7, 0.08
 # Given values are outdated if freeing them shrinks the residuals by this factor and this much.
 _OUTDATED_RATIO, _OUTDATED_M = 1.3, 0.0003
@@ -60,7 +63,7 @@ class Solution:
 
 
 def bare(rig: Rig) -> Rig:
-    """Without its calibration."""
+    """Return the rig without its calibration."""
     return Rig(mocap_up_axis=rig.mocap_up_axis, tip_max_latency=rig.tip_max_latency)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from prb_net_ros.geometry.rotations import Array
 
+# Enough segments for a smooth bend, and iterations for the softest rod to settle.
 SEGMENTS = 8
 ALONG = (np.arange(SEGMENTS) + 0.5) / SEGMENTS
 # How much of the tip's deflection each segment has: a cantilever's first mode, within 1%.
@@ -23,10 +24,8 @@ def tip_of(direction: Array, loads: Array) -> Array:
     Fixed-point iteration on θ'' = −t × V, with t the tangent and V the load beyond each place.
     """
     # With xyz first, every operation runs along the samples.
-    shear, along = (
-        _SHEAR @ np.ascontiguousarray(np.moveaxis(loads, -1, 0)),
-        direction[:, None, None],
-    )
+    shear = _SHEAR @ np.ascontiguousarray(np.moveaxis(loads, -1, 0))
+    along = direction[:, None, None]
     # Under-relaxation keeps a soft, hanging rod from overshooting.
     share = 1 / (1 + np.sqrt((shear[:, :1] ** 2).sum(0)) / 9)
     shear_along, tangents = (shear * along).sum(0), np.broadcast_to(along, shear.shape)

@@ -11,9 +11,14 @@ from prb_net_ros.geometry.rotations import Array, unit
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.resampling import is_stray
 
+# The check uses so many samples of at most two minutes, which keeps it quick.
 _SAMPLES, _ENOUGH_ROWS = 120, 30_000
+# A residual under the first needs no second fit. That fit is a finding if it moves the tip by the
+# second. The rod's usual direction may be the third away from where gravity would bend it.
 _GOOD_FIT_M, _MOVED_M, _TILTED_RAD = 0.004, 0.04, 0.7
+# A residual over this share of the length is no rod's, if the rod is stiffer than this.
 _POOR_SHARE, _STIFF = 0.08, 0.25
+# No rod on an arm moves faster. A swing of the second is well above a mocap's noise.
 _FASTEST_TIP_M_S, _AMPLE_SWING_M = 25.0, 0.02
 MISPLACED = "the calibration is wrong: it puts the tip"
 CALIBRATE = "run `prb-net fit` or `prb-net calibrate` on the take, and check mocap.up_axis"
@@ -29,7 +34,7 @@ def bending_m(recording: Recording) -> float:
 
 
 def too_still(swing_m: float) -> str:
-    """What to say of a rod that swings too little to learn from."""
+    """Return the message for a rod that swings too little to learn from."""
     factor = math.ceil(_AMPLE_SWING_M / max(swing_m, 1e-4))
     return (
         f"too still: the rod bends by {1e3 * swing_m:.1f} mm RMS; make the motion about {factor} "
@@ -55,7 +60,7 @@ def _impossible(recording: Recording) -> str | None:
 
 
 def _off_the_droop_rad(recording: Recording) -> float:
-    """How far the tip's usual direction is from all those between +x and straight down."""
+    """Return the tip's angle from the directions between +x and straight down."""
     down, share = -recording.base.rotation[:, 2].mean(0), np.linspace(0, 1, 50)[:, None]
     droops = unit(share * down + (1 - share) * np.eye(3)[0])
     return float(np.arccos(np.clip((droops @ unit(recording.tip_in_base().mean(0))).max(), -1, 1)))
@@ -103,10 +108,10 @@ def calibration_problem(recordings: Sequence[Recording]) -> str | None:
 
 
 def plain_problem(recordings: Sequence[Recording]) -> str | None:
-    """What can be seen to be wrong without fitting anything."""
+    """Return a fault of the recordings that shows without a fit, if there is one."""
     return next(filter(None, map(_impossible, recordings)), None)
 
 
 def problem(recordings: Sequence[Recording]) -> str | None:
-    """What is physically wrong with them, if anything."""
+    """Return what is physically implausible in the recordings, if anything is."""
     return plain_problem(recordings) or calibration_problem(recordings)

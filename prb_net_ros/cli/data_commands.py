@@ -18,6 +18,8 @@ from prb_net_ros.recordings import excitation
 from prb_net_ros.recordings.dataset import write_dataset
 from prb_net_ros.settings import Rig, from_parameters
 
+# Default durations: of a CSV, of a goal (which must fit on a command line), of moves and pauses,
+# and of a simulation.
 _EXCITED_S, _GOAL_S, _MOVES_S, _SIMULATED_S = 60.0, 30.0, 42.0, 30.0
 _PAPER_MOUNT = "paper_mount"
 
@@ -135,10 +137,8 @@ def excite(args: Arguments) -> None:
         write_text(args.out, goal) if args.out else print(goal, end="")
     else:
         trajectory.write(args.out)
-    reached_rad, usage = (
-        abs(trajectory.joints[0] - trajectory.joints[0, 0]).max(),
-        trajectory.limit_usage(),
-    )
+    reached_rad = abs(trajectory.joints[0] - trajectory.joints[0, 0]).max()
+    usage = trajectory.limit_usage()
     summary = f"joints move up to {reached_rad:.2f} rad, at {usage:.0%} of the limits"
     print(
         f"wrote {args.out}: {summary}" if args.out else summary,

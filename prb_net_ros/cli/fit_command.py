@@ -124,10 +124,8 @@ def fit(args: Arguments) -> None:
 
     # The largest take gives the calibration.
     bags = sorted(filter(is_bag, args.files), key=_size, reverse=True)
-    rig_path, plot_path = (
-        args.rig or args.out.with_suffix(_RIG_SUFFIX),
-        args.out.with_suffix(_PLOT_SUFFIX),
-    )
+    rig_path = args.rig or args.out.with_suffix(_RIG_SUFFIX)
+    plot_path = args.out.with_suffix(_PLOT_SUFFIX)
     if rig_path.resolve() == args.out.resolve():
         raise SettingError("--rig and --out name the same file")
     options.check_outputs(args, [args.out, plot_path], args.files)

@@ -34,10 +34,8 @@ def predict(args: Arguments) -> None:
             f"{args.file} ends at row {len(recording) - 1}, before row {rows.stop - 1}"
         )
     rollout = next(forecasts(model, recording, [args.start], args.steps))
-    names, columns = (
-        ["t", *TIP_COLUMNS],
-        [recording.time_s[rows], rollout.position[:, 0], rollout.velocity[:, 0]],
-    )
+    names = ["t", *TIP_COLUMNS]
+    columns = [recording.time_s[rows], rollout.position[:, 0], rollout.velocity[:, 0]]
     if (shape := rollout.shape()) is not None:
         names += [f"node_{node}_{axis}" for node in range(shape.shape[2]) for axis in "xyz"]
         columns.append(shape.reshape(len(shape), -1))
@@ -103,7 +101,7 @@ def identify(args: Arguments) -> None:
         print(f"wrote {args.out}")
 
 
-def _recipe(args: Arguments, **extra: Any) -> Any:
+def _training_settings(args: Arguments, **extra: Any) -> Any:
     from prb_net_ros.simulation.rod import read_rod
     from prb_net_ros.training.workflow import TrainingSettings
 
@@ -127,8 +125,8 @@ def train(args: Arguments) -> None:
         [read_dataset(path) for path in paths] for paths in (args.files, args.validate)
     )
     shape = {"elements": args.elements, "alpha_q": args.alpha_q, "use_middle": not args.no_middle}
-    recipe = _recipe(args, architecture=args.architecture, **shape)
-    card = workflow.train(recordings, validation, recipe, args.out, args.simulated, args.credit)
+    settings = _training_settings(args, architecture=args.architecture, **shape)
+    card = workflow.train(recordings, validation, settings, args.out, args.simulated, args.credit)
     error_cm = 100 * card.scores["position_rmse_m"]
     print(f"wrote {args.out}: {card.summary()}\nheld-out error over 1 s: {error_cm:.2f} cm")
 
@@ -162,9 +160,9 @@ def compare(args: Arguments) -> None:
     from prb_net_ros.training import comparison
 
     options.check_outputs(args, [args.out / "comparison.json"], [*args.files, args.test])
-    recordings, recipe = [read_dataset(path) for path in args.files], _recipe(args)
+    recordings, settings = [read_dataset(path) for path in args.files], _training_settings(args)
     results = list(
-        comparison.compare(recordings, read_dataset(args.test), recipe, args.out, args.credit)
+        comparison.compare(recordings, read_dataset(args.test), settings, args.out, args.credit)
     )
     write_text(args.out / "comparison.json", json.dumps(results, indent=2))
     rows = [["model", *(f"{h} s, cm" for h in comparison.HORIZONS_S), "middle cm", "rollout ms"]]

@@ -172,7 +172,7 @@ def read_bag(path: Path, args: Arguments) -> tuple[Any, Rig]:
 
 
 def given_settings(kind: type[Kind], args: Arguments, stored: dict[str, Any] | None = None) -> Kind:
-    """From `stored`, overridden by the parameter files, overridden by the options."""
+    """Return `stored`, overridden by the parameter files and then by the options."""
     values = {**(stored or {}), **read_params(args)}
     flags = {
         "robot.topic": args.robot_topic,

@@ -40,10 +40,8 @@ def retime(args: Arguments) -> None:
     if settings.robot_frame != "flange" and settings.tool == poses.IDENTITY:
         raise FileError("the rig's mount is in the end effector's frame; set tool.* to that frame")
     prefix = goal.joint_names[0].removesuffix("joint1")
-    arm, mount = (
-        choose_arm(settings.robot_arm, prefix),
-        poses.compose(settings.tool, settings.mount),
-    )
+    arm = choose_arm(settings.robot_arm, prefix)
+    mount = poses.compose(settings.tool, settings.mount)
     planned = retiming.joint_trajectory(goal.plan)
     rod = RodOnArm.at_rest(model, arm, mount, goal.plan.values[0, 0])
     result = retiming.retime(rod, goal.plan, planned, args.duration, settings.retime_limit_scale)

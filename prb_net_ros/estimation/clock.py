@@ -3,16 +3,25 @@
 import math
 from collections import deque
 
+# A robot's driver is local, so a longer delay means another clock.
 ROBOT_MAX_LATENCY_S = 0.1
 SLOW_HZ = 22.0  # A stream below this rate loses quick motion.
+# Synchronised computers differ by up to this, so a stamp may be this far in the future.
 _EARLY_S = 0.01
+# The least delay is taken over this time, in which some sample has come promptly.
 _WINDOW_S = 1.0
+# A quicker change in that delay is a backlog, and not a clock's drift.
 _DRIFT_PER_WINDOW_S = 0.008
+# Less drift than one step of a forecast is left alone.
 DRIFT_NOTICED_S = 0.004
+# Corrections change the time's rate by at most this share, unless they exceed `SUDDEN_S`.
 _SLEW = 0.01
 SUDDEN_S = 0.02
+# A delay that changes by this much at once may be a clock that was set.
 _STEP_S = 0.12
+# A stalled link can deliver samples this late.
 _LONGEST_BACKLOG_S = 1.0
+# A longer step is a gap, and not the pause between two bursts.
 _GAP_S = 0.07
 
 
@@ -35,7 +44,7 @@ class BurstSpreader:
         self.active = False
 
     def __call__(self, stamp_s: float) -> float:
-        """When the sample with this stamp was taken."""
+        """Return the time at which the sample with this stamp was taken."""
         step_s, lag_s = stamp_s - self._stamp_s, self._stamp_s - self._time_s
         if step_s < 0:
             return stamp_s - lag_s

@@ -10,8 +10,10 @@ from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 
+# The best balance of noise and lag on real Panda logs; the tip's is lower, as a mocap is noisier.
 ROBOT_BANDWIDTH_HZ = 24.0
 TIP_BANDWIDTH_HZ = 9.0
+# Long enough to restart the observer, and to take in a tip sample of the greatest delay.
 MEMORY_S = 2.5
 
 Entry = TypeVar("Entry")
@@ -33,7 +35,10 @@ class History(Generic[Entry]):
             del self._times_s[:old], self._entries[:old]
 
     def near(self, time_s: float) -> tuple[float, Entry]:
-        """How far `time_s` is past the nearest entry, and that entry. Later ones know more."""
+        """Return the time from the nearest entry to `time_s`, and that entry.
+
+        A later entry is preferred, because its estimate rests on more samples.
+        """
         times_s = self._times_s
         index = min(bisect.bisect_left(times_s, time_s), len(times_s) - 1)
         if index and times_s[index] - time_s > 3 * (time_s - times_s[index - 1]):

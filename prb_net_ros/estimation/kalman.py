@@ -12,6 +12,7 @@ from prb_net_ros.geometry.rotations import Array
 # The filter steps in whole ticks, so that its matrices can be looked up. A measurement is moved
 # to the nearest tick along the estimated rate.
 TICK_S = 0.00025
+# Time steps are rounded to this, so that their transition matrices can be cached.
 _TICKS_PER_MS = 4
 _SIZE = 6  # A value, its three derivatives, and the ringing with its rate.
 _ZEROS = (0.0,) * _SIZE

@@ -18,7 +18,9 @@ from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.excitation import smooth_step
 
+# The accuracy is compared on so many moves, each after this long at rest.
 _MOVES, _REST_S = 6, 1.0
+# Segments and step in seconds: of the reference chain, and of the chains that are tried.
 _FINEST = 16, 0.0005
 _SEGMENTS, _STEPS_S = (2, 3, 4, 6, 8), (0.02, 0.01, 0.004, 0.002)
 
@@ -51,7 +53,10 @@ def _our_error_m(model: Model, truth: CubicSpline) -> float:
 def matched(
     model: Model, beam: Beam, candidates: int
 ) -> tuple[dict[str, Any], Callable[[], object]]:
-    """Its setting and both errors, and a call that rolls out a batch. The truth is a fine chain."""
+    """Return the matched chain's setting, both errors, and a call that rolls out a batch.
+
+    Errors are measured against a finely discretised chain.
+    """
     fine = MujocoChain(beam, *_FINEST).tips(_forces(_FINEST[1]))
     truth = CubicSpline(np.arange(fine.shape[1]) * _FINEST[1], fine, axis=1)
     ours_m, tried = _our_error_m(model, truth), []

@@ -62,7 +62,7 @@ _TIMINGS = {
 
 
 def _floor() -> Any:
-    """One bare GRU node, 18 inputs to 28 states, over 250 steps."""
+    """Return a call of one bare GRU node, 18 inputs to 28 states, over 250 steps."""
     session = open_session(Path(__file__).with_name("floor.onnx").read_bytes())
     feeds = {"inputs": np.random.default_rng(0).normal(size=(250, 1, 18)).astype(np.float32)}
     return lambda: session.run(None, feeds)
@@ -76,7 +76,7 @@ def _processor() -> str:
 
 
 def within_reach(recording: Recording, length_m: float) -> Recording:
-    """With its rod shrunk if need be: a model turns away a tip that its own rod cannot reach."""
+    """Shrink the recording's rod to the model's, which rejects a tip beyond its reach."""
     base = np.hstack([recording.base.position, recording.base.velocity])
     share = length_m / np.linalg.norm(recording.tip_in_base(), axis=1).max()
     return (

@@ -20,13 +20,16 @@ from prb_net_ros.recordings.playback import Event, playback
 from prb_net_ros.settings import CONTINUATIONS, FIXED_CONTINUATIONS, Settings
 
 SOURCES = (uncertainty.PLANNED, *CONTINUATIONS)
+# Ten forecasts a second are scored.
 _EVERY_ROWS = 25
+# The lead times of a variance table, from 0 to 5 s, closer where the variance grows fastest.
 _TABLE_ROWS = (0, 5, 12, 25, 50, 100, 175, 250, 375, 500, 750, 1250)
+# Two minutes of each recording bound the time that the tables take.
 _CALIBRATION_ROWS = 30_000
 
 
 def as_plan(event: Event) -> Plan:
-    """Of a playback's plan event."""
+    """Return the plan of a playback's plan event."""
     times_s, poses, twists = np.split(event.value, [1, 8], axis=1)
     return Plan.cartesian(times_s, poses, twists, event.time_s)
 
@@ -104,7 +107,7 @@ class LiveRun:
 def _residuals(
     model: Model, recording: Recording, rows: Array
 ) -> Iterator[tuple[str, Array, Array, Array]]:
-    """For every source with a table, in one run: error, direction and speed at those rows."""
+    """Return error, direction and speed at those rows, for every source with a table."""
     settings = {
         mode: Settings(horizon=rows[-1] * STEP_S, continuation=mode) for mode in FIXED_CONTINUATIONS
     }

@@ -69,7 +69,7 @@ ALUMINIUM = Beam(1.92, 2710 * _TUBE_M2, 5.15e10 * _TUBE_M4, 1.2e8 / 5.15e10, 0.0
 
 
 def base_forces(base: Motion) -> Array:
-    """On the free joint: the force in the world, then the torque in the base's frame."""
+    """Return the free joint's force in the world, then its torque in the base's frame."""
     lifted = base.acceleration + np.array([0, 0, GRAVITY_M_S2])
     return HEAVY_KG * np.concatenate(
         [lifted, unrotate(base.rotation, base.angular_acceleration)], -1
@@ -100,13 +100,11 @@ class ReferenceChain:
         data, points_m = self._data, np.empty((len(base), _SEGMENTS + 1, 3))
         poses, forces = base.poses()[:, [0, 1, 2, 6, 3, 4, 5]], base_forces(base)
         twists = np.hstack([base.velocity, unrotate(base.rotation, base.angular_velocity)])
-        qpos, qvel, applied, links_m, tip_m = (
-            data.qpos,
-            data.qvel,
-            data.qfrc_applied,
-            data.xipos[2:],
-            data.site_xpos[0],
-        )
+        qpos = data.qpos
+        qvel = data.qvel
+        applied = data.qfrc_applied
+        links_m = data.xipos[2:]
+        tip_m = data.site_xpos[0]
         for k in range(len(base)):
             qpos[:7], qvel[:6], applied[:6] = poses[k], twists[k], forces[k]
             qvel[6:] *= kept_speed
@@ -137,7 +135,7 @@ def simulate(beam: Beam, base: Motion) -> tuple[Recording, Array]:
 
 
 class MujocoChain:
-    """At rest on a level base at the origin."""
+    """A chain of segments that starts at rest, on a level base at the origin."""
 
     def __init__(self, beam: Beam, segments: int, step_s: float) -> None:
         import mujoco
@@ -155,7 +153,7 @@ class MujocoChain:
         self._applied = int(mujoco.mjtState.mjSTATE_QFRC_APPLIED)
 
     def tips(self, forces: Array) -> Array:
-        """In the base's frame, before each of `forces[candidate, step]`. On one thread."""
+        """Return the tip in the base's frame before each of `forces[candidate, step]`."""
         from mujoco import rollout
 
         control = np.pad(forces, ((0, 0), (0, 0), (0, self._model.nv - 6)))

@@ -40,7 +40,7 @@ def open_loop(model: Model, base: Motion) -> Recording:
 def forecasts(
     model: Model, recording: Recording, start_rows: Iterable[int], steps: int
 ) -> Iterator[Rollout]:
-    """One rollout per start row, in rising order. Each knows the tip up to its row only."""
+    """Yield a rollout for each start row, in rising order. It sees the tip up to that row."""
 
     base_at, row, stride = _motion_at(recording.base), 0, model.card.stride
     state = model.start(base_at, TipFix(0.0, recording.tip[0]))

@@ -29,6 +29,7 @@ _COLUMNS = (
     ("end_size_m", "√trace cm", 100),
     ("coverage_95", "in 95% region %", 100),
 )
+# 25 frames a second, for at most a minute, keep the page small.
 _FRAME_ROWS, _MAX_FRAMES = 10, 1500
 
 

@@ -27,7 +27,7 @@ SHOWN_S = 4.0
 
 
 class Move(NamedTuple):
-    """One timing. `simulated_m` has an independent simulator's tip at the preview's times."""
+    """A move with one timing. `simulated_m` is an independent simulator's tip at its times."""
 
     name: str
     preview: Preview

@@ -94,10 +94,8 @@ def compare_timings(
 def demonstration(simulated: bool) -> list[Move]:
     """Return a one-second move of the aluminium rod before and after, perhaps in MuJoCo."""
     plan, model = quintic_move(1.0), Model.load("aluminium_rod")
-    rod, planned = (
-        RodOnArm.at_rest(model, DEFAULT_ARM, LEVEL_MOUNT, plan.values[0, 0]),
-        joint_trajectory(plan),
-    )
+    rod = RodOnArm.at_rest(model, DEFAULT_ARM, LEVEL_MOUNT, plan.values[0, 0])
+    planned = joint_trajectory(plan)
     trajectories = planned, joint_trajectory(retime(rod, plan, planned))
     moves = predicted_moves(rod, *trajectories)
     for k, move in enumerate(moves if simulated else ()):

@@ -15,6 +15,7 @@ from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.playback import playback
 from prb_net_ros.settings import Settings
 
+# Timing starts once the filters have settled, and is repeated this often.
 _SETTLED_S, _SPELLS = 2.0, 15
 # A spell of 0.4 s holds a whole number of each kind of learning.
 _FORECASTS_A_SPELL = 100
@@ -41,7 +42,7 @@ class _Watched(Predictor):
 def streamed(
     model: Model, recording: Recording, plan_s: float, floor: Callable[[], object]
 ) -> Cost:
-    """Of `forecast().position`, each from new samples. The median spell counts."""
+    """Time `forecast().position` between new samples, as the median over short runs."""
     predictor, forecasts_s = _Watched(Settings(), model), list[float]()
     spells: list[tuple[float, float]] = []
     for event in playback(recording, plan_s=plan_s):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+# A round is long against the clock's resolution, and short against the machine's busy spells.
 _ROUND_S = 0.04
 
 
@@ -22,5 +23,5 @@ def interleaved(calls: dict[str, Callable[[], object]], rounds: int = 15) -> dic
 
 
 def seconds_per_call(call: Callable[[], object], rounds: int = 5) -> float:
-    """Of one call by itself."""
+    """Return the time that one call takes."""
     return interleaved({"": call}, rounds)[""]

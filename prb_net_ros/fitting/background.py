@@ -14,8 +14,11 @@ from prb_net_ros.network.model import Model
 from prb_net_ros.settings import AUTO
 from prb_net_ros.worker import Worker, WorkerEndedError, serve
 
+# How often samples are handed over, and the pause before a failed process is restarted.
 _EVERY_S, _RESTART_AFTER_S = 0.25, 5.0
+# Robot samples are thinned to 250 Hz, the rate of a recording.
 _ROBOT_STEP_S = 0.0039
+# Over three minutes of samples can wait during a fit.
 _MOST_WAITING = 50_000
 
 
@@ -43,7 +46,7 @@ class BackgroundLearner:
             self._robot.append((time_s, *pose))
 
     def add_tip(self, time_s: float, point: Floats) -> None:
-        """In the robot's frame."""
+        """Queue a tip position in the robot's frame."""
         self._tip.append((time_s, *point))
 
     def _converse(self, worker: Worker) -> None:

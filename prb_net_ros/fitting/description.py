@@ -8,6 +8,7 @@ import numpy as np
 from prb_net_ros.fitting.search import RodEstimate
 from prb_net_ros.network.family import HIGHEST, LOWEST, RodParameters
 
+# A cantilever's first mode has ω = 3.516 √(EI / (ρA L⁴)).
 _BEAM_ROOT = 3.516
 _QUANTITIES: tuple[tuple[str, str, Callable[[RodParameters], float]], ...] = (
     ("length", "m", lambda t: t.length_m),
@@ -22,7 +23,7 @@ _QUANTITIES: tuple[tuple[str, str, Callable[[RodParameters], float]], ...] = (
 
 
 def _stiffness(parameters: RodParameters) -> float:
-    """Of the softer side. Motion reveals only the ratio to the mass."""
+    """Return EI over the mass per length, of the softer side. Motion reveals only that."""
     clamp = parameters.clamp_y if parameters.anisotropy > 0 else parameters.clamp_z
     side = (1 + math.exp(-abs(parameters.anisotropy))) / 2 * (1 + 3.6 * clamp)
     plain = (parameters.beam_rad_s * parameters.length_m**2 / _BEAM_ROOT) ** 2
@@ -35,14 +36,12 @@ def describe(estimate: RodEstimate) -> list[str]:
     They have no intervals: the quantities trade off against each other, and a real rod is no
     member of the family.
     """
-    found, lines = (
-        np.array(estimate.parameters),
-        ["The rod that fits best (no measurement of each value):"],
-    )
+    found = np.array(estimate.parameters)
+    lines = ["The rod that fits best (no measurement of each value):"]
     for name, unit, of in _QUANTITIES:
         lines.append(f"  {name:33}{of(estimate.parameters):8.3g} {unit}".rstrip())
     margin = 0.02 * np.subtract(HIGHEST, LOWEST)
-    # Most traits rest at 0, which is their lower bound and no sign of trouble.
+    # Most parameters rest at 0, which is their lower bound and no sign of trouble.
     edges = (found > HIGHEST - margin) | ((found < LOWEST + margin) & np.not_equal(LOWEST, 0))
     if edges.any():
         names = ", ".join(np.array(RodParameters._fields)[edges])

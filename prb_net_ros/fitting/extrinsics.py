@@ -124,7 +124,7 @@ def _summary(intervals: Intervals, recordings: list[Recording], length_given: bo
 
 
 def _tracks(streams: Streams, rig: Rig) -> Tracks:
-    """Of a long take, the liveliest minutes."""
+    """Return the cleaned streams. Of a long take, only the liveliest minutes are used."""
     robot, (arrival_s, *_) = streams.robot, streams.robot.T
     if not np.nanmax(arrival_s) - np.nanmin(arrival_s) > _LONGEST_S:
         return clean(streams, rig)

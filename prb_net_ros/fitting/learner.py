@@ -24,18 +24,22 @@ from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.resampling import resample
 from prb_net_ros.settings import AUTO, Rig
 
+# Seconds of samples: kept for fitting, used to compare two models, and watched for a changed rod.
 _KEPT_S, _JUDGED_S, _WATCHED_S = 90.0, 10.0, 3.2
 _FIRST_MOTION_S, _MOVING = 5.0, 0.02  # m/s plus rad/s
+# A model tracks for 0.5 s before its 1 s forecasts are scored.
 _SETTLING_ROWS, _AHEAD_ROWS = 125, 250
-# A model that misses by this many times its usual share of the swing is of another rod.
+# A model that errs by this many times its usual share of the swing is of another rod.
 _CHANGED, _LEAST_SHARE, _NOISE_M = 2.2, 0.02, 0.001
+# The first fits are short, so that forecasts start soon.
 _TUNING_STEPS = (120, 350, 600)
+# Pauses between fits that gain nothing double up to this.
 _LONGEST_PAUSE_S = 60.0
 _NEEDED = "move the arm back and forth in several directions, so that the rod swings"
 
 
 class LearnerStatus(NamedTuple):
-    """What the learner needs or is doing; a model to go over to; why the last fit failed."""
+    """The learner's need or activity, a new model if any, and the last fit's failure."""
 
     status: str
     content: bytes | None = None
@@ -43,7 +47,7 @@ class LearnerStatus(NamedTuple):
 
 
 class _Fitted(NamedTuple):
-    """`until_s` is the end of the data that it has seen. `share` is its miss over the swing."""
+    """`until_s` is the end of the data that it has seen. `share` is its error over the swing."""
 
     draft: FittedTracker
     graph: Graph
@@ -101,7 +105,7 @@ class Learner:
             setattr(self, name, rows[rows[:, 0] > rows[-1:, 0] - _KEPT_S])
 
     def _recordings(self, last_s: float) -> list[Recording]:
-        """On the samples' own clock."""
+        """Return the kept samples as recordings, on the samples' own clock."""
         if not len(self._robot):
             return []
         first_s = max(self._since_s, self._robot[-1, 0] - last_s)
@@ -145,7 +149,7 @@ class Learner:
         self._next_s = now_s + self._pause_s
 
     def _watch(self, newest: Recording) -> None:
-        """If the rod has changed, what was measured before would only mislead."""
+        """Drop the old samples if the rod has changed, because they would mislead the fit."""
         in_use = self._in_use
         if in_use is None or self._outdated:
             return
@@ -158,21 +162,17 @@ class Learner:
             self._outdated, self._candidate, self._rounds, self._pause_s = True, None, 0, 0.0
 
     def _fit(self, recordings: list[Recording]) -> _Fitted:
-        general, pool, prior_sigma = (
-            GeneralNetwork.load(),
-            WindowPool(recordings),
-            search.prior_sigmas(False),
-        )
+        general = GeneralNetwork.load()
+        pool = WindowPool(recordings)
+        prior_sigma = search.prior_sigmas(False)
         seconds, steps = suitability.seconds(recordings), _TUNING_STEPS[min(self._rounds, 2)]
         if self._in_use is None or self._outdated:
             if self._in_use is None:
                 workflow.check_geometry(recordings)
-            draft, steps = (
-                FittedTracker.of(
-                    search.search(general, pool, prior_sigma, lambda _: None, stages=1)
-                ),
-                _TUNING_STEPS[0],
+            draft = FittedTracker.of(
+                search.search(general, pool, prior_sigma, lambda _: None, stages=1)
             )
+            steps = _TUNING_STEPS[0]
             workflow.check_fit(draft.estimate, recordings)
             self._searched_s = seconds
         elif seconds > 1.5 * self._searched_s:

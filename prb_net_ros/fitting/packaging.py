@@ -18,12 +18,12 @@ _OPEN_LOOP_ROWS = 15_000
 
 
 def as_model(graph: Graph, card: Card, name: str) -> Model:
-    """Its `content` is the file."""
+    """Return the model of a graph and its card. Its `content` is the file."""
     return Model(graph.model(**{METADATA_KEY: card.to_json()}), name)
 
 
 def digests(recordings: Sequence[Recording]) -> dict[str, Any]:
-    """For a card's provenance."""
+    """Return the recordings' digests, for a card's provenance."""
     return {f"{r.name}@{r.time_s[0]:.1f}s+{len(r)}": r.digest() for r in recordings}
 
 
@@ -43,10 +43,8 @@ def calibrated(
     `whole` take. It sets the regions, and is no score: the model has seen most of that take.
     """
     card = model.card
-    card.scores, card.uncertainty = (
-        scores(model, held_back),
-        calibrate_uncertainty(model, held_back),
-    )
+    card.scores = scores(model, held_back)
+    card.uncertainty = calibrate_uncertainty(model, held_back)
     if whole is not None:
         errors_m = open_loop(model, whole.base[:_OPEN_LOOP_ROWS]).tip - whole.tip[:_OPEN_LOOP_ROWS]
         # The rod may not have been at rest at the start.

@@ -1,4 +1,4 @@
-"""Finding the traits, and where the rod sits, by forward runs of the general network."""
+"""Finding the rod's parameters, and where the rod sits, by forward runs of the general network."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -26,18 +26,19 @@ MARKER, TURN, MOUNT, MOCAP_TURN, MOCAP_SHIFT, DELAY, BASE_TILT = (
     for first, last in ((0, 2), (2, 5), (5, 8), (8, 11), (11, 14), (14, 15), (15, 17))
 )
 LENGTH, ROD, COUNT = 0, slice(0, TURN.stop), BASE_TILT.stop
+# The delay is searched this far either side of its rough value.
 MOST_DELAY_S = 0.12
 # How far each trait is expected from its first guess.
 _PARAMETER_SIGMA = RodParameters(
     0.1, 2, 1.5, 1, 0.8, 0.7, 0.4, 0.25, 0.25, 0.25, 0.25, 0.08, 0.08, 0.3, 0.4, 0.3
 )
-_DIFFERENCE_STEP = 0.004  # of a spread
+_DIFFERENCE_STEP = 0.004  # of a prior standard deviation
 # Errors are correlated in time: this many numbers of each window count as independent.
 _INDEPENDENT = 6
 
 
 class RodEstimate(NamedTuple):
-    """The unknowns, the rod's axes before TURN, and the typical miss of its forecasts."""
+    """The unknowns, the rod's axes before TURN, and the typical residual of its forecasts."""
 
     x: Array
     axes: Array
@@ -68,11 +69,9 @@ class RodEstimate(NamedTuple):
 def prior_sigmas(calibrating: bool) -> Array:
     """The prior's width for every unknown; 0 holds one fixed."""
     prior_sigma = np.zeros(COUNT)
-    prior_sigma[PARAMETERS], prior_sigma[MARKER], prior_sigma[TURN] = (
-        _PARAMETER_SIGMA,
-        0.015,
-        (0.5, 0.08, 0.08),
-    )
+    prior_sigma[PARAMETERS] = _PARAMETER_SIGMA
+    prior_sigma[MARKER] = 0.015
+    prior_sigma[TURN] = (0.5, 0.08, 0.08)
     if calibrating:
         prior_sigma[TURN], prior_sigma[MOUNT], prior_sigma[DELAY] = 0.5, 0.08, 0.04
         prior_sigma[MOCAP_TURN], prior_sigma[MOCAP_SHIFT], prior_sigma[LENGTH] = 0.3, 0.5, 0.2
@@ -124,7 +123,7 @@ class ForecastResiduals:
         return np.asarray((tip_m - batch.tip_m)[shape.tracked - 1 :: 2])
 
     def scored(self, estimate: RodEstimate) -> RodEstimate:
-        """With its miss filled in."""
+        """Return the estimate with its residual filled in."""
         return estimate._replace(
             residual_m=float(np.linalg.norm(self.errors(estimate), axis=-1).mean())
         )
@@ -132,11 +131,9 @@ class ForecastResiduals:
     def improve(
         self, estimate: RodEstimate, prior: Array, prior_sigma: Array, rounds: int
     ) -> RodEstimate:
-        """Gauss-Newton within the family's bounds. Large misses count less than their square."""
-        free, residual_sizes = (
-            prior_sigma > 0,
-            np.linalg.norm(self.errors(estimate), axis=-1, keepdims=True),
-        )
+        """Gauss-Newton within the family's bounds. Large residuals count less than their square."""
+        free = prior_sigma > 0
+        residual_sizes = np.linalg.norm(self.errors(estimate), axis=-1, keepdims=True)
         weights = 1 / np.sqrt(
             (residual_sizes + residual_sizes.mean() + 1e-4) * (residual_sizes.mean() + 1e-4)
         )
@@ -190,10 +187,8 @@ def strip_section(soft_yz: Array, down: Array) -> tuple[float, float]:
 def _sections(tips_m: Array, down: Array) -> list[tuple[float, float]]:
     """Return the roll and anisotropy of a round rod, and of a strip if the swing is flat."""
     sizes, directions = np.linalg.eigh(np.cov(tips_m[:, 1:].T))
-    (roll_rad, sign), level_rad = (
-        strip_section(directions[:, 1], down),
-        float(np.arctan2(down[1], -down[2])),
-    )
+    (roll_rad, sign) = strip_section(directions[:, 1], down)
+    level_rad = float(np.arctan2(down[1], -down[2]))
     return [(level_rad, 0.0), (roll_rad, 2.5 * sign)][: 1 + (sizes[1] > 3 * sizes[0])]
 
 
@@ -210,7 +205,7 @@ def _hanging(parameters: RodParameters, tip_m: Array, down: Array) -> RodParamet
 
 
 def _initial_estimates(pool: WindowPool) -> Iterator[list[RodEstimate]]:
-    """For each kind of section, a sweep over stiffness: the error has many minima in it."""
+    """Scan the stiffness for each kind of section, since the error has many minima."""
     rotation = pool.base.rotation[::10]
     tips_m = unrotate(rotation, pool.tip[::10, :3] - pool.base.position[::10])
     down = -rotation[:, 2].mean(0)
@@ -280,7 +275,7 @@ def search(
             estimate.x[LENGTH] = length_m
     progress("comparing the likeliest rods")
     best_estimate = compared([quick(g).improve(g, plain_rod(g), prior_sigma, 5) for g in finalists])
-    progress("fitting the rod's traits")
+    progress("fitting the rod's parameters")
     return refine(general, pool, best_estimate, prior_sigma, stages)
 
 
@@ -291,7 +286,7 @@ def refine(
     prior_sigma: Array,
     stages: int,
 ) -> RodEstimate:
-    """From a rod that is about right. Each stage weighs the data anew against the prior."""
+    """Improve an estimate that is about right. Each stage reweights data against prior."""
     for _ in range(stages):
         shape = window_shape(estimate.stride)
         trial = ForecastResiduals(general, pool, shape, 26, bool(prior_sigma[DELAY].any()))

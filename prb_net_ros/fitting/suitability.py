@@ -12,14 +12,18 @@ from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.network.family import LENGTH_RANGE_M
 from prb_net_ros.recordings.dataset import Recording
 
+# A fit needs some periods of the slowest rod in all, and a piece must hold one window.
 MIN_TOTAL_S, MIN_PIECE_S = 10.0, 3.0
+# Less bending, or a slower base in m/s, is lost in the measurements' noise.
 _MIN_BENDING_M, _MIN_BASE_SPEED = 0.002, 0.01
+# The part that is held back for scoring. More would leave a short take too little to fit.
 _HELD_OUT_SHARE, _MOST_HELD_OUT_S = 0.15, 30.0
+# An estimated length may be this factor outside the family's range.
 _LENGTH_MARGIN = 1.07
 
 
 def seconds(recordings: Sequence[Recording]) -> float:
-    """Of all together."""
+    """Return the recordings' total duration."""
     return sum(map(len, recordings)) * STEP_S
 
 

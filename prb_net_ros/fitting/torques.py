@@ -221,10 +221,8 @@ def _second_direction(
     measured = np.linalg.norm([r.amplitude for r in near_hz]) / np.linalg.norm(
         [m.ring.amplitude for m in soft]
     )
-    expected, ratio = (
-        round_rod[1] / round_rod[0],
-        _median_hz(stiff) / _median_hz(soft) if stiff else 1.0,
-    )
+    expected = round_rod[1] / round_rod[0]
+    ratio = _median_hz(stiff) / _median_hz(soft) if stiff else 1.0
     if (
         abs(np.log(ratio)) > np.log(_DIFFERENT)
         and measured < _QUIET_SHARE * expected
@@ -250,10 +248,8 @@ def _describe(axis: Array, modes: Sequence[_Mode], otherwise: str = "") -> str:
     y, z = axis * np.sign(axis[np.argmax(abs(axis))]) + 0.0
     if not modes:
         return f"  along (0, {y:.2f}, {z:.2f}): {otherwise}"
-    hz, damping = (
-        [m.ring.frequency_hz for m in modes],
-        np.median([m.ring.damping_ratio for m in modes]),
-    )
+    hz = [m.ring.frequency_hz for m in modes]
+    damping = np.median([m.ring.damping_ratio for m in modes])
     return (
         f"  along (0, {y:.2f}, {z:.2f}): frequency {np.median(hz):.3f} Hz ({min(hz):.3f} to "
         f"{max(hz):.3f} in {len(modes)} pauses), damping ratio {100 * damping:.2f} %"
@@ -262,10 +258,8 @@ def _describe(axis: Array, modes: Sequence[_Mode], otherwise: str = "") -> str:
 
 def _figure(modes: Sequence[_Mode], axes: Array) -> Figure:
     """Plot the three clearest ring-downs."""
-    figure, shown = (
-        Figure((11, 7), layout="constrained"),
-        sorted(modes, key=lambda m: -m.ring.clarity)[:3],
-    )
+    figure = Figure((11, 7), layout="constrained")
+    shown = sorted(modes, key=lambda m: -m.ring.clarity)[:3]
     for index, (_, pause, direction, ring) in enumerate(shown, 1):
         plot = figure.add_subplot(
             len(shown), 1, index, xlabel="time in the pause (s)", ylabel="force (N)"

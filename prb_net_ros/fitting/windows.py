@@ -33,7 +33,7 @@ class Batch(NamedTuple):
 
     @classmethod
     def of(cls, base: Motion, tip: Array, shape: WindowShape) -> "Batch":
-        """From the base's motion and the tip's state in the world."""
+        """Build the windows from the base's motion and the tip's state in the world."""
         observation = tracker_observation(base, tip)
         inputs = tracker_inputs(base, shape.stride * STEP_S)
         return cls(inputs, observation[: shape.tracked], observation[..., :3])

@@ -20,6 +20,7 @@ from prb_net_ros.network.weights import TrackerWeights
 from prb_net_ros.recordings.dataset import Recording
 
 Progress = Callable[[str], None]
+# Steps of Adam, which take a few seconds.
 TUNING_STEPS = 700
 # The general network holds for motion this many times larger, and tilted by this many radians more.
 _BEYOND_THE_TAKE = 2.0, 0.4
@@ -41,14 +42,14 @@ class FittedTracker(NamedTuple):
         return cls(estimate, estimate.tracker(GeneralNetwork.load(), estimate.stride))
 
     def tuned(self, pool: WindowPool, steps: int, seed: int = 0) -> "FittedTracker":
-        """After so many steps of gradient descent."""
+        """Return the tracker after so many steps of gradient descent."""
         shape = search.window_shape(self.estimate.stride)
         return self._replace(
             weights=tune(self.weights, pool, shape, steps, self.estimate.residual_m, seed)
         )
 
     def package(self, recordings: Sequence[Recording], name: str) -> tuple[Graph, Model]:
-        """Without scores or uncertainty, which need other data."""
+        """Return the graph and a model without scores or uncertainty, which need other data."""
         parameters, graph = self.estimate.parameters, tracker_graph(self.weights)
         card = Card(
             architecture=TRACKER,
@@ -153,11 +154,9 @@ def fit(
     """Fit a model to the recordings. An `estimate` of the rod saves the search."""
     whole = suitability.learnable(recordings)
     training, held_back = suitability.hold_out(whole)
-    general, pool, prior_sigma = (
-        GeneralNetwork.load(),
-        WindowPool(training),
-        search.prior_sigmas(False),
-    )
+    general = GeneralNetwork.load()
+    pool = WindowPool(training)
+    prior_sigma = search.prior_sigmas(False)
     if estimate is None:
         progress("checking the calibration")
         check_geometry(whole)

@@ -18,7 +18,7 @@ def weights_at(lengths: Array, fractions: Array) -> Array:
 
 
 class ChainKinematics:
-    """For angles `q[..., 2n]`: p = l₀ x + Rz Ry (l₁ x + Rz Ry (... (lₙ x + marker)))."""
+    """The tip for angles `q[..., 2n]`: p = l₀ x + Rz Ry (l₁ x + ... (lₙ x + marker))."""
 
     def __init__(self, q: Array, lengths_m: Array, marker_m: Array) -> None:
         angles = np.ascontiguousarray(np.moveaxis(q, -1, 0))

@@ -27,7 +27,7 @@ def _coupling(axes: Array, rates: Array) -> Array:
 
 
 def to_motion(columns: Array) -> Motion:
-    """From the 18 columns p, phi, dp, dphi, ddp, ddphi."""
+    """Return the motion in the 18 columns p, phi, dp, dphi, ddp, ddphi."""
     position, angles, velocity, rates, spatial, changes = np.split(columns, 6, axis=-1)
     axes = _axes(angles)
     side, forward = axes[..., 1], axes[..., 2]

@@ -20,7 +20,7 @@ def flange_pose(links: Links, joints_rad: Iterable[float]) -> tuple[float, ...]:
 
 
 def _flange(links: Links, halves: Iterable[Any]) -> tuple[Any, ...]:
-    """From exp(i angle / 2) of each joint, as numbers or as arrays.
+    """Return the flange's pose from exp(i angle / 2) of each joint, as numbers or arrays.
 
     The quaternion is held as u = w + i z and v = x + i y, which saves a third on arrays. In the
     horizontal plane, its x axis is u² + v² and its z axis −2i u v. Its squared length is `size`.
@@ -58,7 +58,7 @@ def flange_poses(links: Links, joints_rad: Array) -> Array:
 
 
 def flange_curve(links: Links, joints: Array) -> Array:
-    """From `[derivative 0..2, ..., joint]` to the same of xyz xyzw, by central differences."""
+    """Map joints `[derivative 0..2, ..., joint]` to xyz xyzw, by central differences."""
     h = _DIFFERENCE_STEP_S
     stencil = np.array([[1, -h, h * h / 2], [1, 0, 0], [1, h, h * h / 2]])
     by_joint = np.moveaxis(joints, -1, 1).reshape(3, -1)

@@ -13,8 +13,10 @@ from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.poses import IDENTITY, Floats
 from prb_net_ros.geometry.rotations import Array
 
+# The step of dataset files and of forecasts.
 STEP_S = 0.004
 GRAVITY_M_S2 = 9.81
+# Long motions are differentiated in parts, which bounds the memory.
 CHUNK_ROWS = 50_000
 
 
@@ -34,19 +36,19 @@ class Motion:
 
     @classmethod
     def from_curve(cls, curve: Array) -> Motion:
-        """From `[derivative 0..2, ..., xyz xyzw]`; the quaternions need not be unit."""
+        """Build it from `[derivative 0..2, ..., xyz xyzw]`; quaternions need not be unit."""
         rotation, rate, change = rotations.kinematics(curve[..., 3:])
         return cls(curve[0, ..., :3], rotation, curve[1, ..., :3], rate, curve[2, ..., :3], change)
 
     @classmethod
     def through(cls, time_s: Array, poses: Array) -> Motion:
-        """From smooth poses `[time, ..., xyz xyzw]` with continuous quaternions."""
+        """Differentiate smooth poses `[time, ..., xyz xyzw]` with continuous quaternions."""
         spline = CubicSpline(time_s, poses)
         return cls.from_curve(np.stack([spline(time_s, order) for order in range(3)]))
 
     @classmethod
     def joined(cls, parts: Sequence[Motion]) -> Motion:
-        """One after the other."""
+        """Concatenate motions in time."""
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
     @classmethod

@@ -42,7 +42,7 @@ def _pairs(a: Array, b: Array) -> Array:
 
 
 def _apply(pairs: Array, table: Array) -> Array:
-    """As one flat product; numpy would otherwise loop over the leading axes."""
+    """Multiply by a matrix in one flat product; numpy would loop over the leading axes."""
     return pairs.reshape(-1, len(table)).dot(table).reshape(*pairs.shape[:-1], -1)
 
 
@@ -80,7 +80,7 @@ def to_quaternion(matrices: Array) -> Array:
 
 
 def scaled_quaternions(matrices: Array) -> Array:
-    """For a sequence of rotations: positive multiples of their quaternions, smooth in time."""
+    """Return positive multiples of a sequence's quaternions, smooth in time."""
     outer = matrices.reshape(-1, 9).dot(_OUTER[:9]) + _OUTER[9]
     least = outer[:, ::5].min(0).tolist()
     # One row of q qᵀ serves throughout, unless the rotation turns far.

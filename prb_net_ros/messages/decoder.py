@@ -11,6 +11,7 @@ from prb_net_ros.messages.frames import Frames
 from prb_net_ros.messages.samples import frame_name, is_sighting
 from prb_net_ros.settings import Rig
 
+# These bound the caches of layouts and of markers' names, whatever a driver sends.
 _MAX_SIZES, _MAX_LAYOUTS_PER_SIZE = 64, 8
 _MAX_NAMES = 200
 Make = Callable[[tuple[Any, ...]], Any]
@@ -22,7 +23,7 @@ def plays(role: str, type_name: str) -> bool:
 
 
 def is_tf(type_name: str) -> bool:
-    """Of ROS 2, or of ROS 1."""
+    """Return whether this is the TF message type of ROS 2 or ROS 1."""
     return type_name.lower().endswith("/tfmessage")
 
 
@@ -54,7 +55,7 @@ class Decoder:
 
     @property
     def absence(self) -> str | None:
-        """Why the messages so far held nothing for us; None once one has."""
+        """Return why no message has held a sample so far; None once one has."""
         if self._found or not self._offered:
             return None
         rig, names = self._rig, ", ".join(itertools.islice(self._offered, 24))
@@ -81,7 +82,7 @@ class Decoder:
         return fields, lambda values: make(*[values[part] for part in parts])
 
     def plain(self, raw: bytes) -> Any:
-        """What the family makes of a message, by way of a whole message object."""
+        """Decode a message the slow way, through a whole message object."""
         try:
             message = self._deserialise(raw)
         except Exception as error:  # Neither rclpy nor rosbags has one type for this.

@@ -7,6 +7,7 @@ from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.messages.samples import Link, TipSample
 
+# A longer chain of links is a loop.
 _DEEPEST = 64
 
 
@@ -27,7 +28,7 @@ class Frames:
         self._moving: set[str] = set()
 
     def add(self, links: Iterable[Link], static: bool = False) -> None:
-        """From /tf, or from /tf_static."""
+        """Add links from /tf or from /tf_static."""
         for link in links:
             if not static:
                 self._dynamic.add(link.child)
@@ -43,7 +44,7 @@ class Frames:
         return chain
 
     def marker(self, frame: str, links: list[Link]) -> TipSample | None:
-        """Where `frame` is, if these links, which have been added, bring news of it.
+        """Return the position of `frame`, if these newly added links change it.
 
         The mocap's frame is the parent of the highest link that moves. What lies above that is the
         lab's own calibration.

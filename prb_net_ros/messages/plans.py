@@ -20,7 +20,7 @@ TYPES = CARTESIAN, JOINTS, DISPLAY
 
 
 def seconds(time: Any) -> float:
-    """Of a stamp or a duration."""
+    """Convert a stamp or a duration to seconds."""
     return float(time.sec + time.nanosec * 1e-9)
 
 
@@ -29,7 +29,7 @@ def _times_s(message: Any) -> list[float]:
 
 
 def cartesian_plan(message: Any, frame_id: str) -> Plan:
-    """From a `MultiDOFJointTrajectory` in `frame_id`."""
+    """Return the plan of a `MultiDOFJointTrajectory` in `frame_id`."""
     if frame_name(message.header.frame_id) not in ("", frame_name(frame_id)):
         raise PlanError(f"its frame is '{message.header.frame_id:.60}', not '{frame_id}'")
     poses, twists = np.empty((len(message.points), 7)), np.empty((len(message.points), 6))
@@ -86,7 +86,7 @@ def is_for_arm(message: Any, joint_prefix: str) -> bool:
 
 
 def joint_plan(messages: Sequence[Any], joint_prefix: str) -> Plan:
-    """From `JointTrajectory` messages that are run one after the other."""
+    """Return the plan of `JointTrajectory` messages that are run one after the other."""
     times_s: list[float] = []
     columns: dict[str, Any] = dict.fromkeys(FIELDS, np.empty((0, JOINT_COUNT)))
     for message in messages:

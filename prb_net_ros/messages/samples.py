@@ -84,7 +84,7 @@ HEADER = "std_msgs/Header header"
 
 
 def definition(*groups: str) -> str:
-    """From groups of one type and its field names."""
+    """Return a message definition, from groups of one type and its field names."""
     split = [group.split() for group in groups]
     return "".join(f"{kind} {name}\n" for kind, *names in split for name in names)
 
@@ -100,12 +100,12 @@ def stamp_of(message: Any) -> list[Any]:
 
 
 def to_ns(stamp: Sequence[Any]) -> int:
-    """From those two numbers."""
+    """Convert seconds and nanoseconds to nanoseconds."""
     return int(stamp[0]) * 1_000_000_000 + int(stamp[1])
 
 
 def xyz_of(vector: Any) -> list[Any]:
-    """Of a point or a vector."""
+    """Return the coordinates of a point or a vector."""
     return [vector.x, vector.y, vector.z]
 
 
@@ -117,14 +117,14 @@ def pose_of(pose: Any) -> list[Any]:
 
 
 def joint_values(angles: Floats, rates: Floats) -> Floats | None:
-    """As `RobotSample` holds them; None unless all angles are known."""
+    """Return the joints as `RobotSample` holds them; None unless all angles are known."""
     if len(angles) < 7 or not math.isfinite(sum(angles)):
         return None
     return angles + (rates if len(rates) == 7 and math.isfinite(sum(rates)) else (0.0,) * 7)
 
 
 def one_marker(message: Any, point: Any, occluded: Any = None) -> Picked:
-    """For a message with a header. Orientations are never read: some are NaN."""
+    """Return the reader of a message with a header. Orientations, often NaN, are unread."""
     frame_id = frame_name(message.header.frame_id)
 
     def make(stamp: Floats, xyz: Floats, hidden: Floats) -> TipSample:

@@ -23,7 +23,7 @@ def find_topic(name: str, topics: dict[str, str]) -> str | None:
 
 
 def _guess(role: str, fits: dict[str, str], holds: Callable[[str, str], bool]) -> list[str]:
-    """Each preference narrows the choice, unless it would leave nothing."""
+    """Pick the likeliest topic. A preference that would leave none is skipped."""
     likely = list(fits)
     preferences: list[Callable[[str], object]] = [
         lambda t: len(likely) > 1 and holds(role, t),
@@ -44,7 +44,10 @@ def _guess(role: str, fits: dict[str, str], holds: Callable[[str, str], bool]) -
 def choose_topics(
     types: dict[str, str], rig: Rig, holds: Callable[[str, str], bool]
 ) -> dict[str, str]:
-    """As configured, or else the likeliest. `holds(role, topic)` says if its messages would do."""
+    """Return each role's topic: the configured one, or else the likeliest.
+
+    `holds(role, topic)` says whether a topic's messages contain that role.
+    """
     wanted, defaults = {"robot": rig.robot_topic, "tip": rig.tip_topic}, Rig()
     wanted = {role: name for role, name in wanted.items() if role in rig.roles}
     chosen: dict[str, str] = {}

@@ -22,7 +22,7 @@ class _Step(NamedTuple):
 
 
 class _Correction(NamedTuple):
-    """What it needs of one correction: the corrector's input and its hidden layer."""
+    """What the backward pass needs of one correction: its input and its hidden layer."""
 
     both: Array
     hidden: Array

@@ -19,6 +19,7 @@ TRACKER = "tracker"
 FROM_TORQUES = "joint torques"
 ARCHITECTURES = (TRACKER, "prbn_rnn", "prbn_resnet", "rnn", "resnet")
 
+# Motion is reported only beyond this factor and this tilt, since models extrapolate a little.
 _ENVELOPE_MARGIN = 1.25
 _TILT_MARGIN_RAD = 0.2
 # Quantity of `Motion`, its unit, and a size that is ordinary for any model.
@@ -50,12 +51,12 @@ class Envelope:
         return cls(largest, up.tolist(), float(np.arccos(np.clip(ups @ up, -1, 1)).max()))
 
     def widened(self, factor: float, tilt_rad: float) -> Envelope:
-        """For a model that knows more motion than its data shows."""
+        """Return a wider envelope, for a model that knows more motion than its data shows."""
         largest = {name: factor * size for name, size in self.largest.items()}
         return Envelope(largest, self.up_in_base, self.tilt_rad + tilt_rad)
 
     def breaches(self, motion: Motion) -> list[str]:
-        """How `motion` leaves the envelope, in words; empty if it does not."""
+        """Return the ways in which `motion` leaves the envelope, in words."""
         found = []
         for name, unit, ordinary in _BOUNDED:
             size, trained = np.linalg.norm(getattr(motion, name), axis=-1).max(), self.largest[name]
@@ -95,7 +96,7 @@ class Card:
         return self.provenance.get("fitted_to") == FROM_TORQUES
 
     def summary(self) -> str:
-        """One line for logs."""
+        """Return a one-line description for logs."""
         source = "SIMULATED data only" if self.simulated else "recorded data"
         how = ", from joint torques alone, with no tip error known" * self.from_torques
         return f"{self.architecture} for a {self.length_m:.2f} m rod, trained on {source}{how}"

@@ -13,13 +13,16 @@ from prb_net_ros.geometry.motion import GRAVITY_M_S2, STEP_S
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.features import TRACKER_OBSERVATIONS
 
+# The paper's best number of joints, with elements e² times as long at the tip as at the clamp.
 ELEMENTS, GRADING = 7, 2.0
 SHARES = chain.element_shares(ELEMENTS, GRADING)
 LENGTH_FRACTIONS = np.convolve(SHARES, [0.5, 0.5])
+# The lengths and first frequencies that the general network was trained on.
 LENGTH_RANGE_M = (0.3, 2.5)
 HIGHEST_HZ = 12.0
 # Gravity adds about this much to ω² L / g, whether the rod hangs or droops.
 PENDULUM = 0.8
+# A step is at most 40 ms, and at most this phase of the swing: 11 steps a period.
 _LONGEST_STRIDE, _LARGEST_STEP_RAD = 10, 0.55
 
 
@@ -92,7 +95,7 @@ HIGHEST = RodParameters(
 
 
 def conditions(parameters: RodParameters, step_s: Any) -> Array:
-    """What the network is told about the rod and its own step, each within about ±1."""
+    """Return the network's inputs for this rod and step, each within about ±1."""
     step_rad = parameters.swing_rad_s * step_s
     within = [
         2 * (value - low) / (high - low) - 1
@@ -123,10 +126,8 @@ def observation_map(parameters: RodParameters) -> tuple[Array, Array]:
     For one rod. The departure's rate is v_tip − v_base − ω × rest.
     """
     rest_m = chain.tip(parameters.rest_rad, parameters.length_m * LENGTH_FRACTIONS, np.zeros(3))
-    unit_m, (_, speed, spin, _) = (
-        parameters.bend_unit_rad * parameters.length_m,
-        input_gains(parameters)[::3],
-    )
+    unit_m = parameters.bend_unit_rad * parameters.length_m
+    (_, speed, spin, _) = input_gains(parameters)[::3]
     position, rate, velocity, angular_velocity, up = range(5)
     blocks = np.zeros((5, 5, 3, 3))
     blocks[position, position] = np.eye(3) / unit_m

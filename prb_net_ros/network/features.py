@@ -16,14 +16,14 @@ GRAVITY = -GRAVITY_M_S2 * np.eye(TRACKER_INPUTS)[2]
 
 @lru_cache
 def from_twists(step_s: float) -> Array:
-    """From v and ω before and after a step to −a, v, ω and α."""
+    """Return the matrix from v and ω before and after a step to −a, v, ω and α."""
     v_before, w_before, v, w = np.eye(4)
     each = [(v_before - v) / step_s, v, w, (w - w_before) / step_s]
     return np.kron(np.transpose(each), np.eye(3))
 
 
 def tracker_inputs(base: Motion, step_s: float) -> Array:
-    """Per step: felt gravity, velocity, angular velocity and acceleration, in the base frame.
+    """Return each step's g − a, v, ω and α, in the base frame.
 
     Nothing here depends on heading or position. Accelerations are means over the step, so a
     filter's lag and a plan's jumps in acceleration do not reach the network.

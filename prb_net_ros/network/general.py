@@ -12,8 +12,9 @@ from prb_net_ros.network.family import RodParameters
 from prb_net_ros.network.features import TRACKER_INPUTS
 from prb_net_ros.network.weights import Q_SCALE_RAD, STATE_SIZE, Layer, Layers, TrackerWeights
 
+# The width of the small MLPs, and the rank of the rod's term in the recurrent weights.
 HIDDEN, RANK = 48, 32
-# What the traits decide, in the order of the conditioner's outputs, with the size of each.
+# What the rod's parameters set, in the order of the conditioner's outputs, with the size of each.
 MODULATION = {
     **dict.fromkeys(("input_gain", "input_bias", "state_gain"), 3 * STATE_SIZE),
     "rank": RANK,
@@ -70,7 +71,7 @@ class GeneralNetwork:
         )
 
     def tracker(self, parameters: RodParameters, step_s: float, marker_m: Array) -> TrackerWeights:
-        """For a rod that leaves the base frame along +x."""
+        """Return the weights for one rod, which leaves the base frame along +x."""
         return TrackerWeights(
             self._layers(self._modulation(parameters, step_s)),
             Layer(np.diag(family.input_gains(parameters)), np.zeros(TRACKER_INPUTS)),

@@ -70,7 +70,7 @@ class Resampler(ABC):
     @property
     @abstractmethod
     def ahead_s(self) -> Array:
-        """Each row's time after the forecast's."""
+        """The time of each row, counted from the forecast's time."""
 
     @abstractmethod
     def windows(self, knots: Array) -> Array:
@@ -111,7 +111,7 @@ class OnGrid(Resampler):
 
     @property
     def ahead_s(self) -> Array:
-        """See `Resampler`."""
+        """The time of each row, counted from the forecast's time."""
         return np.arange(self.count) * STEP_S
 
     def windows(self, knots: Array) -> Array:
@@ -143,7 +143,7 @@ class AtTimes(Resampler):
 
     @property
     def ahead_s(self) -> Array:
-        """See `Resampler`."""
+        """The time of each row, counted from the forecast's time."""
         return np.asarray(self._ahead_s)
 
     def windows(self, knots: Array) -> Array:

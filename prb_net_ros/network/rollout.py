@@ -16,6 +16,7 @@ from prb_net_ros.network.resampling import OnGrid, Resampler, value_and_slope
 # A mismatch with the measured tip is forgotten over these times.
 POSITION_FADE_S = 1.0
 VELOCITY_FADE_S = 0.3
+# A measurement's age is rounded to this, so that the fading weights can be cached.
 _AGE_STEP_S = 0.0005
 _FADING_ROWS = round(1.1 * POSITION_FADE_S / STEP_S)
 
@@ -86,7 +87,7 @@ class Rollout:
         return values
 
     def _corrected(self, values: Array, order: int) -> Array:
-        """In place. The first columns are the tip's resampled path."""
+        """Add the fading correction in place. The first columns are the tip's path."""
         tip = values[: self._path.shape[1]]
         if order and self._card.architecture != TRACKER:
             tip[...] = self._own_velocity()

@@ -15,10 +15,13 @@ from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 
 PLANNED = "plan"
+# The 95% quantile of χ² with three degrees of freedom.
 CHI2_95 = 7.815
 # New motions differ from the calibration's, so regions that hold just 95% there hold too few.
 _CALIBRATED_SHARE = 0.975
+# The recent measured speed counts as this many seconds of the forecast's.
 _PAST_WEIGHT_S = 1.0
+# A floor of 0.1 mm keeps every covariance invertible.
 LEAST_VARIANCE_M2 = 1e-8
 
 
@@ -28,14 +31,14 @@ def mean_over(recent_m2_s2: float, travelled_m2_s: Any, elapsed_s: Any) -> Any:
 
 
 def mean_square_speed(recent_m2_s2: float, velocity: Array) -> Array:
-    """Per row of `velocity[row, ..., xyz]`."""
+    """Return the running mean of |v|² at each row of `velocity[row, ..., xyz]`."""
     travelled = np.cumsum(np.einsum("...i,...i->...", velocity, velocity), axis=0) * STEP_S
     elapsed_s = np.arange(1, len(velocity) + 1) * STEP_S
     return np.asarray(mean_over(recent_m2_s2, travelled.T, elapsed_s)).T
 
 
 class VarianceTable:
-    """One way of moving: with a plan, or one of the continuations."""
+    """Variance = floor + gain × mean square speed, for a plan or one continuation."""
 
     def __init__(self, stored: dict[str, list[Any]]) -> None:
         grid_s = np.arange(round(stored["time_s"][-1] / STEP_S) + 1) * STEP_S
@@ -108,6 +111,6 @@ def fit(time_s: Array, errors: Array, direction: Array, speed_m2_s2: Array) -> d
 
 
 def tables(stored: dict[str, dict[str, list[Any]]]) -> dict[str, VarianceTable]:
-    """By source. What `auto` misses by depends on the motion: it starts from `swing`'s table."""
+    """Return the tables by source. `auto` starts from `swing`'s and is calibrated online."""
     found = {source: VarianceTable(table) for source, table in stored.items()}
     return {"auto": found["swing"], **found} if found else {}

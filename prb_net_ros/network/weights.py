@@ -6,6 +6,7 @@ import numpy as np
 
 from prb_net_ros.geometry.rotations import Array
 
+# The GRU's states; the gain on the innovation and the unit of the joints bring both near 1.
 STATE_SIZE = 96
 INNOVATION_GAIN = 4.0
 Q_SCALE_RAD = 0.3
@@ -18,21 +19,21 @@ class Layer(NamedTuple):
     bias: Array
 
     def __call__(self, x: Array) -> Array:
-        """For x with any leading axes, as one flat product."""
+        """Apply the layer to x with any leading axes."""
         flat = x.reshape(-1, x.shape[-1]) @ self.weight
         flat += self.bias
         return flat.reshape(*x.shape[:-1], -1)
 
     def then(self, other: "Layer") -> "Layer":
-        """Both layers as one."""
+        """Return the single layer that equals this one followed by `other`."""
         return Layer(self.weight @ other.weight, self.bias @ other.weight + other.bias)
 
     def scaled(self, gain: Array | float, shift: Array | float = 0.0) -> "Layer":
-        """With its output multiplied by `gain`, then shifted."""
+        """Return the layer with its output multiplied by `gain`, then shifted."""
         return Layer(self.weight * gain, self.bias * gain + shift)
 
     def fed(self, gain: Array) -> "Layer":
-        """With its input multiplied by `gain`."""
+        """Return the layer with its input multiplied by `gain`."""
         return Layer(gain[:, None] * self.weight, self.bias)
 
 
@@ -73,7 +74,7 @@ class TrackerWeights(NamedTuple):
     axes: Array
 
     def turned(self, axes: Array) -> "TrackerWeights":
-        """For a base frame in which this one has the given axes."""
+        """Return the weights for a base frame in which this one has the given axes."""
         inputs, observation = (
             Layer(np.kron(np.eye(len(layer.weight) // 3), axes) @ layer.weight, layer.bias)
             for layer in (self.scale_inputs, self.scale_observation)

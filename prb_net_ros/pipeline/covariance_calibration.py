@@ -106,7 +106,10 @@ def last_lead_s(horizon_s: float) -> float:
 
 
 class CovarianceCalibration:
-    """When it `is_due`, `add` a forecast's rows and let it `check` the earlier ones."""
+    """Scales the covariance to recent errors.
+
+    When it `is_due`, `add` a forecast's rows and let it `check` the earlier ones.
+    """
 
     def __init__(self, length_m: float) -> None:
         self._length_m = length_m

@@ -20,13 +20,14 @@ from prb_net_ros.pipeline.open_loop import OpenLoopObserver
 from prb_net_ros.pipeline.tip_track import TipTrack
 from prb_net_ros.settings import Settings
 
+# Slower than this, a filtered speed may be noise.
 _STILL_M_S = 0.02
 # A new model first tracks this much of the past, a little with each sample, and is then faded in.
 _REHEARSAL_S, _REHEARSAL_STEPS, _HANDOVER_S = 1.5, 2, 0.6
 
 
 class Estimate:
-    """Without a `model`, the robot and the tip are tracked but the rod is not."""
+    """The tracks of robot and tip, and the rod's observer if there is a `model`."""
 
     def __init__(self, settings: Settings, health: Health, model: Model | None) -> None:
         self._settings, self._health, self.model = settings, health, model

@@ -32,7 +32,7 @@ class Forecast:
     _errors: ErrorModel | None
 
     def _arranged(self, values: Array) -> Array:
-        """One candidate's arrays are contiguous, as other libraries expect."""
+        """Put the candidate's axis first, in contiguous memory as other libraries expect."""
         return values.swapaxes(0, 1) if self._batched else np.ascontiguousarray(values[:, 0])
 
     @property
@@ -72,10 +72,8 @@ class Forecast:
 
     def covariance(self, row: int | None = None) -> Array:
         """The 3×3 covariance of each row's position, or of one row's."""
-        covariance_model, rows = (
-            self._covariance_model(),
-            np.rint(self._rollout.rows.ahead_s / STEP_S).astype(int),
-        )
+        covariance_model = self._covariance_model()
+        rows = np.rint(self._rollout.rows.ahead_s / STEP_S).astype(int)
         if row is None:
             return self._arranged(covariance_model.covariances(rows))
         if self._batched:

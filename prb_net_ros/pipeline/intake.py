@@ -10,6 +10,7 @@ from prb_net_ros.health import Health
 from prb_net_ros.pipeline.stream import Stream
 from prb_net_ros.settings import Rig
 
+# Time that goes back by more than this is a looped bag, and not reordering.
 _REWIND_S = 0.5
 # A value that stands still for longer is a rest or an occlusion, and no relay's repeat.
 _REPEAT_S = 0.11
@@ -32,7 +33,7 @@ class _Repeats:
         return self._runs > 4
 
     def age_s(self, value: Floats | None, now_s: float) -> float:
-        """For how long this very value has been coming; 0 for a new one."""
+        """Return for how long this exact value has been repeated; 0 for a new one."""
         if value == self._value:
             self._count += 1
             return now_s - self._since_s + 1e-9
@@ -63,7 +64,7 @@ class Intake:
     def arrival_s(
         self, source: str, stamp_s: float | None, received_s: float | None
     ) -> float | None:
-        """When a sample came, on our clock; None if its times are no numbers."""
+        """Return a sample's arrival on our clock; None if its times are not finite."""
         now_s = stamp_s if received_s is None else received_s
         if now_s is None or not math.isfinite(now_s + (stamp_s or 0.0)):
             self._health.note(f"{source}.stamp", self.received_s)
@@ -77,7 +78,7 @@ class Intake:
         return now_s
 
     def robot_time_s(self, stamp_s: float | None, pose: Floats, now_s: float) -> float | None:
-        """When a pose was measured; None if it must be skipped."""
+        """Return the time at which a pose was measured; None if it must be skipped."""
         if not poses.is_valid(pose):
             self._health.note("robot.invalid", now_s)
             return None
@@ -97,7 +98,7 @@ class Intake:
         return 0 < age_s < (_REPEAT_S if repeats.is_relayed else _STRAY_REPEAT_S)
 
     def tip_time_s(self, stamp_s: float | None, raw: Floats | None, now_s: float) -> float | None:
-        """When a point was measured; None if it must be skipped."""
+        """Return the time at which a point was measured; None if it must be skipped."""
         # A bag played without its clock puts both streams on the same foreign one.
         shift_s = self.robot.clock.shift_s if self.robot.time_s > -math.inf else 0.0
         time_s = self.tip.admit(stamp_s, now_s, raw, shift_s)

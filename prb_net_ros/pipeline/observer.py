@@ -13,6 +13,7 @@ from prb_net_ros.network.model import Model, RodState, TipFix
 from prb_net_ros.network.rollout import POSITION_FADE_S, Rollout
 from prb_net_ros.pipeline.tip_track import TipTrack
 
+# The model's score is the median error at this lead, over so many forecasts.
 SCORED_AFTER_S = 0.5
 _SCORE_MEMORY = 7
 
@@ -37,7 +38,7 @@ class Observer:
 
     @property
     def residuals_m(self) -> Array:
-        """Those errors, measured minus forecast, as `[forecast, along the rod or across it]`.
+        """The recent errors, measured minus forecast, as `[forecast, along or across]`.
 
         The two directions across are horizontal and upward.
         """
@@ -82,7 +83,7 @@ class Observer:
         return self.model.roll_out(state, base_at, time_s, ahead, fix, threads)
 
     def tip_at(self, base_at: BaseAt, time_s: float) -> Array:
-        """Where the model has the tip, as position and velocity."""
+        """Return the model's tip position and velocity."""
         rollout = self.roll_out(base_at, time_s, 0)
         return np.concatenate([rollout.position[0, 0], rollout.velocity[0, 0]])
 

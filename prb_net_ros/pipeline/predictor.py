@@ -289,7 +289,7 @@ class Predictor:
         times_s: ArrayLike | None = None,
         threads: int = 1,
     ) -> Forecast:
-        """What the rod will do under `plan`, or else under the plan in force.
+        """Predict the rod's motion under `plan`, or else under the plan in force.
 
         `times_s` asks for only those seconds ahead, and `threads` shares out a batch. Asking does
         not disturb the estimate. Raises `NotReadyError` without enough data.
@@ -361,10 +361,8 @@ class Predictor:
         state, model = plans.state(robot), observer.model
         trajectory = joint_trajectory(plan, None if state.joints is None else state.joints[0])
         start_rad = trajectory.at_own_instant(trajectory.first_s)[0, 0]
-        mount, start = (
-            poses.compose(plans.tool, self.settings.mount),
-            state.arm.flange_pose(start_rad),
-        )
+        mount = poses.compose(plans.tool, self.settings.mount)
+        start = state.arm.flange_pose(start_rad)
         flange = np.array(poses.compose(state.pose[0].tolist(), poses.inverse(plans.tool)))
         offset = with_sign_of(flange, np.array(start)) - start
         warnings: tuple[str, ...] = ()
@@ -383,7 +381,7 @@ class Predictor:
         return replace(result, warnings=(*warnings, *result.warnings))
 
     def findings(self, now_s: float | None = None) -> list[Finding]:
-        """What is wrong at `now_s` (by default the newest arrival), the worst first."""
+        """Return the faults at `now_s` (by default the newest arrival), the worst first."""
         now_s = self.intake.received_s if now_s is None else now_s
         found, estimate = self.health.findings(now_s), self.estimate
         robot, model = estimate.robot, estimate.model

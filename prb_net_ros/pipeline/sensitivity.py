@@ -1,4 +1,4 @@
-"""How the tip's path changes with a plan's waypoints, from one batch of nudged plans."""
+"""The Jacobian of the tip's path by a plan's waypoints, by finite differences in one batch."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,6 +15,7 @@ _DIFFERENCE_STEP = 5e-4
 _TURNS = np.column_stack(
     [np.sin(_DIFFERENCE_STEP / 2) * np.eye(3), np.full(3, np.cos(_DIFFERENCE_STEP / 2))]
 )
+# Each waypoint adds up to 7 candidates to one batch, so this bounds its memory.
 MAX_WAYPOINTS = 200
 
 
@@ -35,7 +36,7 @@ def _perturbed(plan: Plan, values: Array, is_rate: bool) -> Array:
 
 
 def sensitivity(plan: Plan, positions_under: Callable[[Plan], Array]) -> Array:
-    """`[row, xyz, waypoint, direction]`, by forward differences."""
+    """Return the Jacobian `[row, xyz, waypoint, direction]`, by forward differences."""
     points = len(plan.times_s)
     if plan.batched or points > MAX_WAYPOINTS:
         raise PlanError(f"a sensitivity needs one plan of at most {MAX_WAYPOINTS} waypoints")
@@ -43,10 +44,8 @@ def sensitivity(plan: Plan, positions_under: Callable[[Plan], Array]) -> Array:
 
     def candidates(values: Array, is_rate: bool) -> Array:
         """The plan itself, then one candidate for each waypoint and direction."""
-        batch, moved = (
-            np.repeat(values, 1 + points * directions, 1),
-            _perturbed(plan, values, is_rate),
-        )
+        batch = np.repeat(values, 1 + points * directions, 1)
+        moved = _perturbed(plan, values, is_rate)
         for point in range(points):
             batch[point, 1 + point * directions : 1 + (point + 1) * directions] = moved[point]
         return batch

@@ -6,6 +6,7 @@ from collections import deque
 from prb_net_ros.estimation.clock import SLOW_HZ, SUDDEN_S, StreamClock
 from prb_net_ros.health import Health
 
+# A stamp that has not changed for this long is not being set.
 _STUCK_S = 0.05
 
 

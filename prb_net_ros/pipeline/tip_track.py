@@ -12,13 +12,22 @@ from prb_net_ros.network.model import TipFix
 
 # The filter alone bridges gaps up to this long; after longer ones the model knows better.
 COAST_S = 0.06
+# A slower stream counts as interrupted between its samples.
 _SLOWEST_PERIOD_S = 0.22
+# A new track has a usable velocity after this long.
 _SETTLE_S = 0.05
+# The filter is extrapolated at most this far for the observer: a sample or two.
 _FRESH_S = 0.015
+# The gate's radius is this distance, plus the travel in this timing error, plus this acceleration
+# times the gap squared. It is wide for a tip and narrow for another marker.
 _GATE_M, _GATE_TIMING_S, _GATE_ACCELERATION_M_S2 = 0.025, 0.012, 30.0
+# After an occlusion, the gate around the model's tip: this, plus the travel in this time.
 _BLIND_GATE_M, _BLIND_GATE_S = 0.06, 0.15
+# An outlier that stays for this long is the tip. Marker swaps are shorter.
 _LASTING_S = 0.5
+# The measurement is faded back in over this time, so that forecasts do not jump.
 _REJOIN_S = 0.25
+# The mean square speed is averaged over about one period of a rod.
 _SPEED_MEMORY_S = 1.0
 
 
@@ -30,7 +39,7 @@ class _Track:
         self.since_s = math.inf
 
     def residual_m(self, time_s: float, position: Array, coast_s: float) -> float | None:
-        """How far outside its gate a point is; None if the track is too old to say."""
+        """Return a point's distance outside the gate; None if the track is too old to say."""
         gap_s = time_s - self.filter.time_s
         state = self.filter.at(time_s) if gap_s < coast_s else None
         if state is None:
@@ -59,7 +68,7 @@ class TipTrack:
 
     @property
     def time_s(self) -> float:
-        """When the tip was last believed."""
+        """The time of the last accepted sample."""
         return self._track.filter.time_s
 
     @property

@@ -13,10 +13,15 @@ from prb_net_ros.recordings.bags.reader import ARRIVAL, STAMP, VALUES, Streams
 from prb_net_ros.recordings.smoothing import smooth
 from prb_net_ros.settings import Rig
 
+# A shorter piece is all filter transient.
 MIN_PIECE_S = 0.5
+# Stamps this far from all others, and values this large, are corrupt.
 _STRAY_S, _FARTHEST = 10.0, 1e6
+# A step is a jump beyond this distance plus the travel at this speed, above any tip's usual.
 _JUMP_M, _FASTEST_M_S = 0.03, 8.0
+# A jump that returns within this time is a marker swap.
 _SWAP_S = 0.5
+# A spike lies this far from the track low-passed at this frequency, the quickest rod's.
 _SPIKE_M, _SPIKE_CUTOFF_HZ = 0.004, 12.0
 
 

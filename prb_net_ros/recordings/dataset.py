@@ -17,6 +17,7 @@ from prb_net_ros.geometry.rotations import Array, unrotate
 from prb_net_ros.recordings.table import Table, read_table, write_table
 
 MAX_DURATION_S = 4 * 3600.0
+# Larger values mean millimetres or degrees, and a longer period cannot be resampled.
 MAX_REACH_M = 20.0
 _MAX_SPEED_M_S = 100.0
 _MAX_TURN_RAD_S = 40.0
@@ -63,7 +64,7 @@ class Recording:
         return self.in_base(self.tip[:, :3])
 
     def in_base(self, points_in_world: Array) -> Array:
-        """One point per row, moved into that row's base frame."""
+        """Express one point per row in that row's base frame."""
         return unrotate(self.base.rotation, points_in_world - self.base.position)
 
 
@@ -191,10 +192,8 @@ def write_dataset(path: Path, recording: Recording) -> None:
             base = euler.from_motion(part.base)
             if angles is not None:
                 base[:, 3:6] += 2 * np.pi * np.rint((angles - base[0, 3:6]) / (2 * np.pi))
-            angles, optional = (
-                base[-1, 3:6],
-                [x for x in (part.middle, part.joints) if x is not None],
-            )
+            angles = base[-1, 3:6]
+            optional = [x for x in (part.middle, part.joints) if x is not None]
             yield from np.column_stack([part.time_s.round(6), base, part.tip, *optional])
 
     write_table(path, names, rows())

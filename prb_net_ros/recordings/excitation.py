@@ -43,7 +43,7 @@ class JointSamples:
         return Motion.through(self.time_s, self.arm.flange_poses(self.joints[0]))
 
     def scaled(self, factor: float) -> "JointSamples":
-        """With every excursion from the start multiplied by `factor`."""
+        """Return the trajectory with every excursion from the start multiplied by `factor`."""
         joints = self.joints * factor
         joints[0] += (1 - factor) * self.joints[0, 0]
         return JointSamples(self.time_s, joints, self.arm)
@@ -62,7 +62,7 @@ class JointSamples:
         return max(float(share.max()) for share in shares)
 
     def write(self, path: Path) -> None:
-        """As a CSV of t, q, dq and ddq."""
+        """Write a CSV of t, q, dq and ddq."""
         names = ["t", *JOINT_COLUMNS, *(f"ddq_{joint}" for joint in range(1, 8))]
         write_table(path, names, np.column_stack([self.time_s.round(6), *self.joints]))
 
@@ -76,7 +76,7 @@ class JointSamples:
 
 
 def smooth_step(x: Array) -> Array:
-    """From 0 at x ≤ 0 to 1 at x ≥ 1, with three continuous derivatives."""
+    """Rise from 0 at x ≤ 0 to 1 at x ≥ 1, with three continuous derivatives."""
     x = np.clip(x, 0, 1)
     return np.asarray(x**4 * (35 - 84 * x + 70 * x**2 - 20 * x**3))
 
@@ -116,10 +116,8 @@ def moves_and_pauses(
 ) -> JointSamples:
     """Return quick moves out and back in several directions, with pauses for the rod to ring."""
     start, rng = np.array(start_rad), np.random.default_rng(seed)
-    time_s, reach_rad = (
-        np.arange(round(duration_s / step_s) + 1) * step_s,
-        np.minimum(amplitude_rad, _room_rad(start, arm)),
-    )
+    time_s = np.arange(round(duration_s / step_s) + 1) * step_s
+    reach_rad = np.minimum(amplitude_rad, _room_rad(start, arm))
     joints, first_s = np.zeros((3, len(time_s), 7)), _REST_S
     joints[0], quintic = start, np.polynomial.Polynomial([0, 0, 0, 10, -15, 6])
     # Orthogonal directions bend the rod both ways, however it is mounted.

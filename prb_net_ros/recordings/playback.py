@@ -14,8 +14,11 @@ from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.settings import Rig
 
 ROBOT_STEP_S = 0.001
+# About the noise of a Panda's pose and of a Vicon marker.
 ROBOT_NOISE_M, ROBOT_NOISE_RAD, TIP_NOISE_M = 2e-5, 5e-5, 3e-4
+# A new plan comes this often, with waypoints this far apart.
 PLAN_EVERY_S, PLAN_STEP_S = 1.0, 0.06
+# Seconds per metre of the return that closes a loop: slow enough to be gentle.
 _GLIDE_S_M = 6.0
 
 
@@ -44,7 +47,7 @@ def playback(
     tips = recording.tip[:, :3] @ rotations.to_matrix(robot_in_mocap[3:]).T + robot_in_mocap[:3]
     tips += rng.normal(0, noise * TIP_NOISE_M, tips.shape)
     per_row, per_plan = round(STEP_S / ROBOT_STEP_S), round(PLAN_EVERY_S / STEP_S)
-    spread = noise * np.repeat([ROBOT_NOISE_M, ROBOT_NOISE_RAD / 2], [3, 4])
+    sigma = noise * np.repeat([ROBOT_NOISE_M, ROBOT_NOISE_RAD / 2], [3, 4])
     for first in range(0, len(recording), per_plan):
         around = slice(max(0, first - 20), first + per_plan + round((plan_s + 1) / STEP_S))
         reported = CubicSpline(
@@ -53,7 +56,7 @@ def playback(
         ticks = np.arange(
             first * per_row, min((first + per_plan) * per_row, (len(recording) - 1) * per_row + 1)
         )
-        measured = reported(ticks * ROBOT_STEP_S) + rng.normal(size=(len(ticks), 7)) * spread
+        measured = reported(ticks * ROBOT_STEP_S) + rng.normal(size=(len(ticks), 7)) * sigma
         measured[:, 3:] = rotations.unit(measured[:, 3:])
         for tick, pose in zip(ticks.tolist(), measured, strict=True):
             time_s = tick * ROBOT_STEP_S
@@ -70,7 +73,7 @@ def playback(
 
 
 def _closed(recording: Recording) -> Recording:
-    """With a made-up glide from its end back to its start, and its first rows again after that."""
+    """Close the recording into a loop: a smooth return to its start, then its first rows."""
     ends = recording.base[[-1, 0]].curve()
     tips = recording.tip_in_base()
     tip_ends = [tips[[-1, 0]], (tips[[-1, 1]] - tips[[-2, 0]]) / STEP_S]

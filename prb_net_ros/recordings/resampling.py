@@ -17,7 +17,9 @@ from prb_net_ros.recordings.dataset import MAX_DURATION_S, Recording
 from prb_net_ros.recordings.smoothing import derivatives, smooth
 from prb_net_ros.settings import Rig
 
+# Above most rods' first mode, and below the arm's own vibration.
 CUTOFF_HZ = 10.0
+# Longer gaps cannot be bridged within a swing. The middle marker moves less, so its may be longer.
 MAX_GAP_S = 0.25
 _MIDDLE_GAP_S = 0.4
 
@@ -51,7 +53,7 @@ def _base_at(poses: BSpline, rig: Rig, time_s: Array) -> Motion:
 
 
 def _middle(track: Track | None, time_s: Array, cutoff_hz: float) -> Array | None:
-    """Only if it is seen throughout: the dataset format has no empty cells."""
+    """Return the middle marker if it is seen throughout: the format has no empty cells."""
     for piece in track.pieces(_MIDDLE_GAP_S) if track else ():
         assert track is not None
         first_s, last_s = track.time_s[piece][[0, -1]]
@@ -69,7 +71,7 @@ def _in_robot_frame(track: Track, rig: Rig, origin_s: float) -> Track:
 def resample(
     tracks: Tracks, rig: Rig, cutoff_hz: float = CUTOFF_HZ, max_gap_s: float = MAX_GAP_S
 ) -> list[Recording]:
-    """One recording for each stretch in which the robot and the tip are unbroken."""
+    """Return one recording for each stretch in which the robot and the tip are unbroken."""
     origin_s = max(tracks.robot.time_s[0], tracks.tip.time_s[0] - rig.tip_delay)
     robot = replace(tracks.robot, time_s=tracks.robot.time_s - origin_s)
     tip, middle = _in_robot_frame(tracks.tip, rig, origin_s), tracks.middle
@@ -108,7 +110,7 @@ def _reach_m(recording: Recording) -> float:
 
 
 def of_the_tip(recordings: list[Recording], tip: Track, warnings: list[str]) -> list[Recording]:
-    """Without the pieces of other markers: unlabelled ones trade places.
+    """Drop the pieces that follow another marker, as unlabelled ones trade places.
 
     The tip is the rod's farthest; a stray one stands still.
     """
@@ -125,7 +127,7 @@ def of_the_tip(recordings: list[Recording], tip: Track, warnings: list[str]) -> 
 
 
 def with_tf(streams: Streams, rig: Rig) -> Rig:
-    """With the mocap's transform from the bag's TF, unless the rig has one."""
+    """Return the rig with the mocap's transform from the bag's TF, unless it has one."""
     if streams.mocap_in_tf and rig.mocap_use_tf and not rig.has_mocap:
         return rig.with_mocap_at(streams.mocap_in_tf)
     return rig

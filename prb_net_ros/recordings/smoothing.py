@@ -6,6 +6,7 @@ from scipy.linalg import solveh_banded
 
 from prb_net_ros.geometry.rotations import Array
 
+# With so many knots in a period of the cutoff, the penalty alone sets the response.
 _KNOTS_PER_PERIOD = 10
 _THIRD_DIFFERENCE = np.array([-1.0, 3.0, -3.0, 1.0])
 

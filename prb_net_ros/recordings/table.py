@@ -14,7 +14,9 @@ from prb_net_ros.files import atomic, open_text
 from prb_net_ros.geometry.rotations import Array
 
 MAX_BYTES = 4 << 30
+# Over four hours at 250 Hz.
 MAX_ROWS = 4_000_000
+# The header must be within so many lines. Rows are parsed in chunks, to bound the memory.
 _MAX_TITLE_LINES = 50
 _MAX_LINE_CHARACTERS = 1 << 16
 _CHUNK_ROWS = 4096

@@ -7,11 +7,15 @@ import numpy as np
 from prb_net_ros.estimation import clock
 from prb_net_ros.geometry.rotations import Array
 
+# A delay that changes by this at once is a clock that was set. Drift is followed by the least delay
+# in windows of this length.
 _CLOCK_STEP_S, _CLOCK_WINDOW_S = 0.5, 2.0
 # No real clock drifts like this: the stamps are a simulator's, or those of a bag being played.
 _OTHER_SPEED = 0.004
+# The clocks' speeds are compared over windows of this length.
 _SPEED_WINDOW_S = 1.0
 _BUNCHED = 0.2  # of the mean step
+# A longer step is a gap. A value that is repeated for longer than the second is a true rest.
 _GAP_S, _REPEAT_S = 0.07, 0.25
 
 
@@ -38,7 +42,7 @@ def _with_true_arrivals(times: StreamTimes) -> StreamTimes:
 
 
 def _floors(arrival_s: Array, delay_s: Array, window_s: float) -> tuple[Array, Array]:
-    """Where each window of arrivals starts, and its least delay."""
+    """Return the start of each window of arrivals, and its least delay."""
     window = np.floor((arrival_s - arrival_s[0]) / window_s)
     starts = np.flatnonzero(np.diff(window, prepend=-1))
     return starts, np.minimum.reduceat(delay_s, starts)
@@ -60,7 +64,7 @@ def speed_of(times: StreamTimes) -> float:
 
 
 def _shift_s(arrival_s: Array, stamp_s: Array, max_latency_s: float) -> Array:
-    """What to add to stamps of one clock: its offset if it has one, and its drift."""
+    """Return the correction to the stamps of one clock: its offset, if any, and its drift."""
     delay_s = arrival_s - stamp_s
     starts, floors_s = _floors(arrival_s, delay_s, _CLOCK_WINDOW_S)
     at_s, half, slope = stamp_s[starts], len(starts) // 2, 0.0
@@ -95,7 +99,7 @@ class Timeline:
         self.offset_s = -float(np.median(self._shift_s))
 
     def _at_true_speed(self, times: StreamTimes, max_latency_s: float) -> StreamTimes:
-        """With arrivals on the robot's clock, if the recorder's ran at another speed."""
+        """Put the arrivals on the robot's clock, if the recorder's ran at another speed."""
         if self.speed == 1:
             return times
         arrival_s, stamp_s = (x[~np.isnan(self._robot.stamp_s)] for x in self._robot)
@@ -137,7 +141,7 @@ def _mean_step_s(time_s: Array) -> float:
 
 
 def spread_bursts(time_s: Array, unstamped: bool) -> tuple[Array, Array, bool]:
-    """For sorted times: better ones, which samples to keep, and whether bursts are the rule.
+    """Even out sorted times. Also return which to keep, and if bursts are the rule.
 
     What a driver hands out at once after a stall was taken at times that nobody knows.
     """

@@ -101,13 +101,13 @@ class TimingOptimiser:
         count, checks = len(x), np.flatnonzero(abs(here.usage[0]).max(1) > 0.3)
         # At each check, the joint that is nearest its limit stands for all.
         joints = abs(here.usage[0, checks]).argmax(1)
-        usage, slopes = here.usage[0, checks, joints], jacobians.usage[:, checks, joints].T
+        usage, jacobian = here.usage[0, checks, joints], jacobians.usage[:, checks, joints].T
         signs, unit = np.sign(usage)[:, None], np.eye(count + 1)
         # A step that keeps the whole way's length needs no scaling, and so stays linear.
         rows = np.vstack([jacobians.residuals.T, _EXCESS_WEIGHT * self._timings.shares])
         a = np.vstack([np.pad(rows, ((0, 0), (0, 1))), damping * unit])
         a[-1, -1] = _EXCESS_WEIGHT
-        g = np.vstack([np.hstack([-signs * slopes, abs(signs)]), unit[:-1], -unit[:-1]])
+        g = np.vstack([np.hstack([-signs * jacobian, abs(signs)]), unit[:-1], -unit[:-1]])
         h = np.concatenate([abs(usage) - _USABLE, _FACTOR_RANGE[0] - x, x - _FACTOR_RANGE[1]])
         b = np.append(-here.residuals[0], np.zeros(count + 2))
         return constrained_least_squares(a, b, g, h)[:-1]

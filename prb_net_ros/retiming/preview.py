@@ -26,10 +26,8 @@ class Preview(NamedTuple):
         end_s = trajectory.last_s - trajectory.first_s
         times_s = np.arange(0, end_s + after_s, max(_STEP_S, (end_s + after_s) / _MOST_ROWS))
         rollout = rod.roll_out(held(trajectory), times_s)
-        tip_poses, shapes = (
-            np.hstack([rollout.position[:, 0], rollout.orientation()[:, 0]]),
-            rollout.shape(),
-        )
+        tip_poses = np.hstack([rollout.position[:, 0], rollout.orientation()[:, 0]])
+        shapes = rollout.shape()
         assert shapes is not None
         return cls(times_s, end_s, tip_poses, shapes[:, 0])
 

@@ -49,7 +49,7 @@ def is_true(text: str) -> bool:
     return text.lower() in ("true", "1")
 
 
-def _name_strangers(context: Any, known: Sequence[str]) -> None:
+def _warn_of_unknown_arguments(context: Any, known: Sequence[str]) -> None:
     """`ros2 launch` takes any name silently. Those of an including file are not our affair."""
     ours = Path(context.get_locals_as_dict().get("current_launch_file_path", "")).name
     if ours in (Path(argument).name for argument in sys.argv):
@@ -77,7 +77,7 @@ def with_arguments(
     ]
 
     def run(context: Any) -> Any:
-        _name_strangers(context, list(arguments))
+        _warn_of_unknown_arguments(context, list(arguments))
         return actions({name: context.launch_configurations[name] for name in arguments})
 
     tidy = RegisterEventHandler(OnShutdown(on_shutdown=_remove_written))
@@ -85,7 +85,7 @@ def with_arguments(
 
 
 def _parameters(given: Given, executable: str) -> dict[str, Any]:
-    """Checked, and in the types that ROS wants."""
+    """Return the node's checked parameters, in the types that ROS wants."""
     name = _NODE_NAMES.get(executable, parameter_files.REPLAY)
     values = parameter_files.read_all([given["params"]], name, given["namespace"])
     for argument, text in given.items():
@@ -121,7 +121,7 @@ def _end_launch(event: Any, context: Any) -> Any:
 
 
 def node(given: Given, executable: str, arguments: Sequence[str] = ()) -> Any:
-    """One of our programs. The launch ends when it does."""
+    """Return the action that runs one of our programs. The launch ends when it does."""
     return Node(
         package="prb_net_ros",
         executable=executable,

@@ -38,7 +38,7 @@ def ros(arguments: Sequence[str] = ()) -> Iterator[threading.Event]:
 
 
 def executor_for(node: Node) -> SingleThreadedExecutor:
-    """One thread: rclpy's threaded executor stalls at high rates."""
+    """Return a single-threaded executor. rclpy's threaded one stalls at high rates."""
     executor = SingleThreadedExecutor()
     executor.add_node(node)
     return executor

@@ -20,15 +20,18 @@ from prb_net_ros.simulation.rod import Rod
 from prb_net_ros.simulation.threads import in_threads
 
 ELEMENTS = 7
+# The liveliest so many pieces of this length are fitted, which bounds the time.
 _PIECE_S = 26.0
 _MAX_PIECES = 8
+# A piece's unknown first state is found by pulling the tip to the measured velocity, for this long
+# at this rate.
 _SYNCHRONISE_S = 1.5
 _COUPLING_1_S = 8.0
-# A parameter one spread from its guess costs as much as this error over all the data.
+# A parameter one standard deviation from its guess costs as much as this error over all the data.
 _PRIOR_M = 0.0012
 
 # How far each parameter may plausibly be from its guess: as a logarithm, or in its own unit.
-_LOG_SPREAD = {
+_LOG_SIGMA = {
     "youngs_modulus_pa": 2.0,
     "viscosity_pa_s": 3.0,
     "twist_ratio": 0.7,
@@ -46,7 +49,7 @@ _LOG_SPREAD = {
     "tip_mass_kg": 2.0,
     "length_m": 0.02,
 }
-_SPREAD = {
+_SIGMA = {
     "stiffness_taper": 0.3,
     "grading": 1.0,
     "stiffening": 0.3,
@@ -151,9 +154,9 @@ def _scan_stiffness(rod: Rod, recordings: Sequence[Recording]) -> Rod:
 
 def _moved(guess: Rod, x: Any) -> Rod:
     changes = {}
-    for index, (name, spread) in enumerate({**_LOG_SPREAD, **_SPREAD}.items()):
-        value, change = getattr(guess, name), spread * x[index]
-        changes[name] = value * jnp.exp(change) if name in _LOG_SPREAD else value + change
+    for index, (name, sigma) in enumerate({**_LOG_SIGMA, **_SIGMA}.items()):
+        value, change = getattr(guess, name), sigma * x[index]
+        changes[name] = value * jnp.exp(change) if name in _LOG_SIGMA else value + change
     return guess._replace(**changes)
 
 
@@ -214,7 +217,7 @@ def identify(recordings: Sequence[Recording], guess: Rod, iterations: int = 15) 
     coupled = pieces._replace(
         drive=pieces.drive._replace(coupling_1_s=np.maximum(pieces.drive.coupling_1_s, 2))
     )
-    x = np.zeros(len(_LOG_SPREAD) + len(_SPREAD))
+    x = np.zeros(len(_LOG_SIGMA) + len(_SIGMA))
     # While the tip is coupled to the recording, phase errors cannot pile up into false minima.
     stages = [(coupled, max(2, iterations // 3)), (pieces, max(2, iterations - iterations // 3))]
     for data, count in stages:

@@ -21,7 +21,7 @@ def length_fractions(elements: int, grading: ArrayLike = 0.0) -> Array:
 
 
 def frames(q: Array) -> tuple[Array, Array]:
-    """For `q[joint, angle, ...]` about z, y and optionally x: body axes and joint axes.
+    """Return body and joint axes for `q[joint, angle, ...]` about z, y and optionally x.
 
     Both are `[joint, axis, xyz, ...]` in the base frame.
     """

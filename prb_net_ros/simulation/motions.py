@@ -12,6 +12,7 @@ from prb_net_ros.geometry.rotations import Array, continuous, multiply
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.excitation import smooth_step
 
+# Sines per axis of a random motion, and the share of motions that are recorded ones instead.
 _TONES = 3
 _REPLAYED_SHARE = 0.55
 
@@ -76,8 +77,8 @@ class MotionStyle:
         """
         style = rng.choice(len(self.homes), p=self.shares)
         offsets = self._tones(rng, time_s) @ self.mixings[style].T * rng.uniform(0.2, 1.9)
-        spread = np.repeat([0.05, 0.12], 3) * rng.uniform(0, 1.3) * rng.random(6)
-        offsets += self._tones(rng, time_s) * spread
+        sigma = np.repeat([0.05, 0.12], 3) * rng.uniform(0, 1.3) * rng.random(6)
+        offsets += self._tones(rng, time_s) * sigma
         offsets *= min(1.0, rng.uniform(0.05, 6.0))
         # Random tones seldom pump the rod's swing as a purposeful motion does.
         if rng.random() < _REPLAYED_SHARE:

@@ -18,6 +18,7 @@ from prb_net_ros.simulation import kinematics
 from prb_net_ros.simulation.rod import Rod
 
 AIR_DENSITY_KG_M3 = 1.2
+# Relaxation steps that find the static shape, also of the softest rod.
 _SETTLING_STEPS = 40
 _TILT_REACH = 0.12  # of the rod's length
 # The scales at which the material turns nonlinear: curvature times length, and slips per second.
@@ -85,7 +86,7 @@ def middle_weights(rod: Rod, elements: int) -> Array:
 
 @partial(jax.jit, static_argnums=(1, 2))
 def springs(rod: Rod, elements: int, axes: int) -> tuple[Array, Array]:
-    """Each joint's stiffness (N m/rad) and rest angle."""
+    """Return each joint's stiffness (N m/rad) and rest angle."""
     share = kinematics.element_fractions(elements, rod.grading)[:, None]
     far = jnp.cumsum(share, 0)
     along = far - share / 2 - 0.5
@@ -137,7 +138,7 @@ def rigid_dynamics(rod: Rod, q: Array, dq: Array, drive: Drive) -> tuple[Array, 
     omega, alpha = omega[1:], alpha[1:]
 
     def at_masses(far: Array) -> Array:
-        """From the bodies' far ends to their centres, followed by the chain's end."""
+        """Map the bodies' far ends to their centres, followed by the chain's end."""
         return jnp.concatenate([(far[1:] + far[:-1]) / 2, far[-1:]])
 
     centres = at_masses(ends)
@@ -225,7 +226,7 @@ def integrate(rod: Rod, start: State, drive: Drive, step_s: float) -> State:
 def carry_on(
     rod: Rod, last_two: tuple[State, State], drive: Drive, step_s: float
 ) -> tuple[tuple[State, State], Array]:
-    """One step for each time of `drive`: the last two states then, and the tip after each."""
+    """Step through `drive`. Returns the last two states, and the tip after each step."""
 
     def advance(pair: tuple[State, State], imposed: Drive) -> tuple[tuple[State, State], Array]:
         after = _step(rod, step_s, *pair, imposed)

@@ -35,7 +35,7 @@ def simulate_rod(rod: Rod, base: Motion, elements: int = 7, twist: bool = True) 
 def simulate_arm(
     rod: Rod, trajectory: JointSamples, mount: Floats, elements: int, twist: bool
 ) -> Recording:
-    """With the trajectory scaled down if it would whip the rod around, as a user would."""
+    """Simulate a rod on the arm, with the motion scaled down if the rod would whip."""
     while True:
         recording = simulate_rod(rod, trajectory.flange().attach(mount), elements, twist)
         tips = recording.tip_in_base()

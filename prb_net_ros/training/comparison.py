@@ -26,9 +26,9 @@ HORIZONS_S = (1, 2, 5, 10, 20)
 ELEMENT_COUNTS = (2, 5, 7, 10)
 
 
-def variants(recipe: TrainingSettings) -> dict[str, TrainingSettings]:
+def variants(settings: TrainingSettings) -> dict[str, TrainingSettings]:
     """The four models, then PRBN-RNN with other element counts and without α_q."""
-    found = {name: replace(recipe, architecture=name) for name in ARCHITECTURES[1:]}
+    found = {name: replace(settings, architecture=name) for name in ARCHITECTURES[1:]}
     base = found["prbn_rnn"]
     found |= {
         f"prbn_rnn_{n}_elements": replace(base, elements=n)
@@ -68,16 +68,16 @@ def _analytic_row(rod: Rod, elements: int, test: Recording) -> dict[str, Any]:
 def compare(
     recordings: Sequence[Recording],
     test: Recording,
-    recipe: TrainingSettings,
+    settings: TrainingSettings,
     folder: Path,
     credit: str,
 ) -> Iterator[dict[str, Any]]:
     """Train the variants that `folder` lacks, then score every model in it."""
-    for name, variant in variants(recipe).items():
+    for name, variant in variants(settings).items():
         if not (folder / f"{name}.onnx").exists():
             _log.info(f"training {name}")
             train(recordings, [test], variant, folder / f"{name}.onnx", credit=credit)
     for path in sorted(folder.glob("*.onnx")):
         yield _model_row(path.stem, Model.load(path), test)
     for elements in ELEMENT_COUNTS:
-        yield _analytic_row(recipe.rod or guess_rod(recordings), elements, test)
+        yield _analytic_row(settings.rod or guess_rod(recordings), elements, test)

@@ -47,21 +47,19 @@ class TrainingSettings:
     use_middle: bool = True
 
     def schedule(self, checkpoint: Path) -> Schedule:
-        """With the architecture's defaults filled in."""
+        """Return the schedule, with the architecture's defaults filled in."""
         steps, rate = TRACKER_SCHEDULE if self.architecture == TRACKER else PAPER_SCHEDULE
         return Schedule(self.steps or steps, self.learning_rate or rate, self.seed, checkpoint)
 
 
 def _fit(
-    recordings: Sequence[Recording], recipe: TrainingSettings, folder: Path, simulated: bool
+    recordings: Sequence[Recording], settings: TrainingSettings, folder: Path, simulated: bool
 ) -> tuple[Graph, int, Rod]:
     """The graph, its stride, and the rod."""
-    rod, schedule = (
-        recipe.rod or identify.guess_rod(recordings),
-        recipe.schedule(folder / "net.eqx"),
-    )
-    if recipe.architecture != TRACKER:
-        options = recipe.architecture, recipe.elements, rod.length_m, recipe.alpha_q
+    rod = settings.rod or identify.guess_rod(recordings)
+    schedule = settings.schedule(folder / "net.eqx")
+    if settings.architecture != TRACKER:
+        options = settings.architecture, settings.elements, rod.length_m, settings.alpha_q
         return paper_graph(paper.train_paper(recordings, *options, schedule)), 1, rod
     if not (folder / "rod.yaml").exists():
         found = identify.identify(recordings, rod, min(15, max(4, schedule.steps // 400)))
@@ -85,7 +83,7 @@ def _check_learned(model: Model, recordings: Sequence[Recording]) -> None:
 def train(
     recordings: Sequence[Recording],
     validation: Sequence[Recording],
-    recipe: TrainingSettings,
+    settings: TrainingSettings,
     out: Path,
     simulated: bool = False,
     credit: str = "",
@@ -93,7 +91,7 @@ def train(
     """Train, calibrate, score and write a model. `out` is untouched unless all of it succeeds."""
     started_s = time.monotonic()
     check_writable(out)
-    if recipe.architecture == TRACKER and recipe.elements != identify.ELEMENTS:
+    if settings.architecture == TRACKER and settings.elements != identify.ELEMENTS:
         raise SettingError(
             f"the tracker has {identify.ELEMENTS} elements; only the paper's models vary"
         )
@@ -104,37 +102,37 @@ def train(
         raise TrainingError(f"a validation recording is too short: {MIN_PIECE_S:g} s are needed")
     if not validation:
         recordings, validation = hold_out(recordings)
-    if not recipe.use_middle:
+    if not settings.use_middle:
         recordings = [replace(recording, middle=None) for recording in recordings]
 
-    # A checkpoint is resumed only by a run with the same data and recipe.
+    # A checkpoint is resumed only by a run with the same data and settings.
     identity = hashlib.sha256(
-        repr((recipe, simulated, list(map(Recording.digest, recordings)))).encode()
+        repr((settings, simulated, list(map(Recording.digest, recordings)))).encode()
     ).hexdigest()
     folder = out.with_name(f"{out.stem}.{identity[:8]}.checkpoint")
-    graph, stride, rod = _fit(recordings, recipe, folder, simulated)
+    graph, stride, rod = _fit(recordings, settings, folder, simulated)
 
-    schedule = recipe.schedule(folder)
+    schedule = settings.schedule(folder)
     provenance = {
         "trained_on": packaging.digests([*whole, *recordings]),
         "validated_on": packaging.digests(validation),
         "recipe": {
-            **asdict(replace(recipe, steps=schedule.steps, learning_rate=schedule.learning_rate)),
+            **asdict(replace(settings, steps=schedule.steps, learning_rate=schedule.learning_rate)),
             "rod": rod._asdict(),
         },
         "credit": credit,
     }
     card = Card(
-        architecture=recipe.architecture,
+        architecture=settings.architecture,
         stride=stride,
-        elements=0 if recipe.architecture in ("rnn", "resnet") else recipe.elements,
+        elements=0 if settings.architecture in ("rnn", "resnet") else settings.elements,
         length_m=rod.length_m,
         diameter_m=rod.outer_diameter_m,
         envelope=Envelope.around([recording.base for recording in recordings]),
         simulated=simulated,
         provenance=provenance,
     )
-    if simulated and recipe.architecture == TRACKER:
+    if simulated and settings.architecture == TRACKER:
         card.envelope.tilt_rad = np.pi
     model = packaging.as_model(graph, card, out.name)
     try:

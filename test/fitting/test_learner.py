@@ -22,10 +22,8 @@ def teach(learner, recording, start_s):
     """A second at a time. Gives the news, each with the time since the start."""
     noise = np.random.default_rng(0).normal(0, 3e-4, (len(recording), 3))
     time_s = start_s + recording.time_s[:, None]
-    robot, tip = (
-        np.hstack([time_s, recording.base.poses()]),
-        np.hstack([time_s, recording.tip[:, :3] + noise]),
-    )
+    robot = np.hstack([time_s, recording.base.poses()])
+    tip = np.hstack([time_s, recording.tip[:, :3] + noise])
     for row in range(0, len(recording) - 1, 250):
         learner.add(robot[row : row + 250], tip[row : row + 250])
         yield row / 250 + 1, learner.step()
@@ -62,11 +60,9 @@ def test_a_marker_that_is_not_on_the_rod_gives_a_cause_and_no_model(simulated):
 
 
 def test_a_change_of_model_makes_no_jump(model, simulated):
-    other, predictor, stays = (
-        Model.load("aluminium_rod"),
-        Predictor(model=model),
-        Predictor(model=model),
-    )
+    other = Model.load("aluminium_rod")
+    predictor = Predictor(model=model)
+    stays = Predictor(model=model)
     gaps_m = []
     for event in playback(simulated[1000:2000]):
         feed(predictor, event)

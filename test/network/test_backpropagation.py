@@ -1,4 +1,4 @@
-"""The three forms of one network agree: JAX with the traits, numpy, and the ONNX file."""
+"""The three forms of one network agree: JAX with the parameters, numpy, and the ONNX file."""
 
 from dataclasses import replace
 
@@ -61,7 +61,7 @@ def test_flat_weights_are_views_of_the_layers():
         np.testing.assert_allclose(ours.weight, theirs.weight, atol=1e-6)
 
 
-def test_folding_the_traits_into_the_weights_changes_nothing(batch):
+def test_folding_the_parameters_into_the_weights_changes_nothing(batch):
     jax = pytest.importorskip("jax", reason="needs the train extra")
     from prb_net_ros.training.general.network import General
 
@@ -69,10 +69,8 @@ def test_folding_the_traits_into_the_weights_changes_nothing(batch):
     net = jax.tree.map(lambda x: x + rng.normal(0, 0.03, x.shape), General(jax.random.key(0)))
     folded = GeneralNetwork(net.arrays()).tracker(PARAMETERS, 0.04, np.zeros(3))
     m = net.modulation(family.conditions(PARAMETERS, 0.04)[None])
-    seen, pushes = (
-        folded.scale_observation(batch.observation),
-        net.pushes(m, folded.scale_inputs(batch.inputs)),
-    )
+    seen = folded.scale_observation(batch.observation)
+    pushes = net.pushes(m, folded.scale_inputs(batch.inputs))
     state = net.encode(m, seen[0])
     for k, push in enumerate(pushes):
         state = net.correct(m, state, seen[k, :, :6], np.ones(3))[0] if k < len(seen) else state

@@ -49,10 +49,8 @@ class Arm:
             own_s = np.clip(progress(times_s), 0, 6)
             return PANDA.flange_poses(path(own_s) - lag_rad * (1 + path(own_s, 1)[:, ::-1]))
 
-        measured, events = (
-            poses(self.times_s) + rng.normal(0, 2e-5, (len(self.times_s), 7)),
-            dict(events),
-        )
+        measured = poses(self.times_s) + rng.normal(0, 2e-5, (len(self.times_s), 7))
+        events = dict(events)
         self.planned, self.miss_m = [], []
         for time_s, pose in zip(self.times_s, measured, strict=True):
             predictor.add_robot(time_s, pose)

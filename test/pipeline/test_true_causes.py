@@ -24,12 +24,10 @@ def play(model, simulated):
                 values[:, :7] if role == "robot" else values[:, 7:],
                 strict=True,
             )
-        predictor, faults, errors, asked_s = (
-            Predictor(Settings(horizon=0.1), model),
-            set(),
-            [],
-            4 + 3.2 * speed,
-        )
+        predictor = Predictor(Settings(horizon=0.1), model)
+        faults = set()
+        errors = []
+        asked_s = 4 + 3.2 * speed
         for time_s, role, value in sorted(events, key=lambda event: event[0]):
             (predictor.add_robot if role == "robot" else predictor.add_tip)(
                 time_s, value, 4 + (time_s - 4) / speed + 0.001

@@ -78,10 +78,8 @@ def test_a_ros_1_bag_of_the_official_driver(short, tmp_path):
         state.F_T_EE, state.q = np.eye(4).ravel(), np.arange(7.0)
         for topic, arrival_ns, message in pose_messages(short, store):
             p, q, columns = message.pose.position, message.pose.orientation, np.eye(4)
-            columns[:3, :3], columns[3, :3] = (
-                Rotation.from_quat([q.x, q.y, q.z, q.w]).as_matrix().T,
-                (p.x, p.y, p.z),
-            )
+            columns[:3, :3] = Rotation.from_quat([q.x, q.y, q.z, q.w]).as_matrix().T
+            columns[3, :3] = (p.x, p.y, p.z)
             state.header, state.O_T_EE = message.header, columns.ravel()
             yield (
                 (topic, arrival_ns, message)

@@ -209,10 +209,8 @@ def test_damage_anywhere_gives_true_rows_or_is_named(storage, truth, tmp_path, c
     for number, at in enumerate(np.linspace(0, len(whole) - 60, 45).astype(int)):
         size = min((8, 300, 5000)[number % 3], len(whole) - at)
         file.write_bytes(whole[:at] + rng.bytes(size) + whole[at + size :])
-        code, text = (
-            run(["convert", str(bag), "--out", str(tmp_path / "out.csv")]),
-            capsys.readouterr(),
-        )
+        code = run(["convert", str(bag), "--out", str(tmp_path / "out.csv")])
+        text = capsys.readouterr()
         if code:
             assert any(word in text.err for word in ("damage", "not a bag")), (at, text.err)
             continue

@@ -36,7 +36,7 @@ def forecast(model, simulated):
 
 
 @pytest.mark.parametrize("length", range(18))
-def test_prelaid_buffers_equal_rclpys_serialisation(length, forecast, model):
+def test_message_templates_equal_rclpys_serialisation(length, forecast, model):
     frame, rng = "f" * length, np.random.default_rng(length)
     styles, numbers = markers.draw(
         forecast, forecast.shape(), np.ones(3), model.card, lost=length % 2
@@ -82,16 +82,12 @@ def test_markers_keep_their_ids_and_show_a_lost_tip(forecast, model):
     [("foam_cylinder", 1.0), ("foam_cylinder", 2.5), ("foam_cylinder", 0.008), ("prbn_rnn", 0.5)],
 )
 def test_messages_hold_what_python_gets(name, horizon_s, simulated):
-    predictor, stamp_ns = (
-        Predictor(Settings(model=name, horizon=horizon_s)),
-        1_700_000_000_995_000_001,
-    )
+    predictor = Predictor(Settings(model=name, horizon=horizon_s))
+    stamp_ns = 1_700_000_000_995_000_001
     for event in playback(simulated[1000:1203]):
         feed(predictor, event)
-    made, expected = (
-        outputs.Outputs(predictor.forecast(), stamp_ns, "a", 0.3, 1.5),
-        predictor.forecast(),
-    )
+    made = outputs.Outputs(predictor.forecast(), stamp_ns, "a", 0.3, 1.5)
+    expected = predictor.forecast()
     poses = np.hstack([expected.position, expected.orientation()])
     stamps_ns = [stamp_ns + 4_000_000 * row for row in range(len(poses))]
 

@@ -26,10 +26,8 @@ def test_a_moveit_lab_needs_no_code(lab, tmp_path):
     predictor = lab.start(
         "predictor", env=env, ros_args=["--params-file", tmp_path / "p.yaml", "-r", "/tf:=tf"]
     )
-    arm, stages = (
-        lab.start(module="support.moveit_arm", env=env),
-        lab.node.create_publisher(String, "stage", 10),
-    )
+    arm = lab.start(module="support.moveit_arm", env=env)
+    stages = lab.node.create_publisher(String, "stage", 10)
     lab.until(lambda: "ready" in arm.output and markers and stages.get_subscription_count())
     assert "taken from TF" in predictor.output
     assert "message" not in lab.status("robot")["faults"]

@@ -100,10 +100,8 @@ def test_energy_is_kept_without_damping_and_only_falls_with_it(viscosity):
 def test_the_chain_moves_as_in_mujoco():
     mujoco = pytest.importorskip("mujoco", reason="needs MuJoCo")
     rod, count = read_rod("foam")._replace(grading=1.0), 4
-    lengths, stiffness = (
-        np.asarray(physics.body_lengths_m(rod, count)),
-        np.asarray(physics.springs(rod, count, 3)[0]),
-    )
+    lengths = np.asarray(physics.body_lengths_m(rod, count))
+    stiffness = np.asarray(physics.springs(rod, count, 3)[0])
     bodies, lag_s = "", rod.viscosity_pa_s / rod.youngs_modulus_pa
     for k in range(count):
         joints = "".join(
@@ -174,13 +172,13 @@ def test_a_rod_moved_step_by_step_goes_as_in_one_run():
 
 
 @pytest.mark.parametrize(
-    "traits", [RodParameters(1.0, 5.0), RodParameters(2.0, 4.0, -4, 2.0, 1.5, 0, 0, 0.3, 0.2)]
+    "parameters", [RodParameters(1.0, 5.0), RodParameters(2.0, 4.0, -4, 2.0, 1.5, 0, 0, 0.3, 0.2)]
 )
-def test_the_familys_frequency_and_stiffness_are_those_of_its_chain(traits):
-    rod = as_rod(traits)
+def test_the_familys_frequency_and_stiffness_are_those_of_its_chain(parameters):
+    rod = as_rod(parameters)
     mass, _ = physics.rigid_dynamics(rod, *np.zeros((2, 7, 2), np.float32), still([0, 0, 0]))
     lowest = eigh(np.diag(physics.springs(rod, 7, 2)[0].ravel()), mass, eigvals_only=True)[0]
-    softer_side = (1 + np.exp(-traits.anisotropy)) / 2
-    assert np.sqrt(lowest / softer_side) == pytest.approx(traits.beam_rad_s, rel=0.05)
+    softer_side = (1 + np.exp(-parameters.anisotropy)) / 2
+    assert np.sqrt(lowest / softer_side) == pytest.approx(parameters.beam_rad_s, rel=0.05)
     ei = rod.youngs_modulus_pa * rod.second_moment_m4
-    assert description._stiffness(traits) == pytest.approx(ei / rod.mass_kg_m, rel=0.01)
+    assert description._stiffness(parameters) == pytest.approx(ei / rod.mass_kg_m, rel=0.01)

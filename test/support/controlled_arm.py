@@ -36,11 +36,9 @@ class ControlledArm:
 
     def __init__(self, controller, predictors):
         self.node, self.tips, self.joints = Node("client"), [], None
-        node, self.executor, self.forecasts = (
-            self.node,
-            executor_for(self.node),
-            {n: [] for n in predictors},
-        )
+        node = self.node
+        self.executor = executor_for(self.node)
+        self.forecasts = {n: [] for n in predictors}
         self.client = ActionClient(
             node, FollowJointTrajectory, f"{controller}/follow_joint_trajectory"
         )

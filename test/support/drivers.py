@@ -67,10 +67,8 @@ def robot_message(kind, header, flange, joints):
     elif hasattr(message, "pose"):
         message.pose = fields.pose(iter(flange))
     elif hasattr(message, "q"):
-        message.o_t_ee, message.f_t_ee = (
-            column_major(poses.compose(flange, HAND)),
-            column_major(HAND),
-        )
+        message.o_t_ee = column_major(poses.compose(flange, HAND))
+        message.f_t_ee = column_major(HAND)
         message.q, message.robot_mode = np.array(joints), 2
     else:
         message.o_t_ee.pose = fields.pose(iter(poses.compose(flange, HAND)))

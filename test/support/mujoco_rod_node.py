@@ -67,10 +67,8 @@ class Rod(Node):
             ).to_msg()
             p = tip.pose.position
             p.x, p.y, p.z = self.rng.normal(points_m[k, -1], 2e-4).tolist()
-            state.position, state.effort = (
-                self.rng.normal(curve[0, k], 5e-6).tolist(),
-                effort.tolist(),
-            )
+            state.position = self.rng.normal(curve[0, k], 5e-6).tolist()
+            state.effort = effort.tolist()
             self.tips.publish(tip)
             self.states.publish(state)
 

@@ -112,10 +112,8 @@ class Scenario:
                 getattr(predictor, method)(*arguments)
             if k % 7 == 0 and self.scored_s[0] <= time_s <= self.scored_s[1] and predictor.ready:
                 forecast = predictor.forecast()
-                error, covariance = (
-                    forecast.position[-1] - self.tips[k + 250],
-                    forecast.covariance(250),
-                )
+                error = forecast.position[-1] - self.tips[k + 250]
+                covariance = forecast.covariance(250)
                 inside = error @ np.linalg.solve(covariance, error) < CHI2_95
                 size_m = np.sqrt(np.trace(covariance))
                 rows.append(

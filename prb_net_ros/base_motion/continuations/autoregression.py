@@ -7,8 +7,10 @@ from scipy.linalg import lapack, toeplitz
 
 from prb_net_ros.geometry.rotations import Array
 
+# Steps of 80 ms resolve an arm's motion up to 6 Hz, and 28 of them span two slow periods.
 LAG_S, LAGS, CHANNELS = 0.08, 28, 7
 EACH_CHANNEL = np.ones(CHANNELS)
+# Squared steps: the first is the pose's noise, and the second that of an arm that creeps.
 _NOISE_M2, _STILL_M2 = 1e-9, 1e-4
 
 

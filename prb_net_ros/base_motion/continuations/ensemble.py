@@ -86,7 +86,7 @@ _FIXED_RESPONSES = np.stack([_fixed_response(mode) for mode in CANDIDATES[_FIXED
 
 
 def _channels(pose: Floats, mount_xyzw: Floats) -> Array:
-    """From xyz xyzw to metres and radians along the rod's first heading, whichever that is."""
+    """Return the matrix from xyz xyzw to metres and radians along the rod's first heading."""
     axes = rotations.to_matrix(np.array(poses.multiply(pose[3:], mount_xyzw)))
     x, y, _ = axes[:, 0] if abs(axes[2, 0]) < 0.9 else axes[:, 1]
     back = np.array(poses.exp((0.0, 0.0, -math.atan2(y, x))))
@@ -192,7 +192,7 @@ class EnsemblePredictor:
 
     @property
     def due_s(self) -> float:
-        """When the next tick is."""
+        """The time of the next tick."""
         return self.time_s + TICK_S - 1e-6
 
     def is_due(self) -> bool:
@@ -261,7 +261,7 @@ class EnsemblePredictor:
         return self._history
 
     def _predict(self, steps: Array) -> Array:
-        """Each candidate's steps, `[candidate, channel, step]`."""
+        """Return each candidate's predicted steps, `[candidate, channel, step]`."""
         predictions, last = np.empty((len(CANDIDATES), CHANNELS, _STEPS)), steps[:, 0]
         pasts = np.concatenate([steps] * len(_MODELS)).T
         linear = extrapolate(self._coefficients.reshape(LAGS, -1), pasts, _STEPS).T
@@ -270,10 +270,8 @@ class EnsemblePredictor:
         predictions[: len(_MODELS)] = bounded.reshape(-1, CHANNELS, _STEPS)
         onwards = [x > 0 for x in last.dot(predictions[_RECENT]).tolist()] + [False]
         left = onwards.index(False) if math.hypot(*last.tolist()) > _STILL_STEP_M else 0
-        predictions[_FINISH, :, :left], predictions[_FINISH, :, left:] = (
-            predictions[_RECENT, :, :left],
-            0,
-        )
+        predictions[_FINISH, :, :left] = predictions[_RECENT, :, :left]
+        predictions[_FINISH, :, left:] = 0
         smooth = _smooth_move(steps)
         predictions[_SMOOTH] = predictions[_FINISH] if smooth is None else smooth
         predictions[_FIXED] = steps[:, :2] @ _FIXED_RESPONSES

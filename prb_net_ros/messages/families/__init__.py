@@ -17,7 +17,7 @@ _READERS = {
 
 
 def reader(role: str, type_name: str) -> tuple[Pick, Family] | None:
-    """How messages of this type give the `robot` or the `tip`, if they can."""
+    """Return the function that reads the `robot` or the `tip` from this type, if any."""
     return _READERS[role].get(type_name) or _READERS[role].get(type_name.rpartition("/")[2])
 
 

@@ -9,6 +9,7 @@ from prb_net_ros.messages import samples
 from prb_net_ros.messages.samples import HEADER, Family, Picked, RobotSample, definition
 from prb_net_ros.settings import Rig
 
+# Values of libfranka's `RobotMode`.
 _REFLEX, _USER_STOPPED = 4, 5
 _CARTESIAN, _JOINT = "cartesian_motion_generator", "joint_motion_generator"
 _ERRORS = f"""

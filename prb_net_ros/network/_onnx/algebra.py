@@ -56,12 +56,12 @@ class Rows:
         return total
 
     def through(self, kind: str, *others: Any) -> Rows:
-        """After an operator that keeps the width."""
+        """Return the rows after an operator that keeps their width."""
         inputs = (x.tensor if isinstance(x, Rows) else x for x in (self, *others))
         return Rows.of(self._g, self._g.op(kind, *inputs), self.width)
 
     def steps(self) -> tuple[Rows, Rows]:
-        """Without the last row, and without the first."""
+        """Return the rows without the last one, and without the first one."""
         return self.through("Slice", [0], [-1]), self.through("Slice", [1], [1 << 30])
 
 

@@ -22,7 +22,9 @@ def _gates(parsed: ParsedGraph, size: int) -> list[list[Layer]]:
 
 
 def sweep_graph(parsed: ParsedGraph, size: int, states: str, q: str) -> Graph:
-    """From `first[batch, size]` and `inputs` to `q` after each step. `states` leads to `q`.
+    """Build the graph from `first[batch, size]` and `inputs` to `q` after each step.
+
+    `states` is the tensor from which `q` is computed.
 
     h′ = n + z (h − n), with z and r = σ(W [x h]) and n = tanh(Wₓ x + r Wₕ h).
     """

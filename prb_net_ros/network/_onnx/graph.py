@@ -118,7 +118,7 @@ class Graph:
         return self.dense(layers[-1], x)
 
     def gru(self, from_input: Layer, from_state: Layer, inputs: str, first: str) -> tuple[str, str]:
-        """One fused operator: all states after `first[1, batch, size]`, and the last."""
+        """Add a GRU operator. Returns all states after `first[1, batch, size]`, and the last."""
         states, last = self.ops(
             "GRU",
             2,

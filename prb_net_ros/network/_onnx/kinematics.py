@@ -66,7 +66,7 @@ def _waves(g: Graph, q: str, elements: int) -> str:
 
 
 def bodies(g: Graph, q: str, lengths_m: Any) -> list[str]:
-    """Each moving body's axes and far end as rows: `[row, 4, 3]`."""
+    """Return each moving body's axes and far end, as `[row, 4, 3]`."""
     elements, found = len(lengths_m) - 1, list[str]()
     for joint, wave in enumerate(g.ops("Split", elements, _waves(g, q, elements), axis=1)):
         weight, bias = _transform(lengths_m[joint + 1]), _HOMOGENEOUS

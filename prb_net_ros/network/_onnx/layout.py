@@ -30,7 +30,7 @@ def batch_size(g: Graph) -> str:
 
 
 def repeat(g: Graph, state: str, size: int, batch: str) -> str:
-    """One state for every candidate, `[1, batch, size]`."""
+    """Copy one state to every candidate, as `[1, batch, size]`."""
     return g.op("Expand", state, g.op("Concat", [1], batch, [size], axis=0))
 
 

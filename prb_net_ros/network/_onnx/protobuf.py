@@ -54,7 +54,7 @@ def _fields(raw: bytes) -> Iterator[tuple[int, Any]]:
 
 
 def decode(schema: dict[str, int], raw: bytes) -> dict[str, list[Any]]:
-    """Each field's values, as integers or bytes. Fields outside `schema` are dropped."""
+    """Return each field's values, as integers or bytes. Fields outside `schema` are dropped."""
     found: dict[int, list[Any]] = {number: [] for number in schema.values()}
     for number, value in _fields(raw):
         found.get(number, []).append(value)

@@ -25,6 +25,7 @@ from prb_net_ros.network.knots import Knots, Output, SingleKnots
 
 # From this many candidates on, operators across them are quicker; more per call leave the cache.
 _WIDE, _CHUNK = 12, 128
+# Graphs are cached for so many mounts. A node has only one.
 _MOST_MOUNTS = 4
 
 
@@ -49,7 +50,7 @@ class WholeGraphRunner:
         return features.paper_inputs(base[:-1]).astype(np.float32)
 
     def state(self, hidden: Array | None, observation: Array | None) -> Any:
-        """From the last hidden values, or cold; with what is measured now, or blind."""
+        """Return the state after a correction by the measurement, if any, or a cold start."""
         feed = {"cold_and_seen": np.array([[hidden is None, observation is not None]], np.float32)}
         for name, given in (("hidden", hidden), ("observation", observation)):
             feed[name] = np.zeros((1, self.sizes[name]), np.float32) if given is None else given
@@ -138,7 +139,7 @@ class SplitTrackerRunner(WholeGraphRunner):
         return self._of_joints(self._to_pose, "q", q)[..., 3:]
 
     def state(self, hidden: Array | None, observation: Array | None) -> Any:
-        """See `WholeGraphRunner`."""
+        """Return the state after a correction by the measurement, if any, or a cold start."""
         return self._correct.run(None, super().state(hidden, observation))[0][None]
 
     def last_hidden(self, state: Any, base: Motion) -> Array:

@@ -52,7 +52,7 @@ def open_session(content: bytes) -> Session:
 
 
 class BoundSession:
-    """For a graph of `[row, column]` and a state, which gives `[row, column]`.
+    """A session with reused buffers, from `[row, column]` and a state to `[row, column]`.
 
     It runs on buffers that stay in place, which saves about a tenth of a small graph's time.
     """

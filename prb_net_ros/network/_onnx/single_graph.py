@@ -1,4 +1,4 @@
-"""One graph for the forecast that is made most often: a tracker's, for one course of the robot.
+"""One graph for the forecast that is made most often: a tracker's, for one motion of the robot.
 
 It does what `MountedMotion`, `features.tracker_inputs` and `Knots` do with arrays. Between a node's
 other work, their many kinds of small call take longer than the network.
@@ -58,7 +58,7 @@ class _Base:
 def single_graph(
     dynamics: Graph, q: str, chain: kinematics.ChainGeometry, step_s: float, mount: Floats
 ) -> Graph:
-    """From `curve[knot, column]` to `knots[knot, column]`.
+    """Build the graph from the robot's `curve[knot, column]` to `knots[knot, column]`.
 
     `dynamics` leads from its `inputs` and its first state, which stays an input, to the angles `q`.
     """

@@ -30,7 +30,7 @@ def _joints(g: Graph, net: TrackerWeights, states: str) -> str:
 
 
 def tracker_graph(net: TrackerWeights) -> Graph:
-    """It runs any horizon and any number of plans."""
+    """Build a tracker's graph, for any horizon and any number of plans."""
     g, layers, size = Graph(), net.layers, len(net.layers.angles.weight)
     state, batch = _corrected_state(g, net, size), layout.batch_size(g)
     first = layout.repeat(g, state, size, batch)

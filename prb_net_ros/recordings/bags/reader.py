@@ -29,6 +29,7 @@ from prb_net_ros.recordings.bags.storage import Message, Storage, Topic, open_st
 from prb_net_ros.settings import DEFAULT_FRAME, Rig
 
 PARAMETERS_FILE = "parameters.yaml"
+# Four hours of a 1 kHz robot and a 250 Hz marker fit within this.
 MAX_SAMPLES = 20_000_000
 _SUFFIX = re.compile(r"\.(db3|mcap|bag)(\.zstd?)?$")
 
@@ -40,6 +41,7 @@ POSE, ANGLES, TORQUES = slice(0, 7), slice(7, 14), slice(14, 21)
 _WIDTHS = {"robot": 16, "tip": 5, "middle": 5}
 # Beyond this many, only every few robot samples are kept; the dataset has 250 a second anyway.
 _MOST_KEPT = 4_000_000
+# A topic is tried for a role on so many messages, since a marker may start occluded.
 _TRIED_MESSAGES = 300
 
 
@@ -68,7 +70,7 @@ class Streams:
             raise type(error)("; ".join([str(error), *self.warnings])) from error
 
     def during(self, first_s: float, seconds: float) -> "Streams":
-        """Only what arrived in that time."""
+        """Return the samples that arrived in that span."""
         robot, tip, middle = (
             None
             if rows is None
@@ -80,7 +82,7 @@ class Streams:
 
 
 def is_bag(path: Path) -> bool:
-    """By its name."""
+    """Return whether a path is a bag, judged by its name."""
     return path.is_dir() or path.name == "metadata.yaml" or bool(_SUFFIX.search(path.name))
 
 
@@ -200,10 +202,8 @@ class _Reader:
         self.frame_id, self.joint_prefix = sample.frame_id, getattr(sample, "joint_prefix", None)
 
     def finish(self, path: Path, warnings: list[str]) -> Array:
-        rows, skipped = (
-            np.frombuffer(self.rows).reshape(-1, _WIDTHS[self.role] + 7 * self._with_torques),
-            self._problems.total(),
-        )
+        rows = np.frombuffer(self.rows).reshape(-1, _WIDTHS[self.role] + 7 * self._with_torques)
+        skipped = self._problems.total()
         absence = self._decoder and self._decoder.absence
         problem = self._problems.most_common(1)[0][0] if skipped else absence
         if absence or len(rows) <= skipped:

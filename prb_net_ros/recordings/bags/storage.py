@@ -42,10 +42,10 @@ class Storage(Protocol):
     damaged: bool
 
     def messages(self, topics: Collection[str]) -> Iterator[Message]:
-        """In the order of recording."""
+        """Yield the messages in the order of recording."""
 
     def count(self, topics: Collection[str]) -> int:
-        """How many such messages it has, as far as that can be told without reading them."""
+        """Return the number of such messages, as far as it is known without reading them."""
 
 
 class Sqlite:
@@ -88,7 +88,7 @@ class Sqlite:
         return names, f"FROM messages WHERE topic_id IN ({','.join('?' * len(names))})"
 
     def count(self, topics: Collection[str]) -> int:
-        """See `Storage`."""
+        """Return the number of such messages, as far as it is known without reading them."""
         names, clause = self._chosen(topics)
         try:
             return int(self._db.execute(f"SELECT COUNT(*) {clause}", list(names)).fetchone()[0])
@@ -96,7 +96,7 @@ class Sqlite:
             return 0
 
     def messages(self, topics: Collection[str]) -> Iterator[Message]:
-        """In the order of recording."""
+        """Yield the messages in the order of recording."""
         (names, clause), first = self._chosen(topics), 0
         query = f"SELECT rowid, topic_id, timestamp, data {clause} AND rowid >= ?"
         # After a damaged page, try again further and further on.
@@ -141,7 +141,7 @@ class Mcap:
         return []
 
     def count(self, topics: Collection[str]) -> int:
-        """See `Storage`."""
+        """Return the number of such messages, as far as it is known without reading them."""
         return sum(self._counts[n] for n, topic in self._by_id.items() if topic.name in topics)
 
     def _records(self) -> Iterator[records.McapRecord]:
@@ -152,7 +152,7 @@ class Mcap:
             self.damaged = True
 
     def messages(self, topics: Collection[str]) -> Iterator[Message]:
-        """In the order of recording."""
+        """Yield the messages in the order of recording."""
         names = {
             number: topic.name for number, topic in self._by_id.items() if topic.name in topics
         }
@@ -180,7 +180,7 @@ class Ros1:
         ]
 
     def messages(self, topics: Collection[str]) -> Iterator[Message]:
-        """In the order of recording."""
+        """Yield the messages in the order of recording."""
         wanted = [c for c in self._reader.connections if c.topic in topics]
         try:
             for connection, arrival_ns, data in self._reader.messages(wanted) if wanted else ():
@@ -189,7 +189,7 @@ class Ros1:
             self.damaged = True
 
     def count(self, topics: Collection[str]) -> int:
-        """See `Storage`."""
+        """Return the number of such messages, as far as it is known without reading them."""
         return sum(c.msgcount for c in self._reader.connections if c.topic in topics)
 
 

@@ -15,6 +15,7 @@ from prb_net_ros.recordings.bags.reader import PARAMETERS_FILE
 from prb_net_ros.recordings.bags.storage import Topic
 from prb_net_ros.recordings.bags.writer import BagWriter
 
+# A crash loses at most this much.
 _FLUSH_EVERY_S = 0.2
 _MAX_WAITING_BYTES = 256 << 20
 

@@ -35,7 +35,7 @@ class AutoModel:
                 self._node.get_logger().info(f"model {self.count}: {self.status}")
 
     def findings(self) -> list[Finding]:
-        """Why there is no model, or why the last fit gave none."""
+        """Return why there is no model, or why the last fit gave none."""
         if self._predictor.model is None:
             return [describe("model.learning", self._failure or self.status)]
         return [describe("model.fit", self._failure)] if self._failure else []

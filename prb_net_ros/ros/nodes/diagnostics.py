@@ -12,6 +12,7 @@ from prb_net_ros.health import ERROR, OK, Finding
 from prb_net_ros.ros.nodes.subscription import quiet_publisher
 
 REPORT_PERIOD_S = 0.5
+# A lasting fault is logged again after this long.
 _LOG_AGAIN_S = 30.0
 # Drivers may take this long to start, and until then their silence is nothing to warn of.
 _START_UP_S = 20.0

@@ -11,6 +11,7 @@ from prb_net_ros.pipeline.predictor import Predictor
 from prb_net_ros.ros.nodes.subscription import quiet_publisher
 from prb_net_ros.ros.wire import markers
 
+# Forecasts that are closer together than this leave no time for a whole drawing.
 _HURRIED_S = 0.0018
 # Between two stages of a drawing, the node catches up for so many forecasts.
 _PAUSE = (None,) * 2

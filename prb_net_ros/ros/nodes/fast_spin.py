@@ -16,7 +16,8 @@ from rclpy.node import Node
 
 from prb_net_ros.ros.process import executor_for
 
-_CHORES_EVERY_S = 0.033
+# Timers and services are run this often, and wait for at most so many messages.
+_TIMERS_EVERY_S = 0.033
 _MOST_PER_TURN = 256
 
 
@@ -40,7 +41,7 @@ class _Waiter:
             self._set.clear_entities()
             for entry in self._subscriptions.values():
                 self._set.add_subscription(entry.handle)
-            self._set.wait(round(_CHORES_EVERY_S * 1e9))
+            self._set.wait(round(_TIMERS_EVERY_S * 1e9))
             return [
                 self._subscriptions[key] for key in self._set.get_ready_entities("subscription")
             ]
@@ -63,9 +64,9 @@ def _spin_fast(
         # Only the executor's callbacks add or remove subscriptions.
         executor.spin_once(timeout_sec=0)
         if not any(True for _ in node.subscriptions):
-            stop.wait(_CHORES_EVERY_S)
+            stop.wait(_TIMERS_EVERY_S)
             continue
-        waiter, until_s = _Waiter(node), time.monotonic() + _CHORES_EVERY_S
+        waiter, until_s = _Waiter(node), time.monotonic() + _TIMERS_EVERY_S
         while time.monotonic() < until_s:
             for entry in waiter.ready():
                 for _ in range(_MOST_PER_TURN):
@@ -86,5 +87,5 @@ def spin(node: Node, stop: threading.Event, caught_up: Callable[[], None] = lamb
             "executor, which needs more CPU"
         )
     while not stop.is_set():
-        executor.spin_once(timeout_sec=_CHORES_EVERY_S)
+        executor.spin_once(timeout_sec=_TIMERS_EVERY_S)
         caught_up()

@@ -63,7 +63,7 @@ class PredictorNode(Node):
         }
         self._display = Display(self, predictor)
         self._preview = PlanPreview(self, predictor)
-        self._look_around()
+        self._refresh_lookups()
         self._tf = FramePublisher(self) if settings.publish_tf else None
         handlers = {"robot": self._on_robot, "tip": self._on_tip}
         self._inputs = SampleInputs(self, predictor, handlers, self._now_ns)  # type: ignore[arg-type]
@@ -118,8 +118,8 @@ class PredictorNode(Node):
         # Unless it is simulated, the node's clock is the system's, which is quicker to read.
         return int(self.get_clock().now().nanoseconds) if self._simulated else time.time_ns()
 
-    def _look_around(self) -> None:
-        """Who has stopped listening, and which clock it is, need not be asked for every sample."""
+    def _refresh_lookups(self) -> None:
+        """Refresh the subscribers and the clock's type, too slow to ask for each sample."""
         self._heard: set[str] = set()
         self._simulated = self.get_clock().ros_time_is_active
 
@@ -195,7 +195,7 @@ class PredictorNode(Node):
     def _tick(self) -> None:
         elapsed_s = time.monotonic() - self._reported_s
         reporting = elapsed_s > REPORT_PERIOD_S - DISCOVERY_PERIOD_S / 2
-        self._look_around()
+        self._refresh_lookups()
         self._inputs.poll()
         topics = topic_types(self) if reporting else {}
         self._plans.poll(topics)

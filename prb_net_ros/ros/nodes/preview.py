@@ -51,10 +51,8 @@ class PlanPreview:
     def poll(self, frame_id: str) -> None:
         """Publish what is ready, and start on the next plan."""
         publishers = self._retimed, self._path, self._markers
-        before, self._listeners = (
-            self._listeners,
-            tuple(p.get_subscription_count() for p in publishers),
-        )
+        before = self._listeners
+        self._listeners = tuple(p.get_subscription_count() for p in publishers)
         if self._predictor.selector.announced_state == "running":
             self._clear()
             self._waiting.clear()

@@ -35,7 +35,9 @@ from prb_net_ros.settings import RecorderSettings, Rig
 
 # Enough for this process to stall for some seconds at 1 kHz.
 _DEPTH = 4000
+# So many latched TF messages are kept for the start of a take.
 _MOST_STATIC = 500
+# DDS may take this long to find a driver, so silence is no fault until then.
 _DISCOVERY_S = 3.0
 # `ros2 launch` grants five seconds after Ctrl-C.
 _LAST_WAIT_S = 3.0
@@ -46,7 +48,7 @@ def _report_of(folder: Path) -> Path:
 
 
 class RecorderNode(Node):
-    """Stays subscribed between takes, so that a take starts with the very next message."""
+    """The recorder. It stays subscribed, so that a take starts with the next message."""
 
     def __init__(self, ros_arguments: Sequence[str]) -> None:
         super().__init__(RECORDER, automatically_declare_parameters_from_overrides=True)

@@ -23,7 +23,7 @@ Handler = Callable[[Any, int], None]
 
 
 class SampleInputs:
-    """Each handler gets its role's samples with their arrival in nanoseconds."""
+    """Subscribes to robot and tip. Handlers get a sample and its arrival in nanoseconds."""
 
     def __init__(
         self,

@@ -33,7 +33,7 @@ def topic_types(node: Node) -> dict[str, str]:
 
 
 def static_topic(tip_topic: str) -> str:
-    """Where the static links are, also for a TF that has been given a namespace."""
+    """Return the topic of the static links, also for a TF in a namespace."""
     return f"{tip_topic}_static" if tip_topic.rpartition("/")[2] == "tf" else "/tf_static"
 
 

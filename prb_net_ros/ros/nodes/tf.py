@@ -46,7 +46,7 @@ class FramePublisher:
         self._prefix = node.get_fully_qualified_name().lstrip("/")
 
     def publish(self, frames: dict[str, Any], stamp_ns: int, frame_id: str) -> None:
-        """Each frame by name, as xyz xyzw."""
+        """Publish the named frames, given as xyz xyzw."""
         header, links = fields.header(iter(divmod(stamp_ns, fields.NS_PER_S)), frame_id), []
         for name, pose in frames.items():
             numbers = map(float, pose)

@@ -104,10 +104,8 @@ class _Run(NamedTuple):
 
 def _load(process: "subprocess.Popen[Any]", run: _Run, stop: threading.Event) -> dict[str, float]:
     recording, franka = run.recording, run.franka
-    node, events = (
-        Node("prb_net_bench", start_parameter_services=False),
-        _serialised(recording, franka),
-    )
+    node = Node("prb_net_bench", start_parameter_services=False)
+    events = _serialised(recording, franka)
     player, latencies_s = Player(node, Rig()), array("d")
     if franka:
         node.destroy_publisher(player.publishers["robot"])
@@ -168,7 +166,7 @@ def _load(process: "subprocess.Popen[Any]", run: _Run, stop: threading.Event) ->
 def measure_nodes(
     model: str, recording: Recording, unknown_rod: Recording, seconds: float, soak_s: float
 ) -> dict[str, Any]:
-    """With 1 kHz state, a 250 Hz marker and a new plan every second."""
+    """Measure each node under 1 kHz state, a 250 Hz marker and a new plan every second."""
     isolate()
     # The load need not be the model's own rod, which the node would report as an error.
     quiet, path = ("predictor", "--ros-args", "--log-level", "fatal"), {"prb_net/path": PathMessage}

@@ -26,6 +26,7 @@ from prb_net_ros.ros.process import child, executor_for, isolate, parameter, ros
 from prb_net_ros.settings import AUTO
 
 _SCORED_EVERY_S = 0.1
+# Generous, for the first imports on a slow machine.
 _START_UP_S = 60.0
 _SPAN_S = 5.0
 
@@ -39,7 +40,7 @@ class Watched:
     rate_hz: float
 
     def errors(self) -> Array:
-        """Each forecast minus what the tip then did."""
+        """Return each forecast minus the tip's true path."""
         measured = interp1d(self.tip[:, 0], self.tip[:, 1:], axis=0)(self.forecasts[..., 0])
         return np.asarray(self.forecasts[..., 1:] - measured)
 
@@ -110,10 +111,8 @@ def forecasting(
     """Play once for each of `plans`, retime one move, and return the report."""
     model, recording = Model.load(model_name), read_dataset(path)
     windows = Windows.run(model, recording, 1.0)
-    offline_m, title = (
-        windows.scores()["position_rmse_m"],
-        f"{model.name} on {path.name}" + " (simulated data)" * simulated,
-    )
+    offline_m = windows.scores()["position_rmse_m"]
+    title = f"{model.name} on {path.name}" + " (simulated data)" * simulated
     about = {
         "file": path.name,
         "horizon_s": 1.0,

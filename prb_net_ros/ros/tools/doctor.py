@@ -59,10 +59,8 @@ class SetUpCheck:
             if advice
             else ["Nothing to fix."]
         )
-        defaults, shown = (
-            Settings().parameters(),
-            (*(f"{role}.topic" for role in settings.roles), "model"),
-        )
+        defaults = Settings().parameters()
+        shown = (*(f"{role}.topic" for role in settings.roles), "model")
         values = {
             k: v for k, v in self._settings.parameters().items() if k in shown or v != defaults[k]
         }

@@ -53,7 +53,7 @@ class TopicCapture:
         return lambda raw: self.messages.append((node.get_clock().now().nanoseconds * 1e-9, raw))
 
     def rate_hz(self) -> float:
-        """Of all its messages."""
+        """Return the mean rate of the messages."""
         span_s = self.messages[-1][0] - self.messages[0][0] if self.messages else 0
         return (len(self.messages) - 1) / span_s if span_s else 0.0
 
@@ -103,10 +103,8 @@ def listen(rig: Rig, roles: Sequence[str], seconds: float, ros_arguments: Sequen
     by_topic = capture.by_topic
     with ros(ros_arguments) as stop:
         node = Node("prb_net_doctor")
-        executor, end_s = (
-            executor_for(node),
-            time.monotonic() + (_NAMED_WITHIN_S if named else _GUESSED_WITHIN_S),
-        )
+        executor = executor_for(node)
+        end_s = time.monotonic() + (_NAMED_WITHIN_S if named else _GUESSED_WITHIN_S)
         flowing, static = False, follow_static(node, rig, capture.frames)
         while time.monotonic() < end_s and not stop.is_set():
             if not flowing and all(_has_arrived(capture, rig, role) for role in roles):

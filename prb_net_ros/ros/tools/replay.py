@@ -22,6 +22,7 @@ from prb_net_ros.ros.wire import fields
 from prb_net_ros.ros.wire.fields import NS_PER_S
 from prb_net_ros.settings import DEFAULT_FRAME, Rig
 
+# Enough for a listener to stall for some seconds at 1 kHz.
 _DEPTH = 4000
 
 
@@ -51,7 +52,7 @@ class Player:
         }
 
     def wait_for_listeners(self, timeout_s: float, stop: threading.Event) -> bool:
-        """Until the robot and the tip both have a subscriber."""
+        """Wait until the robot and the tip both have a subscriber."""
         deadline_s = time.monotonic() + timeout_s
         while not all(self.publishers[kind].get_subscription_count() for kind in ("robot", "tip")):
             if time.monotonic() > deadline_s or stop.wait(0.02):
@@ -61,7 +62,7 @@ class Player:
 
 
 def on_time(events: Iterator[Event], stop: threading.Event) -> Iterator[tuple[Event, int]]:
-    """Each event when it is due, with its stamp in nanoseconds."""
+    """Yield each event when it is due, with its stamp in nanoseconds."""
     start_ns = None
     for event in events:
         start_ns = start_ns or time.time_ns()

@@ -13,32 +13,32 @@ NS_PER_S = 1_000_000_000
 
 
 def header(i: Integers, frame_id: str) -> Header:
-    """From seconds and nanoseconds."""
+    """Build a header from the next seconds and nanoseconds."""
     return Header(stamp=Time(sec=next(i), nanosec=next(i)), frame_id=frame_id)
 
 
 def point(f: Numbers) -> Point:
-    """From three numbers."""
+    """Build a point from the next three numbers."""
     return Point(x=next(f), y=next(f), z=next(f))
 
 
 def vector(f: Numbers) -> Vector3:
-    """From three numbers."""
+    """Build a vector from the next three numbers."""
     return Vector3(x=next(f), y=next(f), z=next(f))
 
 
 def quaternion(f: Numbers) -> Quaternion:
-    """From xyzw."""
+    """Build a quaternion from the next xyzw."""
     return Quaternion(x=next(f), y=next(f), z=next(f), w=next(f))
 
 
 def pose(f: Numbers) -> Pose:
-    """From xyz xyzw."""
+    """Build a pose from the next xyz xyzw."""
     return Pose(position=point(f), orientation=quaternion(f))
 
 
 def waypoint(f: Numbers, i: Integers) -> MultiDOFJointTrajectoryPoint:
-    """From a pose, a twist and a duration."""
+    """Build a trajectory point from the next pose, twist and duration."""
     return MultiDOFJointTrajectoryPoint(
         transforms=[Transform(translation=vector(f), rotation=quaternion(f))],
         velocities=[Twist(linear=vector(f), angular=vector(f))],

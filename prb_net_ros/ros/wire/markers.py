@@ -33,7 +33,10 @@ _RING = np.column_stack([np.ones_like(_AROUND_RAD), np.cos(_AROUND_RAD), np.sin(
 
 @lru_cache(maxsize=16)
 def marker_layout(frame_id: str, styles: tuple[Style, ...], lifetime_ns: int) -> MessageTemplate:
-    """Takes each marker's pose, scale and points, and the stamp. Alpha 0 deletes a marker."""
+    """Return the template for each marker's pose, scale and points, and the stamp.
+
+    An alpha of 0 deletes a marker.
+    """
 
     build = partial(marker_array, frame_id=frame_id, styles=styles, lifetime_ns=lifetime_ns)
     return MessageTemplate(build, sum(10 + 3 * style.points for style in styles), 2)
@@ -88,10 +91,8 @@ def draw(
     at, covariance = rows(_REGIONS)[(not lost) :][:_REGIONS], forecast._covariance_model()
     _draw_regions(scene, position.take(at, 0), [covariance.region(row) for row in at], tint)
     if measured is not None:
-        ball, size_m = (
-            (*(_LOST if lost else _SEEN), 1.0),
-            max(1.4 * card.diameter_m, 4 * scene.line_m),
-        )
+        ball = (*(_LOST if lost else _SEEN), 1.0)
+        size_m = max(1.4 * card.diameter_m, 4 * scene.line_m)
         scene.points("measured", Marker.SPHERE_LIST, ball, size_m, measured[None])
     x, y, z = (position[0] if shape is None else shape[0, 0]).tolist()
     z = max(z + _ABOVE_THE_CLAMP_M, _ABOVE_THE_ELBOW_M)
@@ -106,6 +107,6 @@ def draw(
 def marker_message(
     scene: tuple[tuple[Style, ...], Array], frame_id: str, stamp_ns: int, rate_hz: float
 ) -> Any:
-    """Something to publish. The markers expire soon after updates stop."""
+    """Return the message to publish. The markers expire soon after updates stop."""
     lifetime_ns = round(max(0.5, 2.5 / rate_hz) * NS_PER_S)
     return marker_layout(frame_id, scene[0], lifetime_ns)(scene[1], divmod(stamp_ns, NS_PER_S))

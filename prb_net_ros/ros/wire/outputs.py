@@ -33,7 +33,10 @@ def _by_row(numbers: Iterator[Any], rows: int) -> list[Iterator[Any]]:
 
 @lru_cache(maxsize=2)
 def path_layout(frame_id: str, rows: int) -> MessageTemplate:
-    """Takes the poses by column; then the seconds of the header and each row, and nanoseconds."""
+    """Return the template for poses by column, then seconds, then nanoseconds.
+
+    The times are those of the header and of each row.
+    """
 
     def build(f: Numbers, i: Integers) -> Path:
         header, *headers = (fields.header(stamp, frame_id) for stamp in _by_row(i, rows + 1))
@@ -48,7 +51,7 @@ def path_layout(frame_id: str, rows: int) -> MessageTemplate:
 
 @lru_cache(maxsize=2)
 def trajectory_layout(frame_id: str, rows: int) -> MessageTemplate:
-    """Takes the poses and twists by column, and the stamp."""
+    """Return the template for poses and twists by column, and the stamp."""
 
     def build(f: Numbers, i: Integers) -> MultiDOFJointTrajectory:
         points = [
@@ -63,7 +66,7 @@ def trajectory_layout(frame_id: str, rows: int) -> MessageTemplate:
 
 @lru_cache(maxsize=2)
 def tip_layout(frame_id: str) -> MessageTemplate:
-    """Takes a pose, the variance of its angles, its position's covariance and the stamp."""
+    """Return the template for a pose, its angles' variance, its covariance and the stamp."""
 
     def build(f: Numbers, i: Integers) -> PoseWithCovarianceStamped:
         pose, matrix = fields.pose(f), np.eye(6) * next(f)
@@ -76,7 +79,7 @@ def tip_layout(frame_id: str) -> MessageTemplate:
 
 @lru_cache(maxsize=2)
 def rod_state_layout(frame_id: str, joints: int) -> MessageTemplate:
-    """Takes the angles, the rates and the stamp."""
+    """Return the template for the angles, the rates and the stamp."""
 
     def build(f: Numbers, i: Integers) -> JointState:
         names, values = [f"rod_{k // 2 + 1}_{'zy'[k % 2]}" for k in range(joints)], list(f)
@@ -100,7 +103,7 @@ class _Covariance(NamedTuple):
 
 
 class Outputs:
-    """Each method returns something to publish. `stamp_ns` is that of the newest robot sample.
+    """One forecast's messages, a method each. `stamp_ns` is the newest robot sample's.
 
     Forecasts less than a row apart share the covariance of the first, which is in `before`.
     """

@@ -18,7 +18,7 @@ _LINE_SHARE, _TEXT_SHARE, _ARM_M = 0.004, 0.028, 0.8
 
 
 class Style(NamedTuple):
-    """What stays the same from one update to the next. The colour has an alpha."""
+    """The part of a marker that stays the same between updates. The colour has an alpha."""
 
     namespace: str
     kind: int

@@ -22,7 +22,7 @@ _FLOAT_MARK, _INTEGER_MARK = 1e9 + 1 / 3, 0x7F7F0000
 
 
 def _table_writer(view: Array, places: Array) -> Writer | None:
-    """For `places[column, row]` whose rows are evenly spaced: neighbours are copied as a block."""
+    """Return a writer that copies blocks, for `places[column, row]` with even rows."""
     periods = np.unique(np.diff(places))
     if len(periods) != 1:
         return None
@@ -39,7 +39,7 @@ def _table_writer(view: Array, places: Array) -> Writer | None:
 
 
 def _writer(view: Array, places: Array, sources: Array, shape: tuple[int, ...]) -> Writer:
-    """It sets `view[places]` to the values at the flat indices `sources`."""
+    """Return a function that sets `view[places]` to the values at the flat `sources`."""
     if not np.array_equal(np.sort(sources), np.arange(np.prod(shape))):
         return lambda values: view.put(places, np.take(values, sources))
     places = places[sources.argsort()]
@@ -84,7 +84,7 @@ class MessageTemplate:
         return self._build(*map(iter, numbers))
 
     def __call__(self, floats: Any, integers: Any) -> Any:
-        """Something to publish: the serialised message, or else the object."""
+        """Return the serialised message, or else the message object. Both can be published."""
         if not self.fast:
             return self.plain(floats, integers)
         self._write_floats(floats)

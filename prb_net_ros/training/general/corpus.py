@@ -14,11 +14,13 @@ from prb_net_ros.network.family import RodParameters
 from prb_net_ros.network.features import tracker_inputs, tracker_observation
 from prb_net_ros.simulation import physics
 from prb_net_ros.simulation.rod import Rod
-from prb_net_ros.training.general.rods import as_rod, draw_traits
+from prb_net_ros.training.general.rods import as_rod, draw_parameters
 from prb_net_ros.training.general.shaking import draw_poses
 
+# Network steps in a run, runs in a batch, and integration steps in a network step.
 STEPS, BATCH = 256, 64
 _SUBSTEPS = 4
+# Gusts enter through the pull on the tip, with a coupling too weak to damp it.
 _WEAK_COUPLING_1_S = 1e-4
 
 
@@ -53,7 +55,7 @@ def _simulate(rods: Rod, drive: physics.Drive, steps_s: Any) -> Any:
 def _disturbed(
     rng: np.random.Generator, parameters: RodParameters, time_s: Any
 ) -> tuple[Rod, Motion, Any]:
-    """A rod a little unlike its traits, its motion, and gusts: the observer must learn to cope."""
+    """Draw a rod near these parameters, its motion, and gusts, for the observer to correct."""
     rod, mismatch = as_rod(parameters), rng.exponential(1.0)
     rod = rod._replace(
         youngs_modulus_pa=rod.youngs_modulus_pa * rng.lognormal(0, 0.003 * mismatch),
@@ -97,7 +99,7 @@ def _run(parameters: RodParameters, step_s: float, base: Motion, local: Any) -> 
 def simulate_batch(seed: int, number: int) -> Runs:
     """About `BATCH` runs. Each batch has its own random numbers, so any order gives the same."""
     rng = np.random.default_rng([seed, number])
-    parameters = [draw_traits(rng) for _ in range(BATCH)]
+    parameters = [draw_parameters(rng) for _ in range(BATCH)]
     # A fit picks its step from a rough frequency, so the step must not be tied to the true one.
     rough = [t._replace(log_stiffness=t.log_stiffness + rng.normal(0, 0.2)) for t in parameters]
     steps_s = np.array([t.stride() * STEP_S for t in rough])

@@ -1,4 +1,4 @@
-"""The general PRB-Net: a tracker whose layers are modulated by the rod's traits.
+"""The general PRB-Net: a tracker whose layers are modulated by the rod's parameters.
 
 Each modulation is a gain or a bias, so for one rod it folds into plain weights:
 `fitting/general.py` does that, and must agree with `track` here.
@@ -24,7 +24,7 @@ Modulation = dict[str, Array]
 
 
 class General(eqx.Module):
-    """`down` and `up` add a low-rank term, with gains from the traits, to the recurrent weights."""
+    """`down` and `up` add a low-rank term to the recurrent weights, with gains set by the rod."""
 
     conditioner: Mlp
     encoder: Mlp
@@ -62,7 +62,7 @@ class General(eqx.Module):
         return self.dynamics.from_input(inputs) * (1 + m["input_gain"]) + m["input_bias"]
 
     def advance(self, m: Modulation, state: Array, push: Array) -> Array:
-        """One step."""
+        """Advance the state by one step."""
         recurrent = self.dynamics.from_state(state) + (state @ self.down * m["rank"]) @ self.up
         return gru_update(state, push, recurrent * (1 + m["state_gain"]))
 

@@ -8,7 +8,7 @@ from prb_net_ros.simulation.physics import AIR_DENSITY_KG_M3
 from prb_net_ros.simulation.rod import Rod
 
 
-def draw_traits(rng: np.random.Generator) -> RodParameters:
+def draw_parameters(rng: np.random.Generator) -> RodParameters:
     """Plain rods are common; each complication comes with a probability of its own."""
 
     def sometimes(share: float, low: float, high: float) -> float:
@@ -41,7 +41,7 @@ def draw_traits(rng: np.random.Generator) -> RodParameters:
 
 
 def as_rod(parameters: RodParameters) -> Rod:
-    """A slender rod with these traits. Its section is arbitrary: only ratios to the mass count."""
+    """Return a slender rod like this. Its section is arbitrary: only ratios to the mass count."""
     length_m, first_share = parameters.length_m, family.SHARES[0]
     section = Rod(length_m, 0.015 * length_m, 1000.0, 1.0, 0.0)
     # A clamp of compliance c = EI / (k L) adds 3.6 c to the first mode's flexibility.

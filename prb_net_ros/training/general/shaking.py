@@ -9,6 +9,7 @@ from prb_net_ros.geometry.rotations import Array, continuous, multiply
 from prb_net_ros.network.family import RodParameters
 from prb_net_ros.recordings.excitation import smooth_step
 
+# Sines per axis, and the largest turn of the base, which is about an arm's.
 _TONES = 4
 _MOST_TURN_RAD = 0.8
 
@@ -76,7 +77,9 @@ def draw_poses(rng: np.random.Generator, time_s: Array, parameters: RodParameter
     pitch = np.pi / 2 if rng.random() < 0.12 else min(np.pi / 2, rng.triangular(-1.6, 0.1, 2.0))
     if parameters.softness > 0.3:
         pitch = max(pitch, -0.9)  # Upright, so soft a rod would topple.
-    spread = np.pi if rng.random() < 0.1 else 0.9 if abs(parameters.anisotropy) > 0.2 else 0.4
-    home = Rotation.from_euler("YX", [pitch, rng.uniform(-spread, spread)])
+    roll_range_rad = (
+        np.pi if rng.random() < 0.1 else 0.9 if abs(parameters.anisotropy) > 0.2 else 0.4
+    )
+    home = Rotation.from_euler("YX", [pitch, rng.uniform(-roll_range_rad, roll_range_rad)])
     xyzw = multiply(home.as_quat(), Rotation.from_rotvec(offsets[:, 3:]).as_quat())
     return np.hstack([home.apply(offsets[:, :3]), continuous(xyzw)])

@@ -19,7 +19,9 @@ from prb_net_ros.training.general.network import General
 from prb_net_ros.training.networks.optimise import Schedule, optimise
 
 _STREAMS = 48  # in each thread
+# Steps with the tip seen, then steps forecast: about one period and two and a half.
 _TRACKED, _FORECAST = 12, 28
+# The share of streams that start cold each step, which trains the encoder.
 _RESTART_SHARE = 0.18
 # These streams go on from the end of their forecast, mostly blind, so long forecasts stay true.
 _LONG_SHARE = 0.17
@@ -42,10 +44,8 @@ def _loss(net: General, at: _Cursors, data: Runs, key: Array, _: float) -> tuple
     run = jnp.where(cold, jax.random.randint(keys[1], (_STREAMS,), 0, len(data.swing)), at.run)
     first = jnp.where(cold, jax.random.randint(keys[2], (_STREAMS,), 0, corpus.STEPS - 90), at.step)
     rows = run, first + jnp.arange(steps)[:, None]
-    observation, m = (
-        data.observation[rows[0], rows[1][:_TRACKED]],
-        net.modulation(data.conditions[run]),
-    )
+    observation = data.observation[rows[0], rows[1][:_TRACKED]]
+    m = net.modulation(data.conditions[run])
     level, step_s = jax.random.uniform(keys[3], (_STREAMS, 1)) ** 2, data.step_s[run]
     normal = jax.random.normal(keys[7], (2, steps + 1, _STREAMS, 6))
     inputs = data.inputs[rows] + input_noise(jnp, normal[0], level, step_s) * data.input_gains[run]
@@ -91,7 +91,7 @@ def _loss(net: General, at: _Cursors, data: Runs, key: Array, _: float) -> tuple
 
 
 def _runs(folder: Path, batches: int, seed: int) -> Runs:
-    """Each batch is kept on disk, so that an interrupted run does not simulate it again."""
+    """Return the simulated runs. Batches are kept on disk, for an interrupted training."""
     parts = []
     for number in tqdm(range(batches), "simulating", disable=None):
         path = folder / f"{number}.npz"

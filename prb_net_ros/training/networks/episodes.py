@@ -65,7 +65,7 @@ class Episodes(NamedTuple):
 def _episodes(
     base: Motion, tip: Array, shape: Array, has_shape: bool, trusted: Any, step_s: float
 ) -> Episodes:
-    """From arrays `[time, sequence, ...]`."""
+    """Build episodes from arrays `[time, sequence, ...]`."""
     remaining = np.broadcast_to(np.arange(len(tip) - 1, 0, -1)[:, None], tip[1:].shape[:2])
     columns = (
         tracker_inputs(base, step_s).astype(np.float32),
@@ -98,10 +98,10 @@ def recorded(recordings: Sequence[Recording], stride: int) -> Episodes:
 
 def _varied(rod: Rod, rng: np.random.Generator) -> Rod:
     values = {name: np.full(_BATCH, value) for name, value in rod._asdict().items()}
-    for name, spread in _LOG_VARIATION.items():
-        values[name] *= rng.lognormal(0, spread, _BATCH)
-    for name, spread in _VARIATION.items():
-        values[name] += rng.normal(0, spread, _BATCH)
+    for name, sigma in _LOG_VARIATION.items():
+        values[name] *= rng.lognormal(0, sigma, _BATCH)
+    for name, sigma in _VARIATION.items():
+        values[name] += rng.normal(0, sigma, _BATCH)
     return Rod(**values)  # type: ignore[arg-type]
 
 
@@ -113,7 +113,7 @@ def simulated(
     seed: int,
     remounted_share: float,
 ) -> Episodes:
-    """About `count` runs of slightly different rods, nudged by forces the model cannot see."""
+    """About `count` runs of slightly different rods, pushed by forces the model cannot see."""
     rng, style = np.random.default_rng(seed), MotionStyle(recordings)
     substeps = max(2, stride // integration_stride(rod))
     step_s = stride * STEP_S / substeps

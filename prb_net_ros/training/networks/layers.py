@@ -13,18 +13,18 @@ class Scaling(eqx.Module):
     """A fixed shift and scale, kept out of the optimiser's reach."""
 
     centre: tuple[float, ...] = eqx.field(static=True)
-    spread: tuple[float, ...] = eqx.field(static=True)
+    scale: tuple[float, ...] = eqx.field(static=True)
 
-    def __init__(self, centre: np.ndarray, spread: np.ndarray) -> None:
-        self.centre, self.spread = tuple(centre.tolist()), tuple(spread.tolist())
+    def __init__(self, centre: np.ndarray, scale: np.ndarray) -> None:
+        self.centre, self.scale = tuple(centre.tolist()), tuple(scale.tolist())
 
     def __call__(self, x: Array) -> Array:
         """Shifted and scaled."""
-        return (x - jnp.array(self.centre)) / jnp.array(self.spread)
+        return (x - jnp.array(self.centre)) / jnp.array(self.scale)
 
     def plain(self) -> Layer:
-        """As arrays."""
-        return Layer(np.diag(1 / np.array(self.spread)), -np.divide(self.centre, self.spread))
+        """Return the weights as numpy arrays."""
+        return Layer(np.diag(1 / np.array(self.scale)), -np.divide(self.centre, self.scale))
 
 
 class Dense(eqx.Module):
@@ -38,11 +38,11 @@ class Dense(eqx.Module):
         self.bias = jnp.zeros(outputs)
 
     def __call__(self, x: Array) -> Array:
-        """For x with any leading axes."""
+        """Apply it to x with any leading axes."""
         return x @ self.weight + self.bias
 
     def plain(self) -> Layer:
-        """As arrays."""
+        """Return the weights as numpy arrays."""
         return Layer(np.asarray(self.weight), np.asarray(self.bias))
 
 
@@ -59,13 +59,13 @@ class Mlp(eqx.Module):
         ]
 
     def __call__(self, x: Array) -> Array:
-        """For x with any leading axes."""
+        """Apply it to x with any leading axes."""
         for layer in self.layers[:-1]:
             x = jnp.tanh(layer(x))
         return self.layers[-1](x)
 
     def plain(self) -> list[Layer]:
-        """As arrays."""
+        """Return the weights as numpy arrays."""
         return [layer.plain() for layer in self.layers]
 
 

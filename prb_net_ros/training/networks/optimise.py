@@ -22,7 +22,9 @@ _log = logging.getLogger(__name__)
 Net = TypeVar("Net")
 # (net, carry, data, key, progress from 0 to 1) -> (loss, carry)
 Loss = Callable[[Any, Any, Any, jax.Array, float], tuple[jax.Array, Any]]
+# An interrupted run loses at most this much.
 _CHECKPOINT_EVERY_S = 20.0
+# A smoothed loss of this many times the first one does not recover.
 _DIVERGED_RATIO = 30.0
 
 

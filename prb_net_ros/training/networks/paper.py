@@ -21,10 +21,14 @@ from prb_net_ros.training.networks.optimise import Schedule, optimise
 
 # A GRU keeps its state within ±1, so joint rates are stored in these units.
 RATE_SCALE_RAD_S = 2.0
+# The gain of the residual, small so that an untrained rollout stays bounded.
 RESNET_STEP = 0.02
 _BATCH = 64
+# Rollouts grow over the stages of training, as in the paper.
 _ROLLOUTS = (25, 100, 250, 250)
+# Decoding every step would cost time and add little.
 _SCORED_EVERY = 5
+# Penalties that keep the learned lengths and the marker near the real ones.
 _LENGTH_WEIGHT, _MARKER_WEIGHT = 0.05, 0.1
 
 
@@ -114,7 +118,7 @@ class PaperNet(eqx.Module):
         """The tip's position and velocity minus the base's, in the world's axes."""
         if self.decoder is not None:
             scaling = self.output_scaling
-            return self.decoder(states) * jnp.array(scaling.spread) + jnp.array(scaling.centre)
+            return self.decoder(states) * jnp.array(scaling.scale) + jnp.array(scaling.centre)
         q, dq = jnp.split(states, 2, -1)
         local = jax.jvp(
             lambda q: kinematics.decode(q, *self.geometry())[..., -1, :],
@@ -134,7 +138,7 @@ def _loss(net: PaperNet, carry: None, data: Any, key: Array, progress: float) ->
     states = net.roll_out(net.encode(data["observation"][starts]), inputs)[scored]
     rows = starts + scored[:, None]
     output = net.decode(states, data["rotation"][rows], data["angular_velocity"][rows])
-    squares = ((output - data["output"][rows]) / jnp.array(net.output_scaling.spread)) ** 2
+    squares = ((output - data["output"][rows]) / jnp.array(net.output_scaling.scale)) ** 2
     if net.decoder is not None:
         return 100 * squares.mean(), carry
     weights = (1 + 4 * np.exp(-scored / 5))[:, None, None] * np.repeat([2, 1], 3)
@@ -151,7 +155,7 @@ def _loss(net: PaperNet, carry: None, data: Any, key: Array, progress: float) ->
 
 
 def arrays(recordings: Sequence[Recording]) -> dict[str, np.ndarray]:
-    """All rows end to end, and the rows where a one-second window may start."""
+    """Return all rows end to end, and the rows where a one-second window may start."""
 
     def columns(r: Recording) -> dict[str, np.ndarray]:
         return {

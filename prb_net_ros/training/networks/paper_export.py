@@ -44,10 +44,8 @@ def _tip_velocity(g: Graph, bodies: list[str], vectors: str, dq: str) -> str:
 def _encode_chain(g: Graph, net: paper.PaperNet) -> str:
     """The encoder and, alongside it, its Jacobian-vector product."""
     x, dx = g.ops("Split", 2, "observation", axis=1)
-    x, dx = (
-        g.dense(net.observation_scaling.plain(), x),
-        g.op("Div", dx, net.observation_scaling.spread),
-    )
+    x = g.dense(net.observation_scaling.plain(), x)
+    dx = g.op("Div", dx, net.observation_scaling.scale)
     for layer in net.encoder.layers:
         x, dx = g.dense(layer.plain(), x), g.op("MatMul", dx, layer.weight)
         if layer is not net.encoder.layers[-1]:
@@ -57,7 +55,7 @@ def _encode_chain(g: Graph, net: paper.PaperNet) -> str:
 
 
 def paper_graph(net: paper.PaperNet) -> Graph:
-    """It runs any horizon and any number of plans."""
+    """Build the graph of one of the paper's models, for any horizon and batch."""
     g, size = Graph(), 4 * net.elements
     cold, _ = layout.declare(g, PAPER_INPUTS, size, PAPER_INPUTS)
     batch = layout.batch_size(g)
@@ -66,7 +64,7 @@ def paper_graph(net: paper.PaperNet) -> Graph:
             net.encoder.plain(), g.dense(net.observation_scaling.plain(), "observation")
         )
         states = _roll_out(g, net, layout.choose(g, cold, encoded), size, batch)
-        scaled = g.op("Mul", g.mlp(net.decoder.plain(), states), net.output_scaling.spread)
+        scaled = g.op("Mul", g.mlp(net.decoder.plain(), states), net.output_scaling.scale)
         layout.expose(g, "vectors", g.op("Add", scaled, net.output_scaling.centre), batch, 2, 3)
         layout.expose(g, "joints", states, batch, size)
         return g

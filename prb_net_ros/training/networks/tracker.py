@@ -19,7 +19,7 @@ def _mlp(first: Layer, second: Layer, x: Array) -> Array:
 
 
 class Tracker(eqx.Module):
-    """What training changes. The fixed maps and the chain come as `frame`.
+    """The trainable layers. The fixed maps and the chain come as `frame`.
 
     `overruled` is added to the gates in simulations that the recordings overrule, so that the
     network may learn where the simulator is wrong.
@@ -75,5 +75,5 @@ class Tracker(eqx.Module):
         )
 
     def weights(self, frame: TrackerWeights) -> TrackerWeights:
-        """As plain arrays."""
+        """Return the weights as numpy arrays."""
         return frame._replace(layers=jax.device_get(self.layers))

@@ -26,7 +26,9 @@ from prb_net_ros.training.networks.optimise import Schedule, optimise
 from prb_net_ros.training.networks.tracker import Tracker
 
 _SIMULATED_STREAMS, _RECORDED_STREAMS = 18, 6  # in each thread
+# Steps that are backpropagated through: 2 s of a slow rod.
 _CHUNK = 50
+# The share of streams that start cold each step, which trains the encoder.
 _RESTART_SHARE = 0.35
 # These streams see the tip only when they start and rarely restart, so long forecasts stay true.
 _BLIND_SHARE, _BLIND_RESTART_SHARE = 0.25, 0.05
