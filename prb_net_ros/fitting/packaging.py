@@ -46,7 +46,10 @@ def calibrated(
     card.scores = scores(model, held_back)
     card.uncertainty = calibrate_uncertainty(model, held_back)
     if whole is not None:
-        errors_m = open_loop(model, whole.base[:_OPEN_LOOP_ROWS]).tip - whole.tip[:_OPEN_LOOP_ROWS]
+        whole = whole[:_OPEN_LOOP_ROWS]
         # The rod may not have been at rest at the start.
-        card.scores["open_loop_rmse_m"] = float(rms(errors_m[len(errors_m) // 5 :, :3]))
+        settled = slice(len(whole) // 5, None)
+        errors_m = (open_loop(model, whole.base).tip - whole.tip)[settled, :3]
+        card.scores["open_loop_rmse_m"] = float(rms(errors_m))
+        card.scores["open_loop_speed_m_s"] = float(rms(whole.tip[settled, 3:]))
     return as_model(graph, card, model.name)

@@ -14,6 +14,8 @@ from prb_net_ros.network.uncertainty import Region
 
 # A tip that was seen this few rows ago is not lost.
 _SEEN_ROWS = 30
+# A rod hardly stretches, so along it the open-loop variance is this share of that across it.
+_OPEN_LOOP_ALONG = 0.16
 # The tip stays within the arm's reach plus the rod's length of the shoulder. Points all over that
 # ball lie within the 95% region if √trace is this share of its radius. A metre is the most that
 # a controller can make use of.
@@ -51,11 +53,11 @@ class CalibratedTable(NamedTuple):
 
 
 class ErrorModel(NamedTuple):
-    """The errors with a plan and without, and those along and across of running open loop."""
+    """The errors with a plan and without, and the floor and gain of `open_loop_variance`."""
 
     with_plan: CalibratedTable
     without: CalibratedTable
-    open_loop_m2: tuple[float, float]
+    open_loop: tuple[float, float]
     largest_trace_m2: float
 
 
@@ -77,7 +79,10 @@ class ForecastCovariance(NamedTuple):
             planned or blind > _SEEN_ROWS
         )
         of_base = errors.without.variances(rows - planned, speed) * (rows >= planned)[:, None, None]
-        variances = np.maximum(of_rod, of_base) + errors.open_loop_m2
+        variances = np.maximum(of_rod, of_base)
+        if any(errors.open_loop):
+            floor_m2, gain_s2 = errors.open_loop
+            variances += (floor_m2 + gain_s2 * speed[..., None]) * (_OPEN_LOOP_ALONG, 1.0)
         traces = variances.dot([[1.0], [2.0]])
         variances *= errors.largest_trace_m2 / np.maximum(traces, errors.largest_trace_m2)
         return uncertainty.covariance(variances, direction)
@@ -95,7 +100,8 @@ class ForecastCovariance(NamedTuple):
         if row >= planned:
             of_base = errors.without.at(row - planned, speed_m2_s2)
             along, across = max(along, of_base[0]), max(across, of_base[1])
-        along, across = along + errors.open_loop_m2[0], across + errors.open_loop_m2[1]
+        open_loop_m2 = errors.open_loop[0] + errors.open_loop[1] * speed_m2_s2
+        along, across = along + _OPEN_LOOP_ALONG * open_loop_m2, across + open_loop_m2
         scale = errors.largest_trace_m2 / max(along + 2 * across, errors.largest_trace_m2)
         rollout, least = self.rollout, uncertainty.LEAST_VARIANCE_M2
         x, y, z = rollout.knots.lever[int(rollout.knot_near(row * STEP_S)), 0].tolist()

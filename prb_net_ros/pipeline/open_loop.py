@@ -11,10 +11,12 @@ from prb_net_ros.network.family import RodParameters
 from prb_net_ros.network.model import Model, RodState, TipFix
 from prb_net_ros.network.rollout import POSITION_FADE_S, Rollout
 
-# The standard deviation across the rod is this many times the open-loop RMS error that `fit` saw.
-# For a model that has no such figure, it is this many times the 1 s error with a marker. Both make
-# the regions hold on the wide moves of docs/accuracy.md. Along the rod, it is this share of that.
-_OF_OPEN_LOOP, _OF_TRACKED, _ALONG = 0.8, 1.2, 0.4
+# The standard deviation across the rod has a constant part, and a part that grows with the tip's
+# speed. At the speed of the take, they are these shares of the open-loop RMS error that `fit` saw:
+# the likeliest values for the wide moves of docs/accuracy.md.
+_CONSTANT_SHARE, _MOVING_SHARE = 0.15, 0.5
+# For a model without that figure, it is this many times the 1 s error with a marker.
+_OF_TRACKED = 1.2
 # For a model from torques, it is this share of the length for an unknown rest shape and mount, plus
 # this share of the sag, up to this sag.
 _OF_LENGTH, _OF_SAG, _MOST_SAG = 0.02, 0.14, 0.6
@@ -25,20 +27,24 @@ _SEEN_S = 0.12
 _REST_SHARE, _REST_S, _STILL_M = 4e-4, 2.0, 4e-4
 
 
-def open_loop_variances_m2(card: Card, blind_s: float) -> tuple[float, float]:
-    """Return the variances along and across the rod that `blind_s` without a marker add."""
+def open_loop_variance(card: Card, blind_s: float) -> tuple[float, float]:
+    """Return the variance across the rod that `blind_s` without a marker add.
+
+    It is a floor in m², and a gain in s² on the tip's mean square speed.
+    """
     if blind_s < _SEEN_S:
         return 0.0, 0.0
+    tracked_m = card.scores.get("position_rmse_m", 0.01 * card.length_m)
+    sigma_m, sigma_s = _OF_TRACKED * tracked_m, 0.0
     if card.from_torques:
         sag = min(RodParameters(**card.provenance["traits"]).softness, _MOST_SAG)
         sigma_m = card.length_m * (_OF_LENGTH + _OF_SAG * float(sag))
-    else:
-        tracked_m = card.scores.get("position_rmse_m", 0.01 * card.length_m)
-        seen_m = card.scores.get("open_loop_rmse_m")
-        sigma_m = _OF_OPEN_LOOP * max(seen_m, tracked_m) if seen_m else _OF_TRACKED * tracked_m
+    elif speed_m_s := card.scores.get("open_loop_speed_m_s"):
+        seen_m = max(card.scores.get("open_loop_rmse_m", 0.0), tracked_m)
+        sigma_m, sigma_s = _CONSTANT_SHARE * seen_m, _MOVING_SHARE * seen_m / speed_m_s
     # The last measurement's correction fades over this time.
-    sigma_m *= min(1.0, blind_s / POSITION_FADE_S)
-    return (_ALONG * sigma_m) ** 2, sigma_m**2
+    share = min(1.0, blind_s / POSITION_FADE_S)
+    return (share * sigma_m) ** 2, (share * sigma_s) ** 2
 
 
 class OpenLoopObserver:

@@ -32,7 +32,7 @@ from prb_net_ros.pipeline.estimate import Estimate
 from prb_net_ros.pipeline.forecast import Forecast
 from prb_net_ros.pipeline.intake import Intake
 from prb_net_ros.pipeline.observer import Observer
-from prb_net_ros.pipeline.open_loop import OpenLoopObserver, open_loop_variances_m2
+from prb_net_ros.pipeline.open_loop import OpenLoopObserver, open_loop_variance
 from prb_net_ros.pipeline.scheduler import UpdateScheduler
 from prb_net_ros.pipeline.sensitivity import sensitivity
 from prb_net_ros.retiming.retime import RetimedPlan, joint_trajectory, retime
@@ -336,7 +336,7 @@ class Predictor:
         return ErrorModel(
             CalibratedTable(model.tables[PLANNED], coefficients(CalibrationKey(PLANNED, False))),
             CalibratedTable(model.tables[continuation], coefficients(unplanned)),
-            open_loop_variances_m2(model.card, blind_s if self.settings.has_marker else math.inf),
+            open_loop_variance(model.card, blind_s if self.settings.has_marker else math.inf),
             largest_trace_m2(model.card.length_m),
         )
 

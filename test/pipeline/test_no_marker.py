@@ -7,11 +7,14 @@ import numpy as np
 import pytest
 
 from prb_net_ros import PrbNetError, Predictor, Settings
-from prb_net_ros.evaluation.live import LiveRun
+from prb_net_ros.evaluation import live
+from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.evaluation.settling import LEVEL_MOUNT, quintic_move
 from prb_net_ros.fitting import workflow
 from prb_net_ros.geometry.arm import PANDA
+from prb_net_ros.network.uncertainty import CHI2_95
 from prb_net_ros.recordings.excitation import READY_RAD, excite
+from prb_net_ros.recordings.playback import playback
 from support import calibration_trials, mujoco_rods
 from support.data import moved
 
@@ -69,13 +72,29 @@ def fitted():
     return model, mujoco_rods.take(name, 1, 12)
 
 
+@cache
+def wide_moves():
+    joints = calibration_trials.wide_moves(0, 14)
+    return calibration_trials.recorded(mujoco_rods.RODS["steel_with_weight"], joints)
+
+
 class TestAFittedRod:
-    def test_the_regions_hold_in_open_loop(self):
-        moves = calibration_trials.wide_moves(0, 14)
-        recording = calibration_trials.recorded(mujoco_rods.RODS["steel_with_weight"], moves)
-        scores = LiveRun.run(fitted()[0], recording, "plan", 1.0, "none").scores()
-        assert scores["position_rmse_m"] < 0.023
-        assert scores["coverage_95"] > 0.8
+    @pytest.mark.parametrize("source", ["none", "marker"])
+    def test_the_regions_hold_with_no_marker_and_in_a_long_occlusion(self, source):
+        recording, predictor = wide_moves(), Predictor(Settings(tip_source=source), fitted()[0])
+        errors_m, covariances = [], []
+        for event in playback(recording[:-250], plan_s=1.0):
+            if event.kind != "tip" or event.time_s < 1:
+                live.feed(predictor, event)
+            if event.kind == "tip" and (row := round(event.time_s / 0.004)) % 25 == 0 and row > 500:
+                forecast = predictor.forecast(times_s=[0.5])
+                errors_m.append(forecast.position[0] - recording.tip[row + 125, :3])
+                covariances.append(forecast.covariance()[0])
+        chi2 = np.einsum("ki,kij,kj->k", errors_m, np.linalg.inv(covariances), errors_m)
+        error_m = rms(np.array(errors_m))
+        assert error_m < 0.01
+        assert np.mean(chi2 < CHI2_95) > 0.88
+        assert np.sqrt(np.einsum("kii->k", covariances).mean()) < 3 * error_m
 
     @pytest.mark.parametrize(
         ("change", "cause"),

@@ -44,11 +44,11 @@ def recorded(set_up, joints):
 
 
 def wide_moves(seed, seconds=24):
-    """Point-to-point moves of up to 1 rad a joint, with pauses."""
+    """Point-to-point moves of up to 1 rad a joint in 1 to 3 s, with pauses."""
     rng, time_s = np.random.default_rng(seed), np.arange(0, seconds, STEP_S)
     joints, place, start_s = np.tile(READY_RAD, (len(time_s), 1)), np.zeros(7), 1.5
     while start_s < seconds:
-        goal, duration_s = rng.uniform(-0.5, 0.5, 7), rng.uniform(1.8, 3.0)
+        goal, duration_s = rng.uniform(-0.5, 0.5, 7), rng.uniform(1.0, 3.0)
         share = PROFILES["quintic"](np.clip((time_s - start_s) / duration_s, 0, 1))
         joints += np.outer(share, goal - place)
         place, start_s = goal, start_s + duration_s + rng.uniform(0.5, 1.5)
@@ -86,7 +86,7 @@ def excitation(set_up, seed, sweep_rad):
 
 def trial(name, seed, sweep_rad):
     """Errors and their intervals. The first seed's model is also scored on wide moves."""
-    set_up, scored, scores = mujoco_rods.RODS[name], seed == FIRST_SEED, [np.nan] * 4
+    set_up, scored, scores = mujoco_rods.RODS[name], seed == FIRST_SEED, [np.nan] * 5
     seed = 100 * seed + len(name)
     truth, take, errors = calibrated(set_up, excitation(set_up, seed, sweep_rad), seed)
     if scored:
@@ -94,12 +94,13 @@ def trial(name, seed, sweep_rad):
         moves = recorded(set_up, wide_moves(seed))
         placed = as_placed(moves, truth, take.rig)
         windows = Windows.run(model, placed, 1.0)
-        blind = LiveRun.run(model, replace(placed, tip=moves.tip), "plan", 1.0, "none").scores()
+        blind = LiveRun.run(model, placed, "plan", 1.0, "none").scores()
         scores = [
             rms(windows.tip[..., :3] - moves.tip[windows.rows, :3]),
             windows.scores()["position_rmse_m"],
             blind["position_rmse_m"],
             blind["coverage_95"],
+            blind["end_size_m"],
         ]
     return [*errors, *take.intervals, *scores]
 
@@ -119,8 +120,7 @@ if __name__ == "__main__":
             (rows[:, :4] < rows[:, 4:8]).sum(0),
         )
         print("  median tip error and interval, cm:", 100 * np.median(rows[:, [0, 4]], 0).round(4))
-        print(
-            "  1 s error in cm against the true tip, the marker, and open loop; its coverage in %"
-        )
+        print("  1 s error in cm against the true tip, the marker, and open loop; coverage %, size")
         scores = 100 * rows[: len(mujoco_rods.RODS), 8:]
+        np.set_printoptions(suppress=True)
         print(scores.round(2), "median", np.median(scores, 0).round(2))
