@@ -18,8 +18,6 @@ _BEFORE = np.array([4.0, -6.0, 4.0, -1.0])
 _LAGRANGE = np.linalg.inv(np.vander(np.arange(-1.0, 3.0), increasing=True))
 # The rows from one knot's time on, for a knot's length, lie among five knots.
 _WINDOW = 5
-# For so many columns of so few knots, one dense product is quicker than all their windows.
-_MANY_COLUMNS, _FEW_KNOTS = 256, 64
 
 
 def _weights(places: Array, step_s: float) -> Array:
@@ -82,10 +80,7 @@ class Resampler(ABC):
 
     def resampled(self, knots: Array, order: int = 0) -> Array:
         """`columns` straight from `knots[knot, ...]`."""
-        if knots.size < _MANY_COLUMNS * len(knots) or len(knots) > _FEW_KNOTS:
-            return self.columns(self.windows(knots), order)
-        weights = self.columns(self.windows(np.eye(len(knots), dtype=knots.dtype)), order)
-        return np.asarray(knots.reshape(len(knots), -1).T @ weights)
+        return self.columns(self.windows(knots), order)
 
     def __call__(self, knots: Array, order: int = 0) -> Array:
         """The same as `[row, ...]`."""
