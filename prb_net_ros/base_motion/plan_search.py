@@ -12,8 +12,9 @@ NEAR_M = 0.06
 # Less motion than this is within a resting arm's noise and vibration.
 LEAST_TRAVEL_M = 4e-4
 # The plan is sampled this finely, and this far around the place where the robot is expected.
-# That keeps the work for the longest plan to a few milliseconds.
 _GRID_S, _BEHIND_S, _AHEAD_S = 0.02, 10.0, 30.0
+# Each tick samples 6 s of it, which takes a few milliseconds for the densest plan.
+_SAMPLES_AT_ONCE = 300
 # The cosine of the largest angle between the robot's direction and the plan's.
 _SAME_DIRECTION = 0.8
 # Within one pass, a speed that is off by a factor of e weighs as much as this distance.
@@ -26,10 +27,20 @@ class PlanSamples:
     def __init__(self, trajectory: Trajectory, around_s: float) -> None:
         first_s = max(trajectory.first_s, around_s - _BEHIND_S)
         last_s = max(min(trajectory.last_s, around_s + _AHEAD_S), first_s + _GRID_S)
-        self._own_s = np.arange(first_s, last_s, _GRID_S)
-        self._poses, self._rates, _ = trajectory.at_own(self._own_s)[:, :, 0]
-        moved = np.linalg.norm(self._poses - self._poses[0], axis=1) > LEAST_TRAVEL_M
-        self.onset_s, self.around_s = float(self._own_s[np.argmax(moved)]), around_s
+        self._trajectory, self._own_s = trajectory, np.arange(first_s, last_s, _GRID_S)
+        self._poses = self._rates = np.empty((0, 7))
+        self.onset_s, self.around_s = first_s, around_s
+
+    def extend(self) -> None:
+        """Sample the next part of the stretch, if any is left."""
+        if len(own_s := self._own_s[len(self._poses) :][:_SAMPLES_AT_ONCE]):
+            poses, rates, _ = self._trajectory.at_own(own_s)[:, :, 0]
+            self._poses, self._rates = (
+                np.vstack([self._poses, poses]),
+                np.vstack([self._rates, rates]),
+            )
+            moved = np.linalg.norm(self._poses - self._poses[0], axis=1) > LEAST_TRAVEL_M
+            self.onset_s = float(self._own_s[np.argmax(moved)])
 
     def passes(self, history: PoseHistory, offset: Array) -> list[Alignment]:
         """Return a first guess for each time that the plan comes by in the robot's direction."""

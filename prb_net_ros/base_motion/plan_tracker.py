@@ -153,6 +153,7 @@ class PlanTracker:
             return
         if self._samples is None or abs(self._samples.around_s - self._left_s) > 10:
             self._samples = PlanSamples(self.nominal, self._left_s)
+        self._samples.extend()
         expected_s = self._samples.onset_s, self._left_s
 
         def is_expected(guess: Alignment) -> bool:

@@ -57,6 +57,8 @@ _GATE_MEMORY_S, _SIT_OUT_S = 3.0, 0.18
 _STATUS_HOLDS_S = 0.25
 # A goal that has moved the arm for this long without a plan is reported.
 _MISSING_AFTER_S = 1.0
+# An arm that comes to rest this near a plan's end has run it, if a little early.
+_ARRIVED_M = 0.003
 # So many waiting plans are searched each tick, in turn, which bounds the work.
 _SEARCHES = 4
 _NOW_AND_LEAD_S = np.array([0, LEAD_S])
@@ -241,7 +243,10 @@ class HypothesisSelector:
         running, robot = tracker.trajectory, self._robot
         assert running is not None and robot is not None
         others = any(t.trusted for t in self.plans.trackers if t is not tracker)
-        if tracker is self._chosen and not others and running.end_s > robot.time_s + LEAD_S:
+        last = running.at_instant(running.end_s)[0, 0]
+        arrived = self.resting and math.dist(last[:3], robot.filter.pose[:3]) < _ARRIVED_M
+        unfinished = running.end_s > robot.time_s + LEAD_S and not (arrived and tracker.trusted)
+        if tracker is self._chosen and not others and unfinished:
             self._health.note("plan.dropped", robot.time_s, reason)
             self.drops += 1
         tracker.contradicted |= tracker.trusted

@@ -12,8 +12,8 @@ from typing import Any
 
 from rosbags.interfaces import Nodetype
 
-_LITTLE_ENDIAN_CDR = b"\x00\x01"
-_HEADER_BYTES = 4
+LITTLE_ENDIAN_CDR = b"\x00\x01"
+HEADER_BYTES = 4
 # Fast DDS overestimates a message by four bytes for each empty sequence.
 _MAX_SPARE_BYTES = 96
 _CODES = {
@@ -38,18 +38,18 @@ class FieldScanner:
     """The message as `tree`, whose strings are values and whose numbers are `Slot`s."""
 
     def __init__(self, definitions: Mapping[str, Any], type_name: str, raw: bytes) -> None:
-        self._definitions, self._raw, self._at = definitions, raw, _HEADER_BYTES
+        self._definitions, self._raw, self._at = definitions, raw, HEADER_BYTES
         self.skeleton: list[Slot] = []
         try:
             self.tree = self._message(type_name)
         except (KeyError, struct.error) as error:
             raise UnknownLayoutError from error
-        if raw[:2] != _LITTLE_ENDIAN_CDR or not 0 <= len(raw) - self._at < _MAX_SPARE_BYTES:
+        if raw[:2] != LITTLE_ENDIAN_CDR or not 0 <= len(raw) - self._at < _MAX_SPARE_BYTES:
             raise UnknownLayoutError
 
     def _number(self, code: str) -> Slot:
         size = struct.calcsize(code)
-        self._at += -(self._at - _HEADER_BYTES) % size + size
+        self._at += -(self._at - HEADER_BYTES) % size + size
         if self._at > len(self._raw):
             raise UnknownLayoutError
         return self._at - size, code

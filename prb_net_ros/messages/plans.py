@@ -1,4 +1,4 @@
-"""Plans from trajectory messages."""
+"""Plans from trajectory messages, whose `points` are objects or a `PointTable`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +10,8 @@ from prb_net_ros.errors import MessageError, PlanError
 from prb_net_ros.geometry.arm import JOINTS as JOINT_COUNT
 from prb_net_ros.geometry.arm import arm_indices, choose_arm, has_arm_joint
 from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.messages import point_table
+from prb_net_ros.messages.point_table import PointTable
 from prb_net_ros.messages.samples import frame_name, pose_of, xyz_of
 from prb_net_ros.settings import Rig
 
@@ -17,6 +19,11 @@ CARTESIAN, JOINTS = (f"trajectory_msgs/msg/{x}JointTrajectory" for x in ("MultiD
 DISPLAY = "moveit_msgs/msg/DisplayTrajectory"
 FIELDS = "positions", "velocities", "accelerations"
 TYPES = CARTESIAN, JOINTS, DISPLAY
+TABLE_READERS = {
+    CARTESIAN: point_table.read_cartesian_trajectory,
+    JOINTS: point_table.read_joint_trajectory,
+    DISPLAY: point_table.read_display_trajectory,
+}
 
 
 def seconds(time: Any) -> float:
@@ -24,31 +31,45 @@ def seconds(time: Any) -> float:
     return float(time.sec + time.nanosec * 1e-9)
 
 
-def _times_s(message: Any) -> list[float]:
-    return [seconds(point.time_from_start) for point in message.points]
+def _times_s(message: Any) -> Array:
+    if isinstance(message.points, PointTable):
+        return message.points.times_s
+    return np.array([seconds(point.time_from_start) for point in message.points])
+
+
+def _poses_and_twists(points: Any) -> tuple[Array, Array | None]:
+    """Return the points' poses, and their twists if all have one."""
+    if isinstance(points, PointTable):
+        poses, twists = points.fields["transforms"], points.fields["velocities"]
+        if poses.shape[1] != 7:
+            raise PlanError(f"point 0 has {poses.shape[1] // 7} transforms, not one")
+        return poses, twists[:, :6] if twists.size else None
+    poses, twists, with_twist = np.empty((len(points), 7)), np.empty((len(points), 6)), 0
+    for index, point in enumerate(points):
+        if len(point.transforms) != 1:
+            raise PlanError(f"point {index} has {len(point.transforms)} transforms, not one")
+        poses[index] = pose_of(point.transforms[0])
+        for twist in point.velocities[:1]:
+            twists[index], with_twist = xyz_of(twist.linear) + xyz_of(twist.angular), with_twist + 1
+    return poses, twists if with_twist == len(poses) else None
 
 
 def cartesian_plan(message: Any, frame_id: str) -> Plan:
     """Return the plan of a `MultiDOFJointTrajectory` in `frame_id`."""
     if frame_name(message.header.frame_id) not in ("", frame_name(frame_id)):
         raise PlanError(f"its frame is '{message.header.frame_id:.60}', not '{frame_id}'")
-    poses, twists = np.empty((len(message.points), 7)), np.empty((len(message.points), 6))
-    with_twist = 0
-    for index, point in enumerate(message.points):
-        if len(point.transforms) != 1:
-            raise PlanError(f"point {index} has {len(point.transforms)} transforms, not one")
-        poses[index] = pose_of(point.transforms[0])
-        for twist in point.velocities[:1]:
-            twists[index], with_twist = xyz_of(twist.linear) + xyz_of(twist.angular), with_twist + 1
     start_s = seconds(message.header.stamp) or None
-    return Plan.cartesian(
-        _times_s(message), poses, twists if with_twist == len(poses) else None, start_s
-    )
+    return Plan.cartesian(_times_s(message), *_poses_and_twists(message.points), start_s)
 
 
 def _columns(message: Any, field: str, order: list[int]) -> Array | None:
     """Return `[point, joint]`; None if the points leave that field empty, as positions may not."""
     count, filled = len(message.joint_names), 0
+    if isinstance(message.points, PointTable):
+        table = message.points.fields[field]
+        if table.shape[1] != count and (table.shape[1] or field == "positions"):
+            raise PlanError(f"point 0 has {table.shape[1]} of {count} {field}")
+        return table[:, order] if table.shape[1] else None
     table = np.empty((len(message.points), count))
     for index, point in enumerate(message.points):
         if len(row := getattr(point, field)) == count:
@@ -87,14 +108,14 @@ def is_for_arm(message: Any, joint_prefix: str) -> bool:
 
 def joint_plan(messages: Sequence[Any], joint_prefix: str) -> Plan:
     """Return the plan of `JointTrajectory` messages that are run one after the other."""
-    times_s: list[float] = []
+    times_s = np.empty(0)
     columns: dict[str, Any] = dict.fromkeys(FIELDS, np.empty((0, JOINT_COUNT)))
     for message in messages:
         order = _order(message, joint_prefix)
         # A later part starts with the point at which the one before it ends.
         own_s = _times_s(message)
-        first = int(bool(times_s) and own_s[0] == 0)
-        times_s += np.add(own_s[first:], times_s[-1] if times_s else 0.0).tolist()
+        first = int(len(times_s) > 0 and own_s[0] == 0)
+        times_s = np.append(times_s, own_s[first:] + times_s[-1:].sum())
         for field, known in columns.items():
             rows = _columns(message, field, order)
             columns[field] = (

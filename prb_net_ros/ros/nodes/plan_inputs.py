@@ -4,6 +4,7 @@ import gc
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from prb_net_ros.base_motion.plan import MAX_POINTS, Plan
 from prb_net_ros.errors import MessageError, PlanError
 from prb_net_ros.health import Finding, describe
 from prb_net_ros.messages import plans
+from prb_net_ros.messages.cdr import UnknownLayoutError
 from prb_net_ros.pipeline.predictor import Predictor
 from prb_net_ros.ros.introspection import message_class
 from prb_net_ros.ros.nodes.subscription import AutoSubscription, Callback
@@ -21,7 +23,7 @@ from prb_net_ros.settings import OWN_PLAN_TOPICS
 
 # A point with all four fields of nine joints takes 320 bytes.
 _MAX_PLAN_BYTES = 400 * MAX_POINTS
-# A longer message takes over 3 ms to decode, so that is done on a thread.
+# rclpy takes over 3 ms to decode a longer message, so it is read as a table, on a thread.
 _INLINE_BYTES = 12_000
 # More than this many undecoded plans means that they come faster than they can be read.
 _MOST_WAITING = 64
@@ -119,10 +121,7 @@ class PlanInputs:
         """Return None for a message that changes nothing."""
         if len(raw) > _MAX_PLAN_BYTES:
             raise PlanError(f"too many points ({len(raw):,} bytes); the limit is {MAX_POINTS}")
-        try:
-            message = deserialize_message(raw, message_type)
-        except Exception as error:  # rclpy has no one type for this.
-            raise PlanError(f"the bytes are not the {type_name} known here") from error
+        message = _read(raw, type_name, message_type)
         settings, announced = self._predictor.settings, kind == "announced"
         prefix, parts = settings.robot_joint_prefix, [message]
         if type_name == plans.DISPLAY:
@@ -142,9 +141,20 @@ class PlanInputs:
             decoded = _Decoded(plans.joint_plan(parts, prefix), announced, names)
         # Freeing all points in one step would hold the interpreter's lock for tens of milliseconds.
         for part in parts:
-            while part.points:
+            while isinstance(part.points, list) and part.points:
                 part.points.pop()
         return decoded
+
+
+def _read(raw: bytes, type_name: str, message_type: Any) -> Any:
+    """Return a message, with its points as a table if it is long and they are all alike."""
+    if len(raw) > _INLINE_BYTES:
+        with suppress(UnknownLayoutError):
+            return plans.TABLE_READERS[type_name](raw)
+    try:
+        return deserialize_message(raw, message_type)
+    except Exception as error:  # rclpy has no one type for this.
+        raise PlanError(f"the bytes are not the {type_name} known here") from error
 
 
 def _later(decode: Callable[[], _Decoded | None], arrival_s: float | None) -> _Decoded | None:

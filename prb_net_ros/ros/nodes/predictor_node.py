@@ -81,7 +81,7 @@ class PredictorNode(Node):
         self._pacer = Pacer()
         self._due_stamp_ns: int | None = None
         self._sent: Outputs | None = None
-        self._reported_s = time.monotonic()
+        self._reported_s, self._behind = time.monotonic(), False
         self._counts: Counter[str] = Counter()
         self._diagnostics = Diagnostics(self)
         wall_timer(self, DISCOVERY_PERIOD_S, self._tick)
@@ -222,7 +222,9 @@ class PredictorNode(Node):
         ]
         if warning := unknown_arm_warning(self._given.robot_arm, self._joint_prefix):
             found.append(describe("robot.arm", warning))
-        if counts["overtaken"] > 0.3 * counts["robot"]:
+        # One late report is no overload: a new subscriber's first message takes long to lay out.
+        was_behind, self._behind = self._behind, counts["overtaken"] > 0.3 * counts["robot"]
+        if was_behind and self._behind:
             found.append(describe("timing.overload"))
         found = causes([*predictor.findings(self._now_ns() * 1e-9), *found])
 

@@ -1,0 +1,115 @@
+"""The points of a serialised trajectory message, read as arrays.
+
+rclpy needs half a second, under the interpreter's lock, to make objects of 20,000 points. When
+all points have the same fields, they lie evenly spaced in the bytes and numpy can view them.
+"""
+
+import struct
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.messages.cdr import HEADER_BYTES, LITTLE_ENDIAN_CDR, UnknownLayoutError
+
+# Each field of a point is a sequence, of entries with this many float64.
+_JOINT_POINT = {"positions": 1, "velocities": 1, "accelerations": 1, "effort": 1}
+_CARTESIAN_POINT = {"transforms": 7, "velocities": 6, "accelerations": 6}
+
+
+@dataclass
+class PointTable:
+    """The points' times from the start, and each field as `[point, number]`."""
+
+    times_s: Array
+    fields: dict[str, Array]
+
+    def __len__(self) -> int:
+        return len(self.times_s)
+
+
+class _Reader:
+    """A cursor in little-endian CDR, where each number is aligned to its own size."""
+
+    def __init__(self, raw: bytes) -> None:
+        if raw[:2] != LITTLE_ENDIAN_CDR:
+            raise UnknownLayoutError
+        self._raw, self._at = memoryview(raw)[HEADER_BYTES:], 0
+
+    def _skip(self, size: int, count: int = 1) -> int:
+        start = self._at + -self._at % size * bool(count)
+        self._at = start + size * count
+        if self._at > len(self._raw):
+            raise UnknownLayoutError
+        return start
+
+    def integer(self, code: str = "I") -> int:
+        return int(struct.unpack_from(f"<{code}", self._raw, self._skip(4))[0])
+
+    def text(self) -> str:
+        size = self.integer()
+        start = self._skip(1, size)
+        return bytes(self._raw[start : start + max(size - 1, 0)]).decode(errors="replace")
+
+    def _like_the_next(self, widths: dict[str, int], count: int) -> PointTable:
+        """Read `count` points, which must all have the layout of the first."""
+        first, places = self._at, {}
+        for name, width in widths.items():
+            length_at, length = self._at, self.integer()
+            places[name] = length_at, length, self._skip(8, length * width)
+        time_at = self._skip(4, 2)
+        stride = self._at - first
+        self._skip(1, stride * (count - 1))
+        if count > 1 and stride % 8:
+            raise UnknownLayoutError
+
+        def view(at: int, kind: str, columns: int) -> Any:
+            steps = stride, np.dtype(kind).itemsize
+            return np.ndarray((count, columns), kind, self._raw, at, steps)
+
+        if any((view(at, "<u4", 1) != length).any() for at, length, _ in places.values()):
+            raise UnknownLayoutError
+        fields = {n: view(at, "<f8", length * widths[n]) for n, (_, length, at) in places.items()}
+        times_s = view(time_at, "<i4", 1) + 1e-9 * view(time_at + 4, "<u4", 1)
+        return PointTable(times_s[:, 0], fields)
+
+    def _points(self, widths: dict[str, int]) -> PointTable:
+        if not (count := self.integer()):
+            return PointTable(np.empty(0), {})
+        # The first point's padding may differ from the others'.
+        parts = [self._like_the_next(widths, size) for size in (1, count - 1) if size]
+        if any(parts[0].fields[n].shape[1] != parts[-1].fields[n].shape[1] for n in widths):
+            raise UnknownLayoutError
+        fields = {name: np.vstack([part.fields[name] for part in parts]) for name in widths}
+        return PointTable(np.concatenate([part.times_s for part in parts]), fields)
+
+    def trajectory(self, widths: dict[str, int]) -> SimpleNamespace:
+        stamp = SimpleNamespace(sec=self.integer("i"), nanosec=self.integer())
+        header = SimpleNamespace(stamp=stamp, frame_id=self.text())
+        names = [self.text() for _ in range(self.integer())]
+        return SimpleNamespace(header=header, joint_names=names, points=self._points(widths))
+
+
+def read_joint_trajectory(raw: bytes) -> SimpleNamespace:
+    """Return a `JointTrajectory` whose `points` are a `PointTable`.
+
+    This and the next two raise `UnknownLayoutError` if the points differ in their fields.
+    """
+    return _Reader(raw).trajectory(_JOINT_POINT)
+
+
+def read_cartesian_trajectory(raw: bytes) -> SimpleNamespace:
+    """Return a `MultiDOFJointTrajectory` whose `points` are a `PointTable`."""
+    return _Reader(raw).trajectory(_CARTESIAN_POINT)
+
+
+def read_display_trajectory(raw: bytes) -> SimpleNamespace:
+    """Return the joint trajectories of a `DisplayTrajectory`, in the same way."""
+    reader, parts = _Reader(raw), []
+    reader.text()
+    for _ in range(reader.integer()):
+        parts.append(SimpleNamespace(joint_trajectory=reader.trajectory(_JOINT_POINT)))
+        reader.trajectory(_CARTESIAN_POINT)
+    return SimpleNamespace(trajectory=parts)
