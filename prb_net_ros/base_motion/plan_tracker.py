@@ -68,6 +68,11 @@ class PlanTracker:
         self._samples: PlanSamples | None = None
         self._has_waited = False
 
+    @property
+    def goal_m(self) -> Array:
+        """The position at which the plan ends."""
+        return np.asarray(self.nominal.at_own_instant(self.nominal.last_s)[0, 0, :3])
+
     def offset_from_start(self, pose: Array) -> Array:
         """Return `pose` minus the plan's first pose."""
         return np.asarray(with_sign_of(pose, self._first_pose) - self._first_pose)

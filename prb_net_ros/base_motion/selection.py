@@ -57,8 +57,8 @@ _GATE_MEMORY_S, _SIT_OUT_S = 3.0, 0.18
 _STATUS_HOLDS_S = 0.25
 # A goal that has moved the arm for this long without a plan is reported.
 _MISSING_AFTER_S = 1.0
-# An arm that comes to rest this near a plan's end has run it, if a little early.
-_ARRIVED_M = 0.003
+# Plans that end this close together have the same goal.
+_SAME_GOAL_M = 0.003
 # So many waiting plans are searched each tick, in turn, which bounds the work.
 _SEARCHES = 4
 _NOW_AND_LEAD_S = np.array([0, LEAD_S])
@@ -243,10 +243,8 @@ class HypothesisSelector:
         running, robot = tracker.trajectory, self._robot
         assert running is not None and robot is not None
         others = any(t.trusted for t in self.plans.trackers if t is not tracker)
-        last = running.at_instant(running.end_s)[0, 0]
-        arrived = self.resting and math.dist(last[:3], robot.filter.pose[:3]) < _ARRIVED_M
-        unfinished = running.end_s > robot.time_s + LEAD_S and not (arrived and tracker.trusted)
-        if tracker is self._chosen and not others and unfinished:
+        unfinished = running.end_s > robot.time_s + LEAD_S
+        if tracker is self._chosen and tracker.trusted and unfinished and not others:
             self._health.note("plan.dropped", robot.time_s, reason)
             self.drops += 1
         tracker.contradicted |= tracker.trusted
@@ -255,6 +253,10 @@ class HypothesisSelector:
     def _finish(self, tracker: PlanTracker, history: PoseHistory) -> None:
         if tracker is self._chosen and tracker.trajectory is not None:
             self._after_the_end(tracker.trajectory)
+            # Other timings of the same path, such as the retimed form, end with it.
+            for other in self.plans.announced:
+                if other.trajectory and math.dist(other.goal_m, tracker.goal_m) < _SAME_GOAL_M:
+                    other.release(history.time_s)
         tracker.release(history.time_s)
         tracker.contradicted = tracker.follows_another = False
         if tracker is self.plans.timed:

@@ -71,6 +71,24 @@ def test_a_goal_without_a_plan_is_named():
     assert not scenarios.one_of_several().run().faults
 
 
+@pytest.mark.parametrize("late_s", [0.0, 0.013])
+def test_another_timing_of_the_plan_that_ran_is_not_reported_as_dropped(late_s):
+    def joints_at(times_s):
+        return HOME + np.outer(1 - np.cos(times_s), [0.3, 0.15, 0, 0.15, 0, 0.1, 0])
+
+    times_s = np.linspace(0, 2 * np.pi, 64)
+    plan, predictor = (
+        Plan.joints(times_s, joints_at(times_s)),
+        Predictor(Settings(model="aluminium_rod", tip_source="none")),
+    )
+    joints = joints_at(np.clip(np.arange(2000) * 0.004 - 1 - late_s, 0, 2 * np.pi))
+    for row, (angles, pose) in enumerate(zip(joints, PANDA.flange_poses(joints), strict=True)):
+        predictor.add_robot(row * 0.004, pose, joints=angles)
+        for form in (plan, predictor.retime(plan)) if row == 100 else ():
+            predictor.expect_plan(form)
+    assert not predictor.health.counts
+
+
 def random_session(seed):
     """Moves that are announced, set or neither, and run, slowed, halted, retimed or left out."""
     rng, t = np.random.default_rng(seed), np.arange(0, 14, STEP_S)
