@@ -58,7 +58,7 @@ class PlanInputs:
         for topic in predictor.settings.plan_topics:
             if topic and topic not in OWN_PLAN_TOPICS:
                 self._subscribe(topic, "controller", "")
-        self.topic = next(iter(self._subscriptions))
+        self.topic = ""
 
     def _subscribe(self, topic: str, kind: str, type_name: str) -> None:
         if (name := AutoSubscription.resolve(self._node, topic)) not in self._subscriptions:
