@@ -6,6 +6,7 @@ Run it beside the predictor, and press Plan in MoveIt but not Execute:
 """
 
 import sys
+from contextlib import suppress
 
 import rclpy
 from control_msgs.action import FollowJointTrajectory
@@ -31,4 +32,5 @@ def main(controller: str = "panda_arm_controller") -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:2])
+    with suppress(KeyboardInterrupt):
+        main(*sys.argv[1:2])

@@ -84,7 +84,8 @@ class StreamClock:
     def _restart(self, delay_s: float, received_s: float) -> None:
         self._spreader = BurstSpreader()
         self._floor_s = self._window_floor_s = delay_s
-        self._last_floor_s = math.nan
+        self._last_floor_s = self._first_floor_s = math.nan
+        self._lowest_floor_s = math.inf
         self._window_start_s = self._received_s = received_s
         self._suspect: tuple[float, float, int] | None = None
         self._newest_s, self._trusted = -math.inf, False
@@ -116,6 +117,19 @@ class StreamClock:
         self._suspect = first_delay_s, since_s, count + 1
         return count >= 2 and received_s - since_s >= 0.05
 
+    def _bound_drift(self) -> None:
+        """Keep the drift within the delay's whole change.
+
+        Under load, the delay rises slowly and falls at once, or the reverse. Summing only the slow
+        changes would make a drift out of that.
+        """
+        if math.isnan(self._first_floor_s):
+            self._first_floor_s = self._floor_s
+        self._lowest_floor_s = min(self._lowest_floor_s, self._floor_s)
+        least_s = self._lowest_floor_s - self._first_floor_s
+        most_s = max(0.0, self._floor_s - self._first_floor_s)
+        self.drift_s = min(max(self.drift_s, least_s), most_s)
+
     def _track(self, delay_s: float, received_s: float) -> None:
         self._window_floor_s = min(self._window_floor_s, delay_s)
         self._floor_s = min(self._floor_s, delay_s)
@@ -128,6 +142,7 @@ class StreamClock:
                 self.drift_s += change_s
             self._floor_s = self._last_floor_s = self._window_floor_s
             self._window_floor_s, self._window_start_s = delay_s, received_s
+            self._bound_drift()
             self._trusted |= is_latency(self._floor_s - self.drift_s, self._max_latency_s)
         # A sudden change of shift would look like motion, so small ones are spread out.
         error_s = self._wanted_shift_s() - self.shift_s

@@ -155,3 +155,12 @@ def test_the_kalman_filter_stays_with_josephs_form_over_uneven_steps(bandwidth_h
         state, kept = state + np.outer(gain, value - seen @ state), np.eye(6) - np.outer(gain, seen)
         covariance = kept @ covariance @ kept.T + np.outer(gain, gain)
         np.testing.assert_allclose(ours.state[:3], state[:3], atol=1e-6)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_latency_that_wanders_under_load_is_no_drift(sign):
+    clock, stamps_s = StreamClock(0.15), np.arange(0, 60, 0.01)
+    # It changes by 3 ms a second, and jumps back every 6 s.
+    delays_s = 0.03 + 0.003 * (sign * stamps_s % 6) * (stamps_s > 6)
+    shifts_s = [clock(t, t + delay) - t for t, delay in zip(stamps_s, delays_s, strict=True)]
+    assert np.abs(shifts_s).max() < 0.016

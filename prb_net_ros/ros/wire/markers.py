@@ -16,7 +16,7 @@ from prb_net_ros.network.card import Card
 from prb_net_ros.network.uncertainty import CHI2_95, Region
 from prb_net_ros.pipeline.forecast import Forecast
 from prb_net_ros.ros.wire.fields import NS_PER_S
-from prb_net_ros.ros.wire.scene import Scene, Style, marker_array
+from prb_net_ros.ros.wire.scene import Scene, Style, label_place_m, marker_array
 from prb_net_ros.ros.wire.template import MessageTemplate
 
 _FUTURES, _REGIONS, _PATH_POINTS = 8, 5, 51
@@ -24,8 +24,6 @@ _ROD, _FUTURE, _GREY = (1.0, 0.55, 0.1), (1.0, 0.72, 0.4), (0.62, 0.62, 0.66)
 _PLANNED, _UNPLANNED = (0.15, 0.75, 1.0), (0.8, 0.5, 1.0)
 _SEEN, _LOST = (0.2, 0.95, 0.35), (1.0, 0.15, 0.15)
 _SOURCES = {"plan": "following the plan", "auto": "no plan: guessing the arm's motion"}
-# Labels go this far above the clamp and at least this high, which clears the arm in any usual pose.
-_ABOVE_THE_CLAMP_M, _ABOVE_THE_ELBOW_M = 0.4, 0.95
 _AROUND_RAD = np.linspace(0, 2 * np.pi, 21)
 # From a centre and two half axes to an ellipse.
 _RING = np.column_stack([np.ones_like(_AROUND_RAD), np.cos(_AROUND_RAD), np.sin(_AROUND_RAD)])
@@ -94,8 +92,7 @@ def draw(
         ball = (*(_LOST if lost else _SEEN), 1.0)
         size_m = max(1.4 * card.diameter_m, 4 * scene.line_m)
         scene.points("measured", Marker.SPHERE_LIST, ball, size_m, measured[None])
-    x, y, z = (position[0] if shape is None else shape[0, 0]).tolist()
-    z = max(z + _ABOVE_THE_CLAMP_M, _ABOVE_THE_ELBOW_M)
+    x, y, z = label_place_m((position[0] if shape is None else shape[0, 0]).tolist())
     source = _SOURCES.get(forecast.source, f"no plan: assuming '{forecast.source}'")
     scene.label("source", (*tint, 1.0), (x, y, z), source)
     status = "no marker: not measured" if measured is None else "marker lost"

@@ -13,7 +13,7 @@ from prb_net_ros.retiming.preview import Preview
 from prb_net_ros.retiming.retime import RetimedPlan
 from prb_net_ros.ros.wire import fields
 from prb_net_ros.ros.wire.fields import NS_PER_S
-from prb_net_ros.ros.wire.scene import Scene, marker_array
+from prb_net_ros.ros.wire.scene import Scene, label_place_m, marker_array
 
 # As planned in red and as retimed in green, each with this many shapes during the move.
 _PLANNED, _RETIMED, _SHAPES = (1.0, 0.42, 0.42), (0.35, 0.95, 0.6), 7
@@ -66,10 +66,11 @@ def _draw(scene: Scene, name: str, preview: Preview, tint: Floats, label_m: Floa
 
 def markers(planned: Preview, retimed: Preview | None, card: Card, frame_id: str) -> MarkerArray:
     """Return the tip's path, the shapes swept and the swing left, of both timings."""
-    scene, (x, y, _) = Scene(card.length_m), planned.tip_poses[-1, :3].tolist()
-    top_m = float(planned.tip_poses[planned.times_s >= planned.end_s, 2].max())
-    _draw(scene, "planned", planned, _PLANNED, (x, y, top_m + 4 * scene.text_m))
+    scene = Scene(card.length_m)
+    # Above the forecast's two labels.
+    x, y, z = label_place_m(planned.shapes[0, 0].tolist())
+    _draw(scene, "planned", planned, _PLANNED, (x, y, z + 4.2 * scene.text_m))
     if retimed is not None:
-        _draw(scene, "retimed", retimed, _RETIMED, (x, y, top_m + 2.5 * scene.text_m))
+        _draw(scene, "retimed", retimed, _RETIMED, (x, y, z + 2.8 * scene.text_m))
     numbers = iter(np.concatenate(scene.numbers).tolist())
     return marker_array(numbers, iter((0, 0)), frame_id, tuple(scene.styles), 0)

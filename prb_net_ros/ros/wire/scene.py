@@ -17,6 +17,16 @@ from prb_net_ros.ros.wire.fields import NS_PER_S, Integers, Numbers
 _LINE_SHARE, _TEXT_SHARE, _ARM_M = 0.004, 0.028, 0.8
 
 
+# Labels go this far above the clamp and at least this high, which clears the arm in any usual pose.
+_ABOVE_THE_CLAMP_M, _ABOVE_THE_ELBOW_M = 0.4, 0.95
+
+
+def label_place_m(clamp_m: list[float]) -> Floats:
+    """Return the position of the lowest label."""
+    x, y, z = clamp_m
+    return x, y, max(z + _ABOVE_THE_CLAMP_M, _ABOVE_THE_ELBOW_M)
+
+
 class Style(NamedTuple):
     """The part of a marker that stays the same between updates. The colour has an alpha."""
 
