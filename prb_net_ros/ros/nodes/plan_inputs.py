@@ -59,6 +59,9 @@ class PlanInputs:
             if topic and topic not in OWN_PLAN_TOPICS:
                 self._subscribe(topic, "controller", "")
         self.topic = ""
+        # Importing MoveIt's messages when its topic appears would hold the forecasts up for 0.3 s.
+        with suppress(MessageError):
+            message_class(plans.DISPLAY)
 
     def _subscribe(self, topic: str, kind: str, type_name: str) -> None:
         if (name := AutoSubscription.resolve(self._node, topic)) not in self._subscriptions:
