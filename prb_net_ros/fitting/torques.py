@@ -5,7 +5,6 @@ are then chosen so that the network, run through the same moves, rings in the sa
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -15,21 +14,26 @@ from prb_net_ros.errors import TrainingError
 from prb_net_ros.evaluation.live import calibrate_uncertainty
 from prb_net_ros.evaluation.offline import open_loop
 from prb_net_ros.fitting import packaging, search, suitability
-from prb_net_ros.fitting.ringdown import RingDown, first_peak_hz, fit_ring_down
+from prb_net_ros.fitting.ringdown import fit_ring_down
 from prb_net_ros.fitting.search import RodEstimate
-from prb_net_ros.fitting.torque_take import LEAST_PAUSE_S, NOISE_N_M, Pause, TorqueTake
+from prb_net_ros.fitting.torque_modes import (
+    Mode,
+    find_modes,
+    median_hz,
+    no_ringing_error,
+    softest_direction,
+)
+from prb_net_ros.fitting.torque_take import LEAST_PAUSE_S, Pause, TorqueTake
 from prb_net_ros.fitting.workflow import FittedTracker, Progress
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, STEP_S
 from prb_net_ros.geometry.poses import IDENTITY
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.card import FROM_TORQUES
-from prb_net_ros.network.family import HIGHEST, HIGHEST_HZ, LOWEST, RodParameters
+from prb_net_ros.network.family import HIGHEST, LOWEST, RodParameters
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.excitation import excite
 
-# A ring-down counts from this clarity. Noise alone reaches about 3.
-_CLEAR = 6.0
 # The two bending directions differ if their frequencies do by this factor. Gravity does less.
 _DIFFERENT = 1.15
 # A frequency ratio within this of 2 is a harmonic.
@@ -37,11 +41,6 @@ _HARMONIC = 0.06
 # The second direction is taken to be far stiffer if it rings less than this share of what a round
 # rod would. It was rung at all if a round rod's would be this share of the first.
 _QUIET_SHARE, _RUNG_SHARE = 0.4, 0.1
-# Ringing is the arm's own if the wrist's part of it is under this share of what a rod would cause.
-_WRIST_SHARE = 0.3
-# Torques that scatter less than this share of a sensor's noise are computed. Joints 2 and 4 of an
-# arm that feels gravity carry more than this torque in nearly every pose.
-_COMPUTED_SHARE, _GRAVITY_N_M = 0.03, 2.0
 # How well frequencies and damping ratios are matched, as standard deviations of their logarithms.
 # The ratio is offset by the least that a pause of a few seconds can show.
 _FREQUENCY_SIGMA, _DAMPING_SIGMA, _LEAST_DAMPING = 0.01, 0.25, 0.002
@@ -53,83 +52,6 @@ _LIMITS = (
     "Torques cannot show a bent rest shape, a mass at the tip or the tip's error. The rod is taken "
     "to be straight and uniform, and the 95% regions are wider for it."
 )
-
-
-class _Mode(NamedTuple):
-    """A ring-down in the first or second bending `direction`, during a pause of one take."""
-
-    take: int
-    pause: Pause
-    direction: int
-    ring: RingDown
-
-
-def _silence(takes: Sequence[TorqueTake]) -> TrainingError:
-    """Return the likeliest cause of finding no ringing."""
-    noise_n_m = np.max([take.noise_n_m for take in takes], axis=0)
-    weightless = all(abs(take.torques_n_m[:, [1, 3]]).mean() < _GRAVITY_N_M for take in takes)
-    if (noise_n_m < _COMPUTED_SHARE * NOISE_N_M).all():
-        return TrainingError(
-            "the efforts have no sensor noise and no ringing, so they are commanded or computed, "
-            "not measured; record the measured torques"
-        )
-    return TrainingError(
-        f"no ringing shows above the torques' noise of {noise_n_m.max():.3f} N m. The rod is too "
-        "light to show, or too well damped, or the moves are too gentle: raise `excite --amplitude`"
-        + ". The efforts also lack the arm's weight, so they may be commanded ones"
-        * weightless
-    )
-
-
-def _check_not_the_arm(pause: Pause, frequency_hz: float) -> None:
-    """Refuse a ringing whose torques a force on the rod does not explain."""
-    torques = fit_ring_down(pause.torques / NOISE_N_M, frequency_hz).amplitude * NOISE_N_M
-    as_a_rod = pause.jacobian @ np.linalg.lstsq(pause.jacobian[:4], torques[:4], rcond=None)[0]
-    in_wrist = np.linalg.norm(torques[4:]) > _WRIST_SHARE * np.linalg.norm(as_a_rod[4:])
-    if frequency_hz > 1.05 * HIGHEST_HZ or not in_wrist:
-        why = (
-            f"is above the {HIGHEST_HZ:g} Hz that `fit` covers"
-            if in_wrist
-            else "hardly shows in the wrist"
-        )
-        raise TrainingError(
-            f"the ringing at {frequency_hz:.1f} Hz {why}, so it seems to be the arm's own "
-            "vibration. The rod is too light or too stiff to show, or mount.* is wrong"
-        )
-
-
-def _rings(pauses: Sequence[tuple[int, Pause]], axes: Array, direction: int) -> list[_Mode]:
-    """Return the clear ring-downs along one of `axes[direction, y or z]`, less outliers."""
-    modes = []
-    for take, pause in pauses:
-        force = pause.forces() @ axes[direction, :, None]
-        if (hz := first_peak_hz(force)) and (ring := fit_ring_down(force, hz)).clarity > _CLEAR:
-            modes.append(_Mode(take, pause, direction, ring))
-    if not modes:
-        return []
-    usual_hz = max(
-        modes, key=lambda m: abs(m.ring.amplitude[0]) / m.ring.frequency_hz**2
-    ).ring.frequency_hz
-    return [m for m in modes if abs(np.log(m.ring.frequency_hz / usual_hz)) < np.log(1.3)]
-
-
-def _softest_direction(takes: Sequence[TorqueTake], pauses: Sequence[tuple[int, Pause]]) -> Array:
-    """Return the unit vector in y and z along which the rod rings most."""
-    found = []
-    for _, pause in pauses:
-        forces = pause.forces()
-        if (hz := first_peak_hz(forces)) and (ring := fit_ring_down(forces, hz)).clarity > _CLEAR:
-            found.append((ring.amplitude / ring.frequency_hz**2, ring.frequency_hz, pause))
-    if not found:
-        raise _silence(takes)
-    _, frequency_hz, pause = max(found, key=lambda entry: float(np.linalg.norm(entry[0])))
-    _check_not_the_arm(pause, frequency_hz)
-    amplitudes = np.array([x for x, hz, _ in found if hz < 1.3 * frequency_hz])
-    return np.asarray(np.linalg.eigh((amplitudes.T @ amplitudes.conj()).real)[1][:, 1])
-
-
-def _median_hz(modes: Sequence[_Mode]) -> float:
-    return float(np.median([mode.ring.frequency_hz for mode in modes]))
 
 
 class _Matcher:
@@ -167,7 +89,7 @@ class _Matcher:
             open_loop(model, take.base).tip_in_base()[:, 1:] @ self.axes.T for take in self._takes
         ]
 
-    def mismatches(self, x: Array, modes: Sequence[_Mode]) -> Array:
+    def mismatches(self, x: Array, modes: Sequence[Mode]) -> Array:
         """Return `[mode, frequency or damping]`: the logarithm of the model's over the measured."""
         deflections, rows = self.deflections(x), []
         for take, pause, direction, ring in modes:
@@ -176,18 +98,18 @@ class _Matcher:
             rows.append((ours.frequency_hz / ring.frequency_hz, dampings[0] / dampings[1]))
         return np.log(rows)
 
-    def first_guess(self, soft: Sequence[_Mode], log_ratio: float) -> Array:
+    def first_guess(self, soft: Sequence[Mode], log_ratio: float) -> Array:
         """Return the stiffness at which ω² L / g, less gravity's part, is as measured."""
         hanging = np.mean(
             [-self._takes[m.take].base.rotation[m.pause.rows.start, 2, 0] for m in soft]
         )
-        measured = (2 * np.pi * _median_hz(soft)) ** 2 * self._length_m / GRAVITY_M_S2
+        measured = (2 * np.pi * median_hz(soft)) ** 2 * self._length_m / GRAVITY_M_S2
         # Gravity stiffens a hanging beam by 1.57 g / L, and softens an upright one as much.
         softer = max(measured - 1.57 * hanging, 0.15 * measured)
         damping = np.median([mode.ring.damping_ratio for mode in soft]) + _LEAST_DAMPING / 2
         return np.array([np.log(2 * softer / (1 + np.exp(-log_ratio))), np.log(damping), log_ratio])
 
-    def solve(self, x: Array, modes: Sequence[_Mode], free: int) -> Array:
+    def solve(self, x: Array, modes: Sequence[Mode], free: int) -> Array:
         """Return `x` with its first `free` entries fitted to the modes, weighted by swing."""
         sizes = np.array([abs(m.ring.amplitude[0]) / m.ring.frequency_hz**2 for m in modes])
         for direction in {mode.direction for mode in modes}:
@@ -206,12 +128,12 @@ class _Matcher:
 
 
 def _second_direction(
-    matcher: _Matcher, pauses: Sequence[tuple[int, Pause]], soft: Sequence[_Mode], x: Array
-) -> tuple[float, list[_Mode], str]:
+    matcher: _Matcher, pauses: Sequence[tuple[int, Pause]], soft: Sequence[Mode], x: Array
+) -> tuple[float, list[Mode], str]:
     """Return the log stiffness ratio, the second direction's modes, and a note if it has none."""
     # A swinging rod's tip also moves inward, at twice the frequency, which is no mode.
-    stiff = _rings(pauses, matcher.axes, 1)
-    stiff = [] if stiff and abs(_median_hz(stiff) / _median_hz(soft) - 2) < _HARMONIC else stiff
+    stiff = find_modes(pauses, matcher.axes, 1)
+    stiff = [] if stiff and abs(median_hz(stiff) / median_hz(soft) - 2) < _HARMONIC else stiff
     deflections = matcher.deflections(x)
     round_rod = np.sqrt(sum(deflections[m.take][m.pause.rows].var(0) for m in soft))
     near_hz = [
@@ -222,7 +144,7 @@ def _second_direction(
         [m.ring.amplitude for m in soft]
     )
     expected = round_rod[1] / round_rod[0]
-    ratio = _median_hz(stiff) / _median_hz(soft) if stiff else 1.0
+    ratio = median_hz(stiff) / median_hz(soft) if stiff else 1.0
     if (
         abs(np.log(ratio)) > np.log(_DIFFERENT)
         and measured < _QUIET_SHARE * expected
@@ -244,7 +166,7 @@ def _second_direction(
     return 2 * float(np.log(ratio)), stiff, ""
 
 
-def _describe(axis: Array, modes: Sequence[_Mode], otherwise: str = "") -> str:
+def _describe(axis: Array, modes: Sequence[Mode], otherwise: str = "") -> str:
     y, z = axis * np.sign(axis[np.argmax(abs(axis))]) + 0.0
     if not modes:
         return f"  along (0, {y:.2f}, {z:.2f}): {otherwise}"
@@ -256,7 +178,7 @@ def _describe(axis: Array, modes: Sequence[_Mode], otherwise: str = "") -> str:
     )
 
 
-def _figure(modes: Sequence[_Mode], axes: Array) -> Figure:
+def _figure(modes: Sequence[Mode], axes: Array) -> Figure:
     """Plot the three clearest ring-downs."""
     figure = Figure((11, 7), layout="constrained")
     shown = sorted(modes, key=lambda m: -m.ring.clarity)[:3]
@@ -323,10 +245,10 @@ def fit(
             f"the arm never pauses for {LEAST_PAUSE_S + 0.5:g} s after a move; "
             "record `prb-net excite --moves`"
         )
-    y, z = _softest_direction(takes, pauses)
+    y, z = softest_direction(takes, pauses)
     matcher = _Matcher(takes, length_m, np.array([[y, z], [-z, y]]), name)
-    if not (soft := _rings(pauses, matcher.axes, 0)):
-        raise _silence(takes)
+    if not (soft := find_modes(pauses, matcher.axes, 0)):
+        raise no_ringing_error(takes)
 
     progress("matching the network's ringing")
     log_ratio, stiff, remark = _second_direction(
@@ -335,7 +257,7 @@ def fit(
     x = matcher.solve(matcher.first_guess(soft, log_ratio), [*soft, *stiff], 3 if stiff else 2)
     if (mismatch := float(np.median(abs(matcher.mismatches(x, soft)[:, 0])))) > _MOST_MISMATCH:
         raise TrainingError(
-            f"no {length_m:g} m rod in the range of `fit` rings at {_median_hz(soft):.2f} Hz in "
+            f"no {length_m:g} m rod in the range of `fit` rings at {median_hz(soft):.2f} Hz in "
             "this pose; check --length and mount.*"
         )
     report = [

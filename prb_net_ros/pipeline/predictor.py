@@ -13,15 +13,15 @@ from prb_net_ros.base_motion.plan import Plan
 from prb_net_ros.base_motion.plan_search import NEAR_M
 from prb_net_ros.base_motion.selection import HypothesisSelector
 from prb_net_ros.base_motion.track import RobotTrack
-from prb_net_ros.errors import NotReadyError, PlanError, SettingError
+from prb_net_ros.errors import NotReadyError, SettingError
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import STEP_S
-from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.health import Finding, Health, causes, describe
 from prb_net_ros.network.model import Model
 from prb_net_ros.network.uncertainty import PLANNED
 from prb_net_ros.pipeline import checks
+from prb_net_ros.pipeline.arguments import check_batch_size, floats, forecast_rows
 from prb_net_ros.pipeline.covariance import CalibratedTable, ErrorModel, largest_trace_m2
 from prb_net_ros.pipeline.covariance_calibration import (
     CalibrationKey,
@@ -41,14 +41,10 @@ from prb_net_ros.settings import AUTO, Settings
 
 # The tip is lost once it has been unseen for this long, beyond its usual latency.
 _LOST_AFTER_S = 0.12
-# The longest horizon, as for the `horizon` parameter.
-_LONGEST_S = 60.0
 # Slower than this, the same pose twice may well have been measured twice.
 _CREEPING_M_S = 0.003
 # Slower than this, the arm counts as standing for a retimed plan.
 _STANDING_M_S = 0.05
-# Candidates times rows of one batch. With shapes and covariances, this many take about 2 GB.
-MAX_BATCH_ROWS = 5_000_000
 
 
 class Predictor:
@@ -115,12 +111,12 @@ class Predictor:
         `joints` (7 angles, optionally 7 rates) and `tool` (the reported frame in the flange) serve
         joint plans. `stopped` means a reflex or user stop, which voids the plan.
         """
-        pose = _floats("pose", pose, 7)
+        pose = floats("pose", pose, 7)
         if joints is not None:
-            joints = (*_floats("joints", joints, 7, 14), *(0.0,) * (14 - len(joints)))
+            joints = (*floats("joints", joints, 7, 14), *(0.0,) * (14 - len(joints)))
             if not math.isfinite(sum(joints)):
                 raise SettingError(f"joints must be finite, not {joints}; leave out unknown ones")
-        tool = None if tool is None else _floats("tool", tool, 7)
+        tool = None if tool is None else floats("tool", tool, 7)
         if tool is not None and not poses.is_valid(tool):
             raise SettingError(f"tool must be finite, with a unit quaternion, not {tool}")
 
@@ -159,7 +155,7 @@ class Predictor:
         received_s: float | None = None,
     ) -> bool:
         """Take in the marker's position in the mocap frame; None if unseen. True if used."""
-        raw = None if position is None else _floats("position", position, 3)
+        raw = None if position is None else floats("position", position, 3)
         if not self.settings.has_marker:
             return False
 
@@ -266,21 +262,6 @@ class Predictor:
             raise NotReadyError("the robot's samples have stopped")
         return robot, observer
 
-    def _rows(self, horizon_s: float | None, times_s: ArrayLike | None) -> int | Array:
-        if times_s is None:
-            horizon_s = self.settings.horizon if horizon_s is None else horizon_s
-            if not 0 <= horizon_s <= _LONGEST_S:
-                raise SettingError(f"horizon_s must be 0 to {_LONGEST_S:g}, not {horizon_s}")
-            return int(round(horizon_s / STEP_S))  # noqa: RUF046
-        ahead_s = np.array(times_s, float).ravel()
-        if (
-            horizon_s is not None
-            or not len(ahead_s)
-            or not 0 <= ahead_s.min() <= ahead_s.max() <= _LONGEST_S
-        ):
-            raise SettingError(f"times_s must be 0 to {_LONGEST_S:g} s from now, without horizon_s")
-        return ahead_s
-
     def forecast(
         self,
         plan: Plan | None = None,
@@ -297,9 +278,9 @@ class Predictor:
         estimate, now_s, (robot, observer) = self.estimate, self.intake.received_s, self._tracked()
         if not 1 <= threads <= 64:
             raise SettingError(f"threads must be 1 to 64, not {threads}")
-        rows = self._rows(horizon_s, times_s)
+        rows = forecast_rows(horizon_s, times_s, self.settings.horizon)
         if plan is not None and plan.batched:
-            _check_batch_size(plan, rows, observer.model.card.stride)
+            check_batch_size(plan, rows, observer.model.card.stride)
 
         # Choose the base's future, and run the network through it.
         selector, mode = self.selector, self._continuation()
@@ -403,21 +384,3 @@ class Predictor:
         if not self.settings.has_marker:
             found.append(describe("model.unmeasured"))
         return causes(found)
-
-
-def _check_batch_size(plan: Plan, rows: int | Array, stride: int) -> None:
-    points, candidates, _ = plan.values.shape
-    # A network step or a waypoint takes about as much memory as this many rows.
-    longest = rows if isinstance(rows, int) else len(rows) + 3 * rows.max() / STEP_S / stride
-    if (size := candidates * (longest + 4 * points + 10)) > MAX_BATCH_ROWS:
-        raise PlanError(
-            f"{candidates:,} candidates need {size:,.0f} rows, over the limit of "
-            f"{MAX_BATCH_ROWS:,} for one batch; split it, or ask for fewer times_s"
-        )
-
-
-def _floats(name: str, values: Sequence[float], *counts: int) -> Floats:
-    if len(values) not in counts:
-        wanted = " or ".join(map(str, counts))
-        raise SettingError(f"{name} must have {wanted} numbers, not {len(values)}")
-    return tuple(map(float, values))

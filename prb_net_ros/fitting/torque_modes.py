@@ -1,0 +1,98 @@
+"""Finding a rod's ring-downs in the pauses of takes without a marker, or why there are none."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from prb_net_ros.errors import TrainingError
+from prb_net_ros.fitting.ringdown import RingDown, first_peak_hz, fit_ring_down
+from prb_net_ros.fitting.torque_take import NOISE_N_M, Pause, TorqueTake
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.network.family import HIGHEST_HZ
+
+# A ring-down counts from this clarity. Noise alone reaches about 3.
+_CLEAR = 6.0
+# Ringing is the arm's own if the wrist's part of it is under this share of what a rod would cause.
+_WRIST_SHARE = 0.3
+# Torques that scatter less than this share of a sensor's noise are computed. Joints 2 and 4 of an
+# arm that feels gravity carry more than this torque in nearly every pose.
+_COMPUTED_SHARE, _GRAVITY_N_M = 0.03, 2.0
+
+
+class Mode(NamedTuple):
+    """A ring-down in the first or second bending `direction`, during a pause of one take."""
+
+    take: int
+    pause: Pause
+    direction: int
+    ring: RingDown
+
+
+def no_ringing_error(takes: Sequence[TorqueTake]) -> TrainingError:
+    """Return the likeliest cause of finding no ringing."""
+    noise_n_m = np.max([take.noise_n_m for take in takes], axis=0)
+    weightless = all(abs(take.torques_n_m[:, [1, 3]]).mean() < _GRAVITY_N_M for take in takes)
+    if (noise_n_m < _COMPUTED_SHARE * NOISE_N_M).all():
+        return TrainingError(
+            "the efforts have no sensor noise and no ringing, so they are commanded or computed, "
+            "not measured; record the measured torques"
+        )
+    return TrainingError(
+        f"no ringing shows above the torques' noise of {noise_n_m.max():.3f} N m. The rod is too "
+        "light to show, or too well damped, or the moves are too gentle: raise `excite --amplitude`"
+        + ". The efforts also lack the arm's weight, so they may be commanded ones"
+        * weightless
+    )
+
+
+def _check_not_the_arm(pause: Pause, frequency_hz: float) -> None:
+    """Refuse a ringing whose torques a force on the rod does not explain."""
+    torques = fit_ring_down(pause.torques / NOISE_N_M, frequency_hz).amplitude * NOISE_N_M
+    as_a_rod = pause.jacobian @ np.linalg.lstsq(pause.jacobian[:4], torques[:4], rcond=None)[0]
+    in_wrist = np.linalg.norm(torques[4:]) > _WRIST_SHARE * np.linalg.norm(as_a_rod[4:])
+    if frequency_hz > 1.05 * HIGHEST_HZ or not in_wrist:
+        why = (
+            f"is above the {HIGHEST_HZ:g} Hz that `fit` covers"
+            if in_wrist
+            else "hardly shows in the wrist"
+        )
+        raise TrainingError(
+            f"the ringing at {frequency_hz:.1f} Hz {why}, so it seems to be the arm's own "
+            "vibration. The rod is too light or too stiff to show, or mount.* is wrong"
+        )
+
+
+def find_modes(pauses: Sequence[tuple[int, Pause]], axes: Array, direction: int) -> list[Mode]:
+    """Return the clear ring-downs along one of `axes[direction, y or z]`, less outliers."""
+    modes = []
+    for take, pause in pauses:
+        force = pause.forces() @ axes[direction, :, None]
+        if (hz := first_peak_hz(force)) and (ring := fit_ring_down(force, hz)).clarity > _CLEAR:
+            modes.append(Mode(take, pause, direction, ring))
+    if not modes:
+        return []
+    usual_hz = max(
+        modes, key=lambda m: abs(m.ring.amplitude[0]) / m.ring.frequency_hz**2
+    ).ring.frequency_hz
+    return [m for m in modes if abs(np.log(m.ring.frequency_hz / usual_hz)) < np.log(1.3)]
+
+
+def softest_direction(takes: Sequence[TorqueTake], pauses: Sequence[tuple[int, Pause]]) -> Array:
+    """Return the unit vector in y and z along which the rod rings most."""
+    found = []
+    for _, pause in pauses:
+        forces = pause.forces()
+        if (hz := first_peak_hz(forces)) and (ring := fit_ring_down(forces, hz)).clarity > _CLEAR:
+            found.append((ring.amplitude / ring.frequency_hz**2, ring.frequency_hz, pause))
+    if not found:
+        raise no_ringing_error(takes)
+    _, frequency_hz, pause = max(found, key=lambda entry: float(np.linalg.norm(entry[0])))
+    _check_not_the_arm(pause, frequency_hz)
+    amplitudes = np.array([x for x, hz, _ in found if hz < 1.3 * frequency_hz])
+    return np.asarray(np.linalg.eigh((amplitudes.T @ amplitudes.conj()).real)[1][:, 1])
+
+
+def median_hz(modes: Sequence[Mode]) -> float:
+    """Return the modes' median frequency."""
+    return float(np.median([mode.ring.frequency_hz for mode in modes]))
