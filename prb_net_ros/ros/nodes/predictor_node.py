@@ -195,6 +195,11 @@ class PredictorNode(Node):
     def _tick(self) -> None:
         elapsed_s = time.monotonic() - self._reported_s
         reporting = elapsed_s > REPORT_PERIOD_S - DISCOVERY_PERIOD_S / 2
+        # First, because connecting to a new topic can take long enough to look like silence.
+        if reporting:
+            self._report(elapsed_s)
+            self._reported_s += elapsed_s
+            self._counts.clear()
         self._refresh_lookups()
         self._inputs.poll()
         topics = topic_types(self) if reporting else {}
@@ -207,10 +212,6 @@ class PredictorNode(Node):
         self._take_mocap_from_tf()
         if self.auto:
             self.auto.poll()
-        if reporting:
-            self._report(elapsed_s)
-            self._reported_s += elapsed_s
-            self._counts.clear()
 
     def _report(self, elapsed_s: float) -> None:
         predictor, counts = self._predictor, self._counts
