@@ -64,7 +64,7 @@ class TestRunning(unittest.TestCase):
     def test_replay_gives_forecasts_with_the_files_parameters(self):
         paths, deadline_s = [], time.monotonic() + 60
         self.node.create_subscription(PathMessage, "/played/prb_net/path", paths.append, 10)
-        while len(paths) < 40 and time.monotonic() < deadline_s:
+        while len(paths) < 80 and time.monotonic() < deadline_s:
             rclpy.spin_once(self.node, timeout_sec=0.1)
         self.assertEqual(len(paths[39].poses), 51)
 
@@ -87,4 +87,8 @@ class TestAfterwards(unittest.TestCase):
         launch_testing.asserts.assertExitCodes(proc_info)
 
     def test_the_take_is_converted(self, folder):
+        # A slow conversion outlives the recorder.
+        deadline_s = time.monotonic() + 30
+        while not any(folder.glob("take_*.csv")) and time.monotonic() < deadline_s:
+            time.sleep(0.2)
         self.assertEqual(len(list(folder.glob("take_*.csv"))), 1)

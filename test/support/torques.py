@@ -149,7 +149,7 @@ if __name__ == "__main__":
             f"{100 * rms(errors_m):.1f} cm, "
             f"{100 * rms(errors_m - errors_m.mean(0)):.1f} without its mean"
         )
-    for grams_m in (40, 20, 10, 5, 2.5):
+    for grams_m in (10, 5, 2.5, 1.2, 0.6):
         light = mujoco_rods.SetUp(
             replace(mujoco_chain.Beam(1.0, grams_m / 1e3, grams_m / 80, 0.001), diameter_m=0.003)
         )
