@@ -15,21 +15,27 @@ RUN_EXTRAS := -e '.[standalone,mujoco]'
 TEST_EXTRAS := -e '.[standalone,train,test,lint,wheel-tests]'
 endif
 
-.PHONY: demo test test-nodes test-logic lint
+.PHONY: demo test test-nodes test-logic test-slow lint
 
 demo: .venv/.run
 	$(BIN)/prb-net demo $(if $(DATA),"$$DATA") $(if $(LEARN),--learn)
 
-test: lint
-	$(BIN)/python test/support/interfaces.py
-	$(MAKE) --jobs=2 --output-sync --keep-going test-nodes test-logic
+test: .venv/.test
+	$(MAKE) --jobs=3 --output-sync --keep-going lint test-nodes test-logic
 
 test-nodes:
+	$(BIN)/python test/support/interfaces.py
 	$(BIN)/python -m pytest -m realtime
 
-# These fill the time that the nodes leave, and give way to them at once.
+# These fill the time that the nodes leave, and give way to them at once. Most of JAX's time in
+# them is compilation.
 test-logic:
-	OPENBLAS_NUM_THREADS=1 nice -n 19 $(BIN)/python -m pytest -n 2 -m "not realtime"
+	OPENBLAS_NUM_THREADS=1 XLA_FLAGS=--xla_backend_optimization_level=1 \
+		nice -n 19 $(BIN)/python -m pytest -n 2 --dist worksteal -m "not realtime and not slow"
+
+# Long training runs, which `make test` leaves out to stay under 15 minutes.
+test-slow: .venv/.test
+	$(BIN)/python -m pytest -n 2 -m slow
 
 lint: .venv/.test
 	$(BIN)/ruff check .

@@ -10,6 +10,7 @@ import pytest
 
 from prb_net_ros.cli.main import run
 from prb_net_ros.cli.ros_commands import demo_recording
+from prb_net_ros.evaluation import bench, timing
 from prb_net_ros.fitting.packaging import as_model
 from prb_net_ros.network._onnx.tracker_graph import tracker_graph
 from support.networks import some_tracker
@@ -50,7 +51,10 @@ def test_evaluate_gives_json_a_plot_and_a_page_in_which_names_stay_text(tmp_path
     assert "http" not in page.replace("data:image", "\0").split("\0")[0]
 
 
-def test_bench_reports_every_ratio_even_for_a_rod_shorter_than_the_demos(model, tmp_path, capsys):
+def test_bench_reports_every_ratio_even_for_a_rod_shorter_than_the_demos(
+    model, tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setattr(bench, "interleaved", lambda calls, *_, **__: timing.interleaved(calls, 1))
     short = as_model(tracker_graph(some_tracker()), replace(model.card, length_m=0.5), "")
     (tmp_path / "short.onnx").write_bytes(short.content)
     assert run(["bench", "--model", str(tmp_path / "short.onnx"), "--seconds", "0", "--json"]) == 0

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from prb_net_ros import Predictor
 from prb_net_ros.calibration.plausibility import bending_m
@@ -34,6 +35,7 @@ def share(content, recording):
     return scores["position_rmse_m"] / bending_m(recording)
 
 
+@pytest.mark.slow
 def test_it_asks_for_motion_learns_the_rod_and_learns_it_again_with_a_weight():
     base = excite(25, 0.2, 0.004, 3).flange().attach(SET_UP.mount())
     light, heavy = (

@@ -81,6 +81,7 @@ def test_folding_the_parameters_into_the_weights_changes_nothing(batch):
     )
 
 
+@pytest.mark.slow
 def test_pretraining_writes_weights_that_fit_can_load(tmp_path):
     pytest.importorskip("jax", reason="needs the train extra")
     from prb_net_ros.cli.main import run

@@ -124,6 +124,7 @@ def test_hopeless_training_says_why_and_keeps_the_old_model(problem, simulated, 
     assert out.read_text() == "old"
 
 
+@pytest.mark.slow
 def test_the_papers_model_learns(tmp_path):
     options = ["--architecture", "prbn_rnn", "--steps", "300", "--elements", "4", "--simulated"]
     assert run(["train", str(demo_recording()), "--out", str(tmp_path / "rod.onnx"), *options]) == 0
