@@ -33,7 +33,7 @@ test-logic:
 	OPENBLAS_NUM_THREADS=1 XLA_FLAGS=--xla_backend_optimization_level=1 \
 		nice -n 19 $(BIN)/python -m pytest -n 2 --dist worksteal -m "not realtime and not slow"
 
-# Long training runs, which `make test` leaves out to stay under 15 minutes.
+# Long training runs and fits, which `make test` leaves out to stay under 15 minutes.
 test-slow: .venv/.test
 	$(BIN)/python -m pytest -n 2 -m slow
 

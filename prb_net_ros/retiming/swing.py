@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from prb_net_ros.base_motion.trajectory import Trajectory
 from prb_net_ros.errors import ModelError
@@ -21,7 +22,7 @@ from prb_net_ros.network.rollout import Rollout
 JointsAt = Callable[[Array], Array]
 # The residual swing is the tip's RMS distance from its mean over this long after the move.
 SWING_S = 2.0
-# The rod has settled once its tip stays this close to where it ends up, looking this far ahead.
+# The rod has settled once its tip stays this close to its mean, looking this far ahead.
 SETTLED_M, LONGEST_SETTLING_S = 0.01, 120.0
 
 
@@ -43,9 +44,13 @@ def rms_swing_m(tips_m: Array) -> Array:
 
 
 def settling_time_s(times_s: Array, tips_m: Array) -> float:
-    """Return when `tips_m[time, xyz]` last leave `SETTLED_M` of their final mean; inf if late."""
+    """Return when `tips_m[time, xyz]` last leave `SETTLED_M` of their moving mean; inf if late.
+
+    The mean moves because a network at rest can creep by a centimetre, which is no swing.
+    """
     late = times_s > times_s[-1] - SWING_S
-    outside = np.linalg.norm(tips_m - tips_m[late].mean(0), axis=1) > SETTLED_M
+    mean_m = gaussian_filter1d(tips_m, SWING_S / (times_s[1] - times_s[0]), axis=0)
+    outside = np.linalg.norm(tips_m - mean_m, axis=1) > SETTLED_M
     return np.inf if outside[late].any() else float(times_s[outside].max(initial=0.0))
 
 

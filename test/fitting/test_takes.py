@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from scipy.spatial.transform import Rotation
 
 from prb_net_ros.cli.main import run
@@ -29,6 +30,7 @@ def test_a_sweep_makes_the_calibration_close_and_its_intervals_hold():
     assert "--sweep" not in "".join(take.summary)
 
 
+@pytest.mark.slow
 def test_a_take_that_turns_one_joint_is_not_trusted():
     joints = np.tile(READY_RAD, (5001, 1))
     joints[:, 0] = excite(20, 0.3, 0.004, 1).joints[0][:5001, 0]
@@ -38,6 +40,7 @@ def test_a_take_that_turns_one_joint_is_not_trusted():
     assert "NOT DETERMINED" in take.details[1]
 
 
+@pytest.mark.slow
 def test_a_tilted_robot_is_named():
     recording, wedge = mujoco_rods.take(NAME, 0, 20), Rotation.from_euler("y", 30, degrees=True)
     base, turn = recording.base, wedge.as_matrix()

@@ -20,7 +20,7 @@ from prb_net_ros.parameter_files import write_parameters
 from prb_net_ros.recordings.excitation import READY_RAD
 from prb_net_ros.retiming.optimiser import constrained_least_squares
 from prb_net_ros.retiming.retime import joint_trajectory, retime
-from prb_net_ros.retiming.swing import RodOnArm, held
+from prb_net_ros.retiming.swing import RodOnArm, held, settling_time_s
 from prb_net_ros.settings import Rig
 from support.data import measured
 from support.scenarios import aluminium
@@ -208,3 +208,11 @@ def test_a_bad_goal_is_named_and_nothing_is_printed(change, cause, command, tmp_
     said = capsys.readouterr()
     assert cause in said.err
     assert not said.out
+
+
+def test_the_settling_time_is_that_of_the_swing_and_not_of_a_slow_creep():
+    times_s = np.arange(0, 120, 0.04)
+    creep_m = np.outer(times_s, [0, 0, 3e-4])
+    swing_m = np.outer(0.1 * np.exp(-times_s / 10) * np.sin(7 * times_s), [0, 1, 0])
+    assert settling_time_s(times_s, creep_m) == 0
+    assert settling_time_s(times_s, creep_m + swing_m) == pytest.approx(10 * np.log(10), abs=0.5)
