@@ -69,9 +69,9 @@ class PlanTracker:
         self._has_waited = False
 
     @property
-    def goal_m(self) -> Array:
-        """The position at which the plan ends."""
-        return np.asarray(self.nominal.at_own_instant(self.nominal.last_s)[0, 0, :3])
+    def last_pose(self) -> Array:
+        """The pose at which the plan ends."""
+        return np.asarray(self.nominal.at_own_instant(self.nominal.last_s)[0, 0])
 
     def offset_from_start(self, pose: Array) -> Array:
         """Return `pose` minus the plan's first pose."""

@@ -254,8 +254,9 @@ class HypothesisSelector:
         if tracker is self._chosen and tracker.trajectory is not None:
             self._after_the_end(tracker.trajectory)
             # Other timings of the same path, such as the retimed form, end with it.
+            goal_m = tracker.last_pose[:3]
             for other in self.plans.announced:
-                if other.trajectory and math.dist(other.goal_m, tracker.goal_m) < _SAME_GOAL_M:
+                if other.trajectory and math.dist(other.last_pose[:3], goal_m) < _SAME_GOAL_M:
                     other.release(history.time_s)
         tracker.release(history.time_s)
         tracker.contradicted = tracker.follows_another = False
@@ -273,7 +274,7 @@ class HypothesisSelector:
         chosen, before = trusted[0] if trusted else None, self._chosen
         self._chosen = chosen
         if chosen is not None and chosen is not before and chosen is not self.plans.timed:
-            last = chosen.nominal.at_own_instant(chosen.nominal.last_s)[0, 0]
+            last = chosen.last_pose
             for tracker in self.plans.announced:
                 if tracker is not chosen:
                     tracker.follows_another = not tracker.was_run and tracker.starts_near(last)

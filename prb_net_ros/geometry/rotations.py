@@ -116,7 +116,7 @@ def angular_rate_by_column(xyzw: Array, derivative: Array) -> Array:
     return np.asarray(_RATE_TERMS.dot(products))
 
 
-def products_with_first(curve: Array) -> Array:
+def _products_with_first(curve: Array) -> Array:
     """`[derivative, 16, row]`: each derivative's products with q, over |q|².
 
     With the components first, every operation runs along the rows, however many there are.
@@ -131,7 +131,7 @@ def kinematics(curve: Array) -> tuple[Array, Array, Array]:
 
     ω = 2 q̇ q* / |q|², and α = 2 q̈ q* / |q|² − 2 ω (q̇ · q) / |q|².
     """
-    pairs, rows = products_with_first(curve), curve.shape[1:-1]
+    pairs, rows = _products_with_first(curve), curve.shape[1:-1]
     first, second = _RATE_AND_GROWTH @ pairs[1:]
     change = second[:3] - 2 * first[3] * first[:3]
     matrices = pairs[0].T.dot(_MATRIX).reshape(*rows, 3, 3)

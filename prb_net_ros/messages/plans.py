@@ -115,7 +115,7 @@ def joint_plan(messages: Sequence[Any], joint_prefix: str) -> Plan:
         # A later part starts with the point at which the one before it ends.
         own_s = _times_s(message)
         first = int(len(times_s) > 0 and own_s[0] == 0)
-        times_s = np.append(times_s, own_s[first:] + times_s[-1:].sum())
+        times_s = np.append(times_s, own_s[first:] + (times_s[-1] if len(times_s) else 0.0))
         for field, known in columns.items():
             rows = _columns(message, field, order)
             columns[field] = (

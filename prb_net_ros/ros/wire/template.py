@@ -12,11 +12,11 @@ from numpy.lib.stride_tricks import as_strided
 from rclpy.serialization import deserialize_message, serialize_message
 
 from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.messages.cdr import HEADER_BYTES
 
 # Makes a message by taking float64 fields from one iterator and 32-bit integers from the other.
 Build = Callable[[Iterator[float], Iterator[int]], Any]
 Writer = Callable[[Any], None]
-_HEADER_BYTES = 4
 # No byte at the start of a float mark is zero, as the end of a string would be.
 _FLOAT_MARK, _INTEGER_MARK = 1e9 + 1 / 3, 0x7F7F0000
 
@@ -64,9 +64,9 @@ class MessageTemplate:
         changed = serialize_message(self.plain(*(values + 1 for values in marks)))
         writers = []
         for kind, values in zip(("<f8", "<i4"), marks, strict=True):
-            count = (len(self._buffer) - _HEADER_BYTES) // np.dtype(kind).itemsize
+            count = (len(self._buffer) - HEADER_BYTES) // np.dtype(kind).itemsize
             view, other = (
-                np.frombuffer(raw, kind, count, _HEADER_BYTES) for raw in (self._buffer, changed)
+                np.frombuffer(raw, kind, count, HEADER_BYTES) for raw in (self._buffer, changed)
             )
             places = np.flatnonzero(np.isin(view, values))
             places = places[other[places] == view[places] + 1]
