@@ -1,7 +1,7 @@
 """What was written against a release keeps working, and what was stored with one keeps opening.
 
-`released/` holds simulated data and files as release 0.1.0 wrote or shipped them, and
-`released/040f4df/` those of 0.2.0.
+`released/` holds simulated data and files as release 0.1.0 wrote or shipped them,
+`released/040f4df/` those of 0.2.0, and `released/734b0e2/` those of 0.3.0.
 """
 
 import ast
@@ -11,13 +11,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 
 import prb_net_ros
-from prb_net_ros import Finding, Forecast, Plan, Predictor, Settings
+from prb_net_ros import Finding, Forecast, Plan, Predictor, RetimedPlan, Settings
 from prb_net_ros.cli.main import build_parser, run
 from prb_net_ros.evaluation.live import feed
 from prb_net_ros.health import describe
 from prb_net_ros.learning.rod import read_rod
+from prb_net_ros.messages.goals import read_goal
 from prb_net_ros.parameter_files import read_parameters
 from prb_net_ros.recordings.dataset import read_dataset
 from prb_net_ros.recordings.playback import playback
@@ -25,19 +27,21 @@ from prb_net_ros.settings import FIELDS, from_parameters
 from support.data import ROOT
 
 RELEASED = Path(__file__).with_name("released")
-MOTION = "--out --duration --amplitude --highest --seed --start"
+THIRD = RELEASED / "734b0e2"
+MOTION = "--out --duration --amplitude --highest --sweep --seed --start"
 RIG = "--params --robot-topic --tip-topic --tip-name"
 SCHEDULE = "--rod --steps --learning-rate --seed --credit --out"
 OPTIONS = {
     "demo": "--model --no-plan --plot --html --learn",
     "predictor": "",
     "recorder": "",
-    "replay": "--plan --loop --plan-ahead --noise --wait",
+    "replay": "--params --plan --loop --plan-ahead --noise --wait",
     "doctor": f"{RIG} --model --seconds",
     "bench": "--model --json --seconds --soak",
-    "excite": f"{MOTION} {RIG} --rate --goal",
+    "excite": f"{MOTION} {RIG} --rate --goal --moves",
+    "retime": "--model --params --out --duration --limit-scale --html",
     "fit": f"{RIG} --out --rig --length --simulated",
-    "pretrain": "--out --steps --seed",
+    "pretrain": "--out --steps --batches --seed",
     "calibrate": f"{RIG} --out --length",
     "convert": f"{RIG} --out --cutoff --max-gap --strict",
     "simulate": f"{MOTION} --params --elements --no-twist",
@@ -49,10 +53,10 @@ OPTIONS = {
 }
 STREAM_FAULTS = "waiting message duplicate order stamp unstamped bursts clock rewind slow repeated"
 FAULTS = {
-    "robot": f"{STREAM_FAULTS} silent gap dropped invalid jump stopped speed",
+    "robot": f"{STREAM_FAULTS} silent gap dropped invalid jump stopped speed arm",
     "tip": f"{STREAM_FAULTS} lost zeros nan missing frozen outlier jump late reach",
-    "plan": "refused astray message",
-    "model": "envelope score diverged learning fit",
+    "plan": "refused astray message dropped missing retime",
+    "model": "envelope score diverged learning fit unmeasured",
     "timing": "overload",
 }
 ARGUMENTS = {
@@ -63,6 +67,7 @@ ARGUMENTS = {
     Predictor.forecast: "self plan horizon_s times_s threads",
     Predictor.expect_plan: "self plan",
     Predictor.sensitivity: "self plan horizon_s times_s",
+    Predictor.retime: "self plan duration_s",
     Predictor.findings: "self now_s",
     Plan.cartesian: "times_s poses twists start_s",
     Plan.joints: "times_s positions velocities start_s",
@@ -71,7 +76,12 @@ ARGUMENTS = {
     Settings: """robot_topic robot_frame robot_joint_prefix tip_topic tip_name tip_index tip_delay
         tip_max_latency mount_translation mount_rotation mocap_up_axis mocap_translation
         mocap_rotation model horizon rate lookahead continuation display_rate frame_id robot_timeout
-        robot_bandwidth tip_bandwidth tool_translation tool_rotation""",
+        robot_bandwidth tip_bandwidth tool_translation tool_rotation plan_topics publish_tf""",
+}
+MEMBERS = {
+    Predictor: "reset ready",
+    Forecast: "times_s position velocity shape orientation covariance joints",
+    RetimedPlan: "positions velocities accelerations swing_before_m swing_after_m retimed warnings",
 }
 
 
@@ -85,6 +95,12 @@ def test_functions_keep_their_arguments_in_order():
     for function, names in ARGUMENTS.items():
         assert list(inspect.signature(function).parameters)[: len(names.split())] == names.split()
     assert {"NotReadyError", "PlanError", "PrbNetError"} < set(prb_net_ros.__all__)
+
+
+def test_classes_keep_their_members():
+    for owner, names in MEMBERS.items():
+        assert set(names.split()) <= set(dir(owner))
+    assert issubclass(RetimedPlan, Plan)
 
 
 def test_faults_keep_their_codes():
@@ -109,13 +125,17 @@ def test_copies_of_the_launch_files_find_their_names():
     } < names
 
 
-def test_a_copy_of_the_planner_example_still_damps_the_swing():
+@pytest.mark.parametrize("folder", [RELEASED, THIRD], ids=["0.1.0", "0.3.0"])
+def test_a_copy_of_the_planner_example_still_damps_the_swing(folder):
     pytest.importorskip("jax", reason="needs the train extra")
-    holding_s, planned_s = runpy.run_path(str(RELEASED / "damp_swing.py"))["main"]()
+    holding_s, planned_s = runpy.run_path(str(folder / "damp_swing.py"))["main"]()
     assert planned_s < holding_s / 5
 
 
-@pytest.mark.parametrize("name", ["foam_cylinder", "prbn_rnn", "aluminium_rod", "040f4df/rod"])
+@pytest.mark.parametrize(
+    "name",
+    ["foam_cylinder", "prbn_rnn", "aluminium_rod", "040f4df/rod", "734b0e2/rod", "734b0e2/torques"],
+)
 def test_a_released_model_gives_the_released_forecast(name, tmp_path):
     model = RELEASED / f"{name}.onnx"
     options = ["--model", str(model) if model.exists() else name, "--start", "900"]
@@ -146,10 +166,44 @@ def test_released_rod_rig_and_parameter_files_open_whole():
     assert from_parameters(Settings, values).continuation == "swing"
 
 
-def test_a_fitted_model_runs_live_with_its_rig_file():
-    values = read_parameters(RELEASED / "040f4df" / "rod.rig.yaml")
-    settings = from_parameters(Settings, {**values, "model": str(RELEASED / "040f4df/rod.onnx")})
-    assert values.items() <= settings.parameters().items()
+def test_every_parameter_of_the_third_release_keeps_its_default():
+    values = read_parameters(THIRD / "prb_net.yaml")
+    assert len(values) == 40
+    assert values.keys() <= FIELDS.keys()
+    assert from_parameters(Settings, values) == Settings()
+
+
+def test_a_mount_that_was_given_as_a_direction_is_the_one_that_fit_wrote():
+    given = from_parameters(Settings, read_parameters(THIRD / "no_marker.yaml"))
+    written = from_parameters(Settings, read_parameters(THIRD / "torques.rig.yaml"))
+    assert not given.has_marker
+    np.testing.assert_allclose(given.mount, written.mount, atol=1e-9)
+
+
+def test_a_retimed_goal_opens_whole():
+    points = yaml.safe_load((THIRD / "retimed.yaml").read_text())["trajectory"]["points"]
+    plan = read_goal(THIRD / "retimed.yaml", Settings()).plan
+    np.testing.assert_array_equal(plan.values[:, 0], [p["positions"] for p in points])
+    np.testing.assert_array_equal(plan.rates[:, 0], [p["velocities"] for p in points])
+    np.testing.assert_array_equal(plan.second_rates[:, 0], [p["accelerations"] for p in points])
+
+
+@pytest.mark.parametrize("name", ["rod", "torques"])
+def test_a_released_model_and_rig_retime_a_released_goal(name, tmp_path):
+    files = ["--model", THIRD / f"{name}.onnx", "--params", THIRD / f"{name}.rig.yaml"]
+    arguments = ["retime", THIRD / "retimed.yaml", *files, "--out", tmp_path / "again.yaml"]
+    assert run([str(argument) for argument in arguments]) == 0
+    given = read_goal(THIRD / "retimed.yaml", Settings()).plan
+    written = read_goal(tmp_path / "again.yaml", Settings()).plan
+    np.testing.assert_allclose(written.values[[0, -1]], given.values[[0, -1]], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["040f4df/rod", "734b0e2/rod", "734b0e2/torques"])
+def test_a_fitted_model_runs_live_with_its_rig_file(name):
+    values = read_parameters(RELEASED / f"{name}.rig.yaml")
+    settings = from_parameters(Settings, {**values, "model": str(RELEASED / f"{name}.onnx")})
+    for parameter, value in values.items():
+        assert settings.parameters()[parameter] == pytest.approx(value)
     predictor = Predictor(settings)
     for event in playback(read_dataset(RELEASED / "take.csv")[:100], settings):
         feed(predictor, event)
