@@ -4,8 +4,8 @@
     # ---- Both nodes ----
     # Robot state topic; its type is discovered.
     robot.topic: "robot_state"
-    # The frame taken from a Franka state message. Mount and Cartesian plans refer to it.
-    robot.frame: "flange"  # flange or end_effector
+    # What the mount and Cartesian plans refer to. pose_topic: whatever such a topic carries.
+    robot.frame: "flange"  # flange or end_effector or pose_topic
     # Text before 'joint1', such as 'left_panda_'. Needed only with several arms.
     robot.joint_prefix: ""
     # The arm, for its kinematics and limits. Empty: as its joints' names say.

@@ -20,6 +20,8 @@ from prb_net_ros.geometry.poses import Floats
 DEFAULT_MODEL = "foam_cylinder"
 DEFAULT_FRAME = "panda_link0"
 AUTO = "auto"
+# The robot.frame of a rig that was found from bare poses, which do not say whose they are.
+POSE_TOPIC = "pose_topic"
 FIXED_CONTINUATIONS = tuple(FIXED)
 CONTINUATIONS = (AUTO, *FIXED_CONTINUATIONS)
 OWN_PLAN_TOPICS = tuple(f"prb_net/plan/{name}" for name in ("cartesian", "joints", "announced"))
@@ -113,8 +115,8 @@ class Rig:
     robot_topic: str = _setting("robot_state", _NAME, "Robot state topic; its type is discovered.")
     robot_frame: str = _setting(
         "flange",
-        _one_of("flange", "end_effector"),
-        "The frame taken from a Franka state message. Mount and Cartesian plans refer to it.",
+        _one_of("flange", "end_effector", POSE_TOPIC),
+        "What the mount and Cartesian plans refer to. pose_topic: whatever such a topic carries.",
     )
     robot_joint_prefix: str = _setting(
         "", _TEXT, "Text before 'joint1', such as 'left_panda_'. Needed only with several arms."

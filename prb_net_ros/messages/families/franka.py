@@ -146,7 +146,7 @@ def _pick(message: Any, rig: Rig) -> Picked:
         stamp: Floats, mode: Floats, hand: Floats, tool: Floats, q: Floats, dq: Floats, tau: Floats
     ) -> RobotSample:
         pose, (tool, back) = _as_pose(hand), _tool_and_inverse(tool)
-        if rig.robot_frame == "flange":
+        if rig.robot_frame != "end_effector":
             pose, tool = poses.compose(pose, back), poses.IDENTITY
         joints = samples.joint_values(q, dq) if any(q) else None
         stopped = mode[0] in (_REFLEX, _USER_STOPPED)
