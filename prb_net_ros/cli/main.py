@@ -3,6 +3,7 @@
 import argparse
 import logging
 import os
+import shlex
 import signal
 import sys
 from collections.abc import Sequence
@@ -36,15 +37,21 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _missing(module: str) -> str:
+def _advice_on_missing(module: str) -> str:
+    """Say how to get a package for this interpreter, which is often not the shell's `python3`."""
+    missing = f"{module} is missing from {sys.executable}"
+    install = f"{shlex.quote(sys.executable)} -m pip install"
     if module in _TRAINING_MODULES:
-        return "this command needs the `train` extra: pip install '.[train]' in the checkout"
+        return f"this command needs the `train` extra ({missing}): {install} '.[train]'"
     if module == "rclpy" or module.endswith(("_msgs", "_srvs", "_interfaces")):
         return (
-            f"this command needs ROS 2 ({module} is missing): source its setup file, or "
-            "pip install '.[standalone]' in the checkout"
+            f"this command needs ROS 2 ({missing}): source its setup file, or in the checkout "
+            f"run {install} '.[standalone]'"
         )
-    return f"the Python package {module} is missing: pip install -r requirements-ros.txt"
+    return (
+        f"the Python package {missing}. In the checkout, run {install} -r requirements-ros.txt. "
+        "If it is in a virtual environment, build with that one's `python -m colcon build`"
+    )
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -65,7 +72,8 @@ def run(arguments: Sequence[str]) -> int:
     except MemoryError:
         print("prb-net: out of memory; split the input into shorter files", file=sys.stderr)
     except ModuleNotFoundError as error:
-        print(f"prb-net: {_missing(str(error.name).partition('.')[0])}", file=sys.stderr)
+        package = str(error.name).partition(".")[0]
+        print(f"prb-net: {_advice_on_missing(package)}", file=sys.stderr)
     finally:
         log.removeHandler(handler)
     return 1

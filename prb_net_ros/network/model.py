@@ -15,6 +15,8 @@ from prb_net_ros.geometry.motion import BaseAt, Motion
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network import features, uncertainty
+from prb_net_ros.network._onnx.graph import METADATA_ENTRY, MODEL
+from prb_net_ros.network._onnx.protobuf import decode
 from prb_net_ros.network._onnx.runners import SplitTrackerRunner, WholeGraphRunner
 from prb_net_ros.network._onnx.session import open_session, runtime
 from prb_net_ros.network.card import METADATA_KEY, TRACKER, Card
@@ -47,6 +49,30 @@ def _knot_times_s(first_s: float, step_s: float, count: int) -> Array:
     times_s = first_s + np.arange(count) * step_s
     times_s.flags.writeable = False
     return times_s
+
+
+def _read_file(name: str | Path) -> tuple[bytes, str]:
+    """Return the content and the file name of a shipped model, or of a path."""
+    try:
+        path = find_shipped(name, "models", ".onnx")
+        if path.stat().st_size > MAX_MODEL_BYTES:
+            raise ModelError(f"{path} is over the limit of {MAX_MODEL_BYTES >> 20} MiB")
+        return path.read_bytes(), path.name
+    except (FileError, OSError) as error:
+        raise ModelError(f"model {error}") from error
+
+
+def read_card(name: str | Path) -> Card:
+    """Return a model's card without ONNX Runtime, which the Python of `ros2 launch` may lack."""
+    content, file_name = _read_file(name)
+    try:
+        for raw_entry in decode(MODEL, content)["metadata_props"]:
+            entry = decode(METADATA_ENTRY, raw_entry)
+            if entry["key"] == [METADATA_KEY.encode()]:
+                return Card.from_json(entry["value"][0].decode())
+    except (IndexError, TypeError, UnicodeDecodeError) as error:
+        raise ModelError(f"{file_name} is not an ONNX model") from error
+    raise ModelError(f"{file_name} has no model card")
 
 
 class Model:
@@ -92,13 +118,8 @@ class Model:
     @classmethod
     def load(cls, name: str | Path) -> Model:
         """Load a shipped model by name, or a file."""
-        try:
-            path = find_shipped(name, "models", ".onnx")
-            if path.stat().st_size > MAX_MODEL_BYTES:
-                raise ModelError(f"{path} is over the limit of {MAX_MODEL_BYTES >> 20} MiB")
-            return cls(path.read_bytes(), path.name)
-        except (FileError, OSError) as error:
-            raise ModelError(f"model {error}") from error
+        content, file_name = _read_file(name)
+        return cls(content, file_name)
 
     def _state(
         self, time_s: float, hidden: Array | None, base: Motion, tip: Array | None

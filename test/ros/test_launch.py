@@ -12,7 +12,7 @@ pytest.importorskip("launch_testing", reason="launch_testing comes only with a R
 
 import launch_testing.actions
 import rclpy
-from ament_index_python.packages import get_package_share_path
+from ament_index_python.packages import get_package_share_path, get_packages_with_prefixes
 from launch import LaunchDescription
 from launch.actions import GroupAction, IncludeLaunchDescription
 from launch.launch_description_sources import PythonLaunchDescriptionSource
@@ -21,6 +21,9 @@ from rcl_interfaces.srv import GetParameters
 
 from prb_net_ros.ros.process import executor_for
 from support.services import call
+
+if "prb_net_ros" not in get_packages_with_prefixes():
+    pytest.skip("needs the package built by colcon, and sourced", allow_module_level=True)
 
 
 def include(name, **arguments):

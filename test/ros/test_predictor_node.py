@@ -29,7 +29,7 @@ from prb_net_ros.recordings.playback import Event
 from prb_net_ros.ros.tools.demo import timed_position
 from prb_net_ros.ros.tools.replay import to_message
 from prb_net_ros.settings import Settings
-from support.data import foam
+from support.data import SOURCES, foam_from
 
 
 def prb_net(*arguments):
@@ -173,9 +173,10 @@ def test_a_wrong_start_gives_one_message(arguments, message):
 
 
 @pytest.mark.realtime
-def test_the_demo_on_a_real_recording_is_nearly_as_good_as_offline(tmp_path):
-    write_dataset(tmp_path / "real.csv", foam(4)[:3750])
-    done = prb_net("demo", tmp_path / "real.csv", "--plot", tmp_path / "demo.png")
+@pytest.mark.parametrize("source", SOURCES)
+def test_the_demo_is_nearly_as_good_as_offline(source, tmp_path):
+    write_dataset(tmp_path / "foam.csv", foam_from(source, 4)[:3750])
+    done = prb_net("demo", tmp_path / "foam.csv", "--plot", tmp_path / "demo.png")
     assert done.returncode == 0, done.stderr
     assert float(re.search(r"([\d.]+) times offline", done.stdout)[1]) <= 1.25
     assert "without a plan" in done.stdout

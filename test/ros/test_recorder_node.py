@@ -8,6 +8,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import pytest
 import yaml
 from rosbags.highlevel import AnyReader
 
@@ -18,11 +19,12 @@ from prb_net_ros.parameter_files import read_parameters, write_parameters
 from prb_net_ros.recordings.bags.reader import read_streams
 from prb_net_ros.recordings.dataset import read_dataset, write_dataset
 from prb_net_ros.settings import CALIBRATION, Rig
-from support.data import RIG, assert_gives_back, foam
+from support.data import RIG, SOURCES, assert_gives_back, foam_from
 
 
-def test_a_real_recording_comes_back_whole(lab, tmp_path):
-    original = foam(7)[2000:3500]
+@pytest.mark.parametrize("source", SOURCES)
+def test_a_recording_comes_back_whole(source, lab, tmp_path):
+    original = foam_from(source, 7)[2000:3500]
     write_dataset(tmp_path / "in.csv", original)
     write_parameters(tmp_path / "rig.yaml", RIG.parameters())
     rig = ["--params-file", tmp_path / "rig.yaml"]

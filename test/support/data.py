@@ -44,6 +44,14 @@ def foam_or_simulated(number):
     return foam(number) if present else read_dataset(demo_recording())
 
 
+# For a fixture or a parameter: every user runs the first, and those with the data both.
+SOURCES = ["simulated", pytest.param("measured", marks=pytest.mark.slow)]
+
+
+def foam_from(source, number):
+    return foam(number) if source == "measured" else read_dataset(demo_recording())
+
+
 def moved(recording, turn=(0, 0, 0), shift=(0, 0, 0), scale=(1, 1, 1)):
     """As a wrong calibration would have it."""
     linear = np.kron(np.eye(2), Rotation.from_rotvec(turn).as_matrix().T * scale)

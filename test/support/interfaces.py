@@ -101,7 +101,17 @@ def environment(*families):
     return env
 
 
+def require_build_tools():
+    if not shutil.which("c++"):
+        sys.exit("The tests build message packages, and need a C++ compiler: sudo apt install g++")
+    if not Path(sysconfig.get_path("include"), "Python.h").exists():
+        sys.exit(
+            "The tests build message packages, and need Python.h: sudo apt install python3-dev"
+        )
+
+
 if __name__ == "__main__" and not STAMP.exists():
+    require_build_tools()
     shutil.rmtree(ROOT, ignore_errors=True)
     point_wheels_at_this_python()
     with ThreadPoolExecutor(2) as pool:

@@ -16,6 +16,7 @@ Shape = list[int | str]
 # Field numbers and enumerations of onnx.proto.
 OPERATOR_SET = {"domain": 1, "version": 2}
 MODEL = {"ir_version": 1, "producer_name": 2, "graph": 7, "opset_import": 8, "metadata_props": 14}
+METADATA_ENTRY = {"key": 1, "value": 2}
 GRAPH = {"node": 1, "name": 2, "initializer": 5, "input": 11, "output": 12}
 NODE = {"input": 1, "output": 2, "op_type": 4, "attribute": 5}
 TENSOR = {"dims": 1, "data_type": 2, "name": 8, "raw_data": 9}
@@ -102,8 +103,7 @@ class Graph:
             graph=self.proto(),
             opset_import=encode(OPERATOR_SET, domain="", version=OPSET),
             metadata_props=[
-                encode({"key": 1, "value": 2}, key=key, value=text)
-                for key, text in metadata.items()
+                encode(METADATA_ENTRY, key=key, value=text) for key, text in metadata.items()
             ],
         )
 
