@@ -3,16 +3,17 @@
 import codecs
 import itertools
 import os
-import re
+import shutil
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TextIO
 
 import yaml
 
 from prb_net_ros.errors import FileError
+from prb_net_ros.yaml_text import load_documents
 
 MAX_YAML_BYTES = 1 << 20
 
@@ -24,8 +25,25 @@ _MARKS = (
 )
 
 
+def expand_home(path: str | Path) -> Path:
+    """Return `path` with a leading `~` or `~user` expanded, which a shell omits after `=`.
+
+    Raises:
+        FileError: The path starts with the home folder of a user who does not exist.
+    """
+    try:
+        return Path(path).expanduser()
+    except RuntimeError:
+        first, *rest = Path(path).parts
+        if rest and not Path(first).is_dir():
+            raise FileError(f"{path}: there is no home folder {first}") from None
+        # A file may simply be called ~old.csv.
+        return Path(path)
+
+
 def open_text(path: Path, max_bytes: int) -> TextIO:
     """Open a text file in whichever Unicode encoding it was saved."""
+    path = expand_home(path)
     try:
         size = path.stat().st_size
         with path.open("rb") as file:
@@ -41,83 +59,105 @@ def open_text(path: Path, max_bytes: int) -> TextIO:
     return path.open(encoding=encoding, errors="replace")
 
 
-class _Loader(yaml.SafeLoader):
-    """Reads `1e6` as a number, as ROS does, and refuses a key given twice."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    raise yaml.MarkedYAMLError(
-                        problem=f"'{key.value}' is given twice", problem_mark=key.start_mark
-                    )
-                seen.add(key.value)
-        return super().construct_mapping(node, deep)
-
-
-class _Speller(yaml.SafeLoader):
-    """Knows no plain value but text, and merge keys."""
-
-    yaml_implicit_resolvers = {"<": yaml.SafeLoader.yaml_implicit_resolvers["<"]}  # noqa: RUF012
-
-
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float",
-    re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"),
-    list("-+0123456789."),
-)
-
-
 def parse_yaml(text: str) -> Any:
     """Parse one value as a parameter file would give it."""
-    return yaml.load(text, _Loader)
+    documents = load_documents(text, MAX_YAML_BYTES)
+    if len(documents) > 1:
+        raise yaml.YAMLError("expected one value")
+    return documents[0] if documents else None
 
 
-def read_yaml(path: Path, as_spelt: bool = False) -> dict[str, Any]:
-    """Read a YAML mapping. With `as_spelt`, every value stays the text that it was written as."""
-    with open_text(path, MAX_YAML_BYTES) as file:
+def read_yaml(
+    path: Path, as_spelt: bool = False, *, max_bytes: int = MAX_YAML_BYTES
+) -> dict[str, Any]:
+    """Read a YAML mapping, also one that ends with `---` as `ros2 topic echo` writes it.
+
+    Args:
+        path: The file.
+        as_spelt: Keep every value as the text that it was written as.
+        max_bytes: The limit on the file's size, and on what its aliases may add to that.
+
+    Raises:
+        FileError: The file is unreadable or too large, or does not hold exactly one mapping.
+    """
+    with open_text(path, max_bytes) as file:
         text = file.read().replace("\u00a0", " ").rstrip("\x1a")
     try:
-        content = yaml.load(text.expandtabs(2), _Speller if as_spelt else _Loader)
+        documents = load_documents(text.expandtabs(2), max_bytes, as_spelt)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        hint = "; indent with spaces, not tabs" * ("\t" in text)
-        hint += "; the file is in a legacy encoding, so save it as UTF-8" * ("\ufffd" in text)
+        # libyaml puts the end of the text on a line of its own.
+        line = min(line, len(text.splitlines()))
+        hint = ""
+        if "\t" in text:
+            hint += "; indent with spaces, not tabs"
+        if "\ufffd" in text:
+            hint += "; the file is in a legacy encoding, so save it as UTF-8"
         raise FileError(f"{path}, line {line}: {error.problem}{hint}") from error
     except (yaml.YAMLError, ValueError) as error:
         raise FileError(f"{path}: not a YAML file") from error
-    if not isinstance(content, dict):
+    if len(documents) > 1:
+        raise FileError(
+            f"{path}: holds {len(documents)} YAML documents with '---' between them; keep one"
+        )
+    if not documents or not isinstance(documents[0], dict):
         raise FileError(f"{path}: expected 'name: value' lines")
-    return content
+    return documents[0]
+
+
+def _destination(path: Path) -> Path:
+    """Return the file that writing to `path` changes: for a symbolic link, its target."""
+    path = expand_home(path)
+    if not path.is_symlink():
+        return path
+    target = Path(os.path.realpath(path))
+    if target.is_symlink():
+        raise FileError(f"{path}: is a symbolic link in a loop")
+    # Such a folder is usually on a disk that is not mounted, so making it would hide the file.
+    if not target.parent.is_dir():
+        raise FileError(f"{path}: is a symbolic link into {target.parent}, which does not exist")
+    return target
 
 
 def check_writable(path: Path) -> None:
     """Fail before long work, not after it, if `path` cannot be written."""
-    if path.exists() and not path.is_file():
-        raise FileError(f"{path}: exists and is not a regular file")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        given = expand_home(path)
+        if given.exists() and not given.is_file():
+            raise FileError(f"{path}: exists and is not a regular file")
+        folder = _destination(path).parent
+    except OSError as error:
+        raise FileError(f"{path}: cannot write: {error.strerror}") from error
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise FileError(f"{path}: cannot make its folder: {error.strerror}") from error
-    if not os.access(path.parent, os.W_OK):
+    if not os.access(folder, os.W_OK):
         raise FileError(f"{path}: its folder is not writable")
 
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Yield a temporary path that replaces `path` only if the block succeeds."""
+    """Yield a temporary path that replaces `path` only if the block succeeds.
+
+    A symbolic link stays, and its target is replaced. A replaced file keeps its permissions.
+    """
     check_writable(path)
-    partial = path.with_name(f".{os.getpid()}.{path.name}")
+    destination = _destination(path)
+    partial = destination.with_name(f".{os.getpid()}.{path.name}")
     try:
         yield partial
         with partial.open("rb") as file:
             os.fsync(file.fileno())
-        partial.replace(path)
+        # A memory stick's file system has no permissions, and a new file has none to keep.
+        with suppress(OSError):
+            shutil.copymode(destination, partial)
+        partial.replace(destination)
     except OSError as error:
         raise FileError(f"{path}: cannot write: {error.strerror}") from error
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
 
 
 def numbered(out: Path, number: int) -> Path:
@@ -127,7 +167,8 @@ def numbered(out: Path, number: int) -> Path:
 
 def unused(path: Path) -> Path:
     """The first of those names that no file has."""
-    return next(x for x in (numbered(path, n) for n in itertools.count(1)) if not x.exists())
+    names = (numbered(path, number) for number in itertools.count(1))
+    return next(name for name in names if not os.path.lexists(name))
 
 
 def write_bytes(path: Path, content: bytes) -> None:
@@ -154,7 +195,7 @@ def shipped(folder: str) -> Path:
 def find_shipped(name: str | Path, folder: str, suffix: str) -> Path:
     """Resolve a shipped name or a path."""
     known = {path.stem: path for path in sorted(shipped(folder).glob(f"*{suffix}"))}
-    path = known.get(str(name), Path(name).expanduser())
+    path = known.get(str(name), expand_home(name))
     if not path.is_file():
         path = known.get(str(name).removesuffix(suffix), path)
     if not path.is_file():

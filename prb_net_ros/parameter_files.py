@@ -14,6 +14,7 @@ import yaml
 from prb_net_ros.errors import FileError, PrbNetError, SettingError
 from prb_net_ros.files import (
     MAX_YAML_BYTES,
+    expand_home,
     find_shipped,
     open_text,
     parse_yaml,
@@ -148,7 +149,10 @@ def read_all(
 def file_names(lists: Iterable[str | Path]) -> Iterator[str]:
     """Yield each name in texts that are one file's path, or names separated by commas."""
     for text in map(str, lists):
-        yield from [text] if Path(text).is_file() else filter(None, map(str.strip, text.split(",")))
+        if expand_home(text).is_file():
+            yield text
+        else:
+            yield from filter(None, map(str.strip, text.split(",")))
 
 
 def parse_value(name: str, text: str) -> Any:
@@ -196,8 +200,10 @@ def updated_text(path: Path, values: Mapping[str, Any]) -> str:
     refusal = FileError(f"{path} cannot be updated without losing part of it; write another file")
     ours = [section.node for section in _meant_for_us(_sections(path), PREDICTOR, "")]
     try:
-        entries = [entry for entry in _entries(yaml.compose(text)) if entry[0] in ours]
-    except yaml.YAMLError:
+        documents = yaml.compose_all(text)
+        root = next(node for node in documents if isinstance(node, yaml.MappingNode))
+        entries = [entry for entry in _entries(root) if entry[0] in ours]
+    except (yaml.YAMLError, StopIteration):
         raise refusal from None
     edits = [
         (value.start_mark.index, len(text[: _end(value)].rstrip()), _spelt(value, values[name]))

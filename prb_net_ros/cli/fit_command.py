@@ -1,5 +1,6 @@
 """The command that turns one take into a model."""
 
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -126,7 +127,7 @@ def fit(args: Arguments) -> None:
     bags = sorted(filter(is_bag, args.files), key=_size, reverse=True)
     rig_path = args.rig or args.out.with_suffix(_RIG_SUFFIX)
     plot_path = args.out.with_suffix(_PLOT_SUFFIX)
-    if rig_path.resolve() == args.out.resolve():
+    if os.path.realpath(rig_path) == os.path.realpath(args.out):
         raise SettingError("--rig and --out name the same file")
     options.check_outputs(args, [args.out, plot_path], args.files)
     options.check_outputs(args, [plot_path, rig_path] * bool(bags), args.files, updates_params=True)

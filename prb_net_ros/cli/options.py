@@ -1,15 +1,17 @@
 """Arguments that several commands share."""
 
 import argparse
+import functools
 import inspect
 import math
+import os
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from prb_net_ros.errors import FileError
-from prb_net_ros.files import check_writable, find_shipped, write_text
+from prb_net_ros.files import check_writable, expand_home, find_shipped, write_text
 from prb_net_ros.parameter_files import (
     PREDICTOR,
     file_names,
@@ -24,8 +26,26 @@ Arguments = argparse.Namespace
 Parser = argparse.ArgumentParser
 
 
+def _with_home_expanded(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_with_home_expanded(item) for item in value]
+    if isinstance(value, Path):
+        return expand_home(value)
+    return value
+
+
 def command(commands: Any, run: Callable[[Arguments], Any], takes_ros_args: bool = False) -> Parser:
-    """Add the command named after `run`, with its docstring as the help."""
+    """Add the command named after `run`, with its docstring as the help.
+
+    Every argument of type `Path` reaches `run` with a leading `~` expanded.
+    """
+
+    @functools.wraps(run)
+    def run_with_paths(args: Arguments) -> Any:
+        for name, value in vars(args).items():
+            setattr(args, name, _with_home_expanded(value))
+        return run(args)
+
     text = inspect.cleandoc(run.__doc__ or "")
     parser: Parser = commands.add_parser(
         run.__name__,
@@ -34,7 +54,7 @@ def command(commands: Any, run: Callable[[Arguments], Any], takes_ros_args: bool
         formatter_class=argparse.RawDescriptionHelpFormatter,
         epilog="Arguments after --ros-args go to ROS." if takes_ros_args else None,
     )
-    parser.set_defaults(run=run, takes_ros_args=takes_ros_args)
+    parser.set_defaults(run=run_with_paths, takes_ros_args=takes_ros_args)
     return parser
 
 
@@ -85,14 +105,17 @@ def add_length(parser: Parser) -> None:
 
 def _is_within(out: Path, given: Path) -> bool:
     """Whether `out` is the file `given`, under any name, or an existing part of that bag."""
-    if out.resolve() == given.resolve() or (
-        out.exists() and given.exists() and out.samefile(given)
-    ):
+    if os.path.realpath(out) == os.path.realpath(given):
         return True
+    if not (out.exists() and given.exists()):
+        return False
+    if out.samefile(given):
+        return True
+    out, given = out.resolve(), given.resolve()
     # One file of a bag stands for the others beside it.
     folder = given if given.is_dir() else given.parent
     of_a_bag = given.is_dir() or (folder / "metadata.yaml").exists()
-    beside = out.exists() and folder.resolve() == out.resolve().parent
+    beside = folder == out.parent
     return of_a_bag and beside and out.suffix.lower() != ".csv"
 
 
@@ -119,11 +142,11 @@ def check_outputs(
             given += [find_shipped(name, folder, suffix)] if name else []
     written: list[Path] = []
     for out in filter(None, outputs):
+        check_writable(out)
         if any(_is_within(out, path) for path in given):
             raise FileError(f"{out} is an input; choose another output")
         if out.resolve() in written:
             raise FileError(f"{out} is named for two outputs; choose another")
-        check_writable(out)
         written.append(out.resolve())
 
 
@@ -187,7 +210,7 @@ def rig_writer(out: Path, args: Arguments) -> Callable[[Rig], None]:
 
     Raises now, before the work, if that cannot be done.
     """
-    given = [Path(name).expanduser() for name in file_names(args.params)]
+    given = [expand_home(name) for name in file_names(args.params)]
     if not any(out.exists() and path.exists() and out.samefile(path) for path in given):
         return lambda rig: write_parameters(out, rig.calibration())
     updated_text(out, given_settings(Rig, args).calibration())
