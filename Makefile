@@ -61,11 +61,11 @@ lint: .venv/.test
 PACKAGING := setup.py pyproject.toml requirements-ros.txt .venv/pyvenv.cfg
 
 .venv/.run: $(PACKAGING)
-	$(BIN)/pip install --quiet $(RUN_PACKAGES)
+	$(BIN)/pip install --quiet --use-pep517 $(RUN_PACKAGES)
 	@touch $@
 
 .venv/.test: $(PACKAGING)
-	$(BIN)/pip install --quiet --no-compile $(TEST_PACKAGES)
+	$(BIN)/pip install --quiet --use-pep517 --no-compile $(TEST_PACKAGES)
 	@touch $@ .venv/.run
 
 .venv/humble/.test: $(PACKAGING) scripts/prepare_humble_venv.sh
