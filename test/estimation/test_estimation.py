@@ -9,7 +9,7 @@ from prb_net_ros.estimation.clock import BurstSpreader, StreamClock
 from prb_net_ros.estimation.filters import PointFilter, PoseFilter
 from prb_net_ros.geometry.arm import PANDA
 from prb_net_ros.geometry.motion import Motion
-from support.data import measured
+from support.data import SOURCES, measured, mocap_in_bursts
 
 QUANTITIES = ("velocity", "acceleration", "angular_velocity", "angular_acceleration")
 
@@ -125,15 +125,15 @@ def test_a_change_to_arrival_times_is_not_taken_for_a_burst():
     np.testing.assert_allclose([clock(None, time_s) for time_s in times_s], times_s)
 
 
-def test_real_bursts_are_spread_so_that_speeds_are_smooth():
-    rows = np.loadtxt(measured("mocap/vrpn_pose.csv"), delimiter=",", skiprows=1)
-    stamps_s = (rows[:, 1] - rows[0, 1]) * 1e-9
+@pytest.mark.parametrize("source", SOURCES)
+def test_bursts_are_spread_so_that_speeds_are_smooth(source):
+    stamps_s, positions_m = mocap_in_bursts(source)
     spread_s = np.array(list(map(BurstSpreader(), stamps_s)))
 
     def roughness(time_s):
         share = ((time_s[1:-1] - time_s[:-2]) / (time_s[2:] - time_s[:-2]))[:, None]
-        between = rows[:-2, 2:5] + share * (rows[2:, 2:5] - rows[:-2, 2:5])
-        return np.quantile(np.linalg.norm(between - rows[1:-1, 2:5], axis=1), 0.9)
+        between = positions_m[:-2] + share * (positions_m[2:] - positions_m[:-2])
+        return np.quantile(np.linalg.norm(between - positions_m[1:-1], axis=1), 0.9)
 
     assert (np.diff(spread_s[200:]) > 0).all()
     assert roughness(spread_s) < 0.6 * roughness(stamps_s)

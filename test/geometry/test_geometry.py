@@ -9,7 +9,7 @@ from prb_net_ros.geometry import euler, poses, rotations
 from prb_net_ros.geometry.arm import PANDA, arm_indices, has_arm_joint
 from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.geometry.mounted import MountedMotion
-from support.data import foam
+from support.data import SOURCES, foam_from
 
 turns = st.tuples(*[st.sampled_from([0, 1e-9, np.pi]) | st.floats(-3, 3)] * 3).map(
     Rotation.from_rotvec
@@ -82,8 +82,9 @@ def test_euler_columns_keep_the_motion_even_straight_down(pitch_rad):
         np.testing.assert_allclose(getattr(back, name), values, atol=1e-3)
 
 
-def test_recorded_spatial_acceleration_becomes_the_plain_derivative():
-    base = foam(7).base
+@pytest.mark.parametrize("source", SOURCES)
+def test_recorded_spatial_acceleration_becomes_the_plain_derivative(source):
+    base = foam_from(source, 7).base
     assert abs(np.gradient(base.velocity, 0.004, axis=0) - base.acceleration).max() < 0.03
 
 

@@ -20,7 +20,7 @@ from prb_net_ros.network.model import Model
 from prb_net_ros.network.resampling import AtTimes, OnGrid
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.excitation import excite
-from support.data import foam
+from support.data import foam, foam_from
 from support.mujoco_rods import SetUp
 
 
@@ -49,6 +49,17 @@ def test_foam_cylinder_on_the_validation_recording(model):
     assert live["position_rmse_m"] < 1.25 * scores["position_rmse_m"]
 
 
+def test_foam_cylinder_on_the_simulated_foam(model, simulated):
+    windows = Windows.run(model, simulated, 1.0)
+    error_m = windows.scores()["position_rmse_m"]
+    ours, constant_velocity = windows.error_by_step()
+    live = LiveRun.run(model, simulated, "plan", 1.0).scores()
+    assert error_m < 0.02
+    assert (ours <= constant_velocity + 1e-9).all()
+    assert Windows.run(model, simulated, 15.0).scores()["position_rmse_m"] < 0.035
+    assert live["position_rmse_m"] < 1.25 * error_m
+
+
 def test_prbn_rnn_is_as_good_as_the_authors():
     assert (
         Windows.run(Model.load("prbn_rnn"), foam(4), 1.0).scores()["position_rmse_m"]
@@ -56,11 +67,14 @@ def test_prbn_rnn_is_as_good_as_the_authors():
     )
 
 
-def test_it_starts_well_without_history(model):
+@pytest.mark.parametrize(("source", "limit_m"), [("simulated", 0.045), ("measured", 0.025)])
+def test_it_starts_well_without_history(source, limit_m, model):
+    recording = foam_from(source, 4)
     errors = [
-        Windows.run(model, foam(4)[row : row + 260], 1.0).errors() for row in range(500, 3500, 200)
+        Windows.run(model, recording[row : row + 260], 1.0).errors()
+        for row in range(500, 3500, 200)
     ]
-    assert np.sqrt((np.concatenate(errors)[..., :3] ** 2).sum(-1).mean()) < 0.025
+    assert np.sqrt((np.concatenate(errors)[..., :3] ** 2).sum(-1).mean()) < limit_m
 
 
 @pytest.mark.parametrize("name", ["foam_cylinder", "prbn_rnn"])

@@ -10,8 +10,8 @@ from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.geometry.arm import PANDA
 from prb_net_ros.recordings.excitation import smooth_step
 from prb_net_ros.recordings.playback import playback
-from support.data import foam
-from support.motions import HOME_RAD, PROFILES
+from support.data import SOURCES, foam, foam_from
+from support.motions import HOME_RAD, PROFILES, base_of, moves
 
 STEP_S = 0.004
 OWN_S = np.linspace(0, 6, 61)
@@ -161,11 +161,11 @@ def test_a_set_plan_overrules_until_the_arm_contradicts_it_and_a_batch_is_refuse
     assert arm.predictor.source == "plan"
 
 
-@pytest.mark.parametrize(("number", "pace"), [(7, 1.0), (7, 0.8), (6, 1.0)])
-def test_a_real_recording_under_its_own_announced_plan_or_anothers(number, pace, model):
-    recording, planned, predictor = foam(7), foam(number), Predictor(model=model)
+def under_announced_plan(model, recording, planned, pace=1.0):
+    """The RMS error in metres and the forecasts' sources, with the motion `planned` announced."""
+    predictor = Predictor(model=model)
     rows, errors, sources = np.arange(0, len(planned), 25), [], set()
-    predictor.expect_plan(Plan.cartesian(rows * STEP_S * pace, planned.base[rows].poses()))
+    predictor.expect_plan(Plan.cartesian(rows * STEP_S * pace, planned[rows].poses()))
     for event in playback(recording):
         row, between_ms = divmod(round(event.time_s * 1e3), 4)
         if not between_ms:
@@ -174,6 +174,25 @@ def test_a_real_recording_under_its_own_announced_plan_or_anothers(number, pace,
                 forecast = predictor.forecast()
                 errors.append(forecast.position - recording.tip[row : row + 251, :3])
                 sources.add(forecast.source)
-    error_m = rms(np.array(errors))
+    return rms(np.array(errors)), sources
+
+
+# Without a plan, the error on the simulated recording is about 9 cm.
+@pytest.mark.parametrize("pace", [1.0, 0.8])
+@pytest.mark.parametrize(
+    ("source", "limit_m"),
+    [("simulated", 0.04), pytest.param("measured", 0.018, marks=pytest.mark.slow)],
+)
+def test_a_recording_under_its_own_announced_plan(source, limit_m, pace, model):
+    recording = foam_from(source, 7)
+    error_m, _ = under_announced_plan(model, recording, recording.base, pace)
     print(f"{100 * error_m:.2f} cm")
-    assert error_m < 0.018 if number == 7 else sources == {"auto"}
+    assert error_m < limit_m
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_a_recording_under_anothers_announced_plan(source, model):
+    recording = foam_from(source, 7)
+    other = foam(6).base if source == "measured" else base_of(moves(16, 0))
+    _, sources = under_announced_plan(model, recording, other)
+    assert sources == {"auto"}

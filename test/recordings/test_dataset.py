@@ -5,7 +5,7 @@ from prb_net_ros.errors import FileError
 from prb_net_ros.files import atomic
 from prb_net_ros.recordings import table
 from prb_net_ros.recordings.dataset import read_dataset, write_dataset
-from support.data import measured
+from support.data import ROOT, SOURCES, measured
 
 
 @pytest.fixture
@@ -93,11 +93,15 @@ def test_a_huge_file_is_refused_unread(tmp_path):
         read_dataset(tmp_path / "huge.csv")
 
 
-def test_the_authors_file_is_written_back_as_it_was(tmp_path):
-    source = measured("foam_cylinder/traj7.csv")
-    write_dataset(tmp_path / "copy.csv", read_dataset(source))
+@pytest.mark.parametrize("source", SOURCES)
+def test_a_file_in_the_authors_format_is_written_back_as_it_was(source, tmp_path):
+    if source == "measured":
+        original = measured("foam_cylinder/traj7.csv")
+    else:
+        original = ROOT / "test" / "released" / "take.csv"
+    write_dataset(tmp_path / "copy.csv", read_dataset(original))
     theirs, ours = (
-        np.genfromtxt(path, delimiter=",", names=True) for path in (source, tmp_path / "copy.csv")
+        np.genfromtxt(path, delimiter=",", names=True) for path in (original, tmp_path / "copy.csv")
     )
     assert set(ours.dtype.names) == set(theirs.dtype.names)
     for name in theirs.dtype.names:

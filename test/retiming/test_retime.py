@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import yaml
-from scipy.interpolate import BPoly
+from scipy.interpolate import BPoly, PPoly
 from scipy.optimize import LinearConstraint, minimize
 from scipy.spatial import KDTree
 
@@ -67,6 +67,23 @@ def test_real_moveit_goals(name):
     result = retimed(plan)
     assert_safe(result, plan)
     assert result.swing_after_m < max(result.swing_before_m / 4, 0.001)
+
+
+def test_a_goal_timed_as_moveit_times_it():
+    """Steps of 0.1 s with a shorter last one, and accelerations that jump, at both ends too."""
+    duration_s = 1.46
+    times_s = np.append(np.arange(0, duration_s, 0.1), duration_s)
+    knots_s = [0, 0.45, duration_s - 0.45, duration_s]
+    acceleration = PPoly([[1.875, 0.0, -1.875]], knots_s)
+    direction = [1.0, 0.44, 0.38, 0.44, 0.38, 0.38, 0.38]
+    offsets_rad = np.outer(acceleration.antiderivative(2)(times_s), direction)
+    velocities = np.outer(acceleration.antiderivative(1)(times_s), direction)
+    accelerations = np.outer(acceleration(times_s), direction)
+    plan = Plan.joints(times_s, READY_RAD + offsets_rad, velocities)
+    plan = plan.as_controller_runs_it(accelerations)
+    result = retimed(plan)
+    assert_safe(result, plan)
+    assert result.swing_after_m < result.swing_before_m / 4
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -52,6 +52,21 @@ def foam_from(source, number):
     return foam(number) if source == "measured" else read_dataset(demo_recording())
 
 
+def mocap_in_bursts(source):
+    """Stamps in seconds and positions in metres, from a driver that stamps samples on arrival."""
+    if source == "measured":
+        rows = np.loadtxt(measured("mocap/vrpn_pose.csv"), delimiter=",", skiprows=1)
+        return (rows[:, 1] - rows[0, 1]) * 1e-9, rows[:, 2:5]
+
+    recording = read_dataset(demo_recording())
+    sampled_s = np.arange(0.001, 15, 0.01)
+    positions_m = CubicSpline(recording.time_s, recording.tip[:, :3])(sampled_s)
+    polls_s = np.cumsum(np.random.default_rng(0).uniform(0.005, 0.03, 2000))
+    polled_s = polls_s[np.searchsorted(polls_s, sampled_s)]
+    place_in_burst = np.arange(len(polled_s)) - np.searchsorted(polled_s, polled_s)
+    return polled_s + 50e-6 * place_in_burst, positions_m
+
+
 def moved(recording, turn=(0, 0, 0), shift=(0, 0, 0), scale=(1, 1, 1)):
     """As a wrong calibration would have it."""
     linear = np.kron(np.eye(2), Rotation.from_rotvec(turn).as_matrix().T * scale)
