@@ -3,15 +3,23 @@ name: CI
 on: [push, pull_request]
 
 jobs:
+  # Each Ubuntu's own Python and pip, as a new user has them: 3.10 and 3.12.
   wheels:
-    runs-on: ubuntu-24.04
+    runs-on: ${{ matrix.system }}
+    strategy:
+      fail-fast: false
+      matrix:
+        system: [ubuntu-22.04, ubuntu-24.04]
     steps:
       - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
-        with:
-          python-version: "3.11"
+      - run: sudo apt-get update && sudo apt-get install -y python3-dev python3-venv
+      - run: make demo PYTHON=/usr/bin/python3
       - run: make test
+      # Only 22.04 has Humble's Python.
+      - run: make lint test-more
+        if: matrix.system == 'ubuntu-22.04'
 
+  # The steps of docs/setup.md.
   ros:
     runs-on: ubuntu-24.04
     container: ros:${{ matrix.distribution }}
@@ -19,8 +27,6 @@ jobs:
       fail-fast: false
       matrix:
         distribution: [humble, jazzy, kilted]
-    env:
-      PIP_BREAK_SYSTEM_PACKAGES: "1"
     defaults:
       run:
         shell: bash
@@ -30,11 +36,12 @@ jobs:
           path: src/prb_net_ros
       - name: Install
         run: |
-          apt-get update && apt-get install -y python3-pip && rosdep update
+          apt-get update && apt-get install -y python3-venv && rosdep update
           rosdep install -y --from-paths src --ignore-src --skip-keys rviz2
-          pip install -r src/prb_net_ros/requirements-ros.txt
+          python3 -m venv --system-site-packages .venv
+          .venv/bin/pip install -r src/prb_net_ros/requirements-ros.txt
       - name: Build and test
         run: |
           source /opt/ros/${{ matrix.distribution }}/setup.bash
-          colcon build
-          colcon test --event-handlers console_direct+ --return-code-on-test-failure
+          .venv/bin/python -m colcon build
+          .venv/bin/python -m colcon test --event-handlers console_direct+ --return-code-on-test-failure
