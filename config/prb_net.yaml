@@ -9,7 +9,9 @@
     # Text before 'joint1', such as 'left_panda_'. Needed only with several arms.
     robot.joint_prefix: ""
     # The arm, for its kinematics and limits. Empty: as its joints' names say.
-    robot.arm: ""  # fr3 or panda, or empty
+    robot.arm: ""  # fr3 or fr3_5_9 or panda, or empty
+    # A joint_limits.yaml of MoveIt, which written motions keep as well as the arm's.
+    robot.limits: ""
     # none runs without motion capture, in open loop.
     tip.source: "marker"  # marker or none
     # Tip marker topic; its type is discovered.

@@ -126,6 +126,9 @@ class Rig:
         (f"{' or '.join(sorted(ARMS))}, or empty", lambda x: _require(x in ("", *ARMS), x)),
         "The arm, for its kinematics and limits. Empty: as its joints' names say.",
     )
+    robot_limits: str = _added(
+        "", _TEXT, "A joint_limits.yaml of MoveIt, which written motions keep as well as the arm's."
+    )
     tip_source: str = _added(
         "marker", _one_of("marker", "none"), "none runs without motion capture, in open loop."
     )

@@ -11,6 +11,8 @@ from prb_net_ros.geometry import kinematics
 from prb_net_ros.geometry.rotations import Array
 
 JOINTS = 7
+# A speed limit is never taken to be lower, so that a joint which stands at its end keeps it.
+_CREEP_RAD_S = 1e-3
 _JOINT_NAME = re.compile(r"(.*?)joint([1-7])")
 # Names of other makers' seven-joint arms, whose kinematics are certainly not a Franka's.
 _OTHER_MAKERS = re.compile(
@@ -22,15 +24,33 @@ _POSE_TOPIC_NEEDED = (
 
 
 @dataclass(frozen=True, eq=False)
+class BrakingCurve:
+    """A joint's speed must stay under √(2 × deceleration × distance to the end ahead) − offset."""
+
+    lower_rad: Array
+    upper_rad: Array
+    deceleration_rad_s2: Array
+    offset_rad_s: Array
+
+    def speed_rad_s(self, joints_rad: Array, rates_rad_s: Array) -> Array:
+        """Return the speed allowed at these angles, in the direction that each joint moves in."""
+        ahead_rad = np.where(
+            rates_rad_s > 0, self.upper_rad - joints_rad, joints_rad - self.lower_rad
+        )
+        braking_rad_s = np.sqrt(2 * self.deceleration_rad_s2 * np.maximum(ahead_rad, 0))
+        return np.asarray(braking_rad_s - self.offset_rad_s)
+
+
+@dataclass(frozen=True, eq=False)
 class Arm:
     """A seven-joint arm. Limits are per joint, or linear then angular for the flange.
 
-    `alias` matches the joint names that drivers give it. Near a position limit, a joint's speed
-    must stay under √(`braking_rad_s2` × distance) − `braking_offset_rad_s`, if those are given.
+    `alias` matches the joint names that drivers give it, and `joint_prefix` is their usual start.
     """
 
     name: str
     alias: str
+    joint_prefix: str
     links: kinematics.Links
     position_min_rad: Array
     position_max_rad: Array
@@ -39,8 +59,7 @@ class Arm:
     jerk_rad_s3: Array
     flange_speed: Array
     flange_acceleration: Array
-    braking_rad_s2: Array | None = None
-    braking_offset_rad_s: Array | None = None
+    braking_curves: tuple[BrakingCurve, ...] = ()
 
     def flange_pose(self, joints_rad: Iterable[float]) -> tuple[float, ...]:
         """Return the flange's pose in the robot's base frame, as xyz xyzw."""
@@ -56,17 +75,17 @@ class Arm:
 
     def speed_limit_rad_s(self, joints_rad: Array, rates_rad_s: Array) -> Array:
         """Return each joint's speed limit at these angles, in the direction that it moves in."""
-        if self.braking_rad_s2 is None or self.braking_offset_rad_s is None:
-            return np.broadcast_to(self.speed_rad_s, np.shape(joints_rad))
-        limit_rad = np.where(rates_rad_s > 0, self.position_max_rad, self.position_min_rad)
-        allowed = np.sqrt(self.braking_rad_s2 * abs(limit_rad - joints_rad))
-        return np.asarray(np.clip(allowed - self.braking_offset_rad_s, 1e-3, self.speed_rad_s))
+        allowed_rad_s = np.broadcast_to(self.speed_rad_s, np.shape(joints_rad))
+        for curve in self.braking_curves:
+            allowed_rad_s = np.minimum(allowed_rad_s, curve.speed_rad_s(joints_rad, rates_rad_s))
+        return np.asarray(np.maximum(allowed_rad_s, _CREEP_RAD_S))
 
 
 # The values are those of Franka's manual and robot description.
 PANDA = Arm(
     name="panda",
     alias=r"panda|franka|(?<![a-z])fer(?![a-z])",
+    joint_prefix="panda_",
     links=(
         (0.0, 0.333, 0),
         (0.0, 0.0, -1),
@@ -84,22 +103,44 @@ PANDA = Arm(
     flange_speed=np.array([1.7, 2.5]),
     flange_acceleration=np.array([13.0, 25.0]),
 )
+_FR3_BEFORE_5_9 = BrakingCurve(
+    lower_rad=np.array([-2.7437, -1.7837, -2.9007, -3.0421, -2.8065, 0.5445, -3.0159]),
+    upper_rad=np.array([2.7437, 1.7837, 2.9007, -0.1518, 2.8065, 4.5169, 3.0159]),
+    deceleration_rad_s2=np.array([6.0, 2.585, 3.5, 4.0, 17.0, 5.5, 17.0]),
+    offset_rad_s=np.array([0.3, 0.2, 0.2, 0.3, 0.35, 0.35, 0.35]),
+)
+_FR3_FROM_5_9 = replace(
+    _FR3_BEFORE_5_9,
+    lower_rad=np.array([-2.90074, -1.83609, -2.90074, -3.07702, -2.87630, 0.43982, -3.05083]),
+    upper_rad=np.array([2.90074, 1.83609, 2.90074, -0.11694, 2.87630, 4.62163, 3.05083]),
+    offset_rad_s=np.array([0.65200, 0.24997, 0.20053, 0.35422, 0.57383, 0.48846, 0.45920]),
+)
+# The joints' names do not tell an FR3's system version, so this keeps the limits of all versions.
 FR3 = replace(
     PANDA,
     name="fr3",
     alias=r"fr3|fp3",
-    position_min_rad=np.array([-2.7437, -1.7837, -2.9007, -3.0421, -2.8065, 0.5445, -3.0159]),
-    position_max_rad=np.array([2.7437, 1.7837, 2.9007, -0.1518, 2.8065, 4.5169, 3.0159]),
+    joint_prefix="fr3_",
+    position_min_rad=_FR3_BEFORE_5_9.lower_rad,
+    position_max_rad=_FR3_BEFORE_5_9.upper_rad,
     speed_rad_s=np.array([2.62, 2.62, 2.62, 2.62, 5.26, 4.18, 5.26]),
     acceleration_rad_s2=np.full(JOINTS, 10.0),
     jerk_rad_s3=np.full(JOINTS, 5000.0),
     flange_speed=np.array([3.0, 2.5]),
     flange_acceleration=np.array([9.0, 17.0]),
-    braking_rad_s2=np.array([12.0, 5.17, 7.0, 8.0, 34.0, 11.0, 34.0]),
-    braking_offset_rad_s=np.array([0.3, 0.2, 0.2, 0.3, 0.35, 0.35, 0.35]),
+    braking_curves=(_FR3_BEFORE_5_9, _FR3_FROM_5_9),
+)
+# An FR3 that runs system 5.9 or later, as the FR3 v2.1 always does.
+FR3_5_9 = replace(
+    FR3,
+    name="fr3_5_9",
+    alias=r"fr3v2_1",
+    position_min_rad=_FR3_FROM_5_9.lower_rad,
+    position_max_rad=_FR3_FROM_5_9.upper_rad,
+    braking_curves=(_FR3_FROM_5_9,),
 )
 # The more specific alias comes first: "franka_fr3_" is an FR3.
-ARMS = {arm.name: arm for arm in (FR3, PANDA)}
+ARMS = {arm.name: arm for arm in (FR3_5_9, FR3, PANDA)}
 # Assumed where nothing says which arm it is, and in simulated training data.
 DEFAULT_ARM = PANDA
 
@@ -127,6 +168,11 @@ def unknown_arm_warning(name: str, prefix: str | None) -> str | None:
 def joint_names(prefix: str) -> list[str]:
     """Return the names of joints 1 to 7."""
     return [f"{prefix}joint{number}" for number in range(1, JOINTS + 1)]
+
+
+def prefix_of(names: Sequence[str]) -> str:
+    """Return the text before `joint1`, for the names of joints 1 to 7."""
+    return names[0].removesuffix("joint1")
 
 
 def _has_prefix(owner: str, prefix: str) -> bool:

@@ -60,7 +60,8 @@ class ControllerGoals:
         if joints := self._joints.get(name):
             return has_arm_joint(joints, prefix)
         topics = {AutoSubscription.resolve(self._node, t) for t in settings.plan_topics if t}
-        usual = f"{prefix.rstrip('_') or self._predictor.selector.plans.arm.name}_arm_controller"
+        prefix = prefix or self._predictor.selector.plans.arm.joint_prefix
+        usual = f"{prefix.rstrip('_')}_arm_controller"
         return name.rpartition("/")[2] == usual or f"{name}/joint_trajectory" in topics
 
     def _connect(self, name: str, type_name: str) -> Callback:

@@ -1,0 +1,35 @@
+"""The arm and the limits that apply to a motion, from the settings and the joints' names."""
+
+from pathlib import Path
+
+from prb_net_ros.errors import SettingError
+from prb_net_ros.geometry.arm import PANDA, Arm, choose_arm, recognise
+from prb_net_ros.safety.limits import Limit, arm_limits
+from prb_net_ros.safety.limits_file import read_limits
+from prb_net_ros.settings import Rig
+
+
+def arm_and_limits(
+    rig: Rig, joint_prefix: str | None, scale: float = 1.0
+) -> tuple[Arm, list[Limit]]:
+    """Return the arm, and its own limits together with those of `robot.limits`.
+
+    Args:
+        rig: The settings.
+        joint_prefix: The text before `joint1` in the motion's joint names; None if it has none.
+        scale: The fraction of the limits that may be used.
+    """
+    if joint_prefix is None and rig.robot_joint_prefix:
+        joint_prefix = rig.robot_joint_prefix.rstrip("_") + "_"
+    arm = choose_arm(rig.robot_arm, joint_prefix or "")
+    named = recognise("", joint_prefix or "")
+    # An FR3 often runs under a Panda's joint names, but never the other way round.
+    if arm is PANDA and named not in (None, PANDA):
+        raise SettingError(
+            f"robot.arm is panda, but {joint_prefix}joint1 is an FR3's, whose limits differ; "
+            "correct robot.arm, or leave it empty"
+        )
+    limits = arm_limits(arm, scale)
+    if rig.robot_limits:
+        limits += read_limits(Path(rig.robot_limits), arm, joint_prefix, scale)
+    return arm, limits
