@@ -16,9 +16,16 @@ class Finding(NamedTuple):
     text: str
 
 
+PUBLISHER_WITHOUT_DATA = (
+    "a publisher was found, but no message has come from it. The usual cause is a container that "
+    "does not use shared memory with its host: run it with --ipc=host and as the same user, or "
+    "set FASTDDS_BUILTIN_TRANSPORTS=UDPv4. Otherwise, check that the driver is active"
+)
+
+# A key is a source and a code. A third part names another wording of the same fault.
 _FAULTS = {
-    "robot.waiting": (WARN, "no message yet; is the driver running and robot.topic right? "
-                            "Waiting"),
+    "robot.waiting": (WARN, "no message has come yet; is the driver running, and is robot.topic "
+                            "right?"),
     "robot.silent": (ERROR, "silent for {:.1f} s; the driver or the network stopped. "
                             "Forecasts are paused until it returns"),
     "robot.invalid": (WARN, "NaN or no rotation in the pose; a driver fault. Sample skipped"),
@@ -34,8 +41,8 @@ _FAULTS = {
     "robot.speed": (ERROR, "stamps advance {:.2f} times as fast as this node's clock; a bag played "
                            "at another speed, or a simulator. Use --clock and use_sim_time:=true. "
                            "With a real robot, this computer is overloaded"),
-    "tip.waiting": (WARN, "no usable position yet; is the mocap running and tip.topic right? "
-                          "Waiting"),
+    "tip.waiting": (WARN, "no usable position has come yet; is the mocap running, and is "
+                          "tip.topic right?"),
     "tip.lost": (WARN, "no usable position for {:.1f} s; marker occluded or driver stopped. "
                        "The model carries the tip on with growing uncertainty"),
     "tip.zeros": (WARN, "position is all zeros; the marker is occluded. Sample skipped"),
@@ -69,12 +76,15 @@ _FAULTS = {
                            "{}. Calibrate and fit again; until then, do not trust the forecasts"),
     "model.diverged": (ERROR, "the output was not finite; inputs far outside the training data. "
                               "Forecast withheld and state restarted"),
-    "model.learning": (WARN, "no model of this rod yet; {}. No forecasts until then"),
+    "model.learning": (WARN, "there is no model of this rod yet, and so no forecast; {}"),
     "model.fit": (WARN, "a fit failed: {}. Forecasts go on with the model in use"),
     "timing.overload": (WARN, "samples wait too long; this computer is overloaded. Old "
                               "forecasts are skipped; lower rate or horizon"),
+    "timing.sim_time": (ERROR, "use_sim_time is true but {}, so this node's time stands still. "
+                               "Set use_sim_time:=false, or play the bag with --clock"),
 }  # fmt: skip
 _STREAM_FAULTS = {
+    "waiting.found": (WARN, PUBLISHER_WITHOUT_DATA),
     "message": (ERROR, "{}. Message ignored"),
     "duplicate": (WARN, "duplicate samples; two publishers or a relay? Repeats skipped"),
     "order": (WARN, "stamps out of order; reordered in transit. Older samples skipped"),
@@ -94,7 +104,8 @@ _FAULTS |= {f"{s}.{code}": x for s in ("robot", "tip") for code, x in _STREAM_FA
 
 def describe(fault: str, *details: object) -> Finding:
     """The finding for a fault such as `tip.lost`."""
-    (source, code), (level, text) = fault.split("."), _FAULTS[fault]
+    source, code = fault.split(".")[:2]
+    level, text = _FAULTS[fault]
     return Finding(source, code, level, text.format(*details))
 
 
@@ -121,6 +132,7 @@ class Health:
 
 # A cause, and the faults that follow from it and would send the user the wrong way.
 _CONSEQUENCES = {
+    "timing.sim_time": ("robot.", "tip.", "model.score", "model.envelope"),
     "robot.speed": ("robot.", "tip.", "model.score", "model.envelope"),
     "robot.message": ("robot.waiting",),
     "tip.message": ("tip.waiting", "tip.missing"),
@@ -131,7 +143,10 @@ _CONSEQUENCES = {
 
 
 def causes(findings: list[Finding]) -> list[Finding]:
-    """Return the findings that no other one explains, the worst first."""
+    """Return the findings that no other one explains, the worst first.
+
+    Of two findings with the same code, the later one is kept.
+    """
     faults = {f"{finding.source}.{finding.code}": finding for finding in findings}
     for cause, consequences in _CONSEQUENCES.items():
         if cause in faults:

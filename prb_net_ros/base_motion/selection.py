@@ -360,11 +360,14 @@ class HypothesisSelector:
             return f"following the {kind}" + f" at {running.pace:.0%} of its pace" * (
                 not as_written
             )
-        plan = "no announced plan is running" if self.plans.announced else "no plan"
-        if continuation != AUTO or self._robot is None:
+        plan = "no announced plan is running" if self.plans.announced else "there is no plan"
+        if self._robot is None:
+            return f"{plan}, and the arm has not been seen yet"
+        if continuation != AUTO:
             return f"{plan}; the base is assumed to {continuation}"
         if (unplanned := self._unplanned()) is self.ensemble:
-            return f"{plan}; the base's future is learned, mostly as '{self.ensemble.favourite}'"
+            best = f"the best predictor is '{self.ensemble.favourite}'"
+            return f"{plan}; the base's future is learned from its past, and {best}"
         return (
             f"{plan}; the arm is assumed to {'stay at rest' if unplanned is _AT_REST else 'stop'}"
         )

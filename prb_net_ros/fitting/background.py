@@ -67,7 +67,8 @@ class BackgroundLearner:
                 self._converse(self._worker)
             self._worker.close()
             if not self._closing.is_set():
-                self.news.put(("starting again", None, "the fitting process ended"))
+                status = "the fitting process is starting again"
+                self.news.put((status, None, "the fitting process ended"))
                 self._closing.wait(_RESTART_AFTER_S)
 
     def close(self) -> None:

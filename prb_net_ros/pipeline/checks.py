@@ -38,7 +38,10 @@ def reach_problem(distance_m: float, length_m: float) -> str | None:
         return None
     if distance_m > 100 * length_m:
         return "the mocap seems to send millimetres; set mocap.unit to mm"
-    return "check mocap.up_axis, the calibration (`prb-net calibrate` or `fit`) and the model"
+    advice = "check mocap.up_axis, the calibration (`prb-net calibrate` or `fit`) and the model"
+    if distance_m < LONGEST_ROD_M:
+        return f"a longer rod needs a model of its own; otherwise {advice}"
+    return advice
 
 
 def _likely_change(residuals_m: Array, score_m: float) -> str:

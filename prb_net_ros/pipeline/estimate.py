@@ -18,7 +18,7 @@ from prb_net_ros.pipeline import checks
 from prb_net_ros.pipeline.observer import Observer
 from prb_net_ros.pipeline.open_loop import OpenLoopObserver
 from prb_net_ros.pipeline.tip_track import TipTrack
-from prb_net_ros.settings import Settings
+from prb_net_ros.settings import AUTO, Settings
 
 # Slower than this, a filtered speed may be noise.
 _STILL_M_S = 0.02
@@ -77,7 +77,10 @@ class Estimate:
     def _in_reach(self, point: Floats, robot: RobotTrack, now_s: float) -> bool:
         mount = poses.apply(robot.filter.pose, self._settings.mount_translation)
         distance_m = math.dist(point, mount)
-        length_m = self.model.card.length_m if self.model else checks.LONGEST_ROD_M
+        length_m = checks.LONGEST_ROD_M
+        # With `auto`, the rod may be swapped for a longer one at any time.
+        if self.model and self._settings.model != AUTO:
+            length_m = self.model.card.length_m
         if problem := checks.reach_problem(distance_m, length_m):
             self._health.note("tip.reach", now_s, distance_m, length_m, problem)
         return problem is None

@@ -35,3 +35,34 @@ def test_stamps_that_are_ahead_of_its_last_step_are_no_other_clock(lab, simulate
     assert lab.status("model")["score_m"]
     assert predictor.end() == 0
     assert "another clock" not in predictor.output
+
+
+@pytest.mark.parametrize(
+    ("command", "part", "has_clock", "cause"),
+    [
+        ("predictor", "timing", False, "nobody publishes /clock"),
+        pytest.param(
+            "predictor", "timing", True, "/clock does not advance", marks=pytest.mark.slow
+        ),
+        pytest.param("recorder", "take", False, "nobody publishes /clock", marks=pytest.mark.slow),
+    ],
+)
+def test_a_simulated_clock_that_stands_is_named(command, part, has_clock, cause, lab):
+    if has_clock:
+        clock = lab.node.create_publisher(Clock, "/clock", 10)
+        lab.node.create_timer(0.1, lambda: clock.publish(Clock(clock=Time(seconds=9).to_msg())))
+    lab.start(command, parameters={"use_sim_time": "true"})
+    lab.start("replay", "--loop")
+    assert cause in lab.status(part, lambda status: "sim_time" in status["faults"])["message"]
+    if command == "predictor":
+        assert lab.status("tip")["faults"] == ""
+        assert lab.status("robot")["faults"] == ""
+
+
+@pytest.mark.slow
+def test_the_doctor_names_a_missing_clock(lab):
+    lab.start("replay", "--loop", "--wait", 0)
+    lab.until(lambda: lab.node.count_publishers(f"{lab.namespace}/robot_state"))
+    doctor = lab.start("doctor", "--seconds", 1, parameters={"use_sim_time": "true"})
+    assert doctor.wait(60) == 1
+    assert "nobody publishes /clock" in doctor.output

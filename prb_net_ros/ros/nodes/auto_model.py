@@ -20,7 +20,8 @@ class AutoModel:
     def __init__(self, node: Node, predictor: Predictor) -> None:
         self._node, self._predictor = node, predictor
         self.background = BackgroundLearner(predictor.settings.mount)
-        self.status, self.count = "starting", 0
+        self.status = "the fitting process is starting"
+        self.count = 0
         self._failure: str | None = None
         node.create_service(Trigger, "~/save_model", self._save)
 

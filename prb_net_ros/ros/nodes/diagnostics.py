@@ -1,5 +1,6 @@
 """Reporting health on /diagnostics and in the log."""
 
+import re
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -16,6 +17,8 @@ REPORT_PERIOD_S = 0.5
 _LOG_AGAIN_S = 30.0
 # Drivers may take this long to start, and until then their silence is nothing to warn of.
 _START_UP_S = 20.0
+# These faults are logged again at once when they name another cause.
+_CODES_WITH_CAUSES = ("waiting", "score")
 
 
 def wall_timer(node: Node, period_s: float, callback: Callable[[], None]) -> None:
@@ -59,7 +62,10 @@ class Diagnostics:
             self._log(subject or part, finding)
 
     def _log(self, subject: str, finding: Finding) -> None:
-        key, now_s = (subject, finding.code), time.monotonic()
+        now_s = time.monotonic()
+        key = subject, finding.code
+        if finding.code in _CODES_WITH_CAUSES:
+            key = subject, re.sub(r"[-+.\d]", "", finding.text)
         if now_s - self._logged_s.get(key, -_LOG_AGAIN_S) >= _LOG_AGAIN_S:
             self._logged_s[key] = now_s
             # rclpy ties each line of code to one severity.

@@ -31,6 +31,7 @@ from prb_net_ros.ros.nodes.fast_spin import spin
 from prb_net_ros.ros.nodes.plan_inputs import PlanInputs
 from prb_net_ros.ros.nodes.preview import PlanPreview
 from prb_net_ros.ros.nodes.sample_inputs import SampleInputs
+from prb_net_ros.ros.nodes.sim_clock import SimClockCheck
 from prb_net_ros.ros.nodes.subscription import DISCOVERY_PERIOD_S, quiet_publisher, topic_types
 from prb_net_ros.ros.nodes.tf import FramePublisher
 from prb_net_ros.ros.process import ros
@@ -84,6 +85,7 @@ class PredictorNode(Node):
         self._reported_s, self._behind = time.monotonic(), False
         self._counts: Counter[str] = Counter()
         self._diagnostics = Diagnostics(self)
+        self._sim_clock = SimClockCheck(self)
         wall_timer(self, DISCOVERY_PERIOD_S, self._tick)
         self.auto = AutoModel(self, predictor) if model is None else None
         about = (
@@ -217,6 +219,7 @@ class PredictorNode(Node):
         predictor, counts = self._predictor, self._counts
         found = [
             *self._inputs.findings(),
+            *self._sim_clock.findings(counts["robot"] + counts["tip"] > 0),
             *self._plans.findings(),
             *self._preview.findings(),
             *(self.auto.findings() if self.auto else ()),
@@ -239,7 +242,7 @@ class PredictorNode(Node):
             )
 
         for role, subscription in self._inputs.subscriptions.items():
-            fine = "receiving" if counts[role] else "nothing received"
+            fine = "receiving samples" if counts[role] else "no sample has come lately"
             add(role, subscription.topic, fine, rate_hz=round(counts[role] / elapsed_s))
         expected = predictor.selector.announced_state
         add(
@@ -259,9 +262,18 @@ class PredictorNode(Node):
             simulated=bool(model and model.card.simulated),
             **learning,
         )
-        fine = "forecasting" if counts["forecast"] else "idle: no input, or nobody subscribes"
-        add("timing", "", fine, rate_hz=round(counts["forecast"] / elapsed_s))
+        add("timing", "", self._activity(), rate_hz=round(counts["forecast"] / elapsed_s))
         self._diagnostics.publish()
+
+    def _activity(self) -> str:
+        """Return what the node has done since the last report, in words."""
+        if self._counts["forecast"]:
+            return "the node is forecasting"
+        if self._predictor.model is None:
+            return "the node is idle until it has a model"
+        if not (self._predictor.ready and self._counts["robot"]):
+            return "the node is idle until it has usable samples"
+        return "the node is idle until someone subscribes to its forecasts"
 
 
 def main(ros_arguments: Sequence[str]) -> None:

@@ -14,7 +14,7 @@ from rclpy.node import Node
 from std_srvs.srv import Trigger
 
 from prb_net_ros.errors import FileError
-from prb_net_ros.health import ERROR, WARN, Finding
+from prb_net_ros.health import ERROR, PUBLISHER_WITHOUT_DATA, WARN, Finding
 from prb_net_ros.messages.decoder import is_tf
 from prb_net_ros.parameter_files import RECORDER
 from prb_net_ros.recordings.bags.storage import Topic
@@ -23,6 +23,7 @@ from prb_net_ros.ros.introspection import definition
 from prb_net_ros.ros.nodes import parameters
 from prb_net_ros.ros.nodes.diagnostics import REPORT_PERIOD_S, Diagnostics, wall_timer
 from prb_net_ros.ros.nodes.fast_spin import spin
+from prb_net_ros.ros.nodes.sim_clock import SimClockCheck
 from prb_net_ros.ros.nodes.subscription import (
     DISCOVERY_PERIOD_S,
     AutoSubscription,
@@ -81,6 +82,7 @@ class RecorderNode(Node):
         self._failures: list[Finding] = []
         self._lost_before, self._started_s = 0, time.monotonic()
         self._diagnostics = Diagnostics(self)
+        self._sim_clock = SimClockCheck(self)
         self.create_service(Trigger, "~/start", partial(self._serve, self.start))
         self.create_service(Trigger, "~/stop", partial(self._serve, self.stop))
         wall_timer(self, DISCOVERY_PERIOD_S, self._poll)
@@ -200,6 +202,7 @@ class RecorderNode(Node):
 
     def _report(self) -> None:
         take, found = self._take, list(self._failures)
+        found += self._sim_clock.findings(any(self._received.values()))
         settled = time.monotonic() > self._started_s + _DISCOVERY_S
         dropped = self._lost() + (take.dropped if take else 0)
         if take and dropped:
@@ -209,19 +212,19 @@ class RecorderNode(Node):
             if subscription.problem:
                 found.append(Finding("take", "message", ERROR, f"{topic}: {subscription.problem}"))
             elif topic in self._needed and not self._received.get(topic) and settled:
-                found.append(
-                    Finding("take", "silent", WARN, f"{topic} is silent; is its driver running?")
-                )
+                cause = "is its driver running?"
+                if subscription.found_s is not None and topic not in self._received:
+                    cause = PUBLISHER_WITHOUT_DATA
+                found.append(Finding("take", "silent", WARN, f"{topic} is silent; {cause}"))
         values = {
             "recording": take is not None,
             "messages": take.written if take else 0,
             "dropped": dropped,
             "converting": len(self._conversions),
         }
-        self._received.clear()
-        self._diagnostics.add(
-            "take", "", found, f"recording {take.folder}" if take else "idle", values
-        )
+        self._received = dict.fromkeys(self._received, 0)
+        fine = f"recording {take.folder}" if take else "the recorder is idle until ~/start"
+        self._diagnostics.add("take", "", found, fine, values)
         self._diagnostics.publish()
 
 

@@ -1,5 +1,6 @@
 """The robot's and the tip's topics, decoded."""
 
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,6 +20,8 @@ from prb_net_ros.ros.nodes.tf import follow_static
 _DEPTH = 128
 # `ros2 bag play --clock` steps by 25 ms, and simulators by up to 100.
 _CLOCK_STEP_NS = 110_000_000
+# A driver may advertise its topic this long before its first message.
+_FIRST_MESSAGE_S = 2.0
 Handler = Callable[[Any, int], None]
 
 
@@ -35,6 +38,7 @@ class SampleInputs:
         self._node, self._predictor, self._now_ns = node, predictor, now_ns
         self.frames, settings = Frames(), predictor.settings
         self._decoders: dict[str, Decoder] = {}
+        self._heard_roles: set[str] = set()
         self._static = follow_static(node, settings, self.frames)
         self.subscriptions = {
             role: AutoSubscription(
@@ -54,6 +58,7 @@ class SampleInputs:
 
         def on_message(raw: bytes) -> None:
             now_ns = self._now_ns()
+            self._heard_roles.add(role)
             try:
                 sample = decode(raw)
             except MessageError as error:
@@ -73,7 +78,13 @@ class SampleInputs:
             subscription.poll()
 
     def findings(self) -> list[Finding]:
-        """The topics that cannot be read, or whose messages never hold what is looked for."""
+        """The topics that cannot be read, send nothing, or never hold what is looked for."""
         absences = {role: decoder.absence for role, decoder in self._decoders.items()}
         problems = {role: f.problem or absences.get(role) for role, f in self.subscriptions.items()}
-        return [describe(f"{role}.message", text) for role, text in problems.items() if text]
+        found = [describe(f"{role}.message", text) for role, text in problems.items() if text]
+        for role, subscription in self.subscriptions.items():
+            if role in self._heard_roles or subscription.found_s is None:
+                continue
+            if time.monotonic() - subscription.found_s > _FIRST_MESSAGE_S:
+                found.append(describe(f"{role}.waiting.found"))
+        return found

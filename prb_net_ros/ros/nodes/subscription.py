@@ -1,5 +1,6 @@
 """A raw subscription that takes its type and reliability from whoever publishes."""
 
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
@@ -43,6 +44,7 @@ class AutoSubscription:
     Unless `lossless`, the subscription is best effort: it matches every publisher and never
     makes one wait. With `latching`, it gets what latched publishers sent before, and is then
     `latched`. `problem` says why there is no subscription although there is a publisher.
+    `found_s` is when the present publishers were found, on the monotonic clock.
     """
 
     def __init__(
@@ -58,6 +60,7 @@ class AutoSubscription:
         self.topic = self.resolve(node, topic)
         self.problem: str | None = None
         self.lost = 0
+        self.found_s: float | None = None
         self._node, self._connect, self._depth, self._lossless = node, connect, depth, lossless
         self._fixed_type, self._subscription = type_name, None
         self._wanted, self._latching, self.latched = ("", False, False), latching, False
@@ -81,9 +84,12 @@ class AutoSubscription:
         offers = self._node.get_publishers_info_by_topic(self.topic)
         types = sorted({offer.topic_type for offer in offers})
         if not types:
+            self.found_s = None
             if listened_type and not self._wanted[0]:
                 self._subscribe(listened_type, self._lossless, False)
             return
+        if self.found_s is None:
+            self.found_s = time.monotonic()
         type_name = self._fixed_type or (self._wanted[0] if self._wanted[0] in types else types[0])
         profiles = [offer.qos_profile for offer in offers]
         reliable = self._lossless and all(

@@ -10,7 +10,7 @@ import numpy as np
 from prb_net_ros.errors import MessageError, SettingError
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.arm import unknown_arm_warning
-from prb_net_ros.health import ERROR, Finding, causes
+from prb_net_ros.health import ERROR, PUBLISHER_WITHOUT_DATA, Finding, causes
 from prb_net_ros.messages import plans
 from prb_net_ros.messages.topics import choose_topics, find_topic
 from prb_net_ros.parameter_files import format_parameters
@@ -91,6 +91,9 @@ class SetUpCheck:
         if not capture.by_topic:
             yield self._fault("start the robot and mocap drivers, and check ROS_DOMAIN_ID")
             return
+        if capture.faults:
+            yield from (self._fault(finding.text) for finding in capture.faults)
+            return
         try:
             types = {topic: h.type_name for topic, h in capture.by_topic.items()}
             topics = choose_topics(
@@ -98,6 +101,9 @@ class SetUpCheck:
             )
         except SettingError as error:
             yield self._fault(str(error))
+            for topic, entry in capture.by_topic.items():
+                if not entry.messages and not (entry.subscription and entry.subscription.problem):
+                    yield f"{topic}: {PUBLISHER_WITHOUT_DATA}"
             return
         tip_topic = topics.get("tip", self._settings.tip_topic)
         self._settings = replace(self._settings, robot_topic=topics["robot"], tip_topic=tip_topic)

@@ -11,11 +11,13 @@ from rclpy.node import Node
 
 from prb_net_ros.errors import MessageError, SettingError
 from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.health import PUBLISHER_WITHOUT_DATA, Finding
 from prb_net_ros.messages.decoder import plays
 from prb_net_ros.messages.frames import Frames
 from prb_net_ros.messages.samples import is_sighting
 from prb_net_ros.messages.topics import find_topic
 from prb_net_ros.ros.introspection import make_decoder
+from prb_net_ros.ros.nodes.sim_clock import standing_clock
 from prb_net_ros.ros.nodes.subscription import (
     DISCOVERY_PERIOD_S,
     AutoSubscription,
@@ -31,6 +33,8 @@ from prb_net_ros.settings import Rig
 _NAMED_WITHIN_S, _GUESSED_WITHIN_S = 12.0, 5.0
 # An arm whose joints move less than this within a second is standing.
 _STANDING_RAD = 0.003
+# A topic with more messages than this is a stream.
+_FLOWING_COUNT = 10
 
 
 class TimedSample(NamedTuple):
@@ -60,15 +64,18 @@ class TopicCapture:
 
 @dataclass
 class Capture:
-    """`types` covers the whole graph, and `frames` the static links."""
+    """`types` covers the whole graph, `frames` the static links, and `faults` the listener."""
 
     by_topic: dict[str, TopicCapture] = field(default_factory=dict)
     types: dict[str, str] = field(default_factory=dict)
     frames: Frames = field(default_factory=Frames)
+    faults: list[Finding] = field(default_factory=list)
 
     def samples(self, role: str, topic: str, rig: Rig) -> list[TimedSample]:
         """Raises `MessageError` unless some message holds the robot or the tip."""
         decode = make_decoder(role, self.by_topic[topic].type_name, rig, self.frames)
+        if not self.by_topic[topic].messages:
+            raise MessageError(PUBLISHER_WITHOUT_DATA)
         found = [
             TimedSample(arrival_s, decode(raw)) for arrival_s, raw in self.by_topic[topic].messages
         ]
@@ -94,6 +101,12 @@ def _has_arrived(capture: Capture, rig: Rig, role: str) -> bool:
     # A pose may be either, so a robot is certain only once it has a topic of its own.
     fitting = [kind for kind in flowing.values() if plays(role, kind)]
     return len(fitting) > 1 or any(role == "tip" or not plays("tip", kind) for kind in fitting)
+
+
+def _clock_stood_still(capture: Capture) -> bool:
+    """Whether some topic flowed, and all of its messages arrived at the same time."""
+    flowing = [entry for entry in capture.by_topic.values() if len(entry.messages) > _FLOWING_COUNT]
+    return any(entry.rate_hz() == 0 for entry in flowing)
 
 
 def listen(rig: Rig, roles: Sequence[str], seconds: float, ros_arguments: Sequence[str]) -> Capture:
@@ -124,6 +137,8 @@ def listen(rig: Rig, roles: Sequence[str], seconds: float, ros_arguments: Sequen
             pause_s = time.monotonic() + DISCOVERY_PERIOD_S
             while time.monotonic() < pause_s:
                 executor.spin_once(timeout_sec=DISCOVERY_PERIOD_S)
+        if _clock_stood_still(capture) and node.get_clock().ros_time_is_active:
+            capture.faults.append(standing_clock(node))
         node.destroy_node()
         if stop.is_set():
             raise KeyboardInterrupt
