@@ -21,6 +21,10 @@ class PlanError(PrbNetError):
     """A plan was refused."""
 
 
+class ControllerError(PrbNetError):
+    """A goal was not sent, or did not succeed."""
+
+
 class MessageError(PrbNetError):
     """A message does not hold what the settings ask for."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -120,3 +121,26 @@ class Plan:
     def starting_at(self, start_s: float) -> Plan:
         """The same waypoints with another start."""
         return replace(self, start_s=start_s)
+
+
+def one_after_another(plans: Sequence[Plan]) -> Plan:
+    """Return joint plans as one. It has only the derivatives that all of them have."""
+    times_s = [plans[0].times_s]
+    kept_rows = [slice(None)]
+    end_s = plans[0].times_s[-1]
+    for plan in plans[1:]:
+        # A later part starts with the point at which the one before it ends.
+        kept_rows.append(slice(1 if plan.times_s[0] == 0 else 0, None))
+        times_s.append(end_s + plan.times_s[kept_rows[-1]])
+        end_s += plan.times_s[-1]
+
+    def column(field: str) -> Array | None:
+        parts = [getattr(plan, field) for plan in plans]
+        if any(part is None for part in parts):
+            return None
+        return np.concatenate([part[rows, 0] for part, rows in zip(parts, kept_rows, strict=True)])
+
+    positions = column("values")
+    assert positions is not None
+    whole = Plan.joints(np.concatenate(times_s), positions, column("rates"), plans[0].start_s)
+    return whole.as_controller_runs_it(column("second_rates"))

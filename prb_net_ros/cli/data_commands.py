@@ -1,6 +1,8 @@
 """Commands that make dataset, trajectory and parameter files."""
 
 import sys
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,12 +12,13 @@ from prb_net_ros.cli import options
 from prb_net_ros.cli.options import Arguments, Parser
 from prb_net_ros.errors import FileError, SettingError
 from prb_net_ros.files import numbered, write_text
-from prb_net_ros.geometry.arm import DEFAULT_ARM, Arm, choose_arm, joint_names, unknown_arm_warning
+from prb_net_ros.geometry.arm import DEFAULT_ARM, Arm, joint_names, unknown_arm_warning
 from prb_net_ros.geometry.motion import STEP_S
-from prb_net_ros.messages.goals import LONGEST_ARGUMENT
 from prb_net_ros.parameter_files import read_all
 from prb_net_ros.recordings import excitation
 from prb_net_ros.recordings.dataset import write_dataset
+from prb_net_ros.safety.limits import Limit
+from prb_net_ros.safety.rig_limits import arm_and_limits
 from prb_net_ros.settings import Rig, from_parameters
 
 # Default durations: of a CSV, of a goal (which must fit on a command line), of moves and pauses,
@@ -76,23 +79,37 @@ def calibrate(args: Arguments) -> None:
 
 
 def _trajectory(
-    args: Arguments, arm: Arm, step_s: float, start: Any, duration_s: float
+    args: Arguments,
+    arm: Arm,
+    step_s: float,
+    start: Any,
+    duration_s: float,
+    limits: Sequence[Limit] = (),
 ) -> excitation.JointSamples:
-    start, duration_s = tuple(start or excitation.READY_RAD), args.duration or duration_s
     return excitation.excite(
-        duration_s, args.amplitude, step_s, args.seed, start, args.highest, args.sweep, arm
+        duration_s=args.duration or duration_s,
+        amplitude_rad=args.amplitude,
+        step_s=step_s,
+        seed=args.seed,
+        start_rad=tuple(start or excitation.READY_RAD),
+        highest_hz=args.highest,
+        sweep_rad=args.sweep,
+        arm=arm,
+        limits=limits,
     )
 
 
 def _present_pose(args: Arguments, rig: Rig) -> tuple[Any, str]:
     """Return the joints' angles, if they are needed or given, and the prefix of their names."""
-    given = rig.robot_joint_prefix and f"{rig.robot_joint_prefix.rstrip('_')}_"
+    prefix = rig.arm.joint_prefix
+    if rig.robot_joint_prefix:
+        prefix = f"{rig.robot_joint_prefix.rstrip('_')}_"
     if args.start or not args.goal:
-        return args.start, given or f"{rig.arm.name}_"
+        return args.start, prefix
     from prb_net_ros.ros.tools.listening import present_joints
 
     angles, heard = present_joints(rig, args.ros_args)
-    return angles, given or f"{rig.arm.name}_" if heard is None else heard
+    return angles, prefix if heard is None else heard
 
 
 def excite(args: Arguments) -> None:
@@ -105,36 +122,39 @@ def excite(args: Arguments) -> None:
     The CSV has t, q_1..7, dq_1..7 and ddq_1..7. With --goal it is a goal for a joint trajectory
     controller instead, which starts where the arm now stands. The && sends nothing on a failure:
 
-      prb-net excite --goal --out goal.yaml &&
-      ros2 action send_goal /CONTROLLER/follow_joint_trajectory \\
-        control_msgs/action/FollowJointTrajectory "$(cat goal.yaml)"
+      prb-net excite --goal --out goal.yaml && prb-net send goal.yaml
     """
     if not (args.out or args.goal):
         raise SettingError("give --out, or --goal to print a goal")
-    options.check_outputs(args, [args.out])
     rig = options.given_settings(Rig, args)
+    if args.limits:
+        rig = replace(rig, robot_limits=args.limits)
+    options.check_outputs(args, [args.out], options.limits_file(rig))
     start, prefix = _present_pose(args, rig)
-    arm, step_s = choose_arm(rig.robot_arm, prefix), 0.002 if args.goal else 1 / args.rate
+    arm, limits = arm_and_limits(rig, prefix)
     if warning := unknown_arm_warning(rig.robot_arm, prefix):
         print(f"prb-net: WARNING: {warning}", file=sys.stderr)
-    if moves := args.moves or not rig.has_marker:
+
+    step_s = 0.002 if args.goal else 1 / args.rate
+    if args.moves or not rig.has_marker:
         if args.sweep:
             raise SettingError("--sweep does not go with short moves, whose pauses must be still")
-        start, duration_s = tuple(start or excitation.READY_RAD), args.duration or _MOVES_S
+        start_rad = tuple(start or excitation.READY_RAD)
         trajectory = excitation.moves_and_pauses(
-            duration_s, args.amplitude, step_s, args.seed, start, arm
+            args.duration or _MOVES_S, args.amplitude, step_s, args.seed, start_rad, arm, limits
         )
+        waypoint_step_s = 0.1
     else:
-        trajectory = _trajectory(args, arm, step_s, start, _GOAL_S if args.goal else _EXCITED_S)
+        duration_s = _GOAL_S if args.goal else _EXCITED_S
+        trajectory = _trajectory(args, arm, step_s, start, duration_s, limits)
+        waypoint_step_s = min(0.1, 1 / (5 * args.highest))
+
     if args.goal:
-        goal = trajectory.as_goal(
-            joint_names(prefix), 0.1 if moves else min(0.1, 1 / (5 * args.highest))
-        )
-        if len(goal) >= LONGEST_ARGUMENT:
-            raise SettingError(
-                "the goal would be too long for a command line; lower --duration or --highest"
-            )
-        write_text(args.out, goal) if args.out else print(goal, end="")
+        goal = trajectory.as_goal(joint_names(prefix), waypoint_step_s)
+        if args.out:
+            write_text(args.out, goal)
+        else:
+            print(goal, end="")
     else:
         trajectory.write(args.out)
     reached_rad = abs(trajectory.joints[0] - trajectory.joints[0, 0]).max()
@@ -206,6 +226,7 @@ def register(commands: Any) -> None:
         "Franka's ready pose; for a goal, the present one",
     )
     options.add_rig(parser)
+    options.add_limits(parser)
     options.add_number(parser, "--rate", 1000.0, 50, 1000, "rows per second")
 
     parser = options.command(commands, calibrate)

@@ -22,17 +22,26 @@ def build_parser() -> argparse.ArgumentParser:
         model_commands,
         retime_command,
         ros_commands,
+        send_command,
     )
 
     parser = argparse.ArgumentParser(
         prog="prb-net",
         description="Forecast a flexible rod held by a Franka Panda.",
-        epilog="New here? Try `prb-net demo`. For your own rod: excite, recorder, fit, retime. "
-        "`prb-net COMMAND --help` explains each.",
+        epilog="New here? Try `prb-net demo`. For your own rod: excite, send, recorder, fit, "
+        "retime. `prb-net COMMAND --help` explains each.",
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for module in (ros_commands, fit_command, retime_command, data_commands, model_commands):
+    modules = (
+        ros_commands,
+        fit_command,
+        retime_command,
+        send_command,
+        data_commands,
+        model_commands,
+    )
+    for module in modules:
         module.register(commands)
     return parser
 

@@ -194,6 +194,21 @@ def read_bag(path: Path, args: Arguments) -> tuple[Any, Rig]:
     return read_streams(path, rig), rig
 
 
+def add_limits(parser: Parser) -> None:
+    """Add --limits."""
+    parser.add_argument(
+        "--limits",
+        type=Path,
+        metavar="FILE",
+        help="a joint_limits.yaml of MoveIt, to keep as well (default: robot.limits)",
+    )
+
+
+def limits_file(rig: Rig) -> list[Path]:
+    """Return the file of robot.limits, if there is one, as an input that must not be replaced."""
+    return [expand_home(rig.robot_limits)] if rig.robot_limits else []
+
+
 def given_settings(kind: type[Kind], args: Arguments, stored: dict[str, Any] | None = None) -> Kind:
     """Return `stored`, overridden by the parameter files and then by the options."""
     values = {**(stored or {}), **read_params(args)}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from prb_net_ros.base_motion.trajectory import Trajectory
+from prb_net_ros.base_motion.plan import Plan
 from prb_net_ros.evaluation import report
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.retiming.preview import Preview
@@ -18,6 +18,7 @@ from prb_net_ros.retiming.swing import (
     SWING_S,
     RodOnArm,
     held,
+    joint_trajectory,
     rms_swing_m,
     settling_time_s,
 )
@@ -36,10 +37,11 @@ class Move(NamedTuple):
     simulated_m: Array | None = None
 
 
-def predicted_moves(rod: RodOnArm, planned: Trajectory, retimed: Trajectory) -> list[Move]:
-    """Return what the model predicts for both joint trajectories."""
+def predicted_moves(rod: RodOnArm, planned: Plan, retimed: Plan) -> list[Move]:
+    """Return what the model predicts for both joint plans."""
     moves = []
-    for name, trajectory in (("as planned", planned), ("retimed", retimed)):
+    for name, plan in (("as planned", planned), ("retimed", retimed)):
+        trajectory = joint_trajectory(plan)
         preview = Preview.of(rod, trajectory, SHOWN_S)
         times_s, tips_m = rod.tips_after(held(trajectory), preview.end_s, LONGEST_SETTLING_S)
         swing_m = float(rms_swing_m(tips_m[times_s < SWING_S, 0]))

@@ -15,8 +15,17 @@ from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.excitation import READY_RAD
-from prb_net_ros.retiming.retime import joint_trajectory, retime
-from prb_net_ros.retiming.swing import SWING_S, JointsAt, RodOnArm, held, rms_swing_m
+from prb_net_ros.retiming.problem import RetimingProblem
+from prb_net_ros.retiming.retime import retime
+from prb_net_ros.retiming.swing import (
+    SWING_S,
+    JointsAt,
+    RodOnArm,
+    held,
+    joint_trajectory,
+    rms_swing_m,
+)
+from prb_net_ros.safety.limits import arm_limits
 
 # A mount that holds the rod level and straight ahead in the ready pose.
 LEVEL_MOUNT: Floats = (0.0, 0.0, 0.1, 0.9238795, -0.3826834, 0.0, 0.0)
@@ -84,7 +93,7 @@ def compare_timings(
         ),
     }
     for name, duration_s in (("retimed", own_s), ("retimed_longer", longer_s)):
-        retimed = retime(rod, plan, trajectory, duration_s)
+        retimed = retime(RetimingProblem(plan, rod, arm_limits(rod.arm)), duration_s)
         timings[name] = held(joint_trajectory(retimed)), float(retimed.times_s[-1])
     real = replace(beam, ei_n_m2=beam.ei_n_m2 * frequency_factor**2)
     swings_m = {f"{n}_m": simulated_swing_m(real, rod.mount, *x) for n, x in timings.items()}
@@ -95,11 +104,11 @@ def demonstration(simulated: bool) -> list[Move]:
     """Return a one-second move of the aluminium rod before and after, perhaps in MuJoCo."""
     plan, model = quintic_move(1.0), Model.load("aluminium_rod")
     rod = RodOnArm.at_rest(model, DEFAULT_ARM, LEVEL_MOUNT, plan.values[0, 0])
-    planned = joint_trajectory(plan)
-    trajectories = planned, joint_trajectory(retime(rod, plan, planned))
-    moves = predicted_moves(rod, *trajectories)
+    plans = plan, retime(RetimingProblem(plan, rod, arm_limits(rod.arm)))
+    moves = predicted_moves(rod, *plans)
     for k, move in enumerate(moves if simulated else ()):
         times_s = move.preview.times_s
-        run = simulate_move(ALUMINIUM, LEVEL_MOUNT, held(trajectories[k]), times_s[-1] + 0.01)
+        joints_at = held(joint_trajectory(plans[k]))
+        run = simulate_move(ALUMINIUM, LEVEL_MOUNT, joints_at, times_s[-1] + 0.01)
         moves[k] = move._replace(simulated_m=run.tip[np.rint(times_s / STEP_S).astype(int), :3])
     return moves

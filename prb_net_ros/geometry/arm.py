@@ -12,7 +12,7 @@ from prb_net_ros.geometry.rotations import Array
 
 JOINTS = 7
 # A speed limit is never taken to be lower, so that a joint which stands at its end keeps it.
-_CREEP_RAD_S = 1e-3
+CREEP_RAD_S = 1e-3
 _JOINT_NAME = re.compile(r"(.*?)joint([1-7])")
 # Names of other makers' seven-joint arms, whose kinematics are certainly not a Franka's.
 _OTHER_MAKERS = re.compile(
@@ -78,7 +78,7 @@ class Arm:
         allowed_rad_s = np.broadcast_to(self.speed_rad_s, np.shape(joints_rad))
         for curve in self.braking_curves:
             allowed_rad_s = np.minimum(allowed_rad_s, curve.speed_rad_s(joints_rad, rates_rad_s))
-        return np.asarray(np.maximum(allowed_rad_s, _CREEP_RAD_S))
+        return np.asarray(np.maximum(allowed_rad_s, CREEP_RAD_S))
 
 
 # The values are those of Franka's manual and robot description.

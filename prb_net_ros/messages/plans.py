@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from prb_net_ros.base_motion.plan import Plan
+from prb_net_ros.base_motion.plan import Plan, one_after_another
 from prb_net_ros.errors import MessageError, PlanError
-from prb_net_ros.geometry.arm import JOINTS as JOINT_COUNT
-from prb_net_ros.geometry.arm import arm_indices, choose_arm, has_arm_joint
+from prb_net_ros.geometry.arm import arm_indices, choose_arm, has_arm_joint, prefix_of
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages import point_table
 from prb_net_ros.messages.point_table import PointTable
@@ -95,7 +94,7 @@ def arm_joint_names(message: Any, rig: Rig) -> list[str]:
     """Return a `JointTrajectory`'s names for joints 1 to 7, which must be a known arm's."""
     names = [message.joint_names[k] for k in _order(message, rig.robot_joint_prefix)]
     try:
-        choose_arm(rig.robot_arm, names[0].removesuffix("joint1"))
+        choose_arm(rig.robot_arm, prefix_of(names))
     except MessageError as error:
         raise PlanError(f"{names[0]} is not a Franka's joint; send Cartesian plans") from error
     return names
@@ -106,21 +105,16 @@ def is_for_arm(message: Any, joint_prefix: str) -> bool:
     return bool(message.points) and has_arm_joint(list(message.joint_names), joint_prefix)
 
 
+def _single_joint_plan(message: Any, joint_prefix: str) -> Plan:
+    order = _order(message, joint_prefix)
+    positions, velocities, accelerations = (_columns(message, field, order) for field in FIELDS)
+    assert positions is not None
+    start_s = seconds(message.header.stamp) or None
+    plan = Plan.joints(_times_s(message), positions, velocities, start_s)
+    return plan.as_controller_runs_it(accelerations)
+
+
 def joint_plan(messages: Sequence[Any], joint_prefix: str) -> Plan:
     """Return the plan of `JointTrajectory` messages that are run one after the other."""
-    times_s = np.empty(0)
-    columns: dict[str, Any] = dict.fromkeys(FIELDS, np.empty((0, JOINT_COUNT)))
-    for message in messages:
-        order = _order(message, joint_prefix)
-        # A later part starts with the point at which the one before it ends.
-        own_s = _times_s(message)
-        first = int(len(times_s) > 0 and own_s[0] == 0)
-        times_s = np.append(times_s, own_s[first:] + (times_s[-1] if len(times_s) else 0.0))
-        for field, known in columns.items():
-            rows = _columns(message, field, order)
-            columns[field] = (
-                None if rows is None or known is None else np.vstack([known, rows[first:]])
-            )
-    start_s = seconds(messages[0].header.stamp) or None
-    plan = Plan.joints(times_s, columns["positions"], columns["velocities"], start_s)
-    return plan.as_controller_runs_it(columns["accelerations"])
+    parts = [_single_joint_plan(message, joint_prefix) for message in messages]
+    return parts[0] if len(parts) == 1 else one_after_another(parts)

@@ -2,15 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from prb_net_ros.base_motion.continuations.damped import BRAKE
-from prb_net_ros.base_motion.hypothesis import with_sign_of
 from prb_net_ros.base_motion.plan import Plan
-from prb_net_ros.base_motion.plan_search import NEAR_M
 from prb_net_ros.base_motion.selection import HypothesisSelector
 from prb_net_ros.base_motion.track import RobotTrack
 from prb_net_ros.errors import NotReadyError, SettingError
@@ -35,8 +31,8 @@ from prb_net_ros.pipeline.observer import Observer
 from prb_net_ros.pipeline.open_loop import OpenLoopObserver, open_loop_variance
 from prb_net_ros.pipeline.scheduler import UpdateScheduler
 from prb_net_ros.pipeline.sensitivity import sensitivity
-from prb_net_ros.retiming.retime import RetimedPlan, joint_trajectory, retime
-from prb_net_ros.retiming.swing import RodOnArm
+from prb_net_ros.retiming.problem import Measurement, RetimingProblem
+from prb_net_ros.retiming.retime import RetimedPlan, retime
 from prb_net_ros.settings import AUTO, Settings
 
 # The tip is lost once it has been unseen for this long, beyond its usual latency.
@@ -337,29 +333,31 @@ class Predictor:
 
         It is for an arm that sets off now, with the rod in its present state. Without `duration_s`,
         it keeps the plan's own if that is enough, and else takes the shortest that settles the rod.
+        Raises `PlanError` if no result would be safe to send.
         """
-        (robot, observer), plans = self._tracked(), self.selector.plans
-        state, model = plans.state(robot), observer.model
-        trajectory = joint_trajectory(plan, None if state.joints is None else state.joints[0])
-        start_rad = trajectory.at_own_instant(trajectory.first_s)[0, 0]
-        mount = poses.compose(plans.tool, self.settings.mount)
-        start = state.arm.flange_pose(start_rad)
-        flange = np.array(poses.compose(state.pose[0].tolist(), poses.inverse(plans.tool)))
-        offset = with_sign_of(flange, np.array(start)) - start
-        warnings: tuple[str, ...] = ()
-        if math.hypot(*offset) < NEAR_M and math.hypot(*robot.smoothed()[1]) < _STANDING_M_S:
-            past = robot.base_at(BRAKE)
-            rod_state = observer.anchor(past, robot.time_s)[0]
-            if steps := int((robot.time_s - rod_state.time_s) / model.card.step_s):
-                rod_state = model.advance(rod_state, past, None, steps)
-            rod = RodOnArm(model, state.arm, mount, rod_state, robot.time_s, offset)
-        else:
-            rod = RodOnArm.at_rest(model, state.arm, mount, start_rad)
-            warnings = (
-                "the arm is not standing at the plan's start; a rod at rest is assumed there",
-            )
-        result = retime(rod, plan, trajectory, duration_s, self.settings.retime_limit_scale)
-        return replace(result, warnings=(*warnings, *result.warnings))
+        robot, observer = self._tracked()
+        model = observer.model
+        past = robot.base_at(BRAKE)
+        rod_state = observer.anchor(past, robot.time_s)[0]
+        if steps := int((robot.time_s - rod_state.time_s) / model.card.step_s):
+            rod_state = model.advance(rod_state, past, None, steps)
+        measured = self._measurement(robot)._replace(rod_state=rod_state)
+        return retime(RetimingProblem.of(plan, self.settings, model, None, measured), duration_s)
+
+    def _measurement(self, robot: RobotTrack) -> Measurement:
+        state = self.selector.plans.state(robot)
+        return Measurement(
+            pose=tuple(state.pose[0].tolist()),
+            tool=state.tool,
+            joints_rad=None if state.joints is None else state.joints[0],
+            is_standing=math.hypot(*robot.smoothed()[1]) < _STANDING_M_S,
+            time_s=robot.time_s,
+        )
+
+    def measured_robot(self) -> Measurement | None:
+        """Return the robot as it was last seen, if it has been."""
+        robot = self.estimate.robot
+        return None if robot is None else self._measurement(robot)
 
     def findings(self, now_s: float | None = None) -> list[Finding]:
         """Return the faults at `now_s` (by default the newest arrival), the worst first."""

@@ -2,18 +2,22 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from prb_net_ros.base_motion.plan import MAX_POINTS, Plan
 from prb_net_ros.errors import SettingError
 from prb_net_ros.geometry.arm import DEFAULT_ARM, Arm
-from prb_net_ros.geometry.motion import Motion
+from prb_net_ros.geometry.motion import CHUNK_ROWS, Motion
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages.goals import format_goal
 from prb_net_ros.recordings.dataset import JOINT_COLUMNS
 from prb_net_ros.recordings.table import write_table
+from prb_net_ros.safety.arm_motion import ArmMotion
+from prb_net_ros.safety.checker import check, with_lead_in
+from prb_net_ros.safety.limits import JointRange, Limit, arm_limits, peak_usage
 
 READY_RAD = (0.0, -np.pi / 4, 0.0, -3 * np.pi / 4, 0.0, np.pi / 2, np.pi / 4)
 # The share of every speed and acceleration limit that is used, and the distance kept from the
@@ -28,6 +32,8 @@ _SWEEP_HZ = (0.05, 0.13)
 # Short moves take these times, so that between them they ring rods from 0.5 to 10 Hz. Each pause
 # holds two periods of the slowest. All are multiples of a goal's 0.1 s between points.
 _MOVES_S, _PAUSE_S = (0.4, 0.3, 0.6, 0.3), 4.6
+# Of a goal's positions, velocities and accelerations.
+_DECIMALS = (8, 6, 4)
 
 
 @dataclass
@@ -36,7 +42,8 @@ class JointSamples:
 
     time_s: Array
     joints: Array
-    arm: Arm = DEFAULT_ARM
+    arm: Arm
+    limits: Sequence[Limit]
 
     def flange(self) -> Motion:
         """The flange's motion."""
@@ -46,33 +53,50 @@ class JointSamples:
         """Return the trajectory with every excursion from the start multiplied by `factor`."""
         joints = self.joints * factor
         joints[0] += (1 - factor) * self.joints[0, 0]
-        return JointSamples(self.time_s, joints, self.arm)
+        return replace(self, joints=joints)
 
     def limit_usage(self) -> float:
-        """The largest share of any speed or acceleration limit that is used."""
-        flange = self.flange()
-        speeds = np.linalg.norm([flange.velocity, flange.angular_velocity], axis=2).T
-        changes = np.linalg.norm([flange.acceleration, flange.angular_acceleration], axis=2).T
-        shares = (
-            abs(self.joints[1]) / self.arm.speed_limit_rad_s(*self.joints[:2]),
-            abs(self.joints[2]) / self.arm.acceleration_rad_s2,
-            speeds / self.arm.flange_speed,
-            changes / self.arm.flange_acceleration,
-        )
-        return max(float(share.max()) for share in shares)
+        """Return the largest fraction of any limit on speed, acceleration or jerk that is used."""
+        jerk_rad_s3 = np.gradient(self.joints[2], self.time_s, axis=0)
+        usage = 0.0
+        for first in range(0, len(self.time_s), CHUNK_ROWS):
+            rows = slice(first, first + CHUNK_ROWS)
+            motion = ArmMotion.of(self.arm, self.joints[:, rows], jerk_rad_s3[rows])
+            for order in (1, 2, 3):
+                usage = max(usage, float(peak_usage(self.limits, motion, order).max()))
+        return usage
+
+    def _checked(self, plan: Plan) -> Plan:
+        """Return the plan, which a controller must be able to run from rest at the start."""
+        as_run = plan if plan.times_s[0] == 0 else with_lead_in(plan, self.joints[0, 0])
+        if breaches := check(as_run, self.arm, self.limits):
+            raise SettingError(f"the motion is not safe, so nothing was written: {breaches[0]}")
+        return plan
 
     def write(self, path: Path) -> None:
         """Write a CSV of t, q, dq and ddq."""
+        self._checked(_plan(self.time_s, self.joints))
         names = ["t", *JOINT_COLUMNS, *(f"ddq_{joint}" for joint in range(1, 8))]
         write_table(path, names, np.column_stack([self.time_s.round(6), *self.joints]))
 
     def as_goal(self, joint_names: Sequence[str], step_s: float) -> str:
         """A `FollowJointTrajectory` goal in YAML. The controller joins its points by quintics."""
-        every, count = round(step_s / self.time_s[1]), len(self.time_s)
-        rows = sorted({*range(every, count, every), count - 1})
-        return format_goal(
-            joint_names, self.time_s[rows].round(3), [*self.joints[:, rows]], (6, 4, 3)
-        )
+        every = round(step_s / self.time_s[1])
+        count = len(self.time_s)
+        # Without a point at 0 s, the controller leads in from where the arm really stands.
+        rows = sorted({*range(every, count - every // 2, every), count - 1})
+        if len(rows) > MAX_POINTS:
+            raise SettingError(
+                f"the goal would have over {MAX_POINTS} points; lower --duration or --highest"
+            )
+        columns = zip(self.joints[:, rows], _DECIMALS, strict=True)
+        joints = np.array([values.round(decimals) for values, decimals in columns])
+        return format_goal(joint_names, self._checked(_plan(self.time_s[rows].round(3), joints)))
+
+
+def _plan(times_s: Array, joints: Array) -> Plan:
+    positions, velocities, accelerations = joints[:, :, None]
+    return Plan(times_s, None, positions, velocities, True, False, accelerations)
 
 
 def smooth_step(x: Array) -> Array:
@@ -81,16 +105,20 @@ def smooth_step(x: Array) -> Array:
     return np.asarray(x**4 * (35 - 84 * x + 70 * x**2 - 20 * x**3))
 
 
-def _room_rad(start_rad: Array, arm: Arm) -> Array:
+def _room_rad(start_rad: Array, limits: Sequence[Limit]) -> Array:
     """Return how far each joint may move either way."""
-    room_rad = np.minimum(arm.position_max_rad - start_rad, start_rad - arm.position_min_rad)
-    if not (room_rad > _MARGIN_RAD).all():
-        joint = int(np.argmin(room_rad > _MARGIN_RAD))
-        raise SettingError(
-            f"joint {joint + 1} starts at {start_rad[joint]:g} rad, at or past its limit on the "
-            f"{arm.name}; robot.arm names the arm"
-        )
-    return np.asarray(room_rad - _MARGIN_RAD)
+    room_rad = np.full(len(start_rad), np.inf)
+    for limit in limits:
+        if not isinstance(limit, JointRange):
+            continue
+        room_rad = np.min([room_rad, limit.upper_rad - start_rad, start_rad - limit.lower_rad], 0)
+        if not (room_rad > _MARGIN_RAD).all():
+            joint = int(np.argmin(room_rad > _MARGIN_RAD))
+            raise SettingError(
+                f"joint {joint + 1} starts at {start_rad[joint]:g} rad, at or past its limit on "
+                f"{limit.source}; robot.arm names the arm"
+            )
+    return room_rad - _MARGIN_RAD
 
 
 def _within_limits(trajectory: JointSamples) -> JointSamples:
@@ -113,11 +141,13 @@ def moves_and_pauses(
     seed: int = 0,
     start_rad: tuple[float, ...] = READY_RAD,
     arm: Arm = DEFAULT_ARM,
+    limits: Sequence[Limit] = (),
 ) -> JointSamples:
     """Return quick moves out and back in several directions, with pauses for the rod to ring."""
+    limits = limits or arm_limits(arm)
     start, rng = np.array(start_rad), np.random.default_rng(seed)
     time_s = np.arange(round(duration_s / step_s) + 1) * step_s
-    reach_rad = np.minimum(amplitude_rad, _room_rad(start, arm))
+    reach_rad = np.minimum(amplitude_rad, _room_rad(start, limits))
     joints, first_s = np.zeros((3, len(time_s), 7)), _REST_S
     joints[0], quintic = start, np.polynomial.Polynomial([0, 0, 0, 10, -15, 6])
     # Orthogonal directions bend the rod both ways, however it is mounted.
@@ -134,12 +164,12 @@ def moves_and_pauses(
         pair = shape[..., None] * direction / abs(direction).max() * reach_rad
         pair[0] += start
         # Each pair is as large as the limits allow.
-        joints += _within_limits(JointSamples(time_s, pair, arm)).joints
+        joints += _within_limits(JointSamples(time_s, pair, arm, limits)).joints
         joints[0] -= start
         first_s += 2 * (move_s + _PAUSE_S)
     if first_s == _REST_S:
         raise SettingError(f"short moves need a --duration of {_PAUSE_S + 3 * _REST_S:g} s or more")
-    return JointSamples(time_s, joints, arm)
+    return JointSamples(time_s, joints, arm, limits)
 
 
 def excite(
@@ -151,14 +181,16 @@ def excite(
     highest_hz: float = 1.5,
     sweep_rad: float = 0.0,
     arm: Arm = DEFAULT_ARM,
+    limits: Sequence[Limit] = (),
 ) -> JointSamples:
     """Return tones that swell and fade, from rest at `start_rad` back to rest there.
 
     No joint moves further than `amplitude_rad` plus a slow sine of `sweep_rad`, nor uses more than
-    80% of any limit.
+    80% of any of `limits`, which are by default the arm's own.
     """
+    limits = limits or arm_limits(arm)
     start = np.array(start_rad)
-    room_rad = _room_rad(start, arm)
+    room_rad = _room_rad(start, limits)
     rng = np.random.default_rng(seed)
     time_s = np.arange(round(duration_s / step_s) + 1) * step_s
     bands = (np.arange(_TONES)[:, None] + rng.random((_TONES, 7))) / _TONES
@@ -186,4 +218,4 @@ def excite(
     joints = _scaled_curve(tones, time_s, np.minimum(amplitude_rad, room_rad))
     joints += _scaled_curve(sweep, time_s, np.clip(room_rad - amplitude_rad, 0, sweep_rad))
     joints[0] += start
-    return _within_limits(JointSamples(time_s, joints, arm))
+    return _within_limits(JointSamples(time_s, joints, arm, limits))

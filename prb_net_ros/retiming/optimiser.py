@@ -1,5 +1,6 @@
 """Gauss-Newton on a timing's coefficients, to minimise the rod's residual swing."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,33 +8,48 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.retiming.limits import Limits
 from prb_net_ros.retiming.swing import RodOnArm
 from prb_net_ros.retiming.timing import Timings
+from prb_net_ros.safety.limits import Limit, peak_usage
 
-# The swing is also minimised for a rod whose frequency is this much higher and lower, which is the
-# same as running the move that much slower and faster. Each counts with this weight.
-_TIME_SCALES, _WEIGHTS = np.array([1.0, 1.03, 0.97]), np.array([1.0, 0.4, 0.4])
+# The swing is also minimised for a rod whose frequency is 3% higher and lower, which is the same
+# as running the move that much slower and faster.
+_TIME_SCALES = np.array([1.0, 1.03, 0.97])
+_SCALE_WEIGHTS = np.array([1.0, 0.4, 0.4])
 # It is scored at this many times over this many periods.
-_SAMPLES, _PERIODS = 14, 1.4
+_SAMPLES = 14
+_PERIODS = 1.4
 # It is measured from a straight line, because no timing can change the slow creep of a rod at rest.
 _TREND = np.vander(np.arange(_SAMPLES), 2)
 _DETRENDED = np.eye(_SAMPLES) - _TREND @ np.linalg.pinv(_TREND)
-# The speed stays between these multiples of the plan's, and so never reverses.
-_FACTOR_RANGE = (0.02, 15.0)
+_MIN_STRETCH = 0.1
+_MAX_STRETCH = 20.0
 # The weight, relative to the plan's own swing, of differences between neighbouring coefficients.
 # It keeps the motion smooth where the swing does not care.
-_SMOOTHNESS = 0.0015
-# The limits are checked this often, and used up to this share, which leaves room between checks.
-_CHECK_S, _USABLE = 0.02, 0.95
+_SMOOTHNESS = 0.003
+# The limits are checked at the worst of every so many samples of the nominal timing.
+_SAMPLES_A_CHECK = 3
+# They are used up to this fraction, which leaves room for the waypoints' interpolation.
+_USABLE = 0.95
+# A limit that is used less than this is left out of a step's constraints.
+_NEAR_LIMIT = 0.3
 # An excess of the whole limit costs this many times the plan's own swing.
 _EXCESS_WEIGHT = 10.0
 # Well above the network's rounding, and well below its curvature.
 _DIFFERENCE_STEP = 0.01
-# Jacobians at most, the steps that each one serves for, and the shares of a step that are tried.
-_JACOBIANS, _STEPS_A_JACOBIAN, _STEP_SHARES = 5, 2, np.array([1.0, 0.4])
-# Another Jacobian is computed only while the cost is above this and has fallen to this share.
-_GOOD_COST, _WORTHWHILE = 0.012, 0.7
+_MAX_JACOBIANS = 6
+_STEPS_A_JACOBIAN = 2
+# These fractions of each step are tried.
+_STEP_FRACTIONS = np.array([1.0, 0.4])
+_FIRST_DAMPING = 0.01
+_DAMPING_AFTER_FULL_STEP = 0.3
+_DAMPING_AFTER_SHORT_STEP = 1.5
+_DAMPING_AFTER_FAILURE = 6.0
+# Another Jacobian is computed only while the cost is above this, and has fallen to this fraction.
+_GOOD_COST = 0.012
+_WORTHWHILE_FRACTION = 0.7
+# Above this cost, it goes on even after a round of little progress.
+_POOR_COST = 0.06
 
 
 def constrained_least_squares(a: Array, b: Array, g: Array, h: Array) -> Array:
@@ -50,86 +66,133 @@ def constrained_least_squares(a: Array, b: Array, g: Array, h: Array) -> Array:
 
 
 class _Evaluation(NamedTuple):
-    """For each candidate: the residuals, and the limits' usage `[candidate, check, joint]`."""
+    """The residuals and the limits' usage, each with one row for each candidate."""
 
     residuals: Array
     usage: Array
 
     def costs(self) -> Array:
-        excess = np.maximum(abs(self.usage).max((1, 2)) - _USABLE, 0)
+        excess = np.maximum(self.usage.max(1) - _USABLE, 0)
         return np.hypot(np.linalg.norm(self.residuals, axis=1), _EXCESS_WEIGHT * excess)
+
+    def only(self, candidate: int) -> "_Evaluation":
+        rows = slice(candidate, candidate + 1)
+        return _Evaluation(self.residuals[rows], self.usage[rows])
 
 
 class TimingOptimiser:
     """Finds the best of `timings`. `swing_m` is the size of swing that counts as 1."""
 
     def __init__(
-        self, rod: RodOnArm, timings: Timings, limits: Limits, period_s: float, swing_m: float
+        self,
+        rod: RodOnArm,
+        timings: Timings,
+        limits: Sequence[Limit],
+        period_s: float,
+        swing_m: float,
     ) -> None:
-        self._rod, self._timings, self._limits, self._swing_m = rod, timings, limits, swing_m
-        duration_s, after_s = timings.duration_s, np.linspace(0, _PERIODS * period_s, _SAMPLES)
-        self._scored_s = duration_s * _TIME_SCALES.max() + after_s
-        even_s = np.linspace(0, duration_s, max(round(duration_s / _CHECK_S), 100))
-        # The acceleration peaks at the knots.
-        self._checked_s = np.union1d(even_s, timings.knots_s)
+        self._rod = rod
+        self._timings = timings
+        self._limits = limits
+        self._swing_m = swing_m
+        after_s = np.linspace(0, _PERIODS * period_s, _SAMPLES)
+        self._scored_s = timings.duration_s * _TIME_SCALES.max() + after_s
+        rows = self._checked_rows()
+        self._checked_motion = timings.nominal.motion[rows, None]
+        self._checked_basis = timings.basis(timings.nominal.times_s[rows])
+        # The swing is far from linear in its phase, so a step is also damped by its shift.
+        self._phase_shifts = 2 * np.pi * timings.knot_shifts_s() / period_s
+        self._scales = np.minimum(1.0, np.median(timings.weights) / timings.weights)
 
-    def _evaluate(self, coefficients: Array) -> _Evaluation:
-        def scaled(times_s: Array) -> Array:
-            orders = np.arange(3)[:, None, None, None]
-            each = [
-                self._timings.joints(coefficients, times_s / k) / k**orders for k in _TIME_SCALES
-            ]
-            return np.concatenate(each, axis=2)
+    def _checked_rows(self) -> Array:
+        """Return the nominal timing's samples at which the limits are checked."""
+        nominal = self._timings.nominal
+        usage = peak_usage(self._limits, nominal.motion, 2)
+        groups = usage[: len(usage) // _SAMPLES_A_CHECK * _SAMPLES_A_CHECK]
+        worst = groups.reshape(-1, _SAMPLES_A_CHECK).argmax(1)
+        # The acceleration also peaks at the knots.
+        at_knots = nominal.times_s[:-1].searchsorted(self._timings.knots_s)
+        return np.union1d(worst + _SAMPLES_A_CHECK * np.arange(len(worst)), at_knots)
+
+    def _swings(self, coefficients: Array) -> Array:
+        """Return the tip's detrended positions after the move, with a row for each candidate."""
+
+        def joints_at(times_s: Array) -> Array:
+            joints = self._timings.joints(coefficients, times_s[:, None] / _TIME_SCALES)
+            joints[1] /= _TIME_SCALES[:, None, None]
+            joints[2] /= _TIME_SCALES[:, None, None] ** 2
+            return joints.reshape(3, len(times_s), -1, joints.shape[-1])
 
         count = len(coefficients)
-        tips_m = self._rod.roll_out(scaled, self._scored_s).position.reshape(_SAMPLES, -1, count, 3)
-        swings = (
-            np.tensordot(_DETRENDED, tips_m, 1)
-            * _WEIGHTS[:, None, None]
-            / self._swing_m
-            / _SAMPLES**0.5
-        )
-        roughness = _SMOOTHNESS * np.diff(coefficients)
-        usage = self._limits.usage(self._timings.joints(coefficients, self._checked_s))
-        return _Evaluation(
-            np.hstack([np.moveaxis(swings, 2, 0).reshape(count, -1), roughness]),
-            np.moveaxis(usage, 2, 0).reshape(count, -1, 7),
-        )
+        tips_m = self._rod.roll_out(joints_at, self._scored_s).position
+        swings_m = np.tensordot(_DETRENDED, tips_m.reshape(_SAMPLES, -1, count, 3), 1)
+        swings = swings_m * _SCALE_WEIGHTS[:, None, None] / (self._swing_m * _SAMPLES**0.5)
+        return np.moveaxis(swings, 2, 0).reshape(count, -1)
 
-    def _step(self, x: Array, here: _Evaluation, jacobians: _Evaluation, damping: float) -> Array:
-        """Solve the linearised problem. The last unknown is the excess over the limits."""
-        count, checks = len(x), np.flatnonzero(abs(here.usage[0]).max(1) > 0.3)
-        # At each check, the joint that is nearest its limit stands for all.
-        joints = abs(here.usage[0, checks]).argmax(1)
-        usage, jacobian = here.usage[0, checks, joints], jacobians.usage[:, checks, joints].T
-        signs, unit = np.sign(usage)[:, None], np.eye(count + 1)
-        # A step that keeps the whole way's length needs no scaling, and so stays linear.
-        rows = np.vstack([jacobians.residuals.T, _EXCESS_WEIGHT * self._timings.shares])
-        a = np.vstack([np.pad(rows, ((0, 0), (0, 1))), damping * unit])
-        a[-1, -1] = _EXCESS_WEIGHT
-        g = np.vstack([np.hstack([-signs * jacobian, abs(signs)]), unit[:-1], -unit[:-1]])
-        h = np.concatenate([abs(usage) - _USABLE, _FACTOR_RANGE[0] - x, x - _FACTOR_RANGE[1]])
-        b = np.append(-here.residuals[0], np.zeros(count + 2))
-        return constrained_least_squares(a, b, g, h)[:-1]
+    def _evaluate(self, coefficients: Array) -> _Evaluation:
+        roughness = _SMOOTHNESS * np.diff(coefficients)
+        motion = self._checked_motion.warped(self._timings.rates(coefficients, self._checked_basis))
+        usage = np.concatenate([peak_usage(self._limits, motion, order) for order in (1, 2, 3)])
+        return _Evaluation(np.hstack([self._swings(coefficients), roughness]), usage.T)
+
+    def _linearise(self, coefficients: Array) -> tuple[_Evaluation, _Evaluation]:
+        """Return the evaluation, and its derivatives with a row for each coefficient."""
+        steps = _DIFFERENCE_STEP * self._scales * coefficients
+        batch = self._evaluate(np.vstack([coefficients, coefficients + np.diag(steps)]))
+        slopes = [(values[1:] - values[0]) / steps[:, None] for values in batch]
+        return batch.only(0), _Evaluation(*slopes)
+
+    def _step(
+        self, coefficients: Array, here: _Evaluation, slopes: _Evaluation, damping: float
+    ) -> Array:
+        """Solve the linearised problem. Its last unknown is the excess over the limits."""
+        count = len(coefficients)
+        change = np.eye(count, count + 1)
+        excess = np.eye(1, count + 1, count)
+        # A step that keeps the duration needs no scaling afterwards, and so stays linear.
+        costs = np.vstack(
+            [
+                slopes.residuals.T @ change,
+                _EXCESS_WEIGHT * self._timings.weights @ change,
+                (damping / coefficients)[:, None] * change,
+                damping * self._phase_shifts @ change,
+                _EXCESS_WEIGHT * excess,
+            ]
+        )
+        targets = np.append(-here.residuals[0], np.zeros(len(costs) - here.residuals.size))
+        near = here.usage[0] > _NEAR_LIMIT
+        constraints = np.vstack([excess - slopes.usage[:, near].T @ change, change, -change])
+        bounds = np.concatenate(
+            [
+                here.usage[0, near] - _USABLE,
+                _MIN_STRETCH - coefficients,
+                coefficients - _MAX_STRETCH,
+            ]
+        )
+        return constrained_least_squares(costs, targets, constraints, bounds)[:-1]
 
     def solve(self) -> Array:
         """Return the best coefficients, as `[1, k]`. They may still break the limits."""
-        x, damping = np.ones(self._timings.count), 0.01
-        for round_ in range(_JACOBIANS):
-            batch = self._evaluate(x + _DIFFERENCE_STEP * np.eye(len(x) + 1, len(x), -1))
-            here = _Evaluation(*(values[:1] for values in batch))
-            jacobians = _Evaluation(*((v[1:] - v[0]) / _DIFFERENCE_STEP for v in batch))
-            first_cost = cost = here.costs()[0]
+        coefficients = np.ones(self._timings.count)
+        damping = _FIRST_DAMPING
+        for jacobians in range(1, _MAX_JACOBIANS + 1):
+            here, slopes = self._linearise(coefficients)
+            first_cost = here.costs()[0]
             for _ in range(_STEPS_A_JACOBIAN):
-                trials = x + _STEP_SHARES[:, None] * self._step(x, here, jacobians, damping)
+                step = self._step(coefficients, here, slopes, damping)
+                trials = coefficients + _STEP_FRACTIONS[:, None] * step
                 found = self._evaluate(trials)
                 best = int(np.argmin(found.costs()))
-                improved = found.costs()[best] < cost
-                damping *= (0.3, 1.5)[best] if improved else 6.0
-                if improved:
-                    x, cost = trials[best], found.costs()[best]
-                    here = _Evaluation(*(values[best : best + 1] for values in found))
-            worthwhile = cost > _GOOD_COST * (1 + round_) and cost < _WORTHWHILE * first_cost
-            if not worthwhile and abs(here.usage).max() < _USABLE + 0.02:
+                if not found.costs()[best] < here.costs()[0]:
+                    damping *= _DAMPING_AFTER_FAILURE
+                    continue
+                damping *= _DAMPING_AFTER_FULL_STEP if best == 0 else _DAMPING_AFTER_SHORT_STEP
+                coefficients = trials[best]
+                here = found.only(best)
+            cost = here.costs()[0]
+            is_worthwhile = cost > _GOOD_COST * jacobians
+            if cost > _WORTHWHILE_FRACTION * first_cost:
+                is_worthwhile = cost > _POOR_COST
+            if not is_worthwhile and here.usage.max() < (1 + _USABLE) / 2:
                 break
-        return x[None]
+        return coefficients[None]

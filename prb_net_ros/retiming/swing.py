@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from prb_net_ros.base_motion.interpolation import waypoint_trajectory
+from prb_net_ros.base_motion.plan import Plan
 from prb_net_ros.base_motion.trajectory import Trajectory
 from prb_net_ros.errors import ModelError
 from prb_net_ros.geometry import poses
-from prb_net_ros.geometry.arm import Arm
+from prb_net_ros.geometry.arm import JOINTS, Arm
 from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
@@ -23,7 +26,18 @@ JointsAt = Callable[[Array], Array]
 # The residual swing is the tip's RMS distance from its mean over this long after the move.
 SWING_S = 2.0
 # The rod has settled once its tip stays this close to its mean, looking this far ahead.
-SETTLED_M, LONGEST_SETTLING_S = 0.01, 120.0
+SETTLED_M = 0.01
+LONGEST_SETTLING_S = 120.0
+# The periods of the rods that a model can know.
+_MIN_PERIOD_S = 0.08
+_MAX_PERIOD_S = 3.0
+
+
+def joint_trajectory(plan: Plan) -> Trajectory:
+    """Return a joint plan as a controller runs it, from its first point on."""
+    first_s = float(plan.times_s[0])
+    at_rest = np.array([plan.values[0, 0], np.zeros(JOINTS)])
+    return waypoint_trajectory(plan, 0.0, first_s, at_rest)
 
 
 def held(trajectory: Trajectory) -> JointsAt:
@@ -95,3 +109,20 @@ class RodOnArm:
         """Return the times since `end_s` and `[time, candidate, xyz]`, for so many `seconds`."""
         times_s = np.arange(0, seconds, min(0.04, max(self.model.card.step_s, seconds / 5000)))
         return times_s, self.roll_out(joints_at, end_s + times_s).position
+
+
+class Swing(NamedTuple):
+    """The swing that a motion leaves."""
+
+    rms_m: float
+    period_s: float
+
+
+def free_swing(rod: RodOnArm, trajectory: Trajectory) -> Swing:
+    """Return the RMS swing that a motion leaves, and its period 2π √(mean x² / mean v²)."""
+    duration_s = trajectory.last_s - trajectory.first_s
+    times_s, tips_m = rod.tips_after(held(trajectory), duration_s, SWING_S)
+    rms_m = float(rms_swing_m(tips_m)[0])
+    rms_m_s = float(rms_swing_m(np.diff(tips_m, axis=0))[0]) / times_s[1]
+    period_s = 2 * np.pi * rms_m / (rms_m_s + 1e-12)
+    return Swing(rms_m, float(np.clip(period_s, _MIN_PERIOD_S, _MAX_PERIOD_S)))

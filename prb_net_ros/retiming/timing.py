@@ -1,60 +1,94 @@
-"""Timings of a path: its own smoothed speed v₀(t), times a positive quadratic B-spline.
+"""Timings of a path: its nominal timing, with time stretched by a positive quadratic B-spline.
 
-The arc length s(t) = Σ cₖ ∫ Bₖ v₀ dt is linear in the coefficients, and so nearly is the swing.
-Any positive coefficients move forward only, and stop wherever the plan stops.
+The true time t(τ) = Σ cₖ ∫ Bₖ dτ, plus the pauses, is linear in the coefficients. Any positive
+coefficients move forward only, and stop wherever the nominal timing stops.
 """
 
 import numpy as np
-from scipy.interpolate import BSpline, CubicSpline
+from scipy.interpolate import BSpline
 
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.retiming.path import JointPath
+from prb_net_ros.retiming.nominal import NominalTiming
 
 # Knots are a quarter of the rod's period apart, which is enough to cancel a swing of any phase.
 _KNOTS_A_PERIOD = 4
-# A short move gets this many intervals all the same. A long one gets this many at each end, where
-# the swing arises, and this many in between; that bounds the cost.
-_LEAST_INTERVALS, _END_INTERVALS, _MIDDLE_INTERVALS = 10, 5, 1
-# The products Bₖ v₀ are interpolated from samples this far apart, and from at least this many.
-_SAMPLE_S, _LEAST_SAMPLES = 0.008, 200
-# A move of few periods cannot spare the time in which a plan barely moves, so v₀ is flattened by
-# this power. A longer one keeps v₀, which knows where the path is too curved for speed.
-_SHORT_PERIODS, _SHORT_POWER = 3.0, 0.5
+# A short move needs this many all the same, to spare the rod's second mode.
+_MIN_INTERVALS = 15
+# A long move gets this many intervals at each end, where the swing arises, and one in between.
+_END_INTERVALS = 12
 
 
-def _knots_s(duration_s: float, period_s: float) -> Array:
-    step_s = period_s / _KNOTS_A_PERIOD
-    intervals = max(round(duration_s / step_s), _LEAST_INTERVALS)
-    if intervals <= 2 * _END_INTERVALS + _MIDDLE_INTERVALS + 1:
-        return np.linspace(0, duration_s, intervals + 1)
-    end_s, inner_s = np.arange(_END_INTERVALS) * step_s, _END_INTERVALS * step_s
-    middle_s = np.linspace(inner_s, duration_s - inner_s, _MIDDLE_INTERVALS + 1)
-    return np.concatenate([end_s, middle_s, duration_s - end_s[::-1]])
+def _knot_fractions(moving_s: float, period_s: float) -> Array:
+    step = period_s / _KNOTS_A_PERIOD / moving_s
+    intervals = max(round(1 / step), _MIN_INTERVALS)
+    if intervals <= 2 * _END_INTERVALS + 2:
+        return np.linspace(0, 1, intervals + 1)
+    end = np.arange(_END_INTERVALS + 1) * step
+    return np.concatenate([end, 1 - end[::-1]])
 
 
 class Timings:
-    """The timings of `path` in `duration_s`, by `count` coefficients. All rest at `stops_s`."""
+    """The timings that take `duration_s`, pauses included. `coefficients` are `[candidate, k]`.
 
-    def __init__(self, path: JointPath, duration_s: float, period_s: float) -> None:
-        self._path, self.duration_s, knots_s = path, duration_s, _knots_s(duration_s, period_s)
-        self.knots_s = knots_s
-        self.count, stretch = len(knots_s) + 1, duration_s / path.stops_s[-1]
-        self.stops_s: Array = path.stops_s * stretch
-        times_s = np.linspace(0, duration_s, max(round(duration_s / _SAMPLE_S), _LEAST_SAMPLES))
-        basis = BSpline(np.pad(knots_s, 2, "edge"), np.eye(self.count), 2)(times_s)
-        power = _SHORT_POWER if duration_s < _SHORT_PERIODS * period_s else 1.0
-        speeds = basis * path.speeds(times_s / stretch)[:, None] ** power
-        self._integrals = CubicSpline(times_s, speeds, bc_type="clamped").antiderivative()
-        self._at_stops = self._integrals(self.stops_s)
-        # Each coefficient's share of the whole way.
-        self.shares: Array = self._at_stops[-1] / self._at_stops[-1].sum()
+    Attributes:
+        count: The number of coefficients. If all are equal, the nominal timing is stretched evenly.
+        weights: The fraction of the time that each coefficient governs.
+    """
+
+    def __init__(self, nominal: NominalTiming, duration_s: float, period_s: float) -> None:
+        self.nominal = nominal
+        self.duration_s = duration_s
+        pauses_s = nominal.path.pauses_s
+        moving_s = duration_s - float(pauses_s.sum())
+        self.knots_s: Array = nominal.duration_s * _knot_fractions(moving_s, period_s)
+        self.count = len(self.knots_s) + 1
+        self._basis = BSpline(np.pad(self.knots_s, 2, "edge"), np.eye(self.count), 2)
+        self._integral = self._basis.antiderivative()
+        self.weights: Array = self._integral(nominal.duration_s) / nominal.duration_s
+        self._mean_stretch = moving_s / nominal.duration_s
+
+        # A table for finding τ from t. It has each stop twice, before and after its pause.
+        self._table_s = np.sort(np.concatenate([nominal.times_s, nominal.stops_s]))
+        after_stop = np.diff(self._table_s, prepend=np.nan) == 0
+        self._paused_s = np.append(0, np.cumsum(pauses_s))[np.cumsum(after_stop)]
+        self._table_integral = self._integral(self._table_s)
+        self._table_basis = self.basis(self._table_s)
+
+    def basis(self, nominal_s: Array) -> Array:
+        """Return the B-splines as `[derivative 0..2, τ, k]`."""
+        return np.array([self._basis(nominal_s, order) for order in range(3)])
+
+    def knot_shifts_s(self) -> Array:
+        """Return the derivative of each knot's true time by each coefficient, `[knot, k]`."""
+        return np.asarray(self._mean_stretch * self._integral(self.knots_s))
+
+    def _scaled(self, coefficients: Array) -> Array:
+        """Return the coefficients as `[k, candidate]`, scaled to give the duration."""
+        return np.asarray(coefficients.T * self._mean_stretch / (coefficients @ self.weights))
+
+    def rates(self, coefficients: Array, basis: Array) -> Array:
+        """Return the derivatives of τ by t as `[derivative 1..3, τ, candidate]`.
+
+        With the stretch w = dt/dτ, they are 1 / w, −w′ / w³ and (3 w′² − w w″) / w⁵.
+        """
+        stretch, slope, bend = basis @ self._scaled(coefficients)
+        rate = 1 / stretch
+        cube = rate * rate * rate
+        return np.array([rate, -slope * cube, (3 * slope**2 - stretch * bend) * cube * rate**2])
+
+    def at_nominal(self, coefficients: Array, nominal_s: Array) -> tuple[Array, Array]:
+        """Return one candidate's exact times without pauses, and `[derivative, τ, joint]`."""
+        moving_s = self._integral(nominal_s) @ self._scaled(coefficients)
+        rates = self.rates(coefficients, self.basis(nominal_s))
+        return moving_s[:, 0], self.nominal.joints(nominal_s, rates[..., 0])
 
     def joints(self, coefficients: Array, times_s: Array) -> Array:
-        """Return `[derivative, time, candidate, joint]` for `coefficients[candidate, k]`."""
-        inside_s = times_s.clip(0, self.duration_s)
-        legs = self.stops_s[1:-1].searchsorted(inside_s)
-        basis = np.array([self._integrals(inside_s, order) for order in range(3)])
-        basis[0] -= self._at_stops[legs]
-        # Each leg is scaled to end at its corner.
-        totals = np.diff(self._at_stops, axis=0) @ coefficients.T
-        return self._path.joints(legs, basis @ coefficients.T / totals[legs])
+        """Return `[derivative, ..., candidate, joint]` at true times of any shape."""
+        true_s = self._table_integral @ self._scaled(coefficients) + self._paused_s[:, None]
+        rates = self.rates(coefficients, self._table_basis)
+        found = np.empty((3, *times_s.shape, len(coefficients)))
+        for candidate, table_s in enumerate(true_s.T):
+            found[0, ..., candidate] = np.interp(times_s, table_s, self._table_s)
+            found[1, ..., candidate] = np.interp(times_s, table_s, rates[0, :, candidate])
+            found[2, ..., candidate] = np.interp(times_s, table_s, rates[1, :, candidate])
+        return self.nominal.joints(found[0], found[1:])

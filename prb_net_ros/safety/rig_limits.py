@@ -9,6 +9,18 @@ from prb_net_ros.safety.limits_file import read_limits
 from prb_net_ros.settings import Rig
 
 
+def choose_arm_to_move(rig: Rig, joint_prefix: str) -> Arm:
+    """Return the arm of joints with this prefix. Raises `SettingError` if `robot.arm` is wrong."""
+    arm = choose_arm(rig.robot_arm, joint_prefix)
+    # An FR3 often runs under a Panda's joint names, but never the other way round.
+    if arm is PANDA and recognise("", joint_prefix) not in (None, PANDA):
+        raise SettingError(
+            f"robot.arm is panda, but {joint_prefix}joint1 is an FR3's, whose limits differ; "
+            "correct robot.arm, or leave it empty"
+        )
+    return arm
+
+
 def arm_and_limits(
     rig: Rig, joint_prefix: str | None, scale: float = 1.0
 ) -> tuple[Arm, list[Limit]]:
@@ -21,14 +33,7 @@ def arm_and_limits(
     """
     if joint_prefix is None and rig.robot_joint_prefix:
         joint_prefix = rig.robot_joint_prefix.rstrip("_") + "_"
-    arm = choose_arm(rig.robot_arm, joint_prefix or "")
-    named = recognise("", joint_prefix or "")
-    # An FR3 often runs under a Panda's joint names, but never the other way round.
-    if arm is PANDA and named not in (None, PANDA):
-        raise SettingError(
-            f"robot.arm is panda, but {joint_prefix}joint1 is an FR3's, whose limits differ; "
-            "correct robot.arm, or leave it empty"
-        )
+    arm = choose_arm_to_move(rig, joint_prefix or "")
     limits = arm_limits(arm, scale)
     if rig.robot_limits:
         limits += read_limits(Path(rig.robot_limits), arm, joint_prefix, scale)

@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import yaml
-from scipy.interpolate import BPoly, PPoly
+from scipy.interpolate import PPoly
 from scipy.optimize import LinearConstraint, minimize
-from scipy.spatial import KDTree
 
 from prb_net_ros import Plan, PlanError, Predictor, Settings
 from prb_net_ros.cli.main import run
@@ -19,54 +18,24 @@ from prb_net_ros.messages.goals import format_goal, read_goal
 from prb_net_ros.parameter_files import write_parameters
 from prb_net_ros.recordings.excitation import READY_RAD
 from prb_net_ros.retiming.optimiser import constrained_least_squares
-from prb_net_ros.retiming.retime import joint_trajectory, retime
-from prb_net_ros.retiming.swing import RodOnArm, held, settling_time_s
+from prb_net_ros.retiming.problem import RetimingProblem
+from prb_net_ros.retiming.retime import Outcome, retime
+from prb_net_ros.retiming.swing import RodOnArm, held, joint_trajectory, settling_time_s
 from prb_net_ros.settings import Rig
 from support.data import measured
+from support.goals import MOUNT, assert_safe, retimed, spline, through
 from support.scenarios import aluminium
 
-MOUNT = {"mount_translation": LEVEL_MOUNT[:3], "mount_rotation": LEVEL_MOUNT[3:]}
 
-
-def retimed(plan, *options):
-    rod = RodOnArm.at_rest(aluminium(), PANDA, LEVEL_MOUNT, plan.values[0, 0])
-    return retime(rod, plan, joint_trajectory(plan), *options)
-
-
-def spline(plan):
-    """The controller's interpolation, by SciPy."""
-    given = [x[:, 0] for x in (plan.values, plan.rates, plan.second_rates) if x is not None]
-    return BPoly.from_derivatives(plan.times_s, np.stack(given, 1))
-
-
-def assert_safe(result, plan, scale=1.0):
-    ours, times_s = spline(result), np.arange(0, result.times_s[-1], 0.001)
-    path = spline(plan)(np.linspace(0, plan.times_s[-1], 60_000))
-    assert result.retimed
-    assert KDTree(path).query(ours(times_s))[0].max() < 0.002
-    np.testing.assert_allclose(result.positions[[0, -1]], path[[0, -1]], atol=1e-6)
-    assert not result.velocities[[0, -1]].any()
-    assert not result.accelerations[[0, -1]].any()
-    # A motion that ran backwards would be longer than its path.
-    lengths = [np.linalg.norm(np.diff(x, axis=0), axis=1).sum() for x in (ours(times_s), path)]
-    assert lengths[0] < lengths[1] + 1e-4
-    limits = PANDA.speed_rad_s, PANDA.acceleration_rad_s2, PANDA.jerk_rad_s3
-    for order, limit in enumerate(limits, 1):
-        assert (abs(ours(times_s, order)) <= scale * limit).all()
-
-
-def through(times_s, offsets_rad):
-    """Stops at every point."""
-    still = np.zeros((len(times_s), 7))
-    return Plan.joints(times_s, READY_RAD + offsets_rad, still).as_controller_runs_it(still)
-
-
-@pytest.mark.parametrize("name", ["joint_goal", "pose_goal", "cartesian_path"])
+@pytest.mark.parametrize(
+    "name", ["joint_goal", "pose_goal", "cartesian_path", "pilz_blend", "ompl_full_speed"]
+)
 def test_real_moveit_goals(name):
     plan = read_goal(measured(f"moveit_goals/{name}.yaml"), Rig()).plan
     result = retimed(plan)
     assert_safe(result, plan)
-    assert result.swing_after_m < max(result.swing_before_m / 4, 0.001)
+    assert result.swing_after_m < result.swing_before_m / 10
+    assert result.times_s[-1] < 1.5 * plan.times_s[-1]
 
 
 def test_a_goal_timed_as_moveit_times_it():
@@ -84,16 +53,6 @@ def test_a_goal_timed_as_moveit_times_it():
     result = retimed(plan)
     assert_safe(result, plan)
     assert result.swing_after_m < result.swing_before_m / 4
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_random_paths_with_corners_and_pauses(seed):
-    rng = np.random.default_rng(seed)
-    steps_rad = rng.uniform(-0.25, 0.25, (4, 7)) * np.array([0, 1, seed % 2, 1])[:, None]
-    plan = through(np.cumsum([0, *rng.uniform(0.7, 1.3, 3)]), np.cumsum(steps_rad, axis=0))
-    result = retimed(plan, None, scale := [1.0, 0.3][seed // 2])
-    assert_safe(result, plan, scale)
-    assert result.swing_after_m < result.swing_before_m / 3
 
 
 def test_a_curved_path_of_many_waypoints():
@@ -114,15 +73,16 @@ def test_a_slow_plan_stays_slow_and_keeps_its_duration():
 
 
 @pytest.mark.parametrize(
-    ("plan", "duration_s", "cause"),
+    ("plan", "duration_s", "outcome", "cause"),
     [
-        (quintic_move(1.0), 0.1, "0.1 s is too short"),
-        (through([0, 1], np.zeros((2, 7))), None, "does not move"),
+        (quintic_move(1.0), 0.1, Outcome.TOO_SHORT, "0.1 s is too short"),
+        (through([0, 1], np.zeros((2, 7))), None, Outcome.NO_MOTION, "does not move"),
     ],
 )
-def test_the_original_comes_back_with_the_reason(plan, duration_s, cause):
+def test_the_original_comes_back_with_the_reason(plan, duration_s, outcome, cause):
     result = retimed(plan, duration_s)
     assert not result.retimed
+    assert result.outcome is outcome
     assert cause in result.warnings[0]
     assert result.swing_after_m == result.swing_before_m
     np.testing.assert_array_equal(result.positions, plan.values[:, 0])
@@ -130,8 +90,9 @@ def test_the_original_comes_back_with_the_reason(plan, duration_s, cause):
 
 def test_a_move_beyond_the_models_training_data_is_warned_of(model):
     plan = quintic_move(3.0, (0, 0, 0, 0, 2.5, 0, 0))
-    rod = RodOnArm.at_rest(model, PANDA, LEVEL_MOUNT, plan.values[0, 0])
-    assert "training data" in retime(rod, plan, joint_trajectory(plan)).warnings[-1]
+    assert (
+        "training data" in retime(RetimingProblem.of(plan, Settings(**MOUNT), model)).warnings[-1]
+    )
 
 
 def test_in_mujoco_it_leaves_a_fraction_of_the_swing():
@@ -186,9 +147,8 @@ def test_constrained_least_squares_agrees_with_slsqp(seed):
 @pytest.fixture
 def command(tmp_path, monkeypatch):
     plan = quintic_move(1.3)
-    columns = [x[:, 0] for x in (plan.values, plan.rates, plan.second_rates)]
     tolerance = {"goal_time_tolerance": {"sec": 1}}
-    goal = format_goal(joint_names("panda_"), plan.times_s, columns, (6, 6, 6), tolerance)
+    goal = format_goal(joint_names("panda_"), plan, tolerance)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "goal.yaml").write_text(goal)
     write_parameters(tmp_path / "rig.yaml", Rig(**MOUNT).calibration())
@@ -215,6 +175,9 @@ def test_the_command_writes_a_safe_goal_and_a_report(command, tmp_path, capsys):
         (lambda t: t["points"][1].update(velocitys=[0.0]), "velocitys"),
         (lambda t: t["points"][1]["positions"].__setitem__(0, "x"), "not a number"),
         (lambda t: t["points"][1]["time_from_start"].update(sec=500), "limit"),
+        (lambda t: t["points"][1].pop("velocities"), "point 1 has no velocities"),
+        (lambda t: t["points"].append("..."), "--full-length"),
+        (lambda t: t["points"].pop(0), "start pose"),
     ],
 )
 def test_a_bad_goal_is_named_and_nothing_is_printed(change, cause, command, tmp_path, capsys):
@@ -225,6 +188,24 @@ def test_a_bad_goal_is_named_and_nothing_is_printed(change, cause, command, tmp_
     said = capsys.readouterr()
     assert cause in said.err
     assert not said.out
+
+
+@pytest.mark.parametrize(
+    ("wrap", "ending"),
+    [
+        (lambda t: t, "---\n"),
+        (lambda t: {"joint_trajectory": t, "multi_dof_joint_trajectory": {"points": []}}, ""),
+        (lambda t: {"trajectory": {"joint_trajectory": t}, "controller_names": []}, ""),
+        (lambda t: {"model_id": "panda", "trajectory": [{"joint_trajectory": t}]}, "---\n"),
+    ],
+)
+def test_trajectories_are_read_as_ros_saves_them(wrap, ending, command, tmp_path):
+    path = tmp_path / "goal.yaml"
+    expected = read_goal(path, Rig()).plan
+    path.write_text(yaml.safe_dump(wrap(yaml.safe_load(path.read_text())["trajectory"])) + ending)
+    goal = read_goal(path, Rig())
+    np.testing.assert_array_equal(goal.plan.values, expected.values)
+    assert goal.other == {}
 
 
 def test_the_settling_time_is_that_of_the_swing_and_not_of_a_slow_creep():

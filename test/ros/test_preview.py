@@ -18,8 +18,8 @@ from prb_net_ros.geometry.arm import joint_names
 from prb_net_ros.messages.plans import joint_plan
 from prb_net_ros.parameter_files import read_parameters
 from prb_net_ros.recordings.excitation import READY_RAD
-from prb_net_ros.retiming.retime import RetimedPlan, joint_trajectory
-from prb_net_ros.retiming.swing import held
+from prb_net_ros.retiming.retime import RetimedPlan
+from prb_net_ros.retiming.swing import held, joint_trajectory
 from prb_net_ros.ros.wire import preview
 
 NO_MARKER = ["--params-file", shipped("config") / "no_marker.yaml"]

@@ -31,15 +31,35 @@ FAMILIES["mocap"] = {
     # Only the fields that the node reads.
     "moveit_msgs/msg/RobotTrajectory": "trajectory_msgs/JointTrajectory joint_trajectory\n",
     "moveit_msgs/msg/DisplayTrajectory": "RobotTrajectory[] trajectory\n",
+    "moveit_msgs/msg/MoveItErrorCodes": "int32 val\n",
+    "moveit_msgs/action/ExecuteTrajectory": (
+        "moveit_msgs/RobotTrajectory trajectory\n---\n"
+        "moveit_msgs/MoveItErrorCodes error_code\n---\n"
+    ),
+}
+# Only the fields that `send` uses.
+FAMILIES["control"] = {
+    "control_msgs/msg/JointTolerance": (
+        "string name\nfloat64 position\nfloat64 velocity\nfloat64 acceleration\n"
+    ),
+    "control_msgs/action/FollowJointTrajectory": (
+        "trajectory_msgs/JointTrajectory trajectory\n"
+        "control_msgs/JointTolerance[] path_tolerance\n"
+        "control_msgs/JointTolerance[] goal_tolerance\n"
+        "builtin_interfaces/Duration goal_time_tolerance\n"
+        "---\nint32 error_code\nstring error_string\n---\n"
+    ),
 }
 STAMP = ROOT / hashlib.sha256(repr(FAMILIES).encode()).hexdigest()[:12]
 
 
 def write_package(folder, messages):
     needs = sorted(set(re.findall(r"(\w+_msgs)/", "\n".join(messages.values()))) - {folder.name})
-    (folder / "msg").mkdir(parents=True)
+    # A name such as action/ExecuteTrajectory has its kind as its folder and its suffix.
+    paths = {name: f"{name}.{name.partition('/')[0]}" for name in messages}
     for name, text in messages.items():
-        (folder / "msg" / f"{name}.msg").write_text(text)
+        (folder / paths[name]).parent.mkdir(parents=True, exist_ok=True)
+        (folder / paths[name]).write_text(text)
     (folder / "package.xml").write_text(
         f'<package format="3"><name>{folder.name}</name><version>0.0.0</version>'
         '<description>For tests</description><maintainer email="none@example.org">none</maintainer>'
@@ -47,7 +67,7 @@ def write_package(folder, messages):
         "<export><build_type>ament_cmake</build_type></export></package>"
     )
     packages = ("ament_cmake", "rosidl_default_generators", *needs)
-    files = " ".join(f"msg/{name}.msg" for name in messages)
+    files = " ".join(paths.values())
     (folder / "CMakeLists.txt").write_text(
         f"cmake_minimum_required(VERSION 3.16)\nproject({folder.name})\n"
         + "".join(f"find_package({package} REQUIRED)\n" for package in packages)
@@ -68,7 +88,7 @@ def build(family):
     definitions = FAMILIES[family]
     for package in {name.partition("/")[0] for name in definitions}:
         own = {
-            n.rpartition("/")[2]: t for n, t in definitions.items() if n.startswith(f"{package}/")
+            n.partition("/")[2]: t for n, t in definitions.items() if n.startswith(f"{package}/")
         }
         write_package(ROOT / family / "src" / package, own)
     tools = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"

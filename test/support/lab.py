@@ -56,7 +56,9 @@ class Lab:
         self.node.destroy_node()
         rclpy.try_shutdown()
 
-    def start(self, *arguments, parameters=(), ros_args=(), module="prb_net_ros", env=None):
+    def start(
+        self, *arguments, parameters=(), ros_args=(), module="prb_net_ros", env=None, stdin=None
+    ):
         command = [sys.executable, "-m", module, *map(str, arguments)]
         command += ["--ros-args", "-r", f"__ns:={self.namespace}", *map(str, ros_args)]
         for name, value in dict(parameters).items():
@@ -65,7 +67,7 @@ class Lab:
         env["PYTHONPATH"] = os.pathsep.join(
             filter(None, [str(ROOT / "test"), env.get("PYTHONPATH")])
         )
-        self.children.append(Child(command, env=env))
+        self.children.append(Child(command, env=env, stdin=stdin))
         return self.children[-1]
 
     def listen(self, kind, topic):

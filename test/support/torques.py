@@ -21,8 +21,10 @@ from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.recordings.bags.reader import Streams
 from prb_net_ros.recordings.bags.storage import Topic
 from prb_net_ros.recordings.excitation import READY_RAD, moves_and_pauses
-from prb_net_ros.retiming.retime import joint_trajectory, retime
-from prb_net_ros.retiming.swing import RodOnArm, held
+from prb_net_ros.retiming.problem import RetimingProblem
+from prb_net_ros.retiming.retime import retime
+from prb_net_ros.retiming.swing import RodOnArm, held, joint_trajectory
+from prb_net_ros.safety.limits import arm_limits
 from prb_net_ros.settings import Rig
 from support import bags, calibration_trials, mujoco_rods
 from support.data import measured
@@ -127,7 +129,7 @@ def swing_reduction(model, set_up, duration_s):
     plan = settling.quintic_move(duration_s)
     before, after = (
         settling.simulated_swing_m(set_up.beam, rod.mount, held(joint_trajectory(p)), p.times_s[-1])
-        for p in (plan, retime(rod, plan, joint_trajectory(plan)))
+        for p in (plan, retime(RetimingProblem(plan, rod, arm_limits(rod.arm))))
     )
     return before / after
 

@@ -14,6 +14,7 @@ from sensor_msgs.msg import JointState
 from trajectory_msgs.msg import MultiDOFJointTrajectory
 
 from prb_net_ros.errors import NotReadyError
+from prb_net_ros.files import expand_home
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.arm import choose_arm, unknown_arm_warning
 from prb_net_ros.geometry.poses import Floats
@@ -36,6 +37,7 @@ from prb_net_ros.ros.nodes.subscription import DISCOVERY_PERIOD_S, quiet_publish
 from prb_net_ros.ros.nodes.tf import FramePublisher
 from prb_net_ros.ros.process import ros
 from prb_net_ros.ros.wire.outputs import Outputs
+from prb_net_ros.safety.limits_file import read_limits_table
 from prb_net_ros.settings import AUTO, DEFAULT_FRAME, Settings
 
 # A forecast gives the interpreter's lock up about ten times. While a thread decodes a plan, it
@@ -55,6 +57,9 @@ class PredictorNode(Node):
     def __init__(self, ros_arguments: Sequence[str]) -> None:
         super().__init__(PREDICTOR, automatically_declare_parameters_from_overrides=True)
         self._given = settings = parameters.declare(self, Settings, ros_arguments, self._change)
+        if settings.robot_limits:
+            # A bad file should stop the start, and not each plan later on.
+            read_limits_table(expand_home(settings.robot_limits))
         self._predictor = predictor = Predictor(settings)
         model = predictor.model
         self._outputs = {

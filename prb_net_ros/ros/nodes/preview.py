@@ -3,6 +3,7 @@
 import time
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
 
 from nav_msgs.msg import Path
 from rclpy.node import Node
@@ -11,115 +12,175 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from prb_net_ros.base_motion.plan import Plan
 from prb_net_ros.base_motion.plan_set import MOST_ANNOUNCED
-from prb_net_ros.geometry import poses
+from prb_net_ros.base_motion.sequence import PlanSequence
+from prb_net_ros.errors import PlanError
 from prb_net_ros.health import Finding, describe
 from prb_net_ros.pipeline.predictor import Predictor
 from prb_net_ros.ros.nodes import preview_worker
-from prb_net_ros.ros.nodes.preview_worker import Answer, Question
-from prb_net_ros.ros.nodes.subscription import quiet_publisher
+from prb_net_ros.ros.nodes.preview_worker import NO_RETIMED_PLAN, Answer, Question
+from prb_net_ros.ros.nodes.subscription import LATCHED, quiet_publisher
 from prb_net_ros.worker import Worker, WorkerEndedError
 
 # A warning about a retimed plan stays up this long: about as long as it takes to press Execute.
 _WARNING_S = 5.0
 
 
+class _Task(NamedTuple):
+    """A plan to retime. It `is_item` if it was announced as it is, and not joined from several."""
+
+    plan: Plan
+    joint_names: list[str]
+    is_item: bool
+
+
 class PlanPreview:
-    """Works only while someone subscribes. Call `announce` for each plan, and `poll` regularly."""
+    """Works only while someone subscribes. Call `announce` for each plan, and `poll` regularly.
+
+    Each announced plan is retimed for `~/plan/retimed`. The topics under `~/preview` show the
+    newest one, joined to the earlier items of its sequence, until it is run or replaced.
+    """
 
     def __init__(self, node: Node, predictor: Predictor) -> None:
-        self._predictor, self._thread = predictor, ThreadPoolExecutor(1)
+        self._predictor = predictor
         self._retimed = quiet_publisher(node, JointTrajectory, "~/plan/retimed", MOST_ANNOUNCED)
+        self._trajectory = quiet_publisher(node, JointTrajectory, "~/preview/trajectory", LATCHED)
         self._path = quiet_publisher(node, Path, "~/preview/path", 1)
         self._markers = quiet_publisher(node, MarkerArray, "~/preview/markers", 1)
-        self._waiting: deque[tuple[Plan, list[str]]] = deque(maxlen=MOST_ANNOUNCED)
-        self._job: Future[Answer] | None = None
-        self._worker: Worker | None = None
+        self._listeners = dict.fromkeys(
+            (self._retimed, self._trajectory, self._path, self._markers), 0
+        )
+
+        self._sequence = PlanSequence()
+        self._waiting: deque[_Task] = deque(maxlen=MOST_ANNOUNCED + 1)
+        self._to_show: _Task | None = None
         self._shown: Answer | None = None
-        self._listeners: tuple[int, ...] = 0, 0, 0
-        self._warning = "", 0.0
+        self._last_item: Answer | None = None
+
+        self._thread = ThreadPoolExecutor(1)
+        self._worker: Worker | None = None
+        self._job: tuple[_Task, Future[Answer]] | None = None
+        self._warning = ""
+        self._warned_s = 0.0
 
     def announce(self, plan: Plan | None, joint_names: list[str]) -> None:
         """Queue a joint plan, and take the last preview down. None forgets them all."""
-        self._clear()
-        if plan is None or not self._retimed.get_subscription_count():
-            self._waiting.clear()
-        if plan is None:
+        self._take_down()
+        self._warning = ""
+        if plan is None or not plan.in_joints:
+            self._forget()
             self._job = None
-        elif plan.in_joints:
-            self._waiting.append((plan, joint_names))
+            return
+        items = [task for task in self._waiting if task.is_item]
+        self._waiting.clear()
+        if self._retimed.get_subscription_count():
+            self._waiting.extend(items)
+        self._to_show = _Task(plan, joint_names, is_item=True)
+        self._waiting.append(self._to_show)
+
+        measured = self._predictor.measured_robot()
+        self._sequence.add(plan, time.monotonic(), measured.joints_rad if measured else None)
+        if len(self._sequence.items) > 1:
+            try:
+                self._to_show = _Task(self._sequence.whole(), joint_names, is_item=False)
+                self._waiting.append(self._to_show)
+            except PlanError as error:
+                self._to_show = None
+                self._warn(f"{NO_RETIMED_PLAN} for the whole sequence: {error}")
 
     def poll(self, frame_id: str) -> None:
         """Publish what is ready, and start on the next plan."""
-        publishers = self._retimed, self._path, self._markers
-        before = self._listeners
-        self._listeners = tuple(p.get_subscription_count() for p in publishers)
         if self._predictor.selector.announced_state == "running":
-            self._clear()
-            self._waiting.clear()
-        if self._job and self._job.done():
-            self._finish(self._job)
-        elif self._shown:
-            self._publish(
-                self._shown, [now > then for now, then in zip(self._listeners, before, strict=True)]
-            )
+            self._take_down()
+            self._forget()
+        self._serve_new_listeners()
+        if self._job and self._job[1].done():
+            self._finish(*self._job)
         model = self._predictor.model
-        if any(self._listeners) and model and model.tracks:
-            # Starting takes a second, which is better spent before the first plan.
-            self._worker = self._worker or Worker(preview_worker.__name__, None)
-            if self._waiting and not self._job and frame_id:
-                self._start(self._worker, *self._waiting.popleft(), frame_id)
+        if not (any(self._listeners.values()) and model and model.tracks):
+            return
+        # Starting takes a second, which is better spent before the first plan.
+        self._worker = self._worker or Worker(preview_worker.__name__, None)
+        if not self._listeners[self._retimed] and len(self._waiting) > 1:
+            self._waiting = deque([self._waiting[-1]], self._waiting.maxlen)
+        if self._waiting and not self._job and frame_id:
+            task = self._waiting.popleft()
+            question = Question(
+                plan=task.plan,
+                joint_names=task.joint_names,
+                settings=self._predictor.settings,
+                model=model.content,
+                measured=self._predictor.measured_robot(),
+                frame_id=frame_id,
+            )
+            self._job = task, self._thread.submit(self._worker.ask, question)
 
-    def _start(self, worker: Worker, plan: Plan, joint_names: list[str], frame_id: str) -> None:
-        predictor, plans = self._predictor, self._predictor.selector.plans
-        assert predictor.model is not None
-        question = Question(
-            predictor.model.content,
-            plans.arm.name,
-            poses.compose(plans.tool, predictor.settings.mount),
-            predictor.settings.retime_limit_scale,
-            plan,
-            None if plans.joints is None else plans.joints[:7],
-            joint_names,
-            frame_id,
-        )
-        self._job = self._thread.submit(worker.ask, question)
+    def _serve_new_listeners(self) -> None:
+        """Publish again for those who have subscribed since the plan was retimed."""
+        has_new = {}
+        for publisher, before in self._listeners.items():
+            self._listeners[publisher] = publisher.get_subscription_count()
+            has_new[publisher] = self._listeners[publisher] > before
+        if self._last_item and has_new[self._retimed]:
+            self._offer(self._last_item)
+            self._retimed.publish(self._last_item.trajectory)
+        if self._shown is None:
+            return
+        if has_new[self._trajectory]:
+            self._offer(self._shown)
+        if has_new[self._path] and self._shown.path:
+            self._path.publish(self._shown.path)
+        if has_new[self._markers] and self._shown.markers:
+            self._markers.publish(self._shown.markers)
 
-    def _finish(self, job: Future[Answer]) -> None:
+    def _finish(self, task: _Task, job: Future[Answer]) -> None:
         self._job = None
         try:
             answer = job.result()
         except WorkerEndedError:
             self.close()
-            answer = Answer(None, b"", b"", b"", "the helper process ended")
-        if self._listeners[0]:
-            self._warning = answer.warning, time.monotonic()
+            answer = Answer(None, b"", b"", b"", f"{NO_RETIMED_PLAN}: the helper process ended")
+        if task.is_item and self._listeners[self._retimed]:
+            self._offer(answer)
+            if answer.trajectory:
+                self._retimed.publish(answer.trajectory)
+        if task is not self._to_show:
+            return
+        self._shown = answer
+        if self._listeners[self._trajectory]:
+            self._offer(answer)
         if answer.trajectory:
-            waits = not self._waiting and self._predictor.selector.announced_state != "running"
-            self._shown = answer if waits else None
-            self._publish(answer, [bool(self._listeners[0]), waits, waits])
+            self._last_item = answer if task.is_item else None
+            self._trajectory.publish(answer.trajectory)
+            self._path.publish(answer.path)
+            self._markers.publish(answer.markers)
 
-    def _publish(self, answer: Answer, wanted: list[bool]) -> None:
-        if wanted[0] and answer.retimed is not None:
+    def _offer(self, answer: Answer) -> None:
+        """Get ready for the arm to run this, since someone who may send it is listening."""
+        self._warn(answer.warning)
+        if answer.retimed is not None:
             self._predictor.expect_plan(answer.retimed)
-        pairs = (
-            (self._retimed, answer.trajectory),
-            (self._path, answer.path),
-            (self._markers, answer.markers),
-        )
-        for (publisher, message), is_wanted in zip(pairs, wanted, strict=True):
-            if is_wanted:
-                publisher.publish(message)
 
-    def _clear(self) -> None:
-        if self._shown is not None:
+    def _warn(self, text: str) -> None:
+        self._warning = text
+        self._warned_s = time.monotonic()
+
+    def _take_down(self) -> None:
+        if self._shown is not None and self._shown.trajectory:
+            self._trajectory.publish(JointTrajectory())
             self._markers.publish(MarkerArray(markers=[Marker(action=Marker.DELETEALL)]))
-            self._shown = None
+        self._shown = None
+        self._last_item = None
+        self._to_show = None
+
+    def _forget(self) -> None:
+        self._waiting.clear()
+        self._sequence.items = []
 
     def findings(self) -> list[Finding]:
         """Return what there was to say of the last retimed plan."""
-        text, since_s = self._warning
-        fresh = text and time.monotonic() - since_s < _WARNING_S
-        return [describe("plan.retime", text)] if fresh else []
+        if self._warning and time.monotonic() - self._warned_s < _WARNING_S:
+            return [describe("plan.retime", self._warning)]
+        return []
 
     def close(self) -> None:
         """End the helper process."""

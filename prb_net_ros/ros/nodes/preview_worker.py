@@ -1,34 +1,34 @@
 """The helper process of `PlanPreview`. It answers with serialised messages, ready to publish."""
 
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-import numpy as np
 from rclpy.serialization import serialize_message
 
 from prb_net_ros.base_motion.plan import Plan
 from prb_net_ros.errors import PrbNetError
-from prb_net_ros.geometry.arm import ARMS
-from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.arm import prefix_of
 from prb_net_ros.network.model import Model
 from prb_net_ros.retiming.preview import Preview
-from prb_net_ros.retiming.retime import joint_trajectory, retime
-from prb_net_ros.retiming.swing import RodOnArm
+from prb_net_ros.retiming.problem import Measurement, RetimingProblem
+from prb_net_ros.retiming.retime import retime
+from prb_net_ros.retiming.swing import joint_trajectory
 from prb_net_ros.ros.wire import preview as wire
+from prb_net_ros.settings import Settings
 from prb_net_ros.worker import serve
+
+# How a refusal begins. `send` looks for it in the diagnostics.
+NO_RETIMED_PLAN = "there is no retimed plan"
 
 
 class Question(NamedTuple):
-    """A plan with all that it depends on. `mount` is the rod's base in the flange."""
+    """A plan with all that it depends on."""
 
-    model: bytes
-    arm: str
-    mount: Floats
-    limit_scale: float
     plan: Plan
-    joints_rad: Sequence[float] | None
     joint_names: list[str]
+    settings: Settings
+    model: bytes
+    measured: Measurement | None
     frame_id: str
 
 
@@ -49,16 +49,17 @@ def _model(content: bytes) -> Model:
 
 def answer(question: Question) -> Answer:
     """Retime for a rod at rest, since nobody knows when the plan will be run."""
-    plan, model, joints_rad = question.plan, _model(question.model), question.joints_rad
+    model = _model(question.model)
+    prefix = prefix_of(question.joint_names)
     try:
-        planned = joint_trajectory(plan, None if joints_rad is None else np.array(joints_rad))
-        start_rad = planned.at_own_instant(planned.first_s)[0, 0]
-        rod = RodOnArm.at_rest(model, ARMS[question.arm], question.mount, start_rad)
-        result = retime(rod, plan, planned, None, question.limit_scale)
+        problem = RetimingProblem.of(
+            question.plan, question.settings, model, prefix, question.measured
+        )
+        result = retime(problem)
     except PrbNetError as error:
-        return Answer(None, b"", b"", b"", str(error))
-    before = Preview.of(rod, planned)
-    after = Preview.of(rod, joint_trajectory(result)) if result.retimed else None
+        return Answer(None, b"", b"", b"", f"{NO_RETIMED_PLAN}: {error}")
+    before = Preview.of(problem.rod, joint_trajectory(problem.plan))
+    after = Preview.of(problem.rod, joint_trajectory(result)) if result.retimed else None
     trajectory, path, markers = (
         serialize_message(message)
         for message in (

@@ -22,10 +22,13 @@ DISCOVERY_PERIOD_S = 0.1
 Callback = Callable[[bytes], None]
 
 
-def quiet_publisher(node: Node, kind: Any, topic: str, depth: int) -> Any:
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
+
+def quiet_publisher(node: Node, kind: Any, topic: str, qos: int | QoSProfile) -> Any:
     """A reliable publisher without the event handlers that slow every turn of the executor."""
     callbacks = events.PublisherEventCallbacks(use_default_callbacks=False)
-    return node.create_publisher(kind, topic, depth, event_callbacks=callbacks)
+    return node.create_publisher(kind, topic, qos, event_callbacks=callbacks)
 
 
 def topic_types(node: Node) -> dict[str, str]:

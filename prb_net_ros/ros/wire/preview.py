@@ -7,10 +7,11 @@ from nav_msgs.msg import Path
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 from visualization_msgs.msg import Marker, MarkerArray
 
+from prb_net_ros.base_motion.plan import Plan
 from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.messages.plans import FIELDS
 from prb_net_ros.network.card import Card
 from prb_net_ros.retiming.preview import Preview
-from prb_net_ros.retiming.retime import RetimedPlan
 from prb_net_ros.ros.wire import fields
 from prb_net_ros.ros.wire.fields import NS_PER_S
 from prb_net_ros.ros.wire.scene import Scene, label_place_m, marker_array
@@ -23,12 +24,12 @@ def _split(time_s: float) -> tuple[int, int]:
     return divmod(round(time_s * NS_PER_S), NS_PER_S)
 
 
-def joint_trajectory(plan: RetimedPlan, joint_names: list[str]) -> JointTrajectory:
-    """Return the plan with a zero stamp, which a controller starts on arrival."""
-    columns = {n: getattr(plan, n) for n in ("positions", "velocities", "accelerations")}
+def joint_trajectory(plan: Plan, joint_names: list[str]) -> JointTrajectory:
+    """Return a joint plan with a zero stamp, which a controller starts on arrival."""
+    columns = dict(zip(FIELDS, (plan.values, plan.rates, plan.second_rates), strict=True))
     points = []
     for row, (seconds, nanoseconds) in enumerate(map(_split, plan.times_s.tolist())):
-        given = {name: x[row].tolist() for name, x in columns.items() if x is not None}
+        given = {name: x[row, 0].tolist() for name, x in columns.items() if x is not None}
         duration = Duration(sec=seconds, nanosec=nanoseconds)
         points.append(JointTrajectoryPoint(time_from_start=duration, **given))
     return JointTrajectory(joint_names=joint_names, points=points)

@@ -1,0 +1,186 @@
+"""What retiming starts from: the plan, the arm with its limits, and the rod on it.
+
+The command, the node and `Predictor.retime` all set it up here.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from prb_net_ros.base_motion.hypothesis import with_sign_of
+from prb_net_ros.base_motion.interpolation import LEAD_IN_S
+from prb_net_ros.base_motion.plan import Plan
+from prb_net_ros.base_motion.plan_search import NEAR_M
+from prb_net_ros.errors import PlanError
+from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.arm import Arm, unknown_arm_warning
+from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.network.model import Model, RodState
+from prb_net_ros.retiming.swing import RodOnArm, joint_trajectory
+from prb_net_ros.safety.checker import MAX_SPEED_STEP_RAD_S, with_lead_in
+from prb_net_ros.safety.limits import Limit
+from prb_net_ros.safety.rig_limits import arm_and_limits
+from prb_net_ros.settings import POSE_TOPIC, Settings
+
+# The longest plan and duration. The work and the memory grow with it.
+MAX_DURATION_S = 120.0
+# The Franka Hand's frame in the flange: 0.1034 m out, and turned by -45°.
+_HAND = (0.0, 0.0, 0.1034, 0.0, 0.0, -math.sin(math.pi / 8), math.cos(math.pi / 8))
+# The drivers' topic for the end effector's pose.
+_END_EFFECTOR_TOPIC = "current_pose"
+_ASK_FOR_START = "add the arm's start pose as a first point, at time 0"
+
+
+class Measurement(NamedTuple):
+    """The robot as it was last seen.
+
+    Attributes:
+        pose: The frame that the robot reports, as xyz xyzw.
+        tool: That frame in the flange, as far as it is known.
+        joints_rad: None if the robot reports no joints.
+        is_standing: Whether the arm stands still.
+        rod_state: The rod's state, for a motion that sets off now. None assumes a rod at rest.
+        time_s: When the robot was seen.
+    """
+
+    pose: Floats
+    tool: Floats
+    joints_rad: Array | None
+    is_standing: bool
+    rod_state: RodState | None = None
+    time_s: float = 0.0
+
+
+@dataclass(frozen=True)
+class RetimingProblem:
+    """A joint plan, the rod as it is at the plan's first point, and the limits to keep.
+
+    If the first point is due later than 0 s, the controller leads in to it from an unknown pose.
+    """
+
+    plan: Plan
+    rod: RodOnArm
+    limits: list[Limit]
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        plan: Plan,
+        settings: Settings,
+        model: Model,
+        joint_prefix: str | None = None,
+        measured: Measurement | None = None,
+    ) -> RetimingProblem:
+        """Set a plan up for retiming.
+
+        Args:
+            plan: A single joint plan.
+            settings: They give the mount, the tool, the arm and further limits.
+            model: A tracker model of the rod.
+            joint_prefix: The text before `joint1` in the plan's joint names, if it has any.
+            measured: The robot's present state, if it is known.
+
+        Raises:
+            PlanError: The plan's start or the mount's frame is not known.
+        """
+        if not plan.in_joints or plan.batched:
+            raise PlanError("only a single joint plan can be retimed")
+        duration_s = plan.times_s[-1] - min(plan.times_s[0], 0)
+        if duration_s > MAX_DURATION_S:
+            raise PlanError(
+                f"it lasts {duration_s:g} s; the limit for retiming is {MAX_DURATION_S:g}"
+            )
+        arm, limits = arm_and_limits(settings, joint_prefix, settings.retime_limit_scale)
+        plan, lead_in_warning = _from_its_start(plan, measured)
+        start_rad = plan.values[0, 0]
+        tool = _tool(settings, arm, start_rad, measured)
+        mount = poses.compose(tool, settings.mount)
+
+        rod = None
+        start_warning = None
+        if measured is not None and measured.rod_state is not None:
+            rod = _measured_rod(model, arm, mount, start_rad, measured)
+            if rod is None:
+                start_warning = (
+                    "the arm is not standing at the plan's start; a rod at rest is assumed there"
+                )
+        if rod is None:
+            rod = RodOnArm.at_rest(model, arm, mount, start_rad)
+        arm_warning = unknown_arm_warning(settings.robot_arm, joint_prefix)
+        warnings = (start_warning, lead_in_warning, arm_warning)
+        return cls(plan, rod, limits, tuple(filter(None, warnings)))
+
+
+def _from_its_start(plan: Plan, measured: Measurement | None) -> tuple[Plan, str | None]:
+    """Return the plan with its lead-in if the start is known, and else a warning about that."""
+    first_s = float(plan.times_s[0])
+    is_late = first_s > LEAD_IN_S
+    if is_late and measured and measured.is_standing and measured.joints_rad is not None:
+        plan = with_lead_in(plan, measured.joints_rad)
+        is_late = False
+    if len(plan.times_s) == 1:
+        raise PlanError(f"it has only one point, so its path is not known; {_ASK_FOR_START}")
+    if plan.rates is None and not plan.linear:
+        # A controller would join bare positions by straight lines, and not by this plan's spline.
+        plan = replace(plan, rates=joint_trajectory(plan).at_own(plan.times_s)[1])
+    if not is_late:
+        return plan, None
+    if plan.rates is not None and abs(plan.rates[0]).max() > MAX_SPEED_STEP_RAD_S:
+        raise PlanError(
+            f"its first point is due at {first_s:g} s and is not at rest, so the motion before it "
+            f"is not known; {_ASK_FOR_START}"
+        )
+    return plan, (
+        f"the first point is due at {first_s:g} s. That lead-in is kept, but is neither checked "
+        f"nor retimed; unless the arm already stands there, {_ASK_FOR_START}"
+    )
+
+
+def _offset(pose: Floats, wanted: Floats) -> Array:
+    """Return the difference of two poses as xyz xyzw, which is small if they are close."""
+    return np.asarray(with_sign_of(np.array(pose), np.array(wanted)) - wanted)
+
+
+def _tool(settings: Settings, arm: Arm, start_rad: Array, measured: Measurement | None) -> Floats:
+    """Return the frame that the mount refers to, in the flange."""
+    tool = settings.tool if measured is None else measured.tool
+    if tool != poses.IDENTITY:
+        return tool
+    is_bare_pose = measured is None or measured.joints_rad is None
+    may_be_the_hand = settings.robot_frame != "flange"
+    may_be_the_hand |= is_bare_pose and settings.robot_topic.endswith(_END_EFFECTOR_TOPIC)
+    # Joints say nothing about the frame of the pose topic that the rig was found from.
+    if measured is not None and (is_bare_pose or settings.robot_frame != POSE_TOPIC):
+        flange = arm.flange_pose(start_rad if measured.joints_rad is None else measured.joints_rad)
+        if math.hypot(*_offset(measured.pose, flange)) < NEAR_M:
+            return tool
+        may_be_the_hand |= (
+            math.hypot(*_offset(measured.pose, poses.compose(flange, _HAND))) < NEAR_M
+        )
+    if may_be_the_hand:
+        rotation = [round(value, 4) for value in _HAND[3:]]
+        raise PlanError(
+            "the rig's mount refers to the end effector or to a pose topic's frame, whose place "
+            f"on the flange is not known. For a Franka Hand, set tool.translation: "
+            f"{list(_HAND[:3])} and tool.rotation: {rotation}. If that frame is the flange, set "
+            "robot.frame: flange"
+        )
+    return tool
+
+
+def _measured_rod(
+    model: Model, arm: Arm, mount: Floats, start_rad: Array, measured: Measurement
+) -> RodOnArm | None:
+    """Return the rod in its present state, if the arm stands at the plan's start."""
+    assert measured.rod_state is not None
+    flange = poses.compose(measured.pose, poses.inverse(measured.tool))
+    offset = _offset(flange, arm.flange_pose(start_rad))
+    if not measured.is_standing or math.hypot(*offset) >= NEAR_M:
+        return None
+    return RodOnArm(model, arm, mount, measured.rod_state, measured.time_s, offset)

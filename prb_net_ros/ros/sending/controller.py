@@ -1,0 +1,139 @@
+"""Finding the trajectory controller that has our joints."""
+
+from collections.abc import Sequence
+
+from action_msgs.msg import GoalStatus, GoalStatusArray
+from action_msgs.srv import CancelGoal
+from rcl_interfaces.srv import GetParameters
+from rclpy.qos import qos_profile_action_status_default
+
+from prb_net_ros.errors import ControllerError, MessageError
+from prb_net_ros.geometry.arm import prefix_of
+from prb_net_ros.ros.introspection import message_class
+from prb_net_ros.ros.nodes.subscription import topic_types
+from prb_net_ros.ros.sending.spinner import DISCOVERY_S, Spinner
+
+ACTION = "/follow_joint_trajectory"
+_STATUS_TOPIC = f"{ACTION}/_action/status"
+_RUNNING = (GoalStatus.STATUS_ACCEPTED, GoalStatus.STATUS_EXECUTING, GoalStatus.STATUS_CANCELING)
+# The controllers of one manager are discovered within this time of each other.
+_SETTLING_S = 0.5
+_ADVICE = "start the robot's driver, and check `ros2 control list_controllers` and ROS_DOMAIN_ID"
+
+
+class Controller:
+    """A trajectory controller by its full name, such as `/panda_arm_controller`."""
+
+    def __init__(self, spinner: Spinner, name: str) -> None:
+        self.name = name
+        self.namespace = name.rpartition("/")[0]
+        self.is_running_a_goal = False
+        node = spinner.node
+        node.create_subscription(
+            GoalStatusArray,
+            name + _STATUS_TOPIC,
+            self._on_status,
+            qos_profile_action_status_default,
+        )
+        self._cancelling = node.create_client(CancelGoal, f"{name}{ACTION}/_action/cancel_goal")
+
+    def _on_status(self, message: GoalStatusArray) -> None:
+        self.is_running_a_goal = any(goal.status in _RUNNING for goal in message.status_list)
+
+    def cancel_every_goal(self) -> None:
+        """Ask it to stop. A request without a goal's id and stamp means all goals."""
+        if self._cancelling.service_is_ready():
+            self._cancelling.call_async(CancelGoal.Request())
+
+
+def _discovered(spinner: Spinner) -> list[str]:
+    node = spinner.node
+    topics = [topic for topic in topic_types(node) if topic.endswith(_STATUS_TOPIC)]
+    return sorted(t.removesuffix(_STATUS_TOPIC) for t in topics if node.count_publishers(t))
+
+
+def _joints(spinner: Spinner, name: str) -> list[str] | None:
+    """Return a controller's `joints` parameter; None if it does not tell."""
+    request = GetParameters.Request(names=["joints"])
+    response = spinner.call(GetParameters, f"{name}/get_parameters", request)
+    if response is None or not response.values:
+        return None
+    return list(response.values[0].string_array_value) or None
+
+
+def _state(spinner: Spinner, name: str) -> str:
+    """Return the state that the controller manager gives it; "active" if it cannot be asked."""
+    namespace, _, own_name = name.rpartition("/")
+    try:
+        kind = message_class("controller_manager_msgs/srv/ListControllers")
+    except MessageError:
+        return "active"
+    response = spinner.call(
+        kind, f"{namespace}/controller_manager/list_controllers", kind.Request()
+    )
+    states = {entry.name: entry.state for entry in response.controller} if response else {}
+    return str(states.get(own_name, "active"))
+
+
+def _matches(name: str, wanted: str) -> bool:
+    wanted = wanted.rstrip("/").removesuffix(ACTION)
+    return name == wanted if wanted.startswith("/") else name.endswith(f"/{wanted}")
+
+
+def _search(spinner: Spinner, joint_names: Sequence[str], wanted: str | None) -> list[str]:
+    """Return the controllers with our joints, as soon as there are any."""
+    namespace = spinner.node.get_namespace().rstrip("/") + "/"
+    usual_name = f"{prefix_of(joint_names)}arm_controller"
+    asked: dict[str, list[str] | None] = {}
+
+    def unasked() -> list[str]:
+        names = [name for name in _discovered(spinner) if name not in asked]
+        if wanted:
+            return [name for name in names if _matches(name, wanted)]
+        return [name for name in names if name.startswith(namespace)]
+
+    def is_ours(name: str) -> bool:
+        joints = asked[name]
+        if joints is None:
+            return bool(wanted) or _matches(name, usual_name)
+        return sorted(joints) == sorted(joint_names)
+
+    while spinner.wait_for(unasked, DISCOVERY_S):
+        spinner.pause(_SETTLING_S)
+        for name in unasked():
+            asked[name] = _joints(spinner, name)
+        if ours := list(filter(is_ours, asked)):
+            return ours
+        if wanted:
+            break
+
+    found = [
+        f"{name} has {', '.join(joints or ['unknown joints'])}" for name, joints in asked.items()
+    ]
+    if found:
+        raise ControllerError(
+            f"no controller has exactly {joint_names[0]} to {joint_names[-1]}: {'; '.join(found)}"
+        )
+    called = f" called {wanted}" if wanted else ""
+    if others := _discovered(spinner):
+        raise ControllerError(f"there is no controller{called} here, but {', '.join(others)}")
+    raise ControllerError(f"no trajectory controller{called} was found; {_ADVICE}")
+
+
+def find_controller(spinner: Spinner, joint_names: Sequence[str], wanted: str | None) -> Controller:
+    """Return the one active controller with these joints, or the one that is called `wanted`.
+
+    Raises:
+        ControllerError: There is none, it is inactive, or there are several.
+    """
+    states = {name: _state(spinner, name) for name in _search(spinner, joint_names, wanted)}
+    active = [name for name, state in states.items() if state == "active"]
+    if not active:
+        name, state = next(iter(states.items()))
+        raise ControllerError(
+            f"{name} is {state}; run `ros2 control set_controller_state "
+            f"{name.rpartition('/')[2]} active`"
+        )
+    if len(active) > 1:
+        raise ControllerError(f"{' and '.join(active)} all have these joints; give --controller")
+    return Controller(spinner, active[0])

@@ -1,0 +1,70 @@
+"""The retimed plan that the predictor node is showing in RViz."""
+
+import math
+
+from diagnostic_msgs.msg import DiagnosticArray
+from trajectory_msgs.msg import JointTrajectory
+
+from prb_net_ros.errors import ControllerError
+from prb_net_ros.messages import plans
+from prb_net_ros.messages.goals import Goal
+from prb_net_ros.parameter_files import PREDICTOR
+from prb_net_ros.ros.nodes.preview_worker import NO_RETIMED_PLAN
+from prb_net_ros.ros.nodes.subscription import LATCHED, AutoSubscription
+from prb_net_ros.ros.sending.spinner import DISCOVERY_S, Spinner
+from prb_net_ros.settings import Rig
+
+_TOPIC = f"{PREDICTOR}/preview/trajectory"
+# The node may first have to start its helper process, and to retime a long plan.
+_RETIMING_S = 30.0
+
+
+class ShownPlan:
+    """Follows the node's preview. `warning` is what the node last said of its retiming."""
+
+    def __init__(self, spinner: Spinner) -> None:
+        self._spinner = spinner
+        self._topic = AutoSubscription.resolve(spinner.node, _TOPIC)
+        self._newest = JointTrajectory()
+        self._taken: JointTrajectory | None = None
+        self.warning = ""
+        spinner.node.create_subscription(JointTrajectory, _TOPIC, self._on_trajectory, LATCHED)
+        spinner.node.create_subscription(DiagnosticArray, "/diagnostics", self._on_report, 10)
+
+    def _on_trajectory(self, message: JointTrajectory) -> None:
+        self._newest = message
+
+    def _on_report(self, message: DiagnosticArray) -> None:
+        for status in message.status:
+            faults = next((entry.value for entry in status.values if entry.key == "faults"), "")
+            if status.name.endswith("plan") and "retime" in faults:
+                self.warning = status.message
+
+    def _has_node(self) -> bool:
+        return bool(self._spinner.node.count_publishers(self._topic))
+
+    def _has_news(self) -> bool:
+        return bool(self._newest.points) or NO_RETIMED_PLAN in self.warning or not self._has_node()
+
+    def take(self, rig: Rig, may_wait: bool) -> Goal:
+        """Return the plan that is shown. With `may_wait`, the user may still have to plan it."""
+        if self._spinner.wait_for(self._has_node, DISCOVERY_S):
+            print("waiting for the retimed form of a plan; press Plan in MoveIt", flush=True)
+            self._spinner.wait_for(self._has_news, math.inf if may_wait else _RETIMING_S)
+        if not self._has_node():
+            raise ControllerError(
+                f"nobody publishes {self._topic}; start the predictor, or give a goal file"
+            )
+        if not self._newest.points:
+            raise ControllerError(
+                self.warning
+                or "the predictor shows no plan. Plan first, and check that its model is a tracker"
+            )
+        self._taken = self._newest
+        plan = plans.joint_plan([self._taken], rig.robot_joint_prefix)
+        return Goal(plan, plans.arm_joint_names(self._taken, rig), {})
+
+    def require_unchanged(self) -> None:
+        """Raise `ControllerError` if the plan that was taken is no longer the one shown."""
+        if self._newest is not self._taken or not self._has_node():
+            raise ControllerError("RViz no longer shows that plan; run this again for the new one")

@@ -1,0 +1,83 @@
+"""Waiting for things while a node's callbacks run."""
+
+import math
+import os
+import select
+import sys
+import termios
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.node import Node
+
+from prb_net_ros.errors import ControllerError
+from prb_net_ros.ros.process import executor_for
+
+# A program on the network may take this long to be discovered.
+DISCOVERY_S = 10.0
+_TURN_S = 0.02
+_ANSWER_S = 1.0
+_CALLS = 3
+
+
+class Spinner:
+    """A node with its executor. `stop` is set by a signal."""
+
+    def __init__(self, node: Node, stop: threading.Event) -> None:
+        self.node = node
+        self.stop = stop
+        self._executor = executor_for(node)
+
+    def spin_until(self, condition: Callable[[], object], timeout_s: float) -> bool:
+        """Return whether the condition came true in time. Signals do not end the wait."""
+        end_s = time.monotonic() + timeout_s
+        while not condition():
+            if time.monotonic() >= end_s:
+                return False
+            turn_end_s = time.monotonic() + _TURN_S
+            while (left_s := turn_end_s - time.monotonic()) > 0:
+                self._executor.spin_once(timeout_sec=left_s)
+        return True
+
+    def wait_for(self, condition: Callable[[], object], timeout_s: float) -> bool:
+        """Return the same, but raise `KeyboardInterrupt` on a signal."""
+        is_met = self.spin_until(lambda: self.stop.is_set() or condition(), timeout_s)
+        if self.stop.is_set():
+            raise KeyboardInterrupt
+        return is_met
+
+    def pause(self, seconds: float) -> None:
+        """Let the callbacks run for so long."""
+        self.wait_for(lambda: False, seconds)
+
+    def call(self, kind: Any, name: str, request: Any) -> Any:
+        """Return a service's response; None if it is not there or does not answer."""
+        client = self.node.create_client(kind, name)
+        try:
+            if not self.wait_for(client.service_is_ready, _ANSWER_S):
+                return None
+            # A request that is sent before the server has discovered us is lost.
+            for _ in range(_CALLS):
+                response = client.call_async(request)
+                if self.wait_for(response.done, _ANSWER_S):
+                    return response.result()
+            return None
+        finally:
+            self.node.destroy_client(client)
+
+    def confirm(self, question: str) -> None:
+        """Ask on the terminal, and raise `ControllerError` unless the answer is yes."""
+        answer = b""
+        if sys.stdin is not None:
+            if sys.stdin.isatty():
+                # What was typed before the question is no answer to it.
+                termios.tcflush(sys.stdin, termios.TCIFLUSH)
+            print(f"{question} [y/N] ", end="", flush=True)
+            self.wait_for(lambda: select.select([sys.stdin], [], [], 0)[0], math.inf)
+            answer = os.read(sys.stdin.fileno(), 1024)
+        if not answer:
+            raise ControllerError("nobody can answer the question here; --yes skips it")
+        if answer.splitlines()[0].strip().lower() not in (b"y", b"yes"):
+            raise ControllerError("the answer was not yes")
