@@ -116,7 +116,7 @@ def test_a_plan_that_hardly_swings_is_still_slowed_to_the_limits():
 
 
 def test_the_flanges_limits_hold():
-    plan = quintic_move(1.15, (0.7, 0, 0.7, 0, 0, 0, -0.3))
+    plan = quintic_move(1.2, (0.7, 0, 0.7, 0, 0, 0, -0.3))
     assert 2.0 < flange_peaks(PANDA, samples(plan))[0][1] < 2.5
     assert_safe(retimed(plan), plan)
 

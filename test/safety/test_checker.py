@@ -87,7 +87,7 @@ def test_the_fr3_keeps_the_braking_curves_of_every_system():
 LIMITS = """
 default_velocity_scaling_factor: 0.1
 joint_limits:
-  panda_joint1: {has_velocity_limits: true, max_velocity: 1, max_deceleration: -2, max_acceleration: 3}
+  panda_joint1: {max_velocity: 1, max_deceleration: -2, max_acceleration: 3}
   panda_joint2: {has_velocity_limits: false, max_velocity: 0, has_jerk_limits: true, max_jerk: 3e2}
   panda_joint3: {has_position_limits: true, min_position: -0.5, max_position: 9}
   panda_finger_joint1: {has_acceleration_limits: false, max_acceleration: 0.0}
