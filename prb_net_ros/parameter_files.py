@@ -2,6 +2,8 @@
 
 import json
 import logging
+import math
+import operator
 import re
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
@@ -21,6 +23,7 @@ from prb_net_ros.files import (
     read_yaml,
     write_text,
 )
+from prb_net_ros.geometry import poses
 from prb_net_ros.settings import FIELDS, RecorderSettings, Settings, from_parameters, misspelling
 
 PREDICTOR, RECORDER, REPLAY = OUR_NODES = "prb_net", "prb_net_recorder", "prb_net_replay"
@@ -29,6 +32,13 @@ _HEADING = "ros__parameters"
 _OF_ROS = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 # Names that other nodes use too, or that are no slip for one of ours.
 _COMMON = {"frame_id", "rate", "model", "mode", "directory", "autostart", "publish_tf"}
+# Each pair has two ways to say one thing, so a later source that sets either replaces both.
+_ALTERNATIVES = (
+    ("mount.rotation", "mount.direction"),
+    ("tip.name", "tip.index"),
+    ("middle.name", "middle.index"),
+)
+_SAME_DIRECTION_DEG = 1.0
 
 
 class _Section(NamedTuple):
@@ -100,16 +110,54 @@ def _is_shared(section: _Section, sections: list[_Section]) -> bool:
     return "*" in section.name and (others or any(not n.startswith(_OF_ROS) for n in unknown))
 
 
+def overridden(older: Mapping[str, Any], newer: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `older` updated by `newer`, also where `newer` says one thing by another name."""
+    values = dict(older)
+    for names in _ALTERNATIVES:
+        if any(_is_set(name, newer) for name in names):
+            for name in names:
+                values.pop(name, None)
+    return values | dict(newer)
+
+
+def _is_set(name: str, values: Mapping[str, Any]) -> bool:
+    """Return whether a parameter is given, and not at the default that stands for unset."""
+    if name not in values:
+        return False
+    value = values[name]
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        value = tuple(value)
+    return bool(value != FIELDS[name].default)
+
+
+def _warn_of_two_mounts(path: Path, values: Mapping[str, Any]) -> None:
+    if not (_is_set("mount.direction", values) and _is_set("mount.rotation", values)):
+        return
+    rod_axis = poses.apply((0.0, 0.0, 0.0, *poses.normalised(values["mount.rotation"])), (1, 0, 0))
+    direction = values["mount.direction"]
+    cosine = sum(map(operator.mul, rod_axis, direction)) / math.hypot(*direction)
+    angle_deg = math.degrees(math.acos(max(-1.0, min(1.0, cosine))))
+    if angle_deg > _SAME_DIRECTION_DEG:
+        _log.warning(
+            "prb-net: WARNING: %s: mount.direction is ignored, since mount.rotation is also set. "
+            "They are %.0f° apart; remove the one that is wrong",
+            path,
+            angle_deg,
+        )
+
+
 def _values(sections: list[_Section], node: str, namespace: str) -> dict[str, Any]:
-    values = {}
+    values: dict[str, Any] = {}
     for section in _meant_for_us(sections, node, namespace):
+        ours = {}
         for name, value in section.values.items():
             if name in FIELDS or name.startswith(_OF_ROS):
-                values[name] = value
+                ours[name] = value
             elif (problem := misspelling(name)) and not ("*" in section.name and name in _COMMON):
                 if not _is_shared(section, sections):
                     raise SettingError(problem)
                 _log.warning("prb-net: ignoring a shared parameter: %s", problem)
+        values = overridden(values, ours)
     for name, value in values.items():
         if "\ufffd" in str(value):
             raise SettingError(f"{name} is in a legacy encoding; save the file as UTF-8")
@@ -128,6 +176,7 @@ def read_parameters(
         values = _values(sections, node, namespace)
     except SettingError as error:
         raise SettingError(f"{path}: {error}") from None
+    _warn_of_two_mounts(path, values)
     if not values and not may_be_empty:
         if any("length_m" in section.values for section in sections):
             raise SettingError(f"{path} is a rod file, for --rod; it holds no parameter")
@@ -142,7 +191,7 @@ def read_all(
     """Read several files, also from lists with commas. The last one wins."""
     values: dict[str, Any] = {}
     for name in file_names(lists):
-        values |= read_parameters(name, node, namespace)
+        values = overridden(values, read_parameters(name, node, namespace))
     return values
 
 

@@ -2,7 +2,9 @@ import pytest
 
 from prb_net_ros.errors import FileError, SettingError
 from prb_net_ros.files import shipped
-from prb_net_ros.parameter_files import RECORDER, read_all, read_parameters
+from prb_net_ros.geometry import poses
+from prb_net_ros.parameter_files import RECORDER, overridden, read_all, read_parameters
+from prb_net_ros.settings import Rig, from_parameters
 
 
 @pytest.fixture
@@ -82,3 +84,36 @@ def test_lists_repeats_and_suffixes_are_the_same():
     )
     assert [read_all(x)["mocap.up_axis"] for x in spellings] == ["y"] * 3
     assert all(read_all(x) == read_all(spellings[0]) for x in spellings)
+
+
+TURNED = "mount.rotation: [0.0, 0.0, 0.7071068, 0.7071068]"
+BACKWARD = "mount.direction: [-1.0, 0.0, 0.0]"
+
+
+@pytest.mark.parametrize(
+    ("texts", "rod_axis"),
+    [
+        ((TURNED, BACKWARD), (-1, 0, 0)),
+        ((BACKWARD, TURNED), (0, 1, 0)),
+        ((TURNED, "mount.direction: [0, 0, 0]"), (0, 1, 0)),
+        ((f"{TURNED}\nmount.direction: [0, 1, 0]", BACKWARD, "rate: 50.0"), (-1, 0, 0)),
+    ],
+)
+def test_the_last_mount_wins_by_either_name(texts, rod_axis, tmp_path, caplog):
+    paths = [tmp_path / f"{number}.yaml" for number in range(len(texts))]
+    for path, text in zip(paths, texts, strict=True):
+        path.write_text(text)
+    rig = from_parameters(Rig, read_all(paths))
+    assert poses.apply(rig.mount, (1, 0, 0)) == pytest.approx(rod_axis, abs=1e-6)
+    assert not caplog.text
+
+
+def test_a_later_index_replaces_an_earlier_name():
+    assert overridden({"tip.name": "rod"}, {"tip.index": 0}) == {"tip.index": 0}
+
+
+def test_two_mounts_in_one_file_are_named(tmp_path, caplog):
+    (tmp_path / "rig.yaml").write_text(f"{TURNED}\n{BACKWARD}")
+    read_all([tmp_path / "rig.yaml"])
+    assert "mount.direction is ignored" in caplog.text
+    assert "90° apart" in caplog.text

@@ -7,9 +7,11 @@ import numpy as np
 
 from prb_net_ros.calibration import beam_fit
 from prb_net_ros.geometry.arm import DEFAULT_ARM
+from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array, unit
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.resampling import is_stray
+from prb_net_ros.recordings.stray_poses import MAX_ACCELERATION_M_S2
 
 # The check uses so many samples of at most two minutes, which keeps it quick.
 _SAMPLES, _ENOUGH_ROWS = 120, 30_000
@@ -20,6 +22,12 @@ _GOOD_FIT_M, _MOVED_M, _TILTED_RAD = 0.004, 0.04, 0.7
 _POOR_SHARE, _STIFF = 0.08, 0.25
 # No rod on an arm moves faster. A swing of the second is well above a mocap's noise.
 _FASTEST_TIP_M_S, _AMPLE_SWING_M = 25.0, 0.02
+# These are above what all of a Franka's joints reach together.
+_MAX_ANGULAR_SPEED_RAD_S = 16.0
+_MAX_ANGULAR_ACCELERATION_RAD_S2 = 100.0
+_MAX_SPEED_M_S = 3 * DEFAULT_ARM.flange_speed[0]
+# Accelerations are means over so many rows, which removes noise that a high cutoff lets through.
+_MEAN_OVER_ROWS = 5
 MISPLACED = "the calibration is wrong: it puts the tip"
 CALIBRATE = "run `prb-net fit` or `prb-net calibrate` on the take, and check mocap.up_axis"
 
@@ -42,6 +50,30 @@ def too_still(swing_m: float) -> str:
     )
 
 
+def _mean_rates(values: Array) -> Array:
+    return (values[_MEAN_OVER_ROWS:] - values[:-_MEAN_OVER_ROWS]) / (_MEAN_OVER_ROWS * STEP_S)
+
+
+def impossible_arm_motion(recording: Recording) -> str | None:
+    """Return how the rod's base moves as no arm can move it, if it does."""
+    base = recording.base
+    checks = (
+        (base.velocity, _MAX_SPEED_M_S, "m/s"),
+        (_mean_rates(base.velocity), MAX_ACCELERATION_M_S2, "m/s²"),
+        (base.angular_velocity, _MAX_ANGULAR_SPEED_RAD_S, "rad/s"),
+        (_mean_rates(base.angular_velocity), _MAX_ANGULAR_ACCELERATION_RAD_S2, "rad/s²"),
+    )
+    for vectors, limit, unit_name in checks:
+        sizes = np.linalg.norm(vectors, axis=1)
+        if sizes.max(initial=0.0) > limit:
+            return (
+                f"the base reaches {sizes.max():.0f} {unit_name} at t = "
+                f"{recording.time_s[np.argmax(sizes)]:.1f} s, which no arm does; the robot's "
+                "stamps are wrong, a clock was set, or its topic has a second publisher"
+            )
+    return None
+
+
 def _impossible(recording: Recording) -> str | None:
     tip, base = recording.tip, recording.base
     reach_m = np.linalg.norm(tip[:, :3] - base.position, axis=1)
@@ -49,8 +81,8 @@ def _impossible(recording: Recording) -> str | None:
         return "the tip never moves although the base does; it is not the rod's marker"
     if (speed := np.linalg.norm(tip[:, 3:], axis=1).max()) > _FASTEST_TIP_M_S:
         return f"the tip reaches {speed:.0f} m/s; its stamps or its unit are wrong"
-    if (speed := np.linalg.norm(base.velocity, axis=1).max()) > 3 * DEFAULT_ARM.flange_speed[0]:
-        return f"the base reaches {speed:.0f} m/s, which no Franka does; its stamps are wrong"
+    if found := impossible_arm_motion(recording):
+        return found
     if reach_m.min() < 0.3 * reach_m.max() and reach_m.max() > 0.2:
         return (
             f"the tip is {reach_m.min():.2f} to {reach_m.max():.2f} m from the mount, which no "

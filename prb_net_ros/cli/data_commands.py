@@ -65,13 +65,15 @@ def calibrate(args: Arguments) -> None:
     the clamp, and pass the first result to the second run with --params.
     """
     from prb_net_ros.calibration.calibrate import calibrate as solve
+    from prb_net_ros.calibration.robot_frame import with_frame_of_take
     from prb_net_ros.fitting.extrinsics import given_rig_fits
 
     streams, rig = _read_bag(args, updates_params=True)
+    rig, frame_notes = with_frame_of_take(rig, streams)
     write_rig = options.rig_writer(args.out, args)
     with streams.explained():
         result = solve(streams, rig, args.length, partial(given_rig_fits, streams, args.length))
-    print("\n".join(result.report))
+    print("\n".join([*streams.warnings, *result.report, *frame_notes]))
     if any(name.startswith("mocap") for name in result.undetermined):
         raise FileError("this take does not determine the mocap's frame, so nothing was written")
     write_rig(result.rig)

@@ -53,12 +53,14 @@ def _size(bag: Path) -> int:
 
 
 def _with_a_marker(args: Arguments, bags: list[Path], progress: Callable[[str], None]) -> _Outcome:
+    from prb_net_ros.calibration.robot_frame import with_frame_of_take
     from prb_net_ros.evaluation import report
     from prb_net_ros.evaluation.metrics import Windows
     from prb_net_ros.fitting import extrinsics, suitability, workflow
 
     recordings = [read_dataset(path) for path in args.files if path not in bags]
     first: list[extrinsics.CalibratedTake] = []
+    frame_notes: list[str] = []
 
     unique = len({bag.resolve().name for bag in bags}) == len(bags)
 
@@ -69,7 +71,9 @@ def _with_a_marker(args: Arguments, bags: list[Path], progress: Callable[[str], 
                 pieces = extrinsics.recordings_under(streams, first[0].rig)
                 pieces = suitability.long_enough(pieces, suitability.MIN_PIECE_S)
             else:
+                rig, notes = with_frame_of_take(rig, streams)
                 first.append(extrinsics.find_rig(streams, rig, args.length, progress))
+                frame_notes.extend(notes)
                 pieces = first[0].recordings
         recordings.extend(
             replace(piece, name=bag.resolve().name if unique else str(bag)) for piece in pieces
@@ -81,7 +85,7 @@ def _with_a_marker(args: Arguments, bags: list[Path], progress: Callable[[str], 
     model, lines, held_back = workflow.fit(
         recordings, args.out.name, progress, estimate, args.simulated, args.length
     )
-    lines = [*take.summary, *lines, *take.details] if take else lines
+    lines = [*take.summary, *lines, *take.details, *frame_notes] if take else lines
     plot = report.figure(
         Windows.run(model, held_back, 1.0), f"{model.name}, held back from the fit"
     )

@@ -9,13 +9,13 @@ import numpy as np
 
 from prb_net_ros.cli import options
 from prb_net_ros.cli.options import Arguments, Parser
-from prb_net_ros.errors import SettingError
+from prb_net_ros.errors import FileError, SettingError
 from prb_net_ros.evaluation.metrics import Windows
 from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.files import check_writable, numbered, write_text
 from prb_net_ros.network.card import ARCHITECTURES
 from prb_net_ros.network.model import Model
-from prb_net_ros.recordings.dataset import TIP_COLUMNS, read_dataset
+from prb_net_ros.recordings.dataset import TIP_COLUMNS, Recording, read_dataset
 from prb_net_ros.recordings.table import write_table
 from prb_net_ros.training import defaults
 
@@ -80,6 +80,16 @@ def evaluate(args: Arguments) -> None:
         print(f"{model.name}: {model.card.summary()}\n{report.table(report.cells(results))}")
 
 
+def _read_for_learning(paths: list[Path]) -> list[Recording]:
+    from prb_net_ros.calibration.plausibility import impossible_arm_motion
+
+    recordings = [read_dataset(path) for path in paths]
+    for path, recording in zip(paths, recordings, strict=True):
+        if problem := impossible_arm_motion(recording):
+            raise FileError(f"{path}: {problem}")
+    return recordings
+
+
 def identify(args: Arguments) -> None:
     """Fit the analytic chain to recordings and print the rod's physical parameters.
 
@@ -91,7 +101,7 @@ def identify(args: Arguments) -> None:
     from prb_net_ros.simulation.rod import read_rod, write_rod
 
     options.check_outputs(args, [args.out], args.files)
-    recordings = learnable([read_dataset(path) for path in args.files])
+    recordings = learnable(_read_for_learning(args.files))
     found = fitting.identify(
         recordings, read_rod(args.rod) if args.rod else fitting.guess_rod(recordings)
     )
@@ -121,9 +131,7 @@ def train(args: Arguments) -> None:
     from prb_net_ros.training import workflow
 
     options.check_outputs(args, [args.out], [*args.files, *args.validate])
-    recordings, validation = (
-        [read_dataset(path) for path in paths] for paths in (args.files, args.validate)
-    )
+    recordings, validation = (_read_for_learning(paths) for paths in (args.files, args.validate))
     shape = {"elements": args.elements, "alpha_q": args.alpha_q, "use_middle": not args.no_middle}
     settings = _training_settings(args, architecture=args.architecture, **shape)
     card = workflow.train(recordings, validation, settings, args.out, args.simulated, args.credit)
@@ -160,7 +168,7 @@ def compare(args: Arguments) -> None:
     from prb_net_ros.training import comparison
 
     options.check_outputs(args, [args.out / "comparison.json"], [*args.files, args.test])
-    recordings, settings = [read_dataset(path) for path in args.files], _training_settings(args)
+    recordings, settings = _read_for_learning(args.files), _training_settings(args)
     results = list(
         comparison.compare(recordings, read_dataset(args.test), settings, args.out, args.credit)
     )

@@ -10,13 +10,18 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from prb_net_ros.errors import FileError
 from prb_net_ros.files import check_writable, expand_home, find_shipped, write_text
+from prb_net_ros.geometry import rotations
 from prb_net_ros.parameter_files import (
     PREDICTOR,
     file_names,
+    overridden,
     read_all,
     read_parameters,
+    spellings,
     updated_text,
     write_parameters,
 )
@@ -211,13 +216,14 @@ def limits_file(rig: Rig) -> list[Path]:
 
 def given_settings(kind: type[Kind], args: Arguments, stored: dict[str, Any] | None = None) -> Kind:
     """Return `stored`, overridden by the parameter files and then by the options."""
-    values = {**(stored or {}), **read_params(args)}
+    values = overridden(stored or {}, read_params(args))
     flags = {
         "robot.topic": args.robot_topic,
         "tip.topic": args.tip_topic,
         "tip.name": args.tip_name,
     }
-    return from_parameters(kind, values | {name: x for name, x in flags.items() if x is not None})
+    given = {name: value for name, value in flags.items() if value is not None}
+    return from_parameters(kind, overridden(values, given))
 
 
 def rig_writer(out: Path, args: Arguments) -> Callable[[Rig], None]:
@@ -228,5 +234,14 @@ def rig_writer(out: Path, args: Arguments) -> Callable[[Rig], None]:
     given = [expand_home(name) for name in file_names(args.params)]
     if not any(out.exists() and path.exists() and out.samefile(path) for path in given):
         return lambda rig: write_parameters(out, rig.calibration())
-    updated_text(out, given_settings(Rig, args).calibration())
-    return lambda rig: write_text(out, updated_text(out, rig.calibration()))
+
+    def updated(rig: Rig) -> str:
+        values = rig.calibration()
+        if any(rig.mount_direction) and spellings(out, "mount.direction"):
+            # The file must not be left with a direction that its new rotation contradicts.
+            rod_axis = rotations.to_matrix(np.array(rig.mount_rotation))[:, 0]
+            values["mount.direction"] = rod_axis.round(6).tolist()
+        return updated_text(out, values)
+
+    updated(given_settings(Rig, args))
+    return lambda rig: write_text(out, updated(rig))

@@ -22,7 +22,15 @@ _STEP_S = 0.12
 # A stalled link can deliver samples this late.
 _LONGEST_BACKLOG_S = 1.0
 # A longer step is a gap, and not the pause between two bursts.
-_GAP_S = 0.07
+GAP_S = 0.07
+# Samples that are closer together than this fraction of their period came in one burst.
+BURST_FRACTION = 0.2
+# A stream's time that goes back by more than this, and runs on from there, is a clock that was set.
+MIN_STEP_S = 0.01
+# No reordering or difference in latency is as large as this.
+LARGE_STEP_S = 0.5
+# A value that stands still for longer is a rest or an occlusion, and no relay's repeat.
+MAX_REPEAT_S = 0.11
 
 
 def is_latency(delay_s: float, max_latency_s: float) -> bool:
@@ -49,15 +57,15 @@ class BurstSpreader:
         if step_s < 0:
             return stamp_s - lag_s
         self._stamp_s = stamp_s
-        if step_s < _GAP_S:
+        if step_s < GAP_S:
             self._steps_s.append(step_s)
             self._sum_s += step_s - (self._steps_s.popleft() if len(self._steps_s) > 400 else 0.0)
         period_s = self._sum_s / max(1, len(self._steps_s))
-        in_burst = step_s <= 0.2 * period_s
+        in_burst = step_s <= BURST_FRACTION * period_s
         self._bursts += (in_burst - self._bursts) / min(100, len(self._steps_s) + 10)
         self.active = self._bursts > (0.005 if self.active else 0.025)
         time_s = stamp_s
-        if self.active and step_s < _GAP_S:
+        if self.active and step_s < GAP_S:
             time_s = self._time_s + period_s
             if not in_burst:
                 # A burst's last sample is less than a period old; more means that some were lost.
@@ -91,6 +99,11 @@ class StreamClock:
         self._newest_s, self._trusted = -math.inf, False
         self.drift_s = 0.0
         self.shift_s = self._wanted_shift_s()
+
+    def note_step(self, stamp_s: float, received_s: float) -> None:
+        """Start afresh from this sample, because its clock was set."""
+        self.jumps += 1
+        self._restart(received_s - stamp_s, received_s)
 
     @property
     def bursty(self) -> bool:
@@ -169,8 +182,7 @@ class StreamClock:
         if draining or -_STEP_S < delay_s - self._floor_s < longest_s:
             self._suspect = None
         elif self._has_stepped(delay_s, received_s):
-            self.jumps += 1
-            self._restart(delay_s, received_s)
+            self.note_step(stamp_s, received_s)
         else:
             return None
         self._newest_s = max(self._newest_s, stamp_s)

@@ -150,6 +150,10 @@ class CovarianceCalibration:
 
     def check(self, known_s: float, tip_at: Callable[[float], Array | None]) -> None:
         """Compare the rows that are due by `known_s` with the measured tip."""
+        # After a restart, the tip has not been seen yet.
+        if not math.isfinite(known_s):
+            self._pending.clear()
+            return
         due = [check for check in self._pending if check.time_s <= known_s]
         self._pending = [c for c in self._pending if known_s < c.time_s < known_s + 10]
         elapsed_s, self._aged_s = min(max(known_s - self._aged_s, 0.0), _MEMORY_S), known_s

@@ -3,17 +3,19 @@
 import math
 from collections.abc import Callable
 
-from prb_net_ros.estimation.clock import ROBOT_MAX_LATENCY_S, SpeedGauge
+from prb_net_ros.estimation.clock import (
+    LARGE_STEP_S,
+    MAX_REPEAT_S,
+    MIN_STEP_S,
+    ROBOT_MAX_LATENCY_S,
+    SpeedGauge,
+)
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.health import Health
 from prb_net_ros.pipeline.stream import Stream
 from prb_net_ros.settings import Rig
 
-# Time that goes back by more than this is a looped bag, and not reordering.
-_REWIND_S = 0.5
-# A value that stands still for longer is a rest or an occlusion, and no relay's repeat.
-_REPEAT_S = 0.11
 # Any driver may send a sample twice. A pose that stays for longer is an exact stop, as mock
 # hardware makes them.
 _STRAY_REPEAT_S = 0.006
@@ -37,7 +39,7 @@ class _Repeats:
         if value == self._value:
             self._count += 1
             return now_s - self._since_s + 1e-9
-        relayed = self._count > 0 and now_s - self._since_s < _REPEAT_S
+        relayed = self._count > 0 and now_s - self._since_s < MAX_REPEAT_S
         self._runs = min(self._runs + 4, 20) if relayed else max(self._runs - 1, 0)
         if self._runs > 12:
             self._health.note(f"{self._source}.repeated", now_s)
@@ -59,6 +61,7 @@ class Intake:
         self._mocap = rig.mocap_in_robot
         self.robot = Stream("robot", ROBOT_MAX_LATENCY_S, self._health)
         self.tip = Stream("tip", rig.tip_max_latency, self._health)
+        self._arrivals_s: dict[str, float] = {}
         self._repeats = {source: _Repeats(source, self._health) for source in ("robot", "tip")}
 
     def arrival_s(
@@ -69,13 +72,25 @@ class Intake:
         if now_s is None or not math.isfinite(now_s + (stamp_s or 0.0)):
             self._health.note(f"{source}.stamp", self.received_s)
             return None
-        # Without arrival times, a stream may lag the other by as much as its latency.
-        if now_s < self.received_s - _REWIND_S - (received_s is None) * _REWIND_S:
+        if self._went_back(source, now_s, received_s is not None):
             self._rewound()
             self._health.note("robot.rewind", now_s)
             self.received_s = now_s
         self.received_s = max(self.received_s, now_s)
+        # Under a coarse simulated clock, the stamp stands in for the arrival.
+        if now_s != stamp_s:
+            self._arrivals_s[source] = now_s
         return now_s
+
+    def _went_back(self, source: str, now_s: float, is_arrival: bool) -> bool:
+        """Return whether our own clock was set back. Without an arrival, `now_s` is a stamp."""
+        if not is_arrival:
+            # One stream may lag the other by as much as its latency.
+            return now_s < self.received_s - 2 * LARGE_STEP_S
+        # Reordering changes the order of a stream's stamps, but never that of its arrivals.
+        if now_s < self._arrivals_s.get(source, -math.inf) - MIN_STEP_S:
+            return True
+        return now_s < self.received_s - LARGE_STEP_S
 
     def robot_time_s(self, stamp_s: float | None, pose: Floats, now_s: float) -> float | None:
         """Return the time at which a pose was measured; None if it must be skipped."""
@@ -88,6 +103,7 @@ class Intake:
                 self._health.note("robot.speed", now_s, self._gauge.speed)
         time_s = self.robot.admit(stamp_s, now_s, pose)
         if self.robot.jumped:
+            self.received_s = now_s
             self.tip = Stream("tip", self._rig.tip_max_latency, self._health)
         return time_s
 
@@ -95,7 +111,7 @@ class Intake:
         """Whether this pose has only just been sent before."""
         repeats = self._repeats["robot"]
         age_s = repeats.age_s(pose, now_s)
-        return 0 < age_s < (_REPEAT_S if repeats.is_relayed else _STRAY_REPEAT_S)
+        return 0 < age_s < (MAX_REPEAT_S if repeats.is_relayed else _STRAY_REPEAT_S)
 
     def tip_time_s(self, stamp_s: float | None, raw: Floats | None, now_s: float) -> float | None:
         """Return the time at which a point was measured; None if it must be skipped."""
@@ -115,7 +131,7 @@ class Intake:
             self._health.note(f"tip.{kind}", now_s)
             return None
         if (age_s := self._repeats["tip"].age_s(raw, now_s)) and moving():
-            if age_s > _REPEAT_S:
+            if age_s > MAX_REPEAT_S:
                 self._health.note("tip.frozen", now_s)
             return None
         return poses.apply(self._mocap, raw)

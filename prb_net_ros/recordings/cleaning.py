@@ -1,6 +1,6 @@
 """A bag's two streams on one clock, without the samples that drivers get wrong."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from prb_net_ros.errors import FileError
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.recordings import timing
+from prb_net_ros.recordings import stray_poses, timing
 from prb_net_ros.recordings.bags.reader import ARRIVAL, STAMP, VALUES, Streams
 from prb_net_ros.recordings.smoothing import smooth
 from prb_net_ros.settings import Rig
@@ -23,6 +23,9 @@ _JUMP_M, _FASTEST_M_S = 0.03, 8.0
 _SWAP_S = 0.5
 # A spike lies this far from the track low-passed at this frequency, the quickest rod's.
 _SPIKE_M, _SPIKE_CUTOFF_HZ = 0.004, 12.0
+# Samples this near to a step of a clock may be on its wrong side.
+_STEP_MARGIN_S = 0.03
+_TWO_MOTIONS = "a second publisher on its topic, or a clock that was set back"
 
 
 @dataclass
@@ -35,6 +38,8 @@ class Track:
     messages: int
     clock_offset_s: float
     bursty: bool
+    # The first and last time of each stretch in which two motions alternate.
+    tangled_spans_s: list[tuple[float, float]] = field(default_factory=list)
 
     def rate_hz(self) -> float:
         """The rate while samples were coming."""
@@ -78,9 +83,9 @@ def _keep(track: Track, good: Array, what: str) -> None:
         track.values = track.values[good]
 
 
-def _drop_excursions(track: Track, what: str) -> None:
+def _drop_excursions(track: Track, points_m: Array, what: str) -> None:
     """Remove short stretches that jump away and come back; mark the jumps that stay."""
-    moves = np.diff(track.values[:, :3], axis=0)
+    moves = np.diff(points_m, axis=0)
     limit_m = _JUMP_M + _FASTEST_M_S * np.diff(track.time_s)
     jumps = np.flatnonzero(np.linalg.norm(moves, axis=1) > limit_m)
     good, lasting_s = np.ones(len(track.time_s), bool), np.diff(track.time_s[jumps + 1])
@@ -123,14 +128,22 @@ def _timed(rows: Array) -> Array:
     return rows[~unknown] if unknown.any() and not unknown.all() else rows
 
 
-def _marker(rows: Array, timeline: timing.Timeline, rig: Rig, what: str, topic: str) -> Track:
+def _marker(
+    rows: Array, robot: Track, timeline: timing.Timeline, rig: Rig, what: str, topic: str
+) -> Track:
     rows = _timed(rows)
-    track = _track(rows, *timeline.place(_times(rows), rig.tip_max_latency), what)
+    time_s, offset_s = timeline.place(_times(rows), rig.tip_max_latency)
+    # Where a clock was set back, the marker has two samples for each time, which look like bursts.
+    is_tangled = np.zeros(len(rows), bool)
+    for first_s, last_s in robot.tangled_spans_s:
+        is_tangled |= (first_s <= time_s) & (time_s <= last_s)
+    track = _track(rows[~is_tangled], time_s[~is_tangled], offset_s, what)
+    track.messages = len(rows)
     _keep(track, np.asarray((abs(track.values) < _FARTHEST).all(1) & track.values.any(1)), what)
     _keep(track, ~_frozen(track), what)
     if np.median(np.linalg.norm(track.values, axis=1)) > 100:
         raise FileError(f"{topic} seems to be in millimetres, not metres; set mocap.unit to mm")
-    _drop_excursions(track, what)
+    _drop_excursions(track, track.values, what)
     _drop_spikes(track)
     return track
 
@@ -144,25 +157,90 @@ class Tracks(NamedTuple):
     speed: float = 1.0
 
 
+def _is_pose(values: Array) -> Array:
+    in_range = np.asarray((abs(values[:, :7]) < _FARTHEST).all(1))
+    quaternions = np.where(in_range[:, None], values[:, 3:7], 0.0)
+    return np.asarray(abs(np.linalg.norm(quaternions, axis=1) - 1) < 0.1)
+
+
+def _split_at(track: Track, times_s: Array) -> None:
+    """End the track's pieces at these times."""
+    rows = np.searchsorted(track.time_s, times_s)
+    track.jumps[rows[rows < len(track.jumps)]] = True
+
+
+def _stray_rows(streams: Streams, rows: Array, time_s: Array) -> tuple[Array, Array]:
+    """Return a mask of the robot's rows that are not one arm's, and the times to split at."""
+    usable = np.flatnonzero(_is_pose(rows[:, VALUES]))
+    order = usable[np.argsort(time_s[usable], kind="stable")]
+    mask = np.zeros(len(rows), bool)
+    if len(order) < 3:
+        return mask, time_s[:0]
+    stray, tangled = stray_poses.detour_rows(time_s[order], rows[order, VALUES][:, :7])
+    mask[order] = stray | tangled
+    if tangled.any():
+        streams.warn(
+            f"the robot jumps to and fro between two motions in {tangled.mean():.0%} of the take, "
+            f"which is left out; {_TWO_MOTIONS}"
+        )
+    elif stray.any():
+        streams.warn(
+            f"the robot jumps away and back in {stray.sum()} messages, which are left out; a "
+            "second publisher on its topic, or damage"
+        )
+    return mask, time_s[order[tangled]]
+
+
+def _drop_robot_jumps(streams: Streams, robot: Track) -> None:
+    count = len(robot.time_s)
+    _drop_excursions(robot, stray_poses.pose_points_m(robot.values[:, :7]), "robot")
+    if len(robot.time_s) < count or robot.jumps.any():
+        streams.warn(
+            f"the robot jumps as no arm can: {count - len(robot.time_s)} messages are left out, "
+            f"and the take is split {robot.jumps.sum()} times; {_TWO_MOTIONS}"
+        )
+
+
+def _clock_step_times_s(streams: Streams, arrival_s: Array, time_s: Array) -> Array:
+    """Return the robot's times at which a clock was set. A part of a take may have none."""
+    rows = np.searchsorted(np.fmax.accumulate(np.nan_to_num(arrival_s)), streams.clock_steps_s)
+    return np.asarray(time_s[rows[(rows > 0) & (rows < len(time_s))]])
+
+
 def clean_robot(streams: Streams) -> tuple[Track, timing.Timeline]:
-    """Return the robot's good samples, and the clock that they are on."""
+    """Return the robot's good samples, and the clock that they are on.
+
+    Poses that no arm can have taken are left out, with a warning added to `streams`.
+    """
     rows = _timed(streams.robot)
     timeline = timing.Timeline(_times(rows))
-    robot = _track(rows, timeline.robot_s, timeline.offset_s, "robot")
-    _keep(robot, np.asarray((abs(robot.values[:, :7]) < _FARTHEST).all(1)), "robot")
-    _keep(robot, abs(np.linalg.norm(robot.values[:, 3:7], axis=1) - 1) < 0.1, "robot")
-    _drop_excursions(robot, "robot")
-    robot.values[:, 3:7] = rotations.continuous(rotations.unit(robot.values[:, 3:7]))
+    time_s = timeline.robot_s
+    left_out, tangled_s = _stray_rows(streams, rows, time_s)
+    steps_s = _clock_step_times_s(streams, rows[:, ARRIVAL], time_s)
+    for step_s in steps_s:
+        left_out |= abs(time_s - step_s) < _STEP_MARGIN_S
+    if left_out.all():
+        raise FileError(f"none of the robot's {len(rows)} samples is usable")
+
+    robot = _track(rows[~left_out], time_s[~left_out], timeline.offset_s, "robot")
+    robot.messages = len(rows)
+    stretches_s = np.split(tangled_s, np.flatnonzero(np.diff(tangled_s) > _STRAY_S) + 1)
+    robot.tangled_spans_s = [(part[0], part[-1]) for part in stretches_s if len(part)]
+    _keep(robot, _is_pose(robot.values), "robot")
+    robot.values[:, 3:7] = rotations.unit(robot.values[:, 3:7])
+    _drop_robot_jumps(streams, robot)
+    _split_at(robot, np.concatenate([tangled_s, steps_s]))
+    robot.values[:, 3:7] = rotations.continuous(robot.values[:, 3:7])
     return robot, timeline
 
 
 def clean(streams: Streams, rig: Rig) -> Tracks:
     """Return every stream's good samples."""
     robot, timeline = clean_robot(streams)
-    tip = _marker(streams.tip, timeline, rig, "tip", streams.topics["tip"].name)
+    tip = _marker(streams.tip, robot, timeline, rig, "tip", streams.topics["tip"].name)
     middle = None
     if streams.middle is not None:
         middle = _marker(
-            streams.middle, timeline, rig, "middle marker", streams.topics["middle"].name
+            streams.middle, robot, timeline, rig, "middle marker", streams.topics["middle"].name
         )
     return Tracks(robot, tip, middle, timeline.speed)

@@ -7,16 +7,14 @@ import numpy as np
 from prb_net_ros.estimation import clock
 from prb_net_ros.geometry.rotations import Array
 
-# A delay that changes by this at once is a clock that was set. Drift is followed by the least delay
-# in windows of this length.
-_CLOCK_STEP_S, _CLOCK_WINDOW_S = 0.5, 2.0
+# Drift is followed by the least delay in windows of this length.
+_CLOCK_WINDOW_S = 2.0
 # No real clock drifts like this: the stamps are a simulator's, or those of a bag being played.
 _OTHER_SPEED = 0.004
 # The clocks' speeds are compared over windows of this length.
 _SPEED_WINDOW_S = 1.0
-_BUNCHED = 0.2  # of the mean step
-# A longer step is a gap. A value that is repeated for longer than the second is a true rest.
-_GAP_S, _REPEAT_S = 0.07, 0.25
+# A whole take also shows a relay of a source as slow as this, whose repeats look like rests live.
+_MAX_SOURCE_PERIOD_S = 0.25
 
 
 class StreamTimes(NamedTuple):
@@ -82,7 +80,8 @@ def _align(times: StreamTimes, max_latency_s: float) -> tuple[Array, Array]:
     arrival_s, stamp_s = times
     stamp_s = np.where(np.isnan(stamp_s) | (np.ptp(stamp_s) == 0), arrival_s, stamp_s)
     # A recorder that stalls also changes the delay, but its stamps still follow one another.
-    steps = np.minimum(abs(np.diff(arrival_s - stamp_s)), abs(np.diff(stamp_s))) > _CLOCK_STEP_S
+    changes_s = np.minimum(abs(np.diff(arrival_s - stamp_s)), abs(np.diff(stamp_s)))
+    steps = changes_s > clock.LARGE_STEP_S
     parts = np.split(np.arange(len(stamp_s)), np.flatnonzero(steps) + 1)
     shift_s = np.concatenate([_shift_s(arrival_s[p], stamp_s[p], max_latency_s) for p in parts])
     return stamp_s + shift_s, shift_s
@@ -134,9 +133,13 @@ class Timeline:
         return time_s, -float(np.median(shift_s))
 
 
-def _mean_step_s(time_s: Array) -> float:
+def mean_step_s(time_s: Array) -> float:
+    """Return a stream's period: the mean of its steps, less gaps and steps back. 0 if unknown."""
     steps_s = np.diff(time_s)
-    usual = steps_s <= max(_GAP_S, 3 * np.median(steps_s))
+    steps_s = steps_s[steps_s >= 0]
+    if not len(steps_s):
+        return 0.0
+    usual = steps_s <= max(clock.GAP_S, 3 * np.median(steps_s))
     return float(steps_s[usual].mean())
 
 
@@ -145,12 +148,12 @@ def spread_bursts(time_s: Array, unstamped: bool) -> tuple[Array, Array, bool]:
 
     What a driver hands out at once after a stall was taken at times that nobody knows.
     """
-    step_s, steps_s = _mean_step_s(time_s), np.diff(time_s)
-    bunched = np.append(steps_s < _BUNCHED * step_s, False)
+    step_s, steps_s = mean_step_s(time_s), np.diff(time_s)
+    bunched = np.append(steps_s < clock.BURST_FRACTION * step_s, False)
     if bunched.mean() < 0.02 and not unstamped:
         return time_s, ~bunched, False
     burst = np.cumsum(np.append(True, ~bunched[:-1]))
-    stall_s = max(_GAP_S, 2 * np.quantile(steps_s, 0.99))
+    stall_s = max(clock.GAP_S, 2 * np.quantile(steps_s, 0.99))
     after_stall = np.isin(burst, burst[1:][steps_s > stall_s]) & (np.bincount(burst)[burst] > 1)
     spread_s = time_s.copy()
     spread_s[~after_stall] = list(map(clock.BurstSpreader(), time_s[~after_stall].tolist()))
@@ -162,13 +165,14 @@ def skip_repeats(time_s: Array, values: Array) -> tuple[Array, Array]:
     fresh = np.append(True, (values[1:] != values[:-1]).any(1))
     first = np.flatnonzero(fresh)
     lasting_s = np.diff(time_s[first], append=time_s[-1])
-    keep = fresh | (lasting_s > _REPEAT_S)[np.cumsum(fresh) - 1]
+    rest_s = np.clip(2 * np.median(lasting_s), clock.MAX_REPEAT_S, _MAX_SOURCE_PERIOD_S)
+    keep = fresh | (lasting_s > rest_s)[np.cumsum(fresh) - 1]
     if keep.mean() > 0.9 or len(first) < 50:
         return time_s, keep
     from scipy.signal import savgol_filter  # Slow to import, and seldom needed.
 
     # The source is regular, and each of its samples waited for the relay's next turn.
-    relay_s, first, first_s = _mean_step_s(time_s), first[1:], time_s[first[1:]]
+    relay_s, first, first_s = mean_step_s(time_s), first[1:], time_s[first[1:]]
     even_s = savgol_filter(first_s, 25, 1)
     time_s = time_s.copy()
     time_s[first] = np.where(abs(even_s - first_s) < relay_s, even_s, first_s) - relay_s / 2

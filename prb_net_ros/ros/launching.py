@@ -88,12 +88,14 @@ def _parameters(given: Given, executable: str) -> dict[str, Any]:
     """Return the node's checked parameters, in the types that ROS wants."""
     name = _NODE_NAMES.get(executable, parameter_files.REPLAY)
     values = parameter_files.read_all([given["params"]], name, given["namespace"])
+    typed: dict[str, Any] = {}
     for argument, text in given.items():
         name = argument.replace("_", ".") if argument in _COMMON else argument
         if text and (name in SIM_TIME or (name in FIELDS and FIELDS[name].type is bool)):
-            values[name] = is_true(text)
+            typed[name] = is_true(text)
         elif text and name in FIELDS:
-            values[name] = parameter_files.parse_value(name, text)
+            typed[name] = parameter_files.parse_value(name, text)
+    values = parameter_files.overridden(values, typed)
     for kind in (Settings, RecorderSettings):
         values |= {
             n: x for n, x in from_parameters(kind, values).parameters().items() if n in values

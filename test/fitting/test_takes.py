@@ -67,6 +67,8 @@ def test_an_empty_take_is_skipped_and_the_new_rig_is_not_outdated(tmp_path, caps
     assert (tmp_path / "rod.fit.png").read_bytes().startswith(b"\x89PNG")
     assert "horizon: 0.5  # ours" in lab.read_text()
     assert "mocap.rotation" in read_parameters(lab)
+    assert read_parameters(lab)["robot.frame"] == "pose_topic"
+    assert "retiming need tool.translation" in said.out
     assert run(["fit", takes[0], *options]) == 0
     assert "fits this take, and is kept" in (report := capsys.readouterr().out)
     assert "OUTDATED" not in report

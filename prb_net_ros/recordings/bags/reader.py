@@ -22,9 +22,10 @@ from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages import families, samples
 from prb_net_ros.messages.cdr import FieldScanner, UnknownLayoutError
-from prb_net_ros.messages.decoder import Decoder, is_tf
+from prb_net_ros.messages.decoder import Decoder, is_tf, plays
 from prb_net_ros.messages.frames import Frames
 from prb_net_ros.messages.topics import choose_topics, find_topic
+from prb_net_ros.recordings import clock_steps, stray_poses
 from prb_net_ros.recordings.bags.storage import Message, Storage, Topic, open_storage
 from prb_net_ros.settings import DEFAULT_FRAME, Rig
 
@@ -43,6 +44,7 @@ _WIDTHS = {"robot": 16, "tip": 5, "middle": 5}
 _MOST_KEPT = 4_000_000
 # A topic is tried for a role on so many messages, since a marker may start occluded.
 _TRIED_MESSAGES = 300
+_LAYOUT_RETRIES = 4
 
 
 @dataclass
@@ -50,7 +52,7 @@ class Streams:
     """The robot's values are its pose and its joint angles; a marker's are its position.
 
     NaN marks what a message did not hold. `mocap_in_tf` is the mocap's frame in the robot's, if
-    the bag's TF has it.
+    the bag's TF has it. `clock_steps_s` are the arrivals at which a clock was set.
     """
 
     origin_ns: int
@@ -60,6 +62,12 @@ class Streams:
     warnings: list[str] = field(default_factory=list)
     middle: Array | None = None
     mocap_in_tf: Floats | None = None
+    clock_steps_s: list[float] = field(default_factory=list)
+
+    def warn(self, text: str) -> None:
+        """Add a warning, once."""
+        if text not in self.warnings:
+            self.warnings.append(text)
 
     @contextmanager
     def explained(self) -> Iterator[None]:
@@ -175,23 +183,30 @@ class _Reader:
 
     def __init__(self, role: str, topic: Topic, rig: Rig, frames: Frames) -> None:
         self._make = partial(
-            _decoder, "robot" if role == "robot" else "tip", topic, rig, frames=frames
+            _decoder, "robot" if role == "robot" else "tip", rig=rig, frames=frames
         )
         self._with_torques = not rig.has_marker
         self.joint_prefix: str | None = None
-        self._decoder: Decoder | None = None
+        self._decoders: dict[Topic, Decoder] = {}
+        self._counts: Counter[Topic] = Counter()
         self._problems: Counter[str] = Counter()
         self.role, self.topic, self.frame_id, self.rows = role, topic, "", array("d")
 
-    def sample(self, raw: bytes) -> Any:
+        self._failures: Counter[Topic] = Counter()
+
+    def sample(self, topic: Topic, raw: bytes) -> Any:
+        # A damaged first message may have picked the wrong layout.
+        retry = not self._counts[topic] and 0 < self._failures[topic] < _LAYOUT_RETRIES
         try:
-            # A damaged first message may have picked the wrong layout.
-            if self._decoder is None or (not self.rows and 0 < self._problems.total() < 4):
-                self._decoder = self._make(raw)
-            return self._decoder(raw)
+            if topic not in self._decoders or retry:
+                self._decoders[topic] = self._make(topic, first=raw)
+            sample = self._decoders[topic](raw)
         except MessageError as error:
             self._problems[str(error)] += 1
+            self._failures[topic] += 1
             return None
+        self._counts[topic] += 1
+        return sample
 
     def add(self, sample: Any, arrival_ns: int, origin_ns: int) -> None:
         # A recorder on simulated time has the time 0 until /clock first comes.
@@ -204,28 +219,55 @@ class _Reader:
     def finish(self, path: Path, warnings: list[str]) -> Array:
         rows = np.frombuffer(self.rows).reshape(-1, _WIDTHS[self.role] + 7 * self._with_torques)
         skipped = self._problems.total()
-        absence = self._decoder and self._decoder.absence
+        absences = [decoder.absence for decoder in self._decoders.values()]
+        absence = absences[0] if absences and all(absences) else None
+        # A type that gave nothing at all does not count against the others.
+        failed = sum(self._failures[topic] for topic in self._counts)
         problem = self._problems.most_common(1)[0][0] if skipped else absence
-        if absence or len(rows) <= skipped:
+        if absence or len(rows) <= failed:
             problem = (problem or "it has no usable message").replace("tip.", f"{self.role}.")
             raise FileError(f"{path}, topic {self.topic.name}: {problem}")
         if skipped:
             warnings.append(f"{skipped} messages on {self.topic.name} were skipped: {problem}")
+        types = sorted({topic.type_name for topic in self._counts})
+        if len(types) > 1:
+            return self._after_type_change(rows, types, warnings)
+        return rows
+
+    def _after_type_change(self, rows: Array, types: list[str], warnings: list[str]) -> Array:
+        """Say that the topic changed its type, and return the rows that belong together."""
+        text = f"{self.topic.name} changed its type ({', '.join(types)})"
+        has_joints = np.asarray(~np.isnan(rows[:, VALUES][:, ANGLES]).all(1))
+        if self.role == "robot" and has_joints.any() and not has_joints.all():
+            # A pose topic usually carries the Hand, and joints give the flange.
+            if has_joints.mean() >= 0.5:
+                kept, kind = has_joints, "with joints"
+            else:
+                kept, kind = ~has_joints, "without joints"
+            warnings.append(
+                f"{text}. Bare poses need not be the flange's, so only the {kept.sum()} messages "
+                f"{kind} are used"
+            )
+            return np.asarray(rows[kept])
+        warnings.append(f"{text}; all are used, so check that both drivers use the same frame")
         return rows
 
 
 def _readers(storages: list[Storage], rig: Rig, frames: Frames) -> list[_Reader]:
-    found = {topic.name: topic for storage in storages for topic in storage.topics}
+    topics = [topic for storage in storages for topic in storage.topics]
+    # Of one name's several types, one that can be read stands for it.
+    topics.sort(key=lambda topic: (plays("tip", topic.type_name), plays("robot", topic.type_name)))
+    found = {topic.name: topic for topic in topics}
     types = {name: topic.type_name for name, topic in found.items()}
     for name in (name for name in types if name.endswith("tf_static") and is_tf(types[name])):
-        for _, _, raw in _messages(storages, [name]):
+        for topic, _, raw in _messages(storages, [name]):
             with suppress(MessageError):
-                frames.add(_decoder("tip", found[name], rig, raw, frames).read(raw), static=True)
+                frames.add(_decoder("tip", topic, rig, raw, frames).read(raw), static=True)
 
     def holds(role: str, topic: str) -> bool:
         reader = _Reader(role, found[topic], rig, frames)
         tried = itertools.islice(_messages(storages, [topic]), _TRIED_MESSAGES)
-        return any(samples.is_sighting(reader.sample(raw)) for _, _, raw in tried)
+        return any(samples.is_sighting(reader.sample(kind, raw)) for kind, _, raw in tried)
 
     names = choose_topics(types, rig, holds)
     readers = [_Reader(role, found[name], rig, frames) for role, name in names.items()]
@@ -247,7 +289,10 @@ def _fill(path: Path, storages: list[Storage], readers: list[_Reader]) -> int:
     every, origin_ns, seen = -(-counts["robot"] // _MOST_KEPT) or 1, 0, Counter[str]()
     for topic, arrival_ns, raw in _messages(storages, [*names.values()]):
         for reader in readers:
-            if reader.topic.name == topic and (sample := reader.sample(raw)) is not None:
+            if (
+                reader.topic.name == topic.name
+                and (sample := reader.sample(topic, raw)) is not None
+            ):
                 origin_ns = origin_ns or arrival_ns or sample.stamp_ns
                 seen[reader.role] += 1
                 if reader.role != "robot" or not seen["robot"] % every:
@@ -255,6 +300,31 @@ def _fill(path: Path, storages: list[Storage], readers: list[_Reader]) -> int:
         if seen["robot"] + seen["tip"] > MAX_SAMPLES:
             raise too_many
     return origin_ns
+
+
+def _drop_fixed_pose(streams: Streams) -> None:
+    robot = streams.robot
+    fixed = stray_poses.fixed_pose_rows(robot[:, ARRIVAL], robot[:, VALUES][:, POSE])
+    if fixed.any():
+        streams.robot = robot[~fixed]
+        streams.warn(
+            f"the robot jumps to one fixed pose in {fixed.sum()} messages, which are left out; a "
+            f"second publisher on {streams.topics['robot'].name}, such as a joint_state_publisher"
+        )
+
+
+def _undo_clock_steps(streams: Streams) -> None:
+    by_role = {"robot": streams.robot, "tip": streams.tip, "middle marker": streams.middle}
+    steps = clock_steps.undo_steps(
+        {
+            role: clock_steps.TimedPoints(rows[:, ARRIVAL], rows[:, STAMP], rows[:, VALUES][:, :3])
+            for role, rows in by_role.items()
+            if rows is not None and len(rows)
+        }
+    )
+    if steps:
+        streams.clock_steps_s = [step.at_s for step in steps]
+        streams.warn(clock_steps.describe(steps, np.nanmin(streams.robot[:, ARRIVAL])))
 
 
 def read_streams(path: Path, rig: Rig) -> Streams:
@@ -278,4 +348,8 @@ def read_streams(path: Path, rig: Rig) -> Streams:
     in_tf = frames.fixed_pose(tip.frame_id, robot.frame_id or DEFAULT_FRAME) if tip else None
     tips = rows.get("tip", np.empty((0, _WIDTHS["tip"])))
     topics = {role: reader.topic for role, reader in readers.items()}
-    return Streams(origin_ns, topics, rows["robot"], tips, warnings, rows.get("middle"), in_tf)
+    streams = Streams(origin_ns, topics, rows["robot"], tips, warnings, rows.get("middle"), in_tf)
+    # Both need the order of recording, which is lost once the samples are sorted by time.
+    _drop_fixed_pose(streams)
+    _undo_clock_steps(streams)
+    return streams

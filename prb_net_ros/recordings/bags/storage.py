@@ -31,8 +31,8 @@ class Topic(NamedTuple):
     latched: bool = False
 
 
-# Topic, arrival in nanoseconds, serialised message.
-Message = tuple[str, int, bytes]
+# Topic, arrival in nanoseconds, serialised message. One name may come with several types.
+Message = tuple[Topic, int, bytes]
 
 
 class Storage(Protocol):
@@ -79,33 +79,36 @@ class Sqlite:
             self.damaged = True
             with suppress(sqlite3.Error, UnicodeError):
                 self.damaged = self._db.execute("PRAGMA quick_check(1)").fetchone() != ("ok",)
-        self.topics = [t for t in self._by_id.values() if all(isinstance(x, str) for x in t[:4])]
-
-    def _chosen(self, topics: Collection[str]) -> tuple[dict[int, str], str]:
-        names = {
-            number: topic.name for number, topic in self._by_id.items() if topic.name in topics
+        self._by_id = {
+            number: topic
+            for number, topic in self._by_id.items()
+            if all(isinstance(text, str) for text in topic[:4])
         }
-        return names, f"FROM messages WHERE topic_id IN ({','.join('?' * len(names))})"
+        self.topics = list(self._by_id.values())
+
+    def _chosen(self, topics: Collection[str]) -> tuple[dict[int, Topic], str]:
+        chosen = {number: topic for number, topic in self._by_id.items() if topic.name in topics}
+        return chosen, f"FROM messages WHERE topic_id IN ({','.join('?' * len(chosen))})"
 
     def count(self, topics: Collection[str]) -> int:
         """Return the number of such messages, as far as it is known without reading them."""
-        names, clause = self._chosen(topics)
+        chosen, clause = self._chosen(topics)
         try:
-            return int(self._db.execute(f"SELECT COUNT(*) {clause}", list(names)).fetchone()[0])
+            return int(self._db.execute(f"SELECT COUNT(*) {clause}", list(chosen)).fetchone()[0])
         except (sqlite3.DatabaseError, UnicodeError):
             return 0
 
     def messages(self, topics: Collection[str]) -> Iterator[Message]:
         """Yield the messages in the order of recording."""
-        (names, clause), first = self._chosen(topics), 0
+        (chosen, clause), first = self._chosen(topics), 0
         query = f"SELECT rowid, topic_id, timestamp, data {clause} AND rowid >= ?"
         # After a damaged page, try again further and further on.
         for skip in (2**k for k in range(3, 3 + _RETRIES)):
             try:
-                for row, number, arrival_ns, data in self._db.execute(query, [*names, first]):
+                for row, number, arrival_ns, data in self._db.execute(query, [*chosen, first]):
                     first = max(first, row + 1)
                     if isinstance(data, bytes) and isinstance(arrival_ns, int):
-                        yield names[number], arrival_ns, data
+                        yield chosen[number], arrival_ns, data
             except (sqlite3.DatabaseError, UnicodeError, MemoryError):
                 self.damaged, first = True, min(first + skip, 1 << 62)
             else:
@@ -153,14 +156,12 @@ class Mcap:
 
     def messages(self, topics: Collection[str]) -> Iterator[Message]:
         """Yield the messages in the order of recording."""
-        names = {
-            number: topic.name for number, topic in self._by_id.items() if topic.name in topics
-        }
+        chosen = {number: topic for number, topic in self._by_id.items() if topic.name in topics}
         missing = self.count(topics)
         for record in self._records():
-            if isinstance(record, records.Message) and record.channel_id in names:
+            if isinstance(record, records.Message) and record.channel_id in chosen:
                 missing -= 1
-                yield names[record.channel_id], record.log_time, record.data
+                yield chosen[record.channel_id], record.log_time, record.data
         self.damaged |= missing > 0
 
 
@@ -175,16 +176,20 @@ class Ros1:
             raise FileError(
                 f"{path}: its index is missing or damaged; run `rosbag reindex`"
             ) from error
-        self.topics = [
-            Topic(c.topic, c.msgtype, "ros1msg", c.msgdef.data) for c in self._reader.connections
-        ]
+        self._by_id = {
+            connection.id: Topic(
+                connection.topic, connection.msgtype, "ros1msg", connection.msgdef.data
+            )
+            for connection in self._reader.connections
+        }
+        self.topics = list(self._by_id.values())
 
     def messages(self, topics: Collection[str]) -> Iterator[Message]:
         """Yield the messages in the order of recording."""
         wanted = [c for c in self._reader.connections if c.topic in topics]
         try:
             for connection, arrival_ns, data in self._reader.messages(wanted) if wanted else ():
-                yield connection.topic, arrival_ns, bytes(data)
+                yield self._by_id[connection.id], arrival_ns, bytes(data)
         except Exception:
             self.damaged = True
 

@@ -18,6 +18,28 @@ def _after(flags: tuple[str, ...], arguments: Sequence[str]) -> list[str]:
     return [value for flag, value in itertools.pairwise(arguments) if flag in flags]
 
 
+def _replaced(node: Node, arguments: Sequence[str]) -> set[str]:
+    """Return the parameters that a later argument replaces under another name.
+
+    ROS merges by name alone, so an earlier mount.rotation would outlive a later mount.direction.
+    """
+    values: dict[str, Any] = {}
+    seen: set[str] = set()
+    for flag, text in itertools.pairwise(arguments):
+        if flag == "--params-file":
+            newer = parameter_files.read_parameters(
+                Path(text), node.get_name(), node.get_namespace(), may_be_empty=True
+            )
+        elif flag in ("-p", "--param"):
+            name, _, value = text.partition(":=")
+            newer = {name: parameter_files.parse_value(name, value)}
+        else:
+            continue
+        seen |= newer.keys()
+        values = parameter_files.overridden(values, newer)
+    return seen - values.keys()
+
+
 def _delivered(node: Node, arguments: Sequence[str]) -> dict[str, Any]:
     """The node's overrides, without what ROS's parser does to them.
 
@@ -26,8 +48,8 @@ def _delivered(node: Node, arguments: Sequence[str]) -> dict[str, Any]:
     given = {name: entry.value for name, entry in node.get_parameters_by_prefix("").items()}
     typed = dict(text.partition(":=")[::2] for text in _after(("-p", "--param"), arguments))
     files = [Path(name) for name in _after(("--params-file",), arguments)]
-    for path in files:
-        parameter_files.read_parameters(path, node.get_name(), node.get_namespace(), True)
+    for name in _replaced(node, arguments):
+        given.pop(name, None)
     for name, value in list(given.items()):
         if name not in FIELDS and name not in typed and files:
             del given[name]
