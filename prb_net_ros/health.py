@@ -70,10 +70,12 @@ _FAULTS = {
     "plan.retime": (WARN, "retiming the announced plan: {}"),
     "model.unmeasured": (OK, "tip.source is none: the rod's state is not measured, and the rod is "
                              "assumed to have been at rest at the start"),
+    "model.swing": (WARN, "the arm moved during a break in its samples, so the rod's swing is not "
+                          "known and is taken to be none. Let the rod come to rest"),
     "model.envelope": (WARN, "outside the training data: {}. Forecasts go on, less accurate "
                              "than their covariance says"),
     "model.score": (ERROR, "past forecasts missed by {:.3f} m even given the true base motion; "
-                           "{}. Calibrate and fit again; until then, do not trust the forecasts"),
+                           "{}. Until then, do not trust the forecasts"),
     "model.diverged": (ERROR, "the output was not finite; inputs far outside the training data. "
                               "Forecast withheld and state restarted"),
     "model.learning": (WARN, "there is no model of this rod yet, and so no forecast; {}"),

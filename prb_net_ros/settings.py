@@ -20,6 +20,7 @@ from prb_net_ros.geometry.poses import Floats
 DEFAULT_MODEL = "foam_cylinder"
 DEFAULT_FRAME = "panda_link0"
 AUTO = "auto"
+MAX_TIP_DELAY_S = 0.5
 # The robot.frame of a rig that was found from bare poses, which do not say whose they are.
 POSE_TOPIC = "pose_topic"
 FIXED_CONTINUATIONS = tuple(FIXED)
@@ -138,7 +139,9 @@ class Rig:
     )
     tip_index: int = _setting(-1, _INDEX, "The marker's index, if it has no name; -1 for none.")
     tip_delay: float = _setting(
-        0.0, _between(-0.5, 0.5), "Seconds by which tip stamps are later than the measurement."
+        0.0,
+        _between(-MAX_TIP_DELAY_S, MAX_TIP_DELAY_S),
+        "Seconds by which tip stamps are later than the measurement.",
     )
     tip_max_latency: float = _setting(
         0.15,

@@ -36,9 +36,15 @@ MIRRORED = "the mocap's frame is mirrored (left-handed); flip one axis in its st
 
 
 class CalibrationSamples:
-    """The hand's motion at sampled times, and the marker's around them."""
+    """The hand's motion at sampled times, and the marker's around them.
 
-    def __init__(self, pieces: Sequence[Recording], samples: int = _SAMPLES) -> None:
+    `rough_delay_s` has already been taken out of the pieces. The delay is searched around it.
+    """
+
+    def __init__(
+        self, pieces: Sequence[Recording], samples: int = _SAMPLES, rough_delay_s: float = 0.0
+    ) -> None:
+        self.rough_delay_s = rough_delay_s
         if not is_long_enough(pieces):
             raise FileError("the robot and the marker are seen together for less than 3 s")
         inner = np.concatenate([_is_inner(len(piece)) for piece in pieces])
@@ -57,14 +63,21 @@ class CalibrationSamples:
 
     def marker(self, x: Array) -> Array:
         """Position, velocity and acceleration in the robot's frame, given the unknowns."""
-        whole, part = divmod(
-            np.clip(x[DELAY][0] / STEP_S, 1 - _MAX_DELAY_ROWS, _MAX_DELAY_ROWS - 1), 1
-        )
+        shift = (x[DELAY][0] - self.rough_delay_s) / STEP_S
+        whole, part = divmod(np.clip(shift, 1 - _MAX_DELAY_ROWS, _MAX_DELAY_ROWS - 1), 1)
         rows = self._rows + int(whole)
         values = (1 - part) * self._marker[:, rows] + part * self._marker[:, rows + 1]
         values = values @ Rotation.from_rotvec(x[TURN]).as_matrix().T
         values[0] += x[SHIFT]
         return np.asarray(values)
+
+    def is_at_edge(self, x: Array) -> bool:
+        """Return whether the delay is at an end of its search, and so was not found."""
+        return bool(abs(x[DELAY][0] - self.rough_delay_s) / STEP_S > _MAX_DELAY_ROWS - 3)
+
+    def unshifted(self, turn: Array) -> Array:
+        """Return the unknowns up to the delay, for a mocap that is only turned."""
+        return np.array([*turn, 0.0, 0.0, 0.0, self.rough_delay_s])
 
     def rigid_errors(self, x: Array) -> Array:
         """Return the residuals of a marker that is fixed to the hand."""
@@ -96,7 +109,7 @@ class CalibrationSamples:
 
         The rod is taken to bend in proportion to its load, which keeps the problem linear.
         """
-        position, _, acceleration = self.marker(np.concatenate([turn, np.zeros(4)]))
+        position, _, acceleration = self.marker(self.unshifted(turn))
         rotation = self.hand.rotation
         columns = [np.broadcast_to(-np.eye(3), rotation.shape), rotation]
         if bends:
@@ -129,7 +142,7 @@ def start(samples: CalibrationSamples, bends: bool) -> Array:
     turns = sorted(Rotation.create_group("I").as_rotvec(), key=lambda t: (errors(t) ** 2).sum())
     turn = min((least_squares(errors, t, max_nfev=12) for t in turns[:4]), key=lambda r: r.cost).x
     offsets = samples.first_guess(turn, bends)[1]
-    return np.concatenate([turn, offsets[:3], [0.0], offsets[3:]])
+    return np.concatenate([turn, offsets[:3], [samples.rough_delay_s], offsets[3:]])
 
 
 @dataclass
@@ -238,12 +251,12 @@ def _on_a_sphere(samples: CalibrationSamples) -> list[Array]:
     """
     found = []
     for heading in np.linspace(-np.pi, np.pi, 36, endpoint=False):
-        lever = samples.marker(np.eye(DELAY.stop)[2] * heading)[0] - samples.hand.position
+        first = samples.unshifted(np.array([0.0, 0.0, heading]))
+        lever = samples.marker(first)[0] - samples.hand.position
         matrix = np.column_stack([2 * lever, np.ones(len(lever))])
         shift = np.linalg.lstsq(matrix, -(lever**2).sum(1), rcond=None)[0][:3]
-        found.append(
-            (np.linalg.norm(lever + shift, axis=1).std(), np.array([0, 0, heading, *shift, 0]))
-        )
+        first[SHIFT] = shift
+        found.append((np.linalg.norm(lever + shift, axis=1).std(), first))
     scatters = np.array([scatter for scatter, _ in found])
     best = np.flatnonzero((scatters < np.roll(scatters, 1)) & (scatters <= np.roll(scatters, -1)))
     return [found[k][1] for k in best[np.argsort(scatters[best])][:2]]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.calibration import beam_fit
+from prb_net_ros.calibration import beam_fit, delay_scan
 from prb_net_ros.calibration.beam_fit import (
     DELAY,
     LENGTH,
@@ -23,9 +23,10 @@ from prb_net_ros.errors import FileError
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.recordings.bags.reader import Streams
-from prb_net_ros.recordings.cleaning import clean
+from prb_net_ros.recordings.cleaning import Tracks, clean
+from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.resampling import resample, with_tf
-from prb_net_ros.settings import Rig
+from prb_net_ros.settings import MAX_TIP_DELAY_S, Rig
 
 # The beam's statics hold only for slow motion, so the take is low-passed at this.
 CUTOFF_HZ = 4.0
@@ -62,9 +63,13 @@ class Solution:
     outdated: bool = False
 
 
-def bare(rig: Rig) -> Rig:
-    """Return the rig without its calibration."""
-    return Rig(mocap_up_axis=rig.mocap_up_axis, tip_max_latency=rig.tip_max_latency)
+def uncalibrated(tracks: Tracks, rig: Rig) -> tuple[list[Recording], float]:
+    """Return the take without the rig's calibration, and any long delay that was taken out."""
+    bare = Rig(mocap_up_axis=rig.mocap_up_axis, tip_max_latency=rig.tip_max_latency)
+    pieces = resample(tracks, bare, CUTOFF_HZ)
+    if pieces and (delay_s := delay_scan.long_delay_s(pieces)):
+        return resample(tracks, replace(bare, tip_delay=delay_s), CUTOFF_HZ), delay_s
+    return pieces, 0.0
 
 
 def _given(rig: Rig) -> Array:
@@ -138,11 +143,16 @@ def calibrate(
     better model is asked whether it `confirms` it.
     """
     rig = with_tf(streams, rig)
-    samples = CalibrationSamples(resample(clean(streams, rig), bare(rig), CUTOFF_HZ))
+    pieces, rough_delay_s = uncalibrated(clean(streams, rig), rig)
+    samples = CalibrationSamples(pieces, rough_delay_s=rough_delay_s)
     solution = _solve(samples, rig, length_m)
     if solution.outdated and confirms(rig):
         return Calibration(rig, {}, [quantity.kept() for quantity in QUANTITIES])
     fit, found = solution.fit, solution.found
+    if samples.is_at_edge(fit.x):
+        fit.standard_errors[DELAY] = np.inf
+    elif abs(fit.x[DELAY][0]) > MAX_TIP_DELAY_S:
+        raise FileError(delay_scan.too_late(fit.x[DELAY][0]))
     found["mocap.rotation"] = Rotation.from_rotvec(fit.x[TURN]).as_quat()
     found |= {"mocap.translation": fit.x[SHIFT], "tip.delay": fit.x[DELAY][0]}
     report = [

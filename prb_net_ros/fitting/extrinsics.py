@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.calibration import beam_fit, calibrate, observability, plausibility
+from prb_net_ros.calibration import beam_fit, calibrate, delay_scan, observability, plausibility
 from prb_net_ros.calibration.report import OUTDATED, QUANTITIES, SWEEP
 from prb_net_ros.errors import TrainingError
 from prb_net_ros.fitting import rig_check, search, suitability
@@ -29,7 +29,7 @@ from prb_net_ros.recordings.bags.reader import Streams
 from prb_net_ros.recordings.cleaning import Tracks, clean
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.resampling import of_the_tip, resample, with_tf
-from prb_net_ros.settings import Rig
+from prb_net_ros.settings import MAX_TIP_DELAY_S, Rig
 
 # A given mount that points this near to where a rough fit has the rod is believed.
 _SAME_DIRECTION_RAD = 0.4
@@ -63,7 +63,7 @@ def _rough_rig(rig: Rig, solution: calibrate.Solution) -> Rig:
         rig,
         mocap_rotation=tuple(Rotation.from_rotvec(x[beam_fit.TURN]).as_quat().tolist()),
         mocap_translation=tuple(x[beam_fit.SHIFT].tolist()),
-        tip_delay=float(np.clip(x[beam_fit.DELAY][0], -0.35, 0.35)),
+        tip_delay=float(np.clip(x[beam_fit.DELAY][0], -MAX_TIP_DELAY_S, MAX_TIP_DELAY_S)),
         mount_translation=tuple(x[beam_fit.MOUNT].tolist()),
         mount_rotation=tuple(xyzw.tolist()),
     )
@@ -88,6 +88,18 @@ def _improved(rig: Rig, estimate: RodEstimate, up_in_base: Array) -> tuple[Rig, 
     same = x.copy()
     same[TURN.start :] = 0
     return rig, estimate._replace(x=same, axes=axes.T @ estimate.rod_axes)
+
+
+def _check_delay(rough: Rig, estimate: RodEstimate) -> None:
+    """Refuse a delay that the search ran out of room for, or that no rig file can hold."""
+    delay_s = rough.tip_delay + float(estimate.x[DELAY][0])
+    if estimate.has_delay_at_edge:
+        raise TrainingError(
+            f"the mocap's delay was not found: the search ended at its edge, {delay_s:.2f} s. "
+            "Check the mocap's stamps and latency, and record a livelier take"
+        )
+    if abs(delay_s) > MAX_TIP_DELAY_S:
+        raise TrainingError(delay_scan.too_late(delay_s))
 
 
 def _details(rig: Rig, intervals: Intervals, kept: tuple[str, ...]) -> list[str]:
@@ -168,9 +180,10 @@ def find_rig(
     progress("finding the mocap's frame and the mount, roughly")
     rig, warnings = with_tf(streams, rig), list(streams.warnings)
     tracks = _tracks(streams, rig)
-    bare = suitability.long_enough(resample(tracks, calibrate.bare(rig), calibrate.CUTOFF_HZ))
+    bare, rough_delay_s = calibrate.uncalibrated(tracks, rig)
+    bare = suitability.long_enough(bare)
     suitability.check_base_moves(bare)
-    samples = beam_fit.CalibrationSamples(bare, 200)
+    samples = beam_fit.CalibrationSamples(bare, 200, rough_delay_s)
     solution = calibrate.on_tip(samples, rig, length_m)
     rough, kept = _rough_rig(rig, solution), solution.kept
     turn = poses.multiply(poses.conjugate(rig.mount_rotation), rough.mount_rotation)
@@ -200,6 +213,7 @@ def find_rig(
             f"WARNING: the robot's base seems tilted by {tilt_deg:.0f}° against gravity. Models "
             "take its z as up, so this one holds only near this take's pose"
         )
+    _check_delay(rough, estimate)
     rig, start = _improved(rough, estimate, pool.base.rotation[:, 2].mean(0))
     recordings = of_the_tip(resample(tracks, rig), tracks.tip, [])
     if problem := plausibility.plain_problem(recordings):

@@ -27,6 +27,7 @@ class Misfit(NamedTuple):
     delay_s: float
     given_m: float
     freed_m: float
+    has_delay_at_edge: bool
 
     @property
     def is_clear(self) -> bool:
@@ -39,7 +40,8 @@ class Misfit(NamedTuple):
         return self.is_clear and (self.moved_m > _MOVED_M or abs(self.delay_s) > _MOVED_S)
 
     def __str__(self) -> str:
-        return f"about {self.moved_m:.2f} m and {1e3 * abs(self.delay_s):.0f} ms off"
+        bound = " or more" if self.has_delay_at_edge else ""
+        return f"about {self.moved_m:.2f} m and {1e3 * abs(self.delay_s):.0f} ms{bound} off"
 
 
 def residuals_for(estimate: RodEstimate, pool: WindowPool) -> search.ForecastResiduals:
@@ -57,7 +59,11 @@ def misfit(estimate: RodEstimate, pool: WindowPool, same_rod: bool = False) -> M
     moved = Rotation.from_rotvec(freed.x[MOCAP_TURN]).apply(tips_m) + freed.x[MOCAP_SHIFT]
     moved_m = float(np.linalg.norm(moved - tips_m, axis=1).mean())
     return Misfit(
-        moved_m, freed.x[DELAY][0], residuals.scored(estimate).residual_m, freed.residual_m
+        moved_m,
+        freed.x[DELAY][0],
+        residuals.scored(estimate).residual_m,
+        freed.residual_m,
+        freed.has_delay_at_edge,
     )
 
 

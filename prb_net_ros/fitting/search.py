@@ -56,6 +56,11 @@ class RodEstimate(NamedTuple):
         return int(self.parameters.stride())
 
     @property
+    def has_delay_at_edge(self) -> bool:
+        """Whether the delay is at an end of its search, and so was not found."""
+        return bool(abs(self.x[DELAY][0]) > MOST_DELAY_S - 2 * STEP_S)
+
+    @property
     def rod_axes(self) -> Array:
         """The rod's frame in the recordings' base frame."""
         return np.asarray(self.axes @ Rotation.from_rotvec(self.x[TURN]).as_matrix())

@@ -7,8 +7,10 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from prb_net_ros.errors import TrainingError
-from prb_net_ros.geometry import poses, rotations
+from prb_net_ros.geometry import kinematics, poses, rotations
+from prb_net_ros.geometry.arm import JOINTS
 from prb_net_ros.geometry.motion import STEP_S, Motion
+from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.recordings.bags.reader import ANGLES, POSE, TORQUES, Streams
 from prb_net_ros.recordings.cleaning import clean_robot
@@ -19,7 +21,7 @@ from prb_net_ros.settings import Rig
 # The noise of a Panda's torque sensors at 1 kHz, in real logs. It weighs the joints.
 NOISE_N_M = np.array([0.027, 0.025, 0.027, 0.029, 0.007, 0.006, 0.02])
 # A cantilever's first mode acts like one force at this share of its length.
-_FORCE_AT = 0.73
+FORCE_AT = 0.73
 # Above the quickest rod, and the arm's own vibration.
 _CUTOFF_HZ = 30.0
 # The arm pauses where no joint moves by this much within this time on either side. A ringing rod
@@ -90,13 +92,27 @@ class TorqueTake:
         noise_n_m = np.median(abs(np.diff(values[:, TORQUES], 2, axis=0)), axis=0) / 1.65
         return cls(name, rig, base, curve[0, :, ANGLES], curve[0, :, TORQUES], noise_n_m)
 
-    def _jacobian(self, row: int, length_m: float) -> Array:
-        arm, joints_rad, base = self.rig.arm, self.joints_rad[row], self.base[row]
-        point_m = base.position + _FORCE_AT * length_m * base.rotation[:, 0]
-        in_flange = poses.apply(poses.inverse(arm.flange_pose(joints_rad)), point_m.tolist())
-        moved = arm.flange_poses(joints_rad + _DIFFERENCE_STEP_RAD * np.eye(7))
-        points_m = moved[:, :3] + rotations.to_matrix(moved[:, 3:]) @ in_flange
-        return np.asarray((points_m - point_m) / _DIFFERENCE_STEP_RAD @ base.rotation[:, 1:])
+    def link_jacobian(self, row: int, link: int, point_m: Floats) -> Array:
+        """Return the derivative `[joint, xyz]` of a point on a link, in the robot's base frame.
+
+        Args:
+            row: The sample.
+            link: 1 to 7. The last is the flange.
+            point_m: In that link's frame.
+        """
+        steps_rad = _DIFFERENCE_STEP_RAD * np.eye(JOINTS + 1, JOINTS, -1)
+        joints_rad = (self.joints_rad[row] + steps_rad)[:, :link]
+        frames = kinematics.flange_poses(self.rig.arm.links[:link], joints_rad)
+        points_m = frames[:, :3] + rotations.to_matrix(frames[:, 3:]) @ point_m
+        return np.asarray((points_m[1:] - points_m[0]) / _DIFFERENCE_STEP_RAD)
+
+    def jacobian(self, row: int, point_m: Array) -> Array:
+        """Return the torques `[joint, xyz]` of unit forces at a point, all in the clamp's frame."""
+        base = self.base[row]
+        in_world_m = base.position + base.rotation @ point_m
+        flange = self.rig.arm.flange_pose(self.joints_rad[row])
+        in_flange_m = poses.apply(poses.inverse(flange), in_world_m.tolist())
+        return np.asarray(self.link_jacobian(row, JOINTS, in_flange_m) @ base.rotation)
 
     def pauses(self, length_m: float) -> list[Pause]:
         """Return the pauses that follow a move."""
@@ -110,7 +126,8 @@ class TorqueTake:
             for first, last in edges.reshape(-1, 2).tolist()
             if first and (last - first) * STEP_S >= LEAST_PAUSE_S
         ]
+        force_at_m = np.array([FORCE_AT * length_m, 0.0, 0.0])
         return [
-            Pause(rows, self.torques_n_m[rows], self._jacobian(rows.stop - 1, length_m))
+            Pause(rows, self.torques_n_m[rows], self.jacobian(rows.stop - 1, force_at_m)[:, 1:])
             for rows in spans[:_MOST_PAUSES]
         ]

@@ -13,7 +13,7 @@ from scipy.optimize import least_squares
 from prb_net_ros.errors import TrainingError
 from prb_net_ros.evaluation.live import calibrate_uncertainty
 from prb_net_ros.evaluation.offline import open_loop
-from prb_net_ros.fitting import packaging, search, suitability
+from prb_net_ros.fitting import packaging, search, suitability, torque_checks
 from prb_net_ros.fitting.ringdown import fit_ring_down
 from prb_net_ros.fitting.search import RodEstimate
 from prb_net_ros.fitting.torque_modes import (
@@ -235,6 +235,7 @@ def fit(
         raise TrainingError(
             "with tip.source none, mount.translation and mount.direction must be set"
         )
+    torque_checks.check_clamp_distance(takes[0].rig)
     for take in takes:
         if not np.allclose(take.rig.mount, takes[0].rig.mount, atol=1e-4):
             raise TrainingError(f"{take.name} has another mount than {takes[0].name}")
@@ -249,6 +250,8 @@ def fit(
     matcher = _Matcher(takes, length_m, np.array([[y, z], [-z, y]]), name)
     if not (soft := find_modes(pauses, matcher.axes, 0)):
         raise no_ringing_error(takes)
+    torque_checks.check_direction(takes, soft, length_m)
+    torque_checks.check_gravity(takes, soft, length_m)
 
     progress("matching the network's ringing")
     log_ratio, stiff, remark = _second_direction(

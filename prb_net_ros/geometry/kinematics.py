@@ -54,7 +54,9 @@ def _half(angles_rad: Array) -> Array:
 
 def flange_poses(links: Links, joints_rad: Array) -> Array:
     """`flange_pose` for `[..., joint]`. Smooth joints give continuous quaternions."""
-    return np.stack(_flange(links, map(_half, np.moveaxis(joints_rad, -1, 0))), -1)
+    columns = _flange(links, map(_half, np.moveaxis(joints_rad, -1, 0)))
+    # The first links' positions do not depend on any joint.
+    return np.stack(np.broadcast_arrays(*columns), -1)
 
 
 def flange_curve(links: Links, joints: Array) -> Array:

@@ -13,7 +13,6 @@ from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.health import Finding, describe
 from prb_net_ros.network.card import Card
-from prb_net_ros.network.model import Model
 from prb_net_ros.network.uncertainty import PLANNED
 from prb_net_ros.pipeline.observer import SCORED_AFTER_S, Observer
 
@@ -26,8 +25,6 @@ _ASTRAY_M, _ASTRAY_RAD = 0.05, 0.15
 _BAD_SCORE, _OVER_OWN, _OVER_TABLE, _NOISE_M = 0.045, 2.5, 1.5, 0.002
 # A steady error along the rod counts from this size, beyond what the table allows.
 _SLIPPED_M = 0.015
-# An error is steady if its median in one direction is this share of its median size.
-_STEADY_SHARE = 0.6
 # The envelope is checked on differences over this time, which averages the arm's vibration out.
 _ENVELOPE_STEP_S = 0.08
 
@@ -44,39 +41,29 @@ def reach_problem(distance_m: float, length_m: float) -> str | None:
     return advice
 
 
-def _likely_change(residuals_m: Array, score_m: float) -> str:
-    along_m, *across_m = np.median(residuals_m, axis=0).tolist()
-    if abs(along_m) > _STEADY_SHARE * score_m:
-        way = "further from" if along_m > 0 else "nearer to"
-        return (
-            f"the tip is steadily {way} the clamp, so the rod has slipped or the marker has moved; "
-            "or the mocap's frame has moved that way"
-        )
-    if math.hypot(*across_m) > _STEADY_SHARE * score_m:
-        return (
-            "the tip is steadily to one side, so the mocap's frame or the mount has turned or moved"
-        )
-    return (
-        "the rod swings differently: another rod, an added weight or a slipped clamp; or the "
-        "mocap's frame has moved"
-    )
+def _has_slipped(residuals_m: Array, axial_variance_m2: float) -> bool:
+    """Return whether the rod has moved along its clamp.
+
+    A rod hardly stretches, so a steady error along it cannot come from the model.
+    """
+    axial_bias_m = abs(float(np.median(residuals_m[:, 0])))
+    return axial_bias_m > _OVER_OWN * math.sqrt(axial_variance_m2) + _SLIPPED_M
 
 
-def score(model: Model, observer: Observer, speed_m2_s2: float) -> list[Finding]:
-    """Return a finding if recent forecasts erred far more than the model did on its own data."""
-    card, score_m = model.card, observer.score_m or 0.0
-    limit_m = _BAD_SCORE * card.length_m
-    if (own_m := card.scores.get("position_rmse_m")) and model.tables and model.tracks:
-        # Livelier motion than that data's errs more, as the table says.
-        along, across = model.tables[PLANNED].at(round(SCORED_AFTER_S / STEP_S), speed_m2_s2)
-        expected_m = max(_OVER_OWN * own_m, _OVER_TABLE * math.sqrt(along + 2 * across))
-        limit_m = min(limit_m, expected_m + _NOISE_M)
-        # A rod hardly stretches, so along it even a rough model errs little.
-        steady_m = abs(float(np.median(observer.residuals_m[:, 0]))) if score_m else 0.0
-        limit_m *= steady_m < _OVER_OWN * math.sqrt(along) + _SLIPPED_M
-    if score_m <= limit_m:
-        return []
-    return [describe("model.score", score_m, _likely_change(observer.residuals_m, score_m))]
+def errs_too_much(observer: Observer, speed_m2_s2: float) -> bool:
+    """Return whether recent forecasts erred far more than the model did on its own data."""
+    model = observer.model
+    if (score_m := observer.score_m) is None:
+        return False
+    if score_m > _BAD_SCORE * model.card.length_m:
+        return True
+    own_m = model.card.scores.get("position_rmse_m")
+    if not (own_m and model.tables and model.tracks):
+        return False
+    # Livelier motion than that data's errs more, as the table says.
+    along, across = model.tables[PLANNED].at(round(SCORED_AFTER_S / STEP_S), speed_m2_s2)
+    expected_m = max(_OVER_OWN * own_m, _OVER_TABLE * math.sqrt(along + 2 * across))
+    return score_m > expected_m + _NOISE_M or _has_slipped(observer.residuals_m, along)
 
 
 def envelope(

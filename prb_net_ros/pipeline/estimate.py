@@ -16,7 +16,7 @@ from prb_net_ros.network.model import Model
 from prb_net_ros.network.rollout import Rollout
 from prb_net_ros.pipeline import checks
 from prb_net_ros.pipeline.observer import Observer
-from prb_net_ros.pipeline.open_loop import OpenLoopObserver
+from prb_net_ros.pipeline.open_loop import SWING_LASTS_S, OpenLoopObserver
 from prb_net_ros.pipeline.tip_track import TipTrack
 from prb_net_ros.settings import AUTO, Settings
 
@@ -33,6 +33,9 @@ class Estimate:
         self._settings, self._health, self.model = settings, health, model
         self.robot: RobotTrack | None = None
         self.point: Floats = ()  # The last one believed, as it was measured.
+        # Without a marker: the observer from before a break, and since when its swing is unknown.
+        self.interrupted: OpenLoopObserver | None = None
+        self._swing_lost_s = -math.inf
         self.restart_rod()
 
     def restart_rod(self) -> None:
@@ -59,6 +62,13 @@ class Estimate:
         rigid = self.robot.frequencies.mean_square_speed(self.observer.model.card.length_m)
         return self.tip.mean_square_speed + rigid
 
+    def errs_too_much(self) -> bool:
+        """Return whether recent forecasts were far off the measured tip."""
+        observer = self.observer
+        return isinstance(observer, Observer) and checks.errs_too_much(
+            observer, self.mean_square_speed
+        )
+
     def anything_moves(self) -> bool:
         """Whether the base moves or the tip has lately."""
         return self.tip.mean_square_speed > _STILL_M_S**2 or self.is_moving()
@@ -67,12 +77,33 @@ class Estimate:
         """Continue the robot's track, or start a new one where it cannot be continued."""
         if self.robot is None or afresh or not self.robot.add(time_s, pose, now_s):
             self.robot = RobotTrack(self._settings, self._health, time_s, pose)
+            self.interrupted = self.open_loop_observer
             self.restart_rod()
         elif self.observer is not None:
             self.observer.carry_on(self.robot.base_at(BRAKE), self.robot.time_s)
         elif self.model and self.robot.ready and not self._settings.has_marker:
-            self.observer = OpenLoopObserver(self.model, self.robot.base_at(BRAKE), time_s)
+            self._start_open_loop(self.model, self.robot)
         return self.robot
+
+    @property
+    def open_loop_observer(self) -> OpenLoopObserver | None:
+        """The newest observer without a marker, also during a break in the samples."""
+        return self.observer if isinstance(self.observer, OpenLoopObserver) else self.interrupted
+
+    def _start_open_loop(self, model: Model, robot: RobotTrack) -> None:
+        base_at = robot.base_at(BRAKE)
+        observer = OpenLoopObserver(model, base_at, robot.time_s)
+        if self.interrupted is not None and not observer.take_over(self.interrupted, base_at):
+            self._swing_lost_s = robot.time_s
+        self.observer = observer
+        self.interrupted = None
+
+    @property
+    def has_lost_the_swing(self) -> bool:
+        """Whether the arm has lately moved unseen, with no marker to show what that did."""
+        return (
+            self.robot is not None and abs(self.robot.time_s - self._swing_lost_s) < SWING_LASTS_S
+        )
 
     def _in_reach(self, point: Floats, robot: RobotTrack, now_s: float) -> bool:
         mount = poses.apply(robot.filter.pose, self._settings.mount_translation)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from prb_net_ros.geometry.motion import STEP_S, BaseAt
+from prb_net_ros.geometry.motion import STEP_S, BaseAt, Motion
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.card import Card
 from prb_net_ros.network.family import RodParameters
@@ -25,6 +25,10 @@ _SEEN_S = 0.12
 # A rod is at rest if its tip will move less than this share of its length in this time, while the
 # base stays within this distance (and this many radians) of one pose.
 _REST_SHARE, _REST_S, _STILL_M = 4e-4, 2.0, 4e-4
+# A base that is within this of its pose before a break in the samples has not moved.
+_SAME_PLACE_M = 0.002
+# A lightly damped rod swings for about this long.
+SWING_LASTS_S = 60.0
 
 
 def open_loop_variance(card: Card, blind_s: float) -> tuple[float, float]:
@@ -59,11 +63,35 @@ class OpenLoopObserver:
         self.model, self._state = model, model.rest_state(base_at, time_s)
         self._still_pose, self._still_since_s = self._pose(base_at, time_s), time_s
         self._at_rest = True
+        self._moved_s = -math.inf
 
     @staticmethod
     def _pose(base_at: BaseAt, time_s: float) -> Array:
         base = base_at(np.array([time_s]))
         return np.append(base.position, base.rotation)
+
+    def take_over(self, former: "OpenLoopObserver", base_at: BaseAt) -> bool:
+        """Go on with the swing from before a break in the samples. False if that cannot be known.
+
+        It can if the base stood at this pose before the break, and so presumably during it.
+        """
+        has_stood = former._state.time_s > former._moved_s
+        if not has_stood or math.dist(former._still_pose, self._still_pose) > _SAME_PLACE_M:
+            return False
+        time_s = self._state.time_s
+        step_s = self.model.card.step_s
+        steps = round((time_s - former._state.time_s) / step_s)
+        if former._at_rest or steps * step_s > SWING_LASTS_S:
+            return True
+        if steps <= 0:
+            # A clock was set back, and hardly any time has passed.
+            self._state = former._state._replace(time_s=time_s)
+        else:
+            here = base_at(np.full(steps + 1, time_s))
+            still = Motion(here.position, here.rotation, *np.zeros((4, steps + 1, 1, 3)))
+            self._state = self.model.advance(former._state, lambda _: still, None, steps)
+        self._at_rest = False
+        return True
 
     def carry_on(self, base_at: BaseAt, robot_time_s: float) -> None:
         """Step up to the robot's newest sample."""
@@ -73,6 +101,7 @@ class OpenLoopObserver:
         pose = self._pose(base_at, robot_time_s)
         if math.dist(pose, self._still_pose) > _STILL_M:
             self._still_pose, self._still_since_s, self._at_rest = pose, robot_time_s, False
+            self._moved_s = robot_time_s
         elif not self._at_rest and robot_time_s - self._still_since_s > _REST_S:
             tips_m = self.roll_out(base_at, robot_time_s, round(_REST_S / STEP_S)).position
             self._at_rest = np.ptp(tips_m, axis=0).max() < _REST_SHARE * self.model.card.length_m

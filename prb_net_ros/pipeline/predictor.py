@@ -24,6 +24,7 @@ from prb_net_ros.pipeline.covariance_calibration import (
     CovarianceCalibration,
     last_lead_s,
 )
+from prb_net_ros.pipeline.diagnosis.monitor import DiagnosisMonitor
 from prb_net_ros.pipeline.estimate import Estimate
 from prb_net_ros.pipeline.forecast import Forecast
 from prb_net_ros.pipeline.intake import Intake
@@ -67,7 +68,7 @@ class Predictor:
 
     def _begin(self, model: Model | None) -> None:
         self.health = Health()
-        self.intake = Intake(self.settings, self.health, self.reset)
+        self.intake = Intake(self.settings, self.health, self._clock_went_back)
         self.estimate = Estimate(self.settings, self.health, model)
         self.reset()
 
@@ -76,9 +77,15 @@ class Predictor:
         settings = self.settings
         self.intake.restart(settings)
         self.estimate = Estimate(settings, self.health, self.estimate.model)
+        self.diagnosis = DiagnosisMonitor(settings.mount)
         self.selector = HypothesisSelector(settings, self.health)
         length_m = self.model.card.length_m if self.model else checks.LONGEST_ROD_M
         self._scheduler = UpdateScheduler(self.selector, self._forecast_to_check, length_m)
+
+    def _clock_went_back(self) -> None:
+        observer = self.estimate.open_loop_observer
+        self.reset()
+        self.estimate.interrupted = observer
 
     def _warm_up(self, model: Model) -> None:
         """The first run allocates and fills caches; do that before it counts."""
@@ -171,6 +178,7 @@ class Predictor:
     def _learn(self, robot: RobotTrack) -> None:
         tip = self.estimate.tip if self.settings.has_marker else None
         self._scheduler.update(robot.time_s, tip, self.intake.robot.period_s)
+        self.diagnosis.update(self.estimate)
 
     def _forecast_to_check(self) -> Forecast | None:
         if self.tip_lost:
@@ -374,11 +382,13 @@ class Predictor:
             trajectory = self.selector.trajectory()
             if self.tip_lost:
                 found.append(describe("tip.lost", robot.time_s - estimate.tip.time_s))
-            if isinstance(observer := estimate.observer, Observer):
-                found += checks.score(observer.model, observer, estimate.mean_square_speed)
+            if self.estimate.errs_too_much():
+                found.append(describe("model.score", self.score_m, self.diagnosis.text()))
             if model is not None:
                 found += checks.envelope(model.card, robot, trajectory, self.settings.horizon)
             found += checks.astray(robot, trajectory)
+        if estimate.has_lost_the_swing:
+            found.append(describe("model.swing"))
         if not self.settings.has_marker:
             found.append(describe("model.unmeasured"))
         return causes(found)

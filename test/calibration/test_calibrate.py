@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from prb_net_ros.calibration.calibrate import calibrate
 from prb_net_ros.cli.main import run
-from prb_net_ros.errors import SettingError
+from prb_net_ros.errors import FileError, SettingError
 from prb_net_ros.geometry.arm import PANDA
 from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.recordings.dataset import Recording
@@ -19,17 +19,18 @@ from support.data import RIG, streams_of
 TRAJECTORY = excite(20, 0.3, 0.004, seed=1)
 
 
-def noisy(recording):
-    streams = streams_of(recording, RIG, tip_delay_s=0.02)
+def noisy(recording, delay_s=0.02):
+    streams = streams_of(recording, RIG, tip_delay_s=delay_s)
     outliers = np.random.default_rng(0).random(len(streams.tip)) < 0.03
     streams.tip[outliers, 2:] += np.random.default_rng(1).normal(0, 0.3, (outliers.sum(), 3))
     return streams
 
 
-def rigid(base, along_m=0.0):
+def rigid(base, along_m=0.0, delay_s=0.02):
     marker = base.attach((along_m, 0, 0, 0, 0, 0, 1))
     return noisy(
-        Recording("", TRAJECTORY.time_s, base, np.hstack([marker.position, marker.velocity]))
+        Recording("", TRAJECTORY.time_s, base, np.hstack([marker.position, marker.velocity])),
+        delay_s,
     )
 
 
@@ -51,6 +52,19 @@ def test_two_rigid_takes_give_everything_to_a_millimetre():
     second = calibrate(rigid(base, 0.25), first.rig)
     assert not second.undetermined
     check(second.rig, 0.001, 0.002)
+
+
+@pytest.mark.parametrize("delay_s", [-0.4, 0.33, 0.48])
+def test_any_delay_that_a_rig_can_hold_is_found(delay_s):
+    take = rigid(TRAJECTORY.flange().attach(RIG.mount), delay_s=delay_s)
+    assert calibrate(take, Rig()).rig.tip_delay == pytest.approx(delay_s, abs=0.002)
+
+
+@pytest.mark.parametrize("delay_s", [0.56, 0.9])
+def test_a_longer_delay_is_refused_with_its_size(delay_s):
+    take = rigid(TRAJECTORY.flange().attach(RIG.mount), delay_s=delay_s)
+    with pytest.raises(FileError, match=f"delay is about {delay_s}"):
+        calibrate(take, Rig())
 
 
 def test_one_take_of_a_swinging_tip_gives_everything_roughly():

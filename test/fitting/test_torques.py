@@ -7,12 +7,15 @@ import numpy as np
 import pytest
 
 from prb_net_ros.cli.main import run
+from prb_net_ros.errors import TrainingError
 from prb_net_ros.evaluation import settling
 from prb_net_ros.fitting import torques as fitting
 from prb_net_ros.fitting.ringdown import first_peak_hz, fit_ring_down
+from prb_net_ros.geometry import poses
 from prb_net_ros.network.model import Model
 from prb_net_ros.parameter_files import read_parameters, write_parameters
 from prb_net_ros.recordings.excitation import moves_and_pauses
+from prb_net_ros.settings import Rig
 from support import torques
 from support.mujoco_rods import RODS
 
@@ -78,6 +81,32 @@ def test_what_torques_cannot_show_is_named_and_no_model_is_written(
     assert fit(tmp_path, efforts(), "--length", "1") == 1
     assert cause in capsys.readouterr().err
     assert not list(tmp_path.glob("rod*"))
+
+
+@pytest.mark.parametrize(
+    ("turn_deg", "shift_m", "sign", "cause"),
+    [
+        ((0, 0, 90), 0, 1, r"contradict the mount.* (8|9)\d° away"),
+        ((0, -45, 0), 0, 1, r"contradict the mount.* 4\d° away"),
+        ((0, 0, 180), 0, 1, r"contradict the mount.* 17\d° away"),
+        ((0, 0, 0), 10, 1, "is it in metres"),
+        ((0, 0, 0), 0, -1, r"gravity 17\d° away"),
+    ],
+)
+def test_a_mount_or_gravity_that_the_torques_contradict_is_refused(turn_deg, shift_m, sign, cause):
+    wrong = (shift_m, 0, 0, *poses.exp(np.radians(turn_deg).tolist()))
+    mount = poses.compose(STEEL.mount(), wrong)
+    rig = Rig(tip_source="none", mount_translation=mount[:3], mount_rotation=mount[3:])
+    take = torques.take_of(MOVES.time_s, JOINTS, sign * torques.with_noise(of_the_rod()), rig)
+    with pytest.raises(TrainingError, match=cause):
+        fitting.fit([take], STEEL.beam.length_m, "rod", len)
+
+
+def test_a_rods_own_weight_shows_an_arm_that_hangs_from_the_ceiling():
+    without_the_arm = torques.with_noise(-of_the_rod()) - torques.WEIGHT_N_M
+    take = torques.take_of(MOVES.time_s, JOINTS, without_the_arm, torques.rig_of(STEEL))
+    with pytest.raises(TrainingError, match="ceiling"):
+        fitting.fit([take], STEEL.beam.length_m, "rod", len)
 
 
 def test_the_length_is_asked_for(tmp_path, capsys):
