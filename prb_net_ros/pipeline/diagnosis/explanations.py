@@ -6,8 +6,8 @@ from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import ConvexHull
 
-from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.pipeline.diagnosis.replay import MAX_DELAY_S, Change, Replay
 
@@ -43,11 +43,14 @@ _DIFFERENCE_FRACTION = 0.3
 _PRIOR_WEIGHT = 0.03
 _GAUSS_NEWTON_STEPS = 3
 # An explanation fits if it leaves under this fraction of the error.
-_MAX_REMAINING = 0.7
+_MAX_REMAINING = 0.8
 # Another one fits equally if it leaves under this many times as much as the best.
 _EQUAL_RATIO = 1.2
 # Each field that a cause may set counts as leaving this much more, since it also fits noise.
 _COST_OF_A_FIELD = 0.03
+_SLIP_OVER_ROD = 0.75
+# Each diagnosis counts this much as the next one.
+_MEMORY = 0.7
 # Smaller changes are not what these causes mean.
 _MIN_SLIP_M = 0.012
 _MIN_FREQUENCY_CHANGE = 0.03
@@ -57,6 +60,11 @@ _CONTACT_LEAD = 3
 # The tip touches where it is within this of its lowest point, plus this fraction of its range.
 _TOUCH_M = 0.004
 _TOUCH_FRACTION = 0.03
+# A surface must be touched for this fraction of the time. Above the second, every error is its own.
+_MIN_TOUCHING = 0.12
+_MOSTLY_TOUCHING = 0.45
+# At least this fraction of the errors lies along a surface's normal.
+_MIN_NORMAL_FRACTION = 0.35
 # Contact excuses any error, so it is never taken to leave less than this.
 _MIN_CONTACT_REMAINING = 0.25
 # A rod hardly stretches, so its tip stays near a surface across it anyway.
@@ -127,49 +135,48 @@ def _fitted(
         best_change = change
         remaining = fraction
     text = _text(cause, best_change)
-    if text is None or remaining > _MAX_REMAINING:
+    if text is None:
         return None
     return Explanation(cause, text, remaining * (1 + _COST_OF_A_FIELD * len(fields)))
 
 
+def _surface(replay: Replay) -> tuple[Array, Array]:
+    """Return the normal of the bounding plane that the tip is at most often, and when it is."""
+    tips_m = replay.tips_m
+    # Joggling gives a flat or a standing tip a hull too.
+    planes = ConvexHull(tips_m, qhull_options="QJ").equations
+    heights_m = -(tips_m @ planes[:, :3].T + planes[:, 3])
+    touches = heights_m < _TOUCH_M + _TOUCH_FRACTION * heights_m.max(0)
+    is_across = abs(planes[:, :3] @ replay.rod_directions.mean(0)) < _MAX_AXIAL_COSINE
+    best = int(np.argmax(touches.sum(0) * is_across))
+    return -planes[best, :3], touches[:, best] & is_across[best]
+
+
 def _contact(replay: Replay, errors_m: Array) -> Explanation | None:
     """Test for a surface that pushes the tip back whenever it is there, and at no other time."""
+    normal, touches = _surface(replay)
+    # The state still holds a push from the step before the forecast.
+    rows = replay.forecast_rows[:, :1] + np.arange(-2, _CONTACT_LEAD)
+    is_touching = touches[rows].any(1)
+    if touches.mean() < _MIN_TOUCHING or not is_touching.any():
+        return None
     pushes_m = errors_m[:, _CONTACT_LEAD - 1]
-    normal = rotations.unit(pushes_m.mean(0) + 1e-12)
-    if abs(normal @ replay.rod_directions.mean(0)) > _MAX_AXIAL_COSINE:
+    if np.linalg.norm(pushes_m @ normal) < _MIN_NORMAL_FRACTION * np.linalg.norm(pushes_m):
         return None
-    # Friction tilts the push, so the surface is the plane through the points that are pushed most.
-    rows = replay.forecast_rows[:, :_CONTACT_LEAD]
-    normals = rotations.unit(normal + _TILTS @ rotations.frame_along(normal, np.ones(3)).T)
-    heights_m = replay.tips_m[rows.min() :] @ normals.T
-    above_m = heights_m - np.quantile(heights_m, 0.02, axis=0)
-    touches = above_m < _TOUCH_M + _TOUCH_FRACTION * above_m.max(0)
-    touches = touches[:, np.argmax(touches.sum(0))]
-    is_free = (
-        ~touches[rows - rows.min()].any(1) & ~touches[np.maximum(rows[:, 0] - rows.min() - 1, 0)]
-    )
-
-    squares_m2 = (pushes_m**2).sum(1)
     remaining = _MIN_CONTACT_REMAINING
-    if is_free.any():
-        remaining = max(remaining, math.sqrt(squares_m2[is_free].mean() / squares_m2.mean()))
-    if remaining > _MAX_REMAINING:
-        return None
-    held_m = float((errors_m[~is_free] @ normal).max(1).mean())
+    if touches.mean() < _MOSTLY_TOUCHING and not is_touching.all():
+        squares_m2 = (pushes_m**2).sum(1)
+        remaining = max(remaining, math.sqrt(squares_m2[~is_touching].mean() / squares_m2.mean()))
+    held_m = float(np.median(abs(errors_m[is_touching] @ normal).max(1)))
     text = (
-        f"the tip is in contact with something, which holds it back by {100 * held_m:.1f} cm, so "
-        "free it"
+        f"the tip is in contact with something, which holds it back by about {100 * held_m:.0f} "
+        "cm, so free it"
     )
     return Explanation(Cause.CONTACT, text, remaining)
 
 
-_TILTS = np.array(
-    [(0.0, y, z) for y in np.linspace(-0.8, 0.8, 41) for z in np.linspace(-0.8, 0.8, 41)]
-)
-
-
 def explain(replay: Replay) -> Generator[None, None, list[Explanation]]:
-    """Compute the explanation that fits best, and any that fit equally. There may be none."""
+    """Compute how well each cause explains the errors. One that cannot be meant is left out."""
     errors_m = yield from replay.errors_m(Change())
     if not np.isfinite(errors_m).all():
         return []
@@ -178,8 +185,41 @@ def explain(replay: Replay) -> Generator[None, None, list[Explanation]]:
         moved_m = yield from replay.errors_m(Change(**{field: _DIFFERENCE_FRACTION * usual}))
         slopes[field] = (moved_m - errors_m) / _DIFFERENCE_FRACTION
 
-    found = [_contact(replay, errors_m)]
+    found = {Cause.CONTACT: _contact(replay, errors_m)}
     for cause in _FIELDS:
-        found.append((yield from _fitted(cause, replay, errors_m, slopes)))
-    fitting = sorted(filter(None, found), key=lambda explanation: explanation.remaining)
-    return [each for each in fitting if each.remaining < _EQUAL_RATIO * fitting[0].remaining]
+        found[cause] = yield from _fitted(cause, replay, errors_m, slopes)
+    slip = found[Cause.SLIP]
+    rod = found[Cause.ROD]
+    # A slipped rod is a changed rod too, so its new length has to explain clearly more.
+    if slip and rod and slip.remaining > _SLIP_OVER_ROD * rod.remaining:
+        found[Cause.SLIP] = None
+    return list(filter(None, found.values()))
+
+
+class Evidence:
+    """How well each cause has done over the diagnoses of one alarm, the newest counting most."""
+
+    def __init__(self) -> None:
+        self._newest: dict[Cause, Explanation] = {}
+        self._log_remaining = dict.fromkeys(Cause, 0.0)
+        self._weight = 0.0
+
+    def add(self, explanations: list[Explanation]) -> None:
+        """Take in one diagnosis. A cause that it leaves out has explained nothing."""
+        self._weight = _MEMORY * self._weight + 1
+        for cause in Cause:
+            self._log_remaining[cause] *= _MEMORY
+        for explanation in explanations:
+            if explanation.remaining < 1:
+                self._newest[explanation.cause] = explanation
+                self._log_remaining[explanation.cause] += math.log(explanation.remaining)
+
+    def likeliest(self) -> list[Explanation]:
+        """Return the explanation that fits best, and any that fit equally. There may be none."""
+        averaged = [
+            explanation._replace(remaining=math.exp(self._log_remaining[cause] / self._weight))
+            for cause, explanation in self._newest.items()
+        ]
+        fitting = [each for each in averaged if each.remaining < _MAX_REMAINING]
+        fitting.sort(key=lambda each: each.remaining)
+        return [each for each in fitting if each.remaining < _EQUAL_RATIO * fitting[0].remaining]

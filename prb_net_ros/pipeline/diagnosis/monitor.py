@@ -11,7 +11,7 @@ from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model
-from prb_net_ros.pipeline.diagnosis.explanations import Explanation, explain
+from prb_net_ros.pipeline.diagnosis.explanations import Evidence, Explanation, explain
 from prb_net_ros.pipeline.diagnosis.replay import Replay
 from prb_net_ros.pipeline.estimate import Estimate
 
@@ -22,12 +22,14 @@ _LOOK_BACK_S = MEMORY_S - 0.9
 _MIN_RECORD_S = 2.0
 _MAX_STEPS = 110
 _MIN_RECORD_STEPS = 50
-# An alarm that has been off for this long is over.
+# Once the alarm has been off for this long, the work stops; later, the evidence is forgotten.
 _QUIET_S = 3.0
+_OVER_S = 10.0
 # A diagnosis takes about 500 slices of work, and gets so many in a second.
 _SLICES_A_SECOND = 500
 _MAX_SLICES_AT_ONCE = 10
-_PAUSE_S = 1.0
+_PAUSE_S = 0.5
+_STANDING_M = 0.005
 
 
 class DiagnosisMonitor:
@@ -47,6 +49,7 @@ class DiagnosisMonitor:
 
     def _forget(self) -> None:
         self.explanations: list[Explanation] | None = None
+        self._evidence = Evidence()
         self._record: deque[tuple[Array, Array]] = deque()
         self._recorded_s = -math.inf
         self._work: Generator[None, None, list[Explanation]] | None = None
@@ -71,7 +74,7 @@ class DiagnosisMonitor:
         if not 0 <= now_s - self._checked_s < _CHECK_PERIOD_S:
             self._checked_s = now_s
             model = estimate.observer.model
-            if model is not self._model or not 0 <= now_s - self._alarm_s < _QUIET_S:
+            if model is not self._model or not 0 <= now_s - self._alarm_s < _OVER_S:
                 self._model = model
                 self._forget()
             if estimate.errs_too_much():
@@ -103,19 +106,28 @@ class DiagnosisMonitor:
         while len(self._record) > max(_MAX_STEPS, _MIN_RECORD_S / step_s + 1):
             self._record.popleft()
 
+    def _start(self, model: Model, now_s: float) -> None:
+        if len(self._record) < max(_MIN_RECORD_STEPS, _MIN_RECORD_S / model.card.step_s):
+            return
+        curves, tips = (np.array(column) for column in zip(*self._record, strict=True))
+        # At rest, most causes look alike, so what was found in motion stands.
+        if self.explanations and np.ptp(curves[len(curves) // 3 :, 0], axis=0).max() < _STANDING_M:
+            self._ended_s = now_s
+            return
+        base = Motion.from_curve(curves.swapaxes(0, 1)[:, :, None]).attach(self._mount)
+        self._work = explain(Replay(model, base, tips))
+
     def _diagnose(self, model: Model, now_s: float) -> None:
         if self._work is None:
-            needed = max(_MIN_RECORD_STEPS, _MIN_RECORD_S / model.card.step_s)
-            if len(self._record) >= needed and now_s - self._ended_s > _PAUSE_S:
-                curves, tips = (np.array(column) for column in zip(*self._record, strict=True))
-                base = Motion.from_curve(curves.swapaxes(0, 1)[:, :, None]).attach(self._mount)
-                self._work = explain(Replay(model, base, tips))
+            if now_s - self._ended_s > _PAUSE_S:
+                self._start(model, now_s)
             return
         slices = math.ceil((now_s - self._updated_s) * _SLICES_A_SECOND - 0.5)
         try:
             for _ in range(min(max(slices, 1), _MAX_SLICES_AT_ONCE)):
                 next(self._work)
         except StopIteration as end:
-            self.explanations = end.value
+            self._evidence.add(end.value)
+            self.explanations = self._evidence.likeliest()
             self._work = None
             self._ended_s = now_s
