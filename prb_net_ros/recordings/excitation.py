@@ -201,7 +201,10 @@ def excite(
     sweeps_hz, sweep_phases = rng.permutation(np.linspace(*_SWEEP_HZ, 7)), rng.uniform(0, 7, 7)
 
     def gate(at_s: Array, ramp_s: float) -> Array:
-        return smooth_step((np.minimum(at_s, time_s[-1] - at_s) - _REST_S) / ramp_s)[:, None]
+        # A product stays smooth in a short motion, whose two ramps overlap.
+        rising = smooth_step((at_s - _REST_S) / ramp_s)
+        falling = smooth_step((time_s[-1] - at_s - _REST_S) / ramp_s)
+        return np.asarray(rising * falling)[:, None]
 
     def tones(at_s: Array) -> Array:
         turns = 2 * np.pi * at_s[:, None]

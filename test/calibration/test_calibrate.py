@@ -104,6 +104,11 @@ def test_excitation_is_smooth_and_within_limits(amplitude_rad, highest_hz):
     assert np.linalg.cond(np.cov(dq.T)) < 100
 
 
+def test_a_short_excitation_is_smooth_where_its_ramps_meet():
+    joints = excite(5, 0.1, 0.002, sweep_rad=0.1).joints
+    assert abs(joints[0] - joints[0, 0]).max() > 0.1
+
+
 def test_excitation_refuses_a_start_at_a_limit():
     with pytest.raises(SettingError, match="joint 4"):
         excite(10, 0.1, 0.001, start_rad=(0, 0, 0, 0, 0, 1, 0))
