@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from prb_net_ros import Plan
-from prb_net_ros.base_motion.sequence import PlanSequence
 from prb_net_ros.cli.main import run
 from prb_net_ros.errors import FileError, PlanError
 from prb_net_ros.geometry.arm import FR3, FR3_5_9, PANDA
 from prb_net_ros.messages.goals import read_goal
 from prb_net_ros.recordings.excitation import READY_RAD
+from prb_net_ros.retiming.sequence import PlanSequence
 from prb_net_ros.safety.arm_motion import ArmMotion
 from prb_net_ros.safety.checker import check, controller_spline
 from prb_net_ros.safety.departure import prepare_departure

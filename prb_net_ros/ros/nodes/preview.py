@@ -12,10 +12,10 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from prb_net_ros.base_motion.plan import Plan
 from prb_net_ros.base_motion.plan_set import MOST_ANNOUNCED
-from prb_net_ros.base_motion.sequence import PlanSequence
 from prb_net_ros.errors import PlanError
 from prb_net_ros.health import Finding, describe
 from prb_net_ros.pipeline.predictor import Predictor
+from prb_net_ros.retiming.sequence import PlanSequence
 from prb_net_ros.ros.nodes import preview_worker
 from prb_net_ros.ros.nodes.preview_worker import NO_RETIMED_PLAN, Answer, Question
 from prb_net_ros.ros.nodes.subscription import LATCHED, quiet_publisher
