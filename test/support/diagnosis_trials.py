@@ -59,18 +59,23 @@ def healthy_take(rod: Rod, seed: int) -> Recording:
     return simulate(rod.beam, shaken.motion(HEALTHY_TAKE_S, seed))
 
 
-def reports(model: Model, take: Recording, seed: int) -> Iterator[tuple[str, ...] | None]:
-    """Play a take with noise. Yield each report's causes, or None if it has no `score` fault."""
+def play(predictor: Predictor, take: Recording, seed: int) -> Iterator[None]:
+    """Play a take with noise, and yield whenever the node would report."""
     rng = np.random.default_rng(seed)
     poses = take.base.poses()
     poses[:, :3] += rng.normal(0, ROBOT_NOISE_M, (len(take), 3))
     tips_m = take.tip[:, :3] + rng.normal(0, TIP_NOISE_M, (len(take), 3))
-    predictor = Predictor(Settings(continuation="coast"), model)
     for row in range(0, len(take), ROWS_A_SAMPLE):
         predictor.add_robot(take.time_s[row], poses[row].tolist())
         predictor.add_tip(take.time_s[row], tips_m[row].tolist())
-        if row % ROWS_A_REPORT != 0:
-            continue
+        if row % ROWS_A_REPORT == 0:
+            yield
+
+
+def reports(model: Model, take: Recording, seed: int) -> Iterator[tuple[str, ...] | None]:
+    """Yield each report's causes, or None if it has no `score` fault."""
+    predictor = Predictor(Settings(continuation="coast"), model)
+    for _ in play(predictor, take, seed):
         if any(finding.code == "score" for finding in predictor.findings()):
             explanations = predictor.diagnosis.explanations or []
             yield tuple(explanation.cause.value for explanation in explanations)
