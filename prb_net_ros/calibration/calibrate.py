@@ -67,9 +67,10 @@ def uncalibrated(tracks: Tracks, rig: Rig) -> tuple[list[Recording], float]:
     """Return the take without the rig's calibration, and any long delay that was taken out."""
     bare = Rig(mocap_up_axis=rig.mocap_up_axis, tip_max_latency=rig.tip_max_latency)
     pieces = resample(tracks, bare, CUTOFF_HZ)
-    if pieces and (delay_s := delay_scan.long_delay_s(pieces)):
-        return resample(tracks, replace(bare, tip_delay=delay_s), CUTOFF_HZ), delay_s
-    return pieces, 0.0
+    delay_s = delay_scan.long_delay_s(pieces) if pieces else 0.0
+    if delay_s:
+        pieces = resample(tracks, replace(bare, tip_delay=delay_s), CUTOFF_HZ)
+    return pieces, delay_s
 
 
 def _given(rig: Rig) -> Array:

@@ -168,7 +168,8 @@ def compare(args: Arguments) -> None:
     from prb_net_ros.training import comparison
 
     options.check_outputs(args, [args.out / "comparison.json"], [*args.files, args.test])
-    recordings, settings = _read_for_learning(args.files), _training_settings(args)
+    recordings = _read_for_learning(args.files)
+    settings = _training_settings(args)
     results = list(
         comparison.compare(recordings, read_dataset(args.test), settings, args.out, args.credit)
     )

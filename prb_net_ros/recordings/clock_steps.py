@@ -62,7 +62,8 @@ def _is_set_back(time_s: Array, row: int, period_s: float) -> bool:
 
 def _is_set_forward(time_s: Array, position_m: Array, row: int, period_s: float) -> bool:
     """Return whether the motion runs straight on across a gap, and time never catches up."""
-    first, last = row - _NEIGHBOURS, row + _NEIGHBOURS - 1
+    first = row - _NEIGHBOURS
+    last = row + _NEIGHBOURS - 1
     before_m = (position_m[row - 1] - position_m[first]) / (_NEIGHBOURS - 1)
     after_m = (position_m[last] - position_m[row]) / (_NEIGHBOURS - 1)
     usual_move_m = (before_m + after_m) / 2
@@ -102,7 +103,8 @@ def _least_delays_s(stream: TimedPoints, row: int) -> tuple[float, float]:
     arrival_s = stream.arrival_s
     first = min(row - 1, int(np.searchsorted(arrival_s[:row], arrival_s[row - 1] - _WINDOW_S)))
     count = max(1, int(np.searchsorted(arrival_s[row:], arrival_s[row] + _WINDOW_S)))
-    before, after = slice(first, row), slice(row, row + count)
+    before = slice(first, row)
+    after = slice(row, row + count)
     # A quantile, because a few samples were on their way while the clock was set.
     before_s = np.quantile(arrival_s[before] - stream.stamp_s[before], 0.3)
     after_s = np.quantile(arrival_s[after] - stream.stamp_s[after], 0.3)

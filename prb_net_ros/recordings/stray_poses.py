@@ -59,7 +59,8 @@ def fixed_pose_rows(arrival_s: Array, poses: Array) -> Array:
     visits = np.flatnonzero(keys == values[np.argmax(counts)])
     if len(visits) < _MIN_RETURNS:
         return nothing
-    first, after = starts[visits], starts[visits + 1]
+    first = starts[visits]
+    after = starts[visits + 1]
     pose = poses[first[0]]
     # An unset quaternion is no pose at all, and is dropped with other unusable samples.
     if np.linalg.norm(pose[3:]) < 0.5:

@@ -148,7 +148,8 @@ def spread_bursts(time_s: Array, unstamped: bool) -> tuple[Array, Array, bool]:
 
     What a driver hands out at once after a stall was taken at times that nobody knows.
     """
-    step_s, steps_s = mean_step_s(time_s), np.diff(time_s)
+    step_s = mean_step_s(time_s)
+    steps_s = np.diff(time_s)
     bunched = np.append(steps_s < clock.BURST_FRACTION * step_s, False)
     if bunched.mean() < 0.02 and not unstamped:
         return time_s, ~bunched, False

@@ -156,7 +156,8 @@ def retime(problem: RetimingProblem, duration_s: float | None = None) -> Retimed
         raise PlanError(
             f"duration_s must be above 0 and at most {MAX_DURATION_S:g}, not {duration_s}"
         )
-    plan, rod = problem.plan, problem.rod
+    plan = problem.plan
+    rod = problem.rod
     planned = joint_trajectory(plan)
     samples = PlanSamples.of(planned, plan.times_s)
     breaches = check(plan, rod.arm, problem.limits)

@@ -44,7 +44,8 @@ class ArmMotion:
 
     def joint_derivative(self, order: int) -> Array:
         """Return the joints' velocity, acceleration or jerk, for the order 1, 2 or 3."""
-        return (self.velocity_rad_s, self.acceleration_rad_s2, self.jerk_rad_s3)[order - 1]
+        by_order = {1: self.velocity_rad_s, 2: self.acceleration_rad_s2, 3: self.jerk_rad_s3}
+        return by_order[order]
 
     def warped(self, rates: Array) -> ArmMotion:
         """Return x(τ(t)) at the same samples, where this motion is x(τ), by the chain rule.

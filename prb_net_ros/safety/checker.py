@@ -68,7 +68,8 @@ def controller_spline(plan: Plan) -> PPoly:
     points at either end is the k-th derivative there, times hᵏ (n − k)! / n!.
     """
     positions = plan.values[:, 0]
-    first, last = positions[:-1], positions[1:]
+    first = positions[:-1]
+    last = positions[1:]
     steps_s = np.diff(plan.times_s)[:, None]
     if plan.rates is None:
         points = [first, last]

@@ -188,7 +188,8 @@ def as_type(type_name, row):
     message = bags.blank(bags.STORE, f"geometry_msgs/msg/{type_name}")
     message.header = old.header
     if type_name == "TransformStamped":
-        target, source = message.transform, old.pose
+        target = message.transform
+        source = old.pose
         target.translation.x = source.position.x
         target.translation.y = source.position.y
         target.translation.z = source.position.z

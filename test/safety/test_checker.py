@@ -161,7 +161,8 @@ def test_an_unsafe_departure_is_refused(plan, recent_rad, cause):
 
 
 def test_the_items_of_a_sequence_are_joined_and_a_new_plan_replaces_them():
-    out, back = one_joint(1, (0, 0), (1, 0.5)), one_joint(1, (0, 0.5), (2, 0))
+    out = one_joint(1, (0, 0), (1, 0.5))
+    back = one_joint(1, (0, 0.5), (2, 0))
     sequence = PlanSequence()
     for plan, now_s in ((out, 0.0), (back, 3.0), (out, 3.01)):
         sequence.add(plan, now_s, np.array(READY_RAD))

@@ -241,9 +241,11 @@ class _Reader:
         if self.role == "robot" and has_joints.any() and not has_joints.all():
             # A pose topic usually carries the Hand, and joints give the flange.
             if has_joints.mean() >= 0.5:
-                kept, kind = has_joints, "with joints"
+                kept = has_joints
+                kind = "with joints"
             else:
-                kept, kind = ~has_joints, "without joints"
+                kept = ~has_joints
+                kind = "without joints"
             warnings.append(
                 f"{text}. Bare poses need not be the flange's, so only the {kept.sum()} messages "
                 f"{kind} are used"
@@ -289,10 +291,8 @@ def _fill(path: Path, storages: list[Storage], readers: list[_Reader]) -> int:
     every, origin_ns, seen = -(-counts["robot"] // _MOST_KEPT) or 1, 0, Counter[str]()
     for topic, arrival_ns, raw in _messages(storages, [*names.values()]):
         for reader in readers:
-            if (
-                reader.topic.name == topic.name
-                and (sample := reader.sample(topic, raw)) is not None
-            ):
+            sample = reader.sample(topic, raw) if reader.topic.name == topic.name else None
+            if sample is not None:
                 origin_ns = origin_ns or arrival_ns or sample.stamp_ns
                 seen[reader.role] += 1
                 if reader.role != "robot" or not seen["robot"] % every:

@@ -100,7 +100,8 @@ class Sqlite:
 
     def messages(self, topics: Collection[str]) -> Iterator[Message]:
         """Yield the messages in the order of recording."""
-        (chosen, clause), first = self._chosen(topics), 0
+        (chosen, clause) = self._chosen(topics)
+        first = 0
         query = f"SELECT rowid, topic_id, timestamp, data {clause} AND rowid >= ?"
         # After a damaged page, try again further and further on.
         for skip in (2**k for k in range(3, 3 + _RETRIES)):
