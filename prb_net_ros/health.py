@@ -75,7 +75,7 @@ _FAULTS = {
     "model.envelope": (WARN, "outside the training data: {}. Forecasts go on, less accurate "
                              "than their covariance says"),
     "model.score": (ERROR, "past forecasts missed by {:.3f} m even given the true base motion; "
-                           "{}. Until then, do not trust the forecasts"),
+                           "{}. Do not trust the forecasts meanwhile"),
     "model.diverged": (ERROR, "the output was not finite; inputs far outside the training data. "
                               "Forecast withheld and state restarted"),
     "model.learning": (WARN, "there is no model of this rod yet, and so no forecast; {}"),

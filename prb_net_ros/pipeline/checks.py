@@ -25,6 +25,9 @@ _ASTRAY_M, _ASTRAY_RAD = 0.05, 0.15
 _BAD_SCORE, _OVER_OWN, _OVER_TABLE, _NOISE_M = 0.045, 2.5, 1.5, 0.002
 # A steady error along the rod counts from this size, beyond what the table allows.
 _SLIPPED_M = 0.015
+# An error of this many times the limit need last for only so many forecasts, or about 1.5 s.
+_GROSS_FACTOR = 3.0
+_NEWEST_FORECASTS = 12
 # The envelope is checked on differences over this time, which averages the arm's vibration out.
 _ENVELOPE_STEP_S = 0.08
 
@@ -50,20 +53,26 @@ def _has_slipped(residuals_m: Array, axial_variance_m2: float) -> bool:
     return axial_bias_m > _OVER_OWN * math.sqrt(axial_variance_m2) + _SLIPPED_M
 
 
-def errs_too_much(observer: Observer, speed_m2_s2: float) -> bool:
-    """Return whether recent forecasts erred far more than the model did on its own data."""
+def excessive_error_m(observer: Observer, speed_m2_s2: float) -> float | None:
+    """Return the recent forecasts' median error, if it is far above the model's usual one."""
     model = observer.model
-    if (score_m := observer.score_m) is None:
-        return False
-    if score_m > _BAD_SCORE * model.card.length_m:
-        return True
+    score_m = observer.score_m
+    if score_m is None:
+        return None
+    residuals_m = observer.residuals_m
+    limit_m = _BAD_SCORE * model.card.length_m
     own_m = model.card.scores.get("position_rmse_m")
-    if not (own_m and model.tables and model.tracks):
-        return False
-    # Livelier motion than that data's errs more, as the table says.
-    along, across = model.tables[PLANNED].at(round(SCORED_AFTER_S / STEP_S), speed_m2_s2)
-    expected_m = max(_OVER_OWN * own_m, _OVER_TABLE * math.sqrt(along + 2 * across))
-    return score_m > expected_m + _NOISE_M or _has_slipped(observer.residuals_m, along)
+    if own_m and model.tables and model.tracks:
+        # Livelier motion than that data's errs more, as the table says.
+        along, across = model.tables[PLANNED].at(round(SCORED_AFTER_S / STEP_S), speed_m2_s2)
+        expected_m = max(_OVER_OWN * own_m, _OVER_TABLE * math.sqrt(along + 2 * across))
+        limit_m = min(limit_m, expected_m + _NOISE_M)
+        if _has_slipped(residuals_m, along):
+            return score_m
+    if score_m > limit_m:
+        return score_m
+    newest_m = float(np.median(np.linalg.norm(residuals_m[-_NEWEST_FORECASTS:], axis=1)))
+    return newest_m if newest_m > _GROSS_FACTOR * limit_m else None
 
 
 def envelope(

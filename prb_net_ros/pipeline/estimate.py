@@ -62,12 +62,11 @@ class Estimate:
         rigid = self.robot.frequencies.mean_square_speed(self.observer.model.card.length_m)
         return self.tip.mean_square_speed + rigid
 
-    def errs_too_much(self) -> bool:
-        """Return whether recent forecasts were far off the measured tip."""
-        observer = self.observer
-        return isinstance(observer, Observer) and checks.errs_too_much(
-            observer, self.mean_square_speed
-        )
+    def excessive_error_m(self) -> float | None:
+        """Return how far recent forecasts were off the measured tip, if that is too far."""
+        if not isinstance(self.observer, Observer):
+            return None
+        return checks.excessive_error_m(self.observer, self.mean_square_speed)
 
     def anything_moves(self) -> bool:
         """Whether the base moves or the tip has lately."""

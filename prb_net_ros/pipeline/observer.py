@@ -13,9 +13,12 @@ from prb_net_ros.network.model import Model, RodState, TipFix
 from prb_net_ros.network.rollout import POSITION_FADE_S, Rollout
 from prb_net_ros.pipeline.tip_track import TipTrack
 
-# The model's score is the median error at this lead, over so many forecasts.
+# The model's score is the median error at this lead, over about 5 s of forecasts.
 SCORED_AFTER_S = 0.5
-_SCORE_MEMORY = 7
+# They overlap. One every half second can fall on the worst phase of each swing, for seconds on end.
+_SCORED_EVERY_S = 0.11
+_SCORE_MEMORY = 44
+_MIN_SCORED = 10
 
 
 class Observer:
@@ -27,14 +30,14 @@ class Observer:
     def __init__(self, model: Model, tip: TipTrack, base_at: BaseAt, time_s: float) -> None:
         self.model, self._tip = model, tip
         self._state = model.start(base_at, tip.fix(time_s))
-        self._pending: tuple[RodState, TipFix] | None = None
+        self._pending: deque[tuple[RodState, TipFix]] = deque()
         self._residuals_m: deque[Array] = deque(maxlen=_SCORE_MEMORY)
 
     @property
     def score_m(self) -> float | None:
         """Median error of recent half-second forecasts, given the base motion that followed."""
         sizes_m = [math.hypot(*residual) for residual in self._residuals_m]
-        return statistics.median(sizes_m) if len(sizes_m) >= 3 else None
+        return statistics.median(sizes_m) if len(sizes_m) >= _MIN_SCORED else None
 
     @property
     def residuals_m(self) -> Array:
@@ -88,14 +91,14 @@ class Observer:
         return np.concatenate([rollout.position[0, 0], rollout.velocity[0, 0]])
 
     def _score(self, base_at: BaseAt, time_s: float) -> None:
-        if self._pending is not None:
-            state, fix = self._pending
-            if time_s - fix.time_s < SCORED_AFTER_S:
-                return
+        if self._pending and time_s - self._pending[0][1].time_s >= SCORED_AFTER_S:
+            state, fix = self._pending.popleft()
             measured = self._tip.at(time_s)
             if measured is not None and time_s - fix.time_s < 2 * SCORED_AFTER_S:
                 rollout = self.model.roll_out(state, base_at, time_s, 0, fix)
                 axes = rotations.frame_along(rollout.knots.lever[-1, 0], np.eye(3)[2])
                 self._residuals_m.append((measured[:3] - rollout.position[0, 0]) @ axes)
-        state, newest = self.anchor(base_at, time_s)
-        self._pending = None if newest is None else (state, newest)
+        elif not self._pending or time_s - self._pending[-1][1].time_s >= _SCORED_EVERY_S:
+            state, newest = self.anchor(base_at, time_s)
+            if newest is not None:
+                self._pending.append((state, newest))

@@ -382,8 +382,7 @@ class Predictor:
             trajectory = self.selector.trajectory()
             if self.tip_lost:
                 found.append(describe("tip.lost", robot.time_s - estimate.tip.time_s))
-            if self.estimate.errs_too_much():
-                found.append(describe("model.score", self.score_m, self.diagnosis.text()))
+            found += self.diagnosis.findings(robot.time_s)
             if model is not None:
                 found += checks.envelope(model.card, robot, trajectory, self.settings.horizon)
             found += checks.astray(robot, trajectory)

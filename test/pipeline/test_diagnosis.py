@@ -15,7 +15,8 @@ from support.diagnosis_trials import play
 from support.faulty_rods import TUNING_RODS, UP, Surface, simulate
 from support.scenarios import aluminium
 
-ROD = TUNING_RODS["aluminium_rod"]
+# The shipped model does not know the resonance that a livelier motion reaches.
+ROD = replace(TUNING_RODS["aluminium_rod"], amplitude_rad=0.05)
 
 
 @cache

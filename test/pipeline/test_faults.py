@@ -299,6 +299,19 @@ def test_a_tip_out_of_reach_gives_no_forecast_and_a_hint(scale, shift_m, hint, m
     assert hint in run.predictor.findings()[0].text
 
 
+@pytest.mark.parametrize("first_row", [0, 60, 120, 180])
+def test_the_score_of_a_healthy_run_does_not_depend_on_when_it_starts(first_row, model, simulated):
+    predictor = Predictor(Settings(continuation="coast"), model)
+    poses = simulated.base.poses()
+    scores_m = []
+    for row in range(first_row, 2800, 2):
+        predictor.add_robot(simulated.time_s[row], poses[row])
+        predictor.add_tip(simulated.time_s[row], simulated.tip[row, :3])
+        scores_m.append(predictor.score_m or 0.0)
+    # The fault begins at 2.5 times the model's own score.
+    assert 1.6 < max(scores_m) / model.card.scores["position_rmse_m"] < 2.2
+
+
 def test_a_model_for_another_rod_scores_badly(swinging):
     assert "model.score" in Run(Model.load("aluminium_rod"), swinging[1]).faults
 

@@ -10,6 +10,7 @@ from prb_net_ros.estimation.filters import MEMORY_S
 from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.health import Finding, describe
 from prb_net_ros.network.model import Model
 from prb_net_ros.pipeline.diagnosis.explanations import Evidence, Explanation, explain
 from prb_net_ros.pipeline.diagnosis.replay import Replay
@@ -22,7 +23,7 @@ _LOOK_BACK_S = MEMORY_S - 0.9
 _MIN_RECORD_S = 2.0
 _MAX_STEPS = 110
 _MIN_RECORD_STEPS = 50
-# Once the alarm has been off for this long, the work stops; later, the evidence is forgotten.
+# The fault stays up for this long after the last large error. Later, its evidence is forgotten.
 _QUIET_S = 3.0
 _OVER_S = 10.0
 # A diagnosis takes about 500 slices of work, and gets so many in a second.
@@ -43,6 +44,7 @@ class DiagnosisMonitor:
         self._mount = mount
         self._checked_s = -math.inf
         self._alarm_s = -math.inf
+        self._error_m = 0.0
         self._updated_s = -math.inf
         self._model: Model | None = None
         self._forget()
@@ -55,8 +57,16 @@ class DiagnosisMonitor:
         self._work: Generator[None, None, list[Explanation]] | None = None
         self._ended_s = -math.inf
 
-    def text(self) -> str:
-        """Return the cause and the remedy in words."""
+    def _is_alarmed(self, now_s: float) -> bool:
+        return 0 <= now_s - self._alarm_s < _QUIET_S
+
+    def findings(self, now_s: float) -> list[Finding]:
+        """Return the `score` fault, if it is up at this time of the robot's samples."""
+        if not self._is_alarmed(now_s):
+            return []
+        return [describe("model.score", self._error_m, self._cause())]
+
+    def _cause(self) -> str:
         if self.explanations is None:
             return "the cause is being looked for"
         if not self.explanations:
@@ -76,10 +86,13 @@ class DiagnosisMonitor:
             model = estimate.observer.model
             if model is not self._model or not 0 <= now_s - self._alarm_s < _OVER_S:
                 self._model = model
+                self._alarm_s = -math.inf
                 self._forget()
-            if estimate.errs_too_much():
+            error_m = estimate.excessive_error_m()
+            if error_m is not None:
                 self._alarm_s = now_s
-        if 0 <= now_s - self._alarm_s < _QUIET_S and self._model is not None:
+                self._error_m = error_m
+        if self._is_alarmed(now_s) and self._model is not None:
             self._extend_record(estimate, self._model)
             self._diagnose(self._model, now_s)
         self._updated_s = now_s
