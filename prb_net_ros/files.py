@@ -3,6 +3,7 @@
 import codecs
 import itertools
 import os
+import re
 import shutil
 import sys
 from collections.abc import Iterator
@@ -67,6 +68,10 @@ def parse_yaml(text: str) -> Any:
     return documents[0] if documents else None
 
 
+# `ros2 topic echo` prints these lines among its output.
+_ECHO_NOTICE = re.compile(r"^(Some, but not all, publishers|WARNING: topic \[).*$", re.MULTILINE)
+
+
 def read_yaml(
     path: Path, as_spelt: bool = False, *, max_bytes: int = MAX_YAML_BYTES
 ) -> dict[str, Any]:
@@ -82,6 +87,7 @@ def read_yaml(
     """
     with open_text(path, max_bytes) as file:
         text = file.read().replace("\u00a0", " ").rstrip("\x1a")
+    text = _ECHO_NOTICE.sub("", text)
     try:
         documents = load_documents(text.expandtabs(2), max_bytes, as_spelt)
     except yaml.MarkedYAMLError as error:

@@ -208,6 +208,17 @@ def test_trajectories_are_read_as_ros_saves_them(wrap, ending, command, tmp_path
     assert goal.other == {}
 
 
+def test_the_notices_of_ros2_topic_echo_are_skipped(command, tmp_path):
+    path = tmp_path / "goal.yaml"
+    notices = (
+        "WARNING: topic [/plan] does not appear to be published yet\n"
+        "Some, but not all, publishers are offering QoSDurabilityPolicy.TRANSIENT_LOCAL.\n"
+    )
+    expected = read_goal(path, Rig())
+    path.write_text(notices + path.read_text())
+    assert read_goal(path, Rig()).other == expected.other
+
+
 def test_the_settling_time_is_that_of_the_swing_and_not_of_a_slow_creep():
     times_s = np.arange(0, 120, 0.04)
     creep_m = np.outer(times_s, [0, 0, 3e-4])
