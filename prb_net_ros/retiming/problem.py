@@ -169,7 +169,7 @@ def _tool(settings: Settings, arm: Arm, start_rad: Array, measured: Measurement 
             "the rig's mount refers to the end effector or to a pose topic's frame, whose place "
             f"on the flange is not known. For a Franka Hand, set tool.translation: "
             f"{list(_HAND[:3])} and tool.rotation: {rotation}. If that frame is the flange, set "
-            "robot.frame: flange"
+            f"robot.frame: flange, with a robot.topic other than {_END_EFFECTOR_TOPIC}"
         )
     return tool
 
