@@ -27,7 +27,8 @@ from prb_net_ros.recordings.excitation import READY_RAD
 from prb_net_ros.recordings.playback import playback
 from prb_net_ros.retiming.problem import RetimingProblem
 from prb_net_ros.retiming.retime import retime
-from prb_net_ros.retiming.swing import RodOnArm
+from prb_net_ros.retiming.swing import RodOnArm, joint_trajectory
+from prb_net_ros.safety.limits import arm_limits
 from prb_net_ros.settings import Settings
 
 _CANDIDATES, _START_ROW = 256, 1000
@@ -105,12 +106,7 @@ def _planner_calls(predictor: Predictor, recording: Recording) -> dict[str, Call
 
 def _retiming_times_s(model: Model, floor_s: float) -> dict[str, float]:
     """Time `retime` in the plan's own duration, beside a floor of its own: the calls are long."""
-    mount = settling.LEVEL_MOUNT
-    settings = Settings(mount_translation=mount[:3], mount_rotation=mount[3:])
-
-    def set_up_and_retime(plan: Plan) -> None:
-        retime(RetimingProblem.of(plan, settings, model), float(plan.times_s[-1]))
-
+    rod = RodOnArm.at_rest(model, DEFAULT_ARM, settling.LEVEL_MOUNT, np.array(READY_RAD))
     calls: dict[str, Callable[[], object]] = {"floor": _floor()}
     for seconds in (3, 30):
         # Out and back, every 3 s, at a steady speed with brisk starts and stops.
@@ -118,7 +114,12 @@ def _retiming_times_s(model: Model, floor_s: float) -> dict[str, float]:
         own_s = 3 - abs(3 - times_s % 6)
         share = own_s**2 - np.maximum(own_s - 0.4, 0) ** 2 - np.maximum(own_s - 2.6, 0) ** 2
         plan = Plan.joints(times_s, READY_RAD + np.outer(share / 2.08, np.linspace(0.7, 0.1, 7)))
-        calls[f"retime_{seconds}_s"] = partial(set_up_and_retime, plan)
+        problem = RetimingProblem(
+            replace(plan, rates=joint_trajectory(plan).at_own(times_s)[1]),
+            rod,
+            arm_limits(DEFAULT_ARM),
+        )
+        calls[f"retime_{seconds}_s"] = partial(retime, problem, seconds)
     found = {name: seconds_per_call(call, 3) for name, call in calls.items()}
     return {name: found[name] * floor_s / found["floor"] for name in found if name != "floor"}
 

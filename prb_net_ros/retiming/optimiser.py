@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
+from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.retiming.nominal import NominalTiming
 from prb_net_ros.retiming.swing import RodOnArm
 from prb_net_ros.retiming.timing import Timings
 from prb_net_ros.safety.limits import Limit, peak_usage
@@ -38,7 +41,7 @@ _EXCESS_WEIGHT = 10.0
 # Well above the network's rounding, and well below its curvature.
 _DIFFERENCE_STEP = 0.01
 _MAX_JACOBIANS = 6
-_STEPS_A_JACOBIAN = 2
+_STEPS_A_JACOBIAN = 3
 # These fractions of each step are tried.
 _STEP_FRACTIONS = np.array([1.0, 0.4])
 _FIRST_DAMPING = 0.01
@@ -79,6 +82,41 @@ class _Evaluation(NamedTuple):
         rows = slice(candidate, candidate + 1)
         return _Evaluation(self.residuals[rows], self.usage[rows])
 
+    def corrected(self, step: Array, before: "_Evaluation", after: "_Evaluation") -> "_Evaluation":
+        """Return these derivatives changed least so as to predict that step, by Broyden's rule."""
+        direction = step[:, None] / (step @ step + 1e-12)
+        return _Evaluation(
+            *(
+                slopes + direction * (new - old - step @ slopes)
+                for slopes, old, new in zip(self, before, after, strict=True)
+            )
+        )
+
+
+class _TabulatedBase:
+    """The rod's base along the nominal timing. Every timing passes through these same poses."""
+
+    def __init__(self, rod: RodOnArm, nominal: NominalTiming) -> None:
+        motion = nominal.motion
+        joints = np.array([motion.position_rad, motion.velocity_rad_s, motion.acceleration_rad_s2])
+        fields = vars(rod.base(joints)).values()
+        table = np.hstack([values.reshape(len(values), -1) for values in fields])
+        self._lines = make_interp_spline(nominal.times_s, table, k=1)
+
+    def at(self, nominal_s: Array, rate: Array, rate_change_1_s: Array) -> Motion:
+        """Return the motion at the times τ, given the first two derivatives of τ."""
+        position, rotation, twist, change = np.split(self._lines(nominal_s), [3, 12, 18], axis=-1)
+        change = change * rate[..., None] ** 2 + twist * rate_change_1_s[..., None]
+        twist = twist * rate[..., None]
+        return Motion(
+            position=position,
+            rotation=rotation.reshape(*nominal_s.shape, 3, 3),
+            velocity=twist[..., :3],
+            angular_velocity=twist[..., 3:],
+            acceleration=change[..., :3],
+            angular_acceleration=change[..., 3:],
+        )
+
 
 class TimingOptimiser:
     """Finds the best of `timings`. `swing_m` is the size of swing that counts as 1."""
@@ -93,6 +131,7 @@ class TimingOptimiser:
     ) -> None:
         self._rod = rod
         self._timings = timings
+        self._base = _TabulatedBase(rod, timings.nominal)
         self._limits = limits
         self._swing_m = swing_m
         after_s = np.linspace(0, _PERIODS * period_s, _SAMPLES)
@@ -117,14 +156,14 @@ class TimingOptimiser:
     def _swings(self, coefficients: Array) -> Array:
         """Return the tip's detrended positions after the move, with a row for each candidate."""
 
-        def joints_at(times_s: Array) -> Array:
-            joints = self._timings.joints(coefficients, times_s[:, None] / _TIME_SCALES)
-            joints[1] /= _TIME_SCALES[:, None, None]
-            joints[2] /= _TIME_SCALES[:, None, None] ** 2
-            return joints.reshape(3, len(times_s), -1, joints.shape[-1])
+        def base_at(times_s: Array) -> Motion:
+            warp = self._timings.nominal_times(coefficients, times_s[:, None] / _TIME_SCALES)
+            warp[1] /= _TIME_SCALES[:, None]
+            warp[2] /= _TIME_SCALES[:, None] ** 2
+            return self._base.at(*warp.reshape(3, len(times_s), -1))
 
         count = len(coefficients)
-        tips_m = self._rod.roll_out(joints_at, self._scored_s).position
+        tips_m = self._rod.roll_out_base(base_at, self._scored_s).position
         swings_m = np.tensordot(_DETRENDED, tips_m.reshape(_SAMPLES, -1, count, 3), 1)
         swings = swings_m * _SCALE_WEIGHTS[:, None, None] / (self._swing_m * _SAMPLES**0.5)
         return np.moveaxis(swings, 2, 0).reshape(count, -1)
@@ -183,6 +222,7 @@ class TimingOptimiser:
                 trials = coefficients + _STEP_FRACTIONS[:, None] * step
                 found = self._evaluate(trials)
                 best = int(np.argmin(found.costs()))
+                slopes = slopes.corrected(trials[best] - coefficients, here, found.only(best))
                 if not found.costs()[best] < here.costs()[0]:
                     damping *= _DAMPING_AFTER_FAILURE
                     continue

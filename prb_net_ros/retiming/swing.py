@@ -15,7 +15,7 @@ from prb_net_ros.base_motion.trajectory import Trajectory
 from prb_net_ros.errors import ModelError
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.arm import JOINTS, Arm
-from prb_net_ros.geometry.motion import Motion
+from prb_net_ros.geometry.motion import BaseAt, Motion
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model, RodState
@@ -97,13 +97,17 @@ class RodOnArm:
         curve[0] += self.offset
         return Motion.from_curve(curve).attach(self.mount)
 
+    def roll_out_base(self, base_at: BaseAt, ahead_s: Array) -> Rollout:
+        """Return the rod at these seconds after the start. `base_at` takes such seconds too."""
+
+        def on_our_clock(times_s: Array) -> Motion:
+            return base_at(times_s - self.start_s)
+
+        return self.model.roll_out(self.state, on_our_clock, self.start_s, ahead_s, None)
+
     def roll_out(self, joints_at: JointsAt, ahead_s: Array) -> Rollout:
-        """Return the rod at these seconds after the start."""
-
-        def base_at(times_s: Array) -> Motion:
-            return self.base(joints_at(times_s - self.start_s))
-
-        return self.model.roll_out(self.state, base_at, self.start_s, ahead_s, None)
+        """Return the same for a motion of the joints."""
+        return self.roll_out_base(lambda times_s: self.base(joints_at(times_s)), ahead_s)
 
     def tips_after(self, joints_at: JointsAt, end_s: float, seconds: float) -> tuple[Array, Array]:
         """Return the times since `end_s` and `[time, candidate, xyz]`, for so many `seconds`."""

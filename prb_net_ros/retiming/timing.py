@@ -82,8 +82,8 @@ class Timings:
         rates = self.rates(coefficients, self.basis(nominal_s))
         return moving_s[:, 0], self.nominal.joints(nominal_s, rates[..., 0])
 
-    def joints(self, coefficients: Array, times_s: Array) -> Array:
-        """Return `[derivative, ..., candidate, joint]` at true times of any shape."""
+    def nominal_times(self, coefficients: Array, times_s: Array) -> Array:
+        """Return τ and its two derivatives at true times of any shape, as `[3, ..., candidate]`."""
         true_s = self._table_integral @ self._scaled(coefficients) + self._paused_s[:, None]
         rates = self.rates(coefficients, self._table_basis)
         found = np.empty((3, *times_s.shape, len(coefficients)))
@@ -91,4 +91,4 @@ class Timings:
             found[0, ..., candidate] = np.interp(times_s, table_s, self._table_s)
             found[1, ..., candidate] = np.interp(times_s, table_s, rates[0, :, candidate])
             found[2, ..., candidate] = np.interp(times_s, table_s, rates[1, :, candidate])
-        return self.nominal.joints(found[0], found[1:])
+        return found
