@@ -27,6 +27,8 @@ _TREND = np.vander(np.arange(_SAMPLES), 2)
 _DETRENDED = np.eye(_SAMPLES) - _TREND @ np.linalg.pinv(_TREND)
 _MIN_STRETCH = 0.1
 _MAX_STRETCH = 20.0
+# Accelerations go with the inverse square of a coefficient, so a step changes none by more.
+_MAX_STEP_RATIO = 1.8
 # The weight, relative to the plan's own swing, of differences between neighbouring coefficients.
 # It keeps the motion smooth where the swing does not care.
 _SMOOTHNESS = 0.003
@@ -41,18 +43,19 @@ _EXCESS_WEIGHT = 10.0
 # Well above the network's rounding, and well below its curvature.
 _DIFFERENCE_STEP = 0.01
 _MAX_JACOBIANS = 6
-_STEPS_A_JACOBIAN = 3
+_MAX_STEPS = 20
 # These fractions of each step are tried.
-_STEP_FRACTIONS = np.array([1.0, 0.4])
+_STEP_FRACTIONS = np.array([1.0, 0.5])
 _FIRST_DAMPING = 0.01
 _DAMPING_AFTER_FULL_STEP = 0.3
 _DAMPING_AFTER_SHORT_STEP = 1.5
 _DAMPING_AFTER_FAILURE = 6.0
-# Another Jacobian is computed only while the cost is above this, and has fallen to this fraction.
-_GOOD_COST = 0.012
-_WORTHWHILE_FRACTION = 0.7
-# Above this cost, it goes on even after a round of little progress.
-_POOR_COST = 0.06
+# A step has stalled if it leaves over this fraction of the cost. A new Jacobian then follows.
+_STALLED_FRACTION = 0.9
+# The search ends under the first cost. It also ends if it stalls under the second, times the
+# number of Jacobians so far.
+_GOOD_COST = 0.025
+_FAIR_COST = 0.025
 
 
 def constrained_least_squares(a: Array, b: Array, g: Array, h: Array) -> Array:
@@ -204,8 +207,8 @@ class TimingOptimiser:
         bounds = np.concatenate(
             [
                 here.usage[0, near] - _USABLE,
-                _MIN_STRETCH - coefficients,
-                coefficients - _MAX_STRETCH,
+                np.maximum(_MIN_STRETCH, coefficients / _MAX_STEP_RATIO) - coefficients,
+                coefficients - np.minimum(_MAX_STRETCH, coefficients * _MAX_STEP_RATIO),
             ]
         )
         return constrained_least_squares(costs, targets, constraints, bounds)[:-1]
@@ -214,25 +217,33 @@ class TimingOptimiser:
         """Return the best coefficients, as `[1, k]`. They may still break the limits."""
         coefficients = np.ones(self._timings.count)
         damping = _FIRST_DAMPING
-        for jacobians in range(1, _MAX_JACOBIANS + 1):
-            here, slopes = self._linearise(coefficients)
-            first_cost = here.costs()[0]
-            for _ in range(_STEPS_A_JACOBIAN):
-                step = self._step(coefficients, here, slopes, damping)
-                trials = coefficients + _STEP_FRACTIONS[:, None] * step
-                found = self._evaluate(trials)
-                best = int(np.argmin(found.costs()))
-                slopes = slopes.corrected(trials[best] - coefficients, here, found.only(best))
-                if not found.costs()[best] < here.costs()[0]:
-                    damping *= _DAMPING_AFTER_FAILURE
-                    continue
+        here, slopes = self._linearise(coefficients)
+        jacobians = 1
+        steps_since_jacobian = 0
+        for _ in range(_MAX_STEPS):
+            cost_before = here.costs()[0]
+            step = self._step(coefficients, here, slopes, damping)
+            trials = coefficients + _STEP_FRACTIONS[:, None] * step
+            found = self._evaluate(trials)
+            best = int(np.argmin(found.costs()))
+            slopes = slopes.corrected(trials[best] - coefficients, here, found.only(best))
+            steps_since_jacobian += 1
+            if found.costs()[best] < cost_before:
                 damping *= _DAMPING_AFTER_FULL_STEP if best == 0 else _DAMPING_AFTER_SHORT_STEP
                 coefficients = trials[best]
                 here = found.only(best)
+            else:
+                damping *= _DAMPING_AFTER_FAILURE
+
             cost = here.costs()[0]
-            is_worthwhile = cost > _GOOD_COST * jacobians
-            if cost > _WORTHWHILE_FRACTION * first_cost:
-                is_worthwhile = cost > _POOR_COST
-            if not is_worthwhile and here.usage.max() < (1 + _USABLE) / 2:
+            has_stalled = cost > _STALLED_FRACTION * cost_before
+            is_good = cost < _GOOD_COST or (has_stalled and cost < _FAIR_COST * jacobians)
+            if is_good and here.usage.max() < (1 + _USABLE) / 2:
                 break
+            if has_stalled and steps_since_jacobian > 1:
+                if jacobians == _MAX_JACOBIANS:
+                    break
+                here, slopes = self._linearise(coefficients)
+                jacobians += 1
+                steps_since_jacobian = 0
         return coefficients[None]

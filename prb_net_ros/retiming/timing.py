@@ -12,13 +12,17 @@ from prb_net_ros.retiming.nominal import NominalTiming
 
 # Knots are a quarter of the rod's period apart, which is enough to cancel a swing of any phase.
 _KNOTS_A_PERIOD = 4
-# A short move needs this many all the same, to spare the rod's second mode.
-_MIN_INTERVALS = 15
+_MIN_INTERVALS = 10
+# A move of under so many periods is abrupt, and needs more intervals to spare the second mode.
+_SHORT_PERIODS = 2.2
+_SHORT_MOVE_INTERVALS = 16
 # A long move gets this many intervals at each end, where the swing arises, and one in between.
 _END_INTERVALS = 12
 
 
 def _knot_fractions(moving_s: float, period_s: float) -> Array:
+    if moving_s < _SHORT_PERIODS * period_s:
+        return np.linspace(0, 1, _SHORT_MOVE_INTERVALS + 1)
     step = period_s / _KNOTS_A_PERIOD / moving_s
     intervals = max(round(1 / step), _MIN_INTERVALS)
     if intervals <= 2 * _END_INTERVALS + 2:
