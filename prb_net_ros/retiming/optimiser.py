@@ -25,13 +25,13 @@ _PERIODS = 1.4
 # It is measured from a straight line, because no timing can change the slow creep of a rod at rest.
 _TREND = np.vander(np.arange(_SAMPLES), 2)
 _DETRENDED = np.eye(_SAMPLES) - _TREND @ np.linalg.pinv(_TREND)
-_MIN_STRETCH = 0.1
+_MIN_STRETCH = 0.05
 _MAX_STRETCH = 20.0
 # Accelerations go with the inverse square of a coefficient, so a step changes none by more.
 _MAX_STEP_RATIO = 1.8
 # The weight, relative to the plan's own swing, of differences between neighbouring coefficients.
 # It keeps the motion smooth where the swing does not care.
-_SMOOTHNESS = 0.003
+_SMOOTHNESS = 0.001
 # The limits are checked at the worst of every so many samples of the nominal timing.
 _SAMPLES_A_CHECK = 3
 # They are used up to this fraction, which leaves room for the waypoints' interpolation.

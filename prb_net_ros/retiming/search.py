@@ -41,6 +41,8 @@ _WORTHWHILE_FRACTION = 0.8
 _MAX_SPEED_UP = 1.5
 # A duration that is chosen for the limits' sake uses this fraction of them.
 _USABLE = 0.9
+# A timing that leaves under this fraction of the plan's swing needs no finer knots.
+_COARSE_IS_ENOUGH = 0.065
 # A result that fails the check is moved back towards the nominal timing, to these fractions.
 _BACKING_OFF = (1.0, 0.95, 0.8, 0.4, 0.0)
 
@@ -140,9 +142,17 @@ class DurationSearch:
             return Attempt(None, failure="its pauses and its lead-in alone take that long")
         if self._needed_moving_s(moving_s) > _MAX_SPEED_UP * moving_s:
             return Attempt(None, failure=f"it needs about {self.needed_s():.3g} s")
-        rod = self._problem.rod
+        nominal = self._nominal(moving_s)
         limits = self._limits(moving_s)
-        timings = Timings(self._nominal(moving_s), duration_s, self._period_s)
+        coarse = self._optimised(Timings(nominal, duration_s, self._period_s, 1), limits)
+        if coarse.plan is None or coarse.swing_m < _COARSE_IS_ENOUGH * self._unit_m:
+            return coarse
+        # Finer knots can also spare the rod's second mode, and take twice as long to optimise.
+        fine = self._optimised(Timings(nominal, duration_s, self._period_s, 2), limits)
+        return fine if fine.swing_m < coarse.swing_m else coarse
+
+    def _optimised(self, timings: Timings, limits: list[Limit]) -> Attempt:
+        rod = self._problem.rod
         best = TimingOptimiser(rod, timings, limits, self._period_s, self._unit_m).solve()
         for fraction in _BACKING_OFF:
             plan = waypoints(timings, 1 + fraction * (best - 1))

@@ -13,16 +13,11 @@ from prb_net_ros.retiming.nominal import NominalTiming
 # Knots are a quarter of the rod's period apart, which is enough to cancel a swing of any phase.
 _KNOTS_A_PERIOD = 4
 _MIN_INTERVALS = 10
-# A move of under so many periods is abrupt, and needs more intervals to spare the second mode.
-_SHORT_PERIODS = 2.2
-_SHORT_MOVE_INTERVALS = 16
 # A long move gets this many intervals at each end, where the swing arises, and one in between.
 _END_INTERVALS = 12
 
 
 def _knot_fractions(moving_s: float, period_s: float) -> Array:
-    if moving_s < _SHORT_PERIODS * period_s:
-        return np.linspace(0, 1, _SHORT_MOVE_INTERVALS + 1)
     step = period_s / _KNOTS_A_PERIOD / moving_s
     intervals = max(round(1 / step), _MIN_INTERVALS)
     if intervals <= 2 * _END_INTERVALS + 2:
@@ -34,17 +29,24 @@ def _knot_fractions(moving_s: float, period_s: float) -> Array:
 class Timings:
     """The timings that take `duration_s`, pauses included. `coefficients` are `[candidate, k]`.
 
+    Each of the spline's usual intervals is divided into `splits` parts.
+
     Attributes:
         count: The number of coefficients. If all are equal, the nominal timing is stretched evenly.
         weights: The fraction of the time that each coefficient governs.
     """
 
-    def __init__(self, nominal: NominalTiming, duration_s: float, period_s: float) -> None:
+    def __init__(
+        self, nominal: NominalTiming, duration_s: float, period_s: float, splits: int
+    ) -> None:
         self.nominal = nominal
         self.duration_s = duration_s
         pauses_s = nominal.path.pauses_s
         moving_s = duration_s - float(pauses_s.sum())
-        self.knots_s: Array = nominal.duration_s * _knot_fractions(moving_s, period_s)
+        fractions = _knot_fractions(moving_s, period_s)
+        indices = np.arange(splits * (len(fractions) - 1) + 1) / splits
+        fractions = np.interp(indices, np.arange(len(fractions)), fractions)
+        self.knots_s: Array = nominal.duration_s * fractions
         self.count = len(self.knots_s) + 1
         self._basis = BSpline(np.pad(self.knots_s, 2, "edge"), np.eye(self.count), 2)
         self._integral = self._basis.antiderivative()
