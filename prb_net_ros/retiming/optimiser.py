@@ -51,7 +51,7 @@ _DAMPING_AFTER_FULL_STEP = 0.3
 _DAMPING_AFTER_SHORT_STEP = 1.5
 _DAMPING_AFTER_FAILURE = 6.0
 # A step has stalled if it leaves over this fraction of the cost. A new Jacobian then follows.
-_STALLED_FRACTION = 0.9
+_STALLED_FRACTION = 0.85
 # The search ends under the first cost. It also ends if it stalls under the second, times the
 # number of Jacobians so far.
 _GOOD_COST = 0.025

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model, RodState
 from prb_net_ros.retiming.swing import RodOnArm, joint_trajectory
-from prb_net_ros.safety.checker import MAX_SPEED_STEP_RAD_S, with_lead_in
+from prb_net_ros.safety.checker import MAX_SPEED_STEP_RAD_S, Breach, check, with_lead_in
 from prb_net_ros.safety.limits import Limit
 from prb_net_ros.safety.rig_limits import arm_and_limits
 from prb_net_ros.settings import POSE_TOPIC, Settings
@@ -67,6 +68,11 @@ class RetimingProblem:
     rod: RodOnArm
     limits: list[Limit]
     warnings: tuple[str, ...] = ()
+
+    @cached_property
+    def breaches(self) -> list[Breach]:
+        """How the plan breaks the limits as it is."""
+        return check(self.plan, self.rod.arm, self.limits)
 
     @classmethod
     def of(

@@ -8,18 +8,20 @@ import numpy as np
 
 from prb_net_ros.base_motion.plan import MAX_POINTS, Plan
 from prb_net_ros.errors import PlanError
-from prb_net_ros.geometry.arm import CREEP_RAD_S, FR3, Arm
+from prb_net_ros.geometry.arm import CREEP_RAD_S, FR3
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.retiming.path import MIN_LENGTH_RAD
 from prb_net_ros.retiming.problem import MAX_DURATION_S, RetimingProblem
 from prb_net_ros.retiming.search import Attempt, DurationSearch
 from prb_net_ros.retiming.stops import PlanSamples
 from prb_net_ros.retiming.swing import RodOnArm, Swing, free_swing, held, joint_trajectory
-from prb_net_ros.safety.checker import Breach, check
+from prb_net_ros.safety.checker import ROUNDING
 from prb_net_ros.safety.limits import JointRange
 
 # A result that takes this many times as long as its plan says why.
 _MAX_SILENT_SLOWDOWN = 2.0
+# The limits are not the cause of that if they allow this fraction of its duration.
+_WELL_WITHIN = 0.8
 # A joint may move this far where its speed limit is zero, since that is noise.
 _NOISE_RAD = 1e-4
 _ENVELOPE_SAMPLES = 200
@@ -64,14 +66,20 @@ class RetimedPlan(Plan):
         return None if self.second_rates is None else self.second_rates[:, 0]
 
 
-def _refuse_out_of_range(arm: Arm, breaches: list[Breach], samples: PlanSamples) -> None:
+def _refuse_out_of_range(problem: RetimingProblem, samples: PlanSamples) -> None:
     """Raise `PlanError` if the path goes where no timing can take the arm."""
+    arm = problem.rod.arm
     hint = ""
     if arm is FR3:
         hint = "; if the robot runs system 5.9 or later, set robot.arm: fr3_5_9"
-    for breach in breaches:
-        if isinstance(breach.limit, JointRange):
-            raise PlanError(f"{breach}{hint}")
+    for limit in problem.limits:
+        if not isinstance(limit, JointRange):
+            continue
+        usage = limit.usage_at(samples.joints_rad)
+        row, column = np.unravel_index(np.argmax(usage), usage.shape)
+        if usage[row, column] > 1 + ROUNDING:
+            text = limit.describe_at(samples.joints_rad[row], int(column))
+            raise PlanError(f"at {samples.times_s[row]:.2f} s, {text}{hint}")
     steps_rad = np.diff(samples.joints_rad, axis=0)
     is_barred = arm.speed_limit_rad_s(samples.joints_rad[1:], steps_rad) <= CREEP_RAD_S
     barred_rad = abs(steps_rad * is_barred).sum(0)
@@ -85,12 +93,13 @@ def _refuse_out_of_range(arm: Arm, breaches: list[Breach], samples: PlanSamples)
 
 
 def _why_so_long(
-    search: DurationSearch, duration_s: float, swing: Swing, breaches: list[Breach]
+    problem: RetimingProblem, search: DurationSearch, duration_s: float, swing: Swing
 ) -> str | None:
     """Return the cause, if the duration that was found is over twice the plan's."""
     if duration_s <= _MAX_SILENT_SLOWDOWN * search.planned_s:
         return None
-    if search.needed_s() < duration_s * 0.8:
+    breaches = problem.breaches
+    if search.needed_s() < _WELL_WITHIN * duration_s:
         cause = f"the rod swings with a period of {swing.period_s:.2g} s, and needs that to settle"
     elif breaches and breaches[0].limit is not None:
         cause = f"the original breaks a limit: {breaches[0]}"
@@ -134,10 +143,10 @@ def _result(
 
 
 def _original(
-    problem: RetimingProblem, outcome: Outcome, reason: str, before: Swing, breaches: list[Breach]
+    problem: RetimingProblem, outcome: Outcome, reason: str, before: Swing
 ) -> RetimedPlan:
-    if breaches:
-        raise PlanError(f"{reason}. The original is not safe either: {breaches[0]}")
+    if problem.breaches:
+        raise PlanError(f"{reason}. The original is not safe either: {problem.breaches[0]}")
     return _result(problem, outcome, before, Attempt(None), f"{reason}, so the original is kept")
 
 
@@ -160,34 +169,33 @@ def retime(problem: RetimingProblem, duration_s: float | None = None) -> Retimed
     rod = problem.rod
     planned = joint_trajectory(plan)
     samples = PlanSamples.of(planned, plan.times_s)
-    breaches = check(plan, rod.arm, problem.limits)
-    _refuse_out_of_range(rod.arm, breaches, samples)
+    _refuse_out_of_range(problem, samples)
     before = free_swing(rod, planned)
     if not math.isfinite(before.rms_m):
         raise PlanError("the model's forecast for this plan is not finite")
     if samples.distances_rad[-1] < MIN_LENGTH_RAD:
-        return _original(problem, Outcome.NO_MOTION, Outcome.NO_MOTION.value, before, breaches)
+        return _original(problem, Outcome.NO_MOTION, Outcome.NO_MOTION.value, before)
 
     search = DurationSearch(problem, samples, before.rms_m, before.period_s)
     if duration_s is not None:
         found = search.attempt(duration_s - max(float(plan.times_s[0]), 0.0))
-    elif before.rms_m <= search.enough_m and not breaches:
+    elif before.rms_m <= search.enough_m and not problem.breaches:
         found = search.attempt(search.planned_s)
         if found.plan is None:
-            return _original(problem, Outcome.NO_GAIN, "it hardly swings", before, breaches)
+            return _original(problem, Outcome.NO_GAIN, "it hardly swings", before)
     else:
         found = search.shortest()
 
     if found.plan is None:
         tried = "every duration tried" if duration_s is None else f"{duration_s:g} s"
         reason = f"{tried} is too short for this path within the limits ({found.failure})"
-        return _original(problem, Outcome.TOO_SHORT, reason, before, breaches)
-    if not found.swing_m < before.rms_m and not breaches:
-        return _original(problem, Outcome.NO_GAIN, Outcome.NO_GAIN.value, before, breaches)
+        return _original(problem, Outcome.TOO_SHORT, reason, before)
+    if not found.swing_m < before.rms_m and not problem.breaches:
+        return _original(problem, Outcome.NO_GAIN, Outcome.NO_GAIN.value, before)
     warning = None
     if duration_s is None:
-        warning = _why_so_long(search, float(found.plan.times_s[-1]), before, breaches)
+        warning = _why_so_long(problem, search, float(found.plan.times_s[-1]), before)
     if found.swing_m < before.rms_m:
         return _result(problem, Outcome.RETIMED, before, found, warning)
-    warning = warning or f"{Outcome.MADE_SAFE.value}: {breaches[0]}"
+    warning = warning or f"{Outcome.MADE_SAFE.value}: {problem.breaches[0]}"
     return _result(problem, Outcome.MADE_SAFE, before, found, warning)

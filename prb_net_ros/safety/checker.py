@@ -27,7 +27,7 @@ START_TOLERANCE_RAD = 0.01
 _MIN_SAMPLES_A_SEGMENT = 4
 _SAMPLES_A_CHUNK = 20_000
 # A value that is exactly at its limit may come out this much over it.
-_ROUNDING = 1e-6
+ROUNDING = 1e-6
 
 
 class Breach(NamedTuple):
@@ -140,7 +140,7 @@ def _limit_breaches(spline: PPoly, arm: Arm, limits: Sequence[Limit]) -> list[Br
             usage = np.nan_to_num(limit.usage(motion), nan=math.inf)
             row, column = np.unravel_index(np.argmax(usage), usage.shape)
             peak = float(usage[row, column])
-            if peak > (worst[index].usage if index in worst else 1 + _ROUNDING):
+            if peak > (worst[index].usage if index in worst else 1 + ROUNDING):
                 text = limit.describe(motion[row], int(column))
                 worst[index] = Breach(float(times_s[row]), peak, text, limit)
     return [worst[index] for index in sorted(worst)]

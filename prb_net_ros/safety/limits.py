@@ -39,17 +39,25 @@ class JointRange:
     source: str
     order: int = 0
 
-    def usage(self, motion: ArmMotion) -> Array:
+    def usage_at(self, joints_rad: Array) -> Array:
         """Return the distance from the middle of the range, over half its width."""
         middle_rad = (self.lower_rad + self.upper_rad) / 2
-        return np.asarray(abs(motion.position_rad - middle_rad) / (self.upper_rad - middle_rad))
+        return np.asarray(abs(joints_rad - middle_rad) / (self.upper_rad - middle_rad))
+
+    def describe_at(self, joints_rad: Array, joint: int) -> str:
+        """Return how one joint, counted from 0, is out of its range."""
+        return (
+            f"joint {joint + 1} reaches {joints_rad[joint]:.4f} rad, but {self.source} "
+            f"allows {self.lower_rad[joint]:.4f} to {self.upper_rad[joint]:.4f}"
+        )
+
+    def usage(self, motion: ArmMotion) -> Array:
+        """See `Limit`."""
+        return self.usage_at(motion.position_rad)
 
     def describe(self, sample: ArmMotion, column: int) -> str:
         """See `Limit`."""
-        return (
-            f"joint {column + 1} reaches {sample.position_rad[column]:.4f} rad, but {self.source} "
-            f"allows {self.lower_rad[column]:.4f} to {self.upper_rad[column]:.4f}"
-        )
+        return self.describe_at(sample.position_rad, column)
 
 
 @dataclass(frozen=True)
