@@ -32,6 +32,8 @@ _SWEEP_HZ = (0.05, 0.13)
 # Short moves take these times, so that between them they ring rods from 0.5 to 10 Hz. Each pause
 # holds two periods of the slowest. All are multiples of a goal's 0.1 s between points.
 _MOVES_S, _PAUSE_S = (0.4, 0.3, 0.6, 0.3), 4.6
+# Quintics through a table's rows this far apart give its motion, and an hour of them fits memory.
+_CHECKED_STEP_S = 0.02
 # Of a goal's positions, velocities and accelerations.
 _DECIMALS = (8, 6, 4)
 
@@ -75,7 +77,9 @@ class JointSamples:
 
     def write(self, path: Path) -> None:
         """Write a CSV of t, q, dq and ddq."""
-        self._checked(_plan(self.time_s, self.joints))
+        every = max(round(_CHECKED_STEP_S / self.time_s[1]), 1)
+        rows = np.union1d(np.arange(0, len(self.time_s), every), len(self.time_s) - 1)
+        self._checked(_plan(self.time_s[rows], self.joints[:, rows]))
         names = ["t", *JOINT_COLUMNS, *(f"ddq_{joint}" for joint in range(1, 8))]
         write_table(path, names, np.column_stack([self.time_s.round(6), *self.joints]))
 

@@ -29,6 +29,9 @@ _SCORED_EVERY_S = 0.1
 # Generous, for the first imports on a slow machine.
 _START_UP_S = 60.0
 _SPAN_S = 5.0
+_QUIET_S = 0.1
+# The listener may be discovered this much later than the predictor.
+_MAX_MISSED_S = 3.0
 
 
 @dataclass
@@ -56,6 +59,16 @@ def _stamp_s(raw: bytes) -> float:
     return float(seconds + nanoseconds * 1e-9)
 
 
+def _has_ended(tips: list[bytes], seconds: float) -> bool:
+    """Return whether a replay of that length is over, also if its first samples were missed."""
+    if not tips:
+        return False
+    now_s = time.time()
+    left_s = seconds - (now_s - _stamp_s(tips[0]))
+    is_quiet = now_s - _stamp_s(tips[-1]) > _QUIET_S
+    return left_s < _QUIET_S or (is_quiet and left_s < _MAX_MISSED_S)
+
+
 def watch(data: Path, seconds: float, model: str, plan: bool) -> Watched:
     """Run the two nodes over the whole file and collect what they publish."""
     isolate()
@@ -69,7 +82,9 @@ def watch(data: Path, seconds: float, model: str, plan: bool) -> Watched:
             paths.append(raw)
         arrivals_s.append(now_s)
 
-    with ros() as stop, child("predictor", "--ros-args", *parameter("model", model)) as predictor:
+    # The longer timeout leaves time to end the predictor once the replay has ended.
+    arguments = [*parameter("model", model), "-p", "robot.timeout:=0.5"]
+    with ros() as stop, child("predictor", "--ros-args", *arguments) as predictor:
         node = Node("prb_net_demo")
         node.create_subscription(PoseStamped, "tip_pose", tips.append, 4000, raw=True)
         node.create_subscription(
@@ -81,9 +96,9 @@ def watch(data: Path, seconds: float, model: str, plan: bool) -> Watched:
                 raise PrbNetError("the predictor did not start; see its message above")
         with child("replay", str(data.resolve()), *["--plan"] * plan) as replay:
             while replay.poll() is None and predictor.poll() is None and not stop.is_set():
-                executor.spin_once(timeout_sec=0.1)
+                executor.spin_once(timeout_sec=0.02)
                 # Before it can miss the robot.
-                if tips and _stamp_s(tips[-1]) - _stamp_s(tips[0]) > seconds - 0.1:
+                if _has_ended(tips, seconds):
                     predictor.terminate()
                     break
             else:
