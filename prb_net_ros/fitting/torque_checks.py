@@ -79,7 +79,7 @@ def _misfits(take: TorqueTake, mode: Mode, directions: Array, length_m: float) -
     slopes = np.array([take.jacobian(row, axis) - at_clamp for axis in np.eye(3)])
     jacobians = at_clamp + np.tensordot(FORCE_AT * length_m * directions, slopes, 1)
     across = np.linalg.svd(directions[:, None])[2][:, 1:].swapaxes(1, 2)
-    patterns = np.linalg.qr(jacobians @ across / NOISE_N_M[:, None])[0]
+    patterns = np.linalg.svd(jacobians @ across / NOISE_N_M[:, None], full_matrices=False)[0]
     total = float((abs(ringing) ** 2).sum())
     return np.append(total - (abs(ringing @ patterns) ** 2).sum(1), total)
 

@@ -138,7 +138,7 @@ def test_constrained_least_squares_agrees_with_slsqp(seed):
     expected = minimize(
         lambda x: ((a @ x - b) ** 2).sum(),
         np.zeros(5),
-        constraints=LinearConstraint(g, h),
+        constraints=LinearConstraint(g, h, np.inf),
         tol=1e-9,
     )
     np.testing.assert_allclose(constrained_least_squares(a, b, g, h), expected.x, atol=1e-4)

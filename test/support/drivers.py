@@ -74,7 +74,7 @@ def robot_message(kind, header, flange, joints):
         message.o_t_ee.pose = fields.pose(iter(poses.compose(flange, HAND)))
         message.f_t_ee.pose, message.o_t_ee.header.frame_id = fields.pose(iter(HAND)), "base"
         message.measured_joint_state.name = [f"panda_link{k}" for k in range(1, 9)]
-        message.measured_joint_state.position = [*joints, 99.0]
+        message.measured_joint_state.position = [*map(float, joints), 99.0]
     return message
 
 
