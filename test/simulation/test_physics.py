@@ -30,6 +30,12 @@ def still(gravity, steps=None):
     )
 
 
+def lowest_eigenvalue(springs, mass):
+    """ω² of the first mode, from the inverse problem: single precision blurs the smallest one."""
+    stiffness = np.diag(np.ravel(springs)).astype(float)
+    return 1 / eigh(np.asarray(mass, float), stiffness, eigvals_only=True)[-1]
+
+
 @pytest.mark.parametrize("grading", [0.0, 2.0])
 def test_deflection_and_first_frequency_match_beam_theory(grading):
     rod = ROD._replace(grading=grading)
@@ -38,7 +44,7 @@ def test_deflection_and_first_frequency_match_beam_theory(grading):
     assert -physics.points(rod, q)[-1, 2] == pytest.approx(beam_m, rel=0.005)
 
     mass, _ = physics.rigid_dynamics(rod, *np.zeros((2, 10, 2), np.float32), still([0, 0, 0]))
-    lowest = eigh(np.diag(physics.springs(rod, 10, 2)[0].ravel()), mass, eigvals_only=True)[0]
+    lowest = lowest_eigenvalue(physics.springs(rod, 10, 2)[0], mass)
     beam_hz = 1.8751**2 * np.sqrt(EI / rod.mass_kg_m) / rod.length_m**2 / (2 * np.pi)
     assert np.sqrt(lowest) / (2 * np.pi) == pytest.approx(beam_hz, rel=0.01)
 
@@ -177,7 +183,7 @@ def test_a_rod_moved_step_by_step_goes_as_in_one_run():
 def test_the_familys_frequency_and_stiffness_are_those_of_its_chain(parameters):
     rod = as_rod(parameters)
     mass, _ = physics.rigid_dynamics(rod, *np.zeros((2, 7, 2), np.float32), still([0, 0, 0]))
-    lowest = eigh(np.diag(physics.springs(rod, 7, 2)[0].ravel()), mass, eigvals_only=True)[0]
+    lowest = lowest_eigenvalue(physics.springs(rod, 7, 2)[0], mass)
     softer_side = (1 + np.exp(-parameters.anisotropy)) / 2
     assert np.sqrt(lowest / softer_side) == pytest.approx(parameters.beam_rad_s, rel=0.05)
     ei = rod.youngs_modulus_pa * rod.second_moment_m4
