@@ -200,6 +200,13 @@ class Rig:
         return recognise(self.robot_arm, self.robot_joint_prefix) or DEFAULT_ARM
 
     @property
+    def given_joint_prefix(self) -> str | None:
+        """`robot.joint_prefix` as joint names have it, ending in one underscore; None if unset."""
+        if not self.robot_joint_prefix:
+            return None
+        return self.robot_joint_prefix.rstrip("_") + "_"
+
+    @property
     def mount(self) -> Floats:
         """The rod's base frame in the reported frame."""
         return self.mount_translation + self.mount_rotation

@@ -16,6 +16,8 @@ from prb_net_ros.geometry.rotations import Array
 MAX_POINTS = 20_000
 MAX_DURATION_S = 3600.0
 _MAX_SPEED = 50.0  # m/s or rad/s
+# Of positions, velocities and accelerations. They keep a goal file short.
+_GOAL_DECIMALS = (8, 6, 4)
 
 
 def _array(name: str, values: ArrayLike, points: int, width: int) -> Array:
@@ -121,6 +123,26 @@ class Plan:
     def starting_at(self, start_s: float) -> Plan:
         """The same waypoints with another start."""
         return replace(self, start_s=start_s)
+
+
+def quintic_plan(times_s: Array, joints: Array) -> Plan:
+    """Return the joint plan through `joints[derivative 0..2, point, joint]`."""
+    positions, velocities, accelerations = joints[:, :, None]
+    return Plan(
+        times_s=times_s,
+        start_s=None,
+        values=positions,
+        rates=velocities,
+        in_joints=True,
+        batched=False,
+        second_rates=accelerations,
+    )
+
+
+def rounded_for_a_goal(joints: Array) -> Array:
+    """Return `joints[derivative 0..2, point, joint]` with the decimals that a goal file has."""
+    columns = zip(joints, _GOAL_DECIMALS, strict=True)
+    return np.array([values.round(decimals) for values, decimals in columns])
 
 
 def one_after_another(plans: Sequence[Plan]) -> Plan:

@@ -103,9 +103,7 @@ def _trajectory(
 
 def _present_pose(args: Arguments, rig: Rig) -> tuple[Any, str]:
     """Return the joints' angles, if they are needed or given, and the prefix of their names."""
-    prefix = rig.arm.joint_prefix
-    if rig.robot_joint_prefix:
-        prefix = f"{rig.robot_joint_prefix.rstrip('_')}_"
+    prefix = rig.given_joint_prefix or rig.arm.joint_prefix
     if args.start or not args.goal:
         return args.start, prefix
     from prb_net_ros.ros.tools.listening import present_joints

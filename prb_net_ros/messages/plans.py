@@ -16,6 +16,8 @@ from prb_net_ros.settings import Rig
 
 CARTESIAN, JOINTS = (f"trajectory_msgs/msg/{x}JointTrajectory" for x in ("MultiDOF", ""))
 DISPLAY = "moveit_msgs/msg/DisplayTrajectory"
+CONTROLLER_ACTION = "/follow_joint_trajectory"
+CONTROLLER_STATUS_TOPIC = f"{CONTROLLER_ACTION}/_action/status"
 FIELDS = "positions", "velocities", "accelerations"
 TYPES = CARTESIAN, JOINTS, DISPLAY
 TABLE_READERS = {

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from prb_net_ros.base_motion.plan import MAX_POINTS, Plan
+from prb_net_ros.base_motion.plan import MAX_POINTS, Plan, quintic_plan, rounded_for_a_goal
 from prb_net_ros.errors import SettingError
 from prb_net_ros.geometry.arm import DEFAULT_ARM, Arm
 from prb_net_ros.geometry.motion import CHUNK_ROWS, Motion
@@ -34,8 +34,6 @@ _SWEEP_HZ = (0.05, 0.13)
 _MOVES_S, _PAUSE_S = (0.4, 0.3, 0.6, 0.3), 4.6
 # Quintics through a table's rows this far apart give its motion, and an hour of them fits memory.
 _CHECKED_STEP_S = 0.02
-# Of a goal's positions, velocities and accelerations.
-_DECIMALS = (8, 6, 4)
 
 
 @dataclass
@@ -79,7 +77,7 @@ class JointSamples:
         """Write a CSV of t, q, dq and ddq."""
         every = max(round(_CHECKED_STEP_S / self.time_s[1]), 1)
         rows = np.union1d(np.arange(0, len(self.time_s), every), len(self.time_s) - 1)
-        self._checked(_plan(self.time_s[rows], self.joints[:, rows]))
+        self._checked(quintic_plan(self.time_s[rows], self.joints[:, rows]))
         names = ["t", *JOINT_COLUMNS, *(f"ddq_{joint}" for joint in range(1, 8))]
         write_table(path, names, np.column_stack([self.time_s.round(6), *self.joints]))
 
@@ -93,14 +91,8 @@ class JointSamples:
             raise SettingError(
                 f"the goal would have over {MAX_POINTS} points; lower --duration or --highest"
             )
-        columns = zip(self.joints[:, rows], _DECIMALS, strict=True)
-        joints = np.array([values.round(decimals) for values, decimals in columns])
-        return format_goal(joint_names, self._checked(_plan(self.time_s[rows].round(3), joints)))
-
-
-def _plan(times_s: Array, joints: Array) -> Plan:
-    positions, velocities, accelerations = joints[:, :, None]
-    return Plan(times_s, None, positions, velocities, True, False, accelerations)
+        plan = quintic_plan(self.time_s[rows].round(3), rounded_for_a_goal(self.joints[:, rows]))
+        return format_goal(joint_names, self._checked(plan))
 
 
 def smooth_step(x: Array) -> Array:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.interpolate import BSpline, PPoly
-from scipy.ndimage import minimum_filter1d
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from prb_net_ros.geometry.arm import Arm
 from prb_net_ros.geometry.rotations import Array
@@ -67,8 +67,8 @@ class _LegProfile:
         self._caps_rad_s = _widened(caps_rad_s, self._step_rad)
 
         from_rest = at_unit_speed.warped(np.array([[0.0], [1.0], [0.0]]))
-        usage = minimum_filter1d(-peak_usage(limits, from_rest, 2), 3)
-        ramps_rad_s2 = _RAMP_BUDGET / np.maximum(-usage, 1e-6)
+        usage = maximum_filter1d(peak_usage(limits, from_rest, 2), 3)
+        ramps_rad_s2 = _RAMP_BUDGET / np.maximum(usage, 1e-6)
         # v² can change by 2 a ds, so this is the most that it can have gained since the start.
         self._gains_rad2_s2 = 2 * self._step_rad * np.cumsum(ramps_rad_s2)
 

@@ -144,6 +144,7 @@ class TimingOptimiser:
         self._checked_basis = timings.basis(timings.nominal.times_s[rows])
         # The swing is far from linear in its phase, so a step is also damped by its shift.
         self._phase_shifts = 2 * np.pi * timings.knot_shifts_s() / period_s
+        # A coefficient that governs a long time is nudged less for its finite difference.
         self._scales = np.minimum(1.0, np.median(timings.weights) / timings.weights)
 
     def _checked_rows(self) -> Array:

@@ -69,6 +69,11 @@ class RetimingProblem:
     limits: list[Limit]
     warnings: tuple[str, ...] = ()
 
+    @property
+    def lead_in_s(self) -> float:
+        """The time before the first point, which retiming keeps as it is."""
+        return max(float(self.plan.times_s[0]), 0.0)
+
     @cached_property
     def breaches(self) -> list[Breach]:
         """How the plan breaks the limits as it is."""

@@ -126,8 +126,7 @@ def _result(
     retimed = outcome in (Outcome.RETIMED, Outcome.MADE_SAFE)
     if retimed:
         assert found.plan is not None
-        lead_in_s = max(float(plan.times_s[0]), 0.0)
-        plan = replace(found.plan, times_s=found.plan.times_s + lead_in_s)
+        plan = replace(found.plan, times_s=found.plan.times_s + problem.lead_in_s)
         swing_after_m = found.swing_m
     if len(plan.times_s) > MAX_POINTS:
         raise PlanError(f"its path is so winding that it needs over {MAX_POINTS} waypoints")
@@ -178,7 +177,7 @@ def retime(problem: RetimingProblem, duration_s: float | None = None) -> Retimed
 
     search = DurationSearch(problem, samples, before.rms_m, before.period_s)
     if duration_s is not None:
-        found = search.attempt(duration_s - max(float(plan.times_s[0]), 0.0))
+        found = search.attempt(duration_s - problem.lead_in_s)
     elif before.rms_m <= search.enough_m and not problem.breaches:
         found = search.attempt(search.planned_s)
         if found.plan is None:

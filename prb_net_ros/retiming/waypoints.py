@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from prb_net_ros.base_motion.interpolation import waypoint_trajectory
-from prb_net_ros.base_motion.plan import Plan
+from prb_net_ros.base_motion.plan import Plan, quintic_plan, rounded_for_a_goal
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.retiming.timing import Timings
 
@@ -20,13 +20,6 @@ _MAX_POSITION_ERROR_RAD = 1e-4
 _MAX_ACCELERATION_ERROR = 0.03
 # Less backward speed than this moves no encoder by a count.
 _MAX_BACKWARD_RAD_S = 1e-5
-# Of positions, velocities and accelerations. They keep a goal file short.
-_DECIMALS = (8, 6, 4)
-
-
-def _plan(times_s: Array, joints: Array) -> Plan:
-    positions, velocities, accelerations = joints[:, :, None]
-    return Plan(times_s, None, positions, velocities, True, False, accelerations)
 
 
 def _first_grid_s(timings: Timings, coefficients: Array) -> Array:
@@ -48,7 +41,7 @@ def _poor_intervals(timings: Timings, coefficients: Array, grid_s: Array) -> Arr
     fractions = (np.arange(_CHECKS_AN_INTERVAL) + 0.5) / _CHECKS_AN_INTERVAL
     checked_s = (grid_s[:-1, None] + np.diff(grid_s)[:, None] * fractions).ravel()
     true_s, wanted = timings.at_nominal(coefficients, checked_s)
-    run = waypoint_trajectory(_plan(times_s, joints), 0.0, 0.0, None).at_own(true_s)[:, :, 0]
+    run = waypoint_trajectory(quintic_plan(times_s, joints), 0.0, 0.0, None).at_own(true_s)[:, :, 0]
 
     direction = wanted[1] / (np.linalg.norm(wanted[1], axis=-1, keepdims=True) + 1e-12)
     is_poor = (run[1] * direction).sum(-1) < -_MAX_BACKWARD_RAD_S
@@ -73,6 +66,5 @@ def waypoints(timings: Timings, coefficients: Array) -> Plan:
     waits_s = np.zeros(len(grid_s))
     waits_s[np.diff(grid_s, prepend=np.nan) == 0] = pauses_s[pauses_s > 0]
     joints[1:, np.isin(grid_s, stops_s)] = 0
-    for values, decimals in zip(joints, _DECIMALS, strict=True):
-        values.round(decimals, out=values)
-    return _plan((moving_s + np.cumsum(waits_s)).round(9), joints)
+    times_s = (moving_s + np.cumsum(waits_s)).round(9)
+    return quintic_plan(times_s, rounded_for_a_goal(joints))

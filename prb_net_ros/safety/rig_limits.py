@@ -31,8 +31,8 @@ def arm_and_limits(
         joint_prefix: The text before `joint1` in the motion's joint names; None if it has none.
         scale: The fraction of the limits that may be used.
     """
-    if joint_prefix is None and rig.robot_joint_prefix:
-        joint_prefix = rig.robot_joint_prefix.rstrip("_") + "_"
+    if joint_prefix is None:
+        joint_prefix = rig.given_joint_prefix
     arm = choose_arm_to_move(rig, joint_prefix or "")
     limits = arm_limits(arm, scale)
     if rig.robot_limits:

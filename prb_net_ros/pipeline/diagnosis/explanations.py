@@ -38,7 +38,19 @@ _FIELDS = {
     Cause.ROD: ("sag_rad", "compliance", "damping_1_s"),
 }
 # Each field's usual size. It scales the finite differences, and a weak prior.
-_USUAL = Change(0.05, 0.05, 0.05, 0.05, 0.02, 0.02, 0.02, 0.05, 0.05, 0.3, 0.5)
+_USUAL = Change(
+    delay_s=0.05,
+    shift_x_m=0.05,
+    shift_y_m=0.05,
+    shift_z_m=0.05,
+    turn_x_rad=0.02,
+    turn_y_rad=0.02,
+    turn_z_rad=0.02,
+    slip_m=0.05,
+    sag_rad=0.05,
+    compliance=0.3,
+    damping_1_s=0.5,
+)
 _DIFFERENCE_FRACTION = 0.3
 _PRIOR_WEIGHT = 0.03
 _GAUSS_NEWTON_STEPS = 3
@@ -48,8 +60,9 @@ _MAX_REMAINING = 0.8
 _EQUAL_RATIO = 1.2
 # Each field that a cause may set counts as leaving this much more, since it also fits noise.
 _COST_OF_A_FIELD = 0.03
+# A slip counts only if it leaves under this fraction of what a changed rod leaves.
 _SLIP_OVER_ROD = 0.75
-# Each diagnosis counts this much as the next one.
+# With each new diagnosis, the weight of the earlier ones is multiplied by this.
 _MEMORY = 0.7
 # Smaller changes are not what these causes mean.
 _MIN_SLIP_M = 0.012
@@ -60,7 +73,8 @@ _CONTACT_LEAD = 3
 # The tip touches where it is within this of its lowest point, plus this fraction of its range.
 _TOUCH_M = 0.004
 _TOUCH_FRACTION = 0.03
-# A surface must be touched for this fraction of the time. Above the second, every error is its own.
+# A surface must be touched for this fraction of the time.
+# Above the second fraction, all errors are put down to it.
 _MIN_TOUCHING = 0.12
 _MOSTLY_TOUCHING = 0.45
 # At least this fraction of the errors lies along a surface's normal.

@@ -8,12 +8,11 @@ from rclpy.node import Node
 from rclpy.serialization import deserialize_message
 
 from prb_net_ros.geometry.arm import has_arm_joint
-from prb_net_ros.messages.plans import seconds
+from prb_net_ros.messages.plans import CONTROLLER_STATUS_TOPIC, seconds
 from prb_net_ros.pipeline.predictor import Predictor
 from prb_net_ros.ros.introspection import message_class
 from prb_net_ros.ros.nodes.subscription import AutoSubscription, Callback
 
-_STATUS_TOPIC = "/follow_joint_trajectory/_action/status"
 # Of action_msgs/GoalStatus: accepted and executing; succeeded. The others give a goal up.
 _RUNNING, _SUCCEEDED = (1, 2), 4
 
@@ -38,13 +37,13 @@ class ControllerGoals:
         """Look for controllers in `topics`, the graph's names and types if they were looked up."""
         node, namespace = self._node, self._node.get_namespace().rstrip("/") + "/"
         for topic, type_name in topics.items():
-            name = topic.removesuffix(_STATUS_TOPIC)
+            name = topic.removesuffix(CONTROLLER_STATUS_TOPIC)
             if name != topic and topic.startswith(namespace) and name not in self._statuses:
                 connect = partial(self._connect, name)
                 self._statuses[name] = AutoSubscription(node, topic, connect, 4, True, type_name)
                 self._clients[name] = node.create_client(GetParameters, f"{name}/get_parameters")
         for name, subscription in self._statuses.items():
-            subscription.poll(topics.get(name + _STATUS_TOPIC))
+            subscription.poll(topics.get(name + CONTROLLER_STATUS_TOPIC))
         # A request that is sent before the server has discovered us is lost, so it is repeated.
         for name, client in self._clients.items() if topics else ():
             if name not in self._joints and client.service_is_ready():

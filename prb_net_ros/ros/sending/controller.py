@@ -9,12 +9,11 @@ from rclpy.qos import qos_profile_action_status_default
 
 from prb_net_ros.errors import ControllerError, MessageError
 from prb_net_ros.geometry.arm import prefix_of
+from prb_net_ros.messages.plans import CONTROLLER_ACTION, CONTROLLER_STATUS_TOPIC
 from prb_net_ros.ros.introspection import message_class
 from prb_net_ros.ros.nodes.subscription import topic_types
 from prb_net_ros.ros.sending.spinner import DISCOVERY_S, Spinner
 
-ACTION = "/follow_joint_trajectory"
-_STATUS_TOPIC = f"{ACTION}/_action/status"
 _RUNNING = (GoalStatus.STATUS_ACCEPTED, GoalStatus.STATUS_EXECUTING, GoalStatus.STATUS_CANCELING)
 # The controllers of one manager are discovered within this time of each other.
 _SETTLING_S = 0.5
@@ -31,11 +30,13 @@ class Controller:
         node = spinner.node
         node.create_subscription(
             GoalStatusArray,
-            name + _STATUS_TOPIC,
+            name + CONTROLLER_STATUS_TOPIC,
             self._on_status,
             qos_profile_action_status_default,
         )
-        self._cancelling = node.create_client(CancelGoal, f"{name}{ACTION}/_action/cancel_goal")
+        self._cancelling = node.create_client(
+            CancelGoal, f"{name}{CONTROLLER_ACTION}/_action/cancel_goal"
+        )
 
     def _on_status(self, message: GoalStatusArray) -> None:
         self.is_running_a_goal = any(goal.status in _RUNNING for goal in message.status_list)
@@ -48,8 +49,10 @@ class Controller:
 
 def _discovered(spinner: Spinner) -> list[str]:
     node = spinner.node
-    topics = [topic for topic in topic_types(node) if topic.endswith(_STATUS_TOPIC)]
-    return sorted(t.removesuffix(_STATUS_TOPIC) for t in topics if node.count_publishers(t))
+    topics = [topic for topic in topic_types(node) if topic.endswith(CONTROLLER_STATUS_TOPIC)]
+    return sorted(
+        t.removesuffix(CONTROLLER_STATUS_TOPIC) for t in topics if node.count_publishers(t)
+    )
 
 
 def _joints(spinner: Spinner, name: str) -> list[str] | None:
@@ -76,7 +79,7 @@ def _state(spinner: Spinner, name: str) -> str:
 
 
 def _matches(name: str, wanted: str) -> bool:
-    wanted = wanted.rstrip("/").removesuffix(ACTION)
+    wanted = wanted.rstrip("/").removesuffix(CONTROLLER_ACTION)
     return name == wanted if wanted.startswith("/") else name.endswith(f"/{wanted}")
 
 

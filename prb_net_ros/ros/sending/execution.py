@@ -101,9 +101,8 @@ class Execution:
         name = self._route.name
         now_s = time.monotonic()
         is_silent = self._feedback_s is not None and now_s - self._feedback_s > MAX_SILENCE_S
-        if (
-            is_silent and self._route.has_steady_feedback
-        ) or not self._route.client.server_is_ready():
+        has_lost_feedback = is_silent and self._route.has_steady_feedback
+        if has_lost_feedback or not self._route.client.server_is_ready():
             raise ControllerError(f"{name} has died or gone silent in mid-move")
         if self._joints.silence_s() > MAX_SILENCE_S:
             raise ControllerError(f"{self._joints.topic} stopped in mid-move; the driver has died")

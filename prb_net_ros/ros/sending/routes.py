@@ -11,8 +11,9 @@ from trajectory_msgs.msg import JointTrajectory
 
 from prb_net_ros.errors import ControllerError
 from prb_net_ros.messages.goals import Tolerances
+from prb_net_ros.messages.plans import CONTROLLER_ACTION
 from prb_net_ros.ros.introspection import message_class
-from prb_net_ros.ros.sending.controller import ACTION, Controller
+from prb_net_ros.ros.sending.controller import Controller
 from prb_net_ros.ros.sending.spinner import DISCOVERY_S, Spinner
 
 CONTROLLER_ACTION_TYPE = "control_msgs/action/FollowJointTrajectory"
@@ -64,7 +65,7 @@ class ThroughController(Route):
     has_steady_feedback = True
 
     def __init__(self, spinner: Spinner, controller: Controller, tolerances: Tolerances) -> None:
-        action = controller.name + ACTION
+        action = controller.name + CONTROLLER_ACTION
         super().__init__(spinner, CONTROLLER_ACTION_TYPE, action, controller.name)
         self._controller = controller
         self._tolerances = tolerances
