@@ -25,7 +25,9 @@ def faults_of(simulated, stamp_of, arrival_of):
 @pytest.mark.parametrize("arrivals", ["same clock", "own clock", "unknown"])
 def test_a_step_back_is_named_and_forecasts_go_on(size_s, arrivals, simulated):
     def clock(time_s):
-        return 100 + time_s - size_s * (time_s > STEP_AT_S)
+        if time_s > STEP_AT_S:
+            return 100 + time_s - size_s
+        return 100 + time_s
 
     arrival_of = {
         "same clock": lambda time_s: clock(time_s) + 0.001,

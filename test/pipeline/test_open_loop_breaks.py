@@ -12,8 +12,11 @@ def after_a_move(unseen_s=(0, 0), set_back_s=0.0):
     for time_s in np.arange(0, 6, 0.01):
         progress = np.clip((time_s - 0.5) / 0.7, 0, 1)
         pose = [0.4, 0.3 * progress**2 * (3 - 2 * progress), 0.5, 0, 0, 0, 1]
+        stamp_s = 100 + time_s
+        if time_s > 2:
+            stamp_s -= set_back_s
         if not unseen_s[0] < time_s < unseen_s[1]:
-            predictor.add_robot(100 + time_s - set_back_s * (time_s > 2), pose)
+            predictor.add_robot(stamp_s, pose)
     codes = {finding.code for finding in predictor.findings()}
     return predictor.forecast().position[:, 1], codes - {"unmeasured"}
 

@@ -30,6 +30,7 @@ from support.goals import (
 from support.scenarios import HOME, Move
 
 HAND = (0.0, 0.0, 0.1034, 0.0, 0.0, -0.3826834, 0.9238795)
+NAMED_ARMS = [(PANDA, "panda_"), (FR3, "fr3_"), (FR3_5_9, "fr3v2_1_")]
 SEEDS = [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 150))]
 
 
@@ -42,7 +43,7 @@ def standing_at(joints_rad, tool=poses.IDENTITY, has_joints=True):
 def test_random_goals(seed):
     rng = np.random.default_rng(seed)
     plan, pauses = random_goal(rng)
-    arm, prefix = [(PANDA, "panda_"), (FR3, "fr3_"), (FR3_5_9, "fr3v2_1_")][seed % 3]
+    arm, prefix = NAMED_ARMS[seed % len(NAMED_ARMS)]
     scale = float(rng.choice([1.0, 1.0, 0.3]))
     try:
         result = retimed(plan, None, prefix, retime_limit_scale=scale)
@@ -148,7 +149,8 @@ def test_a_full_speed_goal_keeps_the_users_limits(tmp_path):
 
 def test_a_pause_on_a_straight_line_stays_at_its_waypoint():
     plan = through([0, 1, 3, 4], np.outer([0, 0.3, 0.3, 0.6], np.eye(7)[0]))
-    assert_safe(result := retimed(plan), plan)
+    result = retimed(plan)
+    assert_safe(result, plan)
     waiting = np.flatnonzero((result.positions == plan.values[1, 0].round(8)).all(1))
     assert np.ptp(result.times_s[waiting]) == pytest.approx(2.0)
 

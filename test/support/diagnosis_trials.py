@@ -99,7 +99,8 @@ def print_confusion(rods: dict[str, Rod], seeds: range, cache: Path) -> None:
                     first_named[fault, "none fits"] += 1
                 else:
                     first_named[fault, alarms[-1][0]] += 1
-                    with_another[fault] += len(alarms[-1]) > 1
+                    if len(alarms[-1]) > 1:
+                        with_another[fault] += 1
     columns = (*CAUSES, "none fits", "no alarm")
     print(f"| True fault | {' | '.join(columns)} | more than one named |")
     print("|---" * (len(columns) + 2) + "|")
