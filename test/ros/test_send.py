@@ -7,6 +7,7 @@ import pytest
 
 pytest.importorskip("rclpy", reason="needs ROS 2 or the standalone extra")
 
+from action_msgs.msg import GoalStatusArray
 from rcl_interfaces.srv import SetParameters
 from rclpy.parameter import Parameter
 from trajectory_msgs.msg import JointTrajectory
@@ -149,6 +150,16 @@ def test_no_controller_or_two(names, cause, lab, send):
     assert ended(lab, sender) == 1
     assert cause in sender.output
     assert not any(arm.output for arm in arms)
+
+
+@pytest.mark.slow
+def test_a_controller_that_does_not_tell_its_joints_is_not_passed_over(lab, send):
+    arm = start_arm(lab)
+    lab.node.create_publisher(GoalStatusArray, "mute/follow_joint_trajectory/_action/status", 1)
+    sender = send(SHORT, "--yes")
+    assert ended(lab, sender) == 1
+    assert "mute may have these joints; give --controller" in sender.output
+    assert not arm.output
 
 
 @pytest.fixture

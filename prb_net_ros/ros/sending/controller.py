@@ -15,8 +15,11 @@ from prb_net_ros.ros.nodes.subscription import topic_types
 from prb_net_ros.ros.sending.spinner import DISCOVERY_S, Spinner
 
 _RUNNING = (GoalStatus.STATUS_ACCEPTED, GoalStatus.STATUS_EXECUTING, GoalStatus.STATUS_CANCELING)
-# The controllers of one manager are discovered within this time of each other.
-_SETTLING_S = 0.5
+# A program whose first greeting was lost on the network is discovered by its next one, which
+# Fast DDS sends 3 s later. Only then is it known that a controller is the only one.
+_ALL_DISCOVERED_S = 3.5
+# A controller that does not answer is asked this many times before its joints count as unknown.
+_ASKS = 3
 _ADVICE = "start the robot's driver, and check `ros2 control list_controllers` and ROS_DOMAIN_ID"
 
 
@@ -58,10 +61,14 @@ def _discovered(spinner: Spinner) -> list[str]:
 def _joints(spinner: Spinner, name: str) -> list[str] | None:
     """Return a controller's `joints` parameter; None if it does not tell."""
     request = GetParameters.Request(names=["joints"])
-    response = spinner.call(GetParameters, f"{name}/get_parameters", request)
-    if response is None or not response.values:
-        return None
-    return list(response.values[0].string_array_value) or None
+    for _ in range(_ASKS):
+        response = spinner.call(GetParameters, f"{name}/get_parameters", request)
+        if response is None:
+            continue
+        if not response.values:
+            return None
+        return list(response.values[0].string_array_value) or None
+    return None
 
 
 def _state(spinner: Spinner, name: str) -> str:
@@ -84,9 +91,10 @@ def _matches(name: str, wanted: str) -> bool:
 
 
 def _search(spinner: Spinner, joint_names: Sequence[str], wanted: str | None) -> list[str]:
-    """Return the controllers with our joints, as soon as there are any."""
+    """Return the controllers with our joints, along with any whose joints are unknown."""
     namespace = spinner.node.get_namespace().rstrip("/") + "/"
     usual_name = f"{prefix_of(joint_names)}arm_controller"
+    is_named_in_full = wanted is not None and wanted.startswith("/")
     asked: dict[str, list[str] | None] = {}
 
     def unasked() -> list[str]:
@@ -102,11 +110,12 @@ def _search(spinner: Spinner, joint_names: Sequence[str], wanted: str | None) ->
         return sorted(joints) == sorted(joint_names)
 
     while spinner.wait_for(unasked, DISCOVERY_S):
-        spinner.pause(_SETTLING_S)
-        for name in unasked():
-            asked[name] = _joints(spinner, name)
-        if ours := list(filter(is_ours, asked)):
-            return ours
+        if not is_named_in_full:
+            spinner.pause(_ALL_DISCOVERED_S - spinner.age_s)
+        while names := unasked():
+            asked[names[0]] = _joints(spinner, names[0])
+        if any(map(is_ours, asked)):
+            return [name for name, joints in asked.items() if joints is None or is_ours(name)]
         if wanted:
             break
 
@@ -138,5 +147,5 @@ def find_controller(spinner: Spinner, joint_names: Sequence[str], wanted: str | 
             f"{name.rpartition('/')[2]} active`"
         )
     if len(active) > 1:
-        raise ControllerError(f"{' and '.join(active)} all have these joints; give --controller")
+        raise ControllerError(f"{' and '.join(active)} may have these joints; give --controller")
     return Controller(spinner, active[0])

@@ -29,6 +29,12 @@ class Spinner:
         self.node = node
         self.stop = stop
         self._executor = executor_for(node)
+        self._started_s = time.monotonic()
+
+    @property
+    def age_s(self) -> float:
+        """For how long the node has been discovering others."""
+        return time.monotonic() - self._started_s
 
     def spin_until(self, condition: Callable[[], object], timeout_s: float) -> bool:
         """Return whether the condition came true in time. Signals do not end the wait."""
