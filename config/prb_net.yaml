@@ -12,6 +12,12 @@
     robot.arm: ""  # fr3 or fr3_5_9 or panda, or empty
     # A joint_limits.yaml of MoveIt, which written motions keep as well as the arm's.
     robot.limits: ""
+    # The p gains of a controller that commands torque, in N m/rad. All 0: not known.
+    robot.stiffness: [0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0]
+    # That controller's d gains, in N m s/rad.
+    robot.damping: [0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0]
+    # In kg, with anything on its tip. It loads an arm whose gains are known. 0: not known.
+    rod.mass: 0.0  # 0 to 3
     # none runs without motion capture, in open loop.
     tip.source: "marker"  # marker or none
     # Tip marker topic; its type is discovered.

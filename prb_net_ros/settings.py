@@ -14,7 +14,7 @@ from prb_net_ros.base_motion.continuations.damped import FIXED
 from prb_net_ros.errors import SettingError
 from prb_net_ros.estimation.filters import ROBOT_BANDWIDTH_HZ, TIP_BANDWIDTH_HZ
 from prb_net_ros.geometry import poses
-from prb_net_ros.geometry.arm import ARMS, DEFAULT_ARM, Arm, recognise
+from prb_net_ros.geometry.arm import ARMS, DEFAULT_ARM, JOINTS, Arm, recognise
 from prb_net_ros.geometry.poses import Floats
 
 DEFAULT_MODEL = "foam_cylinder"
@@ -37,8 +37,11 @@ CALIBRATION = (
     "mocap.rotation",
 )
 _WITHOUT_A_MARKER = ("robot.frame", "tip.source", "mount.translation", "mount.rotation")
-_GROUPS = ("robot", "tip", "middle", "mount", "mocap", "tool", "retime")
+_GROUPS = ("robot", "tip", "middle", "mount", "mocap", "tool", "retime", "rod")
 _Y_UP = (0.0, 0.0, 0.0, math.sqrt(0.5), 0.0, 0.0, math.sqrt(0.5))
+_NO_GAINS = (0.0,) * JOINTS
+_MAX_GAIN = 1e6
+_MAX_ROD_KG = 3.0
 # What a value must be, in words, and a function that returns it clean or raises ValueError.
 Rule = tuple[str, Callable[[Any], Any]]
 
@@ -69,6 +72,20 @@ def _translation(value: Any) -> Floats:
 def _rotation(value: Any) -> Floats:
     xyzw = tuple(map(_real, value))
     return poses.normalised(_require(len(xyzw) == 4 and abs(math.hypot(*xyzw) - 1) < 0.02, xyzw))
+
+
+def _gains(value: Any) -> Floats:
+    """Return seven gains that are not negative. An empty list stands for zeros."""
+    if value is None or len(value) == 0:
+        return _NO_GAINS
+    gains = tuple(map(_real, value))
+    is_valid = len(gains) == JOINTS and all(0 <= gain <= _MAX_GAIN for gain in gains)
+    return tuple(_require(is_valid, gains))
+
+
+def _stiffness(value: Any) -> Floats:
+    gains = _gains(value)
+    return tuple(_require(all(gains) or not any(gains), gains))
 
 
 def _texts(value: Any) -> tuple[str, ...]:
@@ -130,6 +147,21 @@ class Rig:
     robot_limits: str = _added(
         "", _TEXT, "A joint_limits.yaml of MoveIt, which written motions keep as well as the arm's."
     )
+    robot_stiffness: Floats = _added(
+        _NO_GAINS,
+        (f"seven numbers above 0 and up to {_MAX_GAIN:g}, or all 0", _stiffness),
+        "The p gains of a controller that commands torque, in N m/rad. All 0: not known.",
+    )
+    robot_damping: Floats = _added(
+        _NO_GAINS,
+        (f"seven numbers from 0 to {_MAX_GAIN:g}", _gains),
+        "That controller's d gains, in N m s/rad.",
+    )
+    rod_mass: float = _added(
+        0.0,
+        _between(0, _MAX_ROD_KG),
+        "In kg, with anything on its tip. It loads an arm whose gains are known. 0: not known.",
+    )
     tip_source: str = _added(
         "marker", _one_of("marker", "none"), "none runs without motion capture, in open loop."
     )
@@ -181,6 +213,8 @@ class Rig:
                 name = parameter_name(entry)
                 hint = "; put it in quotes" * (entry.type is str and type(value) in (bool, float))
                 raise SettingError(f"{name} must be {expected}, not {value!r:.80}{hint}") from None
+        if any(self.robot_stiffness) != any(self.robot_damping):
+            raise SettingError("robot.stiffness and robot.damping must be given together")
         if any(self.mount_direction) and self.mount_rotation == _NO_TURN:
             object.__setattr__(self, "mount_rotation", poses.x_axis_along(self.mount_direction))
 
@@ -188,6 +222,11 @@ class Rig:
     def has_marker(self) -> bool:
         """Whether motion capture measures the tip."""
         return self.tip_source == "marker"
+
+    @property
+    def has_gains(self) -> bool:
+        """Whether the arm is modelled under its controller, and not taken to follow its plan."""
+        return any(self.robot_stiffness)
 
     @property
     def roles(self) -> tuple[str, ...]:

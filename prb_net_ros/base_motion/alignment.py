@@ -18,6 +18,8 @@ _OFFSET_M = 0.004
 _PACE_RANGE = (0.02, 3.0)
 # A step under this share of the longest one, between longer steps, is a standstill.
 _STANDSTILL_SHARE = 0.3
+# Far slower than this, a plan has no direction.
+_CREEP_M_S = 1e-4
 
 
 class PoseHistory(NamedTuple):
@@ -52,12 +54,22 @@ class PoseHistory(NamedTuple):
 
 
 class Alignment(NamedTuple):
-    """The plan's own time now and its pace, the robot's mean `offset`, and the RMS residual."""
+    """The plan's own time now and its pace, the robot's mean `offset`, and the RMS residual.
+
+    `across_m` is the part of that residual across the path, which no timing can explain.
+    """
 
     progress_s: float
     pace: float
     offset: Array
     residual_m: float = 0.0
+    across_m: float = 0.0
+
+
+def across_path(errors: Array, velocities: Array) -> Array:
+    """Return errors `[..., 7]` without their part along the velocities. At rest, that is none."""
+    along = (errors * velocities).sum(-1) / ((velocities**2).sum(-1) + _CREEP_M_S**2)
+    return np.asarray(errors - along[..., None] * velocities)
 
 
 def align(
@@ -66,15 +78,18 @@ def align(
     prior: Alignment,
     sigmas: tuple[float, float],
     iterations: int,
+    tracking_error_m: float = 0.0,
 ) -> Alignment:
     """Fit pose(age) ≈ trajectory(progress − pace · age) + offset by Gauss-Newton.
 
     `sigmas` are the standard deviations of the prior's progress and pace. Where the plan stands
-    still, the poses say nothing and the prior holds.
+    still, the poses say nothing and the prior holds. The larger the arm's `tracking_error_m`, the
+    less the poses count.
     """
     first = np.array(prior[:2])
     found, information = first.copy(), np.diag(np.power(sigmas, -2.0))
-    shape_m = _NOISE_M + _TRACKING_SHARE * history.travel_m
+    shape_m = _NOISE_M + _TRACKING_SHARE * history.travel_m + tracking_error_m
+    offset_m = _OFFSET_M + tracking_error_m
     levers = np.array([np.ones_like(history.ages_s), -history.ages_s])
     for iteration in range(iterations + 1):
         own_s = found @ levers
@@ -87,10 +102,12 @@ def align(
         offset, centred = means[0].copy(), (columns - means[:, None]).reshape(3, -1)
         if iteration < iterations:
             means[0] -= prior.offset
-            weighted = np.hstack([centred / shape_m, means / _OFFSET_M])
+            weighted = np.hstack([centred / shape_m, means / offset_m])
             residuals, jacobian = weighted[0], weighted[1:]
             gradient = jacobian @ residuals + information @ (first - found)
             found += np.linalg.solve(jacobian @ jacobian.T + information, gradient)
             found[1] = min(max(found[1], _PACE_RANGE[0]), _PACE_RANGE[1])
     residual_m = math.sqrt(centred[0] @ centred[0] / len(own_s))
-    return Alignment(float(found[0]), float(found[1]), offset, residual_m)
+    across = across_path(centred[0].reshape(errors.shape), rates)
+    across_m = math.sqrt((across**2).sum() / len(own_s))
+    return Alignment(float(found[0]), float(found[1]), offset, residual_m, across_m)

@@ -37,13 +37,15 @@ class PlannedMotion:
     """The hypothesis that the robot runs `trajectory`.
 
     Past an end that is not at rest, it goes on as `learned` does, if that is given, and the
-    difference between the two decays as `decay` does.
+    difference between the two decays as `decay` does. `error` is added to all of it: the arm's
+    predicted tracking error.
     """
 
     def __init__(
         self, trajectory: Trajectory, decay: DampedOscillation, learned: Trajectory | None
     ) -> None:
         self.trajectory, self.decay, self.learned = trajectory, decay, learned
+        self.error: Trajectory | None = None
         self._cache = LastResult()
 
     def _past_the_end(self, end: Array, times_s: Array, robot: RobotTrack) -> Array:
@@ -62,6 +64,9 @@ class PlannedMotion:
         """See `Hypothesis`."""
         trajectory, now_s = self.trajectory, robot.time_s
         now, wanted = robot.filter.curve_at(now_s), trajectory.at_instant(now_s)[:2]
+        error = self.error
+        if error is not None:
+            wanted = wanted + error.at_instant(now_s)[:2]
         # q and -q are one rotation: the plan takes the measurement's sign.
         flipped = [alike < 0 for alike in wanted[0, :, 3:].dot(now[0, 3:]).tolist()]
         if any(flipped):
@@ -75,10 +80,15 @@ class PlannedMotion:
             if overruns:
                 past = times_s.searchsorted(trajectory.end_s, "right")
                 curve[:, past:] = self._past_the_end(curve[:, -1].copy(), times_s[past:], robot)
+            if error is not None:
+                deviation = error(times_s)
+                if any(flipped):
+                    deviation[:, :, flipped, 3:] *= -1
+                curve += deviation
             return curve.swapaxes(0, 1)
 
         beyond = overruns and (self.decay, self.learned, robot.frequencies.updates)
-        key = times_s.tobytes(), trajectory.start_s, flipped, beyond
+        key = times_s.tobytes(), trajectory.start_s, flipped, beyond, error
         # A batch is never asked for twice.
         rows = self._cache.get(key, planned).copy() if len(flipped) == 1 else planned()
         rows, offset = np.ascontiguousarray(rows), now[:2, None] - wanted

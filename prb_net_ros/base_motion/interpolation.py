@@ -1,5 +1,6 @@
 """Interpolating a plan's waypoints as a controller does."""
 
+import math
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from prb_net_ros.base_motion.hypothesis import with_sign_of
 from prb_net_ros.base_motion.plan import Plan
 from prb_net_ros.base_motion.trajectory import (
     JointTrajectory,
@@ -15,7 +17,8 @@ from prb_net_ros.base_motion.trajectory import (
     WindowedTrajectory,
     with_derivatives,
 )
-from prb_net_ros.geometry.arm import Arm
+from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.arm import JOINTS, Arm
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 
@@ -33,16 +36,22 @@ _LONG_S, _MANY_POINTS = 15.0, 1000
 _THINNED_S = 0.01
 # A spline's end condition fades by 0.27 per waypoint, so this many beyond a window hide it.
 _MARGIN_POINTS = 12
+# A soft arm under a heavy rod is this far from its command. A radian counts as half a metre.
+_MAX_SAG_M = 0.04
 
 
 class RobotState(NamedTuple):
-    """The robot at `time_s`. `pose` and `joints` hold the value, then its rate."""
+    """The robot at `time_s`. `pose` and `joints` hold the value, then its rate.
+
+    `may_sag` says that the arm is known to give way, and so stands a little beside its command.
+    """
 
     time_s: float
     pose: Array
     joints: Array | None
     tool: Floats
     arm: Arm
+    may_sag: bool = False
 
 
 def _hermite(times_s: Array, *orders: Array) -> Array:
@@ -105,6 +114,13 @@ def _pieces(plan: Plan, now_s: float, here: Array | None) -> tuple[Array, Array]
     return times_s, pieces.reshape(*unit.shape[:-1], *first_rate.shape)
 
 
+def cubic_through(times_s: Array, values: Array, rates: Array) -> Trajectory:
+    """Return the cubics through `values[time, candidate, 7]`, at times of our clock."""
+    own_s = times_s - times_s[0]
+    coefficients = with_derivatives(_hermite(own_s, values, rates))
+    return PolynomialTrajectory(float(times_s[0]), own_s, coefficients, abrupt=False)
+
+
 def waypoint_trajectory(plan: Plan, start_s: float, now_s: float, here: Array | None) -> Trajectory:
     """Return the polynomial through the plan's own values, whether poses or joint angles."""
     return PolynomialTrajectory(start_s, *_pieces(plan, now_s - start_s, here), plan.linear)
@@ -121,7 +137,8 @@ def _window(
     trajectory = waypoint_trajectory(plan, start_s, state.time_s, here)
     if not plan.in_joints:
         return trajectory
-    trajectory = JointTrajectory(trajectory, state.arm, state.tool)
+    joints = trajectory
+    trajectory = JointTrajectory(joints, state.arm, state.tool)
     if plan.batched and state.joints is not None:
         return trajectory
     # A plan that is asked for again and again goes through the kinematics once, densely.
@@ -131,7 +148,9 @@ def _window(
     values, rates, _ = trajectory.at_own(times_s)
     dense = Plan(times_s, start_s, values, rates, False, plan.batched, None, plan.linear)
     near = leads_in and first_s <= trajectory.first_s
-    return waypoint_trajectory(dense, start_s, state.time_s, state.pose if near else None)
+    trajectory = waypoint_trajectory(dense, start_s, state.time_s, state.pose if near else None)
+    trajectory.joints = joints
+    return trajectory
 
 
 def _thinned(plan: Plan, first: int, last: int) -> Plan:
@@ -142,8 +161,21 @@ def _thinned(plan: Plan, first: int, last: int) -> Plan:
     return replace(plan, times_s=times_s, values=values, rates=rates, second_rates=accelerations)
 
 
+def _as_commanded(plan: Plan, state: RobotState) -> RobotState:
+    """Return the state at the plan's first point, if the arm only sags away from that."""
+    if not (state.may_sag and plan.in_joints) or plan.batched or plan.times_s[0] > LEAD_IN_S:
+        return state
+    first_rad = plan.values[0, 0]
+    pose = np.array(poses.compose(state.arm.flange_pose(first_rad), state.tool))
+    if math.dist(with_sign_of(pose, state.pose[0]), state.pose[0]) > _MAX_SAG_M:
+        return state
+    at_rest = np.zeros(JOINTS)
+    return state._replace(pose=np.array([pose, at_rest]), joints=np.array([first_rad, at_rest]))
+
+
 def interpolate(plan: Plan, state: RobotState) -> Trajectory:
     """Return the reported frame's motion under `plan`, for a robot that is now in `state`."""
+    state = _as_commanded(plan, state)
     start_s, times_s = state.time_s if plan.start_s is None else plan.start_s, plan.times_s
     first_s, now_s = float(times_s[0]), state.time_s - start_s
     first_s = now_s if first_s > now_s + LEAD_IN_S else first_s
@@ -155,4 +187,13 @@ def interpolate(plan: Plan, state: RobotState) -> Trajectory:
         first, last = max(first - _MARGIN_POINTS, 0), min(last + _MARGIN_POINTS, len(times_s))
         return _window(_thinned(plan, first, last), state, start_s, (from_s, until_s), first == 0)
 
-    return WindowedTrajectory(start_s, (first_s, float(times_s[-1])), plan.linear, build)
+    def build_joints(from_s: float, until_s: float) -> Trajectory:
+        joints = build(from_s, until_s).joints
+        assert joints is not None
+        return joints
+
+    span_s = first_s, float(times_s[-1])
+    trajectory = WindowedTrajectory(start_s, span_s, plan.linear, build)
+    if plan.in_joints:
+        trajectory.joints = WindowedTrajectory(start_s, span_s, plan.linear, build_joints)
+    return trajectory

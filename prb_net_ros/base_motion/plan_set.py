@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from prb_net_ros.base_motion.accuracy import ArmAccuracy
 from prb_net_ros.base_motion.interpolation import RobotState, interpolate
 from prb_net_ros.base_motion.plan import Plan
 from prb_net_ros.base_motion.plan_tracker import PlanTracker
@@ -32,6 +33,7 @@ class PlanSet:
 
     def __init__(self, settings: Settings) -> None:
         self.arm = settings.arm
+        self.accuracy = ArmAccuracy()
         self.tool: Floats = settings.tool
         self.joints: Sequence[float] | None = None
         self.timed: PlanTracker | None = None
@@ -56,12 +58,14 @@ class PlanSet:
         """Return the robot's state now."""
         joints = None if self.joints is None else np.array(self.joints, float).reshape(2, 7)
         pose = robot.filter.curve_at(robot.time_s)[:2]
-        return RobotState(robot.time_s, pose, joints, self.tool, self.arm)
+        return RobotState(robot.time_s, pose, joints, self.tool, self.arm, self.accuracy.is_modelled)
 
     def shift_clock(self, shift_s: float) -> None:
         """Keep the timed plan on the robot's clock, whose stamps now need `shift_s` to be ours."""
         if self.timed is not None:
             self.timed.nominal.start_s += shift_s - self._clock_shift_s
+            if self.timed.trajectory is not None:
+                self.timed.trajectory.start_s += shift_s - self._clock_shift_s
         self._clock_shift_s = shift_s
 
     def set_timed(self, plan: Plan | None, robot: RobotTrack | None) -> None:
@@ -73,7 +77,7 @@ class PlanSet:
         ours, tracker = self._on_our_clock(plan, robot), None
         if not self._is_set_point(ours, robot.time_s):
             started = ours if ours.start_s is not None else ours.starting_at(robot.time_s)
-            tracker = PlanTracker(started, self.state(robot))
+            tracker = PlanTracker(started, self.state(robot), self.accuracy)
             _check_not_over(tracker.nominal, robot)
             tracker.start(None, robot.time_s)
         self.timed, self.timed_at_s = tracker, robot.time_s
@@ -91,7 +95,7 @@ class PlanSet:
             others = [t for t in self.announced if t.trajectory or not _is_same(t.plan, plan)]
             if len(others) >= MOST_ANNOUNCED:
                 others.remove(max(others[::-1], key=lambda t: (not t.trajectory, t.was_run)))
-            tracker = PlanTracker(replace(plan, start_s=None), self.state(robot))
+            tracker = PlanTracker(replace(plan, start_s=None), self.state(robot), self.accuracy)
             self.announced, self.announced_at_s = [tracker, *others], robot.time_s
 
     def admit_early(self, robot: RobotTrack) -> None:

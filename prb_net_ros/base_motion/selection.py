@@ -18,6 +18,7 @@ from prb_net_ros.base_motion.blending import PlannedMotion, ends_at_rest
 from prb_net_ros.base_motion.continuations.damped import COAST, FIXED
 from prb_net_ros.base_motion.continuations.ensemble import EnsemblePredictor
 from prb_net_ros.base_motion.continuations.stopping import AtRest, Stopping
+from prb_net_ros.base_motion.giving_way import Holding, TrackingErrors
 from prb_net_ros.base_motion.hypothesis import LEAD_S, TICK_S, Hypothesis, Predictions, Residual
 from prb_net_ros.base_motion.plan import Plan
 from prb_net_ros.base_motion.plan_set import PlanSet
@@ -94,6 +95,7 @@ class HypothesisSelector:
         self._chosen: PlanTracker | None = None
         self._planned: PlannedMotion | None = None
         self._goal_s: float | None = None
+        self.holding = Holding(self.plans.accuracy)
         self._unplanned_s, self._turn, self.drops = 0.0, 0, 0
 
     def attach(self, robot: RobotTrack) -> None:
@@ -101,6 +103,8 @@ class HypothesisSelector:
         self._robot, self.resting = robot, False
         self.ensemble = EnsemblePredictor(robot.filter, self._mount_xyzw)
         self._poses: deque[tuple[float, Array]] = deque(maxlen=HISTORY_SAMPLES)
+        self._tracking_errors = TrackingErrors()
+        self.holding.end()
         self._predictions = Predictions()
         self._error_gate, self._smoothness_gate = _OutlierGate(_SURPRISE), _OutlierGate(_KINK)
         self._baseline: Residual | None = None
@@ -144,6 +148,7 @@ class HypothesisSelector:
         for tracker in self.plans.announced:
             tracker.release(self._robot.time_s if self._robot else 0.0)
         self._chosen = self._goal_s = None
+        self.holding.end()
 
     def _start_goal(self) -> None:
         """A fresh goal is evidence for each new plan that starts where the robot is."""
@@ -175,6 +180,8 @@ class HypothesisSelector:
         learning = ensemble.tick(self.plans.arm)
         history = self._history(robot, ensemble.time_s)
         self._score_continuations(history)
+        history = self._tracking_errors.removed_from(history)
+        self.holding.check(history, is_learning=self._chosen is None)
         running = [t for t in self.plans.trackers if t.trajectory]
         waiting = [t for t in self.plans.trackers if not t.trajectory]
         # The newest plan is the likeliest, so it is looked at every tick.
@@ -189,6 +196,20 @@ class HypothesisSelector:
         self._poses.appendleft((time_s, robot.filter.curve_at(time_s)[0]))
         times_s, poses = map(np.array, zip(*self._poses, strict=True))
         return PoseHistory(time_s, time_s - times_s, poses)
+
+    def commanded(self) -> Trajectory | None:
+        """Return the plan that the robot is running, or else the one at whose end it stands."""
+        return self.trajectory() or self.holding.trajectory
+
+    def expect_error(self, error: Trajectory | None) -> None:
+        """Take the tracking error that the arm's model predicts under `commanded`."""
+        robot = self._robot
+        is_first = self._tracking_errors.expect(self.commanded(), error)
+        if is_first and robot and self._chosen:
+            # The plan was found without it, and so seems to have started later than it did.
+            pose = robot.filter.curve_at(robot.time_s)[0]
+            commanded = pose - self._tracking_errors.at(robot.time_s, pose)
+            self._chosen.refine_schedule(robot.time_s, commanded)
 
     def _score_continuations(self, history: PoseHistory) -> None:
         now_s, poses = history.time_s, history.poses
@@ -234,9 +255,11 @@ class HypothesisSelector:
         baseline_m = self._baseline.error_m if self._baseline else math.inf
         excused_m = min(baseline_m, _MOST_SHARE * residual.moved_m)
         excused_m = max(excused_m, _MOST_LAG_S * residual.speed_change_m_s)
-        if residual.error_m > right_m + excused_m:
+        wobble_m = min(self.plans.accuracy.error_m, residual.moved_m / 10)
+        is_right = residual.error_m < right_m - _RIGHT_M / 2 + wobble_m
+        if residual.error_m > right_m + excused_m + tracker.slack_m:
             self._reject(tracker, "the arm stands still" if self.resting else "its timing differs")
-        elif residual.error_m < right_m - _RIGHT_M / 2 and residual.moved_m > _EVIDENCE_M:
+        elif is_right and residual.moved_m > _EVIDENCE_M:
             tracker.trusted = True
 
     def _reject(self, tracker: PlanTracker, reason: str) -> None:
@@ -319,6 +342,7 @@ class HypothesisSelector:
         """A plan that ends at rest says that the arm is stopping, whatever the ensemble learned."""
         if ended.abrupt or ends_at_rest(ended.at_instant(ended.end_s)).all():
             self._sit_out(ended.end_s)
+            self.holding.begin(ended)
 
     def _sit_out(self, from_s: float) -> None:
         self._learned_from_s = max(self._learned_from_s, from_s + _SIT_OUT_S)
@@ -330,9 +354,14 @@ class HypothesisSelector:
         usable = self.ensemble.trajectory and self._robot.time_s >= self._learned_from_s
         return self.ensemble if usable else _STOPPING
 
-    def hypothesis(self, continuation: str, trajectory: Trajectory | None) -> Hypothesis:
-        """Return the motion along `trajectory`, or else the continuation of that name."""
+    def hypothesis(self, continuation: str, trajectory: Trajectory | None, error: Trajectory | None = None) -> Hypothesis:
+        """Return the motion along `trajectory`, or else the continuation of that name.
+
+        `error` is the arm's predicted tracking error, along that plan or while it holds the last.
+        """
         unplanned = self._unplanned() if continuation == AUTO else FIXED[continuation]
+        if trajectory is None and continuation == AUTO:
+            trajectory = self.holding.trajectory
         if trajectory is None:
             return unplanned
         decay = FIXED.get(continuation, COAST)
@@ -340,9 +369,12 @@ class HypothesisSelector:
         planned = self._planned
         if planned is None or planned.trajectory is not trajectory:
             planned = PlannedMotion(trajectory, decay, learned)
-            if self._chosen and self._chosen.trajectory is trajectory:
+            is_chosen = self._chosen and self._chosen.trajectory is trajectory
+            if is_chosen or trajectory is self.holding.trajectory:
                 self._planned = planned
-        planned.decay, planned.learned = decay, learned
+        planned.decay = decay
+        planned.learned = learned
+        planned.error = error
         return planned
 
     @property
@@ -365,6 +397,8 @@ class HypothesisSelector:
             return f"{plan}, and the arm has not been seen yet"
         if continuation != AUTO:
             return f"{plan}; the base is assumed to {continuation}"
+        if self.holding.trajectory is not None:
+            return f"{plan}; the arm is assumed to hold the end of its last plan"
         if (unplanned := self._unplanned()) is self.ensemble:
             best = f"the best predictor is '{self.ensemble.favourite}'"
             return f"{plan}; the base's future is learned from its past, and {best}"

@@ -40,12 +40,14 @@ class Trajectory(ABC):
 
     Its own time is `pace` times the seconds since `start_s`, and the robot runs it `offset` away.
     An `abrupt` one jumps to its speed from the measured one, and to a halt at its end.
+    `joints` is the same motion in joint space, if the plan was given so.
     """
 
     def __init__(self, start_s: float, first_s: float, last_s: float, abrupt: bool) -> None:
         self.start_s, self.first_s, self.last_s, self.abrupt = start_s, first_s, last_s, abrupt
         self.pace = 1.0
         self.offset: Array | None = None
+        self.joints: Trajectory | None = None
 
     @property
     def end_s(self) -> float:
@@ -73,6 +75,16 @@ class Trajectory(ABC):
     def at_instant(self, time_s: float) -> Array:
         """Return the same for one time, without that axis."""
         return self._scaled(self.at_own_instant((time_s - self.start_s) * self.pace))
+
+    def command_at(self, times_s: Array) -> Array:
+        """Return the joints' angles and rates `[derivative, time, candidate, joint]`."""
+        assert self.joints is not None
+        own_s = (times_s - self.start_s) * self.pace
+        command = self.joints.at_own(own_s)[:2]
+        command[1] *= self.pace
+        if self.abrupt:
+            command[1, (own_s <= self.first_s) | (own_s >= self.last_s)] = 0
+        return command
 
     def _scaled(self, curve: Array) -> Array:
         if self.offset is not None:
@@ -119,11 +131,13 @@ class JointTrajectory(Trajectory):
 
     def __init__(self, joints: Trajectory, arm: Arm, tool: Floats) -> None:
         super().__init__(joints.start_s, joints.first_s, joints.last_s, joints.abrupt)
-        self._joints, self._arm, self._tool = joints, arm, tool
+        self.joints: Trajectory = joints
+        self._arm = arm
+        self._tool = tool
 
     def at_own(self, own_s: Array) -> Array:
         """See `Trajectory`."""
-        curve = self._arm.flange_curve(self._joints.at_own(own_s))
+        curve = self._arm.flange_curve(self.joints.at_own(own_s))
         if self._tool == IDENTITY:
             return curve
         attached = Motion.from_curve(curve).attach(self._tool).curve()

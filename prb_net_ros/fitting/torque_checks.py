@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from prb_net_ros.errors import TrainingError
-from prb_net_ros.fitting.ringdown import fit_ring_down
+from prb_net_ros.estimation.ringdown import fit_ring_down
 from prb_net_ros.fitting.torque_modes import Mode, median_hz
 from prb_net_ros.fitting.torque_take import FORCE_AT, NOISE_N_M, TorqueTake
 from prb_net_ros.geometry import rotations

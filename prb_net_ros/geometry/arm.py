@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from prb_net_ros.errors import MessageError
-from prb_net_ros.geometry import kinematics
+from prb_net_ros.geometry import kinematics, rotations
+from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 
 JOINTS = 7
 # A speed limit is never taken to be lower, so that a joint which stands at its end keeps it.
 CREEP_RAD_S = 1e-3
+_DIFFERENCE_STEP_RAD = 1e-6
 _JOINT_NAME = re.compile(r"(.*?)joint([1-7])")
 # Names of other makers' seven-joint arms, whose kinematics are certainly not a Franka's.
 _OTHER_MAKERS = re.compile(
@@ -72,6 +74,15 @@ class Arm:
     def flange_curve(self, joints: Array) -> Array:
         """Map joints and their two derivatives, `[derivative, ..., joint]`, to the flange's."""
         return kinematics.flange_curve(self.links, joints)
+
+    def pose_jacobians(self, joints_rad: Array, tool: Floats) -> Array:
+        """Return ∂ xyz xyzw / ∂ q of the frame at `tool` in the flange, as `[..., joint, 7]`."""
+        nudges_rad = _DIFFERENCE_STEP_RAD * np.eye(JOINTS + 1, JOINTS, -1)
+        flange = self.flange_poses(joints_rad[..., None, :] + nudges_rad)
+        position_m = flange[..., :3] + rotations.to_matrix(flange[..., 3:]) @ tool[:3]
+        xyzw = rotations.multiply(flange[..., 3:], np.array(tool[3:]))
+        poses = np.concatenate([position_m, xyzw], axis=-1)
+        return np.asarray((poses[..., 1:, :] - poses[..., :1, :]) / _DIFFERENCE_STEP_RAD)
 
     def speed_limit_rad_s(self, joints_rad: Array, rates_rad_s: Array) -> Array:
         """Return each joint's speed limit at these angles, in the direction that it moves in."""

@@ -51,6 +51,11 @@ def cross(a: Array, b: Array) -> Array:
     return _apply(_pairs(a, b), _LEVI_CIVITA.reshape(9, 3))
 
 
+def skew(vectors: Array) -> Array:
+    """Return the matrices that take b to v × b."""
+    return -_apply(vectors, _LEVI_CIVITA.reshape(3, 9)).reshape(*vectors.shape, 3)
+
+
 def multiply(a_xyzw: Array, b_xyzw: Array) -> Array:
     """Hamilton product."""
     return _apply(_pairs(a_xyzw, b_xyzw), _PRODUCT.reshape(16, 4))

@@ -32,6 +32,7 @@ from prb_net_ros.pipeline.observer import Observer
 from prb_net_ros.pipeline.open_loop import OpenLoopObserver, open_loop_variance
 from prb_net_ros.pipeline.scheduler import UpdateScheduler
 from prb_net_ros.pipeline.sensitivity import sensitivity
+from prb_net_ros.pipeline.tracking_error import TrackingErrorPredictor
 from prb_net_ros.retiming.problem import Measurement, RetimingProblem
 from prb_net_ros.retiming.retime import RetimedPlan, retime
 from prb_net_ros.settings import AUTO, Settings
@@ -79,6 +80,7 @@ class Predictor:
         self.estimate = Estimate(settings, self.health, self.estimate.model)
         self.diagnosis = DiagnosisMonitor(settings.mount)
         self.selector = HypothesisSelector(settings, self.health)
+        self._tracking_error = TrackingErrorPredictor()
         length_m = self.model.card.length_m if self.model else checks.LONGEST_ROD_M
         self._scheduler = UpdateScheduler(self.selector, self._forecast_to_check, length_m)
 
@@ -179,6 +181,18 @@ class Predictor:
         tip = self.estimate.tip if self.settings.has_marker else None
         self._scheduler.update(robot.time_s, tip, self.intake.robot.period_s)
         self.diagnosis.update(self.estimate)
+        self._update_tracking_error(robot)
+
+    def _update_tracking_error(self, robot: RobotTrack) -> None:
+        selector = self.selector
+        observer = self.estimate.observer
+        if not self.settings.has_gains or observer is None:
+            return
+        plans = selector.plans
+        predictor = self._tracking_error
+        predictor.configure(self.settings, observer.model, plans.arm, plans.tool)
+        plans.accuracy.is_modelled = predictor.arm is not None
+        selector.expect_error(predictor.update(selector.commanded(), robot, observer, self.settings.horizon))
 
     def _forecast_to_check(self) -> Forecast | None:
         if self.tip_lost:
@@ -291,7 +305,11 @@ class Predictor:
         trajectory = (
             selector.trajectory() if plan is None else selector.plans.interpolate(plan, robot)
         )
-        base_at = robot.base_at(selector.hypothesis(mode, trajectory))
+        error = None
+        if self.settings.has_gains:
+            ahead_s = rows * STEP_S if isinstance(rows, int) else float(rows.max())
+            error = self._tracking_error.along(trajectory or selector.holding.trajectory, robot, observer, ahead_s)
+        base_at = robot.base_at(selector.hypothesis(mode, trajectory, error))
         rollout = estimate.roll_out(base_at, robot.time_s, rows, threads)
         if not rollout.is_finite():
             if plan is None:

@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
 from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.retiming.nominal import NominalTiming
 from prb_net_ros.retiming.swing import RodOnArm
+from prb_net_ros.retiming.tabulated import TabulatedBase
 from prb_net_ros.retiming.timing import Timings
 from prb_net_ros.safety.limits import Limit, peak_usage
 
@@ -96,37 +95,13 @@ class _Evaluation(NamedTuple):
         )
 
 
-class _TabulatedBase:
-    """The rod's base along the nominal timing. Every timing passes through these same poses."""
-
-    def __init__(self, rod: RodOnArm, nominal: NominalTiming) -> None:
-        motion = nominal.motion
-        joints = np.array([motion.position_rad, motion.velocity_rad_s, motion.acceleration_rad_s2])
-        fields = vars(rod.base(joints)).values()
-        table = np.hstack([values.reshape(len(values), -1) for values in fields])
-        self._lines = make_interp_spline(nominal.times_s, table, k=1)
-
-    def at(self, nominal_s: Array, rate: Array, rate_change_1_s: Array) -> Motion:
-        """Return the motion at the times τ, given the first two derivatives of τ."""
-        position, rotation, twist, change = np.split(self._lines(nominal_s), [3, 12, 18], axis=-1)
-        change = change * rate[..., None] ** 2 + twist * rate_change_1_s[..., None]
-        twist = twist * rate[..., None]
-        return Motion(
-            position=position,
-            rotation=rotation.reshape(*nominal_s.shape, 3, 3),
-            velocity=twist[..., :3],
-            angular_velocity=twist[..., 3:],
-            acceleration=change[..., :3],
-            angular_acceleration=change[..., 3:],
-        )
-
-
 class TimingOptimiser:
     """Finds the best of `timings`. `swing_m` is the size of swing that counts as 1."""
 
     def __init__(
         self,
         rod: RodOnArm,
+        base: TabulatedBase,
         timings: Timings,
         limits: Sequence[Limit],
         period_s: float,
@@ -134,7 +109,7 @@ class TimingOptimiser:
     ) -> None:
         self._rod = rod
         self._timings = timings
-        self._base = _TabulatedBase(rod, timings.nominal)
+        self._base = base
         self._limits = limits
         self._swing_m = swing_m
         after_s = np.linspace(0, _PERIODS * period_s, _SAMPLES)

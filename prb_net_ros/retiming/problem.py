@@ -16,9 +16,11 @@ from prb_net_ros.base_motion.hypothesis import with_sign_of
 from prb_net_ros.base_motion.interpolation import LEAD_IN_S
 from prb_net_ros.base_motion.plan import Plan
 from prb_net_ros.base_motion.plan_search import NEAR_M
+from prb_net_ros.compliance.loaded_arm import ERROR, LoadedArm, with_swing
 from prb_net_ros.errors import PlanError
 from prb_net_ros.geometry import poses
-from prb_net_ros.geometry.arm import Arm, unknown_arm_warning
+from prb_net_ros.geometry.arm import JOINTS, Arm, unknown_arm_warning
+from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model, RodState
@@ -112,17 +114,18 @@ class RetimingProblem:
         start_rad = plan.values[0, 0]
         tool = _tool(settings, arm, start_rad, measured)
         mount = poses.compose(tool, settings.mount)
+        loaded = LoadedArm.of(settings, model, arm, mount)
 
         rod = None
         start_warning = None
         if measured is not None and measured.rod_state is not None:
-            rod = _measured_rod(model, arm, mount, start_rad, measured)
+            rod = _measured_rod(model, arm, mount, start_rad, loaded, measured)
             if rod is None:
                 start_warning = (
                     "the arm is not standing at the plan's start; a rod at rest is assumed there"
                 )
         if rod is None:
-            rod = RodOnArm.at_rest(model, arm, mount, start_rad)
+            rod = _resting_rod(model, arm, mount, start_rad, loaded, measured)
         arm_warning = unknown_arm_warning(settings.robot_arm, joint_prefix)
         warnings = (start_warning, lead_in_warning, arm_warning)
         return cls(plan, rod, limits, tuple(filter(None, warnings)))
@@ -185,8 +188,43 @@ def _tool(settings: Settings, arm: Arm, start_rad: Array, measured: Measurement 
     return tool
 
 
+def _command_before(loaded: LoadedArm, start_rad: Array, measured: Measurement | None) -> Array:
+    """Return the command that holds the arm before the plan starts.
+
+    MoveIt plans from the measured joints, which sag. The command then steps down by that sag.
+    """
+    if measured is None or measured.joints_rad is None or not measured.is_standing:
+        return start_rad
+    sag_rad = loaded.resting_state(start_rad)[ERROR]
+    error_rad = measured.joints_rad - start_rad
+    if np.linalg.norm(error_rad) < np.linalg.norm(sag_rad) / 2:
+        return np.asarray(measured.joints_rad - sag_rad)
+    return start_rad
+
+
+def _resting_rod(
+    model: Model,
+    arm: Arm,
+    mount: Floats,
+    start_rad: Array,
+    loaded: LoadedArm | None,
+    measured: Measurement | None,
+) -> RodOnArm:
+    """Return a rod at rest at the plan's start."""
+    if loaded is None:
+        return RodOnArm.at_rest(model, arm, mount, start_rad)
+    before_rad = _command_before(loaded, start_rad, measured)
+    rod = RodOnArm.at_rest(model, arm, mount, before_rad, loaded)
+    return replace(rod, arm_state=loaded.after_step(rod.arm_state, before_rad, start_rad))
+
+
 def _measured_rod(
-    model: Model, arm: Arm, mount: Floats, start_rad: Array, measured: Measurement
+    model: Model,
+    arm: Arm,
+    mount: Floats,
+    start_rad: Array,
+    loaded: LoadedArm | None,
+    measured: Measurement,
 ) -> RodOnArm | None:
     """Return the rod in its present state, if the arm stands at the plan's start."""
     assert measured.rod_state is not None
@@ -194,4 +232,20 @@ def _measured_rod(
     offset = _offset(flange, arm.flange_pose(start_rad))
     if not measured.is_standing or math.hypot(*offset) >= NEAR_M:
         return None
-    return RodOnArm(model, arm, mount, measured.rod_state, measured.time_s, offset)
+    rod = RodOnArm(model, arm, mount, measured.rod_state, measured.time_s, offset)
+    if loaded is None:
+        return rod
+
+    before_rad = _command_before(loaded, start_rad, measured)
+    arm_state = loaded.after_step(loaded.resting_state(before_rad), before_rad, start_rad)
+    rod = replace(rod, offset=_offset(flange, arm.flange_pose(start_rad + arm_state[ERROR])))
+
+    def standing(times_s: Array) -> Motion:
+        joints = np.zeros((3, len(times_s), 1, JOINTS))
+        joints[0] = start_rad + arm_state[ERROR]
+        return rod.base(joints)
+
+    now_s = measured.rod_state.time_s
+    now = model.roll_out(measured.rod_state, standing, now_s, 1, None)
+    arm_state = with_swing(loaded, arm_state, start_rad, standing, now_s, now)
+    return replace(rod, loaded=loaded, arm_state=arm_state)

@@ -13,6 +13,7 @@ from prb_net_ros.retiming.path import JointPath
 from prb_net_ros.retiming.problem import MAX_DURATION_S, RetimingProblem
 from prb_net_ros.retiming.stops import PlanSamples
 from prb_net_ros.retiming.swing import free_swing, joint_trajectory
+from prb_net_ros.retiming.tabulated import TabulatedBase, tabulate
 from prb_net_ros.retiming.timing import Timings
 from prb_net_ros.retiming.waypoints import waypoints
 from prb_net_ros.safety import checker
@@ -144,16 +145,17 @@ class DurationSearch:
             return Attempt(None, failure=f"it needs about {self.needed_s():.3g} s")
         nominal = self._nominal(moving_s)
         limits = self._limits(moving_s)
-        coarse = self._optimised(Timings(nominal, duration_s, self._period_s, 1), limits)
+        base = tabulate(self._problem.rod, nominal)
+        coarse = self._optimised(base, Timings(nominal, duration_s, self._period_s, 1), limits)
         if coarse.plan is None or coarse.swing_m < _COARSE_IS_ENOUGH * self._unit_m:
             return coarse
         # Finer knots can also spare the rod's second mode, and take twice as long to optimise.
-        fine = self._optimised(Timings(nominal, duration_s, self._period_s, 2), limits)
+        fine = self._optimised(base, Timings(nominal, duration_s, self._period_s, 2), limits)
         return fine if fine.swing_m < coarse.swing_m else coarse
 
-    def _optimised(self, timings: Timings, limits: list[Limit]) -> Attempt:
+    def _optimised(self, base: TabulatedBase, timings: Timings, limits: list[Limit]) -> Attempt:
         rod = self._problem.rod
-        best = TimingOptimiser(rod, timings, limits, self._period_s, self._unit_m).solve()
+        best = TimingOptimiser(rod, base, timings, limits, self._period_s, self._unit_m).solve()
         for fraction in _BACKING_OFF:
             plan = waypoints(timings, 1 + fraction * (best - 1))
             breaches = checker.check(plan, rod.arm, [*limits, self._near_path])

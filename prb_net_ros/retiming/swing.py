@@ -12,6 +12,7 @@ from scipy.ndimage import gaussian_filter1d
 from prb_net_ros.base_motion.interpolation import waypoint_trajectory
 from prb_net_ros.base_motion.plan import Plan
 from prb_net_ros.base_motion.trajectory import Trajectory
+from prb_net_ros.compliance.loaded_arm import COORDINATES, ERROR, LoadedArm, joint_errors
 from prb_net_ros.errors import ModelError
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.arm import JOINTS, Arm
@@ -73,6 +74,8 @@ class RodOnArm:
     """A rod in `state` on an arm that sets off at `start_s`. `mount` is its base in the flange.
 
     `offset` is added to the flange's poses, for an arm that stands a little beside its plan.
+    `loaded` is the model of an arm that gives way, and `arm_state` its state at the start. Without
+    them, the arm follows its plan exactly.
     """
 
     model: Model
@@ -81,15 +84,37 @@ class RodOnArm:
     state: RodState
     start_s: float = 0.0
     offset: Array = field(default_factory=lambda: np.zeros(7))
+    loaded: LoadedArm | None = None
+    arm_state: Array = field(default_factory=lambda: np.zeros(2 * COORDINATES))
 
     @classmethod
-    def at_rest(cls, model: Model, arm: Arm, mount: Floats, joints_rad: Array) -> RodOnArm:
-        """Return a rod that hangs still from the arm at these joint angles."""
+    def at_rest(
+        cls,
+        model: Model,
+        arm: Arm,
+        mount: Floats,
+        joints_rad: Array,
+        loaded: LoadedArm | None = None,
+    ) -> RodOnArm:
+        """Return a rod that hangs still from an arm that is commanded to these joint angles."""
         if not model.tracks:
             raise ModelError(f"{model.name} needs a marker; retiming from rest needs a tracker")
+        arm_state = np.zeros(2 * COORDINATES)
+        if loaded is not None:
+            arm_state = loaded.resting_state(joints_rad)
         curve = np.zeros((3, 2, 1, 7))
-        curve[0] = poses.compose(arm.flange_pose(joints_rad), mount)
-        return cls(model, arm, mount, model.rest_state(lambda _: Motion.from_curve(curve), 0.0))
+        curve[0] = poses.compose(arm.flange_pose(joints_rad + arm_state[ERROR]), mount)
+        state = model.rest_state(lambda _: Motion.from_curve(curve), 0.0)
+        return cls(model, arm, mount, state, loaded=loaded, arm_state=arm_state)
+
+    def as_run(self, command: Array) -> Array:
+        """Return the joints' true motion under a command, which has a row for each network step."""
+        if self.loaded is None:
+            return command
+        states = self.loaded.run(command, self.model.card.step_s, self.arm_state)
+        joints = command.copy()
+        joints[:2] += joint_errors(states)
+        return joints
 
     def base(self, joints: Array) -> Motion:
         """Return the motion of the rod's base for `joints[derivative, ..., joint]`."""
@@ -106,8 +131,12 @@ class RodOnArm:
         return self.model.roll_out(self.state, on_our_clock, self.start_s, ahead_s, None)
 
     def roll_out(self, joints_at: JointsAt, ahead_s: Array) -> Rollout:
-        """Return the same for a motion of the joints."""
-        return self.roll_out_base(lambda times_s: self.base(joints_at(times_s)), ahead_s)
+        """Return the same for a commanded motion of the joints."""
+
+        def base_at(times_s: Array) -> Motion:
+            return self.base(self.as_run(joints_at(times_s)))
+
+        return self.roll_out_base(base_at, ahead_s)
 
     def tips_after(self, joints_at: JointsAt, end_s: float, seconds: float) -> tuple[Array, Array]:
         """Return the times since `end_s` and `[time, candidate, xyz]`, for so many `seconds`."""

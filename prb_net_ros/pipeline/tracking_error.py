@@ -1,0 +1,147 @@
+"""Predicting how far the arm will be from its joint plan, from the rod's present swing on."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from prb_net_ros.base_motion.continuations.damped import COAST
+from prb_net_ros.base_motion.interpolation import cubic_through
+from prb_net_ros.base_motion.track import RobotTrack
+from prb_net_ros.base_motion.trajectory import Trajectory
+from prb_net_ros.compliance.loaded_arm import LoadedArm, joint_errors, with_swing
+from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.arm import Arm
+from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.network.model import Model
+from prb_net_ros.pipeline.observer import Observer
+from prb_net_ros.pipeline.open_loop import OpenLoopObserver
+from prb_net_ros.settings import Rig
+
+# The prediction is made anew this often, and also if the plan's timing shifts by this much.
+_REFRESH_S = 0.12
+_MAX_SHIFT_S = 0.02
+# It reaches this far beyond what was asked for, so that it serves until the next one.
+_SPARE_S = 0.24
+# The arm forgets its own state within this time.
+_LAG_MEMORY_S = 0.4
+
+
+class _Prediction(NamedTuple):
+    """The arm's `states[time, 20]` under `command`, and the `error` of the reported frame."""
+
+    command: Trajectory
+    times_s: Array
+    states: Array
+    error: Trajectory
+
+    def serves(self, command: Trajectory, now_s: float, until_s: float) -> bool:
+        """Return whether it is for that plan at nearly that timing, and reaches far enough."""
+        old = self.command
+        if old.joints is not command.joints or until_s > self.times_s[-1]:
+            return False
+        shift_s = (now_s - old.start_s) * old.pace - (now_s - command.start_s) * command.pace
+        return abs(shift_s) < _MAX_SHIFT_S
+
+    def state_at(self, time_s: float) -> Array:
+        """Return the state between two rows."""
+        place = (time_s - self.times_s[0]) / (self.times_s[1] - self.times_s[0])
+        row = min(int(place), len(self.times_s) - 2)
+        before, after = self.states[row : row + 2]
+        return np.asarray(before + (place - row) * (after - before))
+
+
+def _lag_so_far(arm: LoadedArm, command: Trajectory, now_s: float, step_s: float) -> Array:
+    """Return what a plan that is found under way has added to the arm's state."""
+    times_s = now_s - step_s * np.arange(round(_LAG_MEMORY_S / step_s), -1, -1)
+    joints = command.command_at(times_s)
+    rest = arm.resting_state(joints[0, 0, 0])
+    return np.asarray(arm.run(joints, step_s, rest)[-1, 0] - rest)
+
+
+class TrackingErrorPredictor:
+    """Keeps a prediction for the plan in force. `arm` is None while the arm is not modelled."""
+
+    def __init__(self) -> None:
+        self.arm: LoadedArm | None = None
+        self._set_up: tuple[object, ...] = ()
+        self._tool: Floats = poses.IDENTITY
+        self._prediction: _Prediction | None = None
+
+    def configure(self, rig: Rig, model: Model, arm: Arm, tool: Floats) -> None:
+        """Build the arm's model anew if any of these has changed."""
+        set_up = rig, model, arm, tool
+        if set_up != self._set_up:
+            self.arm = LoadedArm.of(rig, model, arm, poses.compose(tool, rig.mount))
+            self._set_up = set_up
+            self._tool = tool
+            self._prediction = None
+
+    def update(
+        self,
+        command: Trajectory | None,
+        robot: RobotTrack,
+        observer: Observer | OpenLoopObserver,
+        horizon_s: float,
+    ) -> Trajectory | None:
+        """Return the error under the plan in force, and keep it for forecasts."""
+        if self.arm is None or command is None or command.joints is None:
+            self._prediction = None
+            return None
+        now_s = robot.time_s
+        kept = self._prediction
+        if not (kept and kept.serves(command, now_s, now_s) and now_s < kept.times_s[0] + _REFRESH_S):
+            kept = self._predict(self.arm, command, robot, observer, horizon_s + _SPARE_S)
+            self._prediction = kept
+        return kept.error
+
+    def along(
+        self,
+        command: Trajectory | None,
+        robot: RobotTrack,
+        observer: Observer | OpenLoopObserver,
+        ahead_s: float,
+    ) -> Trajectory | None:
+        """Return the error under any plan or batch of plans, so far ahead. Changes nothing."""
+        if self.arm is None or command is None or command.joints is None:
+            return None
+        ahead_s += 2 * observer.model.card.step_s
+        kept = self._prediction
+        if kept and kept.serves(command, robot.time_s, robot.time_s + ahead_s):
+            return kept.error
+        return self._predict(self.arm, command, robot, observer, ahead_s).error
+
+    def _predict(
+        self,
+        arm: LoadedArm,
+        command: Trajectory,
+        robot: RobotTrack,
+        observer: Observer | OpenLoopObserver,
+        ahead_s: float,
+    ) -> _Prediction:
+        now_s = robot.time_s
+        step_s = observer.model.card.step_s
+        times_s = now_s + step_s * np.arange(math.ceil(ahead_s / step_s) + 1)
+        joints = command.command_at(times_s)
+        mean_rad = joints[0].mean(1)
+
+        # The arm's own state goes on from the last prediction, and the rod's comes from the network.
+        kept = self._prediction
+        if kept and kept.times_s[0] <= now_s <= kept.times_s[-1]:
+            start = kept.state_at(now_s)
+        else:
+            start = arm.resting_state(mean_rad[0])
+        is_new = kept is None or kept.command.joints is not command.joints
+        if is_new and joints.shape[2] == 1 and now_s - command.start_s > step_s:
+            start = start + _lag_so_far(arm, command, now_s, step_s)
+        base_at = robot.base_at(COAST)
+        start = with_swing(arm, start, mean_rad[0], base_at, now_s, observer.roll_out(base_at, now_s, 1))
+        states = arm.run(joints, step_s, start)
+
+        # The pose's error is J e, and so its rate is J ė + J̇ e.
+        jacobians = arm.arm.pose_jacobians(mean_rad, self._tool)
+        errors_rad, rates_rad_s = joint_errors(states)
+        rates = rates_rad_s @ jacobians + errors_rad @ np.gradient(jacobians, step_s, axis=0)
+        error = cubic_through(times_s, errors_rad @ jacobians, rates)
+        return _Prediction(command, times_s, states[:, 0], error)

@@ -1,0 +1,179 @@
+"""Forecasts and retiming on an arm that gives way, scored against MuJoCo's dynamic arm.
+
+Usage: python -m support.soft_arm_trials prints the figures of docs/accuracy.md.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from prb_net_ros import Predictor, Settings
+from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM
+from prb_net_ros.fitting import workflow
+from prb_net_ros.geometry.arm import PANDA
+from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.network.uncertainty import CHI2_95
+from prb_net_ros.recordings.excitation import excite
+from prb_net_ros.retiming.problem import RetimingProblem
+from prb_net_ros.retiming.retime import retime
+from prb_net_ros.retiming.swing import SWING_S, rms_swing_m
+from prb_net_ros.safety.checker import controller_spline
+from support import dynamic_arm, mujoco_rods
+from support.dynamic_arm import SOFT, STIFF
+from support.scenarios import HOME, Move
+
+RODS = {
+    "aluminium": mujoco_rods.SetUp(ALUMINIUM, (0.1, 0.1)),
+    **{
+        name: mujoco_rods.RODS[name]
+        for name in ("plastic_tilted_up", "foam_soft_clamp", "hanging_hose", "steel_with_weight")
+    },
+}
+HORIZON_ROWS = 250
+
+
+@cache
+def fitted_model(name):
+    """Fitted to a take on the soft arm."""
+    rod = RODS[name]
+    command = excite(28, rod.amplitudes_rad[0], STEP_S, len(name)).joints[0]
+    run = dynamic_arm.simulate(rod.beam, rod.mount(), SOFT, command)
+    return workflow.fit([run.recording(rod.mount())], name, len).model
+
+
+def settings_for(name, gains=None, mass_factor=1.0):
+    mount = RODS[name].mount()
+    arm = {}
+    if gains is not None:
+        arm = {
+            "robot_stiffness": gains.stiffness,
+            "robot_damping": gains.damping,
+            "rod_mass": mass_factor * RODS[name].beam.mass_kg,
+        }
+    return Settings(mount_translation=mount[:3], mount_rotation=mount[3:], **arm)
+
+
+class Session(NamedTuple):
+    """Moves that start at `starts_s`, and what the simulator made of them."""
+
+    moves: list
+    starts_s: list
+    run: dynamic_arm.Run
+
+
+@cache
+def session(name, gains, seed=0, pace=1.0, count=6):
+    """Moves of up to 1 rad a joint, with trapezoids of speed and quintics in turn."""
+    rng = np.random.default_rng([seed, len(name)])
+    moves = []
+    starts_s = []
+    start_s = 2.0
+    here = HOME
+    for number in range(count):
+        goal = HOME + rng.uniform(-0.5, 0.5, 7)
+        moves.append(Move(here, goal, rng.uniform(0.5, 1.1), rng.uniform(1, 2.5), number % 2))
+        starts_s.append(start_s)
+        start_s += moves[-1].end_s / pace + rng.uniform(1.0, 2.0)
+        here = goal
+    times_s = np.arange(0, start_s + 1, STEP_S)
+    command = HOME + sum(
+        move(pace * (times_s - at_s)) - move.start
+        for move, at_s in zip(moves, starts_s, strict=True)
+    )
+    rod = RODS[name]
+    return Session(moves, starts_s, dynamic_arm.simulate(rod.beam, rod.mount(), gains, command))
+
+
+def events(session, how):
+    """Return calls on the predictor by time. `how` is timed, goal, announced or none."""
+    calls = []
+    for move, start_s in zip(session.moves, session.starts_s, strict=True):
+        if how == "timed":
+            calls.append((start_s - 0.02, "set_plan", move.plan(start_s)))
+        if how in ("goal", "announced"):
+            calls.append((start_s - 0.5, "expect_plan", move.plan()))
+        if how == "goal":
+            calls.append((start_s, "note_execution", start_s))
+    return calls
+
+
+class Scores(NamedTuple):
+    """One entry for each forecast. `errors_m` has a column for each row of it."""
+
+    times_s: np.ndarray
+    errors_m: np.ndarray
+    is_inside: np.ndarray
+    size_m: np.ndarray
+    is_planned: np.ndarray
+
+    def where(self, is_kept):
+        return Scores(*(values[is_kept] for values in self))
+
+    @property
+    def rms_m(self):
+        return np.sqrt(np.mean(self.errors_m[:, -1] ** 2))
+
+    @property
+    def worst_m(self):
+        return self.errors_m.max()
+
+
+def score(session, settings, model, how, predictor=None):
+    """Forecast ten times a second, with noise on the joints and the marker.
+
+    Forecasts that reach into a move which has not begun are left out: nothing could know it.
+    """
+    predictor = predictor or Predictor(settings, model)
+    rng = np.random.default_rng(0)
+    tips_m = session.run.tips_m
+    joints_rad = session.run.joints_rad + rng.normal(0, 1e-5, session.run.joints_rad.shape)
+    marker_m = tips_m + rng.normal(0, 2e-4, tips_m.shape)
+    calls = events(session, how)
+    rows = []
+    for row, pose in enumerate(PANDA.flange_poses(joints_rad)[: -HORIZON_ROWS - 1].tolist()):
+        time_s = row * STEP_S
+        predictor.add_robot(time_s, pose, joints=joints_rad[row])
+        predictor.add_tip(time_s, marker_m[row])
+        while calls and calls[0][0] <= time_s:
+            _, method, argument = calls.pop(0)
+            getattr(predictor, method)(argument)
+        is_before_a_move = any(0 <= start_s - time_s < 1 for start_s in session.starts_s)
+        if row % 25 or time_s < session.starts_s[0] or is_before_a_move:
+            continue
+        forecast = predictor.forecast()
+        errors_m = forecast.position - tips_m[row : row + HORIZON_ROWS + 1]
+        covariance = forecast.covariance(HORIZON_ROWS)
+        is_inside = errors_m[-1] @ np.linalg.solve(covariance, errors_m[-1]) < CHI2_95
+        size_m = np.sqrt(np.trace(covariance))
+        distances_m = np.linalg.norm(errors_m, axis=1)
+        rows.append((time_s, distances_m, is_inside, size_m, forecast.source == "plan"))
+    return Scores(*map(np.array, zip(*rows, strict=True)))
+
+
+def swing_m(name, gains, plan):
+    """The RMS swing that a plan leaves in the simulator."""
+    rod = RODS[name]
+    end_s = plan.times_s[-1]
+    times_s = np.arange(-0.1, end_s + SWING_S, STEP_S)
+    command_rad = controller_spline(plan)(np.clip(times_s, 0, end_s))
+    run = dynamic_arm.simulate(rod.beam, rod.mount(), gains, command_rad)
+    return rms_swing_m(run.tips_m[times_s >= end_s])
+
+
+def moves_to_retime(name, count=4):
+    rng = np.random.default_rng(len(name))
+    for number in range(count):
+        goal = HOME + rng.uniform(-0.6, 0.6, 7)
+        yield Move(HOME, goal, rng.uniform(0.4, 0.9), rng.uniform(1, 2.5), number == 3).plan()
+
+
+class Retimed(NamedTuple):
+    before_m: float
+    after_m: float
+    promised_m: float
+
+
+def retimed(name, settings, model, plan):
+    result = retime(RetimingProblem.of(plan, settings, model))
+    return Retimed(swing_m(name, SOFT, plan), swing_m(name, SOFT, result), result.swing_after_m)
