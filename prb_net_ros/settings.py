@@ -41,7 +41,7 @@ _GROUPS = ("robot", "tip", "middle", "mount", "mocap", "tool", "retime", "rod")
 _Y_UP = (0.0, 0.0, 0.0, math.sqrt(0.5), 0.0, 0.0, math.sqrt(0.5))
 _NO_GAINS = (0.0,) * JOINTS
 _MAX_GAIN = 1e6
-_MAX_ROD_KG = 3.0
+MAX_ROD_KG = 3.0
 # What a value must be, in words, and a function that returns it clean or raises ValueError.
 Rule = tuple[str, Callable[[Any], Any]]
 
@@ -159,7 +159,7 @@ class Rig:
     )
     rod_mass: float = _added(
         0.0,
-        _between(0, _MAX_ROD_KG),
+        _between(0, MAX_ROD_KG),
         "In kg, with anything on its tip. It loads an arm whose gains are known. 0: not known.",
     )
     tip_source: str = _added(
@@ -269,7 +269,11 @@ class Rig:
 
     def calibration(self) -> dict[str, Any]:
         """The parameters that belong in a rig file."""
-        names = CALIBRATION if self.has_marker else _WITHOUT_A_MARKER
+        names: tuple[str, ...] = CALIBRATION if self.has_marker else _WITHOUT_A_MARKER
+        if self.rod_mass:
+            names = (*names, "rod.mass")
+        if self.has_gains:
+            names = (*names, "robot.stiffness", "robot.damping")
         return {name: value for name, value in self.parameters().items() if name in names}
 
     def parameters(self, kind: "type[Rig] | None" = None) -> dict[str, Any]:

@@ -58,7 +58,9 @@ class PlanSet:
         """Return the robot's state now."""
         joints = None if self.joints is None else np.array(self.joints, float).reshape(2, 7)
         pose = robot.filter.curve_at(robot.time_s)[:2]
-        return RobotState(robot.time_s, pose, joints, self.tool, self.arm, self.accuracy.is_modelled)
+        return RobotState(
+            robot.time_s, pose, joints, self.tool, self.arm, self.accuracy.is_modelled
+        )
 
     def shift_clock(self, shift_s: float) -> None:
         """Keep the timed plan on the robot's clock, whose stamps now need `shift_s` to be ours."""
@@ -79,7 +81,7 @@ class PlanSet:
             started = ours if ours.start_s is not None else ours.starting_at(robot.time_s)
             tracker = PlanTracker(started, self.state(robot), self.accuracy)
             _check_not_over(tracker.nominal, robot)
-            tracker.start(None, robot.time_s)
+            tracker.start(None, self.state(robot))
         self.timed, self.timed_at_s = tracker, robot.time_s
         self._early_timed, self._last_timed = None, plan
 

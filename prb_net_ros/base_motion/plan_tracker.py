@@ -22,7 +22,7 @@ from prb_net_ros.geometry.rotations import Array
 
 
 class _Limit(NamedTuple):
-    """A limit on an alignment's RMS residual: a distance, plus a fraction of the history's travel."""
+    """A limit on an alignment's RMS residual: a distance, plus a fraction of the travel."""
 
     floor_m: float
     fraction: float
@@ -72,6 +72,13 @@ _CONFIRMING_TICKS = 8
 _OWN_PACE_FACTOR = 1.6
 # It is not tried if the best pace is further from it than this.
 _OWN_PACE_RANGE = 0.7
+# Nor is it tried for this long after the robot has left the plan's schedule.
+_BACK_ON_SCHEDULE_S = 0.5
+# The schedule that it then finds is the given one if their starts are this close.
+_SAME_START_S = 0.06
+# An arm that stays this far at most from a timed plan's start, for this long, sags.
+_MAX_SAG_M = 0.03
+_SAG_SHOWS_AFTER_S = 0.12
 
 # The robot is expected within this time of where the plan first moves, or where it left the plan.
 _EXPECTED_S = 0.7
@@ -123,7 +130,9 @@ class PlanTracker:
         self._since_s = since_s
         self._slip_s = 0.0
         self._lag_m = 0.0
-        self._has_left_schedule = False
+        self._left_schedule_s = -math.inf
+        self._given_start_s: float | None = None
+        self._possible_sag: Array | None = None
         self._unconfirmed_errors_m: deque[float] = deque()
 
     def _interpolate(self, state: RobotState) -> None:
@@ -167,20 +176,37 @@ class PlanTracker:
             self._offset = self.offset_from_start(pose)
             self._has_waited = True
 
-    def start(self, began_s: float | None, now_s: float) -> None:
+    def start(self, began_s: float | None, state: RobotState) -> None:
         """Assume that the robot runs the plan as written: from `began_s`, or as it is stamped."""
         accuracy = self._accuracy
+        self._begin_run(state.time_s)
         if accuracy.is_modelled or (began_s is None and accuracy.is_holding):
             self._offset = accuracy.offset
         if began_s is None:
             self._take_schedule(self.nominal.start_s, _STAMPED_START_S)
+            error = self._error_at(state.time_s, state.pose[0])[0]
+            if not accuracy.is_modelled and math.hypot(*error) < _MAX_SAG_M:
+                self._possible_sag = error
         else:
             self._take_schedule(began_s, _GOAL_START_S)
+        self._given_start_s = self.nominal.start_s if began_s is None else began_s
         self.trusted = True
         self.contradicted = False
         self.predictions = Predictions()
         self.residual_m = 0.0
-        self._begin_run(now_s)
+
+    def _decide_on_sag(self, sag: Array, time_s: float, pose: Array) -> None:
+        """An arm that starts beside a timed plan either goes to it at once, or sags."""
+        self._lag_m = max(self._lag_m, math.hypot(*sag))
+        if time_s - self._since_s < _SAG_SHOWS_AFTER_S:
+            return
+        self._possible_sag = None
+        error, velocity, _ = self._error_at(time_s, pose)
+        left_m, if_sagging_m = np.linalg.norm(across_path(error - [0 * sag, sag], velocity), axis=1)
+        if if_sagging_m < left_m / 2 and left_m > _POSE_NOISE_M and self._is_on_schedule:
+            assert self.trajectory is not None
+            self._offset = self._offset + sag
+            self.trajectory = self.nominal.as_run(self.trajectory.start_s, 1.0, self._offset)
 
     def _take_schedule(self, start_s: float, sigma_s: float) -> None:
         self.trajectory = self.nominal.as_run(start_s, 1.0, self._offset)
@@ -215,6 +241,8 @@ class PlanTracker:
         history = history.since(self._since_s)
         if not len(history.poses):
             return True
+        if self._possible_sag is not None:
+            self._decide_on_sag(self._possible_sag, history.time_s, history.poses[0])
         error, velocity, acceleration = self._error_at(history.time_s, history.poses[0])
         across_m = math.hypot(*across_path(error, velocity))
         shown_m = max(across_m, self._accuracy.error_m) / _ACROSS_FRACTION_OF_LAG
@@ -226,7 +254,7 @@ class PlanTracker:
         short = history.newest(_SHORT_HISTORY)
         if self._is_on_schedule and self._keeps_schedule(short, prior, error, velocity):
             self.refine_schedule(history.time_s, history.poses[0])
-            if math.hypot(*velocity) > _MOVING_M_S:
+            if math.hypot(*velocity) > _MOVING_M_S and self._possible_sag is None:
                 self._note_error(across_m)
             return True
         if len(history.poses) < _MIN_SAMPLES:
@@ -239,11 +267,13 @@ class PlanTracker:
         allowed_m = _SCHEDULE_M + _SCHEDULE_LAG_S * math.hypot(*velocity) + self.slack_m
         if math.hypot(*error) > allowed_m:
             return False
-        if len(history.poses) < _MIN_SAMPLES:
+        # While the plan stands still, a wobble says nothing about its timing.
+        is_pausing = self._accuracy.gives_way and math.hypot(*velocity) < _MOVING_M_S
+        if len(history.poses) < _MIN_SAMPLES or is_pausing:
             return True
         found = align(self.nominal, history, prior, _SIGMAS_WHILE_TRUSTED, 0)
         self.residual_m = found.residual_m
-        return _fits(found, history, _TO_KEEP_SCHEDULE, self.slack_m / 2)
+        return _fits(found, history, _TO_KEEP_SCHEDULE, self.slack_m)
 
     def refine_schedule(self, time_s: float, pose: Array) -> None:
         """Correct the start and the offset of a plan that keeps its schedule, by one pose.
@@ -276,7 +306,7 @@ class PlanTracker:
         short = history.newest(_SHORT_HISTORY)
         noise_m = _ALONG_OVER_ACROSS * self._accuracy.error_m
         if self._is_on_schedule:
-            self._has_left_schedule = True
+            self._left_schedule_s = history.time_s
             self._unconfirmed_errors_m.clear()
             found = align(self.nominal, short, prior, _SIGMAS_ON_LEAVING_SCHEDULE, 4, noise_m)
             first_s = self.nominal.first_s
@@ -294,7 +324,7 @@ class PlanTracker:
         self._accept(found, short)
         if self.trusted:
             self._note_error(found.across_m)
-        if not self._has_left_schedule:
+        if history.time_s - self._left_schedule_s > _BACK_ON_SCHEDULE_S:
             self._try_own_pace(found, history)
         return True
 
@@ -318,7 +348,12 @@ class PlanTracker:
         own = align(self.nominal, history, found._replace(pace=1.0), _SIGMAS_AT_OWN_PACE, 2)
         slack_m = min(self._accuracy.error_m / 3, history.travel_m / 10)
         if own.residual_m < _OWN_PACE_FACTOR * free.residual_m + slack_m:
-            self._take_schedule(history.time_s - own.progress_s, _FOUND_START_S)
+            start_s = history.time_s - own.progress_s
+            given_s = self._given_start_s
+            if given_s is not None and abs(start_s - given_s) < _SAME_START_S:
+                self._take_schedule(given_s, _GOAL_START_S)
+            else:
+                self._take_schedule(start_s, _FOUND_START_S)
             # They were made at the other pace.
             self.predictions = Predictions()
 

@@ -163,7 +163,7 @@ class HypothesisSelector:
                     tracker.release(robot.time_s)
                     tracker.wait_at(state, starting=True)
                     if tracker.starts_near(state.pose[0]):
-                        tracker.start(began_s, began_s)
+                        tracker.start(began_s, state._replace(time_s=began_s))
         self._choose()
 
     def is_due(self) -> bool:
@@ -313,6 +313,7 @@ class HypothesisSelector:
     def _report_missing(self) -> None:
         assert self._robot is not None
         unplanned = self._goal_s is not None and not self.resting and self._chosen is None
+        unplanned &= self.holding.trajectory is None
         self._unplanned_s = self._unplanned_s + TICK_S if unplanned else 0.0
         if self._unplanned_s > _MISSING_AFTER_S:
             waiting = any(not tracker.was_run for tracker in self.plans.announced)
@@ -354,7 +355,9 @@ class HypothesisSelector:
         usable = self.ensemble.trajectory and self._robot.time_s >= self._learned_from_s
         return self.ensemble if usable else _STOPPING
 
-    def hypothesis(self, continuation: str, trajectory: Trajectory | None, error: Trajectory | None = None) -> Hypothesis:
+    def hypothesis(
+        self, continuation: str, trajectory: Trajectory | None, error: Trajectory | None = None
+    ) -> Hypothesis:
         """Return the motion along `trajectory`, or else the continuation of that name.
 
         `error` is the arm's predicted tracking error, along that plan or while it holds the last.

@@ -19,8 +19,9 @@ _RIG_SUFFIX, _PLOT_SUFFIX = ".rig.yaml", ".fit.png"
 
 
 class _Outcome(NamedTuple):
-    model: bytes
+    model: Any
     rig: Rig | None
+    rig_bag: Path | None
     report: list[str]
     plot: Any
 
@@ -61,6 +62,7 @@ def _with_a_marker(args: Arguments, bags: list[Path], progress: Callable[[str], 
     recordings = [read_dataset(path) for path in args.files if path not in bags]
     first: list[extrinsics.CalibratedTake] = []
     frame_notes: list[str] = []
+    used: list[Path] = []
 
     unique = len({bag.resolve().name for bag in bags}) == len(bags)
 
@@ -78,6 +80,7 @@ def _with_a_marker(args: Arguments, bags: list[Path], progress: Callable[[str], 
         recordings.extend(
             replace(piece, name=bag.resolve().name if unique else str(bag)) for piece in pieces
         )
+        used.append(bag)
 
     _each_take(bags, bool(recordings), add)
     take = first[0] if first else None
@@ -89,7 +92,9 @@ def _with_a_marker(args: Arguments, bags: list[Path], progress: Callable[[str], 
     plot = report.figure(
         Windows.run(model, held_back, 1.0), f"{model.name}, held back from the fit"
     )
-    return _Outcome(model.content, take.rig if take else None, lines, plot)
+    if take is None:
+        return _Outcome(model, None, None, lines, plot)
+    return _Outcome(model, take.rig, used[0], lines, plot)
 
 
 def _from_torques(args: Arguments, bags: list[Path], progress: Callable[[str], None]) -> _Outcome:
@@ -101,13 +106,15 @@ def _from_torques(args: Arguments, bags: list[Path], progress: Callable[[str], N
     if args.length is None:
         raise SettingError("with tip.source none, give --length, from the clamp to the tip")
     takes: list[TorqueTake] = []
-    _each_take(
-        bags,
-        False,
-        lambda bag: takes.append(TorqueTake.of(bag.name, *options.read_bag(bag, args))),
-    )
+    used: list[Path] = []
+
+    def add(bag: Path) -> None:
+        takes.append(TorqueTake.of(bag.name, *options.read_bag(bag, args)))
+        used.append(bag)
+
+    _each_take(bags, False, add)
     model, lines, plot = torques.fit(takes, args.length, args.out.name, progress, args.simulated)
-    return _Outcome(model.content, takes[0].rig, lines, plot)
+    return _Outcome(model, takes[0].rig, used[0], lines, plot)
 
 
 def fit(args: Arguments) -> None:
@@ -116,10 +123,13 @@ def fit(args: Arguments) -> None:
     Given a bag with the marker on the tip, it also finds the mocap's frame, its delay and the
     mount, and writes them to a rig file. Further bags must share that rig; dataset files need none.
 
+    Where the take has the joints' torques, the rig file also gets the rod's mass.
+
     With tip.source none and the mount in --params, it fits to the joints' torques instead, and
     needs --length. A plot goes beside the model. Existing files are replaced only on success.
     """
     from prb_net_ros.evaluation import plots
+    from prb_net_ros.fitting.rod_mass import with_rod_mass
     from prb_net_ros.recordings.bags.reader import is_bag
 
     started_s = time.monotonic()
@@ -139,12 +149,16 @@ def fit(args: Arguments) -> None:
     progress("reading")
     has_marker = options.rig_of(bags[0] if bags else None, args).has_marker
     outcome = (_with_a_marker if has_marker else _from_torques)(args, bags, progress)
-    print("\n".join(outcome.report))
+    rig = outcome.rig
+    mass_line = "Mass: dataset files have no joint torques, so they cannot show the mass."
+    if rig and outcome.rig_bag:
+        rig, mass_line = with_rod_mass(rig, outcome.rig_bag, outcome.model)
+    print("\n".join([*outcome.report, mass_line]))
     with atomic(args.out) as partial:
-        partial.write_bytes(outcome.model)
+        partial.write_bytes(outcome.model.content)
         plots.save(outcome.plot, plot_path)
-        if outcome.rig:
-            write_rig(outcome.rig)
+        if rig:
+            write_rig(rig)
     print(f"wrote {args.out}, {f'{rig_path}, ' * bool(outcome.rig)}and the plot {plot_path}")
 
 

@@ -185,7 +185,9 @@ class LoadedArm:
         carried = self.rod_kg * pivot_velocities @ _transposed(pivot_velocities)
         coupled = first_kg_m * pivot_velocities @ across
         swinging = second_kg_m2 * (along + across)
-        mass = np.block([[frames.mass_matrix() + carried, coupled], [_transposed(coupled), swinging]])
+        mass = np.block(
+            [[frames.mass_matrix() + carried, coupled], [_transposed(coupled), swinging]]
+        )
 
         # The second derivatives of the pendulum's energy, by the clamp's turn and by the swing.
         spring = rotation @ pendulum.spring_1_s2
@@ -311,7 +313,9 @@ def with_swing(
     clamp = base_at(time_s + np.array([0, STEP_S]))[:, 0]
     shapes_m = rod.shape()
     assert shapes_m is not None
-    swings = arm.pendulum.direction(clamp, shapes_m[:2, 0]) - arm.pendulum.at_rest(clamp.rotation)[0]
+    swings = (
+        arm.pendulum.direction(clamp, shapes_m[:2, 0]) - arm.pendulum.at_rest(clamp.rotation)[0]
+    )
     # The state's swing is measured from the rest under the commanded clamp, and not the true one.
     error_rad, rate_rad_s = joint_errors(state)
     true_rad = joints_rad + np.array([0 * error_rad, error_rad, error_rad + STEP_S * rate_rad_s])

@@ -17,6 +17,7 @@ from prb_net_ros.estimation.ringdown import RingDown, fit_ring_down
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.network.card import Card
 from prb_net_ros.network.family import RodParameters
 from prb_net_ros.network.model import Model
 
@@ -58,6 +59,13 @@ class Inertia(NamedTuple):
     def gravity_1_s2(self) -> float:
         """The squared frequency at which the link would swing without its spring."""
         return GRAVITY_M_S2 * self.first_moment_m / self.second_moment_m2
+
+
+def tip_mass_ratio(card: Card) -> float:
+    """Return the mass at the tip over the rod's own, as fitted; 0 for a trained model."""
+    if traits := card.provenance.get("traits"):
+        return float(RodParameters(**traits).tip_mass_ratio)
+    return 0.0
 
 
 def outer_point_m(shapes_m: Array) -> Array:
@@ -172,18 +180,16 @@ def pendulum_of(model: Model) -> Pendulum:
     probe = _Probe(model)
     rest_m = probe.outer_points_m(np.zeros((1, 3)), 1)[0, 0]
     ringing = _ringing(probe, rest_m, (_KICK_STEPS + 1) * card.stride)
-    tip_mass_ratio = 0.0
-    if traits := card.provenance.get("traits"):
-        tip_mass_ratio = float(RodParameters(**traits).tip_mass_ratio)
+    tip_ratio = tip_mass_ratio(card)
 
     def spring_1_s2(inertia: Inertia) -> Array:
         """At rest, the spring and gravity together pull along the link by its stiffness."""
         direction = rotations.unit(rest_m - inertia.pivot_m * probe.rotation[:, 0])
         return np.asarray(ringing.soft_1_s2 * direction + [0, 0, inertia.gravity_1_s2])
 
-    at_the_clamp = Inertia.of(card.length_m, 0.0, tip_mass_ratio)
+    at_the_clamp = Inertia.of(card.length_m, 0.0, tip_ratio)
     elastic_fraction = min(math.hypot(*spring_1_s2(at_the_clamp)) / ringing.soft_1_s2, 1.0)
-    inertia = Inertia.of(card.length_m, _PIVOT_FRACTION * elastic_fraction, tip_mass_ratio)
+    inertia = Inertia.of(card.length_m, _PIVOT_FRACTION * elastic_fraction, tip_ratio)
     return Pendulum(
         inertia=inertia,
         spring_1_s2=spring_1_s2(inertia) @ probe.rotation,

@@ -86,7 +86,7 @@ class LinkFrames:
 
     @property
     def axes(self) -> Array:
-        """The joints' axes, shape (..., 7, 3). This is the flange's angular Jacobian, transposed."""
+        """The joints' axes, shape (..., 7, 3): the flange's angular Jacobian, transposed."""
         return self.rotations[..., 2]
 
     def point_velocities(self, point_m: Array) -> Array:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from prb_net_ros.base_motion.plan import Plan
+from prb_net_ros.compliance.loaded_arm import LoadedArm
 from prb_net_ros.evaluation import settling
 from prb_net_ros.evaluation.baseline import matched
 from prb_net_ros.evaluation.live import feed
@@ -17,23 +18,30 @@ from prb_net_ros.evaluation.mujoco_chain import Beam
 from prb_net_ros.evaluation.report import table
 from prb_net_ros.evaluation.streamed import streamed
 from prb_net_ros.evaluation.timing import interleaved, seconds_per_call
-from prb_net_ros.geometry.arm import DEFAULT_ARM
+from prb_net_ros.geometry.arm import DEFAULT_ARM, JOINTS
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.network.export import open_session
 from prb_net_ros.network.model import Model, TipFix
 from prb_net_ros.pipeline.predictor import Predictor
+from prb_net_ros.pipeline.tracking_error import REFRESH_S
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.excitation import READY_RAD
 from prb_net_ros.recordings.playback import playback
 from prb_net_ros.retiming.problem import RetimingProblem
 from prb_net_ros.retiming.retime import retime
-from prb_net_ros.retiming.swing import RodOnArm, joint_trajectory
+from prb_net_ros.retiming.swing import RodOnArm, held, joint_trajectory
 from prb_net_ros.safety.limits import arm_limits
 from prb_net_ros.settings import Settings
 
 _CANDIDATES, _START_ROW = 256, 1000
 _WAYPOINTS_S = np.arange(1, 6) * 0.2
 _JOINTS_RAD = (0.0, -0.52, 0.0, -2.09, 0.0, 2.09, 0.785)
+# The gains of the Franka drivers' MoveIt set-ups, and a rod for them to carry.
+_SOFT_ARM = Settings(
+    robot_stiffness=(600, 600, 600, 600, 250, 150, 50),
+    robot_damping=(30, 30, 30, 30, 10, 10, 5),
+    rod_mass=0.15,
+)
 # Key and label of each call that is given in floors.
 _CALLS = {
     "forecast": "1 s forecast, arrays to tip and shape",
@@ -49,8 +57,13 @@ _CALLS = {
     "few_times": "  at 5 times only",
     "two_threads": "  on 2 threads",
     "joint_batch": f"{_CANDIDATES} joint candidates, Plan to .position",
+    "joint_position": "forecast().position, with a joint plan",
+    "soft_position": "  with the arm's gains",
+    "soft_update": f"  the update of its tracking error, every {REFRESH_S:g} s",
+    "soft_batch": f"{_CANDIDATES} joint candidates, with the arm's gains",
     "sensitivity": "sensitivity to 5 waypoints",
     "retime_3_s": "retiming a 3 s move",
+    "soft_retime_3_s": "  with the arm's gains",
     "retime_30_s": "retiming a 30 s move",
     "mujoco_batch": f"{_CANDIDATES} rollouts of a MuJoCo chain",
 }
@@ -104,22 +117,62 @@ def _planner_calls(predictor: Predictor, recording: Recording) -> dict[str, Call
     }
 
 
+def _standing_predictor(model: Model, settings: Settings) -> Predictor:
+    """Return a predictor that has seen the arm stand for a second, with the rod at rest."""
+    mount = settling.LEVEL_MOUNT
+    settings = replace(settings, mount_translation=mount[:3], mount_rotation=mount[3:])
+    predictor = Predictor(settings, model)
+    rod = RodOnArm.at_rest(model, DEFAULT_ARM, mount, np.array(READY_RAD))
+    plan = settling.quintic_move(1.5)
+    tip_m = rod.roll_out(held(joint_trajectory(plan)), np.zeros(1)).position[0, 0]
+    for time_s in np.arange(0, 1, STEP_S):
+        predictor.add_robot(time_s, DEFAULT_ARM.flange_pose(READY_RAD), joints=READY_RAD)
+        predictor.add_tip(time_s, tip_m)
+    predictor.set_plan(plan)
+    return predictor
+
+
+def _soft_arm_calls(model: Model) -> dict[str, Callable[[], object]]:
+    ideal = _standing_predictor(model, Settings())
+    soft = _standing_predictor(model, _SOFT_ARM)
+    shape = _CANDIDATES, len(_WAYPOINTS_S), JOINTS
+    angles_rad = READY_RAD + np.random.default_rng(0).normal(0, 0.05, shape)
+    # The plan in force is predicted only this far, so a longer forecast does that work anew.
+    longer_s = 1.0 + 2 * REFRESH_S
+    return {
+        "joint_position": lambda: ideal.forecast().position,
+        "soft_position": lambda: soft.forecast().position,
+        "soft_update": lambda: soft.forecast(horizon_s=longer_s),
+        "soft_batch": lambda: soft.forecast(Plan.joints(_WAYPOINTS_S, angles_rad)).position,
+    }
+
+
+def _out_and_back(seconds: int) -> Plan:
+    """Return a move that turns back every 3 s, at a steady speed with brisk starts and stops."""
+    times_s = np.linspace(0, seconds, 10 * seconds + 1)
+    own_s = 3 - abs(3 - times_s % 6)
+    fraction = own_s**2 - np.maximum(own_s - 0.4, 0) ** 2 - np.maximum(own_s - 2.6, 0) ** 2
+    plan = Plan.joints(times_s, READY_RAD + np.outer(fraction / 2.08, np.linspace(0.7, 0.1, 7)))
+    return replace(plan, rates=joint_trajectory(plan).at_own(times_s)[1])
+
+
 def _retiming_times_s(model: Model, floor_s: float) -> dict[str, float]:
     """Time `retime` in the plan's own duration, beside a floor of its own: the calls are long."""
-    rod = RodOnArm.at_rest(model, DEFAULT_ARM, settling.LEVEL_MOUNT, np.array(READY_RAD))
-    calls: dict[str, Callable[[], object]] = {"floor": _floor()}
-    for seconds in (3, 30):
-        # Out and back, every 3 s, at a steady speed with brisk starts and stops.
-        times_s = np.linspace(0, seconds, 10 * seconds + 1)
-        own_s = 3 - abs(3 - times_s % 6)
-        share = own_s**2 - np.maximum(own_s - 0.4, 0) ** 2 - np.maximum(own_s - 2.6, 0) ** 2
-        plan = Plan.joints(times_s, READY_RAD + np.outer(share / 2.08, np.linspace(0.7, 0.1, 7)))
-        problem = RetimingProblem(
-            replace(plan, rates=joint_trajectory(plan).at_own(times_s)[1]),
-            rod,
-            arm_limits(DEFAULT_ARM),
+
+    def retiming(seconds: int, settings: Settings) -> Callable[[], object]:
+        loaded = LoadedArm.of(settings, model, DEFAULT_ARM, settling.LEVEL_MOUNT)
+        rod = RodOnArm.at_rest(
+            model, DEFAULT_ARM, settling.LEVEL_MOUNT, np.array(READY_RAD), loaded
         )
-        calls[f"retime_{seconds}_s"] = partial(retime, problem, seconds)
+        problem = RetimingProblem(_out_and_back(seconds), rod, arm_limits(DEFAULT_ARM))
+        return partial(retime, problem, seconds)
+
+    calls = {
+        "floor": _floor(),
+        "retime_3_s": retiming(3, Settings()),
+        "soft_retime_3_s": retiming(3, _SOFT_ARM),
+        "retime_30_s": retiming(30, Settings()),
+    }
     found = {name: seconds_per_call(call, 3) for name, call in calls.items()}
     return {name: found[name] * floor_s / found["floor"] for name in found if name != "floor"}
 
@@ -166,6 +219,7 @@ def measure_model(
             "planned_position": lambda: predictor.forecast().position,
             "auto_position": lambda: unplanned.forecast().position,
             **_planner_calls(predictor, recording),
+            **(_soft_arm_calls(model) if model.tracks else {}),
             **({"mujoco_batch": mujoco_batch} if mujoco_batch else {}),
             "one_candidate": lambda: predictor.forecast(single).shape(),
             "batch": lambda: predictor.forecast(batch).shape(),

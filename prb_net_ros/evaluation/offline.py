@@ -29,10 +29,15 @@ def _motion_at(motion: Motion) -> BaseAt:
     return base_at
 
 
-def open_loop(model: Model, base: Motion) -> Recording:
+def open_loop_rollout(model: Model, base: Motion) -> Rollout:
     """Return what a tracker predicts without any marker, for a rod that starts at rest."""
     base_at = _motion_at(base)
-    rollout = model.roll_out(model.rest_state(base_at, 0.0), base_at, 0.0, len(base) - 1, None)
+    return model.roll_out(model.rest_state(base_at, 0.0), base_at, 0.0, len(base) - 1, None)
+
+
+def open_loop(model: Model, base: Motion) -> Recording:
+    """Return the tip of `open_loop_rollout` as a recording."""
+    rollout = open_loop_rollout(model, base)
     tip = np.hstack([rollout.position[:, 0], rollout.velocity[:, 0]])
     return Recording(model.name, np.arange(len(base)) * STEP_S, base, tip)
 

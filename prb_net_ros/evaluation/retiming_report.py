@@ -39,12 +39,14 @@ class Move(NamedTuple):
 
 def predicted_moves(rod: RodOnArm, planned: Plan, retimed: Plan) -> list[Move]:
     """Return what the model predicts for both joint plans."""
-    moves = []
+    moves: list[Move] = []
     for name, plan in (("as planned", planned), ("retimed", retimed)):
         trajectory = joint_trajectory(plan)
         preview = Preview.of(rod, trajectory, SHOWN_S)
         times_s, tips_m = rod.tips_after(held(trajectory), preview.end_s, LONGEST_SETTLING_S)
         swing_m = float(rms_swing_m(tips_m[times_s < SWING_S, 0]))
+        if moves:
+            swing_m = rod.promised_m(swing_m, moves[0].swing_m)
         moves.append(Move(name, preview, swing_m, settling_time_s(times_s, tips_m[:, 0])))
     return moves
 

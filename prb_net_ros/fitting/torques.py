@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from scipy.optimize import least_squares
 
 from prb_net_ros.errors import TrainingError
+from prb_net_ros.estimation.ringdown import fit_ring_down
 from prb_net_ros.evaluation.live import calibrate_uncertainty
 from prb_net_ros.evaluation.offline import open_loop
 from prb_net_ros.fitting import packaging, search, suitability, torque_checks
-from prb_net_ros.estimation.ringdown import fit_ring_down
 from prb_net_ros.fitting.search import RodEstimate
 from prb_net_ros.fitting.torque_modes import (
     Mode,

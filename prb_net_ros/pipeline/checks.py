@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from prb_net_ros.base_motion.accuracy import ArmAccuracy
 from prb_net_ros.base_motion.blending import PlannedMotion
 from prb_net_ros.base_motion.continuations.damped import BRAKE
 from prb_net_ros.base_motion.track import RobotTrack
@@ -15,11 +16,14 @@ from prb_net_ros.health import Finding, describe
 from prb_net_ros.network.card import Card
 from prb_net_ros.network.uncertainty import PLANNED
 from prb_net_ros.pipeline.observer import SCORED_AFTER_S, Observer
+from prb_net_ros.settings import Rig
 
 # The longest rod that is believed while there is no model.
 LONGEST_ROD_M = 3.0
 # Further than this from its plan, the robot is beyond a controller's usual tolerances.
 _ASTRAY_M, _ASTRAY_RAD = 0.05, 0.15
+# An arm that wobbles this far across its plans doubles the error at the tip of a long rod.
+_GIVES_WAY_FAR_M = 0.0015
 # Recent errors are a fault beyond this share of the rod's length. So they are beyond this many
 # times the model's own score and this many times its table, plus the marker's noise.
 _BAD_SCORE, _OVER_OWN, _OVER_TABLE, _NOISE_M = 0.045, 2.5, 1.5, 0.002
@@ -90,6 +94,17 @@ def envelope(
     base.angular_acceleration = np.diff(base.angular_velocity, axis=0) / _ENVELOPE_STEP_S
     breaches = card.envelope.breaches(base)
     return [describe("model.envelope", "; ".join(breaches))] if breaches else []
+
+
+def giving_way(rig: Rig, accuracy: ArmAccuracy, command: Trajectory | None) -> list[Finding]:
+    """Whether the arm runs a joint plan, and a parameter for its model is missing."""
+    if command is None or command.joints is None:
+        return []
+    if rig.has_gains:
+        return [] if rig.rod_mass else [describe("plan.mass")]
+    if accuracy.error_m > _GIVES_WAY_FAR_M:
+        return [describe("plan.gains", 1e3 * accuracy.error_m)]
+    return []
 
 
 def astray(robot: RobotTrack, trajectory: Trajectory | None) -> list[Finding]:

@@ -185,14 +185,15 @@ class Predictor:
 
     def _update_tracking_error(self, robot: RobotTrack) -> None:
         selector = self.selector
-        observer = self.estimate.observer
-        if not self.settings.has_gains or observer is None:
-            return
         plans = selector.plans
+        observer = self.estimate.observer
+        if observer is None or not (self.settings.has_gains or plans.accuracy.is_modelled):
+            return
         predictor = self._tracking_error
         predictor.configure(self.settings, observer.model, plans.arm, plans.tool)
         plans.accuracy.is_modelled = predictor.arm is not None
-        selector.expect_error(predictor.update(selector.commanded(), robot, observer, self.settings.horizon))
+        error = predictor.update(selector.commanded(), robot, observer, self.settings.horizon)
+        selector.expect_error(error)
 
     def _forecast_to_check(self) -> Forecast | None:
         if self.tip_lost:
@@ -239,6 +240,8 @@ class Predictor:
     def set_plan(self, plan: Plan | None) -> None:
         """Use `plan` for as long as the robot runs it, in place of any other that was set."""
         self.selector.set_plan(plan)
+        if self.estimate.robot is not None:
+            self._update_tracking_error(self.estimate.robot)
 
     def expect_plan(self, plan: Plan | None) -> None:
         """Use `plan` whenever the robot is seen to run it, at any time and pace.
@@ -256,6 +259,8 @@ class Predictor:
             self.selector.goal_ended(reached)
         else:
             self.selector.goal_started(began_s + self.intake.robot.clock.shift_s)
+        if self.estimate.robot is not None:
+            self._update_tracking_error(self.estimate.robot)
 
     def _continuation(self) -> str:
         return "brake" if self.selector.stopped else self.settings.continuation
@@ -308,7 +313,8 @@ class Predictor:
         error = None
         if self.settings.has_gains:
             ahead_s = rows * STEP_S if isinstance(rows, int) else float(rows.max())
-            error = self._tracking_error.along(trajectory or selector.holding.trajectory, robot, observer, ahead_s)
+            command = trajectory or selector.holding.trajectory
+            error = self._tracking_error.along(command, robot, observer, ahead_s)
         base_at = robot.base_at(selector.hypothesis(mode, trajectory, error))
         rollout = estimate.roll_out(base_at, robot.time_s, rows, threads)
         if not rollout.is_finite():
@@ -404,6 +410,8 @@ class Predictor:
             if model is not None:
                 found += checks.envelope(model.card, robot, trajectory, self.settings.horizon)
             found += checks.astray(robot, trajectory)
+            accuracy = self.selector.plans.accuracy
+            found += checks.giving_way(self.settings, accuracy, self.selector.commanded())
         if estimate.has_lost_the_swing:
             found.append(describe("model.swing"))
         if not self.settings.has_marker:

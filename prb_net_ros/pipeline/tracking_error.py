@@ -20,12 +20,14 @@ from prb_net_ros.pipeline.open_loop import OpenLoopObserver
 from prb_net_ros.settings import Rig
 
 # The prediction is made anew this often, and also if the plan's timing shifts by this much.
-_REFRESH_S = 0.12
+REFRESH_S = 0.16
 _MAX_SHIFT_S = 0.02
 # It reaches this far beyond what was asked for, so that it serves until the next one.
-_SPARE_S = 0.24
+_SPARE_S = 0.28
 # The arm forgets its own state within this time.
 _LAG_MEMORY_S = 0.4
+# A larger step between two commands is an error in their timing.
+_MAX_STEP_RAD = 0.05
 
 
 class _Prediction(NamedTuple):
@@ -50,14 +52,6 @@ class _Prediction(NamedTuple):
         row = min(int(place), len(self.times_s) - 2)
         before, after = self.states[row : row + 2]
         return np.asarray(before + (place - row) * (after - before))
-
-
-def _lag_so_far(arm: LoadedArm, command: Trajectory, now_s: float, step_s: float) -> Array:
-    """Return what a plan that is found under way has added to the arm's state."""
-    times_s = now_s - step_s * np.arange(round(_LAG_MEMORY_S / step_s), -1, -1)
-    joints = command.command_at(times_s)
-    rest = arm.resting_state(joints[0, 0, 0])
-    return np.asarray(arm.run(joints, step_s, rest)[-1, 0] - rest)
 
 
 class TrackingErrorPredictor:
@@ -91,7 +85,9 @@ class TrackingErrorPredictor:
             return None
         now_s = robot.time_s
         kept = self._prediction
-        if not (kept and kept.serves(command, now_s, now_s) and now_s < kept.times_s[0] + _REFRESH_S):
+        if not (
+            kept and kept.serves(command, now_s, now_s) and now_s < kept.times_s[0] + REFRESH_S
+        ):
             kept = self._predict(self.arm, command, robot, observer, horizon_s + _SPARE_S)
             self._prediction = kept
         return kept.error
@@ -112,6 +108,31 @@ class TrackingErrorPredictor:
             return kept.error
         return self._predict(self.arm, command, robot, observer, ahead_s).error
 
+    def _arm_state(self, arm: LoadedArm, command: Trajectory, now_s: float, step_s: float) -> Array:
+        """Return the model's state now, relative to this command."""
+        kept = self._prediction
+        if kept and not kept.times_s[0] <= now_s <= kept.times_s[-1]:
+            kept = None
+        if kept and kept.command.joints is command.joints:
+            return kept.state_at(now_s)
+
+        # A plan that is found under way has already made the arm lag.
+        steps = math.ceil(min(max(now_s - command.start_s, 0.0), _LAG_MEMORY_S) / step_s - 0.5)
+        times_s = now_s - step_s * np.arange(steps, -1, -1)
+        joints = command.command_at(times_s).mean(2, keepdims=True)
+        first_rad = joints[0, 0, 0]
+        if kept is None:
+            state = arm.resting_state(first_rad)
+        else:
+            state = kept.state_at(now_s)
+            # MoveIt plans from the measured joints, so the command steps down by the arm's sag.
+            before_rad = kept.command.command_at(times_s[:1])[0, 0, 0]
+            if abs(before_rad - first_rad).max() < _MAX_STEP_RAD:
+                state = arm.after_step(state, before_rad, first_rad)
+        if steps == 0:
+            return state
+        return np.asarray(arm.run(joints, step_s, state)[-1, 0])
+
     def _predict(
         self,
         arm: LoadedArm,
@@ -126,17 +147,12 @@ class TrackingErrorPredictor:
         joints = command.command_at(times_s)
         mean_rad = joints[0].mean(1)
 
-        # The arm's own state goes on from the last prediction, and the rod's comes from the network.
-        kept = self._prediction
-        if kept and kept.times_s[0] <= now_s <= kept.times_s[-1]:
-            start = kept.state_at(now_s)
-        else:
-            start = arm.resting_state(mean_rad[0])
-        is_new = kept is None or kept.command.joints is not command.joints
-        if is_new and joints.shape[2] == 1 and now_s - command.start_s > step_s:
-            start = start + _lag_so_far(arm, command, now_s, step_s)
+        # The arm's state goes on from the last prediction, and the rod's comes from the network.
+        start = self._arm_state(arm, command, now_s, step_s)
         base_at = robot.base_at(COAST)
-        start = with_swing(arm, start, mean_rad[0], base_at, now_s, observer.roll_out(base_at, now_s, 1))
+        start = with_swing(
+            arm, start, mean_rad[0], base_at, now_s, observer.roll_out(base_at, now_s, 1)
+        )
         states = arm.run(joints, step_s, start)
 
         # The pose's error is J e, and so its rate is J ė + J̇ e.

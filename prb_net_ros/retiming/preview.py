@@ -13,12 +13,16 @@ _STEP_S, _MOST_ROWS = 0.02, 1000
 
 
 class Preview(NamedTuple):
-    """The rod at `times_s` from the plan's start. The arm stops at `end_s`; the rod may not."""
+    """The rod at `times_s` from the plan's start. The arm stops at `end_s`; the rod may not.
+
+    `swing_m` is the tip's RMS swing over the `SWING_S` after that.
+    """
 
     times_s: Array
     end_s: float
     tip_poses: Array
     shapes: Array
+    swing_m: float
 
     @classmethod
     def of(cls, rod: RodOnArm, trajectory: Trajectory, after_s: float = SWING_S) -> "Preview":
@@ -29,10 +33,10 @@ class Preview(NamedTuple):
         tip_poses = np.hstack([rollout.position[:, 0], rollout.orientation()[:, 0]])
         shapes = rollout.shape()
         assert shapes is not None
-        return cls(times_s, end_s, tip_poses, shapes[:, 0])
+        is_after = (times_s >= end_s) & (times_s < end_s + SWING_S)
+        swing_m = float(rms_swing_m(tip_poses[is_after, :3]))
+        return cls(times_s, end_s, tip_poses, shapes[:, 0], swing_m)
 
-    @property
-    def swing_m(self) -> float:
-        """The tip's RMS swing over the `SWING_S` after the move."""
-        after = (self.times_s >= self.end_s) & (self.times_s < self.end_s + SWING_S)
-        return float(rms_swing_m(self.tip_poses[after, :3]))
+    def retimed_from(self, planned: "Preview", rod: RodOnArm) -> "Preview":
+        """Return this preview with the swing that is promised of it, as a retimed plan."""
+        return self._replace(swing_m=rod.promised_m(self.swing_m, planned.swing_m))

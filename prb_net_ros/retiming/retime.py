@@ -127,7 +127,7 @@ def _result(
     if retimed:
         assert found.plan is not None
         plan = replace(found.plan, times_s=found.plan.times_s + problem.lead_in_s)
-        swing_after_m = found.swing_m
+        swing_after_m = problem.rod.promised_m(found.swing_m, before.rms_m)
     if len(plan.times_s) > MAX_POINTS:
         raise PlanError(f"its path is so winding that it needs over {MAX_POINTS} waypoints")
     warnings = (warning, *problem.warnings, _envelope_warning(problem.rod, plan))

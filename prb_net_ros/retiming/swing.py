@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -32,6 +33,8 @@ LONGEST_SETTLING_S = 120.0
 # The periods of the rods that a model can know.
 _MIN_PERIOD_S = 0.08
 _MAX_PERIOD_S = 3.0
+# The fraction of the swing that retiming leaves, beyond its prediction, on an arm that gives way.
+_UNCANCELLED = 0.025
 
 
 def joint_trajectory(plan: Plan) -> Trajectory:
@@ -106,6 +109,18 @@ class RodOnArm:
         curve[0] = poses.compose(arm.flange_pose(joints_rad + arm_state[ERROR]), mount)
         state = model.rest_state(lambda _: Motion.from_curve(curve), 0.0)
         return cls(model, arm, mount, state, loaded=loaded, arm_state=arm_state)
+
+    def promised_m(self, swing_m: float, planned_swing_m: float) -> float:
+        """Return the swing to expect of a retimed plan, given the model's for it and the original.
+
+        The optimiser cancels the model's swing exactly, errors included. On an arm that gives way,
+        those errors leave a known fraction of the original's.
+        """
+        if self.loaded is None:
+            return swing_m
+        return min(
+            math.hypot(swing_m, _UNCANCELLED * planned_swing_m), max(swing_m, planned_swing_m)
+        )
 
     def as_run(self, command: Array) -> Array:
         """Return the joints' true motion under a command, which has a row for each network step."""

@@ -19,6 +19,7 @@ from std_msgs.msg import String
 from prb_net_ros.geometry.arm import joint_names
 from prb_net_ros.messages.plans import joint_plan
 from prb_net_ros.recordings.excitation import READY_RAD
+from support.dynamic_arm import SOFT
 from support.goals import spline
 
 
@@ -28,6 +29,12 @@ class Arm(Node):
         self.names = self.declare_parameter("joints", joint_names("panda_")).value
         self.declare_parameter("behaviour", "normal")
         self.declare_parameter("push_rad", 0.0)
+        interface = self.declare_parameter("interface", "position").value
+        self.declare_parameter("command_interfaces", [interface])
+        if interface == "effort":
+            for name, p, d in zip(self.names, *SOFT, strict=True):
+                self.declare_parameter(f"gains.{name}.p", float(p))
+                self.declare_parameter(f"gains.{name}.d", float(d))
         self.joints_rad = np.array(READY_RAD)
         self.running = None
         self.states = self.create_publisher(JointState, "joint_states", 10)

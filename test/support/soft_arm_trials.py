@@ -1,14 +1,15 @@
 """Forecasts and retiming on an arm that gives way, scored against MuJoCo's dynamic arm.
 
-Usage: python -m support.soft_arm_trials prints the figures of docs/accuracy.md.
+Usage: python -m support.soft_arm_trials [ROD ...] prints the figures of docs/accuracy.md.
 """
 
+import sys
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from prb_net_ros import Predictor, Settings
+from prb_net_ros import Plan, Predictor, Settings
 from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM
 from prb_net_ros.fitting import workflow
 from prb_net_ros.geometry.arm import PANDA
@@ -59,6 +60,7 @@ class Session(NamedTuple):
 
     moves: list
     starts_s: list
+    command_rad: np.ndarray
     run: dynamic_arm.Run
 
 
@@ -82,12 +84,23 @@ def session(name, gains, seed=0, pace=1.0, count=6):
         for move, at_s in zip(moves, starts_s, strict=True)
     )
     rod = RODS[name]
-    return Session(moves, starts_s, dynamic_arm.simulate(rod.beam, rod.mount(), gains, command))
+    return Session(
+        moves, starts_s, command, dynamic_arm.simulate(rod.beam, rod.mount(), gains, command)
+    )
 
 
 def events(session, how):
-    """Return calls on the predictor by time. `how` is timed, goal, announced or none."""
+    """Return calls on the predictor by time.
+
+    `how` is whole (one timed plan for all moves), timed, goal, announced or none.
+    """
     calls = []
+    if how == "whole":
+        times_s = np.arange(len(session.command_rad)) * STEP_S
+        rates_rad_s = np.gradient(session.command_rad, STEP_S, axis=0)
+        rows = slice(250, None, 10)
+        plan = Plan.joints(times_s[rows], session.command_rad[rows], rates_rad_s[rows], 0.0)
+        return [(1.0, "set_plan", plan)]
     for move, start_s in zip(session.moves, session.starts_s, strict=True):
         if how == "timed":
             calls.append((start_s - 0.02, "set_plan", move.plan(start_s)))
@@ -122,7 +135,7 @@ class Scores(NamedTuple):
 def score(session, settings, model, how, predictor=None):
     """Forecast ten times a second, with noise on the joints and the marker.
 
-    Forecasts that reach into a move which has not begun are left out: nothing could know it.
+    Forecasts that reach into a move which is not yet known are left out.
     """
     predictor = predictor or Predictor(settings, model)
     rng = np.random.default_rng(0)
@@ -138,7 +151,9 @@ def score(session, settings, model, how, predictor=None):
         while calls and calls[0][0] <= time_s:
             _, method, argument = calls.pop(0)
             getattr(predictor, method)(argument)
-        is_before_a_move = any(0 <= start_s - time_s < 1 for start_s in session.starts_s)
+        is_before_a_move = how != "whole" and any(
+            0 <= start_s - time_s < 1 for start_s in session.starts_s
+        )
         if row % 25 or time_s < session.starts_s[0] or is_before_a_move:
             continue
         forecast = predictor.forecast()
@@ -162,7 +177,7 @@ def swing_m(name, gains, plan):
 
 
 def moves_to_retime(name, count=4):
-    rng = np.random.default_rng(len(name))
+    rng = np.random.default_rng([1, len(name)])
     for number in range(count):
         goal = HOME + rng.uniform(-0.6, 0.6, 7)
         yield Move(HOME, goal, rng.uniform(0.4, 0.9), rng.uniform(1, 2.5), number == 3).plan()
@@ -177,3 +192,50 @@ class Retimed(NamedTuple):
 def retimed(name, settings, model, plan):
     result = retime(RetimingProblem.of(plan, settings, model))
     return Retimed(swing_m(name, SOFT, plan), swing_m(name, SOFT, result), result.swing_after_m)
+
+
+def _cells(scores):
+    size_cm = 100 * np.sqrt(np.mean(scores.size_m**2))
+    return (
+        f"{100 * scores.rms_m:.2f} | {100 * scores.worst_m:.1f} | {size_cm:.1f} | "
+        f"{scores.is_inside.mean():.1%}"
+    )
+
+
+def print_forecasts(name, seed):
+    model = fitted_model(name)
+    soft = session(name, SOFT, seed, count=10)
+    stiff = session(name, STIFF, seed, count=10)
+    true_joints = soft._replace(command_rad=soft.run.joints_rad)
+    rows = {
+        "soft, gains": (soft, settings_for(name, SOFT)),
+        "soft, no gains": (soft, settings_for(name)),
+        "soft, true joints as the plan": (true_joints, settings_for(name)),
+        "soft, gains 30% high": (soft, settings_for(name, SOFT.scaled(1.3))),
+        "soft, gains 30% low": (soft, settings_for(name, SOFT.scaled(0.7))),
+        "soft, mass 30% high": (soft, settings_for(name, SOFT, 1.3)),
+        "soft, mass 30% low": (soft, settings_for(name, SOFT, 0.7)),
+        "stiff, no gains": (stiff, settings_for(name)),
+    }
+    for label, (run, settings) in rows.items():
+        print(f"| {name} | {label} | {_cells(score(run, settings, model, 'whole'))} |")
+    for label in ("soft, gains", "stiff, no gains"):
+        for how in ("goal", "announced"):
+            found = score(*rows[label], model, how)
+            print(f"| {name} | {label}, {how} | {_cells(found.where(found.is_planned))} |")
+
+
+def print_retiming(name):
+    for label, gains in (("gains", SOFT), ("no gains", None)):
+        for plan in moves_to_retime(name):
+            found = retimed(name, settings_for(name, gains), fitted_model(name), plan)
+            print(f"| {name} | retimed, {label} |", *np.round(100 * np.array(found), 2), flush=True)
+
+
+if __name__ == "__main__":
+    print("Forecasts: RMS error, worst error and size in cm, and coverage.")
+    print("Retiming: the swing before, after and promised, in cm.")
+    for name in sys.argv[1:] or RODS:
+        # Seed 0 was used in development.
+        print_forecasts(name, seed=1)
+        print_retiming(name)

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from prb_net_ros.estimation.ringdown import first_peak_hz, fit_ring_down
 from prb_net_ros.evaluation import mujoco_chain, settling
 from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.evaluation.offline import open_loop
 from prb_net_ros.fitting import torques
-from prb_net_ros.estimation.ringdown import first_peak_hz, fit_ring_down
 from prb_net_ros.fitting.torque_take import NOISE_N_M, TorqueTake
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.arm import PANDA, joint_names

@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any
 
-from rcl_interfaces.srv import GetParameters
 from rclpy.node import Node
 from rclpy.serialization import deserialize_message
 
@@ -11,6 +10,11 @@ from prb_net_ros.geometry.arm import has_arm_joint
 from prb_net_ros.messages.plans import CONTROLLER_STATUS_TOPIC, seconds
 from prb_net_ros.pipeline.predictor import Predictor
 from prb_net_ros.ros.introspection import message_class
+from prb_net_ros.ros.nodes.controller_parameters import (
+    ControllerParameters,
+    Gains,
+    controller_names,
+)
 from prb_net_ros.ros.nodes.subscription import AutoSubscription, Callback
 
 # Of action_msgs/GoalStatus: accepted and executing; succeeded. The others give a goal up.
@@ -29,34 +33,38 @@ class ControllerGoals:
         self._node, self._predictor = node, predictor
         self.joint_prefix = predictor.settings.robot_joint_prefix
         self._statuses: dict[str, AutoSubscription] = {}
-        self._clients: dict[str, Any] = {}
-        self._joints: dict[str, list[str]] = {}
+        self._controllers: dict[str, ControllerParameters] = {}
+        self._last_used: str | None = None
         self._goals: dict[str, tuple[bytes, bool]] = {}
 
     def poll(self, topics: dict[str, str]) -> None:
         """Look for controllers in `topics`, the graph's names and types if they were looked up."""
-        node, namespace = self._node, self._node.get_namespace().rstrip("/") + "/"
-        for topic, type_name in topics.items():
-            name = topic.removesuffix(CONTROLLER_STATUS_TOPIC)
-            if name != topic and topic.startswith(namespace) and name not in self._statuses:
+        for name in controller_names(self._node, topics):
+            if name not in self._statuses:
+                topic = name + CONTROLLER_STATUS_TOPIC
                 connect = partial(self._connect, name)
-                self._statuses[name] = AutoSubscription(node, topic, connect, 4, True, type_name)
-                self._clients[name] = node.create_client(GetParameters, f"{name}/get_parameters")
+                self._controllers[name] = ControllerParameters(self._node, name)
+                self._statuses[name] = AutoSubscription(
+                    self._node, topic, connect, 4, True, topics[topic]
+                )
         for name, subscription in self._statuses.items():
             subscription.poll(topics.get(name + CONTROLLER_STATUS_TOPIC))
-        # A request that is sent before the server has discovered us is lost, so it is repeated.
-        for name, client in self._clients.items() if topics else ():
-            if name not in self._joints and client.service_is_ready():
-                answer = client.call_async(GetParameters.Request(names=["joints"]))
-                answer.add_done_callback(partial(self._on_joints, name))
+        if topics:
+            for controller in self._controllers.values():
+                controller.poll()
 
-    def _on_joints(self, name: str, answer: Any) -> None:
-        values = answer.result().values
-        self._joints[name] = list(values[0].string_array_value) if values else []
+    def gains(self) -> Gains | None:
+        """Return the gains of the controller that ran the last goal, or else of the only one."""
+        names = list(filter(self._is_ours, self._controllers))
+        if self._last_used is not None:
+            names = [self._last_used]
+        if len(names) != 1:
+            return None
+        return self._controllers[names[0]].gains(self.joint_prefix)
 
     def _is_ours(self, name: str) -> bool:
         settings, prefix = self._predictor.settings, self.joint_prefix
-        if joints := self._joints.get(name):
+        if joints := self._controllers[name].joints:
             return has_arm_joint(joints, prefix)
         topics = {AutoSubscription.resolve(self._node, t) for t in settings.plan_topics if t}
         prefix = prefix or self._predictor.selector.plans.arm.joint_prefix
@@ -77,6 +85,7 @@ class ControllerGoals:
         identity, running = bytes(goal.goal_info.goal_id.uuid), goal.status in _RUNNING
         before, self._goals[name] = self._goals.get(name), (identity, running)
         if running and before != (identity, True):
+            self._last_used = name
             self._predictor.note_execution(seconds(goal.goal_info.stamp))
         elif not running and before is not None and before[1]:
             self._predictor.note_execution(None, reached=goal.status == _SUCCEEDED)

@@ -13,7 +13,7 @@ from rclpy.node import Node
 from sensor_msgs.msg import JointState
 from trajectory_msgs.msg import MultiDOFJointTrajectory
 
-from prb_net_ros.errors import NotReadyError
+from prb_net_ros.errors import NotReadyError, SettingError
 from prb_net_ros.files import expand_home
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.arm import choose_arm, unknown_arm_warning
@@ -26,6 +26,7 @@ from prb_net_ros.pipeline.predictor import Predictor
 from prb_net_ros.ros.nodes import parameters
 from prb_net_ros.ros.nodes.auto_model import AutoModel
 from prb_net_ros.ros.nodes.controller_goals import ControllerGoals
+from prb_net_ros.ros.nodes.controller_parameters import Gains, with_gains
 from prb_net_ros.ros.nodes.diagnostics import REPORT_PERIOD_S, Diagnostics, wall_timer
 from prb_net_ros.ros.nodes.display import Display
 from prb_net_ros.ros.nodes.fast_spin import spin
@@ -84,6 +85,8 @@ class PredictorNode(Node):
         self._joint_prefix: str | None = None
         self._frame_id, self._mocap_frame_id = settings.frame_id, ""
         self._mocap_in_tf: Floats | None = None
+        self._gains: Gains | None = None
+        self._gains_seen = repr(None)
         self._pacer = Pacer()
         self._due_stamp_ns: int | None = None
         self._sent: Outputs | None = None
@@ -107,8 +110,31 @@ class PredictorNode(Node):
             self.auto.background.close()
 
     def _change(self, settings: Settings) -> None:
-        self._given, in_tf = settings, self._mocap_in_tf
-        self._predictor.settings = settings.with_mocap_at(in_tf) if in_tf else settings
+        """Use these settings, with what TF and the controller have told."""
+        self._given = settings
+        if self._mocap_in_tf:
+            settings = settings.with_mocap_at(self._mocap_in_tf)
+        if self._gains:
+            settings = with_gains(settings, self._gains)
+        self._predictor.settings = settings
+
+    def _take_gains_from_controller(self) -> None:
+        found = self._goals.gains()
+        if self._given.has_gains or repr(found) == self._gains_seen:
+            return
+        # The text is compared, because a gain that is NaN differs from itself.
+        self._gains_seen = repr(found)
+        self._gains = None
+        try:
+            if found and with_gains(self._given, found).has_gains:
+                self._gains = found
+                self.get_logger().info(
+                    f"{found.controller} commands effort, so its gains are taken: "
+                    f"robot.stiffness {list(found.stiffness)}, robot.damping {list(found.damping)}"
+                )
+        except SettingError as error:
+            self.get_logger().warning(str(error))
+        self._change(self._given)
 
     def _take_mocap_from_tf(self) -> None:
         if self._given.has_mocap or not self._given.mocap_use_tf:
@@ -217,6 +243,7 @@ class PredictorNode(Node):
             self._predictor.selector.plans.arm = arm
         self._preview.poll(self._frame_id)
         self._take_mocap_from_tf()
+        self._take_gains_from_controller()
         if self.auto:
             self.auto.poll()
 
@@ -256,6 +283,7 @@ class PredictorNode(Node):
             predictor.explain_source(),
             source=predictor.source,
             announced=expected,
+            gains=self._gains_source(),
         )
         model, score_m = predictor.model, predictor.score_m
         learning = {"fits": self.auto.count, "learning": self.auto.status} if self.auto else {}
@@ -269,6 +297,12 @@ class PredictorNode(Node):
         )
         add("timing", "", self._activity(), rate_hz=round(counts["forecast"] / elapsed_s))
         self._diagnostics.publish()
+
+    def _gains_source(self) -> str:
+        """Return where the arm's gains come from."""
+        if self._gains:
+            return self._gains.controller
+        return "parameters" if self._given.has_gains else "none"
 
     def _activity(self) -> str:
         """Return what the node has done since the last report, in words."""

@@ -59,7 +59,9 @@ def answer(question: Question) -> Answer:
     except PrbNetError as error:
         return Answer(None, b"", b"", b"", f"{NO_RETIMED_PLAN}: {error}")
     before = Preview.of(problem.rod, joint_trajectory(problem.plan))
-    after = Preview.of(problem.rod, joint_trajectory(result)) if result.retimed else None
+    after = None
+    if result.retimed:
+        after = Preview.of(problem.rod, joint_trajectory(result)).retimed_from(before, problem.rod)
     trajectory, path, markers = (
         serialize_message(message)
         for message in (

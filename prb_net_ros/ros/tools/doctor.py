@@ -10,12 +10,13 @@ import numpy as np
 from prb_net_ros.errors import MessageError, SettingError
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.arm import unknown_arm_warning
-from prb_net_ros.health import ERROR, PUBLISHER_WITHOUT_DATA, Finding, causes
+from prb_net_ros.health import ERROR, PUBLISHER_WITHOUT_DATA, Finding, causes, describe
 from prb_net_ros.messages import plans
 from prb_net_ros.messages.topics import choose_topics, find_topic
 from prb_net_ros.parameter_files import format_parameters
 from prb_net_ros.pipeline.checks import LONGEST_ROD_M, reach_problem
 from prb_net_ros.pipeline.predictor import Predictor
+from prb_net_ros.ros.nodes.controller_parameters import with_gains
 from prb_net_ros.ros.tools.listening import Capture, TimedSample, listen
 from prb_net_ros.settings import AUTO, DEFAULT_FRAME, DEFAULT_MODEL, Settings
 
@@ -50,7 +51,7 @@ class SetUpCheck:
             f"Model: {model.name}, {model.card.summary()}" if model else f"Model: {AUTO}"
         )
         self._find_plans()
-        advice = list(self._examine())
+        advice = [*self._examine(), *self._find_gains()]
         self.lines += (
             [
                 "To fix:" if not self.healthy else "To do or to know:",
@@ -85,6 +86,24 @@ class SetUpCheck:
         given = self._settings.plan_topics
         new = set(found) - {find_topic(name, types) for name in given}
         self._settings = replace(self._settings, plan_topics=(*given, *sorted(new)))
+
+    def _find_gains(self) -> Iterator[str]:
+        """Take the gains of a controller that commands effort, for the tools that cannot ask it."""
+        prefix = self._settings.robot_joint_prefix
+        found = [c.gains(prefix) for c in self._capture.controllers.values()]
+        all_gains = [gains for gains in found if gains is not None]
+        for gains in all_gains:
+            self.lines.append(
+                f"Controller: {gains.controller} commands effort, with p {list(gains.stiffness)} "
+                f"and d {list(gains.damping)}"
+            )
+        if len(all_gains) == 1 and not self._settings.has_gains:
+            try:
+                self._settings = with_gains(self._settings, all_gains[0])
+            except SettingError as error:
+                yield str(error)
+        if self._settings.has_gains and not self._settings.rod_mass:
+            yield describe("plan.mass").text
 
     def _examine(self) -> Iterator[str]:
         capture = self._capture

@@ -17,6 +17,7 @@ from prb_net_ros.messages.frames import Frames
 from prb_net_ros.messages.samples import is_sighting
 from prb_net_ros.messages.topics import find_topic
 from prb_net_ros.ros.introspection import make_decoder
+from prb_net_ros.ros.nodes.controller_parameters import ControllerParameters, controller_names
 from prb_net_ros.ros.nodes.sim_clock import standing_clock
 from prb_net_ros.ros.nodes.subscription import (
     DISCOVERY_PERIOD_S,
@@ -70,6 +71,7 @@ class Capture:
     types: dict[str, str] = field(default_factory=dict)
     frames: Frames = field(default_factory=Frames)
     faults: list[Finding] = field(default_factory=list)
+    controllers: dict[str, ControllerParameters] = field(default_factory=dict)
 
     def samples(self, role: str, topic: str, rig: Rig) -> list[TimedSample]:
         """Raises `MessageError` unless some message holds the robot or the tip."""
@@ -109,6 +111,13 @@ def _clock_stood_still(capture: Capture) -> bool:
     return any(entry.rate_hz() == 0 for entry in flowing)
 
 
+def _ask_controllers(node: Node, capture: Capture) -> None:
+    for name in controller_names(node, capture.types):
+        if name not in capture.controllers:
+            capture.controllers[name] = ControllerParameters(node, name)
+        capture.controllers[name].poll()
+
+
 def listen(rig: Rig, roles: Sequence[str], seconds: float, ros_arguments: Sequence[str]) -> Capture:
     """Listen for `seconds` once all `roles` have been heard, or the wait for them is over."""
     named = any(getattr(rig, f"{role}_topic") != getattr(Rig(), f"{role}_topic") for role in roles)
@@ -134,6 +143,7 @@ def listen(rig: Rig, roles: Sequence[str], seconds: float, ros_arguments: Sequen
                         node, topic, partial(entry.connect, node), 200
                     )
                     entry.subscription.poll()
+            _ask_controllers(node, capture)
             pause_s = time.monotonic() + DISCOVERY_PERIOD_S
             while time.monotonic() < pause_s:
                 executor.spin_once(timeout_sec=DISCOVERY_PERIOD_S)

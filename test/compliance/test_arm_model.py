@@ -1,0 +1,148 @@
+"""The model of an arm that gives way, against MuJoCo's dynamics."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from prb_net_ros import Plan, Predictor, Settings
+from prb_net_ros.compliance.loaded_arm import LoadedArm, joint_errors
+from prb_net_ros.compliance.rigid_body import ARMATURE_KG_M2, LinkFrames
+from prb_net_ros.errors import SettingError
+from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.arm import PANDA
+from support import dynamic_arm, real_arm
+from support import soft_arm_trials as trials
+from support.dynamic_arm import SOFT, STIFF
+from support.scenarios import HOME, Move, aluminium, announced
+
+ROD = "aluminium"
+MOUNT = trials.RODS[ROD].mount()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_mass_matrix_and_the_torques_are_mujocos(seed):
+    mujoco = pytest.importorskip("mujoco", reason="needs MuJoCo")
+    model = mujoco.MjModel.from_xml_string(dynamic_arm.arm_xml(None, MOUNT, SOFT))
+    data = mujoco.MjData(model)
+    angles, rates, accelerations = np.random.default_rng(seed).uniform(-2, 2, (3, 7))
+    data.qpos[:] = angles
+    data.qvel[:] = rates
+    mujoco.mj_forward(model, data)
+    inertial = np.empty(7)
+    mujoco.mj_mulM(model, data, inertial, accelerations)
+
+    frames = LinkFrames.of(PANDA, angles)
+    np.testing.assert_allclose(frames.mass_matrix() @ accelerations, inertial, atol=2e-3)
+    torques = frames.link_torques_n_m(frames.motions(rates, accelerations))
+    torques += ARMATURE_KG_M2 * accelerations + frames.weight_torques_n_m(model.opt.gravity)
+    np.testing.assert_allclose(torques, inertial + data.qfrc_bias, atol=0.02)
+
+
+def test_the_pose_jacobian_predicts_a_small_step():
+    tool = (0.1, 0.0, 0.2, 0.0, 0.6, 0.0, 0.8)
+    step_rad = 1e-4 * np.arange(7)
+    before, after = (poses.compose(PANDA.flange_pose(q), tool) for q in (HOME, HOME + step_rad))
+    predicted = step_rad @ PANDA.pose_jacobians(HOME, tool)
+    np.testing.assert_allclose(predicted, np.subtract(after, before), atol=1e-6)
+
+
+def short_session(gains):
+    return trials.session(ROD, gains, seed=2, count=3)
+
+
+def test_the_joints_error_is_predicted_from_the_command_alone():
+    session = short_session(SOFT)
+    arm = LoadedArm.of(trials.settings_for(ROD, SOFT), aluminium(), PANDA, MOUNT)
+    rows = slice(400, 1400, 10)
+    command = np.array([session.command_rad, np.gradient(session.command_rad, 0.004, axis=0)])
+    states = arm.run(command[:, rows, None], 0.04, arm.resting_state(HOME))
+    true_rad = (session.run.joints_rad - session.command_rad)[rows]
+    missed_rad = joint_errors(states)[0, :, 0] - true_rad
+    assert np.linalg.norm(missed_rad) < 0.3 * np.linalg.norm(true_rad)
+
+
+@cache
+def scores(arm, gains, how="whole", mass_factor=1.0):
+    settings = trials.settings_for(ROD, gains, mass_factor)
+    predictor = Predictor(settings, aluminium())
+    return trials.score(short_session(arm), settings, None, how, predictor), predictor
+
+
+@pytest.mark.parametrize("how", ["whole", "timed", "goal", "announced"])
+def test_with_its_gains_a_soft_arm_is_forecast_well(how):
+    found, predictor = scores(SOFT, SOFT, how)
+    found = found.where(found.is_planned)
+    assert len(found.times_s) > 25
+    assert found.rms_m < 0.7 * scores(SOFT, None)[0].rms_m
+    assert "plan.dropped" not in predictor.health.counts
+
+
+@pytest.mark.parametrize(("gain_factor", "mass_factor"), [(0.7, 1), (1.3, 1), (1, 0.7), (1, 1.3)])
+def test_a_model_that_is_30_percent_off_is_better_than_none(gain_factor, mass_factor):
+    found = scores(SOFT, SOFT.scaled(gain_factor), mass_factor=mass_factor)[0]
+    assert found.rms_m < scores(SOFT, None)[0].rms_m
+
+
+@pytest.mark.parametrize("arm", [SOFT, STIFF])
+def test_tracking_error_is_not_read_as_a_change_of_pace(arm):
+    found, predictor = scores(arm, None)
+    assert found.is_planned.all()
+    assert predictor.explain_source() == "following the plan"
+
+
+def test_a_missing_parameter_is_named():
+    def texts(*arguments):
+        found = scores(*arguments)[1].findings()
+        return [finding.text for finding in found if finding.source == "plan"]
+
+    assert "set robot.stiffness, robot.damping and rod.mass" in texts(SOFT, None)[0]
+    assert "rod.mass is not" in texts(SOFT, SOFT, "whole", 0.0)[0]
+    assert not texts(STIFF, None)
+    assert not texts(SOFT, SOFT)
+
+
+def test_a_batch_agrees_with_its_single_plans():
+    predictor = scores(SOFT, SOFT)[1]
+    here_rad = short_session(SOFT).command_rad[-1]
+    goals_rad = here_rad + np.random.default_rng(0).normal(0, 0.05, (12, 2, 7))
+    batch_m = predictor.forecast(Plan.joints([0.5, 1.0], goals_rad)).position
+    for goals, tips_m in zip(goals_rad[:3], batch_m, strict=False):
+        single_m = predictor.forecast(Plan.joints([0.5, 1.0], goals)).position
+        np.testing.assert_allclose(tips_m, single_m, atol=0.004)
+
+
+@pytest.mark.parametrize("has_status", [False, True])
+def test_a_plan_that_is_run_at_a_tenth_of_its_speed_does_no_harm(has_status):
+    move = Move(HOME, HOME + 0.5, 2.0, 20.0)
+    scenario = announced([move], lambda t: move(t / 10), 10 * move.end_s, status=[2.0] * has_status)
+    assert scenario.run().rms_m < 1.3 * scenario.run(plans=False).rms_m
+
+
+def test_retiming_for_a_soft_arm_keeps_its_promise():
+    plan = next(trials.moves_to_retime(ROD))
+    found = trials.retimed(ROD, trials.settings_for(ROD, SOFT), aluminium(), plan)
+    assert found.before_m > 6 * found.after_m
+    assert found.after_m < 2 * found.promised_m + 0.003
+
+
+@pytest.mark.parametrize(
+    "stiffness",
+    [[600] * 6, [600] * 8, [-1] + [600] * 6, [np.nan] * 7, [np.inf] * 7, [0] + [600] * 6, 600, "a"],
+)
+def test_gains_that_no_arm_has_are_refused(stiffness):
+    with pytest.raises(SettingError, match=r"robot\.stiffness must be seven numbers"):
+        Settings(robot_stiffness=stiffness, robot_damping=SOFT.damping)
+
+
+def test_half_of_the_gains_is_refused():
+    with pytest.raises(SettingError, match="must be given together"):
+        Settings(robot_stiffness=SOFT.stiffness)
+
+
+@pytest.mark.slow
+def test_a_real_pandas_flange_is_predicted_no_worse_than_by_its_command():
+    model = real_arm.strip_model()
+    errors = [real_arm.errors_before_and_after(path, model) for path in real_arm.held_out_logs()]
+    before, after = np.sqrt(np.mean(np.square(errors), (0, 3)))
+    assert (after < before).all()

@@ -1,0 +1,44 @@
+"""The rod's mass, from the torques of MuJoCo's dynamic arm."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+from prb_net_ros.fitting.rod_mass import with_rod_mass
+from prb_net_ros.recordings.excitation import excite
+from support import dynamic_arm, torques
+from support.scenarios import aluminium
+from support.soft_arm_trials import RODS
+
+ROD = RODS["aluminium"]
+RIG = torques.rig_of(ROD)
+
+
+@cache
+def run():
+    command_rad = excite(12, 0.1, 0.004, 0).joints[0]
+    return dynamic_arm.simulate(ROD.beam, ROD.mount(), dynamic_arm.SOFT, command_rad)
+
+
+def bag_with(folder, efforts):
+    joints_rad = run().joints_rad + np.random.default_rng(0).normal(0, 1e-5, run().joints_rad.shape)
+    return torques.joint_state_bag(folder / "take", joints_rad, efforts)
+
+
+@pytest.mark.parametrize(("given_kg", "stays"), [(0.0, False), (0.09, True), (0.5, False)])
+def test_the_mass_is_found_unless_the_given_one_agrees(given_kg, stays, tmp_path):
+    bag = bag_with(tmp_path, torques.with_noise(run().torques_n_m))
+    rig, line = with_rod_mass(replace(RIG, rod_mass=given_kg), bag, aluminium())
+    expected = given_kg if stays else pytest.approx(ROD.beam.mass_kg, rel=0.15)
+    assert rig.calibration()["rod.mass"] == expected
+    assert "from the joints' torques" in line
+
+
+@pytest.mark.parametrize("has_efforts", [False, True])
+def test_a_take_that_cannot_show_the_mass_says_so(has_efforts, tmp_path):
+    efforts = torques.with_noise(0 * run().torques_n_m) if has_efforts else None
+    rig, line = with_rod_mass(RIG, bag_with(tmp_path, efforts), aluminium())
+    assert "rod.mass" not in rig.calibration()
+    assert "cannot show the mass" in line
