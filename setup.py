@@ -69,6 +69,7 @@ setup(
         "mcap>=1.2",
         "numpy>=1.21",
         "onnxruntime>=1.16",
+        "python-fcl>=0.7.0.5",
         "pyyaml>=5.4",
         "rosbags>=0.10.11,<0.12",
         "scipy>=1.8",

@@ -18,6 +18,16 @@
     robot.damping: [0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0]
     # In kg, with anything on its tip. It loads an arm whose gains are known. 0: not known.
     rod.mass: 0.0  # 0 to 3
+    # In metres, for the clearance. 0: the model's, which is at most 0.02 from fit.
+    rod.diameter: 0.0  # 0 to 0.5
+    # A .scene file of MoveIt, for the rod to stay clear of while no move_group runs.
+    scene.file: ""
+    # The height of a floor in the robot's base frame, in metres. -10: none.
+    scene.floor: -10.0  # -10 to 3
+    # The origin of scene.file's frame in the robot's base.
+    scene.translation: [0.0, 0.0, 0.0]
+    # That frame's axes in the robot's base.
+    scene.rotation: [0.0, 0.0, 0.0, 1.0]
     # none runs without motion capture, in open loop.
     tip.source: "marker"  # marker or none
     # Tip marker topic; its type is discovered.

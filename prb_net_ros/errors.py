@@ -21,6 +21,10 @@ class PlanError(PrbNetError):
     """A plan was refused."""
 
 
+class SceneError(PrbNetError):
+    """A scene cannot be read or used."""
+
+
 class ControllerError(PrbNetError):
     """A goal was not sent, or did not succeed."""
 

@@ -72,6 +72,8 @@ _FAULTS = {
                          "robot.damping and rod.mass"),
     "plan.mass": (WARN, "the arm's gains are known, but rod.mass is not, so the rod's load on the "
                         "arm is left out. Weigh the rod, or fit it from a take with torques"),
+    "plan.contact": (ERROR, "{}"),
+    "plan.scene": (WARN, "{}"),
     "plan.retime": (WARN, "retiming the announced plan: {}"),
     "model.unmeasured": (OK, "tip.source is none: the rod's state is not measured, and the rod is "
                              "assumed to have been at rest at the start"),

@@ -37,11 +37,13 @@ CALIBRATION = (
     "mocap.rotation",
 )
 _WITHOUT_A_MARKER = ("robot.frame", "tip.source", "mount.translation", "mount.rotation")
-_GROUPS = ("robot", "tip", "middle", "mount", "mocap", "tool", "retime", "rod")
+_GROUPS = ("robot", "tip", "middle", "mount", "mocap", "tool", "retime", "rod", "scene")
 _Y_UP = (0.0, 0.0, 0.0, math.sqrt(0.5), 0.0, 0.0, math.sqrt(0.5))
 _NO_GAINS = (0.0,) * JOINTS
 _MAX_GAIN = 1e6
 MAX_ROD_KG = 3.0
+# This scene.floor is beyond the reach of any arm and rod, and stands for none.
+_NO_FLOOR_M = -10.0
 # What a value must be, in words, and a function that returns it clean or raises ValueError.
 Rule = tuple[str, Callable[[Any], Any]]
 
@@ -162,6 +164,23 @@ class Rig:
         _between(0, MAX_ROD_KG),
         "In kg, with anything on its tip. It loads an arm whose gains are known. 0: not known.",
     )
+    rod_diameter: float = _added(
+        0.0,
+        _between(0, 0.5),
+        "In metres, for the clearance. 0: the model's, which is at most 0.02 from fit.",
+    )
+    scene_file: str = _added(
+        "", _TEXT, "A .scene file of MoveIt, for the rod to stay clear of while no move_group runs."
+    )
+    scene_floor: float = _added(
+        _NO_FLOOR_M,
+        _between(_NO_FLOOR_M, 3),
+        "The height of a floor in the robot's base frame, in metres. -10: none.",
+    )
+    scene_translation: Floats = _added(
+        _NO_SHIFT, _XYZ, "The origin of scene.file's frame in the robot's base."
+    )
+    scene_rotation: Floats = _added(_NO_TURN, _XYZW, "That frame's axes in the robot's base.")
     tip_source: str = _added(
         "marker", _one_of("marker", "none"), "none runs without motion capture, in open loop."
     )
@@ -227,6 +246,16 @@ class Rig:
     def has_gains(self) -> bool:
         """Whether the arm is modelled under its controller, and not taken to follow its plan."""
         return any(self.robot_stiffness)
+
+    @property
+    def floor_m(self) -> float | None:
+        """The height of the floor, if one is given."""
+        return None if self.scene_floor == _NO_FLOOR_M else self.scene_floor
+
+    @property
+    def scene_in_robot(self) -> Floats:
+        """The frame of `scene.file` in the robot's base frame."""
+        return self.scene_translation + self.scene_rotation
 
     @property
     def roles(self) -> tuple[str, ...]:

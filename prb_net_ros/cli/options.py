@@ -7,12 +7,15 @@ import math
 import os
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from prb_net_ros.errors import FileError
+from prb_net_ros.clearance.scene import Scene
+from prb_net_ros.clearance.scene_file import scene_of
+from prb_net_ros.errors import FileError, SettingError
 from prb_net_ros.files import check_writable, expand_home, find_shipped, write_text
 from prb_net_ros.geometry import rotations
 from prb_net_ros.parameter_files import (
@@ -29,6 +32,8 @@ from prb_net_ros.settings import DEFAULT_MODEL, Kind, Rig, from_parameters
 
 Arguments = argparse.Namespace
 Parser = argparse.ArgumentParser
+# The value of --scene that stands for the scene of a running move_group.
+MOVEIT = "moveit"
 
 
 def _with_home_expanded(value: Any) -> Any:
@@ -209,9 +214,47 @@ def add_limits(parser: Parser) -> None:
     )
 
 
-def limits_file(rig: Rig) -> list[Path]:
-    """Return the file of robot.limits, if there is one, as an input that must not be replaced."""
-    return [expand_home(rig.robot_limits)] if rig.robot_limits else []
+def add_scene(parser: Parser) -> None:
+    """Add --scene and --floor."""
+    parser.add_argument(
+        "--scene",
+        metavar="FILE",
+        help=f"a .scene file for the rod to stay clear of, or '{MOVEIT}' to ask move_group for its "
+        "scene (default: scene.file)",
+    )
+    parser.add_argument(
+        "--floor",
+        type=between(-9, 3),
+        metavar="Z",
+        help="the floor's height in the robot's base frame, in metres (default: scene.floor)",
+    )
+
+
+def with_motion_options(rig: Kind, args: Arguments) -> Kind:
+    """Return the settings with --limits, --scene and --floor in place of their parameters."""
+    if args.limits is not None:
+        rig = replace(rig, robot_limits=args.limits)
+    if args.scene is not None:
+        if not args.scene.strip():
+            raise SettingError(f"--scene needs a file, or '{MOVEIT}'")
+        rig = replace(rig, scene_file="" if args.scene == MOVEIT else args.scene)
+    if args.floor is not None:
+        rig = replace(rig, scene_floor=args.floor)
+    return rig
+
+
+def given_scene(rig: Rig, args: Arguments, joint_prefix: str) -> Scene:
+    """Return the scene that the options name, for the arm whose joints have this prefix."""
+    if args.scene != MOVEIT:
+        return scene_of(rig)
+    from prb_net_ros.ros.planning_scene import ask_move_group
+
+    return ask_move_group(rig, f"{joint_prefix}link0", args.ros_args).with_floor(rig.floor_m)
+
+
+def motion_files(rig: Rig) -> list[Path]:
+    """Return the files of robot.limits and scene.file, as inputs that must not be replaced."""
+    return [expand_home(name) for name in (rig.robot_limits, rig.scene_file) if name]
 
 
 def given_settings(kind: type[Kind], args: Arguments, stored: dict[str, Any] | None = None) -> Kind:

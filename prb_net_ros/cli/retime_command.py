@@ -17,8 +17,10 @@ def retime(args: Arguments) -> None:
     """Retime a goal along its own path, so that the rod arrives at rest.
 
     The rod is taken to be at rest at the goal's first point. The result keeps within the arm's
-    limits, or nothing is written. If no timing is better, or --duration is too short, this is said
-    and the original timing is written. Run the result with `prb-net send OUT.yaml`.
+    limits and keeps the rod clear of --scene and --floor, or nothing is written.
+
+    If no timing is better, or --duration is too short, this is said and the original timing is
+    written. Run the result with `prb-net send OUT.yaml`.
     """
     from prb_net_ros.evaluation import retiming_report
     from prb_net_ros.messages.goals import format_goal, read_goal
@@ -29,23 +31,28 @@ def retime(args: Arguments) -> None:
     flags = {
         "model": args.model,
         "retime.limit_scale": args.limit_scale,
-        "robot.limits": args.limits,
     }
     given = {name: value for name, value in flags.items() if value is not None}
     settings = from_parameters(Settings, options.read_params(args) | given)
-    inputs = [args.goal, *options.limits_file(settings)]
+    settings = options.with_motion_options(settings, args)
+    inputs = [args.goal, *options.motion_files(settings)]
     options.check_outputs(args, [args.out, args.html], inputs, settings.model)
     model = Model.load(settings.model)
     goal = read_goal(args.goal, settings)
+    prefix = prefix_of(goal.joint_names)
+    scene = options.given_scene(settings, args, prefix)
     try:
-        problem = RetimingProblem.of(goal.plan, settings, model, prefix_of(goal.joint_names))
+        problem = RetimingProblem.of(goal.plan, settings, model, prefix, scene=scene)
         result = retiming.retime(problem, args.duration)
     except PlanError as error:
         raise FileError(f"{args.goal}: {error}") from error
     text = format_goal(goal.joint_names, result, goal.other)
 
     moves = retiming_report.predicted_moves(problem.rod, problem.plan, result)
-    print(retiming_report.summary(moves), file=sys.stdout if args.out else sys.stderr)
+    report_to = sys.stdout if args.out else sys.stderr
+    print(retiming_report.summary(moves), file=report_to)
+    if result.clearance is not None:
+        print(result.clearance, file=report_to)
     warnings = list(result.warnings)
     if settings.mount == poses.IDENTITY:
         warnings.append("no mount is set; give the rig file with --params")
@@ -62,7 +69,7 @@ def retime(args: Arguments) -> None:
 
 def register(commands: Any) -> None:
     """Add this command."""
-    parser = options.command(commands, retime)
+    parser = options.command(commands, retime, takes_ros_args=True)
     parser.add_argument("goal", type=Path, metavar="GOAL.yaml", help="a FollowJointTrajectory goal")
     parser.add_argument("--model", help="a shipped name or a path (default: as --params says)")
     options.add_params(parser)
@@ -76,4 +83,5 @@ def register(commands: Any) -> None:
         help="the fraction of the limits to keep within (default: retime.limit_scale, 1)",
     )  # fmt: skip
     options.add_limits(parser)
+    options.add_scene(parser)
     parser.add_argument("--html", type=Path, help="save an animated report of both timings")

@@ -23,7 +23,7 @@ from prb_net_ros.network.model import Model
 
 # With the pivot at this fraction of the length, the link has the mass distribution of a
 # cantilever's first mode. A limp rod pivots at the clamp.
-_PIVOT_FRACTION = 0.22
+PIVOT_FRACTION = 0.22
 # The network's clamp is set moving sideways at this speed, within so many steps, and then watched.
 _KICK_M_S = 0.15
 _KICK_STEPS = 3
@@ -189,7 +189,7 @@ def pendulum_of(model: Model) -> Pendulum:
 
     at_the_clamp = Inertia.of(card.length_m, 0.0, tip_ratio)
     elastic_fraction = min(math.hypot(*spring_1_s2(at_the_clamp)) / ringing.soft_1_s2, 1.0)
-    inertia = Inertia.of(card.length_m, _PIVOT_FRACTION * elastic_fraction, tip_ratio)
+    inertia = Inertia.of(card.length_m, PIVOT_FRACTION * elastic_fraction, tip_ratio)
     return Pendulum(
         inertia=inertia,
         spring_1_s2=spring_1_s2(inertia) @ probe.rotation,

@@ -1,5 +1,6 @@
 """Speed of the model and of the Python interface, against the floor."""
 
+import itertools
 import platform
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,6 +11,9 @@ from typing import Any
 import numpy as np
 
 from prb_net_ros.base_motion.plan import Plan
+from prb_net_ros.clearance.distance import Clearance
+from prb_net_ros.clearance.limit import ClearanceLimit
+from prb_net_ros.clearance.scene import SIZES, Obstacle, Scene
 from prb_net_ros.compliance.loaded_arm import LoadedArm
 from prb_net_ros.evaluation import settling
 from prb_net_ros.evaluation.baseline import matched
@@ -18,6 +22,7 @@ from prb_net_ros.evaluation.mujoco_chain import Beam
 from prb_net_ros.evaluation.report import table
 from prb_net_ros.evaluation.streamed import streamed
 from prb_net_ros.evaluation.timing import interleaved, seconds_per_call
+from prb_net_ros.geometry import poses, rotations
 from prb_net_ros.geometry.arm import DEFAULT_ARM, JOINTS
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.network.export import open_session
@@ -64,6 +69,7 @@ _CALLS = {
     "sensitivity": "sensitivity to 5 waypoints",
     "retime_3_s": "retiming a 3 s move",
     "soft_retime_3_s": "  with the arm's gains",
+    "clearance": "checking a 3 s move against 100 objects",
     "retime_30_s": "retiming a 30 s move",
     "mujoco_batch": f"{_CANDIDATES} rollouts of a MuJoCo chain",
 }
@@ -118,17 +124,16 @@ def _planner_calls(predictor: Predictor, recording: Recording) -> dict[str, Call
 
 
 def _standing_predictor(model: Model, settings: Settings) -> Predictor:
-    """Return a predictor that has seen the arm stand for a second, with the rod at rest."""
+    """Return a predictor that has seen the arm stand for a second, and has a joint plan."""
     mount = settling.LEVEL_MOUNT
     settings = replace(settings, mount_translation=mount[:3], mount_rotation=mount[3:])
     predictor = Predictor(settings, model)
-    rod = RodOnArm.at_rest(model, DEFAULT_ARM, mount, np.array(READY_RAD))
-    plan = settling.quintic_move(1.5)
-    tip_m = rod.roll_out(held(joint_trajectory(plan)), np.zeros(1)).position[0, 0]
+    clamp = poses.compose(DEFAULT_ARM.flange_pose(READY_RAD), mount)
+    tip_m = poses.apply(clamp, (0.9 * model.card.length_m, 0.0, 0.0))
     for time_s in np.arange(0, 1, STEP_S):
         predictor.add_robot(time_s, DEFAULT_ARM.flange_pose(READY_RAD), joints=READY_RAD)
         predictor.add_tip(time_s, tip_m)
-    predictor.set_plan(plan)
+    predictor.set_plan(settling.quintic_move(1.5))
     return predictor
 
 
@@ -156,6 +161,29 @@ def _out_and_back(seconds: int) -> Plan:
     return replace(plan, rates=joint_trajectory(plan).at_own(times_s)[1])
 
 
+def _clearance_call(model: Model) -> Callable[[], object]:
+    """Return the check of a move among 100 solids, which lie all around it and do not touch."""
+    rod = RodOnArm.at_rest(model, DEFAULT_ARM, settling.LEVEL_MOUNT, np.array(READY_RAD))
+    plan = _out_and_back(3)
+
+    def clearance(obstacles: list[Obstacle]) -> Clearance | None:
+        room = ClearanceLimit(Scene(tuple(obstacles)))
+        return RetimingProblem(plan, rod, [], room=room).clearance(plan)
+
+    rng = np.random.default_rng(0)
+    obstacles: list[Obstacle] = []
+    for kind in itertools.cycle(["box", "sphere", "cylinder", "cone"]):
+        xyzw = rotations.unit(rng.normal(size=4))
+        pose = (*rng.uniform([-0.5, -1.0, -1.0], [2.5, 2.5, 1.2]), *xyzw)
+        obstacle = Obstacle(kind, kind, rng.uniform(0.02, 0.3, SIZES[kind]), pose)
+        found = clearance([obstacle])
+        if found and not found.touches:
+            obstacles.append(obstacle)
+        if len(obstacles) == 100:
+            break
+    return partial(clearance, obstacles)
+
+
 def _retiming_times_s(model: Model, floor_s: float) -> dict[str, float]:
     """Time `retime` in the plan's own duration, beside a floor of its own: the calls are long."""
 
@@ -171,6 +199,7 @@ def _retiming_times_s(model: Model, floor_s: float) -> dict[str, float]:
         "floor": _floor(),
         "retime_3_s": retiming(3, Settings()),
         "soft_retime_3_s": retiming(3, _SOFT_ARM),
+        "clearance": _clearance_call(model),
         "retime_30_s": retiming(30, Settings()),
     }
     found = {name: seconds_per_call(call, 3) for name, call in calls.items()}

@@ -60,15 +60,20 @@ class Frames:
         # Drivers mark an occluded body by a pose of zeros.
         return TipSample(top.stamp_ns, top.parent, position if any(top.pose[:3]) else (0.0,) * 3)
 
+    def _root(self, frame: str) -> str:
+        chain = self._above(frame)
+        return chain[-1].parent if chain else frame
+
+    def are_joined(self, frame: str, other: str) -> bool:
+        """Return whether two frames are in one tree."""
+        return self._root(frame) == self._root(other)
+
     def fixed_pose(self, frame: str, target: str) -> Floats | None:
         """`frame` in `target`, if links that never move join them and say that the two differ."""
         chains = [self._above(name) for name in (frame, target)]
-        roots = {
-            chain[-1].parent if chain else name
-            for chain, name in zip(chains, (frame, target), strict=True)
-        }
         own, other = ([link for link in a if link not in b] for a, b in (chains, chains[::-1]))
-        if len(roots) > 1 or any(link.child in self._moving for link in own + other):
+        is_moving = any(link.child in self._moving for link in own + other)
+        if is_moving or not self.are_joined(frame, target):
             return None
         pose = poses.compose(poses.inverse(_composed(other)), _composed(own))
         differs = math.hypot(*pose[:6]) > 1e-9

@@ -1,4 +1,4 @@
-"""Running the network without a marker, and the error of a state that no marker corrects."""
+"""Running the network without a marker."""
 
 import math
 
@@ -6,22 +6,9 @@ import numpy as np
 
 from prb_net_ros.geometry.motion import STEP_S, BaseAt, Motion
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.network.card import Card
-from prb_net_ros.network.family import RodParameters
 from prb_net_ros.network.model import Model, RodState, TipFix
-from prb_net_ros.network.rollout import POSITION_FADE_S, Rollout
+from prb_net_ros.network.rollout import Rollout
 
-# The standard deviation across the rod has a constant part, and a part that grows with the tip's
-# speed. At the speed of the take, they are these shares of the open-loop RMS error that `fit` saw:
-# the likeliest values for the wide moves of docs/accuracy.md.
-_CONSTANT_SHARE, _MOVING_SHARE = 0.15, 0.5
-# For a model without that figure, it is this many times the 1 s error with a marker.
-_OF_TRACKED = 1.2
-# For a model from torques, it is this share of the length for an unknown rest shape and mount, plus
-# this share of the sag, up to this sag.
-_OF_LENGTH, _OF_SAG, _MOST_SAG = 0.02, 0.14, 0.6
-# A marker that is unseen for less than this is not lost.
-_SEEN_S = 0.12
 # A rod is at rest if its tip will move less than this share of its length in this time, while the
 # base stays within this distance (and this many radians) of one pose.
 _REST_SHARE, _REST_S, _STILL_M = 4e-4, 2.0, 4e-4
@@ -29,26 +16,6 @@ _REST_SHARE, _REST_S, _STILL_M = 4e-4, 2.0, 4e-4
 _SAME_PLACE_M = 0.002
 # A lightly damped rod swings for about this long.
 SWING_LASTS_S = 60.0
-
-
-def open_loop_variance(card: Card, blind_s: float) -> tuple[float, float]:
-    """Return the variance across the rod that `blind_s` without a marker add.
-
-    It is a floor in m², and a gain in s² on the tip's mean square speed.
-    """
-    if blind_s < _SEEN_S:
-        return 0.0, 0.0
-    tracked_m = card.scores.get("position_rmse_m", 0.01 * card.length_m)
-    sigma_m, sigma_s = _OF_TRACKED * tracked_m, 0.0
-    if card.from_torques:
-        sag = min(RodParameters(**card.provenance["traits"]).softness, _MOST_SAG)
-        sigma_m = card.length_m * (_OF_LENGTH + _OF_SAG * float(sag))
-    elif speed_m_s := card.scores.get("open_loop_speed_m_s"):
-        seen_m = max(card.scores.get("open_loop_rmse_m", 0.0), tracked_m)
-        sigma_m, sigma_s = _CONSTANT_SHARE * seen_m, _MOVING_SHARE * seen_m / speed_m_s
-    # The last measurement's correction fades over this time.
-    share = min(1.0, blind_s / POSITION_FADE_S)
-    return (share * sigma_m) ** 2, (share * sigma_s) ** 2
 
 
 class OpenLoopObserver:

@@ -15,6 +15,7 @@ from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.health import Finding, Health, causes, describe
 from prb_net_ros.network.model import Model
+from prb_net_ros.network.open_loop_error import open_loop_variance
 from prb_net_ros.network.uncertainty import PLANNED
 from prb_net_ros.pipeline import checks
 from prb_net_ros.pipeline.arguments import check_batch_size, floats, forecast_rows
@@ -29,7 +30,7 @@ from prb_net_ros.pipeline.estimate import Estimate
 from prb_net_ros.pipeline.forecast import Forecast
 from prb_net_ros.pipeline.intake import Intake
 from prb_net_ros.pipeline.observer import Observer
-from prb_net_ros.pipeline.open_loop import OpenLoopObserver, open_loop_variance
+from prb_net_ros.pipeline.open_loop import OpenLoopObserver
 from prb_net_ros.pipeline.scheduler import UpdateScheduler
 from prb_net_ros.pipeline.sensitivity import sensitivity
 from prb_net_ros.pipeline.tracking_error import TrackingErrorPredictor

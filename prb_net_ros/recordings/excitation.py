@@ -117,7 +117,8 @@ def _room_rad(start_rad: Array, limits: Sequence[Limit]) -> Array:
     return room_rad - _MARGIN_RAD
 
 
-def _within_limits(trajectory: JointSamples) -> JointSamples:
+def within_limits(trajectory: JointSamples) -> JointSamples:
+    """Return the trajectory itself if it is well within its limits, and else scaled down."""
     while (usage := trajectory.limit_usage()) > _LIMIT_SHARE:
         trajectory = trajectory.scaled(max(0.99 * _LIMIT_SHARE / usage, 0.1))
     return trajectory
@@ -160,7 +161,7 @@ def moves_and_pauses(
         pair = shape[..., None] * direction / abs(direction).max() * reach_rad
         pair[0] += start
         # Each pair is as large as the limits allow.
-        joints += _within_limits(JointSamples(time_s, pair, arm, limits)).joints
+        joints += within_limits(JointSamples(time_s, pair, arm, limits)).joints
         joints[0] -= start
         first_s += 2 * (move_s + _PAUSE_S)
     if first_s == _REST_S:
@@ -217,4 +218,4 @@ def excite(
     joints = _scaled_curve(tones, time_s, np.minimum(amplitude_rad, room_rad))
     joints += _scaled_curve(sweep, time_s, np.clip(room_rad - amplitude_rad, 0, sweep_rad))
     joints[0] += start
-    return _within_limits(JointSamples(time_s, joints, arm, limits))
+    return within_limits(JointSamples(time_s, joints, arm, limits))

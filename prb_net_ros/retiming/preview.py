@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prb_net_ros.base_motion.trajectory import Trajectory
+from prb_net_ros.clearance.distance import Clearance
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.retiming.swing import SWING_S, RodOnArm, held, rms_swing_m
 
@@ -15,7 +16,8 @@ _STEP_S, _MOST_ROWS = 0.02, 1000
 class Preview(NamedTuple):
     """The rod at `times_s` from the plan's start. The arm stops at `end_s`; the rod may not.
 
-    `swing_m` is the tip's RMS swing over the `SWING_S` after that.
+    `swing_m` is the tip's RMS swing over the `SWING_S` after that. `clearance` is the rod's
+    from the scene, if that was checked.
     """
 
     times_s: Array
@@ -23,6 +25,7 @@ class Preview(NamedTuple):
     tip_poses: Array
     shapes: Array
     swing_m: float
+    clearance: Clearance | None = None
 
     @classmethod
     def of(cls, rod: RodOnArm, trajectory: Trajectory, after_s: float = SWING_S) -> "Preview":

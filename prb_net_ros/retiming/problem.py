@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,10 @@ from prb_net_ros.base_motion.hypothesis import with_sign_of
 from prb_net_ros.base_motion.interpolation import LEAD_IN_S
 from prb_net_ros.base_motion.plan import Plan
 from prb_net_ros.base_motion.plan_search import NEAR_M
+from prb_net_ros.clearance.distance import Clearance
+from prb_net_ros.clearance.limit import ClearanceLimit
+from prb_net_ros.clearance.scene import Scene
+from prb_net_ros.clearance.scene_file import scene_of
 from prb_net_ros.compliance.loaded_arm import ERROR, LoadedArm, with_swing
 from prb_net_ros.errors import PlanError
 from prb_net_ros.geometry import poses
@@ -24,7 +28,7 @@ from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model, RodState
-from prb_net_ros.retiming.swing import RodOnArm, joint_trajectory
+from prb_net_ros.retiming.swing import RodOnArm, held, joint_trajectory
 from prb_net_ros.safety.checker import MAX_SPEED_STEP_RAD_S, Breach, check, with_lead_in
 from prb_net_ros.safety.limits import Limit
 from prb_net_ros.safety.rig_limits import arm_and_limits
@@ -64,12 +68,14 @@ class RetimingProblem:
     """A joint plan, the rod as it is at the plan's first point, and the limits to keep.
 
     If the first point is due later than 0 s, the controller leads in to it from an unknown pose.
+    `room` is the limit that keeps the rod clear of a scene, if there is one.
     """
 
     plan: Plan
     rod: RodOnArm
     limits: list[Limit]
     warnings: tuple[str, ...] = ()
+    room: ClearanceLimit | None = None
 
     @property
     def lead_in_s(self) -> float:
@@ -81,6 +87,17 @@ class RetimingProblem:
         """How the plan breaks the limits as it is."""
         return check(self.plan, self.rod.arm, self.limits)
 
+    def clearance(self, plan: Plan) -> Clearance | None:
+        """Return the rod's least clearance under a timing of the plan; None without a scene."""
+        if self.room is None:
+            return None
+        joints_at = held(joint_trajectory(plan))
+        duration_s = float(np.ptp(plan.times_s))
+        found = self.room.along(
+            self.rod.model.card, partial(self.rod.roll_out, joints_at), duration_s
+        )
+        return found._replace(time_s=found.time_s + self.lead_in_s)
+
     @classmethod
     def of(
         cls,
@@ -89,6 +106,7 @@ class RetimingProblem:
         model: Model,
         joint_prefix: str | None = None,
         measured: Measurement | None = None,
+        scene: Scene | None = None,
     ) -> RetimingProblem:
         """Set a plan up for retiming.
 
@@ -98,6 +116,7 @@ class RetimingProblem:
             model: A tracker model of the rod.
             joint_prefix: The text before `joint1` in the plan's joint names, if it has any.
             measured: The robot's present state, if it is known.
+            scene: What the rod must stay clear of. By default, the scene of the settings.
 
         Raises:
             PlanError: The plan's start or the mount's frame is not known.
@@ -112,8 +131,7 @@ class RetimingProblem:
         arm, limits = arm_and_limits(settings, joint_prefix, settings.retime_limit_scale)
         plan, lead_in_warning = _from_its_start(plan, measured)
         start_rad = plan.values[0, 0]
-        tool = _tool(settings, arm, start_rad, measured)
-        mount = poses.compose(tool, settings.mount)
+        mount = mount_on_flange(settings, arm, start_rad, measured)
         loaded = LoadedArm.of(settings, model, arm, mount)
 
         rod = None
@@ -127,8 +145,11 @@ class RetimingProblem:
         if rod is None:
             rod = _resting_rod(model, arm, mount, start_rad, loaded, measured)
         arm_warning = unknown_arm_warning(settings.robot_arm, joint_prefix)
-        warnings = (start_warning, lead_in_warning, arm_warning)
-        return cls(plan, rod, limits, tuple(filter(None, warnings)))
+        if scene is None:
+            scene = scene_of(settings)
+        room = ClearanceLimit(scene, settings.rod_diameter) if scene.obstacles else None
+        warnings = (start_warning, lead_in_warning, arm_warning, *scene.warnings)
+        return cls(plan, rod, limits, tuple(filter(None, warnings)), room)
 
 
 def _from_its_start(plan: Plan, measured: Measurement | None) -> tuple[Plan, str | None]:
@@ -186,6 +207,13 @@ def _tool(settings: Settings, arm: Arm, start_rad: Array, measured: Measurement 
             f"robot.frame: flange, with a robot.topic other than {_END_EFFECTOR_TOPIC}"
         )
     return tool
+
+
+def mount_on_flange(
+    settings: Settings, arm: Arm, start_rad: Array, measured: Measurement | None
+) -> Floats:
+    """Return the clamp's pose in the flange's frame. Raises `PlanError` if that is not known."""
+    return poses.compose(_tool(settings, arm, start_rad, measured), settings.mount)
 
 
 def _command_before(loaded: LoadedArm, start_rad: Array, measured: Measurement | None) -> Array:

@@ -7,6 +7,7 @@ from enum import Enum
 import numpy as np
 
 from prb_net_ros.base_motion.plan import MAX_POINTS, Plan
+from prb_net_ros.clearance.distance import Clearance
 from prb_net_ros.errors import PlanError
 from prb_net_ros.geometry.arm import CREEP_RAD_S, FR3
 from prb_net_ros.geometry.rotations import Array
@@ -41,7 +42,8 @@ class Outcome(Enum):
 class RetimedPlan(Plan):
     """A joint plan, with the predicted RMS swing over the 2 s after it, before and after retiming.
 
-    If `retimed` is false, it is the original, and `outcome` and `warnings` say why.
+    If `retimed` is false, it is the original, and `outcome` and `warnings` say why. `clearance` is
+    the rod's least distance from the scene, if there is one.
     """
 
     swing_before_m: float = 0.0
@@ -49,6 +51,12 @@ class RetimedPlan(Plan):
     retimed: bool = False
     warnings: tuple[str, ...] = ()
     outcome: Outcome = Outcome.NO_GAIN
+    clearance: Clearance | None = None
+
+    @property
+    def clearance_m(self) -> float:
+        """The rod's least distance from the scene, beyond its margin; inf without a scene."""
+        return math.inf if self.clearance is None else self.clearance.distance_m
 
     @property
     def positions(self) -> Array:
@@ -64,6 +72,15 @@ class RetimedPlan(Plan):
     def accelerations(self) -> Array | None:
         """Their accelerations; None only for an original that has none."""
         return None if self.second_rates is None else self.second_rates[:, 0]
+
+
+class ContactError(PlanError):
+    """The rod would touch the scene under `plan`, which is the timing that retiming chose."""
+
+    def __init__(self, clearance: Clearance, plan: Plan) -> None:
+        super().__init__(str(clearance))
+        self.clearance = clearance
+        self.plan = plan
 
 
 def _refuse_out_of_range(problem: RetimingProblem, samples: PlanSamples) -> None:
@@ -130,6 +147,9 @@ def _result(
         swing_after_m = problem.rod.promised_m(found.swing_m, before.rms_m)
     if len(plan.times_s) > MAX_POINTS:
         raise PlanError(f"its path is so winding that it needs over {MAX_POINTS} waypoints")
+    clearance = problem.clearance(plan)
+    if clearance is not None and clearance.touches:
+        raise ContactError(clearance, plan)
     warnings = (warning, *problem.warnings, _envelope_warning(problem.rod, plan))
     return RetimedPlan(
         **{entry.name: getattr(plan, entry.name) for entry in fields(Plan)},
@@ -138,6 +158,7 @@ def _result(
         retimed=retimed,
         warnings=tuple(filter(None, warnings)),
         outcome=outcome,
+        clearance=clearance,
     )
 
 
@@ -159,6 +180,7 @@ def retime(problem: RetimingProblem, duration_s: float | None = None) -> Retimed
 
     Raises:
         PlanError: Neither a new timing nor the original keeps the limits. It names the cause.
+        ContactError: The rod would touch the scene. This is a `PlanError` too.
     """
     if duration_s is not None and not 0 < duration_s <= MAX_DURATION_S:
         raise PlanError(

@@ -34,7 +34,7 @@ LONGEST_SETTLING_S = 120.0
 _MIN_PERIOD_S = 0.08
 _MAX_PERIOD_S = 3.0
 # The fraction of the swing that retiming leaves, beyond its prediction, on an arm that gives way.
-_UNCANCELLED = 0.025
+_UNCANCELLED = 0.03
 
 
 def joint_trajectory(plan: Plan) -> Trajectory:

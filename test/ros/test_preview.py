@@ -9,10 +9,12 @@ pytest.importorskip("rclpy", reason="needs ROS 2 or the standalone extra")
 
 from nav_msgs.msg import Path
 from sensor_msgs.msg import JointState
+from std_msgs.msg import Float64
+from std_srvs.srv import SetBool
 from trajectory_msgs.msg import JointTrajectory
 from visualization_msgs.msg import Marker, MarkerArray
 
-from prb_net_ros.evaluation.settling import quintic_move
+from prb_net_ros.evaluation.settling import LEVEL_MOUNT, quintic_move
 from prb_net_ros.files import shipped
 from prb_net_ros.geometry.arm import joint_names
 from prb_net_ros.messages.plans import joint_plan
@@ -84,3 +86,38 @@ def test_without_a_marker_the_doctor_and_the_recorder_need_no_tip(lab, tmp_path)
     assert recorder.end() == 0
     (take,) = tmp_path.iterdir()
     assert read_parameters(take / "parameters.yaml")["tip.source"] == "none"
+
+
+def test_a_plan_that_touches_is_marked_and_not_offered(lab, tmp_path):
+    scene = tmp_path / "lab.scene"
+    scene.write_text("lab\n* pole\n1\ncylinder\n0.01 3\n1.9 0.35 0\n0 0 0 1\n0 0 0 0\n.\n")
+    parameters = {
+        "model": "aluminium_rod",
+        "rate": 20,
+        "scene.file": scene,
+        "mount.translation": list(LEVEL_MOUNT[:3]),
+        "mount.rotation": list(LEVEL_MOUNT[3:]),
+    }
+    node = lab.start("predictor", parameters=parameters, ros_args=NO_MARKER)
+    Arm(lab)
+    clearances = lab.listen(Float64, "prb_net/clearance")
+    retimed = lab.listen(JointTrajectory, "prb_net/plan/retimed")
+    markers = lab.listen(MarkerArray, "prb_net/preview/markers")
+    announced = lab.node.create_publisher(JointTrajectory, "prb_net/plan/announced", 1)
+    lab.until(lambda: clearances and announced.get_subscription_count())
+    assert 0 <= clearances[-1].data < 0.35
+
+    announced.publish(preview.joint_trajectory(quintic_move(1.3), joint_names("panda_")))
+    status = lab.status("plan", lambda status: "contact" in status["faults"])
+    assert "the rod would touch 'pole'" in status["message"]
+    lab.until(lambda: markers)
+    contact = next(m for m in markers[-1].markers if m.ns == "planned/contact").points[0]
+    assert np.hypot(contact.x - 1.9, contact.y - 0.35) < 0.12
+    assert not retimed
+
+    away = quintic_move(1.3, (-0.35, 0, 0, 0, 0, 0, 0))
+    announced.publish(preview.joint_trajectory(away, joint_names("panda_")))
+    lab.until(lambda: retimed)
+    assert "contact" not in lab.status("plan")["faults"]
+    assert not lab.call("prb_net/attach_rod", SetBool, data=True).success
+    assert node.end() == 0

@@ -24,14 +24,17 @@ from prb_net_ros.parameter_files import PREDICTOR
 from prb_net_ros.pipeline.pacing import Pacer
 from prb_net_ros.pipeline.predictor import Predictor
 from prb_net_ros.ros.nodes import parameters
+from prb_net_ros.ros.nodes.attached_rod import AttachedRod
 from prb_net_ros.ros.nodes.auto_model import AutoModel
 from prb_net_ros.ros.nodes.controller_goals import ControllerGoals
 from prb_net_ros.ros.nodes.controller_parameters import Gains, with_gains
 from prb_net_ros.ros.nodes.diagnostics import REPORT_PERIOD_S, Diagnostics, wall_timer
 from prb_net_ros.ros.nodes.display import Display
 from prb_net_ros.ros.nodes.fast_spin import spin
+from prb_net_ros.ros.nodes.helper import Helper
 from prb_net_ros.ros.nodes.plan_inputs import PlanInputs
 from prb_net_ros.ros.nodes.preview import PlanPreview
+from prb_net_ros.ros.nodes.room import RoomWatch
 from prb_net_ros.ros.nodes.sample_inputs import SampleInputs
 from prb_net_ros.ros.nodes.sim_clock import SimClockCheck
 from prb_net_ros.ros.nodes.subscription import DISCOVERY_PERIOD_S, quiet_publisher, topic_types
@@ -69,7 +72,10 @@ class PredictorNode(Node):
             if name != "rod_state" or model is None or model.card.elements
         }
         self._display = Display(self, predictor)
-        self._preview = PlanPreview(self, predictor)
+        self._helper = Helper()
+        self._preview = PlanPreview(self, predictor, self._helper)
+        self._room = RoomWatch(self, predictor, self._helper)
+        self._attached_rod = AttachedRod(self, predictor)
         self._refresh_lookups()
         self._tf = FramePublisher(self) if settings.publish_tf else None
         handlers = {"robot": self._on_robot, "tip": self._on_tip}
@@ -104,8 +110,9 @@ class PredictorNode(Node):
         self.get_logger().info(f"model {about}")
 
     def close(self) -> None:
-        """End the node's child processes."""
-        self._preview.close()
+        """End the node's child processes, and take the rod out of MoveIt's scene."""
+        self._attached_rod.close()
+        self._helper.close()
         if self.auto:
             self.auto.background.close()
 
@@ -200,7 +207,9 @@ class PredictorNode(Node):
         time_s = predictor.intake.robot.time_s
         self._pacer.served(time_s, settings.rate)
         wanted, display = self._wanted(), self._display.wants(time_s)
-        if not (wanted or display or self._tf):
+        # Both in one turn would keep the next sample waiting.
+        clearance = self._room.wants(is_busy=display)
+        if not (wanted or display or clearance or self._tf):
             return
         try:
             forecast = predictor.forecast()
@@ -224,6 +233,8 @@ class PredictorNode(Node):
             self._tf.publish(frames, stamp_ns, self._frame_id)
         if display:
             self._display.show(forecast, time_s, stamp_ns, self._frame_id)
+        if clearance:
+            self._room.offer(forecast, predictor.model.card)
 
     def _tick(self) -> None:
         elapsed_s = time.monotonic() - self._reported_s
@@ -241,7 +252,9 @@ class PredictorNode(Node):
         if self._joint_prefix is not None:
             arm = choose_arm(self._given.robot_arm, self._joint_prefix)
             self._predictor.selector.plans.arm = arm
-        self._preview.poll(self._frame_id)
+            self._attached_rod.joint_prefix = self._joint_prefix
+        self._room.poll(self._frame_id)
+        self._preview.poll(self._room.origin, self._room.digest)
         self._take_mocap_from_tf()
         self._take_gains_from_controller()
         if self.auto:
@@ -254,6 +267,7 @@ class PredictorNode(Node):
             *self._sim_clock.findings(counts["robot"] + counts["tip"] > 0),
             *self._plans.findings(),
             *self._preview.findings(),
+            *self._room.findings(),
             *(self.auto.findings() if self.auto else ()),
         ]
         if warning := unknown_arm_warning(self._given.robot_arm, self._joint_prefix):

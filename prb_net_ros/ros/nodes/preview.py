@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import NamedTuple
 
 from nav_msgs.msg import Path
@@ -16,10 +16,11 @@ from prb_net_ros.errors import PlanError
 from prb_net_ros.health import Finding, describe
 from prb_net_ros.pipeline.predictor import Predictor
 from prb_net_ros.retiming.sequence import PlanSequence
-from prb_net_ros.ros.nodes import preview_worker
+from prb_net_ros.ros.nodes.helper import Helper
 from prb_net_ros.ros.nodes.preview_worker import NO_RETIMED_PLAN, Answer, Question
+from prb_net_ros.ros.nodes.scene_source import SceneOrigin
 from prb_net_ros.ros.nodes.subscription import LATCHED, quiet_publisher
-from prb_net_ros.worker import Worker, WorkerEndedError
+from prb_net_ros.worker import WorkerEndedError
 
 # A warning about a retimed plan stays up this long: about as long as it takes to press Execute.
 _WARNING_S = 5.0
@@ -34,14 +35,17 @@ class _Task(NamedTuple):
 
 
 class PlanPreview:
-    """Works only while someone subscribes. Call `announce` for each plan, and `poll` regularly.
+    """Call `announce` for each plan, and `poll` regularly.
+
+    It works only while someone subscribes, or there is a scene.
 
     Each announced plan is retimed for `~/plan/retimed`. The topics under `~/preview` show the
     newest one, joined to the earlier items of its sequence, until it is run or replaced.
     """
 
-    def __init__(self, node: Node, predictor: Predictor) -> None:
+    def __init__(self, node: Node, predictor: Predictor, helper: Helper) -> None:
         self._predictor = predictor
+        self._helper = helper
         self._retimed = quiet_publisher(node, JointTrajectory, "~/plan/retimed", MOST_ANNOUNCED)
         self._trajectory = quiet_publisher(node, JointTrajectory, "~/preview/trajectory", LATCHED)
         self._path = quiet_publisher(node, Path, "~/preview/path", 1)
@@ -56,11 +60,10 @@ class PlanPreview:
         self._shown: Answer | None = None
         self._last_item: Answer | None = None
 
-        self._thread = ThreadPoolExecutor(1)
-        self._worker: Worker | None = None
         self._job: tuple[_Task, Future[Answer]] | None = None
         self._warning = ""
         self._warned_s = 0.0
+        self._digest: str | None = None
 
     def announce(self, plan: Plan | None, joint_names: list[str]) -> None:
         """Queue a joint plan, and take the last preview down. None forgets them all."""
@@ -87,32 +90,43 @@ class PlanPreview:
                 self._to_show = None
                 self._warn(f"{NO_RETIMED_PLAN} for the whole sequence: {error}")
 
-    def poll(self, frame_id: str) -> None:
-        """Publish what is ready, and start on the next plan."""
+    def poll(self, origin: SceneOrigin, digest: str | None) -> None:
+        """Publish what is ready, and start on the next plan. `digest` is the present scene's."""
         if self._predictor.selector.announced_state == "running":
             self._take_down()
             self._forget()
         self._serve_new_listeners()
         if self._job and self._job[1].done():
             self._finish(*self._job)
+        self._follow_scene(digest)
         model = self._predictor.model
-        if not (any(self._listeners.values()) and model and model.tracks):
+        is_wanted = any(self._listeners.values()) or origin.has_scene
+        if not (is_wanted and model and model.tracks):
             return
         # Starting takes a second, which is better spent before the first plan.
-        self._worker = self._worker or Worker(preview_worker.__name__, None)
+        self._helper.start()
         if not self._listeners[self._retimed] and len(self._waiting) > 1:
             self._waiting = deque([self._waiting[-1]], self._waiting.maxlen)
-        if self._waiting and not self._job and frame_id:
+        if self._waiting and not self._job and origin.base_frame:
             task = self._waiting.popleft()
             question = Question(
                 plan=task.plan,
                 joint_names=task.joint_names,
-                settings=self._predictor.settings,
+                origin=origin,
                 model=model.content,
                 measured=self._predictor.measured_robot(),
-                frame_id=frame_id,
             )
-            self._job = task, self._thread.submit(self._worker.ask, question)
+            self._job = task, self._helper.ask(question)
+
+    def _follow_scene(self, digest: str | None) -> None:
+        """Check the waiting plan again once the scene has changed."""
+        has_changed = digest != self._digest
+        self._digest = digest
+        task = self._to_show
+        if has_changed and task and self._shown and self._shown.digest != digest:
+            self._take_down()
+            self._to_show = task
+            self._waiting.append(task)
 
     def _serve_new_listeners(self) -> None:
         """Publish again for those who have subscribed since the plan was retimed."""
@@ -137,8 +151,8 @@ class PlanPreview:
         try:
             answer = job.result()
         except WorkerEndedError:
-            self.close()
-            answer = Answer(None, b"", b"", b"", f"{NO_RETIMED_PLAN}: the helper process ended")
+            self._helper.close()
+            answer = Answer(warning=f"{NO_RETIMED_PLAN}: the helper process ended")
         if task.is_item and self._listeners[self._retimed]:
             self._offer(answer)
             if answer.trajectory:
@@ -151,6 +165,7 @@ class PlanPreview:
         if answer.trajectory:
             self._last_item = answer if task.is_item else None
             self._trajectory.publish(answer.trajectory)
+        if answer.markers:
             self._path.publish(answer.path)
             self._markers.publish(answer.markers)
 
@@ -165,7 +180,7 @@ class PlanPreview:
         self._warned_s = time.monotonic()
 
     def _take_down(self) -> None:
-        if self._shown is not None and self._shown.trajectory:
+        if self._shown is not None and self._shown.markers:
             self._trajectory.publish(JointTrajectory())
             self._markers.publish(MarkerArray(markers=[Marker(action=Marker.DELETEALL)]))
         self._shown = None
@@ -178,12 +193,9 @@ class PlanPreview:
 
     def findings(self) -> list[Finding]:
         """Return what there was to say of the last retimed plan."""
+        found = []
+        if self._shown is not None and self._shown.contact:
+            found.append(describe("plan.contact", self._shown.contact))
         if self._warning and time.monotonic() - self._warned_s < _WARNING_S:
-            return [describe("plan.retime", self._warning)]
-        return []
-
-    def close(self) -> None:
-        """End the helper process."""
-        if self._worker is not None:
-            self._worker.close()
-            self._worker = None
+            found.append(describe("plan.retime", self._warning))
+        return found

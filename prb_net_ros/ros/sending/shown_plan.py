@@ -37,7 +37,7 @@ class ShownPlan:
     def _on_report(self, message: DiagnosticArray) -> None:
         for status in message.status:
             faults = next((entry.value for entry in status.values if entry.key == "faults"), "")
-            if status.name.endswith("plan") and "retime" in faults:
+            if status.name.endswith("plan") and ("retime" in faults or "contact" in faults):
                 self.warning = status.message
 
     def _has_node(self) -> bool:

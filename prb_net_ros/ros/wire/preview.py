@@ -18,6 +18,7 @@ from prb_net_ros.ros.wire.scene import Scene, label_place_m, marker_array
 
 # As planned in red and as retimed in green, each with this many shapes during the move.
 _PLANNED, _RETIMED, _SHAPES = (1.0, 0.42, 0.42), (0.35, 0.95, 0.6), 7
+_CONTACT = (1.0, 0.9, 0.0, 0.9)
 
 
 def _split(time_s: float) -> tuple[int, int]:
@@ -62,6 +63,13 @@ def _draw(scene: Scene, name: str, preview: Preview, tint: Floats, label_m: Floa
     scene.points(f"{name}/swing", Marker.LINE_STRIP, (*tint, 1.0), 1.5 * scene.line_m, tips_m[end:])
     scene.points(f"{name}/swing", Marker.SPHERE_LIST, (*tint, 1.0), 2.5 * scene.line_m, tips_m[-1:])
     text = f"{name}: {preview.end_s:.1f} s, then {100 * preview.swing_m:.1f} cm swing"
+    clearance = preview.clearance
+    if clearance is not None and clearance.touches:
+        text += f", TOUCHES {clearance.name} at {clearance.time_s:.1f} s"
+        place_m = clearance.point_m[None]
+        scene.points(f"{name}/contact", Marker.SPHERE_LIST, _CONTACT, 12 * scene.line_m, place_m)
+    elif clearance is not None:
+        text += f", {100 * clearance.distance_m:.0f} cm clear"
     scene.label(f"{name}/label", (*tint, 1.0), label_m, text)
 
 

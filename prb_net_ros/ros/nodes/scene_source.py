@@ -1,0 +1,67 @@
+"""Where the helper process gets its scene: from move_group while that runs, or else from a file."""
+
+import math
+import time
+from typing import NamedTuple
+
+import rclpy
+from rclpy.node import Node
+from rclpy.signals import SignalHandlerOptions
+
+from prb_net_ros.clearance.scene import Scene
+from prb_net_ros.clearance.scene_file import scene_of
+from prb_net_ros.errors import MessageError
+from prb_net_ros.ros.planning_scene import PlanningSceneClient
+from prb_net_ros.settings import Settings
+
+
+class SceneOrigin(NamedTuple):
+    """`service` is move_group's `get_planning_scene` by its full name; empty if none runs."""
+
+    settings: Settings
+    service: str
+    base_frame: str
+
+    @property
+    def has_scene(self) -> bool:
+        """Whether there may be anything to stay clear of."""
+        return bool(self.service or self.settings.scene_file) or self.settings.floor_m is not None
+
+
+class SceneSource:
+    """Keeps a scene for as long as it is unchanged, along with what was built from it."""
+
+    def __init__(self) -> None:
+        self._scene = Scene()
+        self._origin: SceneOrigin | None = None
+        self._fetched_s = -math.inf
+        self._client: PlanningSceneClient | None = None
+
+    def _from_move_group(self, origin: SceneOrigin) -> Scene:
+        if self._client is None:
+            if not rclpy.ok():
+                rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
+            namespace = origin.service.rpartition("/")[0]
+            node = Node("prb_net_scene", namespace=namespace, start_parameter_services=False)
+            try:
+                self._client = PlanningSceneClient(node, origin.settings)
+            except MessageError as error:
+                node.destroy_node()
+                scene = scene_of(origin.settings)
+                return Scene(scene.obstacles, (f"MoveIt's scene is not checked: {error}",))
+        return self._client.scene(origin.base_frame).with_floor(origin.settings.floor_m)
+
+    def scene(self, origin: SceneOrigin, max_age_s: float) -> Scene:
+        """Return the scene. move_group is asked again once its answer is older than that.
+
+        Raises:
+            PrbNetError: The scene cannot be had.
+        """
+        is_old = bool(origin.service) and time.monotonic() - self._fetched_s > max_age_s
+        if origin != self._origin or is_old:
+            found = self._from_move_group(origin) if origin.service else scene_of(origin.settings)
+            self._origin = origin
+            self._fetched_s = time.monotonic()
+            if found.digest != self._scene.digest:
+                self._scene = found
+        return self._scene
