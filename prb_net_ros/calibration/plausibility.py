@@ -10,6 +10,7 @@ from prb_net_ros.geometry.arm import DEFAULT_ARM
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array, unit
 from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.recordings.pauses import without_tilted_pauses
 from prb_net_ros.recordings.resampling import is_stray
 from prb_net_ros.recordings.stray_poses import MAX_ACCELERATION_M_S2
 
@@ -100,7 +101,9 @@ def _off_the_droop_rad(recording: Recording) -> float:
 
 def calibration_problem(recordings: Sequence[Recording]) -> str | None:
     """Whether another mocap frame or mount explains the tip far better than the one in use."""
-    liveliest = max(recordings, key=lambda r: len(r) * _size(r.base.position))
+    liveliest = max(
+        without_tilted_pauses(recordings), key=lambda r: len(r) * _size(r.base.position)
+    )
     middle = max(0, (len(liveliest) - _ENOUGH_ROWS) // 2)
     piece = liveliest[middle : middle + _ENOUGH_ROWS]
     if (

@@ -15,17 +15,13 @@ from prb_net_ros.recordings import excitation
 from prb_net_ros.recordings.excitation import JointSamples
 from prb_net_ros.safety.limits import Limit
 from prb_net_ros.safety.rig_limits import arm_and_limits
-from prb_net_ros.settings import AUTO, Rig, Settings
+from prb_net_ros.settings import AUTO, Settings
 
 # The default durations of a CSV, of a goal, and of moves and pauses.
 _EXCITED_S = 60.0
 _GOAL_S = 30.0
 _MOVES_S = 42.0
 _GOAL_STEP_S = 0.002
-
-
-def _warn(text: str) -> None:
-    print(f"prb-net: WARNING: {text}", file=sys.stderr)
 
 
 def tones(
@@ -51,17 +47,6 @@ def tones(
     )
 
 
-def _present_pose(args: Arguments, rig: Rig) -> tuple[Any, str]:
-    """Return the joints' angles, if they are needed or given, and the prefix of their names."""
-    prefix = rig.given_joint_prefix or rig.arm.joint_prefix
-    if args.start or not args.goal:
-        return args.start, prefix
-    from prb_net_ros.ros.tools.listening import present_joints
-
-    angles, heard = present_joints(rig, args.ros_args)
-    return angles, prefix if heard is None else heard
-
-
 def _clear_of(
     scene: Scene, make: Callable[[float], JointSamples], settings: Settings, args: Arguments
 ) -> tuple[JointSamples, str]:
@@ -81,7 +66,7 @@ def _clear_of(
         judge = clear_take.judge_by_model(Model.load(model_name), settings, scene, make(1.0))
     elif args.length is not None:
         judge = clear_take.judge_by_length(args.length, settings, scene, make(1.0))
-        _warn(
+        options.warn(
             f"without a model, the rod is assumed to be nearly straight when unloaded, and to rest "
             f"{RESTING_ROOM_M:g} m or more from everything. Check that it does"
         )
@@ -95,7 +80,8 @@ def excite(args: Arguments) -> None:
     """Write a smooth, rich joint trajectory for the arm to run.
 
     It starts and ends at rest and uses at most 80% of the arm's limits. Where there is room, add
-    --sweep 0.5, which makes the calibration and the model hold across the workspace.
+    --sweep 0.5, which makes the calibration and the model hold across the workspace. For a heavy or
+    curled rod, add --rests 4.
 
     With --scene or --floor, it shrinks the motion until the rod stays clear. That needs the mount,
     and --model or --length. Otherwise it knows nothing of obstacles: begin with a small amplitude.
@@ -109,18 +95,20 @@ def excite(args: Arguments) -> None:
         raise SettingError("give --out, or --goal to print a goal")
     settings = options.with_motion_options(options.given_settings(Settings, args), args)
     options.check_outputs(args, [args.out], options.motion_files(settings))
-    start, prefix = _present_pose(args, settings)
+    start, prefix = options.start_pose(args, settings, may_listen=args.goal)
     arm, limits = arm_and_limits(settings, prefix)
     scene = options.given_scene(settings, args, prefix)
     for warning in filter(None, [unknown_arm_warning(settings.robot_arm, prefix), *scene.warnings]):
-        _warn(warning)
+        options.warn(warning)
 
     step_s = _GOAL_STEP_S if args.goal else 1 / args.rate
     has_pauses = args.moves or not settings.has_marker
+    if args.rests and not settings.has_marker:
+        raise SettingError("--rests needs a marker: torques do not show where the tip rests")
     if has_pauses and args.sweep:
         raise SettingError("--sweep does not go with short moves, whose pauses must be still")
 
-    def make(amplitude_factor: float) -> JointSamples:
+    def lively(amplitude_factor: float) -> JointSamples:
         if not has_pauses:
             duration_s = _GOAL_S if args.goal else _EXCITED_S
             return tones(args, arm, step_s, start, duration_s, limits, amplitude_factor)
@@ -133,6 +121,9 @@ def excite(args: Arguments) -> None:
             arm=arm,
             limits=limits,
         )
+
+    def make(amplitude_factor: float) -> JointSamples:
+        return excitation.with_rests(lively(amplitude_factor), args.rests, args.tilt)
 
     clearance = ""
     if scene.obstacles:
@@ -175,10 +166,7 @@ def add_motion(parser: Parser, durations: str, amplitude_rad: float, start: str)
     options.add_number(parser, "--highest", 1.5, 0.2, 10, "the highest frequency, in Hz")
     options.add_number(parser, "--sweep", 0.0, 0, 1.5, "most radians of slow reorientation on top")
     options.add_number(parser, "--seed", 0, 0, 2**31, "another seed gives another motion")
-    parser.add_argument(
-        "--start", nargs=7, type=options.between(-7, 7), metavar="Q",
-        help=f"joint angles to start and end at (default: {start})",
-    )  # fmt: skip
+    options.add_start(parser, f"joint angles to start and end at (default: {start})")
 
 
 def register(commands: Any) -> None:
@@ -197,6 +185,8 @@ def register(commands: Any) -> None:
         0.15,
         "Franka's ready pose; for a goal, the present one",
     )
+    options.add_number(parser, "--rests", 0, 0, 20, "tilted rests of 10 s each, before the motion")
+    options.add_number(parser, "--tilt", 0.9, 0.2, 2.5, "most radians of a wrist joint for those")
     options.add_rig(parser)
     options.add_limits(parser)
     options.add_scene(parser)

@@ -26,10 +26,6 @@ class _Outcome(NamedTuple):
     plot: Any
 
 
-def _warn(text: str) -> None:
-    print(f"prb-net: WARNING: {text}", file=sys.stderr)
-
-
 def _each_take(bags: list[Path], others: bool, use: Callable[[Path], None]) -> None:
     """Call `use` for each bag. Of several files, one without enough data is skipped and named."""
     unusable = []
@@ -44,7 +40,7 @@ def _each_take(bags: list[Path], others: bool, use: Callable[[Path], None]) -> N
     if bags and len(unusable) == len(bags) and not others:
         raise TrainingError(f"no take is usable: {'; '.join(unusable)}")
     for problem in unusable:
-        _warn(f"skipped {problem}")
+        options.warn(f"skipped {problem}")
 
 
 def _size(bag: Path) -> int:

@@ -20,6 +20,7 @@ def build_parser() -> argparse.ArgumentParser:
         data_commands,
         fit_command,
         model_commands,
+        place_command,
         retime_command,
         ros_commands,
         send_command,
@@ -29,7 +30,7 @@ def build_parser() -> argparse.ArgumentParser:
         prog="prb-net",
         description="Forecast a flexible rod held by a Franka Panda.",
         epilog="New here? Try `prb-net demo`. For your own rod: excite, send, recorder, fit, "
-        "retime. `prb-net COMMAND --help` explains each.",
+        "retime, place. `prb-net COMMAND --help` explains each.",
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
@@ -37,6 +38,7 @@ def build_parser() -> argparse.ArgumentParser:
         ros_commands,
         fit_command,
         retime_command,
+        place_command,
         send_command,
         data_commands,
         model_commands,

@@ -5,6 +5,7 @@ import functools
 import inspect
 import math
 import os
+import sys
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -212,6 +213,27 @@ def add_limits(parser: Parser) -> None:
         metavar="FILE",
         help="a joint_limits.yaml of MoveIt, to keep as well (default: robot.limits)",
     )
+
+
+def warn(text: str) -> None:
+    """Print a warning."""
+    print(f"prb-net: WARNING: {text}", file=sys.stderr)
+
+
+def add_start(parser: Parser, text: str) -> None:
+    """Add --start."""
+    parser.add_argument("--start", nargs=7, type=between(-7, 7), metavar="Q", help=text)
+
+
+def start_pose(args: Arguments, rig: Rig, may_listen: bool = True) -> tuple[Any, str]:
+    """Return the joints' angles, from --start or else from the arm, and their names' prefix."""
+    prefix = rig.given_joint_prefix or rig.arm.joint_prefix
+    if args.start or not may_listen:
+        return args.start, prefix
+    from prb_net_ros.ros.tools.listening import present_joints
+
+    angles, heard = present_joints(rig, args.ros_args)
+    return angles, prefix if heard is None else heard
 
 
 def add_scene(parser: Parser) -> None:

@@ -57,7 +57,7 @@ def retime(args: Arguments) -> None:
     if settings.mount == poses.IDENTITY:
         warnings.append("no mount is set; give the rig file with --params")
     for warning in warnings:
-        print(f"prb-net: WARNING: {warning}", file=sys.stderr)
+        options.warn(warning)
     if args.html:
         retiming_report.write_page(args.html, f"{args.goal.name} with {model.name}", moves)
     if args.out:

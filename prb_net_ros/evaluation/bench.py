@@ -32,9 +32,10 @@ from prb_net_ros.pipeline.tracking_error import REFRESH_S
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.excitation import READY_RAD
 from prb_net_ros.recordings.playback import playback
+from prb_net_ros.retiming.placing import gentle_move, place
 from prb_net_ros.retiming.problem import RetimingProblem
 from prb_net_ros.retiming.retime import retime
-from prb_net_ros.retiming.swing import RodOnArm, held, joint_trajectory
+from prb_net_ros.retiming.swing import RodOnArm, joint_trajectory
 from prb_net_ros.safety.limits import arm_limits
 from prb_net_ros.settings import Settings
 
@@ -70,6 +71,8 @@ _CALLS = {
     "retime_3_s": "retiming a 3 s move",
     "soft_retime_3_s": "  with the arm's gains",
     "clearance": "checking a 3 s move against 100 objects",
+    "place": "placing the tip",
+    "retime_placed": "  of which retiming its move",
     "retime_30_s": "retiming a 30 s move",
     "mujoco_batch": f"{_CANDIDATES} rollouts of a MuJoCo chain",
 }
@@ -184,6 +187,20 @@ def _clearance_call(model: Model) -> Callable[[], object]:
     return partial(clearance, obstacles)
 
 
+def _placing_calls(model: Model) -> dict[str, Callable[[], object]]:
+    """Return `place` for a point beside the resting tip, and the retiming of the same move."""
+    predictor = _standing_predictor(model, Settings(tip_source="none"))
+    settings = predictor.settings
+    point_m = predictor.forecast().position[0] + [-0.1, 0.5, 0.1]
+    placing = partial(place, point_m, np.array(READY_RAD), settings, model)
+    placed = placing()
+    move = gentle_move(model, DEFAULT_ARM, placed.positions[0], placed.positions[-1])
+    return {
+        "place": placing,
+        "retime_placed": lambda: retime(RetimingProblem.of(move, settings, model)),
+    }
+
+
 def _retiming_times_s(model: Model, floor_s: float) -> dict[str, float]:
     """Time `retime` in the plan's own duration, beside a floor of its own: the calls are long."""
 
@@ -200,6 +217,7 @@ def _retiming_times_s(model: Model, floor_s: float) -> dict[str, float]:
         "retime_3_s": retiming(3, Settings()),
         "soft_retime_3_s": retiming(3, _SOFT_ARM),
         "clearance": _clearance_call(model),
+        **_placing_calls(model),
         "retime_30_s": retiming(30, Settings()),
     }
     found = {name: seconds_per_call(call, 3) for name, call in calls.items()}

@@ -28,6 +28,7 @@ from prb_net_ros.network.general import GeneralNetwork
 from prb_net_ros.recordings.bags.reader import Streams
 from prb_net_ros.recordings.cleaning import Tracks, clean
 from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.recordings.pauses import without_tilted_pauses
 from prb_net_ros.recordings.resampling import of_the_tip, resample, with_tf
 from prb_net_ros.settings import MAX_TIP_DELAY_S, Rig
 
@@ -183,7 +184,7 @@ def find_rig(
     bare, rough_delay_s = calibrate.uncalibrated(tracks, rig)
     bare = suitability.long_enough(bare)
     suitability.check_base_moves(bare)
-    samples = beam_fit.CalibrationSamples(bare, 200, rough_delay_s)
+    samples = beam_fit.CalibrationSamples(without_tilted_pauses(bare), 200, rough_delay_s)
     solution = calibrate.on_tip(samples, rig, length_m)
     rough, kept = _rough_rig(rig, solution), solution.kept
     turn = poses.multiply(poses.conjugate(rig.mount_rotation), rough.mount_rotation)

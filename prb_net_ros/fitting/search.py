@@ -8,6 +8,7 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from prb_net_ros.calibration import elastica
+from prb_net_ros.fitting.rests import Rests
 from prb_net_ros.fitting.windows import Batch, WindowPool, WindowShape
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.motion import STEP_S, Motion
@@ -26,6 +27,7 @@ MARKER, TURN, MOUNT, MOCAP_TURN, MOCAP_SHIFT, DELAY, BASE_TILT = (
     for first, last in ((0, 2), (2, 5), (5, 8), (8, 11), (11, 14), (14, 15), (15, 17))
 )
 LENGTH, ROD, COUNT = 0, slice(0, TURN.stop), BASE_TILT.stop
+STIFFNESS = RodParameters._fields.index("log_stiffness")
 # The delay is searched this far either side of its rough value.
 MOST_DELAY_S = 0.12
 # How far each trait is expected from its first guess.
@@ -35,6 +37,12 @@ _PARAMETER_SIGMA = RodParameters(
 _DIFFERENCE_STEP = 0.004  # of a prior standard deviation
 # Errors are correlated in time: this many numbers of each window count as independent.
 _INDEPENDENT = 6
+# A rest counts as much as a window. Friction leaves it this uncertain at least.
+_REST_WEIGHT = _INDEPENDENT**0.5
+_REST_NOISE_M = 0.002
+# These are enough for a search.
+_SETTLING_ROUNDS = 2
+_REST_STAGES = 3
 
 
 class RodEstimate(NamedTuple):
@@ -84,7 +92,10 @@ def prior_sigmas(calibrating: bool) -> Array:
 
 
 class ForecastResiduals:
-    """Forecasts over a fixed set of windows, for any values of the unknowns."""
+    """Forecasts over a fixed set of windows, for any values of the unknowns.
+
+    `improve` also fits the `rests`, if there are any. They must be under the right calibration.
+    """
 
     def __init__(
         self,
@@ -93,7 +104,9 @@ class ForecastResiduals:
         shape: WindowShape,
         count: int,
         moving_rig: bool,
+        rests: Rests | None = None,
     ) -> None:
+        self._rests = rests
         self._general, self._pool, self._shape = general, pool, shape
         self._rows = pool.evenly_spaced(
             shape, count, moving_rig * (round(MOST_DELAY_S / STEP_S) + 2)
@@ -127,6 +140,12 @@ class ForecastResiduals:
         tip_m = ForwardPass(estimate.tracker(self._general, shape.stride), *batch[:2]).tip
         return np.asarray((tip_m - batch.tip_m)[shape.tracked - 1 :: 2])
 
+    def _rest_errors_m(self, estimate: RodEstimate) -> Array:
+        if self._rests is None:
+            return np.empty((0, 3))
+        tracker = estimate.tracker(self._general, self._shape.stride)
+        return self._rests.errors_m(tracker, _SETTLING_ROUNDS)
+
     def scored(self, estimate: RodEstimate) -> RodEstimate:
         """Return the estimate with its residual filled in."""
         return estimate._replace(
@@ -143,6 +162,9 @@ class ForecastResiduals:
             (residual_sizes + residual_sizes.mean() + 1e-4) * (residual_sizes.mean() + 1e-4)
         )
         weights *= np.sqrt(_INDEPENDENT / len(residual_sizes))
+        rest_sizes_m = np.linalg.norm(self._rest_errors_m(estimate), axis=-1, keepdims=True)
+        typical_m = rest_sizes_m.sum() / max(len(rest_sizes_m), 1) + _REST_NOISE_M
+        rest_weights = _REST_WEIGHT / np.sqrt((rest_sizes_m + typical_m) * typical_m)
         low, high = np.full(COUNT, -np.inf), np.full(COUNT, np.inf)
         low[PARAMETERS], high[PARAMETERS] = LOWEST, HIGHEST
         low[DELAY], high[DELAY] = -MOST_DELAY_S, MOST_DELAY_S
@@ -153,7 +175,9 @@ class ForecastResiduals:
             return estimate._replace(x=x)
 
         def residuals(z: Array) -> Array:
-            return np.append(self.errors(moved(z)) * weights, z)
+            trial = moved(z)
+            at_rest = self._rest_errors_m(trial) * rest_weights
+            return np.concatenate([(self.errors(trial) * weights).ravel(), at_rest.ravel(), z])
 
         def jacobian(z: Array) -> Array:
             here = residuals(z)
@@ -298,5 +322,37 @@ def refine(
         before_m = trial.scored(estimate).residual_m
         estimate = trial.improve(estimate, plain_rod(estimate), prior_sigma, 5)
         if estimate.residual_m > 0.95 * before_m:
+            break
+    return estimate
+
+
+def refine_with_rests(
+    general: GeneralNetwork,
+    pool: WindowPool,
+    rests: Rests,
+    estimate: RodEstimate,
+    prior_sigma: Array,
+) -> RodEstimate:
+    """Improve an estimate on the motion and the rests together.
+
+    A hanging rod swings as a pendulum, whatever its stiffness, so that is first scanned anew.
+    """
+
+    def rest_error_m(trial: RodEstimate) -> float:
+        errors_m = rests.errors_m(trial.tracker(general, trial.stride), _SETTLING_ROUNDS)
+        return float(np.linalg.norm(errors_m, axis=1).mean())
+
+    trials = [estimate]
+    for log_stiffness in np.arange(LOWEST.log_stiffness + 0.3, estimate.x[STIFFNESS] + 2, 0.3):
+        x = estimate.x.copy()
+        x[STIFFNESS] = min(log_stiffness, HIGHEST.log_stiffness)
+        trials.append(estimate._replace(x=x))
+    estimate = min(trials, key=rest_error_m)
+    for _ in range(_REST_STAGES):
+        before_m = rest_error_m(estimate)
+        shape = window_shape(estimate.stride)
+        residuals = ForecastResiduals(general, pool, shape, 26, False, rests)
+        estimate = residuals.improve(estimate, plain_rod(estimate), prior_sigma, 5)
+        if rest_error_m(estimate) > 0.9 * before_m:
             break
     return estimate

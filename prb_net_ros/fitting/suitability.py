@@ -14,6 +14,8 @@ from prb_net_ros.recordings.dataset import Recording
 
 # A fit needs some periods of the slowest rod in all, and a piece must hold one window.
 MIN_TOTAL_S, MIN_PIECE_S = 10.0, 3.0
+# Rests show the stiffness, so beside them this much motion is enough.
+MIN_BESIDE_RESTS_S = 6.0
 # Less bending, or a slower base in m/s, is lost in the measurements' noise.
 _MIN_BENDING_M, _MIN_BASE_SPEED = 0.002, 0.01
 # The part that is held back for scoring. More would leave a short take too little to fit.
@@ -77,5 +79,8 @@ def hold_out(recordings: Sequence[Recording]) -> tuple[list[Recording], list[Rec
     rows = round(held_s / STEP_S)
     travelled = np.cumsum(np.linalg.norm(longest.base.velocity, axis=1) + 1e-9)
     start = max(0, min(int(np.searchsorted(travelled, 0.7 * travelled[-1])), len(longest) - rows))
+    if max(start, len(longest) - start - rows) * STEP_S < MIN_PIECE_S:
+        # Of so short a recording, only one end leaves a piece to learn from.
+        start = len(longest) - rows
     rest = [r for r in recordings if r is not longest] + [longest[:start], longest[start + rows :]]
     return [r for r in rest if len(r) * STEP_S >= MIN_PIECE_S], [longest[start : start + rows]]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from prb_net_ros.fitting.rests import Rests
 from prb_net_ros.fitting.windows import Batch, WindowPool, WindowShape
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
@@ -13,6 +14,11 @@ from prb_net_ros.network.weights import Layer, Layers, TrackerWeights
 _WINDOWS = 20
 # The learning rate is this gain times the squared relative residual, within this range.
 _RATE_GAIN, _RATE_RANGE = 0.075, (5e-5, 7e-4)
+# The rests' gradient has this size beside the motion's. More costs accuracy in motion.
+_REST_WEIGHT = 0.3
+# The rests are settled anew, and seen with the marker, once in so many steps.
+_STEPS_A_SETTLING = 25
+_STEPS_A_TRACKING = 3
 
 
 def _flat(layers: Layers) -> Array:
@@ -26,6 +32,40 @@ def _views(flat: Array, like: Layers) -> Layers:
     return Layers(*map(Layer, views[::2], views[1::2]))
 
 
+def _unit(slope: Array) -> Array:
+    return np.asarray(slope / (np.linalg.norm(slope) + 1e-12))
+
+
+def _by_distance(errors_m: Array) -> Array:
+    """Return the gradient of the errors' lengths, rounded off below their typical one."""
+    squares = (errors_m**2).sum(-1, keepdims=True)
+    return np.asarray(errors_m / np.sqrt(squares + squares.mean() + 1e-12))
+
+
+class _RestGradient:
+    """The gradient of the errors at rest, with the marker and without in turn.
+
+    Settling takes hundreds of steps, so it is done only now and then. In between, each pass goes on
+    from the mean state of the last.
+    """
+
+    def __init__(self, rests: Rests, shape: WindowShape) -> None:
+        self._rests = rests
+        self._inputs = rests.inputs(len(shape.offsets) - 1)
+        self._observations = rests.observations(rests.tips_m, shape.tracked)
+        self._states = np.empty(0)
+
+    def slope(self, net: TrackerWeights, step: int) -> Array:
+        if step % _STEPS_A_SETTLING == 1:
+            self._states = self._rests.settled(net)
+        if step % _STEPS_A_TRACKING == 0:
+            run = ForwardPass(net, self._inputs, self._observations)
+        else:
+            run = ForwardPass.blind(net, self._inputs, self._states)
+            self._states = run.states.mean(0)
+        return _flat(run.backward(_by_distance(run.tip - self._rests.tips_m)))
+
+
 def tune(
     net: TrackerWeights,
     pool: WindowPool,
@@ -33,8 +73,12 @@ def tune(
     steps: int,
     residual_m: float,
     seed: int = 0,
+    rests: Rests | None = None,
 ) -> TrackerWeights:
-    """Adam on the mean distance between forecast and tip, at a rate that falls to zero."""
+    """Adam on the mean distance between forecast and tip, at a rate that falls to zero.
+
+    With `rests`, the distances there count as well.
+    """
     rng, starts, weights = np.random.default_rng(seed), pool.starts(shape), _flat(net.layers)
     net = net._replace(layers=_views(weights, net.layers))
     # The further the rod is from the family, the more there is to learn.
@@ -44,6 +88,9 @@ def tune(
     mean, square = np.zeros((2, len(weights)), np.float32)
     # The first steps only settle the state.
     counted = np.clip(np.arange(len(shape.offsets)) / shape.tracked, 0.2, 1)[:, None, None]
+    at_rest = None
+    if rests is not None:
+        at_rest = _RestGradient(rests, shape)
     for step in range(1, steps + 1):
         rows = rng.choice(starts, _WINDOWS) + shape.offsets
         batch = Batch.of(pool.base[rows], pool.tip[rows], shape)
@@ -52,10 +99,9 @@ def tune(
         normal = rng.normal(size=batch.observation[..., :6].shape)
         seen = noisy_observation(np, batch.observation, normal, level, shape.stride * STEP_S)
         run = ForwardPass(net, batch.inputs, seen.astype(batch.observation.dtype))
-        errors_m = run.tip - batch.tip_m
-        squares = (errors_m**2).sum(-1, keepdims=True)
-        slope = _flat(run.backward(counted * errors_m / np.sqrt(squares + squares.mean())))
-        slope /= np.linalg.norm(slope) + 1e-12
+        slope = _unit(_flat(run.backward(counted * _by_distance(run.tip - batch.tip_m))))
+        if at_rest is not None:
+            slope = _unit(slope + _REST_WEIGHT * _unit(at_rest.slope(net, step)))
         mean += 0.1 * (slope - mean)
         square += max(0.01, 1 / step) * (slope**2 - square)
         now = rate * min(step / 20, 1 - step / (steps + 1))

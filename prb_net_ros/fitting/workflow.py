@@ -7,7 +7,8 @@ import numpy as np
 
 from prb_net_ros.calibration import plausibility
 from prb_net_ros.errors import TrainingError
-from prb_net_ros.fitting import description, packaging, rig_check, search, suitability
+from prb_net_ros.fitting import description, packaging, rest_checks, rig_check, search, suitability
+from prb_net_ros.fitting.rests import Rests, is_only_a_rest
 from prb_net_ros.fitting.search import RodEstimate
 from prb_net_ros.fitting.tuning import tune
 from prb_net_ros.fitting.windows import WindowPool
@@ -41,11 +42,13 @@ class FittedTracker(NamedTuple):
         """The general network as it is."""
         return cls(estimate, estimate.tracker(GeneralNetwork.load(), estimate.stride))
 
-    def tuned(self, pool: WindowPool, steps: int, seed: int = 0) -> "FittedTracker":
+    def tuned(
+        self, pool: WindowPool, steps: int, seed: int = 0, rests: Rests | None = None
+    ) -> "FittedTracker":
         """Return the tracker after so many steps of gradient descent."""
         shape = search.window_shape(self.estimate.stride)
         return self._replace(
-            weights=tune(self.weights, pool, shape, steps, self.estimate.residual_m, seed)
+            weights=tune(self.weights, pool, shape, steps, self.estimate.residual_m, seed, rests)
         )
 
     def package(self, recordings: Sequence[Recording], name: str) -> tuple[Graph, Model]:
@@ -152,7 +155,10 @@ def fit(
     length_m: float | None = None,
 ) -> FitResult:
     """Fit a model to the recordings. An `estimate` of the rod saves the search."""
-    whole = suitability.learnable(recordings)
+    rest_files = [recording for recording in recordings if is_only_a_rest(recording)]
+    moving = [r for r in recordings if not any(r is rest for rest in rest_files)] or recordings
+    least_s = suitability.MIN_BESIDE_RESTS_S if rest_files else suitability.MIN_TOTAL_S
+    whole = suitability.learnable(moving, least_s)
     training, held_back = suitability.hold_out(whole)
     general = GeneralNetwork.load()
     pool = WindowPool(training)
@@ -168,10 +174,15 @@ def fit(
         estimate = search.refine(general, pool, estimate, prior_sigma, 1)
     check_fit(estimate, training)
 
+    rests = rest_checks.useful(Rests.of([*rest_files, *training]), training)
+    if rests is not None:
+        progress(f"fitting the {len(rests.names)} rests")
+        estimate = search.refine_with_rests(general, pool, rests, estimate, prior_sigma)
+        rest_errors_m = rest_checks.checked_errors_m(rests, FittedTracker.of(estimate).weights)
+
     progress("tuning the network to this rod")
-    graph, model = (
-        FittedTracker.of(estimate).tuned(pool, TUNING_STEPS).package([*whole, *training], name)
-    )
+    tracker = FittedTracker.of(estimate).tuned(pool, TUNING_STEPS, rests=rests)
+    graph, model = tracker.package([*whole, *training, *rest_files], name)
     model.card.simulated = simulated
     model.card.provenance["validated_on"] = packaging.digests(held_back)
 
@@ -183,4 +194,8 @@ def fit(
         f"{100 * error_m:.2f} cm, {error_m / swing_m:.1%} of the tip's {100 * swing_m:.1f} cm RMS "
         "swing there"
     )
-    return FitResult(model, [score, *description.describe(estimate)], held_back[0])
+    if rests is None:
+        on_rests = rest_checks.advice(estimate.parameters, whole)
+    else:
+        on_rests = [rest_checks.summary(rests, rest_errors_m, tracker.weights)]
+    return FitResult(model, [score, *on_rests, *description.describe(estimate)], held_back[0])

@@ -3,12 +3,14 @@
 A window is tracked while `tips` lasts and forecast from there. Arrays are `[step, window, ...]`.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from prb_net_ros.geometry import chain
 from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.network.features import TRACKER_OBSERVATIONS
 from prb_net_ros.network.weights import INNOVATION_GAIN, Layer, Layers, TrackerWeights
 
 
@@ -39,25 +41,54 @@ def _back(layer: Layer, by_outputs: Array) -> Array:
 
 
 class ForwardPass:
-    """`inputs[k]` leads from step k to step k + 1. `tip` is in the base frame."""
+    """`inputs[k]` leads from step k to step k + 1. `tip` is in the base frame.
 
-    def __init__(self, net: TrackerWeights, inputs: Array, observation: Array) -> None:
-        self._net, layers = net, net.layers
+    The first of `states` comes from the first observation, unless a `start` is given.
+    """
+
+    def __init__(
+        self, net: TrackerWeights, inputs: Array, observation: Array, start: Array | None = None
+    ) -> None:
+        self._net = net
+        layers = net.layers
         self._inputs = net.scale_inputs(inputs).astype(np.float32)
         self._observation = seen = net.scale_observation(observation).astype(np.float32)
         self._steps: list[_Step] = []
         self._corrections: list[_Correction] = []
-        self._encoded = np.tanh(layers.encoder_in(seen[0]))
-        pushes, state = layers.from_input(self._inputs), layers.encoder_out(self._encoded)
-        self._states = np.empty((len(inputs) + 1, *state.shape), np.float32)
-        for k in range(len(self._states)):
-            state = self._advance(state, pushes[k - 1]) if k else state
-            self._states[k] = state = self._correct(state, seen[k]) if k < len(seen) else state
-        self._bends = np.tanh(layers.bends_in(self._states))
-        bend = layers.angles(self._states) + layers.bends_out(self._bends)
+        self._encoded: Array | None = None
+        if start is None:
+            self._encoded = np.tanh(layers.encoder_in(seen[0]))
+            start = layers.encoder_out(self._encoded)
+        pushes = layers.from_input(self._inputs)
+        state = start
+        self.states = np.empty((len(inputs) + 1, *state.shape), np.float32)
+        for k in range(len(self.states)):
+            if k > 0:
+                state = self._advance(state, pushes[k - 1])
+            if k < len(seen):
+                state = self._correct(state, seen[k])
+            self.states[k] = state
+
+    @classmethod
+    def blind(cls, net: TrackerWeights, inputs: Array, start: Array) -> "ForwardPass":
+        """Return the pass from a given state, in which the tip is never seen."""
+        return cls(net, inputs, np.empty((0, len(start), TRACKER_OBSERVATIONS)), start)
+
+    @cached_property
+    def _bends(self) -> Array:
+        return np.tanh(self._net.layers.bends_in(self.states))
+
+    @cached_property
+    def _kinematics(self) -> chain.ChainKinematics:
+        net = self._net
+        bend = net.layers.angles(self.states) + net.layers.bends_out(self._bends)
         q = net.rest_rad.astype(np.float32) + float(net.unit_rad) * bend
-        self._kinematics = chain.ChainKinematics(q, net.lengths_m, net.marker_m)
-        self.tip = self._kinematics.tip @ net.axes.T
+        return chain.ChainKinematics(q, net.lengths_m, net.marker_m)
+
+    @property
+    def tip(self) -> Array:
+        """The tip at each step."""
+        return np.asarray(self._kinematics.tip @ self._net.axes.T)
 
     def _advance(self, state: Array, push: Array) -> Array:
         size, recurrent = state.shape[1], self._net.layers.from_state(state)
@@ -74,9 +105,16 @@ class ForwardPass:
         self._corrections.append(_Correction(both, hidden))
         return np.asarray(state + layers.corrector_out(hidden))
 
+    def _encoder_gradients(self, by_start: Array) -> tuple[Layer, Layer]:
+        layers = self._net.layers
+        if self._encoded is None:
+            return layers.encoder_in.scaled(0.0), layers.encoder_out.scaled(0.0)
+        by_encoded = _back(layers.encoder_out, by_start) * (1 - self._encoded**2)
+        return _gradient(self._observation[0], by_encoded), _gradient(self._encoded, by_start)
+
     def backward(self, by_tip: Array) -> Layers:
         """The gradient of a loss by every layer, given its gradient by `tip`."""
-        net, layers, states = self._net, self._net.layers, self._states
+        net, layers, states = self._net, self._net.layers, self.states
         size, tracked = states.shape[2], len(self._corrections)
         by_bend = float(net.unit_rad) * self._kinematics.pull_back(
             (by_tip @ net.axes).astype(np.float32)
@@ -84,7 +122,10 @@ class ForwardPass:
         by_bends = _back(layers.bends_out, by_bend) * (1 - self._bends**2)
         by_states = _back(layers.angles, by_bend) + _back(layers.bends_in, by_bends)
         by_pushes, by_recurrent = np.empty((2, len(self._steps), len(states[0]), 3 * size), "f4")
-        both, hidden = map(np.stack, zip(*self._corrections, strict=True))
+        both = np.empty((tracked, states.shape[1], len(layers.corrector_in.weight)), np.float32)
+        hidden = np.empty((tracked, states.shape[1], len(layers.corrector_in.bias)), np.float32)
+        for k, correction in enumerate(self._corrections):
+            both[k], hidden[k] = correction
         by_hidden, by_expected = np.empty_like(hidden), np.empty_like(both[..., size:])
         by_state = np.zeros_like(states[0])
         for k in reversed(range(len(states))):
@@ -104,10 +145,10 @@ class ForwardPass:
                 np.concatenate([by_keep, by_reset, by_new], 1, out=by_pushes[k - 1])
                 np.concatenate([by_keep, by_reset, through], 1, out=by_recurrent[k - 1])
                 by_state = by_state * keep + _back(layers.from_state, by_recurrent[k - 1])
-        by_encoded = _back(layers.encoder_out, by_state) * (1 - self._encoded**2)
+        encoder_in, encoder_out = self._encoder_gradients(by_state)
         return Layers(
-            encoder_in=_gradient(self._observation[0], by_encoded),
-            encoder_out=_gradient(self._encoded, by_state),
+            encoder_in=encoder_in,
+            encoder_out=encoder_out,
             expected=_gradient(both[..., :size], by_expected),
             corrector_in=_gradient(both, by_hidden),
             corrector_out=_gradient(hidden, by_states[:tracked]),

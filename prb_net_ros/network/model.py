@@ -26,7 +26,8 @@ from prb_net_ros.network.rollout import Rollout
 _log = logging.getLogger(__name__)
 MAX_MODEL_BYTES = 256 << 20
 # Each round of `rest_state` spans a period of the slowest rod, and removes most of its swing.
-_SETTLING_STEPS, _SETTLING_ROUNDS = 80, 5
+SETTLING_ROUNDS = 5
+SETTLING_WINDOW = np.hanning(82)[1:-1]
 
 
 class TipFix(NamedTuple):
@@ -145,13 +146,12 @@ class Model:
         base = Motion(moving.position, moving.rotation, *np.zeros((4, 2, 1, 3)))
         straight = base.position[0, 0] + self.card.length_m * base.rotation[0, 0, :, 0]
         state = self._state(time_s, None, base[0], np.append(straight, np.zeros(3))).values
-        window = np.hanning(_SETTLING_STEPS + 2)[1:-1]
-        for _ in range(_SETTLING_ROUNDS):
+        for _ in range(SETTLING_ROUNDS):
             hidden = []
-            for _ in window:
+            for _ in SETTLING_WINDOW:
                 hidden.append(self._network.last_hidden(state, base))
                 state = self._network.state(hidden[-1], None)
-            mean = np.average(hidden, 0, window).astype(np.float32)
+            mean = np.average(hidden, 0, SETTLING_WINDOW).astype(np.float32)
             state = self._network.state(mean, None)
         return RodState(time_s, state)
 

@@ -22,7 +22,7 @@ class Layer(NamedTuple):
         """Apply the layer to x with any leading axes."""
         flat = x.reshape(-1, x.shape[-1]) @ self.weight
         flat += self.bias
-        return flat.reshape(*x.shape[:-1], -1)
+        return flat.reshape(*x.shape[:-1], len(self.bias))
 
     def then(self, other: "Layer") -> "Layer":
         """Return the single layer that equals this one followed by `other`."""

@@ -9,7 +9,7 @@ from prb_net_ros.base_motion.continuations.damped import BRAKE
 from prb_net_ros.base_motion.plan import Plan
 from prb_net_ros.base_motion.selection import HypothesisSelector
 from prb_net_ros.base_motion.track import RobotTrack
-from prb_net_ros.errors import NotReadyError, SettingError
+from prb_net_ros.errors import NotReadyError, PlanError, SettingError
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
@@ -34,6 +34,7 @@ from prb_net_ros.pipeline.open_loop import OpenLoopObserver
 from prb_net_ros.pipeline.scheduler import UpdateScheduler
 from prb_net_ros.pipeline.sensitivity import sensitivity
 from prb_net_ros.pipeline.tracking_error import TrackingErrorPredictor
+from prb_net_ros.retiming.placing import PlacedPlan, place
 from prb_net_ros.retiming.problem import Measurement, RetimingProblem
 from prb_net_ros.retiming.retime import RetimedPlan, retime
 from prb_net_ros.settings import AUTO, Settings
@@ -368,14 +369,34 @@ class Predictor:
         it keeps the plan's own if that is enough, and else takes the shortest that settles the rod.
         Raises `PlanError` if no result would be safe to send.
         """
+        model, measured = self._with_rod_state()
+        return retime(RetimingProblem.of(plan, self.settings, model, None, measured), duration_s)
+
+    def place(self, point_m: ArrayLike) -> PlacedPlan:
+        """Return a joint plan from where the arm stands that leaves the tip at rest at a point.
+
+        It needs the arm's joints, and is retimed for the rod's present state.
+
+        Args:
+            point_m: x, y and z in the robot's base frame.
+
+        Raises:
+            PlanError: The point is out of reach, the arm moves, or no result would be safe to send.
+        """
+        model, measured = self._with_rod_state()
+        if measured.joints_rad is None or not measured.is_standing:
+            raise PlanError("place needs an arm that stands, and its joints from add_robot")
+        return place(point_m, measured.joints_rad, self.settings, model, measured=measured)
+
+    def _with_rod_state(self) -> tuple[Model, Measurement]:
+        """Return the model, and the robot and the rod as they are now."""
         robot, observer = self._tracked()
         model = observer.model
         past = robot.base_at(BRAKE)
         rod_state = observer.anchor(past, robot.time_s)[0]
         if steps := int((robot.time_s - rod_state.time_s) / model.card.step_s):
             rod_state = model.advance(rod_state, past, None, steps)
-        measured = self._measurement(robot)._replace(rod_state=rod_state)
-        return retime(RetimingProblem.of(plan, self.settings, model, None, measured), duration_s)
+        return model, self._measurement(robot)._replace(rod_state=rod_state)
 
     def _measurement(self, robot: RobotTrack) -> Measurement:
         state = self.selector.plans.state(robot)

@@ -32,6 +32,9 @@ _SWEEP_HZ = (0.05, 0.13)
 # Short moves take these times, so that between them they ring rods from 0.5 to 10 Hz. Each pause
 # holds two periods of the slowest. All are multiples of a goal's 0.1 s between points.
 _MOVES_S, _PAUSE_S = (0.4, 0.3, 0.6, 0.3), 4.6
+# A move to a tilted rest is so slow that any rod hardly swings, and the pause holds two periods.
+_TO_A_REST_S = 5.0
+_AT_A_REST_S = 5.0
 # Quintics through a table's rows this far apart give its motion, and an hour of them fits memory.
 _CHECKED_STEP_S = 0.02
 
@@ -131,6 +134,13 @@ def _scaled_curve(offsets: Callable[[Array], Array], time_s: Array, peak_rad: Ar
     return np.asarray(joints * (peak_rad / abs(now).max(0)))
 
 
+def _quintic(time_s: Array, start_s: float, duration_s: float) -> Array:
+    """Return a minimum-jerk rise from 0 to 1 with its two derivatives, as `[derivative, time]`."""
+    fraction = ((time_s - start_s) / duration_s).clip(0, 1)
+    rise = np.polynomial.Polynomial([0, 0, 0, 10, -15, 6])
+    return np.array([rise.deriv(order)(fraction) / duration_s**order for order in range(3)])
+
+
 def moves_and_pauses(
     duration_s: float,
     amplitude_rad: float,
@@ -146,18 +156,14 @@ def moves_and_pauses(
     time_s = np.arange(round(duration_s / step_s) + 1) * step_s
     reach_rad = np.minimum(amplitude_rad, _room_rad(start, limits))
     joints, first_s = np.zeros((3, len(time_s), 7)), _REST_S
-    joints[0], quintic = start, np.polynomial.Polynomial([0, 0, 0, 10, -15, 6])
+    joints[0] = start
     # Orthogonal directions bend the rod both ways, however it is mounted.
     directions = np.linalg.qr(rng.normal(size=(7, 7)))[0]
     for move_s, direction in zip(itertools.cycle(_MOVES_S), itertools.cycle(directions)):
         if first_s + 2 * move_s + _PAUSE_S + _REST_S > time_s[-1]:
             break
-        out, back = (
-            ((time_s - s) / move_s).clip(0, 1) for s in (first_s, first_s + move_s + _PAUSE_S)
-        )
-        shape = np.array(
-            [(quintic.deriv(n)(out) - quintic.deriv(n)(back)) / move_s**n for n in range(3)]
-        )
+        back_s = first_s + move_s + _PAUSE_S
+        shape = _quintic(time_s, first_s, move_s) - _quintic(time_s, back_s, move_s)
         pair = shape[..., None] * direction / abs(direction).max() * reach_rad
         pair[0] += start
         # Each pair is as large as the limits allow.
@@ -167,6 +173,46 @@ def moves_and_pauses(
     if first_s == _REST_S:
         raise SettingError(f"short moves need a --duration of {_PAUSE_S + 3 * _REST_S:g} s or more")
     return JointSamples(time_s, joints, arm, limits)
+
+
+def _rest_directions(count: int) -> Array:
+    """Return so many directions in the wrist's joints, which tilt a rod on any mount.
+
+    They spiral over a sphere by the golden angle, so that any number of them is spread evenly.
+    """
+    heights = (2 * np.arange(count) + 1) / count - 1
+    around_rad = np.pi * (3 - np.sqrt(5)) * np.arange(count)
+    radii = np.sqrt(1 - heights**2)
+    wrist = np.column_stack([radii * np.cos(around_rad), heights, radii * np.sin(around_rad)])
+    # Joint 7 alone does not tilt a rod that hangs along it.
+    wrist[:, :2] /= np.linalg.norm(wrist[:, :2], axis=1, keepdims=True)
+    wrist[:, 2] /= 2
+    return np.pad(wrist, ((0, 0), (4, 0)))
+
+
+def with_rests(motion: JointSamples, count: int, tilt_rad: float) -> JointSamples:
+    """Return the motion after slow moves to so many tilted poses, with a pause at each.
+
+    They come first, while the rod does not swing yet. The wrist's joints move by up to `tilt_rad`.
+    """
+    if count == 0:
+        return motion
+    start_rad = motion.joints[0, 0]
+    reach_rad = np.minimum(tilt_rad, _room_rad(start_rad, motion.limits))
+    stops_rad = np.pad(_rest_directions(count) * reach_rad, ((1, 1), (0, 0)))
+    step_s = motion.time_s[1]
+    each_s = _TO_A_REST_S + _AT_A_REST_S
+    time_s = step_s * np.arange(round((_REST_S + count * each_s + _TO_A_REST_S) / step_s) + 1)
+    joints = np.zeros((3, len(time_s), len(start_rad)))
+    joints[0] = start_rad
+    for number, move_rad in enumerate(np.diff(stops_rad, axis=0)):
+        joints += _quintic(time_s, _REST_S + number * each_s, _TO_A_REST_S)[..., None] * move_rad
+    rests = within_limits(replace(motion, time_s=time_s, joints=joints))
+    return replace(
+        motion,
+        time_s=np.append(time_s[:-1], time_s[-1] + motion.time_s),
+        joints=np.concatenate([rests.joints[:, :-1], motion.joints], axis=1),
+    )
 
 
 def excite(

@@ -1,0 +1,76 @@
+"""The command that puts the rod's tip at a point."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from prb_net_ros.cli import options
+from prb_net_ros.cli.options import Arguments
+from prb_net_ros.errors import SettingError
+from prb_net_ros.files import write_text
+from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.arm import joint_names
+from prb_net_ros.settings import Settings
+
+
+def place(args: Arguments) -> None:
+    """Write a goal that leaves the rod's tip at rest at the point X Y Z of the robot's base frame.
+
+    It finds joint angles near the start, and retimes the straight move to them. The result keeps
+    within the arm's limits and keeps the rod clear of --scene and --floor, or nothing is written.
+    The arm's own links are not checked for collisions. Put -- before a negative X.
+
+      prb-net place --model rod.onnx --params rod.rig.yaml --out goal.yaml -- 1.2 -0.3 0.4
+      prb-net send goal.yaml
+    """
+    from prb_net_ros.messages.goals import format_goal
+    from prb_net_ros.network.model import Model
+    from prb_net_ros.retiming import placing
+
+    settings = options.with_motion_options(options.given_settings(Settings, args), args)
+    model_name = args.model or options.read_params(args).get("model")
+    if model_name is None:
+        raise SettingError("give --model: the model of your rod, such as `fit` writes")
+    if settings.mount == poses.IDENTITY:
+        raise SettingError("no mount is set, so the tip's place is not known; give --params RIG")
+    options.check_outputs(args, [args.out], options.motion_files(settings), model_name)
+    model = Model.load(model_name)
+    start, prefix = options.start_pose(args, settings)
+    scene = options.given_scene(settings, args, prefix)
+    point_m = args.x, args.y, args.z
+    result = placing.place(point_m, np.array(start), settings, model, prefix, scene=scene)
+    goal = format_goal(joint_names(prefix), result)
+
+    turn_rad = abs(result.positions[-1] - result.positions[0]).max()
+    report_to = sys.stdout if args.out else sys.stderr
+    print(
+        f"the move takes {result.times_s[-1]:.2f} s, and turns a joint by up to {turn_rad:.2f} rad"
+        f"\nexpected error at rest: {100 * result.expected_error_m:.1f} cm RMS, plus the "
+        f"calibration's; predicted swing: {100 * result.swing_after_m:.2f} cm",
+        file=report_to,
+    )
+    if result.clearance is not None:
+        print(result.clearance, file=report_to)
+    for warning in result.warnings:
+        options.warn(warning)
+    if args.out:
+        write_text(args.out, goal)
+        print(f"wrote {args.out}")
+    else:
+        print(goal, end="")
+
+
+def register(commands: Any) -> None:
+    """Add this command."""
+    parser = options.command(commands, place, takes_ros_args=True)
+    for axis in "xyz":
+        parser.add_argument(
+            axis, type=options.between(-20, 20), metavar=axis.upper(), help="metres"
+        )
+    parser.add_argument("--model", help="a shipped name or a path (default: as --params says)")
+    options.add_start(parser, "joint angles to start at (default: where the arm stands)")
+    options.add_out(parser, "the goal to write; it is otherwise printed", required=False)
+    options.add_rig(parser)
+    options.add_limits(parser)
+    options.add_scene(parser)
