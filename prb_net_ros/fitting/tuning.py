@@ -32,6 +32,12 @@ def _views(flat: Array, like: Layers) -> Layers:
     return Layers(*map(Layer, views[::2], views[1::2]))
 
 
+def between(before: TrackerWeights, after: TrackerWeights, fraction: float) -> TrackerWeights:
+    """Return the weights that are this fraction of the way from `before` to `after`."""
+    weights = (1 - fraction) * _flat(before.layers) + fraction * _flat(after.layers)
+    return before._replace(layers=_views(weights, before.layers))
+
+
 def _unit(slope: Array) -> Array:
     return np.asarray(slope / (np.linalg.norm(slope) + 1e-12))
 

@@ -10,7 +10,7 @@ from prb_net_ros.errors import TrainingError
 from prb_net_ros.fitting import description, packaging, rest_checks, rig_check, search, suitability
 from prb_net_ros.fitting.rests import Rests, is_only_a_rest
 from prb_net_ros.fitting.search import RodEstimate
-from prb_net_ros.fitting.tuning import tune
+from prb_net_ros.fitting.tuning import between, tune
 from prb_net_ros.fitting.windows import WindowPool
 from prb_net_ros.network.card import TRACKER, Card, Envelope
 from prb_net_ros.network.export import Graph, tracker_graph
@@ -23,6 +23,9 @@ from prb_net_ros.recordings.dataset import Recording
 Progress = Callable[[str], None]
 # Steps of Adam, which take a few seconds.
 TUNING_STEPS = 700
+# Tuning also learns what holds for this take alone. Keeping only this fraction of its change to the
+# weights forecasts other motions better.
+_TUNING_KEPT = 0.75
 # The general network holds for motion this many times larger, and tilted by this many radians more.
 _BEYOND_THE_TAKE = 2.0, 0.4
 # A fit is refused if its residual exceeds this share of the tip's RMS swing plus marker noise.
@@ -181,7 +184,9 @@ def fit(
         rest_errors_m = rest_checks.checked_errors_m(rests, FittedTracker.of(estimate).weights)
 
     progress("tuning the network to this rod")
-    tracker = FittedTracker.of(estimate).tuned(pool, TUNING_STEPS, rests=rests)
+    untuned = FittedTracker.of(estimate)
+    tuned = untuned.tuned(pool, TUNING_STEPS, rests=rests)
+    tracker = tuned._replace(weights=between(untuned.weights, tuned.weights, _TUNING_KEPT))
     graph, model = tracker.package([*whole, *training, *rest_files], name)
     model.card.simulated = simulated
     model.card.provenance["validated_on"] = packaging.digests(held_back)
