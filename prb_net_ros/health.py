@@ -67,7 +67,7 @@ _FAULTS = {
                            "to run it"),
     "plan.missing": (WARN, "the controller runs a goal, but {}. Publish it on ~/plan/announced; "
                            "MoveIt needs its DisplayMotionPath adapter. Going on without a plan"),
-    "plan.gains": (WARN, "the arm gives way, by {:.0f} mm from its plans, and its gains are not "
+    "plan.gains": (WARN, "the arm gives way, by {:.1f} mm from its plans, and its gains are not "
                          "known. Forecasts and retiming are less accurate; set robot.stiffness, "
                          "robot.damping and rod.mass"),
     "plan.mass": (WARN, "the arm's gains are known, but rod.mass is not, so the rod's load on the "

@@ -1,5 +1,8 @@
 """What has been learned about how closely the arm follows its plans."""
 
+import statistics
+from collections import deque
+
 import numpy as np
 
 from prb_net_ros.geometry.rotations import Array
@@ -12,6 +15,8 @@ _MAX_ERROR_M = 0.015
 GIVES_WAY_M = 1.2e-4
 # The arm's model is not trusted to be better than this.
 _MIN_MODEL_ERROR_M = 0.001
+# The typical error is taken over three seconds of motion.
+_TYPICAL_TICKS = 75
 
 
 class ArmAccuracy:
@@ -28,6 +33,7 @@ class ArmAccuracy:
         self.is_holding = False
         self.offset: Array = np.zeros(7)
         self._error_m = 0.0
+        self._recent_m: deque[float] = deque(maxlen=_TYPICAL_TICKS)
 
     @property
     def error_m(self) -> float:
@@ -37,10 +43,18 @@ class ArmAccuracy:
         return self._error_m
 
     @property
+    def typical_error_m(self) -> float:
+        """The median error across the path over the last moves; 0 until there are enough."""
+        if len(self._recent_m) < _TYPICAL_TICKS / 3:
+            return 0.0
+        return statistics.median(self._recent_m)
+
+    @property
     def gives_way(self) -> bool:
         """Whether the arm is known not to follow its plans exactly."""
         return self.error_m > GIVES_WAY_M
 
     def note_error(self, across_m: float) -> None:
         """Take in one tick's error across the path."""
+        self._recent_m.append(across_m)
         self._error_m = min(max(across_m, _ERROR_DECAY * self._error_m), _MAX_ERROR_M)

@@ -23,7 +23,7 @@ LONGEST_ROD_M = 3.0
 # Further than this from its plan, the robot is beyond a controller's usual tolerances.
 _ASTRAY_M, _ASTRAY_RAD = 0.05, 0.15
 # An arm that wobbles this far across its plans doubles the error at the tip of a long rod.
-_GIVES_WAY_FAR_M = 0.0015
+_GIVES_WAY_FAR_M = 0.0008
 # Recent errors are a fault beyond this share of the rod's length. So they are beyond this many
 # times the model's own score and this many times its table, plus the marker's noise.
 _BAD_SCORE, _OVER_OWN, _OVER_TABLE, _NOISE_M = 0.045, 2.5, 1.5, 0.002
@@ -102,8 +102,8 @@ def giving_way(rig: Rig, accuracy: ArmAccuracy, command: Trajectory | None) -> l
         return []
     if rig.has_gains:
         return [] if rig.rod_mass else [describe("plan.mass")]
-    if accuracy.error_m > _GIVES_WAY_FAR_M:
-        return [describe("plan.gains", 1e3 * accuracy.error_m)]
+    if accuracy.typical_error_m > _GIVES_WAY_FAR_M:
+        return [describe("plan.gains", 1e3 * accuracy.typical_error_m)]
     return []
 
 

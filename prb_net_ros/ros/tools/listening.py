@@ -100,6 +100,8 @@ def _has_arrived(capture: Capture, rig: Rig, role: str) -> bool:
     flowing = {t: h.type_name for t, h in capture.by_topic.items() if h.messages}
     if (name := getattr(rig, f"{role}_topic")) != getattr(Rig(), f"{role}_topic"):
         return any(find_topic(name, {topic: kind}) for topic, kind in flowing.items())
+    # The predictor's own joint states are the rod's.
+    flowing = {topic: kind for topic, kind in flowing.items() if not topic.endswith("/rod_state")}
     # A pose may be either, so a robot is certain only once it has a topic of its own.
     fitting = [kind for kind in flowing.values() if plays(role, kind)]
     return len(fitting) > 1 or any(role == "tip" or not plays("tip", kind) for kind in fitting)
