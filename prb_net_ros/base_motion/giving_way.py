@@ -35,9 +35,12 @@ class TrackingErrors:
 
     def at(self, time_s: float, pose: Array) -> Array:
         """Return the error as a difference of xyz xyzw, for the sign of this pose's quaternion."""
-        if self._command is None or self._error is None:
+        if self._command is None:
             # Without a plan it is not known. A sag stays, so the last one is the best guess.
             return self._past[0] if self._past else np.zeros(7)
+        if self._error is None:
+            # A Cartesian plan is taken as it is.
+            return np.zeros(7)
         error = self._error.at_instant(time_s)[0, 0]
         if self._command.at_instant(time_s)[0, 0, 3:].dot(pose[3:]) < 0:
             error[3:] *= -1

@@ -158,7 +158,7 @@ class _SolidSearch:
             upper_bound_m = min(upper_bound_m, (outside_m + radii_m).min() + diagonal_m)
             bounds_m = outside_m - reaches_m
             for block, link in np.argwhere(bounds_m <= upper_bound_m).tolist():
-                first, last = rows[block, 0], rows[block, -1]
+                first, last = rows[block, [0, -1]]
                 intervals.append(_Interval(bounds_m[block, link], first, last, link, solid))
         return intervals
 

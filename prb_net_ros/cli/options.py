@@ -220,6 +220,15 @@ def warn(text: str) -> None:
     print(f"prb-net: WARNING: {text}", file=sys.stderr)
 
 
+def write_goal(goal: str, out: Path | None) -> None:
+    """Write a goal's text to a file, or else print it."""
+    if out is None:
+        print(goal, end="")
+        return
+    write_text(out, goal)
+    print(f"wrote {out}")
+
+
 def add_start(parser: Parser, text: str) -> None:
     """Add --start."""
     parser.add_argument("--start", nargs=7, type=between(-7, 7), metavar="Q", help=text)

@@ -8,7 +8,6 @@ import numpy as np
 from prb_net_ros.cli import options
 from prb_net_ros.cli.options import Arguments
 from prb_net_ros.errors import SettingError
-from prb_net_ros.files import write_text
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.arm import joint_names
 from prb_net_ros.settings import Settings
@@ -54,11 +53,7 @@ def place(args: Arguments) -> None:
         print(result.clearance, file=report_to)
     for warning in result.warnings:
         options.warn(warning)
-    if args.out:
-        write_text(args.out, goal)
-        print(f"wrote {args.out}")
-    else:
-        print(goal, end="")
+    options.write_goal(goal, args.out)
 
 
 def register(commands: Any) -> None:

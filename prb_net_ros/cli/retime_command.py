@@ -7,7 +7,6 @@ from typing import Any
 from prb_net_ros.cli import options
 from prb_net_ros.cli.options import Arguments
 from prb_net_ros.errors import FileError, PlanError
-from prb_net_ros.files import write_text
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.arm import prefix_of
 from prb_net_ros.settings import Settings, from_parameters
@@ -60,11 +59,7 @@ def retime(args: Arguments) -> None:
         options.warn(warning)
     if args.html:
         retiming_report.write_page(args.html, f"{args.goal.name} with {model.name}", moves)
-    if args.out:
-        write_text(args.out, text)
-        print(f"wrote {args.out}")
-    else:
-        print(text, end="")
+    options.write_goal(text, args.out)
 
 
 def register(commands: Any) -> None:

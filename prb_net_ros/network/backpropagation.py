@@ -114,7 +114,9 @@ class ForwardPass:
 
     def backward(self, by_tip: Array) -> Layers:
         """The gradient of a loss by every layer, given its gradient by `tip`."""
-        net, layers, states = self._net, self._net.layers, self.states
+        net = self._net
+        layers = net.layers
+        states = self.states
         size, tracked = states.shape[2], len(self._corrections)
         by_bend = float(net.unit_rad) * self._kinematics.pull_back(
             (by_tip @ net.axes).astype(np.float32)

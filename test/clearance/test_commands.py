@@ -19,7 +19,8 @@ TURN = Move(HOME, HOME + 0.8 * np.eye(7)[0], 0.6, 1.5).plan()
 
 
 def pole_scene(folder, radius_m):
-    x, y = radius_m * np.cos(0.4), radius_m * np.sin(0.4)
+    x = radius_m * np.cos(0.4)
+    y = radius_m * np.sin(0.4)
     text = (
         f"lab\n* <b>pole\n{x} {y} 0\n0 0 0 1\n1\ncylinder\n0.01 3\n0 0 0\n0 0 0 1\n0 0 0 0\n0\n.\n"
     )

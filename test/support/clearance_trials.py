@@ -71,7 +71,8 @@ def obstacle_at(gap_m, points_m, radius_m, rng):
 def trial(name, model, seed, obstacles=5):
     """Return the clearances found for obstacles that the rod just touches, and that it spares."""
     rng = np.random.default_rng([seed, len(name)])
-    gains, known_gains = [(SOFT, SOFT), (STIFF, None)][seed % 2]
+    gains = STIFF if seed % 2 else SOFT
+    known_gains = None if seed % 2 else SOFT
     diameter_m = rods.RODS[name].beam.diameter_m
     plan = Move(HOME, HOME + rng.uniform(-0.7, 0.7, 7), rng.uniform(0.4, 1), rng.uniform(1, 2.5))
     problem = RetimingProblem.of(plan.plan(), rods.settings_for(name, known_gains), model)
