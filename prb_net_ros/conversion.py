@@ -19,7 +19,8 @@ from prb_net_ros.settings import Rig
 
 
 def _stream_line(label: str, streams: Streams, track: Track) -> str:
-    topic, gaps_s = streams.topics[label], np.diff(track.time_s)
+    topic = streams.topics[label]
+    gaps_s = np.diff(track.time_s)
     gaps = int((gaps_s > max(0.02, 3 / track.rate_hz())).sum())
     return (
         f"{label + ':':<12}{topic.name} ({topic.type_name}), {track.rate_hz():.0f} Hz, "
@@ -36,7 +37,8 @@ def _motion_lines(recordings: list[Recording]) -> Iterator[str]:
         return " ".join(f"{size:.2f}" for size in np.sqrt((values**2).mean(0)))
 
     tips = np.concatenate([recording.tip_in_base() for recording in recordings])
-    reach_m, bending_m = np.linalg.norm(tips, axis=1), float(np.linalg.norm(tips.std(0)))
+    reach_m = np.linalg.norm(tips, axis=1)
+    bending_m = float(np.linalg.norm(tips.std(0)))
     if reach_m.max() > MAX_REACH_M:
         raise FileError(f"the tip is {reach_m.max():.0f} m from the mount; run `prb-net calibrate`")
     yield (
@@ -60,8 +62,12 @@ def convert(
     streams: Streams, rig: Rig, cutoff_hz: float = CUTOFF_HZ, max_gap_s: float = MAX_GAP_S
 ) -> Conversion:
     """The recordings, and the lines of the quality report."""
-    tracks, warnings, given = clean(streams, rig), list(streams.warnings), rig
-    robot, tip, rig = tracks.robot, tracks.tip, with_tf(streams, rig)
+    tracks = clean(streams, rig)
+    warnings = list(streams.warnings)
+    given = rig
+    robot = tracks.robot
+    tip = tracks.tip
+    rig = with_tf(streams, rig)
     recordings = of_the_tip(resample(tracks, rig, cutoff_hz, max_gap_s), tip, warnings)
     if tracks.speed != 1:
         warnings.append(
@@ -76,7 +82,8 @@ def convert(
             )
     if tracks.middle and any(recording.middle is None for recording in recordings):
         warnings.append("the middle marker is left out of pieces in which it is occluded for long")
-    kept_s, problem = sum(map(len, recordings)) * STEP_S, plausibility.problem(recordings)
+    kept_s = sum(map(len, recordings)) * STEP_S
+    problem = plausibility.problem(recordings)
     report = [
         _stream_line("robot", streams, robot),
         _stream_line("tip", streams, tip),

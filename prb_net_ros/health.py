@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
-OK, WARN, ERROR = 0, 1, 2
+OK = 0
+WARN = 1
+ERROR = 2
 # A fault stays visible for three reports.
 _LINGER_S = 1.5
 

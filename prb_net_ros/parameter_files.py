@@ -75,7 +75,8 @@ def _node_name(keys: str) -> str:
 
 def _sections(path: Path) -> list[_Section]:
     """Text parameters keep their spelling: a marker may be called 007, 1.10 or on."""
-    spelt, found = dict(_flatten(read_yaml(path, as_spelt=True))), dict[str, dict[str, Any]]()
+    spelt = dict(_flatten(read_yaml(path, as_spelt=True)))
+    found = dict[str, dict[str, Any]]()
     for key, value in _flatten(read_yaml(path)):
         node, _, name = key.rpartition(f"{_HEADING}.")
         if name in FIELDS and FIELDS[name].type is str and not isinstance(value, list):
@@ -270,7 +271,8 @@ def updated_text(path: Path, values: Mapping[str, Any]) -> str:
     )
     if first is None or "\ufffd" in text:
         raise refusal
-    missing, indent = values.keys() - {entry[1] for entry in entries}, " " * first.start_mark.column
+    missing = values.keys() - {entry[1] for entry in entries}
+    indent = " " * first.start_mark.column
     lines = "".join(f"{n}: {json.dumps(x)}\n{indent}" for n, x in values.items() if n in missing)
     for start, end, new in sorted(
         [*edits, (first.start_mark.index, first.start_mark.index, lines)]

@@ -110,7 +110,8 @@ _FLAG: Rule = "true or false", lambda x: _require(type(x) is bool, x)
 _INDEX: Rule = "a whole number from -1", lambda x: _require(type(x) is int and x >= -1, x)
 _XYZ: Rule = "[x, y, z] in metres", _translation
 _XYZW: Rule = "a unit quaternion [x, y, z, w]", _rotation
-_NO_SHIFT, _NO_TURN = poses.IDENTITY[:3], poses.IDENTITY[3:]
+_NO_SHIFT = poses.IDENTITY[:3]
+_NO_TURN = poses.IDENTITY[3:]
 
 
 def _setting(default: Any, rule: Rule, description: str, live: bool = False) -> Any:
@@ -225,7 +226,8 @@ class Rig:
 
     def __post_init__(self) -> None:
         for entry in fields(self):
-            (expected, clean), value = entry.metadata["rule"], getattr(self, entry.name)
+            expected, clean = entry.metadata["rule"]
+            value = getattr(self, entry.name)
             try:
                 object.__setattr__(self, entry.name, clean(value))
             except (ValueError, TypeError):

@@ -11,7 +11,8 @@ from prb_net_ros.geometry.rotations import Array
 
 # The standard deviation of a pose about the plan's shape: encoder noise, plus a share of the
 # distance travelled for the controller's tracking error. A radian counts as half a metre.
-_NOISE_M, _TRACKING_SHARE = 1e-4, 0.03
+_NOISE_M = 1e-4
+_TRACKING_SHARE = 0.03
 # That of the offset about its expected value: what a stiff controller's error varies by.
 _OFFSET_M = 0.004
 # From the least of a controller's speed scaling to a plan that was shown at a third of its speed.
@@ -87,7 +88,8 @@ def align(
     less the poses count.
     """
     first = np.array(prior[:2])
-    found, information = first.copy(), np.diag(np.power(sigmas, -2.0))
+    found = first.copy()
+    information = np.diag(np.power(sigmas, -2.0))
     shape_m = _NOISE_M + _TRACKING_SHARE * history.travel_m + tracking_error_m
     offset_m = _OFFSET_M + tracking_error_m
     levers = np.array([np.ones_like(history.ages_s), -history.ages_s])
@@ -99,11 +101,13 @@ def align(
         # The residuals and their derivatives by progress and pace, each as a mean and the rest.
         columns = np.concatenate([errors[None], levers[..., None] * rates])
         means = columns.mean(1)
-        offset, centred = means[0].copy(), (columns - means[:, None]).reshape(3, -1)
+        offset = means[0].copy()
+        centred = (columns - means[:, None]).reshape(3, -1)
         if iteration < iterations:
             means[0] -= prior.offset
             weighted = np.hstack([centred / shape_m, means / offset_m])
-            residuals, jacobian = weighted[0], weighted[1:]
+            residuals = weighted[0]
+            jacobian = weighted[1:]
             gradient = jacobian @ residuals + information @ (first - found)
             found += np.linalg.solve(jacobian @ jacobian.T + information, gradient)
             found[1] = min(max(found[1], _PACE_RANGE[0]), _PACE_RANGE[1])

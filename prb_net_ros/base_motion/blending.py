@@ -13,7 +13,8 @@ _BLEND_S = 0.5
 _POWERS = np.arange(6.0)
 # A plan ends at rest if its last speed is under this, plus what its deceleration removes in this
 # time. Splines through positions alone leave such a remainder.
-_REST_M_S, _REST_WITHIN_S = 1e-3, 0.025
+_REST_M_S = 1e-3
+_REST_WITHIN_S = 0.025
 
 
 def _blend_polynomials() -> Array:
@@ -44,12 +45,15 @@ class PlannedMotion:
     def __init__(
         self, trajectory: Trajectory, decay: DampedOscillation, learned: Trajectory | None
     ) -> None:
-        self.trajectory, self.decay, self.learned = trajectory, decay, learned
+        self.trajectory = trajectory
+        self.decay = decay
+        self.learned = learned
         self.error: Trajectory | None = None
         self._cache = LastResult()
 
     def _past_the_end(self, end: Array, times_s: Array, robot: RobotTrack) -> Array:
-        moving, end_s = ~ends_at_rest(end)[:, None], self.trajectory.end_s
+        moving = ~ends_at_rest(end)[:, None]
+        end_s = self.trajectory.end_s
         moving &= not self.trajectory.abrupt
         end[1:] *= moving
         if not moving.any():
@@ -62,8 +66,10 @@ class PlannedMotion:
 
     def future(self, robot: RobotTrack, times_s: Array) -> Array:
         """See `Hypothesis`."""
-        trajectory, now_s = self.trajectory, robot.time_s
-        now, wanted = robot.filter.curve_at(now_s), trajectory.at_instant(now_s)[:2]
+        trajectory = self.trajectory
+        now_s = robot.time_s
+        now = robot.filter.curve_at(now_s)
+        wanted = trajectory.at_instant(now_s)[:2]
         error = self.error
         if error is not None:
             wanted = wanted + error.at_instant(now_s)[:2]
@@ -91,7 +97,8 @@ class PlannedMotion:
         key = times_s.tobytes(), trajectory.start_s, flipped, beyond, error
         # A batch is never asked for twice.
         rows = self._cache.get(key, planned).copy() if len(flipped) == 1 else planned()
-        rows, offset = np.ascontiguousarray(rows), now[:2, None] - wanted
+        rows = np.ascontiguousarray(rows)
+        offset = now[:2, None] - wanted
         if trajectory.abrupt:
             offset[1] = 0
         ahead_s = times_s[: times_s.searchsorted(now_s + _BLEND_S), None] - now_s

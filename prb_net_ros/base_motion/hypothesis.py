@@ -59,7 +59,8 @@ class Predictions:
         """Return the residual of the prediction that was made for `time_s`, if there is one."""
         for made_s, before, change in self._pending:
             if abs(time_s - made_s - LEAD_S) < TICK_S / 2:
-                moved, (displacement, speed_change, _) = (pose - before).tolist(), change.tolist()
+                moved = (pose - before).tolist()
+                displacement, speed_change, _ = change.tolist()
                 error_m = math.dist(moved, displacement)
                 return Residual(error_m, math.hypot(*moved), math.hypot(*speed_change))
         return None
@@ -81,5 +82,6 @@ class LastResult:
     def get(self, key: tuple[object, ...], compute: Callable[[], Array]) -> Array:
         """Return `compute()`, which is called only if `key` differs from the last one."""
         if key != self._key:
-            self._rows, self._key = compute(), key
+            self._rows = compute()
+            self._key = key
         return self._rows

@@ -31,7 +31,8 @@ _FEW_POINTS = 32
 # A first waypoint later than this is approached from the robot's present state.
 LEAD_IN_S = 0.01
 # A plan beyond either size would take over 2 ms to interpolate whole, so it is done in windows.
-_LONG_S, _MANY_POINTS = 15.0, 1000
+_LONG_S = 15.0
+_MANY_POINTS = 1000
 # In a window, waypoints are thinned to this step, which is the trajectory controller's own.
 _THINNED_S = 0.01
 # A spline's end condition fades by 0.27 per waypoint, so this many beyond a window hide it.
@@ -57,13 +58,16 @@ class RobotState(NamedTuple):
 def _hermite(times_s: Array, *orders: Array) -> Array:
     """`PPoly` coefficients of the lowest degree that meets all given derivatives at both ends."""
     h = np.diff(times_s)[:, None, None]
-    p, slope = orders[0][:-1], np.diff(orders[0], axis=0) / h
+    p = orders[0][:-1]
+    slope = np.diff(orders[0], axis=0) / h
     if len(orders) == 1:
         return np.stack([slope, p])
-    v, next_v = orders[1][:-1], orders[1][1:]
+    v = orders[1][:-1]
+    next_v = orders[1][1:]
     if len(orders) == 2:
         return np.stack([(v + next_v - 2 * slope) / h**2, (3 * slope - 2 * v - next_v) / h, v, p])
-    a, next_a = orders[2][:-1], orders[2][1:]
+    a = orders[2][:-1]
+    next_a = orders[2][1:]
     fifth = (6 * slope - 3 * (v + next_v) + (next_a - a) * h / 2) / h**4
     fourth = (-15 * slope + 8 * v + 7 * next_v + (1.5 * a - next_a) * h) / h**3
     third = (10 * slope - 6 * v - 4 * next_v + (next_a - 3 * a) * h / 2) / h**2
@@ -72,7 +76,8 @@ def _hermite(times_s: Array, *orders: Array) -> Array:
 
 def _spline(times_s: Array, values: Array, first_rate: Array) -> Array:
     """Return a cubic spline. With sparse waypoints, it starts at `first_rate` and ends at rest."""
-    steps_s, rates = np.diff(times_s)[[0, -1]], (first_rate, 0 * first_rate)
+    steps_s = np.diff(times_s)[[0, -1]]
+    rates = (first_rate, 0 * first_rate)
     ends = [
         (1, rate) if step_s > _SPARSE_S or len(times_s) < 4 else "not-a-knot"
         for step_s, rate in zip(steps_s, rates, strict=True)
@@ -102,7 +107,8 @@ def _pieces(plan: Plan, now_s: float, here: Array | None) -> tuple[Array, Array]
             times_s = np.append(now_s, times_s)
             orders = [np.concatenate([start[k, None], x]) for k, x in enumerate(orders)]
     if len(times_s) == 1:
-        times_s, orders = np.append(times_s - 1, times_s), [np.repeat(orders[0], 2, 0)]
+        times_s = np.append(times_s - 1, times_s)
+        orders = [np.repeat(orders[0], 2, 0)]
     if len(orders) > 1 or plan.linear:
         return times_s, with_derivatives(_hermite(times_s, *orders))
     (values,) = orders
@@ -157,7 +163,8 @@ def _thinned(plan: Plan, first: int, last: int) -> Plan:
     bins = np.floor(plan.times_s[first:last] / _THINNED_S + 1e-6)
     kept = first + np.flatnonzero(np.append(np.diff(bins, prepend=-np.inf)[:-1] > 0, True))
     rates, accelerations = (x if x is None else x[kept] for x in (plan.rates, plan.second_rates))
-    times_s, values = plan.times_s[kept], plan.values[kept]
+    times_s = plan.times_s[kept]
+    values = plan.values[kept]
     return replace(plan, times_s=times_s, values=values, rates=rates, second_rates=accelerations)
 
 
@@ -176,15 +183,18 @@ def _as_commanded(plan: Plan, state: RobotState) -> RobotState:
 def interpolate(plan: Plan, state: RobotState) -> Trajectory:
     """Return the reported frame's motion under `plan`, for a robot that is now in `state`."""
     state = _as_commanded(plan, state)
-    start_s, times_s = state.time_s if plan.start_s is None else plan.start_s, plan.times_s
-    first_s, now_s = float(times_s[0]), state.time_s - start_s
+    start_s = state.time_s if plan.start_s is None else plan.start_s
+    times_s = plan.times_s
+    first_s = float(times_s[0])
+    now_s = state.time_s - start_s
     first_s = now_s if first_s > now_s + LEAD_IN_S else first_s
     if plan.batched or (times_s[-1] - first_s < _LONG_S and len(times_s) < _MANY_POINTS):
         return _window(plan, state, start_s, None, True)
 
     def build(from_s: float, until_s: float) -> Trajectory:
         first, last = times_s.searchsorted([from_s, until_s]).tolist()
-        first, last = max(first - _MARGIN_POINTS, 0), min(last + _MARGIN_POINTS, len(times_s))
+        first = max(first - _MARGIN_POINTS, 0)
+        last = min(last + _MARGIN_POINTS, len(times_s))
         return _window(_thinned(plan, first, last), state, start_s, (from_s, until_s), first == 0)
 
     def build_joints(from_s: float, until_s: float) -> Trajectory:

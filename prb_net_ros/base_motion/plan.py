@@ -67,7 +67,8 @@ class Plan:
             raise PlanError("positions and velocities differ in their number of candidates")
         if self.start_s is not None and not np.isfinite(self.start_s):
             raise PlanError("the start time is not finite")
-        values, times_s = self.values, self.times_s
+        values = self.values
+        times_s = self.times_s
         speeds = abs(values[1:] - values[:-1]).max((1, 2), initial=0) / (times_s[1:] - times_s[:-1])
         if (speeds > _MAX_SPEED).any():
             point = np.argmax(speeds > _MAX_SPEED) + 1
@@ -83,7 +84,8 @@ class Plan:
     ) -> Plan:
         """Poses (xyz xyzw) and twists (linear, angular) of the reported frame, in the world."""
         times = _times(times_s)
-        values, rates = _array("poses", poses, len(times), 7), None
+        values = _array("poses", poses, len(times), 7)
+        rates = None
         wrong = abs(np.linalg.norm(values[..., 3:], axis=-1) - 1) > 0.1
         if wrong.any():
             raise PlanError(f"the quaternion at point {np.argwhere(wrong)[0][0]} is not unit")

@@ -12,7 +12,9 @@ NEAR_M = 0.06
 # Less motion than this is within a resting arm's noise and vibration.
 LEAST_TRAVEL_M = 4e-4
 # The plan is sampled this finely, and this far around the place where the robot is expected.
-_GRID_S, _BEHIND_S, _AHEAD_S = 0.02, 10.0, 30.0
+_GRID_S = 0.02
+_BEHIND_S = 10.0
+_AHEAD_S = 30.0
 # Each tick samples 6 s of it, which takes a few milliseconds for the densest plan.
 _SAMPLES_AT_ONCE = 300
 # The cosine of the largest angle between the robot's direction and the plan's.
@@ -27,9 +29,11 @@ class PlanSamples:
     def __init__(self, trajectory: Trajectory, around_s: float) -> None:
         first_s = max(trajectory.first_s, around_s - _BEHIND_S)
         last_s = max(min(trajectory.last_s, around_s + _AHEAD_S), first_s + _GRID_S)
-        self._trajectory, self._own_s = trajectory, np.arange(first_s, last_s, _GRID_S)
+        self._trajectory = trajectory
+        self._own_s = np.arange(first_s, last_s, _GRID_S)
         self._poses = self._rates = np.empty((0, 7))
-        self.onset_s, self.around_s = first_s, around_s
+        self.onset_s = first_s
+        self.around_s = around_s
 
     def extend(self) -> None:
         """Sample the next part of the stretch, if any is left."""

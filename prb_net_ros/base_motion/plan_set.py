@@ -22,7 +22,8 @@ MOST_ANNOUNCED = 32
 _FAR_CLOCK_S = 10.0
 # Plans that follow one another this quickly and end this soon are a servo's set-points.
 _STREAMED_EVERY_S = 0.25
-_SET_POINT_S, _ONE_SET_POINT_S = 0.15, 0.7
+_SET_POINT_S = 0.15
+_ONE_SET_POINT_S = 0.7
 
 
 class PlanSet:
@@ -74,22 +75,27 @@ class PlanSet:
         """Replace the timed plan. If the new one is refused, the old one stays."""
         _check_single(plan)
         if plan is None or robot is None:
-            self.timed, self._early_timed = None, plan
+            self.timed = None
+            self._early_timed = plan
             return
-        ours, tracker = self._on_our_clock(plan, robot), None
+        ours = self._on_our_clock(plan, robot)
+        tracker = None
         if not self._is_set_point(ours, robot.time_s):
             started = ours if ours.start_s is not None else ours.starting_at(robot.time_s)
             tracker = PlanTracker(started, self.state(robot), self.accuracy)
             _check_not_over(tracker.nominal, robot)
             tracker.start(None, self.state(robot))
-        self.timed, self.timed_at_s = tracker, robot.time_s
-        self._early_timed, self._last_timed = None, plan
+        self.timed = tracker
+        self.timed_at_s = robot.time_s
+        self._early_timed = None
+        self._last_timed = plan
 
     def announce(self, plan: Plan | None, robot: RobotTrack | None) -> None:
         """Add a plan that may be run. None forgets all of them."""
         _check_single(plan)
         if plan is None:
-            self.announced, self._early_announced = [], []
+            self.announced = []
+            self._early_announced = []
         elif robot is None:
             self._early_announced = [*self._early_announced[1 - MOST_ANNOUNCED :], plan]
         else:
@@ -98,7 +104,8 @@ class PlanSet:
             if len(others) >= MOST_ANNOUNCED:
                 others.remove(max(others[::-1], key=lambda t: (not t.trajectory, t.was_run)))
             tracker = PlanTracker(replace(plan, start_s=None), self.state(robot), self.accuracy)
-            self.announced, self.announced_at_s = [tracker, *others], robot.time_s
+            self.announced = [tracker, *others]
+            self.announced_at_s = robot.time_s
 
     def admit_early(self, robot: RobotTrack) -> None:
         """Take in the plans that came before the robot. Raises `PlanError` as `set_timed` does."""

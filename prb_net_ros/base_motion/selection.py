@@ -35,25 +35,32 @@ from prb_net_ros.settings import AUTO, Settings
 _REST_STEP_M = 2.5e-4
 # A prediction is right within this distance plus this share of the displacement. At that share,
 # a plan whose pace drifts is still a better forecast than `coast`.
-_RIGHT_M, _RIGHT_SHARE = 5e-4, 0.06
+_RIGHT_M = 5e-4
+_RIGHT_SHARE = 0.06
 # A trusted plan may also err as much as the ensemble does, up to this share, and may lag this long,
 # as a compliant arm does.
-_MOST_SHARE, _MOST_LAG_S = 0.5, 0.06
+_MOST_SHARE = 0.5
+_MOST_LAG_S = 0.06
 # Only a displacement of this size is evidence for a plan, and half that distance is allowed.
 _EVIDENCE_M = 0.0015
 # A plan that is found within this much of its own pace needs no further evidence.
 _USUAL_PACE = 0.12
 # Two plans explain the motion equally if their residuals are within this factor, plus noise.
-_TIE_FACTOR, _TIE_M = 2.0, 1e-4
+_TIE_FACTOR = 2.0
+_TIE_M = 1e-4
 # The ensemble is surprised by an error of this many times its usual one, plus this share of the
 # recent displacement.
-_SURPRISE, _SURPRISE_SHARE = 3.0, 0.1
+_SURPRISE = 3.0
+_SURPRISE_SHARE = 0.1
 # So it is by a step in acceleration, as when braking starts: a fourth difference of the poses of
 # this many times the usual one, plus what a step of 0.1 m/s² gives.
-_KINK, _KINK_M, _FOURTH_DIFFERENCE = 3.5, 1.5e-4, np.array([1.0, -4.0, 6.0, -4.0, 1.0])
+_KINK = 3.5
+_KINK_M = 1.5e-4
+_FOURTH_DIFFERENCE = np.array([1.0, -4.0, 6.0, -4.0, 1.0])
 # "Usual" is the RMS over this time. If the arm is slowing down, a surprised ensemble sits out until
 # this long after the braking has ended.
-_GATE_MEMORY_S, _SIT_OUT_S = 3.0, 0.18
+_GATE_MEMORY_S = 3.0
+_SIT_OUT_S = 0.18
 # A goal's status and its plan come by different topics, in either order, within this time.
 _STATUS_HOLDS_S = 0.25
 # A goal that has moved the arm for this long without a plan is reported.
@@ -63,14 +70,17 @@ _SAME_GOAL_M = 0.003
 # So many waiting plans are searched each tick, in turn, which bounds the work.
 _SEARCHES = 4
 _NOW_AND_LEAD_S = np.array([0, LEAD_S])
-_AT_REST, _STOPPING = AtRest(), Stopping()
+_AT_REST = AtRest()
+_STOPPING = Stopping()
 
 
 class _OutlierGate:
     """Tells whether a value is over `factor` times the RMS of the recent ones, plus a floor."""
 
     def __init__(self, factor: float) -> None:
-        self._factor, self._mean_square, self._count = factor, 0.0, 0
+        self._factor = factor
+        self._mean_square = 0.0
+        self._count = 0
 
     def rejects(self, value: float, floor: float) -> bool:
         limit = self._factor * math.sqrt(self._mean_square) + floor
@@ -88,7 +98,9 @@ class HypothesisSelector:
     """
 
     def __init__(self, settings: Settings, health: Health) -> None:
-        self.plans, self._health, self._mount_xyzw = PlanSet(settings), health, settings.mount[3:]
+        self.plans = PlanSet(settings)
+        self._health = health
+        self._mount_xyzw = settings.mount[3:]
         self.stopped = self.resting = False
         self.pending: deque[Callable[[], None]] = deque()
         self._robot: RobotTrack | None = None
@@ -96,17 +108,21 @@ class HypothesisSelector:
         self._planned: PlannedMotion | None = None
         self._goal_s: float | None = None
         self.holding = Holding(self.plans.accuracy)
-        self._unplanned_s, self._turn, self.drops = 0.0, 0, 0
+        self._unplanned_s = 0.0
+        self._turn = 0
+        self.drops = 0
 
     def attach(self, robot: RobotTrack) -> None:
         """Start on a new track of the robot."""
-        self._robot, self.resting = robot, False
+        self._robot = robot
+        self.resting = False
         self.ensemble = EnsemblePredictor(robot.filter, self._mount_xyzw)
         self._poses: deque[tuple[float, Array]] = deque(maxlen=HISTORY_SAMPLES)
         self._tracking_errors = TrackingErrors()
         self.holding.end()
         self._predictions = Predictions()
-        self._error_gate, self._smoothness_gate = _OutlierGate(_SURPRISE), _OutlierGate(_KINK)
+        self._error_gate = _OutlierGate(_SURPRISE)
+        self._smoothness_gate = _OutlierGate(_KINK)
         self._baseline: Residual | None = None
         self._learned_from_s = -math.inf
         self.pending.clear()
@@ -125,7 +141,8 @@ class HypothesisSelector:
 
     def goal_started(self, began_s: float) -> None:
         """Note that the arm's controller took a goal on at `began_s`."""
-        self._goal_s, self._unplanned_s = began_s, 0.0
+        self._goal_s = began_s
+        self._unplanned_s = 0.0
         self._start_goal()
 
     def goal_ended(self, reached: bool) -> None:
@@ -152,7 +169,8 @@ class HypothesisSelector:
 
     def _start_goal(self) -> None:
         """A fresh goal is evidence for each new plan that starts where the robot is."""
-        robot, began_s = self._robot, self._goal_s
+        robot = self._robot
+        began_s = self._goal_s
         if robot and began_s is not None and abs(robot.time_s - began_s) < _STATUS_HOLDS_S:
             state = self.plans.state(robot)
             for tracker in self.plans.announced:
@@ -174,7 +192,8 @@ class HypothesisSelector:
         """Score the continuations, and queue the same for the plans."""
         while self.pending:
             self.pending.popleft()()
-        robot, ensemble = self._robot, self.ensemble
+        robot = self._robot
+        ensemble = self.ensemble
         assert robot is not None
         self._admit_early(robot)
         learning = ensemble.tick(self.plans.arm)
@@ -212,7 +231,8 @@ class HypothesisSelector:
             self._chosen.refine_schedule(robot.time_s, commanded)
 
     def _score_continuations(self, history: PoseHistory) -> None:
-        now_s, poses = history.time_s, history.poses
+        now_s = history.time_s
+        poses = history.poses
         assert self.ensemble.trajectory is not None
         steps_m = [math.dist(*pair) for pair in itertools.pairwise(poses[:3].tolist())]
         self.resting = len(steps_m) == 2 and max(steps_m) < _REST_STEP_M
@@ -230,7 +250,8 @@ class HypothesisSelector:
 
     def _score_plan(self, tracker: PlanTracker, history: PoseHistory) -> None:
         assert self._robot is not None
-        now_s, pose = history.time_s, history.poses[0]
+        now_s = history.time_s
+        pose = history.poses[0]
         if (running := tracker.trajectory) is not None:
             self._judge(tracker, tracker.predictions.check(now_s, pose))
             if running.end_s <= now_s:
@@ -263,7 +284,8 @@ class HypothesisSelector:
             tracker.trusted = True
 
     def _reject(self, tracker: PlanTracker, reason: str) -> None:
-        running, robot = tracker.trajectory, self._robot
+        running = tracker.trajectory
+        robot = self._robot
         assert running is not None and robot is not None
         others = any(t.trusted for t in self.plans.trackers if t is not tracker)
         unfinished = running.end_s > robot.time_s + LEAD_S
@@ -294,7 +316,8 @@ class HypothesisSelector:
             trusted = sorted((t for t in trusted if t.residual_m <= limit_m), key=self._boldness)
             # Until the arm has moved, nothing says which of them it will run.
             trusted = [] if len(trusted) > 1 and not self._has_moved(trusted[0]) else trusted
-        chosen, before = trusted[0] if trusted else None, self._chosen
+        chosen = trusted[0] if trusted else None
+        before = self._chosen
         self._chosen = chosen
         if chosen is not None and chosen is not before and chosen is not self.plans.timed:
             last = chosen.last_pose

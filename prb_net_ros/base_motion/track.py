@@ -27,7 +27,9 @@ _MEAN_OVER_S = 0.04
 _GAP_S = 0.03
 # A pose is a jump if it is this far plus this speed times the step from the last one. The speed is
 # twice the fastest arm's, and a radian counts as this lever.
-_JUMP_M, _FASTEST_M_S, _LEVER_M = 0.05, 6.0, 0.5
+_JUMP_M = 0.05
+_FASTEST_M_S = 6.0
+_LEVER_M = 0.5
 # A jump that lasts this long is a new frame and not a stray sample.
 _JUMP_LASTS_S = 0.1
 
@@ -38,7 +40,8 @@ class RobotTrack:
     def __init__(self, settings: Settings, health: Health, time_s: float, pose: Floats) -> None:
         self.filter = PoseFilter(time_s, pose, settings.robot_bandwidth)
         self.time_s = time_s  # Of the newest sample.
-        self._mount, self._health = settings.mount, health
+        self._mount = settings.mount
+        self._health = health
         self.frequencies = FrequencyEstimator()
         self._frequencies_s = time_s + _SETTLE_S
         self._steps_s: list[float] = []
@@ -56,7 +59,8 @@ class RobotTrack:
             return False
         distance_m = math.dist(pose[:3], self.filter.pose[:3])
         # Skipped samples must not widen the gate until the jump fits through it.
-        unseen_s, self._offered_s = time_s - self._offered_s, time_s
+        unseen_s = time_s - self._offered_s
+        self._offered_s = time_s
         turn_rad = poses.angle_between(pose[3:], self.filter.pose[3:])
         if max(distance_m, _LEVER_M * turn_rad) > _JUMP_M + _FASTEST_M_S * unseen_s:
             self._health.note("robot.jump", now_s, distance_m)

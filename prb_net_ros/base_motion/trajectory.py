@@ -17,7 +17,8 @@ from prb_net_ros.geometry.rotations import Array
 # From this many columns on, copying each row's piece costs more than the arithmetic.
 _WIDE_COLUMNS = 300
 # A window reaches this far beyond what was asked for, so that it serves the next few seconds.
-_BEHIND_S, _AHEAD_S = 1.5, 4.0
+_BEHIND_S = 1.5
+_AHEAD_S = 4.0
 # One for the forecasts, one for the search along the plan and one for the plan's end.
 _KEPT_WINDOWS = 3
 
@@ -44,7 +45,10 @@ class Trajectory(ABC):
     """
 
     def __init__(self, start_s: float, first_s: float, last_s: float, abrupt: bool) -> None:
-        self.start_s, self.first_s, self.last_s, self.abrupt = start_s, first_s, last_s, abrupt
+        self.start_s = start_s
+        self.first_s = first_s
+        self.last_s = last_s
+        self.abrupt = abrupt
         self.pace = 1.0
         self.offset: Array | None = None
         self.joints: Trajectory | None = None
@@ -65,7 +69,9 @@ class Trajectory(ABC):
     def as_run(self, start_s: float, pace: float, offset: Array) -> "Trajectory":
         """Return a copy with another start, pace and offset."""
         trajectory = copy.copy(self)
-        trajectory.start_s, trajectory.pace, trajectory.offset = start_s, pace, offset
+        trajectory.start_s = start_s
+        trajectory.pace = pace
+        trajectory.offset = offset
         return trajectory
 
     def __call__(self, times_s: Array) -> Array:
@@ -99,7 +105,9 @@ class PolynomialTrajectory(Trajectory):
 
     def __init__(self, start_s: float, knots_s: Array, coefficients: Array, abrupt: bool) -> None:
         super().__init__(start_s, float(knots_s[0]), float(knots_s[-1]), abrupt)
-        self._knots_s, self._inner_s, self._shape = knots_s, knots_s[1:-1], coefficients.shape[2:]
+        self._knots_s = knots_s
+        self._inner_s = knots_s[1:-1]
+        self._shape = coefficients.shape[2:]
         self._table = coefficients.reshape(*coefficients.shape[:2], -1)
         self._powers = np.arange(coefficients.shape[1], dtype=float)
         self._starts_s: list[float] = knots_s[:-1].tolist()

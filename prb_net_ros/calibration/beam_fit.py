@@ -22,16 +22,25 @@ from prb_net_ros.geometry.rotations import Array, cross, frame_along, rotate, un
 from prb_net_ros.recordings.dataset import Recording
 
 # Ample samples for the unknowns, and a search for the delay within ±0.3 s.
-_SAMPLES, _MAX_DELAY_ROWS = 400, 75
+_SAMPLES = 400
+_MAX_DELAY_ROWS = 75
 # Errors are correlated in time: this many per second are taken to be independent.
 _INDEPENDENT_HZ = 2.0
 
 # The unknowns. A rigid marker uses those up to MOUNT.
-TURN, SHIFT, DELAY, MOUNT = slice(0, 3), slice(3, 6), slice(6, 7), slice(7, 10)
-TILT, LENGTH, SOFTNESS, VISCOSITY, DRAG = slice(10, 12), 12, 13, 14, 15
+TURN = slice(0, 3)
+SHIFT = slice(3, 6)
+DELAY = slice(6, 7)
+MOUNT = slice(7, 10)
+TILT = slice(10, 12)
+LENGTH = 12
+SOFTNESS = 13
+VISCOSITY = 14
+DRAG = 15
 LEVEL_RAD = 0.015  # How nearly level a mocap usually is.
 # A residual of a few times a mocap's error needs no further starts.
-_GOOD_M, _DIFFERENCE_STEP = 0.006, 1e-3
+_GOOD_M = 0.006
+_DIFFERENCE_STEP = 1e-3
 MIRRORED = "the mocap's frame is mirrored (left-handed); flip one axis in its streaming settings"
 
 
@@ -90,7 +99,8 @@ class CalibrationSamples:
             self.hand.attach((*point.tolist(), *poses.IDENTITY[3:]))
             for point in (x[MOUNT], x[MOUNT] + x[LENGTH] * direction)
         )
-        along, share = elastica.ALONG[:, None, None], elastica.DEFLECTION_SHARE[:, None, None]
+        along = elastica.ALONG[:, None, None]
+        share = elastica.DEFLECTION_SHARE[:, None, None]
 
         def distributed(at_root: Array, if_rigid: Array, at_tip: Array) -> Array:
             return at_root + along * (if_rigid - at_root) + share * (at_tip - if_rigid)
@@ -212,13 +222,15 @@ def fit_rod(
     length_m: float | None = None,
 ) -> tuple[Fit, Array]:
     """Fit a marker on a rod's tip, starting from the unknowns up to MOUNT. Also give its axes."""
-    given, prior_sigma = first[MOUNT] * trust_mount, np.ones(DRAG + 1)
+    given = first[MOUNT] * trust_mount
+    prior_sigma = np.ones(DRAG + 1)
     prior_sigma[TURN], prior_sigma[SHIFT], prior_sigma[DELAY] = (
         (1e-4,) * 3 if trust_mocap else (3, 9, 0.1)
     )
     prior_sigma[MOUNT] = 0.002 if trust_mount else 0.05
     prior_sigma[LENGTH] = 0.003 if length_m else 0.5
-    prior_sigma[SOFTNESS], prior_sigma[VISCOSITY] = 3, 0.1
+    prior_sigma[SOFTNESS] = 3
+    prior_sigma[VISCOSITY] = 0.1
     if not trust_mocap and not first[:2].any():
         prior_sigma[:2] = LEVEL_RAD
     tips = unrotate(samples.hand.rotation, samples.marker(first)[0] - samples.hand.position) - given

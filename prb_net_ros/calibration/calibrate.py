@@ -31,11 +31,14 @@ from prb_net_ros.settings import MAX_TIP_DELAY_S, Rig
 # The beam's statics hold only for slow motion, so the take is low-passed at this.
 CUTOFF_HZ = 4.0
 # Residuals: a rigid marker's is within a mocap's error; a fit beyond the second is poor.
-_RIGID_M, _POOR_FIT_M = 0.003, 0.015
+_RIGID_M = 0.003
+_POOR_FIT_M = 0.015
 # A clamp is within this of the flange. A marker this far from it shows the rod's direction.
-_CLAMP_WITHIN_M, _POINTER_M = 0.7, 0.08
+_CLAMP_WITHIN_M = 0.7
+_POINTER_M = 0.08
 # Given values are outdated if freeing them shrinks the residuals by this factor and this much.
-_OUTDATED_RATIO, _OUTDATED_M = 1.3, 0.0003
+_OUTDATED_RATIO = 1.3
+_OUTDATED_M = 0.0003
 
 _TOO_SOFT = (
     f"the rod is too soft or curved for its tip to tell: use `prb-net fit`, or {ON_CLAMP}; "
@@ -80,7 +83,8 @@ def _given(rig: Rig) -> Array:
 
 def on_tip(samples: CalibrationSamples, rig: Rig, length_m: float | None) -> Solution:
     """The bending model is rougher than whatever found the given values: they stay if they fit."""
-    has_mount, given = any(rig.mount_translation), _given(rig)
+    has_mount = any(rig.mount_translation)
+    given = _given(rig)
 
     @cache
     def fitted(mocap: bool, mount: bool) -> tuple[Fit, Array]:
@@ -111,10 +115,12 @@ def on_tip(samples: CalibrationSamples, rig: Rig, length_m: float | None) -> Sol
 
 
 def _solve(samples: CalibrationSamples, rig: Rig, length_m: float | None) -> Solution:
-    fit, given = beam_fit.fit_rigid(samples), np.array(rig.mount_translation)
+    fit = beam_fit.fit_rigid(samples)
+    given = np.array(rig.mount_translation)
     if fit.typical_m > _RIGID_M or np.linalg.norm(fit.x[MOUNT]) > _CLAMP_WITHIN_M:
         return on_tip(samples, rig, length_m)
-    along, errors = fit.x[MOUNT] - given, fit.standard_errors
+    along = fit.x[MOUNT] - given
+    errors = fit.standard_errors
     distance_m = np.linalg.norm(along)
     if not given.any() or distance_m < _POINTER_M:
         return Solution(
@@ -149,7 +155,8 @@ def calibrate(
     solution = _solve(samples, rig, length_m)
     if solution.outdated and confirms(rig):
         return Calibration(rig, {}, [quantity.kept() for quantity in QUANTITIES])
-    fit, found = solution.fit, solution.found
+    fit = solution.fit
+    found = solution.found
     if samples.is_at_edge(fit.x):
         fit.standard_errors[DELAY] = np.inf
     elif abs(fit.x[DELAY][0]) > MAX_TIP_DELAY_S:
@@ -162,7 +169,8 @@ def calibrate(
         f"Residuals over {samples.seconds:.0f} s: median {1e3 * fit.typical_m:.1f} mm, 95% under "
         f"{1e3 * np.quantile(fit.distances_m, 0.95):.1f} mm.",
     ]
-    changes, undetermined = {}, {}
+    changes = {}
+    undetermined = {}
     for quantity in QUANTITIES:
         name = quantity.name
         known = name in (*found, *solution.kept)

@@ -9,9 +9,11 @@ SEGMENTS = 8
 ALONG = (np.arange(SEGMENTS) + 0.5) / SEGMENTS
 # How much of the tip's deflection each segment has: a cantilever's first mode, within 1%.
 DEFLECTION_SHARE = ALONG**2 * (6 - 4 * ALONG + ALONG**2) / 6 + ALONG**2 * (3 - ALONG) / 4
-_ITERATIONS, _SETTLED = 14, 1e-5
+_ITERATIONS = 14
+_SETTLED = 1e-5
 # Sums over the segments beyond each one, and over those up to it.
-_BEYOND, _UP_TO = np.triu(np.ones((SEGMENTS, SEGMENTS))), np.tril(np.ones((SEGMENTS, SEGMENTS)))
+_BEYOND = np.triu(np.ones((SEGMENTS, SEGMENTS)))
+_UP_TO = np.tril(np.ones((SEGMENTS, SEGMENTS)))
 _SHEAR = (_BEYOND - np.eye(SEGMENTS) / 2) / SEGMENTS
 # The first joint stands for half a segment, and carries part of that segment's own load.
 _MOMENTS = np.vstack([_BEYOND[0] / 2 - np.eye(SEGMENTS)[0] / 8, _BEYOND[1:]])
@@ -28,7 +30,8 @@ def tip_of(direction: Array, loads: Array) -> Array:
     along = direction[:, None, None]
     # Under-relaxation keeps a soft, hanging rod from overshooting.
     share = 1 / (1 + np.sqrt((shear[:, :1] ** 2).sum(0)) / 9)
-    shear_along, tangents = (shear * along).sum(0), np.broadcast_to(along, shear.shape)
+    shear_along = (shear * along).sum(0)
+    tangents = np.broadcast_to(along, shear.shape)
     for _ in range(_ITERATIONS):
         # (t × V) × d = V (t · d) − t (V · d)
         sideways = _ANGLES @ (shear * (tangents * along).sum(0) - tangents * shear_along)

@@ -8,7 +8,9 @@ from prb_net_ros.recordings.dataset import Recording
 
 # Without any information, the mocap may be turned and shifted by this much, and the marker be
 # this far from where it is thought to be on the hand.
-_TURN_RAD, _SHIFT_M, _MARKER_M = 3.0, 3.0, 3.0
+_TURN_RAD = 3.0
+_SHIFT_M = 3.0
+_MARKER_M = 3.0
 # So many poses stand for the take.
 _POSES = 300
 

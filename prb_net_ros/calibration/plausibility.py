@@ -15,14 +15,19 @@ from prb_net_ros.recordings.resampling import is_stray
 from prb_net_ros.recordings.stray_poses import MAX_ACCELERATION_M_S2
 
 # The check uses so many samples of at most two minutes, which keeps it quick.
-_SAMPLES, _ENOUGH_ROWS = 120, 30_000
+_SAMPLES = 120
+_ENOUGH_ROWS = 30_000
 # A residual under the first needs no second fit. That fit is a finding if it moves the tip by the
 # second. The rod's usual direction may be the third away from where gravity would bend it.
-_GOOD_FIT_M, _MOVED_M, _TILTED_RAD = 0.004, 0.04, 0.7
+_GOOD_FIT_M = 0.004
+_MOVED_M = 0.04
+_TILTED_RAD = 0.7
 # A residual over this share of the length is no rod's, if the rod is stiffer than this.
-_POOR_SHARE, _STIFF = 0.08, 0.25
+_POOR_SHARE = 0.08
+_STIFF = 0.25
 # No rod on an arm moves faster. A swing of the second is well above a mocap's noise.
-_FASTEST_TIP_M_S, _AMPLE_SWING_M = 25.0, 0.02
+_FASTEST_TIP_M_S = 25.0
+_AMPLE_SWING_M = 0.02
 # These are above what all of a Franka's joints reach together.
 _MAX_ANGULAR_SPEED_RAD_S = 16.0
 _MAX_ANGULAR_ACCELERATION_RAD_S2 = 100.0
@@ -76,7 +81,8 @@ def impossible_arm_motion(recording: Recording) -> str | None:
 
 
 def _impossible(recording: Recording) -> str | None:
-    tip, base = recording.tip, recording.base
+    tip = recording.tip
+    base = recording.base
     reach_m = np.linalg.norm(tip[:, :3] - base.position, axis=1)
     if is_stray(recording):
         return "the tip never moves although the base does; it is not the rod's marker"
@@ -94,7 +100,8 @@ def _impossible(recording: Recording) -> str | None:
 
 def _off_the_droop_rad(recording: Recording) -> float:
     """Return the tip's angle from the directions between +x and straight down."""
-    down, share = -recording.base.rotation[:, 2].mean(0), np.linspace(0, 1, 50)[:, None]
+    down = -recording.base.rotation[:, 2].mean(0)
+    share = np.linspace(0, 1, 50)[:, None]
     droops = unit(share * down + (1 - share) * np.eye(3)[0])
     return float(np.arccos(np.clip((droops @ unit(recording.tip_in_base().mean(0))).max(), -1, 1)))
 

@@ -171,7 +171,9 @@ class _SolidSearch:
         x, y, z = (end_m - start_m).tolist()
         length_m = math.hypot(x, y, z)
         if z < 0:
-            x, y, z = -x, -y, -z
+            x = -x
+            y = -y
+            z = -z
         # This turns the capsule's z axis onto the link.
         wxyz = np.array([length_m + z + 1e-12, -y, x, 0.0])
         centre_m = (start_m + end_m) / 2

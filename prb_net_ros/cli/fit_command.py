@@ -15,7 +15,8 @@ from prb_net_ros.files import atomic
 from prb_net_ros.recordings.dataset import read_dataset
 from prb_net_ros.settings import Rig
 
-_RIG_SUFFIX, _PLOT_SUFFIX = ".rig.yaml", ".fit.png"
+_RIG_SUFFIX = ".rig.yaml"
+_PLOT_SUFFIX = ".fit.png"
 
 
 class _Outcome(NamedTuple):

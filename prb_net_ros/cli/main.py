@@ -68,7 +68,8 @@ def _advice_on_missing(module: str) -> str:
 def run(arguments: Sequence[str]) -> int:
     """Run one command and return its exit code."""
     split = arguments.index("--ros-args") if "--ros-args" in arguments else len(arguments)
-    log, handler = logging.getLogger("prb_net_ros"), logging.StreamHandler()
+    log = logging.getLogger("prb_net_ros")
+    handler = logging.StreamHandler()
     log.setLevel(logging.INFO)
     log.addHandler(handler)
     try:

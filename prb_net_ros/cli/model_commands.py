@@ -27,7 +27,8 @@ def predict(args: Arguments) -> None:
     p_e_*, dp_e_* and the chain's points from base to end, node_0_x and so on.
     """
     options.check_outputs(args, [args.out], [args.file])
-    model, recording = Model.load(args.model), read_dataset(args.file)
+    model = Model.load(args.model)
+    recording = read_dataset(args.file)
     rows = slice(args.start, args.start + args.steps + 1)
     if rows.stop > len(recording):
         raise SettingError(
@@ -56,7 +57,9 @@ def evaluate(args: Arguments) -> None:
     options.check_outputs(args, [*images, args.html], args.files)
     for path in images:
         plots.check_format(path)
-    model, results, runs = Model.load(args.model), [], []
+    model = Model.load(args.model)
+    results = []
+    runs = []
     for path in args.files:
         recording = read_dataset(path)
         trained_on = recording.digest() in model.card.provenance["trained_on"].values()

@@ -122,7 +122,8 @@ def _is_within(out: Path, given: Path) -> bool:
         return False
     if out.samefile(given):
         return True
-    out, given = out.resolve(), given.resolve()
+    out = out.resolve()
+    given = given.resolve()
     # One file of a bag stands for the others beside it.
     folder = given if given.is_dir() else given.parent
     of_a_bag = given.is_dir() or (folder / "metadata.yaml").exists()

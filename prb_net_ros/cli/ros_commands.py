@@ -41,7 +41,8 @@ def demo(args: Arguments) -> None:
             )
         )
     else:
-        path, plans = args.file or demo_recording(), [False] if args.no_plan else [True, False]
+        path = args.file or demo_recording()
+        plans = [False] if args.no_plan else [True, False]
         print(show.forecasting(path, args.model, plans, args.file is None, args.plot, page))
 
 

@@ -53,7 +53,8 @@ class BurstSpreader:
 
     def __call__(self, stamp_s: float) -> float:
         """Return the time at which the sample with this stamp was taken."""
-        step_s, lag_s = stamp_s - self._stamp_s, self._stamp_s - self._time_s
+        step_s = stamp_s - self._stamp_s
+        lag_s = self._stamp_s - self._time_s
         if step_s < 0:
             return stamp_s - lag_s
         self._stamp_s = stamp_s
@@ -96,7 +97,8 @@ class StreamClock:
         self._lowest_floor_s = math.inf
         self._window_start_s = self._received_s = received_s
         self._suspect: tuple[float, float, int] | None = None
-        self._newest_s, self._trusted = -math.inf, False
+        self._newest_s = -math.inf
+        self._trusted = False
         self.drift_s = 0.0
         self.shift_s = self._wanted_shift_s()
 
@@ -126,7 +128,9 @@ class StreamClock:
         """A new delay that holds for a while is a clock step; a backlog drains at once."""
         first_delay_s, since_s, count = self._suspect or (math.nan, 0.0, 0)
         if not abs(delay_s - first_delay_s) < 0.04:
-            first_delay_s, since_s, count = delay_s, received_s, 0
+            first_delay_s = delay_s
+            since_s = received_s
+            count = 0
         self._suspect = first_delay_s, since_s, count + 1
         return count >= 2 and received_s - since_s >= 0.05
 
@@ -154,7 +158,8 @@ class StreamClock:
             if abs(change_s) < _DRIFT_PER_WINDOW_S:
                 self.drift_s += change_s
             self._floor_s = self._last_floor_s = self._window_floor_s
-            self._window_floor_s, self._window_start_s = delay_s, received_s
+            self._window_floor_s = delay_s
+            self._window_start_s = received_s
             self._bound_drift()
             self._trusted |= is_latency(self._floor_s - self.drift_s, self._max_latency_s)
         # A sudden change of shift would look like motion, so small ones are spread out.
@@ -169,7 +174,8 @@ class StreamClock:
         """The sample's time, or None for a stamp too far from the others to be believed."""
         if self.unstamped != (stamp_s is None):
             # The gap at the change would make the steps after it look like a burst.
-            self.unstamped, self._spreader = stamp_s is None, BurstSpreader()
+            self.unstamped = stamp_s is None
+            self._spreader = BurstSpreader()
         stamp_s = received_s if stamp_s is None else stamp_s
         delay_s = received_s - stamp_s
         if math.isnan(self._floor_s):
@@ -204,12 +210,14 @@ class SpeedGauge:
     def __call__(self, stamp_s: float, received_s: float) -> None:
         """Take in one sample's times."""
         first_stamp_s, first_received_s = self._window = self._window or (stamp_s, received_s)
-        stamped_s, waited_s = stamp_s - first_stamp_s, received_s - first_received_s
+        stamped_s = stamp_s - first_stamp_s
+        waited_s = received_s - first_received_s
         if abs(waited_s) < _WINDOW_S:
             return
         self._window = stamp_s, received_s
         self._speeds.append(stamped_s / waited_s)
-        slowest, fastest = min(self._speeds), max(self._speeds)
+        slowest = min(self._speeds)
+        fastest = max(self._speeds)
         # The further off, the sooner it is certain.
         off = max(slowest - 1, 1 - fastest)
         steady = len(self._speeds) > 1 and 0 < fastest < 1.5 * slowest

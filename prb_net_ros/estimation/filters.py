@@ -73,7 +73,8 @@ class PoseFilter:
         self._xyzw = poses.multiply(poses.exp(state[0, 3:].tolist()), self._xyzw)
         state[0, 3:] = 0.0
         self._history.append(self._kalman.time_s, (state, self._xyzw))
-        self.time_s, self.pose = time_s, pose
+        self.time_s = time_s
+        self.pose = pose
 
     def past_curve(self, time_s: float) -> Array:
         """`curve_at` for a time that is asked for again, and that no later sample changes."""
@@ -88,9 +89,12 @@ class PoseFilter:
         ahead_s, (state, xyzw) = self._history.near(time_s)
         value, rate, change = extrapolate(state, ahead_s).tolist()
         xyzw = poses.multiply(poses.exp(value[3:]), xyzw)
-        x, y, z = rate[3] / 2, rate[4] / 2, rate[5] / 2
+        x = rate[3] / 2
+        y = rate[4] / 2
+        z = rate[5] / 2
         second: Floats = (change[3] / 2, change[4] / 2, change[5] / 2, -x * x - y * y - z * z)
-        first, second = poses.multiply((x, y, z, 0.0), xyzw), poses.multiply(second, xyzw)
+        first = poses.multiply((x, y, z, 0.0), xyzw)
+        second = poses.multiply(second, xyzw)
         return np.array((*value[:3], *xyzw, *rate[:3], *first, *change[:3], *second)).reshape(3, 7)
 
     def rate_at(self, time_s: float) -> Floats:

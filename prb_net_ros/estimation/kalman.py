@@ -40,7 +40,8 @@ def _step(tuning: Tuning, ticks: int) -> tuple[Array, Array]:
             _step(tuning, n) for n in (ticks // 2, -(-ticks // 2))
         )
         return then @ first, then @ first_noise @ then.T + noise
-    ringing, damping = 2e-3 * np.pi * tuning.vibration_hz, 0.2
+    ringing = 2e-3 * np.pi * tuning.vibration_hz
+    damping = 0.2
     drift = np.eye(6, k=1)
     drift[3, 2:5] = -1e-6 / (tuning.jerk_s * tuning.acceleration_s), -1e-3 / tuning.jerk_s, 0
     drift[5, 4:] = -(ringing**2), -2 * damping * ringing
@@ -56,7 +57,8 @@ def _step(tuning: Tuning, ticks: int) -> tuple[Array, Array]:
 def _joint_step(tuning: Tuning, ticks: int, axes: int) -> tuple[Array, Array, Array]:
     """F, G and N such that F [P x] G + N is the prediction [F P Fᵀ + Q, F x]."""
     carry, noise = _step(tuning, ticks)
-    carry_covariance, padded_noise = np.eye(_SIZE + axes), np.zeros((_SIZE, _SIZE + axes))
+    carry_covariance = np.eye(_SIZE + axes)
+    padded_noise = np.zeros((_SIZE, _SIZE + axes))
     carry_covariance[:_SIZE, :_SIZE], padded_noise[:, :_SIZE] = carry.T, noise
     return carry, carry_covariance, padded_noise
 
@@ -70,14 +72,17 @@ class Kalman:
     def __init__(
         self, tuning: Tuning, time_s: float, value: Array, rate: Array | None = None
     ) -> None:
-        self._tuning, self._origin_s, self._tick = tuning, time_s, 0
+        self._tuning = tuning
+        self._origin_s = time_s
+        self._tick = 0
         self.time_s = time_s
         covariance = np.diag([1.0, 1e4, 1e-1, 1e-6, tuning.vibration**2, 0])
         self._both = np.hstack([covariance, np.zeros((_SIZE, len(value)))])
         self.state = self._both[:, _SIZE:]
         self.state[0] = value
         if rate is not None:
-            self.state[1], self._both[1, 1] = rate / 1e3, 0.1
+            self.state[1] = rate / 1e3
+            self._both[1, 1] = 0.1
 
     def update(self, time_s: float, value: Sequence[float]) -> None:
         """Take in a measurement y that is not older than the last one.
@@ -90,19 +95,24 @@ class Kalman:
         both = carry.dot(self._both).dot(carry_covariance)
         both += noise
         # The value is moved on to the measurement's time, and the ringing is added.
-        late_ms, zeros = (time_s - self.time_s) * 1e3, (0.0,) * len(value)
+        late_ms = (time_s - self.time_s) * 1e3
+        zeros = (0.0,) * len(value)
         numbers = np.array((1.0, late_ms, 0.0, 0.0, 1.0, 0.0, *zeros, *_ZEROS, *value))
-        seen, measured = numbers[: both.shape[1]], numbers[both.shape[1] :]
+        seen = numbers[: both.shape[1]]
+        measured = numbers[both.shape[1] :]
         residual = seen[:_SIZE].dot(both) - measured
         gain = both.dot(seen) / (
             residual.item(0) + late_ms * residual.item(1) + residual.item(4) + 1
         )
         both -= gain[:, None].dot(residual[None])
-        self._both, self.state = both, both[:, _SIZE:]
+        self._both = both
+        self.state = both[:, _SIZE:]
 
 
 def extrapolate(state: Array, ahead_s: float) -> Array:
     """Value, rate and acceleration in SI units, `ahead_s` from a `Kalman.state`."""
     ms = ahead_s * 1e3
-    value, rate, change = (1.0, ms, ms * ms / 2), (0.0, 1e3, 1e3 * ms), (0.0, 0.0, 1e6)
+    value = (1.0, ms, ms * ms / 2)
+    rate = (0.0, 1e3, 1e3 * ms)
+    change = (0.0, 0.0, 1e6)
     return np.array(value + rate + change).reshape(3, 3).dot(state[:3])

@@ -11,7 +11,9 @@ from prb_net_ros.geometry.rotations import Array
 
 # Peaks are looked for up to here, which includes the arm's own vibration at about 16 Hz, and from
 # this many periods in the window. The spectrum is zero-padded to this many points.
-_HIGHEST_HZ, _LEAST_PERIODS, _FFT_POINTS = 25.0, 1.5, 8192
+_HIGHEST_HZ = 25.0
+_LEAST_PERIODS = 1.5
+_FFT_POINTS = 8192
 # A peak of white noise's spectrum is over this many times its median less than once in a million.
 _PEAK_OVER_MEDIAN = 5.0
 # A peak under this share of the highest may be the highest one's side lobe.
@@ -40,7 +42,8 @@ def _wave(frequency_hz: float, damping_ratio: float, rows: int) -> Array:
 
 def _spectrum(signal: Array) -> tuple[Array, Array]:
     """Return frequencies and magnitudes. The window fades only at the end, as a ring-down does."""
-    rows, points = len(signal), max(_FFT_POINTS, len(signal))
+    rows = len(signal)
+    points = max(_FFT_POINTS, len(signal))
     window = np.hanning(2 * rows)[rows:] * np.minimum(np.arange(rows) / 25, 1)
     spectra = np.fft.rfft(detrend(signal, axis=0) * window[:, None], points, axis=0)
     return np.fft.rfftfreq(points, STEP_S), np.linalg.norm(spectra, axis=1)
@@ -62,7 +65,8 @@ def fit_ring_down(signal: Array, near_hz: float) -> RingDown:
     """Fit one mode and a straight line to `signal[row, channel]`, by variable projection."""
     rows, hz, sizes = len(signal), *_spectrum(signal)
     near = (hz > near_hz / 1.25) & (hz < near_hz * 1.25)
-    start_hz, line = hz[near][np.argmax(sizes[near])], np.vander(np.linspace(0, 1, rows), 2)
+    start_hz = hz[near][np.argmax(sizes[near])]
+    line = np.vander(np.linspace(0, 1, rows), 2)
 
     def solved(x: Array) -> tuple[Array, Array]:
         wave = _wave(x[0], x[1], rows)
@@ -70,7 +74,8 @@ def fit_ring_down(signal: Array, near_hz: float) -> RingDown:
         coefficients = np.linalg.lstsq(basis, signal, rcond=None)[0]
         return coefficients, signal - basis @ coefficients
 
-    bounds, size = ([start_hz / 1.3, 0], [start_hz * 1.3, 0.6]), signal.std() + 1e-12
+    bounds = ([start_hz / 1.3, 0], [start_hz * 1.3, 0.6])
+    size = signal.std() + 1e-12
     x = least_squares(lambda x: solved(x)[1].ravel() / size, [start_hz, 0.03], bounds=bounds).x
     coefficients, residual = solved(x)
     found = RingDown(float(x[0]), float(x[1]), coefficients[0] + 1j * coefficients[1], 0.0)

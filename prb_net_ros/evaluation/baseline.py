@@ -19,16 +19,19 @@ from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.excitation import smooth_step
 
 # The accuracy is compared on so many moves, each after this long at rest.
-_MOVES, _REST_S = 6, 1.0
+_MOVES = 6
+_REST_S = 1.0
 # Segments and step in seconds: of the reference chain, and of the chains that are tried.
 _FINEST = 16, 0.0005
-_SEGMENTS, _STEPS_S = (2, 3, 4, 6, 8), (0.02, 0.01, 0.004, 0.002)
+_SEGMENTS = (2, 3, 4, 6, 8)
+_STEPS_S = (0.02, 0.01, 0.004, 0.002)
 
 
 def _base(time_s: Array) -> Motion:
     """`[time, move]`: moves from rest, of about 10 cm in 0.5 to 1 s."""
     rng = np.random.default_rng(0)
-    goals, durations_s = rng.normal(0, 0.06, (_MOVES, 3)), rng.uniform(0.5, 1, _MOVES)
+    goals = rng.normal(0, 0.06, (_MOVES, 3))
+    durations_s = rng.uniform(0.5, 1, _MOVES)
     place = smooth_step(time_s[:, None] / durations_s)[..., None] * goals
     return Motion.through(time_s, np.concatenate([place, 0 * place, 1 + 0 * place[..., :1]], -1))
 
@@ -38,10 +41,13 @@ def _forces(step_s: float) -> Array:
 
 
 def _our_error_m(model: Model, truth: CubicSpline) -> float:
-    time_s, rest = np.arange(round((_REST_S + 1) / STEP_S) + 1) * STEP_S, round(_REST_S / STEP_S)
-    bases, errors = _base(time_s - _REST_S), []
+    time_s = np.arange(round((_REST_S + 1) / STEP_S) + 1) * STEP_S
+    rest = round(_REST_S / STEP_S)
+    bases = _base(time_s - _REST_S)
+    errors = []
     for move in range(_MOVES):
-        base, own_s = bases[:, move], np.maximum(time_s - _REST_S, 0)
+        base = bases[:, move]
+        own_s = np.maximum(time_s - _REST_S, 0)
         tip = np.hstack([base.position + truth(own_s)[move], base.velocity + truth(own_s, 1)[move]])
         rollout = next(
             forecasts(model, Recording("", time_s, base, tip), [rest], len(tip) - rest - 1)
@@ -59,9 +65,11 @@ def matched(
     """
     fine = MujocoChain(beam, *_FINEST).tips(_forces(_FINEST[1]))
     truth = CubicSpline(np.arange(fine.shape[1]) * _FINEST[1], fine, axis=1)
-    ours_m, tried = _our_error_m(model, truth), []
+    ours_m = _our_error_m(model, truth)
+    tried = []
     for segments, step_s in itertools.product(_SEGMENTS, _STEPS_S):
-        chain, forces = MujocoChain(beam, segments, step_s), _forces(step_s)
+        chain = MujocoChain(beam, segments, step_s)
+        forces = _forces(step_s)
         errors = chain.tips(forces) - truth(np.arange(forces.shape[1]) * step_s)
         # Like ours, it may start from the measured tip.
         error_m = float(rms(errors - errors[:, :1]))

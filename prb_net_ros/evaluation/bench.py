@@ -39,7 +39,8 @@ from prb_net_ros.retiming.swing import RodOnArm, joint_trajectory
 from prb_net_ros.safety.limits import arm_limits
 from prb_net_ros.settings import Settings
 
-_CANDIDATES, _START_ROW = 256, 1000
+_CANDIDATES = 256
+_START_ROW = 1000
 _WAYPOINTS_S = np.arange(1, 6) * 0.2
 _JOINTS_RAD = (0.0, -0.52, 0.0, -2.09, 0.0, 2.09, 0.785)
 # The gains of the Franka drivers' MoveIt set-ups, and a rod for them to carry.
@@ -109,7 +110,8 @@ def within_reach(recording: Recording, length_m: float) -> Recording:
 
 
 def _planner_calls(predictor: Predictor, recording: Recording) -> dict[str, Callable[[], object]]:
-    rng, shape = np.random.default_rng(0), (_CANDIDATES, len(_WAYPOINTS_S), 7)
+    rng = np.random.default_rng(0)
+    shape = (_CANDIDATES, len(_WAYPOINTS_S), 7)
     rows = _START_ROW + np.rint(_WAYPOINTS_S / STEP_S).astype(int)
     poses = recording.base[rows].poses() + rng.normal(0, 0.005, shape)
     angles = np.add(_JOINTS_RAD, rng.normal(0, 0.05, shape))
@@ -234,7 +236,8 @@ def measure_model(
 ) -> dict[str, Any]:
     """Seconds per call, and their ratios."""
     model = Model.load(name)
-    predictor, unplanned = Predictor(Settings(), model), Predictor(Settings(), model)
+    predictor = Predictor(Settings(), model)
+    unplanned = Predictor(Settings(), model)
     for event in playback(recording[: _START_ROW + 1]):
         feed(predictor, event)
         feed(unplanned, event)

@@ -76,7 +76,10 @@ class LiveRun:
         predictor = Predictor(
             Settings(horizon=horizon_s, continuation=mode, tip_source=tip_source), model
         )
-        steps, errors, inside, traces = round(horizon_s / STEP_S), [], [], []
+        steps = round(horizon_s / STEP_S)
+        errors = []
+        inside = []
+        traces = []
         for event in playback(recording, plan_s=horizon_s * planned):
             feed(predictor, event)
             row = _due_row(event)
@@ -111,7 +114,8 @@ def _residuals(
     settings = {
         mode: Settings(horizon=rows[-1] * STEP_S, continuation=mode) for mode in FIXED_CONTINUATIONS
     }
-    predictor, plan = Predictor(settings["swing"], model), None
+    predictor = Predictor(settings["swing"], model)
+    plan = None
     for event in playback(recording, plan_s=rows[-1] * STEP_S):
         plan = as_plan(event) if event.kind == "plan" else plan
         if event.kind == "plan":

@@ -19,7 +19,8 @@ def rms(errors: Array, axis: int | None = None) -> Array:
 
 def distance_to_chain(points: Array, nodes: Array) -> Array:
     """Distance from `points[..., xyz]` to the polylines `nodes[..., node, xyz]`."""
-    links, offsets = np.diff(nodes, axis=-2), points[..., None, :] - nodes[..., :-1, :]
+    links = np.diff(nodes, axis=-2)
+    offsets = points[..., None, :] - nodes[..., :-1, :]
     along = np.clip((offsets * links).sum(-1) / ((links**2).sum(-1) + 1e-12), 0, 1)
     return np.linalg.norm(offsets - along[..., None] * links, axis=-1).min(-1)
 
@@ -43,7 +44,8 @@ class Windows:
                 f"a horizon of {horizon_s:g} s does not fit {recording.name} ({duration_s:.2f} s)"
             )
         starts = np.arange(0, len(recording) - steps, steps)
-        tips, shapes = [], []
+        tips = []
+        shapes = []
         for rollout in forecasts(model, recording, starts.tolist(), steps):
             tips.append(np.hstack([rollout.position[:, 0], rollout.velocity[:, 0]]))
             if (shape := rollout.shape()) is not None:

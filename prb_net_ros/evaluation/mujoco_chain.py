@@ -14,7 +14,10 @@ from prb_net_ros.recordings.dataset import Recording
 HEAVY_KG = 1e5
 # As a reference, the chain has more links and shorter steps than any result depends on. Extra
 # damping brings it to rest over this long before the start.
-_SEGMENTS, _SUBSTEPS, _SETTLING_S, _AIR_KG_M3 = 10, 8, 6.0, 1.2
+_SEGMENTS = 10
+_SUBSTEPS = 8
+_SETTLING_S = 6.0
+_AIR_KG_M3 = 1.2
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,8 @@ class Beam:
 
 
 # `config/rods/aluminium.yaml`, on whose simulation the shipped `aluminium_rod` was trained.
-_TUBE_M2, _TUBE_M4 = math.pi / 4 * (0.006**2 - 0.004**2), math.pi / 64 * (0.006**4 - 0.004**4)
+_TUBE_M2 = math.pi / 4 * (0.006**2 - 0.004**2)
+_TUBE_M4 = math.pi / 64 * (0.006**4 - 0.004**4)
 ALUMINIUM = Beam(1.92, 2710 * _TUBE_M2, 5.15e10 * _TUBE_M4, 1.2e8 / 5.15e10, 0.006)
 
 
@@ -112,8 +116,10 @@ class ReferenceChain:
 
     def move(self, base: Motion, kept_speed: float = 1.0) -> Array:
         """Return each link's centre and then the tip, as `[row, point, xyz]`."""
-        data, points_m = self._data, np.empty((len(base), _SEGMENTS + 1, 3))
-        poses, forces = base.poses()[:, [0, 1, 2, 6, 3, 4, 5]], base_forces(base)
+        data = self._data
+        points_m = np.empty((len(base), _SEGMENTS + 1, 3))
+        poses = base.poses()[:, [0, 1, 2, 6, 3, 4, 5]]
+        forces = base_forces(base)
         twists = np.hstack([base.velocity, unrotate(base.rotation, base.angular_velocity)])
         qpos = data.qpos
         qvel = data.qvel
@@ -138,7 +144,8 @@ def simulate(beam: Beam, base: Motion) -> tuple[Recording, Array]:
 
     Also returns the force and moment `[row, 6]` that the rod exerts on its base, in the world.
     """
-    time_s, poses = np.arange(len(base)) * STEP_S, base.poses()
+    time_s = np.arange(len(base)) * STEP_S
+    poses = base.poses()
     chain = ReferenceChain(beam, poses[0])
     fine_s = np.arange(0, time_s[-1] + 1e-4, chain.step_s)
     points_m = chain.move(Motion.through(fine_s, CubicSpline(time_s, poses)(fine_s)))[::_SUBSTEPS]
@@ -158,7 +165,8 @@ class MujocoChain:
         self._model = mujoco.MjModel.from_xml_string(beam.xml(segments, step_s, twists=False))
         self._data = data = mujoco.MjData(self._model)
         for _ in range(round(4 / step_s)):
-            data.qpos[:7], data.qvel[:6] = np.eye(7)[3], 0
+            data.qpos[:7] = np.eye(7)[3]
+            data.qvel[:6] = 0
             data.qfrc_applied[2], data.qvel[6:] = (
                 HEAVY_KG * GRAVITY_M_S2,
                 data.qvel[6:] * (1 - 8 * step_s),

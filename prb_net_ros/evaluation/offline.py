@@ -21,7 +21,8 @@ def _motion_at(motion: Motion) -> BaseAt:
         if rows[-1] == inside[-1]:
             return base
         # Interpolation needs a few steps past the last row that is asked for.
-        past_s, curve = ((rows - inside) * STEP_S)[:, None, None], base.curve()
+        past_s = ((rows - inside) * STEP_S)[:, None, None]
+        curve = base.curve()
         curve[0] += past_s * (curve[1] + past_s / 2 * curve[2])
         curve[1] += past_s * curve[2]
         return Motion.from_curve(curve)
@@ -47,12 +48,15 @@ def forecasts(
 ) -> Iterator[Rollout]:
     """Yield a rollout for each start row, in rising order. It sees the tip up to that row."""
 
-    base_at, row, stride = _motion_at(recording.base), 0, model.card.stride
+    base_at = _motion_at(recording.base)
+    row = 0
+    stride = model.card.stride
     state = model.start(base_at, TipFix(0.0, recording.tip[0]))
     for start in start_rows:
         tip = TipFix(start * STEP_S, recording.tip[start])
         if not model.tracks:
-            row, state = start, model.start(base_at, tip)
+            row = start
+            state = model.start(base_at, tip)
         while row + stride <= start:
             row += stride
             state = model.advance(state, base_at, recording.tip[row])._replace(time_s=row * STEP_S)

@@ -15,7 +15,8 @@ def forecast_figure(title: str, tip: Array, forecasts: Array, errors: Array) -> 
     """Traces and error against horizon. `tip` and `forecasts[k]` have rows of time and xyz."""
     figure = Figure(figsize=(11, 5.5), constrained_layout=True)
     figure.suptitle(title.replace("$", r"\$"))
-    grid, start_s = figure.add_gridspec(3, 3), tip[0, 0]
+    grid = figure.add_gridspec(3, 3)
+    start_s = tip[0, 0]
     ahead_s = forecasts[0, :, 0] - forecasts[0, 0, 0]
     # Back-to-back forecasts only; overlapping ones would hide the measurement.
     _, shown = np.unique((forecasts[:, 0, 0] - start_s + 1e-6) // ahead_s[-1], return_index=True)

@@ -30,7 +30,8 @@ _COLUMNS = (
     ("coverage_95", "in 95% region %", 100),
 )
 # 25 frames a second, for at most a minute, keep the page small.
-_FRAME_ROWS, _MAX_FRAMES = 10, 1500
+_FRAME_ROWS = 10
+_MAX_FRAMES = 1500
 
 
 def cells(results: Sequence[dict[str, Any]]) -> list[list[str]]:
@@ -88,8 +89,10 @@ def section(title: str, plot: Figure, step_s: float, frames: dict[str, Array]) -
 
 
 def _windows_section(windows: Windows, model_name: str) -> str:
-    recording, at = windows.recording, np.s_[: _FRAME_ROWS * _MAX_FRAMES : _FRAME_ROWS]
-    rows, tips = windows.rows[:, :-1].ravel()[at], windows.tip[:, :-1, :3].reshape(-1, 1, 3)[at]
+    recording = windows.recording
+    at = np.s_[: _FRAME_ROWS * _MAX_FRAMES : _FRAME_ROWS]
+    rows = windows.rows[:, :-1].ravel()[at]
+    tips = windows.tip[:, :-1, :3].reshape(-1, 1, 3)[at]
     rods = recording.base.position[rows, None]
     if windows.shape is not None:
         rods = windows.shape[:, :-1].reshape(-1, *windows.shape.shape[2:])[at]

@@ -81,9 +81,11 @@ def summary(moves: Sequence[Move]) -> str:
 
 
 def _figure(move: Move, limit_cm: float) -> Figure:
-    preview, figure = move.preview, Figure((11, 2.6), layout="constrained")
+    preview = move.preview
+    figure = Figure((11, 2.6), layout="constrained")
     tips_m = preview.tip_poses[:, :3] if move.simulated_m is None else move.simulated_m
-    axes, rest_m = figure.subplots(), tips_m[preview.times_s >= preview.end_s].mean(0)
+    axes = figure.subplots()
+    rest_m = tips_m[preview.times_s >= preview.end_s].mean(0)
     axes.plot(preview.times_s, 100 * (tips_m - rest_m), label=list("xyz"))
     axes.axvspan(0, preview.end_s, color="0.92", label="the arm moves")
     source = "predicted" if move.simulated_m is None else "simulated"
@@ -96,7 +98,8 @@ def sections(moves: Sequence[Move]) -> list[str]:
     """Return a figure and an animation of each timing, with the tip measured from its rest."""
     limit_cm, found = 300 * max(move.swing_m for move in moves) + 0.1, []
     for move in moves:
-        preview, tips_m = move.preview, move.preview.tip_poses[:, None, :3]
+        preview = move.preview
+        tips_m = move.preview.tip_poses[:, None, :3]
         measured = (
             np.empty((len(tips_m), 0, 3)) if move.simulated_m is None else move.simulated_m[:, None]
         )

@@ -35,7 +35,8 @@ _MOVE_RAD = (0.35, 0.1, 0.05, 0.05, 0.0, 0.0, 0.1)
 
 def quintic_move(duration_s: float, move_rad: Floats = _MOVE_RAD) -> Plan:
     """Return a minimum-jerk move from the ready pose, as a controller runs a single goal."""
-    ends, still = READY_RAD + np.outer([0, 1], move_rad), np.zeros((2, 7))
+    ends = READY_RAD + np.outer([0, 1], move_rad)
+    still = np.zeros((2, 7))
     return Plan.joints([0.0, duration_s], ends, still).as_controller_runs_it(still)
 
 
@@ -81,8 +82,10 @@ def compare_timings(
     The zero-vibration (ZV) shaper is given the beam's true mode. Every timing is then scored on a
     beam whose frequency is `frequency_factor` times as high.
     """
-    trajectory, own_s = joint_trajectory(plan), float(plan.times_s[-1])
-    planned, (period_s, decay) = held(trajectory), first_mode(beam, rod.mount, plan)
+    trajectory = joint_trajectory(plan)
+    own_s = float(plan.times_s[-1])
+    planned = held(trajectory)
+    period_s, decay = first_mode(beam, rod.mount, plan)
     longer_s = own_s + period_s / 2
     timings: dict[str, tuple[JointsAt, float]] = {
         "planned": (planned, own_s),
@@ -102,7 +105,8 @@ def compare_timings(
 
 def demonstration(simulated: bool) -> list[Move]:
     """Return a one-second move of the aluminium rod before and after, perhaps in MuJoCo."""
-    plan, model = quintic_move(1.0), Model.load("aluminium_rod")
+    plan = quintic_move(1.0)
+    model = Model.load("aluminium_rod")
     rod = RodOnArm.at_rest(model, DEFAULT_ARM, LEVEL_MOUNT, plan.values[0, 0])
     plans = plan, retime(RetimingProblem(plan, rod, arm_limits(rod.arm)))
     moves = predicted_moves(rod, *plans)

@@ -16,7 +16,8 @@ from prb_net_ros.recordings.playback import playback
 from prb_net_ros.settings import Settings
 
 # Timing starts once the filters have settled, and is repeated this often.
-_SETTLED_S, _SPELLS = 2.0, 15
+_SETTLED_S = 2.0
+_SPELLS = 15
 # A spell of 0.4 s holds a whole number of each kind of learning.
 _FORECASTS_A_SPELL = 100
 
@@ -43,7 +44,8 @@ def streamed(
     model: Model, recording: Recording, plan_s: float, floor: Callable[[], object]
 ) -> Cost:
     """Time `forecast().position` between new samples, as the median over short runs."""
-    predictor, forecasts_s = _Watched(Settings(), model), list[float]()
+    predictor = _Watched(Settings(), model)
+    forecasts_s = list[float]()
     spells: list[tuple[float, float]] = []
     for event in playback(recording, plan_s=plan_s):
         feed(predictor, event)
@@ -56,7 +58,8 @@ def streamed(
         if len(forecasts_s) == _FORECASTS_A_SPELL:
             unit_s = _FORECASTS_A_SPELL * seconds_per_call(floor, 1)
             spells.append((sum(forecasts_s) / unit_s, predictor.learning_s / unit_s))
-            forecasts_s, predictor.learning_s = [], 0.0
+            forecasts_s = []
+            predictor.learning_s = 0.0
             if len(spells) == _SPELLS:
                 break
     return Cost(*np.median(spells, axis=0).tolist())

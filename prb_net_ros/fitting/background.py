@@ -15,7 +15,8 @@ from prb_net_ros.settings import AUTO
 from prb_net_ros.worker import Worker, WorkerEndedError, serve
 
 # How often samples are handed over, and the pause before a failed process is restarted.
-_EVERY_S, _RESTART_AFTER_S = 0.25, 5.0
+_EVERY_S = 0.25
+_RESTART_AFTER_S = 5.0
 # Robot samples are thinned to 250 Hz, the rate of a recording.
 _ROBOT_STEP_S = 0.0039
 # Over three minutes of samples can wait during a fit.
@@ -31,7 +32,8 @@ class BackgroundLearner:
 
     def __init__(self, mount: Floats) -> None:
         self.news: queue.SimpleQueue[tuple[str, Model | None, str | None]] = queue.SimpleQueue()
-        self._mount, self._robot_s = mount, 0.0
+        self._mount = mount
+        self._robot_s = 0.0
         self._robot: deque[Floats] = deque(maxlen=_MOST_WAITING)
         self._tip: deque[Floats] = deque(maxlen=_MOST_WAITING)
         self._worker: Worker | None = None

@@ -41,7 +41,9 @@ _LONGEST_S = 180.0
 _WIDE_RAD = 0.2
 # Beyond the first of these intervals of the tip's place, the report says how to improve it. Beyond
 # the second, it says which parameter is not determined. An interval is this many standard errors.
-_GOOD_M, _UNDETERMINED_M, _SIGMAS_95 = 0.03, 0.3, 2.0
+_GOOD_M = 0.03
+_UNDETERMINED_M = 0.3
+_SIGMAS_95 = 2.0
 
 
 class CalibratedTake(NamedTuple):
@@ -59,7 +61,8 @@ class CalibratedTake(NamedTuple):
 
 
 def _rough_rig(rig: Rig, solution: calibrate.Solution) -> Rig:
-    x, xyzw = solution.fit.x, solution.found["mount.rotation"]
+    x = solution.fit.x
+    xyzw = solution.found["mount.rotation"]
     return replace(
         rig,
         mocap_rotation=tuple(Rotation.from_rotvec(x[beam_fit.TURN]).as_quat().tolist()),
@@ -72,7 +75,8 @@ def _rough_rig(rig: Rig, solution: calibrate.Solution) -> Rig:
 
 def _improved(rig: Rig, estimate: RodEstimate, up_in_base: Array) -> tuple[Rig, RodEstimate]:
     """The rig with the guess's corrections, and the same rod as seen from that rig."""
-    x, axes = estimate.x, rotations.frame_along(estimate.rod_axes[:, 0], up_in_base)
+    x = estimate.x
+    axes = rotations.frame_along(estimate.rod_axes[:, 0], up_in_base)
     moved = (*x[MOCAP_SHIFT].tolist(), *poses.exp(x[MOCAP_TURN].tolist()))
     mocap = np.round(poses.compose(moved, rig.mocap_translation + rig.mocap_rotation), 6).tolist()
     mount = np.round(
@@ -104,7 +108,8 @@ def _check_delay(rough: Rig, estimate: RodEstimate) -> None:
 
 
 def _details(rig: Rig, intervals: Intervals, kept: tuple[str, ...]) -> list[str]:
-    values, lines = rig.parameters(), ["The rig, with 95% intervals:"]
+    values = rig.parameters()
+    lines = ["The rig, with 95% intervals:"]
     widths = intervals.rotation_rad, intervals.translation_m, intervals.delay_s
     for quantity, width in zip(QUANTITIES, widths, strict=False):
         if quantity.name in kept:
@@ -138,7 +143,8 @@ def _summary(intervals: Intervals, recordings: list[Recording], length_given: bo
 
 def _tracks(streams: Streams, rig: Rig) -> Tracks:
     """Return the cleaned streams. Of a long take, only the liveliest minutes are used."""
-    robot, (arrival_s, *_) = streams.robot, streams.robot.T
+    robot = streams.robot
+    arrival_s, *_ = streams.robot.T
     if not np.nanmax(arrival_s) - np.nanmin(arrival_s) > _LONGEST_S:
         return clean(streams, rig)
     sparse = np.nan_to_num(robot[:: len(robot) // 5000 + 1])
@@ -155,7 +161,8 @@ def _confirmed(tracks: Tracks, rig: Rig, length_m: float | None) -> RodEstimate 
             recordings
         ):
             return None
-        pool, sigmas = WindowPool(suitability.hold_out(recordings)[0]), search.prior_sigmas(False)
+        pool = WindowPool(suitability.hold_out(recordings)[0])
+        sigmas = search.prior_sigmas(False)
         estimate = search.search(GeneralNetwork.load(), pool, sigmas, lambda _: None, length_m)
         check_fit(estimate, recordings)
     except TrainingError:
@@ -179,14 +186,16 @@ def find_rig(
 ) -> CalibratedTake:
     """Calibrate the rig from a take of the tip. A given calibration that fits the take is kept."""
     progress("finding the mocap's frame and the mount, roughly")
-    rig, warnings = with_tf(streams, rig), list(streams.warnings)
+    rig = with_tf(streams, rig)
+    warnings = list(streams.warnings)
     tracks = _tracks(streams, rig)
     bare, rough_delay_s = calibrate.uncalibrated(tracks, rig)
     bare = suitability.long_enough(bare)
     suitability.check_base_moves(bare)
     samples = beam_fit.CalibrationSamples(without_tilted_pauses(bare), 200, rough_delay_s)
     solution = calibrate.on_tip(samples, rig, length_m)
-    rough, kept = _rough_rig(rig, solution), solution.kept
+    rough = _rough_rig(rig, solution)
+    kept = solution.kept
     turn = poses.multiply(poses.conjugate(rig.mount_rotation), rough.mount_rotation)
     aimed = rotations.to_matrix(np.array(turn))[0, 0] > np.cos(_SAME_DIRECTION_RAD)
     agrees = aimed and {"mocap.rotation", "mount.translation"} <= set(kept)
@@ -209,7 +218,8 @@ def find_rig(
     estimate = search.search(GeneralNetwork.load(), pool, prior_sigma, progress, length_m)
     progress("checking that the robot's z is up")
     if tilted := rig_check.with_tilted_base(estimate, pool, prior_sigma):
-        estimate, tilt_deg = tilted, np.degrees(np.linalg.norm(tilted.x[BASE_TILT]))
+        estimate = tilted
+        tilt_deg = np.degrees(np.linalg.norm(tilted.x[BASE_TILT]))
         warnings.append(
             f"WARNING: the robot's base seems tilted by {tilt_deg:.0f}° against gravity. Models "
             "take its z as up, so this one holds only near this take's pose"

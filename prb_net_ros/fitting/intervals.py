@@ -14,7 +14,8 @@ from prb_net_ros.settings import Rig
 # The fit's residuals are the model's errors and not noise, so its own covariance is too small.
 # These factors make the intervals hold on the simulated takes of docs/accuracy.md: on the fit's
 # standard errors, and on its residual as the systematic error that the take's geometry magnifies.
-_OF_FIT, _OF_GEOMETRY = 2.2, 0.25
+_OF_FIT = 2.2
+_OF_GEOMETRY = 0.25
 # Stamps are not better than this, whatever the fit says.
 _LEAST_DELAY_S = 0.002
 

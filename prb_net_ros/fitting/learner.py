@@ -25,12 +25,17 @@ from prb_net_ros.recordings.resampling import resample
 from prb_net_ros.settings import AUTO, Rig
 
 # Seconds of samples: kept for fitting, used to compare two models, and watched for a changed rod.
-_KEPT_S, _JUDGED_S, _WATCHED_S = 90.0, 10.0, 3.2
+_KEPT_S = 90.0
+_JUDGED_S = 10.0
+_WATCHED_S = 3.2
 _FIRST_MOTION_S, _MOVING = 5.0, 0.02  # m/s plus rad/s
 # A model tracks for 0.5 s before its 1 s forecasts are scored.
-_SETTLING_ROWS, _AHEAD_ROWS = 125, 250
+_SETTLING_ROWS = 125
+_AHEAD_ROWS = 250
 # A model that errs by this many times its usual share of the swing is of another rod.
-_CHANGED, _LEAST_SHARE, _NOISE_M = 2.2, 0.02, 0.001
+_CHANGED = 2.2
+_LEAST_SHARE = 0.02
+_NOISE_M = 0.001
 # The first fits are short, so that forecasts start soon.
 _TUNING_STEPS = (120, 350, 600)
 # Pauses between fits that gain nothing double up to this.
@@ -85,11 +90,13 @@ class Learner:
 
     def __init__(self, mount: tuple[float, ...]) -> None:
         self._rig = Rig(mount_translation=mount[:3], mount_rotation=mount[3:])
-        self._robot, self._tip = np.empty((0, 8)), np.empty((0, 4))
+        self._robot = np.empty((0, 8))
+        self._tip = np.empty((0, 4))
         self._in_use: _Fitted | None = None
         self._candidate: _Fitted | None = None
         self._outdated = True
-        self._rounds, self._searched_s = 0, 0.0
+        self._rounds = 0
+        self._searched_s = 0.0
         self._since_s = self._next_s = -math.inf
         self._pause_s = 0.0
 
@@ -100,7 +107,8 @@ class Learner:
             rows = getattr(self, name)
             if len(back := np.flatnonzero(np.diff(rows[:, 0]) <= 0)):
                 # A clock was set back.
-                rows, self._candidate = rows[back[-1] + 1 :], None
+                rows = rows[back[-1] + 1 :]
+                self._candidate = None
                 self._since_s = self._next_s = -math.inf
             setattr(self, name, rows[rows[:, 0] > rows[-1:, 0] - _KEPT_S])
 
@@ -158,14 +166,19 @@ class Learner:
             _residual_m(in_use.model, newest)
             > _CHANGED * max(in_use.share, _LEAST_SHARE) * swing_m + _NOISE_M
         ):
-            self._since_s, self._next_s = newest.time_s[-1] - 1.5, -math.inf
-            self._outdated, self._candidate, self._rounds, self._pause_s = True, None, 0, 0.0
+            self._since_s = newest.time_s[-1] - 1.5
+            self._next_s = -math.inf
+            self._outdated = True
+            self._candidate = None
+            self._rounds = 0
+            self._pause_s = 0.0
 
     def _fit(self, recordings: list[Recording]) -> _Fitted:
         general = GeneralNetwork.load()
         pool = WindowPool(recordings)
         prior_sigma = search.prior_sigmas(False)
-        seconds, steps = suitability.seconds(recordings), _TUNING_STEPS[min(self._rounds, 2)]
+        seconds = suitability.seconds(recordings)
+        steps = _TUNING_STEPS[min(self._rounds, 2)]
         if self._in_use is None or self._outdated:
             if self._in_use is None:
                 workflow.check_geometry(recordings)
@@ -191,7 +204,8 @@ class Learner:
         in_use = self._in_use
         if not unseen or (in_use and plausibility.bending_m(unseen[-1]) < 0.1 * candidate.swing_m):
             return LearnerStatus("checking a new fit; keep moving")
-        recording, self._candidate = unseen[-1], None
+        recording = unseen[-1]
+        self._candidate = None
         swing_m = max(plausibility.bending_m(recording), candidate.swing_m)
         residual_m = _residual_m(candidate.model, recording)
         limit_m = _residual_m(in_use.model, recording) if in_use else 0.4 * swing_m + _NOISE_M
@@ -201,7 +215,8 @@ class Learner:
                 f"the last fit missed by {100 * residual_m:.1f} cm and was dropped; {_NEEDED}"
             )
         model = packaging.calibrated(candidate.graph, candidate.model, [recording[-1000:]])
-        self._in_use, self._outdated = candidate._replace(share=residual_m / swing_m), False
+        self._in_use = candidate._replace(share=residual_m / swing_m)
+        self._outdated = False
         if residual_m < 0.9 * limit_m:
             self._pause_s = 0.0
         else:

@@ -14,10 +14,15 @@ from prb_net_ros.network.general import GeneralNetwork
 _WINDOWS = 14
 # A calibration is wrong if freeing it leaves under this share of the residual, beyond the marker's
 # noise. To refuse data, the tip must also move this far, or its delay change this much.
-_FAR_BETTER, _NOISE_M, _MOVED_M, _MOVED_S = 0.6, 0.001, 0.05, 0.02
+_FAR_BETTER = 0.6
+_NOISE_M = 0.001
+_MOVED_M = 0.05
+_MOVED_S = 0.02
 # The prior on the base's tilt allows a wedge or a sloping mount. A tilt is believed above this
 # angle, if it leaves under this share of the residual.
-_TILT_SIGMA_RAD, _LEAST_TILT_RAD, _TILT_BETTER = 0.3, np.radians(3), 0.8
+_TILT_SIGMA_RAD = 0.3
+_LEAST_TILT_RAD = np.radians(3)
+_TILT_BETTER = 0.8
 
 
 class Misfit(NamedTuple):
@@ -52,7 +57,8 @@ def residuals_for(estimate: RodEstimate, pool: WindowPool) -> search.ForecastRes
 
 def misfit(estimate: RodEstimate, pool: WindowPool, same_rod: bool = False) -> Misfit:
     """Fit the mocap's frame and delay again, and the rod too unless it is the `same_rod`."""
-    sigmas, residuals = search.prior_sigmas(False) * (not same_rod), residuals_for(estimate, pool)
+    sigmas = search.prior_sigmas(False) * (not same_rod)
+    residuals = residuals_for(estimate, pool)
     sigmas[MOCAP_TURN.start :] = search.prior_sigmas(True)[MOCAP_TURN.start :]
     freed = residuals.improve(estimate, search.plain_rod(estimate), sigmas, 7)
     tips_m = pool.tip[:: len(pool.tip) // 100, :3]
@@ -71,7 +77,8 @@ def with_tilted_base(
     estimate: RodEstimate, pool: WindowPool, sigmas: np.ndarray
 ) -> RodEstimate | None:
     """Return the estimate for a robot whose z is not up, if that explains the take far better."""
-    sigmas, residuals = sigmas.copy(), residuals_for(estimate, pool)
+    sigmas = sigmas.copy()
+    residuals = residuals_for(estimate, pool)
     sigmas[BASE_TILT] = _TILT_SIGMA_RAD
     if sigmas[MOCAP_TURN].any():
         sigmas[MOCAP_TURN] = search.prior_sigmas(True)[MOCAP_TURN]

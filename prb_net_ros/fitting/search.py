@@ -26,7 +26,9 @@ MARKER, TURN, MOUNT, MOCAP_TURN, MOCAP_SHIFT, DELAY, BASE_TILT = (
     slice(PARAMETERS.stop + first, PARAMETERS.stop + last)
     for first, last in ((0, 2), (2, 5), (5, 8), (8, 11), (11, 14), (14, 15), (15, 17))
 )
-LENGTH, ROD, COUNT = 0, slice(0, TURN.stop), BASE_TILT.stop
+LENGTH = 0
+ROD = slice(0, TURN.stop)
+COUNT = BASE_TILT.stop
 STIFFNESS = RodParameters._fields.index("log_stiffness")
 # The delay is searched this far either side of its rough value.
 MOST_DELAY_S = 0.12
@@ -86,8 +88,12 @@ def prior_sigmas(calibrating: bool) -> Array:
     prior_sigma[MARKER] = 0.015
     prior_sigma[TURN] = (0.5, 0.08, 0.08)
     if calibrating:
-        prior_sigma[TURN], prior_sigma[MOUNT], prior_sigma[DELAY] = 0.5, 0.08, 0.04
-        prior_sigma[MOCAP_TURN], prior_sigma[MOCAP_SHIFT], prior_sigma[LENGTH] = 0.3, 0.5, 0.2
+        prior_sigma[TURN] = 0.5
+        prior_sigma[MOUNT] = 0.08
+        prior_sigma[DELAY] = 0.04
+        prior_sigma[MOCAP_TURN] = 0.3
+        prior_sigma[MOCAP_SHIFT] = 0.5
+        prior_sigma[LENGTH] = 0.2
     return prior_sigma
 
 
@@ -107,7 +113,9 @@ class ForecastResiduals:
         rests: Rests | None = None,
     ) -> None:
         self._rests = rests
-        self._general, self._pool, self._shape = general, pool, shape
+        self._general = general
+        self._pool = pool
+        self._shape = shape
         self._rows = pool.evenly_spaced(
             shape, count, moving_rig * (round(MOST_DELAY_S / STEP_S) + 2)
         )
@@ -130,13 +138,15 @@ class ForecastResiduals:
                 turned = {
                     n: tilt @ v if n == "rotation" else v @ tilt.T for n, v in vars(base).items()
                 }
-                base, tip = Motion(**turned), tip @ np.kron(np.eye(2), tilt.T)
+                base = Motion(**turned)
+                tip = tip @ np.kron(np.eye(2), tilt.T)
             self._last = rig, Batch.of(base, tip, self._shape)
         return self._last[1]
 
     def errors(self, estimate: RodEstimate) -> Array:
         """Forecast minus measurement, on every other step from the last one seen."""
-        batch, shape = self._batch(estimate.x), self._shape
+        batch = self._batch(estimate.x)
+        shape = self._shape
         tip_m = ForwardPass(estimate.tracker(self._general, shape.stride), *batch[:2]).tip
         return np.asarray((tip_m - batch.tip_m)[shape.tracked - 1 :: 2])
 
@@ -165,7 +175,8 @@ class ForecastResiduals:
         rest_sizes_m = np.linalg.norm(self._rest_errors_m(estimate), axis=-1, keepdims=True)
         typical_m = rest_sizes_m.sum() / max(len(rest_sizes_m), 1) + _REST_NOISE_M
         rest_weights = _REST_WEIGHT / np.sqrt((rest_sizes_m + typical_m) * typical_m)
-        low, high = np.full(COUNT, -np.inf), np.full(COUNT, np.inf)
+        low = np.full(COUNT, -np.inf)
+        high = np.full(COUNT, np.inf)
         low[PARAMETERS], high[PARAMETERS] = LOWEST, HIGHEST
         low[DELAY], high[DELAY] = -MOST_DELAY_S, MOST_DELAY_S
 
@@ -239,7 +250,8 @@ def _initial_estimates(pool: WindowPool) -> Iterator[list[RodEstimate]]:
     tips_m = unrotate(rotation, pool.tip[::10, :3] - pool.base.position[::10])
     down = -rotation[:, 2].mean(0)
     for roll_rad, anisotropy in _sections(tips_m, down):
-        axes, sweep = rolled(roll_rad), []
+        axes = rolled(roll_rad)
+        sweep = []
         for log_stiffness in np.arange(LOWEST.log_stiffness + 0.6, HIGHEST.log_stiffness, 0.35):
             parameters = RodParameters(
                 1.0, log_stiffness, -3.5, anisotropy, 0.2, 0.2, 0.1, 0.05, 0.05

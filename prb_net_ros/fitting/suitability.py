@@ -13,13 +13,16 @@ from prb_net_ros.network.family import LENGTH_RANGE_M
 from prb_net_ros.recordings.dataset import Recording
 
 # A fit needs some periods of the slowest rod in all, and a piece must hold one window.
-MIN_TOTAL_S, MIN_PIECE_S = 10.0, 3.0
+MIN_TOTAL_S = 10.0
+MIN_PIECE_S = 3.0
 # Rests show the stiffness, so beside them this much motion is enough.
 MIN_BESIDE_RESTS_S = 6.0
 # Less bending, or a slower base in m/s, is lost in the measurements' noise.
-_MIN_BENDING_M, _MIN_BASE_SPEED = 0.002, 0.01
+_MIN_BENDING_M = 0.002
+_MIN_BASE_SPEED = 0.01
 # The part that is held back for scoring. More would leave a short take too little to fit.
-_HELD_OUT_SHARE, _MOST_HELD_OUT_S = 0.15, 30.0
+_HELD_OUT_SHARE = 0.15
+_MOST_HELD_OUT_S = 30.0
 # An estimated length may be this factor outside the family's range.
 _LENGTH_MARGIN = 1.07
 

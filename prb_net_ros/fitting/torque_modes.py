@@ -17,7 +17,8 @@ _CLEAR = 6.0
 _WRIST_SHARE = 0.3
 # Torques that scatter less than this share of a sensor's noise are computed. Joints 2 and 4 of an
 # arm that feels gravity carry more than this torque in nearly every pose.
-_COMPUTED_SHARE, _GRAVITY_N_M = 0.03, 2.0
+_COMPUTED_SHARE = 0.03
+_GRAVITY_N_M = 2.0
 
 
 class Mode(NamedTuple):

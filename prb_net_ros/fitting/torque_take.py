@@ -26,9 +26,12 @@ FORCE_AT = 0.73
 _CUTOFF_HZ = 30.0
 # The arm pauses where no joint moves by this much within this time on either side. A ringing rod
 # shakes a Panda's joints by up to 2 mrad.
-_STILL_RAD, _AROUND_S = 0.006, 0.25
+_STILL_RAD = 0.006
+_AROUND_S = 0.25
 # A pause is used if it is this long, up to this length. Of a long take, only so many are.
-LEAST_PAUSE_S, _LONGEST_PAUSE_S, _MOST_PAUSES = 1.2, 8.0, 16
+LEAST_PAUSE_S = 1.2
+_LONGEST_PAUSE_S = 8.0
+_MOST_PAUSES = 16
 _DIFFERENCE_STEP_RAD = 1e-5
 
 
@@ -67,7 +70,8 @@ class TorqueTake:
         """Take the longest unbroken stretch of a bag. Refuses efforts that are no measurement."""
         if rig.has_marker:
             raise TrainingError("it was recorded with a marker, unlike the other takes")
-        robot, topic = clean_robot(streams)[0], streams.topics["robot"].name
+        robot = clean_robot(streams)[0]
+        topic = streams.topics["robot"].name
         known = np.isfinite(robot.values).all(1)
         if known.mean() < 0.5:
             raise TrainingError(
@@ -83,7 +87,8 @@ class TorqueTake:
                 "has no torque sensors"
             )
         piece = max(robot.pieces(MAX_GAP_S), key=lambda s: s.stop - s.start, default=slice(0, 0))
-        time_s, values = robot.time_s[piece], robot.values[piece]
+        time_s = robot.time_s[piece]
+        values = robot.values[piece]
         if not len(time_s) or np.ptp(time_s) < LEAST_PAUSE_S:
             raise TrainingError(f"the data is too short: under {LEAST_PAUSE_S:g} s without a gap")
         time_s = time_s - time_s[0]

@@ -40,10 +40,13 @@ _DIFFERENT = 1.15
 _HARMONIC = 0.06
 # The second direction is taken to be far stiffer if it rings less than this share of what a round
 # rod would. It was rung at all if a round rod's would be this share of the first.
-_QUIET_SHARE, _RUNG_SHARE = 0.4, 0.1
+_QUIET_SHARE = 0.4
+_RUNG_SHARE = 0.1
 # How well frequencies and damping ratios are matched, as standard deviations of their logarithms.
 # The ratio is offset by the least that a pause of a few seconds can show.
-_FREQUENCY_SIGMA, _DAMPING_SIGMA, _LEAST_DAMPING = 0.01, 0.25, 0.002
+_FREQUENCY_SIGMA = 0.01
+_DAMPING_SIGMA = 0.25
+_LEAST_DAMPING = 0.002
 # A fit whose frequencies are further off than this is refused.
 _MOST_MISMATCH = 0.08
 # The model's regions are made to hold a rod with these changes in log stiffness and log damping.
@@ -60,7 +63,10 @@ class _Matcher:
     def __init__(
         self, takes: Sequence[TorqueTake], length_m: float, axes: Array, name: str
     ) -> None:
-        self._takes, self._length_m, self.axes, self._name = takes, length_m, axes, name
+        self._takes = takes
+        self._length_m = length_m
+        self.axes = axes
+        self._name = name
         downs = np.concatenate([-take.base.rotation[:, 2] for take in takes])
         # The pose in which gravity bends the rod most decides which way is down for the network.
         down = downs[np.argmax(np.linalg.norm(downs[:, 1:], axis=1))]
@@ -91,7 +97,8 @@ class _Matcher:
 
     def mismatches(self, x: Array, modes: Sequence[Mode]) -> Array:
         """Return `[mode, frequency or damping]`: the logarithm of the model's over the measured."""
-        deflections, rows = self.deflections(x), []
+        deflections = self.deflections(x)
+        rows = []
         for take, pause, direction, ring in modes:
             ours = fit_ring_down(deflections[take][pause.rows, direction, None], ring.frequency_hz)
             dampings = ours.damping_ratio + _LEAST_DAMPING, ring.damping_ratio + _LEAST_DAMPING
@@ -215,7 +222,8 @@ def _packaged(matcher: _Matcher, x: Array, take: TorqueTake, name: str, simulate
     )
     other_rod = open_loop(matcher.model(x + np.append(_UNSEEN_CHANGES, 0)), base)
     card = model.card
-    card.uncertainty, card.simulated = calibrate_uncertainty(model, [other_rod]), simulated
+    card.uncertainty = calibrate_uncertainty(model, [other_rod])
+    card.simulated = simulated
     card.provenance["fitted_to"] = FROM_TORQUES
     # The moves are short, and say nothing against the wider motion that the general network knows.
     card.envelope = card.envelope.widened(1.5, 0.6)

@@ -13,7 +13,8 @@ from prb_net_ros.network.weights import Layer, Layers, TrackerWeights
 # Forecasts in one gradient step. More are slower and no better on half a minute of data.
 _WINDOWS = 20
 # The learning rate is this gain times the squared relative residual, within this range.
-_RATE_GAIN, _RATE_RANGE = 0.075, (5e-5, 7e-4)
+_RATE_GAIN = 0.075
+_RATE_RANGE = (5e-5, 7e-4)
 # The rests' gradient has this size beside the motion's. More costs accuracy in motion.
 _REST_WEIGHT = 0.3
 # The rests are settled anew, and seen with the marker, once in so many steps.
@@ -85,7 +86,9 @@ def tune(
 
     With `rests`, the distances there count as well.
     """
-    rng, starts, weights = np.random.default_rng(seed), pool.starts(shape), _flat(net.layers)
+    rng = np.random.default_rng(seed)
+    starts = pool.starts(shape)
+    weights = _flat(net.layers)
     net = net._replace(layers=_views(weights, net.layers))
     # The further the rod is from the family, the more there is to learn.
     rate = float(

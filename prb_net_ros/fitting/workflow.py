@@ -29,7 +29,8 @@ _TUNING_KEPT = 0.75
 # The general network holds for motion this many times larger, and tilted by this many radians more.
 _BEYOND_THE_TAKE = 2.0, 0.4
 # A fit is refused if its residual exceeds this share of the tip's RMS swing plus marker noise.
-_UNEXPLAINED, _NOISE_M = 0.35, 0.001
+_UNEXPLAINED = 0.35
+_NOISE_M = 0.001
 # One of several takes is examined if its residual over its swing is this many times the least.
 _ODD = 1.5
 
@@ -56,7 +57,8 @@ class FittedTracker(NamedTuple):
 
     def package(self, recordings: Sequence[Recording], name: str) -> tuple[Graph, Model]:
         """Return the graph and a model without scores or uncertainty, which need other data."""
-        parameters, graph = self.estimate.parameters, tracker_graph(self.weights)
+        parameters = self.estimate.parameters
+        graph = tracker_graph(self.weights)
         card = Card(
             architecture=TRACKER,
             stride=self.estimate.stride,
@@ -193,7 +195,8 @@ def fit(
 
     progress("scoring on the data that was held back")
     model = packaging.calibrated(graph, model, held_back, max(whole, key=len))
-    error_m, swing_m = model.card.scores["position_rmse_m"], plausibility.bending_m(held_back[0])
+    error_m = model.card.scores["position_rmse_m"]
+    swing_m = plausibility.bending_m(held_back[0])
     score = (
         f"Forecasts: 1 s error on the {suitability.seconds(held_back):.1f} s held back: "
         f"{100 * error_m:.2f} cm, {error_m / swing_m:.1%} of the tip's {100 * swing_m:.1f} cm RMS "

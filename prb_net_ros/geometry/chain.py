@@ -27,19 +27,25 @@ class ChainKinematics:
         self._levers = []
         x, y, z = marker_m.tolist()
         for joint, length_m in reversed(list(enumerate(lengths_m.tolist()[1:]))):
-            yaw, pitch = 2 * joint, 2 * joint + 1
+            yaw = 2 * joint
+            pitch = 2 * joint + 1
             x = x + length_m
-            level, z = cos[pitch] * x + sin[pitch] * z, cos[pitch] * z - sin[pitch] * x
-            x, y = cos[yaw] * level - sin[yaw] * y, sin[yaw] * level + cos[yaw] * y
+            level = cos[pitch] * x + sin[pitch] * z
+            z = cos[pitch] * z - sin[pitch] * x
+            x = cos[yaw] * level - sin[yaw] * y
+            y = sin[yaw] * level + cos[yaw] * y
             self._levers.append((level, x, y, z))
         self.tip = np.stack([x + float(lengths_m[0]), y, z], -1)
 
     def pull_back(self, force: Array) -> Array:
         """Jᵀ force: the gradient by `q`, given the gradient by `tip`."""
-        sin, cos, torques = self._sin, self._cos, []
+        sin = self._sin
+        cos = self._cos
+        torques = []
         fx, fy, fz = np.moveaxis(force, -1, 0)
         for joint, (level, x, y, z) in enumerate(reversed(self._levers)):
-            yaw, pitch = 2 * joint, 2 * joint + 1
+            yaw = 2 * joint
+            pitch = 2 * joint + 1
             torques.append(x * fy - y * fx)
             fx, fy = cos[yaw] * fx + sin[yaw] * fy, cos[yaw] * fy - sin[yaw] * fx
             torques.append(z * fx - level * fz)

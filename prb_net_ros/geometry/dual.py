@@ -11,7 +11,8 @@ import numpy as np
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.rotations import Array
 
-TURN, SHIFT = slice(0, 4), slice(4, 8)
+TURN = slice(0, 4)
+SHIFT = slice(4, 8)
 NO_TURN = np.array([0.0, 0.0, 0.0, 1.0])
 
 
@@ -22,7 +23,10 @@ def of(xyzw: Array, then_m: Any = (0.0, 0.0, 0.0)) -> Array:
 
 def compose(a: Array, b: Array) -> Array:
     """(r, d) (s, e) = (r s, r e + d s)."""
-    r, d, s, e = a[..., TURN], a[..., SHIFT], b[..., TURN], b[..., SHIFT]
+    r = a[..., TURN]
+    d = a[..., SHIFT]
+    s = b[..., TURN]
+    e = b[..., SHIFT]
     shift = rotations.multiply(r, e) + rotations.multiply(d, s)
     return np.concatenate([rotations.multiply(r, s), shift], axis=-1)
 

@@ -11,7 +11,8 @@ _PITCH_LIMIT_RAD = np.pi / 2 - 1e-5
 
 def _axes(angles: Array) -> Array:
     """The three rotation axes in the world, as columns."""
-    yaw, pitch = angles[..., 0], angles[..., 1]
+    yaw = angles[..., 0]
+    pitch = angles[..., 1]
     axes = np.zeros((*yaw.shape, 3, 3))
     axes[..., 2, 0] = 1
     axes[..., 0, 1], axes[..., 1, 1] = -np.sin(yaw), np.cos(yaw)
@@ -30,9 +31,11 @@ def to_motion(columns: Array) -> Motion:
     """Return the motion in the 18 columns p, phi, dp, dphi, ddp, ddphi."""
     position, angles, velocity, rates, spatial, changes = np.split(columns, 6, axis=-1)
     axes = _axes(angles)
-    side, forward = axes[..., 1], axes[..., 2]
+    side = axes[..., 1]
+    forward = axes[..., 2]
     up = cross(forward, side)
-    sin, cos = np.sin(angles[..., 2:]), np.cos(angles[..., 2:])
+    sin = np.sin(angles[..., 2:])
+    cos = np.cos(angles[..., 2:])
     rotation = np.stack([forward, cos * side + sin * up, cos * up - sin * side], axis=-1)
     angular_velocity = rotate(axes, rates)
     return Motion(

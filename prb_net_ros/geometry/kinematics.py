@@ -25,8 +25,11 @@ def _flange(links: Links, halves: Iterable[Any]) -> tuple[Any, ...]:
     The quaternion is held as u = w + i z and v = x + i y, which saves a third on arrays. In the
     horizontal plane, its x axis is u² + v² and its z axis −2i u v. Its squared length is `size`.
     """
-    u, v, size = 1 + 0j, 0j, 1
-    horizontal, height = 0j, 0.0
+    u = 1 + 0j
+    v = 0j
+    size = 1
+    horizontal = 0j
+    height = 0.0
     for (a, d, twist), half in zip(links, halves, strict=True):
         if twist:
             u, v = (u - v, v + u) if twist > 0 else (u + v, v - u)
@@ -38,14 +41,17 @@ def _flange(links: Links, halves: Iterable[Any]) -> tuple[Any, ...]:
         if d:
             horizontal = horizontal - 2j * d / size * (u * v)
             height = height + d - 2 * d / size * (v * v.conjugate()).real
-        u, v = u * half, v * half.conjugate()
-    u, v = u * size**-0.5, v * size**-0.5
+        u = u * half
+        v = v * half.conjugate()
+    u = u * size**-0.5
+    v = v * size**-0.5
     return horizontal.real, horizontal.imag, height, v.real, v.imag, u.imag, u.real
 
 
 def _half(angles_rad: Array) -> Array:
     """exp(i angle / 2) by t = tan(angle / 4), which is far quicker than numpy's sine and cosine."""
-    t, half = np.tan(angles_rad / 4), np.empty(np.shape(angles_rad), complex)
+    t = np.tan(angles_rad / 4)
+    half = np.empty(np.shape(angles_rad), complex)
     scale = 2 / (1 + t * t)
     np.subtract(scale, 1, out=half.real)
     np.multiply(scale, t, out=half.imag)

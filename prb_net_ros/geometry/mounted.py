@@ -13,7 +13,9 @@ class MountedMotion(Motion):
     """A lazy `Motion.from_curve(curve).attach(mount)`. A single forecast needs only the curve."""
 
     def __init__(self, curve: Array, mount: Floats) -> None:
-        self._curve, self.mount, self.reported_position = curve, mount, curve[0, ..., :3]
+        self._curve = curve
+        self.mount = mount
+        self.reported_position = curve[0, ..., :3]
 
     def single_rows(self) -> Array | None:
         """The curve as `[time, derivative × xyz xyzw]`; None for several candidates."""

@@ -9,7 +9,8 @@ IDENTITY: Floats = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
 
 def multiply(a: Sequence[float], b: Sequence[float]) -> Floats:
     """Hamilton product."""
-    (x, y, z, w), (i, j, k, r) = a, b
+    x, y, z, w = a
+    i, j, k, r = b
     return (
         w * i + x * r + y * k - z * j,
         w * j + y * r + z * i - x * k,
@@ -56,7 +57,8 @@ def log(xyzw: Sequence[float]) -> Floats:
 
 def angle_between(a_xyzw: Sequence[float], b_xyzw: Sequence[float]) -> float:
     """The angle of the shortest turn from one to the other, whatever their signs and lengths."""
-    (x, y, z, w), (i, j, k, r) = a_xyzw, b_xyzw
+    x, y, z, w = a_xyzw
+    i, j, k, r = b_xyzw
     cosine = abs(x * i + y * j + z * k + w * r) / (math.hypot(x, y, z, w) * math.hypot(i, j, k, r))
     return 2 * math.acos(min(cosine, 1.0))
 

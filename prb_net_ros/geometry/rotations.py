@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 _LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3)[None])
-_ONES, _ALL_ONES = np.ones(4), np.ones((4, 4))
+_ONES = np.ones(4)
+_ALL_ONES = np.ones((4, 4))
 CONJUGATE = np.array([-1.0, -1.0, -1.0, 1.0])
 
 
@@ -136,7 +137,8 @@ def kinematics(curve: Array) -> tuple[Array, Array, Array]:
 
     ω = 2 q̇ q* / |q|², and α = 2 q̈ q* / |q|² − 2 ω (q̇ · q) / |q|².
     """
-    pairs, rows = _products_with_first(curve), curve.shape[1:-1]
+    pairs = _products_with_first(curve)
+    rows = curve.shape[1:-1]
     first, second = _RATE_AND_GROWTH @ pairs[1:]
     change = second[:3] - 2 * first[3] * first[:3]
     matrices = pairs[0].T.dot(_MATRIX).reshape(*rows, 3, 3)

@@ -38,7 +38,9 @@ class FieldScanner:
     """The message as `tree`, whose strings are values and whose numbers are `Slot`s."""
 
     def __init__(self, definitions: Mapping[str, Any], type_name: str, raw: bytes) -> None:
-        self._definitions, self._raw, self._at = definitions, raw, HEADER_BYTES
+        self._definitions = definitions
+        self._raw = raw
+        self._at = HEADER_BYTES
         self.skeleton: list[Slot] = []
         try:
             self.tree = self._message(type_name)
@@ -81,9 +83,11 @@ class FieldScanner:
 
 
 def _reader(slots: Sequence[Slot]) -> struct.Struct:
-    text, at = "<", 0
+    text = "<"
+    at = 0
     for offset, code in slots:
-        text, at = f"{text}{offset - at}x{code}", offset + struct.calcsize(code)
+        text = f"{text}{offset - at}x{code}"
+        at = offset + struct.calcsize(code)
     return struct.Struct(text)
 
 

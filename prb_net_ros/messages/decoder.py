@@ -12,7 +12,8 @@ from prb_net_ros.messages.samples import frame_name, is_sighting
 from prb_net_ros.settings import Rig
 
 # These bound the caches of layouts and of markers' names, whatever a driver sends.
-_MAX_SIZES, _MAX_LAYOUTS_PER_SIZE = 64, 8
+_MAX_SIZES = 64
+_MAX_LAYOUTS_PER_SIZE = 8
 _MAX_NAMES = 200
 Make = Callable[[tuple[Any, ...]], Any]
 
@@ -45,8 +46,11 @@ class Decoder:
         self._pick, family = reader
         unit_m = family.metres_per_unit or (0.001 if rig.mocap_unit == "mm" else 1.0)
         self._unit_m = unit_m if role == "tip" else 1.0
-        self._role, self._type_name, self._rig = role, type_name, rig
-        self._deserialise, self._definitions = deserialise, definitions
+        self._role = role
+        self._type_name = type_name
+        self._rig = rig
+        self._deserialise = deserialise
+        self._definitions = definitions
         self._frames = (frames or Frames()) if is_tf(type_name) else None
         self._layouts: dict[int, list[tuple[Layout, Make]]] = {}
         self._offered: dict[str, None] = {}
@@ -58,7 +62,8 @@ class Decoder:
         """Return why no message has held a sample so far; None once one has."""
         if self._found or not self._offered:
             return None
-        rig, names = self._rig, ", ".join(itertools.islice(self._offered, 24))
+        rig = self._rig
+        names = ", ".join(itertools.islice(self._offered, 24))
         if self._role == "robot":
             return f"needs {rig.robot_joint_prefix}joint1 to joint7 but has {names}"
         if not rig.tip_name and self._frames:

@@ -41,11 +41,14 @@ def _times_s(message: Any) -> Array:
 def _poses_and_twists(points: Any) -> tuple[Array, Array | None]:
     """Return the points' poses, and their twists if all have one."""
     if isinstance(points, PointTable):
-        poses, twists = points.fields["transforms"], points.fields["velocities"]
+        poses = points.fields["transforms"]
+        twists = points.fields["velocities"]
         if poses.shape[1] != 7:
             raise PlanError(f"point 0 has {poses.shape[1] // 7} transforms, not one")
         return poses, twists[:, :6] if twists.size else None
-    poses, twists, with_twist = np.empty((len(points), 7)), np.empty((len(points), 6)), 0
+    poses = np.empty((len(points), 7))
+    twists = np.empty((len(points), 6))
+    with_twist = 0
     for index, point in enumerate(points):
         if len(point.transforms) != 1:
             raise PlanError(f"point {index} has {len(point.transforms)} transforms, not one")
@@ -65,7 +68,8 @@ def cartesian_plan(message: Any, frame_id: str) -> Plan:
 
 def _columns(message: Any, field: str, order: list[int]) -> Array | None:
     """Return `[point, joint]`; None if the points leave that field empty, as positions may not."""
-    count, filled = len(message.joint_names), 0
+    count = len(message.joint_names)
+    filled = 0
     if isinstance(message.points, PointTable):
         table = message.points.fields[field]
         if table.shape[1] != count and (table.shape[1] or field == "positions"):

@@ -36,7 +36,8 @@ class _Reader:
     def __init__(self, raw: bytes) -> None:
         if raw[:2] != LITTLE_ENDIAN_CDR:
             raise UnknownLayoutError
-        self._raw, self._at = memoryview(raw)[HEADER_BYTES:], 0
+        self._raw = memoryview(raw)[HEADER_BYTES:]
+        self._at = 0
 
     def _skip(self, size: int, count: int = 1) -> int:
         start = self._at + -self._at % size * bool(count)
@@ -55,9 +56,11 @@ class _Reader:
 
     def _like_the_next(self, widths: dict[str, int], count: int) -> PointTable:
         """Read `count` points, which must all have the layout of the first."""
-        first, places = self._at, {}
+        first = self._at
+        places = {}
         for name, width in widths.items():
-            length_at, length = self._at, self.integer()
+            length_at = self._at
+            length = self.integer()
             places[name] = length_at, length, self._skip(8, length * width)
         time_at = self._skip(4, 2)
         stride = self._at - first
@@ -107,7 +110,8 @@ def read_cartesian_trajectory(raw: bytes) -> SimpleNamespace:
 
 def read_display_trajectory(raw: bytes) -> SimpleNamespace:
     """Return the joint trajectories of a `DisplayTrajectory`, in the same way."""
-    reader, parts = _Reader(raw), []
+    reader = _Reader(raw)
+    parts = []
     reader.text()
     for _ in range(reader.integer()):
         parts.append(SimpleNamespace(joint_trajectory=reader.trajectory(_JOINT_POINT)))

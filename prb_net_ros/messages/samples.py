@@ -130,7 +130,8 @@ def one_marker(message: Any, point: Any, occluded: Any = None) -> Picked:
     def make(stamp: Floats, xyz: Floats, hidden: Floats) -> TipSample:
         return TipSample(to_ns(stamp), frame_id, xyz if xyz and not any(hidden) else None)
 
-    place, flag = [] if point is None else xyz_of(point), [] if occluded is None else [occluded]
+    place = [] if point is None else xyz_of(point)
+    flag = [] if occluded is None else [occluded]
     return Picked([stamp_of(message), place, flag], make)
 
 

@@ -48,7 +48,8 @@ def choose_topics(
 
     `holds(role, topic)` says whether a topic's messages contain that role.
     """
-    wanted, defaults = {"robot": rig.robot_topic, "tip": rig.tip_topic}, Rig()
+    wanted = {"robot": rig.robot_topic, "tip": rig.tip_topic}
+    defaults = Rig()
     wanted = {role: name for role, name in wanted.items() if role in rig.roles}
     chosen: dict[str, str] = {}
     for role, name in wanted.items():

@@ -91,9 +91,12 @@ class ForwardPass:
         return np.asarray(self._kinematics.tip @ self._net.axes.T)
 
     def _advance(self, state: Array, push: Array) -> Array:
-        size, recurrent = state.shape[1], self._net.layers.from_state(state)
+        size = state.shape[1]
+        recurrent = self._net.layers.from_state(state)
         gates = 0.5 + 0.5 * np.tanh(0.5 * (push[:, : 2 * size] + recurrent[:, : 2 * size]))
-        keep, reset, new = gates[:, :size], gates[:, size:], recurrent[:, 2 * size :]
+        keep = gates[:, :size]
+        reset = gates[:, size:]
+        new = recurrent[:, 2 * size :]
         candidate = np.tanh(push[:, 2 * size :] + reset * new)
         self._steps.append(_Step(keep, reset, new, candidate))
         return np.asarray(candidate + keep * (state - candidate))
@@ -117,7 +120,8 @@ class ForwardPass:
         net = self._net
         layers = net.layers
         states = self.states
-        size, tracked = states.shape[2], len(self._corrections)
+        size = states.shape[2]
+        tracked = len(self._corrections)
         by_bend = float(net.unit_rad) * self._kinematics.pull_back(
             (by_tip @ net.axes).astype(np.float32)
         )
@@ -128,7 +132,8 @@ class ForwardPass:
         hidden = np.empty((tracked, states.shape[1], len(layers.corrector_in.bias)), np.float32)
         for k, correction in enumerate(self._corrections):
             both[k], hidden[k] = correction
-        by_hidden, by_expected = np.empty_like(hidden), np.empty_like(both[..., size:])
+        by_hidden = np.empty_like(hidden)
+        by_expected = np.empty_like(both[..., size:])
         by_state = np.zeros_like(states[0])
         for k in reversed(range(len(states))):
             by_states[k] = by_state = by_state + by_states[k]

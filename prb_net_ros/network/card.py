@@ -59,7 +59,8 @@ class Envelope:
         """Return the ways in which `motion` leaves the envelope, in words."""
         found = []
         for name, unit, ordinary in _BOUNDED:
-            size, trained = np.linalg.norm(getattr(motion, name), axis=-1).max(), self.largest[name]
+            size = np.linalg.norm(getattr(motion, name), axis=-1).max()
+            trained = self.largest[name]
             if size > _ENVELOPE_MARGIN * trained + ordinary:
                 label = name.replace("_", " ")
                 found.append(f"{label} {size:.1f} {unit}, trained up to {trained:.1f}")

@@ -14,7 +14,8 @@ from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.features import TRACKER_OBSERVATIONS
 
 # The paper's best number of joints, with elements e² times as long at the tip as at the clamp.
-ELEMENTS, GRADING = 7, 2.0
+ELEMENTS = 7
+GRADING = 2.0
 SHARES = chain.element_shares(ELEMENTS, GRADING)
 LENGTH_FRACTIONS = np.convolve(SHARES, [0.5, 0.5])
 # The lengths and first frequencies that the general network was trained on.
@@ -23,7 +24,8 @@ HIGHEST_HZ = 12.0
 # Gravity adds about this much to ω² L / g, whether the rod hangs or droops.
 PENDULUM = 0.8
 # A step is at most 40 ms, and at most this phase of the swing: 11 steps a period.
-_LONGEST_STRIDE, _LARGEST_STEP_RAD = 10, 0.55
+_LONGEST_STRIDE = 10
+_LARGEST_STEP_RAD = 0.55
 
 
 class RodParameters(NamedTuple):
@@ -115,7 +117,8 @@ def conditions(parameters: RodParameters, step_s: Any) -> Array:
 
 def input_gains(parameters: RodParameters) -> Array:
     """The factors that make `tracker_inputs` dimensionless, `[..., 12]`."""
-    time_s, length_m = np.sqrt(parameters.length_m / GRAVITY_M_S2), parameters.length_m
+    time_s = np.sqrt(parameters.length_m / GRAVITY_M_S2)
+    length_m = parameters.length_m
     gains = 2 / GRAVITY_M_S2, 3 * time_s / length_m, 2 * time_s, 2 * time_s**2
     return np.repeat(np.stack(np.broadcast_arrays(*gains), -1), 3, -1)
 

@@ -9,7 +9,9 @@ from prb_net_ros.geometry.motion import GRAVITY_M_S2, Motion
 from prb_net_ros.geometry.rotations import Array
 
 # The widths of `tracker_inputs` and `tracker_observation`, and of both of the paper's.
-TRACKER_INPUTS, TRACKER_OBSERVATIONS, PAPER_INPUTS = 12, 15, 18
+TRACKER_INPUTS = 12
+TRACKER_OBSERVATIONS = 15
+PAPER_INPUTS = 18
 # What gravity adds to a tracker's inputs, before they are turned into the base frame.
 GRAVITY = -GRAVITY_M_S2 * np.eye(TRACKER_INPUTS)[2]
 
@@ -28,7 +30,8 @@ def tracker_inputs(base: Motion, step_s: float) -> Array:
     Nothing here depends on heading or position. Accelerations are means over the step, so a
     filter's lag and a plan's jumps in acceleration do not reach the network.
     """
-    v, w = base.velocity, base.angular_velocity
+    v = base.velocity
+    w = base.angular_velocity
     twists = np.concatenate((v[:-1], w[:-1], v[1:], w[1:]), axis=-1)
     vectors = twists.reshape(-1, TRACKER_INPUTS).dot(from_twists(step_s))
     vectors += GRAVITY
@@ -53,6 +56,9 @@ def paper_inputs(base: Motion) -> Array:
 def paper_observation(base: Motion, tip: Array) -> Array:
     """The paper's nine encoder inputs, then their time derivatives."""
     inputs = paper_inputs(base)
-    sin, cos, rates = inputs[..., :3], inputs[..., 3:6], inputs[..., 9:12]
-    offset, speed = tip[..., :3] - base.position, tip[..., 3:] - base.velocity
+    sin = inputs[..., :3]
+    cos = inputs[..., 3:6]
+    rates = inputs[..., 9:12]
+    offset = tip[..., :3] - base.position
+    speed = tip[..., 3:] - base.velocity
     return np.concatenate([offset, sin, cos, speed, cos * rates, -sin * rates], axis=-1)

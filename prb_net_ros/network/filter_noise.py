@@ -10,7 +10,8 @@ import numpy as np
 
 # Standard deviations at level 1: of the base's linear and angular velocity, in m/s and rad/s, as
 # measured on real Panda logs; and of the tip's position and velocity, in m and m/s.
-_TWIST_SIGMA, _TIP_SIGMA = np.repeat([0.005, 0.012], 3), np.repeat([0.0006, 0.035], 3)
+_TWIST_SIGMA = np.repeat([0.005, 0.012], 3)
+_TIP_SIGMA = np.repeat([0.0006, 0.035], 3)
 # The lag of the tip's velocity at level 1.
 _LAG_S = 0.015
 # The level of a mocap system with 0.3 mm of noise.
@@ -28,7 +29,8 @@ def noisy_observation(
     xp: Any, observation: Any, normal: Any, level: Any, step_s: Any, scale: Any = 1.0
 ) -> Any:
     """Return `tracker_observation` with a noisy, late tip. `scale` is its unit per SI unit."""
-    tip, rest = observation[..., :6], observation[..., 6:]
+    tip = observation[..., :6]
+    rest = observation[..., 6:]
     change = xp.diff(tip, axis=0, prepend=tip[:1]) * np.repeat([0, 1], 3)
     return xp.concatenate(
         [tip + level * (normal * _TIP_SIGMA * scale - change * _LAG_S / step_s), rest], -1

@@ -13,7 +13,8 @@ from prb_net_ros.network.features import TRACKER_INPUTS
 from prb_net_ros.network.weights import Q_SCALE_RAD, STATE_SIZE, Layer, Layers, TrackerWeights
 
 # The width of the small MLPs, and the rank of the rod's term in the recurrent weights.
-HIDDEN, RANK = 48, 32
+HIDDEN = 48
+RANK = 32
 # What the rod's parameters set, in the order of the conditioner's outputs, with the size of each.
 MODULATION = {
     **dict.fromkeys(("input_gain", "input_bias", "state_gain"), 3 * STATE_SIZE),

@@ -29,7 +29,10 @@ class Knots:
     """
 
     def __init__(self, base: Motion, output: Output, is_chain: bool) -> None:
-        self.base, self.joints, self._output, self._is_chain = base, output.joints, output, is_chain
+        self.base = base
+        self.joints = output.joints
+        self._output = output
+        self._is_chain = is_chain
         local = output.tip.astype(float)
         self.lever = rotations.rotate(base.rotation, local) if is_chain else local
         self.tip = self.lever + base.position
@@ -58,10 +61,12 @@ class SingleKnots(Knots):
     def __init__(
         self, base: MountedMotion, values: Array, decode: Callable[[Array], Array]
     ) -> None:
-        self.base, self._decode = base, decode
+        self.base = base
+        self._decode = decode
         self._values = values = values[:, None]
         self.tip = values[..., single_graph.TIP] + base.reported_position
-        self.lever, self.joints = values[..., single_graph.LEVER], values[..., single_graph.JOINTS]
+        self.lever = values[..., single_graph.LEVER]
+        self.joints = values[..., single_graph.JOINTS]
 
     def xyzw(self) -> Array:
         """See `Knots`."""

@@ -80,7 +80,8 @@ class Model:
     """An exported network. It holds no state: states go in and come out as `RodState`."""
 
     def __init__(self, content: bytes, name: str) -> None:
-        self.name, self.content = name, content
+        self.name = name
+        self.content = content
         version = runtime().__version__
         try:
             session = open_session(content)
@@ -177,7 +178,8 @@ class Model:
 
         A tracker's rollout is bent to pass through `tip`, which must not precede `state`.
         """
-        card, offset_s = self.card, time_s - state.time_s
+        card = self.card
+        offset_s = time_s - state.time_s
         rows = (
             OnGrid(card.stride, offset_s, ahead)
             if isinstance(ahead, int)

@@ -51,7 +51,8 @@ def value_and_slope(knots: Array, step_s: float, time_s: float) -> Array:
     """`[order, column]` at one time after knot 0."""
     first = max(0, int(time_s / step_s + 1e-7) - 1)
     x = time_s / step_s - first - 1
-    values, slopes = (1.0, x, x * x, x**3), (0.0, 1 / step_s, 2 * x / step_s, 3 * x * x / step_s)
+    values = (1.0, x, x * x, x**3)
+    slopes = (0.0, 1 / step_s, 2 * x / step_s, 3 * x * x / step_s)
     weights = np.array(values + slopes).reshape(2, 4).dot(_LAGRANGE)
     both: Array = weights.dot(knots[first : first + 4].reshape(4, -1))
     return both
@@ -95,7 +96,8 @@ class OnGrid(Resampler):
     """
 
     def __init__(self, stride: int, offset_s: float, steps: int) -> None:
-        self.offset_s, self.count = offset_s, steps + 1
+        self.offset_s = offset_s
+        self.count = steps + 1
         row = int(offset_s / STEP_S + 1e-7)
         (self._first, phase), f = divmod(row, stride), offset_s / STEP_S - row
         self.knots_needed = max(4, (row + steps) // stride + 3)
@@ -127,9 +129,11 @@ class AtTimes(Resampler):
     """Rows at any times."""
 
     def __init__(self, stride: int, offset_s: float, ahead_s: Any) -> None:
-        self.offset_s, self._ahead_s = offset_s, ahead_s
+        self.offset_s = offset_s
+        self._ahead_s = ahead_s
         self.count = self.width = len(ahead_s)
-        step_s, steps = stride * STEP_S, int(np.ceil(ahead_s.max() / STEP_S))
+        step_s = stride * STEP_S
+        steps = int(np.ceil(ahead_s.max() / STEP_S))
         self.knots_needed = OnGrid(stride, offset_s, steps).knots_needed
         place = (offset_s + ahead_s) / step_s
         first = np.maximum((place + 1e-7).astype(int) - 1, 0)

@@ -26,7 +26,8 @@ def _fading(age_s: Array) -> Array:
 
     With x and y the ages over the fade times, Δp (1 − x)⁴ (1 + 4x) + Δv t (1 − y)⁴, and its slope.
     """
-    x, y = np.minimum(age_s / POSITION_FADE_S, 1), np.minimum(age_s / VELOCITY_FADE_S, 1)
+    x = np.minimum(age_s / POSITION_FADE_S, 1)
+    y = np.minimum(age_s / VELOCITY_FADE_S, 1)
     of_position = (1 - x) ** 4 * (1 + 4 * x), -20 * x * (1 - x) ** 3 / POSITION_FADE_S
     of_velocity = age_s * (1 - y) ** 4, (1 - y) ** 3 * (1 - 5 * y)
     return np.stack([of_position, of_velocity], 1)
@@ -47,7 +48,10 @@ class Rollout:
     def __init__(
         self, card: Card, rows: Resampler, knots: Knots, measured: tuple[Array, float] | None
     ) -> None:
-        self.rows, self.knots, self._card, self._measured = rows, knots, card, measured
+        self.rows = rows
+        self.knots = knots
+        self._card = card
+        self._measured = measured
         self._former: tuple[Rollout, float] | None = None
         self._columns: dict[int, Array] = {}
         self._by_row: dict[int, Array] = {}
@@ -95,13 +99,15 @@ class Rollout:
             faded = tip[:, : self._fading.shape[2]]
             faded += self._mismatch.dot(self._fading[order])
         if self._former is not None:
-            (former, share), kept = self._former, tip[:, : self.rows.count]
+            former, share = self._former
+            kept = tip[:, : self.rows.count]
             kept += share * (former.tip_columns(order)[:, : self.rows.count] - kept)
         return values
 
     def _own_velocity(self) -> Array:
         """The paper's models give the tip's velocity relative to the base."""
-        knots, base = self.knots, self.knots.base
+        knots = self.knots
+        base = self.knots.base
         carried = rotations.cross(base.angular_velocity, knots.lever) * bool(self._card.elements)
         velocity = knots.vectors[:, :, -1] + base.velocity + carried
         return self.rows.resampled(velocity)
@@ -151,7 +157,8 @@ class Rollout:
         if self._card.architecture == TRACKER:
             return now.reshape(2, *joints.shape[1:])
         # The paper's models hold the rates after the angles, and a black box holds neither.
-        angles, values = 2 * self._card.elements, now[0].reshape(joints.shape[1:])
+        angles = 2 * self._card.elements
+        values = now[0].reshape(joints.shape[1:])
         return np.array([values[:, :angles], values[:, angles : 2 * angles]])
 
     def knot_near(self, ahead_s: Array | float) -> Array | float:

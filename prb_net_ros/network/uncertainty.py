@@ -66,8 +66,12 @@ class Region(NamedTuple):
 
     def matrix(self) -> list[list[float]]:
         """3×3."""
-        (x, y, z), more, across = self.direction, self.along_m2 - self.across_m2, self.across_m2
-        xy, xz, yz = more * x * y, more * x * z, more * y * z
+        x, y, z = self.direction
+        more = self.along_m2 - self.across_m2
+        across = self.across_m2
+        xy = more * x * y
+        xz = more * x * z
+        yz = more * y * z
         return [
             [more * x * x + across, xy, xz],
             [xy, more * y * y + across, yz],
@@ -76,7 +80,8 @@ class Region(NamedTuple):
 
     def squares(self, error_m: Sequence[float]) -> tuple[float, float]:
         """Return an error's square along the direction, and its mean square per axis across."""
-        (x, y, z), (i, j, k) = error_m, self.direction
+        x, y, z = error_m
+        i, j, k = self.direction
         along = (x * i + y * j + z * k) ** 2
         return along, (x * x + y * y + z * z - along) / 2
 
@@ -88,7 +93,8 @@ class Region(NamedTuple):
 
 def covariance(variances: Array, direction: Array) -> Array:
     """3×3 matrices from the variances along and across unit vectors."""
-    along, across = variances[..., :1, None], variances[..., 1:, None]
+    along = variances[..., :1, None]
+    across = variances[..., 1:, None]
     outer = direction[..., :, None] * direction[..., None, :]
     return np.asarray((across + LEAST_VARIANCE_M2) * np.eye(3) + (along - across) * outer)
 
@@ -103,7 +109,8 @@ def fit(time_s: Array, errors: Array, direction: Array, speed_m2_s2: Array) -> d
     gains = (squares / shapes).mean(1, keepdims=True)
     best = np.log(gains * shapes).sum((1, 3)).argmin(0)
     steps = np.arange(len(time_s))
-    gain, knee = gains[best, 0, steps], knees[best, None]
+    gain = gains[best, 0, steps]
+    knee = knees[best, None]
     distances = (squares / (gain * (knee + speed_m2_s2[..., None]))) @ [1, 2]
     gain = gain * np.quantile(distances, _CALIBRATED_SHARE, axis=0)[:, None] / CHI2_95
     floor, gain = (np.maximum.accumulate(x) for x in (gain * knee, gain))

@@ -21,12 +21,16 @@ from prb_net_ros.settings import Rig
 # The longest rod that is believed while there is no model.
 LONGEST_ROD_M = 3.0
 # Further than this from its plan, the robot is beyond a controller's usual tolerances.
-_ASTRAY_M, _ASTRAY_RAD = 0.05, 0.15
+_ASTRAY_M = 0.05
+_ASTRAY_RAD = 0.15
 # An arm that wobbles this far across its plans doubles the error at the tip of a long rod.
 _GIVES_WAY_FAR_M = 0.0008
 # Recent errors are a fault beyond this share of the rod's length. So they are beyond this many
 # times the model's own score and this many times its table, plus the marker's noise.
-_BAD_SCORE, _OVER_OWN, _OVER_TABLE, _NOISE_M = 0.045, 2.5, 1.5, 0.002
+_BAD_SCORE = 0.045
+_OVER_OWN = 2.5
+_OVER_TABLE = 1.5
+_NOISE_M = 0.002
 # A steady error along the rod counts from this size, beyond what the table allows.
 _SLIPPED_M = 0.015
 # An error of this many times the limit need last for only so many forecasts, or about 1.5 s.
@@ -111,7 +115,8 @@ def astray(robot: RobotTrack, trajectory: Trajectory | None) -> list[Finding]:
     """Whether the robot is not where its plan has it."""
     if trajectory is None:
         return []
-    wanted, pose = trajectory.at_instant(robot.time_s)[0, 0], robot.filter.pose
+    wanted = trajectory.at_instant(robot.time_s)[0, 0]
+    pose = robot.filter.pose
     wanted = wanted if trajectory.offset is None else wanted - trajectory.offset
     off_m = math.dist(wanted[:3], pose[:3])
     off_rad = poses.angle_between(wanted[3:], pose[3:])

@@ -19,7 +19,9 @@ _OPEN_LOOP_ALONG = 0.16
 # The tip stays within the arm's reach plus the rod's length of the shoulder. Points all over that
 # ball lie within the 95% region if √trace is this share of its radius. A metre is the most that
 # a controller can make use of.
-_ARM_REACH_M, _SHARE_OF_REACH, _MOST_M = 0.9, 0.45, 0.99
+_ARM_REACH_M = 0.9
+_SHARE_OF_REACH = 0.45
+_MOST_M = 0.99
 
 
 def largest_trace_m2(length_m: float) -> float:
@@ -73,7 +75,9 @@ class ForecastCovariance(NamedTuple):
     def covariances(self, rows: Array) -> Array:
         """Return `[row, candidate, 3, 3]`."""
         direction, speed = error_scale(self.rollout, self.recent_speed_m2_s2, rows)
-        errors, blind, planned = self.errors, self.blind_rows, self.planned_rows
+        errors = self.errors
+        blind = self.blind_rows
+        planned = self.planned_rows
         # Without a plan, the base's table includes the errors of a rod that is being seen.
         of_rod = errors.with_plan.variances(rows + blind, speed) * bool(
             planned or blind > _SEEN_ROWS
@@ -93,17 +97,22 @@ class ForecastCovariance(NamedTuple):
         return float(uncertainty.mean_over(self.recent_speed_m2_s2, travelled, (row + 1) * STEP_S))
 
     def _published(self, row: int, speed_m2_s2: float) -> Region:
-        errors, blind, planned = self.errors, self.blind_rows, self.planned_rows
+        errors = self.errors
+        blind = self.blind_rows
+        planned = self.planned_rows
         along = across = 0.0
         if planned or blind > _SEEN_ROWS:
             along, across = errors.with_plan.at(row + blind, speed_m2_s2)
         if row >= planned:
             of_base = errors.without.at(row - planned, speed_m2_s2)
-            along, across = max(along, of_base[0]), max(across, of_base[1])
+            along = max(along, of_base[0])
+            across = max(across, of_base[1])
         open_loop_m2 = errors.open_loop[0] + errors.open_loop[1] * speed_m2_s2
-        along, across = along + _OPEN_LOOP_ALONG * open_loop_m2, across + open_loop_m2
+        along = along + _OPEN_LOOP_ALONG * open_loop_m2
+        across = across + open_loop_m2
         scale = errors.largest_trace_m2 / max(along + 2 * across, errors.largest_trace_m2)
-        rollout, least = self.rollout, uncertainty.LEAST_VARIANCE_M2
+        rollout = self.rollout
+        least = uncertainty.LEAST_VARIANCE_M2
         x, y, z = rollout.knots.lever[int(rollout.knot_near(row * STEP_S)), 0].tolist()
         size = math.hypot(x, y, z) + 1e-12
         return Region((x / size, y / size, z / size), scale * along + least, scale * across + least)
@@ -116,6 +125,7 @@ class ForecastCovariance(NamedTuple):
         """Return a row's region as the model's table alone has it, and `region`."""
         speed = self._speed(row)
         source = self.errors.with_plan if self.planned_rows else self.errors.without
-        published, (along, across) = self._published(row, speed), source.table.at(row, speed)
+        published = self._published(row, speed)
+        along, across = source.table.at(row, speed)
         least = uncertainty.LEAST_VARIANCE_M2
         return Region(published.direction, along + least, across + least), published

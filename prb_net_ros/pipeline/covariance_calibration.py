@@ -24,19 +24,24 @@ LEAD_ROWS = tuple(round(lead_s / STEP_S) for lead_s in LEADS_S)
 # The constants below are the result of a search for a coverage of 93 to 98% with the smallest
 # regions, on the real and simulated motions of docs/accuracy.md.
 # Errors are forgotten over this time, and the prior counts as this many checks.
-_MEMORY_S, _PRIOR_CHECKS = 3.3, 0.7
+_MEMORY_S = 3.3
+_PRIOR_CHECKS = 0.7
 # The prior for `auto` is this share of the table that it borrows from `swing`.
 _AUTO_SHARE = 0.22
 # Without a plan, a move may start at any moment. The prior adds (this × length × lead²)² for it, up
 # to one second, and this share of that along the rod.
-_ONSET_1_S2, _ONSET_ALONG = 0.073, 0.3
+_ONSET_1_S2 = 0.073
+_ONSET_ALONG = 0.3
 # This share of the variance follows the table, up to this factor on it. The rest is constant:
 # the start of a move errs far more than the table says for its low speed, and a factor that
 # covered it would make the regions huge once the arm is fast.
-_TABLE_SHARE, _MOST_SCALE = 0.5, 0.82
+_TABLE_SHARE = 0.5
+_MOST_SCALE = 0.82
 # Each lead's margin grows with an error outside its region and else shrinks, by this step in its
 # logarithm, so that about this share falls outside. Its range bounds a region's size.
-_OUTSIDE_SHARE, _MARGIN_STEP, _MARGIN_RANGE = 0.04, 0.24, (0.35, 5.9)
+_OUTSIDE_SHARE = 0.04
+_MARGIN_STEP = 0.24
+_MARGIN_RANGE = (0.35, 5.9)
 _FIRST_MARGINS = 0.8 + 0.5 * np.minimum(LEADS_S, 1)
 
 
@@ -60,7 +65,8 @@ class _Statistics:
     """One key's sums, as `[lead, count or e² or T, along or across]`."""
 
     def __init__(self, source: str, length_m: float) -> None:
-        self.sums, self._margins = np.zeros((len(LEADS_S), 3, 2)), _FIRST_MARGINS.copy()
+        self.sums = np.zeros((len(LEADS_S), 3, 2))
+        self._margins = _FIRST_MARGINS.copy()
         onset_m = _ONSET_1_S2 * length_m * np.minimum(LEADS_S, 1) ** 2 * (source != PLANNED)
         scale = np.full((len(LEADS_S), 2), _AUTO_SHARE if source == AUTO else 1.0)
         self._prior = np.hstack([scale, np.outer(onset_m**2, [_ONSET_ALONG, 1])])
@@ -156,7 +162,8 @@ class CovarianceCalibration:
             return
         due = [check for check in self._pending if check.time_s <= known_s]
         self._pending = [c for c in self._pending if known_s < c.time_s < known_s + 10]
-        elapsed_s, self._aged_s = min(max(known_s - self._aged_s, 0.0), _MEMORY_S), known_s
+        elapsed_s = min(max(known_s - self._aged_s, 0.0), _MEMORY_S)
+        self._aged_s = known_s
         for check in due:
             if (measured := tip_at(check.time_s)) is not None:
                 error_m = [x - y for x, y in zip(measured.tolist(), check.position, strict=False)]

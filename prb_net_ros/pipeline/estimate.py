@@ -23,14 +23,18 @@ from prb_net_ros.settings import AUTO, Settings
 # Slower than this, a filtered speed may be noise.
 _STILL_M_S = 0.02
 # A new model first tracks this much of the past, a little with each sample, and is then faded in.
-_REHEARSAL_S, _REHEARSAL_STEPS, _HANDOVER_S = 1.5, 2, 0.6
+_REHEARSAL_S = 1.5
+_REHEARSAL_STEPS = 2
+_HANDOVER_S = 0.6
 
 
 class Estimate:
     """The tracks of robot and tip, and the rod's observer if there is a `model`."""
 
     def __init__(self, settings: Settings, health: Health, model: Model | None) -> None:
-        self._settings, self._health, self.model = settings, health, model
+        self._settings = settings
+        self._health = health
+        self.model = model
         self.robot: RobotTrack | None = None
         self.point: Floats = ()  # The last one believed, as it was measured.
         # Without a marker: the observer from before a break, and since when its swing is unknown.
@@ -117,7 +121,8 @@ class Estimate:
 
     def add_tip(self, time_s: float, point: Floats, now_s: float) -> bool:
         """Offer a point in the robot's frame, and step the network up to it. True if it is used."""
-        robot, observer = self.robot, self.observer
+        robot = self.robot
+        observer = self.observer
         assert not isinstance(observer, OpenLoopObserver)
         if robot is None or not self._in_reach(point, robot, now_s):
             return False
@@ -153,12 +158,15 @@ class Estimate:
             first_s = known_s - _REHEARSAL_S
             seen = first_s > robot.filter.started_s and self.tip.at(first_s) is not None
             self._successor = Observer(model, self.tip, base_at, first_s if seen else known_s)
-        successor, step_s = self._successor, model.card.step_s
+        successor = self._successor
+        step_s = model.card.step_s
         successor.catch_up(
             base_at, min(known_s, successor.time_s + (_REHEARSAL_STEPS + 0.5) * step_s)
         )
         if known_s - successor.time_s < step_s:
-            self.observer, self._successor, self._former = successor, None, (observer, robot.time_s)
+            self.observer = successor
+            self._successor = None
+            self._former = (observer, robot.time_s)
 
     def roll_out(self, base_at: BaseAt, time_s: float, ahead: int | Array, threads: int) -> Rollout:
         """The rod's path from `time_s`. Changes nothing."""

@@ -25,9 +25,12 @@ class _Repeats:
     """Tells a sample that was sent again from one that was measured again."""
 
     def __init__(self, source: str, health: Health) -> None:
-        self._source, self._health = source, health
+        self._source = source
+        self._health = health
         self._value: Floats | None = None
-        self._since_s, self._count, self._runs = -math.inf, 0, 0
+        self._since_s = -math.inf
+        self._count = 0
+        self._runs = 0
 
     @property
     def is_relayed(self) -> bool:
@@ -43,7 +46,9 @@ class _Repeats:
         self._runs = min(self._runs + 4, 20) if relayed else max(self._runs - 1, 0)
         if self._runs > 12:
             self._health.note(f"{self._source}.repeated", now_s)
-        self._value, self._since_s, self._count = value, now_s, 0
+        self._value = value
+        self._since_s = now_s
+        self._count = 0
         return 0.0
 
 
@@ -51,13 +56,16 @@ class Intake:
     """`received_s` is the newest arrival. `rewound` is called when our own clock goes back."""
 
     def __init__(self, rig: Rig, health: Health, rewound: Callable[[], None]) -> None:
-        self._health, self._rewound, self._rig = health, rewound, rig
+        self._health = health
+        self._rewound = rewound
+        self._rig = rig
         self.received_s = -math.inf
         self.restart(rig)
 
     def restart(self, rig: Rig) -> None:
         """Forget both streams."""
-        self._rig, self._gauge = rig, SpeedGauge()
+        self._rig = rig
+        self._gauge = SpeedGauge()
         self._mocap = rig.mocap_in_robot
         self.robot = Stream("robot", ROBOT_MAX_LATENCY_S, self._health)
         self.tip = Stream("tip", rig.tip_max_latency, self._health)

@@ -28,7 +28,8 @@ class Observer:
     """
 
     def __init__(self, model: Model, tip: TipTrack, base_at: BaseAt, time_s: float) -> None:
-        self.model, self._tip = model, tip
+        self.model = model
+        self._tip = tip
         self._state = model.start(base_at, tip.fix(time_s))
         self._pending: deque[tuple[RodState, TipFix]] = deque()
         self._residuals_m: deque[Array] = deque(maxlen=_SCORE_MEMORY)
@@ -54,7 +55,8 @@ class Observer:
 
     def catch_up(self, base_at: BaseAt, robot_time_s: float) -> None:
         """Step over the time that both streams have covered."""
-        model, until_s = self.model, min(robot_time_s, self._tip.time_s)
+        model = self.model
+        until_s = min(robot_time_s, self._tip.time_s)
         if not model.tracks and until_s > self._state.time_s:
             self._state = model.start(base_at, self._tip.fix(until_s))
         while model.tracks and (next_s := self._state.time_s + model.card.step_s) <= until_s:

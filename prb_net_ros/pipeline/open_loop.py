@@ -11,7 +11,9 @@ from prb_net_ros.network.rollout import Rollout
 
 # A rod is at rest if its tip will move less than this share of its length in this time, while the
 # base stays within this distance (and this many radians) of one pose.
-_REST_SHARE, _REST_S, _STILL_M = 4e-4, 2.0, 4e-4
+_REST_SHARE = 4e-4
+_REST_S = 2.0
+_STILL_M = 4e-4
 # A base that is within this of its pose before a break in the samples has not moved.
 _SAME_PLACE_M = 0.002
 # A lightly damped rod swings for about this long.
@@ -27,8 +29,10 @@ class OpenLoopObserver:
     score_m = None
 
     def __init__(self, model: Model, base_at: BaseAt, time_s: float) -> None:
-        self.model, self._state = model, model.rest_state(base_at, time_s)
-        self._still_pose, self._still_since_s = self._pose(base_at, time_s), time_s
+        self.model = model
+        self._state = model.rest_state(base_at, time_s)
+        self._still_pose = self._pose(base_at, time_s)
+        self._still_since_s = time_s
         self._at_rest = True
         self._moved_s = -math.inf
 
@@ -67,7 +71,9 @@ class OpenLoopObserver:
             return
         pose = self._pose(base_at, robot_time_s)
         if math.dist(pose, self._still_pose) > _STILL_M:
-            self._still_pose, self._still_since_s, self._at_rest = pose, robot_time_s, False
+            self._still_pose = pose
+            self._still_since_s = robot_time_s
+            self._at_rest = False
             self._moved_s = robot_time_s
         elif not self._at_rest and robot_time_s - self._still_since_s > _REST_S:
             tips_m = self.roll_out(base_at, robot_time_s, round(_REST_S / STEP_S)).position

@@ -130,8 +130,11 @@ class Predictor:
         # Put the sample on our clock.
         if (now_s := self.intake.arrival_s("robot", stamp_s, received_s)) is None:
             return False
-        intake, selector, clock = self.intake, self.selector, self.intake.robot.clock
-        jumps, time_s = clock.jumps, intake.robot_time_s(stamp_s, pose, now_s)
+        intake = self.intake
+        selector = self.selector
+        clock = self.intake.robot.clock
+        jumps = clock.jumps
+        time_s = intake.robot_time_s(stamp_s, pose, now_s)
 
         # Keep the plans on that clock, unless the robot has stopped or its clock has stepped.
         selector.plans.shift_clock(clock.shift_s)
@@ -168,7 +171,8 @@ class Predictor:
 
         # Put the sample on our clock.
         now_s = self.intake.arrival_s("tip", stamp_s, received_s)
-        intake, estimate = self.intake, self.estimate
+        intake = self.intake
+        estimate = self.estimate
         if now_s is None or (time_s := intake.tip_time_s(stamp_s, raw, now_s)) is None:
             return False
         if intake.tip.jumped:
@@ -228,7 +232,8 @@ class Predictor:
     @property
     def tip_lost(self) -> bool:
         """Whether the model is carrying the tip on without measurements."""
-        stream, tip = self.intake.tip, self.estimate.tip
+        stream = self.intake.tip
+        tip = self.estimate.tip
         usual_s = stream.clock.latency_s + self.settings.tip_delay
         return self.settings.has_marker and (
             not self.intake.robot.time_s - tip.time_s <= max(_LOST_AFTER_S, tip.coast_s) + usual_s
@@ -277,7 +282,8 @@ class Predictor:
         return self.selector.explain(self._continuation())
 
     def _tracked(self) -> tuple[RobotTrack, Observer | OpenLoopObserver]:
-        robot, observer = self.estimate.robot, self.estimate.observer
+        robot = self.estimate.robot
+        observer = self.estimate.observer
         if self.estimate.model is None:
             raise NotReadyError("model auto is fitted by the node; in Python, use `prb-net fit`")
         if robot is None or observer is None:
@@ -300,7 +306,9 @@ class Predictor:
         `times_s` asks for only those seconds ahead, and `threads` shares out a batch. Asking does
         not disturb the estimate. Raises `NotReadyError` without enough data.
         """
-        estimate, now_s, (robot, observer) = self.estimate, self.intake.received_s, self._tracked()
+        estimate = self.estimate
+        now_s = self.intake.received_s
+        robot, observer = self._tracked()
         if not 1 <= threads <= 64:
             raise SettingError(f"threads must be 1 to 64, not {threads}")
         rows = forecast_rows(horizon_s, times_s, self.settings.horizon)
@@ -308,7 +316,8 @@ class Predictor:
             check_batch_size(plan, rows, observer.model.card.stride)
 
         # Choose the base's future, and run the network through it.
-        selector, mode = self.selector, self._continuation()
+        selector = self.selector
+        mode = self._continuation()
         trajectory = (
             selector.trajectory() if plan is None else selector.plans.interpolate(plan, robot)
         )
@@ -416,8 +425,10 @@ class Predictor:
     def findings(self, now_s: float | None = None) -> list[Finding]:
         """Return the faults at `now_s` (by default the newest arrival), the worst first."""
         now_s = self.intake.received_s if now_s is None else now_s
-        found, estimate = self.health.findings(now_s), self.estimate
-        robot, model = estimate.robot, estimate.model
+        found = self.health.findings(now_s)
+        estimate = self.estimate
+        robot = estimate.robot
+        model = estimate.model
         if robot is None:
             found.append(describe("robot.waiting"))
         elif now_s - robot.time_s > self.settings.robot_timeout:

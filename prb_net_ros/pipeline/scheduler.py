@@ -32,7 +32,9 @@ class UpdateScheduler:
     ) -> None:
         self.calibration = CovarianceCalibration(length_m)
         self._newest: Forecast | None = None
-        self._selector, self._sample, self._drops = selector, sample, 0
+        self._selector = selector
+        self._sample = sample
+        self._drops = 0
         self._pause_s = math.inf, math.inf
         self._waiting: deque[Callable[[], None]] = deque()
 
@@ -74,7 +76,8 @@ class UpdateScheduler:
             self._waiting.append(partial(self._keep, forecast, key))
 
     def _keep(self, forecast: Forecast, key: CalibrationKey) -> None:
-        position, covariance = forecast.position, forecast._covariance_model()
+        position = forecast.position
+        covariance = forecast._covariance_model()
         for lead, (lead_s, row) in enumerate(zip(LEADS_S, LEAD_ROWS, strict=True)):
             if row < len(position) and lead_s <= (forecast.planned_s or math.inf):
                 regions = covariance.tabulated_and_published(row)

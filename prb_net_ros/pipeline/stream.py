@@ -51,7 +51,8 @@ class Stream:
         self.time_s = -math.inf
         self.jumped = False
         self.period_s = 0.0  # The usual step between samples, once it is known.
-        self._source, self._health = source, health
+        self._source = source
+        self._health = health
         self._last: tuple[float | None, object] = None, None
         self._stamp_changed_s = -math.inf
         self._steps_s: deque[float] = deque(maxlen=5)
@@ -62,7 +63,9 @@ class Stream:
         self, stamp_s: float | None, received_s: float, value: object, shift_s: float = 0.0
     ) -> float | None:
         """The sample's time, or None if it must be skipped. Sets `jumped` if its clock moved."""
-        clock, note, source = self.clock, self._health.note, self._source
+        clock = self.clock
+        note = self._health.note
+        source = self._source
         self.jumped = False
         own_stamp_s = stamp_s or 0.0
         if stamp_s is not None:
@@ -74,7 +77,8 @@ class Stream:
             self._last = stamp_s, value
             # Some drivers set the stamp once and never again.
             stamp_s = stamp_s + shift_s if received_s - self._stamp_changed_s < _STUCK_S else None
-        jumps, shift_before_s = clock.jumps, clock.shift_s
+        jumps = clock.jumps
+        shift_before_s = clock.shift_s
         if stamp_s is not None and self._old_stamps.shows_step(own_stamp_s, received_s):
             clock.note_step(stamp_s, received_s)
         time_s = clock(stamp_s, received_s)
@@ -86,7 +90,8 @@ class Stream:
             self._old_stamps = _OldStamps()
             self._skipped_old = False
         if clock.jumps != jumps or abs(clock.shift_s - shift_before_s) > SUDDEN_S:
-            self.jumped, self.time_s = True, -math.inf
+            self.jumped = True
+            self.time_s = -math.inf
         if clock.unstamped:
             note(f"{source}.unstamped", received_s)
         elif clock.bursty:

@@ -20,9 +20,12 @@ _SETTLE_S = 0.05
 _FRESH_S = 0.015
 # The gate's radius is this distance, plus the travel in this timing error, plus this acceleration
 # times the gap squared. It is wide for a tip and narrow for another marker.
-_GATE_M, _GATE_TIMING_S, _GATE_ACCELERATION_M_S2 = 0.025, 0.012, 30.0
+_GATE_M = 0.025
+_GATE_TIMING_S = 0.012
+_GATE_ACCELERATION_M_S2 = 30.0
 # After an occlusion, the gate around the model's tip: this, plus the travel in this time.
-_BLIND_GATE_M, _BLIND_GATE_S = 0.06, 0.15
+_BLIND_GATE_M = 0.06
+_BLIND_GATE_S = 0.15
 # An outlier that stays for this long is the tip. Marker swaps are shorter.
 _LASTING_S = 0.5
 # The measurement is faded back in over this time, so that forecasts do not jump.
@@ -56,11 +59,15 @@ class TipTrack:
     """Filters the tip, rejects swaps and spikes, and follows a jump that lasts."""
 
     def __init__(self, bandwidth_hz: float, health: Health) -> None:
-        self._health, self._bandwidth_hz = health, bandwidth_hz
-        self._track, self._competitor = _Track(bandwidth_hz), _Track(bandwidth_hz)
-        self._rejoined_s, self._rejoin_offset = -math.inf, np.zeros(3)
+        self._health = health
+        self._bandwidth_hz = bandwidth_hz
+        self._track = _Track(bandwidth_hz)
+        self._competitor = _Track(bandwidth_hz)
+        self._rejoined_s = -math.inf
+        self._rejoin_offset = np.zeros(3)
         self._ready_s = math.inf
-        self.mean_square_speed, self.coast_s = 0.0, COAST_S
+        self.mean_square_speed = 0.0
+        self.coast_s = COAST_S
 
     def expect_period(self, period_s: float) -> None:
         """A slow mocap's usual step is no occlusion."""
@@ -118,7 +125,8 @@ class TipTrack:
                 self.mean_square_speed
             ):
                 self._restart(time_s, position, expected[3:])
-                self._rejoined_s, self._rejoin_offset = time_s, expected[:3] - position
+                self._rejoined_s = time_s
+                self._rejoin_offset = expected[:3] - position
                 return False
         return self._challenge(time_s, position, now_s, residual_m)
 

@@ -16,13 +16,16 @@ from prb_net_ros.settings import Rig
 # A shorter piece is all filter transient.
 MIN_PIECE_S = 0.5
 # Stamps this far from all others, and values this large, are corrupt.
-_STRAY_S, _FARTHEST = 10.0, 1e6
+_STRAY_S = 10.0
+_FARTHEST = 1e6
 # A step is a jump beyond this distance plus the travel at this speed, above any tip's usual.
-_JUMP_M, _FASTEST_M_S = 0.03, 8.0
+_JUMP_M = 0.03
+_FASTEST_M_S = 8.0
 # A jump that returns within this time is a marker swap.
 _SWAP_S = 0.5
 # A spike lies this far from the track low-passed at this frequency, the quickest rod's.
-_SPIKE_M, _SPIKE_CUTOFF_HZ = 0.004, 12.0
+_SPIKE_M = 0.004
+_SPIKE_CUTOFF_HZ = 12.0
 # Samples this near to a step of a clock may be on its wrong side.
 _STEP_MARGIN_S = 0.03
 _TWO_MOTIONS = "a second publisher on its topic, or a clock that was set back"
@@ -56,7 +59,8 @@ class Track:
 
 def _track(rows: Array, time_s: Array, offset_s: float, what: str) -> Track:
     order = np.argsort(time_s, kind="stable")
-    stamp_s, values = rows[order, STAMP], rows[order, VALUES]
+    stamp_s = rows[order, STAMP]
+    values = rows[order, VALUES]
     track = Track(time_s[order], values, np.zeros(len(rows), bool), len(rows), offset_s, False)
     same = (np.diff(stamp_s) == 0) & (values[1:, :3] == values[:-1, :3]).all(1)
     _keep(track, np.append(True, ~same | (np.ptp(stamp_s) == 0)) & ~_strays(track.time_s), what)
@@ -88,7 +92,8 @@ def _drop_excursions(track: Track, points_m: Array, what: str) -> None:
     moves = np.diff(points_m, axis=0)
     limit_m = _JUMP_M + _FASTEST_M_S * np.diff(track.time_s)
     jumps = np.flatnonzero(np.linalg.norm(moves, axis=1) > limit_m)
-    good, lasting_s = np.ones(len(track.time_s), bool), np.diff(track.time_s[jumps + 1])
+    good = np.ones(len(track.time_s), bool)
+    lasting_s = np.diff(track.time_s[jumps + 1])
     track.jumps[jumps + 1] = True
     # The briefest first: between two spikes, the good stretch also jumps away and back.
     for index in np.argsort(lasting_s):
@@ -102,7 +107,8 @@ def _drop_excursions(track: Track, points_m: Array, what: str) -> None:
 def _drop_spikes(track: Track) -> None:
     good = np.ones(len(track.time_s), bool)
     for piece in track.pieces(0.1) if track.rate_hz() > 4 * _SPIKE_CUTOFF_HZ else ():
-        time_s, values = track.time_s[piece], track.values[piece]
+        time_s = track.time_s[piece]
+        values = track.values[piece]
         for _ in range(3):
             fit = smooth(time_s[good[piece]], values[good[piece]], _SPIKE_CUTOFF_HZ)
             miss_m = np.linalg.norm(values - fit(time_s), axis=1)

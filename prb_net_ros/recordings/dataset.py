@@ -111,7 +111,8 @@ def _check_size(table: Table, names: list[str], sizes: Array, limit: float, hint
 
 
 def _check_units(table: Table, base: Motion) -> None:
-    metres, radians = "millimetres instead of metres?", "degrees instead of radians?"
+    metres = "millimetres instead of metres?"
+    radians = "degrees instead of radians?"
     _check_size(table, _names("p_b"), base.position, 5 * MAX_REACH_M, metres)
     for marker in ("p_e", "p_m"):
         if f"{marker}_x" in table.columns:
@@ -166,7 +167,8 @@ def read_dataset(path: Path) -> Recording:
     table = read_table(path, ["t", *BASE_COLUMNS, *TIP_COLUMNS], MIDDLE_COLUMNS + JOINT_COLUMNS)
     _check_time(table)
     time_s = table.columns["t"]
-    middle, joints = _optional(table, MIDDLE_COLUMNS), _optional(table, JOINT_COLUMNS)
+    middle = _optional(table, MIDDLE_COLUMNS)
+    joints = _optional(table, JOINT_COLUMNS)
     base = Motion.sampled(
         np.arange(len(time_s)),
         lambda rows: euler.to_motion(

@@ -22,16 +22,20 @@ from prb_net_ros.safety.limits import JointRange, Limit, arm_limits, peak_usage
 READY_RAD = (0.0, -np.pi / 4, 0.0, -3 * np.pi / 4, 0.0, np.pi / 2, np.pi / 4)
 # The share of every speed and acceleration limit that is used, and the distance kept from the
 # position limits. Both leave room for a controller's overshoot.
-_LIMIT_SHARE, _MARGIN_RAD = 0.8, 0.05
+_LIMIT_SHARE = 0.8
+_MARGIN_RAD = 0.05
 # Tones for each joint: enough to put some near any rod's resonance.
 _TONES = 6
 # The motion rests this long at each end, and its tones and its sweep fade in over these times.
-_REST_S, _RAMP_S, _SWEEP_RAMP_S = 1.0, 2.0, 4.0
+_REST_S = 1.0
+_RAMP_S = 2.0
+_SWEEP_RAMP_S = 4.0
 # The sweep is far slower than any rod, and still makes two turns or more in half a minute.
 _SWEEP_HZ = (0.05, 0.13)
 # Short moves take these times, so that between them they ring rods from 0.5 to 10 Hz. Each pause
 # holds two periods of the slowest. All are multiples of a goal's 0.1 s between points.
-_MOVES_S, _PAUSE_S = (0.4, 0.3, 0.6, 0.3), 4.6
+_MOVES_S = (0.4, 0.3, 0.6, 0.3)
+_PAUSE_S = 4.6
 # A move to a tilted rest is so slow that any rod hardly swings, and the pause holds two periods.
 _TO_A_REST_S = 5.0
 _AT_A_REST_S = 5.0
@@ -152,10 +156,12 @@ def moves_and_pauses(
 ) -> JointSamples:
     """Return quick moves out and back in several directions, with pauses for the rod to ring."""
     limits = limits or arm_limits(arm)
-    start, rng = np.array(start_rad), np.random.default_rng(seed)
+    start = np.array(start_rad)
+    rng = np.random.default_rng(seed)
     time_s = np.arange(round(duration_s / step_s) + 1) * step_s
     reach_rad = np.minimum(amplitude_rad, _room_rad(start, limits))
-    joints, first_s = np.zeros((3, len(time_s), 7)), _REST_S
+    joints = np.zeros((3, len(time_s), 7))
+    first_s = _REST_S
     joints[0] = start
     # Orthogonal directions bend the rod both ways, however it is mounted.
     directions = np.linalg.qr(rng.normal(size=(7, 7)))[0]
@@ -238,10 +244,12 @@ def excite(
     time_s = np.arange(round(duration_s / step_s) + 1) * step_s
     bands = (np.arange(_TONES)[:, None] + rng.random((_TONES, 7))) / _TONES
     tones_hz = 0.1 * (highest_hz / 0.1) ** bands
-    swells_hz, phases = rng.uniform(0.02, 0.09, (_TONES, 7)), rng.uniform(0, 7, (2, _TONES, 7))
+    swells_hz = rng.uniform(0.02, 0.09, (_TONES, 7))
+    phases = rng.uniform(0, 7, (2, _TONES, 7))
 
     # Each joint sweeps at a frequency of its own, so that the hand turns about every axis.
-    sweeps_hz, sweep_phases = rng.permutation(np.linspace(*_SWEEP_HZ, 7)), rng.uniform(0, 7, 7)
+    sweeps_hz = rng.permutation(np.linspace(*_SWEEP_HZ, 7))
+    sweep_phases = rng.uniform(0, 7, 7)
 
     def gate(at_s: Array, ramp_s: float) -> Array:
         # A product stays smooth in a short motion, whose two ramps overlap.

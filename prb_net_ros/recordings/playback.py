@@ -15,9 +15,12 @@ from prb_net_ros.settings import Rig
 
 ROBOT_STEP_S = 0.001
 # About the noise of a Panda's pose and of a Vicon marker.
-ROBOT_NOISE_M, ROBOT_NOISE_RAD, TIP_NOISE_M = 2e-5, 5e-5, 3e-4
+ROBOT_NOISE_M = 2e-5
+ROBOT_NOISE_RAD = 5e-5
+TIP_NOISE_M = 3e-4
 # A new plan comes this often, with waypoints this far apart.
-PLAN_EVERY_S, PLAN_STEP_S = 1.0, 0.06
+PLAN_EVERY_S = 1.0
+PLAN_STEP_S = 0.06
 # Seconds per metre of the return that closes a loop: slow enough to be gentle.
 _GLIDE_S_M = 6.0
 
@@ -41,12 +44,14 @@ def playback(
 
     With `plan_s`, a plan that always reaches at least that far ahead is renewed every second.
     """
-    rig, rng = rig or Rig(), np.random.default_rng(seed)
+    rig = rig or Rig()
+    rng = np.random.default_rng(seed)
     rows_s = np.arange(len(recording)) * STEP_S
     robot_in_mocap = np.array(poses.inverse(rig.mocap_in_robot))
     tips = recording.tip[:, :3] @ rotations.to_matrix(robot_in_mocap[3:]).T + robot_in_mocap[:3]
     tips += rng.normal(0, noise * TIP_NOISE_M, tips.shape)
-    per_row, per_plan = round(STEP_S / ROBOT_STEP_S), round(PLAN_EVERY_S / STEP_S)
+    per_row = round(STEP_S / ROBOT_STEP_S)
+    per_plan = round(PLAN_EVERY_S / STEP_S)
     sigma = noise * np.repeat([ROBOT_NOISE_M, ROBOT_NOISE_RAD / 2], [3, 4])
     for first in range(0, len(recording), per_plan):
         around = slice(max(0, first - 20), first + per_plan + round((plan_s + 1) / STEP_S))
@@ -81,7 +86,8 @@ def _closed(recording: Recording) -> Recording:
         np.diff(tip_ends[0], axis=0)
     )
     steps = round(np.clip(_GLIDE_S_M * distance_m, 0.4, 4.0) / STEP_S)
-    span_s, at_s = [0, steps * STEP_S], np.arange(1, steps) * STEP_S
+    span_s = [0, steps * STEP_S]
+    at_s = np.arange(1, steps) * STEP_S
     curve = CubicHermiteSpline(span_s, ends[0], ends[1])
     glide = Motion.from_curve(np.stack([curve(at_s, order) for order in range(3)]))
     tip = glide.position + rotations.rotate(
@@ -96,7 +102,8 @@ def looped(recording: Recording, rig: Rig, plan_s: float, noise: float) -> Itera
     """`playback` for ever, with no gap and no jump for a predictor to complain of."""
     closed = _closed(recording)
     rows = len(closed) - len(recording)
-    closed, period_s = closed[: rows + round((plan_s + 2 * PLAN_EVERY_S) / STEP_S)], rows * STEP_S
+    closed = closed[: rows + round((plan_s + 2 * PLAN_EVERY_S) / STEP_S)]
+    period_s = rows * STEP_S
     for number in itertools.count():
         for event in playback(closed, rig, plan_s, noise, number):
             if event.time_s > period_s - ROBOT_STEP_S / 2:

@@ -33,7 +33,8 @@ def is_stray(recording: Recording) -> bool:
 
 
 def _overlaps(robot: Track, tip: Track, max_gap_s: float) -> Iterator[tuple[slice, slice]]:
-    arms, tips = robot.pieces(max_gap_s), tip.pieces(max_gap_s)
+    arms = robot.pieces(max_gap_s)
+    tips = tip.pieces(max_gap_s)
     while arms and tips:
         yield arms[0], tips[0]
         arm_ends_first = robot.time_s[arms[0].stop - 1] < tip.time_s[tips[0].stop - 1]
@@ -42,7 +43,8 @@ def _overlaps(robot: Track, tip: Track, max_gap_s: float) -> Iterator[tuple[slic
 
 def _curve(track: Track, piece: slice, time_s: Array, cutoff_hz: float) -> BSpline:
     """Fitted to the piece's samples around those times."""
-    times_s, values = track.time_s[piece], track.values[piece]
+    times_s = track.time_s[piece]
+    values = track.values[piece]
     around = slice(*np.searchsorted(times_s, time_s[[0, -1]] + [-1, 1]))
     known = values[around, : None if (abs(values[around]) < 1e3).all() else 7]
     return smooth(times_s[around], known, cutoff_hz)
@@ -74,7 +76,8 @@ def resample(
     """Return one recording for each stretch in which the robot and the tip are unbroken."""
     origin_s = max(tracks.robot.time_s[0], tracks.tip.time_s[0] - rig.tip_delay)
     robot = replace(tracks.robot, time_s=tracks.robot.time_s - origin_s)
-    tip, middle = _in_robot_frame(tracks.tip, rig, origin_s), tracks.middle
+    tip = _in_robot_frame(tracks.tip, rig, origin_s)
+    middle = tracks.middle
     middle = middle and _in_robot_frame(middle, rig, origin_s)
     if robot.time_s[-1] > MAX_DURATION_S:
         raise FileError(f"the bag is over the limit of {MAX_DURATION_S / 3600:g} h; split it")

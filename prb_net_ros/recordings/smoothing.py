@@ -38,7 +38,8 @@ def smooth(time_s: Array, values: Array, cutoff_hz: float) -> BSpline:
     count = int(cell.max()) + 4
     basis = [(1 - x) ** 3, 4 - 6 * x**2 + 3 * x**3, 1 + 3 * x * (1 + x - x**2), x**3]
     stiffness = len(time_s) / (count - 3) * (_KNOTS_PER_PERIOD / (2 * np.pi)) ** 6
-    bands, right = np.zeros((4, count)), np.zeros((count, values.shape[1]))
+    bands = np.zeros((4, count))
+    right = np.zeros((count, values.shape[1]))
     for i in range(4):
         for column in range(values.shape[1]):
             right[:, column] += np.bincount(cell + i, basis[i] * values[:, column] / 6, count)

@@ -123,7 +123,8 @@ def _rows(
 
 def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> Table:
     """Read the named columns; others are ignored."""
-    blocks, numbers = [], []
+    blocks = []
+    numbers = []
     with open_text(path, MAX_BYTES) as file:
         lines = iter(lambda: file.readline(_MAX_LINE_CHARACTERS), "")
         try:

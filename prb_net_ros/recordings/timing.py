@@ -54,7 +54,8 @@ def speed_of(times: StreamTimes) -> float:
     starts, floors_s = _floors(arrival_s, arrival_s - stamp_s, _SPEED_WINDOW_S)
     if len(starts) < 3:
         return 1.0
-    changes_s, elapsed_s = np.diff(floors_s), np.diff(arrival_s[starts])
+    changes_s = np.diff(floors_s)
+    elapsed_s = np.diff(arrival_s[starts])
     # A clock step or a backlog changes a window or two; another speed changes many.
     unsteady = np.quantile(abs(changes_s), 0.6) > _OTHER_SPEED * _SPEED_WINDOW_S
     speed = 1 - float(changes_s.sum() / elapsed_s.sum())
@@ -65,7 +66,9 @@ def _shift_s(arrival_s: Array, stamp_s: Array, max_latency_s: float) -> Array:
     """Return the correction to the stamps of one clock: its offset, if any, and its drift."""
     delay_s = arrival_s - stamp_s
     starts, floors_s = _floors(arrival_s, delay_s, _CLOCK_WINDOW_S)
-    at_s, half, slope = stamp_s[starts], len(starts) // 2, 0.0
+    at_s = stamp_s[starts]
+    half = len(starts) // 2
+    slope = 0.0
     if half > 1:
         apart_s = np.maximum(at_s[-half:] - at_s[:half], 1e-3)
         slope = float(np.median((floors_s[-half:] - floors_s[:half]) / apart_s))

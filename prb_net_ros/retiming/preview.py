@@ -10,7 +10,8 @@ from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.retiming.swing import SWING_S, RodOnArm, held, rms_swing_m
 
 # A preview has a row this often, or fewer so as to have at most this many.
-_STEP_S, _MOST_ROWS = 0.02, 1000
+_STEP_S = 0.02
+_MOST_ROWS = 1000
 
 
 class Preview(NamedTuple):

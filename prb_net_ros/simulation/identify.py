@@ -155,7 +155,8 @@ def _scan_stiffness(rod: Rod, recordings: Sequence[Recording]) -> Rod:
 def _moved(guess: Rod, x: Any) -> Rod:
     changes = {}
     for index, (name, sigma) in enumerate({**_LOG_SIGMA, **_SIGMA}.items()):
-        value, change = getattr(guess, name), sigma * x[index]
+        value = getattr(guess, name)
+        change = sigma * x[index]
         changes[name] = value * jnp.exp(change) if name in _LOG_SIGMA else value + change
     return guess._replace(**changes)
 
@@ -168,7 +169,8 @@ def _descend(
     Stiffness and rest shape trade off along a narrow curved valley, in which SciPy's solver
     crawls. A Jacobian costs thirty residuals, so each is reused to bend the step into the valley.
     """
-    now, damping = residuals(x), 1000.0
+    now = residuals(x)
+    damping = 1000.0
     for _ in tqdm(range(iterations), "identifying", disable=None):
         slope = np.nan_to_num(jacobian(x), posinf=0, neginf=0)
         trials = [(now @ now, damping * 100, x, now)]

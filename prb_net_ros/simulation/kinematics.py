@@ -27,7 +27,8 @@ def frames(q: Array) -> tuple[Array, Array]:
     """
 
     def turn(frame: Array, angle: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        (x, y, z), (s, c) = frame, angle
+        x, y, z = frame
+        s, c = angle
         x, y = c[0] * x + s[0] * y, c[0] * y - s[0] * x
         axes = [z, y]
         x, z = c[1] * x - s[1] * z, c[1] * z + s[1] * x

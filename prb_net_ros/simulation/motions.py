@@ -21,7 +21,10 @@ class MotionStyle:
     """Draws base motions with the recordings' poses, directions and tempo, and some beyond."""
 
     def __init__(self, recordings: Sequence[Recording]) -> None:
-        self.homes, self.mixings, self.paths, tempi_hz = [], [], [], []
+        self.homes = []
+        self.mixings = []
+        self.paths = []
+        tempi_hz = []
         for recording in recordings:
             base = recording.base[::5]
             turns = Rotation.from_matrix(base.rotation)
@@ -50,7 +53,8 @@ class MotionStyle:
         # Slowing the clock to a halt leaves the base still wherever it happens to be.
         moving = np.ones_like(time_s)
         if rng.random() < 0.45:
-            stop_s, ramp_s = rng.uniform(0.2, 0.9) * time_s[-1], rng.uniform(0.2, 2.0)
+            stop_s = rng.uniform(0.2, 0.9) * time_s[-1]
+            ramp_s = rng.uniform(0.2, 2.0)
             restart_s = stop_s + ramp_s + rng.exponential(5.0)
             moving += smooth_step((time_s - restart_s) / ramp_s) - smooth_step(
                 (time_s - stop_s) / ramp_s

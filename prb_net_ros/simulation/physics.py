@@ -22,7 +22,8 @@ AIR_DENSITY_KG_M3 = 1.2
 _SETTLING_STEPS = 40
 _TILT_REACH = 0.12  # of the rod's length
 # The scales at which the material turns nonlinear: curvature times length, and slips per second.
-_LARGE_BEND_RAD, _FAST_SLIDING_1_S = 4.0, 4.0
+_LARGE_BEND_RAD = 4.0
+_FAST_SLIDING_1_S = 4.0
 
 
 class Drive(NamedTuple):
@@ -135,7 +136,8 @@ def rigid_dynamics(rod: Rod, q: Array, dq: Array, drive: Drive) -> tuple[Array, 
     alpha = jnp.concatenate([drive.angular_acceleration[None], alpha[last]])
     swing = jnp.cross(omega, links)
     pull = jnp.cross(alpha, links) + jnp.cross(omega, swing)
-    omega, alpha = omega[1:], alpha[1:]
+    omega = omega[1:]
+    alpha = alpha[1:]
 
     def at_masses(far: Array) -> Array:
         """Map the bodies' far ends to their centres, followed by the chain's end."""
@@ -192,7 +194,8 @@ def _step(rod: Rod, step_s: float, before: State, now: State, drive: Drive) -> S
     renewed = h / (h + rod.friction_recovery_s)
     worked = past.worked + renewed * (jnp.tanh(sliding / _FAST_SLIDING_1_S) - past.worked)
     elastic, grip = _bent(rod, q_guess - rest)
-    keep_relaxing, keep_stuck = 1 / (1 + h / rod.relaxation_s), 1 / (1 + h * sliding)
+    keep_relaxing = 1 / (1 + h / rod.relaxation_s)
+    keep_stuck = 1 / (1 + h * sliding)
     relaxing = rod.relaxation_ratio * keep_relaxing
     stuck = rod.friction_ratio * grip * jnp.exp(-rod.friction_loss * worked) * keep_stuck
     held = stiffness * (elastic * (past.q - rest) + relaxing * past.relaxing + stuck * past.stuck)

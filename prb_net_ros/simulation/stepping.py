@@ -35,7 +35,8 @@ class SimulatedRod:
     step_s = STEP_S
 
     def __init__(self, rod: str | Path, pose: ArrayLike) -> None:
-        self._rod, self._recent = read_rod(rod), np.repeat(_checked(pose)[:1], 3, axis=0)
+        self._rod = read_rod(rod)
+        self._recent = np.repeat(_checked(pose)[:1], 3, axis=0)
         gravity = physics.drive_from(self._base(self._recent[:1])).felt_gravity[0]
         rest = physics.equilibrium(self._rod, gravity, ELEMENTS, 3)
         self._states = rest, rest

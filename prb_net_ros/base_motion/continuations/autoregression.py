@@ -8,10 +8,13 @@ from scipy.linalg import lapack, toeplitz
 from prb_net_ros.geometry.rotations import Array
 
 # Steps of 80 ms resolve an arm's motion up to 6 Hz, and 28 of them span two slow periods.
-LAG_S, LAGS, CHANNELS = 0.08, 28, 7
+LAG_S = 0.08
+LAGS = 28
+CHANNELS = 7
 EACH_CHANNEL = np.ones(CHANNELS)
 # Squared steps: the first is the pose's noise, and the second that of an arm that creeps.
-_NOISE_M2, _STILL_M2 = 1e-9, 1e-4
+_NOISE_M2 = 1e-9
+_STILL_M2 = 1e-4
 
 
 class AutoregressionSettings(NamedTuple):
@@ -43,7 +46,8 @@ class AutoregressiveModel:
     """step[0] ≈ Σ a[k] step[k], by least squares with forgetting. Steps are `[channel, age]`."""
 
     def __init__(self, settings: AutoregressionSettings) -> None:
-        self._settings, self._prior_moments = settings, _prior_moments_of(settings)
+        self._settings = settings
+        self._prior_moments = _prior_moments_of(settings)
         self._moments = np.zeros((CHANNELS if settings.own else 1, *self._prior_moments.shape))
         self._power = 0.0
 
@@ -63,7 +67,8 @@ class AutoregressiveModel:
 
     def coefficients(self) -> Array:
         """`[channel or 1, lag]`."""
-        settings, size = self._settings, len(self._prior_moments)
+        settings = self._settings
+        size = len(self._prior_moments)
         # Flat, a matrix read backwards is that of the history played backwards.
         each = self._moments.reshape(len(self._moments), -1)
         each = each + settings.backwards * each[:, ::-1]
@@ -88,7 +93,8 @@ def _least_squares(moments: Array) -> Array:
 
 def extrapolate(coefficients: Array, steps: Array, count: int) -> Array:
     """The next `count` steps `[step, column]`, for coefficients and past steps `[lag, column]`."""
-    series, ones = np.empty((count + LAGS, steps.shape[1])), np.ones(LAGS)
+    series = np.empty((count + LAGS, steps.shape[1]))
+    ones = np.ones(LAGS)
     series[count:] = steps[:LAGS]
     for at in range(count, 0, -1):
         ones.dot(series[at : at + LAGS] * coefficients, series[at - 1])

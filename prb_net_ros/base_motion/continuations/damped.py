@@ -70,7 +70,8 @@ class DampedOscillation:
 
     def future(self, robot: RobotTrack, times_s: Array) -> Array:
         """See `Hypothesis`."""
-        ahead_s, roots = np.maximum(times_s - robot.time_s, 0), self.roots(robot.frequencies)
+        ahead_s = np.maximum(times_s - robot.time_s, 0)
+        roots = self.roots(robot.frequencies)
         return continued(robot.smoothed()[:, None], ahead_s, roots).swapaxes(0, 1)
 
 

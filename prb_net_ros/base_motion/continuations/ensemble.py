@@ -35,32 +35,44 @@ _MODELS = {
     "recent motion": AutoregressionSettings(12, 2.5, 0.01, 0.8, 1.0, evenly=True),
 }
 CANDIDATES = (*_MODELS, "finish the move", "a smooth move", "coast", "brake")
-_RECENT, _FINISH, _SMOOTH, _FIXED = 2, 3, 4, slice(5, 7)
+_RECENT = 2
+_FINISH = 3
+_SMOOTH = 4
+_FIXED = slice(5, 7)
 # The models are refitted on alternate ticks, because what they learn changes slowly.
 _REFITS = (0,), (1, 2)
 # Steps of `LAG_S` that are predicted, those at the end over which the motion fades to rest, and
 # the past ones that the spline also passes through.
-_STEPS, _FADING_STEPS, _PAST_STEPS = 24, 8, 2
+_STEPS = 24
+_FADING_STEPS = 8
+_PAST_STEPS = 2
 _FADE = np.clip((_STEPS - 1.0 - np.arange(_STEPS)) / _FADING_STEPS, 0, 1)
 # A shorter step is within a resting arm's noise.
 _STILL_STEP_M = 3e-4
 # Predictions are scored at these leads, in steps, with this memory. A weight is the mean square
 # error to this power, so a candidate with 1.5 times the best RMS error counts a tenth as much.
-_SCORED, _SCORE_MEMORY_S, _SHARPNESS = np.array([4, 8, 12]), 2.0, -3.0
+_SCORED = np.array([4, 8, 12])
+_SCORE_MEMORY_S = 2.0
+_SHARPNESS = -3.0
 # The shares of the arm's limits that a step may use. The spline through the steps overshoots them.
-_SPEED_SHARE, _ACCELERATION_SHARE = 0.9, 0.55
+_SPEED_SHARE = 0.9
+_ACCELERATION_SHARE = 0.55
 # Recent motion supports steps up to this many times the longest of the last 2 s, or the present
 # step plus this many times its change.
-_SUPPORTED_GROWTH, _SUPPORTED_STEPS = 1.3, 3.0
+_SUPPORTED_GROWTH = 1.3
+_SUPPORTED_STEPS = 3.0
 # The steps in a second, and the steps' worth of its speed that an arm needs to stop gently.
-_SECOND, _STOPPING_STEPS = 12, 4.0
+_SECOND = 12
+_STOPPING_STEPS = 4.0
 # The longest path of a second supports others for about this long, which spans a lab's pauses.
 _PATH_MEMORY_S = 20.0
 # The channels of position and of rotation.
-_PART_SLICES, _PARTS = (slice(0, 3), slice(3, 7)), np.repeat(np.eye(2), (3, 4), axis=1)
+_PART_SLICES = (slice(0, 3), slice(3, 7))
+_PARTS = np.repeat(np.eye(2), (3, 4), axis=1)
 # The shares of an unforeseen position, velocity and acceleration that are extrapolated. The last
 # is half noise, and beyond this size it is a step in velocity.
-_BELIEF, _MOST_UNFORESEEN_M_S2 = np.diag([1.0, 1.0, 0.5]), 1.5
+_BELIEF = np.diag([1.0, 1.0, 0.5])
+_MOST_UNFORESEEN_M_S2 = 1.5
 _EXPONENTS = np.array([[0, COAST.roots()[0]]]).view(float)
 
 _KNOTS_S = np.arange(-_PAST_STEPS, _STEPS + 1) * LAG_S
@@ -146,7 +158,8 @@ def _within_path(steps: Array, last_m: float, usual_m: float) -> Array:
 
 
 def _limit(steps: Array, before: list[float], most: float, most_change: float) -> None:
-    most, limited = max(most, math.hypot(*before)), []
+    most = max(most, math.hypot(*before))
+    limited = []
     for step in steps.T.tolist():
         if (size := math.hypot(*step)) > most:
             step = [x * most / size for x in step]
@@ -159,7 +172,8 @@ def _limit(steps: Array, before: list[float], most: float, most_change: float) -
 def _smooth_move(steps: Array) -> Array | None:
     """The rest of a move of least jerk, in which the speed's root is a parabola in time."""
     now, before, earlier = (math.sqrt(math.hypot(*step)) for step in steps[:, :3].T.tolist())
-    slope, bend = (3 * now - 4 * before + earlier) / 2, (now - 2 * before + earlier) / 2
+    slope = (3 * now - 4 * before + earlier) / 2
+    bend = (now - 2 * before + earlier) / 2
     if min(now, earlier) ** 2 < _STILL_STEP_M or bend > 0:
         return None
     shares = [max(1 + (slope + bend * k) * k / now, 0.0) ** 2 for k in range(1, _STEPS + 1)]
@@ -173,8 +187,11 @@ class EnsemblePredictor:
     """
 
     def __init__(self, pose_filter: PoseFilter, mount_xyzw: Floats) -> None:
-        self._filter, self.time_s = pose_filter, pose_filter.time_s + TICK_S
-        self._cache, self._largest_step_m, self._path_m = LastResult(), 0.0, 0.0
+        self._filter = pose_filter
+        self.time_s = pose_filter.time_s + TICK_S
+        self._cache = LastResult()
+        self._largest_step_m = 0.0
+        self._path_m = 0.0
         self._to_channels = _channels(pose_filter.pose, mount_xyzw)
         self._from_channels = np.linalg.inv(self._to_channels)
         self._history: Array | None = None  # [channel, age in ticks]
@@ -182,7 +199,8 @@ class EnsemblePredictor:
         self._coefficients = np.zeros((LAGS, len(_MODELS), CHANNELS))
         self._predictions: deque[Array | None] = deque(maxlen=2 * int(_SCORED[-1]))
         self._scores = np.ones(len(CANDIDATES)) * 1e-9
-        self._typical, self._ticks = 0.0, 0
+        self._typical = 0.0
+        self._ticks = 0
         self.trajectory: Trajectory | None = None
 
     @property
@@ -234,7 +252,8 @@ class EnsemblePredictor:
 
     def future(self, robot: RobotTrack, times_s: Array) -> Array:
         """See `Hypothesis`. What the base has done unforeseen since the tick goes on as `coast`."""
-        trajectory, now_s = self.trajectory, robot.time_s
+        trajectory = self.trajectory
+        now_s = robot.time_s
         assert trajectory is not None
 
         def predicted() -> Array:
@@ -254,7 +273,8 @@ class EnsemblePredictor:
         place = curve[0].dot(self._to_channels)
         if self._history is None:
             # A base that is already moving is taken to have come smoothly to that speed.
-            ages_s, rate = np.arange(2 * LAGS + 3) * TICK_S, curve[1] @ self._to_channels
+            ages_s = np.arange(2 * LAGS + 3) * TICK_S
+            rate = curve[1] @ self._to_channels
             self._history = place[:, None] - np.outer(rate, 0.5 * np.tanh(ages_s / 0.5))
         else:
             self._history = np.concatenate((place[:, None], self._history[:, :-1]), axis=1)
@@ -262,7 +282,8 @@ class EnsemblePredictor:
 
     def _predict(self, steps: Array) -> Array:
         """Return each candidate's predicted steps, `[candidate, channel, step]`."""
-        predictions, last = np.empty((len(CANDIDATES), CHANNELS, _STEPS)), steps[:, 0]
+        predictions = np.empty((len(CANDIDATES), CHANNELS, _STEPS))
+        last = steps[:, 0]
         pasts = np.concatenate([steps] * len(_MODELS)).T
         linear = extrapolate(self._coefficients.reshape(LAGS, -1), pasts, _STEPS).T
         # Nothing that a robot does is larger, and an unstable fit must not overflow the scores.

@@ -36,7 +36,8 @@ class Stopping:
 
     def future(self, robot: RobotTrack, times_s: Array) -> Array:
         """See `Hypothesis`."""
-        now, ahead_s = robot.smoothed(), np.maximum(times_s - robot.time_s, 0)
+        now = robot.smoothed()
+        ahead_s = np.maximum(times_s - robot.time_s, 0)
         speed = math.hypot(*now[1].tolist())
         deceleration = max(
             (math.hypot(*robot.filter.rate_at(robot.time_s - age_s)) - speed) / age_s

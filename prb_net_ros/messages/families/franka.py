@@ -10,8 +10,10 @@ from prb_net_ros.messages.samples import HEADER, Family, Picked, RobotSample, de
 from prb_net_ros.settings import Rig
 
 # Values of libfranka's `RobotMode`.
-_REFLEX, _USER_STOPPED = 4, 5
-_CARTESIAN, _JOINT = "cartesian_motion_generator", "joint_motion_generator"
+_REFLEX = 4
+_USER_STOPPED = 5
+_CARTESIAN = "cartesian_motion_generator"
+_JOINT = "joint_motion_generator"
 _ERRORS = f"""
 joint_position_limits_violation cartesian_position_limits_violation
 self_collision_avoidance_violation joint_velocity_violation cartesian_velocity_violation
@@ -133,21 +135,28 @@ def _pick(message: Any, rig: Rig) -> Picked:
     hand, tool = (getattr(message, name) for name in names)
     if hasattr(hand, "pose"):
         # Entries 0 to 6 are this arm's joints, whatever their names say.
-        state, header = message.measured_joint_state, hand.header
-        hand, tool = samples.pose_of(hand.pose), samples.pose_of(tool.pose)
-        angles, rates = state.position[:7], state.velocity[:7]
+        state = message.measured_joint_state
+        header = hand.header
+        hand = samples.pose_of(hand.pose)
+        tool = samples.pose_of(tool.pose)
+        angles = state.position[:7]
+        rates = state.velocity[:7]
         torques = [] if rig.has_marker else state.effort[:7]
     else:
-        header, angles, rates = message.header, message.q, message.dq
+        header = message.header
+        angles = message.q
+        rates = message.dq
         torques = [] if rig.has_marker else getattr(message, "tau_J" if ros_1 else "tau_j")
     frame_id = samples.frame_name(header.frame_id)
 
     def make(
         stamp: Floats, mode: Floats, hand: Floats, tool: Floats, q: Floats, dq: Floats, tau: Floats
     ) -> RobotSample:
-        pose, (tool, back) = _as_pose(hand), _tool_and_inverse(tool)
+        pose = _as_pose(hand)
+        tool, back = _tool_and_inverse(tool)
         if rig.robot_frame != "end_effector":
-            pose, tool = poses.compose(pose, back), poses.IDENTITY
+            pose = poses.compose(pose, back)
+            tool = poses.IDENTITY
         joints = samples.joint_values(q, dq) if any(q) else None
         stopped = mode[0] in (_REFLEX, _USER_STOPPED)
         return RobotSample(samples.to_ns(stamp), frame_id, pose, joints, tool, stopped, None, tau)

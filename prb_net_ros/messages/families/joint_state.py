@@ -25,7 +25,8 @@ def _pick(message: Any, rig: Rig) -> Picked:
     def make(stamp: Floats, angles: Floats, rates: Floats, torques: Floats) -> RobotSample:
         joints = samples.joint_values(angles, rates)
         pose = arm.flange_pose(angles) if joints else (math.nan,) * 7
-        stamp_ns, tool = samples.to_ns(stamp), poses.IDENTITY
+        stamp_ns = samples.to_ns(stamp)
+        tool = poses.IDENTITY
         return RobotSample(stamp_ns, frame_id, pose, joints, tool, False, prefix, torques)
 
     angles, rates, torques = (

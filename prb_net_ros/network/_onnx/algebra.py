@@ -20,7 +20,9 @@ class Rows:
     """Σ tensor · matrix + constant, `[row, column]`. Indexing picks columns."""
 
     def __init__(self, g: Graph, matrices: dict[str, Array], constant: Array) -> None:
-        self._g, self._constant, self.width = g, constant, len(constant)
+        self._g = g
+        self._constant = constant
+        self.width = len(constant)
         self._matrices = {tensor: matrix for tensor, matrix in matrices.items() if matrix.any()}
 
     @classmethod

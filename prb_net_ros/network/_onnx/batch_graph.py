@@ -29,8 +29,10 @@ def sweep_graph(parsed: ParsedGraph, size: int, states: str, q: str) -> Graph:
     h′ = n + z (h − n), with z and r = σ(W [x h]) and n = tanh(Wₓ x + r Wₕ h).
     """
     (*x_gates, x_new), (*h_gates, h_new) = _gates(parsed, size)
-    body, width = Graph("step"), len(x_new.weight)
-    h, x = body.input("h", ["batch", size]), body.input("x", ["batch", width])
+    body = Graph("step")
+    width = len(x_new.weight)
+    h = body.input("h", ["batch", size])
+    x = body.input("x", ["batch", width])
     both = body.op("Concat", x, h, axis=1)
     z, r = (
         body.op(

@@ -10,7 +10,8 @@ from prb_net_ros.network._onnx.protobuf import encode
 from prb_net_ros.network.weights import Layer
 
 # Old enough for every ONNX Runtime that installs on Humble.
-OPSET, _IR_VERSION = 14, 8
+OPSET = 14
+_IR_VERSION = 8
 Shape = list[int | str]
 
 # Field numbers and enumerations of onnx.proto.
@@ -22,7 +23,8 @@ NODE = {"input": 1, "output": 2, "op_type": 4, "attribute": 5}
 TENSOR = {"dims": 1, "data_type": 2, "name": 8, "raw_data": 9}
 _ATTRIBUTE = {"name": 1, "i": 3, "g": 6, "ints": 8, "type": 20}
 _ATTRIBUTE_TYPES = {"i": 2, "g": 5, "ints": 7}
-_FLOAT, _INT64 = 1, 7
+_FLOAT = 1
+_INT64 = 7
 
 
 def _value_info(name: str, shape: Shape) -> bytes:
@@ -67,7 +69,8 @@ class Graph:
     def _name(self, value: Any) -> str:
         if isinstance(value, str):
             return value
-        array, name = np.asarray(value), next(self._names)
+        array = np.asarray(value)
+        name = next(self._names)
         kind, code = (_INT64, "<i8") if array.dtype.kind == "i" else (_FLOAT, "<f4")
         content = array.astype(code).tobytes()
         self.constants.append(
@@ -77,7 +80,8 @@ class Graph:
 
     def ops(self, kind: str, count: int, *inputs: Any, **attributes: Any) -> list[str]:
         """An operator with `count` outputs."""
-        names, outputs = [*map(self._name, inputs)], [next(self._names) for _ in range(count)]
+        names = [*map(self._name, inputs)]
+        outputs = [next(self._names) for _ in range(count)]
         settings = [_attribute(*entry) for entry in attributes.items()]
         self.nodes.append(
             encode(NODE, input=names, output=outputs, op_type=kind, attribute=settings)

@@ -15,7 +15,8 @@ from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network._onnx.algebra import Rows, beside, linear, product
 from prb_net_ros.network._onnx.graph import Graph
 
-_MIXING, _PHASES = np.repeat([[1.0, 0, 1, 1], [0, 1, 1, -1]], 2, axis=1), np.tile([0, np.pi / 2], 4)
+_MIXING = np.repeat([[1.0, 0, 1, 1], [0, 1, 1, -1]], 2, axis=1)
+_PHASES = np.tile([0, np.pi / 2], 4)
 _SUMS = slice(4, 8)  # The waves of z + y and z − y.
 _HOMOGENEOUS = np.diag([0.0, 0, 0, 1])
 
@@ -48,7 +49,10 @@ def _axes(z: Array, y: Array) -> list[Array]:
 
 
 def _quaternion(half_z: Array, half_y: Array) -> list[Array]:
-    sz, cz, sy, cy = np.sin(half_z), np.cos(half_z), np.sin(half_y), np.cos(half_y)
+    sz = np.sin(half_z)
+    cz = np.cos(half_z)
+    sy = np.sin(half_y)
+    cy = np.cos(half_y)
     return [-sz * sy, cz * sy, sz * cy, cz * cy]
 
 
@@ -61,17 +65,21 @@ def _transform(length_m: float) -> Array:
 
 
 def _waves(g: Graph, q: str, elements: int) -> str:
-    mixing, phases = np.kron(np.eye(elements), _MIXING), np.tile(_PHASES, elements)
+    mixing = np.kron(np.eye(elements), _MIXING)
+    phases = np.tile(_PHASES, elements)
     return g.op("Sin", g.op("Gemm", q, mixing, phases))
 
 
 def bodies(g: Graph, q: str, lengths_m: Any) -> list[str]:
     """Return each moving body's axes and far end, as `[row, 4, 3]`."""
-    elements, found = len(lengths_m) - 1, list[str]()
+    elements = len(lengths_m) - 1
+    found = list[str]()
     for joint, wave in enumerate(g.ops("Split", elements, _waves(g, q, elements), axis=1)):
-        weight, bias = _transform(lengths_m[joint + 1]), _HOMOGENEOUS
+        weight = _transform(lengths_m[joint + 1])
+        bias = _HOMOGENEOUS
         if not found:
-            weight, bias = weight[..., :3], np.outer([0, 0, 0, float(lengths_m[0])], [1, 0, 0])
+            weight = weight[..., :3]
+            bias = np.outer([0, 0, 0, float(lengths_m[0])], [1, 0, 0])
         flat = g.op("Gemm", wave, weight.reshape(8, -1), bias.ravel())
         local = g.op("Reshape", flat, [-1, *bias.shape])
         found.append(g.op("MatMul", local, found[-1]) if found else local)

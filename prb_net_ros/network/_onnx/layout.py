@@ -8,7 +8,9 @@ from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network._onnx.graph import Graph
 
 # Rows of `vectors`: the tip, the last body's three axes, then the nodes from base to end.
-TIP, AXES, FIRST_NODE = 0, slice(1, 4), 4
+TIP = 0
+AXES = slice(1, 4)
+FIRST_NODE = 4
 
 
 def declare(g: Graph, inputs: int, hidden: int, observation: int) -> list[str]:
@@ -48,7 +50,8 @@ def expose(g: Graph, name: str, rows: str, batch: str, *sizes: int) -> None:
 
 def chain_vectors(g: Graph, bodies: list[str], lengths_m: Any, marker_m: Any, axes: Array) -> str:
     """`vectors` as `[row, 3 * (n + 6)]`, for a chain whose frame has these `axes` in the base's."""
-    count, first_moving = len(bodies), FIRST_NODE + 2
+    count = len(bodies)
+    first_moving = FIRST_NODE + 2
     # Each body holds its three axes and its far end.
     pick = np.zeros((count, 4, first_moving + count))
     pick[-1, :, TIP] = [*marker_m, 1]

@@ -7,7 +7,10 @@ import struct
 from collections.abc import Iterator
 from typing import Any
 
-_VARINT, _FIXED64, _BYTES, _FIXED32 = 0, 1, 2, 5
+_VARINT = 0
+_FIXED64 = 1
+_BYTES = 2
+_FIXED32 = 5
 
 
 def _varint(value: int) -> bytes:
@@ -39,7 +42,9 @@ def _fields(raw: bytes) -> Iterator[tuple[int, Any]]:
         nonlocal at
         value = shift = 0
         while True:
-            value, shift, at = value | (raw[at] & 0x7F) << shift, shift + 7, at + 1
+            value = value | (raw[at] & 0x7F) << shift
+            shift = shift + 7
+            at = at + 1
             if raw[at - 1] < 0x80:
                 return value
 

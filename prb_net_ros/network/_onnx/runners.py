@@ -24,7 +24,8 @@ from prb_net_ros.network.card import TRACKER, Card
 from prb_net_ros.network.knots import Knots, Output, SingleKnots
 
 # From this many candidates on, operators across them are quicker; more per call leave the cache.
-_WIDE, _CHUNK = 12, 128
+_WIDE = 12
+_CHUNK = 128
 # Graphs are cached for so many mounts. A node has only one.
 _MOST_MOUNTS = 4
 
@@ -38,7 +39,8 @@ class WholeGraphRunner:
     """Any model file. A state is the three inputs that describe the start."""
 
     def __init__(self, session: Session, card: Card) -> None:
-        self._session, self._card = session, card
+        self._session = session
+        self._card = card
         self.sizes = {entry.name: entry.shape[-1] for entry in session.get_inputs()}
 
     def prepare(self, mount: Floats) -> None:
@@ -81,7 +83,8 @@ class SplitTrackerRunner(WholeGraphRunner):
     def __init__(self, session: Session, card: Card, content: bytes) -> None:
         super().__init__(session, card)
         self._parsed = parsed = ParsedGraph(content)
-        gru, size = parsed.first("GRU"), self.sizes["hidden"]
+        gru = parsed.first("GRU")
+        size = self.sizes["hidden"]
         self._first = gru.inputs[5]
         self._q, vectors = (
             parsed.before(name, "Identity", "Reshape") for name in ("joints", "vectors")
@@ -101,8 +104,10 @@ class SplitTrackerRunner(WholeGraphRunner):
         self._decoder = self._part({self._q: ["rows", self._count]}, vectors, ["rows", "all"])
         # The straight chain shows its lengths, its marker and its axes.
         straight = self._decode(np.zeros(self._count, np.float32))
-        axes, nodes = straight[AXES], straight[FIRST_NODE:]
-        lengths_m, marker_m = np.diff(nodes, axis=0) @ axes[0], axes @ (straight[TIP] - nodes[-1])
+        axes = straight[AXES]
+        nodes = straight[FIRST_NODE:]
+        lengths_m = np.diff(nodes, axis=0) @ axes[0]
+        marker_m = axes @ (straight[TIP] - nodes[-1])
         self._chain = kinematics.ChainGeometry(lengths_m, marker_m, axes)
         g = Graph()
         q = Rows.of(g, g.input("q", ["rows", self._count]), self._count)

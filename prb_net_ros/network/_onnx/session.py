@@ -63,7 +63,8 @@ class BoundSession:
         self._idle: dict[int, tuple[Any, list[Array]]] = {}
 
     def _bind(self, count: int, state_shape: Sequence[int]) -> tuple[Any, list[Array]]:
-        binding, buffers = self._session.io_binding(), []
+        binding = self._session.io_binding()
+        buffers = []
         for bind, entry, shape in (
             (binding.bind_ortvalue_input, self._rows, (count, self._rows.shape[1])),
             (binding.bind_ortvalue_input, self._state, state_shape),

@@ -16,9 +16,14 @@ from prb_net_ros.network._onnx.graph import Graph
 
 # The input's columns are xyz xyzw and its first and second derivative.
 _CURVE_WIDTH = 21
-_XYZW, _VELOCITY, _XYZW_RATE = slice(3, 7), slice(7, 10), slice(10, 14)
+_XYZW = slice(3, 7)
+_VELOCITY = slice(7, 10)
+_XYZW_RATE = slice(10, 14)
 # The output's columns. The tip is measured from the robot's position, and the lever from the base.
-TIP, XYZW, LEVER, JOINTS = slice(0, 3), slice(3, 7), slice(7, 10), slice(10, None)
+TIP = slice(0, 3)
+XYZW = slice(3, 7)
+LEVER = slice(7, 10)
+JOINTS = slice(10, None)
 
 
 def _matrix_and_spin(turn: Array, xyzw: Array) -> Array:
@@ -42,7 +47,9 @@ class _Base:
         turn = turn.through("Div", size)
         self.xyzw = turn[:4]
         both = product(_matrix_and_spin, turn, self.xyzw)
-        self.rotation, self.spin, self.velocity = both[:9], both[9:], curve[_VELOCITY]
+        self.rotation = both[:9]
+        self.spin = both[9:]
+        self.velocity = curve[_VELOCITY]
         in_base_m = np.array(mount[:3]) @ rotations.to_matrix(mount_xyzw)
         self.offset = linear(lambda matrix: matrix.reshape(-1, 3, 3) @ in_base_m, self.rotation)
         if any(mount[:3]):
@@ -50,7 +57,8 @@ class _Base:
 
     def tracker_inputs(self, step_s: float) -> Rows:
         before, after = beside(self.velocity, self.spin, self.rotation).steps()
-        twists, rotation = beside(before[:6], after[:6]), after[6:]
+        twists = beside(before[:6], after[:6])
+        rotation = after[6:]
         vectors = twists @ features.from_twists(step_s) + features.GRAVITY
         return product(_unrotate_each, vectors, rotation)
 

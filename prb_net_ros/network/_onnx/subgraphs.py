@@ -68,7 +68,8 @@ class ParsedGraph:
 
     def part(self, inputs: dict[str, Shape], tensor: str) -> Graph:
         """A graph that computes this tensor from `inputs`. It has no outputs yet."""
-        g, needed = Graph("part"), {tensor}
+        g = Graph("part")
+        needed = {tensor}
         for operator in reversed(self._operators):
             if needed.intersection(operator.outputs) - inputs.keys():
                 g.nodes.insert(0, operator.raw)

@@ -7,7 +7,8 @@ from prb_net_ros.network.weights import INNOVATION_GAIN, TrackerWeights
 
 
 def _corrected_state(g: Graph, net: TrackerWeights, size: int) -> str:
-    layers, (cold, seen) = net.layers, layout.declare(g, TRACKER_INPUTS, size, TRACKER_OBSERVATIONS)
+    layers = net.layers
+    cold, seen = layout.declare(g, TRACKER_INPUTS, size, TRACKER_OBSERVATIONS)
     observation = g.dense(net.scale_observation, "observation")
     state = layout.choose(g, cold, g.mlp([layers.encoder_in, layers.encoder_out], observation))
     residual = g.op(
@@ -31,8 +32,11 @@ def _joints(g: Graph, net: TrackerWeights, states: str) -> str:
 
 def tracker_graph(net: TrackerWeights) -> Graph:
     """Build a tracker's graph, for any horizon and any number of plans."""
-    g, layers, size = Graph(), net.layers, len(net.layers.angles.weight)
-    state, batch = _corrected_state(g, net, size), layout.batch_size(g)
+    g = Graph()
+    layers = net.layers
+    size = len(net.layers.angles.weight)
+    state = _corrected_state(g, net, size)
+    batch = layout.batch_size(g)
     first = layout.repeat(g, state, size, batch)
     steps = g.gru(net.scale_inputs.then(layers.from_input), layers.from_state, "inputs", first)
     q = _joints(g, net, layout.all_states(g, first, *steps, size))

@@ -36,9 +36,13 @@ _SUFFIX = re.compile(r"\.(db3|mcap|bag)(\.zstd?)?$")
 
 
 # Rows begin with the arrival and the stamp, in seconds after `origin_ns`; NaN where unset.
-ARRIVAL, STAMP, VALUES = 0, 1, slice(2, None)
+ARRIVAL = 0
+STAMP = 1
+VALUES = slice(2, None)
 # Without a marker, the robot's rows end with its joints' torques.
-POSE, ANGLES, TORQUES = slice(0, 7), slice(7, 14), slice(14, 21)
+POSE = slice(0, 7)
+ANGLES = slice(7, 14)
+TORQUES = slice(14, 21)
 _WIDTHS = {"robot": 16, "tip": 5, "middle": 5}
 # Beyond this many, only every few robot samples are kept; the dataset has 250 a second anyway.
 _MOST_KEPT = 4_000_000
@@ -148,7 +152,8 @@ def _decoder(role: str, topic: Topic, rig: Rig, first: bytes, frames: Frames) ->
 
 
 def _open_all(path: Path, stack: ExitStack, warnings: list[str]) -> list[Storage]:
-    files, storages = _files(path), []
+    files = _files(path)
+    storages = []
     for file in files:
         try:
             storages.append(open_storage(file, stack))
@@ -190,7 +195,10 @@ class _Reader:
         self._decoders: dict[Topic, Decoder] = {}
         self._counts: Counter[Topic] = Counter()
         self._problems: Counter[str] = Counter()
-        self.role, self.topic, self.frame_id, self.rows = role, topic, "", array("d")
+        self.role = role
+        self.topic = topic
+        self.frame_id = ""
+        self.rows = array("d")
 
         self._failures: Counter[Topic] = Counter()
 
@@ -214,7 +222,8 @@ class _Reader:
             (ns - origin_ns) * 1e-9 if ns else np.nan for ns in (arrival_ns, sample.stamp_ns)
         ]
         self.rows.extend((*times_s, *_values(sample, self._with_torques)))
-        self.frame_id, self.joint_prefix = sample.frame_id, getattr(sample, "joint_prefix", None)
+        self.frame_id = sample.frame_id
+        self.joint_prefix = getattr(sample, "joint_prefix", None)
 
     def finish(self, path: Path, warnings: list[str]) -> Array:
         rows = np.frombuffer(self.rows).reshape(-1, _WIDTHS[self.role] + 7 * self._with_torques)
@@ -288,7 +297,9 @@ def _fill(path: Path, storages: list[Storage], readers: list[_Reader]) -> int:
     too_many = FileError(f"{path}: over the limit of {MAX_SAMPLES:,} samples; split it")
     if counts["robot"] + counts.get("tip", 0) > MAX_SAMPLES:
         raise too_many
-    every, origin_ns, seen = -(-counts["robot"] // _MOST_KEPT) or 1, 0, Counter[str]()
+    every = -(-counts["robot"] // _MOST_KEPT) or 1
+    origin_ns = 0
+    seen = Counter[str]()
     for topic, arrival_ns, raw in _messages(storages, [*names.values()]):
         for reader in readers:
             sample = reader.sample(topic, raw) if reader.topic.name == topic.name else None
@@ -343,7 +354,8 @@ def read_streams(path: Path, rig: Rig) -> Streams:
             raise
     if any(storage.damaged for storage in storages):
         warnings.append("the bag is cut off or damaged; what could be read of it was used")
-    robot, tip = readers["robot"], readers.get("tip")
+    robot = readers["robot"]
+    tip = readers.get("tip")
     warnings += filter(None, [unknown_arm_warning(rig.robot_arm, robot.joint_prefix)])
     in_tf = frames.fixed_pose(tip.frame_id, robot.frame_id or DEFAULT_FRAME) if tip else None
     tips = rows.get("tip", np.empty((0, _WIDTHS["tip"])))

@@ -18,7 +18,8 @@ from rosbags import rosbag1
 from prb_net_ros.errors import FileError
 
 _MAX_RECORD_BYTES = 1 << 30
-_RETRIES, _CHECKED_BYTES = 16, 64 << 20
+_RETRIES = 16
+_CHECKED_BYTES = 64 << 20
 
 
 class Topic(NamedTuple):
@@ -111,7 +112,8 @@ class Sqlite:
                     if isinstance(data, bytes) and isinstance(arrival_ns, int):
                         yield chosen[number], arrival_ns, data
             except (sqlite3.DatabaseError, UnicodeError, MemoryError):
-                self.damaged, first = True, min(first + skip, 1 << 62)
+                self.damaged = True
+                first = min(first + skip, 1 << 62)
             else:
                 return
 
@@ -120,9 +122,11 @@ class Mcap:
     """An `.mcap` file. Its messages are read from the front, because a crash leaves no index."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self.damaged = path, False
+        self._path = path
+        self.damaged = False
         self._counts: Counter[int] = Counter()
-        schemas, channels = {}, {}
+        schemas = {}
+        channels = {}
         for record in self._summary() or self._records():
             if isinstance(record, records.Schema):
                 schemas[record.id] = (
@@ -134,7 +138,8 @@ class Mcap:
                 channels[record.id] = Topic(record.topic, *schemas[record.schema_id])
             elif isinstance(record, records.Message):
                 self._counts[record.channel_id] += 1
-        self._by_id, self.topics = channels, list(channels.values())
+        self._by_id = channels
+        self.topics = list(channels.values())
 
     def _summary(self) -> list[records.McapRecord]:
         with suppress(Exception), self._path.open("rb") as file:

@@ -48,7 +48,8 @@ class BagWriter:
     """Writes into an existing, empty folder. Use it from one thread."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._file = folder, f"{folder.name}_0.db3"
+        self._folder = folder
+        self._file = f"{folder.name}_0.db3"
         self._db = sqlite3.connect(folder / self._file)
         self._db.executescript(f"PRAGMA journal_mode = WAL; BEGIN; {_TABLES} COMMIT;")
         self._topics: dict[Topic, dict[str, Any]] = {}

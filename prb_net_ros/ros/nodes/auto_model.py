@@ -18,7 +18,8 @@ class AutoModel:
     """`status` is the learner's last word, and `count` the number of models so far."""
 
     def __init__(self, node: Node, predictor: Predictor) -> None:
-        self._node, self._predictor = node, predictor
+        self._node = node
+        self._predictor = predictor
         self.background = BackgroundLearner(predictor.settings.mount)
         self.status = "the fitting process is starting"
         self.count = 0
@@ -32,7 +33,8 @@ class AutoModel:
             self._failure = failure or self._failure
             if model is not None:
                 self._predictor.use_model(model)
-                self.count, self._failure = self.count + 1, None
+                self.count = self.count + 1
+                self._failure = None
                 self._node.get_logger().info(f"model {self.count}: {self.status}")
 
     def findings(self) -> list[Finding]:
@@ -48,7 +50,8 @@ class AutoModel:
         path = unused(Path(time.strftime("rod_%Y-%m-%d_%H-%M-%S.onnx")).resolve())
         try:
             write_bytes(path, model.content)
-            response.success, response.message = True, str(path)
+            response.success = True
+            response.message = str(path)
         except FileError as error:
             response.message = str(error)
         return response

@@ -18,7 +18,8 @@ from prb_net_ros.ros.nodes.controller_parameters import (
 from prb_net_ros.ros.nodes.subscription import AutoSubscription, Callback
 
 # Of action_msgs/GoalStatus: accepted and executing; succeeded. The others give a goal up.
-_RUNNING, _SUCCEEDED = (1, 2), 4
+_RUNNING = (1, 2)
+_SUCCEEDED = 4
 
 
 class ControllerGoals:
@@ -30,7 +31,8 @@ class ControllerGoals:
     """
 
     def __init__(self, node: Node, predictor: Predictor) -> None:
-        self._node, self._predictor = node, predictor
+        self._node = node
+        self._predictor = predictor
         self.joint_prefix = predictor.settings.robot_joint_prefix
         self._statuses: dict[str, AutoSubscription] = {}
         self._controllers: dict[str, ControllerParameters] = {}
@@ -63,7 +65,8 @@ class ControllerGoals:
         return self._controllers[names[0]].gains(self.joint_prefix)
 
     def _is_ours(self, name: str) -> bool:
-        settings, prefix = self._predictor.settings, self.joint_prefix
+        settings = self._predictor.settings
+        prefix = self.joint_prefix
         if joints := self._controllers[name].joints:
             return has_arm_joint(joints, prefix)
         topics = {AutoSubscription.resolve(self._node, t) for t in settings.plan_topics if t}
@@ -82,8 +85,10 @@ class ControllerGoals:
         return on_status
 
     def _heed(self, name: str, goal: Any) -> None:
-        identity, running = bytes(goal.goal_info.goal_id.uuid), goal.status in _RUNNING
-        before, self._goals[name] = self._goals.get(name), (identity, running)
+        identity = bytes(goal.goal_info.goal_id.uuid)
+        running = goal.status in _RUNNING
+        before = self._goals.get(name)
+        self._goals[name] = (identity, running)
         if running and before != (identity, True):
             self._last_used = name
             self._predictor.note_execution(seconds(goal.goal_info.stamp))

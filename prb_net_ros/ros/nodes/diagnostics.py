@@ -30,7 +30,8 @@ class Diagnostics:
     """Collects one status per part of a node, then publishes them together."""
 
     def __init__(self, node: Node) -> None:
-        self._node, self._name = node, node.get_fully_qualified_name().lstrip("/")
+        self._node = node
+        self._name = node.get_fully_qualified_name().lstrip("/")
         self._publisher = quiet_publisher(node, DiagnosticArray, "/diagnostics", 10)
         self._statuses: list[DiagnosticStatus] = []
         self._started_s = time.monotonic()

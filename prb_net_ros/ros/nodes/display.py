@@ -21,7 +21,8 @@ class Display:
     """A drawing takes as long as a forecast. Where those come quickly, it is spread over a few."""
 
     def __init__(self, node: Node, predictor: Predictor) -> None:
-        self._predictor, self._pacer = predictor, Pacer()
+        self._predictor = predictor
+        self._pacer = Pacer()
         self._publisher = quiet_publisher(node, MarkerArray, "~/markers", 1)
         self._stages: Iterator[None] | None = None
 
@@ -32,7 +33,8 @@ class Display:
 
     def show(self, forecast: Forecast, time_s: float, stamp_ns: int, frame_id: str) -> None:
         """Go on with the drawing in hand, or start on this forecast."""
-        predictor, settings = self._predictor, self._predictor.settings
+        predictor = self._predictor
+        settings = self._predictor.settings
         if self._stages is None:
             self._pacer.served(time_s, settings.display_rate)
             self._stages = self._drawing(forecast, stamp_ns, frame_id)
@@ -44,7 +46,9 @@ class Display:
 
     def _drawing(self, forecast: Forecast, stamp_ns: int, frame_id: str) -> Iterator[None]:
         predictor = self._predictor
-        model, measured, lost = predictor.model, predictor.measured_tip(), predictor.tip_lost
+        model = predictor.model
+        measured = predictor.measured_tip()
+        lost = predictor.tip_lost
         if model is None:
             return
         shape = forecast.shape()

@@ -66,7 +66,8 @@ def _spin_fast(
         if not any(True for _ in node.subscriptions):
             stop.wait(_TIMERS_EVERY_S)
             continue
-        waiter, until_s = _Waiter(node), time.monotonic() + _TIMERS_EVERY_S
+        waiter = _Waiter(node)
+        until_s = time.monotonic() + _TIMERS_EVERY_S
         while time.monotonic() < until_s:
             for entry in waiter.ready():
                 for _ in range(_MOST_PER_TURN):

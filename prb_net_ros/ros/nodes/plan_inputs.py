@@ -49,8 +49,12 @@ class PlanInputs:
         now_s: Callable[[], float],
         on_announced: Callable[[Plan | None, list[str]], None],
     ) -> None:
-        self._node, self._predictor, self._frame_id, self._now_s = node, predictor, frame_id, now_s
-        self._on_announced, self._thread = on_announced, ThreadPoolExecutor(1)
+        self._node = node
+        self._predictor = predictor
+        self._frame_id = frame_id
+        self._now_s = now_s
+        self._on_announced = on_announced
+        self._thread = ThreadPoolExecutor(1)
         self._waiting: deque[Future[_Decoded | None]] = deque()
         self._subscriptions: dict[str, AutoSubscription] = {}
         for name, type_name in _OWN.items():
@@ -125,11 +129,14 @@ class PlanInputs:
         if len(raw) > _MAX_PLAN_BYTES:
             raise PlanError(f"too many points ({len(raw):,} bytes); the limit is {MAX_POINTS}")
         message = _read(raw, type_name, message_type)
-        settings, announced = self._predictor.settings, kind == "announced"
-        prefix, parts = settings.robot_joint_prefix, [message]
+        settings = self._predictor.settings
+        announced = kind == "announced"
+        prefix = settings.robot_joint_prefix
+        parts = [message]
         if type_name == plans.DISPLAY:
             parts = [part.joint_trajectory for part in message.trajectory]
-            parts, announced = [part for part in parts if plans.is_for_arm(part, prefix)], True
+            parts = [part for part in parts if plans.is_for_arm(part, prefix)]
+            announced = True
             if not parts:
                 return None
         elif not message.points:

@@ -89,14 +89,16 @@ class PredictorNode(Node):
         )
         self._goals = ControllerGoals(self, predictor)
         self._joint_prefix: str | None = None
-        self._frame_id, self._mocap_frame_id = settings.frame_id, ""
+        self._frame_id = settings.frame_id
+        self._mocap_frame_id = ""
         self._mocap_in_tf: Floats | None = None
         self._gains: Gains | None = None
         self._gains_seen = repr(None)
         self._pacer = Pacer()
         self._due_stamp_ns: int | None = None
         self._sent: Outputs | None = None
-        self._reported_s, self._behind = time.monotonic(), False
+        self._reported_s = time.monotonic()
+        self._behind = False
         self._counts: Counter[str] = Counter()
         self._diagnostics = Diagnostics(self)
         self._sim_clock = SimClockCheck(self)
@@ -171,7 +173,8 @@ class PredictorNode(Node):
 
     def _on_tip(self, sample: TipSample, now_ns: int) -> None:
         self._counts["tip"] += 1
-        predictor, self._mocap_frame_id = self._predictor, sample.frame_id
+        predictor = self._predictor
+        self._mocap_frame_id = sample.frame_id
         used = predictor.add_tip(sample.stamp_ns * 1e-9 or None, sample.position, now_ns * 1e-9)
         if used and self.auto:
             self.auto.background.add_tip(predictor.estimate.tip.time_s, predictor.estimate.point)
@@ -200,13 +203,16 @@ class PredictorNode(Node):
     def publish_if_due(self) -> None:
         """Forecast from the newest sample alone, so that work never queues up."""
         self._plans.take_decoded()
-        stamp_ns, self._due_stamp_ns = self._due_stamp_ns, None
+        stamp_ns = self._due_stamp_ns
+        self._due_stamp_ns = None
         if stamp_ns is None:
             return
-        predictor, settings = self._predictor, self._predictor.settings
+        predictor = self._predictor
+        settings = self._predictor.settings
         time_s = predictor.intake.robot.time_s
         self._pacer.served(time_s, settings.rate)
-        wanted, display = self._wanted(), self._display.wants(time_s)
+        wanted = self._wanted()
+        display = self._display.wants(time_s)
         # Both in one turn would keep the next sample waiting.
         clearance = self._room.wants(is_busy=display)
         if not (wanted or display or clearance or self._tf):
@@ -261,7 +267,8 @@ class PredictorNode(Node):
             self.auto.poll()
 
     def _report(self, elapsed_s: float) -> None:
-        predictor, counts = self._predictor, self._counts
+        predictor = self._predictor
+        counts = self._counts
         found = [
             *self._inputs.findings(),
             *self._sim_clock.findings(counts["robot"] + counts["tip"] > 0),
@@ -273,7 +280,8 @@ class PredictorNode(Node):
         if warning := unknown_arm_warning(self._given.robot_arm, self._joint_prefix):
             found.append(describe("robot.arm", warning))
         # One late report is no overload: a new subscriber's first message takes long to lay out.
-        was_behind, self._behind = self._behind, counts["overtaken"] > 0.3 * counts["robot"]
+        was_behind = self._behind
+        self._behind = counts["overtaken"] > 0.3 * counts["robot"]
         if was_behind and self._behind:
             found.append(describe("timing.overload"))
         found = causes([*predictor.findings(self._now_ns() * 1e-9), *found])
@@ -299,7 +307,8 @@ class PredictorNode(Node):
             announced=expected,
             gains=self._gains_source(),
         )
-        model, score_m = predictor.model, predictor.score_m
+        model = predictor.model
+        score_m = predictor.score_m
         learning = {"fits": self.auto.count, "learning": self.auto.status} if self.auto else {}
         add(
             "model",

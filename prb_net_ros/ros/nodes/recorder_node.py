@@ -76,11 +76,13 @@ class RecorderNode(Node):
         self._plan_topics = {
             AutoSubscription.resolve(self, name) for name in settings.plan_topics if name
         }
-        self._stored, self._needed = stored, (robot, tip)
+        self._stored = stored
+        self._needed = (robot, tip)
         self._take: Take | None = None
         self._conversions: dict[Path, subprocess.Popen[bytes]] = {}
         self._failures: list[Finding] = []
-        self._lost_before, self._started_s = 0, time.monotonic()
+        self._lost_before = 0
+        self._started_s = time.monotonic()
         self._diagnostics = Diagnostics(self)
         self._sim_clock = SimClockCheck(self)
         self.create_service(Trigger, "~/start", partial(self._serve, self.start))
@@ -110,7 +112,8 @@ class RecorderNode(Node):
         try:
             response.success, response.message = action()
         except FileError as error:
-            response.success, response.message = False, str(error)
+            response.success = False
+            response.message = str(error)
         return response
 
     def _lost(self) -> int:
@@ -129,7 +132,8 @@ class RecorderNode(Node):
 
     def stop(self) -> tuple[bool, str]:
         """End the take and start converting it. Returns success, and its folder or the reason."""
-        take, self._take = self._take, None
+        take = self._take
+        self._take = None
         if take is None:
             return False, "not recording"
         take.stop()
@@ -201,7 +205,8 @@ class RecorderNode(Node):
                 self._failures.append(Finding("take", "convert", WARN, text))
 
     def _report(self) -> None:
-        take, found = self._take, list(self._failures)
+        take = self._take
+        found = list(self._failures)
         found += self._sim_clock.findings(any(self._received.values()))
         settled = time.monotonic() > self._started_s + _DISCOVERY_S
         dropped = self._lost() + (take.dropped if take else 0)

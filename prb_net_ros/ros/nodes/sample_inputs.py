@@ -35,8 +35,11 @@ class SampleInputs:
         handlers: dict[str, Handler],
         now_ns: Callable[[], int],
     ) -> None:
-        self._node, self._predictor, self._now_ns = node, predictor, now_ns
-        self.frames, settings = Frames(), predictor.settings
+        self._node = node
+        self._predictor = predictor
+        self._now_ns = now_ns
+        self.frames = Frames()
+        settings = predictor.settings
         self._decoders: dict[str, Decoder] = {}
         self._heard_roles: set[str] = set()
         self._static = follow_static(node, settings, self.frames)

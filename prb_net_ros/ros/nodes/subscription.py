@@ -64,9 +64,15 @@ class AutoSubscription:
         self.problem: str | None = None
         self.lost = 0
         self.found_s: float | None = None
-        self._node, self._connect, self._depth, self._lossless = node, connect, depth, lossless
-        self._fixed_type, self._subscription = type_name, None
-        self._wanted, self._latching, self.latched = ("", False, False), latching, False
+        self._node = node
+        self._connect = connect
+        self._depth = depth
+        self._lossless = lossless
+        self._fixed_type = type_name
+        self._subscription = None
+        self._wanted = ("", False, False)
+        self._latching = latching
+        self.latched = False
         if type_name:
             self._subscribe(type_name, lossless, False)
 
@@ -105,12 +111,15 @@ class AutoSubscription:
             self._subscribe(type_name, reliable, latched)
 
     def _subscribe(self, type_name: str, reliable: bool, latched: bool) -> None:
-        self._wanted, self.problem, self.latched = (type_name, reliable, latched), None, latched
+        self._wanted = (type_name, reliable, latched)
+        self.problem = None
+        self.latched = latched
         if self._subscription is not None:
             self._node.destroy_subscription(self._subscription)
             self._subscription = None
         try:
-            kind, callback = message_class(type_name), self._connect(type_name)
+            kind = message_class(type_name)
+            callback = self._connect(type_name)
         except MessageError as error:
             self.problem = str(error)
             return

@@ -47,7 +47,8 @@ class FramePublisher:
 
     def publish(self, frames: dict[str, Any], stamp_ns: int, frame_id: str) -> None:
         """Publish the named frames, given as xyz xyzw."""
-        header, links = fields.header(iter(divmod(stamp_ns, fields.NS_PER_S)), frame_id), []
+        header = fields.header(iter(divmod(stamp_ns, fields.NS_PER_S)), frame_id)
+        links = []
         for name, pose in frames.items():
             numbers = map(float, pose)
             moved = Transform(

@@ -11,7 +11,8 @@ from prb_net_ros.ros.process import executor_for, ros
 
 if __name__ == "__main__":
     with ros() as stop:
-        node, count = Node("bare"), itertools.count()
+        node = Node("bare")
+        count = itertools.count()
         publisher = node.create_publisher(PoseStamped, "bare/pose", 1)
         node.create_subscription(
             PoseStamped,

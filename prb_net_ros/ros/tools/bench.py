@@ -50,13 +50,15 @@ def _as_franka(state: Any, event: Event) -> Any:
     else:
         columns = np.eye(4)
         columns[:3, :3], columns[3, :3] = rotations.to_matrix(event.value[3:]).T, event.value[:3]
-        state.o_t_ee, state.f_t_ee = columns.ravel(), np.eye(4).ravel()
+        state.o_t_ee = columns.ravel()
+        state.f_t_ee = np.eye(4).ravel()
     return state
 
 
 def _serialised(recording: Recording, franka: Any) -> list[Event]:
     """Built beforehand, so that making the load costs little. The values are bytearrays."""
-    state, events = franka and franka(), []
+    state = franka and franka()
+    events = []
     for event in playback(recording, plan_s=1.0):
         message = (
             _as_franka(state, event) if franka and event.kind == "robot" else to_message(event, 0)
@@ -103,10 +105,12 @@ class _Run(NamedTuple):
 
 
 def _load(process: "subprocess.Popen[Any]", run: _Run, stop: threading.Event) -> dict[str, float]:
-    recording, franka = run.recording, run.franka
+    recording = run.recording
+    franka = run.franka
     node = Node("prb_net_bench", start_parameter_services=False)
     events = _serialised(recording, franka)
-    player, latencies_s = Player(node, Rig()), array("d")
+    player = Player(node, Rig())
+    latencies_s = array("d")
     if franka:
         node.destroy_publisher(player.publishers["robot"])
         player.publishers["robot"] = quiet_publisher(node, franka, "franka_state", 10)
@@ -128,11 +132,13 @@ def _load(process: "subprocess.Popen[Any]", run: _Run, stop: threading.Event) ->
     done = threading.Event()
     listener = threading.Thread(target=spin, args=(node, done))
     listener.start()
-    before, first = None, 0
+    before = None
+    first = 0
     try:
         for event, stamp_ns in on_time(_looped(events, run.warm_up_s + run.seconds), stop):
             if before is None and event.time_s >= run.warm_up_s:
-                before, first = _usage(process), len(latencies_s)
+                before = _usage(process)
+                first = len(latencies_s)
             _STAMP.pack_into(event.value, 4, *divmod(stamp_ns, NS_PER_S))  # type: ignore[arg-type]
             raw = bytes(event.value)
             if event.kind == "robot":
@@ -169,7 +175,8 @@ def measure_nodes(
     """Measure each node under 1 kHz state, a 250 Hz marker and a new plan every second."""
     isolate()
     # The load need not be the model's own rod, which the node would report as an error.
-    quiet, path = ("predictor", "--ros-args", "--log-level", "fatal"), {"prb_net/path": PathMessage}
+    quiet = ("predictor", "--ros-args", "--log-level", "fatal")
+    path = {"prb_net/path": PathMessage}
     usual = _Run((*quiet, *parameter("model", model)), path, recording, seconds)
     everything = {f"prb_net/{name}": kind for name, kind in OUTPUTS.items()} | {
         "prb_net/markers": MarkerArray

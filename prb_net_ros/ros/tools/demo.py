@@ -50,7 +50,8 @@ class Watched:
 
 def timed_position(message: PoseStamped) -> tuple[float, ...]:
     """Stamp in seconds, and xyz."""
-    stamp, p = message.header.stamp, message.pose.position
+    stamp = message.header.stamp
+    p = message.pose.position
     return stamp.sec + stamp.nanosec * 1e-9, p.x, p.y, p.z
 
 
@@ -90,7 +91,8 @@ def watch(data: Path, seconds: float, model: str, plan: bool) -> Watched:
         node.create_subscription(
             PathMessage, "prb_net/path", on_path, qos_profile_sensor_data, raw=True
         )
-        executor, deadline_s = executor_for(node), time.monotonic() + _START_UP_S
+        executor = executor_for(node)
+        deadline_s = time.monotonic() + _START_UP_S
         while not node.count_publishers("prb_net/path") and not stop.wait(0.05):
             if predictor.poll() is not None or time.monotonic() > deadline_s:
                 raise PrbNetError("the predictor did not start; see its message above")
@@ -124,7 +126,8 @@ def forecasting(
     path: Path, model_name: str, plans: Sequence[bool], simulated: bool, plot: Path, page: Path
 ) -> str:
     """Play once for each of `plans`, retime one move, and return the report."""
-    model, recording = Model.load(model_name), read_dataset(path)
+    model = Model.load(model_name)
+    recording = read_dataset(path)
     windows = Windows.run(model, recording, 1.0)
     offline_m = windows.scores()["position_rmse_m"]
     title = f"{model.name} on {path.name}" + " (simulated data)" * simulated
@@ -133,10 +136,12 @@ def forecasting(
         "horizon_s": 1.0,
         "trained_on": recording.digest() in model.card.provenance["trained_on"].values(),
     }
-    lines, results = list[str](), [{**about, "mode": "offline", **windows.scores()}]
+    lines = list[str]()
+    results = [{**about, "mode": "offline", **windows.scores()}]
     for plan in plans:
         watched = watch(path, np.ptp(recording.time_s), model_name, plan)
-        errors, how = watched.errors(), "with a plan" if plan else "without a plan"
+        errors = watched.errors()
+        how = "with a plan" if plan else "without a plan"
         if not lines:
             plots.save(
                 plots.forecast_figure(
@@ -168,7 +173,8 @@ def learning(path: Path, plan: bool, simulated: bool, plot: Path) -> str:
     """Play once into `model: auto`, and return a report of how the error falls."""
     recording = read_dataset(path)
     watched = watch(path, np.ptp(recording.time_s), AUTO, plan)
-    errors, made_s = watched.errors(), watched.forecasts[:, 0, 0] - watched.tip[0, 0]
+    errors = watched.errors()
+    made_s = watched.forecasts[:, 0, 0] - watched.tip[0, 0]
     title = f"model {AUTO} on {path.name}" + " (simulated by MuJoCo)" * simulated
     plots.save(plots.forecast_figure(title, watched.tip, watched.forecasts, errors), plot)
     lines = [

@@ -39,7 +39,9 @@ class SetUpCheck:
     """`lines` is the report; `healthy` is false if anything must be fixed."""
 
     def __init__(self, capture: Capture, settings: Settings) -> None:
-        self.healthy, self._settings, self._capture = True, settings, capture
+        self.healthy = True
+        self._settings = settings
+        self._capture = capture
         self._model = model = Predictor(settings).model
         by_topic = sorted(capture.by_topic.items())
         self.lines = [
@@ -154,7 +156,8 @@ class SetUpCheck:
             if len({sample.torques for sample in robots}) < 2:
                 yield f"{topics['robot']}: its efforts, which `fit` needs, are absent or constant"
         if robots and tips:
-            robot, tip = robots[-1], tips[-1]
+            robot = robots[-1]
+            tip = tips[-1]
             frame_id = settings.frame_id or robot.frame_id or DEFAULT_FRAME
             in_tf = self._capture.frames.fixed_pose(tip.frame_id, frame_id)
             if in_tf and settings.mocap_use_tf and not settings.has_mocap:

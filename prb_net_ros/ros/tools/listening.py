@@ -31,7 +31,8 @@ from prb_net_ros.settings import Rig
 
 # How long a topic is waited for: one that is named, and one that is guessed. A controller manager
 # has been seen to appear 2 s after the other nodes, on an idle computer.
-_NAMED_WITHIN_S, _GUESSED_WITHIN_S = 12.0, 5.0
+_NAMED_WITHIN_S = 12.0
+_GUESSED_WITHIN_S = 5.0
 # An arm whose joints move less than this within a second is standing.
 _STANDING_RAD = 0.003
 # A topic with more messages than this is a stream.
@@ -129,10 +130,12 @@ def listen(rig: Rig, roles: Sequence[str], seconds: float, ros_arguments: Sequen
         node = Node("prb_net_doctor")
         executor = executor_for(node)
         end_s = time.monotonic() + (_NAMED_WITHIN_S if named else _GUESSED_WITHIN_S)
-        flowing, static = False, follow_static(node, rig, capture.frames)
+        flowing = False
+        static = follow_static(node, rig, capture.frames)
         while time.monotonic() < end_s and not stop.is_set():
             if not flowing and all(_has_arrived(capture, rig, role) for role in roles):
-                flowing, end_s = True, time.monotonic() + seconds
+                flowing = True
+                end_s = time.monotonic() + seconds
             static.poll()
             capture.types |= topic_types(node)
             for topic, type_name in capture.types.items():

@@ -19,10 +19,16 @@ from prb_net_ros.ros.wire.fields import NS_PER_S
 from prb_net_ros.ros.wire.scene import Scene, Style, label_place_m, marker_array
 from prb_net_ros.ros.wire.template import MessageTemplate
 
-_FUTURES, _REGIONS, _PATH_POINTS = 8, 5, 51
-_ROD, _FUTURE, _GREY = (1.0, 0.55, 0.1), (1.0, 0.72, 0.4), (0.62, 0.62, 0.66)
-_PLANNED, _UNPLANNED = (0.15, 0.75, 1.0), (0.8, 0.5, 1.0)
-_SEEN, _LOST = (0.2, 0.95, 0.35), (1.0, 0.15, 0.15)
+_FUTURES = 8
+_REGIONS = 5
+_PATH_POINTS = 51
+_ROD = (1.0, 0.55, 0.1)
+_FUTURE = (1.0, 0.72, 0.4)
+_GREY = (0.62, 0.62, 0.66)
+_PLANNED = (0.15, 0.75, 1.0)
+_UNPLANNED = (0.8, 0.5, 1.0)
+_SEEN = (0.2, 0.95, 0.35)
+_LOST = (1.0, 0.15, 0.15)
 _SOURCES = {"plan": "following the plan", "auto": "no plan: guessing the arm's motion"}
 _AROUND_RAD = np.linspace(0, 2 * np.pi, 21)
 # From a centre and two half axes to an ellipse.
@@ -51,7 +57,8 @@ def _draw_rod(scene: Scene, shapes: Array, diameter_m: float, lost: bool) -> Non
     """The first shape is the rod now, and the others fade."""
     color = (*(_GREY if lost else _ROD), 1.0)
     for (x, y, z), (i, j, k) in itertools.pairwise(shapes[0].tolist()):
-        middle, axis = ((x + i) / 2, (y + j) / 2, (z + k) / 2), (i - x, j - y, k - z)
+        middle = ((x + i) / 2, (y + j) / 2, (z + k) / 2)
+        axis = (i - x, j - y, k - z)
         pose = middle + _z_along(axis)
         scene.solid("rod", Marker.CYLINDER, color, pose, diameter_m, math.hypot(*axis))
     scene.points("rod", Marker.SPHERE_LIST, color, diameter_m, shapes[0])
@@ -76,7 +83,8 @@ def draw(
     forecast: Forecast, shape: Array | None, measured: Array | None, card: Card, lost: bool
 ) -> tuple[tuple[Style, ...], Array]:
     """Draw the rod's `shape` now and later, the tip's path with its 95% regions, and the marker."""
-    scene, position = Scene(card.length_m), forecast.position
+    scene = Scene(card.length_m)
+    position = forecast.position
 
     def rows(count: int) -> list[int]:
         return [k * (len(position) - 1) // count for k in range(count + 1)]
@@ -86,7 +94,8 @@ def draw(
     tint = _PLANNED if forecast.planned_s else _UNPLANNED
     path = position.take(rows(_PATH_POINTS - 1), 0)
     scene.points("path", Marker.LINE_STRIP, (*tint, 1.0), scene.line_m, path)
-    at, covariance = rows(_REGIONS)[(not lost) :][:_REGIONS], forecast._covariance_model()
+    at = rows(_REGIONS)[(not lost) :][:_REGIONS]
+    covariance = forecast._covariance_model()
     _draw_regions(scene, position.take(at, 0), [covariance.region(row) for row in at], tint)
     if measured is not None:
         ball = (*(_LOST if lost else _SEEN), 1.0)

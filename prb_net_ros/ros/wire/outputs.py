@@ -19,7 +19,8 @@ from prb_net_ros.ros.wire.template import MessageTemplate
 
 _STEP_NS = round(STEP_S * NS_PER_S)
 _ROW_NS = 0.9 * _STEP_NS
-_POSE, _POSE_AND_TWIST = 7, 13
+_POSE = 7
+_POSE_AND_TWIST = 13
 # No marker shows the tip's orientation, so its variance is derived from the position's: a force
 # that deflects a cantilever's end by d turns it by this many times d / L.
 _SLOPE_PER_DEFLECTION = 1.5
@@ -69,7 +70,8 @@ def tip_layout(frame_id: str) -> MessageTemplate:
     """Return the template for a pose, its angles' variance, its covariance and the stamp."""
 
     def build(f: Numbers, i: Integers) -> PoseWithCovarianceStamped:
-        pose, matrix = fields.pose(f), np.eye(6) * next(f)
+        pose = fields.pose(f)
+        matrix = np.eye(6) * next(f)
         matrix[:3, :3] = np.reshape(list(f), (3, 3))
         both = PoseWithCovariance(pose=pose, covariance=matrix.ravel())
         return PoseWithCovarianceStamped(header=fields.header(i, frame_id), pose=both)
@@ -82,7 +84,8 @@ def rod_state_layout(frame_id: str, joints: int) -> MessageTemplate:
     """Return the template for the angles, the rates and the stamp."""
 
     def build(f: Numbers, i: Integers) -> JointState:
-        names, values = [f"rod_{k // 2 + 1}_{'zy'[k % 2]}" for k in range(joints)], list(f)
+        names = [f"rod_{k // 2 + 1}_{'zy'[k % 2]}" for k in range(joints)]
+        values = list(f)
         header = fields.header(i, frame_id)
         return JointState(
             header=header, name=names, position=values[:joints], velocity=values[joints:]
@@ -117,9 +120,12 @@ class Outputs:
         length_m: float,
         before: "Outputs | None" = None,
     ) -> None:
-        self._forecast, self._stamp_ns, self._frame_id = forecast, stamp_ns, frame_id
+        self._forecast = forecast
+        self._stamp_ns = stamp_ns
+        self._frame_id = frame_id
         self._rollout = rollout = forecast._rollout
-        self._rows, self._stamp = rollout.rows.count, divmod(stamp_ns, NS_PER_S)
+        self._rows = rollout.rows.count
+        self._stamp = divmod(stamp_ns, NS_PER_S)
         self.ahead = min(round(lookahead_s / STEP_S), self._rows - 1)
         self._length_m = length_m
         self._table = rollout.poses_and_twists()
@@ -143,7 +149,8 @@ class Outputs:
 
     def tip(self) -> Any:
         """The tip at the look-ahead, stamped with the time it is for."""
-        subject, kept = (self._forecast.source, self.ahead), self._covariance
+        subject = (self._forecast.source, self.ahead)
+        kept = self._covariance
         if not (kept and kept.subject == subject and 0 <= self._stamp_ns - kept.stamp_ns < _ROW_NS):
             x, y, z = self._forecast._covariance_model().region(self.ahead).matrix()
             turn_rad2 = (_SLOPE_PER_DEFLECTION / self._length_m) ** 2 * (x[0] + y[1] + z[2]) / 2

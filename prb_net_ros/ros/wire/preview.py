@@ -17,7 +17,9 @@ from prb_net_ros.ros.wire.fields import NS_PER_S
 from prb_net_ros.ros.wire.scene import Scene, label_place_m, marker_array
 
 # As planned in red and as retimed in green, each with this many shapes during the move.
-_PLANNED, _RETIMED, _SHAPES = (1.0, 0.42, 0.42), (0.35, 0.95, 0.6), 7
+_PLANNED = (1.0, 0.42, 0.42)
+_RETIMED = (0.35, 0.95, 0.6)
+_SHAPES = 7
 _CONTACT = (1.0, 0.9, 0.0, 0.9)
 
 
@@ -48,7 +50,8 @@ def path(preview: Preview, frame_id: str) -> Path:
 
 
 def _draw(scene: Scene, name: str, preview: Preview, tint: Floats, label_m: Floats) -> None:
-    tips_m, end = preview.tip_poses[:, :3], int(preview.times_s.searchsorted(preview.end_s))
+    tips_m = preview.tip_poses[:, :3]
+    end = int(preview.times_s.searchsorted(preview.end_s))
     scene.points(
         f"{name}/path", Marker.LINE_STRIP, (*tint, 0.9), scene.line_m / 2, tips_m[: end + 1]
     )

@@ -14,11 +14,14 @@ from prb_net_ros.ros.wire import fields
 from prb_net_ros.ros.wire.fields import NS_PER_S, Integers, Numbers
 
 # Lines and text are these shares of the scene's size, which is the rod's length plus the arm's.
-_LINE_SHARE, _TEXT_SHARE, _ARM_M = 0.004, 0.028, 0.8
+_LINE_SHARE = 0.004
+_TEXT_SHARE = 0.028
+_ARM_M = 0.8
 
 
 # Labels go this far above the clamp and at least this high, which clears the arm in any usual pose.
-_ABOVE_THE_CLAMP_M, _ABOVE_THE_ELBOW_M = 0.4, 0.95
+_ABOVE_THE_CLAMP_M = 0.4
+_ABOVE_THE_ELBOW_M = 0.95
 
 
 def label_place_m(clamp_m: list[float]) -> Floats:
@@ -41,7 +44,8 @@ def marker_array(
     f: Numbers, i: Integers, frame_id: str, styles: tuple[Style, ...], lifetime_ns: int
 ) -> MarkerArray:
     """Build the message from each marker's pose, scale and points in `f`, and the stamp in `i`."""
-    header, markers = fields.header(i, frame_id), []
+    header = fields.header(i, frame_id)
+    markers = []
     for index, (name, kind, color, points, text) in enumerate(styles):
         # Rounded as the wire will round them.
         r, g, b, a = np.array(color, np.float32).tolist()

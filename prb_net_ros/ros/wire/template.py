@@ -18,7 +18,8 @@ from prb_net_ros.messages.cdr import HEADER_BYTES
 Build = Callable[[Iterator[float], Iterator[int]], Any]
 Writer = Callable[[Any], None]
 # No byte at the start of a float mark is zero, as the end of a string would be.
-_FLOAT_MARK, _INTEGER_MARK = 1e9 + 1 / 3, 0x7F7F0000
+_FLOAT_MARK = 1e9 + 1 / 3
+_INTEGER_MARK = 0x7F7F0000
 
 
 def _table_writer(view: Array, places: Array) -> Writer | None:
@@ -26,7 +27,8 @@ def _table_writer(view: Array, places: Array) -> Writer | None:
     periods = np.unique(np.diff(places))
     if len(periods) != 1:
         return None
-    strides, blocks = (view.itemsize, periods[0] * view.itemsize), []
+    strides = (view.itemsize, periods[0] * view.itemsize)
+    blocks = []
     for run in np.split(np.arange(len(places)), np.flatnonzero(np.diff(places[:, 0]) != 1) + 1):
         block = as_strided(view[places[run[0], 0] :], (len(run), places.shape[1]), strides)
         blocks.append((block, slice(run[0], run[-1] + 1)))

@@ -18,7 +18,8 @@ from prb_net_ros.training.general.rods import as_rod, draw_parameters
 from prb_net_ros.training.general.shaking import draw_poses
 
 # Network steps in a run, runs in a batch, and integration steps in a network step.
-STEPS, BATCH = 256, 64
+STEPS = 256
+BATCH = 64
 _SUBSTEPS = 4
 # Gusts enter through the pull on the tip, with a coupling too weak to damp it.
 _WEAK_COUPLING_1_S = 1e-4
@@ -56,7 +57,8 @@ def _disturbed(
     rng: np.random.Generator, parameters: RodParameters, time_s: Any
 ) -> tuple[Rod, Motion, Any]:
     """Draw a rod near these parameters, its motion, and gusts, for the observer to correct."""
-    rod, mismatch = as_rod(parameters), rng.exponential(1.0)
+    rod = as_rod(parameters)
+    mismatch = rng.exponential(1.0)
     rod = rod._replace(
         youngs_modulus_pa=rod.youngs_modulus_pa * rng.lognormal(0, 0.003 * mismatch),
         viscosity_pa_s=rod.viscosity_pa_s * rng.lognormal(0, 0.08 * mismatch),
@@ -80,8 +82,11 @@ def _run(parameters: RodParameters, step_s: float, base: Motion, local: Any) -> 
     position = base.position + rotate(base.rotation, local[:, -1])
     time_s = np.arange(len(position)) * step_s / _SUBSTEPS
     tip = np.hstack([position, CubicSpline(time_s, position)(time_s, 1)])
-    base, tip, local = base[::_SUBSTEPS], tip[::_SUBSTEPS], local[::_SUBSTEPS]
-    (matrix, offset), gains = family.observation_map(parameters), family.input_gains(parameters)
+    base = base[::_SUBSTEPS]
+    tip = tip[::_SUBSTEPS]
+    local = local[::_SUBSTEPS]
+    matrix, offset = family.observation_map(parameters)
+    gains = family.input_gains(parameters)
     return Runs(
         family.conditions(parameters, step_s),
         parameters.rest_rad,

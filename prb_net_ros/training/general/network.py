@@ -37,7 +37,9 @@ class General(eqx.Module):
     bends: Mlp
 
     def __init__(self, key: Array) -> None:
-        keys, size, joints = jax.random.split(key, 9), STATE_SIZE, 2 * family.ELEMENTS
+        keys = jax.random.split(key, 9)
+        size = STATE_SIZE
+        joints = 2 * family.ELEMENTS
         self.conditioner = Mlp([_CONDITIONS, 128, 80, sum(MODULATION.values())], keys[0], 0.2)
         self.encoder = Mlp([TRACKER_OBSERVATIONS, HIDDEN, size], keys[1], 0.3)
         self.expected = Dense(size, 6, keys[2], 0.5)

@@ -42,7 +42,8 @@ def draw_parameters(rng: np.random.Generator) -> RodParameters:
 
 def as_rod(parameters: RodParameters) -> Rod:
     """Return a slender rod like this. Its section is arbitrary: only ratios to the mass count."""
-    length_m, first_share = parameters.length_m, family.SHARES[0]
+    length_m = parameters.length_m
+    first_share = family.SHARES[0]
     section = Rod(length_m, 0.015 * length_m, 1000.0, 1.0, 0.0)
     # A clamp of compliance c = EI / (k L) adds 3.6 c to the first mode's flexibility.
     about_y = (1 + np.exp(-parameters.anisotropy)) / 2 * (1 + 3.6 * parameters.clamp_y)

@@ -31,13 +31,16 @@ def _tones(rng: np.random.Generator, time_s: Array, swing_rad_s: float) -> Array
 
 def _moves(rng: np.random.Generator, time_s: Array, swing_rad_s: float) -> Array:
     """Point-to-point moves with pauses."""
-    offsets, start_s, place = np.zeros((len(time_s), 6)), 0.0, np.zeros(6)
+    offsets = np.zeros((len(time_s), 6))
+    start_s = 0.0
+    place = np.zeros(6)
     while start_s < time_s[-1]:
         duration_s = rng.uniform(0.4, 2.2) * min(1.0, 12 / swing_rad_s)
         goal = rng.normal(0, 0.5, 6) * min(1.0, duration_s)
         x = np.clip((time_s - start_s) / duration_s, 0, 1)[:, None]
         offsets += (goal - place) * x**3 * (10 - 15 * x + 6 * x**2)
-        start_s, place = start_s + duration_s * (1 + rng.exponential(0.6)), goal
+        start_s = start_s + duration_s * (1 + rng.exponential(0.6))
+        place = goal
     return offsets
 
 

@@ -20,7 +20,8 @@ from prb_net_ros.training.networks.optimise import Schedule, optimise
 
 _STREAMS = 48  # in each thread
 # Steps with the tip seen, then steps forecast: about one period and two and a half.
-_TRACKED, _FORECAST = 12, 28
+_TRACKED = 12
+_FORECAST = 28
 # The share of streams that start cold each step, which trains the encoder.
 _RESTART_SHARE = 0.18
 # These streams go on from the end of their forecast, mostly blind, so long forecasts stay true.
@@ -36,7 +37,8 @@ class _Cursors(NamedTuple):
 
 
 def _loss(net: General, at: _Cursors, data: Runs, key: Array, _: float) -> tuple[Array, _Cursors]:
-    keys, steps = jax.random.split(key, 8), _TRACKED + _FORECAST
+    keys = jax.random.split(key, 8)
+    steps = _TRACKED + _FORECAST
     long = np.arange(_STREAMS) < _LONG_SHARE * _STREAMS
     cold = (at.step + steps > corpus.STEPS) | (
         jax.random.uniform(keys[0], (_STREAMS,)) < _RESTART_SHARE
@@ -46,7 +48,8 @@ def _loss(net: General, at: _Cursors, data: Runs, key: Array, _: float) -> tuple
     rows = run, first + jnp.arange(steps)[:, None]
     observation = data.observation[rows[0], rows[1][:_TRACKED]]
     m = net.modulation(data.conditions[run])
-    level, step_s = jax.random.uniform(keys[3], (_STREAMS, 1)) ** 2, data.step_s[run]
+    level = jax.random.uniform(keys[3], (_STREAMS, 1)) ** 2
+    step_s = data.step_s[run]
     normal = jax.random.normal(keys[7], (2, steps + 1, _STREAMS, 6))
     inputs = data.inputs[rows] + input_noise(jnp, normal[0], level, step_s) * data.input_gains[run]
     observation = noisy_observation(
@@ -78,7 +81,8 @@ def _loss(net: General, at: _Cursors, data: Runs, key: Array, _: float) -> tuple
     states = jnp.concatenate([tracked, blind, end[None]])[1::2]
     points = net.points(m, states, data.rest_rad[run], data.bend_unit_rad[run])[:, :, corpus.NODES]
     errors = (points - data.points[run, rows[1][1::2]]) / unit[:, None, None]
-    tip, nodes = errors[:, :, -1], errors[:, :, :-1]
+    tip = errors[:, :, -1]
+    nodes = errors[:, :, :-1]
     loss = (
         size(tip).mean()
         + 0.3 * size(2 * jnp.diff(tip[_TRACKED // 2 - 1 :], axis=0)).mean()

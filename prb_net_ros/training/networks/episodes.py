@@ -114,7 +114,8 @@ def simulated(
     remounted_share: float,
 ) -> Episodes:
     """About `count` runs of slightly different rods, pushed by forces the model cannot see."""
-    rng, style = np.random.default_rng(seed), MotionStyle(recordings)
+    rng = np.random.default_rng(seed)
+    style = MotionStyle(recordings)
     substeps = max(2, stride // integration_stride(rod))
     step_s = stride * STEP_S / substeps
     time_s = np.arange(_KNOTS * substeps) * step_s
@@ -143,7 +144,8 @@ def simulated(
         tip = np.concatenate([position, np.gradient(position, step_s, axis=0)], -1)
         keep = (slice(None, None, substeps), swing_m < max_swing_m)
         if keep[1].any():
-            shape, trusted = to_our_nodes @ local[keep][:, :, :-1], remounted[keep[1]]
+            shape = to_our_nodes @ local[keep][:, :, :-1]
+            trusted = remounted[keep[1]]
             parts.append(_episodes(base[keep], tip[keep], shape, True, trusted, stride * STEP_S))
     if not parts:
         raise TrainingError("simulating the identified rod diverged; check the recordings")

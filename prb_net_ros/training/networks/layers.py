@@ -16,7 +16,8 @@ class Scaling(eqx.Module):
     scale: tuple[float, ...] = eqx.field(static=True)
 
     def __init__(self, centre: np.ndarray, scale: np.ndarray) -> None:
-        self.centre, self.scale = tuple(centre.tolist()), tuple(scale.tolist())
+        self.centre = tuple(centre.tolist())
+        self.scale = tuple(scale.tolist())
 
     def __call__(self, x: Array) -> Array:
         """Shifted and scaled."""

@@ -85,7 +85,9 @@ def optimise(
         net, moments, value = descend(net, moments, [(v, slope) for (v, _), slope in found])
         return (net, moments, tuple(carry for (_, carry), _ in found)), value
 
-    saved_s, first, smooth = time.monotonic(), math.nan, math.nan
+    saved_s = time.monotonic()
+    first = math.nan
+    smooth = math.nan
     steps = range(start, schedule.steps)
     with tqdm(steps, "training", schedule.steps, initial=start, mininterval=1.0) as bar:
         for step in bar:

@@ -29,11 +29,13 @@ _ROLLOUTS = (25, 100, 250, 250)
 # Decoding every step would cost time and add little.
 _SCORED_EVERY = 5
 # Penalties that keep the learned lengths and the marker near the real ones.
-_LENGTH_WEIGHT, _MARKER_WEIGHT = 0.05, 0.1
+_LENGTH_WEIGHT = 0.05
+_MARKER_WEIGHT = 0.1
 
 
 def _to_unit_range(values: np.ndarray, floor: float = 0.05) -> Scaling:
-    low, high = values.min(0), values.max(0)
+    low = values.min(0)
+    high = values.max(0)
     return Scaling((high + low) / 2, np.maximum((high - low) / 2, floor))
 
 
@@ -60,7 +62,8 @@ class PaperNet(eqx.Module):
         data: Any,
         key: Array,
     ) -> None:
-        keys, size = jax.random.split(key, 3), 4 * elements
+        keys = jax.random.split(key, 3)
+        size = 4 * elements
         chain = architecture.startswith("prbn")
         self.input_scaling = _to_unit_range(data["inputs"])
         self.observation_scaling = _to_unit_range(
@@ -74,8 +77,10 @@ class PaperNet(eqx.Module):
         else:
             self.dynamics = Mlp([size + PAPER_INPUTS, 64, size], keys[1], 0.1)
         self.decoder = None if chain else Mlp([size, 96, 6], keys[2], 0.5)
-        self.length_logits, self.marker_m = jnp.zeros(elements + 1), jnp.zeros(3)
-        self.length_m, self.alpha_q = length_m, alpha_q
+        self.length_logits = jnp.zeros(elements + 1)
+        self.marker_m = jnp.zeros(3)
+        self.length_m = length_m
+        self.alpha_q = alpha_q
 
     @property
     def elements(self) -> int:
@@ -102,7 +107,8 @@ class PaperNet(eqx.Module):
 
     def roll_out(self, state: Array, inputs: Array) -> Array:
         """`state` and one more state per input."""
-        inputs, cell = self.input_scaling(inputs), self.dynamics
+        inputs = self.input_scaling(inputs)
+        cell = self.dynamics
 
         def step(state: Array, x: Array) -> tuple[Array, Array]:
             if isinstance(cell, Gru):

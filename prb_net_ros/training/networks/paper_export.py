@@ -9,13 +9,15 @@ from prb_net_ros.training.networks.layers import Gru, Mlp
 
 
 def _roll_out(g: Graph, net: paper.PaperNet, state: str, size: int, batch: str) -> str:
-    first, scaling = layout.repeat(g, state, size, batch), net.input_scaling.plain()
+    first = layout.repeat(g, state, size, batch)
+    scaling = net.input_scaling.plain()
     if isinstance(net.dynamics, Gru):
         from_input = scaling.then(net.dynamics.from_input.plain())
         states, last = g.gru(from_input, net.dynamics.from_state.plain(), "inputs", first)
     else:
         body = Graph("step")
-        h, x = body.input("h", ["batch", size]), body.input("x", ["batch", PAPER_INPUTS])
+        h = body.input("h", ["batch", size])
+        x = body.input("x", ["batch", PAPER_INPUTS])
         change = body.mlp(net.dynamics.plain(), body.op("Concat", h, x, axis=1))
         after = body.op("Add", h, body.op("Mul", change, paper.RESNET_STEP))
         body.output("carried", after, ["batch", size])
@@ -47,7 +49,8 @@ def _encode_chain(g: Graph, net: paper.PaperNet) -> str:
     x = g.dense(net.observation_scaling.plain(), x)
     dx = g.op("Div", dx, net.observation_scaling.scale)
     for layer in net.encoder.layers:
-        x, dx = g.dense(layer.plain(), x), g.op("MatMul", dx, layer.weight)
+        x = g.dense(layer.plain(), x)
+        dx = g.op("MatMul", dx, layer.weight)
         if layer is not net.encoder.layers[-1]:
             x = g.op("Tanh", x)
             dx = g.op("Mul", dx, g.op("Sub", 1.0, g.op("Mul", x, x)))
@@ -56,7 +59,8 @@ def _encode_chain(g: Graph, net: paper.PaperNet) -> str:
 
 def paper_graph(net: paper.PaperNet) -> Graph:
     """Build the graph of one of the paper's models, for any horizon and batch."""
-    g, size = Graph(), 4 * net.elements
+    g = Graph()
+    size = 4 * net.elements
     cold, _ = layout.declare(g, PAPER_INPUTS, size, PAPER_INPUTS)
     batch = layout.batch_size(g)
     if isinstance(net.decoder, Mlp):

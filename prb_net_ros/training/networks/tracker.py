@@ -43,7 +43,8 @@ class Tracker(eqx.Module):
         trusted: Array,
     ) -> tuple[Array, Array]:
         """States `[time, stream, size]` after each step's correction, and the innovations."""
-        layers, observation = self.layers, _dense(frame.scale_observation, observation)
+        layers = self.layers
+        observation = _dense(frame.scale_observation, observation)
         pushes = _dense(layers.from_input, _dense(frame.scale_inputs, inputs))
         pushes += (1 - trusted)[:, None] * self.overruled
 

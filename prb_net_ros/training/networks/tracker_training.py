@@ -31,7 +31,8 @@ _CHUNK = 50
 # The share of streams that start cold each step, which trains the encoder.
 _RESTART_SHARE = 0.35
 # These streams see the tip only when they start and rarely restart, so long forecasts stay true.
-_BLIND_SHARE, _BLIND_RESTART_SHARE = 0.25, 0.05
+_BLIND_SHARE = 0.25
+_BLIND_RESTART_SHARE = 0.05
 
 
 class _Task(NamedTuple):
@@ -65,7 +66,8 @@ def _blind(streams: int) -> np.ndarray:
 def _visibility(key: Array, cold: Array) -> Array:
     """A stretch with the tip seen, then a forecast. Some streams stay blind, to run long."""
     keys = jax.random.split(key, 4)
-    count, step = len(cold), jnp.arange(_CHUNK)[:, None]
+    count = len(cold)
+    step = jnp.arange(_CHUNK)[:, None]
     seen = step < jax.random.randint(keys[0], (count,), 1, _CHUNK // 2 + 4)
     seen &= (jax.random.uniform(keys[1], (count,)) > 0.25) | cold
     seen |= ~cold & (jax.random.uniform(keys[2], (count,)) < 0.05)
@@ -75,7 +77,8 @@ def _visibility(key: Array, cold: Array) -> Array:
 
 def _next_chunk(key: Array, row: Array, source: _Source) -> Any:
     """Continue each stream where it stopped, or restart it cold somewhere else."""
-    (first, second), (data, starts) = jax.random.split(key), source
+    first, second = jax.random.split(key)
+    data, starts = source
     share = np.where(_blind(len(row)), _BLIND_RESTART_SHARE, _RESTART_SHARE)
     cold = (row < 0) | (jax.random.uniform(first, row.shape) < share)
     row = jnp.where(cold, jax.random.choice(second, starts, row.shape), row)
