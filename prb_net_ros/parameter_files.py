@@ -26,7 +26,10 @@ from prb_net_ros.files import (
 from prb_net_ros.geometry import poses
 from prb_net_ros.settings import FIELDS, RecorderSettings, Settings, from_parameters, misspelling
 
-PREDICTOR, RECORDER, REPLAY = OUR_NODES = "prb_net", "prb_net_recorder", "prb_net_replay"
+PREDICTOR = "prb_net"
+RECORDER = "prb_net_recorder"
+REPLAY = "prb_net_replay"
+OUR_NODES = (PREDICTOR, RECORDER, REPLAY)
 _log = logging.getLogger(__name__)
 _HEADING = "ros__parameters"
 _OF_ROS = ("use_sim_time", "start_type_description_service", "qos_overrides.")
@@ -279,7 +282,8 @@ def updated_text(path: Path, values: Mapping[str, Any]) -> str:
     )[::-1]:
         text = text[:start] + new + text[end:]
     with tempfile.TemporaryDirectory() as folder:
-        write_text(trial := Path(folder) / "trial.yaml", text)
+        trial = Path(folder) / "trial.yaml"
+        write_text(trial, text)
         with suppress(PrbNetError):
             if read_parameters(trial) == read_parameters(path) | json.loads(json.dumps(values)):
                 return text

@@ -139,7 +139,9 @@ def _window(
     span_s: tuple[float, float] | None,
     leads_in: bool,
 ) -> Trajectory:
-    here = (state.joints if plan.in_joints else state.pose) if leads_in else None
+    here = None
+    if leads_in:
+        here = state.joints if plan.in_joints else state.pose
     trajectory = waypoint_trajectory(plan, start_s, state.time_s, here)
     if not plan.in_joints:
         return trajectory

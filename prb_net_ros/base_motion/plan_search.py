@@ -37,7 +37,8 @@ class PlanSamples:
 
     def extend(self) -> None:
         """Sample the next part of the stretch, if any is left."""
-        if len(own_s := self._own_s[len(self._poses) :][:_SAMPLES_AT_ONCE]):
+        own_s = self._own_s[len(self._poses) :][:_SAMPLES_AT_ONCE]
+        if len(own_s):
             poses, rates, _ = self._trajectory.at_own(own_s)[:, :, 0]
             self._poses, self._rates = (
                 np.vstack([self._poses, poses]),

@@ -132,7 +132,8 @@ class PlanSet:
 
     def _on_our_clock(self, plan: Plan, robot: RobotTrack) -> Plan:
         """A plan is on the robot's clock, unless it is plainly on ours and the robot's is not."""
-        if plan.start_s is None or not (shift_s := self._clock_shift_s):
+        shift_s = self._clock_shift_s
+        if plan.start_s is None or not shift_s:
             return plan
         age_s = robot.time_s - plan.start_s
         robots = abs(shift_s) < _FAR_CLOCK_S or abs(age_s - shift_s) < abs(age_s)

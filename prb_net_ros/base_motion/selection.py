@@ -408,16 +408,17 @@ class HypothesisSelector:
         """The announced plans' state for diagnostics: none, waiting or running."""
         running = self.trajectory() is not None and self._chosen is not self.plans.timed
         waiting = self.plans.announced or self.plans.has_early
-        return "running" if running else "waiting" if waiting else "none"
+        if running:
+            return "running"
+        return "waiting" if waiting else "none"
 
     def explain(self, continuation: str) -> str:
         """Return, in words, which hypothesis is in use."""
         if (running := self.trajectory()) is not None:
             kind = "plan" if self._chosen is self.plans.timed else "announced plan"
-            as_written = kind == "plan" and running.pace == 1
-            return f"following the {kind}" + f" at {running.pace:.0%} of its pace" * (
-                not as_written
-            )
+            if kind == "plan" and running.pace == 1:
+                return "following the plan"
+            return f"following the {kind} at {running.pace:.0%} of its pace"
         plan = "no announced plan is running" if self.plans.announced else "there is no plan"
         if self._robot is None:
             return f"{plan}, and the arm has not been seen yet"

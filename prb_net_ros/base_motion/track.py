@@ -84,7 +84,8 @@ class RobotTrack:
         missing = 1 - len(steps_s) * period_s / (self.time_s - self._counted_s)
         if missing > 0.2:
             self._health.note("robot.dropped", now_s, missing)
-        self._steps_s, self._counted_s = [], self.time_s
+        self._steps_s = []
+        self._counted_s = self.time_s
 
     def smoothed(self) -> Array:
         """Return `[derivative, xyz xyzw]` now, with a mean acceleration: the raw one jitters."""

@@ -141,7 +141,8 @@ def fit(args: Arguments) -> None:
     if os.path.realpath(rig_path) == os.path.realpath(args.out):
         raise SettingError("--rig and --out name the same file")
     options.check_outputs(args, [args.out, plot_path], args.files)
-    options.check_outputs(args, [plot_path, rig_path] * bool(bags), args.files, updates_params=True)
+    if bags:
+        options.check_outputs(args, [plot_path, rig_path], args.files, updates_params=True)
     write_rig = options.rig_writer(rig_path, args)
     progress("reading")
     has_marker = options.rig_of(bags[0] if bags else None, args).has_marker
@@ -156,7 +157,8 @@ def fit(args: Arguments) -> None:
         plots.save(outcome.plot, plot_path)
         if rig:
             write_rig(rig)
-    print(f"wrote {args.out}, {f'{rig_path}, ' * bool(outcome.rig)}and the plot {plot_path}")
+    written = f"{args.out}, {rig_path}" if rig else args.out
+    print(f"wrote {written}, and the plot {plot_path}")
 
 
 def register(commands: Any) -> None:

@@ -65,7 +65,8 @@ def evaluate(args: Arguments) -> None:
         trained_on = recording.digest() in model.card.provenance["trained_on"].values()
         for index, horizon_s in enumerate(args.horizon):
             windows = Windows.run(model, recording, horizon_s)
-            runs += [windows] * (index == 0)
+            if index == 0:
+                runs.append(windows)
             modes = {"offline": windows.scores()}
             for source in live.SOURCES if args.live else ():
                 modes[f"live, {source}"] = live.LiveRun.run(

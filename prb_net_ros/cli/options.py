@@ -78,7 +78,7 @@ def between(low: float, high: float, kind: type = float) -> Callable[[str], Any]
         except ValueError:
             value = math.nan
         if not low <= value <= high:
-            whole = "whole " * (kind is int)
+            whole = "whole " if kind is int else ""
             raise argparse.ArgumentTypeError(
                 f"'{text}' is not a {whole}number from {low:g} to {high:g}"
             )
@@ -170,7 +170,7 @@ def add_params(parser: Parser, default: str = "") -> None:
         action="append",
         default=[],
         metavar="FILE",
-        help=text + f" (default {default})" * bool(default),
+        help=f"{text} (default {default})" if default else text,
     )
 
 

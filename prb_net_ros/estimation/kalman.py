@@ -59,7 +59,8 @@ def _joint_step(tuning: Tuning, ticks: int, axes: int) -> tuple[Array, Array, Ar
     carry, noise = _step(tuning, ticks)
     carry_covariance = np.eye(_SIZE + axes)
     padded_noise = np.zeros((_SIZE, _SIZE + axes))
-    carry_covariance[:_SIZE, :_SIZE], padded_noise[:, :_SIZE] = carry.T, noise
+    carry_covariance[:_SIZE, :_SIZE] = carry.T
+    padded_noise[:, :_SIZE] = noise
     return carry, carry_covariance, padded_noise
 
 
@@ -91,7 +92,8 @@ class Kalman:
         """
         tick = round((time_s - self._origin_s) / TICK_S)
         carry, carry_covariance, noise = _joint_step(self._tuning, tick - self._tick, len(value))
-        self._tick, self.time_s = tick, self._origin_s + tick * TICK_S
+        self._tick = tick
+        self.time_s = self._origin_s + tick * TICK_S
         both = carry.dot(self._both).dot(carry_covariance)
         both += noise
         # The value is moved on to the measurement's time, and the ringing is added.

@@ -63,7 +63,8 @@ def first_peak_hz(force: Array) -> float | None:
 
 def fit_ring_down(signal: Array, near_hz: float) -> RingDown:
     """Fit one mode and a straight line to `signal[row, channel]`, by variable projection."""
-    rows, hz, sizes = len(signal), *_spectrum(signal)
+    rows = len(signal)
+    hz, sizes = _spectrum(signal)
     near = (hz > near_hz / 1.25) & (hz < near_hz * 1.25)
     start_hz = hz[near][np.argmax(sizes[near])]
     line = np.vander(np.linspace(0, 1, rows), 2)

@@ -127,10 +127,13 @@ class ReferenceChain:
         links_m = data.xipos[2:]
         tip_m = data.site_xpos[0]
         for k in range(len(base)):
-            qpos[:7], qvel[:6], applied[:6] = poses[k], twists[k], forces[k]
+            qpos[:7] = poses[k]
+            qvel[:6] = twists[k]
+            applied[:6] = forces[k]
             qvel[6:] *= kept_speed
             self._step(self._model, data)
-            points_m[k, :-1], points_m[k, -1] = links_m, tip_m
+            points_m[k, :-1] = links_m
+            points_m[k, -1] = tip_m
         return points_m
 
     def wrench(self, base_m: Array, points_m: Array, accelerations: Array) -> Array:

@@ -96,7 +96,8 @@ def _figure(move: Move, limit_cm: float) -> Figure:
 
 def sections(moves: Sequence[Move]) -> list[str]:
     """Return a figure and an animation of each timing, with the tip measured from its rest."""
-    limit_cm, found = 300 * max(move.swing_m for move in moves) + 0.1, []
+    limit_cm = 300 * max(move.swing_m for move in moves) + 0.1
+    found = []
     for move in moves:
         preview = move.preview
         tips_m = move.preview.tip_poses[:, None, :3]

@@ -199,7 +199,8 @@ def find_rig(
     turn = poses.multiply(poses.conjugate(rig.mount_rotation), rough.mount_rotation)
     aimed = rotations.to_matrix(np.array(turn))[0, 0] > np.cos(_SAME_DIRECTION_RAD)
     agrees = aimed and {"mocap.rotation", "mount.translation"} <= set(kept)
-    if (confirmed := None if agrees else _confirmed(tracks, rig, length_m)) or agrees:
+    confirmed = None if agrees else _confirmed(tracks, rig, length_m)
+    if agrees or confirmed:
         recordings = of_the_tip(resample(tracks, rig), tracks.tip, warnings)
         summary = [*warnings, "The given calibration fits this take, and is kept."]
         return CalibratedTake(rig, recordings, confirmed, summary, [])

@@ -28,7 +28,8 @@ from prb_net_ros.settings import AUTO, Rig
 _KEPT_S = 90.0
 _JUDGED_S = 10.0
 _WATCHED_S = 3.2
-_FIRST_MOTION_S, _MOVING = 5.0, 0.02  # m/s plus rad/s
+_FIRST_MOTION_S = 5.0
+_MOVING = 0.02  # m/s plus rad/s
 # A model tracks for 0.5 s before its 1 s forecasts are scored.
 _SETTLING_ROWS = 125
 _AHEAD_ROWS = 250
@@ -105,7 +106,8 @@ class Learner:
         self._robot, self._tip = np.vstack([self._robot, robot]), np.vstack([self._tip, tip])
         for name in ("_robot", "_tip"):
             rows = getattr(self, name)
-            if len(back := np.flatnonzero(np.diff(rows[:, 0]) <= 0)):
+            back = np.flatnonzero(np.diff(rows[:, 0]) <= 0)
+            if len(back):
                 # A clock was set back.
                 rows = rows[back[-1] + 1 :]
                 self._candidate = None

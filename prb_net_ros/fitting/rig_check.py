@@ -57,7 +57,7 @@ def residuals_for(estimate: RodEstimate, pool: WindowPool) -> search.ForecastRes
 
 def misfit(estimate: RodEstimate, pool: WindowPool, same_rod: bool = False) -> Misfit:
     """Fit the mocap's frame and delay again, and the rod too unless it is the `same_rod`."""
-    sigmas = search.prior_sigmas(False) * (not same_rod)
+    sigmas = np.zeros(search.COUNT) if same_rod else search.prior_sigmas(False)
     residuals = residuals_for(estimate, pool)
     sigmas[MOCAP_TURN.start :] = search.prior_sigmas(True)[MOCAP_TURN.start :]
     freed = residuals.improve(estimate, search.plain_rod(estimate), sigmas, 7)

@@ -177,8 +177,10 @@ class ForecastResiduals:
         rest_weights = _REST_WEIGHT / np.sqrt((rest_sizes_m + typical_m) * typical_m)
         low = np.full(COUNT, -np.inf)
         high = np.full(COUNT, np.inf)
-        low[PARAMETERS], high[PARAMETERS] = LOWEST, HIGHEST
-        low[DELAY], high[DELAY] = -MOST_DELAY_S, MOST_DELAY_S
+        low[PARAMETERS] = LOWEST
+        high[PARAMETERS] = HIGHEST
+        low[DELAY] = -MOST_DELAY_S
+        high[DELAY] = MOST_DELAY_S
 
         def moved(z: Array) -> RodEstimate:
             x = estimate.x.copy()
@@ -229,7 +231,10 @@ def _sections(tips_m: Array, down: Array) -> list[tuple[float, float]]:
     sizes, directions = np.linalg.eigh(np.cov(tips_m[:, 1:].T))
     (roll_rad, sign) = strip_section(directions[:, 1], down)
     level_rad = float(np.arctan2(down[1], -down[2]))
-    return [(level_rad, 0.0), (roll_rad, 2.5 * sign)][: 1 + (sizes[1] > 3 * sizes[0])]
+    sections = [(level_rad, 0.0)]
+    if sizes[1] > 3 * sizes[0]:
+        sections.append((roll_rad, 2.5 * sign))
+    return sections
 
 
 def _hanging(parameters: RodParameters, tip_m: Array, down: Array) -> RodParameters:

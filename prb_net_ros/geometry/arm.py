@@ -164,7 +164,8 @@ def recognise(name: str, prefix: str) -> Arm | None:
 
 def choose_arm(name: str, prefix: str) -> Arm:
     """Return `recognise`'s arm or the default one. Another maker's joint names are refused."""
-    if (arm := recognise(name, prefix)) is None and _OTHER_MAKERS.search(prefix.lower()):
+    arm = recognise(name, prefix)
+    if arm is None and _OTHER_MAKERS.search(prefix.lower()):
         raise MessageError(f"{prefix}joint1 is not a Franka's joint: {_POSE_TOPIC_NEEDED}")
     return arm or DEFAULT_ARM
 

@@ -22,7 +22,8 @@ class ChainKinematics:
 
     def __init__(self, q: Array, lengths_m: Array, marker_m: Array) -> None:
         angles = np.ascontiguousarray(np.moveaxis(q, -1, 0))
-        self._sin, self._cos = sin, cos = np.sin(angles), np.cos(angles)
+        self._sin = sin = np.sin(angles)
+        self._cos = cos = np.cos(angles)
         # Each joint's lever: the tip, seen from it, between its two turns and after both.
         self._levers = []
         x, y, z = marker_m.tolist()

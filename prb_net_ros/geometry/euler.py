@@ -15,8 +15,10 @@ def _axes(angles: Array) -> Array:
     pitch = angles[..., 1]
     axes = np.zeros((*yaw.shape, 3, 3))
     axes[..., 2, 0] = 1
-    axes[..., 0, 1], axes[..., 1, 1] = -np.sin(yaw), np.cos(yaw)
-    axes[..., 0, 2], axes[..., 1, 2] = np.cos(yaw) * np.cos(pitch), np.sin(yaw) * np.cos(pitch)
+    axes[..., 0, 1] = -np.sin(yaw)
+    axes[..., 1, 1] = np.cos(yaw)
+    axes[..., 0, 2] = np.cos(yaw) * np.cos(pitch)
+    axes[..., 1, 2] = np.sin(yaw) * np.cos(pitch)
     axes[..., 2, 2] = -np.sin(pitch)
     return axes
 

@@ -77,8 +77,10 @@ def _columns(message: Any, field: str, order: list[int]) -> Array | None:
         return table[:, order] if table.shape[1] else None
     table = np.empty((len(message.points), count))
     for index, point in enumerate(message.points):
-        if len(row := getattr(point, field)) == count:
-            table[index], filled = row, filled + 1
+        row = getattr(point, field)
+        if len(row) == count:
+            table[index] = row
+            filled += 1
         elif len(row) or field == "positions":
             raise PlanError(f"point {index} has {len(row)} of {count} {field}")
     return table[:, order] if filled == len(table) else None

@@ -40,7 +40,9 @@ class _Reader:
         self._at = 0
 
     def _skip(self, size: int, count: int = 1) -> int:
-        start = self._at + -self._at % size * bool(count)
+        # An empty sequence is not aligned.
+        padding = -self._at % size if count else 0
+        start = self._at + padding
         self._at = start + size * count
         if self._at > len(self._raw):
             raise UnknownLayoutError

@@ -99,7 +99,8 @@ class OnGrid(Resampler):
         self.offset_s = offset_s
         self.count = steps + 1
         row = int(offset_s / STEP_S + 1e-7)
-        (self._first, phase), f = divmod(row, stride), offset_s / STEP_S - row
+        self._first, phase = divmod(row, stride)
+        f = offset_s / STEP_S - row
         self.knots_needed = max(4, (row + steps) // stride + 3)
         self._knots = _window_knots(self._first, steps // stride + 1)
         self.width = len(self._knots) * stride

@@ -67,7 +67,8 @@ class _Statistics:
     def __init__(self, source: str, length_m: float) -> None:
         self.sums = np.zeros((len(LEADS_S), 3, 2))
         self._margins = _FIRST_MARGINS.copy()
-        onset_m = _ONSET_1_S2 * length_m * np.minimum(LEADS_S, 1) ** 2 * (source != PLANNED)
+        onset_1_s2 = 0.0 if source == PLANNED else _ONSET_1_S2
+        onset_m = onset_1_s2 * length_m * np.minimum(LEADS_S, 1) ** 2
         scale = np.full((len(LEADS_S), 2), _AUTO_SHARE if source == AUTO else 1.0)
         self._prior = np.hstack([scale, np.outer(onset_m**2, [_ONSET_ALONG, 1])])
         self.age(0.0)

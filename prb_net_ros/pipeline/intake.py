@@ -135,10 +135,13 @@ class Intake:
     ) -> Floats | None:
         """The position in the robot's frame, unless the driver signals an occlusion with it."""
         if raw is None or not math.isfinite(sum(raw)) or not any(raw):
-            kind = "missing" if raw is None else "nan" if any(raw) else "zeros"
+            kind = "missing"
+            if raw is not None:
+                kind = "nan" if any(raw) else "zeros"
             self._health.note(f"tip.{kind}", now_s)
             return None
-        if (age_s := self._repeats["tip"].age_s(raw, now_s)) and moving():
+        age_s = self._repeats["tip"].age_s(raw, now_s)
+        if age_s and moving():
             if age_s > MAX_REPEAT_S:
                 self._health.note("tip.frozen", now_s)
             return None

@@ -22,7 +22,8 @@ MAX_WAYPOINTS = 200
 def _perturbed(plan: Plan, values: Array, is_rate: bool) -> Array:
     """`[waypoint, direction, 7]`: each waypoint moved a little in each of its directions."""
     if plan.in_joints:
-        return values + _DIFFERENCE_STEP * np.eye(7) * (not is_rate)
+        step = 0.0 if is_rate else _DIFFERENCE_STEP
+        return values + step * np.eye(7)
     moved = np.repeat(values, 6, axis=1)
     if not is_rate:
         moved[:, :3, :3] += _DIFFERENCE_STEP * np.eye(3)

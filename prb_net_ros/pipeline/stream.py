@@ -108,7 +108,8 @@ class Stream:
             return None
         if time_s - self.time_s < math.inf:
             self._steps_s.append(time_s - self.time_s)
-            if len(steps_s := sorted(self._steps_s)) > 2:
+            steps_s = sorted(self._steps_s)
+            if len(steps_s) > 2:
                 self.period_s = steps_s[len(steps_s) // 2]
                 if steps_s[0] * SLOW_HZ > 1:
                     note(f"{source}.slow", received_s, 1 / self.period_s)

@@ -139,7 +139,8 @@ class TipTrack:
 
     def _restart(self, time_s: float, position: Array, velocity: Array | None) -> None:
         self._track.filter.restart(time_s, position, velocity)
-        self._track.since_s, self._competitor.since_s = time_s, math.inf
+        self._track.since_s = time_s
+        self._competitor.since_s = math.inf
 
     def _continues_competitor(self, time_s: float, position: Array) -> bool:
         return (
@@ -159,6 +160,7 @@ class TipTrack:
             self._health.note("tip.outlier", now_s, residual_m)
             return False
         self._health.note("tip.jump", now_s, residual_m)
-        self._track, self._competitor = competitor, _Track(self._bandwidth_hz)
+        self._track = competitor
+        self._competitor = _Track(self._bandwidth_hz)
         self._rejoined_s = -math.inf
         return True

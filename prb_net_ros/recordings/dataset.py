@@ -184,8 +184,10 @@ def read_dataset(path: Path) -> Recording:
 def write_dataset(path: Path, recording: Recording) -> None:
     """Write a dataset file atomically."""
     names = ["t", *BASE_COLUMNS, *TIP_COLUMNS]
-    names += MIDDLE_COLUMNS * (recording.middle is not None)
-    names += JOINT_COLUMNS * (recording.joints is not None)
+    if recording.middle is not None:
+        names += MIDDLE_COLUMNS
+    if recording.joints is not None:
+        names += JOINT_COLUMNS
 
     def rows() -> Iterator[Array]:
         angles = None

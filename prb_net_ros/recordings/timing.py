@@ -72,7 +72,8 @@ def _shift_s(arrival_s: Array, stamp_s: Array, max_latency_s: float) -> Array:
     if half > 1:
         apart_s = np.maximum(at_s[-half:] - at_s[:half], 1e-3)
         slope = float(np.median((floors_s[-half:] - floors_s[:half]) / apart_s))
-    slope *= abs(slope) * np.ptp(arrival_s) > clock.DRIFT_NOTICED_S
+    if abs(slope) * np.ptp(arrival_s) <= clock.DRIFT_NOTICED_S:
+        slope = 0.0
     drift_s = slope * (stamp_s - stamp_s[0])
     offset_s = float(np.median(np.minimum.reduceat(delay_s - drift_s, starts)))
     return drift_s + (0.0 if clock.is_latency(offset_s, max_latency_s) else offset_s)

@@ -41,7 +41,9 @@ def _own_text(type_name: str, nested: dict[str, str]) -> str:
         if "/" in kind and kind not in nested:
             nested[kind] = ""
             nested[kind] = _own_text(kind.replace("/", "/msg/"), nested)
-        suffix = f"[<={most}]" if most else "[]" if sequence else array or ""
+        suffix = array or ""
+        if sequence:
+            suffix = f"[<={most}]" if most else "[]"
         lines.append(
             f"{_FROM_IDL.get(kind, kind)}{f'<={characters}' if characters else ''}{suffix} {name}\n"
         )

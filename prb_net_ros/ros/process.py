@@ -52,7 +52,9 @@ def isolate() -> None:
         os.environ["ROS_LOCALHOST_ONLY"] = "1"
     taken = os.environ.get("ROS_DOMAIN_ID")
     domain = 215 + os.getpid() % 17
-    os.environ["ROS_DOMAIN_ID"] = str(domain + (str(domain) == taken))
+    if str(domain) == taken:
+        domain += 1
+    os.environ["ROS_DOMAIN_ID"] = str(domain)
 
 
 def parameter(name: str, text: str) -> tuple[str, str]:

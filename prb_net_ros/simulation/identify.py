@@ -109,7 +109,9 @@ def guess_rod(recordings: Sequence[Recording], diameter_m: float = 0.02) -> Rod:
 
 def integration_stride(rod: Rod) -> int:
     """Dataset rows per integration step: about a hundredth of the first period."""
-    return 5 if rod.beam_frequency_hz < 0.8 else 2 if rod.beam_frequency_hz < 2.5 else 1
+    if rod.beam_frequency_hz < 0.8:
+        return 5
+    return 2 if rod.beam_frequency_hz < 2.5 else 1
 
 
 def _cut(recordings: Sequence[Recording], stride: int) -> _Pieces:

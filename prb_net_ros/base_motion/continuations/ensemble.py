@@ -165,7 +165,8 @@ def _limit(steps: Array, before: list[float], most: float, most_change: float) -
             step = [x * most / size for x in step]
         if (change := math.dist(step, before)) > most_change:
             step = [x + (y - x) * most_change / change for x, y in zip(before, step, strict=True)]
-        limited.append(before := step)
+        limited.append(step)
+        before = step
     steps.T[...] = limited
 
 

@@ -146,7 +146,8 @@ def _pick(message: Any, rig: Rig) -> Picked:
         header = message.header
         angles = message.q
         rates = message.dq
-        torques = [] if rig.has_marker else getattr(message, "tau_J" if ros_1 else "tau_j")
+        torque_field = "tau_J" if ros_1 else "tau_j"
+        torques = [] if rig.has_marker else getattr(message, torque_field)
     frame_id = samples.frame_name(header.frame_id)
 
     def make(

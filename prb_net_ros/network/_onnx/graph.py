@@ -34,7 +34,12 @@ def _value_info(name: str, shape: Shape) -> bytes:
 
 
 def _attribute(name: str, value: int | list[int] | bytes) -> bytes:
-    field = "i" if isinstance(value, int) else "ints" if isinstance(value, list) else "g"
+    if isinstance(value, int):
+        field = "i"
+    elif isinstance(value, list):
+        field = "ints"
+    else:
+        field = "g"
     return encode(_ATTRIBUTE, name=name, type=_ATTRIBUTE_TYPES[field], **{field: value})
 
 

@@ -53,7 +53,10 @@ def _fields(raw: bytes) -> Iterator[tuple[int, Any]]:
         if kind == _VARINT:
             yield number, varint()
         else:
-            size = varint() if kind == _BYTES else 8 if kind == _FIXED64 else 4
+            if kind == _BYTES:
+                size = varint()
+            else:
+                size = 8 if kind == _FIXED64 else 4
             yield number, raw[at : at + size]
             at += size
 

@@ -81,7 +81,8 @@ class BoundSession:
         # Buffers in use are out of the pool, so threads can share a model.
         bound = self._idle.pop(len(rows), None) or self._bind(len(rows), state.shape)
         binding, (own_rows, own_state, result) = bound
-        own_rows[...], own_state[...] = rows, state
+        own_rows[...] = rows
+        own_state[...] = state
         self._session.run_with_iobinding(binding)
         values = result.astype(float)
         self._idle[len(rows)] = bound

@@ -97,7 +97,8 @@ class PlanInputs:
         message_type = message_class(type_name)
 
         def on_plan(raw: bytes) -> None:
-            self.topic, decode = topic, partial(self._decode, kind, type_name, message_type, raw)
+            self.topic = topic
+            decode = partial(self._decode, kind, type_name, message_type, raw)
             if len(self._waiting) >= _MOST_WAITING:
                 self._refuse("plans come faster than they can be read; send fewer points")
             elif self._waiting or len(raw) > _INLINE_BYTES:

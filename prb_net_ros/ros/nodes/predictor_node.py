@@ -197,7 +197,8 @@ class PredictorNode(Node):
         if used and self.auto:
             self.auto.background.add_robot(stream.time_s, sample.pose)
         if used and self._pacer.is_due(stream.time_s, predictor.settings.rate):
-            self._counts["overtaken"] += self._due_stamp_ns is not None
+            if self._due_stamp_ns is not None:
+                self._counts["overtaken"] += 1
             self._due_stamp_ns = now_ns if stream.clock.unstamped else sample.stamp_ns
 
     def publish_if_due(self) -> None:

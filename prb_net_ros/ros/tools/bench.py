@@ -49,7 +49,8 @@ def _as_franka(state: Any, event: Event) -> Any:
         state.o_t_ee = to_message(event, 0)
     else:
         columns = np.eye(4)
-        columns[:3, :3], columns[3, :3] = rotations.to_matrix(event.value[3:]).T, event.value[:3]
+        columns[:3, :3] = rotations.to_matrix(event.value[3:]).T
+        columns[3, :3] = event.value[:3]
         state.o_t_ee = columns.ravel()
         state.f_t_ee = np.eye(4).ravel()
     return state

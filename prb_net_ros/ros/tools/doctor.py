@@ -48,7 +48,8 @@ class SetUpCheck:
             "Topics:",
             *(f"  {t}  {h.type_name}  {h.rate_hz():.0f} Hz" for t, h in by_topic),
         ]
-        self.lines += ["  none of a usable type"] * (not by_topic)
+        if not by_topic:
+            self.lines.append("  none of a usable type")
         self.lines.append(
             f"Model: {model.name}, {model.card.summary()}" if model else f"Model: {AUTO}"
         )
@@ -84,7 +85,8 @@ class SetUpCheck:
         # A gripper's or another arm's trajectories would only be refused.
         found = [t for t in found if not any(word in t for word in ("gripper", "hand", "finger"))]
         self.lines += ["Plans:", *(f"  {topic}  {types[topic]}" for topic in found)]
-        self.lines += ["  none; the base's future will be learned from its past"] * (not found)
+        if not found:
+            self.lines.append("  none; the base's future will be learned from its past")
         given = self._settings.plan_topics
         new = set(found) - {find_topic(name, types) for name in given}
         self._settings = replace(self._settings, plan_topics=(*given, *sorted(new)))
@@ -204,7 +206,7 @@ class SetUpCheck:
     def _reach(self, robot: Any, tip: Any, settings: Settings) -> Iterator[str]:
         reach_m = _reach_m(robot, tip, settings)
         length_m = self._model.card.length_m if self._model else LONGEST_ROD_M
-        rod = f"; the model's rod is {length_m:.2f} m" * bool(self._model)
+        rod = f"; the model's rod is {length_m:.2f} m" if self._model else ""
         self.lines.append(f"Reach: the tip is {reach_m:.2f} m from the mount{rod}")
         problem = reach_problem(reach_m, length_m)
         if not problem and (reach_m > 0.6 * length_m or not self._model):

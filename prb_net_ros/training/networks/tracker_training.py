@@ -25,7 +25,9 @@ from prb_net_ros.training.networks.episodes import Episodes
 from prb_net_ros.training.networks.optimise import Schedule, optimise
 from prb_net_ros.training.networks.tracker import Tracker
 
-_SIMULATED_STREAMS, _RECORDED_STREAMS = 18, 6  # in each thread
+# These are in each thread.
+_SIMULATED_STREAMS = 18
+_RECORDED_STREAMS = 6
 # Steps that are backpropagated through: 2 s of a slow rod.
 _CHUNK = 50
 # The share of streams that start cold each step, which trains the encoder.
