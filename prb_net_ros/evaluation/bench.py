@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from prb_net_ros.base_motion.plan import Plan
 from prb_net_ros.clearance.distance import Clearance
 from prb_net_ros.clearance.limit import ClearanceLimit
 from prb_net_ros.clearance.scene import SIZES, Obstacle, Scene
 from prb_net_ros.compliance.loaded_arm import LoadedArm
+from prb_net_ros.errors import PlanError
 from prb_net_ros.evaluation import settling
 from prb_net_ros.evaluation.baseline import matched
 from prb_net_ros.evaluation.live import feed
@@ -41,6 +43,7 @@ from prb_net_ros.settings import Settings
 
 _CANDIDATES = 256
 _START_ROW = 1000
+_PLACING_TURN_RAD = 0.4
 _WAYPOINTS_S = np.arange(1, 6) * 0.2
 _JOINTS_RAD = (0.0, -0.52, 0.0, -2.09, 0.0, 2.09, 0.785)
 # The gains of the Franka drivers' MoveIt set-ups, and a rod for them to carry.
@@ -193,9 +196,15 @@ def _placing_calls(model: Model) -> dict[str, Callable[[], object]]:
     """Return `place` for a point beside the resting tip, and the retiming of the same move."""
     predictor = _standing_predictor(model, Settings(tip_source="none"))
     settings = predictor.settings
-    point_m = predictor.forecast().position[0] + [-0.1, 0.5, 0.1]
+    # Any rod reaches this point, by a turn of the first joint.
+    turn = Rotation.from_euler("z", _PLACING_TURN_RAD)
+    point_m = turn.apply(predictor.forecast().position[0])
     placing = partial(place, point_m, np.array(READY_RAD), settings, model)
-    placed = placing()
+    try:
+        placed = placing()
+    except PlanError:
+        # A model that cannot place its tip still gets the other rows.
+        return {}
     move = gentle_move(model, DEFAULT_ARM, placed.positions[0], placed.positions[-1])
     return {
         "place": placing,

@@ -17,6 +17,7 @@ from nav_msgs.msg import Path as PathMessage
 from rclpy.node import Node
 from rclpy.qos import qos_profile_sensor_data
 from rclpy.serialization import serialize_message
+from std_msgs.msg import Float64
 from visualization_msgs.msg import MarkerArray
 
 from prb_net_ros.errors import MessageError, PrbNetError
@@ -34,6 +35,8 @@ from prb_net_ros.settings import AUTO, Rig
 
 # `model: auto` is to be as good as `fit` by then.
 _LEARNED_S = 22.0
+# It has its first model by then, and is fitting the next ones.
+_FITTING_S = 14.0
 _STAMP = struct.Struct("<iI")
 
 
@@ -187,6 +190,13 @@ def measure_nodes(
         "predictor": usual,
         "predictor, 1 kHz, all outputs": usual._replace(
             command=(*usual.command, "-p", "rate:=1000"), outputs=everything
+        ),
+        "predictor, with a scene": usual._replace(
+            command=(*usual.command, "-p", "scene.floor:=-2.0"),
+            outputs=path | {"prb_net/clearance": Float64},
+        ),
+        "predictor, model auto, first fits": _Run(
+            (*quiet, *parameter("model", AUTO)), path, unknown_rod, seconds, None, _FITTING_S
         ),
         "predictor, model auto": _Run(
             (*quiet, *parameter("model", AUTO)), path, unknown_rod, seconds, None, _LEARNED_S
