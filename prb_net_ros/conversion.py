@@ -10,7 +10,7 @@ from prb_net_ros.errors import FileError
 from prb_net_ros.estimation.clock import SLOW_HZ
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.recordings.bags.reader import Streams
-from prb_net_ros.recordings.cleaning import Track, clean
+from prb_net_ros.recordings.cleaning import CleanStream, clean
 from prb_net_ros.recordings.dataset import MAX_REACH_M, Recording
 from prb_net_ros.recordings.resampling import CUTOFF_HZ as CUTOFF_HZ
 from prb_net_ros.recordings.resampling import MAX_GAP_S as MAX_GAP_S
@@ -18,16 +18,16 @@ from prb_net_ros.recordings.resampling import of_the_tip, resample, with_tf
 from prb_net_ros.settings import Rig
 
 
-def _stream_line(label: str, streams: Streams, track: Track) -> str:
+def _stream_line(label: str, streams: Streams, stream: CleanStream) -> str:
     topic = streams.topics[label]
-    gaps_s = np.diff(track.time_s)
-    gaps = int((gaps_s > max(0.02, 3 / track.rate_hz())).sum())
+    gaps_s = np.diff(stream.time_s)
+    gaps = int((gaps_s > max(0.02, 3 / stream.rate_hz())).sum())
     return (
-        f"{label + ':':<12}{topic.name} ({topic.type_name}), {track.rate_hz():.0f} Hz, "
-        f"{track.messages} messages, {track.messages - len(track.time_s)} unusable, "
+        f"{label + ':':<12}{topic.name} ({topic.type_name}), {stream.rate_hz():.0f} Hz, "
+        f"{stream.messages} messages, {stream.messages - len(stream.time_s)} unusable, "
         f"{gaps} gaps, longest step {1e3 * gaps_s.max():.0f} ms"
         + ", stamped in bursts"
-        * bool(track.bursty)
+        * bool(stream.bursty)
     )
 
 
@@ -62,32 +62,32 @@ def convert(
     streams: Streams, rig: Rig, cutoff_hz: float = CUTOFF_HZ, max_gap_s: float = MAX_GAP_S
 ) -> Conversion:
     """The recordings, and the lines of the quality report."""
-    tracks = clean(streams, rig)
+    cleaned = clean(streams, rig)
     warnings = list(streams.warnings)
     given = rig
-    robot = tracks.robot
-    tip = tracks.tip
+    robot = cleaned.robot
+    tip = cleaned.tip
     rig = with_tf(streams, rig)
-    recordings = of_the_tip(resample(tracks, rig, cutoff_hz, max_gap_s), tip, warnings)
-    if tracks.speed != 1:
+    recordings = of_the_tip(resample(cleaned, rig, cutoff_hz, max_gap_s), tip, warnings)
+    if cleaned.speed != 1:
         warnings.append(
-            f"the stamps run {tracks.speed:.2f} times as fast as the recorder's clock; time "
+            f"the stamps run {cleaned.speed:.2f} times as fast as the recorder's clock; time "
             "follows the stamps"
         )
-    for name, track in (("robot", robot), ("tip", tip)):
-        if track.rate_hz() < SLOW_HZ:
+    for name, stream in (("robot", robot), ("tip", tip)):
+        if stream.rate_hz() < SLOW_HZ:
             warnings.append(
-                f"the {name} comes at only {track.rate_hz():.0f} Hz, so quick motion is lost; "
+                f"the {name} comes at only {stream.rate_hz():.0f} Hz, so quick motion is lost; "
                 "raise its rate"
             )
-    if tracks.middle and any(recording.middle is None for recording in recordings):
+    if cleaned.middle and any(recording.middle is None for recording in recordings):
         warnings.append("the middle marker is left out of pieces in which it is occluded for long")
     kept_s = sum(map(len, recordings)) * STEP_S
     problem = plausibility.problem(recordings)
     report = [
         _stream_line("robot", streams, robot),
         _stream_line("tip", streams, tip),
-        *([_stream_line("middle", streams, tracks.middle)] if tracks.middle else []),
+        *([_stream_line("middle", streams, cleaned.middle)] if cleaned.middle else []),
         f"clock:      offset removed: robot {robot.clock_offset_s + 0:+.3f} s, tip a further "
         f"{tip.clock_offset_s + 0:+.3f} s; tip.delay {rig.tip_delay:.3f} s",
         *["mocap:      its transform is taken from TF"] * (rig is not given),

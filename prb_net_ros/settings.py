@@ -176,12 +176,12 @@ class Rig:
     scene_floor: float = _added(
         _NO_FLOOR_M,
         _between(_NO_FLOOR_M, 3),
-        "The height of a floor in the robot's base frame, in metres. -10: none.",
+        "The height of a floor in the robot's frame, in metres. -10: none.",
     )
     scene_translation: Floats = _added(
-        _NO_SHIFT, _XYZ, "The origin of scene.file's frame in the robot's base."
+        _NO_SHIFT, _XYZ, "The origin of scene.file's frame in the robot's frame."
     )
-    scene_rotation: Floats = _added(_NO_TURN, _XYZW, "That frame's axes in the robot's base.")
+    scene_rotation: Floats = _added(_NO_TURN, _XYZW, "That frame's axes in the robot's frame.")
     tip_source: str = _added(
         "marker", _one_of("marker", "none"), "none runs without motion capture, in open loop."
     )
@@ -221,8 +221,8 @@ class Rig:
     mocap_use_tf: bool = _added(
         True, _FLAG, "While the next two are at their defaults, take them from /tf_static."
     )
-    mocap_translation: Floats = _setting(_NO_SHIFT, _XYZ, "The mocap origin in the robot's base.")
-    mocap_rotation: Floats = _setting(_NO_TURN, _XYZW, "The mocap axes in the robot's base.")
+    mocap_translation: Floats = _setting(_NO_SHIFT, _XYZ, "The mocap origin in the robot's frame.")
+    mocap_rotation: Floats = _setting(_NO_TURN, _XYZW, "The mocap axes in the robot's frame.")
 
     def __post_init__(self) -> None:
         for entry in fields(self):
@@ -256,7 +256,7 @@ class Rig:
 
     @property
     def scene_in_robot(self) -> Floats:
-        """The frame of `scene.file` in the robot's base frame."""
+        """The frame of `scene.file` in the robot's frame."""
         return self.scene_translation + self.scene_rotation
 
     @property
@@ -283,7 +283,7 @@ class Rig:
 
     @property
     def mocap_in_robot(self) -> Floats:
-        """The frame that the mocap streams in, in the robot's base frame."""
+        """The frame that the mocap streams in, in the robot's frame."""
         pose = self.mocap_translation + self.mocap_rotation
         return poses.compose(pose, _Y_UP) if self.mocap_up_axis == "y" else pose
 
@@ -335,7 +335,7 @@ class Settings(Rig):
     )
     display_rate: float = _setting(20.0, _between(1, 100), "Marker updates per second.", live=True)
     frame_id: str = _setting(
-        "", _FRAME, "The robot's base frame. Empty: as robot.topic says, or else panda_link0."
+        "", _FRAME, "The robot's frame. Empty: as robot.topic says, or else panda_link0."
     )
     robot_timeout: float = _setting(
         0.2, _between(0.02, 0.5), "Seconds without a robot sample after which forecasts stop."
@@ -353,7 +353,7 @@ class Settings(Rig):
     plan_topics: tuple[str, ...] = _plan_topics()
     publish_tf: bool = _setting(False, _FLAG, "Also publish the rod's base and tip as TF frames.")
     retime_limit_scale: float = _added(
-        1.0, _between(0.01, 1), "The share of the arm's limits that a retimed plan may use."
+        1.0, _between(0.01, 1), "The fraction of the arm's limits that a retimed plan may use."
     )
 
     @property

@@ -57,7 +57,7 @@ def test_an_environment_is_made_anew_only_if_it_is_broken_or_for_another_set_up(
 
 
 @pytest.mark.slow
-def test_ubuntu_22s_pip_puts_the_commands_in_bin_and_the_models_in_share(tmp_path):
+def test_ubuntu_22s_pip_puts_the_commands_in_bin_and_the_models_in_fraction(tmp_path):
     if sys.version_info >= (3, 12):
         pytest.skip("that pip needs Python 3.11 or older")
     source = tmp_path / "source"

@@ -9,16 +9,16 @@ from prb_net_ros.base_motion.hypothesis import with_sign_of
 from prb_net_ros.base_motion.trajectory import Trajectory
 from prb_net_ros.geometry.rotations import Array
 
-# The standard deviation of a pose about the plan's shape: encoder noise, plus a share of the
+# The standard deviation of a pose about the plan's shape: encoder noise, plus a fraction of the
 # distance travelled for the controller's tracking error. A radian counts as half a metre.
 _NOISE_M = 1e-4
-_TRACKING_SHARE = 0.03
+_TRACKING_FRACTION = 0.03
 # That of the offset about its expected value: what a stiff controller's error varies by.
 _OFFSET_M = 0.004
 # From the least of a controller's speed scaling to a plan that was shown at a third of its speed.
 _PACE_RANGE = (0.02, 3.0)
-# A step under this share of the longest one, between longer steps, is a standstill.
-_STANDSTILL_SHARE = 0.3
+# A step under this fraction of the longest one, between longer steps, is a standstill.
+_STANDSTILL_FRACTION = 0.3
 # Far slower than this, a plan has no direction.
 _CREEP_M_S = 1e-4
 
@@ -48,7 +48,7 @@ class PoseHistory(NamedTuple):
         """Return the samples of the present move, without those of a move just before it."""
         steps = np.linalg.norm(np.diff(self.poses, axis=0), axis=1).tolist()
         for k in range(1, len(steps) - 1):
-            slow = steps[k] < _STANDSTILL_SHARE * max(steps)
+            slow = steps[k] < _STANDSTILL_FRACTION * max(steps)
             if slow and steps[k] < steps[k - 1] and steps[k + 1] > steps[k] + _NOISE_M:
                 return self.newest(k + 1)
         return self
@@ -90,13 +90,15 @@ def align(
     first = np.array(prior[:2])
     found = first.copy()
     information = np.diag(np.power(sigmas, -2.0))
-    shape_m = _NOISE_M + _TRACKING_SHARE * history.travel_m + tracking_error_m
+    shape_m = _NOISE_M + _TRACKING_FRACTION * history.travel_m + tracking_error_m
     offset_m = _OFFSET_M + tracking_error_m
     levers = np.array([np.ones_like(history.ages_s), -history.ages_s])
     for iteration in range(iterations + 1):
-        own_s = found @ levers
-        wanted, rates, _ = trajectory.at_own(own_s)[:, :, 0]
-        rates = rates * ((own_s > trajectory.first_s) & (own_s < trajectory.last_s))[:, None]
+        progress_s = found @ levers
+        wanted, rates, _ = trajectory.at_progress(progress_s)[:, :, 0]
+        rates = (
+            rates * ((progress_s > trajectory.first_s) & (progress_s < trajectory.last_s))[:, None]
+        )
         errors = with_sign_of(history.poses, wanted[0]) - wanted
         # The residuals and their derivatives by progress and pace, each as a mean and the rest.
         columns = np.concatenate([errors[None], levers[..., None] * rates])
@@ -111,7 +113,7 @@ def align(
             gradient = jacobian @ residuals + information @ (first - found)
             found += np.linalg.solve(jacobian @ jacobian.T + information, gradient)
             found[1] = min(max(found[1], _PACE_RANGE[0]), _PACE_RANGE[1])
-    residual_m = math.sqrt(centred[0] @ centred[0] / len(own_s))
+    residual_m = math.sqrt(centred[0] @ centred[0] / len(progress_s))
     across = across_path(centred[0].reshape(errors.shape), rates)
-    across_m = math.sqrt((across**2).sum() / len(own_s))
+    across_m = math.sqrt((across**2).sum() / len(progress_s))
     return Alignment(float(found[0]), float(found[1]), offset, residual_m, across_m)

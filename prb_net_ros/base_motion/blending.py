@@ -3,8 +3,8 @@
 import numpy as np
 
 from prb_net_ros.base_motion.continuations.damped import DampedOscillation, continued
+from prb_net_ros.base_motion.filtered_robot import FilteredRobot
 from prb_net_ros.base_motion.hypothesis import LastResult
-from prb_net_ros.base_motion.track import RobotTrack
 from prb_net_ros.base_motion.trajectory import Trajectory
 from prb_net_ros.geometry.rotations import Array
 
@@ -51,7 +51,7 @@ class PlannedMotion:
         self.error: Trajectory | None = None
         self._cache = LastResult()
 
-    def _past_the_end(self, end: Array, times_s: Array, robot: RobotTrack) -> Array:
+    def _past_the_end(self, end: Array, times_s: Array, robot: FilteredRobot) -> Array:
         moving = ~ends_at_rest(end)[:, None]
         end_s = self.trajectory.end_s
         moving &= not self.trajectory.abrupt
@@ -64,7 +64,7 @@ class PlannedMotion:
         usual = self.learned(np.append(end_s, times_s)) * moving
         return continued(end - usual[:, 0], times_s - end_s, roots) + usual[:, 1:]
 
-    def future(self, robot: RobotTrack, times_s: Array) -> Array:
+    def future(self, robot: FilteredRobot, times_s: Array) -> Array:
         """See `Hypothesis`."""
         trajectory = self.trajectory
         now_s = robot.time_s

@@ -8,7 +8,7 @@ import numpy as np
 from prb_net_ros.base_motion.accuracy import ArmAccuracy
 from prb_net_ros.base_motion.alignment import PoseHistory
 from prb_net_ros.base_motion.hypothesis import with_sign_of
-from prb_net_ros.base_motion.plan_tracker import HISTORY_SAMPLES, OFFSET_GAIN
+from prb_net_ros.base_motion.plan_monitor import HISTORY_SAMPLES, OFFSET_GAIN
 from prb_net_ros.base_motion.trajectory import Trajectory
 from prb_net_ros.geometry.rotations import Array
 

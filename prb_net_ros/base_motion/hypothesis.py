@@ -12,7 +12,7 @@ import numpy as np
 from prb_net_ros.geometry.rotations import Array
 
 if TYPE_CHECKING:
-    from prb_net_ros.base_motion.track import RobotTrack
+    from prb_net_ros.base_motion.filtered_robot import FilteredRobot
 
 # Hypotheses are updated and scored this often: about once per step of the network.
 TICK_S = 0.04
@@ -25,7 +25,7 @@ LEAD_S = LEAD_TICKS * TICK_S
 class Hypothesis(Protocol):
     """A plan or a continuation: one way in which the robot may go on moving."""
 
-    def future(self, robot: RobotTrack, times_s: Array) -> Array:
+    def future(self, robot: FilteredRobot, times_s: Array) -> Array:
         """Return the reported frame's motion as `[time, derivative, candidate, xyz xyzw]`.
 
         It starts from the measured state. Rows before `robot.time_s` have no meaning.

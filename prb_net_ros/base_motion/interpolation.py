@@ -122,9 +122,9 @@ def _pieces(plan: Plan, now_s: float, here: Array | None) -> tuple[Array, Array]
 
 def cubic_through(times_s: Array, values: Array, rates: Array) -> Trajectory:
     """Return the cubics through `values[time, candidate, 7]`, at times of our clock."""
-    own_s = times_s - times_s[0]
-    coefficients = with_derivatives(_hermite(own_s, values, rates))
-    return PolynomialTrajectory(float(times_s[0]), own_s, coefficients, abrupt=False)
+    progress_s = times_s - times_s[0]
+    coefficients = with_derivatives(_hermite(progress_s, values, rates))
+    return PolynomialTrajectory(float(times_s[0]), progress_s, coefficients, abrupt=False)
 
 
 def waypoint_trajectory(plan: Plan, start_s: float, now_s: float, here: Array | None) -> Trajectory:
@@ -153,7 +153,7 @@ def _window(
     first_s, last_s = span_s or (trajectory.first_s, trajectory.last_s)
     first_s = min(max(first_s, trajectory.first_s), last_s - 1e-3)
     times_s = np.linspace(first_s, last_s, int((last_s - first_s) / _JOINT_STEP_S) + 4)
-    values, rates, _ = trajectory.at_own(times_s)
+    values, rates, _ = trajectory.at_progress(times_s)
     dense = Plan(times_s, start_s, values, rates, False, plan.batched, None, plan.linear)
     near = leads_in and first_s <= trajectory.first_s
     trajectory = waypoint_trajectory(dense, start_s, state.time_s, state.pose if near else None)

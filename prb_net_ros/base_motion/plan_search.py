@@ -10,7 +10,7 @@ from prb_net_ros.geometry.rotations import Array
 # tolerance of 0.05 rad is 4 cm off, with a radian counted as half a metre.
 NEAR_M = 0.06
 # Less motion than this is within a resting arm's noise and vibration.
-LEAST_TRAVEL_M = 4e-4
+MIN_TRAVEL_M = 4e-4
 # The plan is sampled this finely, and this far around the place where the robot is expected.
 _GRID_S = 0.02
 _BEHIND_S = 10.0
@@ -30,22 +30,22 @@ class PlanSamples:
         first_s = max(trajectory.first_s, around_s - _BEHIND_S)
         last_s = max(min(trajectory.last_s, around_s + _AHEAD_S), first_s + _GRID_S)
         self._trajectory = trajectory
-        self._own_s = np.arange(first_s, last_s, _GRID_S)
+        self._progress_s = np.arange(first_s, last_s, _GRID_S)
         self._poses = self._rates = np.empty((0, 7))
         self.onset_s = first_s
         self.around_s = around_s
 
     def extend(self) -> None:
         """Sample the next part of the stretch, if any is left."""
-        own_s = self._own_s[len(self._poses) :][:_SAMPLES_AT_ONCE]
-        if len(own_s):
-            poses, rates, _ = self._trajectory.at_own(own_s)[:, :, 0]
+        progress_s = self._progress_s[len(self._poses) :][:_SAMPLES_AT_ONCE]
+        if len(progress_s):
+            poses, rates, _ = self._trajectory.at_progress(progress_s)[:, :, 0]
             self._poses, self._rates = (
                 np.vstack([self._poses, poses]),
                 np.vstack([self._rates, rates]),
             )
-            moved = np.linalg.norm(self._poses - self._poses[0], axis=1) > LEAST_TRAVEL_M
-            self.onset_s = float(self._own_s[np.argmax(moved)])
+            moved = np.linalg.norm(self._poses - self._poses[0], axis=1) > MIN_TRAVEL_M
+            self.onset_s = float(self._progress_s[np.argmax(moved)])
 
     def passes(self, history: PoseHistory, offset: Array) -> list[Alignment]:
         """Return a first guess for each time that the plan comes by in the robot's direction."""
@@ -64,4 +64,4 @@ class PlanSamples:
         runs = np.split(np.flatnonzero(alike), np.flatnonzero(np.diff(near[alike]) > 2) + 1)
         costs = distances_m + _SPEED_WEIGHT_M * abs(np.log(abs(paces) + 1e-9))
         best = [run[np.argmin(costs[run])] for run in runs if len(run)]
-        return [Alignment(self._own_s[near[k]], min(paces[k], 2.0), offset) for k in best]
+        return [Alignment(self._progress_s[near[k]], min(paces[k], 2.0), offset) for k in best]

@@ -7,17 +7,17 @@ from dataclasses import replace
 import numpy as np
 
 from prb_net_ros.base_motion.accuracy import ArmAccuracy
+from prb_net_ros.base_motion.filtered_robot import FilteredRobot
 from prb_net_ros.base_motion.interpolation import RobotState, interpolate
 from prb_net_ros.base_motion.plan import Plan
-from prb_net_ros.base_motion.plan_tracker import PlanTracker
-from prb_net_ros.base_motion.track import RobotTrack
+from prb_net_ros.base_motion.plan_monitor import PlanMonitor
 from prb_net_ros.base_motion.trajectory import Trajectory
 from prb_net_ros.errors import PlanError
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.settings import Settings
 
 # Enough for a long Pilz sequence. Plans that have been run are forgotten first, then the oldest.
-MOST_ANNOUNCED = 32
+MAX_ANNOUNCED = 32
 # Beyond this offset between the clocks, a plan's stamp shows which of them it is on.
 _FAR_CLOCK_S = 10.0
 # Plans that follow one another this quickly and end this soon are a servo's set-points.
@@ -37,8 +37,8 @@ class PlanSet:
         self.accuracy = ArmAccuracy()
         self.tool: Floats = settings.tool
         self.joints: Sequence[float] | None = None
-        self.timed: PlanTracker | None = None
-        self.announced: list[PlanTracker] = []
+        self.timed: PlanMonitor | None = None
+        self.announced: list[PlanMonitor] = []
         self.timed_at_s = self.announced_at_s = -math.inf
         self._early_timed: Plan | None = None
         self._early_announced: list[Plan] = []
@@ -46,7 +46,7 @@ class PlanSet:
         self._clock_shift_s = 0.0
 
     @property
-    def trackers(self) -> list[PlanTracker]:
+    def monitors(self) -> list[PlanMonitor]:
         """The timed plan's tracker, then the announced plans' from the newest."""
         return [*filter(None, [self.timed]), *self.announced]
 
@@ -55,7 +55,7 @@ class PlanSet:
         """Whether any plan waits for the robot."""
         return bool(self._early_timed or self._early_announced)
 
-    def state(self, robot: RobotTrack) -> RobotState:
+    def state(self, robot: FilteredRobot) -> RobotState:
         """Return the robot's state now."""
         joints = None if self.joints is None else np.array(self.joints, float).reshape(2, 7)
         pose = robot.filter.curve_at(robot.time_s)[:2]
@@ -71,7 +71,7 @@ class PlanSet:
                 self.timed.trajectory.start_s += shift_s - self._clock_shift_s
         self._clock_shift_s = shift_s
 
-    def set_timed(self, plan: Plan | None, robot: RobotTrack | None) -> None:
+    def set_timed(self, plan: Plan | None, robot: FilteredRobot | None) -> None:
         """Replace the timed plan. If the new one is refused, the old one stays."""
         _check_single(plan)
         if plan is None or robot is None:
@@ -79,35 +79,35 @@ class PlanSet:
             self._early_timed = plan
             return
         ours = self._on_our_clock(plan, robot)
-        tracker = None
+        monitor = None
         if not self._is_set_point(ours, robot.time_s):
             started = ours if ours.start_s is not None else ours.starting_at(robot.time_s)
-            tracker = PlanTracker(started, self.state(robot), self.accuracy)
-            _check_not_over(tracker.nominal, robot)
-            tracker.start(None, self.state(robot))
-        self.timed = tracker
+            monitor = PlanMonitor(started, self.state(robot), self.accuracy)
+            _check_not_over(monitor.nominal, robot)
+            monitor.start(None, self.state(robot))
+        self.timed = monitor
         self.timed_at_s = robot.time_s
         self._early_timed = None
         self._last_timed = plan
 
-    def announce(self, plan: Plan | None, robot: RobotTrack | None) -> None:
+    def announce(self, plan: Plan | None, robot: FilteredRobot | None) -> None:
         """Add a plan that may be run. None forgets all of them."""
         _check_single(plan)
         if plan is None:
             self.announced = []
             self._early_announced = []
         elif robot is None:
-            self._early_announced = [*self._early_announced[1 - MOST_ANNOUNCED :], plan]
+            self._early_announced = [*self._early_announced[1 - MAX_ANNOUNCED :], plan]
         else:
             # A plan that is announced again replaces its earlier copy.
             others = [t for t in self.announced if t.trajectory or not _is_same(t.plan, plan)]
-            if len(others) >= MOST_ANNOUNCED:
+            if len(others) >= MAX_ANNOUNCED:
                 others.remove(max(others[::-1], key=lambda t: (not t.trajectory, t.was_run)))
-            tracker = PlanTracker(replace(plan, start_s=None), self.state(robot), self.accuracy)
-            self.announced = [tracker, *others]
+            monitor = PlanMonitor(replace(plan, start_s=None), self.state(robot), self.accuracy)
+            self.announced = [monitor, *others]
             self.announced_at_s = robot.time_s
 
-    def admit_early(self, robot: RobotTrack) -> None:
+    def admit_early(self, robot: FilteredRobot) -> None:
         """Take in the plans that came before the robot. Raises `PlanError` as `set_timed` does."""
         while self._early_announced:
             self.announce(self._early_announced.pop(0), robot)
@@ -115,7 +115,7 @@ class PlanSet:
             self._early_timed = None
             self.set_timed(plan, robot)
 
-    def interpolate(self, plan: Plan, robot: RobotTrack) -> Trajectory:
+    def interpolate(self, plan: Plan, robot: FilteredRobot) -> Trajectory:
         """Return any plan as a function of our time, starting from where the robot is."""
         trajectory = interpolate(self._on_our_clock(plan, robot), self.state(robot))
         _check_not_over(trajectory, robot)
@@ -130,7 +130,7 @@ class PlanSet:
         moving_goal = len(plan.times_s) == 1 and not np.array_equal(plan.values, last.values)
         return -1.0 < reach_s < (_ONE_SET_POINT_S if moving_goal else _SET_POINT_S)
 
-    def _on_our_clock(self, plan: Plan, robot: RobotTrack) -> Plan:
+    def _on_our_clock(self, plan: Plan, robot: FilteredRobot) -> Plan:
         """A plan is on the robot's clock, unless it is plainly on ours and the robot's is not."""
         shift_s = self._clock_shift_s
         if plan.start_s is None or not shift_s:
@@ -149,6 +149,6 @@ def _check_single(plan: Plan | None) -> None:
         raise PlanError("a batch of candidates can be forecast but not followed")
 
 
-def _check_not_over(trajectory: Trajectory, robot: RobotTrack) -> None:
+def _check_not_over(trajectory: Trajectory, robot: FilteredRobot) -> None:
     if (late_s := robot.time_s - trajectory.end_s) > 1.0:
         raise PlanError(f"it ended {late_s:.1f} s ago; is its stamp on the robot's clock?")

@@ -18,12 +18,12 @@ from prb_net_ros.base_motion.blending import PlannedMotion, ends_at_rest
 from prb_net_ros.base_motion.continuations.damped import COAST, FIXED
 from prb_net_ros.base_motion.continuations.ensemble import EnsemblePredictor
 from prb_net_ros.base_motion.continuations.stopping import AtRest, Stopping
+from prb_net_ros.base_motion.filtered_robot import FilteredRobot
 from prb_net_ros.base_motion.giving_way import Holding, TrackingErrors
 from prb_net_ros.base_motion.hypothesis import LEAD_S, TICK_S, Hypothesis, Predictions, Residual
 from prb_net_ros.base_motion.plan import Plan
+from prb_net_ros.base_motion.plan_monitor import HISTORY_SAMPLES, PlanMonitor
 from prb_net_ros.base_motion.plan_set import PlanSet
-from prb_net_ros.base_motion.plan_tracker import HISTORY_SAMPLES, PlanTracker
-from prb_net_ros.base_motion.track import RobotTrack
 from prb_net_ros.base_motion.trajectory import Trajectory
 from prb_net_ros.errors import PlanError
 from prb_net_ros.geometry.rotations import Array
@@ -33,14 +33,14 @@ from prb_net_ros.settings import AUTO, Settings
 # The arm rests if it has moved less than this in each of the last two ticks. One tick would not
 # do: at a turning point it comes back to where it was.
 _REST_STEP_M = 2.5e-4
-# A prediction is right within this distance plus this share of the displacement. At that share,
-# a plan whose pace drifts is still a better forecast than `coast`.
+# A prediction is right within this distance plus this fraction of the displacement. At that
+# fraction, a plan whose pace drifts is still a better forecast than `coast`.
 _RIGHT_M = 5e-4
-_RIGHT_SHARE = 0.06
-# A trusted plan may also err as much as the ensemble does, up to this share, and may lag this long,
-# as a compliant arm does.
-_MOST_SHARE = 0.5
-_MOST_LAG_S = 0.06
+_RIGHT_FRACTION = 0.06
+# A trusted plan may also err as much as the ensemble does, up to this fraction, and may lag this
+# long, as a compliant arm does.
+_MAX_FRACTION = 0.5
+_MAX_LAG_S = 0.06
 # Only a displacement of this size is evidence for a plan, and half that distance is allowed.
 _EVIDENCE_M = 0.0015
 # A plan that is found within this much of its own pace needs no further evidence.
@@ -48,10 +48,10 @@ _USUAL_PACE = 0.12
 # Two plans explain the motion equally if their residuals are within this factor, plus noise.
 _TIE_FACTOR = 2.0
 _TIE_M = 1e-4
-# The ensemble is surprised by an error of this many times its usual one, plus this share of the
+# The ensemble is surprised by an error of this many times its usual one, plus this fraction of the
 # recent displacement.
 _SURPRISE = 3.0
-_SURPRISE_SHARE = 0.1
+_SURPRISE_FRACTION = 0.1
 # So it is by a step in acceleration, as when braking starts: a fourth difference of the poses of
 # this many times the usual one, plus what a step of 0.1 m/s² gives.
 _KINK = 3.5
@@ -85,8 +85,8 @@ class _OutlierGate:
     def rejects(self, value: float, floor: float) -> bool:
         limit = self._factor * math.sqrt(self._mean_square) + floor
         self._count += 1
-        share = max(TICK_S / _GATE_MEMORY_S, 1 / self._count)
-        self._mean_square += share * (min(value, limit) ** 2 - self._mean_square)
+        fraction = max(TICK_S / _GATE_MEMORY_S, 1 / self._count)
+        self._mean_square += fraction * (min(value, limit) ** 2 - self._mean_square)
         return value > limit
 
 
@@ -103,8 +103,8 @@ class HypothesisSelector:
         self._mount_xyzw = settings.mount[3:]
         self.stopped = self.resting = False
         self.pending: deque[Callable[[], None]] = deque()
-        self._robot: RobotTrack | None = None
-        self._chosen: PlanTracker | None = None
+        self._robot: FilteredRobot | None = None
+        self._chosen: PlanMonitor | None = None
         self._planned: PlannedMotion | None = None
         self._goal_s: float | None = None
         self.holding = Holding(self.plans.accuracy)
@@ -112,7 +112,7 @@ class HypothesisSelector:
         self._turn = 0
         self.drops = 0
 
-    def attach(self, robot: RobotTrack) -> None:
+    def attach(self, robot: FilteredRobot) -> None:
         """Start on a new track of the robot."""
         self._robot = robot
         self.resting = False
@@ -152,18 +152,18 @@ class HypothesisSelector:
             return
         now_s = self._robot.time_s
         self._sit_out(now_s)
-        for tracker in self.plans.trackers:
-            fresh = tracker is self.plans.timed and now_s - self.plans.timed_at_s < _STATUS_HOLDS_S
-            if tracker.trajectory and not fresh:
-                self._reject(tracker, "the controller gave its goal up")
-                tracker.release(now_s)
+        for monitor in self.plans.monitors:
+            fresh = monitor is self.plans.timed and now_s - self.plans.timed_at_s < _STATUS_HOLDS_S
+            if monitor.trajectory and not fresh:
+                self._reject(monitor, "the controller gave its goal up")
+                monitor.release(now_s)
         self._choose()
 
     def void(self) -> None:
         """Drop the timed plan. The robot may still start an announced one anew."""
         self.plans.set_timed(None, None)
-        for tracker in self.plans.announced:
-            tracker.release(self._robot.time_s if self._robot else 0.0)
+        for monitor in self.plans.announced:
+            monitor.release(self._robot.time_s if self._robot else 0.0)
         self._chosen = self._goal_s = None
         self.holding.end()
 
@@ -173,15 +173,15 @@ class HypothesisSelector:
         began_s = self._goal_s
         if robot and began_s is not None and abs(robot.time_s - began_s) < _STATUS_HOLDS_S:
             state = self.plans.state(robot)
-            for tracker in self.plans.announced:
+            for monitor in self.plans.announced:
                 # The goal replaces whatever was running before it.
-                if tracker.trajectory and tracker.trajectory.start_s < began_s - _STATUS_HOLDS_S:
-                    tracker.release(robot.time_s)
-                elif not (tracker.was_run or tracker.trusted):
-                    tracker.release(robot.time_s)
-                    tracker.wait_at(state, starting=True)
-                    if tracker.starts_near(state.pose[0]):
-                        tracker.start(began_s, state._replace(time_s=began_s))
+                if monitor.trajectory and monitor.trajectory.start_s < began_s - _STATUS_HOLDS_S:
+                    monitor.release(robot.time_s)
+                elif not (monitor.was_run or monitor.trusted):
+                    monitor.release(robot.time_s)
+                    monitor.wait_at(state, starting=True)
+                    if monitor.starts_near(state.pose[0]):
+                        monitor.start(began_s, state._replace(time_s=began_s))
         self._choose()
 
     def is_due(self) -> bool:
@@ -201,17 +201,17 @@ class HypothesisSelector:
         self._score_continuations(history)
         history = self._tracking_errors.removed_from(history)
         self.holding.check(history, is_learning=self._chosen is None)
-        running = [t for t in self.plans.trackers if t.trajectory]
-        waiting = [t for t in self.plans.trackers if not t.trajectory]
+        running = [t for t in self.plans.monitors if t.trajectory]
+        waiting = [t for t in self.plans.monitors if not t.trajectory]
         # The newest plan is the likeliest, so it is looked at every tick.
         turn = self._turn = (self._turn + _SEARCHES - 1) % max(len(waiting) - 1, 1)
         waiting = waiting[:1] + waiting[1:][turn:] + waiting[1:][:turn]
-        trackers = running + waiting[:_SEARCHES]
-        self.pending.extend(partial(self._score_plan, tracker, history) for tracker in trackers)
+        monitors = running + waiting[:_SEARCHES]
+        self.pending.extend(partial(self._score_plan, monitor, history) for monitor in monitors)
         self.pending.extend(learning)
         self._report_missing()
 
-    def _history(self, robot: RobotTrack, time_s: float) -> PoseHistory:
+    def _history(self, robot: FilteredRobot, time_s: float) -> PoseHistory:
         self._poses.appendleft((time_s, robot.filter.curve_at(time_s)[0]))
         times_s, poses = map(np.array, zip(*self._poses, strict=True))
         return PoseHistory(time_s, time_s - times_s, poses)
@@ -241,76 +241,76 @@ class HypothesisSelector:
         self._predictions.add(now_s, poses[0], predicted)
         if residual is None or self.resting or len(poses) < len(_FOURTH_DIFFERENCE):
             return
-        floor_m = _RIGHT_M + _SURPRISE_SHARE * self.ensemble.largest_displacement_m(LEAD_S)
+        floor_m = _RIGHT_M + _SURPRISE_FRACTION * self.ensemble.largest_displacement_m(LEAD_S)
         kink_m = math.hypot(*_FOURTH_DIFFERENCE.dot(poses[:5]).tolist())
         kinked = self._smoothness_gate.rejects(kink_m, _KINK_M)
         surprised = self._error_gate.rejects(residual.error_m, floor_m) or kinked
         if steps_m[0] < steps_m[1] and (surprised or now_s < self._learned_from_s):
             self._sit_out(now_s)
 
-    def _score_plan(self, tracker: PlanTracker, history: PoseHistory) -> None:
+    def _score_plan(self, monitor: PlanMonitor, history: PoseHistory) -> None:
         assert self._robot is not None
         now_s = history.time_s
         pose = history.poses[0]
-        if (running := tracker.trajectory) is not None:
-            self._judge(tracker, tracker.predictions.check(now_s, pose))
+        if (running := monitor.trajectory) is not None:
+            self._judge(monitor, monitor.predictions.check(now_s, pose))
             if running.end_s <= now_s:
-                self._finish(tracker, history)
-            elif not tracker.follow(history) or (self.resting and not tracker.trusted):
-                self._reject(tracker, "the arm stands still" if self.resting else "the arm left it")
-                tracker.release(now_s)
+                self._finish(monitor, history)
+            elif not monitor.follow(history) or (self.resting and not monitor.trusted):
+                self._reject(monitor, "the arm stands still" if self.resting else "the arm left it")
+                monitor.release(now_s)
         elif self.resting:
-            tracker.wait_at(self.plans.state(self._robot))
-        if tracker.trajectory is None and not self.resting:
-            tracker.search(history)
-        if (running := tracker.trajectory) is not None:
-            tracker.trusted |= abs(running.pace - 1) < _USUAL_PACE and not tracker.contradicted
-            tracker.predictions.add(now_s, pose, running(now_s + _NOW_AND_LEAD_S)[:, :, 0])
+            monitor.wait_at(self.plans.state(self._robot))
+        if monitor.trajectory is None and not self.resting:
+            monitor.search(history)
+        if (running := monitor.trajectory) is not None:
+            monitor.trusted |= abs(running.pace - 1) < _USUAL_PACE and not monitor.contradicted
+            monitor.predictions.add(now_s, pose, running(now_s + _NOW_AND_LEAD_S)[:, :, 0])
         self._choose()
 
-    def _judge(self, tracker: PlanTracker, residual: Residual | None) -> None:
+    def _judge(self, monitor: PlanMonitor, residual: Residual | None) -> None:
         """The validation gate: trust is won by a right prediction, and lost by a poor one."""
         if residual is None:
             return
-        right_m = _RIGHT_M + _RIGHT_SHARE * residual.moved_m
+        right_m = _RIGHT_M + _RIGHT_FRACTION * residual.moved_m
         baseline_m = self._baseline.error_m if self._baseline else math.inf
-        excused_m = min(baseline_m, _MOST_SHARE * residual.moved_m)
-        excused_m = max(excused_m, _MOST_LAG_S * residual.speed_change_m_s)
+        excused_m = min(baseline_m, _MAX_FRACTION * residual.moved_m)
+        excused_m = max(excused_m, _MAX_LAG_S * residual.speed_change_m_s)
         wobble_m = min(self.plans.accuracy.error_m, residual.moved_m / 10)
         is_right = residual.error_m < right_m - _RIGHT_M / 2 + wobble_m
-        if residual.error_m > right_m + excused_m + tracker.slack_m:
-            self._reject(tracker, "the arm stands still" if self.resting else "its timing differs")
+        if residual.error_m > right_m + excused_m + monitor.slack_m:
+            self._reject(monitor, "the arm stands still" if self.resting else "its timing differs")
         elif is_right and residual.moved_m > _EVIDENCE_M:
-            tracker.trusted = True
+            monitor.trusted = True
 
-    def _reject(self, tracker: PlanTracker, reason: str) -> None:
-        running = tracker.trajectory
+    def _reject(self, monitor: PlanMonitor, reason: str) -> None:
+        running = monitor.trajectory
         robot = self._robot
         assert running is not None and robot is not None
-        others = any(t.trusted for t in self.plans.trackers if t is not tracker)
+        others = any(t.trusted for t in self.plans.monitors if t is not monitor)
         unfinished = running.end_s > robot.time_s + LEAD_S
-        if tracker is self._chosen and tracker.trusted and unfinished and not others:
+        if monitor is self._chosen and monitor.trusted and unfinished and not others:
             self._health.note("plan.dropped", robot.time_s, reason)
             self.drops += 1
-        tracker.contradicted |= tracker.trusted
-        tracker.trusted = False
+        monitor.contradicted |= monitor.trusted
+        monitor.trusted = False
 
-    def _finish(self, tracker: PlanTracker, history: PoseHistory) -> None:
-        if tracker is self._chosen and tracker.trajectory is not None:
-            self._after_the_end(tracker.trajectory)
+    def _finish(self, monitor: PlanMonitor, history: PoseHistory) -> None:
+        if monitor is self._chosen and monitor.trajectory is not None:
+            self._after_the_end(monitor.trajectory)
             # Other timings of the same path, such as the retimed form, end with it.
-            goal_m = tracker.last_pose[:3]
+            goal_m = monitor.last_pose[:3]
             for other in self.plans.announced:
                 if other.trajectory and math.dist(other.last_pose[:3], goal_m) < _SAME_GOAL_M:
                     other.release(history.time_s)
-        tracker.release(history.time_s)
-        tracker.contradicted = tracker.follows_another = False
-        if tracker is self.plans.timed:
+        monitor.release(history.time_s)
+        monitor.contradicted = monitor.follows_another = False
+        if monitor is self.plans.timed:
             self.plans.timed = None
 
     def _choose(self) -> None:
         """Choose a trusted plan: the timed one, else the best, or the most cautious of a tie."""
-        trusted = [t for t in self.plans.trackers if t.trusted]
+        trusted = [t for t in self.plans.monitors if t.trusted]
         if len(trusted) > 1 and trusted[0] is not self.plans.timed:
             limit_m = _TIE_FACTOR * min(t.residual_m for t in trusted) + _TIE_M
             trusted = sorted((t for t in trusted if t.residual_m <= limit_m), key=self._boldness)
@@ -321,17 +321,17 @@ class HypothesisSelector:
         self._chosen = chosen
         if chosen is not None and chosen is not before and chosen is not self.plans.timed:
             last = chosen.last_pose
-            for tracker in self.plans.announced:
-                if tracker is not chosen:
-                    tracker.follows_another = not tracker.was_run and tracker.starts_near(last)
+            for monitor in self.plans.announced:
+                if monitor is not chosen:
+                    monitor.follows_another = not monitor.was_run and monitor.starts_near(last)
 
-    def _has_moved(self, tracker: PlanTracker) -> bool:
-        return not self.resting and tracker.residual_m > 0
+    def _has_moved(self, monitor: PlanMonitor) -> bool:
+        return not self.resting and monitor.residual_m > 0
 
-    def _boldness(self, tracker: PlanTracker) -> tuple[bool, float]:
-        assert tracker.trajectory is not None and self._robot is not None
-        now, later = tracker.trajectory(self._robot.time_s + np.array([0.0, 1.0]))[0, :, 0]
-        return tracker.was_run, math.dist(now, later)
+    def _boldness(self, monitor: PlanMonitor) -> tuple[bool, float]:
+        assert monitor.trajectory is not None and self._robot is not None
+        now, later = monitor.trajectory(self._robot.time_s + np.array([0.0, 1.0]))[0, :, 0]
+        return monitor.was_run, math.dist(now, later)
 
     def _report_missing(self) -> None:
         assert self._robot is not None
@@ -339,11 +339,11 @@ class HypothesisSelector:
         unplanned &= self.holding.trajectory is None
         self._unplanned_s = self._unplanned_s + TICK_S if unplanned else 0.0
         if self._unplanned_s > _MISSING_AFTER_S:
-            waiting = any(not tracker.was_run for tracker in self.plans.announced)
+            waiting = any(not monitor.was_run for monitor in self.plans.announced)
             reason = "it matches no announced plan" if waiting else "its plan never came"
             self._health.note("plan.missing", self._robot.time_s, reason)
 
-    def _admit_early(self, robot: RobotTrack) -> None:
+    def _admit_early(self, robot: FilteredRobot) -> None:
         if self.plans.has_early:
             try:
                 self.plans.admit_early(robot)

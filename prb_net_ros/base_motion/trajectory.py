@@ -59,12 +59,12 @@ class Trajectory(ABC):
         return self.start_s + self.last_s / self.pace
 
     @abstractmethod
-    def at_own(self, own_s: Array) -> Array:
+    def at_progress(self, progress_s: Array) -> Array:
         """Return `[derivative, time, candidate, xyz xyzw]` at its own times and pace."""
 
-    def at_own_instant(self, own_s: float) -> Array:
-        """Return `at_own` for one time, without that axis."""
-        return self.at_own(np.array([own_s]))[:, 0]
+    def at_progress_instant(self, progress_s: float) -> Array:
+        """Return `at_progress` for one time, without that axis."""
+        return self.at_progress(np.array([progress_s]))[:, 0]
 
     def as_run(self, start_s: float, pace: float, offset: Array) -> "Trajectory":
         """Return a copy with another start, pace and offset."""
@@ -76,20 +76,20 @@ class Trajectory(ABC):
 
     def __call__(self, times_s: Array) -> Array:
         """Return `[derivative, time, candidate, xyz xyzw]` at times of our clock."""
-        return self._scaled(self.at_own((times_s - self.start_s) * self.pace))
+        return self._scaled(self.at_progress((times_s - self.start_s) * self.pace))
 
     def at_instant(self, time_s: float) -> Array:
         """Return the same for one time, without that axis."""
-        return self._scaled(self.at_own_instant((time_s - self.start_s) * self.pace))
+        return self._scaled(self.at_progress_instant((time_s - self.start_s) * self.pace))
 
     def command_at(self, times_s: Array) -> Array:
         """Return the joints' angles and rates `[derivative, time, candidate, joint]`."""
         assert self.joints is not None
-        own_s = (times_s - self.start_s) * self.pace
-        command = self.joints.at_own(own_s)[:2]
+        progress_s = (times_s - self.start_s) * self.pace
+        command = self.joints.at_progress(progress_s)[:2]
         command[1] *= self.pace
         if self.abrupt:
-            command[1, (own_s <= self.first_s) | (own_s >= self.last_s)] = 0
+            command[1, (progress_s <= self.first_s) | (progress_s >= self.last_s)] = 0
         return command
 
     def _scaled(self, curve: Array) -> Array:
@@ -112,9 +112,9 @@ class PolynomialTrajectory(Trajectory):
         self._powers = np.arange(coefficients.shape[1], dtype=float)
         self._starts_s: list[float] = knots_s[:-1].tolist()
 
-    def at_own(self, own_s: Array) -> Array:
+    def at_progress(self, progress_s: Array) -> Array:
         """See `Trajectory`."""
-        inside_s = np.minimum(np.maximum(own_s, self.first_s), self.last_s)
+        inside_s = np.minimum(np.maximum(progress_s, self.first_s), self.last_s)
         pieces = self._inner_s.searchsorted(inside_s, "right")
         inside_s -= self._knots_s[pieces]
         powers = inside_s[:, None, None] ** self._powers
@@ -126,9 +126,9 @@ class PolynomialTrajectory(Trajectory):
                 row.dot(self._table[piece], out)
         return values.reshape(-1, *self._shape).swapaxes(0, 1)
 
-    def at_own_instant(self, own_s: float) -> Array:
+    def at_progress_instant(self, progress_s: float) -> Array:
         """See `Trajectory`. Every forecast calls this, so it works on floats."""
-        inside_s = min(max(own_s, self.first_s), self.last_s)
+        inside_s = min(max(progress_s, self.first_s), self.last_s)
         piece = bisect.bisect_right(self._starts_s, inside_s) - 1
         powers = (inside_s - self._starts_s[piece]) ** self._powers
         return np.asarray(powers.dot(self._table[piece]).reshape(self._shape))
@@ -143,9 +143,9 @@ class JointTrajectory(Trajectory):
         self._arm = arm
         self._tool = tool
 
-    def at_own(self, own_s: Array) -> Array:
+    def at_progress(self, progress_s: Array) -> Array:
         """See `Trajectory`."""
-        curve = self._arm.flange_curve(self.joints.at_own(own_s))
+        curve = self._arm.flange_curve(self.joints.at_progress(progress_s))
         if self._tool == IDENTITY:
             return curve
         attached = Motion.from_curve(curve).attach(self._tool).curve()
@@ -178,10 +178,12 @@ class WindowedTrajectory(Trajectory):
         self._windows.append((*span_s, self._build(*span_s)))
         return self._windows[-1][2]
 
-    def at_own(self, own_s: Array) -> Array:
+    def at_progress(self, progress_s: Array) -> Array:
         """See `Trajectory`."""
-        return self._covering(float(own_s.min()), float(own_s.max())).at_own(own_s)
+        return self._covering(float(progress_s.min()), float(progress_s.max())).at_progress(
+            progress_s
+        )
 
-    def at_own_instant(self, own_s: float) -> Array:
+    def at_progress_instant(self, progress_s: float) -> Array:
         """See `Trajectory`."""
-        return self._covering(own_s, own_s).at_own_instant(own_s)
+        return self._covering(progress_s, progress_s).at_progress_instant(progress_s)

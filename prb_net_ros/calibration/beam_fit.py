@@ -100,10 +100,10 @@ class CalibrationSamples:
             for point in (x[MOUNT], x[MOUNT] + x[LENGTH] * direction)
         )
         along = elastica.ALONG[:, None, None]
-        share = elastica.DEFLECTION_SHARE[:, None, None]
+        fraction = elastica.DEFLECTION_FRACTION[:, None, None]
 
         def distributed(at_root: Array, if_rigid: Array, at_tip: Array) -> Array:
-            return at_root + along * (if_rigid - at_root) + share * (at_tip - if_rigid)
+            return at_root + along * (if_rigid - at_root) + fraction * (at_tip - if_rigid)
 
         loads = [0, 0, -GRAVITY_M_S2] - distributed(
             root.acceleration, end.acceleration, acceleration

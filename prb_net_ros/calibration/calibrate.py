@@ -23,7 +23,7 @@ from prb_net_ros.errors import FileError
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.recordings.bags.reader import Streams
-from prb_net_ros.recordings.cleaning import Tracks, clean
+from prb_net_ros.recordings.cleaning import CleanStreams, clean
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.resampling import resample, with_tf
 from prb_net_ros.settings import MAX_TIP_DELAY_S, Rig
@@ -66,13 +66,13 @@ class Solution:
     outdated: bool = False
 
 
-def uncalibrated(tracks: Tracks, rig: Rig) -> tuple[list[Recording], float]:
+def uncalibrated(cleaned: CleanStreams, rig: Rig) -> tuple[list[Recording], float]:
     """Return the take without the rig's calibration, and any long delay that was taken out."""
     bare = Rig(mocap_up_axis=rig.mocap_up_axis, tip_max_latency=rig.tip_max_latency)
-    pieces = resample(tracks, bare, CUTOFF_HZ)
+    pieces = resample(cleaned, bare, CUTOFF_HZ)
     delay_s = delay_scan.long_delay_s(pieces) if pieces else 0.0
     if delay_s:
-        pieces = resample(tracks, replace(bare, tip_delay=delay_s), CUTOFF_HZ)
+        pieces = resample(cleaned, replace(bare, tip_delay=delay_s), CUTOFF_HZ)
     return pieces, delay_s
 
 

@@ -8,7 +8,7 @@ from prb_net_ros.geometry.rotations import Array
 SEGMENTS = 8
 ALONG = (np.arange(SEGMENTS) + 0.5) / SEGMENTS
 # How much of the tip's deflection each segment has: a cantilever's first mode, within 1%.
-DEFLECTION_SHARE = ALONG**2 * (6 - 4 * ALONG + ALONG**2) / 6 + ALONG**2 * (3 - ALONG) / 4
+DEFLECTION_FRACTION = ALONG**2 * (6 - 4 * ALONG + ALONG**2) / 6 + ALONG**2 * (3 - ALONG) / 4
 _ITERATIONS = 14
 _SETTLED = 1e-5
 # Sums over the segments beyond each one, and over those up to it.
@@ -29,7 +29,7 @@ def tip_of(direction: Array, loads: Array) -> Array:
     shear = _SHEAR @ np.ascontiguousarray(np.moveaxis(loads, -1, 0))
     along = direction[:, None, None]
     # Under-relaxation keeps a soft, hanging rod from overshooting.
-    share = 1 / (1 + np.sqrt((shear[:, :1] ** 2).sum(0)) / 9)
+    fraction = 1 / (1 + np.sqrt((shear[:, :1] ** 2).sum(0)) / 9)
     shear_along = (shear * along).sum(0)
     tangents = np.broadcast_to(along, shear.shape)
     for _ in range(_ITERATIONS):
@@ -39,7 +39,7 @@ def tip_of(direction: Array, loads: Array) -> Array:
         # tan(θ / 2) gives both the sine and the cosine.
         half = np.tan(size / 2)
         change = ((1 - half**2) * along + 2 * half / size * sideways) / (1 + half**2) - tangents
-        tangents = tangents + share * change
+        tangents = tangents + fraction * change
         tangents /= np.sqrt((tangents**2).sum(0))
         if abs(change).max() < _SETTLED:
             break

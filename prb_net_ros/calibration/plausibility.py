@@ -22,8 +22,8 @@ _ENOUGH_ROWS = 30_000
 _GOOD_FIT_M = 0.004
 _MOVED_M = 0.04
 _TILTED_RAD = 0.7
-# A residual over this share of the length is no rod's, if the rod is stiffer than this.
-_POOR_SHARE = 0.08
+# A residual over this fraction of the length is no rod's, if the rod is stiffer than this.
+_POOR_FRACTION = 0.08
 _STIFF = 0.25
 # No rod on an arm moves faster. A swing of the second is well above a mocap's noise.
 _FASTEST_TIP_M_S = 25.0
@@ -101,8 +101,8 @@ def _impossible(recording: Recording) -> str | None:
 def _off_the_droop_rad(recording: Recording) -> float:
     """Return the tip's angle from the directions between +x and straight down."""
     down = -recording.base.rotation[:, 2].mean(0)
-    share = np.linspace(0, 1, 50)[:, None]
-    droops = unit(share * down + (1 - share) * np.eye(3)[0])
+    fraction = np.linspace(0, 1, 50)[:, None]
+    droops = unit(fraction * down + (1 - fraction) * np.eye(3)[0])
     return float(np.arccos(np.clip((droops @ unit(recording.tip_in_base().mean(0))).max(), -1, 1)))
 
 
@@ -128,7 +128,7 @@ def calibration_problem(recordings: Sequence[Recording]) -> str | None:
             np.linalg.norm(samples.marker(anew.x)[0] - samples.marker(as_given.x)[0], axis=1).mean()
         )
         wrong = moved_m > _MOVED_M and as_given.typical_m > 2 * anew.typical_m
-        unlike = as_given.typical_m > _POOR_SHARE * as_given.x[beam_fit.LENGTH]
+        unlike = as_given.typical_m > _POOR_FRACTION * as_given.x[beam_fit.LENGTH]
         if (wrong or unlike) and beam_fit.is_mirrored(samples, anew):
             return beam_fit.MIRRORED
         if wrong:

@@ -1,4 +1,4 @@
-"""The objects that the rod must not touch, in the robot's base frame."""
+"""The objects that the rod must not touch, in the robot's frame."""
 
 from __future__ import annotations
 

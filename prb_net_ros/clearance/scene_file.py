@@ -152,7 +152,7 @@ def read_scene(path: Path) -> Scene:
 
 
 def scene_of(rig: Rig) -> Scene:
-    """Return the scene of `scene.file` and `scene.floor`, in the robot's base frame."""
+    """Return the scene of `scene.file` and `scene.floor`, in the robot's frame."""
     scene = Scene()
     if rig.scene_file:
         scene = read_scene(expand_home(rig.scene_file)).moved_by(rig.scene_in_robot)

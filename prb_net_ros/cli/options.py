@@ -258,7 +258,7 @@ def add_scene(parser: Parser) -> None:
         "--floor",
         type=between(-9, 3),
         metavar="Z",
-        help="the floor's height in the robot's base frame, in metres (default: scene.floor)",
+        help="the floor's height in the robot's frame, in metres (default: scene.floor)",
     )
 
 

@@ -14,7 +14,7 @@ from prb_net_ros.settings import Settings
 
 
 def place(args: Arguments) -> None:
-    """Write a goal that leaves the rod's tip at rest at the point X Y Z of the robot's base frame.
+    """Write a goal that leaves the rod's tip at rest at the point X Y Z of the robot's frame.
 
     It finds joint angles near the start, and retimes the straight move to them. The result keeps
     within the arm's limits and keeps the rod clear of --scene and --floor, or nothing is written.

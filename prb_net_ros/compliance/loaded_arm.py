@@ -117,7 +117,7 @@ class LoadedArm:
     @classmethod
     def of(cls, rig: Rig, model: Model, arm: Arm, mount: Floats) -> LoadedArm | None:
         """Return it if the rig has gains and the model is a tracker, and else None."""
-        if not (rig.has_gains and model.tracks):
+        if not (rig.has_gains and model.is_tracker):
             return None
         return cls(
             arm=arm,

@@ -1,6 +1,6 @@
 """The rigid-body dynamics of a Franka arm, for many poses at once.
 
-Everything is expressed in the robot's base frame. Gravity is left out, because the robot
+Everything is expressed in the robot's frame. Gravity is left out, because the robot
 compensates its own weight.
 """
 

@@ -14,7 +14,7 @@ _WINDOW_S = 1.0
 _DRIFT_PER_WINDOW_S = 0.008
 # Less drift than one step of a forecast is left alone.
 DRIFT_NOTICED_S = 0.004
-# Corrections change the time's rate by at most this share, unless they exceed `SUDDEN_S`.
+# Corrections change the time's rate by at most this fraction, unless they exceed `SUDDEN_S`.
 _SLEW = 0.01
 SUDDEN_S = 0.02
 # A delay that changes by this much at once may be a clock that was set.
@@ -143,9 +143,9 @@ class StreamClock:
         if math.isnan(self._first_floor_s):
             self._first_floor_s = self._floor_s
         self._lowest_floor_s = min(self._lowest_floor_s, self._floor_s)
-        least_s = self._lowest_floor_s - self._first_floor_s
-        most_s = max(0.0, self._floor_s - self._first_floor_s)
-        self.drift_s = min(max(self.drift_s, least_s), most_s)
+        min_s = self._lowest_floor_s - self._first_floor_s
+        max_s = max(0.0, self._floor_s - self._first_floor_s)
+        self.drift_s = min(max(self.drift_s, min_s), max_s)
 
     def _track(self, delay_s: float, received_s: float) -> None:
         self._window_floor_s = min(self._window_floor_s, delay_s)

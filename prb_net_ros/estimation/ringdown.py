@@ -12,12 +12,12 @@ from prb_net_ros.geometry.rotations import Array
 # Peaks are looked for up to here, which includes the arm's own vibration at about 16 Hz, and from
 # this many periods in the window. The spectrum is zero-padded to this many points.
 _HIGHEST_HZ = 25.0
-_LEAST_PERIODS = 1.5
+_MIN_PERIODS = 1.5
 _FFT_POINTS = 8192
 # A peak of white noise's spectrum is over this many times its median less than once in a million.
 _PEAK_OVER_MEDIAN = 5.0
-# A peak under this share of the highest may be the highest one's side lobe.
-_LEAST_SHARE = 0.02
+# A peak under this fraction of the highest may be the highest one's side lobe.
+_MIN_FRACTION = 0.02
 
 
 class RingDown(NamedTuple):
@@ -55,8 +55,8 @@ def first_peak_hz(force: Array) -> float | None:
     That is the first mode's, although a higher mode's force can be larger.
     """
     hz, sizes = _spectrum(force)
-    band = (hz > _LEAST_PERIODS / (len(force) * STEP_S)) & (hz < _HIGHEST_HZ)
-    least = max(_PEAK_OVER_MEDIAN * np.median(sizes[band]), _LEAST_SHARE * sizes[band].max())
+    band = (hz > _MIN_PERIODS / (len(force) * STEP_S)) & (hz < _HIGHEST_HZ)
+    least = max(_PEAK_OVER_MEDIAN * np.median(sizes[band]), _MIN_FRACTION * sizes[band].max())
     peaks = [k for k in find_peaks(sizes, least, prominence=least / 2)[0] if band[k]]
     return float(hz[max(peaks, key=lambda k: sizes[k] / hz[k] ** 2)]) if peaks else None
 

@@ -47,8 +47,10 @@ def _our_error_m(model: Model, truth: CubicSpline) -> float:
     errors = []
     for move in range(_MOVES):
         base = bases[:, move]
-        own_s = np.maximum(time_s - _REST_S, 0)
-        tip = np.hstack([base.position + truth(own_s)[move], base.velocity + truth(own_s, 1)[move]])
+        progress_s = np.maximum(time_s - _REST_S, 0)
+        tip = np.hstack(
+            [base.position + truth(progress_s)[move], base.velocity + truth(progress_s, 1)[move]]
+        )
         rollout = next(
             forecasts(model, Recording("", time_s, base, tip), [rest], len(tip) - rest - 1)
         )

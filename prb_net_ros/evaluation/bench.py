@@ -106,9 +106,11 @@ def _processor() -> str:
 def within_reach(recording: Recording, length_m: float) -> Recording:
     """Shrink the recording's rod to the model's, which rejects a tip beyond its reach."""
     base = np.hstack([recording.base.position, recording.base.velocity])
-    share = length_m / np.linalg.norm(recording.tip_in_base(), axis=1).max()
+    fraction = length_m / np.linalg.norm(recording.tip_in_base(), axis=1).max()
     return (
-        replace(recording, tip=base + share * (recording.tip - base)) if share < 0.95 else recording
+        replace(recording, tip=base + fraction * (recording.tip - base))
+        if fraction < 0.95
+        else recording
     )
 
 
@@ -163,10 +165,12 @@ def _soft_arm_calls(model: Model) -> dict[str, Callable[[], object]]:
 def _out_and_back(seconds: int) -> Plan:
     """Return a move that turns back every 3 s, at a steady speed with brisk starts and stops."""
     times_s = np.linspace(0, seconds, 10 * seconds + 1)
-    own_s = 3 - abs(3 - times_s % 6)
-    fraction = own_s**2 - np.maximum(own_s - 0.4, 0) ** 2 - np.maximum(own_s - 2.6, 0) ** 2
+    progress_s = 3 - abs(3 - times_s % 6)
+    fraction = (
+        progress_s**2 - np.maximum(progress_s - 0.4, 0) ** 2 - np.maximum(progress_s - 2.6, 0) ** 2
+    )
     plan = Plan.joints(times_s, READY_RAD + np.outer(fraction / 2.08, np.linspace(0.7, 0.1, 7)))
-    return replace(plan, rates=joint_trajectory(plan).at_own(times_s)[1])
+    return replace(plan, rates=joint_trajectory(plan).at_progress(times_s)[1])
 
 
 def _clearance_call(model: Model) -> Callable[[], object]:
@@ -278,13 +282,13 @@ def measure_model(
             "planned_position": lambda: predictor.forecast().position,
             "auto_position": lambda: unplanned.forecast().position,
             **_planner_calls(predictor, recording),
-            **(_soft_arm_calls(model) if model.tracks else {}),
+            **(_soft_arm_calls(model) if model.is_tracker else {}),
             **({"mujoco_batch": mujoco_batch} if mujoco_batch else {}),
             "one_candidate": lambda: predictor.forecast(single).shape(),
             "batch": lambda: predictor.forecast(batch).shape(),
         }
     )
-    times_s |= _retiming_times_s(model, times_s["floor"]) if model.tracks else {}
+    times_s |= _retiming_times_s(model, times_s["floor"]) if model.is_tracker else {}
     planned, auto = (streamed(model, recording, plan_s, _floor()) for plan_s in (1.0, 0.0))
     times_s["auto_position"] += auto.learning * times_s["floor"]
     times_s["streamed_planned"] = planned.forecast * times_s["floor"]

@@ -52,7 +52,7 @@ def _due_row(event: Event) -> int | None:
 
 @dataclass
 class LiveRun:
-    """Ten forecasts a second: errors `[forecast, row, xyz]`, and shares in the 95% region.
+    """Ten forecasts a second: errors `[forecast, row, xyz]`, and fractions in the 95% region.
 
     `end_traces_m2` has the trace of each forecast's last covariance.
     """

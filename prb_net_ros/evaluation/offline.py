@@ -54,7 +54,7 @@ def forecasts(
     state = model.start(base_at, TipFix(0.0, recording.tip[0]))
     for start in start_rows:
         tip = TipFix(start * STEP_S, recording.tip[start])
-        if not model.tracks:
+        if not model.is_tracker:
             row = start
             state = model.start(base_at, tip)
         while row + stride <= start:

@@ -57,7 +57,7 @@ def simulated_swing_m(beam: Beam, mount: Floats, joints_at: JointsAt, end_s: flo
 
 
 def first_mode(beam: Beam, mount: Floats, plan: Plan) -> tuple[float, float]:
-    """Return the period of the swing after `plan`, and the share of it left half a period later.
+    """Return the period of the swing after `plan`, and the fraction of it left half a period later.
 
     They are the poles of x[k+1] = a x[k] + b x[k−1] + c, fitted along the swing's main axis.
     """
@@ -83,24 +83,24 @@ def compare_timings(
     beam whose frequency is `frequency_factor` times as high.
     """
     trajectory = joint_trajectory(plan)
-    own_s = float(plan.times_s[-1])
+    progress_s = float(plan.times_s[-1])
     planned = held(trajectory)
     period_s, decay = first_mode(beam, rod.mount, plan)
-    longer_s = own_s + period_s / 2
+    longer_s = progress_s + period_s / 2
     timings: dict[str, tuple[JointsAt, float]] = {
-        "planned": (planned, own_s),
-        "slowed": (lambda t: planned(t * own_s / longer_s), longer_s),
+        "planned": (planned, progress_s),
+        "slowed": (lambda t: planned(t * progress_s / longer_s), longer_s),
         "zv_shaper": (
             lambda t: (planned(t) + decay * planned(t - period_s / 2)) / (1 + decay),
             longer_s,
         ),
     }
-    for name, duration_s in (("retimed", own_s), ("retimed_longer", longer_s)):
+    for name, duration_s in (("retimed", progress_s), ("retimed_longer", longer_s)):
         retimed = retime(RetimingProblem(plan, rod, arm_limits(rod.arm)), duration_s)
         timings[name] = held(joint_trajectory(retimed)), float(retimed.times_s[-1])
     real = replace(beam, ei_n_m2=beam.ei_n_m2 * frequency_factor**2)
     swings_m = {f"{n}_m": simulated_swing_m(real, rod.mount, *x) for n, x in timings.items()}
-    return {"period_s": period_s, "duration_s": own_s, **swings_m}
+    return {"period_s": period_s, "duration_s": progress_s, **swings_m}
 
 
 def demonstration(simulated: bool) -> list[Move]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prb_net_ros.base_motion.track import RobotTrack
+from prb_net_ros.base_motion.filtered_robot import FilteredRobot
 from prb_net_ros.evaluation.live import feed
 from prb_net_ros.evaluation.timing import seconds_per_call
 from prb_net_ros.network.model import Model
@@ -34,7 +34,7 @@ class _Watched(Predictor):
 
     learning_s = 0.0
 
-    def _learn(self, robot: RobotTrack) -> None:
+    def _learn(self, robot: FilteredRobot) -> None:
         started_s = time.perf_counter()
         super()._learn(robot)
         self.learning_s += time.perf_counter() - started_s

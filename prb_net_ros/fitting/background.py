@@ -20,7 +20,7 @@ _RESTART_AFTER_S = 5.0
 # Robot samples are thinned to 250 Hz, the rate of a recording.
 _ROBOT_STEP_S = 0.0039
 # Over three minutes of samples can wait during a fit.
-_MOST_WAITING = 50_000
+_MAX_WAITING = 50_000
 
 
 def _drained(rows: deque[Floats], width: int) -> Any:
@@ -34,8 +34,8 @@ class BackgroundLearner:
         self.news: queue.SimpleQueue[tuple[str, Model | None, str | None]] = queue.SimpleQueue()
         self._mount = mount
         self._robot_s = 0.0
-        self._robot: deque[Floats] = deque(maxlen=_MOST_WAITING)
-        self._tip: deque[Floats] = deque(maxlen=_MOST_WAITING)
+        self._robot: deque[Floats] = deque(maxlen=_MAX_WAITING)
+        self._tip: deque[Floats] = deque(maxlen=_MAX_WAITING)
         self._worker: Worker | None = None
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)

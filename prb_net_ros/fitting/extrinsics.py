@@ -12,11 +12,11 @@ from prb_net_ros.errors import TrainingError
 from prb_net_ros.fitting import rig_check, search, suitability
 from prb_net_ros.fitting.intervals import Intervals, rig_intervals
 from prb_net_ros.fitting.search import (
-    BASE_TILT,
     DELAY,
     MOCAP_SHIFT,
     MOCAP_TURN,
     MOUNT,
+    ROBOT_TILT,
     TURN,
     RodEstimate,
 )
@@ -26,7 +26,7 @@ from prb_net_ros.geometry import poses, rotations
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.general import GeneralNetwork
 from prb_net_ros.recordings.bags.reader import Streams
-from prb_net_ros.recordings.cleaning import Tracks, clean
+from prb_net_ros.recordings.cleaning import CleanStreams, clean
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.pauses import without_tilted_pauses
 from prb_net_ros.recordings.resampling import of_the_tip, resample, with_tf
@@ -141,7 +141,7 @@ def _summary(intervals: Intervals, recordings: list[Recording], length_given: bo
     return lines
 
 
-def _tracks(streams: Streams, rig: Rig) -> Tracks:
+def _cleaned(streams: Streams, rig: Rig) -> CleanStreams:
     """Return the cleaned streams. Of a long take, only the liveliest minutes are used."""
     robot = streams.robot
     arrival_s, *_ = streams.robot.T
@@ -153,10 +153,10 @@ def _tracks(streams: Streams, rig: Rig) -> Tracks:
     return clean(streams.during(float(sparse[np.argmax(ahead), 0]), _LONGEST_S), rig)
 
 
-def _confirmed(tracks: Tracks, rig: Rig, length_m: float | None) -> RodEstimate | None:
+def _confirmed(cleaned: CleanStreams, rig: Rig, length_m: float | None) -> RodEstimate | None:
     """Return the rod as seen with a given calibration, if the take agrees with that."""
     try:
-        recordings = suitability.learnable(of_the_tip(resample(tracks, rig), tracks.tip, []))
+        recordings = suitability.learnable(of_the_tip(resample(cleaned, rig), cleaned.tip, []))
         if not (rig.has_mocap and any(rig.mount_translation)) or plausibility.plain_problem(
             recordings
         ):
@@ -172,13 +172,13 @@ def _confirmed(tracks: Tracks, rig: Rig, length_m: float | None) -> RodEstimate 
 
 def recordings_under(streams: Streams, rig: Rig) -> list[Recording]:
     """Return a further take's recordings under a calibration that is already known."""
-    tracks = clean(streams, rig)
-    return of_the_tip(resample(tracks, rig), tracks.tip, [])
+    cleaned = clean(streams, rig)
+    return of_the_tip(resample(cleaned, rig), cleaned.tip, [])
 
 
 def given_rig_fits(streams: Streams, length_m: float | None, rig: Rig) -> bool:
     """Return whether a take of the tip confirms a whole calibration, such as `fit` writes."""
-    return _confirmed(_tracks(streams, rig), rig, length_m) is not None
+    return _confirmed(_cleaned(streams, rig), rig, length_m) is not None
 
 
 def find_rig(
@@ -188,8 +188,8 @@ def find_rig(
     progress("finding the mocap's frame and the mount, roughly")
     rig = with_tf(streams, rig)
     warnings = list(streams.warnings)
-    tracks = _tracks(streams, rig)
-    bare, rough_delay_s = calibrate.uncalibrated(tracks, rig)
+    cleaned = _cleaned(streams, rig)
+    bare, rough_delay_s = calibrate.uncalibrated(cleaned, rig)
     bare = suitability.long_enough(bare)
     suitability.check_base_moves(bare)
     samples = beam_fit.CalibrationSamples(without_tilted_pauses(bare), 200, rough_delay_s)
@@ -199,14 +199,14 @@ def find_rig(
     turn = poses.multiply(poses.conjugate(rig.mount_rotation), rough.mount_rotation)
     aimed = rotations.to_matrix(np.array(turn))[0, 0] > np.cos(_SAME_DIRECTION_RAD)
     agrees = aimed and {"mocap.rotation", "mount.translation"} <= set(kept)
-    confirmed = None if agrees else _confirmed(tracks, rig, length_m)
+    confirmed = None if agrees else _confirmed(cleaned, rig, length_m)
     if agrees or confirmed:
-        recordings = of_the_tip(resample(tracks, rig), tracks.tip, warnings)
+        recordings = of_the_tip(resample(cleaned, rig), cleaned.tip, warnings)
         summary = [*warnings, "The given calibration fits this take, and is kept."]
         return CalibratedTake(rig, recordings, confirmed, summary, [])
     warnings += [OUTDATED] * solution.outdated
 
-    recordings = suitability.learnable(of_the_tip(resample(tracks, rough), tracks.tip, warnings))
+    recordings = suitability.learnable(of_the_tip(resample(cleaned, rough), cleaned.tip, warnings))
     suitability.check_length(float(solution.fit.x[beam_fit.LENGTH]) * 0.95 + 0.06, "seems to be")
     prior_sigma = search.prior_sigmas(True)
     if beam_fit.is_level(solution.fit.x):
@@ -218,16 +218,16 @@ def find_rig(
     pool = WindowPool(suitability.hold_out(recordings)[0])
     estimate = search.search(GeneralNetwork.load(), pool, prior_sigma, progress, length_m)
     progress("checking that the robot's z is up")
-    if tilted := rig_check.with_tilted_base(estimate, pool, prior_sigma):
+    if tilted := rig_check.with_tilted_robot(estimate, pool, prior_sigma):
         estimate = tilted
-        tilt_deg = np.degrees(np.linalg.norm(tilted.x[BASE_TILT]))
+        tilt_deg = np.degrees(np.linalg.norm(tilted.x[ROBOT_TILT]))
         warnings.append(
             f"WARNING: the robot's base seems tilted by {tilt_deg:.0f}° against gravity. Models "
             "take its z as up, so this one holds only near this take's pose"
         )
     _check_delay(rough, estimate)
     rig, start = _improved(rough, estimate, pool.base.rotation[:, 2].mean(0))
-    recordings = of_the_tip(resample(tracks, rig), tracks.tip, [])
+    recordings = of_the_tip(resample(cleaned, rig), cleaned.tip, [])
     if problem := plausibility.plain_problem(recordings):
         raise TrainingError(problem)
     level = beam_fit.is_level(solution.fit.x) and not tilted

@@ -17,7 +17,7 @@ from prb_net_ros.settings import Rig
 _OF_FIT = 2.2
 _OF_GEOMETRY = 0.25
 # Stamps are not better than this, whatever the fit says.
-_LEAST_DELAY_S = 0.002
+_MIN_DELAY_S = 0.002
 
 
 class Intervals(NamedTuple):
@@ -51,7 +51,5 @@ def rig_intervals(
         _rms_displacement_m(covariance, observability.sampled_poses(recordings)[0]),
         float(np.sqrt(np.trace(covariance[:3, :3]))),
         _rms_displacement_m(covariance, np.array([rig.mocap_translation])),
-        float(
-            np.hypot(_OF_FIT * np.sqrt(estimate.covariance[DELAY, DELAY].item()), _LEAST_DELAY_S)
-        ),
+        float(np.hypot(_OF_FIT * np.sqrt(estimate.covariance[DELAY, DELAY].item()), _MIN_DELAY_S)),
     )

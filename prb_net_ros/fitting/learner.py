@@ -19,7 +19,7 @@ from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.export import Graph
 from prb_net_ros.network.general import GeneralNetwork
 from prb_net_ros.network.model import Model
-from prb_net_ros.recordings.cleaning import Track, Tracks
+from prb_net_ros.recordings.cleaning import CleanStream, CleanStreams
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.resampling import resample
 from prb_net_ros.settings import AUTO, Rig
@@ -33,9 +33,9 @@ _MOVING = 0.02  # m/s plus rad/s
 # A model tracks for 0.5 s before its 1 s forecasts are scored.
 _SETTLING_ROWS = 125
 _AHEAD_ROWS = 250
-# A model that errs by this many times its usual share of the swing is of another rod.
+# A model that errs by this many times its usual fraction of the swing is of another rod.
 _CHANGED = 2.2
-_LEAST_SHARE = 0.02
+_MIN_FRACTION = 0.02
 _NOISE_M = 0.001
 # The first fits are short, so that forecasts start soon.
 _TUNING_STEPS = (120, 350, 600)
@@ -53,14 +53,14 @@ class LearnerStatus(NamedTuple):
 
 
 class _Fitted(NamedTuple):
-    """`until_s` is the end of the data that it has seen. `share` is its error over the swing."""
+    """`until_s` is the end of the data that it has seen. `fraction` is its error over the swing."""
 
     draft: FittedTracker
     graph: Graph
     model: Model
     until_s: float
     swing_m: float
-    share: float = math.inf
+    fraction: float = math.inf
 
 
 def _residual_m(model: Model, recording: Recording) -> float:
@@ -120,14 +120,14 @@ class Learner:
             return []
         first_s = max(self._since_s, self._robot[-1, 0] - last_s)
         robot, tip = (
-            Track(rows[:, 0], rows[:, 1:], np.zeros(len(rows), bool), len(rows), 0.0, False)
+            CleanStream(rows[:, 0], rows[:, 1:], np.zeros(len(rows), bool), len(rows), 0.0, False)
             for rows in (x[x[:, 0] >= first_s] for x in (self._robot, self._tip))
         )
         if min(robot.messages, tip.messages) < 10:
             return []
         robot.values[:, 3:] = rotations.continuous(robot.values[:, 3:])
         try:
-            recordings = resample(Tracks(robot, tip), self._rig)
+            recordings = resample(CleanStreams(robot, tip), self._rig)
         except FileError:
             return []
         for recording in recordings:
@@ -166,7 +166,7 @@ class Learner:
         swing_m = max(plausibility.bending_m(newest), in_use.swing_m)
         if (
             _residual_m(in_use.model, newest)
-            > _CHANGED * max(in_use.share, _LEAST_SHARE) * swing_m + _NOISE_M
+            > _CHANGED * max(in_use.fraction, _MIN_FRACTION) * swing_m + _NOISE_M
         ):
             self._since_s = newest.time_s[-1] - 1.5
             self._next_s = -math.inf
@@ -217,7 +217,7 @@ class Learner:
                 f"the last fit missed by {100 * residual_m:.1f} cm and was dropped; {_NEEDED}"
             )
         model = packaging.calibrated(candidate.graph, candidate.model, [recording[-1000:]])
-        self._in_use = candidate._replace(share=residual_m / swing_m)
+        self._in_use = candidate._replace(fraction=residual_m / swing_m)
         self._outdated = False
         if residual_m < 0.9 * limit_m:
             self._pause_s = 0.0

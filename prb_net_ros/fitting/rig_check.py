@@ -6,22 +6,22 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from prb_net_ros.fitting import search
-from prb_net_ros.fitting.search import BASE_TILT, DELAY, MOCAP_SHIFT, MOCAP_TURN, RodEstimate
+from prb_net_ros.fitting.search import DELAY, MOCAP_SHIFT, MOCAP_TURN, ROBOT_TILT, RodEstimate
 from prb_net_ros.fitting.windows import WindowPool
 from prb_net_ros.network.general import GeneralNetwork
 
 # Fewer windows than for a fit are enough to see a gross error.
 _WINDOWS = 14
-# A calibration is wrong if freeing it leaves under this share of the residual, beyond the marker's
-# noise. To refuse data, the tip must also move this far, or its delay change this much.
+# A calibration is wrong if freeing it leaves under this fraction of the residual, beyond the
+# marker's noise. To refuse data, the tip must also move this far, or its delay change this much.
 _FAR_BETTER = 0.6
 _NOISE_M = 0.001
 _MOVED_M = 0.05
 _MOVED_S = 0.02
 # The prior on the base's tilt allows a wedge or a sloping mount. A tilt is believed above this
-# angle, if it leaves under this share of the residual.
+# angle, if it leaves under this fraction of the residual.
 _TILT_SIGMA_RAD = 0.3
-_LEAST_TILT_RAD = np.radians(3)
+_MIN_TILT_RAD = np.radians(3)
 _TILT_BETTER = 0.8
 
 
@@ -73,18 +73,18 @@ def misfit(estimate: RodEstimate, pool: WindowPool, same_rod: bool = False) -> M
     )
 
 
-def with_tilted_base(
+def with_tilted_robot(
     estimate: RodEstimate, pool: WindowPool, sigmas: np.ndarray
 ) -> RodEstimate | None:
     """Return the estimate for a robot whose z is not up, if that explains the take far better."""
     sigmas = sigmas.copy()
     residuals = residuals_for(estimate, pool)
-    sigmas[BASE_TILT] = _TILT_SIGMA_RAD
+    sigmas[ROBOT_TILT] = _TILT_SIGMA_RAD
     if sigmas[MOCAP_TURN].any():
         sigmas[MOCAP_TURN] = search.prior_sigmas(True)[MOCAP_TURN]
     tilted = residuals.improve(estimate, search.plain_rod(estimate), sigmas, 4)
-    if np.linalg.norm(tilted.x[BASE_TILT]) < _LEAST_TILT_RAD:
+    if np.linalg.norm(tilted.x[ROBOT_TILT]) < _MIN_TILT_RAD:
         return None
     tilted = search.refine(GeneralNetwork.load(), pool, tilted, sigmas, 4)
     better = tilted.residual_m < _TILT_BETTER * estimate.residual_m
-    return tilted if better and np.linalg.norm(tilted.x[BASE_TILT]) > _LEAST_TILT_RAD else None
+    return tilted if better and np.linalg.norm(tilted.x[ROBOT_TILT]) > _MIN_TILT_RAD else None

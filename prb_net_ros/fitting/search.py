@@ -22,16 +22,16 @@ from prb_net_ros.network.weights import TrackerWeights
 # The unknowns after the rod's parameters: the marker's offset and the rod's turn in its clamp; the
 # rig's mount, mocap frame and delay; and the tilt of the robot's base about its x and y.
 PARAMETERS = slice(0, len(RodParameters._fields))
-MARKER, TURN, MOUNT, MOCAP_TURN, MOCAP_SHIFT, DELAY, BASE_TILT = (
+MARKER, TURN, MOUNT, MOCAP_TURN, MOCAP_SHIFT, DELAY, ROBOT_TILT = (
     slice(PARAMETERS.stop + first, PARAMETERS.stop + last)
     for first, last in ((0, 2), (2, 5), (5, 8), (8, 11), (11, 14), (14, 15), (15, 17))
 )
 LENGTH = 0
 ROD = slice(0, TURN.stop)
-COUNT = BASE_TILT.stop
+COUNT = ROBOT_TILT.stop
 STIFFNESS = RodParameters._fields.index("log_stiffness")
 # The delay is searched this far either side of its rough value.
-MOST_DELAY_S = 0.12
+MAX_DELAY_S = 0.12
 # How far each trait is expected from its first guess.
 _PARAMETER_SIGMA = RodParameters(
     0.1, 2, 1.5, 1, 0.8, 0.7, 0.4, 0.25, 0.25, 0.25, 0.25, 0.08, 0.08, 0.3, 0.4, 0.3
@@ -68,7 +68,7 @@ class RodEstimate(NamedTuple):
     @property
     def has_delay_at_edge(self) -> bool:
         """Whether the delay is at an end of its search, and so was not found."""
-        return bool(abs(self.x[DELAY][0]) > MOST_DELAY_S - 2 * STEP_S)
+        return bool(abs(self.x[DELAY][0]) > MAX_DELAY_S - 2 * STEP_S)
 
     @property
     def rod_axes(self) -> Array:
@@ -117,7 +117,7 @@ class ForecastResiduals:
         self._pool = pool
         self._shape = shape
         self._rows = pool.evenly_spaced(
-            shape, count, moving_rig * (round(MOST_DELAY_S / STEP_S) + 2)
+            shape, count, moving_rig * (round(MAX_DELAY_S / STEP_S) + 2)
         )
         self._base = pool.base[self._rows]
         self._last: tuple[bytes, Batch] | None = None
@@ -133,8 +133,8 @@ class ForecastResiduals:
             tip = tip @ np.kron(np.eye(2), Rotation.from_rotvec(x[MOCAP_TURN]).as_matrix().T)
             tip[..., :3] += x[MOCAP_SHIFT]
             base = self._base.attach((*x[MOUNT].tolist(), 0.0, 0.0, 0.0, 1.0))
-            if x[BASE_TILT].any():
-                tilt = Rotation.from_rotvec([*x[BASE_TILT], 0]).as_matrix()
+            if x[ROBOT_TILT].any():
+                tilt = Rotation.from_rotvec([*x[ROBOT_TILT], 0]).as_matrix()
                 turned = {
                     n: tilt @ v if n == "rotation" else v @ tilt.T for n, v in vars(base).items()
                 }
@@ -179,8 +179,8 @@ class ForecastResiduals:
         high = np.full(COUNT, np.inf)
         low[PARAMETERS] = LOWEST
         high[PARAMETERS] = HIGHEST
-        low[DELAY] = -MOST_DELAY_S
-        high[DELAY] = MOST_DELAY_S
+        low[DELAY] = -MAX_DELAY_S
+        high[DELAY] = MAX_DELAY_S
 
         def moved(z: Array) -> RodEstimate:
             x = estimate.x.copy()

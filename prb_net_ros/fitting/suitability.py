@@ -21,8 +21,8 @@ MIN_BESIDE_RESTS_S = 6.0
 _MIN_BENDING_M = 0.002
 _MIN_BASE_SPEED = 0.01
 # The part that is held back for scoring. More would leave a short take too little to fit.
-_HELD_OUT_SHARE = 0.15
-_MOST_HELD_OUT_S = 30.0
+_HELD_OUT_FRACTION = 0.15
+_MAX_HELD_OUT_S = 30.0
 # An estimated length may be this factor outside the family's range.
 _LENGTH_MARGIN = 1.07
 
@@ -32,13 +32,13 @@ def seconds(recordings: Sequence[Recording]) -> float:
     return sum(map(len, recordings)) * STEP_S
 
 
-def long_enough(recordings: Sequence[Recording], least_s: float = MIN_TOTAL_S) -> list[Recording]:
+def long_enough(recordings: Sequence[Recording], min_s: float = MIN_TOTAL_S) -> list[Recording]:
     """The pieces that are of use, if they add up to enough."""
     usable = [r for r in recordings if len(r) * STEP_S >= MIN_PIECE_S]
-    if seconds(usable) < least_s:
+    if seconds(usable) < min_s:
         raise TrainingError(
             f"the data is too short: {seconds(usable):.1f} s in pieces of {MIN_PIECE_S:g} s or "
-            f"more, and {least_s:g} s are needed; half a minute is better"
+            f"more, and {min_s:g} s are needed; half a minute is better"
         )
     return usable
 
@@ -56,12 +56,12 @@ def check_base_moves(recordings: Sequence[Recording]) -> None:
         )
 
 
-def learnable(recordings: Sequence[Recording], least_s: float = MIN_TOTAL_S) -> list[Recording]:
+def learnable(recordings: Sequence[Recording], min_s: float = MIN_TOTAL_S) -> list[Recording]:
     """The recordings that are long enough; refuses data with nothing to learn from."""
-    usable = long_enough(recordings, least_s)
+    usable = long_enough(recordings, min_s)
     check_base_moves(usable)
-    if (most_m := max(map(bending_m, usable))) < _MIN_BENDING_M:
-        raise TrainingError(f"the data is {too_still(most_m)}")
+    if (max_m := max(map(bending_m, usable))) < _MIN_BENDING_M:
+        raise TrainingError(f"the data is {too_still(max_m)}")
     return usable
 
 
@@ -78,7 +78,7 @@ def check_length(length_m: float, what: str = "is") -> None:
 def hold_out(recordings: Sequence[Recording]) -> tuple[list[Recording], list[Recording]]:
     """Split off a moving stretch of the longest recording, to calibrate and score on."""
     longest = max(recordings, key=len)
-    held_s = np.clip(_HELD_OUT_SHARE * len(longest) * STEP_S, MIN_PIECE_S, _MOST_HELD_OUT_S)
+    held_s = np.clip(_HELD_OUT_FRACTION * len(longest) * STEP_S, MIN_PIECE_S, _MAX_HELD_OUT_S)
     rows = round(held_s / STEP_S)
     travelled = np.cumsum(np.linalg.norm(longest.base.velocity, axis=1) + 1e-9)
     start = max(0, min(int(np.searchsorted(travelled, 0.7 * travelled[-1])), len(longest) - rows))

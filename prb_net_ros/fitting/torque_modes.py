@@ -13,11 +13,12 @@ from prb_net_ros.network.family import HIGHEST_HZ
 
 # A ring-down counts from this clarity. Noise alone reaches about 3.
 _CLEAR = 6.0
-# Ringing is the arm's own if the wrist's part of it is under this share of what a rod would cause.
-_WRIST_SHARE = 0.3
-# Torques that scatter less than this share of a sensor's noise are computed. Joints 2 and 4 of an
-# arm that feels gravity carry more than this torque in nearly every pose.
-_COMPUTED_SHARE = 0.03
+# Ringing is the arm's own if the wrist's part of it is under this fraction of what a rod would
+# cause.
+_WRIST_FRACTION = 0.3
+# Torques that scatter less than this fraction of a sensor's noise are computed. Joints 2 and 4 of
+# an arm that feels gravity carry more than this torque in nearly every pose.
+_COMPUTED_FRACTION = 0.03
 _GRAVITY_N_M = 2.0
 
 
@@ -34,7 +35,7 @@ def no_ringing_error(takes: Sequence[TorqueTake]) -> TrainingError:
     """Return the likeliest cause of finding no ringing."""
     noise_n_m = np.max([take.noise_n_m for take in takes], axis=0)
     weightless = all(abs(take.torques_n_m[:, [1, 3]]).mean() < _GRAVITY_N_M for take in takes)
-    if (noise_n_m < _COMPUTED_SHARE * NOISE_N_M).all():
+    if (noise_n_m < _COMPUTED_FRACTION * NOISE_N_M).all():
         return TrainingError(
             "the efforts have no sensor noise and no ringing, so they are commanded or computed, "
             "not measured; record the measured torques"
@@ -51,7 +52,7 @@ def _check_not_the_arm(pause: Pause, frequency_hz: float) -> None:
     """Refuse a ringing whose torques a force on the rod does not explain."""
     torques = fit_ring_down(pause.torques / NOISE_N_M, frequency_hz).amplitude * NOISE_N_M
     as_a_rod = pause.jacobian @ np.linalg.lstsq(pause.jacobian[:4], torques[:4], rcond=None)[0]
-    in_wrist = np.linalg.norm(torques[4:]) > _WRIST_SHARE * np.linalg.norm(as_a_rod[4:])
+    in_wrist = np.linalg.norm(torques[4:]) > _WRIST_FRACTION * np.linalg.norm(as_a_rod[4:])
     if frequency_hz > 1.05 * HIGHEST_HZ or not in_wrist:
         why = (
             f"is above the {HIGHEST_HZ:g} Hz that `fit` covers"

@@ -20,7 +20,7 @@ from prb_net_ros.settings import Rig
 
 # The noise of a Panda's torque sensors at 1 kHz, in real logs. It weighs the joints.
 NOISE_N_M = np.array([0.027, 0.025, 0.027, 0.029, 0.007, 0.006, 0.02])
-# A cantilever's first mode acts like one force at this share of its length.
+# A cantilever's first mode acts like one force at this fraction of its length.
 FORCE_AT = 0.73
 # Above the quickest rod, and the arm's own vibration.
 _CUTOFF_HZ = 30.0
@@ -29,9 +29,9 @@ _CUTOFF_HZ = 30.0
 _STILL_RAD = 0.006
 _AROUND_S = 0.25
 # A pause is used if it is this long, up to this length. Of a long take, only so many are.
-LEAST_PAUSE_S = 1.2
+MIN_PAUSE_S = 1.2
 _LONGEST_PAUSE_S = 8.0
-_MOST_PAUSES = 16
+_MAX_PAUSES = 16
 _DIFFERENCE_STEP_RAD = 1e-5
 
 
@@ -89,8 +89,8 @@ class TorqueTake:
         piece = max(robot.pieces(MAX_GAP_S), key=lambda s: s.stop - s.start, default=slice(0, 0))
         time_s = robot.time_s[piece]
         values = robot.values[piece]
-        if not len(time_s) or np.ptp(time_s) < LEAST_PAUSE_S:
-            raise TrainingError(f"the data is too short: under {LEAST_PAUSE_S:g} s without a gap")
+        if not len(time_s) or np.ptp(time_s) < MIN_PAUSE_S:
+            raise TrainingError(f"the data is too short: under {MIN_PAUSE_S:g} s without a gap")
         time_s = time_s - time_s[0]
         curve = derivatives(smooth(time_s, values, _CUTOFF_HZ), np.arange(0, time_s[-1], STEP_S), 3)
         base = Motion.from_curve(curve[..., POSE]).attach(rig.mount)
@@ -98,7 +98,7 @@ class TorqueTake:
         return cls(name, rig, base, curve[0, :, ANGLES], curve[0, :, TORQUES], noise_n_m)
 
     def link_jacobian(self, row: int, link: int, point_m: Floats) -> Array:
-        """Return the derivative `[joint, xyz]` of a point on a link, in the robot's base frame.
+        """Return the derivative `[joint, xyz]` of a point on a link, in the robot's frame.
 
         Args:
             row: The sample.
@@ -129,10 +129,10 @@ class TorqueTake:
         spans = [
             slice(first, min(last, first + round(_LONGEST_PAUSE_S / STEP_S)))
             for first, last in edges.reshape(-1, 2).tolist()
-            if first and (last - first) * STEP_S >= LEAST_PAUSE_S
+            if first and (last - first) * STEP_S >= MIN_PAUSE_S
         ]
         force_at_m = np.array([FORCE_AT * length_m, 0.0, 0.0])
         return [
             Pause(rows, self.torques_n_m[rows], self.jacobian(rows.stop - 1, force_at_m)[:, 1:])
-            for rows in spans[:_MOST_PAUSES]
+            for rows in spans[:_MAX_PAUSES]
         ]

@@ -23,7 +23,7 @@ from prb_net_ros.fitting.torque_modes import (
     no_ringing_error,
     softest_direction,
 )
-from prb_net_ros.fitting.torque_take import LEAST_PAUSE_S, Pause, TorqueTake
+from prb_net_ros.fitting.torque_take import MIN_PAUSE_S, Pause, TorqueTake
 from prb_net_ros.fitting.workflow import FittedTracker, Progress
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, STEP_S
 from prb_net_ros.geometry.poses import IDENTITY
@@ -38,17 +38,17 @@ from prb_net_ros.recordings.excitation import excite
 _DIFFERENT = 1.15
 # A frequency ratio within this of 2 is a harmonic.
 _HARMONIC = 0.06
-# The second direction is taken to be far stiffer if it rings less than this share of what a round
-# rod would. It was rung at all if a round rod's would be this share of the first.
-_QUIET_SHARE = 0.4
-_RUNG_SHARE = 0.1
+# The second direction is taken to be far stiffer if it rings less than this fraction of what a
+# round rod would. It was rung at all if a round rod's would be this fraction of the first.
+_QUIET_FRACTION = 0.4
+_RUNG_FRACTION = 0.1
 # How well frequencies and damping ratios are matched, as standard deviations of their logarithms.
 # The ratio is offset by the least that a pause of a few seconds can show.
 _FREQUENCY_SIGMA = 0.01
 _DAMPING_SIGMA = 0.25
-_LEAST_DAMPING = 0.002
+_MIN_DAMPING = 0.002
 # A fit whose frequencies are further off than this is refused.
-_MOST_MISMATCH = 0.08
+_MAX_MISMATCH = 0.08
 # The model's regions are made to hold a rod with these changes in log stiffness and log damping.
 _UNSEEN_CHANGES = 0.1, 0.5
 _LIMITS = (
@@ -101,7 +101,7 @@ class _Matcher:
         rows = []
         for take, pause, direction, ring in modes:
             ours = fit_ring_down(deflections[take][pause.rows, direction, None], ring.frequency_hz)
-            dampings = ours.damping_ratio + _LEAST_DAMPING, ring.damping_ratio + _LEAST_DAMPING
+            dampings = ours.damping_ratio + _MIN_DAMPING, ring.damping_ratio + _MIN_DAMPING
             rows.append((ours.frequency_hz / ring.frequency_hz, dampings[0] / dampings[1]))
         return np.log(rows)
 
@@ -113,7 +113,7 @@ class _Matcher:
         measured = (2 * np.pi * median_hz(soft)) ** 2 * self._length_m / GRAVITY_M_S2
         # Gravity stiffens a hanging beam by 1.57 g / L, and softens an upright one as much.
         softer = max(measured - 1.57 * hanging, 0.15 * measured)
-        damping = np.median([mode.ring.damping_ratio for mode in soft]) + _LEAST_DAMPING / 2
+        damping = np.median([mode.ring.damping_ratio for mode in soft]) + _MIN_DAMPING / 2
         return np.array([np.log(2 * softer / (1 + np.exp(-log_ratio))), np.log(damping), log_ratio])
 
     def solve(self, x: Array, modes: Sequence[Mode], free: int) -> Array:
@@ -154,17 +154,17 @@ def _second_direction(
     ratio = median_hz(stiff) / median_hz(soft) if stiff else 1.0
     if (
         abs(np.log(ratio)) > np.log(_DIFFERENT)
-        and measured < _QUIET_SHARE * expected
+        and measured < _QUIET_FRACTION * expected
         and ratio**2 < np.exp(HIGHEST.anisotropy)
     ):
         return 2 * float(np.log(ratio)), stiff, ""
-    if measured < _QUIET_SHARE * expected:
+    if measured < _QUIET_FRACTION * expected:
         return (
             HIGHEST.anisotropy,
             [],
             "does not ring, so it is taken to be far stiffer, as a strip's is",
         )
-    if expected < _RUNG_SHARE or not stiff or abs(np.log(ratio)) > np.log(1.6):
+    if expected < _RUNG_FRACTION or not stiff or abs(np.log(ratio)) > np.log(1.6):
         return (
             0.0,
             [],
@@ -251,7 +251,7 @@ def fit(
     pauses = [(k, pause) for k, take in enumerate(takes) for pause in take.pauses(length_m)]
     if not pauses:
         raise TrainingError(
-            f"the arm never pauses for {LEAST_PAUSE_S + 0.5:g} s after a move; "
+            f"the arm never pauses for {MIN_PAUSE_S + 0.5:g} s after a move; "
             "record `prb-net excite --moves`"
         )
     y, z = softest_direction(takes, pauses)
@@ -266,7 +266,7 @@ def fit(
         matcher, pauses, soft, matcher.first_guess(soft, 0.0)
     )
     x = matcher.solve(matcher.first_guess(soft, log_ratio), [*soft, *stiff], 3 if stiff else 2)
-    if (mismatch := float(np.median(abs(matcher.mismatches(x, soft)[:, 0])))) > _MOST_MISMATCH:
+    if (mismatch := float(np.median(abs(matcher.mismatches(x, soft)[:, 0])))) > _MAX_MISMATCH:
         raise TrainingError(
             f"no {length_m:g} m rod in the range of `fit` rings at {median_hz(soft):.2f} Hz in "
             "this pose; check --length and mount.*"

@@ -28,7 +28,7 @@ TUNING_STEPS = 700
 _TUNING_KEPT = 0.75
 # The general network holds for motion this many times larger, and tilted by this many radians more.
 _BEYOND_THE_TAKE = 2.0, 0.4
-# A fit is refused if its residual exceeds this share of the tip's RMS swing plus marker noise.
+# A fit is refused if its residual exceeds this fraction of the tip's RMS swing plus marker noise.
 _UNEXPLAINED = 0.35
 _NOISE_M = 0.001
 # One of several takes is examined if its residual over its swing is this many times the least.
@@ -127,13 +127,13 @@ def check_same_set_up(estimate: RodEstimate, recordings: Sequence[Recording]) ->
         takes.setdefault(recording.name, []).append(recording)
     if len(takes) < 2:
         return
-    shares = {
+    fractions = {
         name: rig_check.residuals_for(estimate, WindowPool(pieces)).scored(estimate).residual_m
         / (max(map(plausibility.bending_m, pieces)) + 10 * _NOISE_M)
         for name, pieces in takes.items()
     }
-    best = min(shares, key=shares.__getitem__)
-    suspects = [name for name in takes if shares[name] > _ODD * shares[best]]
+    best = min(fractions, key=fractions.__getitem__)
+    suspects = [name for name in takes if fractions[name] > _ODD * fractions[best]]
     if odd := list(filter(None, (_odd_one(estimate, name, takes[name]) for name in suspects))):
         if len(odd) == len(takes) - 1 > 1:
             odd = [f"{best} is the odd one: no other take has its rod and its calibration"]
@@ -162,8 +162,8 @@ def fit(
     """Fit a model to the recordings. An `estimate` of the rod saves the search."""
     rest_files = [recording for recording in recordings if is_only_a_rest(recording)]
     moving = [r for r in recordings if not any(r is rest for rest in rest_files)] or recordings
-    least_s = suitability.MIN_BESIDE_RESTS_S if rest_files else suitability.MIN_TOTAL_S
-    whole = suitability.learnable(moving, least_s)
+    min_s = suitability.MIN_BESIDE_RESTS_S if rest_files else suitability.MIN_TOTAL_S
+    whole = suitability.learnable(moving, min_s)
     training, held_back = suitability.hold_out(whole)
     general = GeneralNetwork.load()
     pool = WindowPool(training)

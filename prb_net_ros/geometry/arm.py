@@ -64,7 +64,7 @@ class Arm:
     braking_curves: tuple[BrakingCurve, ...] = ()
 
     def flange_pose(self, joints_rad: Iterable[float]) -> tuple[float, ...]:
-        """Return the flange's pose in the robot's base frame, as xyz xyzw."""
+        """Return the flange's pose in the robot's frame, as xyz xyzw."""
         return kinematics.flange_pose(self.links, joints_rad)
 
     def flange_poses(self, joints_rad: Array) -> Array:

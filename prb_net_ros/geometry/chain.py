@@ -5,14 +5,14 @@ import numpy as np
 from prb_net_ros.geometry.rotations import Array
 
 
-def element_shares(elements: int, grading: float) -> Array:
-    """The share of the rod that each joint stands for; they grow by exp(grading) along it."""
+def element_fractions(elements: int, grading: float) -> Array:
+    """The fraction of the rod that each joint stands for; they grow by exp(grading) along it."""
     sizes = np.exp(grading * np.arange(elements) / elements)
     return np.asarray(sizes / sizes.sum())
 
 
 def weights_at(lengths: Array, fractions: Array) -> Array:
-    """`[point, node]`: the weights on a chain's nodes that give points at these shares of it."""
+    """`[point, node]`: the weights on a chain's nodes that give points at these fractions of it."""
     places = np.append(0, np.cumsum(lengths)) / np.sum(lengths)
     return np.transpose([np.interp(fractions, places, node) for node in np.eye(len(places))])
 

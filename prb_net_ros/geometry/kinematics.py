@@ -15,7 +15,7 @@ _DIFFERENCE_STEP_S = 1e-4
 
 
 def flange_pose(links: Links, joints_rad: Iterable[float]) -> tuple[float, ...]:
-    """Return the flange's pose in the robot's base frame, as xyz xyzw."""
+    """Return the flange's pose in the robot's frame, as xyz xyzw."""
     return _flange(links, (cmath.exp(0.5j * angle) for angle in joints_rad))
 
 

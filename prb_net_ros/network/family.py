@@ -16,8 +16,8 @@ from prb_net_ros.network.features import TRACKER_OBSERVATIONS
 # The paper's best number of joints, with elements e² times as long at the tip as at the clamp.
 ELEMENTS = 7
 GRADING = 2.0
-SHARES = chain.element_shares(ELEMENTS, GRADING)
-LENGTH_FRACTIONS = np.convolve(SHARES, [0.5, 0.5])
+FRACTIONS = chain.element_fractions(ELEMENTS, GRADING)
+LENGTH_FRACTIONS = np.convolve(FRACTIONS, [0.5, 0.5])
 # The lengths and first frequencies that the general network was trained on.
 LENGTH_RANGE_M = (0.3, 2.5)
 HIGHEST_HZ = 12.0
@@ -55,7 +55,7 @@ class RodParameters(NamedTuple):
 
     @property
     def softness(self) -> Any:
-        """g / (ω² L): roughly the share of its length by which gravity bends the rod."""
+        """g / (ω² L): roughly the fraction of its length by which gravity bends the rod."""
         return 1 / (np.exp(self.log_stiffness) + PENDULUM)
 
     @property
@@ -76,12 +76,12 @@ class RodParameters(NamedTuple):
     @property
     def rest_rad(self) -> Array:
         """The unloaded chain's angles, `[..., 2n]`: an arc and an S."""
-        along = (np.cumsum(SHARES) - SHARES / 2 - 0.5)[:, None]
+        along = (np.cumsum(FRACTIONS) - FRACTIONS / 2 - 0.5)[:, None]
         bend, curl = (
             np.stack(np.broadcast_arrays(*pair), -1)[..., None, :]
             for pair in ((self.bend_z, self.bend_y), (self.curl_z, self.curl_y))
         )
-        angles = (bend + 4 * along * curl) * SHARES[:, None]
+        angles = (bend + 4 * along * curl) * FRACTIONS[:, None]
         return angles.reshape(*angles.shape[:-2], -1)
 
     def stride(self) -> Any:

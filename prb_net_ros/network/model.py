@@ -101,10 +101,12 @@ class Model:
         except ModelError as error:
             raise ModelError(f"{name}: {error}") from error
         self.tables = uncertainty.tables(self.card.uncertainty)
-        self.tracks = self.card.architecture == TRACKER
-        self._observe = features.tracker_observation if self.tracks else features.paper_observation
+        self.is_tracker = self.card.architecture == TRACKER
+        self._observe = (
+            features.tracker_observation if self.is_tracker else features.paper_observation
+        )
         self._network = WholeGraphRunner(session, self.card)
-        if self.tracks:
+        if self.is_tracker:
             try:
                 self._network = SplitTrackerRunner(session, self.card, content)
             except LookupError as error:
@@ -187,5 +189,5 @@ class Model:
         )
         base = base_at(_knot_times_s(state.time_s, card.step_s, rows.knots_needed))
         knots = self._network.run(state.values, base, threads)
-        measured = (tip.state, time_s - tip.time_s) if self.tracks and tip is not None else None
+        measured = (tip.state, time_s - tip.time_s) if self.is_tracker and tip is not None else None
         return Rollout(card, rows, knots, measured)

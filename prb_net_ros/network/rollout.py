@@ -70,9 +70,9 @@ class Rollout:
         flat = self._path.ravel()
         return math.isfinite(flat.dot(flat))
 
-    def mix_in(self, former: "Rollout", share: float) -> None:
-        """Keep a share of another model's path, so that a change of model makes no jump."""
-        self._former = former, share
+    def mix_in(self, former: "Rollout", fraction: float) -> None:
+        """Keep a fraction of another model's path, so that a change of model makes no jump."""
+        self._former = former, fraction
 
     def on_grid(self) -> "Rollout":
         """The same with a row every 4 ms, as far as this one goes."""
@@ -99,9 +99,9 @@ class Rollout:
             faded = tip[:, : self._fading.shape[2]]
             faded += self._mismatch.dot(self._fading[order])
         if self._former is not None:
-            former, share = self._former
+            former, fraction = self._former
             kept = tip[:, : self.rows.count]
-            kept += share * (former.tip_columns(order)[:, : self.rows.count] - kept)
+            kept += fraction * (former.tip_columns(order)[:, : self.rows.count] - kept)
         return values
 
     def _own_velocity(self) -> Array:

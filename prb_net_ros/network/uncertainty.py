@@ -18,11 +18,11 @@ PLANNED = "plan"
 # The 95% quantile of χ² with three degrees of freedom.
 CHI2_95 = 7.815
 # New motions differ from the calibration's, so regions that hold just 95% there hold too few.
-_CALIBRATED_SHARE = 0.975
+_CALIBRATED_FRACTION = 0.975
 # The recent measured speed counts as this many seconds of the forecast's.
 _PAST_WEIGHT_S = 1.0
 # A floor of 0.1 mm keeps every covariance invertible.
-LEAST_VARIANCE_M2 = 1e-8
+MIN_VARIANCE_M2 = 1e-8
 
 
 def mean_over(recent_m2_s2: float, travelled_m2_s: Any, elapsed_s: Any) -> Any:
@@ -96,7 +96,7 @@ def covariance(variances: Array, direction: Array) -> Array:
     along = variances[..., :1, None]
     across = variances[..., 1:, None]
     outer = direction[..., :, None] * direction[..., None, :]
-    return np.asarray((across + LEAST_VARIANCE_M2) * np.eye(3) + (along - across) * outer)
+    return np.asarray((across + MIN_VARIANCE_M2) * np.eye(3) + (along - across) * outer)
 
 
 def fit(time_s: Array, errors: Array, direction: Array, speed_m2_s2: Array) -> dict[str, list[Any]]:
@@ -112,7 +112,7 @@ def fit(time_s: Array, errors: Array, direction: Array, speed_m2_s2: Array) -> d
     gain = gains[best, 0, steps]
     knee = knees[best, None]
     distances = (squares / (gain * (knee + speed_m2_s2[..., None]))) @ [1, 2]
-    gain = gain * np.quantile(distances, _CALIBRATED_SHARE, axis=0)[:, None] / CHI2_95
+    gain = gain * np.quantile(distances, _CALIBRATED_FRACTION, axis=0)[:, None] / CHI2_95
     floor, gain = (np.maximum.accumulate(x) for x in (gain * knee, gain))
     return {"time_s": time_s.tolist(), "floor_m2": floor.tolist(), "gain_s2": gain.tolist()}
 

@@ -7,7 +7,7 @@ import numpy as np
 from prb_net_ros.base_motion.accuracy import ArmAccuracy
 from prb_net_ros.base_motion.blending import PlannedMotion
 from prb_net_ros.base_motion.continuations.damped import BRAKE
-from prb_net_ros.base_motion.track import RobotTrack
+from prb_net_ros.base_motion.filtered_robot import FilteredRobot
 from prb_net_ros.base_motion.trajectory import Trajectory
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import STEP_S
@@ -25,7 +25,7 @@ _ASTRAY_M = 0.05
 _ASTRAY_RAD = 0.15
 # An arm that wobbles this far across its plans doubles the error at the tip of a long rod.
 _GIVES_WAY_FAR_M = 0.0008
-# Recent errors are a fault beyond this share of the rod's length. So they are beyond this many
+# Recent errors are a fault beyond this fraction of the rod's length. So they are beyond this many
 # times the model's own score and this many times its table, plus the marker's noise.
 _BAD_SCORE = 0.045
 _OVER_OWN = 2.5
@@ -70,7 +70,7 @@ def excessive_error_m(observer: Observer, speed_m2_s2: float) -> float | None:
     residuals_m = observer.residuals_m
     limit_m = _BAD_SCORE * model.card.length_m
     own_m = model.card.scores.get("position_rmse_m")
-    if own_m and model.tables and model.tracks:
+    if own_m and model.tables and model.is_tracker:
         # Livelier motion than that data's errs more, as the table says.
         along, across = model.tables[PLANNED].at(round(SCORED_AFTER_S / STEP_S), speed_m2_s2)
         expected_m = max(_OVER_OWN * own_m, _OVER_TABLE * math.sqrt(along + 2 * across))
@@ -84,7 +84,7 @@ def excessive_error_m(observer: Observer, speed_m2_s2: float) -> float | None:
 
 
 def envelope(
-    card: Card, robot: RobotTrack, trajectory: Trajectory | None, horizon_s: float
+    card: Card, robot: FilteredRobot, trajectory: Trajectory | None, horizon_s: float
 ) -> list[Finding]:
     """Whether the recent or planned motion leaves the training data."""
     ahead_s = min(horizon_s, 2.0, trajectory.end_s - robot.time_s) if trajectory else 0.0
@@ -111,7 +111,7 @@ def giving_way(rig: Rig, accuracy: ArmAccuracy, command: Trajectory | None) -> l
     return []
 
 
-def astray(robot: RobotTrack, trajectory: Trajectory | None) -> list[Finding]:
+def astray(robot: FilteredRobot, trajectory: Trajectory | None) -> list[Finding]:
     """Whether the robot is not where its plan has it."""
     if trajectory is None:
         return []

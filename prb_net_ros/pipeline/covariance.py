@@ -14,19 +14,19 @@ from prb_net_ros.network.uncertainty import Region
 
 # A tip that was seen this few rows ago is not lost.
 _SEEN_ROWS = 30
-# A rod hardly stretches, so along it the open-loop variance is this share of that across it.
+# A rod hardly stretches, so along it the open-loop variance is this fraction of that across it.
 _OPEN_LOOP_ALONG = 0.16
 # The tip stays within the arm's reach plus the rod's length of the shoulder. Points all over that
-# ball lie within the 95% region if √trace is this share of its radius. A metre is the most that
+# ball lie within the 95% region if √trace is this fraction of its radius. A metre is the most that
 # a controller can make use of.
 _ARM_REACH_M = 0.9
-_SHARE_OF_REACH = 0.45
-_MOST_M = 0.99
+_FRACTION_OF_REACH = 0.45
+_MAX_M = 0.99
 
 
 def largest_trace_m2(length_m: float) -> float:
     """Return the bound on the trace of every covariance, for a rod of this length."""
-    return min(_SHARE_OF_REACH * (_ARM_REACH_M + length_m), _MOST_M) ** 2
+    return min(_FRACTION_OF_REACH * (_ARM_REACH_M + length_m), _MAX_M) ** 2
 
 
 def error_scale(rollout: Rollout, recent_m2_s2: float, rows: Array) -> tuple[Array, Array]:
@@ -112,7 +112,7 @@ class ForecastCovariance(NamedTuple):
         across = across + open_loop_m2
         scale = errors.largest_trace_m2 / max(along + 2 * across, errors.largest_trace_m2)
         rollout = self.rollout
-        least = uncertainty.LEAST_VARIANCE_M2
+        least = uncertainty.MIN_VARIANCE_M2
         x, y, z = rollout.knots.lever[int(rollout.knot_near(row * STEP_S)), 0].tolist()
         size = math.hypot(x, y, z) + 1e-12
         return Region((x / size, y / size, z / size), scale * along + least, scale * across + least)
@@ -127,5 +127,5 @@ class ForecastCovariance(NamedTuple):
         source = self.errors.with_plan if self.planned_rows else self.errors.without
         published = self._published(row, speed)
         along, across = source.table.at(row, speed)
-        least = uncertainty.LEAST_VARIANCE_M2
+        least = uncertainty.MIN_VARIANCE_M2
         return Region(published.direction, along + least, across + least), published

@@ -26,20 +26,20 @@ LEAD_ROWS = tuple(round(lead_s / STEP_S) for lead_s in LEADS_S)
 # Errors are forgotten over this time, and the prior counts as this many checks.
 _MEMORY_S = 3.3
 _PRIOR_CHECKS = 0.7
-# The prior for `auto` is this share of the table that it borrows from `swing`.
-_AUTO_SHARE = 0.22
+# The prior for `auto` is this fraction of the table that it borrows from `swing`.
+_AUTO_FRACTION = 0.22
 # Without a plan, a move may start at any moment. The prior adds (this × length × lead²)² for it, up
-# to one second, and this share of that along the rod.
+# to one second, and this fraction of that along the rod.
 _ONSET_1_S2 = 0.073
 _ONSET_ALONG = 0.3
-# This share of the variance follows the table, up to this factor on it. The rest is constant:
+# This fraction of the variance follows the table, up to this factor on it. The rest is constant:
 # the start of a move errs far more than the table says for its low speed, and a factor that
 # covered it would make the regions huge once the arm is fast.
-_TABLE_SHARE = 0.5
-_MOST_SCALE = 0.82
+_TABLE_FRACTION = 0.5
+_MAX_SCALE = 0.82
 # Each lead's margin grows with an error outside its region and else shrinks, by this step in its
-# logarithm, so that about this share falls outside. Its range bounds a region's size.
-_OUTSIDE_SHARE = 0.04
+# logarithm, so that about this fraction falls outside. Its range bounds a region's size.
+_OUTSIDE_FRACTION = 0.04
 _MARGIN_STEP = 0.24
 _MARGIN_RANGE = (0.35, 5.9)
 _FIRST_MARGINS = 0.8 + 0.5 * np.minimum(LEADS_S, 1)
@@ -69,7 +69,7 @@ class _Statistics:
         self._margins = _FIRST_MARGINS.copy()
         onset_1_s2 = 0.0 if source == PLANNED else _ONSET_1_S2
         onset_m = onset_1_s2 * length_m * np.minimum(LEADS_S, 1) ** 2
-        scale = np.full((len(LEADS_S), 2), _AUTO_SHARE if source == AUTO else 1.0)
+        scale = np.full((len(LEADS_S), 2), _AUTO_FRACTION if source == AUTO else 1.0)
         self._prior = np.hstack([scale, np.outer(onset_m**2, [_ONSET_ALONG, 1])])
         self.age(0.0)
 
@@ -77,7 +77,7 @@ class _Statistics:
         tabulated = check.tabulated
         self.sums[check.lead] += (1, 1), tabulated.squares(error_m), tabulated[1:]
         outside = check.published.chi2(error_m) > CHI2_95
-        margin = self._margins[check.lead] * math.exp(_MARGIN_STEP * (outside - _OUTSIDE_SHARE))
+        margin = self._margins[check.lead] * math.exp(_MARGIN_STEP * (outside - _OUTSIDE_FRACTION))
         self._margins[check.lead] = min(max(margin, _MARGIN_RANGE[0]), _MARGIN_RANGE[1])
 
     def age(self, elapsed_s: float) -> None:
@@ -86,7 +86,7 @@ class _Statistics:
         leads = max(LEADS_S.index(1.0) + 1, int(np.count_nonzero(self.sums[:, 0, 0])))
         count, squares, tabulated = self.sums[:leads].swapaxes(0, 1)
         wanted = self._margins[:leads, None] * squares
-        scale = np.minimum(_TABLE_SHARE * wanted / (tabulated + 1e-30), _MOST_SCALE)
+        scale = np.minimum(_TABLE_FRACTION * wanted / (tabulated + 1e-30), _MAX_SCALE)
         learned = np.hstack([count * scale, wanted - scale * tabulated])
         # Now, and past the last lead, the table counts in full.
         knots = np.tile([1.0, 1.0, 0.0, 0.0], (leads + 2, 1))

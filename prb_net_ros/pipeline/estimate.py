@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from prb_net_ros.base_motion.continuations.damped import BRAKE, COAST
-from prb_net_ros.base_motion.track import RobotTrack
+from prb_net_ros.base_motion.filtered_robot import FilteredRobot
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import BaseAt
 from prb_net_ros.geometry.poses import Floats
@@ -15,9 +15,9 @@ from prb_net_ros.health import Health
 from prb_net_ros.network.model import Model
 from prb_net_ros.network.rollout import Rollout
 from prb_net_ros.pipeline import checks
+from prb_net_ros.pipeline.filtered_tip import FilteredTip
 from prb_net_ros.pipeline.observer import Observer
 from prb_net_ros.pipeline.open_loop import SWING_LASTS_S, OpenLoopObserver
-from prb_net_ros.pipeline.tip_track import TipTrack
 from prb_net_ros.settings import AUTO, Settings
 
 # Slower than this, a filtered speed may be noise.
@@ -35,7 +35,7 @@ class Estimate:
         self._settings = settings
         self._health = health
         self.model = model
-        self.robot: RobotTrack | None = None
+        self.robot: FilteredRobot | None = None
         self.point: Floats = ()  # The last one believed, as it was measured.
         # Without a marker: the observer from before a break, and since when its swing is unknown.
         self.interrupted: OpenLoopObserver | None = None
@@ -44,7 +44,7 @@ class Estimate:
 
     def restart_rod(self) -> None:
         """Forget the tip and the network's state."""
-        self.tip = TipTrack(self._settings.tip_bandwidth, self._health)
+        self.tip = FilteredTip(self._settings.tip_bandwidth, self._health)
         self._forget_state()
 
     def _forget_state(self) -> None:
@@ -76,10 +76,10 @@ class Estimate:
         """Whether the base moves or the tip has lately."""
         return self.tip.mean_square_speed > _STILL_M_S**2 or self.is_moving()
 
-    def add_robot(self, time_s: float, pose: Floats, now_s: float, afresh: bool) -> RobotTrack:
+    def add_robot(self, time_s: float, pose: Floats, now_s: float, afresh: bool) -> FilteredRobot:
         """Continue the robot's track, or start a new one where it cannot be continued."""
         if self.robot is None or afresh or not self.robot.add(time_s, pose, now_s):
-            self.robot = RobotTrack(self._settings, self._health, time_s, pose)
+            self.robot = FilteredRobot(self._settings, self._health, time_s, pose)
             self.interrupted = self.open_loop_observer
             self.restart_rod()
         elif self.observer is not None:
@@ -93,7 +93,7 @@ class Estimate:
         """The newest observer without a marker, also during a break in the samples."""
         return self.observer if isinstance(self.observer, OpenLoopObserver) else self.interrupted
 
-    def _start_open_loop(self, model: Model, robot: RobotTrack) -> None:
+    def _start_open_loop(self, model: Model, robot: FilteredRobot) -> None:
         base_at = robot.base_at(BRAKE)
         observer = OpenLoopObserver(model, base_at, robot.time_s)
         if self.interrupted is not None and not observer.take_over(self.interrupted, base_at):
@@ -108,7 +108,7 @@ class Estimate:
             self.robot is not None and abs(self.robot.time_s - self._swing_lost_s) < SWING_LASTS_S
         )
 
-    def _in_reach(self, point: Floats, robot: RobotTrack, now_s: float) -> bool:
+    def _in_reach(self, point: Floats, robot: FilteredRobot, now_s: float) -> bool:
         mount = poses.apply(robot.filter.pose, self._settings.mount_translation)
         distance_m = math.dist(point, mount)
         length_m = checks.LONGEST_ROD_M
@@ -138,7 +138,7 @@ class Estimate:
         self._step(robot, base_at, min(time_s, robot.time_s))
         return True
 
-    def _step(self, robot: RobotTrack, base_at: BaseAt, known_s: float) -> None:
+    def _step(self, robot: FilteredRobot, base_at: BaseAt, known_s: float) -> None:
         if not isinstance(self.observer, Observer):
             settled = self.tip.ready and robot.ready and known_s > robot.filter.started_s
             if self.model and settled and self.tip.at(known_s) is not None:
@@ -152,7 +152,12 @@ class Estimate:
             self._rehearse(self.model, self.observer, robot, base_at, known_s)
 
     def _rehearse(
-        self, model: Model, observer: Observer, robot: RobotTrack, base_at: BaseAt, known_s: float
+        self,
+        model: Model,
+        observer: Observer,
+        robot: FilteredRobot,
+        base_at: BaseAt,
+        known_s: float,
     ) -> None:
         if self._successor is None or self._successor.model is not model:
             first_s = known_s - _REHEARSAL_S

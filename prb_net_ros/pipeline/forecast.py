@@ -17,7 +17,7 @@ class Forecast:
 
     If only some times were asked for, the rows are those.
 
-    Arrays are in the robot's base frame and SI units, `[row, ...]`, or `[candidate, row, ...]`
+    Arrays are in the robot's frame and SI units, `[row, ...]`, or `[candidate, row, ...]`
     for a batch of plans. `source` is "plan" or the continuation's name; `planned_s` is how far
     ahead the plan reaches, and `blind_s` how long the tip has been unseen.
     """

@@ -11,7 +11,7 @@ from prb_net_ros.geometry.motion import BaseAt
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model, RodState, TipFix
 from prb_net_ros.network.rollout import POSITION_FADE_S, Rollout
-from prb_net_ros.pipeline.tip_track import TipTrack
+from prb_net_ros.pipeline.filtered_tip import FilteredTip
 
 # The model's score is the median error at this lead, over about 5 s of forecasts.
 SCORED_AFTER_S = 0.5
@@ -27,7 +27,7 @@ class Observer:
     Rollouts start there and run through the base's recent past into its future.
     """
 
-    def __init__(self, model: Model, tip: TipTrack, base_at: BaseAt, time_s: float) -> None:
+    def __init__(self, model: Model, tip: FilteredTip, base_at: BaseAt, time_s: float) -> None:
         self.model = model
         self._tip = tip
         self._state = model.start(base_at, tip.fix(time_s))
@@ -57,9 +57,9 @@ class Observer:
         """Step over the time that both streams have covered."""
         model = self.model
         until_s = min(robot_time_s, self._tip.time_s)
-        if not model.tracks and until_s > self._state.time_s:
+        if not model.is_tracker and until_s > self._state.time_s:
             self._state = model.start(base_at, self._tip.fix(until_s))
-        while model.tracks and (next_s := self._state.time_s + model.card.step_s) <= until_s:
+        while model.is_tracker and (next_s := self._state.time_s + model.card.step_s) <= until_s:
             self._state = model.advance(self._state, base_at, self._tip.at(next_s))
         self._score(base_at, until_s)
 
@@ -77,7 +77,7 @@ class Observer:
         fix = self._tip.fix(time_s)
         if fix.time_s < self._state.time_s:
             return self._state, None
-        return self._state if self.model.tracks else self.model.start(base_at, fix), fix
+        return self._state if self.model.is_tracker else self.model.start(base_at, fix), fix
 
     def roll_out(
         self, base_at: BaseAt, time_s: float, ahead: int | Array, threads: int = 1

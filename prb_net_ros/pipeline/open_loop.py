@@ -9,9 +9,9 @@ from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model, RodState, TipFix
 from prb_net_ros.network.rollout import Rollout
 
-# A rod is at rest if its tip will move less than this share of its length in this time, while the
-# base stays within this distance (and this many radians) of one pose.
-_REST_SHARE = 4e-4
+# A rod is at rest if its tip will move less than this fraction of its length in this time, while
+# the base stays within this distance (and this many radians) of one pose.
+_REST_FRACTION = 4e-4
 _REST_S = 2.0
 _STILL_M = 4e-4
 # A base that is within this of its pose before a break in the samples has not moved.
@@ -77,7 +77,7 @@ class OpenLoopObserver:
             self._moved_s = robot_time_s
         elif not self._at_rest and robot_time_s - self._still_since_s > _REST_S:
             tips_m = self.roll_out(base_at, robot_time_s, round(_REST_S / STEP_S)).position
-            self._at_rest = np.ptp(tips_m, axis=0).max() < _REST_SHARE * self.model.card.length_m
+            self._at_rest = np.ptp(tips_m, axis=0).max() < _REST_FRACTION * self.model.card.length_m
             self._still_since_s = robot_time_s
         if self._at_rest:
             self._state = self._state._replace(time_s=self._state.time_s + steps * step_s)

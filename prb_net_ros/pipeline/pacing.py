@@ -2,7 +2,7 @@
 
 import math
 
-# A sample may be this share of a period early, or jitter would skip every other one.
+# A sample may be this fraction of a period early, or jitter would skip every other one.
 _SLACK = 0.1
 
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from numpy.typing import ArrayLike
 
 from prb_net_ros.base_motion.continuations.damped import BRAKE
+from prb_net_ros.base_motion.filtered_robot import FilteredRobot
 from prb_net_ros.base_motion.plan import Plan
 from prb_net_ros.base_motion.selection import HypothesisSelector
-from prb_net_ros.base_motion.track import RobotTrack
 from prb_net_ros.errors import NotReadyError, PlanError, SettingError
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import STEP_S
@@ -60,7 +60,7 @@ class Predictor:
         self.settings = settings or Settings()
         if model is None and self.settings.model != AUTO:
             model = Model.load(self.settings.model)
-        if not self.settings.has_marker and not (model and model.tracks):
+        if not self.settings.has_marker and not (model and model.is_tracker):
             raise SettingError(
                 "tip.source none needs a tracker model, such as `prb-net fit` writes; "
                 f"{model.name if model else AUTO} needs a marker"
@@ -183,13 +183,13 @@ class Predictor:
         estimate.tip.expect_period(intake.tip.period_s)
         return point is not None and estimate.add_tip(time_s, point, now_s)
 
-    def _learn(self, robot: RobotTrack) -> None:
+    def _learn(self, robot: FilteredRobot) -> None:
         tip = self.estimate.tip if self.settings.has_marker else None
         self._scheduler.update(robot.time_s, tip, self.intake.robot.period_s)
         self.diagnosis.update(self.estimate)
         self._update_tracking_error(robot)
 
-    def _update_tracking_error(self, robot: RobotTrack) -> None:
+    def _update_tracking_error(self, robot: FilteredRobot) -> None:
         selector = self.selector
         plans = selector.plans
         observer = self.estimate.observer
@@ -281,7 +281,7 @@ class Predictor:
         """Return `source` in words."""
         return self.selector.explain(self._continuation())
 
-    def _tracked(self) -> tuple[RobotTrack, Observer | OpenLoopObserver]:
+    def _tracked(self) -> tuple[FilteredRobot, Observer | OpenLoopObserver]:
         robot = self.estimate.robot
         observer = self.estimate.observer
         if self.estimate.model is None:
@@ -387,7 +387,7 @@ class Predictor:
         It needs the arm's joints, and is retimed for the rod's present state.
 
         Args:
-            point_m: x, y and z in the robot's base frame.
+            point_m: x, y and z in the robot's frame.
 
         Raises:
             PlanError: The point is out of reach, the arm moves, or no result would be safe to send.
@@ -407,7 +407,7 @@ class Predictor:
             rod_state = model.advance(rod_state, past, None, steps)
         return model, self._measurement(robot)._replace(rod_state=rod_state)
 
-    def _measurement(self, robot: RobotTrack) -> Measurement:
+    def _measurement(self, robot: FilteredRobot) -> Measurement:
         state = self.selector.plans.state(robot)
         return Measurement(
             pose=tuple(state.pose[0].tolist()),

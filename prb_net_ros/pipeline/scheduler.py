@@ -15,8 +15,8 @@ from prb_net_ros.pipeline.covariance_calibration import (
     CalibrationKey,
     CovarianceCalibration,
 )
+from prb_net_ros.pipeline.filtered_tip import FilteredTip
 from prb_net_ros.pipeline.forecast import Forecast
-from prb_net_ros.pipeline.tip_track import TipTrack
 
 # A robot below 125 Hz has too few samples for one update each, and gets this many.
 _UPDATES_A_SLOW_SAMPLE = 12
@@ -42,7 +42,7 @@ class UpdateScheduler:
         """Return False during the pause after an update."""
         return not self._pause_s[0] <= time_s < self._pause_s[1]
 
-    def update(self, time_s: float, tip: TipTrack | None, period_s: float) -> None:
+    def update(self, time_s: float, tip: FilteredTip | None, period_s: float) -> None:
         """Do the most urgent update, or several if samples are `period_s` apart.
 
         Without a `tip`, forecasts are checked against the pipeline's later estimates. That shows

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from prb_net_ros.base_motion.continuations.damped import COAST
+from prb_net_ros.base_motion.filtered_robot import FilteredRobot
 from prb_net_ros.base_motion.interpolation import cubic_through
-from prb_net_ros.base_motion.track import RobotTrack
 from prb_net_ros.base_motion.trajectory import Trajectory
 from prb_net_ros.compliance.loaded_arm import LoadedArm, joint_errors, with_swing
 from prb_net_ros.geometry import poses
@@ -75,7 +75,7 @@ class TrackingErrorPredictor:
     def update(
         self,
         command: Trajectory | None,
-        robot: RobotTrack,
+        robot: FilteredRobot,
         observer: Observer | OpenLoopObserver,
         horizon_s: float,
     ) -> Trajectory | None:
@@ -95,7 +95,7 @@ class TrackingErrorPredictor:
     def along(
         self,
         command: Trajectory | None,
-        robot: RobotTrack,
+        robot: FilteredRobot,
         observer: Observer | OpenLoopObserver,
         ahead_s: float,
     ) -> Trajectory | None:
@@ -137,7 +137,7 @@ class TrackingErrorPredictor:
         self,
         arm: LoadedArm,
         command: Trajectory,
-        robot: RobotTrack,
+        robot: FilteredRobot,
         observer: Observer | OpenLoopObserver,
         ahead_s: float,
     ) -> _Prediction:

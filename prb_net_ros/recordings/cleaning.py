@@ -23,7 +23,7 @@ _JUMP_M = 0.03
 _FASTEST_M_S = 8.0
 # A jump that returns within this time is a marker swap.
 _SWAP_S = 0.5
-# A spike lies this far from the track low-passed at this frequency, the quickest rod's.
+# A spike lies this far from the marker's path, low-passed at this frequency, the quickest rod's.
 _SPIKE_M = 0.004
 _SPIKE_CUTOFF_HZ = 12.0
 # Samples this near to a step of a clock may be on its wrong side.
@@ -32,7 +32,7 @@ _TWO_MOTIONS = "a second publisher on its topic, or a clock that was set back"
 
 
 @dataclass
-class Track:
+class CleanStream:
     """One stream's good samples in order of time. `jumps` marks those after a lasting jump."""
 
     time_s: Array
@@ -57,20 +57,24 @@ class Track:
         return [s for s in spans if s.stop - s.start > 5 and np.ptp(self.time_s[s]) >= MIN_PIECE_S]
 
 
-def _track(rows: Array, time_s: Array, offset_s: float, what: str) -> Track:
+def _in_time_order(rows: Array, time_s: Array, offset_s: float, what: str) -> CleanStream:
     order = np.argsort(time_s, kind="stable")
     stamp_s = rows[order, STAMP]
     values = rows[order, VALUES]
-    track = Track(time_s[order], values, np.zeros(len(rows), bool), len(rows), offset_s, False)
+    stream = CleanStream(
+        time_s[order], values, np.zeros(len(rows), bool), len(rows), offset_s, False
+    )
     same = (np.diff(stamp_s) == 0) & (values[1:, :3] == values[:-1, :3]).all(1)
-    _keep(track, np.append(True, ~same | (np.ptp(stamp_s) == 0)) & ~_strays(track.time_s), what)
+    _keep(stream, np.append(True, ~same | (np.ptp(stamp_s) == 0)) & ~_strays(stream.time_s), what)
     unstamped = bool(np.isnan(stamp_s).all())
-    track.time_s, good, track.bursty = timing.spread_bursts(track.time_s, unstamped)
-    _keep(track, good, what)
-    track.time_s, good = timing.skip_repeats(track.time_s, track.values[:, :7])
-    _keep(track, good, what)
-    _keep(track, np.append(True, track.time_s[1:] > np.maximum.accumulate(track.time_s)[:-1]), what)
-    return track
+    stream.time_s, good, stream.bursty = timing.spread_bursts(stream.time_s, unstamped)
+    _keep(stream, good, what)
+    stream.time_s, good = timing.skip_repeats(stream.time_s, stream.values[:, :7])
+    _keep(stream, good, what)
+    _keep(
+        stream, np.append(True, stream.time_s[1:] > np.maximum.accumulate(stream.time_s)[:-1]), what
+    )
+    return stream
 
 
 def _strays(time_s: Array) -> Array:
@@ -79,46 +83,46 @@ def _strays(time_s: Array) -> Array:
     return np.asarray(np.bincount(group)[group] < 5)
 
 
-def _keep(track: Track, good: Array, what: str) -> None:
+def _keep(stream: CleanStream, good: Array, what: str) -> None:
     if good.sum() < 10:
-        raise FileError(f"only {good.sum()} of the {what}'s {track.messages} samples are usable")
+        raise FileError(f"only {good.sum()} of the {what}'s {stream.messages} samples are usable")
     if not good.all():
-        track.time_s, track.jumps = track.time_s[good], track.jumps[good]
-        track.values = track.values[good]
+        stream.time_s, stream.jumps = stream.time_s[good], stream.jumps[good]
+        stream.values = stream.values[good]
 
 
-def _drop_excursions(track: Track, points_m: Array, what: str) -> None:
+def _drop_excursions(stream: CleanStream, points_m: Array, what: str) -> None:
     """Remove short stretches that jump away and come back; mark the jumps that stay."""
     moves = np.diff(points_m, axis=0)
-    limit_m = _JUMP_M + _FASTEST_M_S * np.diff(track.time_s)
+    limit_m = _JUMP_M + _FASTEST_M_S * np.diff(stream.time_s)
     jumps = np.flatnonzero(np.linalg.norm(moves, axis=1) > limit_m)
-    good = np.ones(len(track.time_s), bool)
-    lasting_s = np.diff(track.time_s[jumps + 1])
-    track.jumps[jumps + 1] = True
+    good = np.ones(len(stream.time_s), bool)
+    lasting_s = np.diff(stream.time_s[jumps + 1])
+    stream.jumps[jumps + 1] = True
     # The briefest first: between two spikes, the good stretch also jumps away and back.
     for index in np.argsort(lasting_s):
         ends = jumps[index : index + 2] + 1
         returns = moves[ends[0] - 1] @ moves[ends[1] - 1] < 0
-        if lasting_s[index] < _SWAP_S and returns and track.jumps[ends].all():
-            good[slice(*ends)] = track.jumps[ends] = False
-    _keep(track, good, what)
+        if lasting_s[index] < _SWAP_S and returns and stream.jumps[ends].all():
+            good[slice(*ends)] = stream.jumps[ends] = False
+    _keep(stream, good, what)
 
 
-def _drop_spikes(track: Track) -> None:
-    good = np.ones(len(track.time_s), bool)
-    for piece in track.pieces(0.1) if track.rate_hz() > 4 * _SPIKE_CUTOFF_HZ else ():
-        time_s = track.time_s[piece]
-        values = track.values[piece]
+def _drop_spikes(stream: CleanStream) -> None:
+    good = np.ones(len(stream.time_s), bool)
+    for piece in stream.pieces(0.1) if stream.rate_hz() > 4 * _SPIKE_CUTOFF_HZ else ():
+        time_s = stream.time_s[piece]
+        values = stream.values[piece]
         for _ in range(3):
             fit = smooth(time_s[good[piece]], values[good[piece]], _SPIKE_CUTOFF_HZ)
             miss_m = np.linalg.norm(values - fit(time_s), axis=1)
             good[piece] = miss_m < max(_SPIKE_M, 6 * np.median(miss_m))
-    _keep(track, good | track.jumps, "tip")
+    _keep(stream, good | stream.jumps, "tip")
 
 
-def _frozen(track: Track) -> Array:
+def _frozen(stream: CleanStream) -> Array:
     """Exact repeats of a position, unless they begin and end without a step: then it rested."""
-    moves_m = np.append(np.inf, np.linalg.norm(np.diff(track.values, axis=0), axis=1))
+    moves_m = np.append(np.inf, np.linalg.norm(np.diff(stream.values, axis=0), axis=1))
     run = np.cumsum(moves_m > 0)
     step_after_m = np.append(moves_m[moves_m > 0], 0.0)[run]
     step_before_m = np.append(0.0, moves_m[moves_m > 0][1:])[run - 1]
@@ -135,31 +139,31 @@ def _timed(rows: Array) -> Array:
 
 
 def _marker(
-    rows: Array, robot: Track, timeline: timing.Timeline, rig: Rig, what: str, topic: str
-) -> Track:
+    rows: Array, robot: CleanStream, timeline: timing.Timeline, rig: Rig, what: str, topic: str
+) -> CleanStream:
     rows = _timed(rows)
     time_s, offset_s = timeline.place(_times(rows), rig.tip_max_latency)
     # Where a clock was set back, the marker has two samples for each time, which look like bursts.
     is_tangled = np.zeros(len(rows), bool)
     for first_s, last_s in robot.tangled_spans_s:
         is_tangled |= (first_s <= time_s) & (time_s <= last_s)
-    track = _track(rows[~is_tangled], time_s[~is_tangled], offset_s, what)
-    track.messages = len(rows)
-    _keep(track, np.asarray((abs(track.values) < _FARTHEST).all(1) & track.values.any(1)), what)
-    _keep(track, ~_frozen(track), what)
-    if np.median(np.linalg.norm(track.values, axis=1)) > 100:
+    stream = _in_time_order(rows[~is_tangled], time_s[~is_tangled], offset_s, what)
+    stream.messages = len(rows)
+    _keep(stream, np.asarray((abs(stream.values) < _FARTHEST).all(1) & stream.values.any(1)), what)
+    _keep(stream, ~_frozen(stream), what)
+    if np.median(np.linalg.norm(stream.values, axis=1)) > 100:
         raise FileError(f"{topic} seems to be in millimetres, not metres; set mocap.unit to mm")
-    _drop_excursions(track, track.values, what)
-    _drop_spikes(track)
-    return track
+    _drop_excursions(stream, stream.values, what)
+    _drop_spikes(stream)
+    return stream
 
 
-class Tracks(NamedTuple):
+class CleanStreams(NamedTuple):
     """The markers stay in the mocap's frame, with their delay. `speed` is that of the stamps."""
 
-    robot: Track
-    tip: Track
-    middle: Track | None = None
+    robot: CleanStream
+    tip: CleanStream
+    middle: CleanStream | None = None
     speed: float = 1.0
 
 
@@ -169,10 +173,10 @@ def _is_pose(values: Array) -> Array:
     return np.asarray(abs(np.linalg.norm(quaternions, axis=1) - 1) < 0.1)
 
 
-def _split_at(track: Track, times_s: Array) -> None:
-    """End the track's pieces at these times."""
-    rows = np.searchsorted(track.time_s, times_s)
-    track.jumps[rows[rows < len(track.jumps)]] = True
+def _split_at(stream: CleanStream, times_s: Array) -> None:
+    """End the stream's pieces at these times."""
+    rows = np.searchsorted(stream.time_s, times_s)
+    stream.jumps[rows[rows < len(stream.jumps)]] = True
 
 
 def _stray_rows(streams: Streams, rows: Array, time_s: Array) -> tuple[Array, Array]:
@@ -197,7 +201,7 @@ def _stray_rows(streams: Streams, rows: Array, time_s: Array) -> tuple[Array, Ar
     return mask, time_s[order[tangled]]
 
 
-def _drop_robot_jumps(streams: Streams, robot: Track) -> None:
+def _drop_robot_jumps(streams: Streams, robot: CleanStream) -> None:
     count = len(robot.time_s)
     _drop_excursions(robot, stray_poses.pose_points_m(robot.values[:, :7]), "robot")
     if len(robot.time_s) < count or robot.jumps.any():
@@ -213,7 +217,7 @@ def _clock_step_times_s(streams: Streams, arrival_s: Array, time_s: Array) -> Ar
     return np.asarray(time_s[rows[(rows > 0) & (rows < len(time_s))]])
 
 
-def clean_robot(streams: Streams) -> tuple[Track, timing.Timeline]:
+def clean_robot(streams: Streams) -> tuple[CleanStream, timing.Timeline]:
     """Return the robot's good samples, and the clock that they are on.
 
     Poses that no arm can have taken are left out, with a warning added to `streams`.
@@ -228,7 +232,7 @@ def clean_robot(streams: Streams) -> tuple[Track, timing.Timeline]:
     if left_out.all():
         raise FileError(f"none of the robot's {len(rows)} samples is usable")
 
-    robot = _track(rows[~left_out], time_s[~left_out], timeline.offset_s, "robot")
+    robot = _in_time_order(rows[~left_out], time_s[~left_out], timeline.offset_s, "robot")
     robot.messages = len(rows)
     stretches_s = np.split(tangled_s, np.flatnonzero(np.diff(tangled_s) > _STRAY_S) + 1)
     robot.tangled_spans_s = [(part[0], part[-1]) for part in stretches_s if len(part)]
@@ -240,7 +244,7 @@ def clean_robot(streams: Streams) -> tuple[Track, timing.Timeline]:
     return robot, timeline
 
 
-def clean(streams: Streams, rig: Rig) -> Tracks:
+def clean(streams: Streams, rig: Rig) -> CleanStreams:
     """Return every stream's good samples."""
     robot, timeline = clean_robot(streams)
     tip = _marker(streams.tip, robot, timeline, rig, "tip", streams.topics["tip"].name)
@@ -249,4 +253,4 @@ def clean(streams: Streams, rig: Rig) -> Tracks:
         middle = _marker(
             streams.middle, robot, timeline, rig, "middle marker", streams.topics["middle"].name
         )
-    return Tracks(robot, tip, middle, timeline.speed)
+    return CleanStreams(robot, tip, middle, timeline.speed)

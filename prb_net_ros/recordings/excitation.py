@@ -20,9 +20,9 @@ from prb_net_ros.safety.checker import check, with_lead_in
 from prb_net_ros.safety.limits import JointRange, Limit, arm_limits, peak_usage
 
 READY_RAD = (0.0, -np.pi / 4, 0.0, -3 * np.pi / 4, 0.0, np.pi / 2, np.pi / 4)
-# The share of every speed and acceleration limit that is used, and the distance kept from the
+# The fraction of every speed and acceleration limit that is used, and the distance kept from the
 # position limits. Both leave room for a controller's overshoot.
-_LIMIT_SHARE = 0.8
+_LIMIT_FRACTION = 0.8
 _MARGIN_RAD = 0.05
 # Tones for each joint: enough to put some near any rod's resonance.
 _TONES = 6
@@ -126,8 +126,8 @@ def _room_rad(start_rad: Array, limits: Sequence[Limit]) -> Array:
 
 def within_limits(trajectory: JointSamples) -> JointSamples:
     """Return the trajectory itself if it is well within its limits, and else scaled down."""
-    while (usage := trajectory.limit_usage()) > _LIMIT_SHARE:
-        trajectory = trajectory.scaled(max(0.99 * _LIMIT_SHARE / usage, 0.1))
+    while (usage := trajectory.limit_usage()) > _LIMIT_FRACTION:
+        trajectory = trajectory.scaled(max(0.99 * _LIMIT_FRACTION / usage, 0.1))
     return trajectory
 
 

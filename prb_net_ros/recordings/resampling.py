@@ -12,7 +12,7 @@ from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.recordings.bags.reader import Streams
-from prb_net_ros.recordings.cleaning import MIN_PIECE_S, Track, Tracks
+from prb_net_ros.recordings.cleaning import MIN_PIECE_S, CleanStream, CleanStreams
 from prb_net_ros.recordings.dataset import MAX_DURATION_S, Recording
 from prb_net_ros.recordings.smoothing import derivatives, smooth
 from prb_net_ros.settings import Rig
@@ -32,7 +32,9 @@ def is_stray(recording: Recording) -> bool:
     )
 
 
-def _overlaps(robot: Track, tip: Track, max_gap_s: float) -> Iterator[tuple[slice, slice]]:
+def _overlaps(
+    robot: CleanStream, tip: CleanStream, max_gap_s: float
+) -> Iterator[tuple[slice, slice]]:
     arms = robot.pieces(max_gap_s)
     tips = tip.pieces(max_gap_s)
     while arms and tips:
@@ -41,10 +43,10 @@ def _overlaps(robot: Track, tip: Track, max_gap_s: float) -> Iterator[tuple[slic
         (arms if arm_ends_first else tips).pop(0)
 
 
-def _curve(track: Track, piece: slice, time_s: Array, cutoff_hz: float) -> BSpline:
+def _curve(stream: CleanStream, piece: slice, time_s: Array, cutoff_hz: float) -> BSpline:
     """Fitted to the piece's samples around those times."""
-    times_s = track.time_s[piece]
-    values = track.values[piece]
+    times_s = stream.time_s[piece]
+    values = stream.values[piece]
     around = slice(*np.searchsorted(times_s, time_s[[0, -1]] + [-1, 1]))
     known = values[around, : None if (abs(values[around]) < 1e3).all() else 7]
     return smooth(times_s[around], known, cutoff_hz)
@@ -54,30 +56,30 @@ def _base_at(poses: BSpline, rig: Rig, time_s: Array) -> Motion:
     return Motion.from_curve(derivatives(poses, time_s, 3)).attach(rig.mount)
 
 
-def _middle(track: Track | None, time_s: Array, cutoff_hz: float) -> Array | None:
+def _middle(stream: CleanStream | None, time_s: Array, cutoff_hz: float) -> Array | None:
     """Return the middle marker if it is seen throughout: the format has no empty cells."""
-    for piece in track.pieces(_MIDDLE_GAP_S) if track else ():
-        assert track is not None
-        first_s, last_s = track.time_s[piece][[0, -1]]
+    for piece in stream.pieces(_MIDDLE_GAP_S) if stream else ():
+        assert stream is not None
+        first_s, last_s = stream.time_s[piece][[0, -1]]
         if first_s < time_s[0] + 0.05 and last_s > time_s[-1] - 0.05:
-            return np.hstack([*derivatives(_curve(track, piece, time_s, cutoff_hz), time_s, 2)])
+            return np.hstack([*derivatives(_curve(stream, piece, time_s, cutoff_hz), time_s, 2)])
     return None
 
 
-def _in_robot_frame(track: Track, rig: Rig, origin_s: float) -> Track:
+def _in_robot_frame(stream: CleanStream, rig: Rig, origin_s: float) -> CleanStream:
     mocap = np.array(rig.mocap_in_robot)
-    points = track.values @ rotations.to_matrix(mocap[3:]).T + mocap[:3]
-    return replace(track, time_s=track.time_s - rig.tip_delay - origin_s, values=points)
+    points = stream.values @ rotations.to_matrix(mocap[3:]).T + mocap[:3]
+    return replace(stream, time_s=stream.time_s - rig.tip_delay - origin_s, values=points)
 
 
 def resample(
-    tracks: Tracks, rig: Rig, cutoff_hz: float = CUTOFF_HZ, max_gap_s: float = MAX_GAP_S
+    cleaned: CleanStreams, rig: Rig, cutoff_hz: float = CUTOFF_HZ, max_gap_s: float = MAX_GAP_S
 ) -> list[Recording]:
     """Return one recording for each stretch in which the robot and the tip are unbroken."""
-    origin_s = max(tracks.robot.time_s[0], tracks.tip.time_s[0] - rig.tip_delay)
-    robot = replace(tracks.robot, time_s=tracks.robot.time_s - origin_s)
-    tip = _in_robot_frame(tracks.tip, rig, origin_s)
-    middle = tracks.middle
+    origin_s = max(cleaned.robot.time_s[0], cleaned.tip.time_s[0] - rig.tip_delay)
+    robot = replace(cleaned.robot, time_s=cleaned.robot.time_s - origin_s)
+    tip = _in_robot_frame(cleaned.tip, rig, origin_s)
+    middle = cleaned.middle
     middle = middle and _in_robot_frame(middle, rig, origin_s)
     if robot.time_s[-1] > MAX_DURATION_S:
         raise FileError(f"the bag is over the limit of {MAX_DURATION_S / 3600:g} h; split it")
@@ -101,10 +103,10 @@ def resample(
     return recordings
 
 
-def _why_nothing(robot: Track, tip: Track, max_gap_s: float) -> str:
-    for name, track in (("robot", robot), ("tip", tip)):
-        if np.median(np.diff(track.time_s)) > max_gap_s:
-            return f"the {name} comes only {track.rate_hz():.1f} times a second; raise its rate"
+def _why_nothing(robot: CleanStream, tip: CleanStream, max_gap_s: float) -> str:
+    for name, stream in (("robot", robot), ("tip", tip)):
+        if np.median(np.diff(stream.time_s)) > max_gap_s:
+            return f"the {name} comes only {stream.rate_hz():.1f} times a second; raise its rate"
     return f"the robot and the tip are never seen together for {MIN_PIECE_S:g} s"
 
 
@@ -112,7 +114,9 @@ def _reach_m(recording: Recording) -> float:
     return float(np.median(np.linalg.norm(recording.tip[:, :3] - recording.base.position, axis=1)))
 
 
-def of_the_tip(recordings: list[Recording], tip: Track, warnings: list[str]) -> list[Recording]:
+def of_the_tip(
+    recordings: list[Recording], tip: CleanStream, warnings: list[str]
+) -> list[Recording]:
     """Drop the pieces that follow another marker, as unlabelled ones trade places.
 
     The tip is the rod's farthest; a stray one stands still.

@@ -176,7 +176,7 @@ def place(
 ) -> PlacedPlan:
     """Return the retimed move from `start_rad` that leaves the tip at rest at `point_m`.
 
-    The point is in the robot's base frame. `RetimingProblem.of` describes the other arguments.
+    The point is in the robot's frame. `RetimingProblem.of` describes the other arguments.
 
     Raises:
         PlanError: The point is out of reach, or the move is not safe.
@@ -187,7 +187,7 @@ def place(
         point = np.empty(0)
     if point.shape != (3,) or not np.isfinite(point).all():
         raise PlanError("the point must be three finite numbers: x, y and z in metres")
-    if not model.tracks:
+    if not model.is_tracker:
         raise ModelError(
             f"{model.name} needs a marker; place needs a tracker, such as `fit` writes"
         )

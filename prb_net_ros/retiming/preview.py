@@ -11,7 +11,7 @@ from prb_net_ros.retiming.swing import SWING_S, RodOnArm, held, rms_swing_m
 
 # A preview has a row this often, or fewer so as to have at most this many.
 _STEP_S = 0.02
-_MOST_ROWS = 1000
+_MAX_ROWS = 1000
 
 
 class Preview(NamedTuple):
@@ -32,7 +32,7 @@ class Preview(NamedTuple):
     def of(cls, rod: RodOnArm, trajectory: Trajectory, after_s: float = SWING_S) -> "Preview":
         """Predict the motion under a joint trajectory, and for `after_s` beyond its end."""
         end_s = trajectory.last_s - trajectory.first_s
-        times_s = np.arange(0, end_s + after_s, max(_STEP_S, (end_s + after_s) / _MOST_ROWS))
+        times_s = np.arange(0, end_s + after_s, max(_STEP_S, (end_s + after_s) / _MAX_ROWS))
         rollout = rod.roll_out(held(trajectory), times_s)
         tip_poses = np.hstack([rollout.position[:, 0], rollout.orientation()[:, 0]])
         shapes = rollout.shape()

@@ -163,7 +163,7 @@ def _from_its_start(plan: Plan, measured: Measurement | None) -> tuple[Plan, str
         raise PlanError(f"it has only one point, so its path is not known; {_ASK_FOR_START}")
     if plan.rates is None and not plan.linear:
         # A controller would join bare positions by straight lines, and not by this plan's spline.
-        plan = replace(plan, rates=joint_trajectory(plan).at_own(plan.times_s)[1])
+        plan = replace(plan, rates=joint_trajectory(plan).at_progress(plan.times_s)[1])
     if not is_late:
         return plan, None
     if plan.rates is not None and abs(plan.rates[0]).max() > MAX_SPEED_STEP_RAD_S:

@@ -49,7 +49,7 @@ class PlanSamples:
         """Sample a joint trajectory from its first waypoint to its last."""
         grid_s = np.arange(waypoints_s[0], waypoints_s[-1], _SAMPLE_S)
         times_s = np.union1d(grid_s, waypoints_s)
-        joints_rad, rates_rad_s, _ = planned.at_own(times_s)[:, :, 0]
+        joints_rad, rates_rad_s, _ = planned.at_progress(times_s)[:, :, 0]
         chords_rad = np.linalg.norm(np.diff(joints_rad, axis=0), axis=1)
         return cls(
             times_s=times_s,

@@ -48,9 +48,9 @@ def held(trajectory: Trajectory) -> JointsAt:
     """Return a trajectory's joints from its first waypoint on, at rest before and after it."""
 
     def joints_at(times_s: Array) -> Array:
-        own_s = trajectory.first_s + times_s
-        curve = trajectory.at_own(own_s)
-        curve[1:, (times_s <= 0) | (own_s >= trajectory.last_s)] = 0
+        progress_s = trajectory.first_s + times_s
+        curve = trajectory.at_progress(progress_s)
+        curve[1:, (times_s <= 0) | (progress_s >= trajectory.last_s)] = 0
         return curve
 
     return joints_at
@@ -100,7 +100,7 @@ class RodOnArm:
         loaded: LoadedArm | None = None,
     ) -> RodOnArm:
         """Return a rod that hangs still from an arm that is commanded to these joint angles."""
-        if not model.tracks:
+        if not model.is_tracker:
             raise ModelError(f"{model.name} needs a marker; retiming from rest needs a tracker")
         arm_state = np.zeros(2 * COORDINATES)
         if loaded is not None:

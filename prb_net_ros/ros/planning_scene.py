@@ -110,25 +110,26 @@ class PlanningSceneClient:
             f"move_group did not answer {self._client.srv_name} within {_ANSWER_S:g} s"
         )
 
-    def _frame_in_robot(self, frame: str, base_frame: str, warnings: list[str]) -> Floats:
+    def _frame_in_robot(self, frame: str, robot_frame_id: str, warnings: list[str]) -> Floats:
         """Return the planning frame's pose, from TF or else from the settings."""
-        if frame == base_frame:
+        if frame == robot_frame_id:
             return poses.IDENTITY
         while time.monotonic() - self._started_s < _TF_S:
-            if self._frames.are_joined(frame, base_frame):
+            if self._frames.are_joined(frame, robot_frame_id):
                 break
             self._spin()
-        if self._frames.are_joined(frame, base_frame):
-            return self._frames.fixed_pose(frame, base_frame) or poses.IDENTITY
+        if self._frames.are_joined(frame, robot_frame_id):
+            return self._frames.fixed_pose(frame, robot_frame_id) or poses.IDENTITY
         if self._rig.scene_in_robot == poses.IDENTITY:
             warnings.append(
-                f"no static transform joins MoveIt's frame {plain_name(frame)} to {base_frame}, so "
-                "they are taken to be the same; otherwise set scene.translation and scene.rotation"
+                f"no static transform joins MoveIt's frame {plain_name(frame)} to "
+                f"{robot_frame_id}, so they are taken to be the same; otherwise set "
+                "scene.translation and scene.rotation"
             )
         return self._rig.scene_in_robot
 
-    def scene(self, base_frame: str) -> Scene:
-        """Return MoveIt's present scene in the robot's base frame, which has that name.
+    def scene(self, robot_frame_id: str) -> Scene:
+        """Return MoveIt's present scene in the robot's frame, which has that name.
 
         Raises:
             SceneError: move_group does not answer, or its scene cannot be used.
@@ -139,7 +140,7 @@ class PlanningSceneClient:
         for item in message.world.collision_objects:
             if item.id == ROD_OBJECT:
                 continue
-            frame = self._frame_in_robot(item.header.frame_id.lstrip("/"), base_frame, warnings)
+            frame = self._frame_in_robot(item.header.frame_id.lstrip("/"), robot_frame_id, warnings)
             try:
                 obstacles += [shape.moved_by(frame) for shape in _shapes(item, warnings)]
             except (SceneError, ValueError, IndexError) as error:
@@ -147,10 +148,10 @@ class PlanningSceneClient:
         return Scene(tuple(obstacles), tuple(dict.fromkeys(warnings)))
 
 
-def ask_move_group(rig: Rig, base_frame: str, ros_arguments: Sequence[str]) -> Scene:
+def ask_move_group(rig: Rig, robot_frame_id: str, ros_arguments: Sequence[str]) -> Scene:
     """Start ROS, and return the scene of the move_group in our namespace."""
     with ros(ros_arguments):
-        scene = PlanningSceneClient(Node("prb_net_scene"), rig).scene(base_frame)
+        scene = PlanningSceneClient(Node("prb_net_scene"), rig).scene(robot_frame_id)
     if not scene.obstacles:
         return Scene((), (*scene.warnings, "MoveIt's scene has no objects"))
     return scene

@@ -17,7 +17,7 @@ class ArmMotion:
     """An arm's motion at some samples, which may have any leading axes.
 
     The joints' values have the shape (..., 7). The flange's have the shape (..., 6), with the
-    linear part in metres before the angular part in radians, in the robot's base frame.
+    linear part in metres before the angular part in radians, in the robot's frame.
     """
 
     position_rad: Array

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 
 def element_fractions(elements: int, grading: ArrayLike = 0.0) -> Array:
-    """The share of the rod that each joint stands for; they grow by exp(grading) along it."""
+    """The fraction of the rod that each joint stands for; they grow by exp(grading) along it."""
     return jax.nn.softmax(grading * jnp.arange(elements) / elements)
 
 

@@ -12,9 +12,9 @@ from prb_net_ros.geometry.rotations import Array, continuous, multiply
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.excitation import smooth_step
 
-# Sines per axis of a random motion, and the share of motions that are recorded ones instead.
+# Sines per axis of a random motion, and the fraction of motions that are recorded ones instead.
 _TONES = 3
-_REPLAYED_SHARE = 0.55
+_REPLAYED_FRACTION = 0.55
 
 
 class MotionStyle:
@@ -40,7 +40,7 @@ class MotionStyle:
             tempi_hz.append(np.fft.rfftfreq(len(twist), 5 * STEP_S)[quantiles])
         self.tempi_hz = np.maximum(np.concatenate(tempi_hz), 0.1)
         sizes = np.array([np.linalg.norm(mixing) for mixing in self.mixings]) + 1e-9
-        self.shares = sizes / sizes.sum()
+        self.fractions = sizes / sizes.sum()
 
     def _tones(self, rng: np.random.Generator, time_s: Array) -> Array:
         """Six independent signals of about unit size that start, pause and stop."""
@@ -65,7 +65,7 @@ class MotionStyle:
 
     def _replayed(self, rng: np.random.Generator, time_s: Array) -> Array:
         """A stretch of one recording's motion, either way round, at a wandering pace."""
-        path = self.paths[rng.choice(len(self.paths), p=self.shares)]
+        path = self.paths[rng.choice(len(self.paths), p=self.fractions)]
         wander = CubicSpline(np.linspace(0, time_s[-1], 6), rng.normal(0, 0.08, 6))(time_s)
         pace = np.exp(wander + rng.normal(0, 0.1)) * smooth_step(time_s / rng.uniform(0.5, 1.5))
         progress = rng.uniform(0, 0.6) + np.cumsum(pace) * time_s[1] / path.x[-1]
@@ -79,13 +79,13 @@ class MotionStyle:
 
         Unless `highest_rad` is 0, the rod is mounted anew: at any roll, and pointing up to so high.
         """
-        style = rng.choice(len(self.homes), p=self.shares)
+        style = rng.choice(len(self.homes), p=self.fractions)
         offsets = self._tones(rng, time_s) @ self.mixings[style].T * rng.uniform(0.2, 1.9)
         sigma = np.repeat([0.05, 0.12], 3) * rng.uniform(0, 1.3) * rng.random(6)
         offsets += self._tones(rng, time_s) * sigma
         offsets *= min(1.0, rng.uniform(0.05, 6.0))
         # Random tones seldom pump the rod's swing as a purposeful motion does.
-        if rng.random() < _REPLAYED_SHARE:
+        if rng.random() < _REPLAYED_FRACTION:
             offsets *= rng.uniform(0, 0.5)
             offsets += self._replayed(rng, time_s) * rng.uniform(0.5, 1.25) * rng.normal(1, 0.15, 6)
             offsets += self._replayed(rng, time_s) * rng.uniform(0, 0.6) * rng.normal(0.5, 0.7, 6)

@@ -88,9 +88,9 @@ def middle_weights(rod: Rod, elements: int) -> Array:
 @partial(jax.jit, static_argnums=(1, 2))
 def springs(rod: Rod, elements: int, axes: int) -> tuple[Array, Array]:
     """Return each joint's stiffness (N m/rad) and rest angle."""
-    share = kinematics.element_fractions(elements, rod.grading)[:, None]
-    far = jnp.cumsum(share, 0)
-    along = far - share / 2 - 0.5
+    fraction = kinematics.element_fractions(elements, rod.grading)[:, None]
+    far = jnp.cumsum(fraction, 0)
+    along = far - fraction / 2 - 0.5
     ratios = jnp.exp(rod.stiffness_taper * along) * jnp.array(
         [rod.z_bending_ratio, 1.0, rod.twist_ratio]
     )
@@ -98,16 +98,16 @@ def springs(rod: Rod, elements: int, axes: int) -> tuple[Array, Array]:
     bend = jnp.array([rod.rest_bend_z_rad, rod.rest_bend_y_rad, rod.rest_twist_rad])
     curl = jnp.array([rod.rest_curl_z_rad, rod.rest_curl_y_rad, 0.0])
     tilt = jnp.array([rod.rest_tilt_z_rad, rod.rest_tilt_y_rad, 0.0])
-    near_clamp = jnp.exp((share - far) / _TILT_REACH) - jnp.exp(-far / _TILT_REACH)
-    rest = (bend + 4 * along * curl) * share + tilt * near_clamp
-    stiffness = rod.youngs_modulus_pa * rod.second_moment_m4 / (share * rod.length_m) * ratios
+    near_clamp = jnp.exp((fraction - far) / _TILT_REACH) - jnp.exp(-far / _TILT_REACH)
+    rest = (bend + 4 * along * curl) * fraction + tilt * near_clamp
+    stiffness = rod.youngs_modulus_pa * rod.second_moment_m4 / (fraction * rod.length_m) * ratios
     return stiffness.at[0].multiply(clamp)[:, :axes], rest[:, :axes]
 
 
 def _bent(rod: Rod, strain_rad: Array) -> tuple[Array, Array]:
     """The factors by which bending changes each joint's stiffness and its friction."""
-    share = kinematics.element_fractions(len(strain_rad), rod.grading)[:, None]
-    square = ((strain_rad[:, :2] / share / _LARGE_BEND_RAD) ** 2).sum(-1, keepdims=True)
+    fraction = kinematics.element_fractions(len(strain_rad), rod.grading)[:, None]
+    square = ((strain_rad[:, :2] / fraction / _LARGE_BEND_RAD) ** 2).sum(-1, keepdims=True)
     exponent = rod.stiffening / 2 * (np.arange(strain_rad.shape[1]) < 2)
     return (1 + square) ** exponent, jnp.exp(rod.friction_growth * jnp.sqrt(square + 1e-3))
 
@@ -187,8 +187,8 @@ def _step(rod: Rod, step_s: float, before: State, now: State, drive: Drive) -> S
     dq_guess = 2 * now.dq - before.dq
     q_guess = past.q + h * dq_guess
     mass, torque = rigid_dynamics(rod, q_guess, dq_guess, drive)
-    share = kinematics.element_fractions(len(now.q), rod.grading)[:, None]
-    slip_rad = rod.friction_slip_rad_m * rod.length_m * share
+    fraction = kinematics.element_fractions(len(now.q), rod.grading)[:, None]
+    slip_rad = rod.friction_slip_rad_m * rod.length_m * fraction
     sliding = jnp.sqrt((dq_guess**2).sum(-1, keepdims=True) + 1e-8) / slip_rad
     # Foam softens while it is worked and recovers at rest.
     renewed = h / (h + rod.friction_recovery_s)

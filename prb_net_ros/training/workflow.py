@@ -30,7 +30,7 @@ from prb_net_ros.training.networks.tracker_training import train_tracker
 
 _log = logging.getLogger(__name__)
 # Of the simulated runs, at other mount angles. Where the data is simulated too, nothing is truer.
-_REMOUNTED_SHARE = {False: 0.08, True: 0.75}
+_REMOUNTED_FRACTION = {False: 0.08, True: 0.75}
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def _fit(
         _log.info(f"analytic chain: {100 * found.tip_error_m:.1f} cm from the training data")
         write_rod(folder / "rod.yaml", found.rod)
     rod = read_rod(folder / "rod.yaml")
-    weights, stride = train_tracker(recordings, rod, schedule, _REMOUNTED_SHARE[simulated])
+    weights, stride = train_tracker(recordings, rod, schedule, _REMOUNTED_FRACTION[simulated])
     return tracker_graph(weights), stride, rod
 
 

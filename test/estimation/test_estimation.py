@@ -131,8 +131,8 @@ def test_bursts_are_spread_so_that_speeds_are_smooth(source):
     spread_s = np.array(list(map(BurstSpreader(), stamps_s)))
 
     def roughness(time_s):
-        share = ((time_s[1:-1] - time_s[:-2]) / (time_s[2:] - time_s[:-2]))[:, None]
-        between = positions_m[:-2] + share * (positions_m[2:] - positions_m[:-2])
+        fraction = ((time_s[1:-1] - time_s[:-2]) / (time_s[2:] - time_s[:-2]))[:, None]
+        between = positions_m[:-2] + fraction * (positions_m[2:] - positions_m[:-2])
         return np.quantile(np.linalg.norm(between - positions_m[1:-1], axis=1), 0.9)
 
     assert (np.diff(spread_s[200:]) > 0).all()

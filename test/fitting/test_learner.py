@@ -30,7 +30,7 @@ def teach(learner, recording, start_s):
         yield row / 250 + 1, learner.step()
 
 
-def share(content, recording):
+def fraction(content, recording):
     scores = Windows.run(Model(content, ""), recording, 1.0).scores()
     return scores["position_rmse_m"] / bending_m(recording)
 
@@ -44,12 +44,12 @@ def test_it_asks_for_motion_learns_the_rod_and_learns_it_again_with_a_weight():
     learner = Learner(IDENTITY)
     news = dict(teach(learner, light[:3750], 0))
     assert "move the arm" in news[4].status
-    before = share([x.content for x in news.values() if x.content][-1], light[3750:])
+    before = fraction([x.content for x in news.values() if x.content][-1], light[3750:])
     assert before < 0.04
 
     news = dict(teach(learner, heavy[:4250], 15.5))
     assert not any(x.failure for x in news.values())
-    assert share([x.content for x in news.values() if x.content][-1], heavy[4250:]) < max(
+    assert fraction([x.content for x in news.values() if x.content][-1], heavy[4250:]) < max(
         1.5 * before, 0.03
     )
 

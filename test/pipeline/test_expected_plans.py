@@ -19,8 +19,8 @@ AWAY = np.array([0.5, 0.2, -0.2, 0.3, 0.1, -0.3, 0.4])
 ASIDE = np.array([-0.2, 0.3, 0.3, 0.1, -0.4, 0.2, 0.0])
 
 
-def eased(own_s):
-    return PROFILES["quintic"](np.clip(own_s / 6, 0, 1))[:, None]
+def eased(progress_s):
+    return PROFILES["quintic"](np.clip(progress_s / 6, 0, 1))[:, None]
 
 
 PATHS = {
@@ -46,8 +46,10 @@ class Arm:
         path, rng = CubicSpline(OWN_S, PATHS[name], bc_type="clamped"), np.random.default_rng(0)
 
         def poses(times_s):
-            own_s = np.clip(progress(times_s), 0, 6)
-            return PANDA.flange_poses(path(own_s) - lag_rad * (1 + path(own_s, 1)[:, ::-1]))
+            progress_s = np.clip(progress(times_s), 0, 6)
+            return PANDA.flange_poses(
+                path(progress_s) - lag_rad * (1 + path(progress_s, 1)[:, ::-1])
+            )
 
         measured = poses(self.times_s) + rng.normal(0, 2e-5, (len(self.times_s), 7))
         events = dict(events)

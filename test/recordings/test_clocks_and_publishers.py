@@ -82,11 +82,11 @@ def assert_true(truth, conversion, kept_s=4.7, warning=None):
     warnings = "\n".join(line for line in conversion.report if line.startswith("warning"))
     assert re.search(warning, warnings) if warning else not warnings
     for piece in conversion.recordings:
-        own_s = piece.time_s - piece.time_s[0]
-        starts_s = np.arange(FIRST_S - 0.02, LAST_S + 0.02 - own_s[-1], 0.0005)
-        candidates_m = truth(starts_s[:, None] + own_s[::40])[..., :3]
+        progress_s = piece.time_s - piece.time_s[0]
+        starts_s = np.arange(FIRST_S - 0.02, LAST_S + 0.02 - progress_s[-1], 0.0005)
+        candidates_m = truth(starts_s[:, None] + progress_s[::40])[..., :3]
         misses_m = abs(candidates_m - piece.base.position[::40]).sum((1, 2))
-        times_s = starts_s[np.argmin(misses_m)] + own_s
+        times_s = starts_s[np.argmin(misses_m)] + progress_s
         np.testing.assert_allclose(piece.base.position, truth(times_s)[:, :3], atol=0.001)
         np.testing.assert_allclose(piece.base.acceleration, truth(times_s, 2)[:, :3], atol=0.7)
         np.testing.assert_allclose(piece.tip[:, :3], truth(times_s)[:, 7:], atol=0.004)

@@ -54,13 +54,13 @@ def converted(truth, robot=None, tip=None, **rig):
 
 def misses(truth, recording):
     """The largest of base, tip and tip velocity, with the rows put where the base fits best."""
-    own_s = recording.time_s - recording.time_s[0]
-    starts_s = np.arange(FIRST_S - 0.02, LAST_S + 0.02 - own_s[-1], 0.0005)
+    progress_s = recording.time_s - recording.time_s[0]
+    starts_s = np.arange(FIRST_S - 0.02, LAST_S + 0.02 - progress_s[-1], 0.0005)
     start_s = min(
         starts_s,
-        key=lambda s: abs(truth(s + own_s[::50])[:, :3] - recording.base.position[::50]).sum(),
+        key=lambda s: abs(truth(s + progress_s[::50])[:, :3] - recording.base.position[::50]).sum(),
     )
-    true, rate = truth(start_s + own_s), truth(start_s + own_s, 1)
+    true, rate = truth(start_s + progress_s), truth(start_s + progress_s, 1)
     errors = (
         recording.base.position - true[:, :3],
         recording.tip[:, :3] - true[:, 7:],

@@ -49,8 +49,8 @@ def wide_moves(seed, seconds=24):
     joints, place, start_s = np.tile(READY_RAD, (len(time_s), 1)), np.zeros(7), 1.5
     while start_s < seconds:
         goal, duration_s = rng.uniform(-0.5, 0.5, 7), rng.uniform(1.0, 3.0)
-        share = PROFILES["quintic"](np.clip((time_s - start_s) / duration_s, 0, 1))
-        joints += np.outer(share, goal - place)
+        fraction = PROFILES["quintic"](np.clip((time_s - start_s) / duration_s, 0, 1))
+        joints += np.outer(fraction, goal - place)
         place, start_s = goal, start_s + duration_s + rng.uniform(0.5, 1.5)
     return joints
 

@@ -27,8 +27,8 @@ NAMES, SECONDS = [f"panda_joint{k}" for k in range(1, 8)], 12.0
 VICON = (3.0, 2.0, 0.0, 0.0, 0.0, 0.6, 0.8)
 
 
-def angles(own_s):
-    return HOME_RAD + 0.5 * PROFILES["quintic"](np.clip(own_s / SECONDS, 0, 1)) * np.cos(
+def angles(progress_s):
+    return HOME_RAD + 0.5 * PROFILES["quintic"](np.clip(progress_s / SECONDS, 0, 1)) * np.cos(
         np.arange(7)
     )
 

@@ -34,10 +34,10 @@ class Move:
 
     def __call__(self, times_s):
         t, ramp_s, end_s = np.clip(times_s, 0, self.end_s), self.ramp_s, self.end_s
-        share = t**2 - np.maximum(t - ramp_s, 0) ** 2 - np.maximum(t - end_s + ramp_s, 0) ** 2
-        share = share / (2 * ramp_s * (end_s - ramp_s))
-        share = PROFILES["quintic"](t / end_s) if self.quintic else share
-        return self.start + np.outer(share, self.goal - self.start)
+        fraction = t**2 - np.maximum(t - ramp_s, 0) ** 2 - np.maximum(t - end_s + ramp_s, 0) ** 2
+        fraction = fraction / (2 * ramp_s * (end_s - ramp_s))
+        fraction = PROFILES["quintic"](t / end_s) if self.quintic else fraction
+        return self.start + np.outer(fraction, self.goal - self.start)
 
     def plan(self, start_s=None):
         """As MoveIt gives it: a point every 0.1 s, with velocities."""

@@ -10,7 +10,7 @@ import numpy as np
 from prb_net_ros.geometry.rotations import Array
 
 if TYPE_CHECKING:
-    from prb_net_ros.base_motion.track import RobotTrack
+    from prb_net_ros.base_motion.filtered_robot import FilteredRobot
 
 # The frequencies that an arm can sustain at a useful amplitude: 0.4 to 2 Hz.
 _FREQUENCY_RANGE_RAD_S = (2.5, 12.0)
@@ -30,8 +30,8 @@ class FrequencyEstimator:
 
     def update(self, curve: Array, step_s: float) -> None:
         """Add a state `[derivative, xyz xyzw]` that held for `step_s`."""
-        share = min(1.0, step_s / _FREQUENCY_MEMORY_S)
-        self._squares += share * (curve[1:] ** 2 @ _SAME_GROUP + 1e-9 - self._squares)
+        fraction = min(1.0, step_s / _FREQUENCY_MEMORY_S)
+        self._squares += fraction * (curve[1:] ** 2 @ _SAME_GROUP + 1e-9 - self._squares)
         self.updates += 1
 
     def mean_square_speed(self, lever_m: float) -> float:
@@ -68,7 +68,7 @@ class DampedOscillation:
         assert frequencies is not None
         return np.asarray(1j * frequencies.frequencies_rad_s() - self.decay_1_s)
 
-    def future(self, robot: RobotTrack, times_s: Array) -> Array:
+    def future(self, robot: FilteredRobot, times_s: Array) -> Array:
         """See `Hypothesis`."""
         ahead_s = np.maximum(times_s - robot.time_s, 0)
         roots = self.roots(robot.frequencies)

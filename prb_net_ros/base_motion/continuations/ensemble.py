@@ -18,8 +18,8 @@ from prb_net_ros.base_motion.continuations.autoregression import (
     extrapolate,
 )
 from prb_net_ros.base_motion.continuations.damped import COAST, FIXED, continued
+from prb_net_ros.base_motion.filtered_robot import FilteredRobot
 from prb_net_ros.base_motion.hypothesis import TICK_S, LastResult
-from prb_net_ros.base_motion.track import RobotTrack
 from prb_net_ros.base_motion.trajectory import PolynomialTrajectory, Trajectory, with_derivatives
 from prb_net_ros.estimation.filters import PoseFilter
 from prb_net_ros.geometry import poses, rotations
@@ -54,9 +54,10 @@ _STILL_STEP_M = 3e-4
 _SCORED = np.array([4, 8, 12])
 _SCORE_MEMORY_S = 2.0
 _SHARPNESS = -3.0
-# The shares of the arm's limits that a step may use. The spline through the steps overshoots them.
-_SPEED_SHARE = 0.9
-_ACCELERATION_SHARE = 0.55
+# The fractions of the arm's limits that a step may use. The spline through the steps overshoots
+# them.
+_SPEED_FRACTION = 0.9
+_ACCELERATION_FRACTION = 0.55
 # Recent motion supports steps up to this many times the longest of the last 2 s, or the present
 # step plus this many times its change.
 _SUPPORTED_GROWTH = 1.3
@@ -69,10 +70,10 @@ _PATH_MEMORY_S = 20.0
 # The channels of position and of rotation.
 _PART_SLICES = (slice(0, 3), slice(3, 7))
 _PARTS = np.repeat(np.eye(2), (3, 4), axis=1)
-# The shares of an unforeseen position, velocity and acceleration that are extrapolated. The last
+# The fractions of an unforeseen position, velocity and acceleration that are extrapolated. The last
 # is half noise, and beyond this size it is a step in velocity.
 _BELIEF = np.diag([1.0, 1.0, 0.5])
-_MOST_UNFORESEEN_M_S2 = 1.5
+_MAX_UNFORESEEN_M_S2 = 1.5
 _EXPONENTS = np.array([[0, COAST.roots()[0]]]).view(float)
 
 _KNOTS_S = np.arange(-_PAST_STEPS, _STEPS + 1) * LAG_S
@@ -141,10 +142,10 @@ def _within_limits(steps: Array, past: Array, arm: Arm) -> Array:
         supported = max(
             _SUPPORTED_GROWTH * max(past_sizes[k]), last + _SUPPORTED_STEPS * (last - before)
         )
-        most = min(_SPEED_SHARE * arm.flange_speed[k] * LAG_S, supported + _STILL_STEP_M)
-        most_change = _ACCELERATION_SHARE * arm.flange_acceleration[k] * LAG_S**2
-        if max(sizes[k]) > most or max(sizes_of_change[k]) > most_change:
-            _limit(steps[part], past[part, 0].tolist(), most, most_change)
+        most = min(_SPEED_FRACTION * arm.flange_speed[k] * LAG_S, supported + _STILL_STEP_M)
+        max_change = _ACCELERATION_FRACTION * arm.flange_acceleration[k] * LAG_S**2
+        if max(sizes[k]) > most or max(sizes_of_change[k]) > max_change:
+            _limit(steps[part], past[part, 0].tolist(), most, max_change)
     return steps
 
 
@@ -157,14 +158,14 @@ def _within_path(steps: Array, last_m: float, usual_m: float) -> Array:
     return steps
 
 
-def _limit(steps: Array, before: list[float], most: float, most_change: float) -> None:
+def _limit(steps: Array, before: list[float], most: float, max_change: float) -> None:
     most = max(most, math.hypot(*before))
     limited = []
     for step in steps.T.tolist():
         if (size := math.hypot(*step)) > most:
             step = [x * most / size for x in step]
-        if (change := math.dist(step, before)) > most_change:
-            step = [x + (y - x) * most_change / change for x, y in zip(before, step, strict=True)]
+        if (change := math.dist(step, before)) > max_change:
+            step = [x + (y - x) * max_change / change for x, y in zip(before, step, strict=True)]
         limited.append(step)
         before = step
     steps.T[...] = limited
@@ -177,8 +178,8 @@ def _smooth_move(steps: Array) -> Array | None:
     bend = (now - 2 * before + earlier) / 2
     if min(now, earlier) ** 2 < _STILL_STEP_M or bend > 0:
         return None
-    shares = [max(1 + (slope + bend * k) * k / now, 0.0) ** 2 for k in range(1, _STEPS + 1)]
-    return np.asarray(steps[:, :1].dot([shares]))
+    fractions = [max(1 + (slope + bend * k) * k / now, 0.0) ** 2 for k in range(1, _STEPS + 1)]
+    return np.asarray(steps[:, :1].dot([fractions]))
 
 
 class EnsemblePredictor:
@@ -251,7 +252,7 @@ class EnsemblePredictor:
         """Return how far the base gets in `seconds` at its top speed of the last 2 s."""
         return self._largest_step_m * seconds / LAG_S
 
-    def future(self, robot: RobotTrack, times_s: Array) -> Array:
+    def future(self, robot: FilteredRobot, times_s: Array) -> Array:
         """See `Hypothesis`. What the base has done unforeseen since the tick goes on as `coast`."""
         trajectory = self.trajectory
         now_s = robot.time_s
@@ -264,8 +265,8 @@ class EnsemblePredictor:
 
         rows = self._cache.get((times_s.tobytes(), trajectory), predicted)
         unforeseen = robot.smoothed() - trajectory.at_instant(now_s)[:, 0]
-        if (size := math.hypot(*unforeseen[2].tolist())) > _MOST_UNFORESEEN_M_S2:
-            unforeseen[2] *= _MOST_UNFORESEEN_M_S2 / size
+        if (size := math.hypot(*unforeseen[2].tolist())) > _MAX_UNFORESEEN_M_S2:
+            unforeseen[2] *= _MAX_UNFORESEEN_M_S2 / size
         change = _waves(times_s - now_s).dot(_RESPONSE).reshape(-1, 3).dot(unforeseen)
         curve: Array = rows + change.reshape(rows.shape)
         return curve

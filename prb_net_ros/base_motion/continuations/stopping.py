@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from prb_net_ros.base_motion.continuations.damped import COAST, continued
-from prb_net_ros.base_motion.track import RobotTrack
+from prb_net_ros.base_motion.filtered_robot import FilteredRobot
 from prb_net_ros.geometry.rotations import Array
 
 # A deceleration counts as braking if it stops the arm within this time. A longer stop would
@@ -15,13 +15,13 @@ _LONGEST_STOP_S = 1.0
 # abrupt halt, which would otherwise look like the start of a move.
 _AGES_S = (0.04, 0.12)
 # A step in velocity looks like a huge acceleration. No more than this is extrapolated.
-_MOST_ACCELERATION_M_S2 = 1.5
+_MAX_ACCELERATION_M_S2 = 1.5
 
 
 class AtRest:
     """The hypothesis that the arm stays where it is."""
 
-    def future(self, robot: RobotTrack, times_s: Array) -> Array:
+    def future(self, robot: FilteredRobot, times_s: Array) -> Array:
         """See `Hypothesis`."""
         rows = np.zeros((len(times_s), 3, 1, 7))
         rows[:, 0, 0] = robot.filter.curve_at(robot.time_s)[0]
@@ -34,7 +34,7 @@ class Stopping:
     While it brakes, v(t) = v₀ (1 − t / T) until T = speed / deceleration. Otherwise it coasts.
     """
 
-    def future(self, robot: RobotTrack, times_s: Array) -> Array:
+    def future(self, robot: FilteredRobot, times_s: Array) -> Array:
         """See `Hypothesis`."""
         now = robot.smoothed()
         ahead_s = np.maximum(times_s - robot.time_s, 0)
@@ -44,7 +44,7 @@ class Stopping:
             for age_s in _AGES_S
         )
         if speed >= deceleration * _LONGEST_STOP_S:
-            now[2] *= min(1.0, _MOST_ACCELERATION_M_S2 / (math.hypot(*now[2].tolist()) + 1e-12))
+            now[2] *= min(1.0, _MAX_ACCELERATION_M_S2 / (math.hypot(*now[2].tolist()) + 1e-12))
             return continued(now[:, None], ahead_s, COAST.roots()).swapaxes(0, 1)
         stop_s = speed / deceleration + 1e-6
         left = np.maximum(1 - ahead_s / stop_s, 0)

@@ -27,7 +27,7 @@ from prb_net_ros.network.knots import Knots, Output, SingleKnots
 _WIDE = 12
 _CHUNK = 128
 # Graphs are cached for so many mounts. A node has only one.
-_MOST_MOUNTS = 4
+_MAX_MOUNTS = 4
 
 
 @lru_cache(maxsize=2)
@@ -124,7 +124,7 @@ class SplitTrackerRunner(WholeGraphRunner):
         if (session := self._singles.get(mount)) is None:
             dynamics = self._parsed.part(self._start, self._q)
             g = single_graph(dynamics, self._q, self._chain, self._card.step_s, mount)
-            if len(self._singles) >= _MOST_MOUNTS:
+            if len(self._singles) >= _MAX_MOUNTS:
                 self._singles = {}
             session = self._singles[mount] = BoundSession(g.model())
         return session

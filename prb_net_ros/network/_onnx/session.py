@@ -13,7 +13,7 @@ from prb_net_ros.errors import ModelError
 from prb_net_ros.geometry.rotations import Array
 
 # Buffers are kept for this many horizons. A node needs three or four.
-_MOST_SIZES = 8
+_MAX_SIZES = 8
 # An `onnxruntime.InferenceSession`.
 Session = Any
 
@@ -72,7 +72,7 @@ class BoundSession:
         ):
             buffers.append(np.zeros(shape, np.float32))
             bind(entry.name, runtime().OrtValue.ortvalue_from_numpy(buffers[-1]))
-        if len(self._idle) >= _MOST_SIZES:
+        if len(self._idle) >= _MAX_SIZES:
             self._idle = {}
         return binding, buffers
 

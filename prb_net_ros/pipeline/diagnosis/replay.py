@@ -143,10 +143,10 @@ class Replay:
         state = model.start(base_at, TipFix(0.0, tips[0]))
         row = 0
         for index, rows in enumerate(self.forecast_rows):
-            while model.tracks and row < rows[0] - 1:
+            while model.is_tracker and row < rows[0] - 1:
                 row += 1
                 state = model.advance(state, base_at, tips[row])
-            if not model.tracks:
+            if not model.is_tracker:
                 state = model.start(base_at, TipFix((rows[0] - 1) * step_s, tips[rows[0] - 1]))
             rollout = model.roll_out(state, base_at, state.time_s, leads_s, None)
             errors_m[index] = tips[rows, :3] - rollout.position[:, 0]

@@ -45,7 +45,7 @@ ANGLES = slice(7, 14)
 TORQUES = slice(14, 21)
 _WIDTHS = {"robot": 16, "tip": 5, "middle": 5}
 # Beyond this many, only every few robot samples are kept; the dataset has 250 a second anyway.
-_MOST_KEPT = 4_000_000
+_MAX_KEPT = 4_000_000
 # A topic is tried for a role on so many messages, since a marker may start occluded.
 _TRIED_MESSAGES = 300
 _LAYOUT_RETRIES = 4
@@ -297,7 +297,7 @@ def _fill(path: Path, storages: list[Storage], readers: list[_Reader]) -> int:
     too_many = FileError(f"{path}: over the limit of {MAX_SAMPLES:,} samples; split it")
     if counts["robot"] + counts.get("tip", 0) > MAX_SAMPLES:
         raise too_many
-    every = -(-counts["robot"] // _MOST_KEPT) or 1
+    every = -(-counts["robot"] // _MAX_KEPT) or 1
     origin_ns = 0
     seen = Counter[str]()
     for topic, arrival_ns, raw in _messages(storages, [*names.values()]):

@@ -18,7 +18,7 @@ from prb_net_ros.ros.process import executor_for
 
 # Timers and services are run this often, and wait for at most so many messages.
 _TIMERS_EVERY_S = 0.033
-_MOST_PER_TURN = 256
+_MAX_PER_TURN = 256
 
 
 class _PrivateInterfaceError(Exception):
@@ -70,7 +70,7 @@ def _spin_fast(
         until_s = time.monotonic() + _TIMERS_EVERY_S
         while time.monotonic() < until_s:
             for entry in waiter.ready():
-                for _ in range(_MOST_PER_TURN):
+                for _ in range(_MAX_PER_TURN):
                     if (message := waiter.take(entry)) is None:
                         break
                     entry.callback(message)

@@ -26,7 +26,7 @@ _MAX_PLAN_BYTES = 400 * MAX_POINTS
 # rclpy takes over 3 ms to decode a longer message, so it is read as a table, on a thread.
 _INLINE_BYTES = 12_000
 # More than this many undecoded plans means that they come faster than they can be read.
-_MOST_WAITING = 64
+_MAX_WAITING = 64
 _OWN = {"cartesian": plans.CARTESIAN, "joints": plans.JOINTS, "announced": plans.JOINTS}
 
 
@@ -72,7 +72,7 @@ class PlanInputs:
             connect = partial(self._connect, name, kind)
             # MoveIt shows all items of a sequence within milliseconds.
             self._subscriptions[name] = AutoSubscription(
-                self._node, topic, connect, _MOST_WAITING // 2, True, type_name
+                self._node, topic, connect, _MAX_WAITING // 2, True, type_name
             )
 
     def poll(self, topics: dict[str, str]) -> None:
@@ -99,7 +99,7 @@ class PlanInputs:
         def on_plan(raw: bytes) -> None:
             self.topic = topic
             decode = partial(self._decode, kind, type_name, message_type, raw)
-            if len(self._waiting) >= _MOST_WAITING:
+            if len(self._waiting) >= _MAX_WAITING:
                 self._refuse("plans come faster than they can be read; send fewer points")
             elif self._waiting or len(raw) > _INLINE_BYTES:
                 robot = self._predictor.intake.robot

@@ -11,7 +11,7 @@ from trajectory_msgs.msg import JointTrajectory
 from visualization_msgs.msg import Marker, MarkerArray
 
 from prb_net_ros.base_motion.plan import Plan
-from prb_net_ros.base_motion.plan_set import MOST_ANNOUNCED
+from prb_net_ros.base_motion.plan_set import MAX_ANNOUNCED
 from prb_net_ros.errors import PlanError
 from prb_net_ros.health import Finding, describe
 from prb_net_ros.pipeline.predictor import Predictor
@@ -46,7 +46,7 @@ class PlanPreview:
     def __init__(self, node: Node, predictor: Predictor, helper: Helper) -> None:
         self._predictor = predictor
         self._helper = helper
-        self._retimed = quiet_publisher(node, JointTrajectory, "~/plan/retimed", MOST_ANNOUNCED)
+        self._retimed = quiet_publisher(node, JointTrajectory, "~/plan/retimed", MAX_ANNOUNCED)
         self._trajectory = quiet_publisher(node, JointTrajectory, "~/preview/trajectory", LATCHED)
         self._path = quiet_publisher(node, Path, "~/preview/path", 1)
         self._markers = quiet_publisher(node, MarkerArray, "~/preview/markers", 1)
@@ -55,7 +55,7 @@ class PlanPreview:
         )
 
         self._sequence = PlanSequence()
-        self._waiting: deque[_Task] = deque(maxlen=MOST_ANNOUNCED + 1)
+        self._waiting: deque[_Task] = deque(maxlen=MAX_ANNOUNCED + 1)
         self._to_show: _Task | None = None
         self._shown: Answer | None = None
         self._last_item: Answer | None = None
@@ -101,13 +101,13 @@ class PlanPreview:
         self._follow_scene(digest)
         model = self._predictor.model
         is_wanted = any(self._listeners.values()) or origin.has_scene
-        if not (is_wanted and model and model.tracks):
+        if not (is_wanted and model and model.is_tracker):
             return
         # Starting takes a second, which is better spent before the first plan.
         self._helper.start()
         if not self._listeners[self._retimed] and len(self._waiting) > 1:
             self._waiting = deque([self._waiting[-1]], self._waiting.maxlen)
-        if self._waiting and not self._job and origin.base_frame:
+        if self._waiting and not self._job and origin.robot_frame_id:
             task = self._waiting.popleft()
             question = Question(
                 plan=task.plan,

@@ -37,7 +37,7 @@ from prb_net_ros.settings import RecorderSettings, Rig
 # Enough for this process to stall for some seconds at 1 kHz.
 _DEPTH = 4000
 # So many latched TF messages are kept for the start of a take.
-_MOST_STATIC = 500
+_MAX_STATIC = 500
 # DDS may take this long to find a driver, so silence is no fault until then.
 _DISCOVERY_S = 3.0
 # `ros2 launch` grants five seconds after Ctrl-C.
@@ -96,7 +96,7 @@ class RecorderNode(Node):
         topic = Topic(name, type_name, "ros2msg", definition(type_name), self._topics[name].latched)
         # Static links add up; of anything else, the newest counts.
         kept = self._latched[name] = deque(
-            maxlen=(_MOST_STATIC if is_tf(type_name) else 1) * topic.latched
+            maxlen=(_MAX_STATIC if is_tf(type_name) else 1) * topic.latched
         )
 
         def on_message(raw: bytes) -> None:

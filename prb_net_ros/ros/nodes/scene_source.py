@@ -20,7 +20,7 @@ class SceneOrigin(NamedTuple):
 
     settings: Settings
     service: str
-    base_frame: str
+    robot_frame_id: str
 
     @property
     def has_scene(self) -> bool:
@@ -49,7 +49,7 @@ class SceneSource:
                 node.destroy_node()
                 scene = scene_of(origin.settings)
                 return Scene(scene.obstacles, (f"MoveIt's scene is not checked: {error}",))
-        return self._client.scene(origin.base_frame).with_floor(origin.settings.floor_m)
+        return self._client.scene(origin.robot_frame_id).with_floor(origin.settings.floor_m)
 
     def scene(self, origin: SceneOrigin, max_age_s: float) -> Scene:
         """Return the scene. move_group is asked again once its answer is older than that.

@@ -13,9 +13,9 @@ from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.ros.wire import fields
 from prb_net_ros.ros.wire.fields import NS_PER_S, Integers, Numbers
 
-# Lines and text are these shares of the scene's size, which is the rod's length plus the arm's.
-_LINE_SHARE = 0.004
-_TEXT_SHARE = 0.028
+# Lines and text are these fractions of the scene's size, which is the rod's length plus the arm's.
+_LINE_FRACTION = 0.004
+_TEXT_FRACTION = 0.028
 _ARM_M = 0.8
 
 
@@ -71,7 +71,7 @@ class Scene:
 
     def __init__(self, length_m: float) -> None:
         self.line_m, self.text_m = (
-            share * (length_m + _ARM_M) for share in (_LINE_SHARE, _TEXT_SHARE)
+            fraction * (length_m + _ARM_M) for fraction in (_LINE_FRACTION, _TEXT_FRACTION)
         )
         self.styles: list[Style] = []
         self.numbers: list[Any] = []

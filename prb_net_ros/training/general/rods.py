@@ -11,8 +11,8 @@ from prb_net_ros.simulation.rod import Rod
 def draw_parameters(rng: np.random.Generator) -> RodParameters:
     """Plain rods are common; each complication comes with a probability of its own."""
 
-    def sometimes(share: float, low: float, high: float) -> float:
-        return (rng.random() < share) * rng.uniform(low, high) * np.sqrt(rng.random())
+    def sometimes(fraction: float, low: float, high: float) -> float:
+        return (rng.random() < fraction) * rng.uniform(low, high) * np.sqrt(rng.random())
 
     foamy, bent, loose = rng.random(3) < (0.3, 0.45, 0.5)
     clamp = loose * HIGHEST.clamp_y * rng.random() ** 1.5
@@ -43,7 +43,7 @@ def draw_parameters(rng: np.random.Generator) -> RodParameters:
 def as_rod(parameters: RodParameters) -> Rod:
     """Return a slender rod like this. Its section is arbitrary: only ratios to the mass count."""
     length_m = parameters.length_m
-    first_share = family.SHARES[0]
+    first_fraction = family.FRACTIONS[0]
     section = Rod(length_m, 0.015 * length_m, 1000.0, 1.0, 0.0)
     # A clamp of compliance c = EI / (k L) adds 3.6 c to the first mode's flexibility.
     about_y = (1 + np.exp(-parameters.anisotropy)) / 2 * (1 + 3.6 * parameters.clamp_y)
@@ -57,9 +57,9 @@ def as_rod(parameters: RodParameters) -> Rod:
         grading=family.GRADING,
         z_bending_ratio=about_z / about_y,
         twist_ratio=section.twist_ratio * 2 * about_z / (about_y + about_z),
-        clamp_x_ratio=first_share / (first_share + parameters.clamp_x),
-        clamp_y_ratio=first_share / (first_share + parameters.clamp_y),
-        clamp_z_ratio=first_share / (first_share + parameters.clamp_z),
+        clamp_x_ratio=first_fraction / (first_fraction + parameters.clamp_x),
+        clamp_y_ratio=first_fraction / (first_fraction + parameters.clamp_y),
+        clamp_z_ratio=first_fraction / (first_fraction + parameters.clamp_z),
         tip_mass_kg=parameters.tip_mass_ratio * section.mass_kg_m * length_m,
         drag_coefficient=parameters.drag * section.mass_kg_m / air_kg_m,
         rest_bend_y_rad=parameters.bend_y,

@@ -11,7 +11,7 @@ from prb_net_ros.recordings.excitation import smooth_step
 
 # Sines per axis, and the largest turn of the base, which is about an arm's.
 _TONES = 4
-_MOST_TURN_RAD = 0.8
+_MAX_TURN_RAD = 0.8
 
 
 def _tones(rng: np.random.Generator, time_s: Array, swing_rad_s: float) -> Array:
@@ -71,7 +71,7 @@ def draw_poses(rng: np.random.Generator, time_s: Array, parameters: RodParameter
     usage = max(
         *largest(1) / DEFAULT_ARM.flange_speed,
         *largest(2) / DEFAULT_ARM.flange_acceleration,
-        largest(0)[1] / _MOST_TURN_RAD,
+        largest(0)[1] / _MAX_TURN_RAD,
         _linear_swing_m(offsets, time_s[1], parameters)
         / (parameters.length_m * min(1.2, 0.45 + 1.2 * parameters.softness)),
     )

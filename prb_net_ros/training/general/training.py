@@ -22,10 +22,10 @@ _STREAMS = 48  # in each thread
 # Steps with the tip seen, then steps forecast: about one period and two and a half.
 _TRACKED = 12
 _FORECAST = 28
-# The share of streams that start cold each step, which trains the encoder.
-_RESTART_SHARE = 0.18
+# The fraction of streams that start cold each step, which trains the encoder.
+_RESTART_FRACTION = 0.18
 # These streams go on from the end of their forecast, mostly blind, so long forecasts stay true.
-_LONG_SHARE = 0.17
+_LONG_FRACTION = 0.17
 
 
 class _Cursors(NamedTuple):
@@ -39,9 +39,9 @@ class _Cursors(NamedTuple):
 def _loss(net: General, at: _Cursors, data: Runs, key: Array, _: float) -> tuple[Array, _Cursors]:
     keys = jax.random.split(key, 8)
     steps = _TRACKED + _FORECAST
-    long = np.arange(_STREAMS) < _LONG_SHARE * _STREAMS
+    long = np.arange(_STREAMS) < _LONG_FRACTION * _STREAMS
     cold = (at.step + steps > corpus.STEPS) | (
-        jax.random.uniform(keys[0], (_STREAMS,)) < _RESTART_SHARE
+        jax.random.uniform(keys[0], (_STREAMS,)) < _RESTART_FRACTION
     )
     run = jnp.where(cold, jax.random.randint(keys[1], (_STREAMS,), 0, len(data.swing)), at.run)
     first = jnp.where(cold, jax.random.randint(keys[2], (_STREAMS,), 0, corpus.STEPS - 90), at.step)
@@ -73,7 +73,7 @@ def _loss(net: General, at: _Cursors, data: Runs, key: Array, _: float) -> tuple
     )
     end, blind = jax.lax.scan(forecast, middle, pushes[_TRACKED + 1 :])
 
-    # Errors count as shares of the run's own swing. Every other step says enough.
+    # Errors count as fractions of the run's own swing. Every other step says enough.
     def size(errors: Array, floor: float = 0.01) -> Array:
         return jnp.sqrt((errors**2).sum(-1) + floor**2)
 

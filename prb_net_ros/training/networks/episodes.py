@@ -111,7 +111,7 @@ def simulated(
     stride: int,
     count: int,
     seed: int,
-    remounted_share: float,
+    remounted_fraction: float,
 ) -> Episodes:
     """About `count` runs of slightly different rods, pushed by forces the model cannot see."""
     rng = np.random.default_rng(seed)
@@ -129,7 +129,7 @@ def simulated(
     to_our_nodes = chain.weights_at(lengths_m, np.cumsum(family.LENGTH_FRACTIONS)[1:])
     parts = []
     for _ in tqdm(range(-(-count // _BATCH)), "simulating", disable=None):
-        remounted = rng.random(_BATCH) < remounted_share
+        remounted = rng.random(_BATCH) < remounted_fraction
         base = Motion.through(
             time_s, np.stack([style.draw(rng, time_s, r * highest_rad) for r in remounted], 1)
         )

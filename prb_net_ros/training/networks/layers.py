@@ -76,7 +76,7 @@ def _sigmoid(x: Array) -> Array:
 
 
 def gru_update(state: Array, from_input: Array, from_state: Array) -> Array:
-    """The next state, given the input's and the state's shares of the three gates."""
+    """The next state, given the input's and the state's fractions of the three gates."""
     keep, reset, new = jnp.split(from_input, 3, -1)
     state_keep, state_reset, state_new = jnp.split(from_state, 3, -1)
     candidate = jnp.tanh(new + _sigmoid(reset + state_reset) * state_new)

@@ -89,10 +89,10 @@ class PaperNet(eqx.Module):
 
     def geometry(self) -> tuple[Array, Array]:
         """Body lengths, positive and summing to the rod's length, and the marker offset."""
-        shares = jax.nn.softmax(
+        fractions = jax.nn.softmax(
             jnp.log(kinematics.length_fractions(self.elements)) + self.length_logits
         )
-        return self.length_m * shares, self.marker_m
+        return self.length_m * fractions, self.marker_m
 
     def encode(self, observation: Array) -> Array:
         """The first state. A chain's q̇ is the exact time derivative of its encoded q."""

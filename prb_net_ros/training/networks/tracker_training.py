@@ -30,11 +30,11 @@ _SIMULATED_STREAMS = 18
 _RECORDED_STREAMS = 6
 # Steps that are backpropagated through: 2 s of a slow rod.
 _CHUNK = 50
-# The share of streams that start cold each step, which trains the encoder.
-_RESTART_SHARE = 0.35
+# The fraction of streams that start cold each step, which trains the encoder.
+_RESTART_FRACTION = 0.35
 # These streams see the tip only when they start and rarely restart, so long forecasts stay true.
-_BLIND_SHARE = 0.25
-_BLIND_RESTART_SHARE = 0.05
+_BLIND_FRACTION = 0.25
+_BLIND_RESTART_FRACTION = 0.05
 
 
 class _Task(NamedTuple):
@@ -62,7 +62,7 @@ class _Streams(NamedTuple):
 
 
 def _blind(streams: int) -> np.ndarray:
-    return np.arange(streams) < round(_BLIND_SHARE * streams)
+    return np.arange(streams) < round(_BLIND_FRACTION * streams)
 
 
 def _visibility(key: Array, cold: Array) -> Array:
@@ -81,8 +81,8 @@ def _next_chunk(key: Array, row: Array, source: _Source) -> Any:
     """Continue each stream where it stopped, or restart it cold somewhere else."""
     first, second = jax.random.split(key)
     data, starts = source
-    share = np.where(_blind(len(row)), _BLIND_RESTART_SHARE, _RESTART_SHARE)
-    cold = (row < 0) | (jax.random.uniform(first, row.shape) < share)
+    fraction = np.where(_blind(len(row)), _BLIND_RESTART_FRACTION, _RESTART_FRACTION)
+    cold = (row < 0) | (jax.random.uniform(first, row.shape) < fraction)
     row = jnp.where(cold, jax.random.choice(second, starts, row.shape), row)
     chunk = jax.tree.map(lambda x: x[row + jnp.arange(_CHUNK)[:, None]], data)
     return chunk, cold, jnp.where(data.remaining[row] >= 2 * _CHUNK, row + _CHUNK, -1)
@@ -142,12 +142,14 @@ def _start(recordings: Sequence[Recording], rod: Rod) -> tuple[TrackerWeights, i
 
 
 def train_tracker(
-    recordings: Sequence[Recording], rod: Rod, schedule: Schedule, remounted_share: float
+    recordings: Sequence[Recording], rod: Rod, schedule: Schedule, remounted_fraction: float
 ) -> tuple[TrackerWeights, int]:
     """The weights, and the stride that they step by."""
     frame, stride = _start(recordings, rod)
     count = int(np.clip(schedule.steps // 3, 128, 6000))
-    simulated = episodes.simulated(rod, recordings, stride, count, schedule.seed, remounted_share)
+    simulated = episodes.simulated(
+        rod, recordings, stride, count, schedule.seed, remounted_fraction
+    )
     sources = simulated, episodes.recorded(recordings, stride)
     tips_m = np.concatenate([recording.tip_in_base() for recording in recordings])
     unit_m = float(np.sqrt(tips_m.var(0).mean())) + 1e-3

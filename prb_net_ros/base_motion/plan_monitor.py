@@ -16,7 +16,7 @@ from prb_net_ros.base_motion.alignment import Alignment, PoseHistory, across_pat
 from prb_net_ros.base_motion.hypothesis import LEAD_S, Predictions, with_sign_of
 from prb_net_ros.base_motion.interpolation import LEAD_IN_S, RobotState, interpolate
 from prb_net_ros.base_motion.plan import Plan
-from prb_net_ros.base_motion.plan_search import LEAST_TRAVEL_M, NEAR_M, PlanSamples
+from prb_net_ros.base_motion.plan_search import MIN_TRAVEL_M, NEAR_M, PlanSamples
 from prb_net_ros.base_motion.trajectory import Trajectory
 from prb_net_ros.geometry.rotations import Array
 
@@ -104,7 +104,7 @@ def _fits(found: Alignment, history: PoseHistory, limit: _Limit, slack_m: float)
     return found.pace > _MIN_PACE and found.residual_m < limit_m
 
 
-class PlanTracker:
+class PlanMonitor:
     """One plan. `trajectory` is how the robot runs it, on our clock; None while it does not.
 
     The selector keeps its verdicts here: the plan is `trusted` for forecasts, or has been
@@ -138,7 +138,7 @@ class PlanTracker:
     def _interpolate(self, state: RobotState) -> None:
         self.nominal = interpolate(self.plan, state)
         self._led_from = state.pose[0]
-        self._first_pose = self.nominal.at_own_instant(self.nominal.first_s)[0, 0]
+        self._first_pose = self.nominal.at_progress_instant(self.nominal.first_s)[0, 0]
         self._left_s = self.nominal.first_s
         self._offset = _NO_OFFSET
         self._samples: PlanSamples | None = None
@@ -147,7 +147,7 @@ class PlanTracker:
     @property
     def last_pose(self) -> Array:
         """The pose at which the plan ends."""
-        return np.asarray(self.nominal.at_own_instant(self.nominal.last_s)[0, 0])
+        return np.asarray(self.nominal.at_progress_instant(self.nominal.last_s)[0, 0])
 
     @property
     def slack_m(self) -> float:
@@ -332,7 +332,7 @@ class PlanTracker:
         # Along the path, an offset cannot be told from progress, so only the rest is learned.
         change = found.offset - self._offset
         along = with_sign_of(history.poses[[0, -1]], self._first_pose).T @ [1, -1]
-        change -= along * along.dot(change) / (along.dot(along) + LEAST_TRAVEL_M**2)
+        change -= along * along.dot(change) / (along.dot(along) + MIN_TRAVEL_M**2)
         self._offset = self._offset + OFFSET_GAIN * change
         start_s = history.time_s - found.progress_s / found.pace
         self.trajectory = self.nominal.as_run(start_s, found.pace, found.offset)
@@ -367,7 +367,7 @@ class PlanTracker:
         short = history.newest(_SHORT_HISTORY).since_standstill()
         if len(short.poses) < _MIN_SAMPLES:
             return
-        if short.travel_m < max(LEAST_TRAVEL_M, accuracy.error_m):
+        if short.travel_m < max(MIN_TRAVEL_M, accuracy.error_m):
             return
         if match := self._best_match(history, short):
             found, used = match

@@ -34,7 +34,7 @@ _LEVER_M = 0.5
 _JUMP_LASTS_S = 0.1
 
 
-class RobotTrack:
+class FilteredRobot:
     """One unbroken stretch of robot samples."""
 
     def __init__(self, settings: Settings, health: Health, time_s: float, pose: Floats) -> None:

@@ -55,7 +55,7 @@ class _Track:
         return distance if distance > gate else 0.0
 
 
-class TipTrack:
+class FilteredTip:
     """Filters the tip, rejects swaps and spikes, and follows a jump that lasts."""
 
     def __init__(self, bandwidth_hz: float, health: Health) -> None:
@@ -131,11 +131,11 @@ class TipTrack:
         return self._challenge(time_s, position, now_s, residual_m)
 
     def _accept(self, time_s: float, position: Array) -> None:
-        share = min(1.0, (time_s - self.time_s) / _SPEED_MEMORY_S)
+        fraction = min(1.0, (time_s - self.time_s) / _SPEED_MEMORY_S)
         self._track.filter.update(time_s, position)
         self._competitor.since_s = math.inf
         if self.ready and (state := self.at(time_s)) is not None:
-            self.mean_square_speed += share * (state[3:].dot(state[3:]) - self.mean_square_speed)
+            self.mean_square_speed += fraction * (state[3:].dot(state[3:]) - self.mean_square_speed)
 
     def _restart(self, time_s: float, position: Array, velocity: Array | None) -> None:
         self._track.filter.restart(time_s, position, velocity)
