@@ -10,7 +10,6 @@ from dataclasses import Field, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from prb_net_ros.base_motion.continuations.damped import FIXED
 from prb_net_ros.errors import SettingError
 from prb_net_ros.estimation.filters import ROBOT_BANDWIDTH_HZ, TIP_BANDWIDTH_HZ
 from prb_net_ros.geometry import poses
@@ -23,7 +22,7 @@ AUTO = "auto"
 MAX_TIP_DELAY_S = 0.5
 # The robot.frame of a rig that was found from bare poses, which do not say whose they are.
 POSE_TOPIC = "pose_topic"
-FIXED_CONTINUATIONS = tuple(FIXED)
+FIXED_CONTINUATIONS = ("swing", "coast", "brake")
 CONTINUATIONS = (AUTO, *FIXED_CONTINUATIONS)
 OWN_PLAN_TOPICS = tuple(f"prb_net/plan/{name}" for name in ("cartesian", "joints", "announced"))
 # What a calibration consists of. The mount refers to robot.frame and the transform to the up axis.

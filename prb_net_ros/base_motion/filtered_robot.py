@@ -19,7 +19,7 @@ from prb_net_ros.settings import Settings
 
 # The filter needs this long to know the velocity.
 _SETTLE_S = 0.05
-# The filter cannot bridge a longer gap, so a new track starts.
+# The filter cannot bridge a longer gap, so it starts anew.
 _RESTART_AFTER_S = 0.5
 # Accelerations are means over one step of the network, which removes the arm's vibration.
 _MEAN_OVER_S = 0.04
@@ -53,7 +53,7 @@ class FilteredRobot:
         return self.time_s - self.filter.started_s >= _SETTLE_S
 
     def add(self, time_s: float, pose: Floats, now_s: float) -> bool:
-        """Take in a sample. False if it does not continue this track, so a new one must start."""
+        """Take in a sample. False if it does not continue this stretch, so a new one must start."""
         step_s = time_s - self.time_s
         if not 0 < step_s < _RESTART_AFTER_S:
             return False

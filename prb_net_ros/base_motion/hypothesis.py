@@ -20,6 +20,7 @@ TICK_S = 0.04
 # 0.1 m/s² shows as 2 mm, and a wrong hypothesis is still dropped well within half a second.
 LEAD_TICKS = 5
 LEAD_S = LEAD_TICKS * TICK_S
+NOW_AND_LEAD_S = np.array([0, LEAD_S])
 
 
 class Hypothesis(Protocol):

@@ -1,4 +1,4 @@
-"""Tracking the robot's progress along one plan, whether it is timed or only announced.
+"""Following the robot's progress along one plan, whether it is timed or only announced.
 
 A controller runs a plan at its own pace unless it is told otherwise, but an arm that gives way lags
 and leads. So a plan keeps its schedule for as long as tracking error can explain the difference,
@@ -17,6 +17,7 @@ from prb_net_ros.base_motion.hypothesis import LEAD_S, Predictions, with_sign_of
 from prb_net_ros.base_motion.interpolation import LEAD_IN_S, RobotState, interpolate
 from prb_net_ros.base_motion.plan import Plan
 from prb_net_ros.base_motion.plan_search import MIN_TRAVEL_M, NEAR_M, PlanSamples
+from prb_net_ros.base_motion.plan_state import PlanEvent, PlanState, next_state
 from prb_net_ros.base_motion.trajectory import Trajectory
 from prb_net_ros.geometry.rotations import Array
 
@@ -38,7 +39,7 @@ _MIN_SAMPLES = 4
 _TO_FIND_WHERE_EXPECTED = _Limit(5e-5, 0.1)
 _TO_FIND_ELSEWHERE = _Limit(0.0, 0.04)
 _TO_KEEP_SCHEDULE = _Limit(2e-4, 0.05)
-_TO_KEEP_TRACKING = _Limit(4e-4, 0.22)
+_TO_KEEP_FOLLOWING = _Limit(4e-4, 0.22)
 # An offset turns with the arm, which is about this long, and so adds to those fractions.
 _ARM_M = 0.5
 
@@ -83,7 +84,7 @@ _SAG_SHOWS_AFTER_S = 0.12
 # The robot is expected within this time of where the plan first moves, or where it left the plan.
 _EXPECTED_S = 0.7
 # A robot that stays in a plan's pause fits well while the alignment slips back. The slip is summed
-# with this decay per tick, and tracking ends beyond this total or under this pace.
+# with this decay per tick, and following ends beyond this total or under this pace.
 _SLIP_DECAY = 0.93
 _MAX_SLIP_S = 0.15
 _MIN_PACE = 0.04
@@ -105,21 +106,24 @@ def _fits(found: Alignment, history: PoseHistory, limit: _Limit, slack_m: float)
 
 
 class PlanMonitor:
-    """One plan. `trajectory` is how the robot runs it, on our clock; None while it does not.
+    """One plan, and how far along it the robot is.
 
-    The selector keeps its verdicts here: the plan is `trusted` for forecasts, or has been
-    `contradicted` in this run. `was_run` is set once the robot has reached its end.
+    Attributes:
+        nominal: The plan as it is written, interpolated.
+        trajectory: How the robot runs it, on our clock. None while it does not.
+        was_run: Whether the robot has ever reached its end.
+        predictions: What it has predicted of the robot's motion, until that can be checked.
+        residual_m: The RMS distance of the robot's recent poses from it.
     """
 
     def __init__(self, plan: Plan, state: RobotState, accuracy: ArmAccuracy) -> None:
         self.plan = plan
         self.trajectory: Trajectory | None = None
-        self.trusted = False
-        self.contradicted = False
         self.was_run = False
-        self.follows_another = False
         self.predictions = Predictions()
         self.residual_m = 0.0
+        self._state = PlanState.WAITING
+        self._is_next_in_sequence = False
         self._accuracy = accuracy
         self._is_on_schedule = False
         self._start_variance_s2 = 0.0
@@ -144,6 +148,19 @@ class PlanMonitor:
         self._samples: PlanSamples | None = None
         self._has_waited = False
 
+    def note(self, event: PlanEvent) -> None:
+        """Move on to the state that follows this event."""
+        self._state = next_state(self._state, event)
+
+    @property
+    def is_trusted(self) -> bool:
+        """Whether forecasts may use this plan."""
+        return self._state is PlanState.TRUSTED
+
+    def note_end_of_running_plan(self, end_pose: Array) -> None:
+        """Expect this plan next if it starts where the plan that is now running ends."""
+        self._is_next_in_sequence = not self.was_run and self.starts_near(end_pose)
+
     @property
     def last_pose(self) -> Array:
         """The pose at which the plan ends."""
@@ -165,7 +182,7 @@ class PlanMonitor:
     def wait_at(self, state: RobotState, starting: bool = False) -> None:
         """Note where the robot stands while the plan is not running, or is just `starting`."""
         pose = state.pose[0]
-        self.contradicted = False
+        self.note(PlanEvent.ARM_STOOD)
         if self._left_s > self.nominal.first_s:
             return
         leads_in = self.plan.start_s is None and self.plan.times_s[0] > LEAD_IN_S
@@ -190,8 +207,7 @@ class PlanMonitor:
         else:
             self._take_schedule(began_s, _GOAL_START_S)
         self._given_start_s = self.nominal.start_s if began_s is None else began_s
-        self.trusted = True
-        self.contradicted = False
+        self.note(PlanEvent.STARTED)
         self.predictions = Predictions()
         self.residual_m = 0.0
 
@@ -214,16 +230,25 @@ class PlanMonitor:
         self._start_variance_s2 = sigma_s**2
 
     def release(self, now_s: float) -> None:
-        """Stop tracking, and wait for the robot to take the plan up again."""
-        if (running := self.trajectory) is not None:
+        """Stop following, and wait for the robot to take the plan up again."""
+        running = self.trajectory
+        if running is not None:
             progress_s = (now_s - running.start_s) * running.pace
-            finished = progress_s >= self.nominal.last_s - LEAD_S
-            self.was_run |= finished
-            self._left_s = self.nominal.first_s if finished else progress_s
+            if progress_s >= self.nominal.last_s - LEAD_S:
+                self.was_run = True
+                self._left_s = self.nominal.first_s
+            else:
+                self._left_s = progress_s
         self.trajectory = None
-        self.trusted = False
+        self.note(PlanEvent.RELEASED)
         self._is_on_schedule = False
         self.predictions = Predictions()
+
+    def finish(self, now_s: float) -> None:
+        """Stop following a plan that has reached its end, and forget how that run went."""
+        self.release(now_s)
+        self.note(PlanEvent.ARM_STOOD)
+        self._is_next_in_sequence = False
 
     def _error_at(self, time_s: float, pose: Array) -> tuple[Array, Array, Array]:
         """Return the pose minus the running plan's, and the plan's velocity and acceleration."""
@@ -314,15 +339,15 @@ class PlanMonitor:
                 # So far behind, the arm runs something else, or runs this far slower.
                 return False
         else:
-            sigmas = _SIGMAS_WHILE_TRUSTED if self.trusted else _SIGMAS_WHILE_UNTRUSTED
+            sigmas = _SIGMAS_WHILE_TRUSTED if self.is_trusted else _SIGMAS_WHILE_UNTRUSTED
             found = align(self.nominal, short, prior, sigmas, 1, noise_m)
         self._slip_s = _SLIP_DECAY * self._slip_s + prior.progress_s - found.progress_s
         if self._slip_s > _MAX_SLIP_S:
             return False
-        if not _fits(found, short, _TO_KEEP_TRACKING, self.slack_m / 2):
+        if not _fits(found, short, _TO_KEEP_FOLLOWING, self.slack_m / 2):
             return False
         self._accept(found, short)
-        if self.trusted:
+        if self.is_trusted:
             self._note_error(found.across_m)
         if history.time_s - self._left_schedule_s > _BACK_ON_SCHEDULE_S:
             self._try_own_pace(found, history)
@@ -358,24 +383,27 @@ class PlanMonitor:
             self.predictions = Predictions()
 
     def search(self, history: PoseHistory) -> None:
-        """Look for the robot along the plan, and start tracking if it is found."""
+        """Look for the robot along the plan, and start following if it is found."""
         accuracy = self._accuracy
         self._has_waited = False
         if accuracy.is_holding:
             self._offset = accuracy.offset
-            self.contradicted = False
+            self.note(PlanEvent.ARM_STOOD)
         short = history.newest(_SHORT_HISTORY).since_standstill()
         if len(short.poses) < _MIN_SAMPLES:
             return
         if short.travel_m < max(MIN_TRAVEL_M, accuracy.error_m):
             return
-        if match := self._best_match(history, short):
-            found, used = match
-            self._begin_run(used.time_s - used.ages_s[-1])
-            self._accept(found, used)
-            if accuracy.is_modelled:
-                self._offset = accuracy.offset
-            self._try_own_pace(found, used)
+        match = self._best_match(history, short)
+        if match is None:
+            return
+        found, used = match
+        self.note(PlanEvent.FOUND_ON_PATH)
+        self._begin_run(used.time_s - used.ages_s[-1])
+        self._accept(found, used)
+        if accuracy.is_modelled:
+            self._offset = accuracy.offset
+        self._try_own_pace(found, used)
 
     def _best_match(
         self, history: PoseHistory, short: PoseHistory
@@ -388,7 +416,7 @@ class PlanMonitor:
 
         def is_expected(guess: Alignment) -> bool:
             near = min(abs(guess.progress_s - s) for s in expected_s) < _EXPECTED_S
-            return near or self.follows_another
+            return near or self._is_next_in_sequence
 
         # A plan may come by the same way again: the first pass that lies ahead is tried first.
         passes = sorted(

@@ -27,7 +27,7 @@ _ONE_SET_POINT_S = 0.7
 
 
 class PlanSet:
-    """The plans' trackers, and what is needed of the robot to interpolate a plan.
+    """The plans' monitors, and what is needed of the robot to interpolate a plan.
 
     Plans that come before the robot's first sample wait for `admit_early`.
     """
@@ -39,7 +39,7 @@ class PlanSet:
         self.joints: Sequence[float] | None = None
         self.timed: PlanMonitor | None = None
         self.announced: list[PlanMonitor] = []
-        self.timed_at_s = self.announced_at_s = -math.inf
+        self.timed_at_s = -math.inf
         self._early_timed: Plan | None = None
         self._early_announced: list[Plan] = []
         self._last_timed: Plan | None = None
@@ -47,13 +47,21 @@ class PlanSet:
 
     @property
     def monitors(self) -> list[PlanMonitor]:
-        """The timed plan's tracker, then the announced plans' from the newest."""
-        return [*filter(None, [self.timed]), *self.announced]
+        """The timed plan's monitor, then the announced plans' from the newest."""
+        if self.timed is None:
+            return list(self.announced)
+        return [self.timed, *self.announced]
 
     @property
     def has_early(self) -> bool:
         """Whether any plan waits for the robot."""
         return bool(self._early_timed or self._early_announced)
+
+    def note_joints(self, joints: Sequence[float] | None, tool: Floats | None) -> None:
+        """Take the newest 7 angles and 7 rates, and the reported frame's pose in the flange."""
+        self.joints = joints
+        if tool is not None:
+            self.tool = tool
 
     def state(self, robot: FilteredRobot) -> RobotState:
         """Return the robot's state now."""
@@ -100,12 +108,15 @@ class PlanSet:
             self._early_announced = [*self._early_announced[1 - MAX_ANNOUNCED :], plan]
         else:
             # A plan that is announced again replaces its earlier copy.
-            others = [t for t in self.announced if t.trajectory or not _is_same(t.plan, plan)]
+            others = [
+                monitor
+                for monitor in self.announced
+                if monitor.trajectory or not _is_same(monitor.plan, plan)
+            ]
             if len(others) >= MAX_ANNOUNCED:
-                others.remove(max(others[::-1], key=lambda t: (not t.trajectory, t.was_run)))
+                others.remove(max(reversed(others), key=_dispensability))
             monitor = PlanMonitor(replace(plan, start_s=None), self.state(robot), self.accuracy)
             self.announced = [monitor, *others]
-            self.announced_at_s = robot.time_s
 
     def admit_early(self, robot: FilteredRobot) -> None:
         """Take in the plans that came before the robot. Raises `PlanError` as `set_timed` does."""
@@ -136,8 +147,15 @@ class PlanSet:
         if plan.start_s is None or not shift_s:
             return plan
         age_s = robot.time_s - plan.start_s
-        robots = abs(shift_s) < _FAR_CLOCK_S or abs(age_s - shift_s) < abs(age_s)
-        return plan.starting_at(plan.start_s + shift_s) if robots else plan
+        is_on_robots_clock = abs(shift_s) < _FAR_CLOCK_S or abs(age_s - shift_s) < abs(age_s)
+        if is_on_robots_clock:
+            return plan.starting_at(plan.start_s + shift_s)
+        return plan
+
+
+def _dispensability(monitor: PlanMonitor) -> tuple[bool, bool]:
+    """Return a key that is largest for a plan that is not running and has been run."""
+    return monitor.trajectory is None, monitor.was_run
 
 
 def _is_same(a: Plan, b: Plan) -> bool:

@@ -254,7 +254,9 @@ def measure_model(
     for event in playback(recording[: _START_ROW + 1]):
         feed(predictor, event)
         feed(unplanned, event)
-    predictor.selector.plans.joints = (*_JOINTS_RAD, *(0.0,) * 7)
+    # Joint plans need a sample with the joints.
+    last_pose = recording.base[_START_ROW : _START_ROW + 1].poses()[0]
+    predictor.add_robot(_START_ROW * STEP_S + 1e-4, last_pose, joints=_JOINTS_RAD)
     setting, mujoco_batch = matched(*baseline, _CANDIDATES) if baseline else (None, None)
     rows = np.arange(25, 301, 25)
     poses = np.repeat(recording.base[_START_ROW + rows].poses()[None], _CANDIDATES, 0)

@@ -130,7 +130,7 @@ def _residuals(
         for source in (uncertainty.PLANNED, *FIXED_CONTINUATIONS):
             predictor.settings = settings.get(source, predictor.settings)
             forecast = predictor.forecast(None if source in settings else plan)
-            scales = error_scale(forecast._rollout, forecast._recent_speed_m2_s2, rows)
+            scales = error_scale(forecast.rollout, forecast.recent_speed_m2_s2, rows)
             direction, speed = (x[:, 0] for x in scales)
             yield source, forecast.position[rows] - recording.tip[row + rows, :3], direction, speed
 

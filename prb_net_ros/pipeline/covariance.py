@@ -79,11 +79,10 @@ class ForecastCovariance(NamedTuple):
         blind = self.blind_rows
         planned = self.planned_rows
         # Without a plan, the base's table includes the errors of a rod that is being seen.
-        of_rod = errors.with_plan.variances(rows + blind, speed) * bool(
-            planned or blind > _SEEN_ROWS
-        )
-        of_base = errors.without.variances(rows - planned, speed) * (rows >= planned)[:, None, None]
-        variances = np.maximum(of_rod, of_base)
+        variances = errors.without.variances(rows - planned, speed)
+        variances[rows < planned] = 0
+        if planned or blind > _SEEN_ROWS:
+            variances = np.maximum(variances, errors.with_plan.variances(rows + blind, speed))
         if any(errors.open_loop):
             floor_m2, gain_s2 = errors.open_loop
             variances += (floor_m2 + gain_s2 * speed[..., None]) * (_OPEN_LOOP_ALONG, 1.0)

@@ -17,28 +17,44 @@ from prb_net_ros.network.rollout import Rollout
 from prb_net_ros.pipeline import checks
 from prb_net_ros.pipeline.filtered_tip import FilteredTip
 from prb_net_ros.pipeline.observer import Observer
-from prb_net_ros.pipeline.open_loop import SWING_LASTS_S, OpenLoopObserver
+from prb_net_ros.pipeline.open_loop import SWING_LASTS_S, LastSwing, OpenLoopObserver
 from prb_net_ros.settings import AUTO, Settings
 
 # Slower than this, a filtered speed may be noise.
 _STILL_M_S = 0.02
-# A new model first tracks this much of the past, a little with each sample, and is then faded in.
-_REHEARSAL_S = 1.5
-_REHEARSAL_STEPS = 2
+# A new model's observer first runs through this much of the past.
+_CATCH_UP_S = 1.5
+# It takes so many steps with each sample, so that no sample waits long.
+_CATCH_UP_STEPS = 2
+# Its forecasts are then faded in over this time.
 _HANDOVER_S = 0.6
+# A tip sample this far from the robot's newest is on another clock.
+_MAX_SKEW_S = 1.0
 
 
 class Estimate:
-    """The tracks of robot and tip, and the rod's observer if there is a `model`."""
+    """The filtered robot and tip, and the observer of the rod's state.
 
-    def __init__(self, settings: Settings, health: Health, model: Model | None) -> None:
+    Attributes:
+        model: The newest model. The observer goes over to it within a second.
+        robot: None until the first sample.
+        point: The last position of the tip that was believed, unfiltered, in the robot's frame.
+        observer: None until there is a model and the filters have settled.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        health: Health,
+        model: Model | None,
+        swing_before_break: LastSwing | None = None,
+    ) -> None:
         self._settings = settings
         self._health = health
         self.model = model
         self.robot: FilteredRobot | None = None
-        self.point: Floats = ()  # The last one believed, as it was measured.
-        # Without a marker: the observer from before a break, and since when its swing is unknown.
-        self.interrupted: OpenLoopObserver | None = None
+        self.point: Floats = ()
+        self._swing_before_break = swing_before_break
         self._swing_lost_s = -math.inf
         self.restart_rod()
 
@@ -50,14 +66,15 @@ class Estimate:
     def _forget_state(self) -> None:
         self.observer: Observer | OpenLoopObserver | None = None
         self._successor: Observer | None = None
-        self._former: tuple[Observer, float] | None = None
+        self._former: Observer | None = None
+        self._handover_s = -math.inf
 
     def is_moving(self, slowest_m_s: float = _STILL_M_S) -> bool:
         """Whether the base moves."""
-        robot = self.robot
-        return (
-            robot is not None and math.hypot(*robot.filter.curve_at(robot.time_s)[1]) > slowest_m_s
-        )
+        if self.robot is None:
+            return False
+        velocity = self.robot.filter.curve_at(self.robot.time_s)[1]
+        return math.hypot(*velocity) > slowest_m_s
 
     @property
     def mean_square_speed(self) -> float:
@@ -77,10 +94,10 @@ class Estimate:
         return self.tip.mean_square_speed > _STILL_M_S**2 or self.is_moving()
 
     def add_robot(self, time_s: float, pose: Floats, now_s: float, afresh: bool) -> FilteredRobot:
-        """Continue the robot's track, or start a new one where it cannot be continued."""
+        """Filter a pose, or start the filter anew where the pose does not continue the last."""
         if self.robot is None or afresh or not self.robot.add(time_s, pose, now_s):
             self.robot = FilteredRobot(self._settings, self._health, time_s, pose)
-            self.interrupted = self.open_loop_observer
+            self._swing_before_break = self.last_swing()
             self.restart_rod()
         elif self.observer is not None:
             self.observer.carry_on(self.robot.base_at(BRAKE), self.robot.time_s)
@@ -88,25 +105,27 @@ class Estimate:
             self._start_open_loop(self.model, self.robot)
         return self.robot
 
-    @property
-    def open_loop_observer(self) -> OpenLoopObserver | None:
-        """The newest observer without a marker, also during a break in the samples."""
-        return self.observer if isinstance(self.observer, OpenLoopObserver) else self.interrupted
+    def last_swing(self) -> LastSwing | None:
+        """Return the newest that is known of a rod without a marker, also during a break."""
+        if isinstance(self.observer, OpenLoopObserver):
+            return self.observer.last_swing()
+        return self._swing_before_break
 
     def _start_open_loop(self, model: Model, robot: FilteredRobot) -> None:
         base_at = robot.base_at(BRAKE)
         observer = OpenLoopObserver(model, base_at, robot.time_s)
-        if self.interrupted is not None and not observer.take_over(self.interrupted, base_at):
+        former = self._swing_before_break
+        if former is not None and not observer.take_over(former, base_at):
             self._swing_lost_s = robot.time_s
         self.observer = observer
-        self.interrupted = None
+        self._swing_before_break = None
 
     @property
     def has_lost_the_swing(self) -> bool:
         """Whether the arm has lately moved unseen, with no marker to show what that did."""
-        return (
-            self.robot is not None and abs(self.robot.time_s - self._swing_lost_s) < SWING_LASTS_S
-        )
+        if self.robot is None:
+            return False
+        return abs(self.robot.time_s - self._swing_lost_s) < SWING_LASTS_S
 
     def _in_reach(self, point: Floats, robot: FilteredRobot, now_s: float) -> bool:
         mount = poses.apply(robot.filter.pose, self._settings.mount_translation)
@@ -126,7 +145,7 @@ class Estimate:
         assert not isinstance(observer, OpenLoopObserver)
         if robot is None or not self._in_reach(point, robot, now_s):
             return False
-        if abs(time_s - robot.time_s) > 1.0 or time_s <= self.tip.time_s:
+        if abs(time_s - robot.time_s) > _MAX_SKEW_S or time_s <= self.tip.time_s:
             return False
         base_at = robot.base_at(COAST)
         expect = partial(observer.tip_at, base_at, time_s) if observer else lambda: None
@@ -145,13 +164,13 @@ class Estimate:
                 self.observer = Observer(self.model, self.tip, base_at, known_s)
             return
         self.observer.catch_up(base_at, robot.time_s)
-        if self._former and robot.time_s - self._former[1] < _HANDOVER_S:
-            self._former[0].catch_up(base_at, robot.time_s)
+        if self._former and robot.time_s - self._handover_s < _HANDOVER_S:
+            self._former.catch_up(base_at, robot.time_s)
         elif self.model and self.model is not self.observer.model:
             self._former = None
-            self._rehearse(self.model, self.observer, robot, base_at, known_s)
+            self._prepare_successor(self.model, self.observer, robot, base_at, known_s)
 
-    def _rehearse(
+    def _prepare_successor(
         self,
         model: Model,
         observer: Observer,
@@ -160,24 +179,26 @@ class Estimate:
         known_s: float,
     ) -> None:
         if self._successor is None or self._successor.model is not model:
-            first_s = known_s - _REHEARSAL_S
+            first_s = known_s - _CATCH_UP_S
             seen = first_s > robot.filter.started_s and self.tip.at(first_s) is not None
             self._successor = Observer(model, self.tip, base_at, first_s if seen else known_s)
         successor = self._successor
         step_s = model.card.step_s
-        successor.catch_up(
-            base_at, min(known_s, successor.time_s + (_REHEARSAL_STEPS + 0.5) * step_s)
-        )
+        until_s = successor.time_s + (_CATCH_UP_STEPS + 0.5) * step_s
+        successor.catch_up(base_at, min(known_s, until_s))
         if known_s - successor.time_s < step_s:
             self.observer = successor
             self._successor = None
-            self._former = (observer, robot.time_s)
+            self._former = observer
+            self._handover_s = robot.time_s
 
     def roll_out(self, base_at: BaseAt, time_s: float, ahead: int | Array, threads: int) -> Rollout:
         """The rod's path from `time_s`. Changes nothing."""
         assert self.observer is not None
         rollout = self.observer.roll_out(base_at, time_s, ahead, threads)
-        if self._former and (x := (time_s - self._former[1]) / _HANDOVER_S) < 1:
-            former = self._former[0].roll_out(base_at, time_s, ahead, threads)
-            rollout.mix_in(former, (1 - x) ** 2 * (1 + 2 * x))
+        progress = (time_s - self._handover_s) / _HANDOVER_S
+        if self._former and progress < 1:
+            former = self._former.roll_out(base_at, time_s, ahead, threads)
+            # A cubic that falls from 1 to 0, with no slope at either end.
+            rollout.mix_in(former, (1 - progress) ** 2 * (1 + 2 * progress))
         return rollout

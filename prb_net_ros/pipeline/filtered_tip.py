@@ -14,18 +14,23 @@ from prb_net_ros.network.model import TipFix
 COAST_S = 0.06
 # A slower stream counts as interrupted between its samples.
 _SLOWEST_PERIOD_S = 0.22
-# A new track has a usable velocity after this long.
+# A gap of fewer periods than this is no occlusion.
+_COAST_PERIODS = 1.6
+# A new filter has a usable velocity after this long.
 _SETTLE_S = 0.05
 # The filter is extrapolated at most this far for the observer: a sample or two.
 _FRESH_S = 0.015
-# The gate's radius is this distance, plus the travel in this timing error, plus this acceleration
-# times the gap squared. It is wide for a tip and narrow for another marker.
+# The gate's radius is: distance + speed · timing error + acceleration · gap². It is wide for a tip
+# and narrow for another marker.
 _GATE_M = 0.025
 _GATE_TIMING_S = 0.012
 _GATE_ACCELERATION_M_S2 = 30.0
-# After an occlusion, the gate around the model's tip: this, plus the travel in this time.
+# Until its velocity is known, the marker may move at this speed.
+_GATE_UNKNOWN_SPEED_M_S = 5.0
+# After an occlusion, the gate around the model's tip: this distance, and a part that grows.
 _BLIND_GATE_M = 0.06
-_BLIND_GATE_S = 0.15
+# That part is this fraction of the tip's travel in the gap, for a gap of up to a second.
+_BLIND_GATE_GROWTH = 0.3
 # An outlier that stays for this long is the tip. Marker swaps are shorter.
 _LASTING_S = 0.5
 # The measurement is faded back in over this time, so that forecasts do not jump.
@@ -34,7 +39,7 @@ _REJOIN_S = 0.25
 _SPEED_MEMORY_S = 1.0
 
 
-class _Track:
+class _MarkerFilter:
     """A filter, and since when it has followed one marker."""
 
     def __init__(self, bandwidth_hz: float) -> None:
@@ -42,7 +47,7 @@ class _Track:
         self.since_s = math.inf
 
     def residual_m(self, time_s: float, position: Array, coast_s: float) -> float | None:
-        """Return a point's distance outside the gate; None if the track is too old to say."""
+        """Return a point's distance outside the gate; None if the filter is too old to say."""
         gap_s = time_s - self.filter.time_s
         state = self.filter.at(time_s) if gap_s < coast_s else None
         if state is None:
@@ -51,7 +56,7 @@ class _Track:
         distance = math.dist((x, y, z), position.tolist())
         gate = _GATE_M + math.hypot(*velocity) * _GATE_TIMING_S + _GATE_ACCELERATION_M_S2 * gap_s**2
         if time_s - self.since_s < _SETTLE_S:
-            gate += 5.0 * gap_s
+            gate += _GATE_UNKNOWN_SPEED_M_S * gap_s
         return distance if distance > gate else 0.0
 
 
@@ -61,8 +66,8 @@ class FilteredTip:
     def __init__(self, bandwidth_hz: float, health: Health) -> None:
         self._health = health
         self._bandwidth_hz = bandwidth_hz
-        self._track = _Track(bandwidth_hz)
-        self._competitor = _Track(bandwidth_hz)
+        self._believed = _MarkerFilter(bandwidth_hz)
+        self._competitor = _MarkerFilter(bandwidth_hz)
         self._rejoined_s = -math.inf
         self._rejoin_offset = np.zeros(3)
         self._ready_s = math.inf
@@ -71,12 +76,12 @@ class FilteredTip:
 
     def expect_period(self, period_s: float) -> None:
         """A slow mocap's usual step is no occlusion."""
-        self.coast_s = max(COAST_S, 1.6 * min(period_s, _SLOWEST_PERIOD_S))
+        self.coast_s = max(COAST_S, _COAST_PERIODS * min(period_s, _SLOWEST_PERIOD_S))
 
     @property
     def time_s(self) -> float:
         """The time of the last accepted sample."""
-        return self._track.filter.time_s
+        return self._believed.filter.time_s
 
     @property
     def ready(self) -> bool:
@@ -85,14 +90,14 @@ class FilteredTip:
 
     def at(self, time_s: float) -> Array | None:
         """Filtered position and velocity, if the tip was seen around that time."""
-        return self._track.filter.at(time_s, self.coast_s / 2)
+        return self._believed.filter.at(time_s, self.coast_s / 2)
 
     def fix(self, time_s: float) -> TipFix:
         """The newest estimate up to `time_s`, eased in from the model's after an occlusion."""
-        state = self._track.filter.at(time_s, _FRESH_S if self.time_s < time_s else math.inf)
+        state = self._believed.filter.at(time_s, _FRESH_S if self.time_s < time_s else math.inf)
         if state is None:
             time_s = self.time_s
-            state = self._track.filter.at(time_s)
+            state = self._believed.filter.at(time_s)
         assert state is not None
         x = max(0.0, time_s - self._rejoined_s) / _REJOIN_S
         if x < 1:
@@ -104,7 +109,7 @@ class FilteredTip:
         self, time_s: float, position: Array, now_s: float, expect: Callable[[], Array | None]
     ) -> bool:
         """Offer a point. `expect` gives the model's tip then. True if the rod has been moved."""
-        residual_m = self._track.residual_m(time_s, position, self.coast_s)
+        residual_m = self._believed.residual_m(time_s, position, self.coast_s)
         if residual_m == 0.0:
             self._accept(time_s, position)
             return False
@@ -115,31 +120,33 @@ class FilteredTip:
             return False
         if residual_m is None:
             residual_m = math.dist(expected[:3], position)
-            # The gate widens with the model's variance, except for a marker already rejected.
-            growth = (
-                0.0
-                if self._continues_competitor(time_s, position)
-                else min(1.0, time_s - self.time_s) * 2
-            )
-            if residual_m < _BLIND_GATE_M + growth * _BLIND_GATE_S * math.sqrt(
-                self.mean_square_speed
-            ):
+            if residual_m < self._blind_gate_m(time_s, position):
                 self._restart(time_s, position, expected[3:])
                 self._rejoined_s = time_s
                 self._rejoin_offset = expected[:3] - position
                 return False
         return self._challenge(time_s, position, now_s, residual_m)
 
+    def _blind_gate_m(self, time_s: float, position: Array) -> float:
+        """Return how far from the model's tip a point may be after an occlusion."""
+        if self._continues_competitor(time_s, position):
+            # The gate must not grow until a marker that was already rejected fits through it.
+            return _BLIND_GATE_M
+        travel_m = min(1.0, time_s - self.time_s) * math.sqrt(self.mean_square_speed)
+        return _BLIND_GATE_M + _BLIND_GATE_GROWTH * travel_m
+
     def _accept(self, time_s: float, position: Array) -> None:
         fraction = min(1.0, (time_s - self.time_s) / _SPEED_MEMORY_S)
-        self._track.filter.update(time_s, position)
+        self._believed.filter.update(time_s, position)
         self._competitor.since_s = math.inf
-        if self.ready and (state := self.at(time_s)) is not None:
-            self.mean_square_speed += fraction * (state[3:].dot(state[3:]) - self.mean_square_speed)
+        state = self.at(time_s)
+        if self.ready and state is not None:
+            velocity = state[3:]
+            self.mean_square_speed += fraction * (velocity.dot(velocity) - self.mean_square_speed)
 
     def _restart(self, time_s: float, position: Array, velocity: Array | None) -> None:
-        self._track.filter.restart(time_s, position, velocity)
-        self._track.since_s = time_s
+        self._believed.filter.restart(time_s, position, velocity)
+        self._believed.since_s = time_s
         self._competitor.since_s = math.inf
 
     def _continues_competitor(self, time_s: float, position: Array) -> bool:
@@ -149,7 +156,7 @@ class FilteredTip:
         )
 
     def _challenge(self, time_s: float, position: Array, now_s: float, residual_m: float) -> bool:
-        """Rejected points build a second track, which takes over if it stays consistent."""
+        """Rejected points feed a second filter, which takes over if it stays consistent."""
         competitor = self._competitor
         if self._continues_competitor(time_s, position):
             competitor.filter.update(time_s, position)
@@ -160,7 +167,7 @@ class FilteredTip:
             self._health.note("tip.outlier", now_s, residual_m)
             return False
         self._health.note("tip.jump", now_s, residual_m)
-        self._track = competitor
-        self._competitor = _Track(self._bandwidth_hz)
+        self._believed = competitor
+        self._competitor = _MarkerFilter(self._bandwidth_hz)
         self._rejoined_s = -math.inf
         return True

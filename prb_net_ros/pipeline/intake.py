@@ -1,7 +1,7 @@
 """Which samples count, and when each was taken."""
 
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 from prb_net_ros.estimation.clock import (
     LARGE_STEP_S,
@@ -19,6 +19,21 @@ from prb_net_ros.settings import Rig
 # Any driver may send a sample twice. A pose that stays for longer is an exact stop, as mock
 # hardware makes them.
 _STRAY_REPEAT_S = 0.006
+# Evidence of a relay grows with each value that was repeated briefly, and falls by 1 with any
+# other.
+_EVIDENCE_A_REPEAT = 4
+_MAX_EVIDENCE = 20
+_EVIDENCE_TO_BELIEVE = 4
+_EVIDENCE_TO_REPORT = 12
+# A marker whose samples take longer than this to arrive is reported.
+_LATE_S = 0.05
+
+
+class Arrival(NamedTuple):
+    """When a sample came, and whether our own clock was set back just before."""
+
+    time_s: float
+    clock_went_back: bool
 
 
 class _Repeats:
@@ -29,36 +44,36 @@ class _Repeats:
         self._health = health
         self._value: Floats | None = None
         self._since_s = -math.inf
-        self._count = 0
-        self._runs = 0
+        self._was_repeated = False
+        self._evidence = 0
 
     @property
     def is_relayed(self) -> bool:
         """Whether values have lately come again and again, so that a repeat is no exact stop."""
-        return self._runs > 4
+        return self._evidence > _EVIDENCE_TO_BELIEVE
 
-    def age_s(self, value: Floats | None, now_s: float) -> float:
-        """Return for how long this exact value has been repeated; 0 for a new one."""
+    def age_s(self, value: Floats | None, now_s: float) -> float | None:
+        """Return for how long this exact value has been repeated; None for a new one."""
         if value == self._value:
-            self._count += 1
-            return now_s - self._since_s + 1e-9
-        relayed = self._count > 0 and now_s - self._since_s < MAX_REPEAT_S
-        self._runs = min(self._runs + 4, 20) if relayed else max(self._runs - 1, 0)
-        if self._runs > 12:
+            self._was_repeated = True
+            return now_s - self._since_s
+        if self._was_repeated and now_s - self._since_s < MAX_REPEAT_S:
+            self._evidence = min(self._evidence + _EVIDENCE_A_REPEAT, _MAX_EVIDENCE)
+        else:
+            self._evidence = max(self._evidence - 1, 0)
+        if self._evidence > _EVIDENCE_TO_REPORT:
             self._health.note(f"{self._source}.repeated", now_s)
         self._value = value
         self._since_s = now_s
-        self._count = 0
-        return 0.0
+        self._was_repeated = False
+        return None
 
 
 class Intake:
-    """`received_s` is the newest arrival. `rewound` is called when our own clock goes back."""
+    """Puts the robot's and the tip's samples on one clock. `received_s` is the newest arrival."""
 
-    def __init__(self, rig: Rig, health: Health, rewound: Callable[[], None]) -> None:
+    def __init__(self, rig: Rig, health: Health) -> None:
         self._health = health
-        self._rewound = rewound
-        self._rig = rig
         self.received_s = -math.inf
         self.restart(rig)
 
@@ -66,29 +81,34 @@ class Intake:
         """Forget both streams."""
         self._rig = rig
         self._gauge = SpeedGauge()
-        self._mocap = rig.mocap_in_robot
+        self._mocap_in_robot = rig.mocap_in_robot
         self.robot = Stream("robot", ROBOT_MAX_LATENCY_S, self._health)
         self.tip = Stream("tip", rig.tip_max_latency, self._health)
         self._arrivals_s: dict[str, float] = {}
-        self._repeats = {source: _Repeats(source, self._health) for source in ("robot", "tip")}
+        self._robot_repeats = _Repeats("robot", self._health)
+        self._tip_repeats = _Repeats("tip", self._health)
 
-    def arrival_s(
+    def arrival(
         self, source: str, stamp_s: float | None, received_s: float | None
-    ) -> float | None:
-        """Return a sample's arrival on our clock; None if its times are not finite."""
+    ) -> Arrival | None:
+        """Return a sample's arrival; None if its times are not finite.
+
+        If our own clock went back, both streams start anew.
+        """
         now_s = stamp_s if received_s is None else received_s
         if now_s is None or not math.isfinite(now_s + (stamp_s or 0.0)):
             self._health.note(f"{source}.stamp", self.received_s)
             return None
-        if self._went_back(source, now_s, received_s is not None):
-            self._rewound()
+        went_back = self._went_back(source, now_s, received_s is not None)
+        if went_back:
+            self.restart(self._rig)
             self._health.note("robot.rewind", now_s)
             self.received_s = now_s
         self.received_s = max(self.received_s, now_s)
         # Under a coarse simulated clock, the stamp stands in for the arrival.
         if now_s != stamp_s:
             self._arrivals_s[source] = now_s
-        return now_s
+        return Arrival(now_s, went_back)
 
     def _went_back(self, source: str, now_s: float, is_arrival: bool) -> bool:
         """Return whether our own clock was set back. Without an arrival, `now_s` is a stamp."""
@@ -116,33 +136,45 @@ class Intake:
         return time_s
 
     def repeats_robot(self, pose: Floats, now_s: float) -> bool:
-        """Whether this pose has only just been sent before."""
-        repeats = self._repeats["robot"]
-        age_s = repeats.age_s(pose, now_s)
-        return 0 < age_s < (MAX_REPEAT_S if repeats.is_relayed else _STRAY_REPEAT_S)
+        """Return whether this pose has only just been sent before."""
+        age_s = self._robot_repeats.age_s(pose, now_s)
+        if age_s is None:
+            return False
+        if self._robot_repeats.is_relayed:
+            return 0 <= age_s < MAX_REPEAT_S
+        return 0 <= age_s < _STRAY_REPEAT_S
 
     def tip_time_s(self, stamp_s: float | None, raw: Floats | None, now_s: float) -> float | None:
         """Return the time at which a point was measured; None if it must be skipped."""
         # A bag played without its clock puts both streams on the same foreign one.
         shift_s = self.robot.clock.shift_s if self.robot.time_s > -math.inf else 0.0
         time_s = self.tip.admit(stamp_s, now_s, raw, shift_s)
-        if time_s is not None and self.tip.clock.latency_s > 0.05:
-            self._health.note("tip.late", now_s, 1e3 * self.tip.clock.latency_s)
-        return None if time_s is None else time_s - self._rig.tip_delay
-
-    def tip_point(
-        self, raw: Floats | None, now_s: float, moving: Callable[[], bool]
-    ) -> Floats | None:
-        """The position in the robot's frame, unless the driver signals an occlusion with it."""
-        if raw is None or not math.isfinite(sum(raw)) or not any(raw):
-            kind = "missing"
-            if raw is not None:
-                kind = "nan" if any(raw) else "zeros"
-            self._health.note(f"tip.{kind}", now_s)
+        if time_s is None:
             return None
-        age_s = self._repeats["tip"].age_s(raw, now_s)
-        if age_s and moving():
+        if self.tip.clock.latency_s > _LATE_S:
+            self._health.note("tip.late", now_s, 1e3 * self.tip.clock.latency_s)
+        return time_s - self._rig.tip_delay
+
+    def tip_point(self, raw: Floats | None, now_s: float, anything_moves: bool) -> Floats | None:
+        """Return the marker in the robot's frame, unless the driver signals an occlusion.
+
+        Args:
+            raw: The position as the mocap sent it, if it sent one.
+            now_s: Its arrival.
+            anything_moves: Whether the rod or the arm moves, so that a repeat cannot be measured.
+        """
+        if raw is None:
+            self._health.note("tip.missing", now_s)
+            return None
+        if not any(raw):
+            self._health.note("tip.zeros", now_s)
+            return None
+        if not math.isfinite(sum(raw)):
+            self._health.note("tip.nan", now_s)
+            return None
+        age_s = self._tip_repeats.age_s(raw, now_s)
+        if age_s is not None and anything_moves:
             if age_s > MAX_REPEAT_S:
                 self._health.note("tip.frozen", now_s)
             return None
-        return poses.apply(self._mocap, raw)
+        return poses.apply(self._mocap_in_robot, raw)

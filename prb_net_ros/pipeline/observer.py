@@ -19,6 +19,10 @@ SCORED_AFTER_S = 0.5
 _SCORED_EVERY_S = 0.11
 _SCORE_MEMORY = 44
 _MIN_SCORED = 10
+# While the tip is unseen, the state steps on once the last measurement has faded from forecasts.
+_MAX_BEHIND_S = POSITION_FADE_S + 0.1
+# It stays this far behind the robot, so that a marker that returns late still corrects it.
+_KEPT_BEHIND_S = 0.8
 
 
 class Observer:
@@ -59,16 +63,19 @@ class Observer:
         until_s = min(robot_time_s, self._tip.time_s)
         if not model.is_tracker and until_s > self._state.time_s:
             self._state = model.start(base_at, self._tip.fix(until_s))
-        while model.is_tracker and (next_s := self._state.time_s + model.card.step_s) <= until_s:
+        while model.is_tracker and self._state.time_s + model.card.step_s <= until_s:
+            next_s = self._state.time_s + model.card.step_s
             self._state = model.advance(self._state, base_at, self._tip.at(next_s))
         self._score(base_at, until_s)
 
     def carry_on(self, base_at: BaseAt, robot_time_s: float) -> None:
         """Step on blind once the last measured tip no longer matters, to keep rollouts short."""
         behind_s = robot_time_s - self._state.time_s
-        if behind_s > POSITION_FADE_S + 0.1:
+        if behind_s > _MAX_BEHIND_S:
             self.catch_up(base_at, robot_time_s)
-            steps = int((robot_time_s - self._state.time_s - 0.8) / self.model.card.step_s)
+            steps = int(
+                (robot_time_s - self._state.time_s - _KEPT_BEHIND_S) / self.model.card.step_s
+            )
             if steps > 0:
                 self._state = self.model.advance(self._state, base_at, None, steps)
 
@@ -77,7 +84,9 @@ class Observer:
         fix = self._tip.fix(time_s)
         if fix.time_s < self._state.time_s:
             return self._state, None
-        return self._state if self.model.is_tracker else self.model.start(base_at, fix), fix
+        if self.model.is_tracker:
+            return self._state, fix
+        return self.model.start(base_at, fix), fix
 
     def roll_out(
         self, base_at: BaseAt, time_s: float, ahead: int | Array, threads: int = 1

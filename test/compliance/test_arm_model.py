@@ -75,7 +75,7 @@ def test_with_its_gains_a_soft_arm_is_forecast_well(how):
     found = found.where(found.is_planned)
     assert len(found.times_s) > 25
     assert found.rms_m < 0.7 * scores(SOFT, None)[0].rms_m
-    assert "plan.dropped" not in predictor.health.counts
+    assert "plan.dropped" not in predictor.status().fault_counts
 
 
 @pytest.mark.parametrize(("gain_factor", "mass_factor"), [(0.7, 1), (1.3, 1), (1, 0.7), (1, 1.3)])
@@ -88,7 +88,7 @@ def test_a_model_that_is_30_percent_off_is_better_than_none(gain_factor, mass_fa
 def test_tracking_error_is_not_read_as_a_change_of_pace(arm):
     found, predictor = scores(arm, None)
     assert found.is_planned.all()
-    assert predictor.explain_source() == "following the plan"
+    assert predictor.status().source_in_words == "following the plan"
 
 
 def test_a_missing_parameter_is_named():

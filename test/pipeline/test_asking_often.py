@@ -10,8 +10,8 @@ from prb_net_ros.recordings.playback import playback
 
 
 def forgetful_forecast(predictor):
-    selector, predictor.estimate.robot.filter._curves = predictor.selector, {}
-    selector.ensemble._cache, selector._planned = LastResult(), None
+    selector, predictor._estimate.robot.filter._curves = predictor._selector, {}
+    selector._continuations.ensemble._cache, selector._planned_motion = LastResult(), None
     return predictor.forecast()
 
 
@@ -38,7 +38,7 @@ def test_kept_parts_follow_plans_continuations_and_a_drifting_clock(use, model, 
             np.testing.assert_array_equal(found.position, expected.position)
             np.testing.assert_array_equal(found.covariance(200), expected.covariance(200))
             sources.add(found.source)
-            shifts_s.add(asked.intake.robot.clock.shift_s)
+            shifts_s.add(asked.timing("robot").shift_s)
     assert sources >= {"plan", "auto", "swing"}
     assert len(shifts_s) > 50
 
@@ -54,7 +54,7 @@ def test_one_rows_region_is_the_same_as_in_all_rows(model, simulated):
             for row in (0, 1, 17, 100, 180, -1):
                 np.testing.assert_allclose(forecast.covariance(row), expected[row], 1e-6, 1e-15)
             miss = np.array([0.01, -0.02, 0.03])
-            chi2 = forecast._covariance_model().region(100).chi2(miss)
+            chi2 = forecast.covariance_model().region(100).chi2(miss)
             assert chi2 == pytest.approx(miss @ np.linalg.solve(expected[100], miss))
             blind_s.append(forecast.blind_s)
             planned_s.append(forecast.planned_s)

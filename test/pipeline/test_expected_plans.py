@@ -58,7 +58,7 @@ class Arm:
             predictor.add_robot(time_s, pose)
             for at_s in [at_s for at_s in events if at_s <= time_s]:
                 events.pop(at_s)(predictor)
-            trajectory = predictor.selector.trajectory()
+            trajectory = predictor._selector.trajectory()
             self.planned.append(predictor.source == "plan")
             ahead_s = np.array([time_s + 1.0])
             self.miss_m.append(

@@ -248,7 +248,8 @@ def test_a_looping_bag_restarts_the_estimate(clock_jumps_too, model, swinging):
         for s in (
             s
             for s in samples
-            if s.kind != "plan" and s.time_s <= (1 if later_s or predictor.health.counts else 3)
+            if s.kind != "plan"
+            and s.time_s <= (1 if later_s or predictor.status().fault_counts else 3)
         ):
             (predictor.add_robot if s.kind == "robot" else predictor.add_tip)(
                 s.time_s + 9, s.value, s.arrival_s + 9 + later_s

@@ -86,7 +86,7 @@ def test_another_timing_of_the_plan_that_ran_is_not_reported_as_dropped(late_s):
         predictor.add_robot(row * 0.004, pose, joints=angles)
         for form in (plan, predictor.retime(plan)) if row == 100 else ():
             predictor.expect_plan(form)
-    assert not predictor.health.counts
+    assert not predictor.status().fault_counts
 
 
 def random_session(seed):
@@ -144,7 +144,7 @@ def test_an_exact_stop_is_no_fault_of_the_network(rate_hz, model):
     times_s = np.arange(0, 2.5, 1 / rate_hz)
     for time_s, pose in zip(times_s, PANDA.flange_poses(move(np.minimum(times_s, 1))), strict=True):
         predictor.add_robot(time_s, pose)
-    assert not predictor.health.counts
+    assert not predictor.status().fault_counts
 
 
 @pytest.mark.parametrize("points", [2, 400, 20_000])

@@ -198,8 +198,8 @@ def test_a_wide_batch_at_chosen_times_on_two_threads_equals_single_calls(
     usual = READY_RAD if in_joints else simulated.base[NOW + 50 : NOW + 251 : 50].poses()
     candidates = usual + rng.normal(0, 0.01, (40, 5, 7))
     make = Plan.joints if in_joints else Plan.cartesian
-    predictor.selector.plans.joints = READY_RAD + (0.0,) * 7
-    predictor.selector.plans.tool = (0, 0, 0.1, 0, 0, 0.6, 0.8)
+    predictor._selector.plans.joints = READY_RAD + (0.0,) * 7
+    predictor._selector.plans.tool = (0, 0, 0.1, 0, 0, 0.6, 0.8)
     rows = np.array([250, 0, 3, 101])
     batch = predictor.forecast(make(times_s, candidates), times_s=rows * 0.004, threads=2)
     np.testing.assert_allclose(batch.times_s, NOW_S + rows * 0.004)

@@ -28,7 +28,7 @@ def predictor(model):
     for row in range(500):
         made.add_robot(row * STEP_S, START, joints=HOME_RAD)
         made.add_tip(row * STEP_S, (1.5, 0.0, -0.75))
-        if row > 400 and abs(made.estimate.observer.time_s - row * STEP_S) < 1e-6:
+        if row > 400 and abs(made._estimate.observer.time_s - row * STEP_S) < 1e-6:
             return made
     raise AssertionError
 
@@ -45,7 +45,7 @@ def test_within_two_percent_of_automatic_differentiation(in_joints, predictor):
     if not in_joints:
         values[:, 3:] = Rotation.from_quat(values[:, 3:]).as_quat()
     basis = CubicSpline([0, *WAYPOINTS_S], np.eye(6), bc_type="clamped")
-    hidden, net = predictor.estimate.observer._state.values[0], Tracker(frame)
+    hidden, net = predictor._estimate.observer._state.values[0], Tracker(frame)
 
     def flange(angles):
         """The Denavit-Hartenberg rows, one after the other."""

@@ -21,10 +21,10 @@ def base_forecasts(poses, continuation="auto"):
     for row, pose in enumerate(noisy[:-250]):
         predictor.add_robot(row * 0.004, pose)
         if row % 50 == 25:
-            hypothesis = predictor.selector.hypothesis(continuation, None)
+            hypothesis = predictor._selector.hypothesis(continuation, None)
             found.append(
                 (
-                    predictor.estimate.robot.base_at(hypothesis)(row * 0.004 + ahead_s),
+                    predictor._estimate.robot.base_at(hypothesis)(row * 0.004 + ahead_s),
                     poses[row + 10 : row + 251 : 10],
                 )
             )

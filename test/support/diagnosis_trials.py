@@ -77,7 +77,7 @@ def reports(model: Model, take: Recording, seed: int) -> Iterator[tuple[str, ...
     predictor = Predictor(Settings(continuation="coast"), model)
     for _ in play(predictor, take, seed):
         if any(finding.code == "score" for finding in predictor.findings()):
-            explanations = predictor.diagnosis.explanations or []
+            explanations = predictor._diagnosis.explanations or []
             yield tuple(explanation.cause.value for explanation in explanations)
         else:
             yield None

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.settings import FIXED_CONTINUATIONS
 
 if TYPE_CHECKING:
     from prb_net_ros.base_motion.filtered_robot import FilteredRobot
@@ -78,5 +79,5 @@ class DampedOscillation:
 SWING = DampedOscillation(0.5, None)
 COAST = DampedOscillation(3.0, 1.5)
 BRAKE = DampedOscillation(12.0, 6.0)
-# By the name that the `continuation` parameter takes. A new fixed continuation is one more entry.
-FIXED = {"swing": SWING, "coast": COAST, "brake": BRAKE}
+# By the name that the `continuation` parameter takes.
+FIXED = dict(zip(FIXED_CONTINUATIONS, (SWING, COAST, BRAKE), strict=True))

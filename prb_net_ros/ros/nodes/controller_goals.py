@@ -70,7 +70,7 @@ class ControllerGoals:
         if joints := self._controllers[name].joints:
             return has_arm_joint(joints, prefix)
         topics = {AutoSubscription.resolve(self._node, t) for t in settings.plan_topics if t}
-        prefix = prefix or self._predictor.selector.plans.arm.joint_prefix
+        prefix = prefix or self._predictor.arm.joint_prefix
         usual = f"{prefix.rstrip('_')}_arm_controller"
         return name.rpartition("/")[2] == usual or f"{name}/joint_trajectory" in topics
 

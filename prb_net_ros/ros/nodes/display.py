@@ -12,7 +12,7 @@ from prb_net_ros.ros.nodes.subscription import quiet_publisher
 from prb_net_ros.ros.wire import markers
 
 # Forecasts that are closer together than this leave no time for a whole drawing.
-_HURRIED_S = 0.0018
+_MIN_TIME_FOR_DRAWING_S = 0.0018
 # Between two stages of a drawing, the node catches up for so many forecasts.
 _PAUSE = (None,) * 2
 
@@ -38,9 +38,9 @@ class Display:
         if self._stages is None:
             self._pacer.served(time_s, settings.display_rate)
             self._stages = self._drawing(forecast, stamp_ns, frame_id)
-        apart_s = max(1 / settings.rate, predictor.intake.robot.period_s)
+        apart_s = max(1 / settings.rate, predictor.timing("robot").period_s)
         for _ in self._stages:
-            if apart_s < _HURRIED_S:
+            if apart_s < _MIN_TIME_FOR_DRAWING_S:
                 return
         self._stages = None
 

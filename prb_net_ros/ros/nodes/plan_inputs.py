@@ -102,8 +102,8 @@ class PlanInputs:
             if len(self._waiting) >= _MAX_WAITING:
                 self._refuse("plans come faster than they can be read; send fewer points")
             elif self._waiting or len(raw) > _INLINE_BYTES:
-                robot = self._predictor.intake.robot
-                arrival_s = robot.time_s - robot.clock.shift_s if self._predictor.ready else None
+                robot = self._predictor.timing("robot")
+                arrival_s = robot.time_s - robot.shift_s if self._predictor.ready else None
                 self._waiting.append(self._thread.submit(_later, decode, arrival_s))
             else:
                 self._use(decode)
@@ -111,7 +111,7 @@ class PlanInputs:
         return on_plan
 
     def _refuse(self, reason: str) -> None:
-        self._predictor.health.note("plan.refused", self._now_s(), reason)
+        self._predictor.note_fault("plan.refused", self._now_s(), reason)
 
     def _use(self, result: Callable[[], _Decoded | None]) -> None:
         try:

@@ -92,7 +92,7 @@ class PlanPreview:
 
     def poll(self, origin: SceneOrigin, digest: str | None) -> None:
         """Publish what is ready, and start on the next plan. `digest` is the present scene's."""
-        if self._predictor.selector.announced_state == "running":
+        if self._predictor.runs_announced_plan:
             self._take_down()
             self._forget()
         self._serve_new_listeners()

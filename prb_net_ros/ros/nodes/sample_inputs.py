@@ -65,7 +65,7 @@ class SampleInputs:
             try:
                 sample = decode(raw)
             except MessageError as error:
-                self._predictor.health.note(f"{role}.message", now_ns * 1e-9, str(error))
+                self._predictor.note_fault(f"{role}.message", now_ns * 1e-9, str(error))
                 return
             if sample is not None:
                 # A simulated clock comes in steps, and is behind between them.

@@ -194,9 +194,11 @@ class SetUpCheck:
                 found = {key: f for key, f in found.items() if f.code != "waiting"}
                 found |= {(f.source, f.code): f for f in predictor.findings()}
         for role in samples:
-            clock = getattr(predictor.intake, role).clock
+            clock = predictor.timing(role)
             how = f"offset {-clock.shift_s + 0:+.3f} s, latency {1e3 * clock.latency_s:.1f} ms"
-            self.lines.append(f"Clock of {topics[role]}: {'no stamps' if clock.unstamped else how}")
+            self.lines.append(
+                f"Clock of {topics[role]}: {'no stamps' if clock.is_unstamped else how}"
+            )
         for finding in causes(list(found.values())):
             if not finding.level or (finding.source == "model" and self._is_first_day):
                 continue

@@ -95,7 +95,7 @@ def draw(
     path = position.take(rows(_PATH_POINTS - 1), 0)
     scene.points("path", Marker.LINE_STRIP, (*tint, 1.0), scene.line_m, path)
     at = rows(_REGIONS)[(not lost) :][:_REGIONS]
-    covariance = forecast._covariance_model()
+    covariance = forecast.covariance_model()
     _draw_regions(scene, position.take(at, 0), [covariance.region(row) for row in at], tint)
     if measured is not None:
         ball = (*(_LOST if lost else _SEEN), 1.0)

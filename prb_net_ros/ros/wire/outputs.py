@@ -123,13 +123,13 @@ class Outputs:
         self._forecast = forecast
         self._stamp_ns = stamp_ns
         self._frame_id = frame_id
-        self._rollout = rollout = forecast._rollout
+        self._rollout = rollout = forecast.rollout
         self._rows = rollout.rows.count
         self._stamp = divmod(stamp_ns, NS_PER_S)
         self.ahead = min(round(lookahead_s / STEP_S), self._rows - 1)
         self._length_m = length_m
         self._table = rollout.poses_and_twists()
-        self._covariance: _Covariance | None = before._covariance if before else None
+        self.covariance: _Covariance | None = before.covariance if before else None
 
     def pose(self, row: int) -> list[float]:
         """The tip's, xyz xyzw."""
@@ -150,11 +150,11 @@ class Outputs:
     def tip(self) -> Any:
         """The tip at the look-ahead, stamped with the time it is for."""
         subject = (self._forecast.source, self.ahead)
-        kept = self._covariance
+        kept = self.covariance
         if not (kept and kept.subject == subject and 0 <= self._stamp_ns - kept.stamp_ns < _ROW_NS):
-            x, y, z = self._forecast._covariance_model().region(self.ahead).matrix()
+            x, y, z = self._forecast.covariance_model().region(self.ahead).matrix()
             turn_rad2 = (_SLOPE_PER_DEFLECTION / self._length_m) ** 2 * (x[0] + y[1] + z[2]) / 2
-            kept = self._covariance = _Covariance(self._stamp_ns, subject, [turn_rad2, *x, *y, *z])
+            kept = self.covariance = _Covariance(self._stamp_ns, subject, [turn_rad2, *x, *y, *z])
         values = self.pose(self.ahead) + kept.values
         return tip_layout(self._frame_id)(
             values, divmod(self._stamp_ns + self.ahead * _STEP_NS, NS_PER_S)
