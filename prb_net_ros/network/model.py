@@ -17,8 +17,9 @@ from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network import features, uncertainty
 from prb_net_ros.network._onnx.graph import METADATA_ENTRY, MODEL
 from prb_net_ros.network._onnx.protobuf import decode
-from prb_net_ros.network._onnx.runners import SplitTrackerRunner, WholeGraphRunner
-from prb_net_ros.network._onnx.session import open_session, runtime
+from prb_net_ros.network._onnx.runners import FastTrackerRunner, WholeGraphRunner
+from prb_net_ros.network._onnx.session import Session, open_session, runtime
+from prb_net_ros.network._onnx.weights_reader import read_weights
 from prb_net_ros.network.card import METADATA_KEY, TRACKER, Card
 from prb_net_ros.network.resampling import AtTimes, OnGrid
 from prb_net_ros.network.rollout import Rollout
@@ -76,30 +77,54 @@ def read_card(name: str | Path) -> Card:
     raise ModelError(f"{file_name} has no model card")
 
 
+def _open(content: bytes, name: str) -> Session:
+    version = runtime().__version__
+    try:
+        return open_session(content)
+    except Exception as error:  # ONNX Runtime's errors share no narrower base.
+        message = f"{name} is not an ONNX model that this runtime can load"
+        if "opset" in str(error).lower() or "IR version" in str(error):
+            message += f"; its opset or IR version is too new for onnxruntime {version}"
+        raise ModelError(message) from error
+
+
+def _card_of(session: Session, name: str) -> Card:
+    text = session.get_modelmeta().custom_metadata_map.get(METADATA_KEY)
+    if text is None:
+        raise ModelError(
+            f"{name} has no model card; it was not written by `prb-net fit` or `train`"
+        )
+    try:
+        return Card.from_json(text)
+    except ModelError as error:
+        raise ModelError(f"{name}: {error}") from error
+
+
+def _fast_runner(session: Session, card: Card, content: bytes) -> FastTrackerRunner | None:
+    """Return a runner on the file's weights, or None if they cannot be read rightly."""
+    try:
+        runner = FastTrackerRunner(session, card, read_weights(content))
+        return runner if runner.agrees_with_file() else None
+    except Exception:  # Weights that were misread may also fail in ONNX Runtime.
+        return None
+
+
 class Model:
-    """An exported network. It holds no state: states go in and come out as `RodState`."""
+    """An exported network. It holds no state: states go in and come out as `RodState`.
+
+    Args:
+        content: The bytes of a model file.
+        name: What messages call it.
+
+    Raises:
+        ModelError: It is no model file, or one that this release cannot use.
+    """
 
     def __init__(self, content: bytes, name: str) -> None:
         self.name = name
         self.content = content
-        version = runtime().__version__
-        try:
-            session = open_session(content)
-        except Exception as error:  # ONNX Runtime's errors share no narrower base.
-            newer = "opset" in str(error).lower() or "IR version" in str(error)
-            hint = f"; its opset or IR version is too new for onnxruntime {version}" * newer
-            raise ModelError(
-                f"{name} is not an ONNX model that this runtime can load{hint}"
-            ) from error
-        text = session.get_modelmeta().custom_metadata_map.get(METADATA_KEY)
-        if text is None:
-            raise ModelError(
-                f"{name} has no model card; it was not written by `prb-net fit` or `train`"
-            )
-        try:
-            self.card = Card.from_json(text)
-        except ModelError as error:
-            raise ModelError(f"{name}: {error}") from error
+        session = _open(content, name)
+        self.card = _card_of(session, name)
         self.tables = uncertainty.tables(self.card.uncertainty)
         self.is_tracker = self.card.architecture == TRACKER
         self._observe = (
@@ -107,17 +132,16 @@ class Model:
         )
         self._network = WholeGraphRunner(session, self.card)
         if self.is_tracker:
-            try:
-                self._network = SplitTrackerRunner(session, self.card, content)
-            except LookupError as error:
-                _log.warning(
-                    "%s takes about twice the time: another tool has changed it (%s)", name, error
-                )
+            fast = _fast_runner(session, self.card, content)
+            if fast is None:
+                _log.warning("%s takes about twice the time: another tool has changed it", name)
+            else:
+                self._network = fast
 
     @property
     def is_fast(self) -> bool:
-        """Whether only the needed parts of the graph are run, as for any newly written tracker."""
-        return isinstance(self._network, SplitTrackerRunner)
+        """Whether it runs on graphs made from its weights, as any tracker that we wrote does."""
+        return isinstance(self._network, FastTrackerRunner)
 
     @classmethod
     def load(cls, name: str | Path) -> Model:
@@ -176,9 +200,15 @@ class Model:
         tip: TipFix | None,
         threads: int = 1,
     ) -> Rollout:
-        """Rows at `time_s` and `ahead` steps of 4 ms after it, or at an array of seconds after it.
+        """Return the rod's motion from `time_s` on.
 
-        A tracker's rollout is bent to pass through `tip`, which must not precede `state`.
+        Args:
+            state: Where the network starts, at or before `time_s`.
+            base_at: The base's motion, from the state's time on.
+            time_s: The time of the first row.
+            ahead: How many rows of 4 ms follow it, or else the seconds after it that are wanted.
+            tip: A measurement, not before `state`. A tracker's rollout is bent to pass through it.
+            threads: How many threads share a batch of candidates.
         """
         card = self.card
         offset_s = time_s - state.time_s

@@ -6,9 +6,11 @@ import numpy as np
 
 from prb_net_ros.geometry.rotations import Array
 
-# The GRU's states; the gain on the innovation and the unit of the joints bring both near 1.
+# The number of the GRU's states in a new network.
 STATE_SIZE = 96
+# The innovation is multiplied by this, which brings it near 1.
 INNOVATION_GAIN = 4.0
+# The network gives joint angles in this unit, which brings them near 1.
 Q_SCALE_RAD = 0.3
 
 
@@ -61,7 +63,15 @@ class Layers(NamedTuple):
 class TrackerWeights(NamedTuple):
     """The layers, the fixed maps around them, and the chain.
 
-    The chain's own frame has the columns of `axes` as its axes in the base frame.
+    Attributes:
+        layers: What is learned.
+        scale_inputs: From `features.tracker_inputs` to the x of `Layers`.
+        scale_observation: From `features.tracker_observation` to its y.
+        rest_rad: The chain's angles when the network gives 0.
+        unit_rad: The angle that 1 of the network stands for.
+        lengths_m: Of the chain's bodies, from the one that is fixed to the base.
+        marker_m: The marker's offset from the chain's end, in the last body's frame.
+        axes: Its columns are the axes of the chain's own frame, in the base frame.
     """
 
     layers: Layers
@@ -72,6 +82,16 @@ class TrackerWeights(NamedTuple):
     lengths_m: Array
     marker_m: Array
     axes: Array
+
+    @property
+    def state_size(self) -> int:
+        """The number of the GRU's states."""
+        return len(self.layers.from_state.weight)
+
+    @property
+    def angle_count(self) -> int:
+        """The number of the chain's angles: two for each joint."""
+        return len(self.rest_rad)
 
     def turned(self, axes: Array) -> "TrackerWeights":
         """Return the weights for a base frame in which this one has the given axes."""

@@ -19,48 +19,48 @@ from prb_net_ros.network._onnx.graph import Graph
 class Rows:
     """Σ tensor · matrix + constant, `[row, column]`. Indexing picks columns."""
 
-    def __init__(self, g: Graph, matrices: dict[str, Array], constant: Array) -> None:
-        self._g = g
+    def __init__(self, graph: Graph, matrices: dict[str, Array], constant: Array) -> None:
+        self._graph = graph
         self._constant = constant
         self.width = len(constant)
         self._matrices = {tensor: matrix for tensor, matrix in matrices.items() if matrix.any()}
 
     @classmethod
-    def of(cls, g: Graph, tensor: str, width: int) -> Rows:
+    def of(cls, graph: Graph, tensor: str, width: int) -> Rows:
         """A tensor as it is."""
-        return cls(g, {tensor: np.eye(width)}, np.zeros(width))
+        return cls(graph, {tensor: np.eye(width)}, np.zeros(width))
 
     def __matmul__(self, matrix: Array) -> Rows:
         matrices = {tensor: own @ matrix for tensor, own in self._matrices.items()}
-        return Rows(self._g, matrices, self._constant @ matrix)
+        return Rows(self._graph, matrices, self._constant @ matrix)
 
     def __getitem__(self, columns: Any) -> Rows:
         return self @ np.eye(self.width)[:, columns]
 
     def __add__(self, other: Rows | Array) -> Rows:
         if not isinstance(other, Rows):
-            return Rows(self._g, self._matrices, self._constant + other)
+            return Rows(self._graph, self._matrices, self._constant + other)
         sums = {name: self._matrices.get(name, 0) + x for name, x in other._matrices.items()}
-        return Rows(self._g, self._matrices | sums, self._constant + other._constant)
+        return Rows(self._graph, self._matrices | sums, self._constant + other._constant)
 
     @cached_property
     def tensor(self) -> str:
         """Computed in the graph, with one operator for each tensor that it depends on."""
         (first, matrix), *others = self._matrices.items()
         if self._constant.any():
-            total = self._g.op("Gemm", first, matrix, self._constant)
+            total = self._graph.op("Gemm", first, matrix, self._constant)
         elif np.array_equal(matrix, np.eye(self.width)):
             total = first
         else:
-            total = self._g.op("Gemm", first, matrix)
+            total = self._graph.op("Gemm", first, matrix)
         for tensor, matrix in others:
-            total = self._g.op("Gemm", tensor, matrix, total)
+            total = self._graph.op("Gemm", tensor, matrix, total)
         return total
 
     def through(self, kind: str, *others: Any) -> Rows:
         """Return the rows after an operator that keeps their width."""
         inputs = (x.tensor if isinstance(x, Rows) else x for x in (self, *others))
-        return Rows.of(self._g, self._g.op(kind, *inputs), self.width)
+        return Rows.of(self._graph, self._graph.op(kind, *inputs), self.width)
 
     def steps(self) -> tuple[Rows, Rows]:
         """Return the rows without the last one, and without the first one."""

@@ -23,13 +23,13 @@ NODE = {"input": 1, "output": 2, "op_type": 4, "attribute": 5}
 TENSOR = {"dims": 1, "data_type": 2, "name": 8, "raw_data": 9}
 _ATTRIBUTE = {"name": 1, "i": 3, "g": 6, "ints": 8, "type": 20}
 _ATTRIBUTE_TYPES = {"i": 2, "g": 5, "ints": 7}
-_FLOAT = 1
+FLOAT = 1
 _INT64 = 7
 
 
 def _value_info(name: str, shape: Shape) -> bytes:
     sizes = [encode({"size": 1 if isinstance(size, int) else 2}, size=size) for size in shape]
-    tensor = encode({"type": 1, "shape": 2}, type=_FLOAT, shape=encode({"dim": 1}, dim=sizes))
+    tensor = encode({"type": 1, "shape": 2}, type=FLOAT, shape=encode({"dim": 1}, dim=sizes))
     return encode({"name": 1, "type": 2}, name=name, type=encode({"tensor": 1}, tensor=tensor))
 
 
@@ -48,8 +48,8 @@ class Graph:
 
     def __init__(self, prefix: str = "t") -> None:
         self._names = (f"{prefix}{index}" for index in itertools.count())
-        self.nodes: list[bytes] = []
-        self.constants: list[bytes] = []
+        self._nodes: list[bytes] = []
+        self._constants: list[bytes] = []
         self._inputs: dict[str, bytes] = {}
         self._outputs: list[bytes] = []
 
@@ -60,25 +60,21 @@ class Graph:
 
     def output(self, name: str, tensor: str, shape: Shape) -> None:
         """Expose `tensor` as a float output."""
-        self.nodes.append(encode(NODE, input=tensor, output=name, op_type="Identity"))
+        self._nodes.append(encode(NODE, input=tensor, output=name, op_type="Identity"))
         self._outputs.append(_value_info(name, shape))
-
-    def include(self, part: "Graph", **feeds: str) -> None:
-        """Take in another graph's operators. `feeds` serve its inputs; the others become ours."""
-        for name, tensor in feeds.items():
-            self.nodes.append(encode(NODE, input=tensor, output=name, op_type="Identity"))
-        self._inputs |= {name: raw for name, raw in part._inputs.items() if name not in feeds}
-        self.nodes += part.nodes
-        self.constants += part.constants
 
     def _name(self, value: Any) -> str:
         if isinstance(value, str):
             return value
         array = np.asarray(value)
         name = next(self._names)
-        kind, code = (_INT64, "<i8") if array.dtype.kind == "i" else (_FLOAT, "<f4")
-        content = array.astype(code).tobytes()
-        self.constants.append(
+        if array.dtype.kind == "i":
+            kind = _INT64
+            content = array.astype("<i8").tobytes()
+        else:
+            kind = FLOAT
+            content = array.astype("<f4").tobytes()
+        self._constants.append(
             encode(TENSOR, dims=list(array.shape), data_type=kind, name=name, raw_data=content)
         )
         return name
@@ -88,7 +84,7 @@ class Graph:
         names = [*map(self._name, inputs)]
         outputs = [next(self._names) for _ in range(count)]
         settings = [_attribute(*entry) for entry in attributes.items()]
-        self.nodes.append(
+        self._nodes.append(
             encode(NODE, input=names, output=outputs, op_type=kind, attribute=settings)
         )
         return outputs
@@ -100,8 +96,8 @@ class Graph:
     def proto(self) -> bytes:
         """The finished graph."""
         inputs = list(self._inputs.values())
-        parts = {"initializer": self.constants, "input": inputs, "output": self._outputs}
-        return encode(GRAPH, node=self.nodes, name="prb_net", **parts)
+        parts = {"initializer": self._constants, "input": inputs, "output": self._outputs}
+        return encode(GRAPH, node=self._nodes, name="prb_net", **parts)
 
     def model(self, **metadata: str) -> bytes:
         """The finished model file."""

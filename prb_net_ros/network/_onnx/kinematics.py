@@ -6,7 +6,7 @@ z, y, z + y and z − y. So one `Sin` serves every joint, and each transform is 
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,24 +14,12 @@ from prb_net_ros.geometry import dual, rotations
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network._onnx.algebra import Rows, beside, linear, product
 from prb_net_ros.network._onnx.graph import Graph
+from prb_net_ros.network.weights import Layer, TrackerWeights
 
 _MIXING = np.repeat([[1.0, 0, 1, 1], [0, 1, 1, -1]], 2, axis=1)
 _PHASES = np.tile([0, np.pi / 2], 4)
 _SUMS = slice(4, 8)  # The waves of z + y and z − y.
 _HOMOGENEOUS = np.diag([0.0, 0, 0, 1])
-
-
-class ChainGeometry(NamedTuple):
-    """The marker is in the last body's frame. The rows of `axes` are the first's, in the base's."""
-
-    lengths_m: Array
-    marker_m: Array
-    axes: Array
-
-    @property
-    def angles(self) -> int:
-        """Two for each joint."""
-        return 2 * len(self.lengths_m) - 2
 
 
 def _from_waves(entries: Callable[[Array, Array], list[Array]]) -> Array:
@@ -64,33 +52,44 @@ def _transform(length_m: float) -> Array:
     return weight
 
 
-def _waves(g: Graph, q: str, elements: int) -> str:
+def _waves(graph: Graph, q: str, elements: int) -> str:
     mixing = np.kron(np.eye(elements), _MIXING)
     phases = np.tile(_PHASES, elements)
-    return g.op("Sin", g.op("Gemm", q, mixing, phases))
+    return graph.op("Sin", graph.op("Gemm", q, mixing, phases))
 
 
-def bodies(g: Graph, q: str, lengths_m: Any) -> list[str]:
+def bodies(graph: Graph, q: str, lengths_m: Any) -> list[str]:
     """Return each moving body's axes and far end, as `[row, 4, 3]`."""
     elements = len(lengths_m) - 1
     found = list[str]()
-    for joint, wave in enumerate(g.ops("Split", elements, _waves(g, q, elements), axis=1)):
+    for joint, wave in enumerate(graph.ops("Split", elements, _waves(graph, q, elements), axis=1)):
         weight = _transform(lengths_m[joint + 1])
         bias = _HOMOGENEOUS
         if not found:
             weight = weight[..., :3]
             bias = np.outer([0, 0, 0, float(lengths_m[0])], [1, 0, 0])
-        flat = g.op("Gemm", wave, weight.reshape(8, -1), bias.ravel())
-        local = g.op("Reshape", flat, [-1, *bias.shape])
-        found.append(g.op("MatMul", local, found[-1]) if found else local)
+        flat = graph.op("Gemm", wave, weight.reshape(8, -1), bias.ravel())
+        local = graph.op("Reshape", flat, [-1, *bias.shape])
+        found.append(graph.op("MatMul", local, found[-1]) if found else local)
     return found
+
+
+def lengths_of(transforms: list[Layer]) -> Array:
+    """Return the `lengths_m` from which `bodies` made these layers, one for each moving body."""
+    # The first transform's bias is the far end of the fixed body, along x.
+    lengths_m = [transforms[0].bias.reshape(4, -1)[3, 0]]
+    for transform in transforms:
+        # A body's far end is its length times its x axis.
+        weight = transform.weight.reshape(8, 4, -1)
+        lengths_m.append(np.linalg.norm(weight[:, 3]) / np.linalg.norm(weight[:, 0]))
+    return np.array(lengths_m)
 
 
 def _compose_after(to_dual: Array, factors: Array, rest: Array) -> Array:
     return dual.compose(factors @ to_dual, rest)
 
 
-def marker_pose(q: Rows, chain: ChainGeometry, base_xyzw: Rows | None = None) -> Rows:
+def marker_pose(q: Rows, chain: TrackerWeights, base_xyzw: Rows | None = None) -> Rows:
     """xyz xyzw, with the last body's axes: in the base frame, or turned by unit `base_xyzw`.
 
     A joint's dual quaternion is linear in four waves of its half angles, so it takes one product.
@@ -108,7 +107,7 @@ def marker_pose(q: Rows, chain: ChainGeometry, base_xyzw: Rows | None = None) ->
     pose = wave @ dual.compose(to_dual, dual.of(dual.NO_TURN, chain.marker_m))
     for wave, to_dual in reversed(joints):
         pose = product(partial(_compose_after, to_dual), wave, pose)
-    root = dual.of(rotations.to_quaternion(chain.axes.T.astype(float)), (first_m, 0, 0))
+    root = dual.of(rotations.to_quaternion(chain.axes.astype(float)), (first_m, 0, 0))
     pose = linear(partial(dual.compose, root), pose)
     if base_xyzw is not None:
         pose = product(partial(_compose_after, dual.of(np.eye(4))), base_xyzw, pose)

@@ -6,6 +6,7 @@ import numpy as np
 
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network._onnx.graph import Graph
+from prb_net_ros.network.weights import Layer
 
 # Rows of `vectors`: the tip, the last body's three axes, then the nodes from base to end.
 TIP = 0
@@ -13,42 +14,53 @@ AXES = slice(1, 4)
 FIRST_NODE = 4
 
 
-def declare(g: Graph, inputs: int, hidden: int, observation: int) -> list[str]:
-    """Declare the inputs; returns the cold and seen flags."""
-    g.input("inputs", ["steps", "batch", inputs])
-    g.input("hidden", [1, hidden])
-    g.input("observation", [1, observation])
-    return g.ops("Split", 2, g.input("cold_and_seen", [1, 2]), axis=1)
+def declare_inputs(graph: Graph, width: int) -> str:
+    """Declare the input that has the base's motion, and return it."""
+    return graph.input("inputs", ["steps", "batch", width])
 
 
-def choose(g: Graph, cold: str, encoded: str) -> str:
+def declare_start(graph: Graph, hidden: int, observation: int) -> list[str]:
+    """Declare the inputs that describe the start. Returns the flags "cold" and "seen"."""
+    graph.input("hidden", [1, hidden])
+    graph.input("observation", [1, observation])
+    return graph.ops("Split", 2, graph.input("cold_and_seen", [1, 2]), axis=1)
+
+
+def choose(graph: Graph, cold: str, encoded: str) -> str:
     """The encoded state on a cold start, else the given one."""
-    return g.op("Where", g.op("Greater", cold, 0.5), encoded, "hidden")
+    return graph.op("Where", graph.op("Greater", cold, 0.5), encoded, "hidden")
 
 
-def batch_size(g: Graph) -> str:
+def batch_size(graph: Graph) -> str:
     """The number of candidates."""
-    return g.op("Slice", g.op("Shape", "inputs"), [1], [2])
+    return graph.op("Slice", graph.op("Shape", "inputs"), [1], [2])
 
 
-def repeat(g: Graph, state: str, size: int, batch: str) -> str:
+def repeat(graph: Graph, state: str, size: int, batch: str) -> str:
     """Copy one state to every candidate, as `[1, batch, size]`."""
-    return g.op("Expand", state, g.op("Concat", [1], batch, [size], axis=0))
+    return graph.op("Expand", state, graph.op("Concat", [1], batch, [size], axis=0))
 
 
-def all_states(g: Graph, first: str, states: str, last: str, size: int) -> str:
-    """`first` and its successors as `[(steps + 1) * batch, size]`; exposes the last."""
-    g.output("last_hidden", g.op("Reshape", last, [-1, size]), ["batch", size])
-    return g.op("Reshape", g.op("Concat", first, states, axis=0), [-1, size])
+def as_rows(graph: Graph, first: str, later: str, size: int) -> str:
+    """Return the first state and the later ones as `[(steps + 1) * batch, size]`."""
+    return graph.op("Reshape", graph.op("Concat", first, later, axis=0), [-1, size])
 
 
-def expose(g: Graph, name: str, rows: str, batch: str, *sizes: int) -> None:
+def all_states(graph: Graph, first: str, later: str, last: str, size: int) -> str:
+    """Return the states `as_rows`, and make the last one an output."""
+    graph.output("last_hidden", graph.op("Reshape", last, [-1, size]), ["batch", size])
+    return as_rows(graph, first, later, size)
+
+
+def expose(graph: Graph, name: str, rows: str, batch: str, *sizes: int) -> None:
     """Give flat rows their axes of time and candidate."""
-    shape = g.op("Concat", [-1], batch, list(sizes), axis=0)
-    g.output(name, g.op("Reshape", rows, shape), ["knots", "batch", *sizes])
+    shape = graph.op("Concat", [-1], batch, list(sizes), axis=0)
+    graph.output(name, graph.op("Reshape", rows, shape), ["knots", "batch", *sizes])
 
 
-def chain_vectors(g: Graph, bodies: list[str], lengths_m: Any, marker_m: Any, axes: Array) -> str:
+def chain_vectors(
+    graph: Graph, bodies: list[str], lengths_m: Any, marker_m: Any, axes: Array
+) -> str:
     """`vectors` as `[row, 3 * (n + 6)]`, for a chain whose frame has these `axes` in the base's."""
     count = len(bodies)
     first_moving = FIRST_NODE + 2
@@ -59,5 +71,14 @@ def chain_vectors(g: Graph, bodies: list[str], lengths_m: Any, marker_m: Any, ax
     pick[:, 3, first_moving:] = np.eye(count)
     fixed = np.zeros((first_moving + count, 3))
     fixed[FIRST_NODE + 1] = lengths_m[0] * axes[:, 0]
-    flat = g.op("Flatten", g.op("Concat", *bodies, axis=1))
-    return g.op("Gemm", flat, np.kron(pick.reshape(4 * count, -1), axes.T), fixed.ravel())
+    flat = graph.op("Flatten", graph.op("Concat", *bodies, axis=1))
+    return graph.op("Gemm", flat, np.kron(pick.reshape(4 * count, -1), axes.T), fixed.ravel())
+
+
+def marker_and_axes(vectors: Layer) -> tuple[Array, Array]:
+    """Return the `marker_m` and the `axes` from which `chain_vectors` made this layer."""
+    # Its weight is `[body, axis or far end, xyz, vector, xyz]`, and the last body gives the tip.
+    last_body = vectors.weight[-12:].reshape(4, 3, -1, 3)
+    axes = last_body[3, :, TIP].T
+    marker_m = last_body[:3, 0, TIP] @ axes[:, 0]
+    return marker_m, axes

@@ -1,5 +1,6 @@
-"""A model file's graph on ONNX Runtime: whole, or cut into the parts that a forecast needs."""
+"""Running a model on ONNX Runtime: its file's graph, or faster ones made from its weights."""
 
+import math
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
 from typing import Any
@@ -12,22 +13,23 @@ from prb_net_ros.geometry.mounted import MountedMotion
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network import features
-from prb_net_ros.network._onnx import kinematics
-from prb_net_ros.network._onnx.algebra import Rows
-from prb_net_ros.network._onnx.batch_graph import sweep_graph
-from prb_net_ros.network._onnx.graph import Graph, Shape
-from prb_net_ros.network._onnx.layout import AXES, FIRST_NODE, TIP
+from prb_net_ros.network._onnx import part_graphs
+from prb_net_ros.network._onnx.graph import Graph
+from prb_net_ros.network._onnx.layout import AXES, TIP
 from prb_net_ros.network._onnx.session import BoundSession, Session, open_session
 from prb_net_ros.network._onnx.single_graph import single_graph
-from prb_net_ros.network._onnx.subgraphs import ParsedGraph
 from prb_net_ros.network.card import TRACKER, Card
 from prb_net_ros.network.knots import Knots, Output, SingleKnots
+from prb_net_ros.network.weights import TrackerWeights
 
-# From this many candidates on, operators across them are quicker; more per call leave the cache.
-_WIDE = 12
-_CHUNK = 128
+# From this many candidates on, operators across them are quicker.
+_MANY_CANDIDATES = 12
+# More candidates than this in one call would leave the processor's cache.
+_CANDIDATES_A_CALL = 128
 # Graphs are cached for so many mounts. A node has only one.
 _MAX_MOUNTS = 4
+# Two graphs are the same if their outputs differ by less than this, in metres and radians.
+_SAME_OUTPUT = 1e-4
 
 
 @lru_cache(maxsize=2)
@@ -74,112 +76,118 @@ class WholeGraphRunner:
         return Knots(base, output, bool(self._card.elements))
 
 
-class SplitTrackerRunner(WholeGraphRunner):
+class _Part:
+    """A graph with one output, ready to run."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._session = open_session(graph.model())
+
+    def __call__(self, **inputs: Array) -> Array:
+        result: Array = self._session.run(None, inputs)[0]
+        return result
+
+
+class FastTrackerRunner(WholeGraphRunner):
     """A tracker whose observer runs once a step, and not with every forecast.
 
-    A state is the corrected hidden values. ONNX Runtime would run the whole graph for any output.
+    A state is the corrected hidden values, `[1, 1, size]`.
     """
 
-    def __init__(self, session: Session, card: Card, content: bytes) -> None:
+    def __init__(self, session: Session, card: Card, net: TrackerWeights) -> None:
         super().__init__(session, card)
-        self._parsed = parsed = ParsedGraph(content)
-        gru = parsed.first("GRU")
-        size = self.sizes["hidden"]
-        self._first = gru.inputs[5]
-        self._q, vectors = (
-            parsed.before(name, "Identity", "Reshape") for name in ("joints", "vectors")
-        )
-        self._start: dict[str, Shape] = {
-            "inputs": ["steps", "batch", self.sizes["inputs"]],
-            self._first: [1, "batch", size],
-        }
-        measured: dict[str, Shape] = {n: [1, x] for n, x in self.sizes.items() if n != "inputs"}
-        self._count = {entry.name: entry.shape[-1] for entry in session.get_outputs()}["joints"]
-        self._correct = self._part(measured, parsed.before(self._first, "Expand"), [1, size])
-        self._step = self._part(self._start, gru.outputs[1], [1, "batch", size])
-        self._states = states = parsed.after(gru.outputs[0], "Squeeze", "Concat", "Reshape")
-        self._readout = self._part({states: ["rows", size]}, self._q, ["rows", self._count])
-        self._narrow = self._part(self._start, self._q, ["rows", self._count])
-        self._sweep = open_session(sweep_graph(parsed, size, states, self._q).model())
-        self._decoder = self._part({self._q: ["rows", self._count]}, vectors, ["rows", "all"])
-        # The straight chain shows its lengths, its marker and its axes.
-        straight = self._decode(np.zeros(self._count, np.float32))
-        axes = straight[AXES]
-        nodes = straight[FIRST_NODE:]
-        lengths_m = np.diff(nodes, axis=0) @ axes[0]
-        marker_m = axes @ (straight[TIP] - nodes[-1])
-        self._chain = kinematics.ChainGeometry(lengths_m, marker_m, axes)
-        g = Graph()
-        q = Rows.of(g, g.input("q", ["rows", self._count]), self._count)
-        g.output("pose", kinematics.marker_pose(q, self._chain).tensor, ["rows", 7])
-        self._to_pose = open_session(g.model())
+        self._net = net
+        self._correction = _Part(part_graphs.correction(net))
+        self._last_state = _Part(part_graphs.last_state(net))
+        self._angles_of_state = _Part(part_graphs.angles_of_state(net))
+        self._angles_of_few = _Part(part_graphs.angles_of_few(net))
+        self._angles_of_many = _Part(part_graphs.angles_of_many(net))
+        self._vectors = _Part(part_graphs.vectors(net))
+        self._marker_pose = _Part(part_graphs.marker_pose(net))
         self._singles: dict[Floats, BoundSession] = {}
 
-    def _part(self, inputs: dict[str, Shape], tensor: str, shape: Shape) -> Session:
-        g = self._parsed.part(inputs, tensor)
-        g.output("result", tensor, shape)
-        return open_session(g.model())
+    def agrees_with_file(self) -> bool:
+        """Return whether these graphs give what the file's own does, for some random inputs."""
+        rng = np.random.default_rng(0)
+        observation = rng.normal(size=(1, self.sizes["observation"])).astype(np.float32)
+        inputs = rng.normal(size=(3, 1, self.sizes["inputs"])).astype(np.float32)
+        feed = {"inputs": inputs, **super().state(None, observation)}
+        vectors, joints = self._session.run(["vectors", "joints"], feed)
+        own_joints = self._angles_of_few(inputs=inputs, first=self.state(None, observation))
+        own_vectors = self._vectors(angles=own_joints)
+        same_joints = np.allclose(own_joints.ravel(), joints.ravel(), atol=_SAME_OUTPUT)
+        return same_joints and np.allclose(own_vectors.ravel(), vectors.ravel(), atol=_SAME_OUTPUT)
 
     def _single(self, mount: Floats) -> BoundSession:
-        if (session := self._singles.get(mount)) is None:
-            dynamics = self._parsed.part(self._start, self._q)
-            g = single_graph(dynamics, self._q, self._chain, self._card.step_s, mount)
+        session = self._singles.get(mount)
+        if session is None:
             if len(self._singles) >= _MAX_MOUNTS:
                 self._singles = {}
-            session = self._singles[mount] = BoundSession(g.model())
+            session = BoundSession(single_graph(self._net, self._card.step_s, mount).model())
+            self._singles[mount] = session
         return session
 
     def prepare(self, mount: Floats) -> None:
         """See `WholeGraphRunner`."""
         self._single(mount)
 
-    def _of_joints(self, session: Session, name: str, q: Array) -> Array:
-        (result,) = session.run(None, {name: q.reshape(-1, self._count)})
-        return result.reshape(*q.shape[:-1], -1)
+    def _vectors_of(self, joints_rad: Array) -> Array:
+        flat = self._vectors(angles=joints_rad.reshape(-1, self._net.angle_count))
+        return flat.reshape(*joints_rad.shape[:-1], -1, 3)
 
-    def _decode(self, q: Array) -> Array:
-        return self._of_joints(self._decoder, self._q, q).reshape(*q.shape[:-1], -1, 3)
-
-    def _end_xyzw(self, q: Array) -> Array:
-        return self._of_joints(self._to_pose, "q", q)[..., 3:]
+    def _pose_of(self, joints_rad: Array) -> Array:
+        flat = self._marker_pose(angles=joints_rad.reshape(-1, self._net.angle_count))
+        return flat.reshape(*joints_rad.shape[:-1], 7)
 
     def state(self, hidden: Array | None, observation: Array | None) -> Any:
-        """Return the state after a correction by the measurement, if any, or a cold start."""
-        return self._correct.run(None, super().state(hidden, observation))[0][None]
+        """See `WholeGraphRunner`."""
+        return self._correction(**super().state(hidden, observation))[None]
 
     def last_hidden(self, state: Any, base: Motion) -> Array:
         """See `WholeGraphRunner`."""
-        return self._step.run(None, {"inputs": self._inputs(base), self._first: state})[0][0]
+        return self._last_state(inputs=self._inputs(base), first=state)[0]
 
     def run(self, state: Any, base: Motion, threads: int) -> Knots:
         """See `WholeGraphRunner`."""
-        if isinstance(base, MountedMotion) and (rows := base.single_rows()) is not None:
-            return SingleKnots(base, self._single(base.mount)(rows, state), self._decode)
+        if isinstance(base, MountedMotion):
+            rows = base.single_rows()
+            if rows is not None:
+                return SingleKnots(base, self._single(base.mount)(rows, state), self._vectors_of)
+
+        net = self._net
         inputs = self._inputs(base)
         count = inputs.shape[1]
-        if count < _WIDE:
-            (q,) = self._narrow.run(None, {"inputs": inputs, self._first: state.repeat(count, 1)})
-            joints = q.reshape(-1, count, self._count)
-            tip = self._of_joints(self._to_pose, "q", joints)[..., :3]
+        if count < _MANY_CANDIDATES:
+            joints_rad = self._angles_of_few(inputs=inputs, first=state.repeat(count, 1))
+            joints_rad = joints_rad.reshape(-1, count, net.angle_count)
+            tip_m = self._pose_of(joints_rad)[..., :3]
         else:
-            lengths_m, marker_m, axes = self._chain
-            joints = self._swept(state[0], inputs, threads)
-            tip = (chain.tip(joints, lengths_m, marker_m).reshape(-1, 3) @ axes).reshape(
-                -1, count, 3
+            joints_rad = self._run_many(state[0], inputs, threads)
+            in_chain_m = chain.tip(
+                joints_rad, net.lengths_m.astype("f4"), net.marker_m.astype("f4")
             )
-        later = partial(self._decode, joints), partial(self._end_xyzw, joints)
-        return Knots(base, Output(tip, joints, *later), True)
+            tip_m = (in_chain_m.reshape(-1, 3) @ net.axes.T).reshape(in_chain_m.shape)
 
-    def _swept(self, hidden: Array, inputs: Array, threads: int) -> Array:
+        def end_xyzw() -> Array:
+            return self._pose_of(joints_rad)[..., 3:]
+
+        output = Output(tip_m, joints_rad, partial(self._vectors_of, joints_rad), end_xyzw)
+        return Knots(base, output, is_chain=True)
+
+    def _run_many(self, hidden: Array, inputs: Array, threads: int) -> Array:
         steps, count, _ = inputs.shape
-        joints = np.empty((steps + 1, count, self._count), np.float32)
-        (joints[0],) = self._readout.run(None, {self._states: hidden})
-        size = min(_CHUNK, -(-count // threads))
+        joints_rad = np.empty((steps + 1, count, self._net.angle_count), np.float32)
+        joints_rad[0] = self._angles_of_state(states=hidden)
 
-        def sweep(start: int) -> None:
-            some = np.ascontiguousarray(inputs[:, start : start + size])
-            feed = {"inputs": some, "first": hidden.repeat(some.shape[1], 0)}
-            (joints[1:, start : start + size],) = self._sweep.run(None, feed)
+        def run_chunk(candidates: slice) -> None:
+            own_inputs = np.ascontiguousarray(inputs[:, candidates])
+            first = hidden.repeat(own_inputs.shape[1], 0)
+            joints_rad[1:, candidates] = self._angles_of_many(inputs=own_inputs, first=first)
 
-        list((map if threads == 1 else _pool(threads).map)(sweep, range(0, count, size)))
-        return joints
+        size = min(_CANDIDATES_A_CALL, math.ceil(count / threads))
+        chunks = [slice(start, start + size) for start in range(0, count, size)]
+        if threads == 1:
+            for chunk in chunks:
+                run_chunk(chunk)
+        else:
+            list(_pool(threads).map(run_chunk, chunks))
+        return joints_rad

@@ -44,7 +44,8 @@ def runtime() -> Any:
 def open_session(content: bytes) -> Session:
     """A session on one thread that does not spin, so a control loop keeps its cores."""
     options = runtime().SessionOptions()
-    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    options.intra_op_num_threads = 1
+    options.inter_op_num_threads = 1
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     options.add_session_config_entry("session.inter_op.allow_spinning", "0")
     options.log_severity_level = 4
@@ -58,8 +59,9 @@ class BoundSession:
     """
 
     def __init__(self, content: bytes) -> None:
-        self._session = session = open_session(content)
-        (self._rows, self._state), (self._result,) = session.get_inputs(), session.get_outputs()
+        self._session = open_session(content)
+        self._rows, self._state = self._session.get_inputs()
+        (self._result,) = self._session.get_outputs()
         self._idle: dict[int, tuple[Any, list[Array]]] = {}
 
     def _bind(self, count: int, state_shape: Sequence[int]) -> tuple[Any, list[Array]]:

@@ -13,6 +13,8 @@ from prb_net_ros.network import features
 from prb_net_ros.network._onnx import kinematics
 from prb_net_ros.network._onnx.algebra import Rows, beside, linear, product
 from prb_net_ros.network._onnx.graph import Graph
+from prb_net_ros.network._onnx.tracker_graph import angles_over_time
+from prb_net_ros.network.weights import TrackerWeights
 
 # The input's columns are xyz xyzw and its first and second derivative.
 _CURVE_WIDTH = 21
@@ -63,20 +65,23 @@ class _Base:
         return product(_unrotate_each, vectors, rotation)
 
 
-def single_graph(
-    dynamics: Graph, q: str, chain: kinematics.ChainGeometry, step_s: float, mount: Floats
-) -> Graph:
-    """Build the graph from the robot's `curve[knot, column]` to `knots[knot, column]`.
+def single_graph(net: TrackerWeights, step_s: float, mount: Floats) -> Graph:
+    """Build the graph from the robot's `curve[knot, column]` and `first` to `knots[knot, column]`.
 
-    `dynamics` leads from its `inputs` and its first state, which stays an input, to the angles `q`.
+    Args:
+        net: The tracker.
+        step_s: The time between its knots.
+        mount: The rod's base in the frame that the robot reports, as xyz xyzw.
     """
-    g = Graph("single")
-    base = _Base(Rows.of(g, g.input("curve", ["knots", _CURVE_WIDTH]), _CURVE_WIDTH), mount)
+    graph = Graph()
+    curve = Rows.of(graph, graph.input("curve", ["knots", _CURVE_WIDTH]), _CURVE_WIDTH)
+    base = _Base(curve, mount)
     inputs = base.tracker_inputs(step_s)
-    g.include(dynamics, inputs=g.op("Reshape", inputs.tensor, [-1, 1, inputs.width]))
-    joints = Rows.of(g, q, chain.angles)
-    pose = kinematics.marker_pose(joints, chain, base.xyzw)
+    one_candidate = graph.op("Reshape", inputs.tensor, [-1, 1, inputs.width])
+    angles = angles_over_time(graph, net, one_candidate)
+    pose = kinematics.marker_pose(Rows.of(graph, angles, net.angle_count), net, base.xyzw)
     lever = pose[:3]
     ends = beside(lever + base.offset, pose[3:], lever)
-    g.output("knots", g.op("Concat", ends.tensor, q, axis=1), ["knots", ends.width + joints.width])
-    return g
+    knots = graph.op("Concat", ends.tensor, angles, axis=1)
+    graph.output("knots", knots, ["knots", ends.width + net.angle_count])
+    return graph
