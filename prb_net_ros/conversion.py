@@ -15,6 +15,7 @@ from prb_net_ros.recordings.dataset import MAX_REACH_M, Recording
 from prb_net_ros.recordings.resampling import CUTOFF_HZ as CUTOFF_HZ
 from prb_net_ros.recordings.resampling import MAX_GAP_S as MAX_GAP_S
 from prb_net_ros.recordings.resampling import of_the_tip, resample, with_tf
+from prb_net_ros.rod_search.suitability import too_still
 from prb_net_ros.settings import Rig
 
 
@@ -22,13 +23,14 @@ def _stream_line(label: str, streams: Streams, stream: CleanStream) -> str:
     topic = streams.topics[label]
     gaps_s = np.diff(stream.time_s)
     gaps = int((gaps_s > max(0.02, 3 / stream.rate_hz())).sum())
-    return (
+    line = (
         f"{label + ':':<12}{topic.name} ({topic.type_name}), {stream.rate_hz():.0f} Hz, "
         f"{stream.messages} messages, {stream.messages - len(stream.time_s)} unusable, "
         f"{gaps} gaps, longest step {1e3 * gaps_s.max():.0f} ms"
-        + ", stamped in bursts"
-        * bool(stream.bursty)
     )
+    if stream.bursty:
+        line += ", stamped in bursts"
+    return line
 
 
 def _motion_lines(recordings: list[Recording]) -> Iterator[str]:
@@ -47,7 +49,7 @@ def _motion_lines(recordings: list[Recording]) -> Iterator[str]:
     )
     yield f"reach:      the tip is {reach_m.min():.2f} to {reach_m.max():.2f} m from the mount"
     if bending_m < 0.005:
-        yield f"warning:    {plausibility.too_still(bending_m)}"
+        yield f"warning:    {too_still(bending_m)}"
 
 
 class Conversion(NamedTuple):
@@ -84,16 +86,22 @@ def convert(
         warnings.append("the middle marker is left out of pieces in which it is occluded for long")
     kept_s = sum(map(len, recordings)) * STEP_S
     problem = plausibility.problem(recordings)
-    report = [
-        _stream_line("robot", streams, robot),
-        _stream_line("tip", streams, tip),
-        *([_stream_line("middle", streams, cleaned.middle)] if cleaned.middle else []),
+    report = [_stream_line("robot", streams, robot), _stream_line("tip", streams, tip)]
+    if cleaned.middle:
+        report.append(_stream_line("middle", streams, cleaned.middle))
+    report.append(
         f"clock:      offset removed: robot {robot.clock_offset_s + 0:+.3f} s, tip a further "
-        f"{tip.clock_offset_s + 0:+.3f} s; tip.delay {rig.tip_delay:.3f} s",
-        *["mocap:      its transform is taken from TF"] * (rig is not given),
-        f"kept:       {kept_s:.1f} s of {np.ptp(robot.time_s):.1f} s; pieces: {len(recordings)}",
-        *_motion_lines(recordings),
-        *(f"warning:    {warning}" for warning in warnings),
-        f"warning:    PHYSICAL CHECK FAILED: {problem}" if problem else "check:      passed",
-    ]
+        f"{tip.clock_offset_s + 0:+.3f} s; tip.delay {rig.tip_delay:.3f} s"
+    )
+    if rig is not given:
+        report.append("mocap:      its transform is taken from TF")
+    report.append(
+        f"kept:       {kept_s:.1f} s of {np.ptp(robot.time_s):.1f} s; pieces: {len(recordings)}"
+    )
+    report += _motion_lines(recordings)
+    report += [f"warning:    {warning}" for warning in warnings]
+    if problem:
+        report.append(f"warning:    PHYSICAL CHECK FAILED: {problem}")
+    else:
+        report.append("check:      passed")
     return Conversion(recordings, report, problem)

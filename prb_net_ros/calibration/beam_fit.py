@@ -1,167 +1,76 @@
-"""Least-squares fits of the mocap's frame, its delay and the mount to one take.
+"""Fits of the mocap's frame, its delay and the mount to one take, with a simple model of the rod.
 
-A marker on the clamp is a rigid point. A marker on the tip is explained by a rod that bends
-under gravity and under its own inertia, which the measured accelerations give.
+A marker on the clamp is a rigid point. A marker on the tip is explained by a beam that bends under
+gravity and under its own inertia, which the measured accelerations give.
 """
 
-import copy
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
-from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.calibration import elastica
-from prb_net_ros.errors import FileError
-from prb_net_ros.geometry import poses
-from prb_net_ros.geometry.motion import GRAVITY_M_S2, STEP_S, Motion
+from prb_net_ros.calibration import mocap_guesses
+from prb_net_ros.calibration.samples import CalibrationSamples
+from prb_net_ros.calibration.verdict import is_far_better
+from prb_net_ros.estimation.least_squares import Solution, Unknowns, solve
+from prb_net_ros.geometry import elastica
+from prb_net_ros.geometry.motion import GRAVITY_M_S2, Motion
 from prb_net_ros.geometry.rotations import Array, cross, frame_along, rotate, unit, unrotate
-from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.rod_search.unknowns import GIVEN_LENGTH_SIGMA_M, RigValues
 
-# Ample samples for the unknowns, and a search for the delay within ±0.3 s.
-_SAMPLES = 400
-_MAX_DELAY_ROWS = 75
+MIRRORED = "the mocap's frame is mirrored (left-handed); flip one axis in its streaming settings"
+# How nearly level a mocap usually is.
+LEVEL_RAD = 0.015
+
 # Errors are correlated in time: this many per second are taken to be independent.
 _INDEPENDENT_HZ = 2.0
-
-# The unknowns. A rigid marker uses those up to MOUNT.
-TURN = slice(0, 3)
-SHIFT = slice(3, 6)
-DELAY = slice(6, 7)
-MOUNT = slice(7, 10)
-TILT = slice(10, 12)
-LENGTH = 12
-SOFTNESS = 13
-VISCOSITY = 14
-DRAG = 15
-LEVEL_RAD = 0.015  # How nearly level a mocap usually is.
+# Residuals are weighted by their median, which is taken to be at least a mocap's noise.
+_MIN_SCALE_M = 5e-4
+# A residual of this many medians counts half.
+_CAUCHY_WIDTH = 3.0
+_TOLERANCE = 3e-3
 # A residual of a few times a mocap's error needs no further starts.
 _GOOD_M = 0.006
-_DIFFERENCE_STEP = 1e-3
-MIRRORED = "the mocap's frame is mirrored (left-handed); flip one axis in its streaming settings"
+# The mocap is taken to be level unless a tilted one leaves under this fraction of the residual.
+_TILTED_FRACTION = 0.75
+
+# Standard deviations of the prior for a mocap that may be anywhere, and a marker anywhere.
+_ANY_RIG = RigValues(mocap_turn_rad=3.0, mocap_shift_m=9.0, delay_s=0.1, mount_m=3.0)
+# Those of a rod's mount, which is near the hand, and of one that the user has given.
+_MOUNT_SIGMA_M = 0.05
+_GIVEN_MOUNT_SIGMA_M = 0.002
+# The beams to start from: the softness, and how far above its tip so soft a beam points.
+_FIRST_BEAMS = ((0.03, 0.0), (0.3, 0.3), (1.5, 1.2))
 
 
-class CalibrationSamples:
-    """The hand's motion at sampled times, and the marker's around them.
+class Beam(NamedTuple):
+    """The unknowns of a marker on a rod's tip.
 
-    `rough_delay_s` has already been taken out of the pieces. The delay is searched around it.
+    Attributes:
+        rig: The calibration.
+        aim: The slopes of the rod's direction against its first guess, sideways and upwards.
+        length_m: From the mount to the marker.
+        softness_s2_m: ρA L³ / EI, which times an acceleration is the elastica's load.
+        viscosity_s: The time by which the bending lags its load.
+        drag_1_s: The air's force over the rod's momentum.
     """
 
-    def __init__(
-        self, pieces: Sequence[Recording], samples: int = _SAMPLES, rough_delay_s: float = 0.0
-    ) -> None:
-        self.rough_delay_s = rough_delay_s
-        if not is_long_enough(pieces):
-            raise FileError("the robot and the marker are seen together for less than 3 s")
-        inner = np.concatenate([_is_inner(len(piece)) for piece in pieces])
-        self.seconds = float(inner.sum() * STEP_S)
-        self._rows = np.flatnonzero(inner)[:: -(-inner.sum() // samples)]
-        self.hand = Motion.joined([piece.base for piece in pieces])[self._rows]
-        tip = np.concatenate([piece.tip for piece in pieces])
-        acceleration = gaussian_filter1d(tip[:, 3:], 3, axis=0, order=1) / STEP_S
-        self._marker = np.stack([tip[:, :3], tip[:, 3:], acceleration])
-
-    def mirrored(self) -> "CalibrationSamples":
-        """Return the samples as a mocap with one axis flipped would have seen them."""
-        other = copy.copy(self)
-        other._marker = self._marker * [1, 1, -1]
-        return other
-
-    def marker(self, x: Array) -> Array:
-        """Position, velocity and acceleration in the robot's frame, given the unknowns."""
-        shift = (x[DELAY][0] - self.rough_delay_s) / STEP_S
-        whole, part = divmod(np.clip(shift, 1 - _MAX_DELAY_ROWS, _MAX_DELAY_ROWS - 1), 1)
-        rows = self._rows + int(whole)
-        values = (1 - part) * self._marker[:, rows] + part * self._marker[:, rows + 1]
-        values = values @ Rotation.from_rotvec(x[TURN]).as_matrix().T
-        values[0] += x[SHIFT]
-        return np.asarray(values)
-
-    def is_at_edge(self, x: Array) -> bool:
-        """Return whether the delay is at an end of its search, and so was not found."""
-        return bool(abs(x[DELAY][0] - self.rough_delay_s) / STEP_S > _MAX_DELAY_ROWS - 3)
-
-    def unshifted(self, turn: Array) -> Array:
-        """Return the unknowns up to the delay, for a mocap that is only turned."""
-        return np.array([*turn, 0.0, 0.0, 0.0, self.rough_delay_s])
-
-    def rigid_errors(self, x: Array) -> Array:
-        """Return the residuals of a marker that is fixed to the hand."""
-        return self.marker(x)[0] - self.hand.position - self.hand.rotation @ x[MOUNT]
-
-    def bending_errors(self, x: Array, direction: Array) -> Array:
-        """Return the residuals of a marker on the tip of a rod along `direction`."""
-        position, velocity, acceleration = self.marker(x)
-        root, end = (
-            self.hand.attach((*point.tolist(), *poses.IDENTITY[3:]))
-            for point in (x[MOUNT], x[MOUNT] + x[LENGTH] * direction)
-        )
-        along = elastica.ALONG[:, None, None]
-        fraction = elastica.DEFLECTION_FRACTION[:, None, None]
-
-        def distributed(at_root: Array, if_rigid: Array, at_tip: Array) -> Array:
-            return at_root + along * (if_rigid - at_root) + fraction * (at_tip - if_rigid)
-
-        loads = [0, 0, -GRAVITY_M_S2] - distributed(
-            root.acceleration, end.acceleration, acceleration
-        )
-        loads -= x[DRAG] * distributed(root.velocity, end.velocity, velocity)
-        shape = elastica.tip_of(direction, x[SOFTNESS] * unrotate(root.rotation, loads))
-        lever = position - root.position
-        bending_rate = velocity - root.velocity - cross(root.angular_velocity, lever)
-        return lever + x[VISCOSITY] * bending_rate - x[LENGTH] * rotate(root.rotation, shape)
-
-    def first_guess(self, turn: Array, bends: bool) -> tuple[Array, Array]:
-        """Return the errors and the best shift and marker offset for one mocap rotation.
-
-        The rod is taken to bend in proportion to its load, which keeps the problem linear.
-        """
-        position, _, acceleration = self.marker(self.unshifted(turn))
-        rotation = self.hand.rotation
-        columns = [np.broadcast_to(-np.eye(3), rotation.shape), rotation]
-        if bends:
-            for load in (acceleration, self.hand.acceleration):
-                local = unrotate(rotation, load)
-                columns += [rotation * local[:, axis, None, None] for axis in range(3)]
-        matrix = np.concatenate(columns, 2).reshape(rotation.size // 3, -1)
-        target = position - self.hand.position
-        solution = np.linalg.solve(
-            matrix.T @ matrix + 1e-3 * np.eye(matrix.shape[1]), matrix.T @ target.ravel()
-        )
-        return matrix @ solution - target.ravel(), solution[:6]
+    rig: RigValues
+    aim: Any
+    length_m: float
+    softness_s2_m: float
+    viscosity_s: float = 0.0
+    drag_1_s: float = 0.0
 
 
-def _is_inner(rows: int) -> Array:
-    return np.minimum(np.arange(rows), np.arange(rows)[::-1]) > _MAX_DELAY_ROWS
+class RigidFit(NamedTuple):
+    """A calibration, its standard errors, and each sample's residual."""
 
-
-def is_long_enough(pieces: Sequence[Recording]) -> bool:
-    """Whether there are 3 s that leave room for any delay."""
-    return bool(sum(_is_inner(len(piece)).sum() for piece in pieces) * STEP_S >= 3)
-
-
-def start(samples: CalibrationSamples, bends: bool) -> Array:
-    """The best of a search over all mocap rotations."""
-
-    def errors(turn: Array) -> Array:
-        return samples.first_guess(turn, bends)[0]
-
-    turns = sorted(Rotation.create_group("I").as_rotvec(), key=lambda t: (errors(t) ** 2).sum())
-    turn = min((least_squares(errors, t, max_nfev=12) for t in turns[:4]), key=lambda r: r.cost).x
-    offsets = samples.first_guess(turn, bends)[1]
-    return np.concatenate([turn, offsets[:3], [samples.rough_delay_s], offsets[3:]])
-
-
-@dataclass
-class Fit:
-    """The unknowns, each sample's residual, and how well each unknown is known."""
-
-    x: Array
+    rig: RigValues
+    errors: RigValues
     distances_m: Array
-    standard_errors: Array
 
     @property
     def typical_m(self) -> float:
@@ -169,136 +78,181 @@ class Fit:
         return float(np.median(self.distances_m))
 
 
-def fit(
+class BeamFit(NamedTuple):
+    """A beam, its standard errors, its axes in the hand's frame, and each sample's residual."""
+
+    beam: Beam
+    errors: Beam
+    axes: Array
+    distances_m: Array
+
+    @property
+    def typical_m(self) -> float:
+        """The median residual."""
+        return float(np.median(self.distances_m))
+
+
+def _rigid_errors_m(samples: CalibrationSamples, rig: RigValues) -> Array:
+    """Return the residuals of a marker that is fixed to the hand at `rig.mount_m`."""
+    hand = samples.hand
+    return np.asarray(samples.marker(rig)[0] - hand.position - hand.rotation @ rig.mount_m)
+
+
+def _point_on(hand: Motion, point_m: Array) -> Motion:
+    return hand.attach((*point_m.tolist(), 0.0, 0.0, 0.0, 1.0))
+
+
+def _along_beam(at_root: Array, if_rigid: Array, at_tip: Array) -> Array:
+    """Return `[segment, sample, xyz]`: a velocity or acceleration between the root and the tip."""
+    rigid = at_root + elastica.ALONG[:, None, None] * (if_rigid - at_root)
+    return np.asarray(rigid + elastica.DEFLECTION_FRACTION[:, None, None] * (at_tip - if_rigid))
+
+
+def _direction(first_axes: Array, beam: Beam) -> Array:
+    return unit(first_axes @ [1, *beam.aim])
+
+
+def _bending_errors_m(samples: CalibrationSamples, first_axes: Array, beam: Beam) -> Array:
+    """Return the residuals of a marker on the tip of this beam."""
+    direction = _direction(first_axes, beam)
+    position, velocity, acceleration = samples.marker(beam.rig)
+    root = _point_on(samples.hand, beam.rig.mount_m)
+    rigid_end = _point_on(samples.hand, beam.rig.mount_m + beam.length_m * direction)
+
+    inertia = _along_beam(root.acceleration, rigid_end.acceleration, acceleration)
+    drag = beam.drag_1_s * _along_beam(root.velocity, rigid_end.velocity, velocity)
+    loads = np.array([0, 0, -GRAVITY_M_S2]) - inertia - drag
+    unit_tip = elastica.tip_of(direction, beam.softness_s2_m * unrotate(root.rotation, loads))
+
+    lever_m = position - root.position
+    bending_rate = velocity - root.velocity - cross(root.angular_velocity, lever_m)
+    measured_m = lever_m + beam.viscosity_s * bending_rate
+    return np.asarray(measured_m - beam.length_m * rotate(root.rotation, unit_tip))
+
+
+def _reweighted_fit(
     samples: CalibrationSamples,
-    errors: Callable[[Array], Array],
-    x: Array,
-    prior: Array,
-    prior_sigma: Array,
-    rounds: int,
-    evaluations: int = 8,
-) -> Fit:
-    """Solve by iteratively reweighted least squares, with Cauchy weights and a Gaussian prior."""
+    errors_m: Callable[[Unknowns], Array],
+    start: Unknowns,
+    prior: tuple[Unknowns, Unknowns],
+    rounds: int = 3,
+    max_evaluations: int = 8,
+) -> tuple[Solution[Unknowns], Array]:
+    """Solve with Cauchy weights, for a prior's mean and sigma. Also return each residual's size."""
+    independent = min(1.0, samples.seconds * _INDEPENDENT_HZ / len(samples.rows))
+    distances_m = np.linalg.norm(errors_m(start), axis=1)
     for _ in range(rounds):
-        distances = np.linalg.norm(errors(x), axis=1, keepdims=True)
-        scale = max(float(np.median(distances)), 5e-4)
-        independent = min(1.0, samples.seconds * _INDEPENDENT_HZ / len(distances))
-        weights = np.sqrt(independent / (1 + (distances / (3 * scale)) ** 2)) / scale
+        scale_m = max(float(np.median(distances_m)), _MIN_SCALE_M)
+        cauchy = 1 / (1 + (distances_m / (_CAUCHY_WIDTH * scale_m)) ** 2)
+        weights = np.sqrt(independent * cauchy)[:, None] / scale_m
 
-        def residuals(x: Array, weights: Array = weights) -> Array:
-            return np.concatenate([(errors(x) * weights).ravel(), (x - prior) / prior_sigma])
+        def residuals(values: Unknowns, weights: Array = weights) -> Array:
+            return np.asarray(errors_m(values) * weights)
 
-        def jacobian(x: Array, residuals: Any = residuals) -> Array:
-            # The difference step is well above the tolerance to which the rod's shape is found.
-            here = residuals(x)
-            return (
-                np.transpose(
-                    [residuals(x + step) - here for step in _DIFFERENCE_STEP * np.eye(len(x))]
-                )
-                / _DIFFERENCE_STEP
-            )
-
-        result = least_squares(
-            residuals, x, jacobian, x_scale="jac", max_nfev=evaluations, ftol=3e-3
+        solution = solve(
+            residuals, start, *prior, max_evaluations=max_evaluations, tolerance=_TOLERANCE
         )
-        x = result.x
-    variances = np.diag(np.linalg.inv(result.jac.T @ result.jac))
-    return Fit(x, np.linalg.norm(errors(x), axis=1), np.sqrt(abs(variances)))
+        start = solution.values
+        distances_m = np.linalg.norm(errors_m(start), axis=1)
+    return solution, distances_m
 
 
-def fit_rigid(samples: CalibrationSamples) -> Fit:
-    """Fit the calibration to a marker that is fixed to the hand."""
-    first = start(samples, bends=False)
-    return fit(
-        samples, samples.rigid_errors, first, first, np.repeat([3, 9, 0.1, 3], [3, 3, 1, 3]), 3
+def fit_rigid(samples: CalibrationSamples) -> RigidFit:
+    """Fit the calibration to a marker that is fixed to the hand. `mount_m` is the marker."""
+    first = mocap_guesses.any_rotation(samples, bends=False)
+    errors_m = partial(_rigid_errors_m, samples)
+    solution, distances_m = _reweighted_fit(samples, errors_m, first, (first, _ANY_RIG))
+    return RigidFit(solution.values, solution.standard_errors(), distances_m)
+
+
+def _sigmas(first: RigValues, holds_mocap: bool, holds_mount: bool, has_length: bool) -> Beam:
+    if holds_mocap:
+        rig = RigValues()
+    elif first.mocap_turn_rad[:2].any():
+        rig = _ANY_RIG
+    else:
+        turn_rad = np.array([LEVEL_RAD, LEVEL_RAD, _ANY_RIG.mocap_turn_rad])
+        rig = _ANY_RIG._replace(mocap_turn_rad=turn_rad)
+    return Beam(
+        rig=rig._replace(mount_m=_GIVEN_MOUNT_SIGMA_M if holds_mount else _MOUNT_SIGMA_M),
+        aim=1.0,
+        length_m=GIVEN_LENGTH_SIGMA_M if has_length else 0.5,
+        softness_s2_m=3.0,
+        viscosity_s=0.1,
+        drag_1_s=1.0,
     )
 
 
-def fit_rod(
+def fit_beam(
     samples: CalibrationSamples,
-    first: Array,
-    trust_mocap: bool,
-    trust_mount: bool,
+    first: RigValues,
+    holds_mocap: bool,
+    holds_mount: bool,
     length_m: float | None = None,
-) -> tuple[Fit, Array]:
-    """Fit a marker on a rod's tip, starting from the unknowns up to MOUNT. Also give its axes."""
-    given = first[MOUNT] * trust_mount
-    prior_sigma = np.ones(DRAG + 1)
-    prior_sigma[TURN], prior_sigma[SHIFT], prior_sigma[DELAY] = (
-        (1e-4,) * 3 if trust_mocap else (3, 9, 0.1)
-    )
-    prior_sigma[MOUNT] = 0.002 if trust_mount else 0.05
-    prior_sigma[LENGTH] = 0.003 if length_m else 0.5
-    prior_sigma[SOFTNESS] = 3
-    prior_sigma[VISCOSITY] = 0.1
-    if not trust_mocap and not first[:2].any():
-        prior_sigma[:2] = LEVEL_RAD
-    tips = unrotate(samples.hand.rotation, samples.marker(first)[0] - samples.hand.position) - given
-    down = -samples.hand.rotation[:, 2].mean(0)
-    reach_m = float(np.quantile(np.linalg.norm(tips, axis=1), 0.95))
-    fits = []
-    # A stiff rod points at its tip; a soft one points well above it.
-    for softness, lift in ((0.03, 0.0), (0.3, 0.3), (1.5, 1.2)):
-        frame = frame_along(unit(tips.mean(0)) - lift * down, -down)
+) -> BeamFit:
+    """Fit a marker on a rod's tip.
 
-        def aim(x: Array, frame: Array = frame) -> Array:
-            return unit(frame @ [1, *x[TILT]])
-
-        def errors(x: Array, aim: Any = aim) -> Array:
-            return samples.bending_errors(x, aim(x))
-
-        x = np.concatenate(
-            [first[: DELAY.stop], given, [0, 0, length_m or reach_m, softness, 0, 0]]
-        )
-        fits.append((fit(samples, errors, x, x, prior_sigma, 1, 4), errors, aim, x))
-    rough, errors, aim, prior = min(fits, key=lambda entry: entry[0].typical_m)
-    found = fit(samples, errors, rough.x, prior, prior_sigma, 3)
-    return found, frame_along(aim(found.x), -down)
-
-
-def _on_a_sphere(samples: CalibrationSamples) -> list[Array]:
-    """The likeliest headings and shifts of a level mocap, if the tip keeps its distance.
-
-    |lever + shift|² = r² is linear in the shift. A soft rod swings far enough to show that sphere.
+    Args:
+        samples: The take.
+        first: The calibration to start from. One that is exactly level stays nearly so.
+        holds_mocap: Whether the mocap's frame and delay stay as in `first`.
+        holds_mount: Whether the mount does. Otherwise it starts at the hand.
+        length_m: The rod's length, if it has been measured.
     """
-    found = []
-    for heading in np.linspace(-np.pi, np.pi, 36, endpoint=False):
-        first = samples.unshifted(np.array([0.0, 0.0, heading]))
-        lever = samples.marker(first)[0] - samples.hand.position
-        matrix = np.column_stack([2 * lever, np.ones(len(lever))])
-        shift = np.linalg.lstsq(matrix, -(lever**2).sum(1), rcond=None)[0][:3]
-        first[SHIFT] = shift
-        found.append((np.linalg.norm(lever + shift, axis=1).std(), first))
-    scatters = np.array([scatter for scatter, _ in found])
-    best = np.flatnonzero((scatters < np.roll(scatters, 1)) & (scatters <= np.roll(scatters, -1)))
-    return [found[k][1] for k in best[np.argsort(scatters[best])][:2]]
+    if not holds_mount:
+        first = first._replace(mount_m=np.zeros(3))
+    sigmas = _sigmas(first, holds_mocap, holds_mount, bool(length_m))
+    hand = samples.hand
+    tips_m = unrotate(hand.rotation, samples.marker(first)[0] - hand.position) - first.mount_m
+    length_m = length_m or float(np.quantile(np.linalg.norm(tips_m, axis=1), 0.95))
+    up = samples.up_in_hand
+
+    # Fit a stiff, a medium and a soft beam briefly.
+    trials = []
+    for softness_s2_m, lift in _FIRST_BEAMS:
+        axes = frame_along(unit(tips_m.mean(0)) + lift * up, up)
+        guess = Beam(first, np.zeros(2), length_m, softness_s2_m)
+        errors_m = partial(_bending_errors_m, samples, axes)
+        brief, distances_m = _reweighted_fit(samples, errors_m, guess, (guess, sigmas), 1, 4)
+        trials.append((float(np.median(distances_m)), axes, guess, brief.values))
+
+    # Go on with the best.
+    _, axes, guess, start = min(trials, key=lambda trial: trial[0])
+    errors_m = partial(_bending_errors_m, samples, axes)
+    solution, distances_m = _reweighted_fit(samples, errors_m, start, (guess, sigmas))
+    found_axes = frame_along(_direction(axes, solution.values), up)
+    return BeamFit(solution.values, solution.standard_errors(), found_axes, distances_m)
 
 
 def fit_anew(
-    samples: CalibrationSamples, mount: Array | None, length_m: float | None = None
-) -> tuple[Fit, Array]:
-    """`fit_rod` from no knowledge of the mocap. It is level unless it plainly is not."""
+    samples: CalibrationSamples, mount_m: Array | None, length_m: float | None = None
+) -> BeamFit:
+    """Return `fit_beam` from no knowledge of the mocap. It is level unless it plainly is not."""
 
-    def tried(first: Array) -> tuple[Fit, Array]:
-        first = np.append(first[: DELAY.stop], np.zeros(3) if mount is None else mount)
-        return fit_rod(samples, first, False, mount is not None, length_m)
+    def fitted(first: RigValues) -> BeamFit:
+        if mount_m is not None:
+            first = first._replace(mount_m=mount_m)
+        return fit_beam(samples, first, False, mount_m is not None, length_m)
 
-    free = tried(start(samples, bends=True))
-    if free[0].typical_m < _GOOD_M:
-        return free
-    level = min(map(tried, _on_a_sphere(samples)), key=lambda each: each[0].typical_m, default=free)
-    return free if free[0].typical_m < 0.75 * level[0].typical_m else level
-
-
-def is_level(x: Array) -> bool:
-    """Whether these unknowns have the mocap's z up."""
-    return bool(Rotation.from_rotvec(x[TURN]).as_matrix()[2, 2] > np.cos(3 * LEVEL_RAD))
+    tilted = fitted(mocap_guesses.any_rotation(samples, bends=True))
+    if tilted.typical_m < _GOOD_M:
+        return tilted
+    level_fits = [fitted(first) for first in mocap_guesses.level_rotations(samples)]
+    level = min(level_fits, key=lambda fit: fit.typical_m, default=tilted)
+    return tilted if tilted.typical_m < _TILTED_FRACTION * level.typical_m else level
 
 
-def is_mirrored(samples: CalibrationSamples, best: Fit) -> bool:
+def is_level(rig: RigValues) -> bool:
+    """Return whether this calibration has the mocap's z up."""
+    cosine = Rotation.from_rotvec(rig.mocap_turn_rad).as_matrix()[2, 2]
+    return bool(cosine > np.cos(3 * LEVEL_RAD))
+
+
+def is_mirrored(samples: CalibrationSamples, best: BeamFit) -> bool:
     """Return whether a mocap axis is flipped.
 
     No rotation makes up for that, if the hand moves in all three directions.
     """
-    poor = best.typical_m > _GOOD_M
-    return poor and fit_anew(samples.mirrored(), None)[0].typical_m < 0.6 * best.typical_m
+    if best.typical_m <= _GOOD_M:
+        return False
+    return is_far_better(fit_anew(samples.mirrored(), None).typical_m, best.typical_m)

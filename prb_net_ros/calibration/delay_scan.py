@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
+from prb_net_ros.calibration.samples import marker_accelerations
 from prb_net_ros.errors import FileError
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.recordings.dataset import Recording
@@ -46,7 +46,7 @@ def long_delay_s(pieces: Sequence[Recording]) -> float:
         return 0.0
     hand = piece.base[rows]
     of_hand = [np.ones(len(rows)), hand.position, hand.rotation.reshape(-1, 9), hand.acceleration]
-    accelerations = gaussian_filter1d(piece.tip[:, 3:], 3, axis=0, order=1) / STEP_S
+    accelerations = marker_accelerations(piece.tip)
     residuals_m = np.empty(len(shifts))
     for index, shift in enumerate(shifts):
         inputs = np.column_stack([*of_hand, accelerations[rows + shift]])

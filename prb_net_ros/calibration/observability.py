@@ -6,11 +6,10 @@ from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.recordings.dataset import Recording
 
-# Without any information, the mocap may be turned and shifted by this much, and the marker be
-# this far from where it is thought to be on the hand.
-_TURN_RAD = 3.0
-_SHIFT_M = 3.0
-_MARKER_M = 3.0
+# Standard deviations before the take is seen: anything in the room is possible.
+_MOCAP_HEADING_RAD = 3.0
+_MOCAP_SHIFT_M = 3.0
+_MARKER_ON_HAND_M = 3.0
 # So many poses stand for the take.
 _POSES = 300
 
@@ -38,6 +37,8 @@ def geometric_covariance(recordings: list[Recording], error_m: float, level_rad:
     """
     tips_m, rotations = sampled_poses(recordings)
     jacobian = np.concatenate([displacement_jacobians(tips_m), -rotations], axis=2).reshape(-1, 9)
-    sigmas = np.repeat([level_rad, _TURN_RAD, _SHIFT_M, _MARKER_M], [2, 1, 3, 3])
+    sigmas = np.repeat(
+        [level_rad, _MOCAP_HEADING_RAD, _MOCAP_SHIFT_M, _MARKER_ON_HAND_M], [2, 1, 3, 3]
+    )
     information = jacobian.T @ jacobian / (_POSES * error_m**2) + np.diag(sigmas**-2.0)
     return np.asarray(np.linalg.inv(information)[:6, :6])

@@ -2,9 +2,7 @@
 
 from dataclasses import replace
 
-import numpy as np
-
-from prb_net_ros.recordings.bags.reader import ANGLES, VALUES, Streams
+from prb_net_ros.recordings.bags.reader import Streams
 from prb_net_ros.settings import POSE_TOPIC, Rig
 
 
@@ -14,14 +12,13 @@ def with_frame_of_take(rig: Rig, streams: Streams) -> tuple[Rig, list[str]]:
     Joints give the flange. A bare pose may be the flange's, the Hand's or a tool's.
     """
     topic = streams.topics["robot"].name
-    has_joints = not np.isnan(streams.robot[:, VALUES][:, ANGLES]).all()
-    if has_joints and rig.robot_frame == POSE_TOPIC:
+    if streams.has_joints and rig.robot_frame == POSE_TOPIC:
         note = (
             f"The given rig was found from a pose topic, but {topic} gives the flange. The new "
             "rig's mount.* refers to the flange."
         )
         return replace(rig, robot_frame="flange"), [note]
-    if has_joints:
+    if streams.has_joints:
         return rig, []
     note = (
         f"The rig refers to the frame that {topic} carries, which may be the Hand's. Joint plans "

@@ -1,7 +1,6 @@
 """Commands that make dataset and parameter files."""
 
 import sys
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -59,13 +58,12 @@ def calibrate(args: Arguments) -> None:
     """
     from prb_net_ros.calibration.calibrate import calibrate as solve
     from prb_net_ros.calibration.robot_frame import with_frame_of_take
-    from prb_net_ros.fitting.extrinsics import given_rig_fits
 
     streams, rig = _read_bag(args, updates_params=True)
     rig, frame_notes = with_frame_of_take(rig, streams)
     write_rig = options.rig_writer(args.out, args)
     with streams.explained():
-        result = solve(streams, rig, args.length, partial(given_rig_fits, streams, args.length))
+        result = solve(streams, rig, args.length)
     print("\n".join([*streams.warnings, *result.report, *frame_notes]))
     if any(name.startswith("mocap") for name in result.undetermined):
         raise FileError("this take does not determine the mocap's frame, so nothing was written")

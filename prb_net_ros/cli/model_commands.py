@@ -100,7 +100,7 @@ def identify(args: Arguments) -> None:
     Motion reveals stiffness and damping per unit of mass only. Give --rod with the true
     diameters and density to get a true modulus.
     """
-    from prb_net_ros.fitting.suitability import learnable
+    from prb_net_ros.rod_search.suitability import learnable
     from prb_net_ros.simulation import identify as fitting
     from prb_net_ros.simulation.rod import read_rod, write_rod
 

@@ -9,10 +9,11 @@ from scipy.signal import detrend, find_peaks
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
 
-# Peaks are looked for up to here, which includes the arm's own vibration at about 16 Hz, and from
-# this many periods in the window. The spectrum is zero-padded to this many points.
+# Peaks are looked for up to here, which includes the arm's own vibration at about 16 Hz.
 _HIGHEST_HZ = 25.0
+# The lowest frequency has this many periods in the window.
 _MIN_PERIODS = 1.5
+# The spectrum is zero-padded to this many points.
 _FFT_POINTS = 8192
 # A peak of white noise's spectrum is over this many times its median less than once in a million.
 _PEAK_OVER_MEDIAN = 5.0
@@ -23,13 +24,19 @@ _MIN_FRACTION = 0.02
 class RingDown(NamedTuple):
     """x(t) = Re(`amplitude` exp((−ζ + i) ω t)), with one complex amplitude for each channel.
 
-    `clarity` is the height of its spectral peak over what the fit leaves around that frequency.
+    `peak_to_noise` is the height of its spectral peak over what the fit leaves around that
+    frequency.
     """
 
     frequency_hz: float
     damping_ratio: float
     amplitude: Array
-    clarity: float
+    peak_to_noise: float
+
+    @property
+    def swing(self) -> float:
+        """For a force, a number that is proportional to the displacement behind it: |A| / f²."""
+        return float(np.linalg.norm(self.amplitude)) / self.frequency_hz**2
 
     def curve(self, rows: int) -> Array:
         """Return x as `[row, channel]`."""
@@ -82,4 +89,4 @@ def fit_ring_down(signal: Array, near_hz: float) -> RingDown:
     found = RingDown(float(x[0]), float(x[1]), coefficients[0] + 1j * coefficients[1], 0.0)
     around = _spectrum(residual)[1][(hz > x[0] / 1.6) & (hz < x[0] * 1.6)]
     peak = _spectrum(found.curve(rows))[1].max()
-    return found._replace(clarity=float(peak / (np.sqrt((around**2).mean()) + 1e-12)))
+    return found._replace(peak_to_noise=float(peak / (np.sqrt((around**2).mean()) + 1e-12)))

@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from prb_net_ros.fitting.recent_samples import ROBOT_COLUMNS, TIP_COLUMNS
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.network.model import Model
 from prb_net_ros.settings import AUTO
 from prb_net_ros.worker import Worker, WorkerEndedError, serve
 
-# How often samples are handed over, and the pause before a failed process is restarted.
+# Samples are handed over this often.
 _EVERY_S = 0.25
+# A process that has failed is started again after this pause.
 _RESTART_AFTER_S = 5.0
 # Robot samples are thinned to 250 Hz, the rate of a recording.
 _ROBOT_STEP_S = 0.0039
@@ -54,10 +56,12 @@ class BackgroundLearner:
     def _converse(self, worker: Worker) -> None:
         while not self._closing.is_set():
             status, content, failure = worker.ask(
-                (_drained(self._robot, 8), _drained(self._tip, 4))
+                (_drained(self._robot, ROBOT_COLUMNS), _drained(self._tip, TIP_COLUMNS))
             )
             # Loading a model takes 30 ms, which the node's thread cannot spare.
-            if model := (Model(content, AUTO) if content else None):
+            model = None
+            if content:
+                model = Model(content, AUTO)
                 model.prepare(self._mount)
             self.news.put((status, model, failure))
             self._closing.wait(0 if content else _EVERY_S)

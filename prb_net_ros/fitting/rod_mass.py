@@ -7,6 +7,7 @@ only the bending shows the rod's own mass.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -27,6 +28,8 @@ from prb_net_ros.geometry.rotations import Array, cross, rotate
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.bags.reader import read_streams
 from prb_net_ros.settings import MAX_ROD_KG, Rig
+
+NO_BAG = "Mass: dataset files have no joint torques, so they cannot show the mass."
 
 # A minute is plenty, and the model drifts without a marker.
 _MAX_DURATION_S = 60.0
@@ -160,14 +163,19 @@ def _take_with_torques(bag: Path, rig: Rig) -> TorqueTake:
     return TorqueTake.of(bag.name, streams, rig)
 
 
-def with_rod_mass(rig: Rig, bag: Path, model: Model) -> tuple[Rig, str]:
-    """Return the rig with the mass that a bag shows, if it does, and a line for the report."""
+def with_rod_mass(rig: Rig, bag: Path | None, model: Model) -> tuple[Rig, str]:
+    """Return the rig with the mass that a bag shows, if it does, and a line for the report.
+
+    `bag` is None if it is known to hold no joints, and so no torques.
+    """
     otherwise = "Weigh the rod and set rod.mass, if the arm's controller commands torque"
     if rig.rod_mass:
         otherwise = f"rod.mass stays at {rig.rod_mass:g} kg"
-    try:
-        found = estimate_mass(_take_with_torques(bag, rig), model)
-    except PrbNetError:
+    found = None
+    if bag is not None:
+        with suppress(PrbNetError):
+            found = estimate_mass(_take_with_torques(bag, rig), model)
+    if found is None:
         return rig, f"Mass: the take has no joint torques, so it cannot show the mass. {otherwise}."
     if not found.is_determined:
         cause = "the rod bends too little, or is too light"

@@ -11,14 +11,15 @@ from prb_net_ros.fitting.torque_take import NOISE_N_M, Pause, TorqueTake
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.family import HIGHEST_HZ
 
-# A ring-down counts from this clarity. Noise alone reaches about 3.
-_CLEAR = 6.0
-# Ringing is the arm's own if the wrist's part of it is under this fraction of what a rod would
-# cause.
+# A ring-down counts from this ratio of its spectral peak to the noise. Noise alone reaches about 3.
+_MIN_PEAK_TO_NOISE = 6.0
+# Frequencies within this factor of each other are of one mode.
+_SAME_MODE_RATIO = 1.3
+# Ringing is the arm's own if the wrist has under this fraction of what a rod would cause there.
 _WRIST_FRACTION = 0.3
-# Torques that scatter less than this fraction of a sensor's noise are computed. Joints 2 and 4 of
-# an arm that feels gravity carry more than this torque in nearly every pose.
+# Torques that scatter less than this fraction of a sensor's noise are computed.
 _COMPUTED_FRACTION = 0.03
+# Joints 2 and 4 of an arm that feels gravity carry more than this in nearly every pose.
 _GRAVITY_N_M = 2.0
 
 
@@ -40,12 +41,13 @@ def no_ringing_error(takes: Sequence[TorqueTake]) -> TrainingError:
             "the efforts have no sensor noise and no ringing, so they are commanded or computed, "
             "not measured; record the measured torques"
         )
-    return TrainingError(
+    message = (
         f"no ringing shows above the torques' noise of {noise_n_m.max():.3f} N m. The rod is too "
         "light to show, or too well damped, or the moves are too gentle: raise `excite --amplitude`"
-        + ". The efforts also lack the arm's weight, so they may be commanded ones"
-        * weightless
     )
+    if weightless:
+        message += ". The efforts also lack the arm's weight, so they may be commanded ones"
+    return TrainingError(message)
 
 
 def _check_not_the_arm(pause: Pause, frequency_hz: float) -> None:
@@ -65,34 +67,46 @@ def _check_not_the_arm(pause: Pause, frequency_hz: float) -> None:
         )
 
 
+def _clear_ring_down(forces: Array) -> RingDown | None:
+    """Return the first mode in `forces[row, channel]`, if it stands out from the noise."""
+    peak_hz = first_peak_hz(forces)
+    if peak_hz is None:
+        return None
+    ring = fit_ring_down(forces, peak_hz)
+    return ring if ring.peak_to_noise > _MIN_PEAK_TO_NOISE else None
+
+
 def find_modes(pauses: Sequence[tuple[int, Pause]], axes: Array, direction: int) -> list[Mode]:
     """Return the clear ring-downs along one of `axes[direction, y or z]`, less outliers."""
     modes = []
     for take, pause in pauses:
-        force = pause.forces() @ axes[direction, :, None]
-        if (hz := first_peak_hz(force)) and (ring := fit_ring_down(force, hz)).clarity > _CLEAR:
+        ring = _clear_ring_down(pause.forces() @ axes[direction, :, None])
+        if ring:
             modes.append(Mode(take, pause, direction, ring))
     if not modes:
         return []
-    usual_hz = max(
-        modes, key=lambda m: abs(m.ring.amplitude[0]) / m.ring.frequency_hz**2
-    ).ring.frequency_hz
-    return [m for m in modes if abs(np.log(m.ring.frequency_hz / usual_hz)) < np.log(1.3)]
+    usual_hz = max(modes, key=lambda mode: mode.ring.swing).ring.frequency_hz
+    low_hz = usual_hz / _SAME_MODE_RATIO
+    high_hz = usual_hz * _SAME_MODE_RATIO
+    return [mode for mode in modes if low_hz < mode.ring.frequency_hz < high_hz]
 
 
 def softest_direction(takes: Sequence[TorqueTake], pauses: Sequence[tuple[int, Pause]]) -> Array:
     """Return the unit vector in y and z along which the rod rings most."""
     found = []
     for _, pause in pauses:
-        forces = pause.forces()
-        if (hz := first_peak_hz(forces)) and (ring := fit_ring_down(forces, hz)).clarity > _CLEAR:
-            found.append((ring.amplitude / ring.frequency_hz**2, ring.frequency_hz, pause))
+        ring = _clear_ring_down(pause.forces())
+        if ring:
+            found.append((ring, pause))
     if not found:
         raise no_ringing_error(takes)
-    _, frequency_hz, pause = max(found, key=lambda entry: float(np.linalg.norm(entry[0])))
-    _check_not_the_arm(pause, frequency_hz)
-    amplitudes = np.array([x for x, hz, _ in found if hz < 1.3 * frequency_hz])
-    return np.asarray(np.linalg.eigh((amplitudes.T @ amplitudes.conj()).real)[1][:, 1])
+    widest, pause = max(found, key=lambda entry: entry[0].swing)
+    _check_not_the_arm(pause, widest.frequency_hz)
+    high_hz = _SAME_MODE_RATIO * widest.frequency_hz
+    rings = [ring for ring, _ in found if ring.frequency_hz < high_hz]
+    swings = np.array([ring.amplitude / ring.frequency_hz**2 for ring in rings])
+    _, directions = np.linalg.eigh((swings.T @ swings.conj()).real)
+    return np.asarray(directions[:, -1])
 
 
 def median_hz(modes: Sequence[Mode]) -> float:

@@ -2,24 +2,33 @@
 
 import numpy as np
 
-from prb_net_ros.fitting.rests import Rests
-from prb_net_ros.fitting.windows import Batch, WindowPool, WindowShape
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.backpropagation import ForwardPass
 from prb_net_ros.network.filter_noise import USUAL_LEVEL, noisy_observation
 from prb_net_ros.network.weights import Layer, Layers, TrackerWeights
+from prb_net_ros.rod_search.rests import Rests
+from prb_net_ros.rod_search.windows import Batch, WindowPool, WindowShape
 
 # Forecasts in one gradient step. More are slower and no better on half a minute of data.
-_WINDOWS = 20
-# The learning rate is this gain times the squared relative residual, within this range.
-_RATE_GAIN = 0.075
-_RATE_RANGE = (5e-5, 7e-4)
+_WINDOWS = 12
+# The learning rate is this gain times the squared relative residual.
+_RATE_GAIN = 0.2
+_MIN_RATE = 1.5e-4
+_MAX_RATE = 1e-3
+# It rises over so many steps, and then falls linearly to zero.
+_WARM_UP_STEPS = 20
+# Adam's running means forget at these rates.
+_GRADIENT_FORGETTING = 0.1
+_SQUARE_FORGETTING = 0.01
+# The first step of a window counts this much, because the state is still settling.
+_FIRST_STEP_WEIGHT = 0.2
 # The rests' gradient has this size beside the motion's. More costs accuracy in motion.
 _REST_WEIGHT = 0.3
-# The rests are settled anew, and seen with the marker, once in so many steps.
+# The rests are settled anew once in so many steps.
 _STEPS_A_SETTLING = 25
-_STEPS_A_TRACKING = 3
+# They are seen with the marker once in so many steps, and otherwise without.
+_STEPS_A_SIGHTING = 3
 
 
 def _flat(layers: Layers) -> Array:
@@ -39,11 +48,11 @@ def between(before: TrackerWeights, after: TrackerWeights, fraction: float) -> T
     return before._replace(layers=_views(weights, before.layers))
 
 
-def _unit(slope: Array) -> Array:
-    return np.asarray(slope / (np.linalg.norm(slope) + 1e-12))
+def _unit(gradient: Array) -> Array:
+    return np.asarray(gradient / (np.linalg.norm(gradient) + 1e-12))
 
 
-def _by_distance(errors_m: Array) -> Array:
+def _distance_gradient(errors_m: Array) -> Array:
     """Return the gradient of the errors' lengths, rounded off below their typical one."""
     squares = (errors_m**2).sum(-1, keepdims=True)
     return np.asarray(errors_m / np.sqrt(squares + squares.mean() + 1e-12))
@@ -59,18 +68,39 @@ class _RestGradient:
     def __init__(self, rests: Rests, shape: WindowShape) -> None:
         self._rests = rests
         self._inputs = rests.inputs(len(shape.offsets) - 1)
-        self._observations = rests.observations(rests.tips_m, shape.tracked)
+        self._observations = rests.observations(rests.tips_m, shape.observed)
         self._states = np.empty(0)
 
-    def slope(self, net: TrackerWeights, step: int) -> Array:
+    def __call__(self, net: TrackerWeights, step: int) -> Array:
         if step % _STEPS_A_SETTLING == 1:
             self._states = self._rests.settled(net)
-        if step % _STEPS_A_TRACKING == 0:
+        if step % _STEPS_A_SIGHTING == 0:
             run = ForwardPass(net, self._inputs, self._observations)
         else:
             run = ForwardPass.blind(net, self._inputs, self._states)
             self._states = run.states.mean(0)
-        return _flat(run.backward(_by_distance(run.tip - self._rests.tips_m)))
+        return _flat(run.backward(_distance_gradient(run.tip - self._rests.tips_m)))
+
+
+def _motion_gradient(
+    net: TrackerWeights, pool: WindowPool, rows: Array, shape: WindowShape, rng: np.random.Generator
+) -> Array:
+    """Return the gradient of the forecasts' errors over the windows `rows[step, window]`."""
+    batch = Batch.of(pool.base[rows], pool.tip[rows], shape)
+    # Without the live filter's noise, the observer would learn to trust the tip too much.
+    level = USUAL_LEVEL * rng.random((rows.shape[1], 1))
+    normal = rng.normal(size=batch.observation[..., :6].shape)
+    seen = noisy_observation(np, batch.observation, normal, level, shape.stride * STEP_S)
+    run = ForwardPass(net, batch.inputs, seen)
+    weights = np.clip(np.arange(len(rows)) / shape.observed, _FIRST_STEP_WEIGHT, 1)
+    by_tip = weights[:, None, None] * _distance_gradient(run.tip - batch.tip_m)
+    return _flat(run.backward(by_tip))
+
+
+def _learning_rate(net: TrackerWeights, residual_m: float) -> float:
+    """Return the peak rate. The further the rod is from the family, the more there is to learn."""
+    typical_bend_m = net.unit_rad * net.lengths_m.sum()
+    return float(np.clip(_RATE_GAIN * (residual_m / typical_bend_m) ** 2, _MIN_RATE, _MAX_RATE))
 
 
 def tune(
@@ -82,37 +112,33 @@ def tune(
     seed: int = 0,
     rests: Rests | None = None,
 ) -> TrackerWeights:
-    """Adam on the mean distance between forecast and tip, at a rate that falls to zero.
+    """Return the weights after Adam on the mean distance between forecast and tip.
 
-    With `rests`, the distances there count as well.
+    Args:
+        net: Where to start. It is not changed.
+        pool: The recordings that windows are drawn from.
+        shape: Of each window.
+        steps: How many gradient steps.
+        residual_m: The network's error before tuning, which sets the learning rate.
+        seed: For the windows and their noise.
+        rests: The distances there count as well.
     """
     rng = np.random.default_rng(seed)
     starts = pool.starts(shape)
+    peak_rate = _learning_rate(net, residual_m)
+    rest_gradient = None if rests is None else _RestGradient(rests, shape)
+    # The layers are views of one array, which the steps change in place.
     weights = _flat(net.layers)
     net = net._replace(layers=_views(weights, net.layers))
-    # The further the rod is from the family, the more there is to learn.
-    rate = float(
-        np.clip(_RATE_GAIN * (residual_m / (net.unit_rad * net.lengths_m.sum())) ** 2, *_RATE_RANGE)
-    )
-    mean, square = np.zeros((2, len(weights)), np.float32)
-    # The first steps only settle the state.
-    counted = np.clip(np.arange(len(shape.offsets)) / shape.tracked, 0.2, 1)[:, None, None]
-    at_rest = None
-    if rests is not None:
-        at_rest = _RestGradient(rests, shape)
+    mean = np.zeros_like(weights)
+    mean_square = np.zeros_like(weights)
     for step in range(1, steps + 1):
         rows = rng.choice(starts, _WINDOWS) + shape.offsets
-        batch = Batch.of(pool.base[rows], pool.tip[rows], shape)
-        # Without the live filter's noise, the observer would learn to trust the tip too much.
-        level = USUAL_LEVEL * rng.random((_WINDOWS, 1))
-        normal = rng.normal(size=batch.observation[..., :6].shape)
-        seen = noisy_observation(np, batch.observation, normal, level, shape.stride * STEP_S)
-        run = ForwardPass(net, batch.inputs, seen.astype(batch.observation.dtype))
-        slope = _unit(_flat(run.backward(counted * _by_distance(run.tip - batch.tip_m))))
-        if at_rest is not None:
-            slope = _unit(slope + _REST_WEIGHT * _unit(at_rest.slope(net, step)))
-        mean += 0.1 * (slope - mean)
-        square += max(0.01, 1 / step) * (slope**2 - square)
-        now = rate * min(step / 20, 1 - step / (steps + 1))
-        weights -= now * mean / (np.sqrt(square) + 1e-5)
+        gradient = _unit(_motion_gradient(net, pool, rows, shape, rng))
+        if rest_gradient is not None:
+            gradient = _unit(gradient + _REST_WEIGHT * _unit(rest_gradient(net, step)))
+        mean += _GRADIENT_FORGETTING * (gradient - mean)
+        mean_square += max(_SQUARE_FORGETTING, 1 / step) * (gradient**2 - mean_square)
+        rate = peak_rate * min(step / _WARM_UP_STEPS, 1 - step / (steps + 1))
+        weights -= rate * mean / (np.sqrt(mean_square) + 1e-5)
     return net

@@ -201,3 +201,8 @@ def write_dataset(path: Path, recording: Recording) -> None:
             yield from np.column_stack([part.time_s.round(6), base, part.tip, *optional])
 
     write_table(path, names, rows())
+
+
+def bending_m(recording: Recording) -> float:
+    """Return the tip's RMS swing in the base frame."""
+    return float(np.linalg.norm(recording.tip_in_base().std(0)))

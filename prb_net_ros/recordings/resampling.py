@@ -133,6 +133,13 @@ def of_the_tip(
     return kept
 
 
+def tip_recordings(
+    cleaned: CleanStreams, rig: Rig, warnings: list[str] | None = None
+) -> list[Recording]:
+    """Return the recordings that follow the rod's tip, and add what was left out to `warnings`."""
+    return of_the_tip(resample(cleaned, rig), cleaned.tip, [] if warnings is None else warnings)
+
+
 def with_tf(streams: Streams, rig: Rig) -> Rig:
     """Return the rig with the mocap's transform from the bag's TF, unless it has one."""
     if streams.mocap_in_tf and rig.mocap_use_tf and not rig.has_mocap:

@@ -8,12 +8,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from prb_net_ros.calibration.plausibility import bending_m
+from prb_net_ros.calibration.find_rig import find_rig
 from prb_net_ros.cli.main import run
 from prb_net_ros.evaluation.metrics import Windows
-from prb_net_ros.fitting import extrinsics, workflow
+from prb_net_ros.fitting import workflow
 from prb_net_ros.network.model import Model
-from prb_net_ros.recordings.dataset import write_dataset
+from prb_net_ros.recordings.cleaning import clean
+from prb_net_ros.recordings.dataset import bending_m, write_dataset
+from prb_net_ros.recordings.resampling import resample
 from prb_net_ros.settings import Rig
 from support import mujoco_rods
 from support.data import RIG, foam, moved, streams_of
@@ -54,13 +56,13 @@ def test_other_rods_within_a_few_percent_of_their_swing(name, monkeypatch):
 
 
 def test_the_real_foam_from_one_uncalibrated_take():
-    calibrated = extrinsics.find_rig(streams_of(foam(7), RIG, 0.02), Rig(), None, print)
+    calibrated = find_rig(streams_of(foam(7), RIG, 0.02), Rig(), None, print)
     assert calibrated.rig.tip_delay == pytest.approx(0.02, abs=0.015)
     # One pose of so soft a rod cannot do better than 7 to 14 cm, and the report must say so.
     assert calibrated.intervals.tip_m > 0.07
     model, *_ = workflow.fit(calibrated.recordings, "foam", print, calibrated.estimate)
     streams = streams_of(foam(5), RIG, 0.02)
-    (other,) = extrinsics.resample(extrinsics.clean(streams, calibrated.rig), calibrated.rig)
+    (other,) = resample(clean(streams, calibrated.rig), calibrated.rig)
     assert error_m(model, other) < 0.035
 
 

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from prb_net_ros import Predictor
-from prb_net_ros.calibration.plausibility import bending_m
 from prb_net_ros.evaluation.live import feed
 from prb_net_ros.evaluation.metrics import Windows
 from prb_net_ros.fitting.learner import Learner
 from prb_net_ros.geometry.poses import IDENTITY
 from prb_net_ros.network.model import Model
+from prb_net_ros.recordings.dataset import bending_m
 from prb_net_ros.recordings.excitation import excite
 from prb_net_ros.recordings.playback import playback
 from support import mujoco_rods

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from prb_net_ros.calibration.find_rig import find_rig
 from prb_net_ros.cli.main import run
-from prb_net_ros.fitting import extrinsics, workflow
+from prb_net_ros.fitting import workflow
 from prb_net_ros.parameter_files import read_parameters
 from prb_net_ros.recordings.excitation import READY_RAD, excite
 from prb_net_ros.settings import Rig
@@ -50,7 +51,7 @@ def test_a_tilted_robot_is_named():
     )
     tilted = replace(recording, base=base, tip=recording.tip @ np.kron(np.eye(2), turn.T))
     rig = replace(RIG, mocap_rotation=tuple(wedge.as_quat()))
-    take = extrinsics.find_rig(streams_of(tilted, rig), Rig(), None, len)
+    take = find_rig(streams_of(tilted, rig), Rig(), None, len)
     assert "tilted by" in take.summary[0]
 
 

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import prb_net_ros
-from prb_net_ros.calibration.plausibility import bending_m
 from prb_net_ros.errors import ModelError
 from prb_net_ros.evaluation.live import LiveRun
 from prb_net_ros.evaluation.metrics import Windows
@@ -18,7 +17,7 @@ from prb_net_ros.network import uncertainty
 from prb_net_ros.network._onnx.layout import AXES
 from prb_net_ros.network.model import Model
 from prb_net_ros.network.resampling import AtTimes, OnGrid
-from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.recordings.dataset import Recording, bending_m
 from prb_net_ros.recordings.excitation import excite
 from support.data import foam, foam_from
 from support.mujoco_rods import SetUp

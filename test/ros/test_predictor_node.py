@@ -77,6 +77,7 @@ def test_all_outputs_agree_and_stop_and_recover_with_the_robot(lab, simulated, t
     topics = lab.node.get_publisher_names_and_types_by_node("prb_net", lab.namespace)
     assert {name.rpartition("/")[2] for name, _ in topics} - {"rosout", "parameter_events"} == {
         *kinds,
+        "clearance",
         "diagnostics",
         "retimed",
     }

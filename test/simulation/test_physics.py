@@ -6,10 +6,9 @@ from scipy.linalg import eigh
 jax = pytest.importorskip("jax", reason="needs the train extra")
 
 from prb_net_ros import SimulatedRod
-from prb_net_ros.calibration import elastica
 from prb_net_ros.errors import FileError
 from prb_net_ros.fitting import description
-from prb_net_ros.geometry import poses
+from prb_net_ros.geometry import elastica, poses
 from prb_net_ros.network.family import RodParameters
 from prb_net_ros.recordings.excitation import excite
 from prb_net_ros.simulation import physics

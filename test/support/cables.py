@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
 from prb_net_ros import Predictor, Settings
+from prb_net_ros.errors import TrainingError
 from prb_net_ros.fitting import workflow
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.recordings.dataset import Recording
@@ -88,7 +89,7 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or LENGTHS_M:
         try:
             errors_m, result = held_out_errors_m(name)
-        except workflow.TrainingError as error:
+        except TrainingError as error:
             print(name, error)
             continue
         print(name, (100 * errors_m).round(1), f"mean {100 * errors_m.mean():.2f} cm")

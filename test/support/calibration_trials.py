@@ -10,9 +10,10 @@ from multiprocessing import Pool
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from prb_net_ros.calibration.find_rig import find_rig
 from prb_net_ros.evaluation.live import LiveRun
 from prb_net_ros.evaluation.metrics import Windows, rms
-from prb_net_ros.fitting import extrinsics, workflow
+from prb_net_ros.fitting import workflow
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.arm import PANDA
 from prb_net_ros.geometry.motion import STEP_S, Motion
@@ -66,7 +67,7 @@ def as_placed(recording, truth, found):
 def calibrated(set_up, joints, seed):
     """The true rig, the take as `fit` calibrates it, and the errors that its intervals are for."""
     truth, recording = true_rig(set_up, seed), recorded(set_up, joints)
-    take = extrinsics.find_rig(streams_of(recording, truth, truth.tip_delay), Rig(), None, len)
+    take = find_rig(streams_of(recording, truth, truth.tip_delay), Rig(), None, len)
     found = take.rig
     errors = (
         rms(as_placed(recording, truth, found).tip[:, :3] - recording.tip[:, :3]),

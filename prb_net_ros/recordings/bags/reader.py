@@ -68,6 +68,11 @@ class Streams:
     mocap_in_tf: Floats | None = None
     clock_steps_s: list[float] = field(default_factory=list)
 
+    @property
+    def has_joints(self) -> bool:
+        """Whether the robot's messages hold its joints, and not only a pose."""
+        return not np.isnan(self.robot[:, VALUES][:, ANGLES]).all()
+
     def warn(self, text: str) -> None:
         """Add a warning, once."""
         if text not in self.warnings:

@@ -15,13 +15,12 @@ from rclpy.qos import qos_profile_sensor_data
 from rclpy.serialization import deserialize_message
 from scipy.interpolate import interp1d
 
-from prb_net_ros.calibration.plausibility import bending_m
 from prb_net_ros.errors import PrbNetError
 from prb_net_ros.evaluation import plots, report, retiming_report, settling
 from prb_net_ros.evaluation.metrics import Windows, rms
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model
-from prb_net_ros.recordings.dataset import read_dataset
+from prb_net_ros.recordings.dataset import bending_m, read_dataset
 from prb_net_ros.ros.process import child, executor_for, isolate, parameter, ros
 from prb_net_ros.settings import AUTO
 

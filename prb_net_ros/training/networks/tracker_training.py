@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from prb_net_ros.fitting import search
-from prb_net_ros.fitting.windows import WindowPool
 from prb_net_ros.geometry import chain
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.network import family
 from prb_net_ros.network.filter_noise import input_noise, noisy_observation
-from prb_net_ros.network.general import GeneralNetwork
 from prb_net_ros.network.weights import STATE_SIZE, TrackerWeights
 from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.rod_search import search
+from prb_net_ros.rod_search.windows import WindowPool
 from prb_net_ros.simulation.rod import Rod
 from prb_net_ros.simulation.threads import THREADS
 from prb_net_ros.training.networks import episodes
@@ -133,12 +132,9 @@ def _starts(data: Episodes, seed: int) -> np.ndarray:
 
 def _start(recordings: Sequence[Recording], rod: Rod) -> tuple[TrackerWeights, int]:
     """The general network's best fit, on a chain of the identified rod's length."""
-    general = GeneralNetwork.load()
-    guess = search.search(
-        general, WindowPool(recordings), search.prior_sigmas(False), lambda _: None
-    )
-    guess.x[search.LENGTH] = rod.length_m
-    return guess.tracker(general, guess.stride), guess.stride
+    guess = search.search(WindowPool(recordings))
+    guess = guess.with_rod(length_m=rod.length_m)
+    return guess.tracker(), guess.stride
 
 
 def train_tracker(

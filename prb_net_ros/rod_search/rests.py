@@ -16,9 +16,9 @@ from prb_net_ros.network.weights import TrackerWeights
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.pauses import pauses
 
-# The tip's mean over a pause is its rest, if it swings less than this fraction of its distance from
-# the clamp. It does not move at all if it swings less than the second.
+# The tip's mean over a pause is its rest, if it swings less than this fraction of its reach.
 _MAX_SWING = 0.06
+# It does not move at all if it swings less than this fraction.
 _NO_SWING = 0.008
 # A recording with no more than this outside a single pause is a rest and nothing else.
 _MAX_OTHER_S = 0.5
@@ -61,13 +61,12 @@ class Rests(NamedTuple):
         for recording in recordings:
             for rows in pauses(recording):
                 rest = _rest_in(recording[rows])
-                if (
-                    rest is None
-                    or (np.linalg.norm(found[:, 0] - rest[0], axis=1) < _SAME_TILT_RAD).any()
-                ):
+                if rest is None:
                     continue
-                names.append(recording.name)
-                found = np.append(found, [rest], axis=0)
+                tilts_rad = np.linalg.norm(found[:, 0] - rest[0], axis=1)
+                if (tilts_rad >= _SAME_TILT_RAD).all():
+                    names.append(recording.name)
+                    found = np.append(found, [rest], axis=0)
         kept = np.linspace(0, len(names) - 1, min(len(names), _MAX_RESTS)).round().astype(int)
         return cls([names[index] for index in kept], found[kept, 0], found[kept, 1])
 

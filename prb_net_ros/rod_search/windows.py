@@ -10,22 +10,38 @@ from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.features import tracker_inputs, tracker_observation
 from prb_net_ros.recordings.dataset import Recording
 
+# The observer has settled after this many steps.
+_OBSERVED_STEPS = 14
+_MAX_FORECAST_STEPS = 40
+
 
 class WindowShape(NamedTuple):
-    """Dataset rows per step, steps with the tip seen, and steps of forecast after them."""
+    """The steps of one window.
+
+    Attributes:
+        stride: Dataset rows per step.
+        observed: Steps at its start in which the network sees the tip.
+        forecast: Steps after them.
+    """
 
     stride: int
-    tracked: int
+    observed: int
     forecast: int
 
     @property
     def offsets(self) -> Array:
         """The rows of a window that starts at row 0, as a column."""
-        return self.stride * np.arange(self.tracked + self.forecast)[:, None]
+        return self.stride * np.arange(self.observed + self.forecast)[:, None]
+
+
+def window_shape(stride: int) -> WindowShape:
+    """Return windows with a forecast of one second, or of some periods of a quick rod."""
+    steps_a_second = round(1 / (stride * STEP_S))
+    return WindowShape(stride, _OBSERVED_STEPS, min(_MAX_FORECAST_STEPS, steps_a_second))
 
 
 class Batch(NamedTuple):
-    """`[step, window, ...]`, in the base frame. The observation covers the tracked steps."""
+    """`[step, window, ...]`, in the base frame. The observation covers the observed steps."""
 
     inputs: Array
     observation: Array
@@ -36,7 +52,7 @@ class Batch(NamedTuple):
         """Build the windows from the base's motion and the tip's state in the world."""
         observation = tracker_observation(base, tip)
         inputs = tracker_inputs(base, shape.stride * STEP_S)
-        return cls(inputs, observation[: shape.tracked], observation[..., :3])
+        return cls(inputs, observation[: shape.observed], observation[..., :3])
 
 
 class WindowPool:
@@ -45,18 +61,18 @@ class WindowPool:
     def __init__(self, recordings: Sequence[Recording]) -> None:
         self.base = Motion.joined([recording.base for recording in recordings])
         self.tip = np.concatenate([recording.tip for recording in recordings])
-        self._passed = np.concatenate([np.arange(len(r)) for r in recordings])
-        self._left = np.concatenate([np.arange(len(r))[::-1] for r in recordings])
+        self._rows_before = np.concatenate([np.arange(len(r)) for r in recordings])
+        self._rows_after = np.concatenate([np.arange(len(r))[::-1] for r in recordings])
 
     def starts(self, shape: WindowShape, margin_rows: int = 0) -> Array:
         """Every row at which a window fits, with a margin on both sides."""
-        fits = self._left >= shape.offsets[-1, 0] + margin_rows
-        return np.flatnonzero(fits & (self._passed >= margin_rows))
+        fits = self._rows_after >= shape.offsets[-1, 0] + margin_rows
+        return np.flatnonzero(fits & (self._rows_before >= margin_rows))
 
     def evenly_spaced(self, shape: WindowShape, count: int, margin_rows: int = 0) -> Array:
         """The rows `[step, window]` of windows that share out the tip's travel evenly."""
         starts = self.starts(shape, margin_rows)
-        speed = np.linalg.norm(self.tip[starts + shape.offsets[shape.tracked, 0], 3:], axis=1)
+        speed = np.linalg.norm(self.tip[starts + shape.offsets[shape.observed, 0], 3:], axis=1)
         travel = np.cumsum(np.sqrt(speed) + 1e-6)
         chosen = np.searchsorted(travel, (np.arange(count) + 0.5) / count * travel[-1])
         return np.asarray(starts[chosen] + shape.offsets)

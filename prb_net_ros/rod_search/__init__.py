@@ -1,0 +1,1 @@
+"""Finding the member of the family of rods that explains some recordings."""
