@@ -96,9 +96,8 @@ def align(
     for iteration in range(iterations + 1):
         progress_s = found @ levers
         wanted, rates, _ = trajectory.at_progress(progress_s)[:, :, 0]
-        rates = (
-            rates * ((progress_s > trajectory.first_s) & (progress_s < trajectory.last_s))[:, None]
-        )
+        is_inside = (progress_s > trajectory.first_s) & (progress_s < trajectory.last_s)
+        rates = np.where(is_inside[:, None], rates, 0.0)
         errors = with_sign_of(history.poses, wanted[0]) - wanted
         # The residuals and their derivatives by progress and pace, each as a mean and the rest.
         columns = np.concatenate([errors[None], levers[..., None] * rates])

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from prb_net_ros.errors import PlanError
 from prb_net_ros.geometry import rotations
+from prb_net_ros.geometry.arm import JOINTS
 from prb_net_ros.geometry.rotations import Array
 
 # Limits that bound a plan's memory and the time to interpolate it.
@@ -51,6 +52,14 @@ class Plan:
 
     Build one with `cartesian` or `joints`. Give the values a leading axis to hold a batch of
     candidates with the same times.
+
+    Attributes:
+        values: `[point, candidate, 7]`: joint angles, or poses as xyz xyzw.
+        rates: Their first derivatives, if they were given.
+        in_joints: Whether the values are joint angles.
+        batched: Whether the plan was given with an axis of candidates.
+        second_rates: The second derivatives, if they were given.
+        linear: Whether the points are joined by straight lines, as a controller joins positions.
     """
 
     times_s: Array
@@ -82,7 +91,17 @@ class Plan:
         twists: ArrayLike | None = None,
         start_s: float | None = None,
     ) -> Plan:
-        """Poses (xyz xyzw) and twists (linear, angular) of the reported frame, in the world."""
+        """Return a plan for the frame that the robot reports.
+
+        Args:
+            times_s: `[point]`, rising, in seconds after the start.
+            poses: `[point, 7]` or `[candidate, point, 7]`: xyz xyzw in the robot's frame.
+            twists: Of the same shape with 6 columns: linear, then angular, in the robot's frame.
+            start_s: On the robot's clock. None starts the plan at the newest robot sample.
+
+        Raises:
+            PlanError: A shape is wrong, or a value is not finite or beyond any robot.
+        """
         times = _times(times_s)
         values = _array("poses", poses, len(times), 7)
         rates = None
@@ -94,9 +113,10 @@ class Plan:
             twist = _array("twists", twists, len(times), 6)
             if twist.shape[1] != values.shape[1]:
                 raise PlanError("poses and twists differ in their number of candidates")
-            spin = np.concatenate([twist[..., 3:] / 2, 0 * twist[..., :1]], -1)
+            # q̇ = (ω / 2) q.
+            spin = np.concatenate([twist[..., 3:] / 2, np.zeros_like(twist[..., :1])], -1)
             rates = np.concatenate([twist[..., :3], rotations.multiply(spin, values[..., 3:])], -1)
-        return cls(times, start_s, values, rates, False, np.ndim(poses) == 3)
+        return cls(times, start_s, values, rates, in_joints=False, batched=np.ndim(poses) == 3)
 
     @classmethod
     def joints(
@@ -106,20 +126,30 @@ class Plan:
         velocities: ArrayLike | None = None,
         start_s: float | None = None,
     ) -> Plan:
-        """Angles and rates of the Panda's joints 1 to 7."""
+        """Return a plan for the arm's joints 1 to 7.
+
+        Args:
+            times_s: `[point]`, rising, in seconds after the start.
+            positions: `[point, 7]` or `[candidate, point, 7]`, in rad.
+            velocities: Of the same shape, in rad/s.
+            start_s: On the robot's clock. None starts the plan at the newest robot sample.
+
+        Raises:
+            PlanError: A shape is wrong, or a value is not finite or beyond any robot.
+        """
         times = _times(times_s)
-        values = _array("joint positions", positions, len(times), 7)
+        values = _array("joint positions", positions, len(times), JOINTS)
         if abs(values).max() > 2 * np.pi:
             raise PlanError("joint positions exceed a full turn; are they in radians?")
-        rates = None if velocities is None else _array("velocities", velocities, len(times), 7)
-        return cls(times, start_s, values, rates, True, np.ndim(positions) == 3)
+        rates = None if velocities is None else _array("velocities", velocities, len(times), JOINTS)
+        return cls(times, start_s, values, rates, in_joints=True, batched=np.ndim(positions) == 3)
 
     def as_controller_runs_it(self, accelerations: ArrayLike | None) -> Plan:
         """Linear between positions, cubic with velocities, quintic with accelerations too."""
         if self.rates is None or accelerations is None:
             return replace(self, linear=self.rates is None)
         return replace(
-            self, second_rates=_array("accelerations", accelerations, len(self.times_s), 7)
+            self, second_rates=_array("accelerations", accelerations, len(self.times_s), JOINTS)
         )
 
     def starting_at(self, start_s: float) -> Plan:

@@ -27,21 +27,25 @@ def with_derivatives(coefficients: Array) -> Array:
     """Convert `PPoly` coefficients to `[piece, rising power, derivative 0..2, ...]`."""
     rising = coefficients[::-1].swapaxes(0, 1)
     table = np.zeros((*rising.shape[:2], 3, *rising.shape[2:]))
-    factors = np.arange(1, rising.shape[1])
+    # d/dt tᵏ = k tᵏ⁻¹
+    exponents = np.arange(1, rising.shape[1]).reshape(-1, *[1] * (rising.ndim - 2))
     table[:, :, 0] = rising
     for order in (1, 2):
-        table[:, :-1, order] = table[:, 1:, order - 1] * factors.reshape(
-            -1, *[1] * (rising.ndim - 2)
-        )
+        table[:, :-1, order] = table[:, 1:, order - 1] * exponents
     return table
 
 
 class Trajectory(ABC):
-    """A motion over its own time from `first_s` to `last_s`, which it holds outside that range.
+    """A motion as a function of its progress, which is the time as its plan has it.
 
-    Its own time is `pace` times the seconds since `start_s`, and the robot runs it `offset` away.
-    An `abrupt` one jumps to its speed from the measured one, and to a halt at its end.
-    `joints` is the same motion in joint space, if the plan was given so.
+    Attributes:
+        start_s: The time on our clock at which the progress is 0.
+        first_s: The progress of its first point. Before that, it holds that point.
+        last_s: The same for its last point.
+        abrupt: Whether it jumps to its speed from the measured one, and to a halt at its end.
+        pace: Seconds of progress in a second of our clock.
+        offset: How far beside it the robot runs, as a difference of xyz xyzw.
+        joints: The same motion in joint space, if the plan was given so.
     """
 
     def __init__(self, start_s: float, first_s: float, last_s: float, abrupt: bool) -> None:
@@ -60,7 +64,7 @@ class Trajectory(ABC):
 
     @abstractmethod
     def at_progress(self, progress_s: Array) -> Array:
-        """Return `[derivative, time, candidate, xyz xyzw]` at its own times and pace."""
+        """Return `[derivative, time, candidate, xyz xyzw]` at this progress, with a pace of 1."""
 
     def at_progress_instant(self, progress_s: float) -> Array:
         """Return `at_progress` for one time, without that axis."""
@@ -170,7 +174,8 @@ class WindowedTrajectory(Trajectory):
         self._windows: deque[tuple[float, float, Trajectory]] = deque(maxlen=_KEPT_WINDOWS)
 
     def _covering(self, first_s: float, last_s: float) -> Trajectory:
-        first_s, last_s = (min(max(s, self.first_s), self.last_s) for s in (first_s, last_s))
+        first_s = min(max(first_s, self.first_s), self.last_s)
+        last_s = min(max(last_s, self.first_s), self.last_s)
         for from_s, until_s, window in self._windows:
             if from_s <= first_s and last_s <= until_s:
                 return window
@@ -180,9 +185,8 @@ class WindowedTrajectory(Trajectory):
 
     def at_progress(self, progress_s: Array) -> Array:
         """See `Trajectory`."""
-        return self._covering(float(progress_s.min()), float(progress_s.max())).at_progress(
-            progress_s
-        )
+        window = self._covering(float(progress_s.min()), float(progress_s.max()))
+        return window.at_progress(progress_s)
 
     def at_progress_instant(self, progress_s: float) -> Array:
         """See `Trajectory`."""

@@ -128,7 +128,7 @@ def _mocap_problem(samples: CalibrationSamples, as_given: BeamFit) -> str | None
     )
 
 
-def _calibration_problem(recordings: Sequence[Recording]) -> str | None:
+def calibration_problem(recordings: Sequence[Recording]) -> str | None:
     """Return how the beam fit contradicts the recordings' mocap frame or mount, if it does."""
     piece = _liveliest_piece(recordings)
     if piece is None:
@@ -163,4 +163,4 @@ def plain_problem(recordings: Sequence[Recording]) -> str | None:
 
 def problem(recordings: Sequence[Recording]) -> str | None:
     """Return what is physically implausible in the recordings, if anything is."""
-    return plain_problem(recordings) or _calibration_problem(recordings)
+    return plain_problem(recordings) or calibration_problem(recordings)

@@ -10,11 +10,13 @@ from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 
-# The best balance of noise and lag on real Panda logs; the tip's is lower, as a mocap is noisier.
+# The best balance of noise and lag on real Panda logs.
 ROBOT_BANDWIDTH_HZ = 24.0
+# A mocap is noisier than a robot's encoders.
 TIP_BANDWIDTH_HZ = 9.0
 # Long enough to restart the observer, and to take in a tip sample of the greatest delay.
 MEMORY_S = 2.5
+_MAX_CACHED_CURVES = 64
 
 Entry = TypeVar("Entry")
 
@@ -62,7 +64,8 @@ class PoseFilter:
         self._history: History[tuple[Array, Floats]] = History()
         self._history.append(time_s, (self._kalman.state, self._xyzw))
         self._curves: dict[float, Array] = {}
-        self.started_s = self.time_s = time_s
+        self.started_s = time_s
+        self.time_s = time_s
         self.pose = pose
 
     def update(self, time_s: float, pose: Floats) -> None:
@@ -78,10 +81,13 @@ class PoseFilter:
 
     def past_curve(self, time_s: float) -> Array:
         """`curve_at` for a time that is asked for again, and that no later sample changes."""
-        if (curve := self._curves.get(time_s)) is None:
-            self._curves = self._curves if len(self._curves) < 64 else {}
-            curve = self._curves[time_s] = self.curve_at(time_s)
+        curve = self._curves.get(time_s)
+        if curve is None:
+            if len(self._curves) >= _MAX_CACHED_CURVES:
+                self._curves = {}
+            curve = self.curve_at(time_s)
             curve.flags.writeable = False
+            self._curves[time_s] = curve
         return curve
 
     def curve_at(self, time_s: float) -> Array:
@@ -89,6 +95,7 @@ class PoseFilter:
         ahead_s, (state, xyzw) = self._history.near(time_s)
         value, rate, change = extrapolate(state, ahead_s).tolist()
         xyzw = poses.multiply(poses.exp(value[3:]), xyzw)
+        # q̇ = (ω / 2) q, and q̈ = (α / 2 − |ω / 2|²) q.
         x = rate[3] / 2
         y = rate[4] / 2
         z = rate[5] / 2
@@ -115,7 +122,7 @@ class PointFilter:
         self.time_s = -np.inf
 
     def restart(self, time_s: float, position: Array, velocity: Array | None = None) -> None:
-        """Begin a new track, keeping the memory of the old one."""
+        """Start the filter anew, but keep the history of its estimates."""
         self._kalman = Kalman(self._tuning, time_s, position, velocity)
         self._history.append(time_s, self._kalman.state)
         self.time_s = time_s

@@ -1,4 +1,8 @@
-"""A Kalman filter for smooth signals sampled at irregular times."""
+"""A Kalman filter for smooth signals sampled at irregular times.
+
+Each axis has six states: its value, three derivatives, and a vibration with its rate. Time is in
+milliseconds, which keeps the matrices well scaled.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -11,18 +15,22 @@ from prb_net_ros.geometry.rotations import Array
 
 # The filter steps in whole ticks, so that its matrices can be looked up. A measurement is moved
 # to the nearest tick along the estimated rate.
-TICK_S = 0.00025
-# Time steps are rounded to this, so that their transition matrices can be cached.
 _TICKS_PER_MS = 4
-_SIZE = 6  # A value, its three derivatives, and the ringing with its rate.
-_ZEROS = (0.0,) * _SIZE
+TICK_S = 1e-3 / _TICKS_PER_MS
+_SIZE = 6
+_VALUE, _RATE, _ACCELERATION, _JERK, _VIBRATION, _VIBRATION_RATE = range(_SIZE)
+_VIBRATION_DAMPING = 0.2
 
 
 class Tuning(NamedTuple):
     """The signal model. Only noise ratios matter, so it needs no units of the signal.
 
-    Jerk is a random process with the memory `jerk_s`, strong enough to give `bandwidth_hz`
-    at 1 kHz. Measurements hold white noise and `vibration` times as much ringing.
+    Attributes:
+        bandwidth_hz: The filter's, at 1 kHz. It sets the strength of the random jerk.
+        jerk_s: The time over which the jerk fades.
+        acceleration_s: The time over which the acceleration fades.
+        vibration: The RMS of a vibration in the measurements, over that of their white noise.
+        vibration_hz: Its frequency.
     """
 
     bandwidth_hz: float
@@ -32,36 +40,52 @@ class Tuning(NamedTuple):
     vibration_hz: float = 16.0
 
 
+def _dynamics(tuning: Tuning) -> tuple[Array, Array]:
+    """Return A and Q of ẋ = A x + w, where w is white noise with the density Q."""
+    vibration_rad_ms = 2e-3 * np.pi * tuning.vibration_hz
+    bandwidth_rad_ms = 2e-3 * np.pi * tuning.bandwidth_hz
+    drift = np.zeros((_SIZE, _SIZE))
+    drift[_VALUE, _RATE] = 1
+    drift[_RATE, _ACCELERATION] = 1
+    drift[_ACCELERATION, _JERK] = 1
+    drift[_JERK, _ACCELERATION] = -1e-6 / (tuning.jerk_s * tuning.acceleration_s)
+    drift[_JERK, _JERK] = -1e-3 / tuning.jerk_s
+    drift[_VIBRATION, _VIBRATION_RATE] = 1
+    drift[_VIBRATION_RATE, _VIBRATION] = -(vibration_rad_ms**2)
+    drift[_VIBRATION_RATE, _VIBRATION_RATE] = -2 * _VIBRATION_DAMPING * vibration_rad_ms
+    density = np.zeros((_SIZE, _SIZE))
+    density[_JERK, _JERK] = bandwidth_rad_ms**8
+    # This gives the vibration the variance `tuning.vibration`².
+    density[_VIBRATION_RATE, _VIBRATION_RATE] = (
+        tuning.vibration**2 * 4 * _VIBRATION_DAMPING * vibration_rad_ms**3
+    )
+    return drift, density
+
+
 @lru_cache(maxsize=8192)
 def _step(tuning: Tuning, ticks: int) -> tuple[Array, Array]:
-    """Transition and process noise. Time is in milliseconds, which keeps them well scaled."""
+    """Return the transition F and the process noise Q over so many ticks."""
     if ticks > 1:
-        (first, first_noise), (then, noise) = (
-            _step(tuning, n) for n in (ticks // 2, -(-ticks // 2))
-        )
-        return then @ first, then @ first_noise @ then.T + noise
-    ringing = 2e-3 * np.pi * tuning.vibration_hz
-    damping = 0.2
-    drift = np.eye(6, k=1)
-    drift[3, 2:5] = -1e-6 / (tuning.jerk_s * tuning.acceleration_s), -1e-3 / tuning.jerk_s, 0
-    drift[5, 4:] = -(ringing**2), -2 * damping * ringing
-    forcing = np.zeros((6, 6))
-    forcing[3, 3] = (2e-3 * np.pi * tuning.bandwidth_hz) ** 8
-    forcing[5, 5] = tuning.vibration**2 * 4 * damping * ringing**3
+        first, first_noise = _step(tuning, ticks // 2)
+        second, second_noise = _step(tuning, ticks - ticks // 2)
+        return second @ first, second @ first_noise @ second.T + second_noise
     # Van Loan's method.
-    block = expm(np.block([[-drift, forcing], [0 * drift, drift.T]]) * ticks / _TICKS_PER_MS)
-    return block[6:, 6:].T.copy(), block[6:, 6:].T @ block[:6, 6:]
+    drift, density = _dynamics(tuning)
+    block = np.block([[-drift, density], [np.zeros_like(drift), drift.T]])
+    exponential = expm(block * ticks / _TICKS_PER_MS)
+    transition = exponential[_SIZE:, _SIZE:].T
+    return transition.copy(), transition @ exponential[:_SIZE, _SIZE:]
 
 
 @lru_cache(maxsize=64)
 def _joint_step(tuning: Tuning, ticks: int, axes: int) -> tuple[Array, Array, Array]:
-    """F, G and N such that F [P x] G + N is the prediction [F P Fᵀ + Q, F x]."""
-    carry, noise = _step(tuning, ticks)
-    carry_covariance = np.eye(_SIZE + axes)
+    """Return F, G and N such that F [P x] G + N is the prediction [F P Fᵀ + Q, F x]."""
+    transition, noise = _step(tuning, ticks)
+    on_the_right = np.eye(_SIZE + axes)
     padded_noise = np.zeros((_SIZE, _SIZE + axes))
-    carry_covariance[:_SIZE, :_SIZE] = carry.T
+    on_the_right[:_SIZE, :_SIZE] = transition.T
     padded_noise[:, :_SIZE] = noise
-    return carry, carry_covariance, padded_noise
+    return transition, on_the_right, padded_noise
 
 
 class Kalman:
@@ -80,10 +104,10 @@ class Kalman:
         covariance = np.diag([1.0, 1e4, 1e-1, 1e-6, tuning.vibration**2, 0])
         self._both = np.hstack([covariance, np.zeros((_SIZE, len(value)))])
         self.state = self._both[:, _SIZE:]
-        self.state[0] = value
+        self.state[_VALUE] = value
         if rate is not None:
-            self.state[1] = rate / 1e3
-            self._both[1, 1] = 0.1
+            self.state[_RATE] = rate / 1e3
+            self._both[_RATE, _RATE] = 0.1
 
     def update(self, time_s: float, value: Sequence[float]) -> None:
         """Take in a measurement y that is not older than the last one.
@@ -91,28 +115,25 @@ class Kalman:
         With H the measured part, [P x] −= P Hᵀ (H [P x] − [0 y]) / (H P Hᵀ + 1).
         """
         tick = round((time_s - self._origin_s) / TICK_S)
-        carry, carry_covariance, noise = _joint_step(self._tuning, tick - self._tick, len(value))
+        transition, on_the_right, noise = _joint_step(self._tuning, tick - self._tick, len(value))
         self._tick = tick
         self.time_s = self._origin_s + tick * TICK_S
-        both = carry.dot(self._both).dot(carry_covariance)
+        both = transition.dot(self._both).dot(on_the_right)
         both += noise
-        # The value is moved on to the measurement's time, and the ringing is added.
+        # H adds the vibration to the value, and moves that on to the measurement's own time.
         late_ms = (time_s - self.time_s) * 1e3
-        zeros = (0.0,) * len(value)
-        numbers = np.array((1.0, late_ms, 0.0, 0.0, 1.0, 0.0, *zeros, *_ZEROS, *value))
-        seen = numbers[: both.shape[1]]
-        measured = numbers[both.shape[1] :]
-        residual = seen[:_SIZE].dot(both) - measured
-        gain = both.dot(seen) / (
-            residual.item(0) + late_ms * residual.item(1) + residual.item(4) + 1
-        )
+        h = np.array((1.0, late_ms, 0.0, 0.0, 1.0, 0.0))
+        residual = h.dot(both)
+        residual[_SIZE:] -= value
+        p_h = both[:, :_SIZE].dot(h)
+        gain = p_h / (h.dot(p_h) + 1)
         both -= gain[:, None].dot(residual[None])
         self._both = both
         self.state = both[:, _SIZE:]
 
 
 def extrapolate(state: Array, ahead_s: float) -> Array:
-    """Value, rate and acceleration in SI units, `ahead_s` from a `Kalman.state`."""
+    """Return the value, rate and acceleration in SI units, `ahead_s` from a `Kalman.state`."""
     ms = ahead_s * 1e3
     value = (1.0, ms, ms * ms / 2)
     rate = (0.0, 1e3, 1e3 * ms)

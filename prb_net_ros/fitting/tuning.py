@@ -15,7 +15,7 @@ _WINDOWS = 12
 # The learning rate is this gain times the squared relative residual.
 _RATE_GAIN = 0.2
 _MIN_RATE = 1.5e-4
-_MAX_RATE = 1e-3
+_MAX_RATE = 7e-4
 # It rises over so many steps, and then falls linearly to zero.
 _WARM_UP_STEPS = 20
 # Adam's running means forget at these rates.

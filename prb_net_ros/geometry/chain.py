@@ -22,8 +22,10 @@ class ChainKinematics:
 
     def __init__(self, q: Array, lengths_m: Array, marker_m: Array) -> None:
         angles = np.ascontiguousarray(np.moveaxis(q, -1, 0))
-        self._sin = sin = np.sin(angles)
-        self._cos = cos = np.cos(angles)
+        sin = np.sin(angles)
+        cos = np.cos(angles)
+        self._sin = sin
+        self._cos = cos
         # Each joint's lever: the tip, seen from it, between its two turns and after both.
         self._levers = []
         x, y, z = marker_m.tolist()

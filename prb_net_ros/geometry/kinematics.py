@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from prb_net_ros.geometry.poses import POSE_SIZE
 from prb_net_ros.geometry.rotations import Array
 
 # One row per joint: a and d in metres, and the sine of alpha, which must be 0 or ±90°.
@@ -32,6 +33,7 @@ def _flange(links: Links, halves: Iterable[Any]) -> tuple[Any, ...]:
     height = 0.0
     for (a, d, twist), half in zip(links, halves, strict=True):
         if twist:
+            # A quarter turn about x, without its factor √½.
             u, v = (u - v, v + u) if twist > 0 else (u + v, v - u)
             size *= 2
         # Along the link's own x by a, and along its z by d.
@@ -49,7 +51,7 @@ def _flange(links: Links, halves: Iterable[Any]) -> tuple[Any, ...]:
 
 
 def _half(angles_rad: Array) -> Array:
-    """exp(i angle / 2) by t = tan(angle / 4), which is far quicker than numpy's sine and cosine."""
+    """Return exp(i angle / 2) by t = tan(angle / 4), which is quicker than a sine and a cosine."""
     t = np.tan(angles_rad / 4)
     half = np.empty(np.shape(angles_rad), complex)
     scale = 2 / (1 + t * t)
@@ -69,12 +71,14 @@ def flange_curve(links: Links, joints: Array) -> Array:
     """Map joints `[derivative 0..2, ..., joint]` to xyz xyzw, by central differences."""
     h = _DIFFERENCE_STEP_S
     stencil = np.array([[1, -h, h * h / 2], [1, 0, 0], [1, h, h * h / 2]])
+    # Each joint a moment before, now and a moment after, as `[moment, joint, row]`.
     by_joint = np.moveaxis(joints, -1, 1).reshape(3, -1)
-    poses = (stencil @ by_joint).reshape(3, 7, -1)
-    # Seven angles make way for a pose's seven numbers.
-    for angles in poses:
-        for column, values in zip(angles, _flange(links, map(_half, angles)), strict=True):
-            column[...] = values
+    angles_rad = (stencil @ by_joint).reshape(3, len(links), -1)
+    poses = np.empty((3, POSE_SIZE, angles_rad.shape[2]))
+    for moment in range(3):
+        columns = _flange(links, map(_half, angles_rad[moment]))
+        for index, column in enumerate(columns):
+            poses[moment, index] = column
     differences = np.array([[0, 1, 0], [-0.5 / h, 0, 0.5 / h], [h**-2, -2 * h**-2, h**-2]])
     curve = (differences @ poses.reshape(3, -1)).reshape(poses.shape)
-    return np.asarray(curve.swapaxes(1, 2).reshape(joints.shape))
+    return np.asarray(curve.swapaxes(1, 2).reshape(*joints.shape[:-1], POSE_SIZE))

@@ -23,6 +23,7 @@ class MountedMotion(Motion):
         return self._curve.swapaxes(0, 1).reshape(times, -1) if candidates == 1 else None
 
     def __getattr__(self, name: str) -> Any:
+        """Compute all of `Motion`'s fields when the first of them is read."""
         if name not in Motion.__dataclass_fields__:
             raise AttributeError(name)
         vars(self).update(vars(Motion.from_curve(self._curve).attach(self.mount)))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 Floats = tuple[float, ...]
+POSE_SIZE = 7
 IDENTITY: Floats = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
 
 

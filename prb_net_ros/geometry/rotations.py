@@ -25,16 +25,28 @@ def _product_table() -> Array:
     return table
 
 
-# Each table maps the sixteen products aᵢ bⱼ of two quaternions to something bilinear in them:
-# a b; the matrix of v → a v b*; 2 a b*; and, backwards, from a matrix to q qᵀ.
+def _outer_table() -> Array:
+    """Return the table from a rotation matrix's nine entries, and a 1, to q qᵀ."""
+    swapped = np.arange(16).reshape(4, 4).T.ravel()
+    symmetric = (_MATRIX + _MATRIX[swapped]) / 2
+    # The trace of q qᵀ is that 1.
+    return np.linalg.pinv(np.column_stack([symmetric, np.eye(4).ravel()]))
+
+
+# The next tables map the sixteen products aᵢ bⱼ of two quaternions to something bilinear in them.
+# To a b:
 _PRODUCT = _product_table()
+# To the matrix of v → a v b*:
 _MATRIX = np.einsum("icm,mjr,j->ijrc", _PRODUCT[:, :3], _PRODUCT[..., :3], CONJUGATE).reshape(16, 9)
+# To the vector part of 2 a b*:
 _RATE = 2 * (_PRODUCT * CONJUGATE[:, None])[..., :3].reshape(16, 3)
+# To that and a · b:
 _RATE_AND_GROWTH = np.vstack([_RATE.T, np.eye(4).ravel()])
-_OF_RATE, _OF_TURN = np.nonzero(1 - np.eye(4))  # The products that 2 a b* needs.
+
+# 2 a b* needs only the twelve products with i ≠ j. These are their i, their j and their table.
+_OF_RATE, _OF_TURN = np.nonzero(1 - np.eye(4))
 _RATE_TERMS = _RATE.reshape(4, 4, 3)[_OF_RATE, _OF_TURN].T.copy()
-_OUTER = np.linalg.pinv(np.column_stack([_MATRIX + _MATRIX[np.arange(16).reshape(4, 4).T.ravel()],
-                                         2 * np.eye(4).ravel()]) / 2)  # fmt: skip
+_OUTER = _outer_table()
 
 
 def _pairs(a: Array, b: Array) -> Array:

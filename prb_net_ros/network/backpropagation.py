@@ -1,6 +1,7 @@
 """A tracker's forward and backward pass over a batch of windows, in numpy.
 
-A window is tracked while `tips` lasts and forecast from there. Arrays are `[step, window, ...]`.
+The tip is observed in the first steps of a window, and forecast from there. Arrays are
+`[step, window, ...]`. A name that starts with `by_` is the gradient of the loss by that quantity.
 """
 
 from functools import cached_property
@@ -52,7 +53,8 @@ class ForwardPass:
         self._net = net
         layers = net.layers
         self._inputs = net.scale_inputs(inputs).astype(np.float32)
-        self._observation = seen = net.scale_observation(observation).astype(np.float32)
+        seen = net.scale_observation(observation).astype(np.float32)
+        self._observation = seen
         self._steps: list[_Step] = []
         self._corrections: list[_Correction] = []
         self._encoded: Array | None = None
@@ -93,6 +95,7 @@ class ForwardPass:
     def _advance(self, state: Array, push: Array) -> Array:
         size = state.shape[1]
         recurrent = self._net.layers.from_state(state)
+        # The sigmoid, by the quicker tanh.
         gates = 0.5 + 0.5 * np.tanh(0.5 * (push[:, : 2 * size] + recurrent[:, : 2 * size]))
         keep = gates[:, :size]
         reset = gates[:, size:]
@@ -121,23 +124,24 @@ class ForwardPass:
         layers = net.layers
         states = self.states
         size = states.shape[2]
-        tracked = len(self._corrections)
+        observed = len(self._corrections)
         by_bend = float(net.unit_rad) * self._kinematics.pull_back(
             (by_tip @ net.axes).astype(np.float32)
         )
         by_bends = _back(layers.bends_out, by_bend) * (1 - self._bends**2)
         by_states = _back(layers.angles, by_bend) + _back(layers.bends_in, by_bends)
         by_pushes, by_recurrent = np.empty((2, len(self._steps), len(states[0]), 3 * size), "f4")
-        both = np.empty((tracked, states.shape[1], len(layers.corrector_in.weight)), np.float32)
-        hidden = np.empty((tracked, states.shape[1], len(layers.corrector_in.bias)), np.float32)
+        both = np.empty((observed, states.shape[1], len(layers.corrector_in.weight)), np.float32)
+        hidden = np.empty((observed, states.shape[1], len(layers.corrector_in.bias)), np.float32)
         for k, correction in enumerate(self._corrections):
             both[k], hidden[k] = correction
         by_hidden = np.empty_like(hidden)
         by_expected = np.empty_like(both[..., size:])
         by_state = np.zeros_like(states[0])
         for k in reversed(range(len(states))):
-            by_states[k] = by_state = by_state + by_states[k]
-            if k < tracked:
+            by_state = by_state + by_states[k]
+            by_states[k] = by_state
+            if k < observed:
                 by_hidden[k] = _back(layers.corrector_out, by_state) * (1 - hidden[k] ** 2)
                 by_both = _back(layers.corrector_in, by_hidden[k])
                 by_expected[k] = -INNOVATION_GAIN * by_both[:, size:]
@@ -158,7 +162,7 @@ class ForwardPass:
             encoder_out=encoder_out,
             expected=_gradient(both[..., :size], by_expected),
             corrector_in=_gradient(both, by_hidden),
-            corrector_out=_gradient(hidden, by_states[:tracked]),
+            corrector_out=_gradient(hidden, by_states[:observed]),
             from_input=_gradient(self._inputs, by_pushes),
             from_state=_gradient(states[:-1], by_recurrent),
             angles=_gradient(states, by_bend),

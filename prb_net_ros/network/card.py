@@ -33,7 +33,13 @@ _BOUNDED = (
 
 @dataclass
 class Envelope:
-    """The base motions that a model was trained on."""
+    """The base motions that a model was trained on.
+
+    Attributes:
+        largest: The largest size of each of `Motion`'s velocities and accelerations, by name.
+        up_in_base: The mean vertical, in the base frame.
+        tilt_rad: The largest angle from that.
+    """
 
     largest: dict[str, float]
     up_in_base: list[float]
@@ -73,7 +79,18 @@ class Envelope:
 
 @dataclass
 class Card:
-    """`elements` is 0 for a black box; `stride` is the model's step in dataset rows."""
+    """What a model file says about itself.
+
+    Attributes:
+        architecture: One of `ARCHITECTURES`.
+        stride: The network's step, in dataset rows of 4 ms.
+        elements: The number of the chain's joints. A black box has 0.
+        envelope: The base motions that it is known to hold for.
+        simulated: Whether it has seen simulated data only.
+        provenance: What it was trained and scored on, and how.
+        uncertainty: The tables of its errors, for a plan and for each fixed continuation.
+        scores: Its errors on data that it was not trained on.
+    """
 
     architecture: str
     stride: int
@@ -99,8 +116,10 @@ class Card:
     def summary(self) -> str:
         """Return a one-line description for logs."""
         source = "SIMULATED data only" if self.simulated else "recorded data"
-        how = ", from joint torques alone, with no tip error known" * self.from_torques
-        return f"{self.architecture} for a {self.length_m:.2f} m rod, trained on {source}{how}"
+        summary = f"{self.architecture} for a {self.length_m:.2f} m rod, trained on {source}"
+        if self.from_torques:
+            summary += ", from joint torques alone, with no tip error known"
+        return summary
 
     def to_json(self) -> str:
         """The metadata entry."""

@@ -90,10 +90,27 @@ class RodParameters(NamedTuple):
         return np.clip(rows, 1, _LONGEST_STRIDE).astype(int)
 
 
-LOWEST = RodParameters(0.25, -3.6, -7.0, -3.5, 0, 0, 0, 0, 0, -0.7, -0.7, -0.3, -0.3, -0.2, 0, 0)
-HIGHEST = RodParameters(
-    2.7, 6.2, -0.8, 3.5, 2.6, 2.5, 1.0, 0.6, 0.6, 0.7, 0.7, 0.3, 0.3, 0.8, 1.3, 0.8
+# The range of each parameter.
+_RANGES = RodParameters(
+    length_m=(0.25, 2.7),
+    log_stiffness=(-3.6, 6.2),
+    log_damping=(-7.0, -0.8),
+    anisotropy=(-3.5, 3.5),
+    log_inertia=(0, 2.6),
+    drag=(0, 2.5),
+    clamp_x=(0, 1.0),
+    clamp_y=(0, 0.6),
+    clamp_z=(0, 0.6),
+    bend_y=(-0.7, 0.7),
+    bend_z=(-0.7, 0.7),
+    curl_y=(-0.3, 0.3),
+    curl_z=(-0.3, 0.3),
+    stiffening=(-0.2, 0.8),
+    friction=(0, 1.3),
+    relaxation=(0, 0.8),
 )
+LOWEST = RodParameters(*(low for low, _ in _RANGES))
+HIGHEST = RodParameters(*(high for _, high in _RANGES))
 
 
 def conditions(parameters: RodParameters, step_s: Any) -> Array:
@@ -140,6 +157,7 @@ def observation_map(parameters: RodParameters) -> tuple[Array, Array]:
     blocks[velocity, velocity] = speed * np.eye(3)
     blocks[angular_velocity, angular_velocity] = spin * np.eye(3)
     blocks[up, up] = np.eye(3)
-    return blocks.swapaxes(1, 2).reshape(TRACKER_OBSERVATIONS, -1), np.pad(
-        -rest_m / unit_m, (0, TRACKER_OBSERVATIONS - 3)
-    )
+    matrix = blocks.swapaxes(1, 2).reshape(TRACKER_OBSERVATIONS, -1)
+    offset = np.zeros(TRACKER_OBSERVATIONS)
+    offset[:3] = -rest_m / unit_m
+    return matrix, offset

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-# Standard deviations at level 1: of the base's linear and angular velocity, in m/s and rad/s, as
-# measured on real Panda logs; and of the tip's position and velocity, in m and m/s.
+# The noise at level 1 of the base's velocity in m/s and rad/s, as measured on real Panda logs.
 _TWIST_SIGMA = np.repeat([0.005, 0.012], 3)
+# That of the tip's position in m and its velocity in m/s.
 _TIP_SIGMA = np.repeat([0.0006, 0.035], 3)
 # The lag of the tip's velocity at level 1.
 _LAG_S = 0.015
@@ -31,7 +31,6 @@ def noisy_observation(
     """Return `tracker_observation` with a noisy, late tip. `scale` is its unit per SI unit."""
     tip = observation[..., :6]
     rest = observation[..., 6:]
-    change = xp.diff(tip, axis=0, prepend=tip[:1]) * np.repeat([0, 1], 3)
-    return xp.concatenate(
-        [tip + level * (normal * _TIP_SIGMA * scale - change * _LAG_S / step_s), rest], -1
-    )
+    velocity_change = xp.diff(tip, axis=0, prepend=tip[:1]) * np.repeat([0, 1], 3)
+    error = normal * _TIP_SIGMA * scale - velocity_change * _LAG_S / step_s
+    return xp.concatenate([tip + level * error, rest], -1)

@@ -12,17 +12,28 @@ from prb_net_ros.network.family import RodParameters
 from prb_net_ros.network.features import TRACKER_INPUTS
 from prb_net_ros.network.weights import Q_SCALE_RAD, STATE_SIZE, Layer, Layers, TrackerWeights
 
-# The width of the small MLPs, and the rank of the rod's term in the recurrent weights.
+# The width of the small MLPs.
 HIDDEN = 48
+# The rank of the rod's term in the recurrent weights.
 RANK = 32
 # What the rod's parameters set, in the order of the conditioner's outputs, with the size of each.
 MODULATION = {
-    **dict.fromkeys(("input_gain", "input_bias", "state_gain"), 3 * STATE_SIZE),
+    "input_gain": 3 * STATE_SIZE,
+    "input_bias": 3 * STATE_SIZE,
+    "state_gain": 3 * STATE_SIZE,
     "rank": RANK,
-    **dict.fromkeys(("expected_gain", "expected_bias", "innovation_gain"), 6),
-    **{f"{n}_{k}": HIDDEN for n in ("encoder", "corrector", "bends") for k in ("gain", "bias")},
+    "expected_gain": 6,
+    "expected_bias": 6,
+    "innovation_gain": 6,
+    "encoder_gain": HIDDEN,
+    "encoder_bias": HIDDEN,
+    "corrector_gain": HIDDEN,
+    "corrector_bias": HIDDEN,
+    "bends_gain": HIDDEN,
+    "bends_bias": HIDDEN,
     "head_gain": STATE_SIZE,
-    **dict.fromkeys(("angle_gain", "angle_bias"), 2 * family.ELEMENTS),
+    "angle_gain": 2 * family.ELEMENTS,
+    "angle_bias": 2 * family.ELEMENTS,
 }
 _ENDS = np.cumsum([*MODULATION.values()])
 
@@ -48,27 +59,41 @@ class GeneralNetwork:
         for index in range(2):
             x = np.tanh(self._layer(f"conditioner.layers.{index}")(x))
         parts = np.split(self._layer("conditioner.layers.2")(x), _ENDS[:-1])
-        return {n: part + n.endswith("gain") for n, part in zip(MODULATION, parts, strict=True)}
+        modulation = dict(zip(MODULATION, parts, strict=True))
+        for name in modulation:
+            if name.endswith("gain"):
+                modulation[name] = modulation[name] + 1
+        return modulation
 
-    def _layers(self, m: dict[str, Array]) -> Layers:
+    def _layers(self, modulation: dict[str, Array]) -> Layers:
         def pair(name: str) -> tuple[Layer, Layer]:
             first, second = (self._layer(f"{name}.layers.{index}") for index in range(2))
-            return first.scaled(1.0, m[f"{name}_bias"]), second.fed(m[f"{name}_gain"])
+            return first.scaled(1.0, modulation[f"{name}_bias"]), second.fed(
+                modulation[f"{name}_gain"]
+            )
 
         corrector_in, corrector_out = pair("corrector")
         bends_in, bends_out = pair("bends")
         recurrent = self._layer("dynamics.from_state")
-        low_rank = self._arrays["down"] * m["rank"] @ self._arrays["up"]
+        low_rank = self._arrays["down"] * modulation["rank"] @ self._arrays["up"]
         return Layers(
             *pair("encoder"),
-            self._layer("expected").scaled(m["expected_gain"], m["expected_bias"]),
-            corrector_in.fed(np.append(np.ones(STATE_SIZE, np.float32), m["innovation_gain"])),
+            self._layer("expected").scaled(
+                modulation["expected_gain"], modulation["expected_bias"]
+            ),
+            corrector_in.fed(
+                np.append(np.ones(STATE_SIZE, np.float32), modulation["innovation_gain"])
+            ),
             corrector_out,
-            self._layer("dynamics.from_input").scaled(m["input_gain"], m["input_bias"]),
-            Layer(recurrent.weight + low_rank, recurrent.bias).scaled(m["state_gain"]),
-            self._layer("angles").fed(m["head_gain"]).scaled(m["angle_gain"], m["angle_bias"]),
+            self._layer("dynamics.from_input").scaled(
+                modulation["input_gain"], modulation["input_bias"]
+            ),
+            Layer(recurrent.weight + low_rank, recurrent.bias).scaled(modulation["state_gain"]),
+            self._layer("angles")
+            .fed(modulation["head_gain"])
+            .scaled(modulation["angle_gain"], modulation["angle_bias"]),
             bends_in,
-            bends_out.scaled(m["angle_gain"]),
+            bends_out.scaled(modulation["angle_gain"]),
         )
 
     def tracker(self, parameters: RodParameters, step_s: float, marker_m: Array) -> TrackerWeights:

@@ -63,7 +63,8 @@ class SingleKnots(Knots):
     ) -> None:
         self.base = base
         self._decode = decode
-        self._values = values = values[:, None]
+        values = values[:, None]
+        self._values = values
         self.tip = values[..., single_graph.TIP] + base.reported_position
         self.lever = values[..., single_graph.LEVER]
         self.joints = values[..., single_graph.JOINTS]

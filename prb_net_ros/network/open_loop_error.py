@@ -4,17 +4,18 @@ from prb_net_ros.network.card import Card
 from prb_net_ros.network.family import RodParameters
 from prb_net_ros.network.rollout import POSITION_FADE_S
 
-# The standard deviation across the rod has a constant part, and a part that grows with the tip's
+# The standard deviation across the rod has a constant part, and one that grows with the tip's
 # speed. At the speed of the take, they are these fractions of the open-loop RMS error that `fit`
-# saw: the likeliest values for the wide moves of docs/accuracy.md.
+# saw. They are the likeliest values for the wide moves of docs/accuracy.md.
 _CONSTANT_FRACTION = 0.15
 _MOVING_FRACTION = 0.5
 # For a model without that figure, it is this many times the 1 s error with a marker.
-_OF_TRACKED = 1.2
-# For a model from torques, it is this fraction of the length for an unknown rest shape and mount,
-# plus this fraction of the sag, up to this sag.
-_OF_LENGTH = 0.02
-_OF_SAG = 0.14
+_OVER_ERROR_WITH_MARKER = 1.2
+# A model from torques knows neither rest shape nor mount, which cost this fraction of the length.
+_FRACTION_OF_LENGTH = 0.02
+# It also errs by this fraction of the sag.
+_FRACTION_OF_SAG = 0.14
+# No rod sags by more than this fraction of its length.
 _MAX_SAG = 0.6
 # A marker that is unseen for less than this is not lost.
 _SEEN_S = 0.12
@@ -27,14 +28,14 @@ def open_loop_variance(card: Card, blind_s: float) -> tuple[float, float]:
     """
     if blind_s < _SEEN_S:
         return 0.0, 0.0
-    tracked_m = card.scores.get("position_rmse_m", 0.01 * card.length_m)
-    sigma_m = _OF_TRACKED * tracked_m
+    with_marker_m = card.scores.get("position_rmse_m", 0.01 * card.length_m)
+    sigma_m = _OVER_ERROR_WITH_MARKER * with_marker_m
     sigma_s = 0.0
     if card.from_torques:
         sag = min(RodParameters(**card.provenance["traits"]).softness, _MAX_SAG)
-        sigma_m = card.length_m * (_OF_LENGTH + _OF_SAG * float(sag))
+        sigma_m = card.length_m * (_FRACTION_OF_LENGTH + _FRACTION_OF_SAG * float(sag))
     elif speed_m_s := card.scores.get("open_loop_speed_m_s"):
-        seen_m = max(card.scores.get("open_loop_rmse_m", 0.0), tracked_m)
+        seen_m = max(card.scores.get("open_loop_rmse_m", 0.0), with_marker_m)
         sigma_m = _CONSTANT_FRACTION * seen_m
         sigma_s = _MOVING_FRACTION * seen_m / speed_m_s
     # The last measurement's correction fades over this time.

@@ -59,7 +59,14 @@ def value_and_slope(knots: Array, step_s: float, time_s: float) -> Array:
 
 
 class Resampler(ABC):
-    """The `count` rows of a forecast, `ahead_s` of the moment that is `offset_s` after knot 0."""
+    """The rows of a forecast.
+
+    Attributes:
+        offset_s: The time from knot 0 to the moment of the forecast.
+        count: The number of rows.
+        width: The number of rows that `columns` computes, which may be a few more.
+        knots_needed: How many knots the network must give.
+    """
 
     offset_s: float
     count: int
@@ -100,11 +107,12 @@ class OnGrid(Resampler):
         self.count = steps + 1
         row = int(offset_s / STEP_S + 1e-7)
         self._first, phase = divmod(row, stride)
-        f = offset_s / STEP_S - row
+        fraction = offset_s / STEP_S - row
         self.knots_needed = max(4, (row + steps) // stride + 3)
         self._knots = _window_knots(self._first, steps // stride + 1)
         self.width = len(self._knots) * stride
-        weights = _weight_polynomials(stride)[phase].dot((1.0, f, f * f, f * f * f))
+        powers = (1.0, fraction, fraction**2, fraction**3)
+        weights = _weight_polynomials(stride)[phase].dot(powers)
         self._weights = weights.reshape(2, _WINDOW, stride)
 
     @property
@@ -132,7 +140,8 @@ class AtTimes(Resampler):
     def __init__(self, stride: int, offset_s: float, ahead_s: Any) -> None:
         self.offset_s = offset_s
         self._ahead_s = ahead_s
-        self.count = self.width = len(ahead_s)
+        self.count = len(ahead_s)
+        self.width = len(ahead_s)
         step_s = stride * STEP_S
         steps = int(np.ceil(ahead_s.max() / STEP_S))
         self.knots_needed = OnGrid(stride, offset_s, steps).knots_needed

@@ -58,8 +58,10 @@ class Rollout:
         self._path = knots.tip.reshape(len(knots.tip), -1)
         if measured is not None:
             tip, age_s = measured
-            then = value_and_slope(self._path, card.step_s, max(0.0, rows.offset_s - age_s))
-            self._mismatch = (tip.reshape(2, 1, 3) - then.reshape(2, -1, 3)).reshape(2, -1).T
+            predicted = value_and_slope(self._path, card.step_s, max(0.0, rows.offset_s - age_s))
+            mismatch = tip.reshape(2, 1, 3) - predicted.reshape(2, -1, 3)
+            # `[candidate × xyz, position or velocity]`
+            self._mismatch = mismatch.reshape(2, -1).T
             if isinstance(rows, OnGrid):
                 self._fading = _fading_on_grid(round(age_s / _AGE_STEP_S), rows.width)
             else:
@@ -84,11 +86,9 @@ class Rollout:
 
     def tip_columns(self, order: int) -> Array:
         """The tip's position, or its velocity if `order` is 1, as `Resampler.columns`."""
-        if (values := self._columns.get(order)) is None:
-            values = self._columns[order] = self._corrected(
-                self.rows.resampled(self._path, order), order
-            )
-        return values
+        if order not in self._columns:
+            self._columns[order] = self._corrected(self.rows.resampled(self._path, order), order)
+        return self._columns[order]
 
     def _corrected(self, values: Array, order: int) -> Array:
         """Add the fading correction in place. The first columns are the tip's path."""
@@ -108,16 +108,20 @@ class Rollout:
         """The paper's models give the tip's velocity relative to the base."""
         knots = self.knots
         base = self.knots.base
-        carried = rotations.cross(base.angular_velocity, knots.lever) * bool(self._card.elements)
-        velocity = knots.vectors[:, :, -1] + base.velocity + carried
+        velocity = knots.vectors[:, :, -1] + base.velocity
+        if self._card.elements:
+            # A chain's is relative to the turning base, too.
+            velocity = velocity + rotations.cross(base.angular_velocity, knots.lever)
         return self.rows.resampled(velocity)
 
     def _tip(self, order: int) -> Array:
-        if (values := self._by_row.get(order)) is None:
+        if order not in self._by_row:
             values = self.tip_columns(order).T[: self.rows.count]
-            values = values.copy() if values.shape[1] == 3 else values  # See `Forecast._arranged`.
-            values = self._by_row[order] = values.reshape(len(values), -1, 3)
-        return values
+            if values.shape[1] == 3:
+                # One candidate's rows are handed out as they are, and so must be contiguous.
+                values = values.copy()
+            self._by_row[order] = values.reshape(len(values), -1, 3)
+        return self._by_row[order]
 
     @property
     def position(self) -> Array:

@@ -65,7 +65,7 @@ class Region(NamedTuple):
     across_m2: float
 
     def matrix(self) -> list[list[float]]:
-        """3×3."""
+        """Return the covariance as 3×3."""
         x, y, z = self.direction
         more = self.along_m2 - self.across_m2
         across = self.across_m2
@@ -100,21 +100,36 @@ def covariance(variances: Array, direction: Array) -> Array:
 
 
 def fit(time_s: Array, errors: Array, direction: Array, speed_m2_s2: Array) -> dict[str, list[Any]]:
-    """The table for `errors[forecast, time, xyz]`."""
-    along = (errors * direction).sum(-1) ** 2
-    squares = np.stack([along, ((errors**2).sum(-1) - along) / 2], -1) + 1e-10
-    # The shape comes from maximum likelihood over the speed at which both terms are equal.
+    """Return the table of variance = gain · (knee + speed²) that fits some forecasts' errors.
+
+    Args:
+        time_s: `[time]`: the leads.
+        errors: `[forecast, time, xyz]`, in metres.
+        direction: Of the same shape: unit vectors from the base to the tip.
+        speed_m2_s2: `[forecast, time]`: the mean square speed.
+    """
+    along_m2 = (errors * direction).sum(-1) ** 2
+    across_m2 = ((errors**2).sum(-1) - along_m2) / 2
+    squares_m2 = np.stack([along_m2, across_m2], -1) + 1e-10
+
+    # For each lead, take the likeliest of many knees, each with its likeliest gain.
     knees = np.geomspace(1e-3, 1, 25) * max(speed_m2_s2.mean(), 1e-6)
     shapes = knees[:, None, None, None] + speed_m2_s2[..., None]
-    gains = (squares / shapes).mean(1, keepdims=True)
+    gains = (squares_m2 / shapes).mean(1, keepdims=True)
     best = np.log(gains * shapes).sum((1, 3)).argmin(0)
-    steps = np.arange(len(time_s))
-    gain = gains[best, 0, steps]
+    gain = gains[best, 0, np.arange(len(time_s))]
     knee = knees[best, None]
-    distances = (squares / (gain * (knee + speed_m2_s2[..., None]))) @ [1, 2]
-    gain = gain * np.quantile(distances, _CALIBRATED_FRACTION, axis=0)[:, None] / CHI2_95
-    floor, gain = (np.maximum.accumulate(x) for x in (gain * knee, gain))
-    return {"time_s": time_s.tolist(), "floor_m2": floor.tolist(), "gain_s2": gain.tolist()}
+
+    # Scale the gain so that the regions hold the wanted fraction. Two axes lie across the rod.
+    chi2 = (squares_m2 / (gain * (knee + speed_m2_s2[..., None]))) @ [1, 2]
+    gain = gain * np.quantile(chi2, _CALIBRATED_FRACTION, axis=0)[:, None] / CHI2_95
+
+    # A region never shrinks with the lead.
+    return {
+        "time_s": time_s.tolist(),
+        "floor_m2": np.maximum.accumulate(gain * knee).tolist(),
+        "gain_s2": np.maximum.accumulate(gain).tolist(),
+    }
 
 
 def tables(stored: dict[str, dict[str, list[Any]]]) -> dict[str, VarianceTable]:

@@ -12,27 +12,33 @@ LAG_S = 0.08
 LAGS = 28
 CHANNELS = 7
 EACH_CHANNEL = np.ones(CHANNELS)
-# Squared steps: the first is the pose's noise, and the second that of an arm that creeps.
+# The squared step of the pose's noise.
 _NOISE_M2 = 1e-9
+# The squared step of an arm that creeps.
 _STILL_M2 = 1e-4
 
 
 class AutoregressionSettings(NamedTuple):
     """How one predictor is fitted.
 
-    The fit is regularised towards band-limited noise up to `band_hz`, with weight `prior_weight`,
-    and includes the time-reversed history with weight `backwards`. Both keep the model stable.
-    With `own`, each channel has its own coefficients. With `evenly`, samples are normalised by
-    their power, so that violent motion does not outweigh the gentle motion after it.
+    Attributes:
+        lags: How many past steps predict the next.
+        memory_s: The time over which old samples are forgotten.
+        prior_weight: The fit is drawn towards band-limited noise with this weight.
+        band_hz: The band of that noise.
+        reversed_weight: That of the history played backwards. Like the prior, it aids stability.
+        per_channel: Whether each channel has coefficients of its own.
+        is_normalised: Whether samples are divided by their power, so that violent motion does not
+            outweigh the gentle motion after it.
     """
 
     lags: int
     memory_s: float
     prior_weight: float
     band_hz: float
-    backwards: float
-    own: bool = False
-    evenly: bool = False
+    reversed_weight: float
+    per_channel: bool = False
+    is_normalised: bool = False
 
 
 def _prior_moments_of(settings: AutoregressionSettings) -> Array:
@@ -48,7 +54,9 @@ class AutoregressiveModel:
     def __init__(self, settings: AutoregressionSettings) -> None:
         self._settings = settings
         self._prior_moments = _prior_moments_of(settings)
-        self._moments = np.zeros((CHANNELS if settings.own else 1, *self._prior_moments.shape))
+        self._moments = np.zeros(
+            (CHANNELS if settings.per_channel else 1, *self._prior_moments.shape)
+        )
         self._power = 0.0
 
     def learn(self, steps: Array, elapsed_s: float) -> None:
@@ -56,32 +64,32 @@ class AutoregressiveModel:
         settings = self._settings
         recent = steps[:, : settings.lags + 1].copy()
         powers = EACH_CHANNEL.dot(recent * recent).tolist()
-        weight = 1 / (sum(powers) + _STILL_M2) if settings.evenly else 1.0
+        weight = 1 / (sum(powers) + _STILL_M2) if settings.is_normalised else 1.0
         weighted = recent * (weight * elapsed_s / LAG_S)
         self._moments *= 1 - elapsed_s / settings.memory_s
-        if settings.own:
+        if settings.per_channel:
             self._moments += weighted[:, :, None] @ recent[:, None]
         else:
             self._moments[0] += weighted.T.dot(recent)
         self._power = weight * sum(powers[:3]) / 3
 
     def coefficients(self) -> Array:
-        """`[channel or 1, lag]`."""
+        """Return the coefficients a as `[channel or 1, lag]`."""
         settings = self._settings
         size = len(self._prior_moments)
         # Flat, a matrix read backwards is that of the history played backwards.
-        each = self._moments.reshape(len(self._moments), -1)
-        each = each + settings.backwards * each[:, ::-1]
-        powers = [
-            sum(diagonal) / settings.lags + 1e-12 for diagonal in each[:, :: size + 1].tolist()
-        ]
+        flat = self._moments.reshape(len(self._moments), -1)
+        flat = flat + settings.reversed_weight * flat[:, ::-1]
+        diagonals = flat[:, :: size + 1].tolist()
+        powers = [sum(diagonal) / settings.lags + 1e-12 for diagonal in diagonals]
         power = sum(powers)
+        if settings.per_channel:
+            # Each channel learns from all channels, and as much again from itself.
+            own_weights = [power / (channel_power + _NOISE_M2) for channel_power in powers]
+            flat = (1 + np.diag(own_weights)).dot(flat)
         # While a motion sets in, a few samples make up the whole history: regularise more.
         prior_weight = settings.prior_weight * power + self._power**2 / power + _NOISE_M2
-        own = [settings.own * power / (x + _NOISE_M2) for x in powers]
-        moments = (1 + np.diag(own)).dot(each).reshape(
-            -1, size, size
-        ) + prior_weight * self._prior_moments
+        moments = flat.reshape(-1, size, size) + prior_weight * self._prior_moments
         return np.array([_least_squares(matrix) for matrix in moments])
 
 

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from prb_net_ros.base_motion.continuations import step_limits
 from prb_net_ros.base_motion.continuations.autoregression import (
     CHANNELS,
     EACH_CHANNEL,
@@ -18,6 +19,7 @@ from prb_net_ros.base_motion.continuations.autoregression import (
     extrapolate,
 )
 from prb_net_ros.base_motion.continuations.damped import COAST, FIXED, continued
+from prb_net_ros.base_motion.continuations.step_limits import STEPS_A_SECOND, STILL_STEP_M
 from prb_net_ros.base_motion.filtered_robot import FilteredRobot
 from prb_net_ros.base_motion.hypothesis import TICK_S, LastResult
 from prb_net_ros.base_motion.trajectory import PolynomialTrajectory, Trajectory, with_derivatives
@@ -30,52 +32,52 @@ from prb_net_ros.geometry.rotations import Array
 # Two long models for periodic motion and a short one for the present move. Their settings are the
 # best of a search over the recordings and motions of docs/accuracy.md.
 _MODELS = {
-    "periodic, per axis": AutoregressionSettings(LAGS, 6.0, 0.003, 1.1, 0.15, own=True),
-    "periodic": AutoregressionSettings(LAGS, 8.0, 0.01, 1.1, 1.0),
-    "recent motion": AutoregressionSettings(12, 2.5, 0.01, 0.8, 1.0, evenly=True),
+    "periodic, per axis": AutoregressionSettings(
+        LAGS, memory_s=6.0, prior_weight=0.003, band_hz=1.1, reversed_weight=0.15, per_channel=True
+    ),
+    "periodic": AutoregressionSettings(
+        LAGS, memory_s=8.0, prior_weight=0.01, band_hz=1.1, reversed_weight=1.0
+    ),
+    "recent motion": AutoregressionSettings(
+        12, memory_s=2.5, prior_weight=0.01, band_hz=0.8, reversed_weight=1.0, is_normalised=True
+    ),
 }
 CANDIDATES = (*_MODELS, "finish the move", "a smooth move", "coast", "brake")
-_RECENT = 2
-_FINISH = 3
-_SMOOTH = 4
-_FIXED = slice(5, 7)
-# The models are refitted on alternate ticks, because what they learn changes slowly.
+_RECENT = CANDIDATES.index("recent motion")
+_FINISH = CANDIDATES.index("finish the move")
+_SMOOTH = CANDIDATES.index("a smooth move")
+_FIXED = slice(CANDIDATES.index("coast"), None)
+# The models to refit on even and on odd ticks. What they learn changes slowly.
 _REFITS = (0,), (1, 2)
-# Steps of `LAG_S` that are predicted, those at the end over which the motion fades to rest, and
-# the past ones that the spline also passes through.
+
+# So many steps of `LAG_S` are predicted. A step is two ticks.
 _STEPS = 24
+# Over the last so many, the motion fades to rest.
 _FADING_STEPS = 8
-_PAST_STEPS = 2
 _FADE = np.clip((_STEPS - 1.0 - np.arange(_STEPS)) / _FADING_STEPS, 0, 1)
-# A shorter step is within a resting arm's noise.
-_STILL_STEP_M = 3e-4
-# Predictions are scored at these leads, in steps, with this memory. A weight is the mean square
-# error to this power, so a candidate with 1.5 times the best RMS error counts a tenth as much.
-_SCORED = np.array([4, 8, 12])
-_SCORE_MEMORY_S = 2.0
-_SHARPNESS = -3.0
-# The fractions of the arm's limits that a step may use. The spline through the steps overshoots
-# them.
-_SPEED_FRACTION = 0.9
-_ACCELERATION_FRACTION = 0.55
-# Recent motion supports steps up to this many times the longest of the last 2 s, or the present
-# step plus this many times its change.
-_SUPPORTED_GROWTH = 1.3
-_SUPPORTED_STEPS = 3.0
-# The steps in a second, and the steps' worth of its speed that an arm needs to stop gently.
-_SECOND = 12
-_STOPPING_STEPS = 4.0
+# The spline through the steps also passes through so many past ones.
+_PAST_STEPS = 2
+# No robot takes a larger step, and an unstable fit must not overflow the scores.
+_MAX_STEP_M = 0.3
 # The longest path of a second supports others for about this long, which spans a lab's pauses.
 _PATH_MEMORY_S = 20.0
-# The channels of position and of rotation.
-_PART_SLICES = (slice(0, 3), slice(3, 7))
-_PARTS = np.repeat(np.eye(2), (3, 4), axis=1)
-# The fractions of an unforeseen position, velocity and acceleration that are extrapolated. The last
-# is half noise, and beyond this size it is a step in velocity.
-_BELIEF = np.diag([1.0, 1.0, 0.5])
+
+# Predictions are scored so many steps ahead.
+_SCORED = np.array([4, 8, 12])
+_SCORE_MEMORY_S = 2.0
+# A weight is the mean square error to this power: 1.5 times the best RMS error counts a tenth.
+_WEIGHT_EXPONENT = -3.0
+# Each tick, the typical error moves by this fraction towards the newest one.
+_TYPICAL_ERROR_GAIN = 0.05
+
+# How much of an unforeseen position, velocity and acceleration goes on. The last is half noise.
+_UNFORESEEN_KEPT = np.diag([1.0, 1.0, 0.5])
+# A larger unforeseen acceleration is a step in velocity.
 _MAX_UNFORESEEN_M_S2 = 1.5
+# 0 and the root of `coast`, each as its real and its imaginary part.
 _EXPONENTS = np.array([[0, COAST.roots()[0]]]).view(float)
 
+# A spline is linear in its points, so one constant matrix takes the steps to its pieces.
 _KNOTS_S = np.arange(-_PAST_STEPS, _STEPS + 1) * LAG_S
 _UNIT_SPLINES = CubicSpline(
     _KNOTS_S, np.eye(len(_KNOTS_S)), bc_type=("not-a-knot", (1, np.zeros(len(_KNOTS_S))))
@@ -120,55 +122,11 @@ def _waves(ahead_s: Array) -> Array:
 def _unforeseen_response() -> Array:
     """Return `[wave, derivative × initial derivative]`: `coast` as a sum of those waves."""
     ahead_s = np.linspace(0, 1, 8)
-    paths = continued(_BELIEF[..., None], ahead_s, COAST.roots()[:1]).swapaxes(0, 1)
+    paths = continued(_UNFORESEEN_KEPT[..., None], ahead_s, COAST.roots()[:1]).swapaxes(0, 1)
     return np.linalg.lstsq(_waves(ahead_s), paths.reshape(len(ahead_s), 9), rcond=None)[0]
 
 
 _RESPONSE = _unforeseen_response()
-
-
-def _within_limits(steps: Array, past: Array, arm: Arm) -> Array:
-    """Limit `steps[channel, step]` to what the arm can do and its `past` steps support."""
-    # An arm turns back no faster than it has lately been going in that direction.
-    ahead = past[:, 0] / (math.hypot(*past[:, 0].tolist()) + 1e-12)
-    least = _SUPPORTED_GROWTH * min(ahead.dot(past).min(), 0.0) - _STILL_STEP_M
-    steps += ahead[:, None] * np.maximum(least - ahead.dot(steps), 0)
-    changes = steps - np.concatenate((past[:, :1], steps[:, :-1]), axis=1)
-    sizes, sizes_of_change, past_sizes = (
-        np.sqrt(_PARTS.dot(x * x)).tolist() for x in (steps, changes, past)
-    )
-    for k, part in enumerate(_PART_SLICES):
-        last, before = past_sizes[k][:2]
-        supported = max(
-            _SUPPORTED_GROWTH * max(past_sizes[k]), last + _SUPPORTED_STEPS * (last - before)
-        )
-        most = min(_SPEED_FRACTION * arm.flange_speed[k] * LAG_S, supported + _STILL_STEP_M)
-        max_change = _ACCELERATION_FRACTION * arm.flange_acceleration[k] * LAG_S**2
-        if max(sizes[k]) > most or max(sizes_of_change[k]) > max_change:
-            _limit(steps[part], past[part, 0].tolist(), most, max_change)
-    return steps
-
-
-def _within_path(steps: Array, last_m: float, usual_m: float) -> Array:
-    """Fade `steps` if their first second is longer than `usual_m` and the way to a stop support."""
-    lengths_m = np.sqrt(EACH_CHANNEL.dot(steps * steps)).tolist()
-    allowed_m = _SUPPORTED_GROWTH * usual_m + _STOPPING_STEPS * max(last_m, lengths_m[1])
-    if (path_m := sum(lengths_m[:_SECOND])) > allowed_m:
-        steps *= np.maximum(1 - (1 - allowed_m / path_m) * 2 * np.arange(_STEPS) / _SECOND, 0)
-    return steps
-
-
-def _limit(steps: Array, before: list[float], most: float, max_change: float) -> None:
-    most = max(most, math.hypot(*before))
-    limited = []
-    for step in steps.T.tolist():
-        if (size := math.hypot(*step)) > most:
-            step = [x * most / size for x in step]
-        if (change := math.dist(step, before)) > max_change:
-            step = [x + (y - x) * max_change / change for x, y in zip(before, step, strict=True)]
-        limited.append(step)
-        before = step
-    steps.T[...] = limited
 
 
 def _smooth_move(steps: Array) -> Array | None:
@@ -176,7 +134,7 @@ def _smooth_move(steps: Array) -> Array | None:
     now, before, earlier = (math.sqrt(math.hypot(*step)) for step in steps[:, :3].T.tolist())
     slope = (3 * now - 4 * before + earlier) / 2
     bend = (now - 2 * before + earlier) / 2
-    if min(now, earlier) ** 2 < _STILL_STEP_M or bend > 0:
+    if min(now, earlier) ** 2 < STILL_STEP_M or bend > 0:
         return None
     fractions = [max(1 + (slope + bend * k) * k / now, 0.0) ** 2 for k in range(1, _STEPS + 1)]
     return np.asarray(steps[:, :1].dot([fractions]))
@@ -201,7 +159,7 @@ class EnsemblePredictor:
         self._coefficients = np.zeros((LAGS, len(_MODELS), CHANNELS))
         self._predictions: deque[Array | None] = deque(maxlen=2 * int(_SCORED[-1]))
         self._scores = np.ones(len(CANDIDATES)) * 1e-9
-        self._typical = 0.0
+        self._typical_m2 = 0.0
         self._ticks = 0
         self.trajectory: Trajectory | None = None
 
@@ -231,15 +189,16 @@ class EnsemblePredictor:
             for index in range(len(_MODELS)):
                 self._refit(index, steps)
         predictions = self._predict(steps)
-        scores = self._scores.tolist()
-        weights = [(score / min(scores)) ** _SHARPNESS for score in scores]
-        blend = (np.array(weights) / sum(weights)).dot(predictions.reshape(len(predictions), -1))
-        lengths_m = np.sqrt(EACH_CHANNEL.dot(steps * steps)).tolist()
-        self._largest_step_m = max(lengths_m)
-        self._path_m = max(sum(lengths_m[:_SECOND]), self._path_m * (1 - TICK_S / _PATH_MEMORY_S))
-        blend = _within_path(blend.reshape(CHANNELS, _STEPS) * _FADE, lengths_m[0], self._path_m)
-        blend = _within_limits(blend, steps, arm)
-        path = np.concatenate((history[:, 2 * _PAST_STEPS :: -2], blend), axis=1)
+        ahead = self._weighted_mean(predictions) * _FADE
+
+        past_lengths_m = step_limits.lengths_m(steps)
+        self._largest_step_m = max(past_lengths_m)
+        remembered_m = self._path_m * (1 - TICK_S / _PATH_MEMORY_S)
+        self._path_m = max(sum(past_lengths_m[:STEPS_A_SECOND]), remembered_m)
+        step_limits.limit_path(ahead, past_lengths_m[0], self._path_m)
+        step_limits.limit_speed(ahead, steps, arm)
+
+        path = np.concatenate((history[:, 2 * _PAST_STEPS :: -2], ahead), axis=1)
         pieces = _SPLINE.reshape(-1, len(_KNOTS_S)).dot(path.T.dot(self._from_channels))
         self.trajectory = PolynomialTrajectory(
             self.time_s, _KNOTS_S, pieces.reshape(*_SPLINE.shape[:3], 1, 7), False
@@ -247,6 +206,12 @@ class EnsemblePredictor:
         self._ticks += 1
         refits = (partial(self._refit, k, steps) for k in _REFITS[self._ticks % 2])
         return [partial(self._score, predictions, history), *refits]
+
+    def _weighted_mean(self, predictions: Array) -> Array:
+        scores = self._scores.tolist()
+        weights = [(score / min(scores)) ** _WEIGHT_EXPONENT for score in scores]
+        flat = predictions.reshape(len(predictions), -1)
+        return np.asarray((np.array(weights) / sum(weights)).dot(flat).reshape(CHANNELS, _STEPS))
 
     def largest_displacement_m(self, seconds: float) -> float:
         """Return how far the base gets in `seconds` at its top speed of the last 2 s."""
@@ -288,13 +253,15 @@ class EnsemblePredictor:
         last = steps[:, 0]
         pasts = np.concatenate([steps] * len(_MODELS)).T
         linear = extrapolate(self._coefficients.reshape(LAGS, -1), pasts, _STEPS).T
-        # Nothing that a robot does is larger, and an unstable fit must not overflow the scores.
-        bounded = np.minimum(np.maximum(linear, -0.3), 0.3)
+        bounded = np.minimum(np.maximum(linear, -_MAX_STEP_M), _MAX_STEP_M)
         predictions[: len(_MODELS)] = bounded.reshape(-1, CHANNELS, _STEPS)
-        onwards = [x > 0 for x in last.dot(predictions[_RECENT]).tolist()] + [False]
-        left = onwards.index(False) if math.hypot(*last.tolist()) > _STILL_STEP_M else 0
-        predictions[_FINISH, :, :left] = predictions[_RECENT, :, :left]
-        predictions[_FINISH, :, left:] = 0
+        # Finishing the move is the recent motion's prediction, up to where it would turn back.
+        onward_steps = 0
+        if math.hypot(*last.tolist()) > STILL_STEP_M:
+            is_onward = [along > 0 for along in last.dot(predictions[_RECENT]).tolist()]
+            onward_steps = [*is_onward, False].index(False)
+        predictions[_FINISH, :, :onward_steps] = predictions[_RECENT, :, :onward_steps]
+        predictions[_FINISH, :, onward_steps:] = 0
         smooth = _smooth_move(steps)
         predictions[_SMOOTH] = predictions[_FINISH] if smooth is None else smooth
         predictions[_FIXED] = steps[:, :2] @ _FIXED_RESPONSES
@@ -309,10 +276,10 @@ class EnsemblePredictor:
         """Score earlier predictions by what the base then did, and keep these for later."""
         squares = np.zeros(len(CANDIDATES))
         for index, age in enumerate(_SCORED.tolist()):
-            if (
-                len(self._predictions) >= 2 * age
-                and (moves := self._predictions[2 * age - 1]) is not None
-            ):
+            if len(self._predictions) < 2 * age:
+                continue
+            moves = self._predictions[2 * age - 1]
+            if moves is not None:
                 residual = moves[index] - (history[:, 0] - history[:, 2 * age])
                 squares += (residual * residual).dot(EACH_CHANNEL) / age**2
         moves = _SUMS_UNTIL_SCORED.dot(predictions.reshape(-1, _STEPS).T)
@@ -320,6 +287,8 @@ class EnsemblePredictor:
         # Errors are normalised, so that one large error does not dominate the weights for long.
         fixed = squares[_FIXED].tolist()
         squares = np.minimum(squares, 4 * min(fixed) + max(fixed))
-        self._typical += 0.05 * (sum(squares.tolist()) / len(squares) - self._typical)
+        self._typical_m2 += _TYPICAL_ERROR_GAIN * (
+            sum(squares.tolist()) / len(squares) - self._typical_m2
+        )
         self._scores *= 1 - TICK_S / _SCORE_MEMORY_S
-        self._scores += squares / math.sqrt(self._typical + 1e-7) + 1e-12
+        self._scores += squares / math.sqrt(self._typical_m2 + 1e-7) + 1e-12

@@ -39,15 +39,18 @@ class Stopping:
         now = robot.smoothed()
         ahead_s = np.maximum(times_s - robot.time_s, 0)
         speed = math.hypot(*now[1].tolist())
-        deceleration = max(
-            (math.hypot(*robot.filter.rate_at(robot.time_s - age_s)) - speed) / age_s
-            for age_s in _AGES_S
-        )
+        deceleration = -math.inf
+        for age_s in _AGES_S:
+            earlier_speed = math.hypot(*robot.filter.rate_at(robot.time_s - age_s))
+            deceleration = max(deceleration, (earlier_speed - speed) / age_s)
         if speed >= deceleration * _LONGEST_STOP_S:
-            now[2] *= min(1.0, _MAX_ACCELERATION_M_S2 / (math.hypot(*now[2].tolist()) + 1e-12))
+            acceleration = math.hypot(*now[2].tolist())
+            if acceleration > _MAX_ACCELERATION_M_S2:
+                now[2] *= _MAX_ACCELERATION_M_S2 / acceleration
             return continued(now[:, None], ahead_s, COAST.roots()).swapaxes(0, 1)
         stop_s = speed / deceleration + 1e-6
         left = np.maximum(1 - ahead_s / stop_s, 0)
+        # The displacement, the velocity and the acceleration, each over the present velocity.
         profile = np.array([stop_s * (1 - left**2) / 2, left, -np.sign(left) / stop_s])
         rows: Array = profile.T[:, :, None, None] * now[1]
         rows[:, 0] += now[0]
