@@ -11,11 +11,14 @@ from scipy.interpolate import CubicSpline
 
 from prb_net_ros import Plan, Predictor, Settings, SimulatedRod
 
-STEP_S, STEPS_A_CYCLE = SimulatedRod.step_s, 5
+STEP_S = SimulatedRod.step_s
+STEPS_A_CYCLE = 5
 WAYPOINTS_S = np.arange(1, 6) * 0.2
 JUDGED_S = np.linspace(0.4, 1.0, 7)
 GOAL = np.array([0.4, 0.15, 0.5, 0.0, 0.0, 0.0, 1.0])
-PLANNED_S, WATCHED_S, SETTLED_M = 4.0, 55.0, 0.01
+PLANNED_S = 4.0
+WATCHED_S = 55.0
+SETTLED_M = 0.01
 
 
 def quick_move() -> np.ndarray:
@@ -38,7 +41,8 @@ def improve(predictor: Predictor, waypoints: np.ndarray, rng: np.random.Generato
 
 def damp(rod: SimulatedRod) -> list[np.ndarray]:
     """Run the move and then the planner. Returns the tip's path after the move."""
-    rng, predictor = np.random.default_rng(0), Predictor(Settings(model="aluminium_rod"))
+    rng = np.random.default_rng(0)
+    predictor = Predictor(Settings(model="aluminium_rod"))
     tips: list[np.ndarray] = []
 
     def run(poses: np.ndarray) -> None:
@@ -49,7 +53,9 @@ def damp(rod: SimulatedRod) -> list[np.ndarray]:
 
     for poses in quick_move().reshape(-1, STEPS_A_CYCLE, 7):
         run(poses)
-    moved, cycle_s, took_s = len(tips), STEPS_A_CYCLE * STEP_S, []
+    moved = len(tips)
+    cycle_s = STEPS_A_CYCLE * STEP_S
+    took_s = []
     course = CubicSpline([0, 1], [GOAL, GOAL])
     for _ in range(round(PLANNED_S / cycle_s)):
         started_s = time.perf_counter()

@@ -10,7 +10,14 @@ _LINGER_S = 1.5
 
 
 class Finding(NamedTuple):
-    """One fault. `source` is robot, tip, plan, model or timing; `code` is stable."""
+    """One fault.
+
+    Attributes:
+        source: "robot", "tip", "plan", "model" or "timing".
+        code: A word that stays the same between releases, such as "lost".
+        level: 0 for a note, 1 for a warning and 2 for an error, as in ROS's diagnostics.
+        text: The cause, and what was done about it.
+    """
 
     source: str
     code: str

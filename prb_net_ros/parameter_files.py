@@ -157,7 +157,10 @@ def _values(sections: list[_Section], node: str, namespace: str) -> dict[str, An
         for name, value in section.values.items():
             if name in FIELDS or name.startswith(_OF_ROS):
                 ours[name] = value
-            elif (problem := misspelling(name)) and not ("*" in section.name and name in _COMMON):
+                continue
+            problem = misspelling(name)
+            is_for_any_node = "*" in section.name and name in _COMMON
+            if problem and not is_for_any_node:
                 if not _is_shared(section, sections):
                     raise SettingError(problem)
                 _log.warning("prb-net: ignoring a shared parameter: %s", problem)
@@ -298,4 +301,7 @@ def _end(node: Any) -> int:
 
 def _spelt(old: Any, value: Any) -> str:
     """A block list may stand at its key's indentation, where a value in brackets may not."""
-    return "  " * (isinstance(old, yaml.SequenceNode) and not old.flow_style) + json.dumps(value)
+    if isinstance(old, yaml.SequenceNode) and not old.flow_style:
+        # A block list may stand in its key's column, but a flow list may not.
+        return f"  {json.dumps(value)}"
+    return json.dumps(value)

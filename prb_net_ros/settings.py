@@ -231,7 +231,9 @@ class Rig:
                 object.__setattr__(self, entry.name, clean(value))
             except (ValueError, TypeError):
                 name = parameter_name(entry)
-                hint = "; put it in quotes" * (entry.type is str and type(value) in (bool, float))
+                hint = ""
+                if entry.type is str and type(value) in (bool, float):
+                    hint = "; put it in quotes"
                 raise SettingError(f"{name} must be {expected}, not {value!r:.80}{hint}") from None
         if any(self.robot_stiffness) != any(self.robot_damping):
             raise SettingError("robot.stiffness and robot.damping must be given together")
@@ -319,7 +321,11 @@ def _plan_topics() -> Any:
 
 @dataclass(frozen=True)
 class Settings(Rig):
-    """The predictor's settings."""
+    """The predictor's parameters, with `_` in place of `.`. Each field has its own description.
+
+    Raises:
+        SettingError: A value has the wrong type or is out of its range.
+    """
 
     model: str = _setting(DEFAULT_MODEL, _TEXT, "A shipped model's name, a path, or auto.")
     horizon: float = _setting(1.0, _between(0.004, 60), "Seconds to predict.", live=True)

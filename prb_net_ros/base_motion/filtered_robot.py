@@ -25,13 +25,19 @@ _RESTART_AFTER_S = 0.5
 _MEAN_OVER_S = 0.04
 # A shorter gap does no harm, whatever the stream's rate.
 _GAP_S = 0.03
-# A pose is a jump if it is this far plus this speed times the step from the last one. The speed is
-# twice the fastest arm's, and a radian counts as this lever.
+# A pose is a jump if it is this much further from the last one than an arm can have travelled.
 _JUMP_M = 0.05
+# Twice the speed of the fastest arm.
 _FASTEST_M_S = 6.0
+# A radian counts as this distance.
 _LEVER_M = 0.5
 # A jump that lasts this long is a new frame and not a stray sample.
 _JUMP_LASTS_S = 0.1
+# Gaps and dropped samples are counted over this time.
+_COUNTED_S = 0.5
+# A step is a gap from this many periods on.
+_GAP_PERIODS = 2.5
+_MAX_MISSING_FRACTION = 0.2
 
 
 class FilteredRobot:
@@ -45,7 +51,8 @@ class FilteredRobot:
         self.frequencies = FrequencyEstimator()
         self._frequencies_s = time_s + _SETTLE_S
         self._steps_s: list[float] = []
-        self._counted_s = self._offered_s = time_s
+        self._counted_s = time_s
+        self._offered_s = time_s
 
     @property
     def ready(self) -> bool:
@@ -75,14 +82,15 @@ class FilteredRobot:
 
     def _count(self, step_s: float, now_s: float) -> None:
         self._steps_s.append(step_s)
-        if self.time_s - self._counted_s < 0.5:
+        if self.time_s - self._counted_s < _COUNTED_S:
             return
         steps_s = sorted(self._steps_s)
+        # Below the median, in case half of the samples are missing.
         period_s = steps_s[len(steps_s) // 3]
-        if steps_s[-1] > max(_GAP_S, 2.5 * period_s):
+        if steps_s[-1] > max(_GAP_S, _GAP_PERIODS * period_s):
             self._health.note("robot.gap", now_s, 1e3 * steps_s[-1])
         missing = 1 - len(steps_s) * period_s / (self.time_s - self._counted_s)
-        if missing > 0.2:
+        if missing > _MAX_MISSING_FRACTION:
             self._health.note("robot.dropped", now_s, missing)
         self._steps_s = []
         self._counted_s = self.time_s

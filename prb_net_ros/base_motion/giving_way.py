@@ -12,8 +12,9 @@ from prb_net_ros.base_motion.plan_monitor import HISTORY_SAMPLES, OFFSET_GAIN
 from prb_net_ros.base_motion.trajectory import Trajectory
 from prb_net_ros.geometry.rotations import Array
 
-# The arm holds its pose while it is within this distance, plus so many times its recent error.
+# The arm holds its pose while it is within this distance of it.
 _HOLDING_M = 0.001
+# An arm that gives way may add so many times its recent error.
 _HOLDING_ERRORS = 3.0
 
 

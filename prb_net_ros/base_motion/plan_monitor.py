@@ -56,9 +56,9 @@ _FOUND_START_S = 0.05
 # That of a pose about the plan, for an arm that follows it exactly.
 _POSE_NOISE_M = 5e-4
 
-# A plan keeps its schedule while the robot is within this distance of it, plus this lag, plus the
-# slack. The trajectory controller starts 10 to 20 ms late.
+# A plan keeps its schedule while the robot is within this distance of it, plus the slack.
 _SCHEDULE_M = 0.003
+# It may also lag by this time. The trajectory controller starts 10 to 20 ms late.
 _SCHEDULE_LAG_S = 0.025
 # The error along the path may be this many times the recent one across it.
 _ALONG_OVER_ACROSS = 3.0
@@ -84,9 +84,10 @@ _SAG_SHOWS_AFTER_S = 0.12
 # The robot is expected within this time of where the plan first moves, or where it left the plan.
 _EXPECTED_S = 0.7
 # A robot that stays in a plan's pause fits well while the alignment slips back. The slip is summed
-# with this decay per tick, and following ends beyond this total or under this pace.
+# with this decay per tick.
 _SLIP_DECAY = 0.93
 _MAX_SLIP_S = 0.15
+# Slower than this, the robot stands.
 _MIN_PACE = 0.04
 # Each tick, this fraction of the error across the path becomes the expected offset.
 OFFSET_GAIN = 0.1
@@ -256,7 +257,8 @@ class PlanMonitor:
         assert running is not None
         wanted, velocity, acceleration = running.at_instant(time_s)[:, 0]
         if not running.first_s < (time_s - running.start_s) * running.pace < running.last_s:
-            velocity = acceleration = np.zeros_like(wanted)
+            velocity = np.zeros_like(wanted)
+            acceleration = np.zeros_like(wanted)
         return with_sign_of(pose, wanted) - wanted, velocity, acceleration
 
     def follow(self, history: PoseHistory) -> bool:

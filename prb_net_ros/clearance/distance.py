@@ -16,8 +16,9 @@ from prb_net_ros.errors import PlanError
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.rotations import Array
 
-# The result is too low by at most this distance, plus this fraction of itself.
+# The result may be too low by this distance.
 _TOLERANCE_M = 0.002
+# It may be lower still by this fraction of itself.
 _RELATIVE_TOLERANCE = 0.02
 # The search starts from intervals of so many rows, and divides none that is shorter than this.
 _FIRST_ROWS = 16

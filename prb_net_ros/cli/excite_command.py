@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from prb_net_ros.clearance.scene import Scene
@@ -42,6 +43,26 @@ def tones(
         start_rad=tuple(start or excitation.READY_RAD),
         highest_hz=args.highest,
         sweep_rad=args.sweep,
+        arm=arm,
+        limits=limits,
+    )
+
+
+def _moves(
+    args: Arguments,
+    arm: Arm,
+    step_s: float,
+    start: Any,
+    limits: Sequence[Limit],
+    amplitude_factor: float,
+) -> JointSamples:
+    """Return the short moves and pauses that the options ask for."""
+    return excitation.moves_and_pauses(
+        duration_s=args.duration or _MOVES_S,
+        amplitude_rad=amplitude_factor * args.amplitude,
+        step_s=step_s,
+        seed=args.seed,
+        start_rad=tuple(start or excitation.READY_RAD),
         arm=arm,
         limits=limits,
     )
@@ -108,22 +129,13 @@ def excite(args: Arguments) -> None:
     if has_pauses and args.sweep:
         raise SettingError("--sweep does not go with short moves, whose pauses must be still")
 
-    def lively(amplitude_factor: float) -> JointSamples:
-        if not has_pauses:
-            duration_s = _GOAL_S if args.goal else _EXCITED_S
-            return tones(args, arm, step_s, start, duration_s, limits, amplitude_factor)
-        return excitation.moves_and_pauses(
-            duration_s=args.duration or _MOVES_S,
-            amplitude_rad=amplitude_factor * args.amplitude,
-            step_s=step_s,
-            seed=args.seed,
-            start_rad=tuple(start or excitation.READY_RAD),
-            arm=arm,
-            limits=limits,
-        )
-
     def make(amplitude_factor: float) -> JointSamples:
-        return excitation.with_rests(lively(amplitude_factor), args.rests, args.tilt)
+        if has_pauses:
+            lively = _moves(args, arm, step_s, start, limits, amplitude_factor)
+        else:
+            duration_s = _GOAL_S if args.goal else _EXCITED_S
+            lively = tones(args, arm, step_s, start, duration_s, limits, amplitude_factor)
+        return excitation.with_rests(lively, args.rests, args.tilt)
 
     clearance = ""
     if scene.obstacles:
@@ -133,21 +145,28 @@ def excite(args: Arguments) -> None:
 
     if args.goal:
         waypoint_step_s = 0.1 if has_pauses else min(0.1, 1 / (5 * args.highest))
-        goal = motion.as_goal(joint_names(prefix), waypoint_step_s)
-        if args.out:
-            write_text(args.out, goal)
-        else:
-            print(goal, end="")
+        _write_goal(motion.as_goal(joint_names(prefix), waypoint_step_s), args.out)
     else:
         motion.write(args.out)
+    _summarise(motion, clearance, args.out)
+
+
+def _write_goal(goal: str, out: Path | None) -> None:
+    if out:
+        write_text(out, goal)
+    else:
+        print(goal, end="")
+
+
+def _summarise(motion: JointSamples, clearance: str, out: Path | None) -> None:
     reached_rad = abs(motion.joints[0] - motion.joints[0, 0]).max()
     summary = (
         f"joints move up to {reached_rad:.2f} rad, at {motion.limit_usage():.0%} of the limits"
     )
     if clearance:
         summary += f"; {clearance}"
-    if args.out:
-        print(f"wrote {args.out}: {summary}")
+    if out:
+        print(f"wrote {out}: {summary}")
     else:
         print(summary, file=sys.stderr)
 

@@ -67,7 +67,8 @@ class LinkFrames:
     def of(cls, arm: Arm, joints_rad: Array) -> LinkFrames:
         """Return the frames for joint angles of shape (..., 7)."""
         turns = np.zeros((*joints_rad.shape, 3, 3))
-        turns[..., 0, 0] = turns[..., 1, 1] = np.cos(joints_rad)
+        turns[..., 0, 0] = np.cos(joints_rad)
+        turns[..., 1, 1] = np.cos(joints_rad)
         turns[..., 1, 0] = np.sin(joints_rad)
         turns[..., 0, 1] = -turns[..., 1, 0]
         turns[..., 2, 2] = 1

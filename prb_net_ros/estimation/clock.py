@@ -50,7 +50,7 @@ _STEP_SAMPLES = 2
 _PERIOD_STEPS = 400
 # The fraction of samples that come in bursts is a running mean over so many.
 _BURST_MEMORY = 100
-# Spreading starts above the first fraction and ends below the second.
+# Spreading starts and ends at different fractions, so that it does not toggle.
 _BURSTS_TO_START = 0.025
 _BURSTS_TO_END = 0.005
 # Spread times move towards the stamps by this fraction of their lag with each burst.

@@ -75,11 +75,11 @@ def matched(
         errors = chain.tips(forces) - truth(np.arange(forces.shape[1]) * step_s)
         # Like ours, it may start from the measured tip.
         error_m = float(rms(errors - errors[:, :1]))
-        cost = (
-            (0, seconds_per_call(partial(chain.tips, forces), 2))
-            if error_m <= ours_m
-            else (1, error_m)
-        )
+        # The quickest setting that is accurate enough wins, or else the most accurate one.
+        if error_m <= ours_m:
+            cost = (0, seconds_per_call(partial(chain.tips, forces), 2))
+        else:
+            cost = (1, error_m)
         setting = {
             "segments": segments,
             "step_s": step_s,

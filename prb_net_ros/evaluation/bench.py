@@ -107,11 +107,9 @@ def within_reach(recording: Recording, length_m: float) -> Recording:
     """Shrink the recording's rod to the model's, which rejects a tip beyond its reach."""
     base = np.hstack([recording.base.position, recording.base.velocity])
     fraction = length_m / np.linalg.norm(recording.tip_in_base(), axis=1).max()
-    return (
-        replace(recording, tip=base + fraction * (recording.tip - base))
-        if fraction < 0.95
-        else recording
-    )
+    if fraction >= 0.95:
+        return recording
+    return replace(recording, tip=base + fraction * (recording.tip - base))
 
 
 def _planner_calls(predictor: Predictor, recording: Recording) -> dict[str, Callable[[], object]]:
@@ -319,8 +317,7 @@ def describe(results: dict[str, Any]) -> str:
     if chain := results.get("mujoco"):
         text += (
             f"\n\nThe MuJoCo chain is the aluminium rod in {chain['segments']} segments, stepped "
-            "by "
-            f"{1e3 * chain['step_s']:g} ms. It errs by {100 * chain['error_m']:.2f} cm, and "
+            f"by {1e3 * chain['step_s']:g} ms. It errs by {100 * chain['error_m']:.2f} cm, and "
             f"aluminium_rod by {100 * chain['our_error_m']:.2f} cm, on simulated moves."
         )
     if swing := results.get("residual_swing"):

@@ -17,7 +17,7 @@ from prb_net_ros.pipeline.covariance import error_scale
 from prb_net_ros.pipeline.predictor import Predictor
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.playback import Event, playback
-from prb_net_ros.settings import CONTINUATIONS, FIXED_CONTINUATIONS, Settings
+from prb_net_ros.settings import AUTO, CONTINUATIONS, FIXED_CONTINUATIONS, Settings
 
 SOURCES = (uncertainty.PLANNED, *CONTINUATIONS)
 # Ten forecasts a second are scored.
@@ -72,7 +72,7 @@ class LiveRun:
     ) -> "LiveRun":
         """Play the recording through the pipeline, with its plan or with a continuation."""
         planned = source == uncertainty.PLANNED
-        mode = CONTINUATIONS[0] if planned else source
+        mode = AUTO if planned else source
         predictor = Predictor(
             Settings(horizon=horizon_s, continuation=mode, tip_source=tip_source), model
         )
@@ -80,7 +80,7 @@ class LiveRun:
         errors = []
         inside = []
         traces = []
-        for event in playback(recording, plan_s=horizon_s * planned):
+        for event in playback(recording, plan_s=horizon_s if planned else 0.0):
             feed(predictor, event)
             row = _due_row(event)
             if row is not None and predictor.ready and row + steps < len(recording):
@@ -117,22 +117,22 @@ def _residuals(
     predictor = Predictor(settings["swing"], model)
     plan = None
     for event in playback(recording, plan_s=rows[-1] * STEP_S):
-        plan = as_plan(event) if event.kind == "plan" else plan
         if event.kind == "plan":
+            plan = as_plan(event)
             continue
         feed(predictor, event)
-        if (
-            (row := _due_row(event)) is None
-            or not predictor.ready
-            or row + rows[-1] >= len(recording)
-        ):
+        row = _due_row(event)
+        if row is None or not predictor.ready or row + rows[-1] >= len(recording):
             continue
         for source in (uncertainty.PLANNED, *FIXED_CONTINUATIONS):
-            predictor.settings = settings.get(source, predictor.settings)
-            forecast = predictor.forecast(None if source in settings else plan)
-            scales = error_scale(forecast.rollout, forecast.recent_speed_m2_s2, rows)
-            direction, speed = (x[:, 0] for x in scales)
-            yield source, forecast.position[rows] - recording.tip[row + rows, :3], direction, speed
+            if source == uncertainty.PLANNED:
+                forecast = predictor.forecast(plan)
+            else:
+                predictor.settings = settings[source]
+                forecast = predictor.forecast()
+            errors_m = forecast.position[rows] - recording.tip[row + rows, :3]
+            direction, speed = error_scale(forecast.rollout, forecast.recent_speed_m2_s2, rows)
+            yield source, errors_m, direction[:, 0], speed[:, 0]
 
 
 def calibrate_uncertainty(model: Model, recordings: Iterable[Recording]) -> dict[str, Any]:

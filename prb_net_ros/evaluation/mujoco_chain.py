@@ -107,10 +107,9 @@ class ReferenceChain:
         self._model = mujoco.MjModel.from_xml_string(
             beam.xml(_SEGMENTS, self.step_s, True, _AIR_KG_M3)
         )
-        self._data, still = (
-            mujoco.MjData(self._model),
-            np.zeros((3, round(_SETTLING_S / self.step_s), 7)),
-        )
+        self._data = mujoco.MjData(self._model)
+        # Let the rod settle on a standing base, with extra damping.
+        still = np.zeros((3, round(_SETTLING_S / self.step_s), 7))
         still[0] = pose
         self.move(Motion.from_curve(still), 0.997)
 
@@ -166,7 +165,8 @@ class MujocoChain:
         import mujoco
 
         self._model = mujoco.MjModel.from_xml_string(beam.xml(segments, step_s, twists=False))
-        self._data = data = mujoco.MjData(self._model)
+        data = mujoco.MjData(self._model)
+        self._data = data
         for _ in range(round(4 / step_s)):
             data.qpos[:7] = np.eye(7)[3]
             data.qvel[:6] = 0

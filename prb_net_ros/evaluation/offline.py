@@ -47,7 +47,6 @@ def forecasts(
     model: Model, recording: Recording, start_rows: Iterable[int], steps: int
 ) -> Iterator[Rollout]:
     """Yield a rollout for each start row, in rising order. It sees the tip up to that row."""
-
     base_at = _motion_at(recording.base)
     row = 0
     stride = model.card.stride

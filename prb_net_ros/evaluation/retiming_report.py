@@ -61,11 +61,10 @@ def _cells(moves: Sequence[Move]) -> list[list[str]]:
         ]
     ]
     for move in moves:
-        settling = (
-            f"over {LONGEST_SETTLING_S:g}"
-            if math.isinf(move.settling_s)
-            else f"{move.settling_s:.1f}"
-        )
+        if math.isinf(move.settling_s):
+            settling = f"over {LONGEST_SETTLING_S:g}"
+        else:
+            settling = f"{move.settling_s:.1f}"
         rows.append([move.name, f"{move.preview.end_s:.2f}", f"{100 * move.swing_m:.2f}", settling])
         if move.simulated_m is not None:
             since_s = move.preview.times_s - move.preview.end_s

@@ -56,11 +56,10 @@ def _check_not_the_arm(pause: Pause, frequency_hz: float) -> None:
     as_a_rod = pause.jacobian @ np.linalg.lstsq(pause.jacobian[:4], torques[:4], rcond=None)[0]
     in_wrist = np.linalg.norm(torques[4:]) > _WRIST_FRACTION * np.linalg.norm(as_a_rod[4:])
     if frequency_hz > 1.05 * HIGHEST_HZ or not in_wrist:
-        why = (
-            f"is above the {HIGHEST_HZ:g} Hz that `fit` covers"
-            if in_wrist
-            else "hardly shows in the wrist"
-        )
+        if in_wrist:
+            why = f"is above the {HIGHEST_HZ:g} Hz that `fit` covers"
+        else:
+            why = "hardly shows in the wrist"
         raise TrainingError(
             f"the ringing at {frequency_hz:.1f} Hz {why}, so it seems to be the arm's own "
             "vibration. The rod is too light or too stiff to show, or mount.* is wrong"

@@ -32,5 +32,5 @@ def compose(a: Array, b: Array) -> Array:
 
 
 def position(turn: Array, shift: Array) -> Array:
-    """t = 2 d r*, as an angular rate is 2 q̇ q*."""
+    """Return t = 2 d r*, as an angular rate is 2 q̇ q*."""
     return rotations.angular_rate(turn, shift)

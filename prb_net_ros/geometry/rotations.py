@@ -21,7 +21,8 @@ def _product_table() -> Array:
     table = np.zeros((4, 4, 4))
     table[:3, :3, :3] = _LEVI_CIVITA
     table[:3, :3, 3] = -np.eye(3)
-    table[3] = table[:, 3] = np.eye(4)
+    table[3] = np.eye(4)
+    table[:, 3] = np.eye(4)
     return table
 
 

@@ -6,7 +6,7 @@ with the same strings and lengths are then read by one `struct` call.
 
 import operator
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -22,11 +22,18 @@ _CODES = {
     "char": "B",
     "float32": "f",
     "float64": "d",
-    **{f"int{8 << i}": code for i, code in enumerate("bhiq")},
-    **{f"uint{8 << i}": code for i, code in enumerate("BHIQ")},
+    "int8": "b",
+    "int16": "h",
+    "int32": "i",
+    "int64": "q",
+    "uint8": "B",
+    "uint16": "H",
+    "uint32": "I",
+    "uint64": "Q",
 }
 # Numbers that say which entry this is, and so belong to the layout.
 _IDENTIFYING = ("marker_index",)
+# A number's offset in the message, and its format for `struct`.
 Slot = tuple[int, str]
 
 
@@ -35,7 +42,12 @@ class UnknownLayoutError(Exception):
 
 
 class FieldScanner:
-    """The message as `tree`, whose strings are values and whose numbers are `Slot`s."""
+    """Walks one serialised message by its definition.
+
+    Attributes:
+        tree: The message, with its strings as values and its numbers as `Slot`s.
+        skeleton: The slots of the strings and lengths, which decide where the numbers lie.
+    """
 
     def __init__(self, definitions: Mapping[str, Any], type_name: str, raw: bytes) -> None:
         self._definitions = definitions
@@ -51,7 +63,9 @@ class FieldScanner:
 
     def _number(self, code: str) -> Slot:
         size = struct.calcsize(code)
-        self._at += -(self._at - HEADER_BYTES) % size + size
+        # CDR aligns each number to its own size, counted from the header's end.
+        padding = -(self._at - HEADER_BYTES) % size
+        self._at += padding + size
         if self._at > len(self._raw):
             raise UnknownLayoutError
         return self._at - size, code
@@ -99,7 +113,9 @@ class Layout:
         self._expected = self._skeleton.unpack_from(raw)
         ordered = sorted(wanted)
         self._values = _reader(ordered)
-        self._arrange = operator.itemgetter(*map(ordered.index, wanted)) if wanted[1:] else tuple
+        self._arrange: Callable[[tuple[Any, ...]], Any] = tuple
+        if len(wanted) > 1:
+            self._arrange = operator.itemgetter(*map(ordered.index, wanted))
 
     def read(self, raw: bytes) -> tuple[Any, ...] | None:
         """The numbers in the order asked for; None if `raw`, of the same size, differs in shape."""

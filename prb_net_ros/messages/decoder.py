@@ -80,7 +80,8 @@ class Decoder:
             raise MessageError(f"this {self._type_name} has an unknown layout{detail}") from error
         if len(self._offered) < _MAX_NAMES:
             self._offered |= dict.fromkeys(offered)
-        self._chosen |= {chosen} - {""}
+        if chosen:
+            self._chosen.add(chosen)
         ends = [0, *itertools.accumulate(map(len, groups))]
         parts = list(map(slice, ends, ends[1:]))
         fields = [field for group in groups for field in group]

@@ -9,6 +9,8 @@ from prb_net_ros.messages.samples import Link, TipSample
 
 # A longer chain of links is a loop.
 _DEEPEST = 64
+# No two frames of one lab are further apart.
+_MAX_DISTANCE_M = 50.0
 
 
 def _composed(chain: list[Link]) -> Floats:
@@ -52,7 +54,10 @@ class Frames:
         chain = self._above(frame)
         heights = [k for k, link in enumerate(chain) if link.child in self._moving]
         heights = heights or [k for k, link in enumerate(chain) if link.child in self._dynamic]
-        if not heights or (top := chain[heights[-1]]) not in links:
+        if not heights:
+            return None
+        top = chain[heights[-1]]
+        if top not in links:
             return None
         position = chain[0].pose[:3]
         for link in chain[1 : heights[-1] + 1]:
@@ -70,11 +75,15 @@ class Frames:
 
     def fixed_pose(self, frame: str, target: str) -> Floats | None:
         """`frame` in `target`, if links that never move join them and say that the two differ."""
-        chains = [self._above(name) for name in (frame, target)]
-        own, other = ([link for link in a if link not in b] for a, b in (chains, chains[::-1]))
+        above_frame = self._above(frame)
+        above_target = self._above(target)
+        # The links up to the two frames' common ancestor.
+        own = [link for link in above_frame if link not in above_target]
+        other = [link for link in above_target if link not in above_frame]
         is_moving = any(link.child in self._moving for link in own + other)
         if is_moving or not self.are_joined(frame, target):
             return None
         pose = poses.compose(poses.inverse(_composed(other)), _composed(own))
         differs = math.hypot(*pose[:6]) > 1e-9
-        return pose if differs and poses.is_valid(pose) and math.hypot(*pose[:3]) < 50 else None
+        is_believable = poses.is_valid(pose) and math.hypot(*pose[:3]) < _MAX_DISTANCE_M
+        return pose if differs and is_believable else None

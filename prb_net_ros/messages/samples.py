@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from prb_net_ros.errors import MessageError
+from prb_net_ros.geometry.arm import JOINTS
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.settings import Rig
 
@@ -110,17 +111,19 @@ def xyz_of(vector: Any) -> list[Any]:
 
 
 def pose_of(pose: Any) -> list[Any]:
-    """xyz xyzw of a pose or a transform."""
-    flat = hasattr(pose, "position")
-    place, turn = (pose.position, pose.orientation) if flat else (pose.translation, pose.rotation)
-    return [*xyz_of(place), *xyz_of(turn), turn.w]
+    """Return the xyz xyzw of a pose or a transform."""
+    if hasattr(pose, "position"):
+        return [*xyz_of(pose.position), *xyz_of(pose.orientation), pose.orientation.w]
+    return [*xyz_of(pose.translation), *xyz_of(pose.rotation), pose.rotation.w]
 
 
 def joint_values(angles: Floats, rates: Floats) -> Floats | None:
     """Return the joints as `RobotSample` holds them; None unless all angles are known."""
-    if len(angles) < 7 or not math.isfinite(sum(angles)):
+    if len(angles) < JOINTS or not math.isfinite(sum(angles)):
         return None
-    return angles + (rates if len(rates) == 7 and math.isfinite(sum(rates)) else (0.0,) * 7)
+    if len(rates) != JOINTS or not math.isfinite(sum(rates)):
+        rates = (0.0,) * JOINTS
+    return angles + rates
 
 
 def one_marker(message: Any, point: Any, occluded: Any = None) -> Picked:
@@ -155,5 +158,6 @@ def among(message: Any, entries: Sequence[Entry], rig: Rig) -> Picked:
         raise MessageError(f"set tip.name or tip.index to one of: {', '.join(offered[:12])}")
     if not entries:
         return one_marker(message, None)._replace(offered=offered)
-    name = entries[0].name if rig.tip_index < 0 else ""
-    return one_marker(message, *entries[0][2:])._replace(offered=offered, chosen=name)
+    entry = entries[0]
+    name = entry.name if rig.tip_index < 0 else ""
+    return one_marker(message, entry.point, entry.occluded)._replace(offered=offered, chosen=name)

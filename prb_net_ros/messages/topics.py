@@ -26,19 +26,33 @@ def _guess(role: str, fits: dict[str, str], holds: Callable[[str, str], bool]) -
     """Pick the likeliest topic. A preference that would leave none is skipped."""
     likely = list(fits)
     preferences: list[Callable[[str], object]] = [
-        lambda t: len(likely) > 1 and holds(role, t),
-        lambda t: "/Franka" in fits[t],
-        lambda t: _WORDS[role].search(t.lower()),
-        lambda t: not is_tf(fits[t]),
+        lambda topic: len(likely) > 1 and holds(role, topic),
+        lambda topic: "/Franka" in fits[topic],
+        lambda topic: _WORDS[role].search(topic.lower()),
+        lambda topic: not is_tf(fits[topic]),
         # Drivers publish one thing twice: name and name/pose, markers and rigid_bodies.
-        lambda t: t.rpartition("/")[0] not in likely,
-        lambda t: not (t.endswith("markers") and f"{t[:-7]}rigid_bodies" in likely),
+        lambda topic: topic.rpartition("/")[0] not in likely,
+        lambda topic: (
+            not (
+                topic.endswith("markers")
+                and topic.removesuffix("markers") + "rigid_bodies" in likely
+            )
+        ),
         # This one is merged anew at 30 Hz.
-        lambda t: t != "/joint_states",
+        lambda topic: topic != "/joint_states",
     ]
     for preferred in preferences:
         likely = list(filter(preferred, likely)) or likely
     return likely
+
+
+def _why_undecided(role: str, fits: dict[str, str], types: dict[str, str]) -> str:
+    found = ", ".join(f"{topic} ({types[topic]})" for topic in fits or types) or "none"
+    problem = "several topics" if fits else f"no topic ({families.type_names(role)})"
+    message = f"{problem} could be the {role}; give --{role}-topic. Found: {found}"
+    if role == "tip" and not fits:
+        message += "; without motion capture, set tip.source to none"
+    return message
 
 
 def choose_topics(
@@ -65,14 +79,6 @@ def choose_topics(
         }
         likely = _guess(role, fits, holds)
         if len(likely) != 1:
-            options = ", ".join(f"{t} ({types[t]})" for t in fits or types) or "none"
-            problem = "several topics" if fits else f"no topic ({families.type_names(role)})"
-            raise SettingError(
-                f"{problem} could be the {role}; give --{role}-topic. Found: {options}"
-                + (
-                    "; without motion capture, set tip.source to none"
-                    * (role == "tip" and not fits)
-                )
-            )
+            raise SettingError(_why_undecided(role, fits, types))
         chosen[role] = likely[0]
     return chosen

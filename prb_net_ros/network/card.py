@@ -19,8 +19,9 @@ TRACKER = "tracker"
 FROM_TORQUES = "joint torques"
 ARCHITECTURES = (TRACKER, "prbn_rnn", "prbn_resnet", "rnn", "resnet")
 
-# Motion is reported only beyond this factor and this tilt, since models extrapolate a little.
+# Models extrapolate a little, so motion is reported only beyond this factor.
 _ENVELOPE_MARGIN = 1.25
+# The same for the tilt.
 _TILT_MARGIN_RAD = 0.2
 # Quantity of `Motion`, its unit, and a size that is ordinary for any model.
 _BOUNDED = (

@@ -55,7 +55,7 @@ class RodParameters(NamedTuple):
 
     @property
     def softness(self) -> Any:
-        """g / (ω² L): roughly the fraction of its length by which gravity bends the rod."""
+        """Roughly the fraction of its length by which gravity bends the rod: g / (ω² L)."""
         return 1 / (np.exp(self.log_stiffness) + PENDULUM)
 
     @property

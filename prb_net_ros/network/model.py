@@ -21,7 +21,7 @@ from prb_net_ros.network._onnx.runners import FastTrackerRunner, WholeGraphRunne
 from prb_net_ros.network._onnx.session import Session, open_session, runtime
 from prb_net_ros.network._onnx.weights_reader import read_weights
 from prb_net_ros.network.card import METADATA_KEY, TRACKER, Card
-from prb_net_ros.network.resampling import AtTimes, OnGrid
+from prb_net_ros.network.resampling import AtTimes, OnGrid, Resampler
 from prb_net_ros.network.rollout import Rollout
 
 _log = logging.getLogger(__name__)
@@ -212,11 +212,11 @@ class Model:
         """
         card = self.card
         offset_s = time_s - state.time_s
-        rows = (
-            OnGrid(card.stride, offset_s, ahead)
-            if isinstance(ahead, int)
-            else AtTimes(card.stride, offset_s, ahead)
-        )
+        rows: Resampler
+        if isinstance(ahead, int):
+            rows = OnGrid(card.stride, offset_s, ahead)
+        else:
+            rows = AtTimes(card.stride, offset_s, ahead)
         base = base_at(_knot_times_s(state.time_s, card.step_s, rows.knots_needed))
         knots = self._network.run(state.values, base, threads)
         measured = (tip.state, time_s - tip.time_s) if self.is_tracker and tip is not None else None

@@ -40,7 +40,9 @@ class Layer(NamedTuple):
 
 
 class Layers(NamedTuple):
-    """What a tracker learns. With x the scaled inputs and y the scaled observation:
+    """What a tracker learns.
+
+    With x the scaled inputs and y the scaled observation:
 
     cold start   h = encoder_out(tanh(encoder_in(y)))
     correction   h += corrector_out(tanh(corrector_in([h, 4 (y[:6] − expected(h))])))

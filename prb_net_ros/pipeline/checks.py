@@ -25,12 +25,12 @@ _ASTRAY_M = 0.05
 _ASTRAY_RAD = 0.15
 # An arm that wobbles this far across its plans doubles the error at the tip of a long rod.
 _GIVES_WAY_FAR_M = 0.0008
-# Recent errors are a fault beyond this fraction of the rod's length. So they are beyond this many
-# times the model's own score and this many times its table, plus the marker's noise.
-_BAD_SCORE = 0.045
-_OVER_OWN = 2.5
-_OVER_TABLE = 1.5
-_NOISE_M = 0.002
+# Recent errors are always a fault beyond this fraction of the rod's length.
+_MAX_ERROR_OF_LENGTH = 0.045
+# Smaller ones are a fault if they exceed both the model's score and its table by these factors.
+_MAX_OVER_SCORE = 2.5
+_MAX_OVER_TABLE = 1.5
+_MARKER_NOISE_M = 0.002
 # A steady error along the rod counts from this size, beyond what the table allows.
 _SLIPPED_M = 0.015
 # An error of this many times the limit need last for only so many forecasts, or about 1.5 s.
@@ -58,7 +58,7 @@ def _has_slipped(residuals_m: Array, axial_variance_m2: float) -> bool:
     A rod hardly stretches, so a steady error along it cannot come from the model.
     """
     axial_bias_m = abs(float(np.median(residuals_m[:, 0])))
-    return axial_bias_m > _OVER_OWN * math.sqrt(axial_variance_m2) + _SLIPPED_M
+    return axial_bias_m > _MAX_OVER_SCORE * math.sqrt(axial_variance_m2) + _SLIPPED_M
 
 
 def excessive_error_m(observer: Observer, speed_m2_s2: float) -> float | None:
@@ -68,13 +68,13 @@ def excessive_error_m(observer: Observer, speed_m2_s2: float) -> float | None:
     if score_m is None:
         return None
     residuals_m = observer.residuals_m
-    limit_m = _BAD_SCORE * model.card.length_m
+    limit_m = _MAX_ERROR_OF_LENGTH * model.card.length_m
     own_m = model.card.scores.get("position_rmse_m")
     if own_m and model.tables and model.is_tracker:
         # Livelier motion than that data's errs more, as the table says.
         along, across = model.tables[PLANNED].at(round(SCORED_AFTER_S / STEP_S), speed_m2_s2)
-        expected_m = max(_OVER_OWN * own_m, _OVER_TABLE * math.sqrt(along + 2 * across))
-        limit_m = min(limit_m, expected_m + _NOISE_M)
+        expected_m = max(_MAX_OVER_SCORE * own_m, _MAX_OVER_TABLE * math.sqrt(along + 2 * across))
+        limit_m = min(limit_m, expected_m + _MARKER_NOISE_M)
         if _has_slipped(residuals_m, along):
             return score_m
     if score_m > limit_m:

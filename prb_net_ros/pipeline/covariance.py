@@ -99,7 +99,8 @@ class ForecastCovariance(NamedTuple):
         errors = self.errors
         blind = self.blind_rows
         planned = self.planned_rows
-        along = across = 0.0
+        along = 0.0
+        across = 0.0
         if planned or blind > _SEEN_ROWS:
             along, across = errors.with_plan.at(row + blind, speed_m2_s2)
         if row >= planned:

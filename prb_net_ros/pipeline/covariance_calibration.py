@@ -23,24 +23,29 @@ LEADS_S = (0.04, 0.12, 0.28, 0.52, 0.76, 1.0, 2.0, 5.0)
 LEAD_ROWS = tuple(round(lead_s / STEP_S) for lead_s in LEADS_S)
 # The constants below are the result of a search for a coverage of 93 to 98% with the smallest
 # regions, on the real and simulated motions of docs/accuracy.md.
-# Errors are forgotten over this time, and the prior counts as this many checks.
+
+# Errors are forgotten over this time.
 _MEMORY_S = 3.3
+# The prior counts as this many checks.
 _PRIOR_CHECKS = 0.7
 # The prior for `auto` is this fraction of the table that it borrows from `swing`.
 _AUTO_FRACTION = 0.22
-# Without a plan, a move may start at any moment. The prior adds (this × length × lead²)² for it, up
-# to one second, and this fraction of that along the rod.
+# Without a plan, a move may start at any moment. For that, the prior adds (this · length · lead²)²
+# across the rod, with the lead counted up to one second.
 _ONSET_1_S2 = 0.073
+# Along the rod, it adds this fraction of that.
 _ONSET_ALONG = 0.3
-# This fraction of the variance follows the table, up to this factor on it. The rest is constant:
-# the start of a move errs far more than the table says for its low speed, and a factor that
-# covered it would make the regions huge once the arm is fast.
+# This fraction of the variance follows the table, and the rest is constant. The start of a move
+# errs far more than the table says for its low speed. A factor that covered that would make the
+# regions huge once the arm is fast.
 _TABLE_FRACTION = 0.5
+# The largest factor on the table.
 _MAX_SCALE = 0.82
-# Each lead's margin grows with an error outside its region and else shrinks, by this step in its
-# logarithm, so that about this fraction falls outside. Its range bounds a region's size.
+# Each lead has a margin, which adapts until this fraction of the errors falls outside the region.
 _OUTSIDE_FRACTION = 0.04
+# An error outside raises the margin's logarithm by about this step.
 _MARGIN_STEP = 0.24
+# The margin's range bounds a region's size.
 _MARGIN_RANGE = (0.35, 5.9)
 _FIRST_MARGINS = 0.8 + 0.5 * np.minimum(LEADS_S, 1)
 
@@ -76,7 +81,7 @@ class _Statistics:
     def add(self, check: _PendingCheck, error_m: list[float]) -> None:
         tabulated = check.tabulated
         self.sums[check.lead] += (1, 1), tabulated.squares(error_m), tabulated[1:]
-        outside = check.published.chi2(error_m) > CHI2_95
+        outside = 1.0 if check.published.chi2(error_m) > CHI2_95 else 0.0
         margin = self._margins[check.lead] * math.exp(_MARGIN_STEP * (outside - _OUTSIDE_FRACTION))
         self._margins[check.lead] = min(max(margin, _MARGIN_RANGE[0]), _MARGIN_RANGE[1])
 
@@ -90,13 +95,12 @@ class _Statistics:
         learned = np.hstack([count * scale, wanted - scale * tabulated])
         # Now, and past the last lead, the table counts in full.
         knots = np.tile([1.0, 1.0, 0.0, 0.0], (leads + 2, 1))
-        knots[1:-1] = (learned + _PRIOR_CHECKS * self._prior[:leads]) / (
-            count[:, :1] + _PRIOR_CHECKS
-        )
+        prior = _PRIOR_CHECKS * self._prior[:leads]
+        knots[1:-1] = (learned + prior) / (count[:, :1] + _PRIOR_CHECKS)
         knots[-1, 2:] = knots[-2, 2:]
-        self.coefficients: Array = (_interpolation(leads).dot(np.sqrt(knots)) ** 2).reshape(
-            -1, 2, 2
-        )
+        # Standard deviations are interpolated, and not variances.
+        by_row = _interpolation(leads).dot(np.sqrt(knots)) ** 2
+        self.coefficients: Array = by_row.reshape(-1, 2, 2)
 
 
 @lru_cache(maxsize=16)
@@ -122,7 +126,8 @@ class CovarianceCalibration:
         self._length_m = length_m
         self._statistics: dict[CalibrationKey, _Statistics] = {}
         self._pending: list[_PendingCheck] = []
-        self._asked_s = self._aged_s = -math.inf
+        self._asked_s = -math.inf
+        self._aged_s = -math.inf
 
     def coefficients(self, key: CalibrationKey) -> Array:
         """Return `[row, a or b, along or across]`. The last row holds for all later ones."""
@@ -130,7 +135,8 @@ class CovarianceCalibration:
 
     def _of(self, key: CalibrationKey) -> _Statistics:
         if (statistics := self._statistics.get(key)) is None:
-            statistics = self._statistics[key] = _Statistics(key.source, self._length_m)
+            statistics = _Statistics(key.source, self._length_m)
+            self._statistics[key] = statistics
         return statistics
 
     def is_due(self, time_s: float) -> bool:

@@ -104,7 +104,8 @@ def _drop_excursions(stream: CleanStream, points_m: Array, what: str) -> None:
         ends = jumps[index : index + 2] + 1
         returns = moves[ends[0] - 1] @ moves[ends[1] - 1] < 0
         if lasting_s[index] < _SWAP_S and returns and stream.jumps[ends].all():
-            good[slice(*ends)] = stream.jumps[ends] = False
+            good[slice(*ends)] = False
+            stream.jumps[ends] = False
     _keep(stream, good, what)
 
 

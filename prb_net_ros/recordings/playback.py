@@ -18,8 +18,9 @@ ROBOT_STEP_S = 0.001
 ROBOT_NOISE_M = 2e-5
 ROBOT_NOISE_RAD = 5e-5
 TIP_NOISE_M = 3e-4
-# A new plan comes this often, with waypoints this far apart.
+# A new plan comes this often.
 PLAN_EVERY_S = 1.0
+# Its waypoints are this far apart.
 PLAN_STEP_S = 0.06
 # Seconds per metre of the return that closes a loop: slow enough to be gentle.
 _GLIDE_S_M = 6.0
@@ -55,12 +56,10 @@ def playback(
     sigma = noise * np.repeat([ROBOT_NOISE_M, ROBOT_NOISE_RAD / 2], [3, 4])
     for first in range(0, len(recording), per_plan):
         around = slice(max(0, first - 20), first + per_plan + round((plan_s + 1) / STEP_S))
-        reported = CubicSpline(
-            rows_s[around], recording.base[around].attach(poses.inverse(rig.mount)).poses()
-        )
-        ticks = np.arange(
-            first * per_row, min((first + per_plan) * per_row, (len(recording) - 1) * per_row + 1)
-        )
+        reported_poses = recording.base[around].attach(poses.inverse(rig.mount)).poses()
+        reported = CubicSpline(rows_s[around], reported_poses)
+        last_tick = (len(recording) - 1) * per_row
+        ticks = np.arange(first * per_row, min((first + per_plan) * per_row, last_tick + 1))
         measured = reported(ticks * ROBOT_STEP_S) + rng.normal(size=(len(ticks), 7)) * sigma
         measured[:, 3:] = rotations.unit(measured[:, 3:])
         for tick, pose in zip(ticks.tolist(), measured, strict=True):
@@ -82,19 +81,16 @@ def _closed(recording: Recording) -> Recording:
     ends = recording.base[[-1, 0]].curve()
     tips = recording.tip_in_base()
     tip_ends = [tips[[-1, 0]], (tips[[-1, 1]] - tips[[-2, 0]]) / STEP_S]
-    distance_m = np.linalg.norm(np.diff(ends[0], axis=0)) + np.linalg.norm(
-        np.diff(tip_ends[0], axis=0)
-    )
+    distance_m = np.linalg.norm(ends[0, 1] - ends[0, 0]) + np.linalg.norm(tips[0] - tips[-1])
     steps = round(np.clip(_GLIDE_S_M * distance_m, 0.4, 4.0) / STEP_S)
     span_s = [0, steps * STEP_S]
     at_s = np.arange(1, steps) * STEP_S
     curve = CubicHermiteSpline(span_s, ends[0], ends[1])
     glide = Motion.from_curve(np.stack([curve(at_s, order) for order in range(3)]))
-    tip = glide.position + rotations.rotate(
-        glide.rotation, CubicHermiteSpline(span_s, *tip_ends)(at_s)
-    )
+    tip_in_base = CubicHermiteSpline(span_s, *tip_ends)(at_s)
+    tip = glide.position + rotations.rotate(glide.rotation, tip_in_base)
     base = Motion.joined([recording.base, glide, recording.base])
-    tip = np.vstack([recording.tip, np.hstack([tip, 0 * tip]), recording.tip])
+    tip = np.vstack([recording.tip, np.hstack([tip, np.zeros_like(tip)]), recording.tip])
     return Recording(recording.name, np.arange(len(tip)) * STEP_S, base, tip)
 
 

@@ -9,16 +9,24 @@ from prb_net_ros.geometry.rotations import Array
 # With so many knots in a period of the cutoff, the penalty alone sets the response.
 _KNOTS_PER_PERIOD = 10
 _THIRD_DIFFERENCE = np.array([-1.0, 3.0, -3.0, 1.0])
+# An end is extended only if there are so many samples near it.
+_MIN_OVERHANG_SAMPLES = 30
+# The longest gap among them, and the extension's length, as fractions of their span.
+_MAX_OVERHANG_GAP = 0.2
+_OVERHANG_REACH = 0.4
 
 
 def _overhang(time_s: Array, values: Array, end: int, span_s: float) -> tuple[Array, Array]:
-    """Samples past one end, on a polynomial. Without them the fit would end with zero jerk."""
-    near = abs(time_s - time_s[end]) < span_s
-    x = (time_s[near] - time_s[end]) / span_s
-    if len(x) < 30 or np.diff(x).max() > 0.2:
+    """Return made-up samples past the first or the last one, in order of time.
+
+    They lie on a quartic through the nearby samples. Without them, the fit would end with no jerk.
+    """
+    is_near = abs(time_s - time_s[end]) < span_s
+    inside = (time_s[is_near] - time_s[end]) / span_s
+    if len(inside) < _MIN_OVERHANG_SAMPLES or np.diff(inside).max() > _MAX_OVERHANG_GAP:
         return time_s[:0], values[:0]
-    outside = -x[(x != 0) & (abs(x) < 0.4)]
-    coefficients = np.linalg.lstsq(np.vander(x, 5), values[near], rcond=None)[0]
+    outside = -inside[(inside != 0) & (abs(inside) < _OVERHANG_REACH)][::-1]
+    coefficients = np.linalg.lstsq(np.vander(inside, 5), values[is_near], rcond=None)[0]
     return time_s[end] + span_s * outside, np.vander(outside, 5) @ coefficients
 
 
@@ -28,15 +36,19 @@ def smooth(time_s: Array, values: Array, cutoff_hz: float) -> BSpline:
     Its gain is 1 / (1 + (f / cutoff)⁶), that of a third-order Butterworth filter run both ways.
     It crosses gaps on the path of least jerk. SciPy 1.8 has no smoothing spline of this order.
     """
-    before, after = (_overhang(time_s, values, end, 2 / cutoff_hz) for end in (0, -1))
-    time_s, values = (
-        np.concatenate([before[i][::-1], x, after[i][::-1]]) for i, x in enumerate((time_s, values))
-    )
+    before_s, before = _overhang(time_s, values, 0, 2 / cutoff_hz)
+    after_s, after = _overhang(time_s, values, -1, 2 / cutoff_hz)
+    time_s = np.concatenate([before_s, time_s, after_s])
+    values = np.concatenate([before, values, after])
+
+    # Each sample lies at x in one cell between knots, where four B-splines are not zero.
     step_s = 1 / (_KNOTS_PER_PERIOD * cutoff_hz)
     cell, x = np.divmod((time_s - time_s[0]) / step_s, 1.0)
     cell = cell.astype(int)
     count = int(cell.max()) + 4
     basis = [(1 - x) ** 3, 4 - 6 * x**2 + 3 * x**3, 1 + 3 * x * (1 + x - x**2), x**3]
+
+    # The normal equations, with the penalty on third differences, are banded.
     stiffness = len(time_s) / (count - 3) * (_KNOTS_PER_PERIOD / (2 * np.pi)) ** 6
     bands = np.zeros((4, count))
     right = np.zeros((count, values.shape[1]))

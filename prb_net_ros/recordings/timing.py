@@ -15,6 +15,18 @@ _OTHER_SPEED = 0.004
 _SPEED_WINDOW_S = 1.0
 # A whole take also shows a relay of a source as slow as this, whose repeats look like rests live.
 _MAX_SOURCE_PERIOD_S = 0.25
+# Arrivals are ticks of a simulated clock if this fraction of their steps are whole ticks.
+_WHOLE_TICKS_FRACTION = 0.9
+# Stamps this near to the robot's times are on the robot's clock.
+_SAME_CLOCK_S = 0.1
+# The map between two clocks is extended by this much at both ends.
+_EXTENDED_S = 1e3
+# Bursts are the rule if this fraction of the samples is followed at once by another.
+_BURSTY_FRACTION = 0.02
+# A relay's times are evened out only if less than this fraction of its samples are new.
+_RELAYED_FRACTION = 0.9
+# They are evened out over so many new samples, if there are twice as many.
+_EVENED_SAMPLES = 25
 
 
 class StreamTimes(NamedTuple):
@@ -33,7 +45,7 @@ def _with_true_arrivals(times: StreamTimes) -> StreamTimes:
     if len(ticks_s) > 2:
         early_s = stamp_s - arrival_s
         ticks = ticks_s / ticks_s.min()
-        if (abs(ticks - np.rint(ticks)) < 1e-3).mean() > 0.9:
+        if (abs(ticks - np.rint(ticks)) < 1e-3).mean() > _WHOLE_TICKS_FRACTION:
             within = (early_s > 0) & (early_s < 1.5 * ticks_s.min())
             arrival_s = np.where(within, stamp_s, arrival_s)
     return StreamTimes(arrival_s, stamp_s)
@@ -48,7 +60,9 @@ def _floors(arrival_s: Array, delay_s: Array, window_s: float) -> tuple[Array, A
 
 def speed_of(times: StreamTimes) -> float:
     """Seconds of stamps per second of arrivals, if that is not just 1."""
-    arrival_s, stamp_s = (x[~np.isnan(times.stamp_s + times.arrival_s)] for x in times)
+    is_known = ~np.isnan(times.stamp_s + times.arrival_s)
+    arrival_s = times.arrival_s[is_known]
+    stamp_s = times.stamp_s[is_known]
     if len(stamp_s) < 10 or np.ptp(stamp_s) == 0:
         return 1.0
     starts, floors_s = _floors(arrival_s, arrival_s - stamp_s, _SPEED_WINDOW_S)
@@ -70,13 +84,16 @@ def _shift_s(arrival_s: Array, stamp_s: Array, max_latency_s: float) -> Array:
     half = len(starts) // 2
     slope = 0.0
     if half > 1:
+        # The median slope between windows that are half the take apart.
         apart_s = np.maximum(at_s[-half:] - at_s[:half], 1e-3)
         slope = float(np.median((floors_s[-half:] - floors_s[:half]) / apart_s))
     if abs(slope) * np.ptp(arrival_s) <= clock.DRIFT_NOTICED_S:
         slope = 0.0
     drift_s = slope * (stamp_s - stamp_s[0])
     offset_s = float(np.median(np.minimum.reduceat(delay_s - drift_s, starts)))
-    return drift_s + (0.0 if clock.is_latency(offset_s, max_latency_s) else offset_s)
+    if clock.is_latency(offset_s, max_latency_s):
+        return drift_s
+    return drift_s + offset_s
 
 
 def _align(times: StreamTimes, max_latency_s: float) -> tuple[Array, Array]:
@@ -95,7 +112,8 @@ class Timeline:
     """The robot's times, and the means to put other streams beside them."""
 
     def __init__(self, robot: StreamTimes) -> None:
-        self._robot = robot = _with_true_arrivals(robot)
+        robot = _with_true_arrivals(robot)
+        self._robot = robot
         self.speed = speed_of(robot)
         latency_s = clock.ROBOT_MAX_LATENCY_S
         self.robot_s, self._shift_s = _align(self._at_true_speed(robot, latency_s), latency_s)
@@ -105,35 +123,39 @@ class Timeline:
         """Put the arrivals on the robot's clock, if the recorder's ran at another speed."""
         if self.speed == 1:
             return times
-        arrival_s, stamp_s = (x[~np.isnan(self._robot.stamp_s)] for x in self._robot)
-        ends = np.array([-1e3, 1e3])
-        known_s = np.insert(
-            np.maximum.accumulate(arrival_s), [0, len(stamp_s)], arrival_s[[0, -1]] + ends
-        )
-        true_s = np.insert(stamp_s, [0, len(stamp_s)], stamp_s[[0, -1]] + ends * self.speed)
-        mapped_s = np.interp(times.arrival_s, known_s, true_s)
-        if np.isnan(times.stamp_s).all():
+        mapped_s = self._on_robots_clock(times.arrival_s)
+        is_unstamped = np.isnan(times.stamp_s)
+        if is_unstamped.all():
             return StreamTimes(mapped_s, times.stamp_s)
-        # Stamps on the robot's own clock need no second opinion; others are on the recorder's.
-        if np.nanmedian(abs(mapped_s - times.stamp_s)) < 0.1:
-            return StreamTimes(
-                np.where(np.isnan(times.stamp_s), mapped_s, times.stamp_s), times.stamp_s
-            )
-        offset_s = np.nanmin(times.arrival_s - times.stamp_s)
-        stamp_s = times.stamp_s + (0.0 if clock.is_latency(offset_s, max_latency_s) else offset_s)
-        return StreamTimes(mapped_s, np.interp(stamp_s, known_s, true_s))
+        if np.nanmedian(abs(mapped_s - times.stamp_s)) < _SAME_CLOCK_S:
+            # Stamps on the robot's own clock need no second opinion.
+            return StreamTimes(np.where(is_unstamped, mapped_s, times.stamp_s), times.stamp_s)
+        # Other stamps run with the recorder's clock.
+        stamp_s = times.stamp_s
+        offset_s = np.nanmin(times.arrival_s - stamp_s)
+        if not clock.is_latency(offset_s, max_latency_s):
+            stamp_s = stamp_s + offset_s
+        return StreamTimes(mapped_s, self._on_robots_clock(stamp_s))
+
+    def _on_robots_clock(self, recorders_s: Array) -> Array:
+        """Map times of the recorder's clock by the robot's own arrivals and stamps."""
+        is_stamped = ~np.isnan(self._robot.stamp_s)
+        arrival_s = self._robot.arrival_s[is_stamped]
+        stamp_s = self._robot.stamp_s[is_stamped]
+        rising_s = np.maximum.accumulate(arrival_s)
+        from_s = np.hstack([arrival_s[0] - _EXTENDED_S, rising_s, arrival_s[-1] + _EXTENDED_S])
+        beyond_s = _EXTENDED_S * self.speed
+        to_s = np.hstack([stamp_s[0] - beyond_s, stamp_s, stamp_s[-1] + beyond_s])
+        return np.asarray(np.interp(recorders_s, from_s, to_s))
 
     def place(self, times: StreamTimes, max_latency_s: float) -> tuple[Array, float]:
         """Another stream's times, and the offset that was removed beyond the robot's."""
         times = _with_true_arrivals(times)
         # If both streams share a foreign clock, the robot's shift keeps their relation.
-        nearest = np.searchsorted(self._robot.arrival_s, times.arrival_s).clip(
-            0, len(self._shift_s) - 1
-        )
+        nearest = np.searchsorted(self._robot.arrival_s, times.arrival_s)
+        robots_shift_s = self._shift_s.take(nearest, mode="clip")
         arrival_s, stamp_s = self._at_true_speed(times, max_latency_s)
-        time_s, shift_s = _align(
-            StreamTimes(arrival_s, stamp_s + self._shift_s[nearest]), max_latency_s
-        )
+        time_s, shift_s = _align(StreamTimes(arrival_s, stamp_s + robots_shift_s), max_latency_s)
         return time_s, -float(np.median(shift_s))
 
 
@@ -155,14 +177,15 @@ def spread_bursts(time_s: Array, unstamped: bool) -> tuple[Array, Array, bool]:
     step_s = mean_step_s(time_s)
     steps_s = np.diff(time_s)
     bunched = np.append(steps_s < clock.BURST_FRACTION * step_s, False)
-    if bunched.mean() < 0.02 and not unstamped:
+    is_bursty = bool(bunched.mean() >= _BURSTY_FRACTION)
+    if not is_bursty and not unstamped:
         return time_s, ~bunched, False
     burst = np.cumsum(np.append(True, ~bunched[:-1]))
     stall_s = max(clock.GAP_S, 2 * np.quantile(steps_s, 0.99))
     after_stall = np.isin(burst, burst[1:][steps_s > stall_s]) & (np.bincount(burst)[burst] > 1)
     spread_s = time_s.copy()
     spread_s[~after_stall] = list(map(clock.BurstSpreader(), time_s[~after_stall].tolist()))
-    return spread_s, ~after_stall, bool(bunched.mean() >= 0.02)
+    return spread_s, ~after_stall, is_bursty
 
 
 def skip_repeats(time_s: Array, values: Array) -> tuple[Array, Array]:
@@ -172,13 +195,15 @@ def skip_repeats(time_s: Array, values: Array) -> tuple[Array, Array]:
     lasting_s = np.diff(time_s[first], append=time_s[-1])
     rest_s = np.clip(2 * np.median(lasting_s), clock.MAX_REPEAT_S, _MAX_SOURCE_PERIOD_S)
     keep = fresh | (lasting_s > rest_s)[np.cumsum(fresh) - 1]
-    if keep.mean() > 0.9 or len(first) < 50:
+    if keep.mean() > _RELAYED_FRACTION or len(first) < 2 * _EVENED_SAMPLES:
         return time_s, keep
     from scipy.signal import savgol_filter  # Slow to import, and seldom needed.
 
     # The source is regular, and each of its samples waited for the relay's next turn.
-    relay_s, first, first_s = mean_step_s(time_s), first[1:], time_s[first[1:]]
-    even_s = savgol_filter(first_s, 25, 1)
+    relay_s = mean_step_s(time_s)
+    first = first[1:]
+    first_s = time_s[first]
+    even_s = savgol_filter(first_s, _EVENED_SAMPLES, 1)
     time_s = time_s.copy()
     time_s[first] = np.where(abs(even_s - first_s) < relay_s, even_s, first_s) - relay_s / 2
     # The very first one may have been waiting for long.

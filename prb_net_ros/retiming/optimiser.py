@@ -51,9 +51,9 @@ _DAMPING_AFTER_SHORT_STEP = 1.5
 _DAMPING_AFTER_FAILURE = 6.0
 # A step has stalled if it leaves over this fraction of the cost. A new Jacobian then follows.
 _STALLED_FRACTION = 0.85
-# The search ends under the first cost. It also ends if it stalls under the second, times the
-# number of Jacobians so far.
+# The search ends under this cost.
 _GOOD_COST = 0.025
+# It also ends if it stalls under this cost times the number of Jacobians so far.
 _FAIR_COST = 0.025
 
 

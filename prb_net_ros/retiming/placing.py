@@ -30,13 +30,14 @@ from prb_net_ros.safety.limits import JointRange, Limit
 from prb_net_ros.safety.rig_limits import arm_and_limits
 from prb_net_ros.settings import Settings
 
-# The search ends once the network's tip is this near, and a point that it misses by more than the
-# second distance is out of reach.
+# The search ends once the network's tip is this near.
 _NEAR_ENOUGH_M = 0.001
+# A point that it misses by more than this is out of reach.
 _MAX_MISS_M = 0.005
 _MAX_ROUNDS = 8
-# Each joint stays this near to its start, and this far from the ends of its range.
+# Each joint stays this near to its start.
 MAX_TURN_RAD = 1.6
+# It also stays this far from the ends of its range.
 _RANGE_MARGIN_RAD = 0.1
 # A radian of a joint costs as much as missing the point by this. That is little, so it only chooses
 # among the poses that reach the point.
@@ -44,8 +45,9 @@ _JOINT_COST_M = 0.002
 # So does a radian of the clamp's tilt, since a model is best at the tilt that it was fitted at.
 _TILT_COST_M = 0.006
 _DIFFERENCE_STEP_RAD = 1e-6
-# The move is planned to take this many periods of the rod, and this fraction of the arm's limits.
+# The move is planned to take at least this many periods of the rod.
 _PERIODS = 1.6
+# It uses at most this fraction of the arm's limits.
 _LIMIT_FRACTION = 0.3
 # A minimum-jerk move of 1 in 1 s has this peak speed and this peak acceleration.
 _PEAK_SPEED = 1.875

@@ -40,10 +40,15 @@ class Outcome(Enum):
 
 @dataclass(frozen=True)
 class RetimedPlan(Plan):
-    """A joint plan, with the predicted RMS swing over the 2 s after it, before and after retiming.
+    """A joint plan that `retime` returns.
 
-    If `retimed` is false, it is the original, and `outcome` and `warnings` say why. `clearance` is
-    the rod's least distance from the scene, if there is one.
+    Attributes:
+        swing_before_m: The tip's predicted RMS swing over the 2 s after the original plan.
+        swing_after_m: The same after this one.
+        retimed: False if this is the original. `outcome` and `warnings` then say why.
+        warnings: Sentences for the user.
+        outcome: What retiming did.
+        clearance: The rod's least distance from the scene, if there is a scene.
     """
 
     swing_before_m: float = 0.0
@@ -60,17 +65,17 @@ class RetimedPlan(Plan):
 
     @property
     def positions(self) -> Array:
-        """The joints' angles, `[point, joint]`, at `times_s`."""
+        """The joints' angles in rad, `[point, joint]`, at `times_s`."""
         return self.values[:, 0]
 
     @property
     def velocities(self) -> Array | None:
-        """Their rates; None only for an original that has none."""
+        """Their rates in rad/s; None only for an original that has none."""
         return None if self.rates is None else self.rates[:, 0]
 
     @property
     def accelerations(self) -> Array | None:
-        """Their accelerations; None only for an original that has none."""
+        """Their accelerations in rad/s²; None only for an original that has none."""
         return None if self.second_rates is None else self.second_rates[:, 0]
 
 
@@ -170,6 +175,18 @@ def _original(
     return _result(problem, outcome, before, Attempt(None), f"{reason}, so the original is kept")
 
 
+def _better_of(
+    problem: RetimingProblem, before: Swing, found: Attempt, warning: str | None
+) -> RetimedPlan:
+    """Return the new timing if it swings less or the original is unsafe, and else the original."""
+    if found.swing_m < before.rms_m:
+        return _result(problem, Outcome.RETIMED, before, found, warning)
+    if problem.breaches:
+        warning = warning or f"{Outcome.MADE_SAFE.value}: {problem.breaches[0]}"
+        return _result(problem, Outcome.MADE_SAFE, before, found, warning)
+    return _original(problem, Outcome.NO_GAIN, Outcome.NO_GAIN.value, before)
+
+
 def retime(problem: RetimingProblem, duration_s: float | None = None) -> RetimedPlan:
     """Return the problem's plan with the timing that leaves the least swing.
 
@@ -211,12 +228,7 @@ def retime(problem: RetimingProblem, duration_s: float | None = None) -> Retimed
         tried = "every duration tried" if duration_s is None else f"{duration_s:g} s"
         reason = f"{tried} is too short for this path within the limits ({found.failure})"
         return _original(problem, Outcome.TOO_SHORT, reason, before)
-    if not found.swing_m < before.rms_m and not problem.breaches:
-        return _original(problem, Outcome.NO_GAIN, Outcome.NO_GAIN.value, before)
     warning = None
     if duration_s is None:
         warning = _why_so_long(problem, search, float(found.plan.times_s[-1]), before)
-    if found.swing_m < before.rms_m:
-        return _result(problem, Outcome.RETIMED, before, found, warning)
-    warning = warning or f"{Outcome.MADE_SAFE.value}: {problem.breaches[0]}"
-    return _result(problem, Outcome.MADE_SAFE, before, found, warning)
+    return _better_of(problem, before, found, warning)

@@ -15,9 +15,9 @@ from prb_net_ros.safety.limits import arm_limits
 # An arm stands if no joint moves further than `_STANDING_RAD` in this time.
 WATCH_S = 0.3
 _STANDING_RAD = 0.002
-# An arm that is further than this from the first point gets this long to glide there. A step of
-# that size in the setpoint is lost in the controller's own error.
+# A step of this size in the setpoint is lost in the controller's own error.
 _MAX_STEP_RAD = 2e-4
+# An arm that is further from the first point gets this long to glide there.
 _GLIDE_S = 0.3
 
 

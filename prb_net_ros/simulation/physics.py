@@ -20,9 +20,11 @@ from prb_net_ros.simulation.rod import Rod
 AIR_DENSITY_KG_M3 = 1.2
 # Relaxation steps that find the static shape, also of the softest rod.
 _SETTLING_STEPS = 40
-_TILT_REACH = 0.12  # of the rod's length
-# The scales at which the material turns nonlinear: curvature times length, and slips per second.
+# A tilt at the clamp fades over this fraction of the rod's length.
+_TILT_REACH = 0.12
+# The material turns nonlinear at this curvature times length.
 _LARGE_BEND_RAD = 4.0
+# Friction softens at this many slips per second.
 _FAST_SLIDING_1_S = 4.0
 
 
@@ -108,7 +110,8 @@ def _bent(rod: Rod, strain_rad: Array) -> tuple[Array, Array]:
     """The factors by which bending changes each joint's stiffness and its friction."""
     fraction = kinematics.element_fractions(len(strain_rad), rod.grading)[:, None]
     square = ((strain_rad[:, :2] / fraction / _LARGE_BEND_RAD) ** 2).sum(-1, keepdims=True)
-    exponent = rod.stiffening / 2 * (np.arange(strain_rad.shape[1]) < 2)
+    # Bending stiffens the two bending axes, and not the twist.
+    exponent = rod.stiffening / 2 * np.array([1.0, 1.0, 0.0])[: strain_rad.shape[1]]
     return (1 + square) ** exponent, jnp.exp(rod.friction_growth * jnp.sqrt(square + 1e-3))
 
 

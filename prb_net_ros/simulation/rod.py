@@ -91,7 +91,8 @@ def read_rod(name: str | Path) -> Rod:
         if key not in Rod._fields:
             raise FileError(f"{path}: unknown entry '{key}'; known: {', '.join(Rod._fields)}")
         try:
-            values[key] = number = float(str(value))
+            number = float(str(value))
+            values[key] = number
         except ValueError:
             number = math.nan
         if not math.isfinite(number):

@@ -27,9 +27,14 @@ def _checked(poses: ArrayLike) -> Array:
 
 
 class SimulatedRod:
-    """The analytic chain, at rest on a base at `pose`. Needs the `train` extra.
+    """The analytic chain, at rest at first. It needs the `train` extra.
 
-    `rod` is a shipped name or a rod file. The rod leaves the base along +x.
+    Args:
+        rod: A shipped rod's name, or a rod file.
+        pose: The base's xyz xyzw. The rod leaves the base along its +x.
+
+    Raises:
+        FileError, SettingError: The rod or the pose cannot be used.
     """
 
     step_s = STEP_S
@@ -49,7 +54,14 @@ class SimulatedRod:
         return Motion.from_curve(np.moveaxis(windows @ _BACKWARD.T, -1, 0))
 
     def move(self, poses: ArrayLike) -> Array:
-        """Take the base through poses that are `step_s` apart; returns the tip at each."""
+        """Move the base, and return the tip's position `[row, xyz]` at each pose.
+
+        Args:
+            poses: `[row, xyz xyzw]`, `step_s` apart, going on from the last call.
+
+        Raises:
+            SettingError: They have another shape, or are not finite.
+        """
         base = self._base(_checked(poses))
         self._states, tips = physics.carry_on(
             self._rod, self._states, physics.drive_from(base), STEP_S

@@ -94,7 +94,8 @@ def train(
         raise SettingError(
             f"the tracker has {identify.ELEMENTS} elements; only the paper's models vary"
         )
-    recordings = whole = learnable(recordings)
+    whole = learnable(recordings)
+    recordings = whole
     if set(map(Recording.digest, recordings)) & set(map(Recording.digest, validation)):
         raise SettingError("a validation recording is also among the training recordings")
     if any(len(r) * STEP_S < MIN_PIECE_S for r in validation):

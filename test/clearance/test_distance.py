@@ -5,9 +5,9 @@ import pytest
 from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
+from benchmarks.clearance_trials import obstacle_at, swept_points_m, true_distances_m
 from prb_net_ros.clearance.distance import Sweep, least_clearance
 from prb_net_ros.clearance.scene import Obstacle, Scene, floor_at
-from support.clearance_trials import obstacle_at, swept_points_m, true_distances_m
 
 MARGIN_M = 0.01
 

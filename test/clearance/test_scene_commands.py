@@ -4,15 +4,16 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from benchmarks import clearance_trials
+from benchmarks import soft_arm_trials as rods
+from benchmarks.scenarios import HOME, Move
 from prb_net_ros import PlanError, Predictor, Settings
 from prb_net_ros.cli.main import run
 from prb_net_ros.geometry.arm import PANDA, joint_names
 from prb_net_ros.messages.goals import format_goal, read_goal
 from prb_net_ros.parameter_files import write_parameters
-from support import clearance_trials
-from support import soft_arm_trials as rods
 from support.dynamic_arm import STIFF
-from support.scenarios import HOME, Move, aluminium
+from support.networks import aluminium
 
 # The rod points along x at first, and turns by 0.8 rad to the left.
 TURN = Move(HOME, HOME + 0.8 * np.eye(7)[0], 0.6, 1.5).plan()

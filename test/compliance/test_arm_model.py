@@ -5,16 +5,18 @@ from functools import cache
 import numpy as np
 import pytest
 
+from benchmarks import real_arm
+from benchmarks import soft_arm_trials as trials
+from benchmarks.scenarios import HOME, Move, announced
 from prb_net_ros import Plan, Predictor, Settings
 from prb_net_ros.compliance.loaded_arm import LoadedArm, joint_errors
 from prb_net_ros.compliance.rigid_body import ARMATURE_KG_M2, LinkFrames
 from prb_net_ros.errors import SettingError
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.arm import PANDA
-from support import dynamic_arm, real_arm
-from support import soft_arm_trials as trials
+from support import dynamic_arm
 from support.dynamic_arm import SOFT, STIFF
-from support.scenarios import HOME, Move, aluminium, announced
+from support.networks import aluminium
 
 ROD = "aluminium"
 MOUNT = trials.RODS[ROD].mount()

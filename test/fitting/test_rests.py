@@ -6,6 +6,8 @@ from functools import cache
 import numpy as np
 import pytest
 
+from benchmarks import cables, calibration_trials
+from benchmarks.scenarios import HOME
 from prb_net_ros.cli.main import run
 from prb_net_ros.errors import TrainingError
 from prb_net_ros.fitting import workflow
@@ -16,9 +18,7 @@ from prb_net_ros.recordings import excitation
 from prb_net_ros.recordings.dataset import write_dataset
 from prb_net_ros.rod_search.rests import Rests, is_only_a_rest
 from prb_net_ros.settings import Rig
-from support import cables, calibration_trials
 from support.mujoco_rods import RODS
-from support.scenarios import HOME
 
 HOSE = RODS["hanging_hose"]
 

@@ -6,11 +6,11 @@ from functools import cache
 import numpy as np
 import pytest
 
+from benchmarks.soft_arm_trials import RODS
 from prb_net_ros.fitting.rod_mass import with_rod_mass
 from prb_net_ros.recordings.excitation import excite
 from support import dynamic_arm, torques
-from support.scenarios import aluminium
-from support.soft_arm_trials import RODS
+from support.networks import aluminium
 
 ROD = RODS["aluminium"]
 RIG = torques.rig_of(ROD)

@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from benchmarks import calibration_trials
 from prb_net_ros.calibration.find_rig import find_rig
 from prb_net_ros.cli.main import run
 from prb_net_ros.fitting import workflow
 from prb_net_ros.parameter_files import read_parameters
 from prb_net_ros.recordings.excitation import READY_RAD, excite
 from prb_net_ros.settings import Rig
-from support import bags, calibration_trials, mujoco_rods
+from support import bags, mujoco_rods
 from support.data import RIG, streams_of
 
 NAME = "plastic_tilted_up"

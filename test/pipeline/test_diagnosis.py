@@ -9,11 +9,11 @@ import pytest
 
 pytest.importorskip("mujoco", reason="needs MuJoCo")
 
+from benchmarks.diagnosis_trials import play
 from prb_net_ros import Predictor, Settings
 from prb_net_ros.pipeline.diagnosis.explanations import Cause, Evidence, Explanation
-from support.diagnosis_trials import play
 from support.faulty_rods import TUNING_RODS, UP, Surface, simulate
-from support.scenarios import aluminium
+from support.networks import aluminium
 
 # The shipped model does not know the resonance that a livelier motion reaches.
 ROD = replace(TUNING_RODS["aluminium_rod"], amplitude_rad=0.05)

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
+from benchmarks import scenarios
+from benchmarks.scenarios import GOAL, HOME, STEP_S, Move, Scenario, braked, clock
 from prb_net_ros import Plan, Predictor, Settings
 from prb_net_ros.base_motion import interpolation
 from prb_net_ros.base_motion.trajectory import WindowedTrajectory
 from prb_net_ros.evaluation.live import LiveRun
 from prb_net_ros.geometry.arm import PANDA
-from support import scenarios
-from support.scenarios import GOAL, HOME, STEP_S, Move, Scenario, braked, clock
 
 
 @pytest.mark.parametrize("late_s", [0.0, 0.012, 0.024])

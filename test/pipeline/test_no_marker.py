@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+from benchmarks import calibration_trials
 from prb_net_ros import PrbNetError, Predictor, Settings
 from prb_net_ros.evaluation import live
 from prb_net_ros.evaluation.metrics import rms
@@ -15,7 +16,7 @@ from prb_net_ros.geometry.arm import PANDA
 from prb_net_ros.network.uncertainty import CHI2_95
 from prb_net_ros.recordings.excitation import READY_RAD, excite
 from prb_net_ros.recordings.playback import playback
-from support import calibration_trials, mujoco_rods
+from support import mujoco_rods
 from support.data import moved
 
 SETTINGS = Settings(

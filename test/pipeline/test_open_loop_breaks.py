@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from prb_net_ros import Predictor, Settings
-from support.scenarios import aluminium
+from support.networks import aluminium
 
 
 def after_a_move(unseen_s=(0, 0), set_back_s=0.0):

@@ -3,6 +3,9 @@
 import numpy as np
 import pytest
 
+from benchmarks import clearance_trials, placing_trials
+from benchmarks import soft_arm_trials as rods
+from benchmarks.scenarios import HOME
 from prb_net_ros import PlanError, Predictor, Settings
 from prb_net_ros.cli.main import run
 from prb_net_ros.geometry.arm import PANDA
@@ -10,10 +13,8 @@ from prb_net_ros.messages.goals import read_goal
 from prb_net_ros.parameter_files import write_parameters
 from prb_net_ros.safety.checker import check
 from prb_net_ros.safety.limits import arm_limits
-from support import clearance_trials, placing_trials
-from support import soft_arm_trials as rods
 from support.dynamic_arm import SOFT
-from support.scenarios import HOME, aluminium
+from support.networks import aluminium
 
 ROD = rods.RODS["aluminium"]
 

@@ -24,7 +24,7 @@ from prb_net_ros.retiming.swing import RodOnArm, held, joint_trajectory, settlin
 from prb_net_ros.settings import Rig
 from support.data import measured
 from support.goals import MOUNT, assert_safe, retimed, spline, through
-from support.scenarios import aluminium
+from support.networks import aluminium
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 
+from benchmarks.scenarios import HOME, Move
 from prb_net_ros import Plan, PlanError
 from prb_net_ros.errors import SettingError
 from prb_net_ros.evaluation.settling import quintic_move
@@ -27,7 +28,6 @@ from support.goals import (
     through,
     time_spent_at,
 )
-from support.scenarios import HOME, Move
 
 HAND = (0.0, 0.0, 0.1034, 0.0, 0.0, -0.3826834, 0.9238795)
 NAMED_ARMS = [(PANDA, "panda_"), (FR3, "fr3_"), (FR3_5_9, "fr3v2_1_")]

@@ -24,10 +24,10 @@ from rclpy.action import ActionClient
 from rclpy.duration import Duration
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
+from benchmarks.scenarios import GOAL, HOME, OTHER, THIRD, Move
 from prb_net_ros.evaluation.settling import LEVEL_MOUNT
 from support.controlled_arm import ControlledArm, message_of
 from support.data import ROOT
-from support.scenarios import GOAL, HOME, OTHER, THIRD, Move
 
 pytestmark = pytest.mark.realtime
 

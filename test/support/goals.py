@@ -11,7 +11,7 @@ from prb_net_ros.geometry.arm import PANDA
 from prb_net_ros.recordings.excitation import READY_RAD
 from prb_net_ros.retiming.problem import RetimingProblem
 from prb_net_ros.retiming.retime import retime
-from support.scenarios import aluminium
+from support.networks import aluminium
 
 MOUNT = {"mount_translation": LEVEL_MOUNT[:3], "mount_rotation": LEVEL_MOUNT[3:]}
 STEP_S = 0.001

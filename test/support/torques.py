@@ -1,9 +1,4 @@
-"""Takes without a marker: simulated torques, and the real steel strip's logs.
-
-Usage: python -m support.torques prints the figures of docs/accuracy.md.
-"""
-
-from dataclasses import replace
+"""Takes without a marker: simulated torques, and the real steel strip's logs."""
 
 import numpy as np
 import pytest
@@ -11,9 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from prb_net_ros.estimation.ringdown import first_peak_hz, fit_ring_down
 from prb_net_ros.evaluation import mujoco_chain, settling
-from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.evaluation.offline import open_loop
-from prb_net_ros.fitting import torques
 from prb_net_ros.fitting.torque_take import NOISE_N_M, TorqueTake
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.arm import PANDA, joint_names
@@ -26,7 +19,7 @@ from prb_net_ros.retiming.retime import retime
 from prb_net_ros.retiming.swing import RodOnArm, held, joint_trajectory
 from prb_net_ros.safety.limits import arm_limits
 from prb_net_ros.settings import Rig
-from support import bags, calibration_trials, mujoco_rods
+from support import bags
 from support.data import measured
 
 # Roughly what holds a Panda up in its ready pose.
@@ -132,30 +125,3 @@ def swing_reduction(model, set_up, duration_s):
         for p in (plan, retime(RetimingProblem(plan, rod, arm_limits(rod.arm))))
     )
     return before / after
-
-
-if __name__ == "__main__":
-    model, report, _ = torques.fit(list(map(strip_log, STRIP_FITTED)), STRIP_M, "strip", len)
-    swing, moment, ours_hz, real_hz = strip_scores(model).T
-    print(*report, f"correlation {np.corrcoef(swing, moment)[0, 1]:.4f}", sep="\n")
-    print(
-        "frequencies", ours_hz.round(3), real_hz.round(3), f"{abs(ours_hz / real_hz - 1).max():.1%}"
-    )
-    for name, set_up in mujoco_rods.RODS.items():
-        model, report, _ = torques.fit([simulated_take(set_up)], set_up.beam.length_m, name, len)
-        moves = calibration_trials.recorded(set_up, calibration_trials.wide_moves(0))
-        errors_m = open_loop(model, moves.base).tip_in_base() - moves.tip_in_base()
-        print(name, *report[1:4], sep="\n")
-        print(
-            f"  {swing_reduction(model, set_up, 0.8):.1f} times less swing; tip error "
-            f"{100 * rms(errors_m):.1f} cm, "
-            f"{100 * rms(errors_m - errors_m.mean(0)):.1f} without its mean"
-        )
-    for grams_m in (10, 5, 2.5, 1.2, 0.6):
-        light = mujoco_rods.SetUp(
-            replace(mujoco_chain.Beam(1.0, grams_m / 1e3, grams_m / 80, 0.001), diameter_m=0.003)
-        )
-        try:
-            print(grams_m, "g:", torques.fit([simulated_take(light)], 1.0, "light", len)[1][1])
-        except torques.TrainingError as error:
-            print(grams_m, "g:", error)

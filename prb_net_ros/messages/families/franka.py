@@ -46,7 +46,13 @@ _TAIL = (
 )
 
 
+def _inertia(part: str) -> tuple[str, ...]:
+    return f"float64 m_{part}", f"float64[3] f_x_c{part}", f"float64[9] i_{part}"
+
+
 def _flat_state(fork: bool) -> str:
+    fork_acceleration = "o_ddp_o" if fork else ""
+    fork_frames = "f_t_ne ne_t_ee" if fork else ""
     return definition(
         HEADER,
         "float64[6] cartesian_collision cartesian_contact",
@@ -55,15 +61,13 @@ def _flat_state(fork: bool) -> str:
         "float64[2] elbow elbow_d elbow_c delbow_c ddelbow_c",
         "float64[7] joint_collision joint_contact",
         "float64[6] o_f_ext_hat_k o_dp_ee_d",
-        "float64[3]" + " o_ddp_o" * fork,
+        f"float64[3] {fork_acceleration}",
         "float64[6] o_dp_ee_c o_ddp_ee_c",
         "float64[7] tau_ext_hat_filtered",
-        *(
-            field
-            for part in ("ee", "load", "total")
-            for field in (f"float64 m_{part}", f"float64[3] f_x_c{part}", f"float64[9] i_{part}")
-        ),
-        "float64[16] o_t_ee o_t_ee_d o_t_ee_c f_t_ee" + " f_t_ne ne_t_ee" * fork + " ee_t_k",
+        *_inertia("ee"),
+        *_inertia("load"),
+        *_inertia("total"),
+        f"float64[16] o_t_ee o_t_ee_d o_t_ee_c f_t_ee {fork_frames} ee_t_k",
         *_TAIL,
     )
 

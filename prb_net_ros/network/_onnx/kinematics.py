@@ -90,7 +90,7 @@ def _compose_after(to_dual: Array, factors: Array, rest: Array) -> Array:
 
 
 def marker_pose(q: Rows, chain: TrackerWeights, base_xyzw: Rows | None = None) -> Rows:
-    """xyz xyzw, with the last body's axes: in the base frame, or turned by unit `base_xyzw`.
+    """Return the marker's xyz xyzw: in the base frame, or turned by the unit `base_xyzw`.
 
     A joint's dual quaternion is linear in four waves of its half angles, so it takes one product.
     """

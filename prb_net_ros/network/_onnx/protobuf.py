@@ -40,7 +40,8 @@ def _fields(raw: bytes) -> Iterator[tuple[int, Any]]:
 
     def varint() -> int:
         nonlocal at
-        value = shift = 0
+        value = 0
+        shift = 0
         while True:
             value = value | (raw[at] & 0x7F) << shift
             shift = shift + 7

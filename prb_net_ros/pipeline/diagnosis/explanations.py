@@ -70,12 +70,13 @@ _MIN_FREQUENCY_CHANGE = 0.03
 _MIN_TURN_RAD = math.radians(1)
 # Contact is judged on the errors this many steps ahead.
 _CONTACT_LEAD = 3
-# The tip touches where it is within this of its lowest point, plus this fraction of its range.
+# The tip touches where it is within this of its lowest point.
 _TOUCH_M = 0.004
+# That grows by this fraction of its range.
 _TOUCH_FRACTION = 0.03
 # A surface must be touched for this fraction of the time.
-# Above the second fraction, all errors are put down to it.
 _MIN_TOUCHING = 0.12
+# Above this fraction, all errors are put down to it.
 _MOSTLY_TOUCHING = 0.45
 # At least this fraction of the errors lies along a surface's normal.
 _MIN_NORMAL_FRACTION = 0.35

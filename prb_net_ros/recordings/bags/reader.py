@@ -1,6 +1,7 @@
 """The robot and tip streams of a bag, as arrays."""
 
 import itertools
+import math
 import re
 from array import array
 from collections import Counter
@@ -88,14 +89,13 @@ class Streams:
 
     def during(self, first_s: float, seconds: float) -> "Streams":
         """Return the samples that arrived in that span."""
-        robot, tip, middle = (
-            None
-            if rows is None
-            else rows[abs(rows[:, ARRIVAL] - first_s - seconds / 2) < seconds / 2]
-            for rows in (self.robot, self.tip, self.middle)
-        )
-        assert robot is not None and tip is not None
-        return replace(self, robot=robot, tip=tip, middle=middle)
+
+        def within(rows: Array) -> Array:
+            arrivals_s = rows[:, ARRIVAL]
+            return np.asarray(rows[(first_s < arrivals_s) & (arrivals_s < first_s + seconds)])
+
+        middle = None if self.middle is None else within(self.middle)
+        return replace(self, robot=within(self.robot), tip=within(self.tip), middle=middle)
 
 
 def is_bag(path: Path) -> bool:
@@ -231,7 +231,10 @@ class _Reader:
         self.joint_prefix = getattr(sample, "joint_prefix", None)
 
     def finish(self, path: Path, warnings: list[str]) -> Array:
-        rows = np.frombuffer(self.rows).reshape(-1, _WIDTHS[self.role] + 7 * self._with_torques)
+        width = _WIDTHS[self.role]
+        if self._with_torques:
+            width += TORQUES.stop - TORQUES.start
+        rows = np.frombuffer(self.rows).reshape(-1, width)
         skipped = self._problems.total()
         absences = [decoder.absence for decoder in self._decoders.values()]
         absence = absences[0] if absences and all(absences) else None
@@ -302,7 +305,7 @@ def _fill(path: Path, storages: list[Storage], readers: list[_Reader]) -> int:
     too_many = FileError(f"{path}: over the limit of {MAX_SAMPLES:,} samples; split it")
     if counts["robot"] + counts.get("tip", 0) > MAX_SAMPLES:
         raise too_many
-    every = -(-counts["robot"] // _MAX_KEPT) or 1
+    every = max(1, math.ceil(counts["robot"] / _MAX_KEPT))
     origin_ns = 0
     seen = Counter[str]()
     for topic, arrival_ns, raw in _messages(storages, [*names.values()]):

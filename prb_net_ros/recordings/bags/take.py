@@ -42,7 +42,10 @@ class Take:
         except OSError as error:
             raise FileError(f"cannot start a take in {directory}: {error.strerror}") from error
         write_parameters(self.folder / PARAMETERS_FILE, parameters)
-        self.written = self.dropped = self._added_bytes = self._taken_bytes = 0
+        self.written = 0
+        self.dropped = 0
+        self._added_bytes = 0
+        self._taken_bytes = 0
         self.error: str | None = None
         self._waiting: deque[tuple[Topic, int, bytes]] = deque()
         self._stopping = threading.Event()

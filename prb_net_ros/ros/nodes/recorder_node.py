@@ -53,7 +53,8 @@ class RecorderNode(Node):
 
     def __init__(self, ros_arguments: Sequence[str]) -> None:
         super().__init__(RECORDER, automatically_declare_parameters_from_overrides=True)
-        self._settings = settings = parameters.declare(self, RecorderSettings, ros_arguments)
+        settings = parameters.declare(self, RecorderSettings, ros_arguments)
+        self._settings = settings
         self._topics: dict[str, AutoSubscription] = {}
         self._received: dict[str, int] = {}
         self._latched: dict[str, deque[tuple[Topic, bytes]]] = {}
@@ -95,9 +96,11 @@ class RecorderNode(Node):
     def _connect(self, name: str, type_name: str) -> Callback:
         topic = Topic(name, type_name, "ros2msg", definition(type_name), self._topics[name].latched)
         # Static links add up; of anything else, the newest counts.
-        kept = self._latched[name] = deque(
-            maxlen=(_MAX_STATIC if is_tf(type_name) else 1) * topic.latched
-        )
+        depth = 0
+        if topic.latched:
+            depth = _MAX_STATIC if is_tf(type_name) else 1
+        kept: deque[tuple[Topic, bytes]] = deque(maxlen=depth)
+        self._latched[name] = kept
 
         def on_message(raw: bytes) -> None:
             self._received[topic.name] = self._received.get(topic.name, 0) + 1

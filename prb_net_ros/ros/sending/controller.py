@@ -118,18 +118,27 @@ def _search(spinner: Spinner, joint_names: Sequence[str], wanted: str | None) ->
             return [name for name, joints in asked.items() if joints is None or is_ours(name)]
         if wanted:
             break
+    raise _not_found(spinner, joint_names, wanted, asked)
 
+
+def _not_found(
+    spinner: Spinner,
+    joint_names: Sequence[str],
+    wanted: str | None,
+    asked: dict[str, list[str] | None],
+) -> ControllerError:
+    """Return the error that says what was found instead. `asked` has the controllers' joints."""
     found = [
         f"{name} has {', '.join(joints or ['unknown joints'])}" for name, joints in asked.items()
     ]
     if found:
-        raise ControllerError(
+        return ControllerError(
             f"no controller has exactly {joint_names[0]} to {joint_names[-1]}: {'; '.join(found)}"
         )
     called = f" called {wanted}" if wanted else ""
     if others := _discovered(spinner):
-        raise ControllerError(f"there is no controller{called} here, but {', '.join(others)}")
-    raise ControllerError(f"no trajectory controller{called} was found; {_ADVICE}")
+        return ControllerError(f"there is no controller{called} here, but {', '.join(others)}")
+    return ControllerError(f"no trajectory controller{called} was found; {_ADVICE}")
 
 
 def find_controller(spinner: Spinner, joint_names: Sequence[str], wanted: str | None) -> Controller:

@@ -38,6 +38,9 @@ _LEARNED_S = 22.0
 # It has its first model by then, and is fitting the next ones.
 _FITTING_S = 14.0
 _STAMP = struct.Struct("<iI")
+# Where a serialised message with a header has its stamp.
+_STAMP_BYTES = slice(4, 12)
+_MAX_AWAITED = 2000
 
 
 def _franka_class() -> Any:
@@ -108,24 +111,37 @@ class _Run(NamedTuple):
     warm_up_s: float = 2.0
 
 
+class _Latencies:
+    """The time from sending each robot sample to receiving the output that has its stamp."""
+
+    def __init__(self) -> None:
+        self.seconds = array("d")
+        self._sent_s: dict[bytes, float] = {}
+
+    def note_sent(self, raw: bytes) -> None:
+        self._sent_s[raw[_STAMP_BYTES]] = time.perf_counter()
+        if len(self._sent_s) > _MAX_AWAITED:
+            del self._sent_s[next(iter(self._sent_s))]
+
+    def note_received(self, raw: bytes) -> None:
+        sent_s = self._sent_s.get(raw[_STAMP_BYTES])
+        if sent_s is not None:
+            self.seconds.append(time.perf_counter() - sent_s)
+
+
 def _load(process: "subprocess.Popen[Any]", run: _Run, stop: threading.Event) -> dict[str, float]:
-    recording = run.recording
     franka = run.franka
     node = Node("prb_net_bench", start_parameter_services=False)
-    events = _serialised(recording, franka)
+    events = _serialised(run.recording, franka)
     player = Player(node, Rig())
-    latencies_s = array("d")
+    latencies = _Latencies()
     if franka:
         node.destroy_publisher(player.publishers["robot"])
         player.publishers["robot"] = quiet_publisher(node, franka, "franka_state", 10)
-    sent_s: dict[bytes, float] = {}
-
-    def on_output(raw: bytes) -> None:
-        if (then_s := sent_s.get(raw[4:12])) is not None:
-            latencies_s.append(time.perf_counter() - then_s)
-
     (topic, kind), *others = run.outputs.items()
-    node.create_subscription(kind, topic, on_output, qos_profile_sensor_data, raw=True)
+    node.create_subscription(
+        kind, topic, latencies.note_received, qos_profile_sensor_data, raw=True
+    )
     # The node sends these all the same; taking them here would only cost it its core.
     sink = Node("prb_net_bench_sink", start_parameter_services=False)
     for topic, kind in others:
@@ -142,13 +158,11 @@ def _load(process: "subprocess.Popen[Any]", run: _Run, stop: threading.Event) ->
         for event, stamp_ns in on_time(_looped(events, run.warm_up_s + run.seconds), stop):
             if before is None and event.time_s >= run.warm_up_s:
                 before = _usage(process)
-                first = len(latencies_s)
-            _STAMP.pack_into(event.value, 4, *divmod(stamp_ns, NS_PER_S))  # type: ignore[arg-type]
+                first = len(latencies.seconds)
+            _STAMP.pack_into(event.value, _STAMP_BYTES.start, *divmod(stamp_ns, NS_PER_S))  # type: ignore[arg-type]
             raw = bytes(event.value)
             if event.kind == "robot":
-                sent_s[raw[4:12]] = time.perf_counter()
-                if len(sent_s) > 2000:
-                    del sent_s[next(iter(sent_s))]
+                latencies.note_sent(raw)
             player.publishers[event.kind].publish(raw)
         after = _usage(process)
     finally:
@@ -158,14 +172,14 @@ def _load(process: "subprocess.Popen[Any]", run: _Run, stop: threading.Event) ->
         sink.destroy_node()
     if stop.is_set():
         raise KeyboardInterrupt
-    if before is None or len(latencies_s) == first:
+    if before is None or len(latencies.seconds) == first:
         raise PrbNetError("the node under test published nothing")
     wall_s, cpu_s, growth_mb = np.subtract(after, before).tolist()
-    median_ms, p99_ms = (1e3 * np.quantile(latencies_s[first:], [0.5, 0.99])).tolist()
+    median_ms, p99_ms = (1e3 * np.quantile(latencies.seconds[first:], [0.5, 0.99])).tolist()
     return {
         "latency_median_ms": median_ms,
         "latency_p99_ms": p99_ms,
-        "rate_hz": (len(latencies_s) - first) / wall_s,
+        "rate_hz": (len(latencies.seconds) - first) / wall_s,
         "cpu_cores": cpu_s / wall_s,
         "memory_mb": after[2],
         "memory_growth_mb": growth_mb,

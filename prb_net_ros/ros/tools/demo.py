@@ -95,7 +95,8 @@ def watch(data: Path, seconds: float, model: str, plan: bool) -> Watched:
         while not node.count_publishers("prb_net/path") and not stop.wait(0.05):
             if predictor.poll() is not None or time.monotonic() > deadline_s:
                 raise PrbNetError("the predictor did not start; see its message above")
-        with child("replay", str(data.resolve()), *["--plan"] * plan) as replay:
+        options = ["--plan"] if plan else []
+        with child("replay", str(data.resolve()), *options) as replay:
             while replay.poll() is None and predictor.poll() is None and not stop.is_set():
                 executor.spin_once(timeout_sec=0.02)
                 # Before it can miss the robot.
@@ -129,7 +130,9 @@ def forecasting(
     recording = read_dataset(path)
     windows = Windows.run(model, recording, 1.0)
     offline_m = windows.scores()["position_rmse_m"]
-    title = f"{model.name} on {path.name}" + " (simulated data)" * simulated
+    title = f"{model.name} on {path.name}"
+    if simulated:
+        title += " (simulated data)"
     about = {
         "file": path.name,
         "horizon_s": 1.0,
@@ -174,7 +177,9 @@ def learning(path: Path, plan: bool, simulated: bool, plot: Path) -> str:
     watched = watch(path, np.ptp(recording.time_s), AUTO, plan)
     errors = watched.errors()
     made_s = watched.forecasts[:, 0, 0] - watched.tip[0, 0]
-    title = f"model {AUTO} on {path.name}" + " (simulated by MuJoCo)" * simulated
+    title = f"model {AUTO} on {path.name}"
+    if simulated:
+        title += " (simulated by MuJoCo)"
     plots.save(plots.forecast_figure(title, watched.tip, watched.forecasts, errors), plot)
     lines = [
         f"\n{title}, which swings by {100 * bending_m(recording):.1f} cm RMS",

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from prb_net_ros.errors import MessageError, SettingError
+from prb_net_ros.estimation.clock import SLOW_HZ
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.arm import unknown_arm_warning
 from prb_net_ros.health import ERROR, PUBLISHER_WITHOUT_DATA, Finding, causes, describe
@@ -22,11 +23,10 @@ from prb_net_ros.settings import AUTO, DEFAULT_FRAME, DEFAULT_MODEL, Settings
 
 # Below these rates, forecasts lose accuracy. They lie under the usual 100 Hz, whose measured rate
 # varies by a few percent.
-_SLOW_HZ = {"robot": 90, "tip": 80}
+_MIN_RATE_HZ = {"robot": 90, "tip": 80}
 _NOT_CALIBRATED = (
-    "the rig is not calibrated yet, so the model was not tried. Record a take and run `prb-net "
-    "fit` "
-    "or `prb-net calibrate` on it, then add the rig file to --params"
+    "the rig is not calibrated yet, so the model was not tried. Record a take and run "
+    "`prb-net fit` or `prb-net calibrate` on it, then add the rig file to --params"
 )
 
 
@@ -42,32 +42,41 @@ class SetUpCheck:
         self.healthy = True
         self._settings = settings
         self._capture = capture
-        self._model = model = Predictor(settings).model
-        by_topic = sorted(capture.by_topic.items())
-        self.lines = [
-            "Topics:",
-            *(f"  {t}  {h.type_name}  {h.rate_hz():.0f} Hz" for t, h in by_topic),
-        ]
-        if not by_topic:
-            self.lines.append("  none of a usable type")
-        self.lines.append(
-            f"Model: {model.name}, {model.card.summary()}" if model else f"Model: {AUTO}"
-        )
+        self._model = Predictor(settings).model
+        self.lines: list[str] = []
+        self._list_topics()
+        if self._model:
+            self.lines.append(f"Model: {self._model.name}, {self._model.card.summary()}")
+        else:
+            self.lines.append(f"Model: {AUTO}")
         self._find_plans()
-        advice = [*self._examine(), *self._find_gains()]
-        self.lines += (
-            [
-                "To fix:" if not self.healthy else "To do or to know:",
-                *(f"  - {text}" for text in advice),
-            ]
-            if advice
-            else ["Nothing to fix."]
-        )
+        self._list_advice([*self._examine(), *self._find_gains()])
+        self._list_parameters()
+
+    def _list_topics(self) -> None:
+        self.lines.append("Topics:")
+        for topic, heard in sorted(self._capture.by_topic.items()):
+            self.lines.append(f"  {topic}  {heard.type_name}  {heard.rate_hz():.0f} Hz")
+        if not self._capture.by_topic:
+            self.lines.append("  none of a usable type")
+
+    def _list_advice(self, advice: list[str]) -> None:
+        if not advice:
+            self.lines.append("Nothing to fix.")
+        elif self.healthy:
+            self.lines.append("To do or to know:")
+        else:
+            self.lines.append("To fix:")
+        self.lines += [f"  - {text}" for text in advice]
+
+    def _list_parameters(self) -> None:
+        """List the topics, the model, and all else that differs from its default."""
         defaults = Settings().parameters()
-        shown = (*(f"{role}.topic" for role in settings.roles), "model")
-        values = {
-            k: v for k, v in self._settings.parameters().items() if k in shown or v != defaults[k]
-        }
+        always_shown = [f"{role}.topic" for role in self._settings.roles] + ["model"]
+        values = {}
+        for name, value in self._settings.parameters().items():
+            if name in always_shown or value != defaults[name]:
+                values[name] = value
         self.lines += ["Parameters to use:", format_parameters(values)]
 
     @property
@@ -133,12 +142,13 @@ class SetUpCheck:
         samples: dict[str, list[TimedSample]] = {}
         for role, topic in topics.items():
             try:
-                samples[role] = found = capture.samples(role, topic, self._settings)
+                found = capture.samples(role, topic, self._settings)
+                samples[role] = found
             except MessageError as error:
                 yield self._fault(f"{topic}: {error}")
                 continue
             rate_hz = (len(found) - 1) / max(found[-1].arrival_s - found[0].arrival_s, 1e-9)
-            if 22 < rate_hz < _SLOW_HZ[role]:
+            if SLOW_HZ < rate_hz < _MIN_RATE_HZ[role]:
                 yield f"{topic}: only {rate_hz:.0f} Hz; raise the driver's rate"
         if self.healthy:
             yield from self._try(samples, topics)
@@ -151,7 +161,9 @@ class SetUpCheck:
             for _, s in samples.get("tip", ())
             if s.position and 0 < np.abs(s.position).sum() < 1e9
         ]
-        if robots and (warning := unknown_arm_warning(settings.robot_arm, robots[-1].joint_prefix)):
+        joint_prefix = robots[-1].joint_prefix if robots else None
+        warning = unknown_arm_warning(settings.robot_arm, joint_prefix)
+        if warning:
             yield f"{topics['robot']}: {warning}"
         if robots and not settings.has_marker:
             self.lines.append("Marker: none; the rod's state will not be measured")
@@ -184,21 +196,21 @@ class SetUpCheck:
         )
         found: dict[tuple[str, str], Finding] = {}
         for index, (arrival_s, sample, role) in enumerate(merged):
-            add = predictor.add_robot if role == "robot" else predictor.add_tip
-            add(
-                sample.stamp_ns * 1e-9 or None,
-                sample.pose if role == "robot" else sample.position,
-                arrival_s,
-            )
+            stamp_s = sample.stamp_ns * 1e-9 or None
+            if role == "robot":
+                predictor.add_robot(stamp_s, sample.pose, arrival_s)
+            else:
+                predictor.add_tip(stamp_s, sample.position, arrival_s)
+            # A fault is shown for only a moment, so findings are collected on the way.
             if index % 200 == 199 or index == len(merged) - 1:
                 found = {key: f for key, f in found.items() if f.code != "waiting"}
                 found |= {(f.source, f.code): f for f in predictor.findings()}
         for role in samples:
             clock = predictor.timing(role)
             how = f"offset {-clock.shift_s + 0:+.3f} s, latency {1e3 * clock.latency_s:.1f} ms"
-            self.lines.append(
-                f"Clock of {topics[role]}: {'no stamps' if clock.is_unstamped else how}"
-            )
+            if clock.is_unstamped:
+                how = "no stamps"
+            self.lines.append(f"Clock of {topics[role]}: {how}")
         for finding in causes(list(found.values())):
             if not finding.level or (finding.source == "model" and self._is_first_day):
                 continue

@@ -10,6 +10,7 @@ import numpy as np
 from rclpy.node import Node
 
 from prb_net_ros.errors import MessageError, SettingError
+from prb_net_ros.geometry.arm import JOINTS
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.health import PUBLISHER_WITHOUT_DATA, Finding
 from prb_net_ros.messages.decoder import plays
@@ -35,6 +36,8 @@ _NAMED_WITHIN_S = 12.0
 _GUESSED_WITHIN_S = 5.0
 # An arm whose joints move less than this within a second is standing.
 _STANDING_RAD = 0.003
+# Two topics whose joints are this close show the same arm.
+_SAME_POSE_RAD = 0.01
 # A topic with more messages than this is a stream.
 _FLOWING_COUNT = 10
 
@@ -139,11 +142,11 @@ def listen(rig: Rig, roles: Sequence[str], seconds: float, ros_arguments: Sequen
             static.poll()
             capture.types |= topic_types(node)
             for topic, type_name in capture.types.items():
-                fits = (
-                    plays("robot", type_name) or plays("tip", type_name)
-                ) and topic != static.topic
-                if fits and topic not in by_topic and node.count_publishers(topic):
-                    entry = by_topic[topic] = TopicCapture(type_name)
+                fits = plays("robot", type_name) or plays("tip", type_name)
+                is_new = topic != static.topic and topic not in by_topic
+                if fits and is_new and node.count_publishers(topic):
+                    entry = TopicCapture(type_name)
+                    by_topic[topic] = entry
                     entry.subscription = AutoSubscription(
                         node, topic, partial(entry.connect, node), 200
                     )
@@ -160,43 +163,53 @@ def listen(rig: Rig, roles: Sequence[str], seconds: float, ros_arguments: Sequen
     return capture
 
 
+def _samples_with_joints(
+    capture: Capture, topics: list[str], named: str | None, rig: Rig
+) -> dict[str, list[Any]]:
+    """Return the samples of each topic that shows where an arm's joints are."""
+    by_topic = {}
+    for topic in topics:
+        # What a controller desires is not where the arm is.
+        is_desired = "desired" in topic and topic != named
+        if is_desired or not capture.holds("robot", topic, rig):
+            continue
+        samples = [sample for _, sample in capture.samples("robot", topic, rig) if sample.joints]
+        if samples:
+            by_topic[topic] = samples
+    return by_topic
+
+
 def present_joints(rig: Rig, ros_arguments: Sequence[str]) -> tuple[Floats, str | None]:
     """Return where the arm stands, and the prefix of its joints' names if a message shows it."""
     capture = listen(rig, ["robot"], 1.0, ros_arguments)
-    types = {
-        topic: h.type_name for topic, h in capture.by_topic.items() if plays("robot", h.type_name)
-    }
+    types = {}
+    for topic, heard in capture.by_topic.items():
+        if plays("robot", heard.type_name):
+            types[topic] = heard.type_name
     named = find_topic(rig.robot_topic, types)
     if named and not capture.holds("robot", named, rig):
         # This raises the cause, such as another maker's arm.
         capture.samples("robot", named, rig)
     if not named and rig.robot_topic != Rig().robot_topic:
         raise SettingError(f"no topic {rig.robot_topic}; there are: {', '.join(types) or 'none'}")
-    by_topic = {
-        t: [s for _, s in capture.samples("robot", t, rig) if s.joints]
-        for t in types
-        if capture.holds("robot", t, rig)
-    }
-    # What a controller desires is not where the arm is.
-    arms = {
-        t: found for t, found in by_topic.items() if found and (t == named or "desired" not in t)
-    }
+    arms = _samples_with_joints(capture, list(types), named, rig)
     if not arms:
         raise SettingError(
             "no arm's joint states arrived; start its driver, set robot.joint_prefix, or give "
             "--start"
         )
-    topic = named if named in arms else max(arms, key=lambda t: len(arms[t]))
-    angles = np.array([sample.joints[:7] for sample in arms[topic]])
-    if np.ptp(angles, axis=0).max() > _STANDING_RAD:
+    topic = named if named in arms else max(arms, key=lambda name: len(arms[name]))
+    angles_rad = np.array([sample.joints[:JOINTS] for sample in arms[topic]])
+    if np.ptp(angles_rad, axis=0).max() > _STANDING_RAD:
         raise SettingError(f"the arm on {topic} is moving; a goal must start from rest")
-    same = {
-        t: found[-1]
-        for t, found in arms.items()
-        if abs(angles[-1] - found[-1].joints[:7]).max() < 0.01
-    }
-    if topic != named and len(same) < len(arms):
+
+    # Several topics may show the same arm, and only some of them its joints' names.
+    newest = [samples[-1] for samples in arms.values()]
+    alike = [s for s in newest if abs(angles_rad[-1] - s.joints[:JOINTS]).max() < _SAME_POSE_RAD]
+    if topic != named and len(alike) < len(arms):
         raise SettingError(f"the arms on {', '.join(arms)} stand differently; give --robot-topic")
-    prefixes = [s.joint_prefix for s in same.values() if s.joint_prefix is not None]
-    prefixes += [s.frame_id[:-5] for s in same.values() if s.frame_id.endswith("link0")]
-    return tuple(angles[-1].tolist()), prefixes[0] if prefixes else None
+    prefixes = [sample.joint_prefix for sample in alike if sample.joint_prefix is not None]
+    for sample in alike:
+        if sample.frame_id.endswith("link0"):
+            prefixes.append(sample.frame_id.removesuffix("link0"))
+    return tuple(angles_rad[-1].tolist()), prefixes[0] if prefixes else None

@@ -12,35 +12,35 @@ Integers = Iterator[int]
 NS_PER_S = 1_000_000_000
 
 
-def header(i: Integers, frame_id: str) -> Header:
+def header(integers: Integers, frame_id: str) -> Header:
     """Build a header from the next seconds and nanoseconds."""
-    return Header(stamp=Time(sec=next(i), nanosec=next(i)), frame_id=frame_id)
+    return Header(stamp=Time(sec=next(integers), nanosec=next(integers)), frame_id=frame_id)
 
 
-def point(f: Numbers) -> Point:
+def point(numbers: Numbers) -> Point:
     """Build a point from the next three numbers."""
-    return Point(x=next(f), y=next(f), z=next(f))
+    return Point(x=next(numbers), y=next(numbers), z=next(numbers))
 
 
-def vector(f: Numbers) -> Vector3:
+def vector(numbers: Numbers) -> Vector3:
     """Build a vector from the next three numbers."""
-    return Vector3(x=next(f), y=next(f), z=next(f))
+    return Vector3(x=next(numbers), y=next(numbers), z=next(numbers))
 
 
-def quaternion(f: Numbers) -> Quaternion:
+def quaternion(numbers: Numbers) -> Quaternion:
     """Build a quaternion from the next xyzw."""
-    return Quaternion(x=next(f), y=next(f), z=next(f), w=next(f))
+    return Quaternion(x=next(numbers), y=next(numbers), z=next(numbers), w=next(numbers))
 
 
-def pose(f: Numbers) -> Pose:
+def pose(numbers: Numbers) -> Pose:
     """Build a pose from the next xyz xyzw."""
-    return Pose(position=point(f), orientation=quaternion(f))
+    return Pose(position=point(numbers), orientation=quaternion(numbers))
 
 
-def waypoint(f: Numbers, i: Integers) -> MultiDOFJointTrajectoryPoint:
+def waypoint(numbers: Numbers, integers: Integers) -> MultiDOFJointTrajectoryPoint:
     """Build a trajectory point from the next pose, twist and duration."""
     return MultiDOFJointTrajectoryPoint(
-        transforms=[Transform(translation=vector(f), rotation=quaternion(f))],
-        velocities=[Twist(linear=vector(f), angular=vector(f))],
-        time_from_start=Duration(sec=next(i), nanosec=next(i)),
+        transforms=[Transform(translation=vector(numbers), rotation=quaternion(numbers))],
+        velocities=[Twist(linear=vector(numbers), angular=vector(numbers))],
+        time_from_start=Duration(sec=next(integers), nanosec=next(integers)),
     )

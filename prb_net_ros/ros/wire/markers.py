@@ -41,7 +41,6 @@ def marker_layout(frame_id: str, styles: tuple[Style, ...], lifetime_ns: int) ->
 
     An alpha of 0 deletes a marker.
     """
-
     build = partial(marker_array, frame_id=frame_id, styles=styles, lifetime_ns=lifetime_ns)
     return MessageTemplate(build, sum(10 + 3 * style.points for style in styles), 2)
 

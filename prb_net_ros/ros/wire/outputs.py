@@ -39,11 +39,11 @@ def path_layout(frame_id: str, rows: int) -> MessageTemplate:
     The times are those of the header and of each row.
     """
 
-    def build(f: Numbers, i: Integers) -> Path:
-        header, *headers = (fields.header(stamp, frame_id) for stamp in _by_row(i, rows + 1))
+    def build(numbers: Numbers, integers: Integers) -> Path:
+        header, *headers = (fields.header(stamp, frame_id) for stamp in _by_row(integers, rows + 1))
         poses = [
             PoseStamped(header=own, pose=fields.pose(row))
-            for own, row in zip(headers, _by_row(f, rows), strict=True)
+            for own, row in zip(headers, _by_row(numbers, rows), strict=True)
         ]
         return Path(header=header, poses=poses)
 
@@ -54,12 +54,12 @@ def path_layout(frame_id: str, rows: int) -> MessageTemplate:
 def trajectory_layout(frame_id: str, rows: int) -> MessageTemplate:
     """Return the template for poses and twists by column, and the stamp."""
 
-    def build(f: Numbers, i: Integers) -> MultiDOFJointTrajectory:
+    def build(numbers: Numbers, integers: Integers) -> MultiDOFJointTrajectory:
         points = [
-            fields.waypoint(numbers, iter(divmod(row * _STEP_NS, NS_PER_S)))
-            for row, numbers in enumerate(_by_row(f, rows))
+            fields.waypoint(of_row, iter(divmod(row * _STEP_NS, NS_PER_S)))
+            for row, of_row in enumerate(_by_row(numbers, rows))
         ]
-        header = fields.header(i, frame_id)
+        header = fields.header(integers, frame_id)
         return MultiDOFJointTrajectory(header=header, joint_names=["tip"], points=points)
 
     return MessageTemplate(build, (_POSE_AND_TWIST, rows), 2)
@@ -69,12 +69,12 @@ def trajectory_layout(frame_id: str, rows: int) -> MessageTemplate:
 def tip_layout(frame_id: str) -> MessageTemplate:
     """Return the template for a pose, its angles' variance, its covariance and the stamp."""
 
-    def build(f: Numbers, i: Integers) -> PoseWithCovarianceStamped:
-        pose = fields.pose(f)
-        matrix = np.eye(6) * next(f)
-        matrix[:3, :3] = np.reshape(list(f), (3, 3))
+    def build(numbers: Numbers, integers: Integers) -> PoseWithCovarianceStamped:
+        pose = fields.pose(numbers)
+        matrix = np.eye(6) * next(numbers)
+        matrix[:3, :3] = np.reshape(list(numbers), (3, 3))
         both = PoseWithCovariance(pose=pose, covariance=matrix.ravel())
-        return PoseWithCovarianceStamped(header=fields.header(i, frame_id), pose=both)
+        return PoseWithCovarianceStamped(header=fields.header(integers, frame_id), pose=both)
 
     return MessageTemplate(build, _POSE + 10, 2)
 
@@ -83,10 +83,10 @@ def tip_layout(frame_id: str) -> MessageTemplate:
 def rod_state_layout(frame_id: str, joints: int) -> MessageTemplate:
     """Return the template for the angles, the rates and the stamp."""
 
-    def build(f: Numbers, i: Integers) -> JointState:
+    def build(numbers: Numbers, integers: Integers) -> JointState:
         names = [f"rod_{k // 2 + 1}_{'zy'[k % 2]}" for k in range(joints)]
-        values = list(f)
-        header = fields.header(i, frame_id)
+        values = list(numbers)
+        header = fields.header(integers, frame_id)
         return JointState(
             header=header, name=names, position=values[:joints], velocity=values[joints:]
         )
@@ -123,7 +123,8 @@ class Outputs:
         self._forecast = forecast
         self._stamp_ns = stamp_ns
         self._frame_id = frame_id
-        self._rollout = rollout = forecast.rollout
+        rollout = forecast.rollout
+        self._rollout = rollout
         self._rows = rollout.rows.count
         self._stamp = divmod(stamp_ns, NS_PER_S)
         self.ahead = min(round(lookahead_s / STEP_S), self._rows - 1)
@@ -154,7 +155,8 @@ class Outputs:
         if not (kept and kept.subject == subject and 0 <= self._stamp_ns - kept.stamp_ns < _ROW_NS):
             x, y, z = self._forecast.covariance_model().region(self.ahead).matrix()
             turn_rad2 = (_SLOPE_PER_DEFLECTION / self._length_m) ** 2 * (x[0] + y[1] + z[2]) / 2
-            kept = self.covariance = _Covariance(self._stamp_ns, subject, [turn_rad2, *x, *y, *z])
+            kept = _Covariance(self._stamp_ns, subject, [turn_rad2, *x, *y, *z])
+            self.covariance = kept
         values = self.pose(self.ahead) + kept.values
         return tip_layout(self._frame_id)(
             values, divmod(self._stamp_ns + self.ahead * _STEP_NS, NS_PER_S)

@@ -17,9 +17,11 @@ from prb_net_ros.simulation.rod import Rod
 from prb_net_ros.training.general.rods import as_rod, draw_parameters
 from prb_net_ros.training.general.shaking import draw_poses
 
-# Network steps in a run, runs in a batch, and integration steps in a network step.
+# Network steps in a run.
 STEPS = 256
+# Runs in a batch.
 BATCH = 64
+# Integration steps in a network step.
 _SUBSTEPS = 4
 # Gusts enter through the pull on the tip, with a coupling too weak to damp it.
 _WEAK_COUPLING_1_S = 1e-4
@@ -106,16 +108,16 @@ def simulate_batch(seed: int, number: int) -> Runs:
     rng = np.random.default_rng([seed, number])
     parameters = [draw_parameters(rng) for _ in range(BATCH)]
     # A fit picks its step from a rough frequency, so the step must not be tied to the true one.
-    rough = [t._replace(log_stiffness=t.log_stiffness + rng.normal(0, 0.2)) for t in parameters]
-    steps_s = np.array([t.stride() * STEP_S for t in rough])
+    strides = []
+    for rod in parameters:
+        rough = rod._replace(log_stiffness=rod.log_stiffness + rng.normal(0, 0.2))
+        strides.append(rough.stride())
+    steps_s = np.array(strides) * STEP_S
     ticks = np.arange(STEPS * _SUBSTEPS + 1) / _SUBSTEPS
-    rods, bases, drives = zip(
-        *(
-            _disturbed(rng, t, ticks * step_s)
-            for t, step_s in zip(parameters, steps_s, strict=True)
-        ),
-        strict=True,
-    )
+    drawn = []
+    for rod, step_s in zip(parameters, steps_s, strict=True):
+        drawn.append(_disturbed(rng, rod, ticks * step_s))
+    rods, bases, drives = zip(*drawn, strict=True)
     points = np.asarray(_simulate(stack(rods), stack(drives), steps_s / _SUBSTEPS), float)
     return stack([run for run in map(_run, parameters, steps_s, bases, points) if run])
 

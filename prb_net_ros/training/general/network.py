@@ -1,7 +1,7 @@
 """The general PRB-Net: a tracker whose layers are modulated by the rod's parameters.
 
 Each modulation is a gain or a bias, so for one rod it folds into plain weights:
-`fitting/general.py` does that, and must agree with `track` here.
+`network/general.py` does that, and must agree with the methods here.
 """
 
 from typing import Any
@@ -55,32 +55,34 @@ class General(eqx.Module):
         parts = jnp.split(self.conditioner(conditions), np.cumsum([*MODULATION.values()])[:-1], -1)
         return dict(zip(MODULATION, parts, strict=True))
 
-    def encode(self, m: Modulation, observation: Array) -> Array:
+    def encode(self, rod: Modulation, observation: Array) -> Array:
         """A state from one observation."""
-        return _modulated(self.encoder, observation, m, "encoder")
+        return _modulated(self.encoder, observation, rod, "encoder")
 
-    def pushes(self, m: Modulation, inputs: Array) -> Array:
-        """The inputs' share of the gates, for all steps at once."""
-        return self.dynamics.from_input(inputs) * (1 + m["input_gain"]) + m["input_bias"]
+    def pushes(self, rod: Modulation, inputs: Array) -> Array:
+        """The inputs' part of the gates, for all steps at once."""
+        return self.dynamics.from_input(inputs) * (1 + rod["input_gain"]) + rod["input_bias"]
 
-    def advance(self, m: Modulation, state: Array, push: Array) -> Array:
+    def advance(self, rod: Modulation, state: Array, push: Array) -> Array:
         """Advance the state by one step."""
-        recurrent = self.dynamics.from_state(state) + (state @ self.down * m["rank"]) @ self.up
-        return gru_update(state, push, recurrent * (1 + m["state_gain"]))
+        recurrent = self.dynamics.from_state(state) + (state @ self.down * rod["rank"]) @ self.up
+        return gru_update(state, push, recurrent * (1 + rod["state_gain"]))
 
-    def correct(self, m: Modulation, state: Array, tip: Array, seen: Array) -> tuple[Array, Array]:
+    def correct(
+        self, rod: Modulation, state: Array, tip: Array, seen: Array
+    ) -> tuple[Array, Array]:
         """The state after a measurement, and the innovation."""
-        innovation = tip - self.expected(state) * (1 + m["expected_gain"]) - m["expected_bias"]
-        felt = INNOVATION_GAIN * innovation * (1 + m["innovation_gain"])
-        change = _modulated(self.corrector, jnp.concatenate([state, felt], -1), m, "corrector")
+        innovation = tip - self.expected(state) * (1 + rod["expected_gain"]) - rod["expected_bias"]
+        felt = INNOVATION_GAIN * innovation * (1 + rod["innovation_gain"])
+        change = _modulated(self.corrector, jnp.concatenate([state, felt], -1), rod, "corrector")
         return state + seen[:, None] * change, innovation
 
-    def points(self, m: Modulation, states: Array, rest_rad: Array, unit_rad: Array) -> Array:
+    def points(self, rod: Modulation, states: Array, rest_rad: Array, unit_rad: Array) -> Array:
         """The nodes and the tip of a rod of length one."""
-        bend = self.angles(states * (1 + m["head_gain"])) + _modulated(
-            self.bends, states, m, "bends"
+        bend = self.angles(states * (1 + rod["head_gain"])) + _modulated(
+            self.bends, states, rod, "bends"
         )
-        bend = bend * (1 + m["angle_gain"]) + m["angle_bias"]
+        bend = bend * (1 + rod["angle_gain"]) + rod["angle_bias"]
         q = rest_rad + Q_SCALE_RAD * unit_rad[:, None] * bend
         return kinematics.decode(q, jnp.array(family.LENGTH_FRACTIONS), jnp.zeros(3))
 
@@ -92,6 +94,6 @@ class General(eqx.Module):
         }
 
 
-def _modulated(net: Mlp, x: Array, m: Modulation, name: str) -> Array:
+def _modulated(net: Mlp, x: Array, rod: Modulation, name: str) -> Array:
     first, second = net.layers
-    return second(jnp.tanh(first(x) + m[f"{name}_bias"]) * (1 + m[f"{name}_gain"]))
+    return second(jnp.tanh(first(x) + rod[f"{name}_bias"]) * (1 + rod[f"{name}_gain"]))

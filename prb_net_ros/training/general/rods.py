@@ -1,5 +1,7 @@
 """Random members of the family, and the analytic chain that each stands for."""
 
+from functools import partial
+
 import numpy as np
 
 from prb_net_ros.network import family
@@ -8,13 +10,18 @@ from prb_net_ros.simulation.physics import AIR_DENSITY_KG_M3
 from prb_net_ros.simulation.rod import Rod
 
 
+def _sometimes(rng: np.random.Generator, probability: float, low: float, high: float) -> float:
+    """Return 0, or with that probability a value in the range, drawn towards 0."""
+    occurs = rng.random() < probability
+    value = rng.uniform(low, high) * np.sqrt(rng.random())
+    return float(value) if occurs else 0.0
+
+
 def draw_parameters(rng: np.random.Generator) -> RodParameters:
-    """Plain rods are common; each complication comes with a probability of its own."""
-
-    def sometimes(fraction: float, low: float, high: float) -> float:
-        return (rng.random() < fraction) * rng.uniform(low, high) * np.sqrt(rng.random())
-
-    foamy, bent, loose = rng.random(3) < (0.3, 0.45, 0.5)
+    """Return a random rod. Plain rods are common, and each complication has its own probability."""
+    # Each is 1 for a rod of that kind, and scales the parameters that belong to the kind.
+    foamy, bent, loose = np.where(rng.random(3) < (0.3, 0.45, 0.5), 1.0, 0.0)
+    sometimes = partial(_sometimes, rng)
     clamp = loose * HIGHEST.clamp_y * rng.random() ** 1.5
     while True:
         parameters = RodParameters(
@@ -35,8 +42,8 @@ def draw_parameters(rng: np.random.Generator) -> RodParameters:
             friction=sometimes(0.85, 0, 1.6) if foamy else sometimes(0.15, 0, 0.3),
             relaxation=sometimes(0.85, 0, 1.0) if foamy else sometimes(0.15, 0, 0.2),
         )
-        inside = np.array_equal(np.clip(parameters, LOWEST, HIGHEST), parameters)
-        if inside and parameters.swing_rad_s < 2 * np.pi * family.HIGHEST_HZ:
+        is_in_range = np.array_equal(np.clip(parameters, LOWEST, HIGHEST), parameters)
+        if is_in_range and parameters.swing_rad_s < 2 * np.pi * family.HIGHEST_HZ:
             return parameters
 
 

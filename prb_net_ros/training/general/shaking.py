@@ -9,8 +9,9 @@ from prb_net_ros.geometry.rotations import Array, continuous, multiply
 from prb_net_ros.network.family import RodParameters
 from prb_net_ros.recordings.excitation import smooth_step
 
-# Sines per axis, and the largest turn of the base, which is about an arm's.
+# Sines per axis.
 _TONES = 4
+# The largest turn of the base, which is about an arm's.
 _MAX_TURN_RAD = 0.8
 
 
@@ -58,6 +59,25 @@ def _linear_swing_m(offsets: Array, step_s: float, parameters: RodParameters) ->
     return float(np.linalg.norm(swing, axis=1).max()) + 1e-9
 
 
+def _mount_rotation(rng: np.random.Generator, parameters: RodParameters) -> Rotation:
+    """Return a random pitch and roll. A pitch of 90° hangs the rod straight down."""
+    if rng.random() < 0.12:
+        pitch_rad = np.pi / 2
+    else:
+        pitch_rad = min(np.pi / 2, rng.triangular(-1.6, 0.1, 2.0))
+    if parameters.softness > 0.3:
+        # Upright, so soft a rod would topple.
+        pitch_rad = max(pitch_rad, -0.9)
+    # The fit rolls its frame so that gravity is within about 45° of the x-z plane.
+    if rng.random() < 0.1:
+        max_roll_rad = np.pi
+    elif abs(parameters.anisotropy) > 0.2:
+        max_roll_rad = 0.9
+    else:
+        max_roll_rad = 0.4
+    return Rotation.from_euler("YX", [pitch_rad, rng.uniform(-max_roll_rad, max_roll_rad)])
+
+
 def draw_poses(rng: np.random.Generator, time_s: Array, parameters: RodParameters) -> Array:
     """Poses `[time, xyz xyzw]` inside the Panda's Cartesian limits, at a random mount angle."""
     make = _moves if rng.random() < 0.2 else _tones
@@ -76,13 +96,6 @@ def draw_poses(rng: np.random.Generator, time_s: Array, parameters: RodParameter
         / (parameters.length_m * min(1.2, 0.45 + 1.2 * parameters.softness)),
     )
     offsets *= np.exp(-min(3.0, rng.exponential(0.65))) / usage
-    # The fit rolls its frame so that gravity is within about 45° of the x-z plane.
-    pitch = np.pi / 2 if rng.random() < 0.12 else min(np.pi / 2, rng.triangular(-1.6, 0.1, 2.0))
-    if parameters.softness > 0.3:
-        pitch = max(pitch, -0.9)  # Upright, so soft a rod would topple.
-    roll_range_rad = (
-        np.pi if rng.random() < 0.1 else 0.9 if abs(parameters.anisotropy) > 0.2 else 0.4
-    )
-    home = Rotation.from_euler("YX", [pitch, rng.uniform(-roll_range_rad, roll_range_rad)])
+    home = _mount_rotation(rng, parameters)
     xyzw = multiply(home.as_quat(), Rotation.from_rotvec(offsets[:, 3:]).as_quat())
     return np.hstack([home.apply(offsets[:, :3]), continuous(xyzw)])

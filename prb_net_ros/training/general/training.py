@@ -16,16 +16,19 @@ from prb_net_ros.simulation.threads import THREADS
 from prb_net_ros.training.general import corpus
 from prb_net_ros.training.general.corpus import Runs
 from prb_net_ros.training.general.network import General
+from prb_net_ros.training.networks.layers import soft_length
 from prb_net_ros.training.networks.optimise import Schedule, optimise
 
-_STREAMS = 48  # in each thread
-# Steps with the tip seen, then steps forecast: about one period and two and a half.
-_TRACKED = 12
+# Streams in each thread.
+_STREAMS = 48
+# A stream sees the tip for about one period, and then forecasts two and a half.
+_OBSERVED = 12
 _FORECAST = 28
 # The fraction of streams that start cold each step, which trains the encoder.
 _RESTART_FRACTION = 0.18
 # These streams go on from the end of their forecast, mostly blind, so long forecasts stay true.
 _LONG_FRACTION = 0.17
+_IS_LONG = np.arange(_STREAMS) < _LONG_FRACTION * _STREAMS
 
 
 class _Cursors(NamedTuple):
@@ -36,62 +39,81 @@ class _Cursors(NamedTuple):
     step: Array
 
 
-def _loss(net: General, at: _Cursors, data: Runs, key: Array, _: float) -> tuple[Array, _Cursors]:
-    keys = jax.random.split(key, 8)
-    steps = _TRACKED + _FORECAST
-    long = np.arange(_STREAMS) < _LONG_FRACTION * _STREAMS
-    cold = (at.step + steps > corpus.STEPS) | (
-        jax.random.uniform(keys[0], (_STREAMS,)) < _RESTART_FRACTION
-    )
-    run = jnp.where(cold, jax.random.randint(keys[1], (_STREAMS,), 0, len(data.swing)), at.run)
-    first = jnp.where(cold, jax.random.randint(keys[2], (_STREAMS,), 0, corpus.STEPS - 90), at.step)
-    rows = run, first + jnp.arange(steps)[:, None]
-    observation = data.observation[rows[0], rows[1][:_TRACKED]]
-    m = net.modulation(data.conditions[run])
-    level = jax.random.uniform(keys[3], (_STREAMS, 1)) ** 2
-    step_s = data.step_s[run]
-    normal = jax.random.normal(keys[7], (2, steps + 1, _STREAMS, 6))
-    inputs = data.inputs[rows] + input_noise(jnp, normal[0], level, step_s) * data.input_gains[run]
-    observation = noisy_observation(
-        jnp, observation, normal[1, :_TRACKED], level, step_s, data.tip_gains[run]
-    )
-    seen = jax.random.uniform(keys[4], (_TRACKED, _STREAMS)) > 0.03
-    seen &= cold | ~long | (jax.random.uniform(keys[5], (_STREAMS,)) < 0.4)
-    pushes = net.pushes(m, inputs)
+class _Windows(NamedTuple):
+    """One window for each stream. Arrays are `[step, stream, ...]` or `[stream]`."""
 
-    # Track the tip, then forecast. A stream's state is that before its next correction.
-    def track(state: Array, row: tuple[Array, Array, Array]) -> Any:
-        state, innovation = net.correct(m, state, *row[:2])
-        return net.advance(m, state, row[2]), (state, innovation)
+    run: Array
+    steps: Array
+    is_cold: Array
+    inputs: Array
+    observation: Array
+    is_seen: Array
+
+
+def _next_windows(at: _Cursors, data: Runs, key: Array) -> _Windows:
+    """Continue each stream or restart it elsewhere, and add the filters' noise and dropouts."""
+    keys = jax.random.split(key, 8)
+    length = _OBSERVED + _FORECAST
+    restarts = jax.random.uniform(keys[0], (_STREAMS,)) < _RESTART_FRACTION
+    is_cold = restarts | (at.step + length > corpus.STEPS)
+    other_run = jax.random.randint(keys[1], (_STREAMS,), 0, len(data.swing))
+    other_step = jax.random.randint(keys[2], (_STREAMS,), 0, corpus.STEPS - 90)
+    run = jnp.where(is_cold, other_run, at.run)
+    steps = jnp.where(is_cold, other_step, at.step) + jnp.arange(length)[:, None]
+
+    level = jax.random.uniform(keys[3], (_STREAMS, 1)) ** 2
+    normal = jax.random.normal(keys[7], (2, length + 1, _STREAMS, 6))
+    step_s = data.step_s[run]
+    noise = input_noise(jnp, normal[0], level, step_s) * data.input_gains[run]
+    exact = data.observation[run, steps[:_OBSERVED]]
+    observation = noisy_observation(
+        jnp, exact, normal[1, :_OBSERVED], level, step_s, data.tip_gains[run]
+    )
+
+    is_seen = jax.random.uniform(keys[4], (_OBSERVED, _STREAMS)) > 0.03
+    is_seen &= is_cold | ~_IS_LONG | (jax.random.uniform(keys[5], (_STREAMS,)) < 0.4)
+    return _Windows(run, steps, is_cold, data.inputs[run, steps] + noise, observation, is_seen)
+
+
+def _loss(net: General, at: _Cursors, data: Runs, key: Array, _: float) -> tuple[Array, _Cursors]:
+    windows = _next_windows(at, data, key)
+    run = windows.run
+    rod = net.modulation(data.conditions[run])
+    pushes = net.pushes(rod, windows.inputs)
+
+    # Observe the tip, then forecast. A stream's state is that before its next correction.
+    def observe(state: Array, row: tuple[Array, Array, Array]) -> Any:
+        tip, is_seen, push = row
+        state, innovation = net.correct(rod, state, tip, is_seen)
+        return net.advance(rod, state, push), (state, innovation)
 
     def forecast(state: Array, push: Array) -> Any:
-        return net.advance(m, state, push), state
+        return net.advance(rod, state, push), state
 
-    start = jnp.where(cold[:, None], net.encode(m, observation[0]), at.state)
-    middle, (tracked, innovations) = jax.lax.scan(
-        track, start, (observation[..., :6], seen, pushes[1 : _TRACKED + 1])
-    )
-    end, blind = jax.lax.scan(forecast, middle, pushes[_TRACKED + 1 :])
+    start = jnp.where(windows.is_cold[:, None], net.encode(rod, windows.observation[0]), at.state)
+    rows = windows.observation[..., :6], windows.is_seen, pushes[1 : _OBSERVED + 1]
+    middle, (observed, innovations) = jax.lax.scan(observe, start, rows)
+    end, blind = jax.lax.scan(forecast, middle, pushes[_OBSERVED + 1 :])
 
     # Errors count as fractions of the run's own swing. Every other step says enough.
-    def size(errors: Array, floor: float = 0.01) -> Array:
-        return jnp.sqrt((errors**2).sum(-1) + floor**2)
-
-    unit = data.swing[run] + 0.06 * data.bend_unit_rad[run]
-    states = jnp.concatenate([tracked, blind, end[None]])[1::2]
-    points = net.points(m, states, data.rest_rad[run], data.bend_unit_rad[run])[:, :, corpus.NODES]
-    errors = (points - data.points[run, rows[1][1::2]]) / unit[:, None, None]
-    tip = errors[:, :, -1]
-    nodes = errors[:, :, :-1]
+    bend_unit_rad = data.bend_unit_rad[run]
+    unit = data.swing[run] + 0.06 * bend_unit_rad
+    states = jnp.concatenate([observed, blind, end[None]])[1::2]
+    points = net.points(rod, states, data.rest_rad[run], bend_unit_rad)[:, :, corpus.NODES]
+    errors = (points - data.points[run, windows.steps[1::2]]) / unit[:, None, None]
+    tip_errors = errors[:, :, -1]
+    drift = 2 * jnp.diff(tip_errors[_OBSERVED // 2 - 1 :], axis=0)
     loss = (
-        size(tip).mean()
-        + 0.3 * size(2 * jnp.diff(tip[_TRACKED // 2 - 1 :], axis=0)).mean()
-        + 0.2 * size(nodes).mean()
-        + 0.05 * size(innovations * (data.bend_unit_rad[run] / unit)[:, None], 0.05).mean()
+        soft_length(tip_errors, 0.01).mean()
+        + 0.3 * soft_length(drift, 0.01).mean()
+        + 0.2 * soft_length(errors[:, :, :-1], 0.01).mean()
+        + 0.05 * soft_length(innovations * (bend_unit_rad / unit)[:, None], 0.05).mean()
     )
-    state = jnp.where(long[:, None], blind[-1], middle)
+
     # The last blind state is one step before `end`.
-    return loss, _Cursors(state, run, first + jnp.where(long, steps - 2, _TRACKED))
+    state = jnp.where(_IS_LONG[:, None], blind[-1], middle)
+    step = jnp.where(_IS_LONG, windows.steps[-2], windows.steps[_OBSERVED])
+    return loss, _Cursors(state, run, step)
 
 
 def _runs(folder: Path, batches: int, seed: int) -> Runs:

@@ -1,5 +1,6 @@
 """Training sequences for the tracker: the recordings, and simulations that resemble them."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -128,11 +129,11 @@ def simulated(
     lengths_m = np.asarray(physics.body_lengths_m(rod, ELEMENTS))
     to_our_nodes = chain.weights_at(lengths_m, np.cumsum(family.LENGTH_FRACTIONS)[1:])
     parts = []
-    for _ in tqdm(range(-(-count // _BATCH)), "simulating", disable=None):
+    for _ in tqdm(range(math.ceil(count / _BATCH)), "simulating", disable=None):
         remounted = rng.random(_BATCH) < remounted_fraction
-        base = Motion.through(
-            time_s, np.stack([style.draw(rng, time_s, r * highest_rad) for r in remounted], 1)
-        )
+        pitches_rad = np.where(remounted, highest_rad, 0.0)
+        poses = [style.draw(rng, time_s, pitch_rad) for pitch_rad in pitches_rad]
+        base = Motion.through(time_s, np.stack(poses, 1))
         gust_times_s = np.linspace(0, time_s[-1], 40)
         gusts = rng.normal(size=(40, _BATCH, 3)) * rng.exponential(0.03, (_BATCH, 1))
         liveliness = 0.3 + np.linalg.norm(base.velocity, axis=-1, keepdims=True) * 3

@@ -98,3 +98,8 @@ class Gru(eqx.Module):
     def __call__(self, state: Array, projected_input: Array) -> Array:
         """`projected_input` is `from_input(x)`, which may be computed for all steps at once."""
         return gru_update(state, projected_input, self.from_state(state))
+
+
+def soft_length(errors: Array, floor: float) -> Array:
+    """Return √(|e|² + floor²) over the last axis, which has a gradient at 0 too."""
+    return jnp.sqrt((errors**2).sum(-1) + floor**2)

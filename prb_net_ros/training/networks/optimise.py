@@ -94,7 +94,8 @@ def optimise(
             progress = (step * stages // schedule.steps + 1) / stages
             run, value = update(run, step, progress)
             if step == start:
-                first = smooth = float(value)
+                smooth = float(value)
+                first = smooth
             smooth += 0.02 * (float(value) - smooth)
             if not smooth < _DIVERGED_RATIO * max(first, 1.0):
                 schedule.checkpoint.unlink(missing_ok=True)

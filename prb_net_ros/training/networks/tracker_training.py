@@ -21,6 +21,7 @@ from prb_net_ros.simulation.rod import Rod
 from prb_net_ros.simulation.threads import THREADS
 from prb_net_ros.training.networks import episodes
 from prb_net_ros.training.networks.episodes import Episodes
+from prb_net_ros.training.networks.layers import soft_length
 from prb_net_ros.training.networks.optimise import Schedule, optimise
 from prb_net_ros.training.networks.tracker import Tracker
 
@@ -104,9 +105,7 @@ def _loss(
     observation = noisy_observation(jnp, truth, normal[1, 1:], level, task.step_s)
     states, innovations = net.track(task.frame, at.state, cold, inputs, observation, seen, trusted)
 
-    def size(errors: Array, floor: float = 0.02) -> Array:
-        return jnp.sqrt((errors**2).sum(-1) + floor**2)
-
+    size = partial(soft_length, floor=0.02)
     points = net.points(task.frame, states)
     tip = (points[:, :, -1] - truth[..., :3]) / task.unit_m
     drift = size(jnp.diff(tip, axis=0) * 4) * ~seen[1:]
@@ -117,7 +116,7 @@ def _loss(
         + 0.5 * drift.mean()
         + 0.2 * nodes.mean()
         + 0.05 * (size(middle / task.unit_m) * real.has_shape).mean()
-        + 0.05 * size(innovations, 0.1).mean()
+        + 0.05 * soft_length(innovations, 0.1).mean()
     )
     return loss, _Streams(states[-1], sim_rows, real_rows)
 

@@ -1,6 +1,6 @@
 """Forecasts and retiming on an arm that gives way, scored against MuJoCo's dynamic arm.
 
-Usage: python -m support.soft_arm_trials [ROD ...] prints the figures of docs/accuracy.md.
+Usage: python -m benchmarks.soft_arm_trials [ROD ...] prints the figures of docs/accuracy.md.
 """
 
 import sys
@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.scenarios import HOME, Move
 from prb_net_ros import Plan, Predictor, Settings
 from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM
 from prb_net_ros.fitting import workflow
@@ -22,7 +23,6 @@ from prb_net_ros.retiming.swing import SWING_S, rms_swing_m
 from prb_net_ros.safety.checker import controller_spline
 from support import dynamic_arm, mujoco_rods
 from support.dynamic_arm import SOFT, STIFF
-from support.scenarios import HOME, Move
 
 RODS = {
     "aluminium": mujoco_rods.SetUp(ALUMINIUM, (0.1, 0.1)),

@@ -1,6 +1,6 @@
 """Uncalibrated takes of the MuJoCo rods: how far off `fit` puts the tip, and what it says of that.
 
-Usage: python -m support.calibration_trials SEEDS prints the figures of docs/accuracy.md.
+Usage: python -m benchmarks.calibration_trials SEEDS prints the figures of docs/accuracy.md.
 """
 
 import sys

@@ -1,6 +1,6 @@
 """How well a real Panda's flange is predicted from its command, in the steel strip's logs.
 
-Usage: python -m support.real_arm prints the figures of docs/accuracy.md.
+Usage: python -m benchmarks.real_arm prints the figures of docs/accuracy.md.
 """
 
 from dataclasses import replace

@@ -1,6 +1,7 @@
 """Print how often the `score` fault names the true cause, on simulated rods. Needs MuJoCo.
 
-Usage: python -m support.diagnosis_trials CACHE_FOLDER [--tuning] [--seeds N] [--healthy-minutes M]
+Usage: python -m benchmarks.diagnosis_trials CACHE_FOLDER [--tuning] [--seeds N] [--healthy-minutes
+M]
 """
 
 import argparse

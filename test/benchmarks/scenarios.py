@@ -1,10 +1,9 @@
 """Moments in which an arm does not do what its plan or its past suggests, on a simulated rod.
 
-Usage: python -m support.scenarios prints the table of docs/accuracy.md.
+Usage: python -m benchmarks.scenarios prints the table of docs/accuracy.md.
 """
 
 from dataclasses import dataclass, field
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +11,10 @@ import pytest
 
 from prb_net_ros import Plan, Predictor, Settings
 from prb_net_ros.geometry.arm import PANDA
-from prb_net_ros.network.model import Model
 from prb_net_ros.network.uncertainty import CHI2_95
 from prb_net_ros.recordings.excitation import READY_RAD
 from support.motions import MOUNT, PROFILES, base_of
+from support.networks import aluminium
 
 STEP_S = 0.004
 HOME = np.array(READY_RAD)
@@ -50,11 +49,6 @@ def braked(times_s, at_s, over_s):
     """A clock that slows to a halt."""
     slowing = np.clip(times_s - at_s, 0, over_s)
     return np.minimum(times_s, at_s) + slowing - slowing**2 / (2 * over_s)
-
-
-@cache
-def aluminium():
-    return Model.load("aluminium_rod")
 
 
 class Outcome(NamedTuple):

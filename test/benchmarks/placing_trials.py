@@ -1,12 +1,14 @@
 """`place` with models from `fit`, scored in MuJoCo.
 
-Usage: python -m support.placing_trials [ROD ...] prints the figures of docs/accuracy.md.
+Usage: python -m benchmarks.placing_trials [ROD ...] prints the figures of docs/accuracy.md.
 """
 
 import sys
 
 import numpy as np
 
+from benchmarks import calibration_trials
+from benchmarks.scenarios import HOME
 from prb_net_ros import Settings
 from prb_net_ros.evaluation import settling
 from prb_net_ros.fitting import workflow
@@ -14,8 +16,7 @@ from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.recordings import excitation
 from prb_net_ros.retiming.placing import place
 from prb_net_ros.retiming.swing import SWING_S, held, joint_trajectory, rms_swing_m
-from support import calibration_trials, mujoco_rods
-from support.scenarios import HOME
+from support import mujoco_rods
 
 
 def fitted_model(name, rests):

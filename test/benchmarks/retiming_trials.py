@@ -1,16 +1,16 @@
 """Retiming with models from `fit`, scored in MuJoCo beside a slowed move and a ZV shaper.
 
-Usage: python -m support.retiming_trials prints the figures of docs/accuracy.md.
+Usage: python -m benchmarks.retiming_trials prints the figures of docs/accuracy.md.
 """
 
 import numpy as np
 
+from benchmarks.scenarios import HOME, Move
 from prb_net_ros.evaluation.settling import compare_timings, quintic_move
 from prb_net_ros.fitting import workflow
 from prb_net_ros.geometry.arm import PANDA
 from prb_net_ros.retiming.swing import RodOnArm
 from support import mujoco_rods
-from support.scenarios import HOME, Move
 
 PERIODS_S = {
     "steel_with_weight": 0.62,

@@ -1,6 +1,6 @@
 """Real electric cables on an FR3, recorded by Tiburzio et al., as recordings.
 
-Usage: python -m support.cables prints the figures of docs/accuracy.md.
+Usage: python -m benchmarks.cables prints the figures of docs/accuracy.md.
 """
 
 import sys

@@ -1,6 +1,6 @@
 """Obstacles put in the way of a MuJoCo rod, or just beside it, and what `retime` says of them.
 
-Usage: python -m support.clearance_trials [ROD ...] prints the figures of docs/accuracy.md.
+Usage: python -m benchmarks.clearance_trials [ROD ...] prints the figures of docs/accuracy.md.
 """
 
 import sys
@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from benchmarks import soft_arm_trials as rods
+from benchmarks.scenarios import HOME, Move
 from prb_net_ros.clearance.limit import ClearanceLimit
 from prb_net_ros.clearance.scene import Obstacle, Scene
 from prb_net_ros.geometry.motion import STEP_S
@@ -17,9 +19,7 @@ from prb_net_ros.retiming.problem import RetimingProblem
 from prb_net_ros.retiming.retime import retime
 from prb_net_ros.safety.checker import controller_spline
 from support import dynamic_arm
-from support import soft_arm_trials as rods
 from support.dynamic_arm import SOFT, STIFF
-from support.scenarios import HOME, Move
 
 SPARE_M = 0.15
 
