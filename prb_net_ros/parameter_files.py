@@ -5,20 +5,16 @@ import logging
 import math
 import operator
 import re
-import tempfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import yaml
 
-from prb_net_ros.errors import FileError, PrbNetError, SettingError
+from prb_net_ros.errors import SettingError
 from prb_net_ros.files import (
-    MAX_YAML_BYTES,
     expand_home,
     find_shipped,
-    open_text,
     parse_yaml,
     read_yaml,
     write_text,
@@ -31,7 +27,7 @@ RECORDER = "prb_net_recorder"
 REPLAY = "prb_net_replay"
 OUR_NODES = (PREDICTOR, RECORDER, REPLAY)
 _log = logging.getLogger(__name__)
-_HEADING = "ros__parameters"
+HEADING = "ros__parameters"
 _OF_ROS = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 # Names that other nodes use too, or that are no slip for one of ours.
 _COMMON = {"frame_id", "rate", "model", "mode", "directory", "autostart", "publish_tf"}
@@ -55,6 +51,10 @@ class _Section(NamedTuple):
         return self.node.rpartition("/")[2]
 
     @property
+    def is_pattern(self) -> bool:
+        return "*" in self.name
+
+    @property
     def only_ours(self) -> bool:
         return all(name in FIELDS or name.startswith(_OF_ROS) for name in self.values)
 
@@ -72,7 +72,8 @@ def _flatten(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, A
             yield f"{prefix}{key}", value
 
 
-def _node_name(keys: str) -> str:
+def node_name(keys: str) -> str:
+    """Return the node's name or pattern that a section's keys, joined by dots, stand for."""
     return re.sub(r"[./]+", "/", f"/{keys or '**'}").rstrip("/")
 
 
@@ -81,37 +82,48 @@ def _sections(path: Path) -> list[_Section]:
     spelt = dict(_flatten(read_yaml(path, as_spelt=True)))
     found = dict[str, dict[str, Any]]()
     for key, value in _flatten(read_yaml(path)):
-        node, _, name = key.rpartition(f"{_HEADING}.")
+        node, _, name = key.rpartition(f"{HEADING}.")
         if name in FIELDS and FIELDS[name].type is str and not isinstance(value, list):
             value = spelt.get(key, value)
-        found.setdefault(_node_name(node), {})[name] = value
+        found.setdefault(node_name(node), {})[name] = value
     return [_Section(*entry) for entry in found.items()]
 
 
 def _meant_for_us(sections: list[_Section], node: str, namespace: str) -> list[_Section]:
-    """Weakest first: patterns, our other nodes, this node."""
-    named = [s for s in sections if s.name in OUR_NODES]
-    if not named:
-        # A node of ours may have been renamed.
-        renamed = [s for s in sections if "*" not in s.name and s.only_ours]
-        named = [
-            s for s in renamed if len(sections) == 1 or s.values.keys() & FIELDS.keys() - _COMMON
-        ]
-    chosen = [s for s in sections if "*" in s.name and s.reaches(namespace)]
-    if here := [s for s in named if s.reaches(namespace)]:
-        named = here
+    """Return the sections to read, the weakest first: patterns, our other nodes, this node."""
+    patterns = [s for s in sections if s.is_pattern and s.reaches(namespace)]
+    named = [s for s in sections if s.name in OUR_NODES] or _renamed(sections)
+    in_namespace = [s for s in named if s.reaches(namespace)]
+    if in_namespace:
+        named = in_namespace
     elif len({s.node.rpartition("/")[0] for s in named}) > 1:
         names = ", ".join(s.node for s in named)
         raise SettingError(f"it has sections for {names}, but the namespace is '{namespace}'")
-    chosen += sorted(named, key=lambda s: s.name == node)
-    return chosen or (sections if len(sections) == 1 and "*" in sections[0].name else [])
+    chosen = patterns + sorted(named, key=lambda s: s.name == node)
+    if not chosen and len(sections) == 1 and sections[0].is_pattern:
+        return sections
+    return chosen
+
+
+def _renamed(sections: list[_Section]) -> list[_Section]:
+    """Return the sections that seem to be for a node of ours under another name."""
+    found = []
+    for section in sections:
+        has_telling_name = any(name in FIELDS and name not in _COMMON for name in section.values)
+        if (
+            section.only_ours
+            and not section.is_pattern
+            and (len(sections) == 1 or has_telling_name)
+        ):
+            found.append(section)
+    return found
 
 
 def _is_shared(section: _Section, sections: list[_Section]) -> bool:
     """Whether a name in it that is almost ours may well be another node's."""
     unknown = [name for name in section.values if name not in FIELDS and not misspelling(name)]
-    others = any("*" not in s.name and s.name not in OUR_NODES for s in sections)
-    return "*" in section.name and (others or any(not n.startswith(_OF_ROS) for n in unknown))
+    others = any(not s.is_pattern and s.name not in OUR_NODES for s in sections)
+    return section.is_pattern and (others or any(not n.startswith(_OF_ROS) for n in unknown))
 
 
 def overridden(older: Mapping[str, Any], newer: Mapping[str, Any]) -> dict[str, Any]:
@@ -159,7 +171,7 @@ def _values(sections: list[_Section], node: str, namespace: str) -> dict[str, An
                 ours[name] = value
                 continue
             problem = misspelling(name)
-            is_for_any_node = "*" in section.name and name in _COMMON
+            is_for_any_node = section.is_pattern and name in _COMMON
             if problem and not is_for_any_node:
                 if not _is_shared(section, sections):
                     raise SettingError(problem)
@@ -227,7 +239,7 @@ def format_parameters(values: Mapping[str, Any]) -> str:
     lines = [
         f"    {name}: {json.dumps(value, ensure_ascii=False)}" for name, value in values.items()
     ]
-    return "\n".join(["/**:", f"  {_HEADING}:", *lines, ""])
+    return "\n".join(["/**:", f"  {HEADING}:", *lines, ""])
 
 
 def write_parameters(path: Path, values: Mapping[str, Any]) -> None:
@@ -235,73 +247,11 @@ def write_parameters(path: Path, values: Mapping[str, Any]) -> None:
     write_text(path, format_parameters(values))
 
 
+def our_sections(path: Path) -> list[str]:
+    """Return the nodes or patterns of the sections that the predictor reads, the weakest first."""
+    return [section.node for section in _meant_for_us(_sections(path), PREDICTOR, "")]
+
+
 def spellings(path: Path, name: str) -> list[Any]:
     """Every value that a file has for a parameter, in any section."""
     return [section.values[name] for section in _sections(path) if name in section.values]
-
-
-def _entries(node: Any, prefix: str = "") -> Iterator[tuple[str, str, Any, Any]]:
-    """Yield each entry's section, its name within that, and the YAML nodes of its key and value."""
-    for key, value in node.value:
-        section, _, name = f"{prefix}{key.value}".rpartition(f"{_HEADING}.")
-        yield _node_name(section), name, key, value
-        if isinstance(value, yaml.MappingNode):
-            yield from _entries(value, f"{prefix}{key.value}.")
-
-
-def updated_text(path: Path, values: Mapping[str, Any]) -> str:
-    """Return a parameter file's text with these values set, and all else in it as it was."""
-    with open_text(path, MAX_YAML_BYTES) as file:
-        text = file.read()
-    refusal = FileError(f"{path} cannot be updated without losing part of it; write another file")
-    ours = [section.node for section in _meant_for_us(_sections(path), PREDICTOR, "")]
-    try:
-        documents = yaml.compose_all(text)
-        root = next(node for node in documents if isinstance(node, yaml.MappingNode))
-        entries = [entry for entry in _entries(root) if entry[0] in ours]
-    except (yaml.YAMLError, StopIteration):
-        raise refusal from None
-    edits = [
-        (value.start_mark.index, len(text[: _end(value)].rstrip()), _spelt(value, values[name]))
-        for _, name, _, value in entries
-        if name in values
-    ]
-    # New entries go before the first one of the weakest section, which most nodes read.
-    first = next(
-        (
-            e[2]
-            for e in entries
-            if e[0] == ours[0] and e[1].startswith(tuple(n.split(".")[0] for n in FIELDS))
-        ),
-        None,
-    )
-    if first is None or "\ufffd" in text:
-        raise refusal
-    missing = values.keys() - {entry[1] for entry in entries}
-    indent = " " * first.start_mark.column
-    lines = "".join(f"{n}: {json.dumps(x)}\n{indent}" for n, x in values.items() if n in missing)
-    for start, end, new in sorted(
-        [*edits, (first.start_mark.index, first.start_mark.index, lines)]
-    )[::-1]:
-        text = text[:start] + new + text[end:]
-    with tempfile.TemporaryDirectory() as folder:
-        trial = Path(folder) / "trial.yaml"
-        write_text(trial, text)
-        with suppress(PrbNetError):
-            if read_parameters(trial) == read_parameters(path) | json.loads(json.dumps(values)):
-                return text
-    raise refusal
-
-
-def _end(node: Any) -> int:
-    """Return where a YAML value ends. A block list's own mark lies past any comment after it."""
-    is_block = isinstance(node, yaml.SequenceNode) and not node.flow_style
-    return int((node.value[-1] if is_block else node).end_mark.index)
-
-
-def _spelt(old: Any, value: Any) -> str:
-    """A block list may stand at its key's indentation, where a value in brackets may not."""
-    if isinstance(old, yaml.SequenceNode) and not old.flow_style:
-        # A block list may stand in its key's column, but a flow list may not.
-        return f"  {json.dumps(value)}"
-    return json.dumps(value)

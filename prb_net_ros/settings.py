@@ -5,15 +5,15 @@ A field `robot_topic` in the group `robot` is the ROS parameter `robot.topic`.
 
 import difflib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import Field, dataclass, field, fields, replace
-from pathlib import Path
 from typing import Any, TypeVar
 
+from prb_net_ros import setting_rules as rules
 from prb_net_ros.errors import SettingError
 from prb_net_ros.estimation.filters import ROBOT_BANDWIDTH_HZ, TIP_BANDWIDTH_HZ
 from prb_net_ros.geometry import poses
-from prb_net_ros.geometry.arm import ARMS, DEFAULT_ARM, JOINTS, Arm, recognise
+from prb_net_ros.geometry.arm import DEFAULT_ARM, Arm, recognise
 from prb_net_ros.geometry.poses import Floats
 
 DEFAULT_MODEL = "foam_cylinder"
@@ -37,191 +37,151 @@ CALIBRATION = (
 )
 _WITHOUT_A_MARKER = ("robot.frame", "tip.source", "mount.translation", "mount.rotation")
 _GROUPS = ("robot", "tip", "middle", "mount", "mocap", "tool", "retime", "rod", "scene")
+# The pose that turns a frame with y up into one with z up.
 _Y_UP = (0.0, 0.0, 0.0, math.sqrt(0.5), 0.0, 0.0, math.sqrt(0.5))
-_NO_GAINS = (0.0,) * JOINTS
-_MAX_GAIN = 1e6
 MAX_ROD_KG = 3.0
 # This scene.floor is beyond the reach of any arm and rod, and stands for none.
 _NO_FLOOR_M = -10.0
-# What a value must be, in words, and a function that returns it clean or raises ValueError.
-Rule = tuple[str, Callable[[Any], Any]]
-
-
-def _require(holds: bool, value: Any) -> Any:
-    if not holds:
-        raise ValueError
-    return value
-
-
-def _real(value: Any) -> float:
-    return float(_require(type(value) is not bool and not isinstance(value, str), value))
-
-
-def _between(low: float, high: float) -> Rule:
-    return f"{low:g} to {high:g}", lambda x: _require(low <= _real(x) <= high, float(x))
-
-
-def _one_of(*choices: str) -> Rule:
-    return " or ".join(choices), lambda x: _require(x in choices, x)
-
-
-def _translation(value: Any) -> Floats:
-    xyz = tuple(map(_real, value))
-    return tuple(_require(len(xyz) == 3 and math.hypot(*xyz) < 50, xyz))
-
-
-def _rotation(value: Any) -> Floats:
-    xyzw = tuple(map(_real, value))
-    return poses.normalised(_require(len(xyzw) == 4 and abs(math.hypot(*xyzw) - 1) < 0.02, xyzw))
-
-
-def _gains(value: Any) -> Floats:
-    """Return seven gains that are not negative. An empty list stands for zeros."""
-    if value is None or len(value) == 0:
-        return _NO_GAINS
-    gains = tuple(map(_real, value))
-    is_valid = len(gains) == JOINTS and all(0 <= gain <= _MAX_GAIN for gain in gains)
-    return tuple(_require(is_valid, gains))
-
-
-def _stiffness(value: Any) -> Floats:
-    gains = _gains(value)
-    return tuple(_require(all(gains) or not any(gains), gains))
-
-
-def _texts(value: Any) -> tuple[str, ...]:
-    # ROS delivers an empty list as no value at all.
-    items = value.split(",") if isinstance(value, str) else value or ()
-    return tuple(_require(isinstance(x, str), x).strip() for x in items) or ("",)
-
-
-def _up_axis(value: Any) -> str:
-    # ROS reads a bare y as true, and launch_ros takes the quotes off a quoted one.
-    axis = "y" if value is True else str(value).lower()
-    return str(_require(axis in ("z", "y"), axis))
-
-
-_TEXT: Rule = "text", lambda x: str(_require(type(x) in (str, int) or isinstance(x, Path), x))
-_NAME: Rule = "text, not empty", lambda x: _require(isinstance(x, str) and bool(x.strip()), x)
-_FRAME: Rule = "text", lambda x: _TEXT[1](x).lstrip("/")
-_TOPICS: Rule = "a list of topics", _texts
-_FLAG: Rule = "true or false", lambda x: _require(type(x) is bool, x)
-_INDEX: Rule = "a whole number from -1", lambda x: _require(type(x) is int and x >= -1, x)
-_XYZ: Rule = "[x, y, z] in metres", _translation
-_XYZW: Rule = "a unit quaternion [x, y, z, w]", _rotation
 _NO_SHIFT = poses.IDENTITY[:3]
 _NO_TURN = poses.IDENTITY[3:]
 
 
-def _setting(default: Any, rule: Rule, description: str, live: bool = False) -> Any:
+def _setting(default: Any, rule: rules.Rule, description: str, live: bool = False) -> Any:
+    """Return a dataclass field. A `live` one may be changed while the node runs."""
     return field(default=default, metadata={"rule": rule, "description": description, "live": live})
 
 
-def _added(default: Any, rule: Rule, description: str) -> Any:
-    """A setting that is given by name only, so that it moves no positional one."""
+def _keyword_setting(default: Any, rule: rules.Rule, description: str) -> Any:
+    """Return a field that is given by name only, so that it moves no positional argument."""
     metadata = _setting(default, rule, description).metadata
     return field(default=default, metadata=metadata, kw_only=True)
 
 
 def parameter_name(entry: Field[Any]) -> str:
     """The ROS name of a settings field."""
-    return entry.name.replace("_", ".", 1) if entry.name.startswith(_GROUPS) else entry.name
+    if entry.name.startswith(_GROUPS):
+        return entry.name.replace("_", ".", 1)
+    return entry.name
 
 
 @dataclass(frozen=True)
 class Rig:
     """Where the measurements come from and how their frames relate. Shared by every tool."""
 
-    robot_topic: str = _setting("robot_state", _NAME, "Robot state topic; its type is discovered.")
+    robot_topic: str = _setting(
+        "robot_state", rules.NAME, "Robot state topic; its type is discovered."
+    )
     robot_frame: str = _setting(
         "flange",
-        _one_of("flange", "end_effector", POSE_TOPIC),
+        rules.one_of("flange", "end_effector", POSE_TOPIC),
         "What the mount and Cartesian plans refer to. pose_topic: whatever such a topic carries.",
     )
     robot_joint_prefix: str = _setting(
-        "", _TEXT, "Text before 'joint1', such as 'left_panda_'. Needed only with several arms."
-    )
-    robot_arm: str = _added(
         "",
-        (f"{' or '.join(sorted(ARMS))}, or empty", lambda x: _require(x in ("", *ARMS), x)),
+        rules.TEXT,
+        "Text before 'joint1', such as 'left_panda_'. Needed only with several arms.",
+    )
+    robot_arm: str = _keyword_setting(
+        "",
+        rules.ARM,
         "The arm, for its kinematics and limits. Empty: as its joints' names say.",
     )
-    robot_limits: str = _added(
-        "", _TEXT, "A joint_limits.yaml of MoveIt, which written motions keep as well as the arm's."
+    robot_limits: str = _keyword_setting(
+        "",
+        rules.TEXT,
+        "A joint_limits.yaml of MoveIt, which written motions keep as well as the arm's.",
     )
-    robot_stiffness: Floats = _added(
-        _NO_GAINS,
-        (f"seven numbers above 0 and up to {_MAX_GAIN:g}, or all 0", _stiffness),
+    robot_stiffness: Floats = _keyword_setting(
+        rules.NO_GAINS,
+        rules.STIFFNESS,
         "The p gains of a controller that commands torque, in N m/rad. All 0: not known.",
     )
-    robot_damping: Floats = _added(
-        _NO_GAINS,
-        (f"seven numbers from 0 to {_MAX_GAIN:g}", _gains),
+    robot_damping: Floats = _keyword_setting(
+        rules.NO_GAINS,
+        rules.DAMPING,
         "That controller's d gains, in N m s/rad.",
     )
-    rod_mass: float = _added(
+    rod_mass: float = _keyword_setting(
         0.0,
-        _between(0, MAX_ROD_KG),
+        rules.between(0, MAX_ROD_KG),
         "In kg, with anything on its tip. It loads an arm whose gains are known. 0: not known.",
     )
-    rod_diameter: float = _added(
+    rod_diameter: float = _keyword_setting(
         0.0,
-        _between(0, 0.5),
+        rules.between(0, 0.5),
         "In metres, for the clearance. 0: the model's, which is at most 0.02 from fit.",
     )
-    scene_file: str = _added(
-        "", _TEXT, "A .scene file of MoveIt, for the rod to stay clear of while no move_group runs."
+    scene_file: str = _keyword_setting(
+        "",
+        rules.TEXT,
+        "A .scene file of MoveIt, for the rod to stay clear of while no move_group runs.",
     )
-    scene_floor: float = _added(
+    scene_floor: float = _keyword_setting(
         _NO_FLOOR_M,
-        _between(_NO_FLOOR_M, 3),
+        rules.between(_NO_FLOOR_M, 3),
         "The height of a floor in the robot's frame, in metres. -10: none.",
     )
-    scene_translation: Floats = _added(
-        _NO_SHIFT, _XYZ, "The origin of scene.file's frame in the robot's frame."
+    scene_translation: Floats = _keyword_setting(
+        _NO_SHIFT, rules.TRANSLATION, "The origin of scene.file's frame in the robot's frame."
     )
-    scene_rotation: Floats = _added(_NO_TURN, _XYZW, "That frame's axes in the robot's frame.")
-    tip_source: str = _added(
-        "marker", _one_of("marker", "none"), "none runs without motion capture, in open loop."
+    scene_rotation: Floats = _keyword_setting(
+        _NO_TURN, rules.ROTATION, "That frame's axes in the robot's frame."
     )
-    tip_topic: str = _setting("tip_pose", _NAME, "Tip marker topic; its type is discovered.")
+    tip_source: str = _keyword_setting(
+        "marker", rules.one_of("marker", "none"), "none runs without motion capture, in open loop."
+    )
+    tip_topic: str = _setting("tip_pose", rules.NAME, "Tip marker topic; its type is discovered.")
     tip_name: str = _setting(
-        "", _TEXT, "The marker, rigid body or TF child frame, on topics that carry several."
+        "", rules.TEXT, "The marker, rigid body or TF child frame, on topics that carry several."
     )
-    tip_index: int = _setting(-1, _INDEX, "The marker's index, if it has no name; -1 for none.")
+    tip_index: int = _setting(
+        -1, rules.INDEX, "The marker's index, if it has no name; -1 for none."
+    )
     tip_delay: float = _setting(
         0.0,
-        _between(-MAX_TIP_DELAY_S, MAX_TIP_DELAY_S),
+        rules.between(-MAX_TIP_DELAY_S, MAX_TIP_DELAY_S),
         "Seconds by which tip stamps are later than the measurement.",
     )
     tip_max_latency: float = _setting(
         0.15,
-        _between(0.0, 0.8),
+        rules.between(0.0, 0.8),
         "Tip stamps up to this many seconds old are late; older ones are on another clock.",
     )
-    middle_topic: str = _added(
-        "", _TEXT, "For takes: the topic of a marker near the middle. Empty: tip.topic."
+    middle_topic: str = _keyword_setting(
+        "", rules.TEXT, "For takes: the topic of a marker near the middle. Empty: tip.topic."
     )
-    middle_name: str = _added("", _TEXT, "That marker's name, as tip.name.")
-    middle_index: int = _added(-1, _INDEX, "That marker's index, as tip.index.")
+    middle_name: str = _keyword_setting("", rules.TEXT, "That marker's name, as tip.name.")
+    middle_index: int = _keyword_setting(-1, rules.INDEX, "That marker's index, as tip.index.")
     mount_translation: Floats = _setting(
-        _NO_SHIFT, _XYZ, "Where the rod leaves its clamp, in the frame that robot.topic reports."
+        _NO_SHIFT,
+        rules.TRANSLATION,
+        "Where the rod leaves its clamp, in the frame that robot.topic reports.",
     )
     mount_rotation: Floats = _setting(
-        _NO_TURN, _XYZW, "The clamp's orientation in that frame. The rod lies along its +x."
+        _NO_TURN,
+        rules.ROTATION,
+        "The clamp's orientation in that frame. The rod lies along its +x.",
     )
-    mount_direction: Floats = _added(
-        _NO_SHIFT, _XYZ, "In place of mount.rotation: from the clamp to any point along the rod."
+    mount_direction: Floats = _keyword_setting(
+        _NO_SHIFT,
+        rules.TRANSLATION,
+        "In place of mount.rotation: from the clamp to any point along the rod.",
     )
     mocap_up_axis: str = _setting(
-        "z", ("z or y", _up_axis), "The mocap's up axis. y is turned to z before the transform."
+        "z", rules.UP_AXIS, "The mocap's up axis. y is turned to z before the transform."
     )
-    mocap_unit: str = _added("m", _one_of("m", "mm"), "Of a mocap type that does not fix its own.")
-    mocap_use_tf: bool = _added(
-        True, _FLAG, "While the next two are at their defaults, take them from /tf_static."
+    mocap_unit: str = _keyword_setting(
+        "m", rules.one_of("m", "mm"), "Of a mocap type that does not fix its own."
     )
-    mocap_translation: Floats = _setting(_NO_SHIFT, _XYZ, "The mocap origin in the robot's frame.")
-    mocap_rotation: Floats = _setting(_NO_TURN, _XYZW, "The mocap axes in the robot's frame.")
+    mocap_use_tf: bool = _keyword_setting(
+        True, rules.FLAG, "While the next two are at their defaults, take them from /tf_static."
+    )
+    mocap_translation: Floats = _setting(
+        _NO_SHIFT, rules.TRANSLATION, "The mocap origin in the robot's frame."
+    )
+    mocap_rotation: Floats = _setting(
+        _NO_TURN, rules.ROTATION, "The mocap axes in the robot's frame."
+    )
 
     def __post_init__(self) -> None:
         for entry in fields(self):
@@ -286,7 +246,9 @@ class Rig:
     def mocap_in_robot(self) -> Floats:
         """The frame that the mocap streams in, in the robot's frame."""
         pose = self.mocap_translation + self.mocap_rotation
-        return poses.compose(pose, _Y_UP) if self.mocap_up_axis == "y" else pose
+        if self.mocap_up_axis == "y":
+            return poses.compose(pose, _Y_UP)
+        return pose
 
     @property
     def has_mocap(self) -> bool:
@@ -310,13 +272,18 @@ class Rig:
 
     def parameters(self, kind: "type[Rig] | None" = None) -> dict[str, Any]:
         """The values by ROS name, with lists for tuples; only those of `kind` if it is given."""
-        values = {parameter_name(e): getattr(self, e.name) for e in fields(kind or self)}
-        return {name: list(x) if isinstance(x, tuple) else x for name, x in values.items()}
+        values = {}
+        for entry in fields(kind or self):
+            value = getattr(self, entry.name)
+            if isinstance(value, tuple):
+                value = list(value)
+            values[parameter_name(entry)] = value
+        return values
 
 
 def _plan_topics() -> Any:
     text = "Where plans are published; their types are discovered. Empty names are ignored."
-    return _setting((*OWN_PLAN_TOPICS, "display_planned_path"), _TOPICS, text)
+    return _setting((*OWN_PLAN_TOPICS, "display_planned_path"), rules.TOPICS, text)
 
 
 @dataclass(frozen=True)
@@ -327,38 +294,55 @@ class Settings(Rig):
         SettingError: A value has the wrong type or is out of its range.
     """
 
-    model: str = _setting(DEFAULT_MODEL, _TEXT, "A shipped model's name, a path, or auto.")
-    horizon: float = _setting(1.0, _between(0.004, 60), "Seconds to predict.", live=True)
+    model: str = _setting(DEFAULT_MODEL, rules.TEXT, "A shipped model's name, a path, or auto.")
+    horizon: float = _setting(1.0, rules.between(0.004, 60), "Seconds to predict.", live=True)
     rate: float = _setting(
-        250.0, _between(0.1, 1000), "Forecasts per second, at most one per robot sample.", live=True
+        250.0,
+        rules.between(0.1, 1000),
+        "Forecasts per second, at most one per robot sample.",
+        live=True,
     )
     lookahead: float = _setting(
-        1.0, _between(0, 60), "Seconds ahead of the pose on ~/tip, at most the horizon.", live=True
+        1.0,
+        rules.between(0, 60),
+        "Seconds ahead of the pose on ~/tip, at most the horizon.",
+        live=True,
     )
     continuation: str = _setting(
-        AUTO, _one_of(*CONTINUATIONS), "How the base goes on where there is no plan.", live=True
+        AUTO,
+        rules.one_of(*CONTINUATIONS),
+        "How the base goes on where there is no plan.",
+        live=True,
     )
-    display_rate: float = _setting(20.0, _between(1, 100), "Marker updates per second.", live=True)
+    display_rate: float = _setting(
+        20.0, rules.between(1, 100), "Marker updates per second.", live=True
+    )
     frame_id: str = _setting(
-        "", _FRAME, "The robot's frame. Empty: as robot.topic says, or else panda_link0."
+        "", rules.FRAME, "The robot's frame. Empty: as robot.topic says, or else panda_link0."
     )
     robot_timeout: float = _setting(
-        0.2, _between(0.02, 0.5), "Seconds without a robot sample after which forecasts stop."
+        0.2, rules.between(0.02, 0.5), "Seconds without a robot sample after which forecasts stop."
     )
     robot_bandwidth: float = _setting(
-        ROBOT_BANDWIDTH_HZ, _between(2, 100), "Of the base filter, in Hz. Lower is smoother."
+        ROBOT_BANDWIDTH_HZ, rules.between(2, 100), "Of the base filter, in Hz. Lower is smoother."
     )
     tip_bandwidth: float = _setting(
-        TIP_BANDWIDTH_HZ, _between(2, 100), "Of the tip filter, in Hz. Lower is smoother."
+        TIP_BANDWIDTH_HZ, rules.between(2, 100), "Of the tip filter, in Hz. Lower is smoother."
     )
     tool_translation: Floats = _setting(
-        _NO_SHIFT, _XYZ, "For joint plans with a pose topic: the reported frame in the flange."
+        _NO_SHIFT,
+        rules.TRANSLATION,
+        "For joint plans with a pose topic: the reported frame in the flange.",
     )
-    tool_rotation: Floats = _setting(_NO_TURN, _XYZW, "The reported frame's axes in the flange.")
+    tool_rotation: Floats = _setting(
+        _NO_TURN, rules.ROTATION, "The reported frame's axes in the flange."
+    )
     plan_topics: tuple[str, ...] = _plan_topics()
-    publish_tf: bool = _setting(False, _FLAG, "Also publish the rod's base and tip as TF frames.")
-    retime_limit_scale: float = _added(
-        1.0, _between(0.01, 1), "The fraction of the arm's limits that a retimed plan may use."
+    publish_tf: bool = _setting(
+        False, rules.FLAG, "Also publish the rod's base and tip as TF frames."
+    )
+    retime_limit_scale: float = _keyword_setting(
+        1.0, rules.between(0.01, 1), "The fraction of the arm's limits that a retimed plan may use."
     )
 
     @property
@@ -371,31 +355,37 @@ class Settings(Rig):
 class RecorderSettings(Rig):
     """The recorder's settings."""
 
-    directory: str = _setting(".", _TEXT, "Each take is a new bag folder inside this one.")
-    autostart: bool = _setting(False, _FLAG, "Start a take at once.")
-    convert: bool = _setting(True, _FLAG, "Convert each finished take to a dataset file.")
+    directory: str = _setting(".", rules.TEXT, "Each take is a new bag folder inside this one.")
+    autostart: bool = _setting(False, rules.FLAG, "Start a take at once.")
+    convert: bool = _setting(True, rules.FLAG, "Convert each finished take to a dataset file.")
     plan_topics: tuple[str, ...] = _plan_topics()
     extra_topics: tuple[str, ...] = _setting(
-        ("",), _TOPICS, "Other topics to record. Empty names are ignored."
+        ("",), rules.TOPICS, "Other topics to record. Empty names are ignored."
     )
 
 
 Kind = TypeVar("Kind", bound=Rig)
-FIELDS = {parameter_name(e): e for owner in (Settings, RecorderSettings) for e in fields(owner)}
+# The fields of both nodes, by ROS name.
+FIELDS = {parameter_name(entry): entry for entry in (*fields(Settings), *fields(RecorderSettings))}
 
 
 def misspelling(name: str) -> str | None:
     """Return a hint for a name that looks meant for us but is not one of ours."""
-    close = difflib.get_close_matches(name.lower(), FIELDS, 1, 0.8)
-    if name in FIELDS or not (close or name.startswith(tuple(f"{group}." for group in _GROUPS))):
+    if name in FIELDS:
         return None
-    hint = f"did you mean {close[0]}?" if close else "see docs/interface.md"
-    return f"there is no parameter {name}; {hint}"
+    close = difflib.get_close_matches(name.lower(), FIELDS, n=1, cutoff=0.8)
+    if close:
+        return f"there is no parameter {name}; did you mean {close[0]}?"
+    if name.startswith(tuple(f"{group}." for group in _GROUPS)):
+        return f"there is no parameter {name}; see docs/interface.md"
+    return None
 
 
 def from_parameters(kind: type[Kind], values: Mapping[str, Any]) -> Kind:
     """Settings from ROS names. Other nodes' parameters are ignored, but not misspellings."""
-    for problem in filter(None, map(misspelling, values)):
-        raise SettingError(problem)
+    for name in values:
+        problem = misspelling(name)
+        if problem:
+            raise SettingError(problem)
     names = {parameter_name(entry): entry.name for entry in fields(kind)}
     return kind(**{names[name]: value for name, value in values.items() if name in names})

@@ -19,6 +19,7 @@ from prb_net_ros.clearance.scene_file import scene_of
 from prb_net_ros.errors import FileError, SettingError
 from prb_net_ros.files import check_writable, expand_home, find_shipped, write_text
 from prb_net_ros.geometry import rotations
+from prb_net_ros.parameter_editing import updated_text
 from prb_net_ros.parameter_files import (
     PREDICTOR,
     file_names,
@@ -26,7 +27,6 @@ from prb_net_ros.parameter_files import (
     read_all,
     read_parameters,
     spellings,
-    updated_text,
     write_parameters,
 )
 from prb_net_ros.settings import DEFAULT_MODEL, Kind, Rig, from_parameters

@@ -15,11 +15,12 @@ from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.playback import playback
 from prb_net_ros.settings import Settings
 
-# Timing starts once the filters have settled, and is repeated this often.
+# Timing starts once the filters have settled.
 _SETTLED_S = 2.0
-_SPELLS = 15
-# A spell of 0.4 s holds a whole number of each kind of learning.
-_FORECASTS_A_SPELL = 100
+# The median of so many rounds counts.
+_ROUNDS = 15
+# A round of 0.4 s holds a whole number of each kind of learning.
+_FORECASTS_A_ROUND = 100
 
 
 class Cost(NamedTuple):
@@ -46,7 +47,7 @@ def streamed(
     """Time `forecast().position` between new samples, as the median over short runs."""
     predictor = _Watched(Settings(), model)
     forecasts_s = list[float]()
-    spells: list[tuple[float, float]] = []
+    rounds: list[tuple[float, float]] = []
     for event in playback(recording, plan_s=plan_s):
         feed(predictor, event)
         if event.time_s < _SETTLED_S:
@@ -55,11 +56,11 @@ def streamed(
             started_s = time.perf_counter()
             _ = predictor.forecast().position
             forecasts_s.append(time.perf_counter() - started_s)
-        if len(forecasts_s) == _FORECASTS_A_SPELL:
-            unit_s = _FORECASTS_A_SPELL * seconds_per_call(floor, 1)
-            spells.append((sum(forecasts_s) / unit_s, predictor.learning_s / unit_s))
+        if len(forecasts_s) == _FORECASTS_A_ROUND:
+            unit_s = _FORECASTS_A_ROUND * seconds_per_call(floor, 1)
+            rounds.append((sum(forecasts_s) / unit_s, predictor.learning_s / unit_s))
             forecasts_s = []
             predictor.learning_s = 0.0
-            if len(spells) == _SPELLS:
+            if len(rounds) == _ROUNDS:
                 break
-    return Cost(*np.median(spells, axis=0).tolist())
+    return Cost(*np.median(rounds, axis=0).tolist())

@@ -20,12 +20,13 @@ from prb_net_ros.simulation.rod import Rod
 from prb_net_ros.simulation.threads import in_threads
 
 ELEMENTS = 7
-# The liveliest so many pieces of this length are fitted, which bounds the time.
-_PIECE_S = 26.0
+# The recordings are cut into pieces of so many integration steps.
+_PIECE_STEPS = 1300
+# Only the liveliest pieces are fitted, which bounds the time.
 _MAX_PIECES = 8
-# A piece's unknown first state is found by pulling the tip to the measured velocity, for this long
-# at this rate.
+# A piece's unknown first state is found by pulling the tip to the measured velocity for this long.
 _SYNCHRONISE_S = 1.5
+# The rate of that pull.
 _COUPLING_1_S = 8.0
 # A parameter one standard deviation from its guess costs as much as this error over all the data.
 _PRIOR_M = 0.0012
@@ -81,21 +82,21 @@ class Identified:
         """The findings in physical units."""
         rod = self.rod
         lines = [f"{name:24}{value:.4g}" for name, value in rod._asdict().items()]
-        middle = (
-            "" if self.middle_error_m is None else f", middle {100 * self.middle_error_m:.2f} cm"
-        )
-        return "\n".join(
-            [
-                *lines,
-                "The diameters and the density are assumed, not fitted.",
-                f"Bending stiffness EI: {rod.youngs_modulus_pa * rod.second_moment_m4:.4g} N m²; "
-                f"mass: {rod.mass_kg_m:.4g} kg/m; beam frequency: {rod.beam_frequency_hz:.3g} Hz",
-                f"Free-running RMS error of the fit: tip {100 * self.tip_error_m:.2f} cm{middle}",
-            ]
-        )
+        errors = f"tip {100 * self.tip_error_m:.2f} cm"
+        if self.middle_error_m is not None:
+            errors += f", middle {100 * self.middle_error_m:.2f} cm"
+        lines += [
+            "The diameters and the density are assumed, not fitted.",
+            f"Bending stiffness EI: {rod.youngs_modulus_pa * rod.second_moment_m4:.4g} N m²; "
+            f"mass: {rod.mass_kg_m:.4g} kg/m; beam frequency: {rod.beam_frequency_hz:.3g} Hz",
+            f"Free-running RMS error of the fit: {errors}",
+        ]
+        return "\n".join(lines)
 
 
 class _Pieces(NamedTuple):
+    """`markers` and `weight` are `[piece, step, tip or middle, ...]`, in the base frame."""
+
     drive: physics.Drive
     markers: Array
     weight: Array
@@ -116,7 +117,7 @@ def integration_stride(rod: Rod) -> int:
 
 def _cut(recordings: Sequence[Recording], stride: int) -> _Pieces:
     """Equal pieces, padded with zero weight; the liveliest ones if there are many."""
-    rows = min(round(_PIECE_S / STEP_S * stride / 5), max(map(len, recordings)))
+    rows = min(_PIECE_STEPS * stride, max(map(len, recordings)))
     pieces = [r[start : start + rows] for r in recordings for start in range(0, len(r), rows)]
     pieces = [piece for piece in pieces if len(piece) * STEP_S > _SYNCHRONISE_S + 0.5]
     pieces = sorted(pieces, key=lambda piece: -(piece.tip[:, 3:] ** 2).sum())[:_MAX_PIECES]
@@ -127,8 +128,12 @@ def _cut(recordings: Sequence[Recording], stride: int) -> _Pieces:
         at = np.minimum(wanted, len(piece) - 1)
         middle = piece.tip if piece.middle is None else piece.middle
         markers = np.stack([piece.tip_in_base(), piece.in_base(middle[:, :3])], 1)
-        weight = np.outer((wanted < len(piece)) & ~early, [1, piece.middle is not None])
-        drive = physics.drive_from(piece.base[at], piece.tip[at, 3:], early * _COUPLING_1_S)
+        weight = np.zeros((len(wanted), 2))
+        weight[(wanted < len(piece)) & ~early] = 1
+        if piece.middle is None:
+            weight[:, 1] = 0
+        coupling_1_s = np.where(early, _COUPLING_1_S, 0.0)
+        drive = physics.drive_from(piece.base[at], piece.tip[at, 3:], coupling_1_s)
         return _Pieces(drive, markers[at], weight[..., None])
 
     return jax.tree.map(lambda *x: np.stack(x).astype(np.float32), *map(pad, pieces))
@@ -163,6 +168,13 @@ def _moved(guess: Rod, x: Any) -> Rod:
     return guess._replace(**changes)
 
 
+class _Trial(NamedTuple):
+    cost: float
+    damping: float
+    x: Array
+    residuals: Array
+
+
 def _descend(
     residuals: Callable[[Array], Any], jacobian: Callable[[Array], Any], x: Array, iterations: int
 ) -> Array:
@@ -175,7 +187,8 @@ def _descend(
     damping = 1000.0
     for _ in tqdm(range(iterations), "identifying", disable=None):
         slope = np.nan_to_num(jacobian(x), posinf=0, neginf=0)
-        trials = [(now @ now, damping * 100, x, now)]
+        # If no step helps, stay, and damp the next steps far more.
+        trials = [_Trial(now @ now, damping * 100, x, now)]
         for tried in (damping / 10, damping, damping * 10):
             solve = np.linalg.solve(slope.T @ slope + tried * np.eye(len(x)), slope.T)
             step = -solve @ now
@@ -183,9 +196,9 @@ def _descend(
                 found = residuals(x + step)
                 if not np.isfinite(found).all():
                     break
-                trials.append((found @ found, tried, x + step, found))
+                trials.append(_Trial(found @ found, tried, x + step, found))
                 step = -solve @ (found - slope @ step)
-        _, damping, x, now = min(trials, key=lambda trial: trial[0])
+        _, damping, x, now = min(trials, key=lambda trial: trial.cost)
         damping = max(damping, 0.1)
     return x
 

@@ -12,13 +12,22 @@ from prb_net_ros.geometry.rotations import Array, continuous, multiply
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.excitation import smooth_step
 
-# Sines per axis of a random motion, and the fraction of motions that are recorded ones instead.
+# Sines per axis of a random motion.
 _TONES = 3
+# This fraction of the motions is made mostly of recorded ones.
 _REPLAYED_FRACTION = 0.55
 
 
 class MotionStyle:
-    """Draws base motions with the recordings' poses, directions and tempo, and some beyond."""
+    """Draws base motions with the recordings' poses, directions and tempo, and some beyond.
+
+    Attributes:
+        homes: Each recording's mean rotation, as xyzw.
+        paths: Its shift and rotation vector from its mean pose, over time.
+        mixings: The matrix that gives six independent unit signals the covariance of that path.
+        fractions: How often each recording is drawn. Livelier ones are drawn more often.
+        tempi_hz: Frequencies, distributed as the power of the recordings' velocities is.
+    """
 
     def __init__(self, recordings: Sequence[Recording]) -> None:
         self.homes = []
@@ -56,9 +65,9 @@ class MotionStyle:
             stop_s = rng.uniform(0.2, 0.9) * time_s[-1]
             ramp_s = rng.uniform(0.2, 2.0)
             restart_s = stop_s + ramp_s + rng.exponential(5.0)
-            moving += smooth_step((time_s - restart_s) / ramp_s) - smooth_step(
-                (time_s - stop_s) / ramp_s
-            )
+            stopped = smooth_step((time_s - stop_s) / ramp_s)
+            restarted = smooth_step((time_s - restart_s) / ramp_s)
+            moving += restarted - stopped
         clock_s = np.cumsum(moving * smooth_step(time_s / rng.uniform(0.3, 1.5))) * time_s[1]
         waves = sizes * np.sin(2 * np.pi * tone_hz * clock_s[:, None, None] + phases)
         return np.asarray(waves.sum(1))

@@ -92,15 +92,14 @@ def read_rod(name: str | Path) -> Rod:
             raise FileError(f"{path}: unknown entry '{key}'; known: {', '.join(Rod._fields)}")
         try:
             number = float(str(value))
-            values[key] = number
         except ValueError:
             number = math.nan
         if not math.isfinite(number):
             raise FileError(f"{path}: {key} is '{value}', not a number such as 1.5")
-        if not (
-            number > 0 or key.startswith(_SIGNED) or (number == 0 and key.startswith(_MAY_BE_ZERO))
-        ):
+        is_allowed_zero = number == 0 and key.startswith(_MAY_BE_ZERO)
+        if not (number > 0 or key.startswith(_SIGNED) or is_allowed_zero):
             raise FileError(f"{path}: {key} is {value} but must be positive")
+        values[key] = number
     missing = [key for key in Rod._fields if key not in values and key not in Rod._field_defaults]
     if missing:
         raise FileError(f"{path}: missing {', '.join(missing)}")

@@ -28,8 +28,10 @@ from prb_net_ros.training.networks.paper_export import paper_graph
 from prb_net_ros.training.networks.tracker_training import train_tracker
 
 _log = logging.getLogger(__name__)
-# Of the simulated runs, at other mount angles. Where the data is simulated too, nothing is truer.
-_REMOUNTED_FRACTION = {False: 0.08, True: 0.75}
+# This fraction of the simulated runs is at other mount angles than the recordings'.
+_REMOUNTED_FRACTION = 0.08
+# Data that are simulated themselves are no truer than those runs, so there are more of them.
+_REMOUNTED_FRACTION_IF_SIMULATED = 0.75
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,8 @@ def _fit(
         _log.info(f"analytic chain: {100 * found.tip_error_m:.1f} cm from the training data")
         write_rod(folder / "rod.yaml", found.rod)
     rod = read_rod(folder / "rod.yaml")
-    weights, stride = train_tracker(recordings, rod, schedule, _REMOUNTED_FRACTION[simulated])
+    remounted = _REMOUNTED_FRACTION_IF_SIMULATED if simulated else _REMOUNTED_FRACTION
+    weights, stride = train_tracker(recordings, rod, schedule, remounted)
     return tracker_graph(weights), stride, rod
 
 

@@ -88,7 +88,7 @@ def test_within_two_percent_of_automatic_differentiation(in_joints, predictor):
             jnp.stack([felt, speed[1:], spin[1:], jnp.diff(spin, axis=0) / 0.04], 1) @ axes[1:]
         ).reshape(25, 1, 12)
         blind = jnp.zeros((25, 1, 15)), jnp.zeros((25, 1))
-        states, _ = net.track(frame, hidden, jnp.array([False]), inputs, *blind, jnp.ones(1))
+        states, _ = net.observe(frame, hidden, jnp.array([False]), inputs, *blind, jnp.ones(1))
         path = place[1:] + (axes[1:] @ net.points(frame, states)[:, 0, -1, :, None])[..., 0]
         # The path is bent to leave with the measured velocity.
         slope = jnp.array([3, -1.5, 1 / 3]) @ path[:3] / 0.04

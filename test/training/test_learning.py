@@ -60,7 +60,7 @@ def test_the_tracker_exports_to_within_a_tenth_of_a_millimetre(simulated, model)
     net = tracker.Tracker(frame)
     inputs = (data.inputs[:56, None], data.observation[:56, None])
     seen = np.arange(56)[:, None] <= 30
-    states, _ = net.track(frame, np.zeros((1, 96)), np.array([True]), *inputs, seen, np.ones(1))
+    states, _ = net.observe(frame, np.zeros((1, 96)), np.array([True]), *inputs, seen, np.ones(1))
     base = recording.base[310:561:10]
     expected = base.position[:, None] + np.asarray(
         net.points(frame, states[30:, 0])

@@ -18,7 +18,9 @@ from rosbags import rosbag1
 from prb_net_ros.errors import FileError
 
 _MAX_RECORD_BYTES = 1 << 30
+# How often reading goes on past a damaged page.
 _RETRIES = 16
+# A larger file would take too long to check whole.
 _CHECKED_BYTES = 64 << 20
 
 
@@ -101,7 +103,7 @@ class Sqlite:
 
     def messages(self, topics: Collection[str]) -> Iterator[Message]:
         """Yield the messages in the order of recording."""
-        (chosen, clause) = self._chosen(topics)
+        chosen, clause = self._chosen(topics)
         first = 0
         query = f"SELECT rowid, topic_id, timestamp, data {clause} AND rowid >= ?"
         # After a damaged page, try again further and further on.
@@ -168,7 +170,8 @@ class Mcap:
             if isinstance(record, records.Message) and record.channel_id in chosen:
                 missing -= 1
                 yield chosen[record.channel_id], record.log_time, record.data
-        self.damaged |= missing > 0
+        if missing > 0:
+            self.damaged = True
 
 
 class Ros1:

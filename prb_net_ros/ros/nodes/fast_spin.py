@@ -16,8 +16,9 @@ from rclpy.node import Node
 
 from prb_net_ros.ros.process import executor_for
 
-# Timers and services are run this often, and wait for at most so many messages.
+# Timers and services are run this often.
 _TIMERS_EVERY_S = 0.033
+# At most so many messages of one topic are taken at a time, so that a flood cannot starve them.
 _MAX_PER_TURN = 256
 
 

@@ -76,7 +76,7 @@ def declare(
         # Dynamic typing lets `horizon:=2` stand for 2.0; the settings check the type.
         descriptor = ParameterDescriptor(
             description=entry.metadata["description"],
-            additional_constraints=entry.metadata["rule"][0],
+            additional_constraints=entry.metadata["rule"].words,
             read_only=not entry.metadata["live"],
             dynamic_typing=True,
         )

@@ -58,27 +58,22 @@ class RecorderNode(Node):
         self._topics: dict[str, AutoSubscription] = {}
         self._received: dict[str, int] = {}
         self._latched: dict[str, deque[tuple[Topic, bytes]]] = {}
-        # Franka's state is latched too, but an old sample must not begin a take.
-        streams = settings.robot_topic, settings.tip_topic, settings.middle_topic
-        streams = streams if settings.has_marker else (settings.robot_topic, "", "")
-        others = static_topic(settings.tip_topic), *settings.plan_topics, *settings.extra_topics
-        for name in filter(None, streams + others):
-            connect = partial(self._connect, AutoSubscription.resolve(self, name))
-            subscription = AutoSubscription(
-                self, name, connect, _DEPTH, lossless=True, latching=name not in streams
-            )
-            self._topics.setdefault(subscription.topic, subscription)
-        robot, tip, middle = (name and AutoSubscription.resolve(self, name) for name in streams)
-        stored = settings.parameters(Rig) | {
+        robot = self._subscribe(settings.robot_topic, is_stream=True)
+        tip = ""
+        middle = ""
+        if settings.has_marker:
+            tip = self._subscribe(settings.tip_topic, is_stream=True)
+            middle = self._subscribe(settings.middle_topic, is_stream=True)
+        self._subscribe(static_topic(settings.tip_topic))
+        self._plan_topics = {self._subscribe(name) for name in settings.plan_topics}
+        for name in settings.extra_topics:
+            self._subscribe(name)
+        self._needed = (robot, tip)
+        self._stored = settings.parameters(Rig) | {
             "robot.topic": robot,
             "tip.topic": tip or settings.tip_topic,
             "middle.topic": middle,
         }
-        self._plan_topics = {
-            AutoSubscription.resolve(self, name) for name in settings.plan_topics if name
-        }
-        self._stored = stored
-        self._needed = (robot, tip)
         self._take: Take | None = None
         self._conversions: dict[Path, subprocess.Popen[bytes]] = {}
         self._failures: list[Finding] = []
@@ -92,6 +87,21 @@ class RecorderNode(Node):
         wall_timer(self, REPORT_PERIOD_S, self._report)
         if settings.autostart:
             self.start()
+
+    def _subscribe(self, name: str, is_stream: bool = False) -> str:
+        """Record a topic, unless its name is empty, and return its full name.
+
+        Franka's state is latched, but an old sample of such a stream must not begin a take.
+        """
+        if not name:
+            return ""
+        topic = AutoSubscription.resolve(self, name)
+        if topic not in self._topics:
+            connect = partial(self._connect, topic)
+            self._topics[topic] = AutoSubscription(
+                self, name, connect, _DEPTH, lossless=True, latching=not is_stream
+            )
+        return topic
 
     def _connect(self, name: str, type_name: str) -> Callback:
         topic = Topic(name, type_name, "ros2msg", definition(type_name), self._topics[name].latched)
@@ -127,9 +137,11 @@ class RecorderNode(Node):
         if self._take is not None:
             return False, f"already recording {self._take.folder}"
         self._take = Take(Path(self._settings.directory).expanduser().resolve(), self._stored)
-        self._failures, self._lost_before = [], self._lost_before + self._lost()
-        for topic, raw in (entry for kept in self._latched.values() for entry in kept):
-            self._take.add(topic, self.get_clock().now().nanoseconds, raw)
+        self._failures = []
+        self._lost_before += self._lost()
+        for kept in self._latched.values():
+            for topic, raw in kept:
+                self._take.add(topic, self.get_clock().now().nanoseconds, raw)
         self.get_logger().info(f"recording {self._take.folder}")
         return True, str(self._take.folder)
 
@@ -199,9 +211,9 @@ class RecorderNode(Node):
             if process.poll() is None:
                 continue
             del self._conversions[folder]
-            report = (
-                _report_of(folder).read_text(errors="replace").strip() if folder.exists() else ""
-            )
+            report = ""
+            if folder.exists():
+                report = _report_of(folder).read_text(errors="replace").strip()
             self.get_logger().info(f"{folder.name}:\n{report}")
             if process.returncode:
                 text = f"{folder.name} is kept but was not converted: {report}"

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, NamedTuple
 
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
@@ -41,13 +41,33 @@ def static_topic(tip_topic: str) -> str:
     return f"{tip_topic}_static" if tip_topic.rpartition("/")[2] == "tf" else "/tf_static"
 
 
+class _Kind(NamedTuple):
+    """What a subscription was made for."""
+
+    type_name: str = ""
+    reliable: bool = False
+    latched: bool = False
+
+
 class AutoSubscription:
     """Call `poll` regularly. `connect` gets the type's name and returns the message callback.
 
-    Unless `lossless`, the subscription is best effort: it matches every publisher and never
-    makes one wait. With `latching`, it gets what latched publishers sent before, and is then
-    `latched`. `problem` says why there is no subscription although there is a publisher.
-    `found_s` is when the present publishers were found, on the monotonic clock.
+    Args:
+        node: The subscriber.
+        topic: A name, which may be relative.
+        connect: Called anew whenever the type changes. It may raise `MessageError`.
+        depth: Of the queue.
+        lossless: Whether to be reliable where the publishers are. Otherwise it is best effort,
+            which matches every publisher and never makes one wait.
+        type_name: The type, if it is not to be discovered.
+        latching: Whether to get what latched publishers sent before.
+
+    Attributes:
+        topic: The full name.
+        problem: Why there is no subscription although there is a publisher.
+        lost: How many messages DDS has reported lost.
+        found_s: When the present publishers were found, on the monotonic clock.
+        latched: Whether it does get what was sent before.
     """
 
     def __init__(
@@ -70,7 +90,7 @@ class AutoSubscription:
         self._lossless = lossless
         self._fixed_type = type_name
         self._subscription = None
-        self._wanted = ("", False, False)
+        self._kind = _Kind()
         self._latching = latching
         self.latched = False
         if type_name:
@@ -94,12 +114,17 @@ class AutoSubscription:
         types = sorted({offer.topic_type for offer in offers})
         if not types:
             self.found_s = None
-            if listened_type and not self._wanted[0]:
+            if listened_type and not self._kind.type_name:
                 self._subscribe(listened_type, self._lossless, False)
             return
         if self.found_s is None:
             self.found_s = time.monotonic()
-        type_name = self._fixed_type or (self._wanted[0] if self._wanted[0] in types else types[0])
+        if self._fixed_type:
+            type_name = self._fixed_type
+        elif self._kind.type_name in types:
+            type_name = self._kind.type_name
+        else:
+            type_name = types[0]
         profiles = [offer.qos_profile for offer in offers]
         reliable = self._lossless and all(
             p.reliability == ReliabilityPolicy.RELIABLE for p in profiles
@@ -107,11 +132,11 @@ class AutoSubscription:
         latched = self._latching and all(
             p.durability == DurabilityPolicy.TRANSIENT_LOCAL for p in profiles
         )
-        if (type_name, reliable, latched) != self._wanted:
+        if _Kind(type_name, reliable, latched) != self._kind:
             self._subscribe(type_name, reliable, latched)
 
     def _subscribe(self, type_name: str, reliable: bool, latched: bool) -> None:
-        self._wanted = (type_name, reliable, latched)
+        self._kind = _Kind(type_name, reliable, latched)
         self.problem = None
         self.latched = latched
         if self._subscription is not None:
@@ -127,9 +152,10 @@ class AutoSubscription:
         durability = DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE
         profile = QoSProfile(depth=self._depth, reliability=policy, durability=durability)
         arguments = kind, self.topic, callback, profile
-        counting = (
-            {"message_lost": self._count_lost} if self._lossless and not self._fixed_type else {}
-        )
+        counting = {}
+        if self._lossless and not self._fixed_type:
+            counting["message_lost"] = self._count_lost
+        # Not every middleware can count lost messages.
         for handlers in (counting, {}):
             callbacks = events.SubscriptionEventCallbacks(use_default_callbacks=False, **handlers)
             with suppress(events.UnsupportedEventTypeError):

@@ -27,7 +27,9 @@ from prb_net_ros.settings import AUTO
 _SCORED_EVERY_S = 0.1
 # Generous, for the first imports on a slow machine.
 _START_UP_S = 60.0
+# The error of a model that is being learned is reported for spans of this length.
 _SPAN_S = 5.0
+# A replay that has sent nothing for this long has ended.
 _QUIET_S = 0.1
 # The listener may be discovered this much later than the predictor.
 _MAX_MISSED_S = 3.0
@@ -155,8 +157,7 @@ def forecasting(
         results.append({**about, "mode": f"live, {how}", "position_rmse_m": live_m})
         lines.append(
             f"live 1 s error:    {100 * live_m:.2f} cm ({live_m / offline_m:.2f} times offline) "
-            f"{how}, "
-            f"at {watched.rate_hz:.0f} forecasts a second"
+            f"{how}, at {watched.rate_hz:.0f} forecasts a second"
         )
     moves = settling.demonstration(find_spec("mujoco") is not None)
     animations = retiming_report.sections(moves)

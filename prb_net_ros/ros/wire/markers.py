@@ -55,9 +55,9 @@ def _z_along(axis: Sequence[float]) -> Floats:
 def _draw_rod(scene: Scene, shapes: Array, diameter_m: float, lost: bool) -> None:
     """The first shape is the rod now, and the others fade."""
     color = (*(_GREY if lost else _ROD), 1.0)
-    for (x, y, z), (i, j, k) in itertools.pairwise(shapes[0].tolist()):
-        middle = ((x + i) / 2, (y + j) / 2, (z + k) / 2)
-        axis = (i - x, j - y, k - z)
+    for (x0, y0, z0), (x1, y1, z1) in itertools.pairwise(shapes[0].tolist()):
+        middle = ((x0 + x1) / 2, (y0 + y1) / 2, (z0 + z1) / 2)
+        axis = (x1 - x0, y1 - y0, z1 - z0)
         pose = middle + _z_along(axis)
         scene.solid("rod", Marker.CYLINDER, color, pose, diameter_m, math.hypot(*axis))
     scene.points("rod", Marker.SPHERE_LIST, color, diameter_m, shapes[0])
@@ -71,9 +71,10 @@ def _draw_regions(scene: Scene, centres: Array, regions: list[Region], tint: Flo
     ellipses = []
     for centre, (direction, *variances) in zip(centres.tolist(), regions, strict=True):
         along_m, across_m = (math.sqrt(CHI2_95 * variance) for variance in variances)
+        first = (across_m, 0.0, 0.0)
         second = (0.0, 0.0, along_m) if along_m > across_m else (0.0, across_m, 0.0)
         turn = (0.0, 0.0, 0.0, *_z_along(direction))
-        ellipses.append((centre, *(poses.apply(turn, x) for x in ((across_m, 0.0, 0.0), second))))
+        ellipses.append((centre, poses.apply(turn, first), poses.apply(turn, second)))
     for ring in _RING @ np.array(ellipses):
         scene.points("uncertainty", Marker.LINE_STRIP, (*tint, 0.7), scene.line_m / 3, ring)
 
@@ -93,7 +94,8 @@ def draw(
     tint = _PLANNED if forecast.planned_s else _UNPLANNED
     path = position.take(rows(_PATH_POINTS - 1), 0)
     scene.points("path", Marker.LINE_STRIP, (*tint, 1.0), scene.line_m, path)
-    at = rows(_REGIONS)[(not lost) :][:_REGIONS]
+    # The region now is worth showing only while the marker is lost.
+    at = rows(_REGIONS)[:-1] if lost else rows(_REGIONS)[1:]
     covariance = forecast.covariance_model()
     _draw_regions(scene, position.take(at, 0), [covariance.region(row) for row in at], tint)
     if measured is not None:
@@ -103,8 +105,12 @@ def draw(
     x, y, z = label_place_m((position[0] if shape is None else shape[0, 0]).tolist())
     source = _SOURCES.get(forecast.source, f"no plan: assuming '{forecast.source}'")
     scene.label("source", (*tint, 1.0), (x, y, z), source)
-    status = "no marker: not measured" if measured is None else "marker lost"
-    color = (*_GREY, 1.0) if measured is None else (*_LOST, float(lost))
+    if measured is None:
+        status = "no marker: not measured"
+        color = (*_GREY, 1.0)
+    else:
+        status = "marker lost"
+        color = (*_LOST, 1.0 if lost else 0.0)
     scene.label("status", color, (x, y, z + 1.4 * scene.text_m), status)
     return tuple(scene.styles), np.concatenate(scene.numbers)
 

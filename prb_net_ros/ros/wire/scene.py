@@ -17,8 +17,6 @@ from prb_net_ros.ros.wire.fields import NS_PER_S, Integers, Numbers
 _LINE_FRACTION = 0.004
 _TEXT_FRACTION = 0.028
 _ARM_M = 0.8
-
-
 # Labels go this far above the clamp and at least this high, which clears the arm in any usual pose.
 _ABOVE_THE_CLAMP_M = 0.4
 _ABOVE_THE_ELBOW_M = 0.95
@@ -41,10 +39,10 @@ class Style(NamedTuple):
 
 
 def marker_array(
-    f: Numbers, i: Integers, frame_id: str, styles: tuple[Style, ...], lifetime_ns: int
+    numbers: Numbers, integers: Integers, frame_id: str, styles: tuple[Style, ...], lifetime_ns: int
 ) -> MarkerArray:
-    """Build the message from each marker's pose, scale and points in `f`, and the stamp in `i`."""
-    header = fields.header(i, frame_id)
+    """Build the message from each marker's pose, scale and points, and from the stamp."""
+    header = fields.header(integers, frame_id)
     markers = []
     for index, (name, kind, color, points, text) in enumerate(styles):
         # Rounded as the wire will round them.
@@ -55,9 +53,9 @@ def marker_array(
             id=sum(style.namespace == name for style in styles[:index]),
             type=kind,
             action=Marker.ADD if a else Marker.DELETE,
-            pose=fields.pose(f),
-            scale=fields.vector(f),
-            points=[fields.point(f) for _ in range(points)],
+            pose=fields.pose(numbers),
+            scale=fields.vector(numbers),
+            points=[fields.point(numbers) for _ in range(points)],
             color=ColorRGBA(r=r, g=g, b=b, a=a),
             lifetime=Duration(sec=lifetime_ns // NS_PER_S, nanosec=lifetime_ns % NS_PER_S),
             text=text,
@@ -70,9 +68,8 @@ class Scene:
     """Markers for a rod of `length_m`. Lines are `line_m` wide, and text is `text_m` high."""
 
     def __init__(self, length_m: float) -> None:
-        self.line_m, self.text_m = (
-            fraction * (length_m + _ARM_M) for fraction in (_LINE_FRACTION, _TEXT_FRACTION)
-        )
+        self.line_m = _LINE_FRACTION * (length_m + _ARM_M)
+        self.text_m = _TEXT_FRACTION * (length_m + _ARM_M)
         self.styles: list[Style] = []
         self.numbers: list[Any] = []
 

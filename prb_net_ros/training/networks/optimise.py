@@ -51,6 +51,16 @@ def _optimiser(schedule: Schedule) -> optax.GradientTransformation:
     return optax.chain(optax.clip_by_global_norm(1.0), muon)
 
 
+def _resumed(checkpoint: Path, fresh_run: Any) -> tuple[int, Any]:
+    """Return the step to begin with and the run's state, from the checkpoint if there is one."""
+    if not checkpoint.exists():
+        return 0, fresh_run
+    with checkpoint.open("rb") as saved:
+        step, run = eqx.tree_deserialise_leaves(saved, (0, fresh_run))
+    _log.info(f"resuming at step {step} from {checkpoint}")
+    return step, run
+
+
 def optimise(
     net: Net, loss: Loss, carries: Sequence[Any], data: Any, schedule: Schedule, stages: int = 1
 ) -> Net:
@@ -60,12 +70,8 @@ def optimise(
     `loss` sees the progress as a Python number with `stages` distinct values, each compiled once.
     """
     optimiser = _optimiser(schedule)
-    run = (net, optimiser.init(net), tuple(carries))
-    start = 0
-    if schedule.checkpoint.exists():
-        with schedule.checkpoint.open("rb") as saved:
-            start, run = eqx.tree_deserialise_leaves(saved, (start, run))
-        _log.info(f"resuming at step {start} from {schedule.checkpoint}")
+    fresh_run = (net, optimiser.init(net), tuple(carries))
+    start, run = _resumed(schedule.checkpoint, fresh_run)
 
     @partial(jax.jit, static_argnums=4)
     def gradient(net: Any, carry: Any, data: Any, batch: int, progress: float) -> Any:
@@ -80,10 +86,17 @@ def optimise(
 
     def update(run: Any, step: int, progress: float) -> tuple[Any, jax.Array]:
         net, moments, carries = run
-        batches = enumerate(carries, step * len(carries))
-        found = list(in_threads(lambda b: gradient(net, b[1], data, b[0], progress), batches))
-        net, moments, value = descend(net, moments, [(v, slope) for (v, _), slope in found])
-        return (net, moments, tuple(carry for (_, carry), _ in found)), value
+
+        def of_batch(index: int) -> Any:
+            return gradient(net, carries[index], data, step * len(carries) + index, progress)
+
+        losses_and_gradients = []
+        new_carries = []
+        for (value, carry), slope in in_threads(of_batch, range(len(carries))):
+            losses_and_gradients.append((value, slope))
+            new_carries.append(carry)
+        net, moments, value = descend(net, moments, losses_and_gradients)
+        return (net, moments, tuple(new_carries)), value
 
     saved_s = time.monotonic()
     first = math.nan

@@ -24,6 +24,8 @@ RATE_SCALE_RAD_S = 2.0
 # The gain of the residual, small so that an untrained rollout stays bounded.
 RESNET_STEP = 0.02
 _BATCH = 64
+# A chain's encoder sees the first half of the observation. The second is its time derivative.
+_POSITION_INPUTS = PAPER_INPUTS // 2
 # Rollouts grow over the stages of training, as in the paper.
 _ROLLOUTS = (25, 100, 250, 250)
 # Decoding every step would cost time and add little.
@@ -66,12 +68,10 @@ class PaperNet(eqx.Module):
         size = 4 * elements
         chain = architecture.startswith("prbn")
         self.input_scaling = _to_unit_range(data["inputs"])
-        self.observation_scaling = _to_unit_range(
-            data["observation"][:, : 9 if chain else PAPER_INPUTS]
-        )
+        encoder_inputs = _POSITION_INPUTS if chain else PAPER_INPUTS
+        self.observation_scaling = _to_unit_range(data["observation"][:, :encoder_inputs])
         self.output_scaling = _to_unit_range(data["output"])
-        sizes = [9, 96, 96, size // 2] if chain else [PAPER_INPUTS, 96, 96, size]
-        self.encoder = Mlp(sizes, keys[0], 0.1)
+        self.encoder = Mlp([encoder_inputs, 96, 96, size // 2 if chain else size], keys[0], 0.1)
         if architecture.endswith("rnn"):
             self.dynamics = Gru(PAPER_INPUTS, size, keys[1], 3.5)
         else:
@@ -100,8 +100,8 @@ class PaperNet(eqx.Module):
             return self.encoder(self.observation_scaling(observation))
         q, dq = jax.jvp(
             lambda x: self.encoder(self.observation_scaling(x)),
-            (observation[..., :9],),
-            (observation[..., 9:],),
+            (observation[..., :_POSITION_INPUTS],),
+            (observation[..., _POSITION_INPUTS:],),
         )
         return jnp.concatenate([q, dq / RATE_SCALE_RAD_S], -1)
 
@@ -147,6 +147,7 @@ def _loss(net: PaperNet, carry: None, data: Any, key: Array, progress: float) ->
     squares = ((output - data["output"][rows]) / jnp.array(net.output_scaling.scale)) ** 2
     if net.decoder is not None:
         return 100 * squares.mean(), carry
+    # The first steps count more, which trains the encoder, and positions more than velocities.
     weights = (1 + 4 * np.exp(-scored / 5))[:, None, None] * np.repeat([2, 1], 3)
     q, dq = jnp.split(states, 2, -1)
     lengths_m, marker_m = net.geometry()

@@ -32,7 +32,7 @@ class Tracker(eqx.Module):
         self.layers = jax.tree.map(lambda x: jnp.asarray(x, jnp.float32), start.layers)
         self.overruled = jnp.zeros(len(start.layers.from_input.bias))
 
-    def track(
+    def observe(
         self,
         frame: TrackerWeights,
         state: Array,
@@ -70,10 +70,8 @@ class Tracker(eqx.Module):
         layers = self.layers
         bend = _dense(layers.angles, states) + _mlp(layers.bends_in, layers.bends_out, states)
         q = jnp.array(frame.rest_rad) + frame.unit_rad * bend
-        return (
-            kinematics.decode(q, jnp.array(frame.lengths_m), jnp.array(frame.marker_m))
-            @ frame.axes.T
-        )
+        in_chain_m = kinematics.decode(q, jnp.array(frame.lengths_m), jnp.array(frame.marker_m))
+        return in_chain_m @ frame.axes.T
 
     def weights(self, frame: TrackerWeights) -> TrackerWeights:
         """Return the weights as numpy arrays."""

@@ -103,7 +103,9 @@ def _loss(
     normal = jax.random.normal(keys[4], (2, _CHUNK + 1, len(cold), 6))
     inputs += input_noise(jnp, normal[0], level, task.step_s)
     observation = noisy_observation(jnp, truth, normal[1, 1:], level, task.step_s)
-    states, innovations = net.track(task.frame, at.state, cold, inputs, observation, seen, trusted)
+    states, innovations = net.observe(
+        task.frame, at.state, cold, inputs, observation, seen, trusted
+    )
 
     size = partial(soft_length, floor=0.02)
     points = net.points(task.frame, states)
