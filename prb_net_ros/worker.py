@@ -17,7 +17,8 @@ class Worker:
     """Runs a module that calls `serve`. It ends with this process, even if that is killed."""
 
     def __init__(self, module: str, set_up: Any) -> None:
-        self._set_up = [set_up]
+        self._set_up = set_up
+        self._is_set_up = False
         self._process: Any = subprocess.Popen(
             ["nice", "-n", "19", sys.executable, "-m", module],
             stdin=subprocess.PIPE,
@@ -28,8 +29,9 @@ class Worker:
     def ask(self, question: Any) -> Any:
         """Return the module's answer. This blocks, so call it on a thread."""
         try:
-            while self._set_up:
-                pickle.dump(self._set_up.pop(), self._process.stdin)
+            if not self._is_set_up:
+                self._is_set_up = True
+                pickle.dump(self._set_up, self._process.stdin)
             pickle.dump(question, self._process.stdin)
             self._process.stdin.flush()
             return pickle.load(self._process.stdout)
@@ -48,5 +50,6 @@ def serve(answerer: Callable[[Any], Callable[[Any], Any]]) -> None:
     with suppress(KeyboardInterrupt, EOFError, BrokenPipeError):
         answer = answerer(pickle.load(sys.stdin.buffer))
         while True:
-            pickle.dump(answer(pickle.load(sys.stdin.buffer)), sys.stdout.buffer)
+            question = pickle.load(sys.stdin.buffer)
+            pickle.dump(answer(question), sys.stdout.buffer)
             sys.stdout.buffer.flush()

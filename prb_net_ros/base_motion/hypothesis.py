@@ -70,7 +70,9 @@ class Predictions:
 def with_sign_of(poses: Array, reference: Array) -> Array:
     """Return `poses[..., xyz xyzw]` with the quaternions' sign that matches `reference`."""
     first = poses.reshape(-1, 7)[0]
-    return poses if first[3:].dot(reference[3:]) >= 0 else poses * np.repeat([1, -1], [3, 4])
+    if first[3:].dot(reference[3:]) >= 0:
+        return poses
+    return poses * [1, 1, 1, -1, -1, -1, -1]
 
 
 class LastResult:

@@ -37,8 +37,9 @@ def geometric_covariance(recordings: list[Recording], error_m: float, level_rad:
     """
     tips_m, rotations = sampled_poses(recordings)
     jacobian = np.concatenate([displacement_jacobians(tips_m), -rotations], axis=2).reshape(-1, 9)
-    sigmas = np.repeat(
-        [level_rad, _MOCAP_HEADING_RAD, _MOCAP_SHIFT_M, _MARKER_ON_HAND_M], [2, 1, 3, 3]
-    )
+    turn_rad = [level_rad, level_rad, _MOCAP_HEADING_RAD]
+    shift_m = [_MOCAP_SHIFT_M] * 3
+    marker_m = [_MARKER_ON_HAND_M] * 3
+    sigmas = np.array(turn_rad + shift_m + marker_m)
     information = jacobian.T @ jacobian / (_POSES * error_m**2) + np.diag(sigmas**-2.0)
     return np.asarray(np.linalg.inv(information)[:6, :6])

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from prb_net_ros import conversion as conversion
+from prb_net_ros import conversion
 from prb_net_ros.cli import excite_command, options
 from prb_net_ros.cli.options import Arguments, Parser
 from prb_net_ros.errors import FileError, SettingError
@@ -82,9 +82,8 @@ def simulate(args: Arguments) -> None:
     options.check_outputs(args, [args.out])
     mount = from_parameters(Rig, read_all(args.params or [_PAPER_MOUNT])).mount
     trajectory = excite_command.tones(args, DEFAULT_ARM, STEP_S, args.start, _SIMULATED_S)
-    recording = simulate_arm(
-        read_rod(args.rod), trajectory, mount, args.elements, not args.no_twist
-    )
+    rod = read_rod(args.rod)
+    recording = simulate_arm(rod, trajectory, mount, args.elements, twist=not args.no_twist)
     write_dataset(args.out, recording)
     print(f"wrote {args.out}: {recording.time_s[-1]:g} s of simulated data")
 

@@ -53,11 +53,14 @@ def evaluate(args: Arguments) -> None:
     """
     from prb_net_ros.evaluation import live, plots, report
 
-    images = [numbered(args.plot, n + 1) for n in range(len(args.files)) if args.plot]
+    images = []
+    if args.plot:
+        images = [numbered(args.plot, index + 1) for index in range(len(args.files))]
     options.check_outputs(args, [*images, args.html], args.files)
     for path in images:
         plots.check_format(path)
     model = Model.load(args.model)
+    live_sources = live.SOURCES if args.live else ()
     results = []
     runs = []
     for path in args.files:
@@ -68,10 +71,9 @@ def evaluate(args: Arguments) -> None:
             if index == 0:
                 runs.append(windows)
             modes = {"offline": windows.scores()}
-            for source in live.SOURCES if args.live else ():
-                modes[f"live, {source}"] = live.LiveRun.run(
-                    model, recording, source, horizon_s
-                ).scores()
+            for source in live_sources:
+                live_run = live.LiveRun.run(model, recording, source, horizon_s)
+                modes[f"live, {source}"] = live_run.scores()
             about = {"file": path.name, "horizon_s": horizon_s, "trained_on": trained_on}
             results += [{**about, "mode": mode, **scores} for mode, scores in modes.items()]
     for path, windows in zip(images, runs, strict=False):
@@ -106,9 +108,11 @@ def identify(args: Arguments) -> None:
 
     options.check_outputs(args, [args.out], args.files)
     recordings = learnable(_read_for_learning(args.files))
-    found = fitting.identify(
-        recordings, read_rod(args.rod) if args.rod else fitting.guess_rod(recordings)
-    )
+    if args.rod:
+        first_guess = read_rod(args.rod)
+    else:
+        first_guess = fitting.guess_rod(recordings)
+    found = fitting.identify(recordings, first_guess)
     print(found.describe())
     if args.out:
         write_rod(args.out, found.rod)
@@ -135,9 +139,15 @@ def train(args: Arguments) -> None:
     from prb_net_ros.training import workflow
 
     options.check_outputs(args, [args.out], [*args.files, *args.validate])
-    recordings, validation = (_read_for_learning(paths) for paths in (args.files, args.validate))
-    shape = {"elements": args.elements, "alpha_q": args.alpha_q, "use_middle": not args.no_middle}
-    settings = _training_settings(args, architecture=args.architecture, **shape)
+    recordings = _read_for_learning(args.files)
+    validation = _read_for_learning(args.validate)
+    settings = _training_settings(
+        args,
+        architecture=args.architecture,
+        elements=args.elements,
+        alpha_q=args.alpha_q,
+        use_middle=not args.no_middle,
+    )
     card = workflow.train(recordings, validation, settings, args.out, args.simulated, args.credit)
     error_cm = 100 * card.scores["position_rmse_m"]
     print(f"wrote {args.out}: {card.summary()}\nheld-out error over 1 s: {error_cm:.2f} cm")
@@ -156,7 +166,8 @@ def pretrain(args: Arguments) -> None:
     folder = args.out.with_name(
         f"{args.out.stem}.{args.steps}_{args.batches}_{args.seed}.checkpoint"
     )
-    schedule = Schedule(args.steps, defaults.GENERAL_SCHEDULE[1], args.seed, folder / "net.eqx")
+    _, learning_rate = defaults.GENERAL_SCHEDULE
+    schedule = Schedule(args.steps, learning_rate, args.seed, folder / "net.eqx")
     train_general(args.out, args.batches, schedule)
     shutil.rmtree(folder)
     print(f"wrote {args.out}")
@@ -174,16 +185,13 @@ def compare(args: Arguments) -> None:
     options.check_outputs(args, [args.out / "comparison.json"], [*args.files, args.test])
     recordings = _read_for_learning(args.files)
     settings = _training_settings(args)
-    results = list(
-        comparison.compare(recordings, read_dataset(args.test), settings, args.out, args.credit)
-    )
+    test = read_dataset(args.test)
+    results = list(comparison.compare(recordings, test, settings, args.out, args.credit))
     write_text(args.out / "comparison.json", json.dumps(results, indent=2))
     rows = [["model", *(f"{h} s, cm" for h in comparison.HORIZONS_S), "middle cm", "rollout ms"]]
     for result in results:
-        errors_m = [
-            *map(result["position_rmse_m"].get, comparison.HORIZONS_S),
-            result["middle_to_chain_rmse_m"],
-        ]
+        errors_m = [result["position_rmse_m"].get(h) for h in comparison.HORIZONS_S]
+        errors_m.append(result["middle_to_chain_rmse_m"])
         numbers = ["" if error_m is None else f"{100 * error_m:.2f}" for error_m in errors_m]
         rows.append([result["model"], *numbers, f"{1e3 * result['rollout_s']:.2f}"])
     print(table(rows))
@@ -196,19 +204,17 @@ def _add_recordings(parser: Parser, needs_rod: bool = False) -> None:
 
 
 def _add_schedule(parser: Parser) -> None:
-    steps, rate = (
-        f"default {ours:g}; {papers:g} for the paper's models"
-        for ours, papers in zip(defaults.TRACKER_SCHEDULE, defaults.PAPER_SCHEDULE, strict=True)
-    )
+    steps, rate = defaults.TRACKER_SCHEDULE
+    paper_steps, paper_rate = defaults.PAPER_SCHEDULE
     parser.add_argument(
         "--steps",
         type=options.between(10, 1e7, int),
-        help=steps,
+        help=f"default {steps:g}; {paper_steps:g} for the paper's models",
     )
     parser.add_argument(
         "--learning-rate",
         type=options.between(1e-6, 1e6),
-        help=rate,
+        help=f"default {rate:g}; {paper_rate:g} for the paper's models",
     )
     options.add_number(parser, "--seed", 0, 0, 2**31, "of every random choice")
     parser.add_argument(
@@ -226,9 +232,13 @@ def register(commands: Any) -> None:
     _add_recordings(parser)
     options.add_out(parser, "the model file to write")
     parser.add_argument(
-        "--validate", nargs="+", type=Path, default=[], metavar="FILE",
+        "--validate",
+        nargs="+",
+        type=Path,
+        default=[],
+        metavar="FILE",
         help="files to calibrate and score on (default: 15%% of the longest is held out)",
-    )  # fmt: skip
+    )
     parser.add_argument(
         "--architecture",
         choices=ARCHITECTURES,

@@ -34,16 +34,15 @@ def demo(args: Arguments) -> None:
     page = args.html or args.plot.with_suffix(".html")
     options.check_outputs(args, [args.plot, page], [args.file])
     check_format(args.plot)
+    is_simulated = args.file is None
     if args.learn or args.model == AUTO:
-        print(
-            show.learning(
-                args.file or _unknown_rod(), not args.no_plan, args.file is None, args.plot
-            )
-        )
+        path = args.file or _unknown_rod()
+        summary = show.learning(path, not args.no_plan, is_simulated, args.plot)
     else:
         path = args.file or demo_recording()
-        plans = [False] if args.no_plan else [True, False]
-        print(show.forecasting(path, args.model, plans, args.file is None, args.plot, page))
+        with_plan = [False] if args.no_plan else [True, False]
+        summary = show.forecasting(path, args.model, with_plan, is_simulated, args.plot, page)
+    print(summary)
 
 
 def predictor(args: Arguments) -> None:
@@ -78,15 +77,8 @@ def replay(args: Arguments) -> None:
 
     recording = read_dataset(args.file or demo_recording())
     given = options.read_params(args, REPLAY)
-    node.main(
-        recording,
-        args.plan * args.plan_ahead,
-        args.noise,
-        args.loop,
-        args.wait,
-        given,
-        args.ros_args,
-    )
+    plan_s = args.plan_ahead if args.plan else 0.0
+    node.main(recording, plan_s, args.noise, args.loop, args.wait, given, args.ros_args)
 
 
 def doctor(args: Arguments) -> int:
@@ -119,11 +111,10 @@ def bench(args: Arguments) -> None:
 
     length_m = Model.load(args.model).card.length_m
     recording = measures.within_reach(read_dataset(demo_recording()), length_m)
-    results = measures.measure_model(
-        args.model,
-        recording,
-        (Model.load("aluminium_rod"), ALUMINIUM) if find_spec("mujoco") else None,
-    )
+    beside_mujoco = None
+    if find_spec("mujoco"):
+        beside_mujoco = (Model.load("aluminium_rod"), ALUMINIUM)
+    results = measures.measure_model(args.model, recording, beside_mujoco)
     if args.seconds and find_spec("rclpy"):
         from prb_net_ros.ros.tools.bench import measure_nodes
 

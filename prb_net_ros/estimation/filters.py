@@ -34,7 +34,8 @@ class History(Generic[Entry]):
         self._entries.append(entry)
         if time_s - self._times_s[0] > MEMORY_S + 0.05:
             old = bisect.bisect_left(self._times_s, time_s - MEMORY_S)
-            del self._times_s[:old], self._entries[:old]
+            del self._times_s[:old]
+            del self._entries[:old]
 
     def near(self, time_s: float) -> tuple[float, Entry]:
         """Return the time from the nearest entry to `time_s`, and that entry.
@@ -43,8 +44,11 @@ class History(Generic[Entry]):
         """
         times_s = self._times_s
         index = min(bisect.bisect_left(times_s, time_s), len(times_s) - 1)
-        if index and times_s[index] - time_s > 3 * (time_s - times_s[index - 1]):
-            index -= 1
+        if index > 0:
+            to_later_s = times_s[index] - time_s
+            to_earlier_s = time_s - times_s[index - 1]
+            if to_later_s > 3 * to_earlier_s:
+                index -= 1
         return time_s - times_s[index], self._entries[index]
 
 
@@ -93,23 +97,28 @@ class PoseFilter:
     def curve_at(self, time_s: float) -> Array:
         """`[derivative, xyz xyzw]` at a recent time, as `Motion.from_curve` takes it."""
         ahead_s, (state, xyzw) = self._history.near(time_s)
-        value, rate, change = extrapolate(state, ahead_s).tolist()
+        value, rate, acceleration = extrapolate(state, ahead_s).tolist()
         xyzw = poses.multiply(poses.exp(value[3:]), xyzw)
         # q̇ = (ω / 2) q, and q̈ = (α / 2 − |ω / 2|²) q.
-        x = rate[3] / 2
-        y = rate[4] / 2
-        z = rate[5] / 2
-        second: Floats = (change[3] / 2, change[4] / 2, change[5] / 2, -x * x - y * y - z * z)
-        first = poses.multiply((x, y, z, 0.0), xyzw)
-        second = poses.multiply(second, xyzw)
-        return np.array((*value[:3], *xyzw, *rate[:3], *first, *change[:3], *second)).reshape(3, 7)
+        x, y, z = _half_angular(rate)
+        xyzw_rate = poses.multiply((x, y, z, 0.0), xyzw)
+        factor = (*_half_angular(acceleration), -x * x - y * y - z * z)
+        xyzw_acceleration = poses.multiply(factor, xyzw)
+        numbers = (*value[:3], *xyzw, *rate[:3], *xyzw_rate, *acceleration[:3], *xyzw_acceleration)
+        return np.array(numbers).reshape(3, 7)
 
     def rate_at(self, time_s: float) -> Floats:
         """The first derivative alone."""
         ahead_s, (state, xyzw) = self._history.near(time_s)
-        value, (*velocity, x, y, z), _ = extrapolate(state, ahead_s).tolist()
+        value, rate, _ = extrapolate(state, ahead_s).tolist()
         xyzw = poses.multiply(poses.exp(value[3:]), xyzw)
-        return *velocity, *poses.multiply((x / 2, y / 2, z / 2, 0.0), xyzw)
+        xyzw_rate = poses.multiply((*_half_angular(rate), 0.0), xyzw)
+        return (*rate[:3], *xyzw_rate)
+
+
+def _half_angular(twist: list[float]) -> Floats:
+    """Return half of the angular part of a linear and angular vector."""
+    return twist[3] / 2, twist[4] / 2, twist[5] / 2
 
 
 class PointFilter:
@@ -141,4 +150,6 @@ class PointFilter:
         if self._kalman is None:
             return None
         ahead_s, state = self._history.near(time_s)
-        return extrapolate(state, ahead_s)[:2].ravel() if abs(ahead_s) <= within_s else None
+        if abs(ahead_s) <= within_s:
+            return extrapolate(state, ahead_s)[:2].ravel()
+        return None

@@ -20,6 +20,7 @@ from prb_net_ros.recordings.playback import Event, playback
 from prb_net_ros.settings import AUTO, CONTINUATIONS, FIXED_CONTINUATIONS, Settings
 
 SOURCES = (uncertainty.PLANNED, *CONTINUATIONS)
+_ROW_MS = round(STEP_S * 1e3)
 # Ten forecasts a second are scored.
 _EVERY_ROWS = 25
 # The lead times of a variance table, from 0 to 5 s, closer where the variance grows fastest.
@@ -46,8 +47,12 @@ def feed(predictor: Predictor, event: Event, received_s: float | None = None) ->
 
 def _due_row(event: Event) -> int | None:
     """The dataset's row, if this event is a robot sample at which to forecast."""
-    row, rest = divmod(round(event.time_s * 1e3), 4)
-    return row if event.kind == "robot" and not rest and row % _EVERY_ROWS == 0 else None
+    if event.kind != "robot":
+        return None
+    row, past_row_ms = divmod(round(event.time_s * 1e3), _ROW_MS)
+    if past_row_ms == 0 and row % _EVERY_ROWS == 0:
+        return row
+    return None
 
 
 @dataclass
@@ -73,9 +78,8 @@ class LiveRun:
         """Play the recording through the pipeline, with its plan or with a continuation."""
         planned = source == uncertainty.PLANNED
         mode = AUTO if planned else source
-        predictor = Predictor(
-            Settings(horizon=horizon_s, continuation=mode, tip_source=tip_source), model
-        )
+        settings = Settings(horizon=horizon_s, continuation=mode, tip_source=tip_source)
+        predictor = Predictor(settings, model)
         steps = round(horizon_s / STEP_S)
         errors = []
         inside = []
@@ -83,14 +87,17 @@ class LiveRun:
         for event in playback(recording, plan_s=horizon_s if planned else 0.0):
             feed(predictor, event)
             row = _due_row(event)
-            if row is not None and predictor.ready and row + steps < len(recording):
-                forecast = predictor.forecast()
-                error = forecast.position - recording.tip[row : row + steps + 1, :3]
-                covariance = forecast.covariance()
-                traces.append(np.trace(covariance[-1]))
-                whitened = np.linalg.solve(covariance, error[..., None])[..., 0]
-                errors.append(error.astype(np.float32))
-                inside.append(((whitened * error).sum(-1) < uncertainty.CHI2_95).mean())
+            if row is None or not predictor.ready or row + steps >= len(recording):
+                continue
+            forecast = predictor.forecast()
+            error = forecast.position - recording.tip[row : row + steps + 1, :3]
+            errors.append(error.astype(np.float32))
+            covariance = forecast.covariance()
+            traces.append(np.trace(covariance[-1]))
+            # The squared Mahalanobis distance is eᵀ C⁻¹ e.
+            weighted = np.linalg.solve(covariance, error[..., None])[..., 0]
+            squared_distances = (weighted * error).sum(-1)
+            inside.append((squared_distances < uncertainty.CHI2_95).mean())
         if not errors:
             reasons = "; ".join(finding.text for finding in predictor.findings()) or "too short"
             raise SettingError(f"{recording.name} gives no {horizon_s:g} s forecast: {reasons}")
@@ -138,7 +145,8 @@ def _residuals(
 def calibrate_uncertainty(model: Model, recordings: Iterable[Recording]) -> dict[str, Any]:
     """The card's tables, from recordings that the model was not trained on."""
     recordings = [recording[:_CALIBRATION_ROWS] for recording in recordings]
-    rows = np.array([row for row in _TABLE_ROWS if row <= min(map(len, recordings)) / 3])
+    shortest = min(len(recording) for recording in recordings)
+    rows = np.array([row for row in _TABLE_ROWS if row <= shortest / 3])
     residuals: dict[str, list[list[Array]]] = {}
     for recording in recordings:
         for source, *residual in _residuals(model, recording, rows):
@@ -147,7 +155,10 @@ def calibrate_uncertainty(model: Model, recordings: Iterable[Recording]) -> dict
         raise TrainingError(
             "the held-out data gives no forecast; is the tip within the rod's reach?"
         )
-    return {
-        source: uncertainty.fit(rows * STEP_S, *map(np.stack, zip(*each, strict=True)))
-        for source, each in residuals.items()
-    }
+    tables = {}
+    for source, by_forecast in residuals.items():
+        errors_m, directions, speeds = zip(*by_forecast, strict=True)
+        tables[source] = uncertainty.fit(
+            rows * STEP_S, np.stack(errors_m), np.stack(directions), np.stack(speeds)
+        )
+    return tables

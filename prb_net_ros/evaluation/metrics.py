@@ -21,8 +21,11 @@ def distance_to_chain(points: Array, nodes: Array) -> Array:
     """Distance from `points[..., xyz]` to the polylines `nodes[..., node, xyz]`."""
     links = np.diff(nodes, axis=-2)
     offsets = points[..., None, :] - nodes[..., :-1, :]
-    along = np.clip((offsets * links).sum(-1) / ((links**2).sum(-1) + 1e-12), 0, 1)
-    return np.linalg.norm(offsets - along[..., None] * links, axis=-1).min(-1)
+    squared_lengths = (links**2).sum(-1) + 1e-12
+    # The nearest point of each link is this fraction of the way along it.
+    fractions = np.clip((offsets * links).sum(-1) / squared_lengths, 0, 1)
+    distances = np.linalg.norm(offsets - fractions[..., None] * links, axis=-1)
+    return distances.min(-1)
 
 
 @dataclass

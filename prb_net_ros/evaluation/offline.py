@@ -58,5 +58,7 @@ def forecasts(
             state = model.start(base_at, tip)
         while row + stride <= start:
             row += stride
-            state = model.advance(state, base_at, recording.tip[row])._replace(time_s=row * STEP_S)
+            state = model.advance(state, base_at, recording.tip[row])
+            # A sum of steps would gather rounding errors.
+            state = state._replace(time_s=row * STEP_S)
         yield model.roll_out(state, base_at, tip.time_s, steps, tip)

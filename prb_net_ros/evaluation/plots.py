@@ -19,13 +19,14 @@ def forecast_figure(title: str, tip: Array, forecasts: Array, errors: Array) -> 
     start_s = tip[0, 0]
     ahead_s = forecasts[0, :, 0] - forecasts[0, 0, 0]
     # Back-to-back forecasts only; overlapping ones would hide the measurement.
-    _, shown = np.unique((forecasts[:, 0, 0] - start_s + 1e-6) // ahead_s[-1], return_index=True)
+    made_s = forecasts[:, 0, 0] - start_s
+    window_numbers = (made_s + 1e-6) // ahead_s[-1]
+    _, shown = np.unique(window_numbers, return_index=True)
+    shown_times_s = forecasts[shown, :, 0].T - start_s
     for axis, name in enumerate("xyz", 1):
         plot = figure.add_subplot(grid[axis - 1, :2], ylabel=f"tip {name} (m)")
         plot.plot(tip[:, 0] - start_s, tip[:, axis], color="0.7", linewidth=3, label="measured")
-        lines = plot.plot(
-            forecasts[shown, :, 0].T - start_s, forecasts[shown, :, axis].T, "C0", linewidth=1
-        )
+        lines = plot.plot(shown_times_s, forecasts[shown, :, axis].T, "C0", linewidth=1)
         lines[0].set_label(f"{ahead_s[-1]:.3g} s forecasts")
     plot.set_xlabel("time (s)")
     plot.legend(loc="lower right", ncol=2, fontsize="small")

@@ -18,17 +18,17 @@ from prb_net_ros.files import write_text
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
 
-# Key, heading and the factor from SI to the heading's unit.
-_COLUMNS = (
-    ("position_rmse_m", "position cm", 100),
-    ("velocity_rmse_m_s", "velocity cm/s", 100),
-    ("step0_rmse_m", "step 0 cm", 100),
-    ("middle_to_chain_rmse_m", "middle cm", 100),
-    ("end_rmse_m", "at the end cm", 100),
-    ("end_worst_m", "worst cm", 100),
-    ("end_size_m", "√trace cm", 100),
-    ("coverage_95", "in 95% region %", 100),
-)
+# The heading of each score. Each unit is a hundredth of the score's own.
+_HEADINGS = {
+    "position_rmse_m": "position cm",
+    "velocity_rmse_m_s": "velocity cm/s",
+    "step0_rmse_m": "step 0 cm",
+    "middle_to_chain_rmse_m": "middle cm",
+    "end_rmse_m": "at the end cm",
+    "end_worst_m": "worst cm",
+    "end_size_m": "√trace cm",
+    "coverage_95": "in 95% region %",
+}
 # 25 frames a second, for at most a minute, keep the page small.
 _FRAME_ROWS = 10
 _MAX_FRAMES = 1500
@@ -36,29 +36,33 @@ _MAX_FRAMES = 1500
 
 def cells(results: Sequence[dict[str, Any]]) -> list[list[str]]:
     """The heading and one row per result."""
-    columns = [column for column in _COLUMNS if any(column[0] in result for result in results)]
-    rows = [["file", "mode", "horizon s", *(heading for _, heading, _ in columns)]]
+    headings = ["file", "mode", "horizon s"]
+    keys = []
+    for key, heading in _HEADINGS.items():
+        if any(key in result for result in results):
+            keys.append(key)
+            headings.append(heading)
+    rows = [headings]
     for result in results:
-        numbers = [
-            f"{factor * result[key]:.2f}" if key in result else "" for key, _, factor in columns
-        ]
-        rows.append(
-            [
-                result["file"] + " (trained on)" * result["trained_on"],
-                result["mode"],
-                f"{result['horizon_s']:g}",
-                *numbers,
-            ]
-        )
+        name = result["file"]
+        if result["trained_on"]:
+            name += " (trained on)"
+        row = [name, result["mode"], f"{result['horizon_s']:g}"]
+        for key in keys:
+            row.append(f"{100 * result[key]:.2f}" if key in result else "")
+        rows.append(row)
     return rows
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:
     """Aligned text: the first column to the left, the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    )
+    lines = []
+    for row in rows:
+        aligned = [cell.rjust(width) for cell, width in zip(row, widths, strict=True)]
+        aligned[0] = row[0].ljust(widths[0])
+        lines.append("  ".join(aligned))
+    return "\n".join(lines)
 
 
 def figure(windows: Windows, model_name: str) -> Figure:
@@ -90,26 +94,33 @@ def section(title: str, plot: Figure, step_s: float, frames: dict[str, Array]) -
 
 def _windows_section(windows: Windows, model_name: str) -> str:
     recording = windows.recording
-    at = np.s_[: _FRAME_ROWS * _MAX_FRAMES : _FRAME_ROWS]
-    rows = windows.rows[:, :-1].ravel()[at]
-    tips = windows.tip[:, :-1, :3].reshape(-1, 1, 3)[at]
+    shown = slice(0, _FRAME_ROWS * _MAX_FRAMES, _FRAME_ROWS)
+    # A window's last step is the next one's first.
+    rows = windows.rows[:, :-1].ravel()[shown]
+    tips = windows.tip[:, :-1, :3].reshape(-1, 1, 3)[shown]
     rods = recording.base.position[rows, None]
     if windows.shape is not None:
-        rods = windows.shape[:, :-1].reshape(-1, *windows.shape.shape[2:])[at]
-    markers = [
-        marker[rows, :3] for marker in (recording.tip, recording.middle) if marker is not None
-    ]
+        rods = windows.shape[:, :-1].reshape(-1, *windows.shape.shape[2:])[shown]
+    markers = [recording.tip[rows, :3]]
+    if recording.middle is not None:
+        markers.append(recording.middle[rows, :3])
     frames = {"rod": rods, "predicted": tips, "measured": np.stack(markers, 1)}
     return section(recording.name, figure(windows, model_name), _FRAME_ROWS * STEP_S, frames)
+
+
+def _html_row(row: Sequence[str], tag: str) -> str:
+    return "<tr>" + "".join(tag + html.escape(cell) for cell in row)
 
 
 def write_html(
     path: Path, title: str, summary: str, rows: Sequence[Sequence[str]], sections: Sequence[str]
 ) -> None:
     """Write one self-contained page: a table whose first row is its heading, then `sections`."""
-    heading, *body = [[html.escape(cell) for cell in row] for row in rows]
-    lines = ["<tr><th>" + "<th>".join(heading), *("<tr><td>" + "<td>".join(row) for row in body)]
-    page = Template(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).substitute(
+    lines = [_html_row(rows[0], "<th>")]
+    for row in rows[1:]:
+        lines.append(_html_row(row, "<td>"))
+    template = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
+    page = Template(template).substitute(
         model=html.escape(title),
         summary=html.escape(summary),
         table="\n".join(lines),

@@ -52,14 +52,15 @@ def predicted_moves(rod: RodOnArm, planned: Plan, retimed: Plan) -> list[Move]:
 
 
 def _cells(moves: Sequence[Move]) -> list[list[str]]:
-    rows = [
-        [
-            "timing",
-            "duration s",
-            "predicted swing cm",
-            f"settling time to {100 * SETTLED_M:g} cm, s",
-        ]
+    headings = [
+        "timing",
+        "duration s",
+        "predicted swing cm",
+        f"settling time to {100 * SETTLED_M:g} cm, s",
     ]
+    if moves[0].simulated_m is not None:
+        headings.append("swing in MuJoCo cm")
+    rows = [headings]
     for move in moves:
         if math.isinf(move.settling_s):
             settling = f"over {LONGEST_SETTLING_S:g}"
@@ -70,7 +71,6 @@ def _cells(moves: Sequence[Move]) -> list[list[str]]:
             since_s = move.preview.times_s - move.preview.end_s
             swing_m = rms_swing_m(move.simulated_m[(since_s >= 0) & (since_s < SWING_S)])
             rows[-1].append(f"{100 * swing_m:.2f}")
-    rows[0] += ["swing in MuJoCo cm"] * (len(rows[1]) - len(rows[0]))
     return rows
 
 
@@ -95,14 +95,16 @@ def _figure(move: Move, limit_cm: float) -> Figure:
 
 def sections(moves: Sequence[Move]) -> list[str]:
     """Return a figure and an animation of each timing, with the tip measured from its rest."""
-    limit_cm = 300 * max(move.swing_m for move in moves) + 0.1
+    largest_swing_cm = 100 * max(move.swing_m for move in moves)
+    limit_cm = 3 * largest_swing_cm + 0.1
     found = []
     for move in moves:
         preview = move.preview
         tips_m = move.preview.tip_poses[:, None, :3]
-        measured = (
-            np.empty((len(tips_m), 0, 3)) if move.simulated_m is None else move.simulated_m[:, None]
-        )
+        if move.simulated_m is None:
+            measured = np.empty((len(tips_m), 0, 3))
+        else:
+            measured = move.simulated_m[:, None]
         frames = {"rod": preview.shapes, "predicted": tips_m, "measured": measured}
         title = f"A move {move.name}: {100 * move.swing_m:.1f} cm of predicted swing"
         found.append(report.section(title, _figure(move, limit_cm), preview.times_s[1], frames))

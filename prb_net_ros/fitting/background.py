@@ -44,7 +44,7 @@ class BackgroundLearner:
         self._thread.start()
 
     def add_robot(self, time_s: float, pose: Floats) -> None:
-        """A dataset has 250 rows a second, so more are left out."""
+        """Queue a robot pose. A dataset has 250 rows a second, so more are left out."""
         if not 0 <= time_s - self._robot_s < _ROBOT_STEP_S:
             self._robot_s = time_s
             self._robot.append((time_s, *pose))
@@ -55,16 +55,17 @@ class BackgroundLearner:
 
     def _converse(self, worker: Worker) -> None:
         while not self._closing.is_set():
-            status, content, failure = worker.ask(
-                (_drained(self._robot, ROBOT_COLUMNS), _drained(self._tip, TIP_COLUMNS))
-            )
+            robot_rows = _drained(self._robot, ROBOT_COLUMNS)
+            tip_rows = _drained(self._tip, TIP_COLUMNS)
+            status, content, failure = worker.ask((robot_rows, tip_rows))
             # Loading a model takes 30 ms, which the node's thread cannot spare.
             model = None
             if content:
                 model = Model(content, AUTO)
                 model.prepare(self._mount)
             self.news.put((status, model, failure))
-            self._closing.wait(0 if content else _EVERY_S)
+            if model is None:
+                self._closing.wait(_EVERY_S)
 
     def _run(self) -> None:
         while not self._closing.is_set():

@@ -1,7 +1,6 @@
 """What a fit found, in physical units."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -10,24 +9,35 @@ from prb_net_ros.rod_search.estimate import RodEstimate
 
 # A cantilever's first mode has ω = 3.516 √(EI / (ρA L⁴)).
 _BEAM_ROOT = 3.516
-_QUANTITIES: tuple[tuple[str, str, Callable[[RodParameters], float]], ...] = (
-    ("length", "m", lambda t: t.length_m),
-    ("first frequency without gravity", "Hz", lambda t: t.beam_rad_s / (2 * math.pi)),
-    ("EI over mass per length", "m⁴/s²", lambda t: _stiffness(t)),
-    ("stiffer side over softer side", "", lambda t: math.exp(abs(t.anisotropy))),
-    ("damping ratio", "%", lambda t: 100 * math.exp(t.log_damping)),
-    ("tip mass over the rod's", "", lambda t: t.tip_mass_ratio),
-    ("clamp's give, EI / (k L)", "", lambda t: (t.clamp_y + t.clamp_z) / 2),
-    ("bend at rest", "°", lambda t: math.degrees(math.hypot(t.bend_y, t.bend_z))),
-)
+# A clamp that gives by EI / (k L) = 1 divides ω² by about 1 plus this.
+_CLAMP_SOFTENING = 3.6
+# A parameter is at the edge if it is within this fraction of its range from a bound.
+_EDGE_FRACTION = 0.02
 
 
-def _stiffness(parameters: RodParameters) -> float:
+def _quantities(rod: RodParameters) -> list[tuple[str, float, str]]:
+    """Return the name, the value and the unit of each quantity."""
+    bend_rad = math.hypot(rod.bend_y, rod.bend_z)
+    return [
+        ("length", rod.length_m, "m"),
+        ("first frequency without gravity", rod.beam_rad_s / (2 * math.pi), "Hz"),
+        ("EI over mass per length", _stiffness(rod), "m⁴/s²"),
+        ("stiffer side over softer side", math.exp(abs(rod.anisotropy)), ""),
+        ("damping ratio", 100 * math.exp(rod.log_damping), "%"),
+        ("tip mass over the rod's", rod.tip_mass_ratio, ""),
+        ("clamp's give, EI / (k L)", (rod.clamp_y + rod.clamp_z) / 2, ""),
+        ("bend at rest", math.degrees(bend_rad), "°"),
+    ]
+
+
+def _stiffness(rod: RodParameters) -> float:
     """Return EI over the mass per length, of the softer side. Motion reveals only that."""
-    clamp = parameters.clamp_y if parameters.anisotropy > 0 else parameters.clamp_z
-    side = (1 + math.exp(-abs(parameters.anisotropy))) / 2 * (1 + 3.6 * clamp)
-    plain = (parameters.beam_rad_s * parameters.length_m**2 / _BEAM_ROOT) ** 2
-    return float(plain * math.exp(parameters.log_inertia) * side)
+    of_plain_beam = (rod.beam_rad_s * rod.length_m**2 / _BEAM_ROOT) ** 2
+    for_softer_side = (1 + math.exp(-abs(rod.anisotropy))) / 2
+    clamp = rod.clamp_y if rod.anisotropy > 0 else rod.clamp_z
+    for_clamp = 1 + _CLAMP_SOFTENING * clamp
+    for_tip_mass = math.exp(rod.log_inertia)
+    return float(of_plain_beam * for_softer_side * for_clamp * for_tip_mass)
 
 
 def describe(estimate: RodEstimate) -> list[str]:
@@ -38,11 +48,13 @@ def describe(estimate: RodEstimate) -> list[str]:
     """
     found = np.array(estimate.parameters)
     lines = ["The rod that fits best (no measurement of each value):"]
-    for name, unit, of in _QUANTITIES:
-        lines.append(f"  {name:33}{of(estimate.parameters):8.3g} {unit}".rstrip())
-    margin = 0.02 * np.subtract(HIGHEST, LOWEST)
+    for name, value, unit in _quantities(estimate.parameters):
+        lines.append(f"  {name:33}{value:8.3g} {unit}".rstrip())
+    margin = _EDGE_FRACTION * np.subtract(HIGHEST, LOWEST)
     # Most parameters rest at 0, which is their lower bound and no sign of trouble.
-    edges = (found > HIGHEST - margin) | ((found < LOWEST + margin) & np.not_equal(LOWEST, 0))
+    is_low = (found < LOWEST + margin) & np.not_equal(LOWEST, 0)
+    is_high = found > HIGHEST - margin
+    edges = is_low | is_high
     if edges.any():
         names = ", ".join(np.array(RodParameters._fields)[edges])
         lines.append(f"At the edge of the range, so the values above are rough: {names}")

@@ -24,14 +24,23 @@ def as_model(graph: Graph, card: Card, name: str) -> Model:
 
 def digests(recordings: Sequence[Recording]) -> dict[str, Any]:
     """Return the recordings' digests, for a card's provenance."""
-    return {f"{r.name}@{r.time_s[0]:.1f}s+{len(r)}": r.digest() for r in recordings}
+    found = {}
+    for recording in recordings:
+        label = f"{recording.name}@{recording.time_s[0]:.1f}s+{len(recording)}"
+        found[label] = recording.digest()
+    return found
 
 
 def scores(model: Model, recordings: Sequence[Recording]) -> dict[str, float]:
-    """Over one second, as the RMS of each recording's."""
-    each = [Windows.run(model, recording, 1.0).scores() for recording in recordings]
-    shared = [name for name in each[0] if all(name in found for found in each)]
-    return {name: float(rms(np.array([[found[name]] for found in each]))) for name in shared}
+    """Return the errors over one second, each as the RMS of the recordings' errors."""
+    by_recording = [Windows.run(model, recording, 1.0).scores() for recording in recordings]
+    combined = {}
+    for name in by_recording[0]:
+        # Only a recording with a middle marker has that marker's score.
+        if all(name in found for found in by_recording):
+            errors = np.array([found[name] for found in by_recording])
+            combined[name] = float(np.sqrt(np.mean(errors**2)))
+    return combined
 
 
 def calibrated(

@@ -25,28 +25,32 @@ def _axes(angles: Array) -> Array:
 
 def _coupling(axes: Array, rates: Array) -> Array:
     """Angular acceleration at constant Euler rates."""
-    z, y, x = (axes[..., i] * rates[..., i, None] for i in range(3))
-    return cross(z, y) + cross(z + y, x)
+    from_yaw = axes[..., 0] * rates[..., 0, None]
+    from_pitch = axes[..., 1] * rates[..., 1, None]
+    from_roll = axes[..., 2] * rates[..., 2, None]
+    return cross(from_yaw, from_pitch) + cross(from_yaw + from_pitch, from_roll)
 
 
 def to_motion(columns: Array) -> Motion:
     """Return the motion in the 18 columns p, phi, dp, dphi, ddp, ddphi."""
-    position, angles, velocity, rates, spatial, changes = np.split(columns, 6, axis=-1)
+    position, angles, velocity, rates, spatial, second_rates = np.split(columns, 6, axis=-1)
     axes = _axes(angles)
     side = axes[..., 1]
     forward = axes[..., 2]
     up = cross(forward, side)
-    sin = np.sin(angles[..., 2:])
-    cos = np.cos(angles[..., 2:])
-    rotation = np.stack([forward, cos * side + sin * up, cos * up - sin * side], axis=-1)
+    sin_roll = np.sin(angles[..., 2:])
+    cos_roll = np.cos(angles[..., 2:])
+    y_axis = cos_roll * side + sin_roll * up
+    z_axis = cos_roll * up - sin_roll * side
+    rotation = np.stack([forward, y_axis, z_axis], axis=-1)
     angular_velocity = rotate(axes, rates)
     return Motion(
-        position,
-        rotation,
-        velocity,
-        angular_velocity,
-        spatial + cross(angular_velocity, velocity),
-        rotate(axes, changes) + _coupling(axes, rates),
+        position=position,
+        rotation=rotation,
+        velocity=velocity,
+        angular_velocity=angular_velocity,
+        acceleration=spatial + cross(angular_velocity, velocity),
+        angular_acceleration=rotate(axes, second_rates) + _coupling(axes, rates),
     )
 
 
@@ -63,6 +67,7 @@ def from_motion(motion: Motion) -> Array:
     axes = _axes(angles)
     rates = np.linalg.solve(axes, motion.angular_velocity[..., None])[..., 0]
     uncoupled = motion.angular_acceleration - _coupling(axes, rates)
-    changes = np.linalg.solve(axes, uncoupled[..., None])[..., 0]
+    second_rates = np.linalg.solve(axes, uncoupled[..., None])[..., 0]
     spatial = motion.acceleration - cross(motion.angular_velocity, motion.velocity)
-    return np.concatenate([motion.position, angles, motion.velocity, rates, spatial, changes], -1)
+    columns = [motion.position, angles, motion.velocity, rates, spatial, second_rates]
+    return np.concatenate(columns, axis=-1)

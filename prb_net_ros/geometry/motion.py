@@ -37,8 +37,15 @@ class Motion:
     @classmethod
     def from_curve(cls, curve: Array) -> Motion:
         """Build it from `[derivative 0..2, ..., xyz xyzw]`; quaternions need not be unit."""
-        rotation, rate, change = rotations.kinematics(curve[..., 3:])
-        return cls(curve[0, ..., :3], rotation, curve[1, ..., :3], rate, curve[2, ..., :3], change)
+        rotation, angular_velocity, angular_acceleration = rotations.kinematics(curve[..., 3:])
+        return cls(
+            position=curve[0, ..., :3],
+            rotation=rotation,
+            velocity=curve[1, ..., :3],
+            angular_velocity=angular_velocity,
+            acceleration=curve[2, ..., :3],
+            angular_acceleration=angular_acceleration,
+        )
 
     @classmethod
     def through(cls, time_s: Array, poses: Array) -> Motion:
@@ -49,12 +56,19 @@ class Motion:
     @classmethod
     def joined(cls, parts: Sequence[Motion]) -> Motion:
         """Concatenate motions in time."""
-        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+        arrays = {}
+        for name in vars(parts[0]):
+            arrays[name] = np.concatenate([getattr(part, name) for part in parts])
+        return cls(**arrays)
 
     @classmethod
     def sampled(cls, time_s: Array, at: Callable[[Array], Motion]) -> Motion:
-        """`at(time_s)`, a stretch at a time: over hours, its intermediates fill gigabytes."""
-        whole = cls(*(np.empty((len(time_s), *x.shape[1:])) for x in vars(at(time_s[:2])).values()))
+        """Return `at(time_s)`, computed in parts: over hours, its intermediates fill gigabytes."""
+        example = at(time_s[:2])
+        arrays = {}
+        for name, values in vars(example).items():
+            arrays[name] = np.empty((len(time_s), *values.shape[1:]))
+        whole = cls(**arrays)
         for first in range(0, len(time_s), CHUNK_ROWS):
             rows = slice(first, first + CHUNK_ROWS)
             for name, values in vars(at(time_s[rows])).items():
@@ -62,30 +76,32 @@ class Motion:
         return whole
 
     def curve(self) -> Array:
-        """The inverse of `from_curve`, with quaternions continuous in time."""
+        """The inverse of `from_curve`, with q̇ = ½ ω q and quaternions continuous in time."""
         xyzw = self.poses()[..., 3:]
         zero = np.zeros_like(xyzw[..., :1])
-        half_rate = np.concatenate([self.angular_velocity / 2, zero], axis=-1)
-        half_change = np.concatenate([self.angular_acceleration / 2, zero], axis=-1)
-        first = rotations.multiply(half_rate, xyzw)
-        second = rotations.multiply(half_change, xyzw) + rotations.multiply(half_rate, first)
+        half_omega = np.concatenate([self.angular_velocity / 2, zero], axis=-1)
+        half_alpha = np.concatenate([self.angular_acceleration / 2, zero], axis=-1)
+        rate = rotations.multiply(half_omega, xyzw)
+        second_rate = rotations.multiply(half_alpha, xyzw) + rotations.multiply(half_omega, rate)
         linear = np.stack([self.position, self.velocity, self.acceleration])
-        return np.concatenate([linear, np.stack([xyzw, first, second])], axis=-1)
+        angular = np.stack([xyzw, rate, second_rate])
+        return np.concatenate([linear, angular], axis=-1)
 
     def attach(self, child: Floats) -> Motion:
         """The motion of a frame fixed to this one at the pose `child`."""
         if child == IDENTITY:
             return self
         lever = self.rotation.dot(child[:3])
-        swing = rotations.cross(self.angular_velocity, lever)
-        pull = rotations.cross(self.angular_velocity, swing)
+        lever_velocity = rotations.cross(self.angular_velocity, lever)
+        centripetal = rotations.cross(self.angular_velocity, lever_velocity)
+        tangential = rotations.cross(self.angular_acceleration, lever)
         return Motion(
-            self.position + lever,
-            self.rotation @ rotations.to_matrix(np.array(child[3:])),
-            self.velocity + swing,
-            self.angular_velocity,
-            self.acceleration + pull + rotations.cross(self.angular_acceleration, lever),
-            self.angular_acceleration,
+            position=self.position + lever,
+            rotation=self.rotation @ rotations.to_matrix(np.array(child[3:])),
+            velocity=self.velocity + lever_velocity,
+            angular_velocity=self.angular_velocity,
+            acceleration=self.acceleration + centripetal + tangential,
+            angular_acceleration=self.angular_acceleration,
         )
 
     def poses(self) -> Array:

@@ -20,17 +20,24 @@ class MountedMotion(Motion):
     def single_rows(self) -> Array | None:
         """The curve as `[time, derivative × xyz xyzw]`; None for several candidates."""
         _, times, candidates, _ = self._curve.shape
-        return self._curve.swapaxes(0, 1).reshape(times, -1) if candidates == 1 else None
+        if candidates != 1:
+            return None
+        return self._curve.swapaxes(0, 1).reshape(times, -1)
 
     def __getattr__(self, name: str) -> Any:
         """Compute all of `Motion`'s fields when the first of them is read."""
         if name not in Motion.__dataclass_fields__:
             raise AttributeError(name)
-        vars(self).update(vars(Motion.from_curve(self._curve).attach(self.mount)))
+        motion = Motion.from_curve(self._curve).attach(self.mount)
+        vars(self).update(vars(motion))
         return vars(self)[name]
 
     def __getitem__(self, index: Any) -> Motion:
-        part = MountedMotion(self._curve[(slice(None), *np.index_exp[index])], self.mount)
-        known = vars(self).keys() & Motion.__dataclass_fields__
-        vars(part).update({name: vars(self)[name][index] for name in known})
+        # The curve's first axis is the derivative.
+        curve_index = (slice(None), *np.index_exp[index])
+        part = MountedMotion(self._curve[curve_index], self.mount)
+        for name in Motion.__dataclass_fields__:
+            is_computed = name in vars(self)
+            if is_computed:
+                setattr(part, name, getattr(self, name)[index])
         return part

@@ -36,7 +36,9 @@ def exp(rotation_vector: Sequence[float]) -> Floats:
     """The unit quaternion of a rotation vector."""
     x, y, z = rotation_vector
     angle = math.hypot(x, y, z)
-    scale = math.sin(angle / 2) / angle if angle else 0.5
+    if angle == 0:
+        return IDENTITY[3:]
+    scale = math.sin(angle / 2) / angle
     return x * scale, y * scale, z * scale, math.cos(angle / 2)
 
 
@@ -52,7 +54,10 @@ def log(xyzw: Sequence[float]) -> Floats:
     """The shortest rotation vector of a quaternion of either sign."""
     x, y, z, w = xyzw
     sine = math.hypot(x, y, z)
-    scale = math.copysign(2 * math.atan2(sine, abs(w)) / sine, w) if sine else 0.0
+    if sine == 0:
+        return 0.0, 0.0, 0.0
+    angle = 2 * math.atan2(sine, abs(w))
+    scale = math.copysign(angle / sine, w)
     return x * scale, y * scale, z * scale
 
 
@@ -60,13 +65,16 @@ def angle_between(a_xyzw: Sequence[float], b_xyzw: Sequence[float]) -> float:
     """The angle of the shortest turn from one to the other, whatever their signs and lengths."""
     x, y, z, w = a_xyzw
     i, j, k, r = b_xyzw
-    cosine = abs(x * i + y * j + z * k + w * r) / (math.hypot(x, y, z, w) * math.hypot(i, j, k, r))
+    dot = x * i + y * j + z * k + w * r
+    lengths = math.hypot(x, y, z, w) * math.hypot(i, j, k, r)
+    cosine = abs(dot) / lengths
     return 2 * math.acos(min(cosine, 1.0))
 
 
 def apply(pose: Sequence[float], point: Sequence[float]) -> Floats:
     """A point given in the frame at `pose`, expressed in that frame's parent."""
-    x, y, z, _ = multiply(multiply(pose[3:], (*point, 0.0)), conjugate(pose[3:]))
+    xyzw = pose[3:]
+    x, y, z, _ = multiply(multiply(xyzw, (*point, 0.0)), conjugate(xyzw))
     return pose[0] + x, pose[1] + y, pose[2] + z
 
 
@@ -78,12 +86,20 @@ def compose(parent: Sequence[float], child: Sequence[float]) -> Floats:
 def inverse(pose: Sequence[float]) -> Floats:
     """The parent's pose in the frame at `pose`."""
     back = conjugate(pose[3:])
-    return apply((0.0, 0.0, 0.0, *back), (-pose[0], -pose[1], -pose[2])) + back
+    x, y, z = pose[:3]
+    origin = apply((0.0, 0.0, 0.0, *back), (-x, -y, -z))
+    return origin + back
 
 
 def from_column_major(m: Sequence[float]) -> Floats:
     """The pose in a Franka 4×4 array. The quaternion is NaN if it holds no rotation."""
     xx, yx, zx, _, xy, yy, zy, _, xz, yz, zz = m[:11]
+    position = (m[12], m[13], m[14])
+    x_axis_length = math.hypot(xx, yx, zx)
+    z_axis_length = math.hypot(xz, yz, zz)
+    if not (abs(x_axis_length - 1) < 0.01 and abs(z_axis_length - 1) < 0.01):
+        return position + (math.nan,) * 4
+    # Each row is a multiple of the quaternion. That with the largest diagonal is the most exact.
     rows = (
         (1 + xx - yy - zz, xy + yx, xz + zx, zy - yz),
         (xy + yx, 1 - xx + yy - zz, yz + zy, xz - zx),
@@ -91,9 +107,8 @@ def from_column_major(m: Sequence[float]) -> Floats:
         (zy - yz, xz - zx, yx - xy, 1 + xx + yy + zz),
     )
     diagonal = rows[0][0], rows[1][1], rows[2][2], rows[3][3]
-    is_rotation = abs(math.hypot(xx, yx, zx) - 1) < 0.01 and abs(math.hypot(xz, yz, zz) - 1) < 0.01
-    xyzw = normalised(rows[diagonal.index(max(diagonal))]) if is_rotation else (math.nan,) * 4
-    return m[12], m[13], m[14], *xyzw
+    best_row = rows[diagonal.index(max(diagonal))]
+    return position + normalised(best_row)
 
 
 def is_valid(pose: Sequence[float]) -> bool:

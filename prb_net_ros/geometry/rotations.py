@@ -51,13 +51,15 @@ _OUTER = _outer_table()
 
 
 def _pairs(a: Array, b: Array) -> Array:
+    """Return all products aᵢ bⱼ along the last axis."""
     outer = a[..., :, None] * b[..., None, :]
     return outer.reshape(*outer.shape[:-2], -1)
 
 
 def _apply(pairs: Array, table: Array) -> Array:
     """Multiply by a matrix in one flat product; numpy would loop over the leading axes."""
-    return pairs.reshape(-1, len(table)).dot(table).reshape(*pairs.shape[:-1], -1)
+    flat = pairs.reshape(-1, len(table)).dot(table)
+    return flat.reshape(*pairs.shape[:-1], -1)
 
 
 def cross(a: Array, b: Array) -> Array:
@@ -95,13 +97,15 @@ def to_quaternion(matrices: Array) -> Array:
     outer = (matrices.reshape(-1, 9) @ _OUTER[:9] + _OUTER[9]).reshape(-1, 4, 4)
     # Every row of q qᵀ is parallel to q; the largest is the best conditioned.
     largest = outer.diagonal(0, 1, 2).argmax(1)
-    return unit(outer[np.arange(len(outer)), largest]).reshape(*matrices.shape[:-2], 4)
+    rows = outer[np.arange(len(outer)), largest]
+    return unit(rows).reshape(*matrices.shape[:-2], 4)
 
 
 def scaled_quaternions(matrices: Array) -> Array:
     """Return positive multiples of a sequence's quaternions, smooth in time."""
     outer = matrices.reshape(-1, 9).dot(_OUTER[:9]) + _OUTER[9]
-    least = outer[:, ::5].min(0).tolist()
+    diagonals = outer[:, ::5]
+    least = diagonals.min(0).tolist()
     # One row of q qᵀ serves throughout, unless the rotation turns far.
     if max(least) < 0.1:
         return continuous(to_quaternion(matrices))
@@ -142,7 +146,9 @@ def _products_with_first(curve: Array) -> Array:
     """
     parts = curve.reshape(len(curve), -1, 4).swapaxes(1, 2).copy()
     q = parts[0]
-    return (parts[:, :, None] * (q / _ONES.dot(q * q))).reshape(len(curve), 16, -1)
+    squared_length = _ONES.dot(q * q)
+    products = parts[:, :, None] * (q / squared_length)
+    return products.reshape(len(curve), 16, -1)
 
 
 def kinematics(curve: Array) -> tuple[Array, Array, Array]:
@@ -153,9 +159,11 @@ def kinematics(curve: Array) -> tuple[Array, Array, Array]:
     pairs = _products_with_first(curve)
     rows = curve.shape[1:-1]
     first, second = _RATE_AND_GROWTH @ pairs[1:]
-    change = second[:3] - 2 * first[3] * first[:3]
+    omega = first[:3]
+    growth = first[3]
+    alpha = second[:3] - 2 * growth * omega
     matrices = pairs[0].T.dot(_MATRIX).reshape(*rows, 3, 3)
-    return matrices, first[:3].T.reshape(*rows, 3), change.T.reshape(*rows, 3)
+    return matrices, omega.T.reshape(*rows, 3), alpha.T.reshape(*rows, 3)
 
 
 def rotate(matrices: Array, vectors: Array) -> Array:

@@ -8,7 +8,7 @@ from prb_net_ros.errors import MessageError
 from prb_net_ros.messages import families
 from prb_net_ros.messages.cdr import FieldScanner, Layout, UnknownLayoutError
 from prb_net_ros.messages.frames import Frames
-from prb_net_ros.messages.samples import frame_name, is_sighting
+from prb_net_ros.messages.samples import Family, frame_name, is_sighting
 from prb_net_ros.settings import Rig
 
 # These bound the caches of layouts and of markers' names, whatever a driver sends.
@@ -28,6 +28,14 @@ def is_tf(type_name: str) -> bool:
     return type_name.lower().endswith("/tfmessage")
 
 
+def _metres_per_unit(role: str, family: Family, rig: Rig) -> float:
+    if role != "tip":
+        return 1.0
+    if family.metres_per_unit is not None:
+        return family.metres_per_unit
+    return 0.001 if rig.mocap_unit == "mm" else 1.0
+
+
 class Decoder:
     """Decodes one topic: through learned layouts where it can, else through `deserialise`."""
 
@@ -44,14 +52,16 @@ class Decoder:
             types = families.type_names(role)
             raise MessageError(f"{type_name} cannot be the {role}; use one of {types}")
         self._pick, family = reader
-        unit_m = family.metres_per_unit or (0.001 if rig.mocap_unit == "mm" else 1.0)
-        self._unit_m = unit_m if role == "tip" else 1.0
+        self._unit_m = _metres_per_unit(role, family, rig)
         self._role = role
         self._type_name = type_name
         self._rig = rig
         self._deserialise = deserialise
         self._definitions = definitions
-        self._frames = (frames or Frames()) if is_tf(type_name) else None
+        self._frames = None
+        if is_tf(type_name):
+            self._frames = frames or Frames()
+        # By the message's size in bytes.
         self._layouts: dict[int, list[tuple[Layout, Make]]] = {}
         self._offered: dict[str, None] = {}
         self._chosen: set[str] = set()
@@ -72,6 +82,7 @@ class Decoder:
         return f"{wanted} has never been seen; it is occluded, or should be one of: {names}"
 
     def _picked(self, message: Any) -> tuple[list[Any], Make]:
+        """Return the fields that matter, and the function that makes a sample of them."""
         try:
             groups, make, offered, chosen = self._pick(message, self._rig)
         except (AttributeError, TypeError) as error:
@@ -82,10 +93,16 @@ class Decoder:
             self._offered |= dict.fromkeys(offered)
         if chosen:
             self._chosen.add(chosen)
-        ends = [0, *itertools.accumulate(map(len, groups))]
-        parts = list(map(slice, ends, ends[1:]))
-        fields = [field for group in groups for field in group]
-        return fields, lambda values: make(*[values[part] for part in parts])
+        fields: list[Any] = []
+        parts = []
+        for group in groups:
+            parts.append(slice(len(fields), len(fields) + len(group)))
+            fields.extend(group)
+
+        def make_from_all(values: tuple[Any, ...]) -> Any:
+            return make(*[values[part] for part in parts])
+
+        return fields, make_from_all
 
     def plain(self, raw: bytes) -> Any:
         """Decode a message the slow way, through a whole message object."""
@@ -100,18 +117,18 @@ class Decoder:
         return make(tuple(map(float, fields)))
 
     def read(self, raw: bytes) -> Any:
-        """The same, but quickly."""
+        """Decode a message through a learned layout, or else as `plain` does."""
         for layout, make in self._layouts.get(len(raw), ()):
             if (values := layout.read(raw)) is not None:
                 return make(values)
         if self._definitions is None:
             return self.plain(raw)
         try:
-            walk = FieldScanner(self._definitions, self._type_name, raw)
+            scanner = FieldScanner(self._definitions, self._type_name, raw)
         except UnknownLayoutError:
             return self.plain(raw)
-        fields, make = self._picked(walk.tree)
-        layout = Layout(walk, raw, fields)
+        fields, make = self._picked(scanner.tree)
+        layout = Layout(scanner, raw, fields)
         if len(self._layouts) > _MAX_SIZES:
             self._layouts.clear()
         others = self._layouts.get(len(raw), [])[:_MAX_LAYOUTS_PER_SIZE]

@@ -40,6 +40,7 @@ class _Reader:
         self._at = 0
 
     def _skip(self, size: int, count: int = 1) -> int:
+        """Move past `count` numbers of `size` bytes, and return where they start."""
         # An empty sequence is not aligned.
         padding = -self._at % size if count else 0
         start = self._at + padding
@@ -63,7 +64,8 @@ class _Reader:
         for name, width in widths.items():
             length_at = self._at
             length = self.integer()
-            places[name] = length_at, length, self._skip(8, length * width)
+            numbers_at = self._skip(8, length * width)
+            places[name] = (length_at, length, numbers_at)
         time_at = self._skip(4, 2)
         stride = self._at - first
         self._skip(1, stride * (count - 1))
@@ -74,20 +76,29 @@ class _Reader:
             steps = stride, np.dtype(kind).itemsize
             return np.ndarray((count, columns), kind, self._raw, at, steps)
 
-        if any((view(at, "<u4", 1) != length).any() for at, length, _ in places.values()):
-            raise UnknownLayoutError
-        fields = {n: view(at, "<f8", length * widths[n]) for n, (_, length, at) in places.items()}
-        times_s = view(time_at, "<i4", 1) + 1e-9 * view(time_at + 4, "<u4", 1)
+        fields = {}
+        for name, (length_at, length, numbers_at) in places.items():
+            if (view(length_at, "<u4", 1) != length).any():
+                raise UnknownLayoutError
+            fields[name] = view(numbers_at, "<f8", length * widths[name])
+        seconds = view(time_at, "<i4", 1)
+        nanoseconds = view(time_at + 4, "<u4", 1)
+        times_s = seconds + 1e-9 * nanoseconds
         return PointTable(times_s[:, 0], fields)
 
     def _points(self, widths: dict[str, int]) -> PointTable:
         if not (count := self.integer()):
             return PointTable(np.empty(0), {})
         # The first point's padding may differ from the others'.
-        parts = [self._like_the_next(widths, size) for size in (1, count - 1) if size]
-        if any(parts[0].fields[n].shape[1] != parts[-1].fields[n].shape[1] for n in widths):
-            raise UnknownLayoutError
-        fields = {name: np.vstack([part.fields[name] for part in parts]) for name in widths}
+        parts = [self._like_the_next(widths, 1)]
+        if count > 1:
+            parts.append(self._like_the_next(widths, count - 1))
+        fields = {}
+        for name in widths:
+            blocks = [part.fields[name] for part in parts]
+            if blocks[0].shape[1] != blocks[-1].shape[1]:
+                raise UnknownLayoutError
+            fields[name] = np.vstack(blocks)
         return PointTable(np.concatenate([part.times_s for part in parts]), fields)
 
     def trajectory(self, widths: dict[str, int]) -> SimpleNamespace:
@@ -114,7 +125,7 @@ def read_display_trajectory(raw: bytes) -> SimpleNamespace:
     """Return the joint trajectories of a `DisplayTrajectory`, in the same way."""
     reader = _Reader(raw)
     parts = []
-    reader.text()
+    reader.text()  # model_id
     for _ in range(reader.integer()):
         parts.append(SimpleNamespace(joint_trajectory=reader.trajectory(_JOINT_POINT)))
         reader.trajectory(_CARTESIAN_POINT)

@@ -15,9 +15,17 @@ from prb_net_ros.settings import Rig
 
 
 class RobotSample(NamedTuple):
-    """`stamp_ns` is 0 if unset. `joints` has 7 angles, then 7 rates, which are 0 if unknown.
+    """One measurement of the robot.
 
-    `joint_prefix` is given where the pose comes from the joints' angles. `torques` are in N m.
+    Attributes:
+        stamp_ns: The message's stamp; 0 if it is unset.
+        frame_id: The name of the robot's frame, if the message says.
+        pose: The reported frame in the robot's frame, as xyz xyzw.
+        joints: Seven angles, then seven rates. The rates are 0 if they are unknown.
+        tool: The reported frame in the flange, if the message says.
+        stopped: Whether the robot says that it has stopped.
+        joint_prefix: Given where the pose comes from the joints' angles.
+        torques: The joints' measured torques in N m, where they are needed.
     """
 
     stamp_ns: int
@@ -40,7 +48,9 @@ class TipSample(NamedTuple):
 
 def is_sighting(sample: RobotSample | TipSample | None) -> bool:
     """Whether a message had the thing in it that was looked for."""
-    return sample is not None and getattr(sample, "position", ()) is not None
+    if isinstance(sample, TipSample):
+        return sample.position is not None
+    return sample is not None
 
 
 class Link(NamedTuple):
@@ -86,8 +96,12 @@ HEADER = "std_msgs/Header header"
 
 def definition(*groups: str) -> str:
     """Return a message definition, from groups of one type and its field names."""
-    split = [group.split() for group in groups]
-    return "".join(f"{kind} {name}\n" for kind, *names in split for name in names)
+    text = ""
+    for group in groups:
+        kind, *names = group.split()
+        for name in names:
+            text += f"{kind} {name}\n"
+    return text
 
 
 def frame_name(text: str) -> str:
@@ -131,7 +145,9 @@ def one_marker(message: Any, point: Any, occluded: Any = None) -> Picked:
     frame_id = frame_name(message.header.frame_id)
 
     def make(stamp: Floats, xyz: Floats, hidden: Floats) -> TipSample:
-        return TipSample(to_ns(stamp), frame_id, xyz if xyz and not any(hidden) else None)
+        if not xyz or any(hidden):
+            return TipSample(to_ns(stamp), frame_id, None)
+        return TipSample(to_ns(stamp), frame_id, xyz)
 
     place = [] if point is None else xyz_of(point)
     flag = [] if occluded is None else [occluded]

@@ -32,6 +32,12 @@ _BOUNDED = (
 )
 
 
+def _largest_angle_rad(directions: Any, reference: Any) -> float:
+    """Return the largest angle between any of the unit vectors and the reference."""
+    least_cosine = (directions @ reference).min()
+    return float(np.arccos(np.clip(least_cosine, -1, 1)))
+
+
 @dataclass
 class Envelope:
     """The base motions that a model was trained on.
@@ -49,13 +55,13 @@ class Envelope:
     @classmethod
     def around(cls, motions: list[Motion]) -> Envelope:
         """The smallest envelope that holds `motions`."""
-        largest = {
-            name: max(float(np.linalg.norm(getattr(m, name), axis=-1).max()) for m in motions)
-            for name, _, _ in _BOUNDED
-        }
+        largest = {}
+        for name, _, _ in _BOUNDED:
+            vectors = np.concatenate([getattr(motion, name) for motion in motions])
+            largest[name] = float(np.linalg.norm(vectors, axis=-1).max())
         ups = np.concatenate([motion.rotation[:, 2] for motion in motions])
         up = ups.mean(0) / np.linalg.norm(ups.mean(0))
-        return cls(largest, up.tolist(), float(np.arccos(np.clip(ups @ up, -1, 1)).max()))
+        return cls(largest, up.tolist(), _largest_angle_rad(ups, up))
 
     def widened(self, factor: float, tilt_rad: float) -> Envelope:
         """Return a wider envelope, for a model that knows more motion than its data shows."""
@@ -71,7 +77,7 @@ class Envelope:
             if size > _ENVELOPE_MARGIN * trained + ordinary:
                 label = name.replace("_", " ")
                 found.append(f"{label} {size:.1f} {unit}, trained up to {trained:.1f}")
-        tilt_rad = np.arccos(np.clip((motion.rotation[..., 2, :] @ self.up_in_base).min(), -1, 1))
+        tilt_rad = _largest_angle_rad(motion.rotation[..., 2, :], self.up_in_base)
         if tilt_rad > self.tilt_rad + _TILT_MARGIN_RAD:
             now, trained = np.degrees([tilt_rad, self.tilt_rad])
             found.append(f"mount tilted {now:.0f}°, trained up to {trained:.0f}°")
@@ -137,7 +143,8 @@ class Card:
                     f"it has format {version} and this release reads {FORMAT_VERSION}; "
                     "upgrade prb_net_ros"
                 )
-            card = cls(**{**values, "envelope": Envelope(**values["envelope"])})
+            values["envelope"] = Envelope(**values["envelope"])
+            card = cls(**values)
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise ModelError(f"its model card is damaged ({error})") from error
         if card.architecture not in ARCHITECTURES:

@@ -8,7 +8,7 @@ from prb_net_ros.geometry import euler
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, Motion
 from prb_net_ros.geometry.rotations import Array
 
-# The widths of `tracker_inputs` and `tracker_observation`, and of both of the paper's.
+# The widths of the functions' results. Both of the paper's have `PAPER_INPUTS`.
 TRACKER_INPUTS = 12
 TRACKER_OBSERVATIONS = 15
 PAPER_INPUTS = 18
@@ -24,6 +24,12 @@ def from_twists(step_s: float) -> Array:
     return np.kron(np.transpose(each), np.eye(3))
 
 
+def _in_base(in_world: Array, rotation: Array) -> Array:
+    """Express four vectors that lie side by side, `[..., 12]`, in the base frame."""
+    vectors = in_world.reshape(*in_world.shape[:-1], 4, 3)
+    return (vectors @ rotation).reshape(in_world.shape)
+
+
 def tracker_inputs(base: Motion, step_s: float) -> Array:
     """Return each step's g − a, v, ω and α, in the base frame.
 
@@ -35,15 +41,15 @@ def tracker_inputs(base: Motion, step_s: float) -> Array:
     twists = np.concatenate((v[:-1], w[:-1], v[1:], w[1:]), axis=-1)
     vectors = twists.reshape(-1, TRACKER_INPUTS).dot(from_twists(step_s))
     vectors += GRAVITY
-    return (vectors.reshape(*twists.shape[:-1], 4, 3) @ base.rotation[1:]).reshape(twists.shape)
+    return _in_base(vectors.reshape(twists.shape), base.rotation[1:])
 
 
 def tracker_observation(base: Motion, tip: Array) -> Array:
-    """Tip position and velocity, the vertical and the base's twist, in the base frame."""
+    """Tip position and velocity, the base's twist and the vertical, in the base frame."""
     vectors = (tip[..., :3] - base.position, tip[..., 3:], base.velocity, base.angular_velocity)
     in_world = np.concatenate(vectors, axis=-1)
-    local = (in_world.reshape(*in_world.shape[:-1], 4, 3) @ base.rotation).reshape(in_world.shape)
-    return np.concatenate([local, base.rotation[..., 2, :]], axis=-1)
+    vertical = base.rotation[..., 2, :]
+    return np.concatenate([_in_base(in_world, base.rotation), vertical], axis=-1)
 
 
 def paper_inputs(base: Motion) -> Array:

@@ -33,8 +33,9 @@ class Knots:
         self.joints = output.joints
         self._output = output
         self._is_chain = is_chain
-        local = output.tip.astype(float)
-        self.lever = rotations.rotate(base.rotation, local) if is_chain else local
+        self.lever = output.tip.astype(float)
+        if is_chain:
+            self.lever = rotations.rotate(base.rotation, self.lever)
         self.tip = self.lever + base.position
 
     def xyzw(self) -> Array:
@@ -52,7 +53,9 @@ class Knots:
         append the tip's velocity relative to the base; black boxes have only that and the tip.
         """
         vectors = self._output.vectors()
-        return _in_world(vectors, self.base) if self._is_chain else vectors
+        if self._is_chain:
+            return _in_world(vectors, self.base)
+        return vectors
 
 
 class SingleKnots(Knots):
@@ -80,4 +83,5 @@ class SingleKnots(Knots):
 
 
 def _in_world(vectors: Array, base: Motion) -> Array:
-    return np.asarray(vectors @ base.rotation.swapaxes(-1, -2).astype(np.float32, order="C"))
+    transposed = base.rotation.swapaxes(-1, -2).astype(np.float32, order="C")
+    return np.asarray(vectors @ transposed)

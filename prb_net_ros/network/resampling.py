@@ -18,12 +18,17 @@ _BEFORE = np.array([4.0, -6.0, 4.0, -1.0])
 _LAGRANGE = np.linalg.inv(np.vander(np.arange(-1.0, 3.0), increasing=True))
 # The rows from one knot's time on, for a knot's length, lie among five knots.
 _WINDOW = 5
+# Added before rounding down, so that a time on a knot or a row counts as reached.
+_ROUNDING = 1e-7
 
 
 def _weights(places: Array, step_s: float) -> Array:
     """`[order, place, knot]`: of knots −1 to 2, at places counted in steps from knot 0."""
     powers = np.vander(places, 4, increasing=True)
-    return np.array([powers @ _LAGRANGE, powers[:, :3] * [1, 2, 3] @ _LAGRANGE[1:] / step_s])
+    for_value = powers @ _LAGRANGE
+    slopes_of_powers = powers[:, :3] * [1, 2, 3]
+    for_slope = slopes_of_powers @ _LAGRANGE[1:] / step_s
+    return np.array([for_value, for_slope])
 
 
 @lru_cache
@@ -39,17 +44,19 @@ def _weight_polynomials(stride: int) -> Array:
             knot, inside = divmod(phase + row, stride)
             weights = _weights((inside + fractions) / stride, stride * STEP_S)
             samples[phase, :, knot : knot + 4, row] = weights.swapaxes(1, 2)
-    return samples.reshape(stride, -1, 4) @ np.linalg.inv(np.vander(fractions, increasing=True)).T
+    to_coefficients = np.linalg.inv(np.vander(fractions, increasing=True)).T
+    return samples.reshape(stride, -1, 4) @ to_coefficients
 
 
 @lru_cache(maxsize=16)
 def _window_knots(first: int, windows: int) -> Array:
+    """Return the knots' indices as `[window, knot]`. Each window begins one knot early."""
     return np.add.outer(first + np.arange(windows), np.arange(_WINDOW) - 1)
 
 
 def value_and_slope(knots: Array, step_s: float, time_s: float) -> Array:
     """`[order, column]` at one time after knot 0."""
-    first = max(0, int(time_s / step_s + 1e-7) - 1)
+    first = max(0, int(time_s / step_s + _ROUNDING) - 1)
     x = time_s / step_s - first - 1
     values = (1.0, x, x * x, x**3)
     slopes = (0.0, 1 / step_s, 2 * x / step_s, 3 * x * x / step_s)
@@ -92,7 +99,8 @@ class Resampler(ABC):
 
     def __call__(self, knots: Array, order: int = 0) -> Array:
         """The same as `[row, ...]`."""
-        return self.resampled(knots, order).T[: self.count].reshape(-1, *knots.shape[1:])
+        rows = self.resampled(knots, order).T[: self.count]
+        return rows.reshape(-1, *knots.shape[1:])
 
 
 class OnGrid(Resampler):
@@ -105,7 +113,7 @@ class OnGrid(Resampler):
     def __init__(self, stride: int, offset_s: float, steps: int) -> None:
         self.offset_s = offset_s
         self.count = steps + 1
-        row = int(offset_s / STEP_S + 1e-7)
+        row = int(offset_s / STEP_S + _ROUNDING)
         self._first, phase = divmod(row, stride)
         fraction = offset_s / STEP_S - row
         self.knots_needed = max(4, (row + steps) // stride + 3)
@@ -122,7 +130,8 @@ class OnGrid(Resampler):
 
     def windows(self, knots: Array) -> Array:
         """`[column, window, knot]`. The last may reach too far, where no kept row has weight."""
-        windows = knots.reshape(len(knots), -1).T.take(self._knots, 1, mode="clip")
+        by_column = knots.reshape(len(knots), -1).T
+        windows = by_column.take(self._knots, axis=1, mode="clip")
         if self._first == 0:
             windows[:, 0, 0] = windows[:, 0, 1:].dot(_BEFORE)
         return windows
@@ -146,7 +155,7 @@ class AtTimes(Resampler):
         steps = int(np.ceil(ahead_s.max() / STEP_S))
         self.knots_needed = OnGrid(stride, offset_s, steps).knots_needed
         place = (offset_s + ahead_s) / step_s
-        first = np.maximum((place + 1e-7).astype(int) - 1, 0)
+        first = np.maximum((place + _ROUNDING).astype(int) - 1, 0)
         self._knots = first[:, None] + np.arange(4)
         self._weights = _weights(place - first - 1, step_s)
 

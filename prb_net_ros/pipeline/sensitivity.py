@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from prb_net_ros.geometry.rotations import Array
 
 # In metres and radians: well above the network's rounding, well below its curvature.
 _DIFFERENCE_STEP = 5e-4
+# The quaternions of a turn by that step about x, y and z.
 _TURNS = np.column_stack(
     [np.sin(_DIFFERENCE_STEP / 2) * np.eye(3), np.full(3, np.cos(_DIFFERENCE_STEP / 2))]
 )
@@ -22,8 +24,10 @@ MAX_WAYPOINTS = 200
 def _perturbed(plan: Plan, values: Array, is_rate: bool) -> Array:
     """`[waypoint, direction, 7]`: each waypoint moved a little in each of its directions."""
     if plan.in_joints:
-        step = 0.0 if is_rate else _DIFFERENCE_STEP
-        return values + step * np.eye(7)
+        if is_rate:
+            return np.repeat(values, 7, axis=1)
+        return values + _DIFFERENCE_STEP * np.eye(7)
+    # Three shifts, then three turns.
     moved = np.repeat(values, 6, axis=1)
     if not is_rate:
         moved[:, :3, :3] += _DIFFERENCE_STEP * np.eye(3)
@@ -48,15 +52,16 @@ def sensitivity(plan: Plan, positions_under: Callable[[Plan], Array]) -> Array:
         batch = np.repeat(values, 1 + points * directions, 1)
         moved = _perturbed(plan, values, is_rate)
         for point in range(points):
-            batch[point, 1 + point * directions : 1 + (point + 1) * directions] = moved[point]
+            first = 1 + point * directions
+            batch[point, first : first + directions] = moved[point]
         return batch
 
-    rates, accelerations = (
-        None if x is None else candidates(x, True) for x in (plan.rates, plan.second_rates)
-    )
-    values = candidates(plan.values, False)
-    paths = positions_under(
-        replace(plan, values=values, rates=rates, second_rates=accelerations, batched=True)
-    )
+    rates: dict[str, Any] = {}
+    if plan.rates is not None:
+        rates["rates"] = candidates(plan.rates, is_rate=True)
+    if plan.second_rates is not None:
+        rates["second_rates"] = candidates(plan.second_rates, is_rate=True)
+    nudged = replace(plan, values=candidates(plan.values, is_rate=False), batched=True, **rates)
+    paths = positions_under(nudged)
     jacobian = np.moveaxis((paths[1:] - paths[0]) / _DIFFERENCE_STEP, 0, -1)
     return jacobian.reshape(-1, 3, points, directions)

@@ -22,11 +22,17 @@ MAX_REACH_M = 20.0
 _MAX_SPEED_M_S = 100.0
 _MAX_TURN_RAD_S = 40.0
 _MAX_PERIOD_S = 0.1
-_SPLINE_REACH = 40  # rows, beyond which a cubic spline feels nothing
+# Rows further away than this do not change a cubic spline.
+_SPLINE_REACH_ROWS = 40
 
 
 def _names(*prefixes: str) -> list[str]:
-    return [f"{p}_{axis}" for p in prefixes for axis in ("zyx" if "phi" in p else "xyz")]
+    """Return three column names for each prefix. Euler angles are in the order z, y, x."""
+    names = []
+    for prefix in prefixes:
+        axes = "zyx" if "phi" in prefix else "xyz"
+        names += [f"{prefix}_{axis}" for axis in axes]
+    return names
 
 
 BASE_COLUMNS = _names("p_b", "phi_b", "dp_b", "dphi_b", "ddp_b", "ddphi_b")
@@ -50,10 +56,12 @@ class Recording:
         return len(self.time_s)
 
     def __getitem__(self, rows: slice) -> Recording:
-        middle, joints = (None if x is None else x[rows] for x in (self.middle, self.joints))
-        return Recording(
-            self.name, self.time_s[rows], self.base[rows], self.tip[rows], middle, joints
-        )
+        part = Recording(self.name, self.time_s[rows], self.base[rows], self.tip[rows])
+        if self.middle is not None:
+            part.middle = self.middle[rows]
+        if self.joints is not None:
+            part.joints = self.joints[rows]
+        return part
 
     def digest(self) -> str:
         """Identifies the data, whatever its file is called."""
@@ -95,8 +103,9 @@ def _check_time(table: Table) -> None:
         row = int(np.argmax(steps_s <= 0)) + 1
         verb = "repeats" if steps_s[row - 1] == 0 else "runs backwards"
         raise table.error("t", row, f"time {verb}: {time_s[row]} after {time_s[row - 1]}")
-    if steps_s.max() > _MAX_PERIOD_S * 1.01:
-        row = int(np.argmax(steps_s > _MAX_PERIOD_S * 1.01)) + 1
+    is_too_long = steps_s > _MAX_PERIOD_S * 1.01
+    if is_too_long.any():
+        row = int(np.argmax(is_too_long)) + 1
         fix = "is time in seconds?" if np.median(steps_s) > _MAX_PERIOD_S else "split the file here"
         raise table.error("t", row, f"a step of {steps_s[row - 1]:.4g} s is too long; {fix}")
     if time_s[-1] - time_s[0] > MAX_DURATION_S:
@@ -104,8 +113,10 @@ def _check_time(table: Table) -> None:
 
 
 def _check_size(table: Table, names: list[str], sizes: Array, limit: float, hint: str) -> None:
-    if (abs(sizes) > limit).any():
-        row = int(np.argmax((abs(sizes) > limit).any(1)))
+    """Raise an error at the first row of `sizes[row, name]` that is beyond the limit."""
+    is_too_large = (abs(sizes) > limit).any(axis=1)
+    if is_too_large.any():
+        row = int(np.argmax(is_too_large))
         name = names[int(np.argmax(abs(sizes[row])))]
         raise table.error(name, row, f"{table.columns[name][row]:.6g} is too large; {hint}")
 
@@ -150,16 +161,21 @@ def _resample(recording: Recording) -> Recording:
 
     def base_at(at_s: Array) -> Motion:
         first, last = np.searchsorted(elapsed_s, at_s[[0, -1]])
-        around = slice(max(0, first - _SPLINE_REACH), last + _SPLINE_REACH)
+        around = slice(max(0, first - _SPLINE_REACH_ROWS), last + _SPLINE_REACH_ROWS)
         curve = CubicSpline(elapsed_s[around], recording.base[around].curve(), axis=1)
         return Motion.from_curve(curve(at_s))
 
-    middle, joints = (
-        None if x is None else at_grid(x) for x in (recording.middle, recording.joints)
+    resampled = Recording(
+        name=recording.name,
+        time_s=recording.time_s[0] + grid_s,
+        base=Motion.sampled(grid_s, base_at),
+        tip=at_grid(recording.tip),
     )
-    base = Motion.sampled(grid_s, base_at)
-    time_s = recording.time_s[0] + grid_s
-    return Recording(recording.name, time_s, base, at_grid(recording.tip), middle, joints)
+    if recording.middle is not None:
+        resampled.middle = at_grid(recording.middle)
+    if recording.joints is not None:
+        resampled.joints = at_grid(recording.joints)
+    return resampled
 
 
 def read_dataset(path: Path) -> Recording:
@@ -169,16 +185,18 @@ def read_dataset(path: Path) -> Recording:
     time_s = table.columns["t"]
     middle = _optional(table, MIDDLE_COLUMNS)
     joints = _optional(table, JOINT_COLUMNS)
-    base = Motion.sampled(
-        np.arange(len(time_s)),
-        lambda rows: euler.to_motion(
-            np.column_stack([table.columns[n][rows] for n in BASE_COLUMNS])
-        ),
-    )
+
+    def base_at(rows: Array) -> Motion:
+        columns = [table.columns[name][rows] for name in BASE_COLUMNS]
+        return euler.to_motion(np.column_stack(columns))
+
+    base = Motion.sampled(np.arange(len(time_s)), base_at)
     _check_units(table, base)
     recording = Recording(path.name, time_s, base, _stack(table, TIP_COLUMNS), middle, joints)
-    on_grid = abs(time_s - time_s[0] - np.arange(len(time_s)) * STEP_S).max() < 1e-5
-    return recording if on_grid else _resample(recording)
+    grid_s = np.arange(len(time_s)) * STEP_S
+    if abs(time_s - time_s[0] - grid_s).max() < 1e-5:
+        return recording
+    return _resample(recording)
 
 
 def write_dataset(path: Path, recording: Recording) -> None:
@@ -195,7 +213,9 @@ def write_dataset(path: Path, recording: Recording) -> None:
             part = recording[first : first + CHUNK_ROWS]
             base = euler.from_motion(part.base)
             if angles is not None:
-                base[:, 3:6] += 2 * np.pi * np.rint((angles - base[0, 3:6]) / (2 * np.pi))
+                # Keep the Euler angles continuous with those of the part before.
+                whole_turns = np.rint((angles - base[0, 3:6]) / (2 * np.pi))
+                base[:, 3:6] += 2 * np.pi * whole_turns
             angles = base[-1, 3:6]
             optional = [x for x in (part.middle, part.joints) if x is not None]
             yield from np.column_stack([part.time_s.round(6), base, part.tip, *optional])

@@ -14,6 +14,7 @@ from prb_net_ros.messages.frames import Frames
 from prb_net_ros.settings import Rig
 
 _FROM_IDL = {"double": "float64", "float": "float32", "boolean": "bool", "octet": "byte"}
+# Such as "double[3]", "string<8>" or "sequence<geometry_msgs/Point, 4>".
 _FIELD = re.compile(r"(sequence<)?([\w/]+)(?:<(\d+)>)?(\[\d+\])?(?:, (\d+))?>?")
 
 
@@ -32,21 +33,27 @@ def message_class(type_name: str) -> Any:
 
 
 def _own_text(type_name: str, nested: dict[str, str]) -> str:
+    """Return a type's own fields as in a .msg file, and add the types they use to `nested`."""
     lines = []
     for name, idl in message_class(type_name).get_fields_and_field_types().items():
         match = _FIELD.fullmatch(idl)
         if match is None:
             raise MessageError(f"{type_name} has a field of the unknown kind {idl}")
-        sequence, kind, characters, array, most = match.groups()
+        sequence, kind, max_characters, array, max_entries = match.groups()
         if "/" in kind and kind not in nested:
+            # This puts a type before the ones that it uses.
             nested[kind] = ""
             nested[kind] = _own_text(kind.replace("/", "/msg/"), nested)
-        suffix = array or ""
-        if sequence:
-            suffix = f"[<={most}]" if most else "[]"
-        lines.append(
-            f"{_FROM_IDL.get(kind, kind)}{f'<={characters}' if characters else ''}{suffix} {name}\n"
-        )
+        declared = _FROM_IDL.get(kind, kind)
+        if max_characters:
+            declared += f"<={max_characters}"
+        if sequence and max_entries:
+            declared += f"[<={max_entries}]"
+        elif sequence:
+            declared += "[]"
+        elif array:
+            declared += array
+        lines.append(f"{declared} {name}\n")
     return "".join(lines)
 
 
@@ -55,7 +62,10 @@ def definition(type_name: str) -> str:
     """The installed type's definition with all it depends on, as bags store it."""
     nested: dict[str, str] = {}
     text = _own_text(type_name, nested)
-    return text + "".join(f"{'=' * 80}\nMSG: {name}\n{body}" for name, body in nested.items())
+    separator = "=" * 80
+    for name, body in nested.items():
+        text += f"{separator}\nMSG: {name}\n{body}"
+    return text
 
 
 def make_decoder(role: str, type_name: str, rig: Rig, frames: Frames | None = None) -> Decoder:

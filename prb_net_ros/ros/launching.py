@@ -26,6 +26,7 @@ from prb_net_ros.settings import (
     parameter_name,
 )
 
+# Launch arguments, each with its default and its description.
 _COMMON = {
     "params": ("", "Parameter files or shipped names, separated by commas; the last wins."),
     "namespace": ("", "Namespace of the nodes."),
@@ -38,7 +39,9 @@ PREDICTION = {
     "rviz": ("false", "Also start RViz."),
 }
 _NODE_NAMES = {"predictor": parameter_files.PREDICTOR, "recorder": parameter_files.RECORDER}
+# The text of each launch argument.
 Given = dict[str, str]
+# Temporary files, which are removed when the launch ends.
 _written: list[Path] = []
 
 
@@ -51,13 +54,17 @@ def is_true(text: str) -> bool:
 
 def _warn_of_unknown_arguments(context: Any, known: Sequence[str]) -> None:
     """`ros2 launch` takes any name silently. Those of an including file are not our affair."""
-    ours = Path(context.get_locals_as_dict().get("current_launch_file_path", "")).name
-    if ours in (Path(argument).name for argument in sys.argv):
-        for name in (text.partition(":=")[0] for text in context.argv):
-            if name not in known and not name.startswith("launch-prefix"):
-                close = difflib.get_close_matches(name, known, 1)
-                hint = f"did you mean {close[0]}?" if close else "--show-args lists them"
-                get_logger("prb-net").warning(f"ignoring {name}:=, which is no argument; {hint}")
+    launch_file = Path(context.get_locals_as_dict().get("current_launch_file_path", ""))
+    is_included = all(Path(argument).name != launch_file.name for argument in sys.argv)
+    if is_included:
+        return
+    for argument in context.argv:
+        name = argument.partition(":=")[0]
+        if name in known or name.startswith("launch-prefix"):
+            continue
+        close = difflib.get_close_matches(name, known, n=1)
+        hint = f"did you mean {close[0]}?" if close else "--show-args lists them"
+        get_logger("prb-net").warning(f"ignoring {name}:=, which is no argument; {hint}")
 
 
 def _remove_written(*_: Any) -> None:
@@ -72,9 +79,9 @@ def with_arguments(
     arguments = {**_COMMON, **arguments}
     for entry in fields(kind):
         arguments.setdefault(parameter_name(entry), ("", entry.metadata["description"]))
-    declared = [
-        DeclareLaunchArgument(n, default_value=d, description=t) for n, (d, t) in arguments.items()
-    ]
+    declared = []
+    for name, (default, description) in arguments.items():
+        declared.append(DeclareLaunchArgument(name, default_value=default, description=description))
 
     def run(context: Any) -> Any:
         _warn_of_unknown_arguments(context, list(arguments))
@@ -86,20 +93,27 @@ def with_arguments(
 
 def _parameters(given: Given, executable: str) -> dict[str, Any]:
     """Return the node's checked parameters, in the types that ROS wants."""
-    name = _NODE_NAMES.get(executable, parameter_files.REPLAY)
-    values = parameter_files.read_all([given["params"]], name, given["namespace"])
-    typed: dict[str, Any] = {}
-    for argument, text in given.items():
-        name = argument.replace("_", ".") if argument in _COMMON else argument
-        if text and (name in SIM_TIME or (name in FIELDS and FIELDS[name].type is bool)):
-            typed[name] = is_true(text)
-        elif text and name in FIELDS:
-            typed[name] = parameter_files.parse_value(name, text)
-    values = parameter_files.overridden(values, typed)
+    node_name = _NODE_NAMES.get(executable, parameter_files.REPLAY)
+    from_files = parameter_files.read_all([given["params"]], node_name, given["namespace"])
+    values = parameter_files.overridden(from_files, _from_arguments(given))
     for kind in (Settings, RecorderSettings):
-        values |= {
-            n: x for n, x in from_parameters(kind, values).parameters().items() if n in values
-        }
+        checked = from_parameters(kind, values).parameters()
+        values |= {name: value for name, value in checked.items() if name in values}
+    return values
+
+
+def _from_arguments(given: Given) -> dict[str, Any]:
+    """Return the parameters that launch arguments set, parsed from their text."""
+    values: dict[str, Any] = {}
+    for argument, text in given.items():
+        if not text:
+            continue
+        name = argument.replace("_", ".") if argument in _COMMON else argument
+        is_flag = name in SIM_TIME or (name in FIELDS and FIELDS[name].type is bool)
+        if is_flag:
+            values[name] = is_true(text)
+        elif name in FIELDS:
+            values[name] = parameter_files.parse_value(name, text)
     return values
 
 
@@ -112,7 +126,9 @@ def _temporary_file(text: str, suffix: str) -> str:
 
 def _as_file(values: dict[str, Any]) -> list[str]:
     """launch_ros's own file would leave a y or an 1e3 unquoted, for rcl to misread."""
-    return [_temporary_file(parameter_files.format_parameters(values), ".yaml")] if values else []
+    if not values:
+        return []
+    return [_temporary_file(parameter_files.format_parameters(values), ".yaml")]
 
 
 def _end_launch(event: Any, context: Any) -> Any:

@@ -16,6 +16,10 @@ from rclpy.signals import SignalHandlerOptions
 
 from prb_net_ros.errors import SettingError
 
+# DDS domains 215 to 231 use ports above those that Linux hands out, and labs rarely take them.
+_FIRST_OWN_DOMAIN = 215
+_OWN_DOMAINS = 17
+
 
 @contextmanager
 def ros(arguments: Sequence[str] = ()) -> Iterator[threading.Event]:
@@ -51,7 +55,7 @@ def isolate() -> None:
     if os.environ.get("ROS_DISTRO") == "humble":
         os.environ["ROS_LOCALHOST_ONLY"] = "1"
     taken = os.environ.get("ROS_DOMAIN_ID")
-    domain = 215 + os.getpid() % 17
+    domain = _FIRST_OWN_DOMAIN + os.getpid() % _OWN_DOMAINS
     if str(domain) == taken:
         domain += 1
     os.environ["ROS_DOMAIN_ID"] = str(domain)
@@ -59,7 +63,8 @@ def isolate() -> None:
 
 def parameter(name: str, text: str) -> tuple[str, str]:
     """Arguments that set a parameter, quoted so that ROS reads the value as text."""
-    return "-p", f"{name}:='" + text.replace("'", "''") + "'"
+    escaped = text.replace("'", "''")
+    return "-p", f"{name}:='{escaped}'"
 
 
 @contextmanager

@@ -20,26 +20,34 @@ def length_fractions(elements: int, grading: ArrayLike = 0.0) -> Array:
     return (padded[1:] + padded[:-1]) / 2
 
 
+def _turned(first: Array, second: Array, sin: Array, cos: Array) -> tuple[Array, Array]:
+    """Return two axes after a turn in their plane, from the first towards the second."""
+    return cos * first + sin * second, cos * second - sin * first
+
+
 def frames(q: Array) -> tuple[Array, Array]:
     """Return body and joint axes for `q[joint, angle, ...]` about z, y and optionally x.
 
     Both are `[joint, axis, xyz, ...]` in the base frame.
     """
 
-    def turn(frame: Array, angle: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def turn(frame: Array, angles: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         x, y, z = frame
-        s, c = angle
-        x, y = c[0] * x + s[0] * y, c[0] * y - s[0] * x
-        axes = [z, y]
-        x, z = c[1] * x - s[1] * z, c[1] * z + s[1] * x
-        if len(s) == 3:
+        sin, cos = angles
+        axes = [z]
+        x, y = _turned(x, y, sin[0], cos[0])
+        axes.append(y)
+        z, x = _turned(z, x, sin[1], cos[1])
+        if len(sin) == 3:
             axes.append(x)
-            y, z = c[2] * y + s[2] * z, c[2] * z - s[2] * y
+            y, z = _turned(y, z, sin[2], cos[2])
         frame = jnp.stack([x, y, z])
         return frame, (frame, jnp.stack(axes))
 
-    base = jnp.einsum("ij,...->ij...", jnp.eye(3, dtype=q.dtype), jnp.ones_like(q[0, 0]))
-    return jax.lax.scan(turn, base, (jnp.sin(q), jnp.cos(q)))[1]
+    identity = jnp.eye(3, dtype=q.dtype)
+    base = jnp.einsum("ij,...->ij...", identity, jnp.ones_like(q[0, 0]))
+    _, (bodies, joint_axes) = jax.lax.scan(turn, base, (jnp.sin(q), jnp.cos(q)))
+    return bodies, joint_axes
 
 
 def points(q: Array, lengths_m: Array, marker_m: Array) -> Array:
@@ -55,5 +63,8 @@ def points(q: Array, lengths_m: Array, marker_m: Array) -> Array:
 
 def decode(q: Array, lengths_m: Array, marker_m: Array) -> Array:
     """`points` for network states: `[..., 2n]` to `[..., point, xyz]`."""
-    flat = q.reshape(-1, q.shape[-1]).T.reshape(q.shape[-1] // 2, 2, -1)
-    return jnp.moveaxis(points(flat, lengths_m, marker_m), -1, 0).reshape(*q.shape[:-1], -1, 3)
+    *batch, angle_count = q.shape
+    batch_last = q.reshape(-1, angle_count).T
+    by_joint = batch_last.reshape(angle_count // 2, 2, -1)
+    batch_first = jnp.moveaxis(points(by_joint, lengths_m, marker_m), -1, 0)
+    return batch_first.reshape(*batch, -1, 3)

@@ -55,15 +55,16 @@ class State(NamedTuple):
 
 def drive_from(base: Motion, tip_velocity_in_world: Any = 0.0, coupling_1_s: Any = 0.0) -> Drive:
     """Express a base motion in its own frame."""
-    vectors = (
-        np.array([0, 0, -GRAVITY_M_S2]) - base.acceleration,
-        base.velocity,
-        base.angular_velocity,
-        base.angular_acceleration,
-        np.broadcast_to(tip_velocity_in_world, base.velocity.shape),
+    felt_gravity = np.array([0, 0, -GRAVITY_M_S2]) - base.acceleration
+    tip_velocity = np.broadcast_to(tip_velocity_in_world, base.velocity.shape)
+    return Drive(
+        felt_gravity=unrotate(base.rotation, felt_gravity),
+        velocity=unrotate(base.rotation, base.velocity),
+        angular_velocity=unrotate(base.rotation, base.angular_velocity),
+        angular_acceleration=unrotate(base.rotation, base.angular_acceleration),
+        tip_velocity=unrotate(base.rotation, tip_velocity),
+        coupling_1_s=np.broadcast_to(coupling_1_s, base.velocity.shape[:-1]),
     )
-    local = [unrotate(base.rotation, vector) for vector in vectors]
-    return Drive._make([*local, np.broadcast_to(coupling_1_s, base.velocity.shape[:-1])])
 
 
 @partial(jax.jit, static_argnums=1)
@@ -91,28 +92,35 @@ def middle_weights(rod: Rod, elements: int) -> Array:
 def springs(rod: Rod, elements: int, axes: int) -> tuple[Array, Array]:
     """Return each joint's stiffness (N m/rad) and rest angle."""
     fraction = kinematics.element_fractions(elements, rod.grading)[:, None]
-    far = jnp.cumsum(fraction, 0)
-    along = far - fraction / 2 - 0.5
-    ratios = jnp.exp(rod.stiffness_taper * along) * jnp.array(
-        [rod.z_bending_ratio, 1.0, rod.twist_ratio]
-    )
-    clamp = jnp.array([rod.clamp_z_ratio, rod.clamp_y_ratio, rod.clamp_x_ratio])
+    # Where each joint's element ends, from 0 to 1, and where its centre is, from −0.5 to 0.5.
+    element_end = jnp.cumsum(fraction, 0)
+    from_middle = element_end - fraction / 2 - 0.5
+
+    axis_ratios = jnp.array([rod.z_bending_ratio, 1.0, rod.twist_ratio])
+    ratios = jnp.exp(rod.stiffness_taper * from_middle) * axis_ratios
+    stiffness = rod.youngs_modulus_pa * rod.second_moment_m4 / (fraction * rod.length_m) * ratios
+    clamp_ratios = jnp.array([rod.clamp_z_ratio, rod.clamp_y_ratio, rod.clamp_x_ratio])
+    stiffness = stiffness.at[0].multiply(clamp_ratios)
+
     bend = jnp.array([rod.rest_bend_z_rad, rod.rest_bend_y_rad, rod.rest_twist_rad])
     curl = jnp.array([rod.rest_curl_z_rad, rod.rest_curl_y_rad, 0.0])
     tilt = jnp.array([rod.rest_tilt_z_rad, rod.rest_tilt_y_rad, 0.0])
-    near_clamp = jnp.exp((fraction - far) / _TILT_REACH) - jnp.exp(-far / _TILT_REACH)
-    rest = (bend + 4 * along * curl) * fraction + tilt * near_clamp
-    stiffness = rod.youngs_modulus_pa * rod.second_moment_m4 / (fraction * rod.length_m) * ratios
-    return stiffness.at[0].multiply(clamp)[:, :axes], rest[:, :axes]
+    tilt_at_start = jnp.exp((fraction - element_end) / _TILT_REACH)
+    tilt_at_end = jnp.exp(-element_end / _TILT_REACH)
+    rest = (bend + 4 * from_middle * curl) * fraction + tilt * (tilt_at_start - tilt_at_end)
+    return stiffness[:, :axes], rest[:, :axes]
 
 
 def _bent(rod: Rod, strain_rad: Array) -> tuple[Array, Array]:
     """The factors by which bending changes each joint's stiffness and its friction."""
     fraction = kinematics.element_fractions(len(strain_rad), rod.grading)[:, None]
-    square = ((strain_rad[:, :2] / fraction / _LARGE_BEND_RAD) ** 2).sum(-1, keepdims=True)
+    bending = strain_rad[:, :2] / fraction / _LARGE_BEND_RAD
+    square = (bending**2).sum(-1, keepdims=True)
     # Bending stiffens the two bending axes, and not the twist.
     exponent = rod.stiffening / 2 * np.array([1.0, 1.0, 0.0])[: strain_rad.shape[1]]
-    return (1 + square) ** exponent, jnp.exp(rod.friction_growth * jnp.sqrt(square + 1e-3))
+    stiffness_factor = (1 + square) ** exponent
+    friction_factor = jnp.exp(rod.friction_growth * jnp.sqrt(square + 1e-3))
+    return stiffness_factor, friction_factor
 
 
 @jax.jit
@@ -137,8 +145,10 @@ def rigid_dynamics(rod: Rod, q: Array, dq: Array, drive: Drive) -> tuple[Array, 
     last = slice(axis_count - 1, None, axis_count)
     omega = jnp.concatenate([drive.angular_velocity[None], omega[last]])
     alpha = jnp.concatenate([drive.angular_acceleration[None], alpha[last]])
-    swing = jnp.cross(omega, links)
-    pull = jnp.cross(alpha, links) + jnp.cross(omega, swing)
+
+    # The motion of each body's far end, relative to its near end.
+    link_velocities = jnp.cross(omega, links)
+    link_accelerations = jnp.cross(alpha, links) + jnp.cross(omega, link_velocities)
     omega = omega[1:]
     alpha = alpha[1:]
 
@@ -147,10 +157,12 @@ def rigid_dynamics(rod: Rod, q: Array, dq: Array, drive: Drive) -> tuple[Array, 
         return jnp.concatenate([(far[1:] + far[:-1]) / 2, far[-1:]])
 
     centres = at_masses(ends)
-    velocity = drive.velocity + at_masses(jnp.cumsum(swing, 0))
+    velocity = drive.velocity + at_masses(jnp.cumsum(link_velocities, 0))
     body_mass = rod.mass_kg_m * lengths
     mass = jnp.concatenate([body_mass, jnp.reshape(rod.tip_mass_kg, (1, 1))])
-    force = mass * (drive.felt_gravity - at_masses(jnp.cumsum(pull, 0)))
+    force = mass * (drive.felt_gravity - at_masses(jnp.cumsum(link_accelerations, 0)))
+
+    # The air resists motion across each body.
     across = velocity[:-1] - along * (velocity[:-1] * along).sum(-1, keepdims=True)
     speed = jnp.sqrt((across**2).sum(-1, keepdims=True) + 1e-6)
     drag = AIR_DENSITY_KG_M3 / 2 * rod.drag_coefficient * rod.outer_diameter_m * lengths * speed
@@ -159,6 +171,7 @@ def rigid_dynamics(rod: Rod, q: Array, dq: Array, drive: Drive) -> tuple[Array, 
     coupling = drive.coupling_1_s * rod.mass_kg_m * rod.length_m / 4
     force += jnp.concatenate([air, coupling * (drive.tip_velocity - velocity[-1:])])
 
+    # Each body's moments of inertia, about its own axis and across it.
     axial = 2 * rod.density_kg_m3 * rod.second_moment_m4 * lengths
     transverse = axial / 2 + body_mass * lengths**2 / 12
 
@@ -167,6 +180,8 @@ def rigid_dynamics(rod: Rod, q: Array, dq: Array, drive: Drive) -> tuple[Array, 
         return transverse * vectors + (axial - transverse) * parallel
 
     torque = -inertia(alpha) - jnp.cross(omega, inertia(omega))
+
+    # One row of the Jacobian for each joint axis. It moves the masses beyond its joint.
     joint = np.repeat(np.arange(elements), axis_count)
     moves = (joint[:, None] <= np.arange(elements + 1))[..., None]
     axes = axes.reshape(-1, 1, 3)
@@ -174,7 +189,9 @@ def rigid_dynamics(rod: Rod, q: Array, dq: Array, drive: Drive) -> tuple[Array, 
     angular = axes * moves[:, :-1]
     jacobian = jnp.concatenate([linear, angular], 1).reshape(len(joint), -1)
     momentum = jnp.concatenate([mass * linear, inertia(angular)], 1).reshape(len(joint), -1)
-    return jacobian @ momentum.T, jacobian @ jnp.concatenate([force, torque]).ravel()
+    mass_matrix = jacobian @ momentum.T
+    joint_torques = jacobian @ jnp.concatenate([force, torque]).ravel()
+    return mass_matrix, joint_torques
 
 
 def _step(rod: Rod, step_s: float, before: State, now: State, drive: Drive) -> State:
@@ -190,12 +207,16 @@ def _step(rod: Rod, step_s: float, before: State, now: State, drive: Drive) -> S
     dq_guess = 2 * now.dq - before.dq
     q_guess = past.q + h * dq_guess
     mass, torque = rigid_dynamics(rod, q_guess, dq_guess, drive)
+
+    # Friction is a spring whose strain fades as the joint slides.
     fraction = kinematics.element_fractions(len(now.q), rod.grading)[:, None]
     slip_rad = rod.friction_slip_rad_m * rod.length_m * fraction
     sliding = jnp.sqrt((dq_guess**2).sum(-1, keepdims=True) + 1e-8) / slip_rad
     # Foam softens while it is worked and recovers at rest.
     renewed = h / (h + rod.friction_recovery_s)
     worked = past.worked + renewed * (jnp.tanh(sliding / _FAST_SLIDING_1_S) - past.worked)
+
+    # Three springs act side by side, each as a multiple of `stiffness`.
     elastic, grip = _bent(rod, q_guess - rest)
     keep_relaxing = 1 / (1 + h / rod.relaxation_s)
     keep_stuck = 1 / (1 + h * sliding)
@@ -208,11 +229,11 @@ def _step(rod: Rod, step_s: float, before: State, now: State, drive: Drive) -> S
         mass @ past.dq.ravel() + h * (torque - held.ravel()),
     ).reshape(now.q.shape)
     return State(
-        past.q + h * dq,
-        dq,
-        keep_relaxing * (past.relaxing + h * dq),
-        keep_stuck * (past.stuck + h * dq),
-        worked,
+        q=past.q + h * dq,
+        dq=dq,
+        relaxing=keep_relaxing * (past.relaxing + h * dq),
+        stuck=keep_stuck * (past.stuck + h * dq),
+        worked=worked,
     )
 
 
@@ -221,11 +242,15 @@ def integrate(rod: Rod, start: State, drive: Drive, step_s: float) -> State:
     """The states at the times of `drive`, the first being `start`."""
 
     def advance(pair: tuple[State, State], imposed: Drive) -> tuple[tuple[State, State], State]:
-        return (pair[1], _step(rod, step_s, *pair, imposed)), pair[1]
+        before, now = pair
+        after = _step(rod, step_s, before, now, imposed)
+        return (now, after), now
 
     before = start._replace(q=start.q - step_s * start.dq)
+    # A step is driven by what the base imposes at its end.
     ahead = jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]]), drive)
-    return jax.lax.scan(advance, (before, start), ahead)[1]
+    _, states = jax.lax.scan(advance, (before, start), ahead)
+    return states
 
 
 @jax.jit
@@ -235,8 +260,9 @@ def carry_on(
     """Step through `drive`. Returns the last two states, and the tip after each step."""
 
     def advance(pair: tuple[State, State], imposed: Drive) -> tuple[tuple[State, State], Array]:
-        after = _step(rod, step_s, *pair, imposed)
-        return (pair[1], after), points(rod, after.q)[-1]
+        before, now = pair
+        after = _step(rod, step_s, before, now, imposed)
+        return (now, after), points(rod, after.q)[-1]
 
     return jax.lax.scan(advance, last_two, drive)
 
@@ -245,7 +271,14 @@ def carry_on(
 def equilibrium(rod: Rod, gravity_in_base: Array, elements: int, axes: int) -> State:
     """The shape at rest, by damped Newton steps."""
     stiffness, rest = springs(rod, elements, axes)
-    still = Drive(gravity_in_base, *jnp.zeros((4, 3)), 0.0)  # type: ignore[call-arg]
+    still = Drive(
+        felt_gravity=gravity_in_base,
+        velocity=jnp.zeros(3),
+        angular_velocity=jnp.zeros(3),
+        angular_acceleration=jnp.zeros(3),
+        tip_velocity=jnp.zeros(3),
+        coupling_1_s=0.0,
+    )
     zero = jnp.zeros_like(rest)
 
     def relax(q: Array, _: None) -> tuple[Array, None]:
@@ -256,11 +289,14 @@ def equilibrium(rod: Rod, gravity_in_base: Array, elements: int, axes: int) -> S
         change = jnp.linalg.solve(slope, torque - (secant * (q - rest)).ravel())
         return q + change.reshape(q.shape), None
 
-    return State(jax.lax.scan(relax, rest, None, _SETTLING_STEPS)[0], zero, zero, zero, zero[:, :1])
+    settled, _ = jax.lax.scan(relax, rest, None, _SETTLING_STEPS)
+    return State(q=settled, dq=zero, relaxing=zero, stuck=zero, worked=zero[:, :1])
 
 
 @partial(jax.jit, static_argnames=("step_s", "elements", "twist"))
 def simulate(rod: Rod, drive: Drive, step_s: float, elements: int, twist: bool) -> Array:
     """`points` over time, starting from rest."""
-    start = equilibrium(rod, drive.felt_gravity[0], elements, 3 if twist else 2)
-    return jax.vmap(partial(points, rod))(integrate(rod, start, drive, step_s).q)
+    axes = 3 if twist else 2
+    start = equilibrium(rod, drive.felt_gravity[0], elements, axes)
+    states = integrate(rod, start, drive, step_s)
+    return jax.vmap(partial(points, rod))(states.q)

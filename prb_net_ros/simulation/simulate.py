@@ -12,24 +12,28 @@ from prb_net_ros.recordings.excitation import JointSamples
 from prb_net_ros.simulation import physics
 from prb_net_ros.simulation.rod import Rod
 
-_MAX_SWING = 0.6  # of the rod's length
+# A tip that swings further than this fraction of the rod's length whips.
+_MAX_SWING_FRACTION = 0.6
 
 
 def simulate_rod(rod: Rod, base: Motion, elements: int = 7, twist: bool = True) -> Recording:
     """The rod, starting at rest, under a base motion given every 4 ms."""
     time_s = np.arange(len(base)) * STEP_S
-    local = np.asarray(
-        physics.simulate(rod, physics.drive_from(base), STEP_S, elements, twist), float
-    )
-    if not np.isfinite(local).all():
+    drive = physics.drive_from(base)
+    # `[time, point, xyz]`: the chain's nodes, then the tip marker.
+    points_in_base = np.asarray(physics.simulate(rod, drive, STEP_S, elements, twist), float)
+    if not np.isfinite(points_in_base).all():
         raise TrainingError("the simulation diverged; check the rod's parameters and units")
-    middle = np.asarray(physics.middle_weights(rod, elements)) @ local[:, :-1]
+    tip_in_base = points_in_base[:, -1]
+    middle_weights = np.asarray(physics.middle_weights(rod, elements))
+    middle_in_base = middle_weights @ points_in_base[:, :-1]
 
     def marker(in_base: Array) -> Array:
+        """Return the position and the velocity in the world."""
         path = CubicSpline(time_s, base.position + rotate(base.rotation, in_base))
         return np.hstack([path(time_s), path(time_s, 1)])
 
-    return Recording("simulated", time_s, base, marker(local[:, -1]), marker(middle))
+    return Recording("simulated", time_s, base, marker(tip_in_base), marker(middle_in_base))
 
 
 def simulate_arm(
@@ -39,7 +43,9 @@ def simulate_arm(
     while True:
         recording = simulate_rod(rod, trajectory.flange().attach(mount), elements, twist)
         tips = recording.tip_in_base()
-        if np.linalg.norm(tips - tips[0], axis=1).max() < _MAX_SWING * rod.length_m:
-            recording.joints = np.hstack([*trajectory.joints[:2]])
+        swing_m = np.linalg.norm(tips - tips[0], axis=1).max()
+        if swing_m < _MAX_SWING_FRACTION * rod.length_m:
+            angles, rates = trajectory.joints[:2]
+            recording.joints = np.hstack([angles, rates])
             return recording
         trajectory = trajectory.scaled(0.8)

@@ -24,43 +24,57 @@ from prb_net_ros.training.workflow import TrainingSettings, train
 _log = logging.getLogger(__name__)
 HORIZONS_S = (1, 2, 5, 10, 20)
 ELEMENT_COUNTS = (2, 5, 7, 10)
+# A rollout is timed over one second.
+_TIMED_STEPS = 250
 
 
 def variants(settings: TrainingSettings) -> dict[str, TrainingSettings]:
     """The four models, then PRBN-RNN with other element counts and without α_q."""
     found = {name: replace(settings, architecture=name) for name in ARCHITECTURES[1:]}
-    base = found["prbn_rnn"]
-    found |= {
-        f"prbn_rnn_{n}_elements": replace(base, elements=n)
-        for n in ELEMENT_COUNTS
-        if n != base.elements
-    }
-    return found | {"prbn_rnn_no_alpha_q": replace(base, alpha_q=0.0)}
+    prbn_rnn = found["prbn_rnn"]
+    for elements in ELEMENT_COUNTS:
+        if elements != prbn_rnn.elements:
+            found[f"prbn_rnn_{elements}_elements"] = replace(prbn_rnn, elements=elements)
+    found["prbn_rnn_no_alpha_q"] = replace(prbn_rnn, alpha_q=0.0)
+    return found
+
+
+def _horizons_s(test: Recording) -> list[int]:
+    """Return the horizons that fit into the recording."""
+    return [horizon_s for horizon_s in HORIZONS_S if horizon_s / STEP_S < len(test)]
 
 
 def _model_row(name: str, model: Model, test: Recording) -> dict[str, Any]:
-    horizons_s = [h for h in HORIZONS_S if h / STEP_S < len(test)]
-    scores = {h: Windows.run(model, test, h).scores() for h in horizons_s}
+    scores = {}
+    errors_m = {}
+    for horizon_s in _horizons_s(test):
+        scores[horizon_s] = Windows.run(model, test, horizon_s).scores()
+        errors_m[horizon_s] = scores[horizon_s]["position_rmse_m"]
+
+    def roll_out() -> None:
+        rollout = next(forecasts(model, test, [0], _TIMED_STEPS))
+        rollout.shape()
+
     return {
         "model": name,
-        "position_rmse_m": {h: entry["position_rmse_m"] for h, entry in scores.items()},
+        "position_rmse_m": errors_m,
         "middle_to_chain_rmse_m": scores[1].get("middle_to_chain_rmse_m"),
-        "rollout_s": seconds_per_call(lambda: next(forecasts(model, test, [0], 250)).shape()),
+        "rollout_s": seconds_per_call(roll_out),
     }
 
 
 def _analytic_row(rod: Rod, elements: int, test: Recording) -> dict[str, Any]:
     """The paper's chain has no encoder, so it runs once, from rest, over the longest horizon."""
-    horizon_s = max(h for h in HORIZONS_S if h / STEP_S < len(test))
+    horizon_s = max(_horizons_s(test))
     test = test[: round(horizon_s / STEP_S) + 1]
     errors = simulate_rod(rod, test.base, elements, twist=False).tip - test.tip
-    drive = physics.drive_from(test.base[:251])
+    drive = physics.drive_from(test.base[: _TIMED_STEPS + 1])
     return {
         "model": f"analytic_{elements}_elements",
         "position_rmse_m": {horizon_s: float(rms(errors[:, :3]))},
         "middle_to_chain_rmse_m": None,
         "rollout_s": seconds_per_call(
-            lambda: np.asarray(physics.simulate(rod, drive, STEP_S, elements, False))
+            lambda: np.asarray(physics.simulate(rod, drive, STEP_S, elements, twist=False))
         ),
     }
 

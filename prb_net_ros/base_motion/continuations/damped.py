@@ -19,25 +19,31 @@ _FREQUENCY_RANGE_RAD_S = (2.5, 12.0)
 _FREQUENCY_MEMORY_S = 1.5
 # Horizontal, vertical and rotary motion each share a frequency, so that heading does not matter.
 _GROUPS = np.eye(3)[[0, 0, 1, 2, 2, 2, 2]]
+# `[i, j]` is 1 where two of xyz xyzw are in the same group.
 _SAME_GROUP = _GROUPS @ _GROUPS.T
+# Keeps the ratio defined for an arm at rest.
+_TINY = 1e-9
 
 
 class FrequencyEstimator:
     """The base's dominant frequency, as ω² = mean(acceleration²) / mean(velocity²)."""
 
     def __init__(self) -> None:
-        self._squares = np.full((2, 7), 1e-9)
+        # The running means of the squared velocity and acceleration, summed over each group.
+        self._squares = np.full((2, 7), _TINY)
         self.updates = 0
 
     def update(self, curve: Array, step_s: float) -> None:
         """Add a state `[derivative, xyz xyzw]` that held for `step_s`."""
         fraction = min(1.0, step_s / _FREQUENCY_MEMORY_S)
-        self._squares += fraction * (curve[1:] ** 2 @ _SAME_GROUP + 1e-9 - self._squares)
+        squares_now = curve[1:] ** 2 @ _SAME_GROUP + _TINY
+        self._squares += fraction * (squares_now - self._squares)
         self.updates += 1
 
     def mean_square_speed(self, lever_m: float) -> float:
         """Return the recent mean square speed of a point fixed to the base at `lever_m`."""
         horizontal, _, vertical, quaternion = self._squares[0, :4].tolist()
+        # A quaternion changes at half the angular speed.
         return float(horizontal + vertical + 4 * quaternion * lever_m**2)
 
     def frequencies_rad_s(self) -> Array:
@@ -50,9 +56,11 @@ def continued(now: Array, ahead_s: Array, roots: Array) -> Array:
 
     v(t) = Re(A exp(r t)), with A such that velocity and acceleration are continuous.
     """
-    amplitude = now[1] - 1j * (now[2] - roots.real * now[1]) / roots.imag
+    position, velocity, acceleration = now
+    amplitude = velocity - 1j * (acceleration - roots.real * velocity) / roots.imag
     wave = amplitude * np.exp(ahead_s[:, None, None] * roots)
-    return np.array([now[0] + ((wave - amplitude) / roots).real, wave.real, (wave * roots).real])
+    displacement = ((wave - amplitude) / roots).real
+    return np.array([position + displacement, wave.real, (wave * roots).real])
 
 
 @dataclass(frozen=True)

@@ -121,7 +121,10 @@ _LAYOUTS = {
 
 
 def _as_pose(values: Floats) -> Floats:
-    return poses.from_column_major(values) if len(values) == 16 else values
+    """Return xyz xyzw, from either that or a 4×4 array."""
+    if len(values) == 16:
+        return poses.from_column_major(values)
+    return values
 
 
 @lru_cache(maxsize=4)
@@ -135,8 +138,12 @@ def _tool_and_inverse(values: Floats) -> tuple[Floats, Floats]:
 def _pick(message: Any, rig: Rig) -> Picked:
     # ROS 1 spells the fields in capitals.
     ros_1 = hasattr(message, "O_T_EE")
-    names = ("O_T_EE", "F_T_EE") if ros_1 else ("o_t_ee", "f_t_ee")
-    hand, tool = (getattr(message, name) for name in names)
+    if ros_1:
+        hand = message.O_T_EE
+        tool = message.F_T_EE
+    else:
+        hand = message.o_t_ee
+        tool = message.f_t_ee
     if hasattr(hand, "pose"):
         # Entries 0 to 6 are this arm's joints, whatever their names say.
         state = message.measured_joint_state
@@ -163,12 +170,18 @@ def _pick(message: Any, rig: Rig) -> Picked:
             pose = poses.compose(pose, back)
             tool = poses.IDENTITY
         joints = samples.joint_values(q, dq) if any(q) else None
-        stopped = mode[0] in (_REFLEX, _USER_STOPPED)
-        return RobotSample(samples.to_ns(stamp), frame_id, pose, joints, tool, stopped, None, tau)
+        return RobotSample(
+            stamp_ns=samples.to_ns(stamp),
+            frame_id=frame_id,
+            pose=pose,
+            joints=joints,
+            tool=tool,
+            stopped=mode[0] in (_REFLEX, _USER_STOPPED),
+            torques=tau,
+        )
 
-    return Picked(
-        [samples.stamp_of(message), [message.robot_mode], hand, tool, angles, rates, torques], make
-    )
+    groups = [samples.stamp_of(message), [message.robot_mode], hand, tool, angles, rates, torques]
+    return Picked(groups, make)
 
 
 FAMILY = Family(robot={"FrankaState": _pick, "FrankaRobotState": _pick}, layouts=_LAYOUTS)

@@ -25,14 +25,25 @@ def _pick(message: Any, rig: Rig) -> Picked:
     def make(stamp: Floats, angles: Floats, rates: Floats, torques: Floats) -> RobotSample:
         joints = samples.joint_values(angles, rates)
         pose = arm.flange_pose(angles) if joints else (math.nan,) * 7
-        stamp_ns = samples.to_ns(stamp)
-        tool = poses.IDENTITY
-        return RobotSample(stamp_ns, frame_id, pose, joints, tool, False, prefix, torques)
+        return RobotSample(
+            stamp_ns=samples.to_ns(stamp),
+            frame_id=frame_id,
+            pose=pose,
+            joints=joints,
+            tool=poses.IDENTITY,
+            joint_prefix=prefix,
+            torques=torques,
+        )
 
-    angles, rates, torques = (
-        [values[i] for i in order] if len(values) == len(names) else []
-        for values in (message.position, message.velocity, () if rig.has_marker else message.effort)
-    )
+    def of_the_arm(values: Any) -> list[Any]:
+        """Return the arm's seven entries, or none if the message leaves this field out."""
+        if len(values) != len(names):
+            return []
+        return [values[index] for index in order]
+
+    angles = of_the_arm(message.position)
+    rates = of_the_arm(message.velocity)
+    torques = [] if rig.has_marker else of_the_arm(message.effort)
     return Picked([samples.stamp_of(message), angles, rates, torques], make, names, prefix)
 
 

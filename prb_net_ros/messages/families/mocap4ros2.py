@@ -12,8 +12,10 @@ def _markers(message: Any, rig: Rig) -> Picked:
 
 
 def _bodies(message: Any, rig: Rig) -> Picked:
-    bodies = enumerate(message.rigidbodies)
-    return among(message, [Entry(b.rigid_body_name, k, b.pose.position) for k, b in bodies], rig)
+    entries = []
+    for index, body in enumerate(message.rigidbodies):
+        entries.append(Entry(body.rigid_body_name, index, body.pose.position))
+    return among(message, entries, rig)
 
 
 def _layout(package: str) -> dict[str, str]:

@@ -40,8 +40,10 @@ class Rows:
     def __add__(self, other: Rows | Array) -> Rows:
         if not isinstance(other, Rows):
             return Rows(self._graph, self._matrices, self._constant + other)
-        sums = {name: self._matrices.get(name, 0) + x for name, x in other._matrices.items()}
-        return Rows(self._graph, self._matrices | sums, self._constant + other._constant)
+        matrices = dict(self._matrices)
+        for tensor, matrix in other._matrices.items():
+            matrices[tensor] = matrices.get(tensor, 0) + matrix
+        return Rows(self._graph, matrices, self._constant + other._constant)
 
     @cached_property
     def tensor(self) -> str:
@@ -74,10 +76,12 @@ def linear(function: Callable[[Array], Array], x: Rows) -> Rows:
 
 def product(function: Callable[[Array, Array], Array], a: Rows, b: Rows) -> Rows:
     """`function(a, b)`, for an array function that is linear in each: Σ aᵢ bⱼ function(eᵢ, eⱼ)."""
+    # Every pair of a column i of `a` and a column j of `b`.
     i, j = np.divmod(np.arange(a.width * b.width), b.width)
     table = function(np.eye(a.width)[i], np.eye(b.width)[j]).reshape(len(i), -1)
-    used = table.any(1)
-    return a[i[used]].through("Mul", b[j[used]]) @ table[used]
+    used = table.any(axis=1)
+    products = a[i[used]].through("Mul", b[j[used]])
+    return products @ table[used]
 
 
 def beside(*parts: Rows) -> Rows:

@@ -14,9 +14,15 @@ _FIXED32 = 5
 
 
 def _varint(value: int) -> bytes:
+    """Return seven bits a byte, the lowest first. The top bit says that more bytes follow."""
+    # A negative number is written as its two's complement.
     value &= (1 << 64) - 1
-    groups = [value >> shift & 0x7F for shift in range(0, max(value.bit_length(), 1), 7)]
-    return bytes([*(group | 0x80 for group in groups[:-1]), groups[-1]])
+    written = bytearray()
+    while value >= 0x80:
+        written.append(0x80 | value & 0x7F)
+        value >>= 7
+    written.append(value)
+    return bytes(written)
 
 
 def _field(number: int, value: Any) -> bytes:
@@ -43,28 +49,32 @@ def _fields(raw: bytes) -> Iterator[tuple[int, Any]]:
         value = 0
         shift = 0
         while True:
-            value = value | (raw[at] & 0x7F) << shift
-            shift = shift + 7
-            at = at + 1
-            if raw[at - 1] < 0x80:
+            byte = raw[at]
+            at += 1
+            value |= (byte & 0x7F) << shift
+            shift += 7
+            if byte < 0x80:
                 return value
 
     while at < len(raw):
         number, kind = divmod(varint(), 8)
         if kind == _VARINT:
             yield number, varint()
+            continue
+        if kind == _BYTES:
+            size = varint()
+        elif kind == _FIXED64:
+            size = 8
         else:
-            if kind == _BYTES:
-                size = varint()
-            else:
-                size = 8 if kind == _FIXED64 else 4
-            yield number, raw[at : at + size]
-            at += size
+            size = 4
+        yield number, raw[at : at + size]
+        at += size
 
 
 def decode(schema: dict[str, int], raw: bytes) -> dict[str, list[Any]]:
     """Return each field's values, as integers or bytes. Fields outside `schema` are dropped."""
     found: dict[int, list[Any]] = {number: [] for number in schema.values()}
     for number, value in _fields(raw):
-        found.get(number, []).append(value)
+        if number in found:
+            found[number].append(value)
     return {name: found[number] for name, number in schema.items()}

@@ -27,7 +27,9 @@ def runtime() -> Any:
     with suppress(metadata.PackageNotFoundError):
         version = metadata.version("onnxruntime")
         # These crash the interpreter on import, so they must be caught before it.
-        if int(np.__version__[0]) >= 2 and tuple(map(int, version.split(".")[:2])) < (1, 19):
+        major, minor = version.split(".")[:2]
+        is_for_numpy_1 = (int(major), int(minor)) < (1, 19)
+        if is_for_numpy_1 and int(np.__version__[0]) >= 2:
             raise ModelError(f"onnxruntime {version} was built for numpy 1; {advice}")
     try:
         module = import_module("onnxruntime")
@@ -48,7 +50,7 @@ def open_session(content: bytes) -> Session:
     options.inter_op_num_threads = 1
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     options.add_session_config_entry("session.inter_op.allow_spinning", "0")
-    options.log_severity_level = 4
+    options.log_severity_level = 4  # fatal only
     return runtime().InferenceSession(content, options, providers=["CPUExecutionProvider"])
 
 
@@ -66,17 +68,17 @@ class BoundSession:
 
     def _bind(self, count: int, state_shape: Sequence[int]) -> tuple[Any, list[Array]]:
         binding = self._session.io_binding()
-        buffers = []
-        for bind, entry, shape in (
-            (binding.bind_ortvalue_input, self._rows, (count, self._rows.shape[1])),
-            (binding.bind_ortvalue_input, self._state, state_shape),
-            (binding.bind_ortvalue_output, self._result, (count, self._result.shape[1])),
-        ):
-            buffers.append(np.zeros(shape, np.float32))
-            bind(entry.name, runtime().OrtValue.ortvalue_from_numpy(buffers[-1]))
+        rows = np.zeros((count, self._rows.shape[1]), np.float32)
+        state = np.zeros(state_shape, np.float32)
+        result = np.zeros((count, self._result.shape[1]), np.float32)
+        # Each of these values shares its array's memory.
+        as_value = runtime().OrtValue.ortvalue_from_numpy
+        binding.bind_ortvalue_input(self._rows.name, as_value(rows))
+        binding.bind_ortvalue_input(self._state.name, as_value(state))
+        binding.bind_ortvalue_output(self._result.name, as_value(result))
         if len(self._idle) >= _MAX_SIZES:
             self._idle = {}
-        return binding, buffers
+        return binding, [rows, state, result]
 
     def __call__(self, rows: Array, state: Array) -> Array:
         """The result, as an array of its own in double precision."""

@@ -17,6 +17,8 @@ from prb_net_ros.recordings.bags.writer import BagWriter
 
 # A crash loses at most this much.
 _FLUSH_EVERY_S = 0.2
+_FLUSHES_PER_METADATA = 4
+# Messages are dropped while this much is still to be written.
 _MAX_WAITING_BYTES = 256 << 20
 
 
@@ -34,7 +36,7 @@ def _new_folder(directory: Path) -> Path:
 
 
 class Take:
-    """`error` is set, and writing ends, when the disk refuses more."""
+    """A bag that is being recorded. When the disk refuses more, `error` is set and it ends."""
 
     def __init__(self, directory: Path, parameters: Mapping[str, Any]) -> None:
         try:
@@ -65,14 +67,14 @@ class Take:
             writer = BagWriter(self.folder)
             try:
                 for flush in itertools.count():
-                    last = self._stopping.wait(_FLUSH_EVERY_S)
+                    is_last = self._stopping.wait(_FLUSH_EVERY_S)
                     batch = [self._waiting.popleft() for _ in range(len(self._waiting))]
                     writer.write(batch)
                     self._taken_bytes += sum(len(raw) for _, _, raw in batch)
                     self.written = writer.count
-                    if last:
+                    if is_last:
                         break
-                    if flush % 4 == 0:
+                    if flush % _FLUSHES_PER_METADATA == 0:
                         writer.write_metadata()
             finally:
                 writer.close()

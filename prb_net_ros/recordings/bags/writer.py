@@ -34,14 +34,20 @@ CREATE INDEX timestamp_idx ON messages (timestamp ASC);
 INSERT INTO schema VALUES (4, 'prb_net_ros');
 """
 _FOREVER = {"sec": 9223372036, "nsec": 854775807}
-# Keep last, reliable, transient local, with automatic liveliness, in version 8's numbers.
-_LATCHED = yaml.safe_dump(
-    [
-        {"history": 1, "depth": 100, "reliability": 1, "durability": 1, "liveliness": 1}
-        | {name: dict(_FOREVER) for name in ("deadline", "lifespan", "liveliness_lease_duration")}
-        | {"avoid_ros_namespace_conventions": False}
-    ]
-)
+# A topic's quality of service, in version 8's numbers.
+_LATCHED_PROFILE = {
+    "history": 1,  # keep last
+    "depth": 100,
+    "reliability": 1,  # reliable
+    "durability": 1,  # transient local
+    "liveliness": 1,  # automatic
+    # Copies, because YAML would write one object as an alias.
+    "deadline": dict(_FOREVER),
+    "lifespan": dict(_FOREVER),
+    "liveliness_lease_duration": dict(_FOREVER),
+    "avoid_ros_namespace_conventions": False,
+}
+_LATCHED = yaml.safe_dump([_LATCHED_PROFILE])
 
 
 class BagWriter:

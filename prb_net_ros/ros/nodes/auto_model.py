@@ -15,7 +15,12 @@ from prb_net_ros.pipeline.predictor import Predictor
 
 
 class AutoModel:
-    """`status` is the learner's last word, and `count` the number of models so far."""
+    """Runs the learner, and hands each model that it fits to the predictor.
+
+    Attributes:
+        status: What the learner last reported.
+        count: The number of models so far.
+    """
 
     def __init__(self, node: Node, predictor: Predictor) -> None:
         self._node = node
@@ -33,7 +38,7 @@ class AutoModel:
             self._failure = failure or self._failure
             if model is not None:
                 self._predictor.use_model(model)
-                self.count = self.count + 1
+                self.count += 1
                 self._failure = None
                 self._node.get_logger().info(f"model {self.count}: {self.status}")
 
@@ -41,7 +46,9 @@ class AutoModel:
         """Return why there is no model, or why the last fit gave none."""
         if self._predictor.model is None:
             return [describe("model.learning", self._failure or self.status)]
-        return [describe("model.fit", self._failure)] if self._failure else []
+        if self._failure:
+            return [describe("model.fit", self._failure)]
+        return []
 
     def _save(self, _: Any, response: Any) -> Any:
         if (model := self._predictor.model) is None:

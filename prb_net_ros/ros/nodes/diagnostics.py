@@ -51,8 +51,9 @@ class Diagnostics:
             **values,
             "faults": " ".join(finding.code for finding in findings if finding.level),
         }
+        level = max((finding.level for finding in findings), default=OK)
         status = DiagnosticStatus(
-            level=bytes([max((finding.level for finding in findings), default=OK)]),
+            level=bytes([level]),
             name=f"{self._name}: {part}",
             message=f"{subject}: {text}" if subject else text,
             hardware_id=self._name,
@@ -66,20 +67,21 @@ class Diagnostics:
         now_s = time.monotonic()
         key = subject, finding.code
         if finding.code in _CODES_WITH_CAUSES:
-            key = subject, re.sub(r"[-+.\d]", "", finding.text)
-        if now_s - self._logged_s.get(key, -_LOG_AGAIN_S) >= _LOG_AGAIN_S:
-            self._logged_s[key] = now_s
-            # rclpy ties each line of code to one severity.
-            if finding.level == ERROR:
-                self._node.get_logger().error(f"{subject}: {finding.text}")
-            elif (
-                finding.level == OK
-                or finding.code == "learning"
-                or (finding.code == "waiting" and now_s - self._started_s < _START_UP_S)
-            ):
-                self._node.get_logger().info(f"{subject}: {finding.text}")
-            else:
-                self._node.get_logger().warning(f"{subject}: {finding.text}")
+            without_numbers = re.sub(r"[-+.\d]", "", finding.text)
+            key = subject, without_numbers
+        if now_s - self._logged_s.get(key, -_LOG_AGAIN_S) < _LOG_AGAIN_S:
+            return
+        self._logged_s[key] = now_s
+        is_starting = finding.code == "waiting" and now_s - self._started_s < _START_UP_S
+        is_expected = finding.level == OK or finding.code == "learning" or is_starting
+        text = f"{subject}: {finding.text}"
+        # rclpy ties each line of code to one severity.
+        if finding.level == ERROR:
+            self._node.get_logger().error(text)
+        elif is_expected:
+            self._node.get_logger().info(text)
+        else:
+            self._node.get_logger().warning(text)
 
     def publish(self) -> None:
         """Send what was added since the last call."""

@@ -28,13 +28,15 @@ class Display:
 
     def wants(self, time_s: float) -> bool:
         """Whether it has a use for a forecast at this time."""
-        due = self._pacer.is_due(time_s, self._predictor.settings.display_rate)
-        return bool(self._stages or (due and self._publisher.get_subscription_count()))
+        if self._stages is not None:
+            return True
+        is_due = self._pacer.is_due(time_s, self._predictor.settings.display_rate)
+        return is_due and self._publisher.get_subscription_count() > 0
 
     def show(self, forecast: Forecast, time_s: float, stamp_ns: int, frame_id: str) -> None:
         """Go on with the drawing in hand, or start on this forecast."""
         predictor = self._predictor
-        settings = self._predictor.settings
+        settings = predictor.settings
         if self._stages is None:
             self._pacer.served(time_s, settings.display_rate)
             self._stages = self._drawing(forecast, stamp_ns, frame_id)

@@ -27,6 +27,7 @@ _MAX_PLAN_BYTES = 400 * MAX_POINTS
 _INLINE_BYTES = 12_000
 # More than this many undecoded plans means that they come faster than they can be read.
 _MAX_WAITING = 64
+# The node's own topics under ~/plan/, and their types.
 _OWN = {"cartesian": plans.CARTESIAN, "joints": plans.JOINTS, "announced": plans.JOINTS}
 
 
@@ -39,7 +40,11 @@ class _Decoded(NamedTuple):
 
 
 class PlanInputs:
-    """`topic` is the one that the last plan came on. Plans are used in the order of arrival."""
+    """Subscribes to the plan topics, and hands plans to the predictor in the order of arrival.
+
+    Attributes:
+        topic: The one that the last plan came on.
+    """
 
     def __init__(
         self,
@@ -68,12 +73,14 @@ class PlanInputs:
             message_class(plans.DISPLAY)
 
     def _subscribe(self, topic: str, kind: str, type_name: str) -> None:
-        if (name := AutoSubscription.resolve(self._node, topic)) not in self._subscriptions:
-            connect = partial(self._connect, name, kind)
-            # MoveIt shows all items of a sequence within milliseconds.
-            self._subscriptions[name] = AutoSubscription(
-                self._node, topic, connect, _MAX_WAITING // 2, True, type_name
-            )
+        name = AutoSubscription.resolve(self._node, topic)
+        if name in self._subscriptions:
+            return
+        connect = partial(self._connect, name, kind)
+        # MoveIt shows all items of a sequence within milliseconds, so none may be lost.
+        self._subscriptions[name] = AutoSubscription(
+            self._node, topic, connect, _MAX_WAITING // 2, lossless=True, type_name=type_name
+        )
 
     def poll(self, topics: dict[str, str]) -> None:
         """Look for publishers. `topics` has the graph's names and types, if they were looked up."""
@@ -83,8 +90,13 @@ class PlanInputs:
 
     def findings(self) -> list[Finding]:
         """Return a finding for the topics that cannot be read."""
-        problems = [f"{t}: {s.problem}" for t, s in self._subscriptions.items() if s.problem]
-        return [describe("plan.message", "; ".join(problems))] if problems else []
+        problems = []
+        for topic, subscription in self._subscriptions.items():
+            if subscription.problem:
+                problems.append(f"{topic}: {subscription.problem}")
+        if not problems:
+            return []
+        return [describe("plan.message", "; ".join(problems))]
 
     def take_decoded(self) -> None:
         """Hand the predictor the next plan that the thread has decoded."""
@@ -102,13 +114,19 @@ class PlanInputs:
             if len(self._waiting) >= _MAX_WAITING:
                 self._refuse("plans come faster than they can be read; send fewer points")
             elif self._waiting or len(raw) > _INLINE_BYTES:
-                robot = self._predictor.timing("robot")
-                arrival_s = robot.time_s - robot.shift_s if self._predictor.ready else None
-                self._waiting.append(self._thread.submit(_later, decode, arrival_s))
+                future = self._thread.submit(_decode_on_thread, decode, self._robot_time_s())
+                self._waiting.append(future)
             else:
                 self._use(decode)
 
         return on_plan
+
+    def _robot_time_s(self) -> float | None:
+        """Return the newest robot sample's time on the robot's own clock, if there is one."""
+        if not self._predictor.ready:
+            return None
+        robot = self._predictor.timing("robot")
+        return robot.time_s - robot.shift_s
 
     def _refuse(self, reason: str) -> None:
         self._predictor.note_fault("plan.refused", self._now_s(), reason)
@@ -142,7 +160,9 @@ class PlanInputs:
                 return None
         elif not message.points:
             # A controller rejects an empty trajectory, and keeps moving.
-            return None if kind == "controller" else _Decoded(None, announced, [])
+            if kind == "controller":
+                return None
+            return _Decoded(None, announced, [])
         if type_name == plans.CARTESIAN:
             # Before the first robot sample, the frame is not known.
             frame_id = self._frame_id() or message.header.frame_id
@@ -168,7 +188,9 @@ def _read(raw: bytes, type_name: str, message_type: Any) -> Any:
         raise PlanError(f"the bytes are not the {type_name} known here") from error
 
 
-def _later(decode: Callable[[], _Decoded | None], arrival_s: float | None) -> _Decoded | None:
+def _decode_on_thread(
+    decode: Callable[[], _Decoded | None], arrival_s: float | None
+) -> _Decoded | None:
     """Decode on the thread. A zero stamp means the arrival, not the end of this work."""
     # A collection would walk over all the points, and stop the forecasts meanwhile.
     gc.disable()

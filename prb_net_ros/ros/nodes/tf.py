@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from geometry_msgs.msg import Transform, TransformStamped
+from geometry_msgs.msg import TransformStamped
 from rclpy.node import Node
 
 from prb_net_ros.errors import MessageError, SettingError
@@ -39,10 +39,10 @@ class FramePublisher:
 
     def __init__(self, node: Node) -> None:
         try:
-            self._kind = message_class("tf2_msgs/msg/TFMessage")
+            self._message_class = message_class("tf2_msgs/msg/TFMessage")
         except MessageError as error:
             raise SettingError(f"publish_tf: {error}") from error
-        self._publisher = quiet_publisher(node, self._kind, "/tf", 10)
+        self._publisher = quiet_publisher(node, self._message_class, "/tf", 10)
         self._prefix = node.get_fully_qualified_name().lstrip("/")
 
     def publish(self, frames: dict[str, Any], stamp_ns: int, frame_id: str) -> None:
@@ -51,12 +51,8 @@ class FramePublisher:
         links = []
         for name, pose in frames.items():
             numbers = map(float, pose)
-            moved = Transform(
-                translation=fields.vector(numbers), rotation=fields.quaternion(numbers)
-            )
-            links.append(
-                TransformStamped(
-                    header=header, child_frame_id=f"{self._prefix}/{name}", transform=moved
-                )
-            )
-        self._publisher.publish(self._kind(transforms=links))
+            link = TransformStamped(header=header, child_frame_id=f"{self._prefix}/{name}")
+            link.transform.translation = fields.vector(numbers)
+            link.transform.rotation = fields.quaternion(numbers)
+            links.append(link)
+        self._publisher.publish(self._message_class(transforms=links))

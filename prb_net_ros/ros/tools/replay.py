@@ -23,21 +23,27 @@ from prb_net_ros.ros.wire.fields import NS_PER_S
 from prb_net_ros.settings import DEFAULT_FRAME, Rig
 
 # Enough for a listener to stall for some seconds at 1 kHz.
-_DEPTH = 4000
+_QUEUE_DEPTH = 4000
+
+
+def _seconds_and_nanoseconds(time_ns: int) -> Iterator[int]:
+    return iter(divmod(time_ns, NS_PER_S))
 
 
 def to_message(event: Event, stamp_ns: int) -> Any:
     """The message of one event."""
-    header = fields.header(
-        iter(divmod(stamp_ns, NS_PER_S)), "mocap" if event.kind == "tip" else DEFAULT_FRAME
-    )
+    frame_id = "mocap" if event.kind == "tip" else DEFAULT_FRAME
+    header = fields.header(_seconds_and_nanoseconds(stamp_ns), frame_id)
     values = event.value.tolist()
+    if event.kind == "tip":
+        # A marker has no orientation.
+        values += IDENTITY[3:]
     if event.kind != "plan":
-        return PoseStamped(header=header, pose=fields.pose(iter([*values, *IDENTITY[3:]])))
-    points = [
-        fields.waypoint(iter(row[1:]), iter(divmod(round(row[0] * NS_PER_S), NS_PER_S)))
-        for row in values
-    ]
+        return PoseStamped(header=header, pose=fields.pose(iter(values)))
+    points = []
+    for time_s, *numbers in values:
+        from_start = _seconds_and_nanoseconds(round(time_s * NS_PER_S))
+        points.append(fields.waypoint(iter(numbers), from_start))
     return MultiDOFJointTrajectory(header=header, joint_names=["robot"], points=points)
 
 
@@ -46,15 +52,17 @@ class Player:
 
     def __init__(self, node: Node, rig: Rig) -> None:
         self.publishers = {
-            "robot": quiet_publisher(node, PoseStamped, rig.robot_topic, _DEPTH),
-            "tip": quiet_publisher(node, PoseStamped, rig.tip_topic, _DEPTH),
+            "robot": quiet_publisher(node, PoseStamped, rig.robot_topic, _QUEUE_DEPTH),
+            "tip": quiet_publisher(node, PoseStamped, rig.tip_topic, _QUEUE_DEPTH),
             "plan": quiet_publisher(node, MultiDOFJointTrajectory, "prb_net/plan/cartesian", 1),
         }
 
     def wait_for_listeners(self, timeout_s: float, stop: threading.Event) -> bool:
         """Wait until the robot and the tip both have a subscriber."""
         deadline_s = time.monotonic() + timeout_s
-        while not all(self.publishers[kind].get_subscription_count() for kind in ("robot", "tip")):
+        robot = self.publishers["robot"]
+        tip = self.publishers["tip"]
+        while not (robot.get_subscription_count() and tip.get_subscription_count()):
             if time.monotonic() > deadline_s or stop.wait(0.02):
                 return False
         # The subscribers see the match a moment later.
@@ -65,7 +73,8 @@ def on_time(events: Iterator[Event], stop: threading.Event) -> Iterator[tuple[Ev
     """Yield each event when it is due, with its stamp in nanoseconds."""
     start_ns = None
     for event in events:
-        start_ns = start_ns or time.time_ns()
+        if start_ns is None:
+            start_ns = time.time_ns()
         stamp_ns = start_ns + round(event.time_s * NS_PER_S)
         time.sleep(max(0, stamp_ns - time.time_ns()) / NS_PER_S)
         if stop.is_set():
@@ -90,9 +99,11 @@ def main(
         player.wait_for_listeners(wait_s, stop)
         node.get_logger().info(f"playing {recording.name}, {len(recording) * STEP_S:.1f} s")
         unit_m = 0.001 if rig.mocap_unit == "mm" else 1.0
-        for event, stamp_ns in on_time(
-            (looped if loop else playback)(recording, rig, plan_s, noise), stop
-        ):
+        if loop:
+            events = looped(recording, rig, plan_s, noise)
+        else:
+            events = playback(recording, rig, plan_s, noise)
+        for event, stamp_ns in on_time(events, stop):
             if event.kind == "tip":
                 event = event._replace(value=event.value / unit_m)
             player.publishers[event.kind].publish(to_message(event, stamp_ns))

@@ -18,7 +18,8 @@ from prb_net_ros.ros.wire.fields import NS_PER_S, Integers, Numbers
 from prb_net_ros.ros.wire.template import MessageTemplate
 
 _STEP_NS = round(STEP_S * NS_PER_S)
-_ROW_NS = 0.9 * _STEP_NS
+# Just under one row.
+_COVARIANCE_HOLDS_NS = 0.9 * _STEP_NS
 _POSE = 7
 _POSE_AND_TWIST = 13
 # No marker shows the tip's orientation, so its variance is derived from the position's: a force
@@ -40,11 +41,12 @@ def path_layout(frame_id: str, rows: int) -> MessageTemplate:
     """
 
     def build(numbers: Numbers, integers: Integers) -> Path:
-        header, *headers = (fields.header(stamp, frame_id) for stamp in _by_row(integers, rows + 1))
-        poses = [
-            PoseStamped(header=own, pose=fields.pose(row))
-            for own, row in zip(headers, _by_row(numbers, rows), strict=True)
-        ]
+        stamp, *row_stamps = _by_row(integers, rows + 1)
+        header = fields.header(stamp, frame_id)
+        poses = []
+        for row_stamp, row in zip(row_stamps, _by_row(numbers, rows), strict=True):
+            row_header = fields.header(row_stamp, frame_id)
+            poses.append(PoseStamped(header=row_header, pose=fields.pose(row)))
         return Path(header=header, poses=poses)
 
     return MessageTemplate(build, (_POSE, rows), 2 * rows + 2)
@@ -55,10 +57,10 @@ def trajectory_layout(frame_id: str, rows: int) -> MessageTemplate:
     """Return the template for poses and twists by column, and the stamp."""
 
     def build(numbers: Numbers, integers: Integers) -> MultiDOFJointTrajectory:
-        points = [
-            fields.waypoint(of_row, iter(divmod(row * _STEP_NS, NS_PER_S)))
-            for row, of_row in enumerate(_by_row(numbers, rows))
-        ]
+        points = []
+        for row, row_numbers in enumerate(_by_row(numbers, rows)):
+            from_start = divmod(row * _STEP_NS, NS_PER_S)
+            points.append(fields.waypoint(row_numbers, iter(from_start)))
         header = fields.header(integers, frame_id)
         return MultiDOFJointTrajectory(header=header, joint_names=["tip"], points=points)
 
@@ -84,7 +86,9 @@ def rod_state_layout(frame_id: str, joints: int) -> MessageTemplate:
     """Return the template for the angles, the rates and the stamp."""
 
     def build(numbers: Numbers, integers: Integers) -> JointState:
-        names = [f"rod_{k // 2 + 1}_{'zy'[k % 2]}" for k in range(joints)]
+        names = []
+        for joint in range(1, joints // 2 + 1):
+            names += [f"rod_{joint}_z", f"rod_{joint}_y"]
         values = list(numbers)
         header = fields.header(integers, frame_id)
         return JointState(
@@ -100,9 +104,14 @@ def _path_offsets_ns(rows: int) -> Array:
 
 
 class _Covariance(NamedTuple):
+    """A tip's covariance. Its `subject` is the forecast's source and the row."""
+
     stamp_ns: int
     subject: tuple[str, int]
     values: list[float]
+
+    def holds_for(self, subject: tuple[str, int], stamp_ns: int) -> bool:
+        return subject == self.subject and 0 <= stamp_ns - self.stamp_ns < _COVARIANCE_HOLDS_NS
 
 
 class Outputs:
@@ -140,9 +149,8 @@ class Outputs:
     def path(self) -> Any:
         """Tip poses, each stamped with the time it is for."""
         stamps = np.divmod(_path_offsets_ns(self._rows) + self._stamp_ns, NS_PER_S)
-        return path_layout(self._frame_id, self._rows)(
-            self._table[:_POSE], np.array(stamps, np.int32)
-        )
+        layout = path_layout(self._frame_id, self._rows)
+        return layout(self._table[:_POSE], np.array(stamps, np.int32))
 
     def trajectory(self) -> Any:
         """The same with velocities."""
@@ -151,16 +159,19 @@ class Outputs:
     def tip(self) -> Any:
         """The tip at the look-ahead, stamped with the time it is for."""
         subject = (self._forecast.source, self.ahead)
-        kept = self.covariance
-        if not (kept and kept.subject == subject and 0 <= self._stamp_ns - kept.stamp_ns < _ROW_NS):
-            x, y, z = self._forecast.covariance_model().region(self.ahead).matrix()
-            turn_rad2 = (_SLOPE_PER_DEFLECTION / self._length_m) ** 2 * (x[0] + y[1] + z[2]) / 2
-            kept = _Covariance(self._stamp_ns, subject, [turn_rad2, *x, *y, *z])
-            self.covariance = kept
-        values = self.pose(self.ahead) + kept.values
-        return tip_layout(self._frame_id)(
-            values, divmod(self._stamp_ns + self.ahead * _STEP_NS, NS_PER_S)
-        )
+        if self.covariance is None or not self.covariance.holds_for(subject, self._stamp_ns):
+            self.covariance = _Covariance(self._stamp_ns, subject, self._covariance_values())
+        values = self.pose(self.ahead) + self.covariance.values
+        stamp = divmod(self._stamp_ns + self.ahead * _STEP_NS, NS_PER_S)
+        return tip_layout(self._frame_id)(values, stamp)
+
+    def _covariance_values(self) -> list[float]:
+        """Return the angles' variance, then the position's covariance by rows."""
+        x, y, z = self._forecast.covariance_model().region(self.ahead).matrix()
+        trace_m2 = x[0] + y[1] + z[2]
+        # The errors lie on the two axes across the rod.
+        turn_rad2 = (_SLOPE_PER_DEFLECTION / self._length_m) ** 2 * trace_m2 / 2
+        return [turn_rad2, *x, *y, *z]
 
     def rod_state(self) -> Any:
         """The chain's angles and rates now."""

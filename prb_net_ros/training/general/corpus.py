@@ -69,37 +69,37 @@ def _disturbed(
     base = Motion.through(time_s, draw_poses(rng, time_s, parameters))
     size_m_s2 = 0.006 * mismatch * np.sqrt(base.acceleration.var(0).sum())
     gusts = CubicSpline(np.linspace(0, time_s[-1], 50), rng.normal(0, size_m_s2, (50, 3)))
-    return (
-        rod,
-        base,
-        physics.drive_from(base, gusts(time_s) / _WEAK_COUPLING_1_S, _WEAK_COUPLING_1_S),
-    )
+    drive = physics.drive_from(base, gusts(time_s) / _WEAK_COUPLING_1_S, _WEAK_COUPLING_1_S)
+    return rod, base, drive
 
 
-def _run(parameters: RodParameters, step_s: float, base: Motion, local: Any) -> Runs | None:
+def _run(
+    parameters: RodParameters, step_s: float, base: Motion, points_in_base: Any
+) -> Runs | None:
     """None for a run that diverged, or in which the rod went over the top."""
-    swing_m = np.linalg.norm(local[:, -1] - local[:, -1].mean(0), axis=1)
+    swing_m = np.linalg.norm(points_in_base[:, -1] - points_in_base[:, -1].mean(0), axis=1)
     if not swing_m.max() < parameters.length_m * min(1.0, 0.6 + parameters.softness):
         return None
-    position = base.position + rotate(base.rotation, local[:, -1])
+    position = base.position + rotate(base.rotation, points_in_base[:, -1])
     time_s = np.arange(len(position)) * step_s / _SUBSTEPS
     tip = np.hstack([position, CubicSpline(time_s, position)(time_s, 1)])
     base = base[::_SUBSTEPS]
     tip = tip[::_SUBSTEPS]
-    local = local[::_SUBSTEPS]
+    points_in_base = points_in_base[::_SUBSTEPS]
     matrix, offset = family.observation_map(parameters)
     gains = family.input_gains(parameters)
+    rms_swing_m = np.sqrt((swing_m**2).mean())
     return Runs(
-        family.conditions(parameters, step_s),
-        parameters.rest_rad,
-        parameters.bend_unit_rad,
-        (np.sqrt((swing_m**2).mean()) + 0.004) / parameters.length_m,
-        np.array([step_s]),
-        gains,
-        matrix.diagonal()[:6],
-        tracker_inputs(base, step_s) * gains,
-        tracker_observation(base[1:], tip[1:]) @ matrix + offset,
-        local[1:] / parameters.length_m,
+        conditions=family.conditions(parameters, step_s),
+        rest_rad=parameters.rest_rad,
+        bend_unit_rad=parameters.bend_unit_rad,
+        swing=(rms_swing_m + 0.004) / parameters.length_m,
+        step_s=np.array([step_s]),
+        input_gains=gains,
+        tip_gains=matrix.diagonal()[:6],
+        inputs=tracker_inputs(base, step_s) * gains,
+        observation=tracker_observation(base[1:], tip[1:]) @ matrix + offset,
+        points=points_in_base[1:] / parameters.length_m,
     )
 
 

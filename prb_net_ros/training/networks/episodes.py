@@ -22,7 +22,10 @@ from prb_net_ros.simulation.identify import ELEMENTS, integration_stride
 from prb_net_ros.simulation.motions import MotionStyle
 from prb_net_ros.simulation.rod import Rod
 
+# The model steps in one simulated run, and the random forces along it.
 _KNOTS = 320
+_GUSTS = 40
+# Rods that are simulated at once.
 _BATCH = 64
 # Rods creep and warm up. Varying these teaches the observer to adapt to today's rod.
 _LOG_VARIATION = {
@@ -67,7 +70,8 @@ def _episodes(
     base: Motion, tip: Array, shape: Array, has_shape: bool, trusted: Any, step_s: float
 ) -> Episodes:
     """Build episodes from arrays `[time, sequence, ...]`."""
-    remaining = np.broadcast_to(np.arange(len(tip) - 1, 0, -1)[:, None], tip[1:].shape[:2])
+    countdown = np.arange(len(tip) - 1, 0, -1)
+    remaining = np.broadcast_to(countdown[:, None], tip[1:].shape[:2])
     columns = (
         tracker_inputs(base, step_s).astype(np.float32),
         tracker_observation(base[1:], tip[1:]).astype(np.float32),
@@ -80,7 +84,8 @@ def _episodes(
 
 
 def _join(parts: Sequence[Episodes]) -> Episodes:
-    return Episodes(*map(np.concatenate, zip(*parts, strict=True)))
+    columns = zip(*parts, strict=True)
+    return Episodes(*(np.concatenate(column) for column in columns))
 
 
 def recorded(recordings: Sequence[Recording], stride: int) -> Episodes:
@@ -88,12 +93,19 @@ def recorded(recordings: Sequence[Recording], stride: int) -> Episodes:
     parts = []
     for recording in recordings:
         for phase in range(stride):
-            r = recording[phase::stride]
-            middle = r.in_base((r.tip if r.middle is None else r.middle)[:, :3])[:, None, None]
-            has_shape = r.middle is not None
-            parts.append(
-                _episodes(r.base[:, None], r.tip[:, None], middle, has_shape, True, stride * STEP_S)
+            part = recording[phase::stride]
+            # Without a middle marker, the tip only fills the place.
+            marker = part.tip if part.middle is None else part.middle
+            marker_in_base = part.in_base(marker[:, :3])
+            episodes = _episodes(
+                base=part.base[:, None],
+                tip=part.tip[:, None],
+                shape=marker_in_base[:, None, None],
+                has_shape=part.middle is not None,
+                trusted=True,
+                step_s=stride * STEP_S,
             )
+            parts.append(episodes)
     return _join(parts)
 
 
@@ -104,6 +116,17 @@ def _varied(rod: Rod, rng: np.random.Generator) -> Rod:
     for name, sigma in _VARIATION.items():
         values[name] += rng.normal(0, sigma, _BATCH)
     return Rod(**values)  # type: ignore[arg-type]
+
+
+def _with_gusts(base: Motion, time_s: Array, rng: np.random.Generator) -> physics.Drive:
+    """Return the base's drive with smooth random forces on the tip, stronger when it is fast."""
+    gust_times_s = np.linspace(0, time_s[-1], _GUSTS)
+    gusts = rng.normal(size=(_GUSTS, _BATCH, 3)) * rng.exponential(0.03, (_BATCH, 1))
+    liveliness = 0.3 + np.linalg.norm(base.velocity, axis=-1, keepdims=True) * 3
+    # A weak coupling to a large velocity is a plain force.
+    coupling_1_s = 1e-3
+    tip_velocity = CubicSpline(gust_times_s, gusts)(time_s) * liveliness / coupling_1_s
+    return physics.drive_from(base, tip_velocity, coupling_1_s)
 
 
 def simulated(
@@ -123,9 +146,11 @@ def simulated(
     one = partial(physics.simulate, step_s=step_s, elements=ELEMENTS, twist=True)
     run = jax.jit(jax.vmap(one, in_axes=(0, 1), out_axes=1))
     tips = np.concatenate([recording.tip_in_base() for recording in recordings])
-    max_swing_m = 0.2 * rod.length_m + 1.5 * np.linalg.norm(tips - tips.mean(0), axis=1).max()
+    recorded_swing_m = np.linalg.norm(tips - tips.mean(0), axis=1).max()
+    max_swing_m = 0.2 * rod.length_m + 1.5 * recorded_swing_m
     # Pointing further up than this, a soft rod would topple.
-    highest_rad = 0.7 if rod.beam_frequency_hz**2 * rod.length_m < 1 else 2.0
+    is_soft = rod.beam_frequency_hz**2 * rod.length_m < 1
+    highest_rad = 0.7 if is_soft else 2.0
     lengths_m = np.asarray(physics.body_lengths_m(rod, ELEMENTS))
     to_our_nodes = chain.weights_at(lengths_m, np.cumsum(family.LENGTH_FRACTIONS)[1:])
     parts = []
@@ -134,20 +159,26 @@ def simulated(
         pitches_rad = np.where(remounted, highest_rad, 0.0)
         poses = [style.draw(rng, time_s, pitch_rad) for pitch_rad in pitches_rad]
         base = Motion.through(time_s, np.stack(poses, 1))
-        gust_times_s = np.linspace(0, time_s[-1], 40)
-        gusts = rng.normal(size=(40, _BATCH, 3)) * rng.exponential(0.03, (_BATCH, 1))
-        liveliness = 0.3 + np.linalg.norm(base.velocity, axis=-1, keepdims=True) * 3
-        weak_1_s = 1e-3
-        pull = CubicSpline(gust_times_s, gusts)(time_s) * liveliness / weak_1_s
-        local = np.asarray(run(_varied(rod, rng), physics.drive_from(base, pull, weak_1_s)))
-        swing_m = np.linalg.norm(local[:, :, -1] - local[:1, :, -1], axis=-1).max(0)
-        position = base.position + rotate(base.rotation, local[:, :, -1])
+        drive = _with_gusts(base, time_s, rng)
+        # `[time, rod, point, xyz]`: the chain's nodes, then the tip marker.
+        points_in_base = np.asarray(run(_varied(rod, rng), drive))
+        tip_in_base = points_in_base[:, :, -1]
+        position = base.position + rotate(base.rotation, tip_in_base)
         tip = np.concatenate([position, np.gradient(position, step_s, axis=0)], -1)
-        keep = (slice(None, None, substeps), swing_m < max_swing_m)
-        if keep[1].any():
-            shape = to_our_nodes @ local[keep][:, :, :-1]
-            trusted = remounted[keep[1]]
-            parts.append(_episodes(base[keep], tip[keep], shape, True, trusted, stride * STEP_S))
+        swing_m = np.linalg.norm(tip_in_base - tip_in_base[:1], axis=-1).max(0)
+        is_tame = swing_m < max_swing_m
+        if not is_tame.any():
+            continue
+        kept = np.s_[::substeps, is_tame]
+        episodes = _episodes(
+            base=base[kept],
+            tip=tip[kept],
+            shape=to_our_nodes @ points_in_base[kept][:, :, :-1],
+            has_shape=True,
+            trusted=remounted[is_tame],
+            step_s=stride * STEP_S,
+        )
+        parts.append(episodes)
     if not parts:
         raise TrainingError("simulating the identified rod diverged; check the recordings")
     return _join(parts)

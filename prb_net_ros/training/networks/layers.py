@@ -54,10 +54,12 @@ class Mlp(eqx.Module):
 
     def __init__(self, sizes: list[int], key: Array, gain: float = 1.0) -> None:
         keys = jax.random.split(key, len(sizes))
-        self.layers = [
-            Dense(sizes[i], sizes[i + 1], keys[i], gain if i == len(sizes) - 2 else 1.0)
-            for i in range(len(sizes) - 1)
-        ]
+        layers = []
+        last = len(sizes) - 2
+        for index in range(last):
+            layers.append(Dense(sizes[index], sizes[index + 1], keys[index]))
+        layers.append(Dense(sizes[last], sizes[last + 1], keys[last], gain))
+        self.layers = layers
 
     def __call__(self, x: Array) -> Array:
         """Apply it to x with any leading axes."""
@@ -76,7 +78,7 @@ def _sigmoid(x: Array) -> Array:
 
 
 def gru_update(state: Array, from_input: Array, from_state: Array) -> Array:
-    """The next state, given the input's and the state's fractions of the three gates."""
+    """The next state, given the input's and the state's terms of the three gates."""
     keep, reset, new = jnp.split(from_input, 3, -1)
     state_keep, state_reset, state_new = jnp.split(from_state, 3, -1)
     candidate = jnp.tanh(new + _sigmoid(reset + state_reset) * state_new)
@@ -92,7 +94,8 @@ class Gru(eqx.Module):
     def __init__(self, inputs: int, size: int, key: Array, keep_logit: float) -> None:
         first, second = jax.random.split(key)
         layer = Dense(inputs, 3 * size, first, 0.5)
-        self.from_input = eqx.tree_at(lambda d: d.bias, layer, layer.bias.at[:size].set(keep_logit))
+        bias = layer.bias.at[:size].set(keep_logit)
+        self.from_input = eqx.tree_at(lambda dense: dense.bias, layer, bias)
         self.from_state = Dense(size, 3 * size, second, 0.7)
 
     def __call__(self, state: Array, projected_input: Array) -> Array:
