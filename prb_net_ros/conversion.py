@@ -22,7 +22,8 @@ from prb_net_ros.settings import Rig
 def _stream_line(label: str, streams: Streams, stream: CleanStream) -> str:
     topic = streams.topics[label]
     gaps_s = np.diff(stream.time_s)
-    gaps = int((gaps_s > max(0.02, 3 / stream.rate_hz())).sum())
+    longest_usual_s = max(0.02, 3 / stream.rate_hz())
+    gaps = int((gaps_s > longest_usual_s).sum())
     line = (
         f"{label + ':':<12}{topic.name} ({topic.type_name}), {stream.rate_hz():.0f} Hz, "
         f"{stream.messages} messages, {stream.messages - len(stream.time_s)} unusable, "

@@ -36,7 +36,9 @@ _BLEND = _blend_polynomials()
 
 def ends_at_rest(end: Array) -> Array:
     """Return, for each candidate, whether a last state `[derivative, candidate, 7]` is a rest."""
-    return np.asarray(abs(end[1]).max(-1) <= _REST_M_S + _REST_WITHIN_S * abs(end[2]).max(-1))
+    speed = abs(end[1]).max(-1)
+    acceleration = abs(end[2]).max(-1)
+    return np.asarray(speed <= _REST_M_S + _REST_WITHIN_S * acceleration)
 
 
 def _with_signs(curve: Array, flipped: list[bool]) -> Array:

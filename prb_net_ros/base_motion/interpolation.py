@@ -163,8 +163,12 @@ def _window(
 
 def _thinned(plan: Plan, first: int, last: int) -> Plan:
     bins = np.floor(plan.times_s[first:last] / _THINNED_S + 1e-6)
-    kept = first + np.flatnonzero(np.append(np.diff(bins, prepend=-np.inf)[:-1] > 0, True))
-    rates, accelerations = (x if x is None else x[kept] for x in (plan.rates, plan.second_rates))
+    starts_a_bin = np.diff(bins, prepend=-np.inf) > 0
+    # The last point is always kept.
+    starts_a_bin[-1] = True
+    kept = first + np.flatnonzero(starts_a_bin)
+    rates = None if plan.rates is None else plan.rates[kept]
+    accelerations = None if plan.second_rates is None else plan.second_rates[kept]
     times_s = plan.times_s[kept]
     values = plan.values[kept]
     return replace(plan, times_s=times_s, values=values, rates=rates, second_rates=accelerations)

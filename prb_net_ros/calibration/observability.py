@@ -24,7 +24,8 @@ def sampled_poses(recordings: list[Recording]) -> tuple[Array, Array]:
     """Return where a rigid rod's tip would be, and the base's rotation, at evenly spread times."""
     base = Motion.joined([recording.base for recording in recordings])
     base = base[np.linspace(0, len(base) - 1, _POSES).astype(int)]
-    usual_m = np.concatenate([recording.tip_in_base() for recording in recordings]).mean(0)
+    tips_in_base = np.concatenate([recording.tip_in_base() for recording in recordings])
+    usual_m = tips_in_base.mean(0)
     return base.position + base.rotation @ usual_m, base.rotation
 
 

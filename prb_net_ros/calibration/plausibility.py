@@ -95,7 +95,9 @@ def _off_the_droop_rad(recording: Recording) -> float:
     down = -recording.base.rotation[:, 2].mean(0)
     fraction = np.linspace(0, 1, 50)[:, None]
     droops = unit(fraction * down + (1 - fraction) * np.eye(3)[0])
-    return float(np.arccos(np.clip((droops @ unit(recording.tip_in_base().mean(0))).max(), -1, 1)))
+    tip_direction = unit(recording.tip_in_base().mean(0))
+    best_cosine = (droops @ tip_direction).max()
+    return float(np.arccos(np.clip(best_cosine, -1, 1)))
 
 
 def _liveliest_piece(recordings: Sequence[Recording]) -> Recording | None:

@@ -85,7 +85,8 @@ def tip_accuracy(intervals: Intervals, recordings: list[Recording], has_length: 
     ]
     _, hand_rotations = observability.sampled_poses(recordings)
     # The RMS angle by which the hand's turning moves the direction that it moves least.
-    turned_rad = np.sqrt(abs(1 - np.linalg.norm(hand_rotations.mean(0), 2) ** 2))
+    mean_cosine = np.linalg.norm(hand_rotations.mean(0), 2)
+    turned_rad = np.sqrt(abs(1 - mean_cosine**2))
     if turned_rad < _WIDE_RAD:
         lines.append(
             f"  The hand turned by only {np.degrees(turned_rad):.0f}° about its second axis. "

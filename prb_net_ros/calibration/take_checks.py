@@ -26,7 +26,8 @@ def check_geometry(recordings: Sequence[Recording]) -> None:
     problem = plausibility.problem(recordings)
     if problem and problem.startswith(MISPLACED):
         raise TrainingError(problem)
-    length_m = max(float(np.linalg.norm(r.tip_in_base(), axis=1).max()) for r in recordings)
+    tips_in_base = np.concatenate([recording.tip_in_base() for recording in recordings])
+    length_m = float(np.linalg.norm(tips_in_base, axis=1).max())
     if length_m < _SHORT_ROD_M:
         length_m *= _LENGTH_OVER_REACH
     try:

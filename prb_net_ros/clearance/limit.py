@@ -37,7 +37,8 @@ def margins_m(shapes_m: Array, tip_errors_m: Array, radius_m: float) -> Array:
 
     An error at the tip, which is given for each row, shrinks in proportion towards the clamp.
     """
-    along_m = np.append(0, np.linalg.norm(np.diff(shapes_m[0], axis=0), axis=1).cumsum())
+    link_lengths_m = np.linalg.norm(np.diff(shapes_m[0], axis=0), axis=1)
+    along_m = np.append(0, link_lengths_m.cumsum())
     at_tip_m = tip_errors_m + _MIN_ERROR_OF_LENGTH * along_m[-1]
     return np.asarray(radius_m + _MIN_ERROR_M + np.outer(at_tip_m, along_m / along_m[-1]))
 
@@ -51,7 +52,8 @@ def _open_loop_errors_m(card: Card, velocities_m_s: Array, step_s: float) -> Arr
     squares_m2_s2 = (velocities_m_s**2).sum(1)
     means_m2_s2 = np.convolve(squares_m2_s2, np.full(rows, 1 / rows))[: len(squares_m2_s2)]
     floor_m2, gain_s2 = open_loop_variance(card, math.inf)
-    return np.asarray(np.sqrt(CHI2_95 * (floor_m2 + gain_s2 * np.maximum.accumulate(means_m2_s2))))
+    variances_m2 = floor_m2 + gain_s2 * np.maximum.accumulate(means_m2_s2)
+    return np.asarray(np.sqrt(CHI2_95 * variances_m2))
 
 
 @dataclass(frozen=True)

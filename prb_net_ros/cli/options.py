@@ -192,10 +192,12 @@ def rig_of(bag: Path | None, args: Arguments) -> Rig:
     """Return the rig that our recorder stored with a take, overridden by the options."""
     from prb_net_ros.recordings.bags.reader import PARAMETERS_FILE
 
-    stored = bag and (bag if bag.is_dir() else bag.parent) / PARAMETERS_FILE
-    return given_settings(
-        Rig, args, read_parameters(stored) if stored and stored.is_file() else None
-    )
+    stored = None
+    if bag is not None:
+        folder = bag if bag.is_dir() else bag.parent
+        if (folder / PARAMETERS_FILE).is_file():
+            stored = read_parameters(folder / PARAMETERS_FILE)
+    return given_settings(Rig, args, stored)
 
 
 def read_bag(path: Path, args: Arguments) -> tuple[Any, Rig]:

@@ -44,7 +44,8 @@ class RingDown(NamedTuple):
 
 
 def _wave(frequency_hz: float, damping_ratio: float, rows: int) -> Array:
-    return np.exp((1j - damping_ratio) * 2 * np.pi * frequency_hz * np.arange(rows) * STEP_S)
+    root_1_s = (1j - damping_ratio) * 2 * np.pi * frequency_hz
+    return np.exp(root_1_s * np.arange(rows) * STEP_S)
 
 
 def _spectrum(signal: Array) -> tuple[Array, Array]:
@@ -65,7 +66,11 @@ def first_peak_hz(force: Array) -> float | None:
     band = (hz > _MIN_PERIODS / (len(force) * STEP_S)) & (hz < _HIGHEST_HZ)
     least = max(_PEAK_OVER_MEDIAN * np.median(sizes[band]), _MIN_FRACTION * sizes[band].max())
     peaks = [k for k in find_peaks(sizes, least, prominence=least / 2)[0] if band[k]]
-    return float(hz[max(peaks, key=lambda k: sizes[k] / hz[k] ** 2)]) if peaks else None
+    if not peaks:
+        return None
+    # A mode's deflection is its force over ω².
+    widest = max(peaks, key=lambda k: sizes[k] / hz[k] ** 2)
+    return float(hz[widest])
 
 
 def fit_ring_down(signal: Array, near_hz: float) -> RingDown:
@@ -89,4 +94,5 @@ def fit_ring_down(signal: Array, near_hz: float) -> RingDown:
     found = RingDown(float(x[0]), float(x[1]), coefficients[0] + 1j * coefficients[1], 0.0)
     around = _spectrum(residual)[1][(hz > x[0] / 1.6) & (hz < x[0] * 1.6)]
     peak = _spectrum(found.curve(rows))[1].max()
-    return found._replace(peak_to_noise=float(peak / (np.sqrt((around**2).mean()) + 1e-12)))
+    noise = np.sqrt((around**2).mean()) + 1e-12
+    return found._replace(peak_to_noise=float(peak / noise))

@@ -259,7 +259,8 @@ def measure_model(
     rows = np.arange(25, 301, 25)
     poses = np.repeat(recording.base[_START_ROW + rows].poses()[None], _CANDIDATES, 0)
     poses[..., :3] += np.random.default_rng(0).normal(0, 0.005, poses[..., :3].shape)
-    batch, single = (Plan.cartesian(rows * STEP_S, values) for values in (poses, poses[0]))
+    batch = Plan.cartesian(rows * STEP_S, poses)
+    single = Plan.cartesian(rows * STEP_S, poses[0])
     predictor.set_plan(single)
 
     base = recording.base[_START_ROW :: model.card.stride, None]
@@ -289,7 +290,8 @@ def measure_model(
         }
     )
     times_s |= _retiming_times_s(model, times_s["floor"]) if model.is_tracker else {}
-    planned, auto = (streamed(model, recording, plan_s, _floor()) for plan_s in (1.0, 0.0))
+    planned = streamed(model, recording, 1.0, _floor())
+    auto = streamed(model, recording, 0.0, _floor())
     times_s["auto_position"] += auto.learning * times_s["floor"]
     times_s["streamed_planned"] = planned.forecast * times_s["floor"]
     times_s["streamed_auto"] = sum(auto) * times_s["floor"]
@@ -334,9 +336,9 @@ def describe(results: dict[str, Any]) -> str:
         "fitter_memory_mb": ".1f",
     }
     if nodes := results.get("nodes"):
-        rows = [
-            [name, *(format(node[k], f) for k, f in formats.items())]
-            for name, node in nodes.items()
-        ]
-        text += "\n\n" + table([["node", *(key.replace("_", " ") for key in formats)], *rows])
+        rows = [["node", *(key.replace("_", " ") for key in formats)]]
+        for node_name, node in nodes.items():
+            figures = [format(node[key], spec) for key, spec in formats.items()]
+            rows.append([node_name, *figures])
+        text += "\n\n" + table(rows)
     return text

@@ -150,7 +150,9 @@ def simulate(beam: Beam, base: Motion) -> tuple[Recording, Array]:
     poses = base.poses()
     chain = ReferenceChain(beam, poses[0])
     fine_s = np.arange(0, time_s[-1] + 1e-4, chain.step_s)
-    points_m = chain.move(Motion.through(fine_s, CubicSpline(time_s, poses)(fine_s)))[::_SUBSTEPS]
+    fine_poses = CubicSpline(time_s, poses)(fine_s)
+    fine_points_m = chain.move(Motion.through(fine_s, fine_poses))
+    points_m = fine_points_m[::_SUBSTEPS]
     path = CubicSpline(time_s, points_m)
     tip = np.hstack([points_m[:, -1], path(time_s, 1)[:, -1]])
     return Recording("mujoco", time_s, base, tip), chain.wrench(

@@ -15,10 +15,12 @@ def interleaved(calls: dict[str, Callable[[], object]], rounds: int = 15) -> dic
     for name, call in calls.items():
         call()
         counts[name] = max(1, int(_ROUND_S / timeit.timeit(call, number=1)))
-    times_s = [
-        [timeit.timeit(calls[name], number=n) / n for name, n in counts.items()]
-        for _ in range(rounds)
-    ]
+    times_s = []
+    for _ in range(rounds):
+        one_round_s = []
+        for call_name, repeats in counts.items():
+            one_round_s.append(timeit.timeit(calls[call_name], number=repeats) / repeats)
+        times_s.append(one_round_s)
     return dict(zip(calls, np.median(times_s, axis=0).tolist(), strict=True))
 
 

@@ -144,10 +144,12 @@ def _regardless_of_phase(torques: Array, load: Array) -> MassEstimate:
 
     Without a marker the model's swing drifts in phase, and a plain regression would be too low.
     """
-    count = max(round(len(load) * _ROWS_APART * STEP_S / _WINDOW_S), _MIN_WINDOWS)
+    duration_s = len(load) * _ROWS_APART * STEP_S
+    count = max(round(duration_s / _WINDOW_S), _MIN_WINDOWS)
     analytic = hilbert(load, axis=0)
     products = np.array_split((hilbert(torques, axis=0) * analytic.conj()).sum(1), count)
-    powers = np.array([part.sum() for part in np.array_split((abs(analytic) ** 2).sum(1), count)])
+    power_by_row = (abs(analytic) ** 2).sum(1)
+    powers = np.array([part.sum() for part in np.array_split(power_by_row, count)])
     masses_kg = np.array([abs(part.sum()) for part in products]) / powers
     weights = powers / powers.sum()
     mass_kg = weights.dot(masses_kg)

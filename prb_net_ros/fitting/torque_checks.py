@@ -81,7 +81,8 @@ def _misfits(take: TorqueTake, mode: Mode, directions: Array, length_m: float) -
     across = np.linalg.svd(directions[:, None])[2][:, 1:].swapaxes(1, 2)
     patterns = np.linalg.svd(jacobians @ across / NOISE_N_M[:, None], full_matrices=False)[0]
     total = float((abs(ringing) ** 2).sum())
-    return np.append(total - (abs(ringing @ patterns) ** 2).sum(1), total)
+    explained = (abs(ringing @ patterns) ** 2).sum(1)
+    return np.append(total - explained, total)
 
 
 def check_direction(takes: Sequence[TorqueTake], modes: Sequence[Mode], length_m: float) -> None:
@@ -94,7 +95,8 @@ def check_direction(takes: Sequence[TorqueTake], modes: Sequence[Mode], length_m
     take = takes[modes[0].take]
     down = -take.base.rotation[modes[0].pause.rows.start, 2]
     sag = _SAG_FACTOR * GRAVITY_M_S2 / (2 * np.pi * median_hz(modes)) ** 2 / length_m
-    drooping = rotations.unit(np.eye(3)[0] + np.outer(np.linspace(0, 2 * sag, 12), down) + 1e-9)
+    droops = np.outer(np.linspace(0, 2 * sag, 12), down)
+    drooping = rotations.unit(np.eye(3)[0] + droops + 1e-9)
     is_expected = (directions @ drooping.T).max(1) > np.cos(_DIRECTION_TOLERANCE_RAD)
     expected_misfit = misfits[is_expected].min()
     if expected_misfit > _MIN_MISFIT and misfits.min() < _FAR_BETTER * expected_misfit:
@@ -135,12 +137,11 @@ def _weight(take: TorqueTake, rows: slice, length_m: float) -> _Weight | None:
     )
     of_payload = take.jacobian(row, np.zeros(3)) @ to_world
     with_arm = [_Weight.fitted(of_links + kg * of_payload, torques_n_m) for kg in _PAYLOADS_KG]
-    plausible = [
-        weight
-        for weight in with_arm
-        if abs(np.linalg.norm(weight.upward) / GRAVITY_M_S2 - 1) < _WEIGHT_TOLERANCE
-        and weight.misfit < _EXPLAINED
-    ]
+    plausible = []
+    for candidate in with_arm:
+        gravity_ratio = np.linalg.norm(candidate.upward) / GRAVITY_M_S2
+        if abs(gravity_ratio - 1) < _WEIGHT_TOLERANCE and candidate.misfit < _EXPLAINED:
+            plausible.append(candidate)
     if plausible:
         return min(plausible, key=lambda weight: weight.tilt_rad)
     # Some drivers and simulators take the arm's own weight out.

@@ -126,13 +126,15 @@ class TorqueTake:
             self.joints_rad, size, 0
         )
         edges = np.flatnonzero(np.diff(ranges.max(1) < _STILL_RAD, prepend=False, append=False))
-        spans = [
-            slice(first, min(last, first + round(_LONGEST_PAUSE_S / STEP_S)))
-            for first, last in edges.reshape(-1, 2).tolist()
-            if first and (last - first) * STEP_S >= MIN_PAUSE_S
-        ]
+        max_rows = round(_LONGEST_PAUSE_S / STEP_S)
+        spans = []
+        for first, last in edges.reshape(-1, 2).tolist():
+            follows_a_move = first > 0
+            if follows_a_move and (last - first) * STEP_S >= MIN_PAUSE_S:
+                spans.append(slice(first, min(last, first + max_rows)))
         force_at_m = np.array([FORCE_AT * length_m, 0.0, 0.0])
-        return [
-            Pause(rows, self.torques_n_m[rows], self.jacobian(rows.stop - 1, force_at_m)[:, 1:])
-            for rows in spans[:_MAX_PAUSES]
-        ]
+        pauses = []
+        for rows in spans[:_MAX_PAUSES]:
+            across_the_rod = self.jacobian(rows.stop - 1, force_at_m)[:, 1:]
+            pauses.append(Pause(rows, self.torques_n_m[rows], across_the_rod))
+        return pauses

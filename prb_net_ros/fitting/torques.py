@@ -106,7 +106,9 @@ def _second_direction(
 
 def _describe(axis: Array, modes: Sequence[Mode], otherwise: str = "") -> str:
     # Adding 0 turns −0.00 into 0.00.
-    y, z = axis * np.sign(axis[np.argmax(abs(axis))]) + 0.0
+    sign_of_largest = np.sign(axis[np.argmax(abs(axis))])
+    # Adding zero turns −0 into 0.
+    y, z = axis * sign_of_largest + 0.0
     if not modes:
         return f"  along (0, {y:.2f}, {z:.2f}): {otherwise}"
     hz = [mode.ring.frequency_hz for mode in modes]

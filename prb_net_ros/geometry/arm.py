@@ -201,7 +201,10 @@ def arm_indices(names: Sequence[str], prefix: str = "") -> list[int] | None:
     chosen = [arm for arm in whole if _has_prefix(arm, prefix)]
     if len(chosen) > 1:
         raise MessageError(f"several arms ({', '.join(chosen)}); set robot.joint_prefix")
-    return [arms[chosen[0]][joint] for joint in range(1, JOINTS + 1)] if chosen else None
+    if not chosen:
+        return None
+    index_by_joint = arms[chosen[0]]
+    return [index_by_joint[number] for number in range(1, JOINTS + 1)]
 
 
 def has_arm_joint(names: Sequence[str], prefix: str = "") -> bool:

@@ -63,7 +63,9 @@ class Frames:
         for link in chain[1 : heights[-1] + 1]:
             position = poses.apply(link.pose, position)
         # Drivers mark an occluded body by a pose of zeros.
-        return TipSample(top.stamp_ns, top.parent, position if any(top.pose[:3]) else (0.0,) * 3)
+        if not any(top.pose[:3]):
+            position = (0.0, 0.0, 0.0)
+        return TipSample(top.stamp_ns, top.parent, position)
 
     def _root(self, frame: str) -> str:
         chain = self._above(frame)

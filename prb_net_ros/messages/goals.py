@@ -189,7 +189,11 @@ def format_goal(
 ) -> str:
     """Return a goal that holds exactly a joint plan's numbers, and `other` entries."""
     lines = ["trajectory:", f"  joint_names: {json.dumps(list(joint_names))}", "  points:"]
-    columns = dict(zip(plans.FIELDS, (plan.values, plan.rates, plan.second_rates), strict=True))
+    columns = {
+        "positions": plan.values,
+        "velocities": plan.rates,
+        "accelerations": plan.second_rates,
+    }
     for row, time_ns in enumerate(np.rint(1e9 * plan.times_s).astype(int).tolist()):
         fields = [
             f"{name}: [{','.join(map(_exact, values[row, 0]))}]"
@@ -199,4 +203,5 @@ def format_goal(
         seconds, nanoseconds = divmod(time_ns, 10**9)
         fields.append(f"time_from_start: {{sec: {seconds}, nanosec: {nanoseconds}}}")
         lines.append(f"  - {{{', '.join(fields)}}}")
-    return "\n".join([*lines, yaml.safe_dump(dict(other)) if other else ""])
+    rest = yaml.safe_dump(dict(other)) if other else ""
+    return "\n".join([*lines, rest])

@@ -14,10 +14,12 @@ from prb_net_ros.messages.point_table import PointTable
 from prb_net_ros.messages.samples import frame_name, pose_of, xyz_of
 from prb_net_ros.settings import Rig
 
-CARTESIAN, JOINTS = (f"trajectory_msgs/msg/{x}JointTrajectory" for x in ("MultiDOF", ""))
+CARTESIAN = "trajectory_msgs/msg/MultiDOFJointTrajectory"
+JOINTS = "trajectory_msgs/msg/JointTrajectory"
 DISPLAY = "moveit_msgs/msg/DisplayTrajectory"
 CONTROLLER_ACTION = "/follow_joint_trajectory"
 CONTROLLER_STATUS_TOPIC = f"{CONTROLLER_ACTION}/_action/status"
+# The fields of a trajectory's point that describe its motion.
 FIELDS = "positions", "velocities", "accelerations"
 TYPES = CARTESIAN, JOINTS, DISPLAY
 TABLE_READERS = {
@@ -115,7 +117,9 @@ def is_for_arm(message: Any, joint_prefix: str) -> bool:
 
 def _single_joint_plan(message: Any, joint_prefix: str) -> Plan:
     order = _order(message, joint_prefix)
-    positions, velocities, accelerations = (_columns(message, field, order) for field in FIELDS)
+    positions = _columns(message, "positions", order)
+    velocities = _columns(message, "velocities", order)
+    accelerations = _columns(message, "accelerations", order)
     assert positions is not None
     start_s = seconds(message.header.stamp) or None
     plan = Plan.joints(_times_s(message), positions, velocities, start_s)

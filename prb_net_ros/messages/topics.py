@@ -22,6 +22,13 @@ def find_topic(name: str, topics: dict[str, str]) -> str | None:
     return matches[0] if len(matches) == 1 else None
 
 
+def _repeats_rigid_bodies(topic: str, topics: list[str]) -> bool:
+    """Whether this is a driver's `markers` topic, and the same driver has `rigid_bodies`."""
+    if not topic.endswith("markers"):
+        return False
+    return topic.removesuffix("markers") + "rigid_bodies" in topics
+
+
 def _guess(role: str, fits: dict[str, str], holds: Callable[[str, str], bool]) -> list[str]:
     """Pick the likeliest topic. A preference that would leave none is skipped."""
     likely = list(fits)
@@ -32,17 +39,14 @@ def _guess(role: str, fits: dict[str, str], holds: Callable[[str, str], bool]) -
         lambda topic: not is_tf(fits[topic]),
         # Drivers publish one thing twice: name and name/pose, markers and rigid_bodies.
         lambda topic: topic.rpartition("/")[0] not in likely,
-        lambda topic: (
-            not (
-                topic.endswith("markers")
-                and topic.removesuffix("markers") + "rigid_bodies" in likely
-            )
-        ),
+        lambda topic: not _repeats_rigid_bodies(topic, likely),
         # This one is merged anew at 30 Hz.
         lambda topic: topic != "/joint_states",
     ]
     for preferred in preferences:
-        likely = list(filter(preferred, likely)) or likely
+        remaining = list(filter(preferred, likely))
+        if remaining:
+            likely = remaining
     return likely
 
 

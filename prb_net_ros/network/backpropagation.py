@@ -32,7 +32,8 @@ class _Correction(NamedTuple):
 
 
 def _gradient(inputs: Array, by_outputs: Array) -> Layer:
-    inputs, by_outputs = (x.reshape(-1, x.shape[-1]) for x in (inputs, by_outputs))
+    inputs = inputs.reshape(-1, inputs.shape[-1])
+    by_outputs = by_outputs.reshape(-1, by_outputs.shape[-1])
     return Layer(inputs.T @ by_outputs, by_outputs.sum(0))
 
 

@@ -77,10 +77,8 @@ class RodParameters(NamedTuple):
     def rest_rad(self) -> Array:
         """The unloaded chain's angles, `[..., 2n]`: an arc and an S."""
         along = (np.cumsum(FRACTIONS) - FRACTIONS / 2 - 0.5)[:, None]
-        bend, curl = (
-            np.stack(np.broadcast_arrays(*pair), -1)[..., None, :]
-            for pair in ((self.bend_z, self.bend_y), (self.curl_z, self.curl_y))
-        )
+        bend = np.stack(np.broadcast_arrays(self.bend_z, self.bend_y), -1)[..., None, :]
+        curl = np.stack(np.broadcast_arrays(self.curl_z, self.curl_y), -1)[..., None, :]
         angles = (bend + 4 * along * curl) * FRACTIONS[:, None]
         return angles.reshape(*angles.shape[:-2], -1)
 

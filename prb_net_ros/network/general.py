@@ -67,7 +67,8 @@ class GeneralNetwork:
 
     def _layers(self, modulation: dict[str, Array]) -> Layers:
         def pair(name: str) -> tuple[Layer, Layer]:
-            first, second = (self._layer(f"{name}.layers.{index}") for index in range(2))
+            first = self._layer(f"{name}.layers.0")
+            second = self._layer(f"{name}.layers.1")
             return first.scaled(1.0, modulation[f"{name}_bias"]), second.fed(
                 modulation[f"{name}_gain"]
             )

@@ -152,7 +152,9 @@ class Model:
     def _state(
         self, time_s: float, hidden: Array | None, base: Motion, tip: Array | None
     ) -> RodState:
-        observation = None if tip is None else self._observe(base, tip[None]).astype(np.float32)
+        observation = None
+        if tip is not None:
+            observation = self._observe(base, tip[None]).astype(np.float32)
         return RodState(time_s, self._network.state(hidden, observation))
 
     def prepare(self, mount: Floats) -> None:

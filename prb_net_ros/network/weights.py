@@ -97,10 +97,14 @@ class TrackerWeights(NamedTuple):
 
     def turned(self, axes: Array) -> "TrackerWeights":
         """Return the weights for a base frame in which this one has the given axes."""
-        inputs, observation = (
-            Layer(np.kron(np.eye(len(layer.weight) // 3), axes) @ layer.weight, layer.bias)
-            for layer in (self.scale_inputs, self.scale_observation)
-        )
+
+        def turned(layer: Layer) -> Layer:
+            vector_count = len(layer.weight) // 3
+            each_vector = np.kron(np.eye(vector_count), axes)
+            return Layer(each_vector @ layer.weight, layer.bias)
+
+        inputs = turned(self.scale_inputs)
+        observation = turned(self.scale_observation)
         return self._replace(
             scale_inputs=inputs, scale_observation=observation, axes=axes @ self.axes
         )

@@ -92,7 +92,11 @@ def envelope(
     times_s = times_s[times_s > robot.filter.started_s + 0.04]
     if len(times_s) < 2:
         return []
-    base = robot.base_at(PlannedMotion(trajectory, BRAKE, None) if trajectory else BRAKE)(times_s)
+    if trajectory:
+        base_at = robot.base_at(PlannedMotion(trajectory, BRAKE, None))
+    else:
+        base_at = robot.base_at(BRAKE)
+    base = base_at(times_s)
     # Filtered accelerations hold the arm's vibration, which is no reason to warn.
     base.acceleration = np.diff(base.velocity, axis=0) / _ENVELOPE_STEP_S
     base.angular_acceleration = np.diff(base.angular_velocity, axis=0) / _ENVELOPE_STEP_S

@@ -47,7 +47,8 @@ class CleanStream:
     def rate_hz(self) -> float:
         """The rate while samples were coming."""
         steps_s = np.diff(self.time_s)
-        return float(1 / steps_s[steps_s < 5 * np.quantile(steps_s, 0.9)].mean())
+        is_no_gap = steps_s < 5 * np.quantile(steps_s, 0.9)
+        return float(1 / steps_s[is_no_gap].mean())
 
     def pieces(self, max_gap_s: float) -> list[slice]:
         """Unbroken stretches."""
@@ -65,7 +66,9 @@ def _in_time_order(rows: Array, time_s: Array, offset_s: float, what: str) -> Cl
         time_s[order], values, np.zeros(len(rows), bool), len(rows), offset_s, False
     )
     same = (np.diff(stamp_s) == 0) & (values[1:, :3] == values[:-1, :3]).all(1)
-    _keep(stream, np.append(True, ~same | (np.ptp(stamp_s) == 0)) & ~_strays(stream.time_s), what)
+    has_no_stamps = np.ptp(stamp_s) == 0
+    is_new = np.append(True, ~same | has_no_stamps)
+    _keep(stream, is_new & ~_strays(stream.time_s), what)
     unstamped = bool(np.isnan(stamp_s).all())
     stream.time_s, good, stream.bursty = timing.spread_bursts(stream.time_s, unstamped)
     _keep(stream, good, what)
@@ -150,7 +153,9 @@ def _marker(
         is_tangled |= (first_s <= time_s) & (time_s <= last_s)
     stream = _in_time_order(rows[~is_tangled], time_s[~is_tangled], offset_s, what)
     stream.messages = len(rows)
-    _keep(stream, np.asarray((abs(stream.values) < _FARTHEST).all(1) & stream.values.any(1)), what)
+    is_near = (abs(stream.values) < _FARTHEST).all(axis=1)
+    is_set = stream.values.any(axis=1)
+    _keep(stream, np.asarray(is_near & is_set), what)
     _keep(stream, ~_frozen(stream), what)
     if np.median(np.linalg.norm(stream.values, axis=1)) > 100:
         raise FileError(f"{topic} seems to be in millimetres, not metres; set mocap.unit to mm")

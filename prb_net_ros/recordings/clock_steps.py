@@ -101,7 +101,8 @@ def _steps_in(time_s: Array, position_m: Array) -> list[tuple[int, float]]:
 def _least_delays_s(stream: TimedPoints, row: int) -> tuple[float, float]:
     """Return the delay of the prompt samples just before `row`, and just after; NaN if unknown."""
     arrival_s = stream.arrival_s
-    first = min(row - 1, int(np.searchsorted(arrival_s[:row], arrival_s[row - 1] - _WINDOW_S)))
+    window_start = np.searchsorted(arrival_s[:row], arrival_s[row - 1] - _WINDOW_S)
+    first = min(row - 1, int(window_start))
     count = max(1, int(np.searchsorted(arrival_s[row:], arrival_s[row] + _WINDOW_S)))
     before = slice(first, row)
     after = slice(row, row + count)
@@ -144,7 +145,8 @@ def _undo_recorder_step(stream: TimedPoints, row: int, size_s: float) -> None:
     if abs(after_s + size_s - before_s) < abs(after_s - before_s):
         # Samples that were on their way still have stamps from before the step.
         delays_s = stream.arrival_s[row:] - stream.stamp_s[row:]
-        first = row + int(np.argmax(abs(delays_s - after_s) < abs(delays_s - before_s)))
+        is_like_after = abs(delays_s - after_s) < abs(delays_s - before_s)
+        first = row + int(np.argmax(is_like_after))
         stream.stamp_s[first:] -= size_s
 
 

@@ -133,7 +133,9 @@ def within_limits(trajectory: JointSamples) -> JointSamples:
 
 def _scaled_curve(offsets: Callable[[Array], Array], time_s: Array, peak_rad: Array) -> Array:
     """Return `offsets` with their two derivatives, scaled so that each joint reaches its peak."""
-    before, now, after = (offsets(time_s + shift_s) for shift_s in (-1e-4, 0, 1e-4))
+    before = offsets(time_s - 1e-4)
+    now = offsets(time_s)
+    after = offsets(time_s + 1e-4)
     joints = np.stack([now, (after - before) / 2e-4, (after - 2 * now + before) / 1e-8])
     return np.asarray(joints * (peak_rad / abs(now).max(0)))
 
@@ -208,7 +210,8 @@ def with_rests(motion: JointSamples, count: int, tilt_rad: float) -> JointSample
     stops_rad = np.pad(_rest_directions(count) * reach_rad, ((1, 1), (0, 0)))
     step_s = motion.time_s[1]
     each_s = _TO_A_REST_S + _AT_A_REST_S
-    time_s = step_s * np.arange(round((_REST_S + count * each_s + _TO_A_REST_S) / step_s) + 1)
+    total_s = _REST_S + count * each_s + _TO_A_REST_S
+    time_s = step_s * np.arange(round(total_s / step_s) + 1)
     joints = np.zeros((3, len(time_s), len(start_rad)))
     joints[0] = start_rad
     for number, move_rad in enumerate(np.diff(stops_rad, axis=0)):

@@ -26,10 +26,9 @@ _MIDDLE_GAP_S = 0.4
 
 def is_stray(recording: Recording) -> bool:
     """Whether the marker stands still while the base moves."""
-    return bool(
-        np.linalg.norm(recording.tip[:, :3].std(0)) < 0.001
-        and np.linalg.norm(recording.base.position.std(0)) > 0.01
-    )
+    tip_motion_m = np.linalg.norm(recording.tip[:, :3].std(0))
+    base_motion_m = np.linalg.norm(recording.base.position.std(0))
+    return bool(tip_motion_m < 0.001 and base_motion_m > 0.01)
 
 
 def _overlaps(
@@ -48,7 +47,10 @@ def _curve(stream: CleanStream, piece: slice, time_s: Array, cutoff_hz: float) -
     times_s = stream.time_s[piece]
     values = stream.values[piece]
     around = slice(*np.searchsorted(times_s, time_s[[0, -1]] + [-1, 1]))
-    known = values[around, : None if (abs(values[around]) < 1e3).all() else 7]
+    known = values[around]
+    has_joints = (abs(known) < 1e3).all()
+    if not has_joints:
+        known = known[:, :7]
     return smooth(times_s[around], known, cutoff_hz)
 
 
@@ -91,7 +93,8 @@ def resample(
             continue
         time_s = np.arange(np.ceil(first_s / STEP_S - 1e-3), last_s / STEP_S + 1e-3) * STEP_S
         curve = _curve(robot, arm, time_s, cutoff_hz)
-        poses, angles = (BSpline(curve.t, c, curve.k) for c in np.split(curve.c, [7], axis=1))
+        poses = BSpline(curve.t, curve.c[:, :7], curve.k)
+        angles = BSpline(curve.t, curve.c[:, 7:], curve.k)
         base = Motion.sampled(time_s, partial(_base_at, poses, rig))
         joints = np.hstack([*derivatives(angles, time_s, 2)]) if angles.c.size else None
         point = np.hstack([*derivatives(_curve(tip, marker, time_s, cutoff_hz), time_s, 2)])
@@ -127,7 +130,8 @@ def of_the_tip(
         )
     on_rod = [r for r in recordings if not is_stray(r)] or recordings
     reach_m = max(map(_reach_m, on_rod))
-    kept = [r for r in on_rod if _reach_m(r) > (0.85 if jumps else 0.7) * reach_m]
+    min_fraction = 0.85 if jumps else 0.7
+    kept = [piece for piece in on_rod if _reach_m(piece) > min_fraction * reach_m]
     if left_s := (sum(map(len, recordings)) - sum(map(len, kept))) * STEP_S:
         warnings.append(f"{left_s:.1f} s seem to follow another marker, and are left out")
     return kept

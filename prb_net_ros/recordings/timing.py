@@ -45,7 +45,8 @@ def _with_true_arrivals(times: StreamTimes) -> StreamTimes:
     if len(ticks_s) > 2:
         early_s = stamp_s - arrival_s
         ticks = ticks_s / ticks_s.min()
-        if (abs(ticks - np.rint(ticks)) < 1e-3).mean() > _WHOLE_TICKS_FRACTION:
+        is_whole = abs(ticks - np.rint(ticks)) < 1e-3
+        if is_whole.mean() > _WHOLE_TICKS_FRACTION:
             within = (early_s > 0) & (early_s < 1.5 * ticks_s.min())
             arrival_s = np.where(within, stamp_s, arrival_s)
     return StreamTimes(arrival_s, stamp_s)
@@ -73,7 +74,9 @@ def speed_of(times: StreamTimes) -> float:
     # A clock step or a backlog changes a window or two; another speed changes many.
     unsteady = np.quantile(abs(changes_s), 0.6) > _OTHER_SPEED * _SPEED_WINDOW_S
     speed = 1 - float(changes_s.sum() / elapsed_s.sum())
-    return speed if unsteady and speed > 0 and abs(speed - 1) > _OTHER_SPEED else 1.0
+    if unsteady and speed > 0 and abs(speed - 1) > _OTHER_SPEED:
+        return speed
+    return 1.0
 
 
 def _shift_s(arrival_s: Array, stamp_s: Array, max_latency_s: float) -> Array:

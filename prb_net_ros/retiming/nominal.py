@@ -161,7 +161,9 @@ class NominalTiming:
             nominal_s: Any shape.
             rates: The first two derivatives of τ by the true time, if they are not 1 and 0.
         """
-        distance, speed, acceleration = (self._distance(nominal_s, order) for order in range(3))
+        distance = self._distance(nominal_s, 0)
+        speed = self._distance(nominal_s, 1)
+        acceleration = self._distance(nominal_s, 2)
         if rates is not None:
             acceleration = acceleration * rates[0] ** 2 + speed * rates[1]
             speed = speed * rates[0]

@@ -126,10 +126,12 @@ class DurationSearch:
         """Return the time in which the nominal timing for `moving_s` is well within the limits."""
         nominal = self._nominal(moving_s)
         limits = self._limits(moving_s)
-        stretch = max(
-            (peak_usage(limits, nominal.motion, order).max() / _USABLE) ** (1 / order)
-            for order in (1, 2, 3)
-        )
+        # A move that takes k times as long has its n-th derivative kⁿ times smaller.
+        stretches = []
+        for order in (1, 2, 3):
+            usage = peak_usage(limits, nominal.motion, order).max()
+            stretches.append((usage / _USABLE) ** (1 / order))
+        stretch = max(stretches)
         return float(stretch * nominal.duration_s)
 
     def needed_s(self) -> float:

@@ -58,7 +58,8 @@ def held(trajectory: Trajectory) -> JointsAt:
 
 def rms_swing_m(tips_m: Array) -> Array:
     """Return the RMS distance from their mean of positions `[time, ..., xyz]`."""
-    return np.sqrt(((tips_m - tips_m.mean(0)) ** 2).sum(-1).mean(0))
+    offsets_m = tips_m - tips_m.mean(0)
+    return np.sqrt((offsets_m**2).sum(-1).mean(0))
 
 
 def settling_time_s(times_s: Array, tips_m: Array) -> float:
@@ -69,7 +70,9 @@ def settling_time_s(times_s: Array, tips_m: Array) -> float:
     late = times_s > times_s[-1] - SWING_S
     mean_m = gaussian_filter1d(tips_m, SWING_S / (times_s[1] - times_s[0]), axis=0)
     outside = np.linalg.norm(tips_m - mean_m, axis=1) > SETTLED_M
-    return np.inf if outside[late].any() else float(times_s[outside].max(initial=0.0))
+    if outside[late].any():
+        return np.inf
+    return float(times_s[outside].max(initial=0.0))
 
 
 @dataclass(frozen=True)

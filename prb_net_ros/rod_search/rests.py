@@ -67,13 +67,15 @@ class Rests(NamedTuple):
                 if (tilts_rad >= _SAME_TILT_RAD).all():
                     names.append(recording.name)
                     found = np.append(found, [rest], axis=0)
-        kept = np.linspace(0, len(names) - 1, min(len(names), _MAX_RESTS)).round().astype(int)
+        count = min(len(names), _MAX_RESTS)
+        kept = np.linspace(0, len(names) - 1, count).round().astype(int)
         return cls([names[index] for index in kept], found[kept, 0], found[kept, 1])
 
     @property
     def tilt_range_rad(self) -> float:
         """The largest angle between the verticals of two rests."""
-        return float(np.arccos(np.clip((self.ups @ self.ups.T).min(initial=1.0), -1, 1)))
+        least_cosine = (self.ups @ self.ups.T).min(initial=1.0)
+        return float(np.arccos(np.clip(least_cosine, -1, 1)))
 
     def inputs(self, steps: int) -> Array:
         """Return a tracker's inputs `[step, rest, input]` for a clamp that stands still."""

@@ -104,7 +104,8 @@ class _Pieces(NamedTuple):
 
 def guess_rod(recordings: Sequence[Recording], diameter_m: float = 0.02) -> Rod:
     """A starting point from the data alone. Motion fixes only stiffness over mass."""
-    reach_m = max(np.linalg.norm(r.tip_in_base(), axis=1).max() for r in recordings)
+    tips_in_base = np.concatenate([recording.tip_in_base() for recording in recordings])
+    reach_m = np.linalg.norm(tips_in_base, axis=1).max()
     return Rod(1.02 * float(reach_m), diameter_m, 500.0, 1e8, 1e6)
 
 

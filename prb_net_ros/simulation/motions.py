@@ -38,7 +38,8 @@ class MotionStyle:
             base = recording.base[::5]
             turns = Rotation.from_matrix(base.rotation)
             self.homes.append(turns.mean().as_quat())
-            offsets = np.hstack([base.position, (turns * turns.mean().inv()).as_rotvec()])
+            from_mean = turns * turns.mean().inv()
+            offsets = np.hstack([base.position, from_mean.as_rotvec()])
             times_s = np.arange(len(offsets)) * 5 * STEP_S
             self.paths.append(CubicSpline(times_s, offsets - offsets.mean(0)))
             values, vectors = np.linalg.eigh(np.cov(offsets.T))
@@ -68,7 +69,8 @@ class MotionStyle:
             stopped = smooth_step((time_s - stop_s) / ramp_s)
             restarted = smooth_step((time_s - restart_s) / ramp_s)
             moving += restarted - stopped
-        clock_s = np.cumsum(moving * smooth_step(time_s / rng.uniform(0.3, 1.5))) * time_s[1]
+        fading_in = smooth_step(time_s / rng.uniform(0.3, 1.5))
+        clock_s = np.cumsum(moving * fading_in) * time_s[1]
         waves = sizes * np.sin(2 * np.pi * tone_hz * clock_s[:, None, None] + phases)
         return np.asarray(waves.sum(1))
 

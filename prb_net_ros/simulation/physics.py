@@ -224,10 +224,9 @@ def _step(rod: Rod, step_s: float, before: State, now: State, drive: Drive) -> S
     stuck = rod.friction_ratio * grip * jnp.exp(-rod.friction_loss * worked) * keep_stuck
     held = stiffness * (elastic * (past.q - rest) + relaxing * past.relaxing + stuck * past.stuck)
     resisting = damping + h * stiffness * (elastic + relaxing + stuck)
-    dq = jnp.linalg.solve(
-        mass + h * jnp.diag(resisting.ravel()),
-        mass @ past.dq.ravel() + h * (torque - held.ravel()),
-    ).reshape(now.q.shape)
+    matrix = mass + h * jnp.diag(resisting.ravel())
+    momentum = mass @ past.dq.ravel() + h * (torque - held.ravel())
+    dq = jnp.linalg.solve(matrix, momentum).reshape(now.q.shape)
     return State(
         q=past.q + h * dq,
         dq=dq,

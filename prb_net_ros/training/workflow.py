@@ -109,9 +109,9 @@ def train(
         recordings = [replace(recording, middle=None) for recording in recordings]
 
     # A checkpoint is resumed only by a run with the same data and settings.
-    identity = hashlib.sha256(
-        repr((settings, simulated, list(map(Recording.digest, recordings)))).encode()
-    ).hexdigest()
+    data_digests = [recording.digest() for recording in recordings]
+    description = repr((settings, simulated, data_digests))
+    identity = hashlib.sha256(description.encode()).hexdigest()
     folder = out.with_name(f"{out.stem}.{identity[:8]}.checkpoint")
     graph, stride, rod = _fit(recordings, settings, folder, simulated)
 

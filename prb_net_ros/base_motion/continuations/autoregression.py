@@ -44,7 +44,9 @@ class AutoregressionSettings(NamedTuple):
 def _prior_moments_of(settings: AutoregressionSettings) -> Array:
     hz = np.linspace(0, 0.5 / LAG_S, 400)
     power = (0.3 + (hz / 0.5) ** 2) / (1 + (hz / settings.band_hz) ** 8) + 1e-4
-    correlation = np.cos(2 * np.pi * LAG_S * np.outer(np.arange(settings.lags + 1), hz)) @ power
+    lag_numbers = np.arange(settings.lags + 1)
+    phases_rad = 2 * np.pi * LAG_S * np.outer(lag_numbers, hz)
+    correlation = np.cos(phases_rad) @ power
     return np.asarray(toeplitz(correlation / correlation[0]))
 
 

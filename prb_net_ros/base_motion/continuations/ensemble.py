@@ -131,12 +131,16 @@ _RESPONSE = _unforeseen_response()
 
 def _smooth_move(steps: Array) -> Array | None:
     """The rest of a move of least jerk, in which the speed's root is a parabola in time."""
-    now, before, earlier = (math.sqrt(math.hypot(*step)) for step in steps[:, :3].T.tolist())
+    roots = [math.sqrt(math.hypot(*step)) for step in steps[:, :3].T.tolist()]
+    now, before, earlier = roots
     slope = (3 * now - 4 * before + earlier) / 2
     bend = (now - 2 * before + earlier) / 2
     if min(now, earlier) ** 2 < STILL_STEP_M or bend > 0:
         return None
-    fractions = [max(1 + (slope + bend * k) * k / now, 0.0) ** 2 for k in range(1, _STEPS + 1)]
+    fractions = []
+    for k in range(1, _STEPS + 1):
+        root_ratio = 1 + (slope + bend * k) * k / now
+        fractions.append(max(root_ratio, 0.0) ** 2)
     return np.asarray(steps[:, :1].dot([fractions]))
 
 
@@ -211,7 +215,8 @@ class EnsemblePredictor:
         scores = self._scores.tolist()
         weights = [(score / min(scores)) ** _WEIGHT_EXPONENT for score in scores]
         flat = predictions.reshape(len(predictions), -1)
-        return np.asarray((np.array(weights) / sum(weights)).dot(flat).reshape(CHANNELS, _STEPS))
+        normalised = np.array(weights) / sum(weights)
+        return np.asarray(normalised.dot(flat).reshape(CHANNELS, _STEPS))
 
     def largest_displacement_m(self, seconds: float) -> float:
         """Return how far the base gets in `seconds` at its top speed of the last 2 s."""
@@ -232,7 +237,8 @@ class EnsemblePredictor:
         unforeseen = robot.smoothed() - trajectory.at_instant(now_s)[:, 0]
         if (size := math.hypot(*unforeseen[2].tolist())) > _MAX_UNFORESEEN_M_S2:
             unforeseen[2] *= _MAX_UNFORESEEN_M_S2 / size
-        change = _waves(times_s - now_s).dot(_RESPONSE).reshape(-1, 3).dot(unforeseen)
+        response = _waves(times_s - now_s).dot(_RESPONSE).reshape(-1, 3)
+        change = response.dot(unforeseen)
         curve: Array = rows + change.reshape(rows.shape)
         return curve
 

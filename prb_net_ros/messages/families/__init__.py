@@ -5,14 +5,29 @@ from importlib import import_module
 
 from prb_net_ros.messages.samples import Family, Pick
 
-_ALL: list[Family] = [
-    import_module(f"{__name__}.{module.name}").FAMILY for module in pkgutil.iter_modules(__path__)
-]
+
+def _find_families() -> list[Family]:
+    found = []
+    for module_info in pkgutil.iter_modules(__path__):
+        module = import_module(f"{__name__}.{module_info.name}")
+        found.append(module.FAMILY)
+    return found
+
+
+def _readers_by_type(role: str) -> dict[str, tuple[Pick, Family]]:
+    readers = {}
+    for family in _ALL:
+        for type_name, pick in getattr(family, role).items():
+            readers[type_name] = (pick, family)
+    return readers
+
+
+_ALL = _find_families()
 # Several sets define one name differently. A reader takes the first that spans the bytes.
 LAYOUTS = {name: layout for family in _ALL for name, layout in family.layouts.items()}
 _READERS = {
-    role: {name: (pick, family) for family in _ALL for name, pick in getattr(family, role).items()}
-    for role in ("robot", "tip")
+    "robot": _readers_by_type("robot"),
+    "tip": _readers_by_type("tip"),
 }
 
 

@@ -28,7 +28,11 @@ _INT64 = 7
 
 
 def _value_info(name: str, shape: Shape) -> bytes:
-    sizes = [encode({"size": 1 if isinstance(size, int) else 2}, size=size) for size in shape]
+    sizes = []
+    for size in shape:
+        # A fixed size and a named one are different fields.
+        field_number = 1 if isinstance(size, int) else 2
+        sizes.append(encode({"size": field_number}, size=size))
     tensor = encode({"type": 1, "shape": 2}, type=FLOAT, shape=encode({"dim": 1}, dim=sizes))
     return encode({"name": 1, "type": 2}, name=name, type=encode({"tensor": 1}, tensor=tensor))
 

@@ -70,7 +70,10 @@ def bodies(graph: Graph, q: str, lengths_m: Any) -> list[str]:
             bias = np.outer([0, 0, 0, float(lengths_m[0])], [1, 0, 0])
         flat = graph.op("Gemm", wave, weight.reshape(8, -1), bias.ravel())
         local = graph.op("Reshape", flat, [-1, *bias.shape])
-        found.append(graph.op("MatMul", local, found[-1]) if found else local)
+        if found:
+            found.append(graph.op("MatMul", local, found[-1]))
+        else:
+            found.append(local)
     return found
 
 

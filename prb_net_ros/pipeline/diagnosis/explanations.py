@@ -142,7 +142,8 @@ def _fitted(
     for _ in range(_GAUSS_NEWTON_STEPS):
         targets = -np.append(errors_m / size_m, prior @ values)
         values = values + np.linalg.lstsq(np.vstack([jacobian, prior]), targets, rcond=None)[0]
-        change = Change(**dict(zip(fields, (values * usual).tolist(), strict=True)))
+        sizes_found = (values * usual).tolist()
+        change = Change(**dict(zip(fields, sizes_found, strict=True)))
         errors_m = yield from replay.errors_m(change)
         fraction = float(np.linalg.norm(errors_m)) / size_m
         if not fraction < remaining:

@@ -334,13 +334,13 @@ def _drop_fixed_pose(streams: Streams) -> None:
 
 def _undo_clock_steps(streams: Streams) -> None:
     by_role = {"robot": streams.robot, "tip": streams.tip, "middle marker": streams.middle}
-    steps = clock_steps.undo_steps(
-        {
-            role: clock_steps.TimedPoints(rows[:, ARRIVAL], rows[:, STAMP], rows[:, VALUES][:, :3])
-            for role, rows in by_role.items()
-            if rows is not None and len(rows)
-        }
-    )
+    timed = {}
+    for stream_role, stream_rows in by_role.items():
+        if stream_rows is not None and len(stream_rows):
+            timed[stream_role] = clock_steps.TimedPoints(
+                stream_rows[:, ARRIVAL], stream_rows[:, STAMP], stream_rows[:, VALUES][:, :3]
+            )
+    steps = clock_steps.undo_steps(timed)
     if steps:
         streams.clock_steps_s = [step.at_s for step in steps]
         streams.warn(clock_steps.describe(steps, np.nanmin(streams.robot[:, ARRIVAL])))

@@ -38,12 +38,14 @@ def _collision_object(shape_m: Array, radius_m: float) -> Any:
     z_to_x = (0.0, 0.0, 0.0, 0.0, 0.5**0.5, 0.0, 0.5**0.5)
     for link, link_m in enumerate(links_m):
         centre_m = (shape_m[link] + link_m / 2).tolist()
-        pose = poses.compose((*centre_m, *poses.x_axis_along(tuple(link_m.tolist()))), z_to_x)
+        link_xyzw = poses.x_axis_along(tuple(link_m.tolist()))
+        pose = poses.compose((*centre_m, *link_xyzw), z_to_x)
         dimensions = [float(lengths_m[link]), float(radii_m[link])]
         item.primitives.append(primitive(type=_CYLINDER, dimensions=dimensions))
         item.primitive_poses.append(fields.pose(iter(pose)))
     item.primitives.append(primitive(type=_SPHERE, dimensions=[float(radii_m[-1])]))
-    item.primitive_poses.append(fields.pose(iter((*shape_m[-1].tolist(), *poses.IDENTITY[3:]))))
+    tip_pose = (*shape_m[-1].tolist(), *poses.IDENTITY[3:])
+    item.primitive_poses.append(fields.pose(iter(tip_pose)))
     return item
 
 
@@ -109,7 +111,8 @@ class AttachedRod:
         if not robot.is_standing:
             raise SceneError("the arm is moving; attach the rod while it stands")
         in_flange = poses.compose(robot.tool, poses.inverse(robot.pose))
-        shape_m = np.array([poses.apply(in_flange, point) for point in shapes_m.mean(0).tolist()])
+        mean_shape_m = shapes_m.mean(0).tolist()
+        shape_m = np.array([poses.apply(in_flange, point) for point in mean_shape_m])
         radius_m = rod_radius_m(predictor.model.card, predictor.settings.rod_diameter)
         return self._change(_collision_object(shape_m, radius_m))
 

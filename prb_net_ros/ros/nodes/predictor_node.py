@@ -133,7 +133,9 @@ class PredictorNode(Node):
 
     def _now_ns(self) -> int:
         # Unless it is simulated, the node's clock is the system's, which is quicker to read.
-        return int(self.get_clock().now().nanoseconds) if self._simulated else time.time_ns()
+        if self._simulated:
+            return int(self.get_clock().now().nanoseconds)
+        return time.time_ns()
 
     def _refresh_lookups(self) -> None:
         """Refresh the subscribers and the clock's type, too slow to ask for each sample."""

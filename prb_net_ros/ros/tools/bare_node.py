@@ -1,7 +1,5 @@
 """The benchmark's baseline: a node that takes both streams and republishes the pose at 250 Hz."""
 
-import itertools
-
 from geometry_msgs.msg import PoseStamped
 from rclpy.node import Node
 from rclpy.qos import qos_profile_sensor_data
@@ -9,20 +7,29 @@ from rclpy.qos import qos_profile_sensor_data
 from prb_net_ros.ros.nodes.diagnostics import wall_timer
 from prb_net_ros.ros.process import executor_for, ros
 
+# The robot's state arrives at 1 kHz.
+_SAMPLES_PER_OUTPUT = 4
+
+
+class _BareNode(Node):
+    def __init__(self) -> None:
+        super().__init__("bare")
+        self._received = 0
+        self._pose_publisher = self.create_publisher(PoseStamped, "bare/pose", 1)
+        qos = qos_profile_sensor_data
+        self.create_subscription(PoseStamped, "robot_state", self._on_robot_state, qos)
+        self.create_subscription(PoseStamped, "tip_pose", lambda _: None, qos)
+        # The timer lets Python see signals.
+        wall_timer(self, 0.5, lambda: None)
+
+    def _on_robot_state(self, pose: PoseStamped) -> None:
+        if self._received % _SAMPLES_PER_OUTPUT == 0:
+            self._pose_publisher.publish(pose)
+        self._received += 1
+
+
 if __name__ == "__main__":
     with ros() as stop:
-        node = Node("bare")
-        count = itertools.count()
-        publisher = node.create_publisher(PoseStamped, "bare/pose", 1)
-        node.create_subscription(
-            PoseStamped,
-            "robot_state",
-            lambda pose: next(count) % 4 or publisher.publish(pose),
-            qos_profile_sensor_data,
-        )
-        node.create_subscription(PoseStamped, "tip_pose", lambda _: None, qos_profile_sensor_data)
-        # The timer lets Python see signals.
-        wall_timer(node, 0.5, lambda: None)
-        executor = executor_for(node)
+        executor = executor_for(_BareNode())
         while not stop.is_set():
             executor.spin_once()

@@ -84,7 +84,9 @@ def _looped(events: list[Event], seconds: float) -> Iterator[Event]:
 
 def _usage(process: "subprocess.Popen[Any]") -> tuple[float, float, float]:
     """Wall and CPU seconds, and resident megabytes."""
-    stat = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()
+    stat_line = Path(f"/proc/{process.pid}/stat").read_text()
+    # The process's name, in brackets, may hold spaces.
+    stat = stat_line.rpartition(")")[2].split()
     cpu_s = (int(stat[11]) + int(stat[12])) / os.sysconf("SC_CLK_TCK")
     return time.monotonic(), cpu_s, int(stat[21]) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
@@ -97,7 +99,11 @@ def _children_mb(process: "subprocess.Popen[Any]") -> float:
         for task in tasks
         for pid in task.read_text().split()
     ]
-    return sum(int(text.partition("VmHWM:")[2].split()[0]) for text in texts) * 1.024e-3
+    peak_kib = 0
+    for status in texts:
+        after_label = status.partition("VmHWM:")[2]
+        peak_kib += int(after_label.split()[0])
+    return peak_kib * 1.024e-3
 
 
 class _Run(NamedTuple):

@@ -102,7 +102,8 @@ def draw(
         ball = (*(_LOST if lost else _SEEN), 1.0)
         size_m = max(1.4 * card.diameter_m, 4 * scene.line_m)
         scene.points("measured", Marker.SPHERE_LIST, ball, size_m, measured[None])
-    x, y, z = label_place_m((position[0] if shape is None else shape[0, 0]).tolist())
+    base_m = position[0] if shape is None else shape[0, 0]
+    x, y, z = label_place_m(base_m.tolist())
     source = _SOURCES.get(forecast.source, f"no plan: assuming '{forecast.source}'")
     scene.label("source", (*tint, 1.0), (x, y, z), source)
     if measured is None:

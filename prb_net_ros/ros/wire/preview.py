@@ -40,12 +40,10 @@ def joint_trajectory(plan: Plan, joint_names: list[str]) -> JointTrajectory:
 
 def path(preview: Preview, frame_id: str) -> Path:
     """Return the tip's poses, each stamped with its time from the plan's start."""
-    poses = [
-        PoseStamped(
-            header=fields.header(iter(_split(time_s)), frame_id), pose=fields.pose(iter(pose))
-        )
-        for time_s, pose in zip(preview.times_s.tolist(), preview.tip_poses.tolist(), strict=True)
-    ]
+    poses = []
+    for time_s, pose in zip(preview.times_s.tolist(), preview.tip_poses.tolist(), strict=True):
+        pose_header = fields.header(iter(_split(time_s)), frame_id)
+        poses.append(PoseStamped(header=pose_header, pose=fields.pose(iter(pose))))
     return Path(header=fields.header(iter((0, 0)), frame_id), poses=poses)
 
 

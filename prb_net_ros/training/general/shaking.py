@@ -88,12 +88,12 @@ def draw_poses(rng: np.random.Generator, time_s: Array, parameters: RodParameter
         rates = np.diff(offsets, order, axis=0).reshape(-1, 2, 3) / time_s[1] ** order
         return np.asarray(np.linalg.norm(rates, axis=2).max(0))
 
+    max_swing_m = parameters.length_m * min(1.2, 0.45 + 1.2 * parameters.softness)
     usage = max(
         *largest(1) / DEFAULT_ARM.flange_speed,
         *largest(2) / DEFAULT_ARM.flange_acceleration,
         largest(0)[1] / _MAX_TURN_RAD,
-        _linear_swing_m(offsets, time_s[1], parameters)
-        / (parameters.length_m * min(1.2, 0.45 + 1.2 * parameters.softness)),
+        _linear_swing_m(offsets, time_s[1], parameters) / max_swing_m,
     )
     offsets *= np.exp(-min(3.0, rng.exponential(0.65))) / usage
     home = _mount_rotation(rng, parameters)
