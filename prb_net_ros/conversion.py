@@ -37,7 +37,8 @@ def _stream_line(label: str, streams: Streams, stream: CleanStream) -> str:
 def _motion_lines(recordings: list[Recording]) -> Iterator[str]:
     def axes(name: str) -> str:
         values = np.concatenate([getattr(recording.base, name) for recording in recordings])
-        return " ".join(f"{size:.2f}" for size in np.sqrt((values**2).mean(0)))
+        sizes = np.sqrt(np.mean(values**2, axis=0))
+        return " ".join(f"{size:.2f}" for size in sizes)
 
     tips = np.concatenate([recording.tip_in_base() for recording in recordings])
     reach_m = np.linalg.norm(tips, axis=1)

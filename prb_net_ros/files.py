@@ -200,7 +200,8 @@ def shipped(folder: str) -> Path:
 
 def find_shipped(name: str | Path, folder: str, suffix: str) -> Path:
     """Resolve a shipped name or a path."""
-    known = {path.stem: path for path in sorted(shipped(folder).glob(f"*{suffix}"))}
+    shipped_files = sorted(shipped(folder).glob(f"*{suffix}"))
+    known = {path.stem: path for path in shipped_files}
     path = known.get(str(name), expand_home(name))
     if not path.is_file():
         path = known.get(str(name).removesuffix(suffix), path)

@@ -121,9 +121,16 @@ def _renamed(sections: list[_Section]) -> list[_Section]:
 
 def _is_shared(section: _Section, sections: list[_Section]) -> bool:
     """Whether a name in it that is almost ours may well be another node's."""
-    unknown = [name for name in section.values if name not in FIELDS and not misspelling(name)]
-    others = any(not s.is_pattern and s.name not in OUR_NODES for s in sections)
-    return section.is_pattern and (others or any(not n.startswith(_OF_ROS) for n in unknown))
+    if not section.is_pattern:
+        return False
+    for other in sections:
+        if not other.is_pattern and other.name not in OUR_NODES:
+            return True
+    for name in section.values:
+        is_ours = name in FIELDS or misspelling(name)
+        if not is_ours and not name.startswith(_OF_ROS):
+            return True
+    return False
 
 
 def overridden(older: Mapping[str, Any], newer: Mapping[str, Any]) -> dict[str, Any]:

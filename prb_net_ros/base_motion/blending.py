@@ -109,7 +109,8 @@ class PlannedMotion:
             key: tuple[object, ...] = (times_s.tobytes(), trajectory.start_s, flipped, self.error)
             if times_s[-1] > trajectory.end_s:
                 key += (self.decay, self.learned, robot.frequencies.updates)
-            rows = self._cache.get(key, lambda: self._as_planned(robot, times_s, flipped)).copy()
+            kept_rows = self._cache.get(key, lambda: self._as_planned(robot, times_s, flipped))
+            rows = kept_rows.copy()
 
         # Fade the robot's offset from the plan, in position and in velocity.
         offset = measured[:2, None] - wanted

@@ -78,10 +78,13 @@ def _spline(times_s: Array, values: Array, first_rate: Array) -> Array:
     """Return a cubic spline. With sparse waypoints, it starts at `first_rate` and ends at rest."""
     steps_s = np.diff(times_s)[[0, -1]]
     rates = (first_rate, 0 * first_rate)
-    ends = [
-        (1, rate) if step_s > _SPARSE_S or len(times_s) < 4 else "not-a-knot"
-        for step_s, rate in zip(steps_s, rates, strict=True)
-    ]
+    ends: list[object] = []
+    for step_s, rate in zip(steps_s, rates, strict=True):
+        if step_s > _SPARSE_S or len(times_s) < 4:
+            # SciPy's notation for a given first derivative.
+            ends.append((1, rate))
+        else:
+            ends.append("not-a-knot")
     return with_derivatives(CubicSpline(times_s, values, bc_type=ends).c)
 
 

@@ -184,7 +184,10 @@ def one_after_another(plans: Sequence[Plan]) -> Plan:
     end_s = plans[0].times_s[-1]
     for plan in plans[1:]:
         # A later part starts with the point at which the one before it ends.
-        kept_rows.append(slice(1 if plan.times_s[0] == 0 else 0, None))
+        if plan.times_s[0] == 0:
+            kept_rows.append(slice(1, None))
+        else:
+            kept_rows.append(slice(None))
         times_s.append(end_s + plan.times_s[kept_rows[-1]])
         end_s += plan.times_s[-1]
 

@@ -417,7 +417,8 @@ class PlanMonitor:
         expected_s = self._samples.onset_s, self._left_s
 
         def is_expected(guess: Alignment) -> bool:
-            near = min(abs(guess.progress_s - s) for s in expected_s) < _EXPECTED_S
+            nearest_s = min(abs(guess.progress_s - at_s) for at_s in expected_s)
+            near = nearest_s < _EXPECTED_S
             return near or self._is_next_in_sequence
 
         # A plan may come by the same way again: the first pass that lies ahead is tried first.

@@ -71,7 +71,8 @@ class PlanSamples:
             return []
 
         # Take the best sample of each run of matches.
-        costs_m = distances_m + _SPEED_WEIGHT_M * abs(np.log(abs(paces) + 1e-9))
+        log_paces = np.log(abs(paces) + 1e-9)
+        costs_m = distances_m + _SPEED_WEIGHT_M * abs(log_paces)
         gaps = np.flatnonzero(np.diff(near[matches]) > _MAX_GAP_SAMPLES)
         guesses = []
         for run in np.split(matches, gaps + 1):

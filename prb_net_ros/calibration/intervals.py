@@ -53,9 +53,11 @@ def rig_intervals(
     covariance = _STANDARD_ERRORS**2 * of_fit + of_geometry
     tips_m, _ = observability.sampled_poses(recordings)
     delay_error_s = solution.standard_errors().rig.delay_s
+    rotation_variance_rad2 = np.trace(covariance[:3, :3])
+    mocap_origin_m = np.array([rig.mocap_translation])
     return Intervals(
         tip_m=_rms_displacement_m(covariance, tips_m),
-        rotation_rad=float(np.sqrt(np.trace(covariance[:3, :3]))),
-        translation_m=_rms_displacement_m(covariance, np.array([rig.mocap_translation])),
+        rotation_rad=float(np.sqrt(rotation_variance_rad2)),
+        translation_m=_rms_displacement_m(covariance, mocap_origin_m),
         delay_s=float(np.hypot(_STANDARD_ERRORS * delay_error_s, _MIN_DELAY_S)),
     )

@@ -64,10 +64,11 @@ def compare(estimate: RodEstimate, pool: WindowPool, holds_rod: bool = False) ->
     rig = anew.set_up.rig
     tips_m = pool.tip[:: len(pool.tip) // 100, :3]
     moved_tips_m = Rotation.from_rotvec(rig.mocap_turn_rad).apply(tips_m) + rig.mocap_shift_m
+    movements_m = np.linalg.norm(moved_tips_m - tips_m, axis=1)
     return Comparison(
         given_m=residuals.scored(estimate).residual_m,
         anew_m=anew.residual_m,
-        moved_m=float(np.linalg.norm(moved_tips_m - tips_m, axis=1).mean()),
+        moved_m=float(movements_m.mean()),
         delay_s=rig.delay_s,
         has_delay_at_edge=anew.has_delay_at_edge,
     )

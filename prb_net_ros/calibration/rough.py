@@ -124,7 +124,8 @@ def from_tip(samples: CalibrationSamples, rig: Rig, length_m: float | None) -> R
         kept += ("mount.translation",)
     # What is kept is confirmed only as far as the take could have found it.
     fields = zip(free.errors.rig, free.beam.rig, fit.beam.rig, strict=True)
-    agreements = RigValues(*(error + abs(found - held) for error, found, held in fields))
+    bounds = [error + abs(found - held) for error, found, held in fields]
+    agreements = RigValues(*bounds)
     for name in kept:
         errors[name] = largest_by_parameter(agreements)[name]
 

@@ -67,7 +67,8 @@ class CalibrationSamples:
             raise FileError(
                 f"the robot and the marker are seen together for less than {_MIN_SECONDS:g} s"
             )
-        usable = np.flatnonzero(np.concatenate([_leaves_room_for_delay(p) for p in pieces]))
+        is_usable = np.concatenate([_leaves_room_for_delay(piece) for piece in pieces])
+        usable = np.flatnonzero(is_usable)
         rows = usable[:: math.ceil(len(usable) / count)]
         hand = Motion.joined([piece.base for piece in pieces])[rows]
         tip = np.concatenate([piece.tip for piece in pieces])

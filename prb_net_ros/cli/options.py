@@ -309,7 +309,8 @@ def rig_writer(out: Path, args: Arguments) -> Callable[[Rig], None]:
     Raises now, before the work, if that cannot be done.
     """
     given = [expand_home(name) for name in file_names(args.params)]
-    if not any(out.exists() and path.exists() and out.samefile(path) for path in given):
+    is_given = out.exists() and any(path.exists() and out.samefile(path) for path in given)
+    if not is_given:
         return lambda rig: write_parameters(out, rig.calibration())
 
     def updated(rig: Rig) -> str:

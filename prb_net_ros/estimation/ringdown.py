@@ -89,7 +89,12 @@ def fit_ring_down(signal: Array, near_hz: float) -> RingDown:
 
     bounds = ([start_hz / 1.3, 0], [start_hz * 1.3, 0.6])
     size = signal.std() + 1e-12
-    x = least_squares(lambda x: solved(x)[1].ravel() / size, [start_hz, 0.03], bounds=bounds).x
+
+    def residuals(x: Array) -> Array:
+        _, unexplained = solved(x)
+        return unexplained.ravel() / size
+
+    x = least_squares(residuals, [start_hz, 0.03], bounds=bounds).x
     coefficients, residual = solved(x)
     found = RingDown(float(x[0]), float(x[1]), coefficients[0] + 1j * coefficients[1], 0.0)
     around = _spectrum(residual)[1][(hz > x[0] / 1.6) & (hz < x[0] * 1.6)]

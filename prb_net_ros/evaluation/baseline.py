@@ -33,11 +33,13 @@ def _base(time_s: Array) -> Motion:
     goals = rng.normal(0, 0.06, (_MOVES, 3))
     durations_s = rng.uniform(0.5, 1, _MOVES)
     place = smooth_step(time_s[:, None] / durations_s)[..., None] * goals
-    return Motion.through(time_s, np.concatenate([place, 0 * place, 1 + 0 * place[..., :1]], -1))
+    unturned = np.broadcast_to([0.0, 0.0, 0.0, 1.0], (*place.shape[:-1], 4))
+    return Motion.through(time_s, np.concatenate([place, unturned], -1))
 
 
 def _forces(step_s: float) -> Array:
-    return base_forces(_base(np.arange(round(1 / step_s) + 1) * step_s)).swapaxes(0, 1)
+    times_s = np.arange(round(1 / step_s) + 1) * step_s
+    return base_forces(_base(times_s)).swapaxes(0, 1)
 
 
 def _our_error_m(model: Model, truth: CubicSpline) -> float:

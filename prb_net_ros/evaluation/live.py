@@ -99,7 +99,8 @@ class LiveRun:
             squared_distances = (weighted * error).sum(-1)
             inside.append((squared_distances < uncertainty.CHI2_95).mean())
         if not errors:
-            reasons = "; ".join(finding.text for finding in predictor.findings()) or "too short"
+            texts = [finding.text for finding in predictor.findings()]
+            reasons = "; ".join(texts) or "too short"
             raise SettingError(f"{recording.name} gives no {horizon_s:g} s forecast: {reasons}")
         return cls(np.stack(errors), np.array(inside), np.array(traces))
 

@@ -26,7 +26,9 @@ _MAX_WAITING = 50_000
 
 
 def _drained(rows: deque[Floats], width: int) -> Any:
-    return np.array([rows.popleft() for _ in range(len(rows))]).reshape(-1, width)
+    # The node's thread may append meanwhile, so only the rows that are there now are taken.
+    taken = [rows.popleft() for _ in range(len(rows))]
+    return np.array(taken).reshape(-1, width)
 
 
 class BackgroundLearner:

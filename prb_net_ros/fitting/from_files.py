@@ -123,7 +123,10 @@ class _Takes:
 
     def _name_of(self, bag: Path) -> str:
         names = [other.resolve().name for other in self._request.bags]
-        return bag.resolve().name if len(set(names)) == len(names) else str(bag)
+        are_distinct = len(set(names)) == len(names)
+        if are_distinct:
+            return bag.resolve().name
+        return str(bag)
 
 
 def _from_torques(request: FitRequest) -> FitOutcome:

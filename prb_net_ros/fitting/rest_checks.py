@@ -31,7 +31,10 @@ def _envelope(recordings: Sequence[Recording]) -> Envelope:
 def useful(rests: Rests, recordings: Sequence[Recording]) -> Rests | None:
     """Return the rests, unless all are at the tilt that the recordings move around."""
     cosines = rests.ups @ _envelope(recordings).up_in_base
-    return rests if (cosines < np.cos(_MIN_TILT_RAD)).any() else None
+    is_tilted = cosines < np.cos(_MIN_TILT_RAD)
+    if not is_tilted.any():
+        return None
+    return rests
 
 
 def checked_errors_m(rests: Rests, net: TrackerWeights) -> Array:

@@ -150,7 +150,8 @@ def _regardless_of_phase(torques: Array, load: Array) -> MassEstimate:
     products = np.array_split((hilbert(torques, axis=0) * analytic.conj()).sum(1), count)
     power_by_row = (abs(analytic) ** 2).sum(1)
     powers = np.array([part.sum() for part in np.array_split(power_by_row, count)])
-    masses_kg = np.array([abs(part.sum()) for part in products]) / powers
+    sums = np.array([part.sum() for part in products])
+    masses_kg = abs(sums) / powers
     weights = powers / powers.sum()
     mass_kg = weights.dot(masses_kg)
     variance_kg2 = weights.dot((masses_kg - mass_kg) ** 2) * weights.dot(weights)

@@ -35,7 +35,9 @@ class Mode(NamedTuple):
 def no_ringing_error(takes: Sequence[TorqueTake]) -> TrainingError:
     """Return the likeliest cause of finding no ringing."""
     noise_n_m = np.max([take.noise_n_m for take in takes], axis=0)
-    weightless = all(abs(take.torques_n_m[:, [1, 3]]).mean() < _GRAVITY_N_M for take in takes)
+    # Joints 2 and 4 carry most of the arm's weight.
+    holding_n_m = [abs(take.torques_n_m[:, [1, 3]]).mean() for take in takes]
+    weightless = all(torque_n_m < _GRAVITY_N_M for torque_n_m in holding_n_m)
     if (noise_n_m < _COMPUTED_FRACTION * NOISE_N_M).all():
         return TrainingError(
             "the efforts have no sensor noise and no ringing, so they are commanded or computed, "

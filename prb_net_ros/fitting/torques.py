@@ -75,7 +75,8 @@ def _ringing_of_second(matcher: Matcher, soft: Sequence[Mode]) -> tuple[float, f
         force = mode.pause.forces() @ matcher.axes[1, :, None]
         second.append(fit_ring_down(force, mode.ring.frequency_hz).amplitude)
     deflections_m = matcher.deflections_m(matcher.first_guess(soft, log_ratio=0.0))
-    variances_m2 = np.sum([deflections_m[m.take][m.pause.rows].var(0) for m in soft], axis=0)
+    in_pauses_m = [deflections_m[mode.take][mode.pause.rows] for mode in soft]
+    variances_m2 = np.sum([part_m.var(0) for part_m in in_pauses_m], axis=0)
     measured = float(np.linalg.norm(second) / np.linalg.norm(first))
     return measured, math.sqrt(variances_m2[1] / variances_m2[0])
 
@@ -208,7 +209,8 @@ def fit(
     progress("matching the network's ringing")
     second = _second_direction(matcher, pauses, soft)
     rod = matcher.fit(matcher.first_guess(soft, second.log_ratio), soft, second.modes)
-    mismatch = float(np.median(abs(matcher.mismatches(rod, soft)[:, 0])))
+    mismatches = matcher.mismatches(rod, soft)[:, 0]
+    mismatch = float(np.median(abs(mismatches)))
     if mismatch > _MAX_MISMATCH:
         raise TrainingError(
             f"no {length_m:g} m rod in the range of `fit` rings at {median_hz(soft):.2f} Hz in "

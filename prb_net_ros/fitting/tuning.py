@@ -32,7 +32,8 @@ _STEPS_A_SIGHTING = 3
 
 
 def _flat(layers: Layers) -> Array:
-    return np.concatenate([array.ravel() for layer in layers for array in layer]).astype("f4")
+    arrays = [array.ravel() for layer in layers for array in layer]
+    return np.concatenate(arrays).astype(np.float32)
 
 
 def _views(flat: Array, like: Layers) -> Layers:

@@ -210,4 +210,5 @@ def arm_indices(names: Sequence[str], prefix: str = "") -> list[int] | None:
 def has_arm_joint(names: Sequence[str], prefix: str = "") -> bool:
     """Return whether any name is that of one of the arm's joints."""
     owners = [match[1] for match in map(_JOINT_NAME.fullmatch, names) if match]
-    return any(_has_prefix(owner, prefix) and "finger" not in owner for owner in owners)
+    without_fingers = [owner for owner in owners if "finger" not in owner]
+    return any(_has_prefix(owner, prefix) for owner in without_fingers)

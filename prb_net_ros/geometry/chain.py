@@ -14,7 +14,9 @@ def element_fractions(elements: int, grading: float) -> Array:
 def weights_at(lengths: Array, fractions: Array) -> Array:
     """`[point, node]`: the weights on a chain's nodes that give points at these fractions of it."""
     places = np.append(0, np.cumsum(lengths)) / np.sum(lengths)
-    return np.transpose([np.interp(fractions, places, node) for node in np.eye(len(places))])
+    unit_vectors = np.eye(len(places))
+    weights_by_node = [np.interp(fractions, places, unit) for unit in unit_vectors]
+    return np.transpose(weights_by_node)
 
 
 class ChainKinematics:

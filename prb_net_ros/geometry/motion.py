@@ -51,7 +51,8 @@ class Motion:
     def through(cls, time_s: Array, poses: Array) -> Motion:
         """Differentiate smooth poses `[time, ..., xyz xyzw]` with continuous quaternions."""
         spline = CubicSpline(time_s, poses)
-        return cls.from_curve(np.stack([spline(time_s, order) for order in range(3)]))
+        curve = np.stack([spline(time_s, order) for order in range(3)])
+        return cls.from_curve(curve)
 
     @classmethod
     def joined(cls, parts: Sequence[Motion]) -> Motion:

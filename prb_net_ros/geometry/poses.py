@@ -113,4 +113,6 @@ def from_column_major(m: Sequence[float]) -> Floats:
 
 def is_valid(pose: Sequence[float]) -> bool:
     """Finite, within any building, and with a quaternion of about length one."""
-    return math.hypot(*pose[:3]) < 1e6 and abs(math.hypot(*pose[3:]) - 1) < 0.1
+    distance_m = math.hypot(*pose[:3])
+    quaternion_norm = math.hypot(*pose[3:])
+    return distance_m < 1e6 and abs(quaternion_norm - 1) < 0.1

@@ -58,7 +58,10 @@ def _point(entry: Any, number: int) -> SimpleNamespace:
             raise ValueError(f"{min(map(str, unknown))!r:.40} is no field of a point")
         if entry.get("effort"):
             raise ValueError("efforts are neither retimed nor sent; remove them")
-        columns = {name: list(map(_number, entry.get(name) or ())) for name in plans.FIELDS}
+        columns = {}
+        for name in plans.FIELDS:
+            values = entry.get(name) or ()
+            columns[name] = [_number(value) for value in values]
         time = _duration(entry.get("time_from_start"), "time_from_start")
     except (ValueError, OverflowError) as error:
         raise PlanError(f"point {number}: {error}") from error

@@ -55,7 +55,9 @@ class _Reader:
     def text(self) -> str:
         size = self.integer()
         start = self._skip(1, size)
-        return bytes(self._raw[start : start + max(size - 1, 0)]).decode(errors="replace")
+        # The size counts a closing zero byte.
+        end = start + max(size - 1, 0)
+        return bytes(self._raw[start:end]).decode(errors="replace")
 
     def _like_the_next(self, widths: dict[str, int], count: int) -> PointTable:
         """Read `count` points, which must all have the layout of the first."""

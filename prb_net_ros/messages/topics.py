@@ -51,7 +51,8 @@ def _guess(role: str, fits: dict[str, str], holds: Callable[[str, str], bool]) -
 
 
 def _why_undecided(role: str, fits: dict[str, str], types: dict[str, str]) -> str:
-    found = ", ".join(f"{topic} ({types[topic]})" for topic in fits or types) or "none"
+    listed = [f"{topic} ({types[topic]})" for topic in fits or types]
+    found = ", ".join(listed) or "none"
     problem = "several topics" if fits else f"no topic ({families.type_names(role)})"
     message = f"{problem} could be the {role}; give --{role}-topic. Found: {found}"
     if role == "tip" and not fits:

@@ -96,8 +96,9 @@ class ForwardPass:
     def _advance(self, state: Array, push: Array) -> Array:
         size = state.shape[1]
         recurrent = self._net.layers.from_state(state)
+        gate_inputs = push[:, : 2 * size] + recurrent[:, : 2 * size]
         # The sigmoid, by the quicker tanh.
-        gates = 0.5 + 0.5 * np.tanh(0.5 * (push[:, : 2 * size] + recurrent[:, : 2 * size]))
+        gates = 0.5 + 0.5 * np.tanh(0.5 * gate_inputs)
         keep = gates[:, :size]
         reset = gates[:, size:]
         new = recurrent[:, 2 * size :]

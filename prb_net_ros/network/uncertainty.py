@@ -41,7 +41,8 @@ class VarianceTable:
     """Variance = floor + gain × mean square speed, for a plan or one continuation."""
 
     def __init__(self, stored: dict[str, list[Any]]) -> None:
-        grid_s = np.arange(round(stored["time_s"][-1] / STEP_S) + 1) * STEP_S
+        steps = round(stored["time_s"][-1] / STEP_S)
+        grid_s = np.arange(steps + 1) * STEP_S
         roots = np.sqrt(np.hstack([stored["floor_m2"], stored["gain_s2"]]))
         rows = [np.interp(grid_s, stored["time_s"], column) ** 2 for column in roots.T]
         self._rows = np.transpose(rows).reshape(-1, 2, 1, 2)

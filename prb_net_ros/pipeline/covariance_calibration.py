@@ -108,7 +108,9 @@ def _interpolation(leads: int) -> Array:
     """Return `[row, knot]`, for knots now, at so many leads, and well beyond them."""
     knots_s = [0.0, *LEADS_S[:leads], 2.5 * LEADS_S[leads - 1]]
     rows_s = np.arange(0, knots_s[-1] + STEP_S, STEP_S)
-    return np.transpose([np.interp(rows_s, knots_s, unit) for unit in np.eye(len(knots_s))])
+    unit_vectors = np.eye(len(knots_s))
+    weights_by_knot = [np.interp(rows_s, knots_s, unit) for unit in unit_vectors]
+    return np.transpose(weights_by_knot)
 
 
 def last_lead_s(horizon_s: float) -> float:

@@ -101,4 +101,5 @@ class Forecast:
             return self._arranged(covariance_model.covariances(rows))
         if self.is_batch:
             return np.asarray(covariance_model.covariances(rows[[row]])[0])
-        return np.array(covariance_model.region(int(rows[row])).matrix())
+        region = covariance_model.region(int(rows[row]))
+        return np.array(region.matrix())

@@ -117,7 +117,9 @@ class TrackingErrorPredictor:
             return kept.state_at(now_s)
 
         # A plan that is found under way has already made the arm lag.
-        steps = math.ceil(min(max(now_s - command.start_s, 0.0), _LAG_MEMORY_S) / step_s - 0.5)
+        under_way_s = max(now_s - command.start_s, 0.0)
+        remembered_s = min(under_way_s, _LAG_MEMORY_S)
+        steps = math.ceil(remembered_s / step_s - 0.5)
         times_s = now_s - step_s * np.arange(steps, -1, -1)
         joints = command.command_at(times_s).mean(2, keepdims=True)
         first_rad = joints[0, 0, 0]

@@ -55,7 +55,12 @@ class CleanStream:
         breaks = np.flatnonzero((np.diff(self.time_s) > max_gap_s) | self.jumps[1:]) + 1
         edges = [0, *breaks.tolist(), len(self.time_s)]
         spans = map(slice, edges[:-1], edges[1:])
-        return [s for s in spans if s.stop - s.start > 5 and np.ptp(self.time_s[s]) >= MIN_PIECE_S]
+        long_spans = []
+        for span in spans:
+            times_s = self.time_s[span]
+            if len(times_s) > 5 and np.ptp(times_s) >= MIN_PIECE_S:
+                long_spans.append(span)
+        return long_spans
 
 
 def _in_time_order(rows: Array, time_s: Array, offset_s: float, what: str) -> CleanStream:

@@ -65,7 +65,8 @@ class Recording:
 
     def digest(self) -> str:
         """Identifies the data, whatever its file is called."""
-        return hashlib.sha256(self.tip.round(6).tobytes()).hexdigest()[:12]
+        content = self.tip.round(6).tobytes()
+        return hashlib.sha256(content).hexdigest()[:12]
 
     def tip_in_base(self) -> Array:
         """The tip's position in the base frame."""
@@ -154,7 +155,8 @@ def _check_rates(table: Table, names: list[str], values: Array, hint: str) -> No
 
 def _resample(recording: Recording) -> Recording:
     elapsed_s = recording.time_s - recording.time_s[0]
-    grid_s = np.arange(int(elapsed_s[-1] / STEP_S + 1e-6) + 1) * STEP_S
+    steps = int(elapsed_s[-1] / STEP_S + 1e-6)
+    grid_s = np.arange(steps + 1) * STEP_S
 
     def at_grid(values: Array) -> Array:
         return np.asarray(CubicSpline(elapsed_s, values)(grid_s))

@@ -262,10 +262,13 @@ def excite(
 
     def tones(at_s: Array) -> Array:
         turns = 2 * np.pi * at_s[:, None]
-        total = sum(
-            np.sin(turns * hz + phase) * np.sin(turns * swell + shift) * np.minimum(1, 0.4 / hz)
-            for hz, swell, phase, shift in zip(tones_hz, swells_hz, *phases, strict=True)
-        )
+        total = np.zeros((len(at_s), 7))
+        for tone_hz, swell_hz, phase, swell_phase in zip(tones_hz, swells_hz, *phases, strict=True):
+            tone = np.sin(turns * tone_hz + phase)
+            swell = np.sin(turns * swell_hz + swell_phase)
+            # Quick tones are smaller, so that all have about the same speed.
+            size = np.minimum(1, 0.4 / tone_hz)
+            total += tone * swell * size
         return np.asarray(total * gate(at_s, _RAMP_S))
 
     def sweep(at_s: Array) -> Array:

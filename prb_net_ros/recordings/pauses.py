@@ -30,12 +30,13 @@ def pauses(recording: Recording) -> list[slice]:
     edges = np.flatnonzero(np.diff(ranges.max(1) < _STILL, prepend=False, append=False))
     spans = [slice(first, last) for first, last in edges.reshape(-1, 2).tolist()]
     # A slow sweep is not still over a whole pause.
-    return [
-        rows
-        for rows in spans
-        if (rows.stop - rows.start) * STEP_S >= _MIN_PAUSE_S
-        and np.ptp(pose[rows], axis=0).max() < 2 * _STILL
-    ]
+    found = []
+    for rows in spans:
+        duration_s = (rows.stop - rows.start) * STEP_S
+        change = np.ptp(pose[rows], axis=0).max()
+        if duration_s >= _MIN_PAUSE_S and change < 2 * _STILL:
+            found.append(rows)
+    return found
 
 
 def without_tilted_pauses(recordings: Sequence[Recording]) -> list[Recording]:
@@ -55,4 +56,5 @@ def without_tilted_pauses(recordings: Sequence[Recording]) -> list[Recording]:
         pieces.append(recording[first:])
     if len(pieces) == len(recordings):
         return list(recordings)
-    return [piece for piece in pieces if len(piece) * STEP_S >= _MIN_PIECE_S] or list(recordings)
+    long_pieces = [piece for piece in pieces if len(piece) * STEP_S >= _MIN_PIECE_S]
+    return long_pieces or list(recordings)

@@ -86,7 +86,8 @@ def _closed(recording: Recording) -> Recording:
     span_s = [0, steps * STEP_S]
     at_s = np.arange(1, steps) * STEP_S
     curve = CubicHermiteSpline(span_s, ends[0], ends[1])
-    glide = Motion.from_curve(np.stack([curve(at_s, order) for order in range(3)]))
+    pose_and_rates = np.stack([curve(at_s, order) for order in range(3)])
+    glide = Motion.from_curve(pose_and_rates)
     tip_in_base = CubicHermiteSpline(span_s, *tip_ends)(at_s)
     tip = glide.position + rotations.rotate(glide.rotation, tip_in_base)
     base = Motion.joined([recording.base, glide, recording.base])

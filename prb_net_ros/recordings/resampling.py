@@ -96,7 +96,9 @@ def resample(
         poses = BSpline(curve.t, curve.c[:, :7], curve.k)
         angles = BSpline(curve.t, curve.c[:, 7:], curve.k)
         base = Motion.sampled(time_s, partial(_base_at, poses, rig))
-        joints = np.hstack([*derivatives(angles, time_s, 2)]) if angles.c.size else None
+        joints = None
+        if angles.c.size:
+            joints = np.hstack([*derivatives(angles, time_s, 2)])
         point = np.hstack([*derivatives(_curve(tip, marker, time_s, cutoff_hz), time_s, 2)])
         recordings.append(
             Recording("", time_s, base, point, _middle(middle, time_s, cutoff_hz), joints)

@@ -65,7 +65,10 @@ def fixed_pose_rows(arrival_s: Array, poses: Array) -> Array:
     # An unset quaternion is no pose at all, and is dropped with other unusable samples.
     if np.linalg.norm(pose[3:]) < 0.5:
         return nothing
-    detours_m = _detours_m(*(pose_points_m(poses[rows]) for rows in (first - 1, first, after)))
+    before_m = pose_points_m(poses[first - 1])
+    during_m = pose_points_m(poses[first])
+    after_m = pose_points_m(poses[after])
+    detours_m = _detours_m(before_m, during_m, after_m)
     is_brief = not np.median(arrival_s[after] - arrival_s[first]) > _MAX_VISIT_S
     if is_brief and np.median(detours_m) > _MIN_RETURN_DETOUR_M:
         return np.asarray((poses == pose).all(1))

@@ -162,4 +162,5 @@ def write_table(path: Path, names: Sequence[str], values: Iterable[Array]) -> No
     with atomic(path) as partial, partial.open("w", encoding="ascii") as file:
         file.write(",".join(names) + "\n")
         for row in values:
-            file.write(",".join(map(repr, row.tolist())) + "\n")
+            cells = [repr(value) for value in row.tolist()]
+            file.write(",".join(cells) + "\n")

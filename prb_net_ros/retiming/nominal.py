@@ -95,7 +95,8 @@ class _LegProfile:
         even_rad_s = np.interp(
             (np.arange(count) + 0.5) * times_s[-1] / count, times_s, speeds_rad_s
         )
-        width = max(round(_blend_s(times_s[-1]) / step_s) - 1, 1)
+        blend_steps = round(_blend_s(times_s[-1]) / step_s)
+        width = max(blend_steps - 1, 1)
         smooth_rad_s = np.convolve(even_rad_s, np.bartlett(width + 2)[1:-1])
         return np.asarray(smooth_rad_s * self.length_rad / (smooth_rad_s.sum() * step_s))
 

@@ -87,12 +87,11 @@ class _Evaluation(NamedTuple):
     def corrected(self, step: Array, before: "_Evaluation", after: "_Evaluation") -> "_Evaluation":
         """Return these derivatives changed least so as to predict that step, by Broyden's rule."""
         direction = step[:, None] / (step @ step + 1e-12)
-        return _Evaluation(
-            *(
-                slopes + direction * (new - old - step @ slopes)
-                for slopes, old, new in zip(self, before, after, strict=True)
-            )
-        )
+        corrected = []
+        for slopes, old, new in zip(self, before, after, strict=True):
+            unpredicted = new - old - step @ slopes
+            corrected.append(slopes + direction * unpredicted)
+        return _Evaluation(*corrected)
 
 
 class TimingOptimiser:

@@ -63,10 +63,11 @@ class JointPath:
             grid_rad = np.linspace(first_rad, last_rad, max(intervals, _MIN_GRID_INTERVALS) + 1)
             speeds_rad_s = np.interp(grid_rad, samples.distances_rad, samples.speeds_rad_s)
             self.legs.append(Leg(grid_rad, speeds_rad_s))
-        self.spline = PPoly(
-            np.concatenate([spline.c for spline in splines], axis=1),
-            np.concatenate([splines[0].x[:1], *(spline.x[1:] for spline in splines)]),
-        )
+        coefficients = np.concatenate([spline.c for spline in splines], axis=1)
+        # Each leg starts at the knot at which the one before it ends.
+        later_knots_rad = [spline.x[1:] for spline in splines]
+        all_knots_rad = np.concatenate([splines[0].x[:1], *later_knots_rad])
+        self.spline = PPoly(coefficients, all_knots_rad)
 
     def joints(self, progress: Array) -> Array:
         """Map distances `[derivative 0..2, ...]` to joints `[derivative 0..2, ..., joint]`."""

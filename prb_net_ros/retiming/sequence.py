@@ -10,6 +10,11 @@ _SAME_SEQUENCE_S = 0.5
 _JOINED_RAD = 1e-4
 
 
+def _ends_at(plan: Plan, joints_rad: Array) -> bool:
+    end_rad = plan.values[-1, 0]
+    return bool(abs(end_rad - joints_rad).max() < _JOINED_RAD)
+
+
 class PlanSequence:
     """The newest announced joint plan, with those that have to run before it."""
 
@@ -27,7 +32,7 @@ class PlanSequence:
         """
         start_rad = plan.values[0, 0]
         goes_on = False
-        if self.items and abs(self.items[-1].values[-1, 0] - start_rad).max() < _JOINED_RAD:
+        if self.items and _ends_at(self.items[-1], start_rad):
             goes_on = now_s - self._added_s < _SAME_SEQUENCE_S
             # A plan that starts elsewhere can only be reached through the ones before it.
             if joints_rad is not None and abs(joints_rad - start_rad).max() > START_TOLERANCE_RAD:

@@ -97,11 +97,16 @@ def _pauses(samples: PlanSamples) -> list[Stop]:
     return pauses
 
 
+def _row_of_least(values: Array, rows: Array) -> int:
+    """Return the one of `rows` at which `values` is least."""
+    return int(rows[np.argmin(values[rows])])
+
+
 def _halts(samples: PlanSamples) -> list[Stop]:
     """Return the slowest sample of each stretch in which the plan all but stands."""
     speeds_rad_s = samples.speeds_rad_s
     is_slow = speeds_rad_s < min(_STOP_RAD_S, _STOP_FRACTION * speeds_rad_s.max())
-    return [Stop(int(run[np.argmin(speeds_rad_s[run])])) for run in _runs(is_slow)]
+    return [Stop(_row_of_least(speeds_rad_s, run)) for run in _runs(is_slow)]
 
 
 def _corners(samples: PlanSamples, first: int, last: int) -> list[Stop]:
@@ -116,7 +121,7 @@ def _corners(samples: PlanSamples, first: int, last: int) -> list[Stop]:
     cosines = np.einsum("ij,ij->i", before_rad, after_rad) / sizes_rad2
     from_ends_rad = np.minimum(distances_rad - distances_rad[0], distances_rad[-1] - distances_rad)
     is_sharp = (from_ends_rad > _CORNER_CHORD_RAD) & (cosines < np.cos(_CORNER_ANGLE_RAD))
-    return [Stop(first + int(run[np.argmin(cosines[run])])) for run in _runs(is_sharp)]
+    return [Stop(first + _row_of_least(cosines, run)) for run in _runs(is_sharp)]
 
 
 def _merged(samples: PlanSamples, inner: list[Stop]) -> list[Stop]:

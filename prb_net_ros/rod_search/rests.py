@@ -40,7 +40,10 @@ def _rest_in(pause: Recording) -> tuple[Array, Array] | None:
 def is_only_a_rest(recording: Recording) -> bool:
     """Return whether nothing moves in the recording."""
     found = pauses(recording)
-    if len(found) != 1 or (len(recording) - len(recording[found[0]])) * STEP_S > _MAX_OTHER_S:
+    if len(found) != 1:
+        return False
+    other_rows = len(recording) - len(recording[found[0]])
+    if other_rows * STEP_S > _MAX_OTHER_S:
         return False
     tips_m = recording.tip_in_base()
     return bool(np.linalg.norm(tips_m.std(0)) < _NO_SWING * np.linalg.norm(tips_m.mean(0)))

@@ -59,10 +59,11 @@ def _shapes(item: Any, warnings: list[str]) -> list[Obstacle]:
     for plane, pose in zip(item.planes, item.plane_poses, strict=True):
         placed.append((Obstacle(name, PLANE, np.array(plane.coef)), pose))
     own_pose = _pose(item.pose.position, item.pose.orientation)
-    return [
-        shape.moved_by(poses.compose(own_pose, _pose(pose.position, pose.orientation)))
-        for shape, pose in placed
-    ]
+    obstacles = []
+    for shape, pose in placed:
+        shape_in_object = _pose(pose.position, pose.orientation)
+        obstacles.append(shape.moved_by(poses.compose(own_pose, shape_in_object)))
+    return obstacles
 
 
 def _unchecked(message: Any) -> list[str]:

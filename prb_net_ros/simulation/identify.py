@@ -116,12 +116,18 @@ def integration_stride(rod: Rod) -> int:
     return 2 if rod.beam_frequency_hz < 2.5 else 1
 
 
+def _liveliness(piece: Recording) -> float:
+    """Return the sum of the tip's squared speeds."""
+    return float((piece.tip[:, 3:] ** 2).sum())
+
+
 def _cut(recordings: Sequence[Recording], stride: int) -> _Pieces:
     """Equal pieces, padded with zero weight; the liveliest ones if there are many."""
     rows = min(_PIECE_STEPS * stride, max(map(len, recordings)))
     pieces = [r[start : start + rows] for r in recordings for start in range(0, len(r), rows)]
     pieces = [piece for piece in pieces if len(piece) * STEP_S > _SYNCHRONISE_S + 0.5]
-    pieces = sorted(pieces, key=lambda piece: -(piece.tip[:, 3:] ** 2).sum())[:_MAX_PIECES]
+    pieces.sort(key=_liveliness, reverse=True)
+    pieces = pieces[:_MAX_PIECES]
     wanted = np.arange(0, rows, stride)
     early = wanted * STEP_S < _SYNCHRONISE_S
 
@@ -137,11 +143,15 @@ def _cut(recordings: Sequence[Recording], stride: int) -> _Pieces:
         drive = physics.drive_from(piece.base[at], piece.tip[at, 3:], coupling_1_s)
         return _Pieces(drive, markers[at], weight[..., None])
 
-    return jax.tree.map(lambda *x: np.stack(x).astype(np.float32), *map(pad, pieces))
+    padded = [pad(piece) for piece in pieces]
+    return jax.tree.map(lambda *arrays: np.stack(arrays).astype(np.float32), *padded)
 
 
 def _errors(rod: Rod, pieces: _Pieces, step_s: float) -> Any:
-    points = jax.vmap(lambda d: physics.simulate(rod, d, step_s, ELEMENTS, True))(pieces.drive)
+    def simulate(drive: Any) -> Any:
+        return physics.simulate(rod, drive, step_s, ELEMENTS, True)
+
+    points = jax.vmap(simulate)(pieces.drive)
     middle = physics.middle_weights(rod, ELEMENTS) @ points[:, :, :-1]
     return (jnp.stack([points[:, :, -1], middle], 2) - pieces.markers) * pieces.weight
 
@@ -155,7 +165,12 @@ def _scan_stiffness(rod: Rod, recordings: Sequence[Recording]) -> Rod:
     """The error has many minima in stiffness, so start from the best of a coarse sweep."""
     pieces = _cut(recordings, 2)
     candidates = [_with_modulus(rod, hz) for hz in np.geomspace(0.15, 6.0, 40).tolist()]
-    cost = jax.jit(lambda rod: (_errors(rod, pieces, 2 * STEP_S)[:, :, 0] ** 2).mean())
+
+    @jax.jit
+    def cost(candidate: Rod) -> Any:
+        tip_errors_m = _errors(candidate, pieces, 2 * STEP_S)[:, :, 0]
+        return (tip_errors_m**2).mean()
+
     costs = np.nan_to_num([float(cost(candidate)) for candidate in candidates], nan=np.inf)
     return candidates[int(np.argmin(costs))]
 
@@ -226,7 +241,10 @@ def identify(recordings: Sequence[Recording], guess: Rod, iterations: int = 15) 
     def residuals(x: Array, pieces: _Pieces) -> Array:
         return np.append(np.array(errors(x, pieces), float)[:, ::4] * scale, x)
 
-    piece_jacobian = jax.jit(jax.jacfwd(lambda x, piece: errors(x, piece)[:, ::4].ravel() * scale))
+    def piece_residuals(x: Any, piece: _Pieces) -> Any:
+        return errors(x, piece)[:, ::4].ravel() * scale
+
+    piece_jacobian = jax.jit(jax.jacfwd(piece_residuals))
 
     def jacobian(x: Array, pieces: _Pieces) -> Array:
         each = (jax.tree.map(itemgetter([k]), pieces) for k in range(len(pieces.weight)))

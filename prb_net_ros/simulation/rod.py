@@ -86,7 +86,9 @@ _MAY_BE_ZERO = ("viscosity", "inner", "relaxation_ratio", "friction_ratio", "dra
 def read_rod(name: str | Path) -> Rod:
     """Read a shipped rod or a rod file."""
     path = find_shipped(name, "config/rods", ".yaml")
-    values = {str(key).strip().lower(): value for key, value in read_yaml(path).items()}
+    values = {}
+    for key, value in read_yaml(path).items():
+        values[str(key).strip().lower()] = value
     for key, value in values.items():
         if key not in Rod._fields:
             raise FileError(f"{path}: unknown entry '{key}'; known: {', '.join(Rod._fields)}")

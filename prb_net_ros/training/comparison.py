@@ -69,13 +69,16 @@ def _analytic_row(rod: Rod, elements: int, test: Recording) -> dict[str, Any]:
     test = test[: round(horizon_s / STEP_S) + 1]
     errors = simulate_rod(rod, test.base, elements, twist=False).tip - test.tip
     drive = physics.drive_from(test.base[: _TIMED_STEPS + 1])
+
+    def roll_out() -> object:
+        # JAX returns before it has finished, and numpy waits for it.
+        return np.asarray(physics.simulate(rod, drive, STEP_S, elements, twist=False))
+
     return {
         "model": f"analytic_{elements}_elements",
         "position_rmse_m": {horizon_s: float(rms(errors[:, :3]))},
         "middle_to_chain_rmse_m": None,
-        "rollout_s": seconds_per_call(
-            lambda: np.asarray(physics.simulate(rod, drive, STEP_S, elements, twist=False))
-        ),
+        "rollout_s": seconds_per_call(roll_out),
     }
 
 

@@ -115,7 +115,9 @@ def _channels(pose: Floats, mount_xyzw: Floats) -> Array:
 
 def _waves(ahead_s: Array) -> Array:
     """Return `[time, (1, 0, Re exp(r t), Im exp(r t))]` for the root r of `coast`."""
-    waves: Array = np.exp(ahead_s[:, None].dot(_EXPONENTS).view(complex)).view(float)
+    # The views read each pair of columns as one complex number, and back.
+    exponents = ahead_s[:, None].dot(_EXPONENTS).view(complex)
+    waves: Array = np.exp(exponents).view(float)
     return waves
 
 

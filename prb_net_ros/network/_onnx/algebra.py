@@ -61,7 +61,9 @@ class Rows:
 
     def through(self, kind: str, *others: Any) -> Rows:
         """Return the rows after an operator that keeps their width."""
-        inputs = (x.tensor if isinstance(x, Rows) else x for x in (self, *others))
+        inputs = [self.tensor]
+        for other in others:
+            inputs.append(other.tensor if isinstance(other, Rows) else other)
         return Rows.of(self._graph, self._graph.op(kind, *inputs), self.width)
 
     def steps(self) -> tuple[Rows, Rows]:
@@ -88,5 +90,6 @@ def beside(*parts: Rows) -> Rows:
     """The parts' columns, one part after the other."""
     widths = [part.width for part in parts]
     places = np.split(np.eye(sum(widths)), np.cumsum(widths)[:-1])
-    first, *others = (part @ place for part, place in zip(parts, places, strict=True))
+    placed = [part @ place for part, place in zip(parts, places, strict=True)]
+    first, *others = placed
     return sum(others, first)

@@ -26,7 +26,9 @@ def _from_waves(entries: Callable[[Array, Array], list[Array]]) -> Array:
     """`[wave, entry]` for functions of z and y, solved for rather than expanded by hand."""
     z, y = np.random.default_rng(0).uniform(-3, 3, (2, 32))
     waves = np.sin(np.column_stack([z, y]) @ _MIXING + _PHASES)
-    return np.linalg.lstsq(waves, np.transpose(entries(z, y)), rcond=None)[0].round(9)
+    wanted = np.transpose(entries(z, y))
+    coefficients = np.linalg.lstsq(waves, wanted, rcond=None)[0]
+    return coefficients.round(9)
 
 
 def _axes(z: Array, y: Array) -> list[Array]:

@@ -183,7 +183,8 @@ def _contact(replay: Replay, errors_m: Array) -> Explanation | None:
     if touches.mean() < _MOSTLY_TOUCHING and not is_touching.all():
         squares_m2 = (pushes_m**2).sum(1)
         remaining = max(remaining, math.sqrt(squares_m2[~is_touching].mean() / squares_m2.mean()))
-    held_m = float(np.median(abs(errors_m[is_touching] @ normal).max(1)))
+    along_normal_m = abs(errors_m[is_touching] @ normal)
+    held_m = float(np.median(along_normal_m.max(1)))
     text = (
         f"the tip is in contact with something, which holds it back by about {100 * held_m:.0f} "
         "cm, so free it"
@@ -232,10 +233,10 @@ class Evidence:
 
     def likeliest(self) -> list[Explanation]:
         """Return the explanation that fits best, and any that fit equally. There may be none."""
-        averaged = [
-            explanation._replace(remaining=math.exp(self._log_remaining[cause] / self._weight))
-            for cause, explanation in self._newest.items()
-        ]
+        averaged = []
+        for cause, explanation in self._newest.items():
+            geometric_mean = math.exp(self._log_remaining[cause] / self._weight)
+            averaged.append(explanation._replace(remaining=geometric_mean))
         fitting = [each for each in averaged if each.remaining < _MAX_REMAINING]
         fitting.sort(key=lambda each: each.remaining)
         return [each for each in fitting if each.remaining < _EQUAL_RATIO * fitting[0].remaining]

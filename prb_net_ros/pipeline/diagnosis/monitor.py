@@ -122,9 +122,12 @@ class DiagnosisMonitor:
     def _start(self, model: Model, now_s: float) -> None:
         if len(self._record) < max(_MIN_RECORD_STEPS, _MIN_RECORD_S / model.card.step_s):
             return
-        curves, tips = (np.array(column) for column in zip(*self._record, strict=True))
+        curves = np.array([curve for curve, _ in self._record])
+        tips = np.array([tip for _, tip in self._record])
+        recent_poses = curves[len(curves) // 3 :, 0]
+        is_standing = np.ptp(recent_poses, axis=0).max() < _STANDING_M
         # At rest, most causes look alike, so what was found in motion stands.
-        if self.explanations and np.ptp(curves[len(curves) // 3 :, 0], axis=0).max() < _STANDING_M:
+        if self.explanations and is_standing:
             self._ended_s = now_s
             return
         base = Motion.from_curve(curves.swapaxes(0, 1)[:, :, None]).attach(self._mount)

@@ -103,6 +103,11 @@ def is_bag(path: Path) -> bool:
     return path.is_dir() or path.name == "metadata.yaml" or bool(_SUFFIX.search(path.name))
 
 
+def _with_padded_numbers(file: Path) -> str:
+    """Return the file's name in a form that sorts part 2 before part 10."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(12), file.name)
+
+
 def _files(path: Path) -> list[Path]:
     if path.name == "metadata.yaml":
         path = path.parent
@@ -115,7 +120,7 @@ def _files(path: Path) -> list[Path]:
     files = [file for file in found if file.with_suffix("") not in found]
     if not files:
         raise FileError(f"{path}: holds no .db3, .mcap or .bag file")
-    return sorted(files, key=lambda f: re.sub(r"\d+", lambda m: m[0].zfill(12), f.name))
+    return sorted(files, key=_with_padded_numbers)
 
 
 def _candidate_stores(topic: Topic) -> Iterator[Typestore]:
@@ -223,9 +228,9 @@ class _Reader:
 
     def add(self, sample: Any, arrival_ns: int, origin_ns: int) -> None:
         # A recorder on simulated time has the time 0 until /clock first comes.
-        times_s = [
-            (ns - origin_ns) * 1e-9 if ns else np.nan for ns in (arrival_ns, sample.stamp_ns)
-        ]
+        times_s = []
+        for time_ns in (arrival_ns, sample.stamp_ns):
+            times_s.append((time_ns - origin_ns) * 1e-9 if time_ns else np.nan)
         self.rows.extend((*times_s, *_values(sample, self._with_torques)))
         self.frame_id = sample.frame_id
         self.joint_prefix = getattr(sample, "joint_prefix", None)
@@ -301,7 +306,9 @@ def _readers(storages: list[Storage], rig: Rig, frames: Frames) -> list[_Reader]
 def _fill(path: Path, storages: list[Storage], readers: list[_Reader]) -> int:
     """Read every message into its readers. Returns the origin of their times."""
     names = {reader.role: reader.topic.name for reader in readers}
-    counts = {role: sum(s.count([name]) for s in storages) for role, name in names.items()}
+    counts = {}
+    for role, name in names.items():
+        counts[role] = sum(storage.count([name]) for storage in storages)
     too_many = FileError(f"{path}: over the limit of {MAX_SAMPLES:,} samples; split it")
     if counts["robot"] + counts.get("tip", 0) > MAX_SAMPLES:
         raise too_many

@@ -97,7 +97,8 @@ class Sqlite:
         """Return the number of such messages, as far as it is known without reading them."""
         chosen, clause = self._chosen(topics)
         try:
-            return int(self._db.execute(f"SELECT COUNT(*) {clause}", list(chosen)).fetchone()[0])
+            row = self._db.execute(f"SELECT COUNT(*) {clause}", list(chosen)).fetchone()
+            return int(row[0])
         except (sqlite3.DatabaseError, UnicodeError):
             return 0
 

@@ -80,7 +80,8 @@ class ControllerGoals:
         def on_status(raw: bytes) -> None:
             goals = deserialize_message(raw, message_type).status_list
             if goals and self._is_ours(name):
-                self._heed(name, max(goals, key=lambda goal: seconds(goal.goal_info.stamp)))
+                newest = max(goals, key=lambda goal: seconds(goal.goal_info.stamp))
+                self._heed(name, newest)
 
         return on_status
 

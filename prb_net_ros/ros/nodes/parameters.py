@@ -55,7 +55,10 @@ def _delivered(node: Node, arguments: Sequence[str]) -> dict[str, Any]:
             del given[name]
         elif name in FIELDS and FIELDS[name].type is str and type(value) in (bool, int, float):
             spelt = {x for path in files for x in parameter_files.spellings(path, name)}
-            given[name] = typed.get(name, spelt.pop() if len(spelt) == 1 else value)
+            if name in typed:
+                given[name] = typed[name]
+            elif len(spelt) == 1:
+                given[name] = spelt.pop()
     return given
 
 

@@ -43,7 +43,8 @@ def _sweep(forecast: Forecast, card: Card, diameter_m: float) -> Sweep | None:
     if card.uncertainty:
         some_rows = np.linspace(0, last_row, _REGIONS).astype(int).tolist()
         # Across the rod, where the region is widest, each of two axes has half of the trace.
-        radii_m = [np.sqrt(CHI2_95 * forecast.covariance(row).trace() / 2) for row in some_rows]
+        traces_m2 = np.array([forecast.covariance(row).trace() for row in some_rows])
+        radii_m = np.sqrt(CHI2_95 * traces_m2 / 2)
         errors_m += np.interp(rows, some_rows, radii_m)
     shapes_m = shapes_m[rows].astype(float)
     radius_m = rod_radius_m(card, diameter_m)

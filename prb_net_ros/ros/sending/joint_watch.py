@@ -90,8 +90,10 @@ class JointWatch:
         first_s = time.monotonic()
         self._spinner.pause(WATCH_S)
         last_s = time.monotonic()
-        if not self._spinner.wait_for(
-            lambda: len(self.since(last_s)) and len(self.since(first_s)) > 1, MAX_SILENCE_S
-        ):
+
+        def covers_the_time() -> bool:
+            return len(self.since(last_s)) > 0 and len(self.since(first_s)) > 1
+
+        if not self._spinner.wait_for(covers_the_time, MAX_SILENCE_S):
             raise ControllerError(f"{self.topic} has stopped, so the arm's pose cannot be checked")
         return self.since(first_s)

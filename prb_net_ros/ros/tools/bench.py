@@ -67,9 +67,10 @@ def _serialised(recording: Recording, franka: Any) -> list[Event]:
     state = franka and franka()
     events = []
     for event in playback(recording, plan_s=1.0):
-        message = (
-            _as_franka(state, event) if franka and event.kind == "robot" else to_message(event, 0)
-        )
+        if franka and event.kind == "robot":
+            message = _as_franka(state, event)
+        else:
+            message = to_message(event, 0)
         events.append(event._replace(value=bytearray(serialize_message(message))))  # type: ignore[arg-type]
     return events
 
@@ -77,9 +78,10 @@ def _serialised(recording: Recording, franka: Any) -> list[Event]:
 def _looped(events: list[Event], seconds: float) -> Iterator[Event]:
     period_s = events[-1].time_s + 0.001
     for round_s in np.arange(0, seconds, period_s).tolist():
-        yield from (
-            e._replace(time_s=e.time_s + round_s) for e in events if e.time_s + round_s < seconds
-        )
+        for event in events:
+            time_s = event.time_s + round_s
+            if time_s < seconds:
+                yield event._replace(time_s=time_s)
 
 
 def _usage(process: "subprocess.Popen[Any]") -> tuple[float, float, float]:
@@ -87,8 +89,11 @@ def _usage(process: "subprocess.Popen[Any]") -> tuple[float, float, float]:
     stat_line = Path(f"/proc/{process.pid}/stat").read_text()
     # The process's name, in brackets, may hold spaces.
     stat = stat_line.rpartition(")")[2].split()
-    cpu_s = (int(stat[11]) + int(stat[12])) / os.sysconf("SC_CLK_TCK")
-    return time.monotonic(), cpu_s, int(stat[21]) * os.sysconf("SC_PAGE_SIZE") / 1e6
+    user_ticks = int(stat[11])
+    system_ticks = int(stat[12])
+    resident_pages = int(stat[21])
+    cpu_s = (user_ticks + system_ticks) / os.sysconf("SC_CLK_TCK")
+    return time.monotonic(), cpu_s, resident_pages * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 
 def _children_mb(process: "subprocess.Popen[Any]") -> float:

@@ -111,7 +111,8 @@ def watch(data: Path, seconds: float, model: str, plan: bool) -> Watched:
             if stop.is_set():
                 raise KeyboardInterrupt
         node.destroy_node()
-    tip = np.array([timed_position(deserialize_message(raw, PoseStamped)) for raw in tips])
+    tip_messages = [deserialize_message(raw, PoseStamped) for raw in tips]
+    tip = np.array([timed_position(message) for message in tip_messages])
     forecasts = [
         [timed_position(pose) for pose in deserialize_message(raw, PathMessage).poses]
         for raw in paths

@@ -1,6 +1,7 @@
 """Listening to a set-up for a few seconds and saying what to fix."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -90,9 +91,10 @@ class SetUpCheck:
 
     def _find_plans(self) -> None:
         types = self._capture.types
-        found = [t for t in sorted(types) if types[t] in plans.TYPES and "/prb_net/" not in t]
+        found = [topic for topic in sorted(types) if types[topic] in plans.TYPES]
+        found = [topic for topic in found if "/prb_net/" not in topic]
         # A gripper's or another arm's trajectories would only be refused.
-        found = [t for t in found if not any(word in t for word in ("gripper", "hand", "finger"))]
+        found = [topic for topic in found if not re.search("gripper|hand|finger", topic)]
         self.lines += ["Plans:", *(f"  {topic}  {types[topic]}" for topic in found)]
         if not found:
             self.lines.append("  none; the base's future will be learned from its past")
@@ -156,11 +158,11 @@ class SetUpCheck:
     def _try(self, samples: dict[str, list[TimedSample]], topics: dict[str, str]) -> Iterator[str]:
         settings = self._settings
         robots = [s for _, s in samples["robot"] if poses.is_valid(s.pose)]
-        tips = [
-            s
-            for _, s in samples.get("tip", ())
-            if s.position and 0 < np.abs(s.position).sum() < 1e9
-        ]
+        tips = []
+        for _, sample in samples.get("tip", ()):
+            # Drivers report an unseen marker as all zeros, or as numbers that are huge or NaN.
+            if sample.position and 0 < np.abs(sample.position).sum() < 1e9:
+                tips.append(sample)
         joint_prefix = robots[-1].joint_prefix if robots else None
         warning = unknown_arm_warning(settings.robot_arm, joint_prefix)
         if warning:

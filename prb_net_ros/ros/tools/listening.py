@@ -59,7 +59,12 @@ class TopicCapture:
 
     def connect(self, node: Node, _: str) -> Callback:
         """See `AutoSubscription`."""
-        return lambda raw: self.messages.append((node.get_clock().now().nanoseconds * 1e-9, raw))
+
+        def keep(raw: bytes) -> None:
+            arrival_s = node.get_clock().now().nanoseconds * 1e-9
+            self.messages.append((arrival_s, raw))
+
+        return keep
 
     def rate_hz(self) -> float:
         """Return the mean rate of the messages."""
@@ -99,16 +104,30 @@ class Capture:
             return False
 
 
+def _named_topic(rig: Rig, role: str) -> str | None:
+    """Return the role's topic if the user has named one."""
+    name: str = getattr(rig, f"{role}_topic")
+    if name == getattr(Rig(), f"{role}_topic"):
+        return None
+    return name
+
+
 def _has_arrived(capture: Capture, rig: Rig, role: str) -> bool:
     """Whether the role's topic has a message: the named one, or any that could be the role."""
-    flowing = {t: h.type_name for t, h in capture.by_topic.items() if h.messages}
-    if (name := getattr(rig, f"{role}_topic")) != getattr(Rig(), f"{role}_topic"):
+    flowing = {}
+    for topic, heard in capture.by_topic.items():
+        if heard.messages:
+            flowing[topic] = heard.type_name
+    name = _named_topic(rig, role)
+    if name is not None:
         return any(find_topic(name, {topic: kind}) for topic, kind in flowing.items())
     # The predictor's own joint states are the rod's.
     flowing = {topic: kind for topic, kind in flowing.items() if not topic.endswith("/rod_state")}
     # A pose may be either, so a robot is certain only once it has a topic of its own.
     fitting = [kind for kind in flowing.values() if plays(role, kind)]
-    return len(fitting) > 1 or any(role == "tip" or not plays("tip", kind) for kind in fitting)
+    if role == "tip":
+        return bool(fitting)
+    return len(fitting) > 1 or any(not plays("tip", kind) for kind in fitting)
 
 
 def _clock_stood_still(capture: Capture) -> bool:
@@ -126,7 +145,7 @@ def _ask_controllers(node: Node, capture: Capture) -> None:
 
 def listen(rig: Rig, roles: Sequence[str], seconds: float, ros_arguments: Sequence[str]) -> Capture:
     """Listen for `seconds` once all `roles` have been heard, or the wait for them is over."""
-    named = any(getattr(rig, f"{role}_topic") != getattr(Rig(), f"{role}_topic") for role in roles)
+    named = any(_named_topic(rig, role) is not None for role in roles)
     capture = Capture()
     by_topic = capture.by_topic
     with ros(ros_arguments) as stop:
@@ -179,13 +198,30 @@ def _samples_with_joints(
     return by_topic
 
 
-def present_joints(rig: Rig, ros_arguments: Sequence[str]) -> tuple[Floats, str | None]:
-    """Return where the arm stands, and the prefix of its joints' names if a message shows it."""
-    capture = listen(rig, ["robot"], 1.0, ros_arguments)
+def _robot_types(capture: Capture) -> dict[str, str]:
+    """Return the type of each topic that could be the robot's."""
     types = {}
     for topic, heard in capture.by_topic.items():
         if plays("robot", heard.type_name):
             types[topic] = heard.type_name
+    return types
+
+
+def _joint_prefix(samples: list[Any]) -> str | None:
+    """Return the prefix that the joints' names show, or else the one that a frame's name shows."""
+    for sample in samples:
+        if sample.joint_prefix is not None:
+            return str(sample.joint_prefix)
+    for sample in samples:
+        if sample.frame_id.endswith("link0"):
+            return str(sample.frame_id).removesuffix("link0")
+    return None
+
+
+def present_joints(rig: Rig, ros_arguments: Sequence[str]) -> tuple[Floats, str | None]:
+    """Return where the arm stands, and the prefix of its joints' names if a message shows it."""
+    capture = listen(rig, ["robot"], 1.0, ros_arguments)
+    types = _robot_types(capture)
     named = find_topic(rig.robot_topic, types)
     if named and not capture.holds("robot", named, rig):
         # This raises the cause, such as another maker's arm.
@@ -198,18 +234,21 @@ def present_joints(rig: Rig, ros_arguments: Sequence[str]) -> tuple[Floats, str 
             "no arm's joint states arrived; start its driver, set robot.joint_prefix, or give "
             "--start"
         )
-    topic = named if named in arms else max(arms, key=lambda name: len(arms[name]))
+    if named in arms:
+        topic = named
+    else:
+        topic = max(arms, key=lambda name: len(arms[name]))
     angles_rad = np.array([sample.joints[:JOINTS] for sample in arms[topic]])
     if np.ptp(angles_rad, axis=0).max() > _STANDING_RAD:
         raise SettingError(f"the arm on {topic} is moving; a goal must start from rest")
 
     # Several topics may show the same arm, and only some of them its joints' names.
     newest = [samples[-1] for samples in arms.values()]
-    alike = [s for s in newest if abs(angles_rad[-1] - s.joints[:JOINTS]).max() < _SAME_POSE_RAD]
+    alike = []
+    for sample in newest:
+        difference_rad = abs(angles_rad[-1] - sample.joints[:JOINTS])
+        if difference_rad.max() < _SAME_POSE_RAD:
+            alike.append(sample)
     if topic != named and len(alike) < len(arms):
         raise SettingError(f"the arms on {', '.join(arms)} stand differently; give --robot-topic")
-    prefixes = [sample.joint_prefix for sample in alike if sample.joint_prefix is not None]
-    for sample in alike:
-        if sample.frame_id.endswith("link0"):
-            prefixes.append(sample.frame_id.removesuffix("link0"))
-    return tuple(angles_rad[-1].tolist()), prefixes[0] if prefixes else None
+    return tuple(angles_rad[-1].tolist()), _joint_prefix(alike)

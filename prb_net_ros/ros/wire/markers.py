@@ -42,7 +42,9 @@ def marker_layout(frame_id: str, styles: tuple[Style, ...], lifetime_ns: int) ->
     An alpha of 0 deletes a marker.
     """
     build = partial(marker_array, frame_id=frame_id, styles=styles, lifetime_ns=lifetime_ns)
-    return MessageTemplate(build, sum(10 + 3 * style.points for style in styles), 2)
+    # A marker has 7 numbers for its pose, 3 for its scale, and 3 for each point.
+    count = sum(7 + 3 + 3 * style.points for style in styles)
+    return MessageTemplate(build, count, 2)
 
 
 def _z_along(axis: Sequence[float]) -> Floats:
@@ -69,8 +71,9 @@ def _draw_rod(scene: Scene, shapes: Array, diameter_m: float, lost: bool) -> Non
 def _draw_regions(scene: Scene, centres: Array, regions: list[Region], tint: Floats) -> None:
     """Each region is drawn as its widest ring. A solid would hide the tip and dim the path."""
     ellipses = []
-    for centre, (direction, *variances) in zip(centres.tolist(), regions, strict=True):
-        along_m, across_m = (math.sqrt(CHI2_95 * variance) for variance in variances)
+    for centre, (direction, along_m2, across_m2) in zip(centres.tolist(), regions, strict=True):
+        along_m = math.sqrt(CHI2_95 * along_m2)
+        across_m = math.sqrt(CHI2_95 * across_m2)
         first = (across_m, 0.0, 0.0)
         second = (0.0, 0.0, along_m) if along_m > across_m else (0.0, across_m, 0.0)
         turn = (0.0, 0.0, 0.0, *_z_along(direction))

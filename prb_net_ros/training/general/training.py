@@ -103,12 +103,11 @@ def _loss(net: General, at: _Cursors, data: Runs, key: Array, _: float) -> tuple
     errors = (points - data.points[run, windows.steps[1::2]]) / unit[:, None, None]
     tip_errors = errors[:, :, -1]
     drift = 2 * jnp.diff(tip_errors[_OBSERVED // 2 - 1 :], axis=0)
-    loss = (
-        soft_length(tip_errors, 0.01).mean()
-        + 0.3 * soft_length(drift, 0.01).mean()
-        + 0.2 * soft_length(errors[:, :, :-1], 0.01).mean()
-        + 0.05 * soft_length(innovations * (bend_unit_rad / unit)[:, None], 0.05).mean()
-    )
+    tip_loss = soft_length(tip_errors, 0.01).mean()
+    drift_loss = soft_length(drift, 0.01).mean()
+    shape_loss = soft_length(errors[:, :, :-1], 0.01).mean()
+    innovation_loss = soft_length(innovations * (bend_unit_rad / unit)[:, None], 0.05).mean()
+    loss = tip_loss + 0.3 * drift_loss + 0.2 * shape_loss + 0.05 * innovation_loss
 
     # The last blind state is one step before `end`.
     state = jnp.where(_IS_LONG[:, None], blind[-1], middle)

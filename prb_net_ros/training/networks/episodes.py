@@ -80,7 +80,9 @@ def _episodes(
         np.full(remaining.shape, trusted, np.float32),
         remaining.astype(np.int32),
     )
-    return Episodes(*(x.swapaxes(0, 1).reshape(-1, *x.shape[2:]) for x in columns))
+    # Each episode's rows follow one another.
+    flat = [column.swapaxes(0, 1).reshape(-1, *column.shape[2:]) for column in columns]
+    return Episodes(*flat)
 
 
 def _join(parts: Sequence[Episodes]) -> Episodes:

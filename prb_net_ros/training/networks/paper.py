@@ -98,11 +98,13 @@ class PaperNet(eqx.Module):
         """The first state. A chain's q̇ is the exact time derivative of its encoded q."""
         if self.decoder is not None:
             return self.encoder(self.observation_scaling(observation))
-        q, dq = jax.jvp(
-            lambda x: self.encoder(self.observation_scaling(x)),
-            (observation[..., :_POSITION_INPUTS],),
-            (observation[..., _POSITION_INPUTS:],),
-        )
+        positions = observation[..., :_POSITION_INPUTS]
+        velocities = observation[..., _POSITION_INPUTS:]
+
+        def angles(positions: Array) -> Array:
+            return self.encoder(self.observation_scaling(positions))
+
+        q, dq = jax.jvp(angles, (positions,), (velocities,))
         return jnp.concatenate([q, dq / RATE_SCALE_RAD_S], -1)
 
     def roll_out(self, state: Array, inputs: Array) -> Array:
@@ -126,12 +128,13 @@ class PaperNet(eqx.Module):
             scaling = self.output_scaling
             return self.decoder(states) * jnp.array(scaling.scale) + jnp.array(scaling.centre)
         q, dq = jnp.split(states, 2, -1)
-        local = jax.jvp(
-            lambda q: kinematics.decode(q, *self.geometry())[..., -1, :],
-            (q,),
-            (dq * RATE_SCALE_RAD_S,),
-        )
-        offset, speed = ((rotation * vector[..., None, :]).sum(-1) for vector in local)
+
+        def tip_in_base(q: Array) -> Array:
+            return kinematics.decode(q, *self.geometry())[..., -1, :]
+
+        local_offset, local_speed = jax.jvp(tip_in_base, (q,), (dq * RATE_SCALE_RAD_S,))
+        offset = (rotation * local_offset[..., None, :]).sum(-1)
+        speed = (rotation * local_speed[..., None, :]).sum(-1)
         return jnp.concatenate([offset, speed + jnp.cross(angular_velocity, offset)], -1)
 
 
@@ -152,9 +155,11 @@ def _loss(net: PaperNet, carry: None, data: Any, key: Array, progress: float) ->
     q, dq = jnp.split(states, 2, -1)
     lengths_m, marker_m = net.geometry()
     stretch = lengths_m / net.length_m - kinematics.length_fractions(net.elements)
+    rates_rad_s = dq * RATE_SCALE_RAD_S
+    state_size = (q**2).mean() + 0.1 * (rates_rad_s**2).mean()
     loss = (
         (weights * squares).mean()
-        + net.alpha_q * 0.02 * ((q**2).mean() + 0.1 * ((dq * RATE_SCALE_RAD_S) ** 2).mean())
+        + net.alpha_q * 0.02 * state_size
         + _LENGTH_WEIGHT * (stretch**2).sum()
         + _MARKER_WEIGHT * (marker_m**2).sum()
     )

@@ -46,7 +46,9 @@ def _tip_velocity(graph: Graph, bodies: list[str], vectors: str, dq: str) -> str
     pairs = graph.op(
         "Flatten", graph.op("MatMul", graph.op("Transpose", spins, perm=[0, 2, 1]), levers)
     )
-    return graph.op("MatMul", pairs, np.cross(np.eye(3)[:, None], np.eye(3)[None]).reshape(9, 3))
+    # Row 3 i + j is eᵢ × eⱼ, which turns the sum of outer products into that of cross products.
+    crosses = np.cross(np.eye(3)[:, None], np.eye(3)[None]).reshape(9, 3)
+    return graph.op("MatMul", pairs, crosses)
 
 
 def _encode_chain(graph: Graph, net: paper.PaperNet) -> str:

@@ -84,7 +84,8 @@ def _next_chunk(key: Array, row: Array, source: _Source) -> Any:
     fraction = np.where(_blind(len(row)), _BLIND_RESTART_FRACTION, _RESTART_FRACTION)
     cold = (row < 0) | (jax.random.uniform(first, row.shape) < fraction)
     row = jnp.where(cold, jax.random.choice(second, starts, row.shape), row)
-    chunk = jax.tree.map(lambda x: x[row + jnp.arange(_CHUNK)[:, None]], data)
+    chunk_rows = row + jnp.arange(_CHUNK)[:, None]
+    chunk = jax.tree.map(lambda column: column[chunk_rows], data)
     return chunk, cold, jnp.where(data.remaining[row] >= 2 * _CHUNK, row + _CHUNK, -1)
 
 
@@ -113,12 +114,14 @@ def _loss(
     drift = size(jnp.diff(tip, axis=0) * 4) * ~seen[1:]
     nodes = size((points[:, :_SIMULATED_STREAMS, 2:-1] - sim.shape) / task.unit_m)
     middle = task.middle_weights @ points[:, _SIMULATED_STREAMS:, :-1] - real.shape[:, :, 0]
+    middle_loss = (size(middle / task.unit_m) * real.has_shape).mean()
+    innovation_loss = soft_length(innovations, 0.1).mean()
     loss = (
         size(tip).mean()
         + 0.5 * drift.mean()
         + 0.2 * nodes.mean()
-        + 0.05 * (size(middle / task.unit_m) * real.has_shape).mean()
-        + 0.05 * soft_length(innovations, 0.1).mean()
+        + 0.05 * middle_loss
+        + 0.05 * innovation_loss
     )
     return loss, _Streams(states[-1], sim_rows, real_rows)
 
@@ -151,7 +154,8 @@ def train_tracker(
     tips_m = np.concatenate([recording.tip_in_base() for recording in recordings])
     unit_m = float(np.sqrt(tips_m.var(0).mean())) + 1e-3
     along = chain.weights_at(family.LENGTH_FRACTIONS, np.array([rod.middle_marker_fraction]))[0]
-    data = jax.device_put(tuple(_Source(each, _starts(each, schedule.seed)) for each in sources))
+    sources_with_starts = [_Source(each, _starts(each, schedule.seed)) for each in sources]
+    data = jax.device_put(tuple(sources_with_starts))
     streams = _Streams(
         jnp.zeros((_SIMULATED_STREAMS + _RECORDED_STREAMS, STATE_SIZE)),
         *(jnp.full(count, -1, jnp.int32) for count in (_SIMULATED_STREAMS, _RECORDED_STREAMS)),
