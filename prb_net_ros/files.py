@@ -55,6 +55,7 @@ def open_text(path: Path, max_bytes: int) -> TextIO:
         raise FileError(f"{path}: {size:,} bytes is over the limit of {max_bytes:,}")
     encoding = next((name for mark, name in _MARKS if head.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and head.count(0) > len(head) // 3:
+        # So many zero bytes mean UTF-16 without a byte order mark.
         encoding = "utf-16-le" if head[0] else "utf-16-be"
     # A legacy code page does no harm in titles and comments; readers check the text they use.
     return path.open(encoding=encoding, errors="replace")

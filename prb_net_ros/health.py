@@ -117,7 +117,8 @@ _STREAM_FAULTS = {
                     "Offset removed"),
     "rewind": (WARN, "time jumped; a bag looped or a clock was set. Estimate restarted"),
 }  # fmt: skip
-_FAULTS |= {f"{s}.{code}": x for s in ("robot", "tip") for code, x in _STREAM_FAULTS.items()}
+_FAULTS |= {f"robot.{code}": fault for code, fault in _STREAM_FAULTS.items()}
+_FAULTS |= {f"tip.{code}": fault for code, fault in _STREAM_FAULTS.items()}
 
 
 def describe(fault: str, *details: object) -> Finding:
@@ -167,8 +168,9 @@ def causes(findings: list[Finding]) -> list[Finding]:
     """
     faults = {f"{finding.source}.{finding.code}": finding for finding in findings}
     for cause, consequences in _CONSEQUENCES.items():
-        if cause in faults:
-            faults = {
-                n: f for n, f in faults.items() if n == cause or not n.startswith(consequences)
-            }
+        if cause not in faults:
+            continue
+        for name in list(faults):
+            if name != cause and name.startswith(consequences):
+                del faults[name]
     return sorted(faults.values(), key=lambda finding: -finding.level)

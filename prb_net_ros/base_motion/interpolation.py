@@ -56,7 +56,10 @@ class RobotState(NamedTuple):
 
 
 def _hermite(times_s: Array, *orders: Array) -> Array:
-    """`PPoly` coefficients of the lowest degree that meets all given derivatives at both ends."""
+    """`PPoly` coefficients of the lowest degree that meets all given derivatives at both ends.
+
+    Each piece lasts h, and starts at the position p with the velocity v and the acceleration a.
+    """
     h = np.diff(times_s)[:, None, None]
     p = orders[0][:-1]
     slope = np.diff(orders[0], axis=0) / h
@@ -65,7 +68,9 @@ def _hermite(times_s: Array, *orders: Array) -> Array:
     v = orders[1][:-1]
     next_v = orders[1][1:]
     if len(orders) == 2:
-        return np.stack([(v + next_v - 2 * slope) / h**2, (3 * slope - 2 * v - next_v) / h, v, p])
+        third = (v + next_v - 2 * slope) / h**2
+        second = (3 * slope - 2 * v - next_v) / h
+        return np.stack([third, second, v, p])
     a = orders[2][:-1]
     next_a = orders[2][1:]
     fifth = (6 * slope - 3 * (v + next_v) + (next_a - a) * h / 2) / h**4
@@ -104,7 +109,9 @@ def _pieces(plan: Plan, now_s: float, here: Array | None) -> tuple[Array, Array]
         start = np.zeros((3, *first_rate.shape))
         start[:2] = here[:, None]
         if not plan.in_joints:
-            start[:, (start[0, :, 3:] * plan.values[0, :, 3:]).sum(-1) < 0, 3:] *= -1
+            # q and −q are one rotation, so the start takes each candidate's sign.
+            is_opposite = (start[0, :, 3:] * plan.values[0, :, 3:]).sum(-1) < 0
+            start[:, is_opposite, 3:] *= -1
         first_rate = start[1]
         if times_s[0] > now_s + LEAD_IN_S:
             times_s = np.append(now_s, times_s)
@@ -196,7 +203,8 @@ def interpolate(plan: Plan, state: RobotState) -> Trajectory:
     times_s = plan.times_s
     first_s = float(times_s[0])
     now_s = state.time_s - start_s
-    first_s = now_s if first_s > now_s + LEAD_IN_S else first_s
+    if first_s > now_s + LEAD_IN_S:
+        first_s = now_s
     if plan.batched or (times_s[-1] - first_s < _LONG_S and len(times_s) < _MANY_POINTS):
         return _window(plan, state, start_s, None, True)
 

@@ -53,7 +53,8 @@ def long_delay_s(pieces: Sequence[Recording]) -> float:
         marker_m = piece.tip[rows + shift, :3]
         explained_m = inputs @ np.linalg.lstsq(inputs, marker_m, rcond=None)[0]
         residuals_m[index] = np.linalg.norm(marker_m - explained_m)
-    if residuals_m.min() >= _FAR_BETTER * residuals_m[abs(_DELAYS_S) <= _SHORT_DELAY_S].min():
+    is_short = abs(_DELAYS_S) <= _SHORT_DELAY_S
+    if residuals_m.min() >= _FAR_BETTER * residuals_m[is_short].min():
         return 0.0
     delay_s = float(_DELAYS_S[np.argmin(residuals_m)])
     if abs(delay_s) > MAX_TIP_DELAY_S + _SCAN_ERROR_S:

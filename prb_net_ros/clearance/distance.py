@@ -127,14 +127,14 @@ class _SolidSearch:
         self._solids = solids
         self._rows = np.arange(len(sweep.times_s), dtype=float)
         # For each link: how far its faster end has travelled by each row, and its larger margin.
-        steps_m = np.linalg.norm(
-            np.diff(sweep.shapes_m, axis=0, prepend=sweep.shapes_m[:1]), axis=2
-        )
+        moves_m = np.diff(sweep.shapes_m, axis=0, prepend=sweep.shapes_m[:1])
+        steps_m = np.linalg.norm(moves_m, axis=2)
         self._travelled_m = np.maximum(steps_m[:, :-1], steps_m[:, 1:]).cumsum(0).T.copy()
         self._margins_m = np.maximum(sweep.margins_m[:, :-1], sweep.margins_m[:, 1:]).T.copy()
 
     def _margin_m(self, link: int, first_row: float, last_row: float) -> float:
-        return float(self._margins_m[link, math.floor(first_row) : math.ceil(last_row) + 1].max())
+        rows = slice(math.floor(first_row), math.ceil(last_row) + 1)
+        return float(self._margins_m[link, rows].max())
 
     def _first_intervals(self) -> list[_Interval]:
         """Bound each link's motion by a ball, and each solid by a box."""
@@ -217,9 +217,8 @@ class _SolidSearch:
             if last - first < _MIN_ROWS:
                 continue
             travelled_m = np.interp([first, middle, last], self._rows, self._travelled_m[link])
-            for half, moved_m in zip(
-                ((first, middle), (middle, last)), np.diff(travelled_m), strict=True
-            ):
+            halves = (first, middle), (middle, last)
+            for half, moved_m in zip(halves, np.diff(travelled_m), strict=True):
                 bound_m = distance_m - moved_m - self._margin_m(link, *half)
                 heapq.heappush(heap, _Interval(bound_m, *half, link, solid))
         return best

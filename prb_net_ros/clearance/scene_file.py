@@ -127,7 +127,8 @@ def _obstacles(words: _Words) -> list[Obstacle]:
             triangles_left -= len(shape.triangles)
             if name != ROD_OBJECT:
                 obstacles.append(shape.moved_by(pose))
-        for _ in range(words.count("subframes", MAX_SHAPES) if has_poses else 0):
+        subframe_count = words.count("subframes", MAX_SHAPES) if has_poses else 0
+        for _ in range(subframe_count):
             words.word("a subframe's name")
             words.pose()
     if not words.is_at_end:
@@ -148,7 +149,9 @@ def read_scene(path: Path) -> Scene:
         obstacles = _obstacles(words)
     except SceneError as error:
         raise SceneError(f"{path}, line {words.line_number}: {error}") from None
-    return Scene(tuple(obstacles), () if obstacles else (f"{path} has no objects",))
+    if not obstacles:
+        return Scene(warnings=(f"{path} has no objects",))
+    return Scene(tuple(obstacles))
 
 
 def scene_of(rig: Rig) -> Scene:

@@ -65,7 +65,9 @@ class _StandIn(NamedTuple):
         swings = np.zeros_like(pushes)
         for step_rad in _FREQUENCY_FACTORS * math.sqrt(stiffness_1_s2[0]) * step_s:
             decay = math.exp(-_DAMPING_RATIO * step_rad)
-            found = lfilter([0, 1], [1, -2 * decay * math.cos(step_rad), decay**2], pushes, axis=0)
+            # The oscillator as a filter, with its poles at decay · exp(±i step_rad).
+            denominator = [1, -2 * decay * math.cos(step_rad), decay**2]
+            found = lfilter([0, 1], denominator, pushes, axis=0)
             is_larger = abs(found).max(0) > abs(swings).max(0)
             swings[:, is_larger] = found[:, is_larger]
         return self._sweep(times_s, clamp, rotations.unit(rests + swings))

@@ -143,15 +143,19 @@ def check_outputs(
     The command's model, rod and parameter files are inputs too. A command that `updates_params`
     keeps a parameter file's other entries, and so may write to one.
     """
-    named = [(model or getattr(args, "model", None), "models", ".onnx")]
-    named.append((getattr(args, "rod", None), "config/rods", ".yaml"))
+    named = [
+        (model or getattr(args, "model", None), "models", ".onnx"),
+        (getattr(args, "rod", None), "config/rods", ".yaml"),
+    ]
     if not updates_params:
-        named += [(name, "config", ".yaml") for name in file_names(getattr(args, "params", ()))]
+        for file_name in file_names(getattr(args, "params", ())):
+            named.append((file_name, "config", ".yaml"))
     given = list(filter(None, inputs))
     for name, folder, suffix in named:
-        # A missing input gets its own message when it is read.
-        with suppress(FileError):
-            given += [find_shipped(name, folder, suffix)] if name else []
+        if name:
+            # A missing input gets its own message when it is read.
+            with suppress(FileError):
+                given.append(find_shipped(name, folder, suffix))
     written: list[Path] = []
     for out in filter(None, outputs):
         check_writable(out)

@@ -231,13 +231,16 @@ class LoadedArm:
 
     def rest_direction(self, joints_rad: Array) -> Array:
         """Return the pendulum's resting direction for joints of shape (..., 7)."""
-        return self.pendulum.at_rest(self._clamp(LinkFrames.of(self.arm, joints_rad))[0])[0]
+        rotation, _ = self._clamp(LinkFrames.of(self.arm, joints_rad))
+        direction, _ = self.pendulum.at_rest(rotation)
+        return direction
 
     def resting_state(self, joints_rad: Array) -> Array:
         """Return the state in which the arm sags under a still rod, commanded to `joints_rad`."""
         command = np.zeros((3, 1, JOINTS))
         command[0] = joints_rad
-        sag = np.linalg.solve(self._matrices(command[0])[2][0], self.forces(command)[0])
+        _, _, stiffness = self._matrices(command[0])
+        sag = np.linalg.solve(stiffness[0], self.forces(command)[0])
         return np.append(sag, np.zeros(COORDINATES))
 
     def after_step(self, state: Array, before_rad: Array, after_rad: Array) -> Array:
@@ -313,15 +316,15 @@ def with_swing(
     clamp = base_at(time_s + np.array([0, STEP_S]))[:, 0]
     shapes_m = rod.shape()
     assert shapes_m is not None
-    swings = (
-        arm.pendulum.direction(clamp, shapes_m[:2, 0]) - arm.pendulum.at_rest(clamp.rotation)[0]
-    )
+    at_rest, _ = arm.pendulum.at_rest(clamp.rotation)
+    swings = arm.pendulum.direction(clamp, shapes_m[:2, 0]) - at_rest
     # The state's swing is measured from the rest under the commanded clamp, and not the true one.
     error_rad, rate_rad_s = joint_errors(state)
     true_rad = joints_rad + np.array([0 * error_rad, error_rad, error_rad + STEP_S * rate_rad_s])
     rests = arm.rest_direction(true_rad)
     swings += rests[1:] - rests[0]
-    return np.concatenate([error_rad, swings[0], rate_rad_s, (swings[1] - swings[0]) / STEP_S])
+    swing_rate_1_s = (swings[1] - swings[0]) / STEP_S
+    return np.concatenate([error_rad, swings[0], rate_rad_s, swing_rate_1_s])
 
 
 def joint_errors(states: Array) -> Array:

@@ -82,6 +82,7 @@ def fit_ring_down(signal: Array, near_hz: float) -> RingDown:
     line = np.vander(np.linspace(0, 1, rows), 2)
 
     def solved(x: Array) -> tuple[Array, Array]:
+        """Return the linear coefficients and the residual, for a frequency and a damping ratio."""
         wave = _wave(x[0], x[1], rows)
         basis = np.column_stack([wave.real, -wave.imag, line])
         coefficients = np.linalg.lstsq(basis, signal, rcond=None)[0]
@@ -96,8 +97,11 @@ def fit_ring_down(signal: Array, near_hz: float) -> RingDown:
 
     x = least_squares(residuals, [start_hz, 0.03], bounds=bounds).x
     coefficients, residual = solved(x)
-    found = RingDown(float(x[0]), float(x[1]), coefficients[0] + 1j * coefficients[1], 0.0)
-    around = _spectrum(residual)[1][(hz > x[0] / 1.6) & (hz < x[0] * 1.6)]
+    frequency_hz, damping_ratio = x.tolist()
+    found = RingDown(frequency_hz, damping_ratio, coefficients[0] + 1j * coefficients[1], 0.0)
+    is_around = (hz > found.frequency_hz / 1.6) & (hz < found.frequency_hz * 1.6)
+    _, residual_sizes = _spectrum(residual)
+    around = residual_sizes[is_around]
     peak = _spectrum(found.curve(rows))[1].max()
     noise = np.sqrt((around**2).mean()) + 1e-12
     return found._replace(peak_to_noise=float(peak / noise))

@@ -50,12 +50,11 @@ def _our_error_m(model: Model, truth: CubicSpline) -> float:
     for move in range(_MOVES):
         base = bases[:, move]
         progress_s = np.maximum(time_s - _REST_S, 0)
-        tip = np.hstack(
-            [base.position + truth(progress_s)[move], base.velocity + truth(progress_s, 1)[move]]
-        )
-        rollout = next(
-            forecasts(model, Recording("", time_s, base, tip), [rest], len(tip) - rest - 1)
-        )
+        position = base.position + truth(progress_s)[move]
+        velocity = base.velocity + truth(progress_s, 1)[move]
+        tip = np.hstack([position, velocity])
+        recording = Recording("", time_s, base, tip)
+        (rollout,) = forecasts(model, recording, [rest], len(tip) - rest - 1)
         errors.append(rollout.position[:, 0] - tip[rest:, :3])
     return float(rms(np.array(errors)))
 
@@ -88,7 +87,7 @@ def matched(
             "error_m": error_m,
             "our_error_m": ours_m,
         }
-        tried.append(
-            (cost, setting, partial(chain.tips, np.resize(forces, (candidates, *forces.shape[1:]))))
-        )
-    return min(tried, key=lambda entry: entry[0])[1:]
+        batch_forces = np.resize(forces, (candidates, *forces.shape[1:]))
+        tried.append((cost, setting, partial(chain.tips, batch_forces)))
+    _, best_setting, roll_out_batch = min(tried, key=lambda entry: entry[0])
+    return best_setting, roll_out_batch

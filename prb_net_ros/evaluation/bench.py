@@ -54,6 +54,7 @@ _SOFT_ARM = Settings(
 )
 # Key and label of each call that is given in floors.
 _CALLS = {
+    "floor": "floor: bare GRU, 250 steps",
     "forecast": "1 s forecast, arrays to tip and shape",
     "pipeline_forecast": "  with filters and plan",
     "planned_position": "forecast().position, with filters and plan",
@@ -164,10 +165,12 @@ def _out_and_back(seconds: int) -> Plan:
     """Return a move that turns back every 3 s, at a steady speed with brisk starts and stops."""
     times_s = np.linspace(0, seconds, 10 * seconds + 1)
     progress_s = 3 - abs(3 - times_s % 6)
-    fraction = (
-        progress_s**2 - np.maximum(progress_s - 0.4, 0) ** 2 - np.maximum(progress_s - 2.6, 0) ** 2
-    )
-    plan = Plan.joints(times_s, READY_RAD + np.outer(fraction / 2.08, np.linspace(0.7, 0.1, 7)))
+    # The speed rises for 0.4 s, and falls from 2.6 s on.
+    after_rise_s = np.maximum(progress_s - 0.4, 0)
+    falling_s = np.maximum(progress_s - 2.6, 0)
+    distance = progress_s**2 - after_rise_s**2 - falling_s**2
+    move_rad = np.linspace(0.7, 0.1, JOINTS)
+    plan = Plan.joints(times_s, READY_RAD + np.outer(distance / distance.max(), move_rad))
     return replace(plan, rates=joint_trajectory(plan).at_progress(times_s)[1])
 
 
@@ -274,48 +277,53 @@ def measure_model(
 
         return call
 
-    times_s = interleaved(
-        {
-            "floor": _floor(),
-            "forecast": forecast(250),
-            "forecast_10_s": forecast(2500),
-            "pipeline_forecast": lambda: predictor.forecast().shape(),
-            "planned_position": lambda: predictor.forecast().position,
-            "auto_position": lambda: unplanned.forecast().position,
-            **_planner_calls(predictor, recording),
-            **(_soft_arm_calls(model) if model.is_tracker else {}),
-            **({"mujoco_batch": mujoco_batch} if mujoco_batch else {}),
-            "one_candidate": lambda: predictor.forecast(single).shape(),
-            "batch": lambda: predictor.forecast(batch).shape(),
-        }
-    )
-    times_s |= _retiming_times_s(model, times_s["floor"]) if model.is_tracker else {}
+    calls: dict[str, Callable[[], object]] = {
+        "floor": _floor(),
+        "forecast": forecast(250),
+        "forecast_10_s": forecast(2500),
+        "pipeline_forecast": lambda: predictor.forecast().shape(),
+        "planned_position": lambda: predictor.forecast().position,
+        "auto_position": lambda: unplanned.forecast().position,
+        **_planner_calls(predictor, recording),
+    }
+    if model.is_tracker:
+        calls |= _soft_arm_calls(model)
+    if mujoco_batch:
+        calls["mujoco_batch"] = mujoco_batch
+    calls["one_candidate"] = lambda: predictor.forecast(single).shape()
+    calls["batch"] = lambda: predictor.forecast(batch).shape()
+    times_s = interleaved(calls)
+    if model.is_tracker:
+        times_s |= _retiming_times_s(model, times_s["floor"])
     planned = streamed(model, recording, 1.0, _floor())
     auto = streamed(model, recording, 0.0, _floor())
     times_s["auto_position"] += auto.learning * times_s["floor"]
     times_s["streamed_planned"] = planned.forecast * times_s["floor"]
     times_s["streamed_auto"] = sum(auto) * times_s["floor"]
-    return {
+    results: dict[str, Any] = {
         "model": model.name,
         "hardware": _processor(),
-        **{f"{name}_s": time_s for name, time_s in times_s.items()},
-        **{f"{name}_floors": time_s / times_s["floor"] for name, time_s in times_s.items()},
-        **({"mujoco": setting, "residual_swing": _residual_swing(*baseline)} if baseline else {}),
         "horizon_10_ratio": times_s["forecast_10_s"] / times_s["forecast"],
         "batch_speedup": _CANDIDATES * times_s["one_candidate"] / times_s["batch"],
     }
+    for call_name, time_s in times_s.items():
+        results[f"{call_name}_s"] = time_s
+        results[f"{call_name}_floors"] = time_s / times_s["floor"]
+    if baseline:
+        results["mujoco"] = setting
+        results["residual_swing"] = _residual_swing(*baseline)
+    return results
 
 
 def describe(results: dict[str, Any]) -> str:
     """The results as tables."""
-    rows = [
-        [label, f"{1e3 * results[f'{name}_s']:.3f}", f"{results[f'{name}_floors']:.1f}"]
-        for name, label in ({"floor": "floor: bare GRU, 250 steps"} | _CALLS).items()
-        if f"{name}_s" in results
-    ]
-    text = (
-        f"{results['model']} on {results['hardware']}\n\n{table([['call', 'ms', 'floors'], *rows])}"
-    )
+    rows = [["call", "ms", "floors"]]
+    for name, label in _CALLS.items():
+        if f"{name}_s" in results:
+            time_ms = 1e3 * results[f"{name}_s"]
+            floors = results[f"{name}_floors"]
+            rows.append([label, f"{time_ms:.3f}", f"{floors:.1f}"])
+    text = f"{results['model']} on {results['hardware']}\n\n{table(rows)}"
     if chain := results.get("mujoco"):
         text += (
             f"\n\nThe MuJoCo chain is the aluminium rod in {chain['segments']} segments, stepped "

@@ -117,6 +117,7 @@ class ReferenceChain:
         """Return each link's centre and then the tip, as `[row, point, xyz]`."""
         data = self._data
         points_m = np.empty((len(base), _SEGMENTS + 1, 3))
+        # MuJoCo's quaternions are w, x, y, z.
         poses = base.poses()[:, [0, 1, 2, 6, 3, 4, 5]]
         forces = base_forces(base)
         twists = np.hstack([base.velocity, unrotate(base.rotation, base.angular_velocity)])
@@ -138,7 +139,9 @@ class ReferenceChain:
     def wrench(self, base_m: Array, points_m: Array, accelerations: Array) -> Array:
         """Return the force and moment `[row, 6]` on the base, from Newton's law for the links."""
         loads = self._model.body_mass[2:, None] * ([0, 0, -GRAVITY_M_S2] - accelerations[:, :-1])
-        return np.hstack([loads.sum(1), np.cross(points_m[:, :-1] - base_m[:, None], loads).sum(1)])
+        levers_m = points_m[:, :-1] - base_m[:, None]
+        moments = np.cross(levers_m, loads)
+        return np.hstack([loads.sum(1), moments.sum(1)])
 
 
 def simulate(beam: Beam, base: Motion) -> tuple[Recording, Array]:
@@ -155,9 +158,8 @@ def simulate(beam: Beam, base: Motion) -> tuple[Recording, Array]:
     points_m = fine_points_m[::_SUBSTEPS]
     path = CubicSpline(time_s, points_m)
     tip = np.hstack([points_m[:, -1], path(time_s, 1)[:, -1]])
-    return Recording("mujoco", time_s, base, tip), chain.wrench(
-        base.position, points_m, path(time_s, 2)
-    )
+    wrench = chain.wrench(base.position, points_m, path(time_s, 2))
+    return Recording("mujoco", time_s, base, tip), wrench
 
 
 class MujocoChain:
@@ -169,13 +171,12 @@ class MujocoChain:
         self._model = mujoco.MjModel.from_xml_string(beam.xml(segments, step_s, twists=False))
         data = mujoco.MjData(self._model)
         self._data = data
+        # Let the rod settle for 4 s on a standing base, with extra damping.
         for _ in range(round(4 / step_s)):
-            data.qpos[:7] = np.eye(7)[3]
+            data.qpos[:7] = (0, 0, 0, 1, 0, 0, 0)
             data.qvel[:6] = 0
-            data.qfrc_applied[2], data.qvel[6:] = (
-                HEAVY_KG * GRAVITY_M_S2,
-                data.qvel[6:] * (1 - 8 * step_s),
-            )
+            data.qvel[6:] *= 1 - 8 * step_s
+            data.qfrc_applied[2] = HEAVY_KG * GRAVITY_M_S2
             mujoco.mj_step(self._model, data)
         self._rest = np.concatenate([[0.0], data.qpos, 0 * data.qvel])
         self._applied = int(mujoco.mjtState.mjSTATE_QFRC_APPLIED)
@@ -185,6 +186,7 @@ class MujocoChain:
         from mujoco import rollout
 
         control = np.pad(forces, ((0, 0), (0, 0), (0, self._model.nv - 6)))
-        return rollout.rollout(
+        _, sensors = rollout.rollout(
             self._model, self._data, self._rest, control, control_spec=self._applied
-        )[1]
+        )
+        return sensors

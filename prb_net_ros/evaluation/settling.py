@@ -47,8 +47,12 @@ def simulate_move(beam: Beam, mount: Floats, joints_at: JointsAt, seconds: float
     return mujoco_chain.simulate(beam, flange.attach(mount))[0]
 
 
-def _tips_after(beam: Beam, mount: Floats, joints_at: JointsAt, end_s: float, s: float) -> Array:
-    return simulate_move(beam, mount, joints_at, end_s + s).tip[round(end_s / STEP_S) :, :3]
+def _tips_after(
+    beam: Beam, mount: Floats, joints_at: JointsAt, end_s: float, watched_s: float
+) -> Array:
+    """Return the tip's positions over `watched_s` after a move that ends at `end_s`."""
+    run = simulate_move(beam, mount, joints_at, end_s + watched_s)
+    return run.tip[round(end_s / STEP_S) :, :3]
 
 
 def simulated_swing_m(beam: Beam, mount: Floats, joints_at: JointsAt, end_s: float) -> float:
@@ -62,14 +66,18 @@ def first_mode(beam: Beam, mount: Floats, plan: Plan) -> tuple[float, float]:
     They are the poles of x[k+1] = a x[k] + b x[k−1] + c, fitted along the swing's main axis.
     """
     tips_m = _tips_after(beam, mount, held(joint_trajectory(plan)), plan.times_s[-1], 2 * SWING_S)
-    along_m = tips_m @ np.linalg.svd(tips_m - tips_m.mean(0), full_matrices=False)[2][0]
+    _, _, axes = np.linalg.svd(tips_m - tips_m.mean(0), full_matrices=False)
+    along_m = tips_m @ axes[0]
     spectrum = abs(np.fft.rfft(along_m - along_m.mean()))
+    # Steps of a quarter period keep the fit well conditioned.
     lag = max(1, round(len(along_m) / np.argmax(spectrum) / 4))
-    past = np.column_stack(
-        [along_m[lag:-lag], along_m[: -2 * lag], np.ones(len(along_m) - 2 * lag)]
-    )
-    a, b, _ = np.linalg.lstsq(past, along_m[2 * lag :], rcond=None)[0]
-    pole = np.log(np.roots([1, -a, -b]).astype(complex)[0]) / (lag * STEP_S)
+    before_m = along_m[: -2 * lag]
+    now_m = along_m[lag:-lag]
+    next_m = along_m[2 * lag :]
+    past = np.column_stack([now_m, before_m, np.ones(len(now_m))])
+    a, b, _ = np.linalg.lstsq(past, next_m, rcond=None)[0]
+    root = np.roots([1, -a, -b]).astype(complex)[0]
+    pole = np.log(root) / (lag * STEP_S)
     period_s = 2 * np.pi / max(abs(pole.imag), 1.0)
     return float(period_s), float(np.exp(pole.real * period_s / 2))
 
@@ -87,19 +95,26 @@ def compare_timings(
     planned = held(trajectory)
     period_s, decay = first_mode(beam, rod.mount, plan)
     longer_s = progress_s + period_s / 2
+
+    def slowed(times_s: Array) -> Array:
+        return planned(times_s * progress_s / longer_s)
+
+    def shaped(times_s: Array) -> Array:
+        echo = decay * planned(times_s - period_s / 2)
+        return (planned(times_s) + echo) / (1 + decay)
+
     timings: dict[str, tuple[JointsAt, float]] = {
         "planned": (planned, progress_s),
-        "slowed": (lambda t: planned(t * progress_s / longer_s), longer_s),
-        "zv_shaper": (
-            lambda t: (planned(t) + decay * planned(t - period_s / 2)) / (1 + decay),
-            longer_s,
-        ),
+        "slowed": (slowed, longer_s),
+        "zv_shaper": (shaped, longer_s),
     }
     for name, duration_s in (("retimed", progress_s), ("retimed_longer", longer_s)):
         retimed = retime(RetimingProblem(plan, rod, arm_limits(rod.arm)), duration_s)
         timings[name] = held(joint_trajectory(retimed)), float(retimed.times_s[-1])
     real = replace(beam, ei_n_m2=beam.ei_n_m2 * frequency_factor**2)
-    swings_m = {f"{n}_m": simulated_swing_m(real, rod.mount, *x) for n, x in timings.items()}
+    swings_m = {}
+    for name, (joints_at, end_s) in timings.items():
+        swings_m[f"{name}_m"] = simulated_swing_m(real, rod.mount, joints_at, end_s)
     return {"period_s": period_s, "duration_s": progress_s, **swings_m}
 
 
@@ -110,9 +125,12 @@ def demonstration(simulated: bool) -> list[Move]:
     rod = RodOnArm.at_rest(model, DEFAULT_ARM, LEVEL_MOUNT, plan.values[0, 0])
     plans = plan, retime(RetimingProblem(plan, rod, arm_limits(rod.arm)))
     moves = predicted_moves(rod, *plans)
-    for k, move in enumerate(moves if simulated else ()):
+    if not simulated:
+        return moves
+    for k, move in enumerate(moves):
         times_s = move.preview.times_s
         joints_at = held(joint_trajectory(plans[k]))
         run = simulate_move(ALUMINIUM, LEVEL_MOUNT, joints_at, times_s[-1] + 0.01)
-        moves[k] = move._replace(simulated_m=run.tip[np.rint(times_s / STEP_S).astype(int), :3])
+        rows = np.rint(times_s / STEP_S).astype(int)
+        moves[k] = move._replace(simulated_m=run.tip[rows, :3])
     return moves

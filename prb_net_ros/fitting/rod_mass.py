@@ -90,7 +90,8 @@ def _rod_load(frames: LinkFrames, take: TorqueTake, model: Model) -> Array:
     nodes_m = shapes_m[:, 0].astype(float)
     lengths_m = np.linalg.norm(np.diff(nodes_m[0], axis=0), axis=1)
     masses = np.append(lengths_m / lengths_m.sum(), tip_mass_ratio(model.card))
-    points_m = np.concatenate([(nodes_m[:, :-1] + nodes_m[:, 1:]) / 2, nodes_m[:, -1:]], axis=1)
+    centres_m = (nodes_m[:, :-1] + nodes_m[:, 1:]) / 2
+    points_m = np.concatenate([centres_m, nodes_m[:, -1:]], axis=1)
     return np.asarray(masses / masses.sum() @ _point_loads(frames, points_m))
 
 
@@ -128,7 +129,8 @@ def estimate_mass(take: TorqueTake, model: Model) -> MassEstimate:
     for _ in range(2):
         others = (unknown / scatter_n_m[:, None]).reshape(measured.size, -1)
         pair = (np.stack([measured, rod], -1) / scatter_n_m[:, None]).reshape(-1, 2)
-        torques, load = (pair - others @ np.linalg.lstsq(others, pair, rcond=None)[0]).T
+        explained = others @ np.linalg.lstsq(others, pair, rcond=None)[0]
+        torques, load = (pair - explained).T
         mass_kg = torques.dot(load) / (load.dot(load) + 1e-12)
         residuals = torques - mass_kg * load
         scatter_n_m = scatter_n_m * (residuals.reshape(measured.shape).std(0) + 1e-3)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from prb_net_ros.compliance.rigid_body import LinkFrames
 from prb_net_ros.errors import TrainingError
 from prb_net_ros.estimation.ringdown import fit_ring_down
 from prb_net_ros.fitting.torque_modes import Mode, median_hz
@@ -30,17 +31,6 @@ _SAG_FACTOR = 1.55
 # that misfit is over this fraction of the ringing.
 _FAR_BETTER = 0.7
 _MIN_MISFIT = 0.05
-# Each link's mass and centre of mass in its own frame, from Franka's robot description. The last
-# is in the flange's frame. An FR3's are close enough.
-_LINKS = (
-    (4.971, (0.004, 0.002, -0.048)),
-    (0.647, (-0.003, -0.029, 0.003)),
-    (3.229, (0.028, 0.039, -0.067)),
-    (3.588, (-0.053, 0.104, 0.027)),
-    (1.226, (-0.012, 0.041, -0.038)),
-    (1.667, (0.060, -0.014, -0.011)),
-    (0.736, (0.011, -0.004, -0.045)),
-)
 _PAYLOADS_KG = np.linspace(0, 3, 7)
 _MAX_TILT_RAD = np.radians(25)
 # A weight explains the steady torques if it leaves under this fraction of them.
@@ -78,8 +68,10 @@ def _misfits(take: TorqueTake, mode: Mode, directions: Array, length_m: float) -
     at_clamp = take.jacobian(row, np.zeros(3))
     slopes = np.array([take.jacobian(row, axis) - at_clamp for axis in np.eye(3)])
     jacobians = at_clamp + np.tensordot(FORCE_AT * length_m * directions, slopes, 1)
-    across = np.linalg.svd(directions[:, None])[2][:, 1:].swapaxes(1, 2)
-    patterns = np.linalg.svd(jacobians @ across / NOISE_N_M[:, None], full_matrices=False)[0]
+    # Two axes across each direction, and a basis of the torques that forces along them give.
+    _, _, axes = np.linalg.svd(directions[:, None])
+    across = axes[:, 1:].swapaxes(1, 2)
+    patterns, _, _ = np.linalg.svd(jacobians @ across / NOISE_N_M[:, None], full_matrices=False)
     total = float((abs(ringing) ** 2).sum())
     explained = (abs(ringing @ patterns) ** 2).sum(1)
     return np.append(total - explained, total)
@@ -131,10 +123,9 @@ def _weight(take: TorqueTake, rows: slice, length_m: float) -> _Weight | None:
     torques_n_m = take.torques_n_m[rows].mean(0)
     row = rows.stop - 1
     to_world = take.base.rotation[row].T
-    of_links = sum(
-        mass_kg * take.link_jacobian(row, link, centre_m)
-        for link, (mass_kg, centre_m) in enumerate(_LINKS, 1)
-    )
+    # Each column has the torques that hold the links up against gravity along one axis.
+    frames = LinkFrames.of(take.rig.arm, take.joints_rad[row])
+    of_links = np.column_stack([frames.weight_torques_n_m(-axis) for axis in np.eye(3)])
     of_payload = take.jacobian(row, np.zeros(3)) @ to_world
     with_arm = [_Weight.fitted(of_links + kg * of_payload, torques_n_m) for kg in _PAYLOADS_KG]
     plausible = []

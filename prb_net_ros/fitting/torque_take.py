@@ -6,11 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
+from prb_net_ros.compliance.rigid_body import LinkFrames
 from prb_net_ros.errors import TrainingError
-from prb_net_ros.geometry import kinematics, poses, rotations
-from prb_net_ros.geometry.arm import JOINTS
 from prb_net_ros.geometry.motion import STEP_S, Motion
-from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.recordings.bags.reader import ANGLES, POSE, TORQUES, Streams
 from prb_net_ros.recordings.cleaning import clean_robot
@@ -32,7 +30,6 @@ _AROUND_S = 0.25
 MIN_PAUSE_S = 1.2
 _LONGEST_PAUSE_S = 8.0
 _MAX_PAUSES = 16
-_DIFFERENCE_STEP_RAD = 1e-5
 
 
 class Pause(NamedTuple):
@@ -92,40 +89,28 @@ class TorqueTake:
         if not len(time_s) or np.ptp(time_s) < MIN_PAUSE_S:
             raise TrainingError(f"the data is too short: under {MIN_PAUSE_S:g} s without a gap")
         time_s = time_s - time_s[0]
-        curve = derivatives(smooth(time_s, values, _CUTOFF_HZ), np.arange(0, time_s[-1], STEP_S), 3)
+        grid_s = np.arange(0, time_s[-1], STEP_S)
+        curve = derivatives(smooth(time_s, values, _CUTOFF_HZ), grid_s, 3)
         base = Motion.from_curve(curve[..., POSE]).attach(rig.mount)
-        noise_n_m = np.median(abs(np.diff(values[:, TORQUES], 2, axis=0)), axis=0) / 1.65
+        # For white noise, the median size of a second difference is 1.65 standard deviations.
+        second_differences_n_m = np.diff(values[:, TORQUES], 2, axis=0)
+        noise_n_m = np.median(abs(second_differences_n_m), axis=0) / 1.65
         return cls(name, rig, base, curve[0, :, ANGLES], curve[0, :, TORQUES], noise_n_m)
-
-    def link_jacobian(self, row: int, link: int, point_m: Floats) -> Array:
-        """Return the derivative `[joint, xyz]` of a point on a link, in the robot's frame.
-
-        Args:
-            row: The sample.
-            link: 1 to 7. The last is the flange.
-            point_m: In that link's frame.
-        """
-        steps_rad = _DIFFERENCE_STEP_RAD * np.eye(JOINTS + 1, JOINTS, -1)
-        joints_rad = (self.joints_rad[row] + steps_rad)[:, :link]
-        frames = kinematics.flange_poses(self.rig.arm.links[:link], joints_rad)
-        points_m = frames[:, :3] + rotations.to_matrix(frames[:, 3:]) @ point_m
-        return np.asarray((points_m[1:] - points_m[0]) / _DIFFERENCE_STEP_RAD)
 
     def jacobian(self, row: int, point_m: Array) -> Array:
         """Return the torques `[joint, xyz]` of unit forces at a point, all in the clamp's frame."""
         base = self.base[row]
         in_world_m = base.position + base.rotation @ point_m
-        flange = self.rig.arm.flange_pose(self.joints_rad[row])
-        in_flange_m = poses.apply(poses.inverse(flange), in_world_m.tolist())
-        return np.asarray(self.link_jacobian(row, JOINTS, in_flange_m) @ base.rotation)
+        frames = LinkFrames.of(self.rig.arm, self.joints_rad[row])
+        return np.asarray(frames.point_velocities(in_world_m) @ base.rotation)
 
     def pauses(self, length_m: float) -> list[Pause]:
         """Return the pauses that follow a move."""
         size = 2 * round(_AROUND_S / STEP_S) + 1
-        ranges = maximum_filter1d(self.joints_rad, size, 0) - minimum_filter1d(
-            self.joints_rad, size, 0
-        )
-        edges = np.flatnonzero(np.diff(ranges.max(1) < _STILL_RAD, prepend=False, append=False))
+        highest_rad = maximum_filter1d(self.joints_rad, size, 0)
+        lowest_rad = minimum_filter1d(self.joints_rad, size, 0)
+        is_still = (highest_rad - lowest_rad).max(1) < _STILL_RAD
+        edges = np.flatnonzero(np.diff(is_still, prepend=False, append=False))
         max_rows = round(_LONGEST_PAUSE_S / STEP_S)
         spans = []
         for first, last in edges.reshape(-1, 2).tolist():

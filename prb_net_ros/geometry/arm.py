@@ -158,8 +158,12 @@ DEFAULT_ARM = PANDA
 
 def recognise(name: str, prefix: str) -> Arm | None:
     """Return the arm called `name`, or else the one that a joint prefix stands for."""
-    matches = (arm for arm in ARMS.values() if re.search(arm.alias, prefix.lower()))
-    return ARMS[name] if name else next(matches, None)
+    if name:
+        return ARMS[name]
+    for arm in ARMS.values():
+        if re.search(arm.alias, prefix.lower()):
+            return arm
+    return None
 
 
 def choose_arm(name: str, prefix: str) -> Arm:

@@ -78,15 +78,18 @@ class FieldScanner:
         if kind == Nodetype.NAME:
             return self._message(detail)
         if kind != Nodetype.BASE:
-            count = detail[1] if kind == Nodetype.ARRAY else self._fixed(self._number("I"))
-            return [self._value(*detail[0]) for _ in range(count)]
+            element, count = detail
+            if kind == Nodetype.SEQUENCE:
+                count = self._fixed(self._number("I"))
+            return [self._value(*element) for _ in range(count)]
         if detail[0] != "string":
             return self._number(_CODES[detail[0]])
         size = self._fixed(self._number("I"))
         self._at += size
         if not size or self._raw[self._at - 1 : self._at] != b"\0":
             raise UnknownLayoutError
-        return self._fixed((self._at - size, f"{size}s"))[:-1].decode(errors="replace")
+        with_zero_byte = self._fixed((self._at - size, f"{size}s"))
+        return with_zero_byte[:-1].decode(errors="replace")
 
     def _message(self, type_name: str) -> SimpleNamespace:
         values = {}

@@ -55,8 +55,10 @@ def _poses_and_twists(points: Any) -> tuple[Array, Array | None]:
         if len(point.transforms) != 1:
             raise PlanError(f"point {index} has {len(point.transforms)} transforms, not one")
         poses[index] = pose_of(point.transforms[0])
-        for twist in point.velocities[:1]:
-            twists[index], with_twist = xyz_of(twist.linear) + xyz_of(twist.angular), with_twist + 1
+        if point.velocities:
+            twist = point.velocities[0]
+            twists[index] = xyz_of(twist.linear) + xyz_of(twist.angular)
+            with_twist += 1
     return poses, twists if with_twist == len(poses) else None
 
 

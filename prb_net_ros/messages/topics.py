@@ -67,9 +67,9 @@ def choose_topics(
 
     `holds(role, topic)` says whether a topic's messages contain that role.
     """
-    wanted = {"robot": rig.robot_topic, "tip": rig.tip_topic}
+    configured = {"robot": rig.robot_topic, "tip": rig.tip_topic}
+    wanted = {role: name for role, name in configured.items() if role in rig.roles}
     defaults = Rig()
-    wanted = {role: name for role, name in wanted.items() if role in rig.roles}
     chosen: dict[str, str] = {}
     for role, name in wanted.items():
         if topic := find_topic(name, types):

@@ -132,7 +132,8 @@ class ForwardPass:
         )
         by_bends = _back(layers.bends_out, by_bend) * (1 - self._bends**2)
         by_states = _back(layers.angles, by_bend) + _back(layers.bends_in, by_bends)
-        by_pushes, by_recurrent = np.empty((2, len(self._steps), len(states[0]), 3 * size), "f4")
+        by_pushes = np.empty((len(self._steps), states.shape[1], 3 * size), np.float32)
+        by_recurrent = np.empty_like(by_pushes)
         both = np.empty((observed, states.shape[1], len(layers.corrector_in.weight)), np.float32)
         hidden = np.empty((observed, states.shape[1], len(layers.corrector_in.bias)), np.float32)
         for k, correction in enumerate(self._corrections):
@@ -148,7 +149,7 @@ class ForwardPass:
                 by_both = _back(layers.corrector_in, by_hidden[k])
                 by_expected[k] = -INNOVATION_GAIN * by_both[:, size:]
                 by_state = by_state + by_both[:, :size] + _back(layers.expected, by_expected[k])
-            if k:
+            if k > 0:
                 keep, reset, new, candidate = self._steps[k - 1]
                 renewed = by_state * (1 - keep)
                 by_new = renewed * (1 - candidate**2)

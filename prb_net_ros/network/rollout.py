@@ -93,7 +93,7 @@ class Rollout:
     def _corrected(self, values: Array, order: int) -> Array:
         """Add the fading correction in place. The first columns are the tip's path."""
         tip = values[: self._path.shape[1]]
-        if order and self._card.architecture != TRACKER:
+        if order == 1 and self._card.architecture != TRACKER:
             tip[...] = self._own_velocity()
         if self._measured is not None:
             faded = tip[:, : self._fading.shape[2]]

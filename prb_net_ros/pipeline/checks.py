@@ -87,7 +87,9 @@ def envelope(
     card: Card, robot: FilteredRobot, trajectory: Trajectory | None, horizon_s: float
 ) -> list[Finding]:
     """Whether the recent or planned motion leaves the training data."""
-    ahead_s = min(horizon_s, 2.0, trajectory.end_s - robot.time_s) if trajectory else 0.0
+    ahead_s = 0.0
+    if trajectory:
+        ahead_s = min(horizon_s, 2.0, trajectory.end_s - robot.time_s)
     times_s = robot.time_s + np.arange(-3 * _ENVELOPE_STEP_S, ahead_s + 1e-6, _ENVELOPE_STEP_S)
     times_s = times_s[times_s > robot.filter.started_s + 0.04]
     if len(times_s) < 2:
@@ -121,7 +123,8 @@ def astray(robot: FilteredRobot, trajectory: Trajectory | None) -> list[Finding]
         return []
     wanted = trajectory.at_instant(robot.time_s)[0, 0]
     pose = robot.filter.pose
-    wanted = wanted if trajectory.offset is None else wanted - trajectory.offset
+    if trajectory.offset is not None:
+        wanted = wanted - trajectory.offset
     off_m = math.dist(wanted[:3], pose[:3])
     off_rad = poses.angle_between(wanted[3:], pose[3:])
     far = off_m > _ASTRAY_M or off_rad > _ASTRAY_RAD

@@ -32,7 +32,8 @@ def largest_trace_m2(length_m: float) -> float:
 def error_scale(rollout: Rollout, recent_m2_s2: float, rows: Array) -> tuple[Array, Array]:
     """Return the tables' inputs at these rows: direction from the base, and mean square speed."""
     speed = uncertainty.mean_square_speed(recent_m2_s2, rollout.on_grid().velocity)
-    lever = rollout.knots.lever[np.array(rollout.knot_near(rows * STEP_S), int)]
+    knots = np.array(rollout.knot_near(rows * STEP_S), int)
+    lever = rollout.knots.lever[knots]
     return rotations.unit(lever + 1e-12), speed[rows]
 
 
@@ -44,7 +45,9 @@ class CalibratedTable(NamedTuple):
 
     def variances(self, rows: Array, speed_m2_s2: Array) -> Array:
         """Return `[row, candidate, along or across]`."""
-        scale, floor = self.coefficients.take(rows, 0, mode="clip").swapaxes(0, 1)[:, :, None]
+        by_row = self.coefficients.take(rows, 0, mode="clip")
+        scale = by_row[:, None, 0]
+        floor = by_row[:, None, 1]
         return np.asarray(self.table.variances(rows, speed_m2_s2) * scale + floor)
 
     def at(self, row: int, speed_m2_s2: float) -> tuple[float, float]:
@@ -107,13 +110,15 @@ class ForecastCovariance(NamedTuple):
             of_base = errors.without.at(row - planned, speed_m2_s2)
             along = max(along, of_base[0])
             across = max(across, of_base[1])
-        open_loop_m2 = errors.open_loop[0] + errors.open_loop[1] * speed_m2_s2
+        floor_m2, gain_s2 = errors.open_loop
+        open_loop_m2 = floor_m2 + gain_s2 * speed_m2_s2
         along = along + _OPEN_LOOP_ALONG * open_loop_m2
         across = across + open_loop_m2
         scale = errors.largest_trace_m2 / max(along + 2 * across, errors.largest_trace_m2)
         rollout = self.rollout
         least = uncertainty.MIN_VARIANCE_M2
-        x, y, z = rollout.knots.lever[int(rollout.knot_near(row * STEP_S)), 0].tolist()
+        knot = int(rollout.knot_near(row * STEP_S))
+        x, y, z = rollout.knots.lever[knot, 0].tolist()
         size = math.hypot(x, y, z) + 1e-12
         return Region((x / size, y / size, z / size), scale * along + least, scale * across + least)
 

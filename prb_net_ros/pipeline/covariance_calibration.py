@@ -80,7 +80,8 @@ class _Statistics:
 
     def add(self, check: _PendingCheck, error_m: list[float]) -> None:
         tabulated = check.tabulated
-        self.sums[check.lead] += (1, 1), tabulated.squares(error_m), tabulated[1:]
+        variances_m2 = tabulated.along_m2, tabulated.across_m2
+        self.sums[check.lead] += (1, 1), tabulated.squares(error_m), variances_m2
         outside = 1.0 if check.published.chi2(error_m) > CHI2_95 else 0.0
         margin = self._margins[check.lead] * math.exp(_MARGIN_STEP * (outside - _OUTSIDE_FRACTION))
         self._margins[check.lead] = min(max(margin, _MARGIN_RANGE[0]), _MARGIN_RANGE[1])
@@ -88,7 +89,8 @@ class _Statistics:
     def age(self, elapsed_s: float) -> None:
         """Forget a little, and compute the coefficients of every row."""
         self.sums *= math.exp(-elapsed_s / _MEMORY_S)
-        leads = max(LEADS_S.index(1.0) + 1, int(np.count_nonzero(self.sums[:, 0, 0])))
+        checked_leads = int(np.count_nonzero(self.sums[:, 0, 0]))
+        leads = max(LEADS_S.index(1.0) + 1, checked_leads)
         count, squares, tabulated = self.sums[:leads].swapaxes(0, 1)
         wanted = self._margins[:leads, None] * squares
         scale = np.minimum(_TABLE_FRACTION * wanted / (tabulated + 1e-30), _MAX_SCALE)

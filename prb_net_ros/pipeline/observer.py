@@ -73,9 +73,8 @@ class Observer:
         behind_s = robot_time_s - self._state.time_s
         if behind_s > _MAX_BEHIND_S:
             self.catch_up(base_at, robot_time_s)
-            steps = int(
-                (robot_time_s - self._state.time_s - _KEPT_BEHIND_S) / self.model.card.step_s
-            )
+            excess_s = robot_time_s - self._state.time_s - _KEPT_BEHIND_S
+            steps = int(excess_s / self.model.card.step_s)
             if steps > 0:
                 self._state = self.model.advance(self._state, base_at, None, steps)
 

@@ -85,9 +85,8 @@ class TrackingErrorPredictor:
             return None
         now_s = robot.time_s
         kept = self._prediction
-        if not (
-            kept and kept.serves(command, now_s, now_s) and now_s < kept.times_s[0] + REFRESH_S
-        ):
+        is_due = kept is not None and now_s >= kept.times_s[0] + REFRESH_S
+        if kept is None or is_due or not kept.serves(command, now_s, now_s):
             kept = self._predict(self.arm, command, robot, observer, horizon_s + _SPARE_S)
             self._prediction = kept
         return kept.error
@@ -152,9 +151,8 @@ class TrackingErrorPredictor:
         # The arm's state goes on from the last prediction, and the rod's comes from the network.
         start = self._arm_state(arm, command, now_s, step_s)
         base_at = robot.base_at(COAST)
-        start = with_swing(
-            arm, start, mean_rad[0], base_at, now_s, observer.roll_out(base_at, now_s, 1)
-        )
+        rod = observer.roll_out(base_at, now_s, 1)
+        start = with_swing(arm, start, mean_rad[0], base_at, now_s, rod)
         states = arm.run(joints, step_s, start)
 
         # The pose's error is J e, and so its rate is J ė + J̇ e.

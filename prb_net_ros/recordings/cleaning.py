@@ -79,15 +79,16 @@ def _in_time_order(rows: Array, time_s: Array, offset_s: float, what: str) -> Cl
     _keep(stream, good, what)
     stream.time_s, good = timing.skip_repeats(stream.time_s, stream.values[:, :7])
     _keep(stream, good, what)
-    _keep(
-        stream, np.append(True, stream.time_s[1:] > np.maximum.accumulate(stream.time_s)[:-1]), what
-    )
+    latest_s = np.maximum.accumulate(stream.time_s)
+    is_later = np.append(True, stream.time_s[1:] > latest_s[:-1])
+    _keep(stream, is_later, what)
     return stream
 
 
 def _strays(time_s: Array) -> Array:
     """Sorted times that have hardly any neighbours, as damage leaves them."""
-    group = np.cumsum(np.append(True, ~(np.diff(time_s) < _STRAY_S)))
+    follows_closely = np.diff(time_s) < _STRAY_S
+    group = np.cumsum(np.append(True, ~follows_closely))
     return np.asarray(np.bincount(group)[group] < 5)
 
 
@@ -95,7 +96,8 @@ def _keep(stream: CleanStream, good: Array, what: str) -> None:
     if good.sum() < 10:
         raise FileError(f"only {good.sum()} of the {what}'s {stream.messages} samples are usable")
     if not good.all():
-        stream.time_s, stream.jumps = stream.time_s[good], stream.jumps[good]
+        stream.time_s = stream.time_s[good]
+        stream.jumps = stream.jumps[good]
         stream.values = stream.values[good]
 
 
@@ -119,7 +121,9 @@ def _drop_excursions(stream: CleanStream, points_m: Array, what: str) -> None:
 
 def _drop_spikes(stream: CleanStream) -> None:
     good = np.ones(len(stream.time_s), bool)
-    for piece in stream.pieces(0.1) if stream.rate_hz() > 4 * _SPIKE_CUTOFF_HZ else ():
+    # In a slower stream, a spike cannot be told from quick motion.
+    pieces = stream.pieces(0.1) if stream.rate_hz() > 4 * _SPIKE_CUTOFF_HZ else []
+    for piece in pieces:
         time_s = stream.time_s[piece]
         values = stream.values[piece]
         for _ in range(3):
@@ -224,8 +228,10 @@ def _drop_robot_jumps(streams: Streams, robot: CleanStream) -> None:
 
 def _clock_step_times_s(streams: Streams, arrival_s: Array, time_s: Array) -> Array:
     """Return the robot's times at which a clock was set. A part of a take may have none."""
-    rows = np.searchsorted(np.fmax.accumulate(np.nan_to_num(arrival_s)), streams.clock_steps_s)
-    return np.asarray(time_s[rows[(rows > 0) & (rows < len(time_s))]])
+    latest_arrival_s = np.fmax.accumulate(np.nan_to_num(arrival_s))
+    rows = np.searchsorted(latest_arrival_s, streams.clock_steps_s)
+    is_inside = (rows > 0) & (rows < len(time_s))
+    return np.asarray(time_s[rows[is_inside]])
 
 
 def clean_robot(streams: Streams) -> tuple[CleanStream, timing.Timeline]:

@@ -135,7 +135,7 @@ def clear_take(
             continue
         away_m_rad, carried_m = _approach(motion, contact)
         is_carried = carried_m > _CARRIED_FRACTION * at_rest.distance_m
-        if is_carried and round_number % _ROUNDS_A_SWING:
+        if is_carried and round_number % _ROUNDS_A_SWING != 0:
             direction = away_m_rad / np.linalg.norm(away_m_rad)
             matrix = matrix @ (np.eye(JOINTS) - (1 - _SHRINKING) * np.outer(direction, direction))
         elif amplitude > _MIN_AMPLITUDE:

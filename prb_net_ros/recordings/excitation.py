@@ -133,10 +133,13 @@ def within_limits(trajectory: JointSamples) -> JointSamples:
 
 def _scaled_curve(offsets: Callable[[Array], Array], time_s: Array, peak_rad: Array) -> Array:
     """Return `offsets` with their two derivatives, scaled so that each joint reaches its peak."""
-    before = offsets(time_s - 1e-4)
+    step_s = 1e-4
+    before = offsets(time_s - step_s)
     now = offsets(time_s)
-    after = offsets(time_s + 1e-4)
-    joints = np.stack([now, (after - before) / 2e-4, (after - 2 * now + before) / 1e-8])
+    after = offsets(time_s + step_s)
+    rates = (after - before) / (2 * step_s)
+    accelerations = (after - 2 * now + before) / step_s**2
+    joints = np.stack([now, rates, accelerations])
     return np.asarray(joints * (peak_rad / abs(now).max(0)))
 
 

@@ -55,11 +55,14 @@ def playback(
     per_plan = round(PLAN_EVERY_S / STEP_S)
     sigma = noise * np.repeat([ROBOT_NOISE_M, ROBOT_NOISE_RAD / 2], [3, 4])
     for first in range(0, len(recording), per_plan):
-        around = slice(max(0, first - 20), first + per_plan + round((plan_s + 1) / STEP_S))
+        # The spline reaches beyond this second, for its ends' sake and for the plan.
+        beyond = round((plan_s + 1) / STEP_S)
+        around = slice(max(0, first - 20), first + per_plan + beyond)
         reported_poses = recording.base[around].attach(poses.inverse(rig.mount)).poses()
         reported = CubicSpline(rows_s[around], reported_poses)
         last_tick = (len(recording) - 1) * per_row
-        ticks = np.arange(first * per_row, min((first + per_plan) * per_row, last_tick + 1))
+        end_tick = min((first + per_plan) * per_row, last_tick + 1)
+        ticks = np.arange(first * per_row, end_tick)
         measured = reported(ticks * ROBOT_STEP_S) + rng.normal(size=(len(ticks), 7)) * sigma
         measured[:, 3:] = rotations.unit(measured[:, 3:])
         for tick, pose in zip(ticks.tolist(), measured, strict=True):
@@ -80,7 +83,8 @@ def _closed(recording: Recording) -> Recording:
     """Close the recording into a loop: a smooth return to its start, then its first rows."""
     ends = recording.base[[-1, 0]].curve()
     tips = recording.tip_in_base()
-    tip_ends = [tips[[-1, 0]], (tips[[-1, 1]] - tips[[-2, 0]]) / STEP_S]
+    end_tips = tips[[-1, 0]]
+    end_velocities = (tips[[-1, 1]] - tips[[-2, 0]]) / STEP_S
     distance_m = np.linalg.norm(ends[0, 1] - ends[0, 0]) + np.linalg.norm(tips[0] - tips[-1])
     steps = round(np.clip(_GLIDE_S_M * distance_m, 0.4, 4.0) / STEP_S)
     span_s = [0, steps * STEP_S]
@@ -88,7 +92,7 @@ def _closed(recording: Recording) -> Recording:
     curve = CubicHermiteSpline(span_s, ends[0], ends[1])
     pose_and_rates = np.stack([curve(at_s, order) for order in range(3)])
     glide = Motion.from_curve(pose_and_rates)
-    tip_in_base = CubicHermiteSpline(span_s, *tip_ends)(at_s)
+    tip_in_base = CubicHermiteSpline(span_s, end_tips, end_velocities)(at_s)
     tip = glide.position + rotations.rotate(glide.rotation, tip_in_base)
     base = Motion.joined([recording.base, glide, recording.base])
     tip = np.vstack([recording.tip, np.hstack([tip, np.zeros_like(tip)]), recording.tip])

@@ -39,19 +39,28 @@ def _overlaps(
     while arms and tips:
         yield arms[0], tips[0]
         arm_ends_first = robot.time_s[arms[0].stop - 1] < tip.time_s[tips[0].stop - 1]
-        (arms if arm_ends_first else tips).pop(0)
+        if arm_ends_first:
+            arms.pop(0)
+        else:
+            tips.pop(0)
 
 
 def _curve(stream: CleanStream, piece: slice, time_s: Array, cutoff_hz: float) -> BSpline:
     """Fitted to the piece's samples around those times."""
     times_s = stream.time_s[piece]
     values = stream.values[piece]
-    around = slice(*np.searchsorted(times_s, time_s[[0, -1]] + [-1, 1]))
+    first, last = np.searchsorted(times_s, [time_s[0] - 1, time_s[-1] + 1])
+    around = slice(first, last)
     known = values[around]
     has_joints = (abs(known) < 1e3).all()
     if not has_joints:
         known = known[:, :7]
     return smooth(times_s[around], known, cutoff_hz)
+
+
+def _values_and_rates(curve: BSpline, time_s: Array) -> Array:
+    values, rates = derivatives(curve, time_s, 2)
+    return np.hstack([values, rates])
 
 
 def _base_at(poses: BSpline, rig: Rig, time_s: Array) -> Motion:
@@ -60,11 +69,12 @@ def _base_at(poses: BSpline, rig: Rig, time_s: Array) -> Motion:
 
 def _middle(stream: CleanStream | None, time_s: Array, cutoff_hz: float) -> Array | None:
     """Return the middle marker if it is seen throughout: the format has no empty cells."""
-    for piece in stream.pieces(_MIDDLE_GAP_S) if stream else ():
-        assert stream is not None
+    if stream is None:
+        return None
+    for piece in stream.pieces(_MIDDLE_GAP_S):
         first_s, last_s = stream.time_s[piece][[0, -1]]
         if first_s < time_s[0] + 0.05 and last_s > time_s[-1] - 0.05:
-            return np.hstack([*derivatives(_curve(stream, piece, time_s, cutoff_hz), time_s, 2)])
+            return _values_and_rates(_curve(stream, piece, time_s, cutoff_hz), time_s)
     return None
 
 
@@ -82,7 +92,8 @@ def resample(
     robot = replace(cleaned.robot, time_s=cleaned.robot.time_s - origin_s)
     tip = _in_robot_frame(cleaned.tip, rig, origin_s)
     middle = cleaned.middle
-    middle = middle and _in_robot_frame(middle, rig, origin_s)
+    if middle is not None:
+        middle = _in_robot_frame(middle, rig, origin_s)
     if robot.time_s[-1] > MAX_DURATION_S:
         raise FileError(f"the bag is over the limit of {MAX_DURATION_S / 3600:g} h; split it")
     recordings = []
@@ -98,8 +109,8 @@ def resample(
         base = Motion.sampled(time_s, partial(_base_at, poses, rig))
         joints = None
         if angles.c.size:
-            joints = np.hstack([*derivatives(angles, time_s, 2)])
-        point = np.hstack([*derivatives(_curve(tip, marker, time_s, cutoff_hz), time_s, 2)])
+            joints = _values_and_rates(angles, time_s)
+        point = _values_and_rates(_curve(tip, marker, time_s, cutoff_hz), time_s)
         recordings.append(
             Recording("", time_s, base, point, _middle(middle, time_s, cutoff_hz), joints)
         )
@@ -116,7 +127,8 @@ def _why_nothing(robot: CleanStream, tip: CleanStream, max_gap_s: float) -> str:
 
 
 def _reach_m(recording: Recording) -> float:
-    return float(np.median(np.linalg.norm(recording.tip[:, :3] - recording.base.position, axis=1)))
+    distances_m = np.linalg.norm(recording.tip[:, :3] - recording.base.position, axis=1)
+    return float(np.median(distances_m))
 
 
 def of_the_tip(
@@ -134,7 +146,9 @@ def of_the_tip(
     reach_m = max(map(_reach_m, on_rod))
     min_fraction = 0.85 if jumps else 0.7
     kept = [piece for piece in on_rod if _reach_m(piece) > min_fraction * reach_m]
-    if left_s := (sum(map(len, recordings)) - sum(map(len, kept))) * STEP_S:
+    left_rows = sum(map(len, recordings)) - sum(map(len, kept))
+    if left_rows > 0:
+        left_s = left_rows * STEP_S
         warnings.append(f"{left_s:.1f} s seem to follow another marker, and are left out")
     return kept
 

@@ -54,6 +54,7 @@ def fixed_pose_rows(arrival_s: Array, poses: Array) -> Array:
     starts = np.flatnonzero((poses[1:] != poses[:-1]).any(1)) + 1
     if len(starts) <= _MIN_RETURNS:
         return nothing
+    # One number for each pose. Irrational weights make it differ between poses.
     keys = abs(poses[starts[:-1]]) @ np.sqrt(np.arange(2, 9))
     values, counts = np.unique(keys, return_counts=True)
     visits = np.flatnonzero(keys == values[np.argmax(counts)])

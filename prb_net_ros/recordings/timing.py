@@ -102,7 +102,8 @@ def _shift_s(arrival_s: Array, stamp_s: Array, max_latency_s: float) -> Array:
 def _align(times: StreamTimes, max_latency_s: float) -> tuple[Array, Array]:
     """Times on the arrivals' clock, and the shifts that took the stamps there."""
     arrival_s, stamp_s = times
-    stamp_s = np.where(np.isnan(stamp_s) | (np.ptp(stamp_s) == 0), arrival_s, stamp_s)
+    is_unstamped = np.isnan(stamp_s) | (np.ptp(stamp_s) == 0)
+    stamp_s = np.where(is_unstamped, arrival_s, stamp_s)
     # A recorder that stalls also changes the delay, but its stamps still follow one another.
     changes_s = np.minimum(abs(np.diff(arrival_s - stamp_s)), abs(np.diff(stamp_s)))
     steps = changes_s > clock.LARGE_STEP_S
@@ -185,7 +186,9 @@ def spread_bursts(time_s: Array, unstamped: bool) -> tuple[Array, Array, bool]:
         return time_s, ~bunched, False
     burst = np.cumsum(np.append(True, ~bunched[:-1]))
     stall_s = max(clock.GAP_S, 2 * np.quantile(steps_s, 0.99))
-    after_stall = np.isin(burst, burst[1:][steps_s > stall_s]) & (np.bincount(burst)[burst] > 1)
+    bursts_after_a_stall = burst[1:][steps_s > stall_s]
+    burst_sizes = np.bincount(burst)[burst]
+    after_stall = np.isin(burst, bursts_after_a_stall) & (burst_sizes > 1)
     spread_s = time_s.copy()
     spread_s[~after_stall] = list(map(clock.BurstSpreader(), time_s[~after_stall].tolist()))
     return spread_s, ~after_stall, is_bursty
@@ -197,7 +200,9 @@ def skip_repeats(time_s: Array, values: Array) -> tuple[Array, Array]:
     first = np.flatnonzero(fresh)
     lasting_s = np.diff(time_s[first], append=time_s[-1])
     rest_s = np.clip(2 * np.median(lasting_s), clock.MAX_REPEAT_S, _MAX_SOURCE_PERIOD_S)
-    keep = fresh | (lasting_s > rest_s)[np.cumsum(fresh) - 1]
+    value_of_row = np.cumsum(fresh) - 1
+    is_resting = lasting_s[value_of_row] > rest_s
+    keep = fresh | is_resting
     if keep.mean() > _RELAYED_FRACTION or len(first) < 2 * _EVENED_SAMPLES:
         return time_s, keep
     from scipy.signal import savgol_filter  # Slow to import, and seldom needed.

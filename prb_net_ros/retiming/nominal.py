@@ -77,6 +77,7 @@ class _LegProfile:
         squares = np.minimum(factor * self._planned_rad_s, self._caps_rad_s) ** 2
         squares[[0, -1]] = 0
         gains = self._gains_rad2_s2
+        # The forward pass limits speeding up, and the backward pass limits braking.
         squares = np.minimum.accumulate(squares - gains) + gains
         squares = np.minimum.accumulate((squares + gains)[::-1])[::-1] - gains
         speeds_rad_s = np.sqrt(np.maximum(squares, 0))
@@ -85,16 +86,16 @@ class _LegProfile:
 
     def duration_s(self, factor: float) -> float:
         """Return how long the leg takes once it is smoothed."""
-        unsmoothed_s = float(self.speeds(factor)[0][-1])
+        times_s, _ = self.speeds(factor)
+        unsmoothed_s = float(times_s[-1])
         return unsmoothed_s + _blend_s(unsmoothed_s)
 
     def smooth_speeds(self, factor: float, step_s: float) -> Array:
         """Return the speeds every `step_s`, filtered with a triangle, that add up to the length."""
         times_s, speeds_rad_s = self.speeds(factor)
         count = max(round(times_s[-1] / step_s), 1)
-        even_rad_s = np.interp(
-            (np.arange(count) + 0.5) * times_s[-1] / count, times_s, speeds_rad_s
-        )
+        middles_s = (np.arange(count) + 0.5) * times_s[-1] / count
+        even_rad_s = np.interp(middles_s, times_s, speeds_rad_s)
         blend_steps = round(_blend_s(times_s[-1]) / step_s)
         width = max(blend_steps - 1, 1)
         smooth_rad_s = np.convolve(even_rad_s, np.bartlett(width + 2)[1:-1])

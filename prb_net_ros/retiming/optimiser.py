@@ -66,7 +66,8 @@ def constrained_least_squares(a: Array, b: Array, g: Array, h: Array) -> Array:
     free = solve_triangular(r, q.T @ b)
     dual = np.vstack([solve_triangular(r, g.T, trans="T"), h - g @ free])
     target = np.eye(len(dual))[-1]
-    residual = dual @ nnls(dual, target, maxiter=50 * len(h))[0] - target
+    multipliers, _ = nnls(dual, target, maxiter=50 * len(h))
+    residual = dual @ multipliers - target
     return np.asarray(free - solve_triangular(r, residual[:-1] / residual[-1]))
 
 

@@ -195,9 +195,8 @@ def _tool(settings: Settings, arm: Arm, start_rad: Array, measured: Measurement 
         flange = arm.flange_pose(start_rad if measured.joints_rad is None else measured.joints_rad)
         if math.hypot(*_offset(measured.pose, flange)) < NEAR_M:
             return tool
-        may_be_the_hand |= (
-            math.hypot(*_offset(measured.pose, poses.compose(flange, _HAND))) < NEAR_M
-        )
+        hand = poses.compose(flange, _HAND)
+        may_be_the_hand |= math.hypot(*_offset(measured.pose, hand)) < NEAR_M
     if may_be_the_hand:
         rotation = [round(value, 4) for value in _HAND[3:]]
         raise PlanError(
@@ -266,11 +265,12 @@ def _measured_rod(
 
     before_rad = _command_before(loaded, start_rad, measured)
     arm_state = loaded.after_step(loaded.resting_state(before_rad), before_rad, start_rad)
-    rod = replace(rod, offset=_offset(flange, arm.flange_pose(start_rad + arm_state[ERROR])))
+    sagged_rad = start_rad + arm_state[ERROR]
+    rod = replace(rod, offset=_offset(flange, arm.flange_pose(sagged_rad)))
 
     def standing(times_s: Array) -> Motion:
         joints = np.zeros((3, len(times_s), 1, JOINTS))
-        joints[0] = start_rad + arm_state[ERROR]
+        joints[0] = sagged_rad
         return rod.base(joints)
 
     now_s = measured.rod_state.time_s

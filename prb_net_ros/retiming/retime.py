@@ -104,7 +104,7 @@ def _refuse_out_of_range(problem: RetimingProblem, samples: PlanSamples) -> None
             raise PlanError(f"at {samples.times_s[row]:.2f} s, {text}{hint}")
     steps_rad = np.diff(samples.joints_rad, axis=0)
     is_barred = arm.speed_limit_rad_s(samples.joints_rad[1:], steps_rad) <= CREEP_RAD_S
-    barred_rad = abs(steps_rad * is_barred).sum(0)
+    barred_rad = np.where(is_barred, abs(steps_rad), 0.0).sum(0)
     if barred_rad.max() > _NOISE_RAD:
         joint = int(np.argmax(barred_rad))
         raise PlanError(

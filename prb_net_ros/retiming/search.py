@@ -90,9 +90,8 @@ class DurationSearch:
 
         length_m = problem.rod.model.card.length_m
         min_m = _MIN_ENOUGH_OF_LENGTH * length_m
-        self.enough_m = min(
-            max(_ENOUGH_OF_SWING * swing_m, min_m), _MAX_ENOUGH_OF_LENGTH * length_m
-        )
+        max_m = _MAX_ENOUGH_OF_LENGTH * length_m
+        self.enough_m = float(np.clip(_ENOUGH_OF_SWING * swing_m, min_m, max_m))
         self._unit_m = max(swing_m, 2 * min_m)
 
         length_rad = samples.distances_rad[-1]

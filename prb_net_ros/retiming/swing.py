@@ -121,9 +121,9 @@ class RodOnArm:
         """
         if self.loaded is None:
             return swing_m
-        return min(
-            math.hypot(swing_m, _UNCANCELLED * planned_swing_m), max(swing_m, planned_swing_m)
-        )
+        expected_m = math.hypot(swing_m, _UNCANCELLED * planned_swing_m)
+        upper_bound_m = max(swing_m, planned_swing_m)
+        return min(expected_m, upper_bound_m)
 
     def as_run(self, command: Array) -> Array:
         """Return the joints' true motion under a command, which has a row for each network step."""
@@ -158,7 +158,9 @@ class RodOnArm:
 
     def tips_after(self, joints_at: JointsAt, end_s: float, seconds: float) -> tuple[Array, Array]:
         """Return the times since `end_s` and `[time, candidate, xyz]`, for so many `seconds`."""
-        times_s = np.arange(0, seconds, min(0.04, max(self.model.card.step_s, seconds / 5000)))
+        # The network's own step, or a longer one of up to 40 ms if that would give over 5000 rows.
+        step_s = min(max(self.model.card.step_s, seconds / 5000), 0.04)
+        times_s = np.arange(0, seconds, step_s)
         return times_s, self.roll_out(joints_at, end_s + times_s).position
 
 

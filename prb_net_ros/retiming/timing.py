@@ -56,7 +56,8 @@ class Timings:
         # A table for finding τ from t. It has each stop twice, before and after its pause.
         self._table_s = np.sort(np.concatenate([nominal.times_s, nominal.stops_s]))
         after_stop = np.diff(self._table_s, prepend=np.nan) == 0
-        self._paused_s = np.append(0, np.cumsum(pauses_s))[np.cumsum(after_stop)]
+        stops_passed = np.cumsum(after_stop)
+        self._paused_s = np.append(0, np.cumsum(pauses_s))[stops_passed]
         self._table_integral = self._integral(self._table_s)
         self._table_basis = self.basis(self._table_s)
 

@@ -41,10 +41,8 @@ def _poor_intervals(timings: Timings, coefficients: Array, grid_s: Array) -> Arr
     fractions = (np.arange(_CHECKS_AN_INTERVAL) + 0.5) / _CHECKS_AN_INTERVAL
     checked_s = (grid_s[:-1, None] + np.diff(grid_s)[:, None] * fractions).ravel()
     true_s, wanted = timings.at_nominal(coefficients, checked_s)
-    run = waypoint_trajectory(quintic_plan(times_s, joints), 0.0, 0.0, None).at_progress(true_s)[
-        :, :, 0
-    ]
-
+    quintics = waypoint_trajectory(quintic_plan(times_s, joints), 0.0, 0.0, None)
+    run = quintics.at_progress(true_s)[:, :, 0]
     direction = wanted[1] / (np.linalg.norm(wanted[1], axis=-1, keepdims=True) + 1e-12)
     is_poor = (run[1] * direction).sum(-1) < -_MAX_BACKWARD_RAD_S
     is_poor |= np.linalg.norm(run[0] - wanted[0], axis=-1) > _MAX_POSITION_ERROR_RAD

@@ -72,7 +72,8 @@ class WindowPool:
     def evenly_spaced(self, shape: WindowShape, count: int, margin_rows: int = 0) -> Array:
         """The rows `[step, window]` of windows that share out the tip's travel evenly."""
         starts = self.starts(shape, margin_rows)
-        speed = np.linalg.norm(self.tip[starts + shape.offsets[shape.observed, 0], 3:], axis=1)
+        forecast_starts = starts + shape.offsets[shape.observed, 0]
+        speed = np.linalg.norm(self.tip[forecast_starts, 3:], axis=1)
         travel = np.cumsum(np.sqrt(speed) + 1e-6)
         chosen = np.searchsorted(travel, (np.arange(count) + 0.5) / count * travel[-1])
         return np.asarray(starts[chosen] + shape.offsets)

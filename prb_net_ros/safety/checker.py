@@ -140,7 +140,8 @@ def _limit_breaches(spline: PPoly, arm: Arm, limits: Sequence[Limit]) -> list[Br
             usage = np.nan_to_num(limit.usage(motion), nan=math.inf)
             row, column = np.unravel_index(np.argmax(usage), usage.shape)
             peak = float(usage[row, column])
-            if peak > (worst[index].usage if index in worst else 1 + ROUNDING):
+            to_exceed = worst[index].usage if index in worst else 1 + ROUNDING
+            if peak > to_exceed:
                 text = limit.describe(motion[row], int(column))
                 worst[index] = Breach(float(times_s[row]), peak, text, limit)
     return [worst[index] for index in sorted(worst)]

@@ -69,5 +69,6 @@ def prepare_departure(plan: Plan, arm: Arm, recent_rad: Array) -> Departure:
             raise PlanError(f"the goal breaks a limit: {breach}")
         # Goals without velocities always have such steps, and effort controllers bear them.
         warnings.append(f"{breach}, which jolts the arm; `prb-net retime` smooths that")
-    positions_rad = checker.controller_spline(as_run)(checker.sample_times_s(as_run.times_s))
+    spline = checker.controller_spline(as_run)
+    positions_rad = spline(checker.sample_times_s(as_run.times_s))
     return Departure(plan, abs(positions_rad - joints_rad).max(0), warnings)

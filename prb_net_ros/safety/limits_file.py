@@ -30,8 +30,11 @@ def _find_table(content: Any) -> dict[Any, Any] | None:
         return None
     if isinstance(content.get("joint_limits"), dict):
         return dict(content["joint_limits"])
-    tables = (_find_table(value) for value in content.values())
-    return next((table for table in tables if table is not None), None)
+    for value in content.values():
+        table = _find_table(value)
+        if table is not None:
+            return table
+    return None
 
 
 def _number(key: str, value: Any) -> float:

@@ -63,7 +63,8 @@ def _fit(
         options = settings.architecture, settings.elements, rod.length_m, settings.alpha_q
         return paper_graph(paper.train_paper(recordings, *options, schedule)), 1, rod
     if not (folder / "rod.yaml").exists():
-        found = identify.identify(recordings, rod, min(15, max(4, schedule.steps // 400)))
+        iterations = min(15, max(4, schedule.steps // 400))
+        found = identify.identify(recordings, rod, iterations)
         _log.info(f"analytic chain: {100 * found.tip_error_m:.1f} cm from the training data")
         write_rod(folder / "rod.yaml", found.rod)
     rod = read_rod(folder / "rod.yaml")
@@ -75,7 +76,8 @@ def _fit(
 def _check_learned(model: Model, recordings: Sequence[Recording]) -> None:
     """A model that cannot beat a tip frozen to the base has not learned."""
     error_m = packaging.scores(model, recordings)["position_rmse_m"]
-    if not error_m < max(2 * max(map(bending_m, recordings)), 0.1 * model.card.length_m):
+    swing_m = max(map(bending_m, recordings))
+    if not error_m < max(2 * swing_m, 0.1 * model.card.length_m):
         raise TrainingError(
             f"training diverged: the model errs by {error_m:.2f} m on held-out data; try more "
             "--steps or a lower --learning-rate"

@@ -16,7 +16,10 @@ def _pick(message: Any, _: Rig) -> Picked:
         parts = zip(groups[::2], names, groups[1::2], strict=True)
         return [Link(samples.to_ns(stamp), *frames, pose) for stamp, frames, pose in parts]
 
-    groups = [x for t in entries for x in (samples.stamp_of(t), samples.pose_of(t.transform))]
+    groups = []
+    for entry in entries:
+        groups.append(samples.stamp_of(entry))
+        groups.append(samples.pose_of(entry.transform))
     return Picked(groups, make, [child for _, child in names])
 
 

@@ -164,8 +164,9 @@ def _surface(replay: Replay) -> tuple[Array, Array]:
     heights_m = -(tips_m @ planes[:, :3].T + planes[:, 3])
     touches = heights_m < _TOUCH_M + _TOUCH_FRACTION * heights_m.max(0)
     is_across = abs(planes[:, :3] @ replay.rod_directions.mean(0)) < _MAX_AXIAL_COSINE
-    best = int(np.argmax(touches.sum(0) * is_across))
-    return -planes[best, :3], touches[:, best] & is_across[best]
+    touches[:, ~is_across] = False
+    best = int(np.argmax(touches.sum(0)))
+    return -planes[best, :3], touches[:, best]
 
 
 def _contact(replay: Replay, errors_m: Array) -> Explanation | None:

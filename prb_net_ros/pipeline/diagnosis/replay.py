@@ -122,10 +122,10 @@ class Replay:
         deflection_m = rotations.unrotate(base.rotation, tips[:, :3] - base.position)
         swing_m = rotations.rotate(base.rotation, deflection_m - deflection_m.mean(0))
         inertial_m_s = tips[:, 3:] + (_PARTICIPATION - 1) * base.velocity
-        extra_m_s = (
-            change.damping_1_s * swing_m - change.compliance * inertial_m_s
-        ) / _PARTICIPATION
-        forced = Motion(**vars(self._base) | {"velocity": self._base.velocity + extra_m_s[:, None]})
+        damping_m_s = change.damping_1_s * swing_m
+        extra_m_s = (damping_m_s - change.compliance * inertial_m_s) / _PARTICIPATION
+        forced = Motion(**vars(self._base))
+        forced.velocity = self._base.velocity + extra_m_s[:, None]
         return forced, np.hstack([tips[:, :3], tips[:, 3:] + extra_m_s])
 
     def errors_m(self, change: Change) -> Steps:
@@ -136,18 +136,21 @@ class Replay:
         yield
 
         def base_at(times_s: Array) -> Motion:
-            return base[np.minimum(np.rint(times_s / step_s).astype(int), len(tips) - 1)]
+            steps = np.rint(times_s / step_s).astype(int)
+            return base[np.minimum(steps, len(tips) - 1)]
 
         leads_s = np.arange(1, _FORECAST_STEPS + 1) * step_s
         errors_m = np.empty((*self.forecast_rows.shape, 3))
         state = model.start(base_at, TipFix(0.0, tips[0]))
         row = 0
         for index, rows in enumerate(self.forecast_rows):
-            while model.is_tracker and row < rows[0] - 1:
-                row += 1
-                state = model.advance(state, base_at, tips[row])
-            if not model.is_tracker:
-                state = model.start(base_at, TipFix((rows[0] - 1) * step_s, tips[rows[0] - 1]))
+            start_row = rows[0] - 1
+            if model.is_tracker:
+                while row < start_row:
+                    row += 1
+                    state = model.advance(state, base_at, tips[row])
+            else:
+                state = model.start(base_at, TipFix(start_row * step_s, tips[start_row]))
             rollout = model.roll_out(state, base_at, state.time_s, leads_s, None)
             errors_m[index] = tips[rows, :3] - rollout.position[:, 0]
             yield

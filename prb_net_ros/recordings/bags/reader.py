@@ -18,7 +18,7 @@ from rosbags.typesys import Stores, TypesysError, get_types_from_msg, get_typest
 from rosbags.typesys.store import Typestore
 
 from prb_net_ros.errors import FileError, MessageError, PrbNetError
-from prb_net_ros.geometry.arm import unknown_arm_warning
+from prb_net_ros.geometry.arm import JOINTS, unknown_arm_warning
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages import families, samples
@@ -50,6 +50,8 @@ _MAX_KEPT = 4_000_000
 # A topic is tried for a role on so many messages, since a marker may start occluded.
 _TRIED_MESSAGES = 300
 _LAYOUT_RETRIES = 4
+_NO_POSITION = (np.nan,) * 3
+_NO_JOINTS = (np.nan,) * JOINTS
 
 
 @dataclass
@@ -187,10 +189,16 @@ def _messages(storages: list[Storage], topics: list[str]) -> Iterator[Message]:
 
 
 def _values(sample: Any, with_torques: bool) -> tuple[float, ...]:
-    if isinstance(sample, samples.RobotSample):
-        torques = sample.torques if len(sample.torques) == 7 else (np.nan,) * 7
-        return sample.pose + (sample.joints or (np.nan,) * 7)[:7] + torques * with_torques
-    return tuple(sample.position or (np.nan,) * 3)
+    """Return a sample's part of its row, with NaN for what its message did not hold."""
+    if not isinstance(sample, samples.RobotSample):
+        return tuple(sample.position or _NO_POSITION)
+    joints = sample.joints or _NO_JOINTS
+    values = sample.pose + joints[:JOINTS]
+    if not with_torques:
+        return values
+    if len(sample.torques) != JOINTS:
+        return values + _NO_JOINTS
+    return values + sample.torques
 
 
 class _Reader:
@@ -245,7 +253,9 @@ class _Reader:
         absence = absences[0] if absences and all(absences) else None
         # A type that gave nothing at all does not count against the others.
         failed = sum(self._failures[topic] for topic in self._counts)
-        problem = self._problems.most_common(1)[0][0] if skipped else absence
+        problem = absence
+        if skipped:
+            [(problem, _)] = self._problems.most_common(1)
         if absence or len(rows) <= failed:
             problem = (problem or "it has no usable message").replace("tip.", f"{self.role}.")
             raise FileError(f"{path}, topic {self.topic.name}: {problem}")
@@ -283,7 +293,8 @@ def _readers(storages: list[Storage], rig: Rig, frames: Frames) -> list[_Reader]
     topics.sort(key=lambda topic: (plays("tip", topic.type_name), plays("robot", topic.type_name)))
     found = {topic.name: topic for topic in topics}
     types = {name: topic.type_name for name, topic in found.items()}
-    for name in (name for name in types if name.endswith("tf_static") and is_tf(types[name])):
+    static_topics = [name for name in types if name.endswith("tf_static") and is_tf(types[name])]
+    for name in static_topics:
         for topic, _, raw in _messages(storages, [name]):
             with suppress(MessageError):
                 frames.add(_decoder("tip", topic, rig, raw, frames).read(raw), static=True)
@@ -296,10 +307,11 @@ def _readers(storages: list[Storage], rig: Rig, frames: Frames) -> list[_Reader]
     names = choose_topics(types, rig, holds)
     readers = [_Reader(role, found[name], rig, frames) for role, name in names.items()]
     if rig.has_marker and (rig.middle_topic or rig.middle_name or rig.middle_index >= 0):
-        if not (name := find_topic(rig.middle_topic or names["tip"], types) or ""):
+        middle_topic = find_topic(rig.middle_topic or names["tip"], types)
+        if middle_topic is None:
             raise FileError(f"no topic {rig.middle_topic}; there are: {', '.join(types)}")
         as_tip = replace(rig, tip_name=rig.middle_name, tip_index=rig.middle_index)
-        readers.append(_Reader("middle", found[name], as_tip, frames))
+        readers.append(_Reader("middle", found[middle_topic], as_tip, frames))
     return readers
 
 
@@ -321,7 +333,7 @@ def _fill(path: Path, storages: list[Storage], readers: list[_Reader]) -> int:
             if sample is not None:
                 origin_ns = origin_ns or arrival_ns or sample.stamp_ns
                 seen[reader.role] += 1
-                if reader.role != "robot" or not seen["robot"] % every:
+                if reader.role != "robot" or seen["robot"] % every == 0:
                     reader.add(sample, arrival_ns, origin_ns)
         if seen["robot"] + seen["tip"] > MAX_SAMPLES:
             raise too_many

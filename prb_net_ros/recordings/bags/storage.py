@@ -58,7 +58,8 @@ class Sqlite:
         self.damaged = False
         # Reading a log left by a crash needs write access to the folder; all else needs none.
         has_log = path.with_name(f"{path.name}-wal").exists()
-        uri = f"{path.resolve().as_uri()}?{'mode=ro' if has_log else 'immutable=1'}"
+        access = "mode=ro" if has_log else "immutable=1"
+        uri = f"{path.resolve().as_uri()}?{access}"
         try:
             self._db = stack.enter_context(closing(sqlite3.connect(uri, uri=True)))
             # This lets SQLite open a file that is shorter than its header says.

@@ -37,6 +37,7 @@ class ControllerGoals:
         self._statuses: dict[str, AutoSubscription] = {}
         self._controllers: dict[str, ControllerParameters] = {}
         self._last_used: str | None = None
+        # For each controller: its newest goal's identity, and whether that runs.
         self._goals: dict[str, tuple[bytes, bool]] = {}
 
     def poll(self, topics: dict[str, str]) -> None:
@@ -89,9 +90,10 @@ class ControllerGoals:
         identity = bytes(goal.goal_info.goal_id.uuid)
         running = goal.status in _RUNNING
         before = self._goals.get(name)
+        was_running = before is not None and before[1]
         self._goals[name] = (identity, running)
         if running and before != (identity, True):
             self._last_used = name
             self._predictor.note_execution(seconds(goal.goal_info.stamp))
-        elif not running and before is not None and before[1]:
+        elif was_running and not running:
             self._predictor.note_execution(None, reached=goal.status == _SUCCEEDED)

@@ -70,12 +70,15 @@ class ControllerParameters:
         if question is None or not self._client.service_is_ready():
             return
 
+        names, on_answer = question
+
         def on_done(future: Any) -> None:
             if self._question is question:
                 self._question = None
-                question[1](future.result().values)
+                on_answer(future.result().values)
 
-        self._client.call_async(GetParameters.Request(names=question[0])).add_done_callback(on_done)
+        future = self._client.call_async(GetParameters.Request(names=names))
+        future.add_done_callback(on_done)
 
     def _on_joints(self, values: list[Any]) -> None:
         if values:

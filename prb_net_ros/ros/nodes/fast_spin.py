@@ -64,7 +64,7 @@ def _spin_fast(
     while not stop.is_set():
         # Only the executor's callbacks add or remove subscriptions.
         executor.spin_once(timeout_sec=0)
-        if not any(True for _ in node.subscriptions):
+        if not list(node.subscriptions):
             stop.wait(_TIMERS_EVERY_S)
             continue
         waiter = _Waiter(node)

@@ -46,7 +46,10 @@ def _delivered(node: Node, arguments: Sequence[str]) -> dict[str, Any]:
     It turns a marker called n or 007 into false or 7, and hands over other nodes' `/**` entries.
     """
     given = {name: entry.value for name, entry in node.get_parameters_by_prefix("").items()}
-    typed = dict(text.partition(":=")[::2] for text in _after(("-p", "--param"), arguments))
+    typed = {}
+    for assignment in _after(("-p", "--param"), arguments):
+        name, _, text = assignment.partition(":=")
+        typed[name] = text
     files = [Path(name) for name in _after(("--params-file",), arguments)]
     for name in _replaced(node, arguments):
         given.pop(name, None)

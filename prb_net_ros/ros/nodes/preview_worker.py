@@ -131,7 +131,9 @@ def _room(question: RoomQuestion) -> RoomAnswer:
 def answer(question: Question | RoomQuestion) -> Answer | RoomAnswer:
     """Return the answer to either kind of question. An error becomes its warning."""
     try:
-        return _preview(question) if isinstance(question, Question) else _room(question)
+        if isinstance(question, Question):
+            return _preview(question)
+        return _room(question)
     except PrbNetError as error:
         if isinstance(question, Question):
             return Answer(warning=f"{NO_RETIMED_PLAN}: {error}")

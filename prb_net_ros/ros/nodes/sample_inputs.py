@@ -43,13 +43,11 @@ class SampleInputs:
         self._decoders: dict[str, Decoder] = {}
         self._heard_roles: set[str] = set()
         self._static = follow_static(node, settings, self.frames)
-        self.subscriptions = {
-            role: AutoSubscription(
-                node, topic, partial(self._connect, role, handlers[role]), _DEPTH
-            )
-            for role, topic in (("robot", settings.robot_topic), ("tip", settings.tip_topic))
-            if role in settings.roles
-        }
+        topics = {"robot": settings.robot_topic, "tip": settings.tip_topic}
+        self.subscriptions: dict[str, AutoSubscription] = {}
+        for role in settings.roles:
+            connect = partial(self._connect, role, handlers[role])
+            self.subscriptions[role] = AutoSubscription(node, topics[role], connect, _DEPTH)
 
     def _simulated(self) -> bool:
         return bool(self._node.get_clock().ros_time_is_active)
@@ -82,10 +80,13 @@ class SampleInputs:
 
     def findings(self) -> list[Finding]:
         """The topics that cannot be read, send nothing, or never hold what is looked for."""
-        absences = {role: decoder.absence for role, decoder in self._decoders.items()}
-        problems = {role: f.problem or absences.get(role) for role, f in self.subscriptions.items()}
-        found = [describe(f"{role}.message", text) for role, text in problems.items() if text]
+        found = []
         for role, subscription in self.subscriptions.items():
+            problem = subscription.problem
+            if not problem and role in self._decoders:
+                problem = self._decoders[role].absence
+            if problem:
+                found.append(describe(f"{role}.message", problem))
             if role in self._heard_roles or subscription.found_s is None:
                 continue
             if time.monotonic() - subscription.found_s > _FIRST_MESSAGE_S:

@@ -53,9 +53,8 @@ class Controller:
 def _discovered(spinner: Spinner) -> list[str]:
     node = spinner.node
     topics = [topic for topic in topic_types(node) if topic.endswith(CONTROLLER_STATUS_TOPIC)]
-    return sorted(
-        t.removesuffix(CONTROLLER_STATUS_TOPIC) for t in topics if node.count_publishers(t)
-    )
+    published = [topic for topic in topics if node.count_publishers(topic)]
+    return sorted(topic.removesuffix(CONTROLLER_STATUS_TOPIC) for topic in published)
 
 
 def _joints(spinner: Spinner, name: str) -> list[str] | None:
@@ -81,7 +80,9 @@ def _state(spinner: Spinner, name: str) -> str:
     response = spinner.call(
         kind, f"{namespace}/controller_manager/list_controllers", kind.Request()
     )
-    states = {entry.name: entry.state for entry in response.controller} if response else {}
+    if response is None:
+        return "active"
+    states = {entry.name: entry.state for entry in response.controller}
     return str(states.get(own_name, "active"))
 
 

@@ -46,9 +46,8 @@ class JointWatch:
         # A better topic may be a moment behind the first.
         spinner.pause(WATCH_S)
         heard = [topic for topic, samples in self._samples.items() if samples]
-        self.topic = next(
-            (topic for topic in self._preferred if topic in heard), min(heard, key=len)
-        )
+        preferred = [topic for topic in self._preferred if topic in heard]
+        self.topic = preferred[0] if preferred else min(heard, key=len)
         for topic, subscription in self._subscriptions.items():
             if topic != self.topic:
                 spinner.node.destroy_subscription(subscription)

@@ -36,7 +36,8 @@ class ShownPlan:
 
     def _on_report(self, message: DiagnosticArray) -> None:
         for status in message.status:
-            faults = next((entry.value for entry in status.values if entry.key == "faults"), "")
+            values = {entry.key: entry.value for entry in status.values}
+            faults = values.get("faults", "")
             if status.name.endswith("plan") and ("retime" in faults or "contact" in faults):
                 self.warning = status.message
 

@@ -111,18 +111,23 @@ def watch(data: Path, seconds: float, model: str, plan: bool) -> Watched:
             if stop.is_set():
                 raise KeyboardInterrupt
         node.destroy_node()
+    return _decoded(tips, paths, arrivals_s)
+
+
+def _decoded(tips: list[bytes], paths: list[bytes], arrivals_s: list[float]) -> Watched:
+    """Return the tip's messages, and those forecasts that they cover, as arrays."""
     tip_messages = [deserialize_message(raw, PoseStamped) for raw in tips]
     tip = np.array([timed_position(message) for message in tip_messages])
-    forecasts = [
-        [timed_position(pose) for pose in deserialize_message(raw, PathMessage).poses]
-        for raw in paths
-    ]
-    forecasts = [
-        rows for rows in forecasts if tip[0, 0] <= rows[0][0] and rows[-1][0] <= tip[-1, 0]
-    ]
+    forecasts = []
+    for raw in paths:
+        rows = [timed_position(pose) for pose in deserialize_message(raw, PathMessage).poses]
+        is_covered = tip[0, 0] <= rows[0][0] and rows[-1][0] <= tip[-1, 0]
+        if is_covered:
+            forecasts.append(rows)
     if not forecasts:
         raise PrbNetError("no forecast could be scored; see the predictor's messages above")
-    return Watched(tip, np.array(forecasts), len(arrivals_s) / (arrivals_s[-1] - arrivals_s[0]))
+    rate_hz = len(arrivals_s) / (arrivals_s[-1] - arrivals_s[0])
+    return Watched(tip, np.array(forecasts), rate_hz)
 
 
 def forecasting(
@@ -148,12 +153,8 @@ def forecasting(
         errors = watched.errors()
         how = "with a plan" if plan else "without a plan"
         if not lines:
-            plots.save(
-                plots.forecast_figure(
-                    f"{title}, live {how}", watched.tip, watched.forecasts, errors
-                ),
-                plot,
-            )
+            heading = f"{title}, live {how}"
+            plots.save(plots.forecast_figure(heading, watched.tip, watched.forecasts, errors), plot)
         live_m = float(rms(errors))
         results.append({**about, "mode": f"live, {how}", "position_rmse_m": live_m})
         lines.append(
@@ -170,7 +171,9 @@ def forecasting(
     ]
     retimed = "\nOne move of a simulated 1.9 m aluminium rod, before and after `prb-net retime`"
     table = retiming_report.summary(moves).splitlines()
-    return "\n".join("\n  ".join(part) for part in ([f"\n{title}", *lines], [retimed, *table]))
+    forecasts_text = "\n  ".join([f"\n{title}", *lines])
+    retiming_text = "\n  ".join([retimed, *table])
+    return f"{forecasts_text}\n{retiming_text}"
 
 
 def learning(path: Path, plan: bool, simulated: bool, plot: Path) -> str:
@@ -187,8 +190,9 @@ def learning(path: Path, plan: bool, simulated: bool, plot: Path) -> str:
         f"\n{title}, which swings by {100 * bending_m(recording):.1f} cm RMS",
         f"first forecast after {made_s[0]:.1f} s",
     ]
-    for first_s in np.unique(made_s // _SPAN_S) * _SPAN_S:
-        error_cm = 100 * rms(errors[made_s // _SPAN_S * _SPAN_S == first_s])
+    span_starts_s = made_s // _SPAN_S * _SPAN_S
+    for first_s in np.unique(span_starts_s):
+        error_cm = 100 * rms(errors[span_starts_s == first_s])
         lines.append(
             f"1 s error from {first_s:3.0f} to {first_s + _SPAN_S:3.0f} s: {error_cm:.2f} cm"
         )

@@ -12,7 +12,7 @@ from prb_net_ros.errors import MessageError, SettingError
 from prb_net_ros.estimation.clock import SLOW_HZ
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.arm import unknown_arm_warning
-from prb_net_ros.health import ERROR, PUBLISHER_WITHOUT_DATA, Finding, causes, describe
+from prb_net_ros.health import ERROR, OK, PUBLISHER_WITHOUT_DATA, Finding, causes, describe
 from prb_net_ros.messages import plans
 from prb_net_ros.messages.topics import choose_topics, find_topic
 from prb_net_ros.parameter_files import format_parameters
@@ -149,7 +149,8 @@ class SetUpCheck:
             except MessageError as error:
                 yield self._fault(f"{topic}: {error}")
                 continue
-            rate_hz = (len(found) - 1) / max(found[-1].arrival_s - found[0].arrival_s, 1e-9)
+            span_s = found[-1].arrival_s - found[0].arrival_s
+            rate_hz = (len(found) - 1) / max(span_s, 1e-9)
             if SLOW_HZ < rate_hz < _MIN_RATE_HZ[role]:
                 yield f"{topic}: only {rate_hz:.0f} Hz; raise the driver's rate"
         if self.healthy:
@@ -193,9 +194,10 @@ class SetUpCheck:
     def _run(
         self, predictor: Predictor, samples: dict[str, list[TimedSample]], topics: dict[str, str]
     ) -> Iterator[str]:
-        merged = sorted(
-            ((*timed, role) for role in samples for timed in samples[role]), key=lambda x: x[0]
-        )
+        merged = []
+        for role, timed_samples in samples.items():
+            merged += [(arrival_s, sample, role) for arrival_s, sample in timed_samples]
+        merged.sort(key=lambda entry: entry[0])
         found: dict[tuple[str, str], Finding] = {}
         for index, (arrival_s, sample, role) in enumerate(merged):
             stamp_s = sample.stamp_ns * 1e-9 or None
@@ -214,10 +216,11 @@ class SetUpCheck:
                 how = "no stamps"
             self.lines.append(f"Clock of {topics[role]}: {how}")
         for finding in causes(list(found.values())):
-            if not finding.level or (finding.source == "model" and self._is_first_day):
+            if finding.level == OK or (finding.source == "model" and self._is_first_day):
                 continue
             text = f"{topics.get(finding.source, finding.source)}: {finding.text}"
-            yield self._fault(text) if finding.level == ERROR or finding.code == "waiting" else text
+            must_be_fixed = finding.level == ERROR or finding.code == "waiting"
+            yield self._fault(text) if must_be_fixed else text
 
     def _reach(self, robot: Any, tip: Any, settings: Settings) -> Iterator[str]:
         reach_m = _reach_m(robot, tip, settings)

@@ -124,4 +124,6 @@ def marker_message(
 ) -> Any:
     """Return the message to publish. The markers expire soon after updates stop."""
     lifetime_ns = round(max(0.5, 2.5 / rate_hz) * NS_PER_S)
-    return marker_layout(frame_id, scene[0], lifetime_ns)(scene[1], divmod(stamp_ns, NS_PER_S))
+    styles, numbers = scene
+    template = marker_layout(frame_id, styles, lifetime_ns)
+    return template(numbers, divmod(stamp_ns, NS_PER_S))

@@ -52,7 +52,8 @@ class General(eqx.Module):
 
     def modulation(self, conditions: Array) -> Modulation:
         """Every gain and bias, by name."""
-        parts = jnp.split(self.conditioner(conditions), np.cumsum([*MODULATION.values()])[:-1], -1)
+        ends = np.cumsum(list(MODULATION.values()))
+        parts = jnp.split(self.conditioner(conditions), ends[:-1], -1)
         return dict(zip(MODULATION, parts, strict=True))
 
     def encode(self, rod: Modulation, observation: Array) -> Array:
@@ -79,9 +80,8 @@ class General(eqx.Module):
 
     def points(self, rod: Modulation, states: Array, rest_rad: Array, unit_rad: Array) -> Array:
         """The nodes and the tip of a rod of length one."""
-        bend = self.angles(states * (1 + rod["head_gain"])) + _modulated(
-            self.bends, states, rod, "bends"
-        )
+        linear = self.angles(states * (1 + rod["head_gain"]))
+        bend = linear + _modulated(self.bends, states, rod, "bends")
         bend = bend * (1 + rod["angle_gain"]) + rod["angle_bias"]
         q = rest_rad + Q_SCALE_RAD * unit_rad[:, None] * bend
         return kinematics.decode(q, jnp.array(family.LENGTH_FRACTIONS), jnp.zeros(3))
@@ -96,4 +96,5 @@ class General(eqx.Module):
 
 def _modulated(net: Mlp, x: Array, rod: Modulation, name: str) -> Array:
     first, second = net.layers
-    return second(jnp.tanh(first(x) + rod[f"{name}_bias"]) * (1 + rod[f"{name}_gain"]))
+    hidden = jnp.tanh(first(x) + rod[f"{name}_bias"])
+    return second(hidden * (1 + rod[f"{name}_gain"]))

@@ -120,7 +120,8 @@ class PaperNet(eqx.Module):
             return state, state
 
         pushes = cell.from_input(inputs) if isinstance(cell, Gru) else inputs
-        return jnp.concatenate([state[None], jax.lax.scan(step, state, pushes)[1]])
+        _, later_states = jax.lax.scan(step, state, pushes)
+        return jnp.concatenate([state[None], later_states])
 
     def decode(self, states: Array, rotation: Array, angular_velocity: Array) -> Array:
         """The tip's position and velocity minus the base's, in the world's axes."""

@@ -63,7 +63,11 @@ class Tracker(eqx.Module):
 
         encoded = _mlp(layers.encoder_in, layers.encoder_out, observation[0])
         first = jnp.where(cold[:, None], encoded, advance(state, pushes[0]))
-        return jax.lax.scan(step, first, (observation[..., :6], seen, jnp.roll(pushes, -1, 0)))[1]
+        next_pushes = jnp.roll(pushes, -1, 0)
+        _, (states, innovations) = jax.lax.scan(
+            step, first, (observation[..., :6], seen, next_pushes)
+        )
+        return states, innovations
 
     def points(self, frame: TrackerWeights, states: Array) -> Array:
         """Chain nodes and tip marker in the base frame."""

@@ -74,7 +74,9 @@ def _visibility(key: Array, cold: Array) -> Array:
     seen &= (jax.random.uniform(keys[1], (count,)) > 0.25) | cold
     seen |= ~cold & (jax.random.uniform(keys[2], (count,)) < 0.05)
     seen &= cold | ~np.concatenate([_blind(_SIMULATED_STREAMS), _blind(_RECORDED_STREAMS)])
-    return (seen & (jax.random.uniform(keys[3], seen.shape) > 0.03)).at[0].max(cold)
+    # Single samples drop out, but never the one that a cold stream starts from.
+    seen &= jax.random.uniform(keys[3], seen.shape) > 0.03
+    return seen.at[0].max(cold)
 
 
 def _next_chunk(key: Array, row: Array, source: _Source) -> Any:
@@ -111,7 +113,7 @@ def _loss(
     size = partial(soft_length, floor=0.02)
     points = net.points(task.frame, states)
     tip = (points[:, :, -1] - truth[..., :3]) / task.unit_m
-    drift = size(jnp.diff(tip, axis=0) * 4) * ~seen[1:]
+    drift = jnp.where(seen[1:], 0.0, size(jnp.diff(tip, axis=0) * 4))
     nodes = size((points[:, :_SIMULATED_STREAMS, 2:-1] - sim.shape) / task.unit_m)
     middle = task.middle_weights @ points[:, _SIMULATED_STREAMS:, :-1] - real.shape[:, :, 0]
     middle_loss = (size(middle / task.unit_m) * real.has_shape).mean()
@@ -157,10 +159,11 @@ def train_tracker(
     sources_with_starts = [_Source(each, _starts(each, schedule.seed)) for each in sources]
     data = jax.device_put(tuple(sources_with_starts))
     streams = _Streams(
-        jnp.zeros((_SIMULATED_STREAMS + _RECORDED_STREAMS, STATE_SIZE)),
-        *(jnp.full(count, -1, jnp.int32) for count in (_SIMULATED_STREAMS, _RECORDED_STREAMS)),
+        state=jnp.zeros((_SIMULATED_STREAMS + _RECORDED_STREAMS, STATE_SIZE)),
+        # A row of -1 makes a stream start cold.
+        simulated_rows=jnp.full(_SIMULATED_STREAMS, -1, jnp.int32),
+        recorded_rows=jnp.full(_RECORDED_STREAMS, -1, jnp.int32),
     )
     loss = partial(_loss, _Task(frame, stride * STEP_S, unit_m, along))
-    return optimise(Tracker(frame), loss, [streams] * THREADS, data, schedule).weights(
-        frame
-    ), stride
+    trained = optimise(Tracker(frame), loss, [streams] * THREADS, data, schedule)
+    return trained.weights(frame), stride
