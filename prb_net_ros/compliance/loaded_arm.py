@@ -264,19 +264,28 @@ class LoadedArm:
             start: The state at its first row.
         """
         middles = step_means(command, step_s)
-        # The candidates share M, D and K, which vary far less than f does.
-        mean = middles.mean(2, keepdims=True)
-        rows = np.arange(middles.shape[1])
-        groups = rows // _STEPS_A_MATRIX
-        sampled = np.minimum(rows[::_STEPS_A_MATRIX] + _STEPS_A_MATRIX // 2, rows[-1])
-        steps = self.steps(mean[0, sampled, 0], step_s)[groups]
-        if command.shape[2] <= _MAX_EXACT_CANDIDATES:
-            forces = self.forces(middles)
-        else:
-            by_angle, by_acceleration = self._force_slopes(mean[:, sampled])[:, groups]
-            forces = self.forces(mean) + (middles[0] - mean[0]) @ by_angle
-            forces += (middles[2] - mean[2]) @ by_acceleration
+        steps = self.steps_along(middles, step_s)
+        forces = self.forces_along(middles)
         return steps.run(forces, step_s * middles[1], start, self.friction_n_m)
+
+    def steps_along(self, middles: Array, step_s: float) -> Steps:
+        """Return the steps for a command's `step_means`.
+
+        The candidates share M, D and K, which vary far less than f does.
+        """
+        sampled, groups = _sampled_steps(middles.shape[1])
+        mean_rad = middles[0, sampled].mean(1)
+        return self.steps(mean_rad, step_s)[groups]
+
+    def forces_along(self, middles: Array) -> Array:
+        """Return f, shape (step, candidate, 10), for a command's `step_means`."""
+        if middles.shape[2] <= _MAX_EXACT_CANDIDATES:
+            return self.forces(middles)
+        sampled, groups = _sampled_steps(middles.shape[1])
+        mean = middles.mean(2, keepdims=True)
+        by_angle, by_acceleration = self._force_slopes(mean[:, sampled])[:, groups]
+        forces = self.forces(mean) + (middles[0] - mean[0]) @ by_angle
+        return np.asarray(forces + (middles[2] - mean[2]) @ by_acceleration)
 
     def _force_slopes(self, command: Array) -> Array:
         """Return ∂f/∂q and ∂f/∂q̈ as (2, time, 7, 10), for a command of shape (3, time, 1, 7)."""
@@ -286,6 +295,13 @@ class LoadedArm:
         forces = self.forces(command + nudges)
         slopes = (forces[:, 1:] - forces[:, :1]) / _DIFFERENCE_STEP_RAD
         return np.array(np.split(slopes, 2, axis=1))
+
+
+def _sampled_steps(count: int) -> tuple[Array, Array]:
+    """Return the middle one of every few steps, and for each step the index of its own."""
+    rows = np.arange(count)
+    sampled = np.minimum(rows[::_STEPS_A_MATRIX] + _STEPS_A_MATRIX // 2, count - 1)
+    return sampled, rows // _STEPS_A_MATRIX
 
 
 def step_means(command: Array, step_s: float) -> Array:

@@ -243,6 +243,8 @@ class Predictor:
                 selector.work()
             elif checker.needs_forecast:
                 checker.take(self._forecast_to_check(), selector.is_resting)
+            elif self._tracking_error.has_work():
+                self._tracking_error.work()
             else:
                 checker.work(robot.time_s, tip, selector.dropped_plans)
         self._work_pacer.pause(robot.time_s, selector.next_tick_s)

@@ -1,6 +1,7 @@
 """Predicting how far the arm will be from its joint plan, from the rod's present swing on."""
 
 import math
+from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from prb_net_ros.base_motion.continuations.damped import COAST
 from prb_net_ros.base_motion.filtered_robot import FilteredRobot
 from prb_net_ros.base_motion.interpolation import cubic_through
 from prb_net_ros.base_motion.trajectory import Trajectory
-from prb_net_ros.compliance.loaded_arm import LoadedArm, joint_errors, with_swing
+from prb_net_ros.compliance.loaded_arm import LoadedArm, joint_errors, step_means, with_swing
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.arm import Arm
 from prb_net_ros.geometry.poses import Floats
@@ -23,7 +24,7 @@ from prb_net_ros.settings import Rig
 REFRESH_S = 0.16
 _MAX_SHIFT_S = 0.02
 # It reaches this far beyond what was asked for, so that it serves until the next one.
-_SPARE_S = 0.28
+_SPARE_S = 0.36
 # The arm forgets its own state within this time.
 _LAG_MEMORY_S = 0.4
 # A larger step between two commands is an error in their timing.
@@ -54,6 +55,20 @@ class _Prediction(NamedTuple):
         return np.asarray(before + (place - row) * (after - before))
 
 
+# A prediction takes longer than a forecast's period, so it yields between its stages.
+_Stages = Generator[None, None, _Prediction]
+
+
+def _finished(stages: _Stages) -> _Prediction:
+    """Run all stages at once."""
+    while True:
+        try:
+            next(stages)
+        except StopIteration as end:
+            prediction: _Prediction = end.value
+            return prediction
+
+
 class TrackingErrorPredictor:
     """Keeps a prediction for the plan in force. `arm` is None while the arm is not modelled."""
 
@@ -62,6 +77,7 @@ class TrackingErrorPredictor:
         self._set_up: tuple[object, ...] = ()
         self._tool: Floats = poses.IDENTITY
         self._prediction: _Prediction | None = None
+        self._refreshing: _Stages | None = None
 
     def configure(self, rig: Rig, model: Model, arm: Arm, tool: Floats) -> None:
         """Build the arm's model anew if any of these has changed."""
@@ -71,6 +87,7 @@ class TrackingErrorPredictor:
             self._set_up = set_up
             self._tool = tool
             self._prediction = None
+            self._refreshing = None
 
     def update(
         self,
@@ -79,17 +96,37 @@ class TrackingErrorPredictor:
         observer: Observer | OpenLoopObserver,
         horizon_s: float,
     ) -> Trajectory | None:
-        """Return the error under the plan in force, and keep it for forecasts."""
+        """Return the error under the plan in force, and keep it for forecasts.
+
+        A new plan is predicted at once. For a known one, the next prediction is left to `work`.
+        """
         if self.arm is None or command is None or command.joints is None:
             self._prediction = None
+            self._refreshing = None
             return None
         now_s = robot.time_s
+        ahead_s = horizon_s + _SPARE_S
         kept = self._prediction
-        is_due = kept is not None and now_s >= kept.times_s[0] + REFRESH_S
-        if kept is None or is_due or not kept.serves(command, now_s, now_s):
-            kept = self._predict(self.arm, command, robot, observer, horizon_s + _SPARE_S)
+        if kept is None or not kept.serves(command, now_s, now_s):
+            kept = _finished(self._predict(self.arm, command, robot, observer, ahead_s))
             self._prediction = kept
+            self._refreshing = None
+        elif self._refreshing is None and now_s >= kept.times_s[0] + REFRESH_S:
+            self._refreshing = self._predict(self.arm, command, robot, observer, ahead_s)
         return kept.error
+
+    def has_work(self) -> bool:
+        """Return whether the next prediction is under way."""
+        return self._refreshing is not None
+
+    def work(self) -> None:
+        """Do one stage of the next prediction, so that no sample waits for all of it."""
+        assert self._refreshing is not None
+        try:
+            next(self._refreshing)
+        except StopIteration as end:
+            self._prediction = end.value
+            self._refreshing = None
 
     def along(
         self,
@@ -105,7 +142,7 @@ class TrackingErrorPredictor:
         kept = self._prediction
         if kept and kept.serves(command, robot.time_s, robot.time_s + ahead_s):
             return kept.error
-        return self._predict(self.arm, command, robot, observer, ahead_s).error
+        return _finished(self._predict(self.arm, command, robot, observer, ahead_s)).error
 
     def _arm_state(self, arm: LoadedArm, command: Trajectory, now_s: float, step_s: float) -> Array:
         """Return the model's state now, relative to this command."""
@@ -141,7 +178,7 @@ class TrackingErrorPredictor:
         robot: FilteredRobot,
         observer: Observer | OpenLoopObserver,
         ahead_s: float,
-    ) -> _Prediction:
+    ) -> _Stages:
         now_s = robot.time_s
         step_s = observer.model.card.step_s
         times_s = now_s + step_s * np.arange(math.ceil(ahead_s / step_s) + 1)
@@ -153,7 +190,15 @@ class TrackingErrorPredictor:
         base_at = robot.base_at(COAST)
         rod = observer.roll_out(base_at, now_s, 1)
         start = with_swing(arm, start, mean_rad[0], base_at, now_s, rod)
-        states = arm.run(joints, step_s, start)
+        yield
+
+        middles = step_means(joints, step_s)
+        steps = arm.steps_along(middles, step_s)
+        yield
+
+        forces = arm.forces_along(middles)
+        states = steps.run(forces, step_s * middles[1], start, arm.friction_n_m)
+        yield
 
         # The pose's error is J e, and so its rate is J ė + J̇ e.
         jacobians = arm.arm.pose_jacobians(mean_rad, self._tool)

@@ -1,5 +1,6 @@
 """The model of an arm that gives way, against MuJoCo's dynamics."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -102,6 +103,34 @@ def test_a_missing_parameter_is_named():
     assert "rod.mass is not" in texts(SOFT, SOFT, "whole", 0.0)[0]
     assert not texts(STIFF, None)
     assert not texts(SOFT, SOFT)
+
+
+def test_renewing_the_tracking_error_is_spread_over_several_samples(monkeypatch):
+    predictor = Predictor(replace(trials.settings_for(ROD, SOFT), tip_source="none"), aluminium())
+    move = Move(HOME, HOME + 0.4, 0.3, 1.0)
+    rows = {"steps_along": [], "forces_along": []}
+    row = 0
+
+    def noting_the_row(name, method):
+        def noted(*arguments):
+            rows[name].append(row)
+            return method(*arguments)
+
+        return noted
+
+    for name in rows:
+        monkeypatch.setattr(LoadedArm, name, noting_the_row(name, getattr(LoadedArm, name)))
+    times_s = np.arange(400) * 0.004
+    for row, joints_rad in enumerate(move(times_s - 0.5)):
+        predictor.add_robot(times_s[row], PANDA.flange_pose(joints_rad), joints=joints_rad)
+        if row == 120:
+            predictor.set_plan(move.plan(0.5))
+        if row > 120:
+            predictor.forecast()
+
+    # Only the new plan is predicted at once, and no forecast has to predict for itself.
+    assert set(rows["steps_along"]) & set(rows["forces_along"]) == {120}
+    assert 5 <= len(set(rows["forces_along"])) <= 8
 
 
 def test_a_batch_agrees_with_its_single_plans():
