@@ -20,6 +20,10 @@ from prb_net_ros.errors import SettingError
 _FIRST_OWN_DOMAIN = 215
 _OWN_DOMAINS = 17
 
+# `ros` shuts these down. One that is left to the garbage collector may print a traceback, because
+# rclpy destroys its guard condition twice.
+_executors: list[SingleThreadedExecutor] = []
+
 
 @contextmanager
 def ros(arguments: Sequence[str] = ()) -> Iterator[threading.Event]:
@@ -35,6 +39,8 @@ def ros(arguments: Sequence[str] = ()) -> Iterator[threading.Event]:
     try:
         yield stop
     finally:
+        while _executors:
+            _executors.pop().shutdown(timeout_sec=0)
         rclpy.try_shutdown()
         # `ros2 launch` repeats the terminal's signal, which must not interrupt the way out.
         for number, handler in zip(numbers, before, strict=True):
@@ -45,6 +51,7 @@ def executor_for(node: Node) -> SingleThreadedExecutor:
     """Return a single-threaded executor. rclpy's threaded one stalls at high rates."""
     executor = SingleThreadedExecutor()
     executor.add_node(node)
+    _executors.append(executor)
     return executor
 
 
