@@ -298,7 +298,11 @@ class LoadedArm:
 
 
 def _sampled_steps(count: int) -> tuple[Array, Array]:
-    """Return the middle one of every few steps, and for each step the index of its own."""
+    """Divide the steps into groups of `_STEPS_A_MATRIX`, which share their matrices.
+
+    Returns:
+        The middle step of each group, and the group of each step.
+    """
     rows = np.arange(count)
     sampled = np.minimum(rows[::_STEPS_A_MATRIX] + _STEPS_A_MATRIX // 2, count - 1)
     return sampled, rows // _STEPS_A_MATRIX

@@ -192,11 +192,7 @@ def format_goal(
 ) -> str:
     """Return a goal that holds exactly a joint plan's numbers, and `other` entries."""
     lines = ["trajectory:", f"  joint_names: {json.dumps(list(joint_names))}", "  points:"]
-    columns = {
-        "positions": plan.values,
-        "velocities": plan.rates,
-        "accelerations": plan.second_rates,
-    }
+    columns = dict(zip(plans.FIELDS, (plan.values, plan.rates, plan.second_rates), strict=True))
     for row, time_ns in enumerate(np.rint(1e9 * plan.times_s).astype(int).tolist()):
         fields = [
             f"{name}: [{','.join(map(_exact, values[row, 0]))}]"

@@ -226,7 +226,7 @@ def present_joints(rig: Rig, ros_arguments: Sequence[str]) -> tuple[Floats, str 
     if named and not capture.holds("robot", named, rig):
         # This raises the cause, such as another maker's arm.
         capture.samples("robot", named, rig)
-    if not named and rig.robot_topic != Rig().robot_topic:
+    if not named and _named_topic(rig, "robot") is not None:
         raise SettingError(f"no topic {rig.robot_topic}; there are: {', '.join(types) or 'none'}")
     arms = _samples_with_joints(capture, list(types), named, rig)
     if not arms:
