@@ -1,7 +1,7 @@
 """What was written against a release keeps working, and what was stored with one keeps opening.
 
 `released/` holds simulated data and files as release 0.1.0 wrote or shipped them,
-`released/040f4df/` those of 0.2.0, and `released/734b0e2/` those of 0.3.0.
+and each of its folders those of the later release with that commit.
 """
 
 import ast
@@ -17,17 +17,23 @@ import prb_net_ros
 from prb_net_ros import Finding, Forecast, Plan, Predictor, RetimedPlan, Settings
 from prb_net_ros.cli.main import build_parser, run
 from prb_net_ros.evaluation.live import feed
+from prb_net_ros.geometry.arm import PANDA
 from prb_net_ros.health import describe
 from prb_net_ros.learning.rod import read_rod
 from prb_net_ros.messages.goals import read_goal
-from prb_net_ros.parameter_files import read_parameters
+from prb_net_ros.parameter_files import read_all, read_parameters
 from prb_net_ros.recordings.dataset import read_dataset
 from prb_net_ros.recordings.playback import playback
+from prb_net_ros.retiming.placing import PlacedPlan
+from prb_net_ros.retiming.retime import Outcome
 from prb_net_ros.settings import FIELDS, from_parameters
 from support.data import ROOT
 
 RELEASED = Path(__file__).with_name("released")
 THIRD = RELEASED / "734b0e2"
+FOURTH = RELEASED / "452faaf"
+FITTED = ["040f4df/rod", "734b0e2/rod", "734b0e2/torques", "452faaf/rod"]
+ROOM = "--limits --scene --floor"
 MOTION = "--out --duration --amplitude --highest --sweep --seed --start"
 RIG = "--params --robot-topic --tip-topic --tip-name"
 SCHEDULE = "--rod --steps --learning-rate --seed --credit --out"
@@ -38,8 +44,10 @@ OPTIONS = {
     "replay": "--params --plan --loop --plan-ahead --noise --wait",
     "doctor": f"{RIG} --model --seconds",
     "bench": "--model --json --seconds --soak",
-    "excite": f"{MOTION} {RIG} --rate --goal --moves",
-    "retime": "--model --params --out --duration --limit-scale --html",
+    "excite": f"{MOTION} {RIG} {ROOM} --rate --goal --moves --rests --tilt --model --length",
+    "retime": f"{ROOM} --model --params --out --duration --limit-scale --html",
+    "place": f"{RIG} {ROOM} --model --start --out",
+    "send": "--params --controller --yes",
     "fit": f"{RIG} --out --rig --length --simulated",
     "pretrain": "--out --steps --batches --seed",
     "calibrate": f"{RIG} --out --length",
@@ -55,9 +63,9 @@ STREAM_FAULTS = "waiting message duplicate order stamp unstamped bursts clock re
 FAULTS = {
     "robot": f"{STREAM_FAULTS} silent gap dropped invalid jump stopped speed arm",
     "tip": f"{STREAM_FAULTS} lost zeros nan missing frozen outlier jump late reach",
-    "plan": "refused astray message dropped missing retime",
-    "model": "envelope score diverged learning fit unmeasured",
-    "timing": "overload",
+    "plan": "refused astray message dropped missing retime contact scene gains mass",
+    "model": "envelope score diverged learning fit unmeasured swing",
+    "timing": "overload sim_time",
 }
 ARGUMENTS = {
     Predictor: "settings",
@@ -68,6 +76,7 @@ ARGUMENTS = {
     Predictor.expect_plan: "self plan",
     Predictor.sensitivity: "self plan horizon_s times_s",
     Predictor.retime: "self plan duration_s",
+    Predictor.place: "self point_m",
     Predictor.findings: "self now_s",
     Plan.cartesian: "times_s poses twists start_s",
     Plan.joints: "times_s positions velocities start_s",
@@ -81,7 +90,10 @@ ARGUMENTS = {
 MEMBERS = {
     Predictor: "reset ready",
     Forecast: "times_s position velocity shape orientation covariance joints",
-    RetimedPlan: "positions velocities accelerations swing_before_m swing_after_m retimed warnings",
+    RetimedPlan: """positions velocities accelerations swing_before_m swing_after_m retimed warnings
+        clearance_m outcome""",
+    PlacedPlan: "expected_error_m",
+    Outcome: "RETIMED MADE_SAFE NO_GAIN TOO_SHORT NO_MOTION",
 }
 
 
@@ -125,17 +137,18 @@ def test_copies_of_the_launch_files_find_their_names():
     } < names
 
 
-@pytest.mark.parametrize("folder", [RELEASED, THIRD], ids=["0.1.0", "0.3.0"])
+@pytest.mark.parametrize(
+    "folder",
+    [RELEASED, pytest.param(THIRD, marks=pytest.mark.slow), FOURTH],
+    ids=lambda folder: folder.name,
+)
 def test_a_copy_of_the_planner_example_still_damps_the_swing(folder):
     pytest.importorskip("jax", reason="needs the train extra")
     holding_s, planned_s = runpy.run_path(str(folder / "damp_swing.py"))["main"]()
     assert planned_s < holding_s / 5
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["foam_cylinder", "prbn_rnn", "aluminium_rod", "040f4df/rod", "734b0e2/rod", "734b0e2/torques"],
-)
+@pytest.mark.parametrize("name", ["foam_cylinder", "prbn_rnn", "aluminium_rod", *FITTED])
 def test_a_released_model_gives_the_released_forecast(name, tmp_path):
     model = RELEASED / f"{name}.onnx"
     options = ["--model", str(model) if model.exists() else name, "--start", "900"]
@@ -166,9 +179,10 @@ def test_released_rod_rig_and_parameter_files_open_whole():
     assert from_parameters(Settings, values).continuation == "swing"
 
 
-def test_every_parameter_of_the_third_release_keeps_its_default():
-    values = read_parameters(THIRD / "prb_net.yaml")
-    assert len(values) == 40
+@pytest.mark.parametrize(("folder", "count"), [(THIRD, 40), (FOURTH, 49)])
+def test_every_released_parameter_keeps_its_default(folder, count):
+    values = read_parameters(folder / "prb_net.yaml")
+    assert len(values) == count
     assert values.keys() <= FIELDS.keys()
     assert from_parameters(Settings, values) == Settings()
 
@@ -180,9 +194,17 @@ def test_a_mount_that_was_given_as_a_direction_is_the_one_that_fit_wrote():
     np.testing.assert_allclose(given.mount, written.mount, atol=1e-9)
 
 
-def test_a_retimed_goal_opens_whole():
-    points = yaml.safe_load((THIRD / "retimed.yaml").read_text())["trajectory"]["points"]
-    plan = read_goal(THIRD / "retimed.yaml", Settings()).plan
+def test_a_file_with_gains_and_a_floor_opens_whole():
+    values = read_parameters(FOURTH / "lab.yaml")
+    parameters = from_parameters(Settings, values).parameters()
+    assert len(values) == 4
+    assert values.items() <= parameters.items()
+
+
+@pytest.mark.parametrize("path", [THIRD / "retimed.yaml", FOURTH / "placed.yaml"])
+def test_a_released_goal_opens_whole(path):
+    points = yaml.safe_load(path.read_text())["trajectory"]["points"]
+    plan = read_goal(path, Settings()).plan
     np.testing.assert_array_equal(plan.values[:, 0], [p["positions"] for p in points])
     np.testing.assert_array_equal(plan.rates[:, 0], [p["velocities"] for p in points])
     np.testing.assert_array_equal(plan.second_rates[:, 0], [p["accelerations"] for p in points])
@@ -198,7 +220,28 @@ def test_a_released_model_and_rig_retime_a_released_goal(name, tmp_path):
     np.testing.assert_allclose(written.values[[0, -1]], given.values[[0, -1]], atol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["040f4df/rod", "734b0e2/rod", "734b0e2/torques"])
+def test_released_files_place_the_tip_where_they_did(tmp_path):
+    """The released goal ends where the released model's tip rests. `place` must find that again."""
+    files = [FOURTH / "rod.rig.yaml", FOURTH / "lab.yaml"]
+    values = read_all(files) | {"model": str(FOURTH / "rod.onnx"), "tip.source": "none"}
+    predictor = Predictor(from_parameters(Settings, values))
+    then = read_goal(FOURTH / "placed.yaml", Settings()).plan
+    start_rad = then.values[0, 0]
+    for row in range(50):
+        predictor.add_robot(0.004 * row, PANDA.flange_pose(start_rad), joints=start_rad)
+
+    def resting_tip_m(plan):
+        return predictor.forecast(plan, plan.times_s[-1] + 3).position[-500:].mean(0)
+
+    point_m = resting_tip_m(then)
+    options = ["--model", values["model"], "--params", files[0], "--params", files[1]]
+    options += ["--start", *start_rad, "--out", tmp_path / "goal.yaml", "--", *point_m]
+    assert run(["place", *map(str, options)]) == 0
+    now = read_goal(tmp_path / "goal.yaml", Settings()).plan
+    assert np.linalg.norm(resting_tip_m(now) - point_m) < 0.03
+
+
+@pytest.mark.parametrize("name", FITTED)
 def test_a_fitted_model_runs_live_with_its_rig_file(name):
     values = read_parameters(RELEASED / f"{name}.rig.yaml")
     settings = from_parameters(Settings, {**values, "model": str(RELEASED / f"{name}.onnx")})
