@@ -16,8 +16,12 @@
     robot.stiffness: [0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0]
     # That controller's d gains, in N m s/rad.
     robot.damping: [0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0]
+    # Its torque per commanded speed, in N m s/rad, added to the PD law. All 0: none.
+    robot.feedforward: [0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0]
     # In kg, with anything on its tip. It loads an arm whose gains are known. 0: not known.
     rod.mass: 0.0  # 0 to 3
+    # Whether the robot has been told of the rod as a load, and so carries its weight.
+    rod.compensated: false
     # In metres, for the clearance. 0: the model's, which is at most 0.02 from fit.
     rod.diameter: 0.0  # 0 to 0.5
     # A .scene file of MoveIt, for the rod to stay clear of while no move_group runs.

@@ -70,7 +70,10 @@ def parse_yaml(text: str) -> Any:
 
 
 # `ros2 topic echo` prints these lines among its output.
-_ECHO_NOTICE = re.compile(r"^(Some, but not all, publishers|WARNING: topic \[).*$", re.MULTILINE)
+_ECHO_NOTICE = re.compile(
+    r"^(Some, but not all, publishers|WARNING: topic \[|A message was lost|\ttotal count).*$",
+    re.MULTILINE,
+)
 
 
 def read_yaml(

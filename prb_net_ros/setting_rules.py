@@ -80,12 +80,19 @@ def _rotation(value: Any) -> Floats:
     return poses.normalised(xyzw)
 
 
-def _gains(value: Any) -> Floats:
-    """Return seven gains that are not negative. An empty list stands for zeros."""
+def _signed_gains(value: Any) -> Floats:
+    """Return seven gains of either sign. An empty list stands for zeros."""
     if value is None or len(value) == 0:
         return NO_GAINS
     gains = _numbers(value, JOINTS)
-    if not all(0 <= gain <= _MAX_GAIN for gain in gains):
+    if not all(abs(gain) <= _MAX_GAIN for gain in gains):
+        raise ValueError
+    return gains
+
+
+def _gains(value: Any) -> Floats:
+    gains = _signed_gains(value)
+    if min(gains) < 0:
         raise ValueError
     return gains
 
@@ -159,3 +166,4 @@ UP_AXIS = Rule("z or y", _up_axis)
 ARM = Rule(f"{' or '.join(sorted(ARMS))}, or empty", one_of("", *ARMS).clean)
 STIFFNESS = Rule(f"seven numbers above 0 and up to {_MAX_GAIN:g}, or all 0", _stiffness)
 DAMPING = Rule(f"seven numbers from 0 to {_MAX_GAIN:g}", _gains)
+FEEDFORWARD = Rule(f"seven numbers from {-_MAX_GAIN:g} to {_MAX_GAIN:g}", _signed_gains)

@@ -101,10 +101,20 @@ class Rig:
         rules.DAMPING,
         "That controller's d gains, in N m s/rad.",
     )
+    robot_feedforward: Floats = _keyword_setting(
+        rules.NO_GAINS,
+        rules.FEEDFORWARD,
+        "Its torque per commanded speed, in N m s/rad, added to the PD law. All 0: none.",
+    )
     rod_mass: float = _keyword_setting(
         0.0,
         rules.between(0, MAX_ROD_KG),
         "In kg, with anything on its tip. It loads an arm whose gains are known. 0: not known.",
+    )
+    rod_compensated: bool = _keyword_setting(
+        False,
+        rules.FLAG,
+        "Whether the robot has been told of the rod as a load, and so carries its weight.",
     )
     rod_diameter: float = _keyword_setting(
         0.0,
@@ -266,8 +276,12 @@ class Rig:
         names: tuple[str, ...] = CALIBRATION if self.has_marker else _WITHOUT_A_MARKER
         if self.rod_mass:
             names = (*names, "rod.mass")
+        if self.rod_compensated:
+            names = (*names, "rod.compensated")
         if self.has_gains:
             names = (*names, "robot.stiffness", "robot.damping")
+        if any(self.robot_feedforward):
+            names = (*names, "robot.feedforward")
         return {name: value for name, value in self.parameters().items() if name in names}
 
     def parameters(self, kind: "type[Rig] | None" = None) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import read_dataset
 
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
-os.environ["ROS_DOMAIN_ID"] = str(60 + os.getpid() % 40)
+os.environ["ROS_DOMAIN_ID"] = str(60 + os.getpid() % 20)
 os.environ.pop("ROS_STATIC_PEERS", None)
 if os.environ.get("ROS_DISTRO") == "humble":
     os.environ["ROS_LOCALHOST_ONLY"] = "1"
@@ -47,6 +47,13 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "lab" in getattr(item, "fixturenames", ()):
             item.add_marker("realtime")
+
+
+@pytest.fixture(autouse=True)
+def away_from_the_nodes(request, monkeypatch):
+    """`retime` and `place` look for a controller, and must not find another test's."""
+    if "realtime" not in request.keywords:
+        monkeypatch.setenv("ROS_DOMAIN_ID", str(80 + os.getpid() % 20))
 
 
 @pytest.fixture(scope="session")

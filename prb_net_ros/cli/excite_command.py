@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from prb_net_ros.clearance.scene import Scene
-from prb_net_ros.cli import options
+from prb_net_ros.cli import found_arm, options
 from prb_net_ros.cli.options import Arguments, Parser
 from prb_net_ros.errors import SettingError
 from prb_net_ros.files import write_text
@@ -108,7 +108,7 @@ def excite(args: Arguments) -> None:
     and --model or --length. Otherwise it knows nothing of obstacles: begin with a small amplitude.
 
     The CSV has t, q_1..7, dq_1..7 and ddq_1..7. With --goal it is a goal for a joint trajectory
-    controller instead, which starts where the arm now stands. The && sends nothing on a failure:
+    controller instead, which starts where the arm is commanded. The && sends nothing on a failure:
 
       prb-net excite --goal --out goal.yaml && prb-net send goal.yaml
     """
@@ -116,7 +116,13 @@ def excite(args: Arguments) -> None:
         raise SettingError("give --out, or --goal to print a goal")
     settings = options.with_motion_options(options.given_settings(Settings, args), args)
     options.check_outputs(args, [args.out], options.motion_files(settings))
-    start, prefix = options.start_pose(args, settings, may_listen=args.goal)
+    start = args.start
+    found = found_arm.arm_as_given(settings)
+    if args.goal and not start:
+        found = found_arm.standing_arm(settings, args.ros_args)
+        start = found.start_rad().tolist()
+    settings = found.settings
+    prefix = found.joint_prefix
     arm, limits = arm_and_limits(settings, prefix)
     scene = options.given_scene(settings, args, prefix)
     for warning in filter(None, [unknown_arm_warning(settings.robot_arm, prefix), *scene.warnings]):
@@ -185,7 +191,7 @@ def add_motion(parser: Parser, durations: str, amplitude_rad: float, start: str)
     options.add_number(parser, "--highest", 1.5, 0.2, 10, "the highest frequency, in Hz")
     options.add_number(parser, "--sweep", 0.0, 0, 1.5, "most radians of slow reorientation on top")
     options.add_number(parser, "--seed", 0, 0, 2**31, "another seed gives another motion")
-    options.add_start(parser, f"joint angles to start and end at (default: {start})")
+    options.add_joints(parser, "--start", f"joint angles to start and end at (default: {start})")
 
 
 def register(commands: Any) -> None:

@@ -24,6 +24,7 @@ def build_parser() -> argparse.ArgumentParser:
         retime_command,
         ros_commands,
         send_command,
+        sim_command,
     )
 
     parser = argparse.ArgumentParser(
@@ -40,6 +41,7 @@ def build_parser() -> argparse.ArgumentParser:
         retime_command,
         place_command,
         send_command,
+        sim_command,
         data_commands,
         model_commands,
     )
@@ -54,6 +56,8 @@ def _advice_on_missing(module: str) -> str:
     install = f"{shlex.quote(sys.executable)} -m pip install"
     if module in _TRAINING_MODULES:
         return f"this command needs the `train` extra ({missing}): {install} '.[train]'"
+    if module == "mujoco":
+        return f"this command needs MuJoCo ({missing}): {install} mujoco"
     if module == "rclpy" or module.endswith(("_msgs", "_srvs", "_interfaces")):
         return (
             f"this command needs ROS 2 ({missing}): source its setup file, or in the checkout "

@@ -236,20 +236,9 @@ def write_goal(goal: str, out: Path | None) -> None:
     print(f"wrote {out}")
 
 
-def add_start(parser: Parser, text: str) -> None:
-    """Add --start."""
-    parser.add_argument("--start", nargs=7, type=between(-7, 7), metavar="Q", help=text)
-
-
-def start_pose(args: Arguments, rig: Rig, may_listen: bool = True) -> tuple[Any, str]:
-    """Return the joints' angles, from --start or else from the arm, and their names' prefix."""
-    prefix = rig.given_joint_prefix or rig.arm.joint_prefix
-    if args.start or not may_listen:
-        return args.start, prefix
-    from prb_net_ros.ros.tools.listening import present_joints
-
-    angles, heard = present_joints(rig, args.ros_args)
-    return angles, prefix if heard is None else heard
+def add_joints(parser: Parser, flag: str, text: str) -> None:
+    """Add an option that takes the seven joints' angles."""
+    parser.add_argument(flag, nargs=7, type=between(-7, 7), metavar="Q", help=text)
 
 
 def add_scene(parser: Parser) -> None:

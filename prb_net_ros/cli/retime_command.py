@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from prb_net_ros.cli import options
+from prb_net_ros.cli import found_arm, options
 from prb_net_ros.cli.options import Arguments
 from prb_net_ros.errors import FileError, PlanError
 from prb_net_ros.geometry import poses
@@ -16,7 +16,8 @@ def retime(args: Arguments) -> None:
     """Retime a goal along its own path, so that the rod arrives at rest.
 
     The rod is taken to be at rest at the goal's first point. The result keeps within the arm's
-    limits and keeps the rod clear of --scene and --floor, or nothing is written.
+    limits and keeps the rod clear of --scene and --floor, or nothing is written. Unless the
+    arm's gains are given, they are taken from its controller, if that is running.
 
     If no timing is better, or --duration is too short, this is said and the original timing is
     written. Run the result with `prb-net send OUT.yaml`.
@@ -40,8 +41,9 @@ def retime(args: Arguments) -> None:
     goal = read_goal(args.goal, settings)
     prefix = prefix_of(goal.joint_names)
     scene = options.given_scene(settings, args, prefix)
+    found = found_arm.arm_with_gains(settings, prefix, args.ros_args)
     try:
-        problem = RetimingProblem.of(goal.plan, settings, model, prefix, scene=scene)
+        problem = RetimingProblem.of(goal.plan, found.settings, model, prefix, scene=scene)
         result = retiming.retime(problem, args.duration)
     except PlanError as error:
         raise FileError(f"{args.goal}: {error}") from error
@@ -50,6 +52,7 @@ def retime(args: Arguments) -> None:
     moves = retiming_report.predicted_moves(problem.rod, problem.plan, result)
     report_to = sys.stdout if args.out else sys.stderr
     print(retiming_report.summary(moves), file=report_to)
+    print(found.assumptions(), file=report_to)
     if result.clearance is not None:
         print(result.clearance, file=report_to)
     warnings = list(result.warnings)

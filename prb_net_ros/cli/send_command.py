@@ -11,8 +11,9 @@ from prb_net_ros.settings import Rig, from_parameters
 def send(args: Arguments) -> None:
     """Run a goal on the arm, after checking it and asking. This moves the arm.
 
-    It refuses if the arm is moving, is not at the goal's first point, or would break a limit. It
-    knows nothing of obstacles. Ctrl-C stops the arm. The exit code is 0 only if the goal succeeded.
+    It refuses if the arm is moving, is not commanded to the goal's first point, or would break a
+    limit. It knows nothing of obstacles. It cancels the goal if the arm stops following it, and on
+    Ctrl-C. The exit code is 0 only if the arm has reached the goal's end.
 
     Without GOAL.yaml, it runs the retimed form of the plan that the predictor is showing in RViz,
     through MoveIt: press Plan there, and not Execute.

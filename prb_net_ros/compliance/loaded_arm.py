@@ -2,7 +2,7 @@
 
 The coordinates x are the joints' errors e = q − q_commanded, followed by the pendulum's swing: its
 direction minus its resting one. Linearised along the command, M ẍ + D ẋ + K x = f. The controller
-adds its gains to D and K, and f is what it would take to follow the command exactly.
+adds its gains to D and K. f is its feedforward, less what it would take to follow the command.
 """
 
 from __future__ import annotations
@@ -104,12 +104,18 @@ def _exponentials(matrices: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class LoadedArm:
-    """An arm with its controller's gains, and a rod whose clamp is at `mount` in the flange."""
+    """An arm with its controller's gains, and a rod whose clamp is at `mount` in the flange.
+
+    The torque is p (q_commanded − q) + d (q̇_commanded − q̇) + feedforward q̇_commanded. The robot
+    adds its links' weight, and the resting rod's too if that `is_compensated`.
+    """
 
     arm: Arm
     stiffness_n_m_rad: Array
     damping_n_m_s_rad: Array
+    feedforward_n_m_s_rad: Array
     rod_kg: float
+    is_compensated: bool
     pendulum: Pendulum
     mount: Floats
     friction_n_m: float = FRICTION_N_M
@@ -123,7 +129,9 @@ class LoadedArm:
             arm=arm,
             stiffness_n_m_rad=np.array(rig.robot_stiffness),
             damping_n_m_s_rad=np.array(rig.robot_damping),
+            feedforward_n_m_s_rad=np.array(rig.robot_feedforward),
             rod_kg=max(rig.rod_mass, _MIN_MASS_KG),
+            is_compensated=rig.rod_compensated,
             pendulum=pendulum_of(model),
             mount=mount,
         )
@@ -161,14 +169,16 @@ class LoadedArm:
 
         first_kg_m = self.rod_kg * self.pendulum.inertia.first_moment_m
         second_kg_m2 = self.rod_kg * self.pendulum.inertia.second_moment_m2
-        force_n = self.rod_kg * (_GRAVITY_M_S2 - pivot_m_s2) - first_kg_m * direction_1_s2
-        moment_n_m = first_kg_m * cross(direction, _GRAVITY_M_S2)
+        gravity_m_s2 = np.zeros(3) if self.is_compensated else _GRAVITY_M_S2
+        force_n = self.rod_kg * (gravity_m_s2 - pivot_m_s2) - first_kg_m * direction_1_s2
+        moment_n_m = first_kg_m * cross(direction, gravity_m_s2)
         pivot_velocities = frames.point_velocities(frames.origins_m[..., -1, :] + lever_m)
         rod_n_m = rotate(pivot_velocities, force_n) + rotate(frames.axes, moment_n_m)
 
         swinging = -(first_kg_m * pivot_m_s2 + second_kg_m2 * direction_1_s2)
         swinging -= direction * (direction * swinging).sum(-1, keepdims=True)
-        return np.concatenate([rod_n_m - arm_n_m, swinging], axis=-1)
+        feedforward_n_m = self.feedforward_n_m_s_rad * command[1]
+        return np.concatenate([feedforward_n_m + rod_n_m - arm_n_m, swinging], axis=-1)
 
     def _matrices(self, joints_rad: Array) -> tuple[Array, Array, Array]:
         """Return M, D and K at poses of shape (n, 7)."""
@@ -243,6 +253,15 @@ class LoadedArm:
         sag = np.linalg.solve(stiffness[0], self.forces(command)[0])
         return np.append(sag, np.zeros(COORDINATES))
 
+    def sag_rad(self, commanded_rad: Array) -> Array:
+        """Return the joints' error q − q_commanded under a still rod."""
+        return self.resting_state(commanded_rad)[ERROR]
+
+    def command_for(self, measured_rad: Array) -> Array:
+        """Return the command under which the arm rests at these angles, apart from its friction."""
+        roughly_rad = measured_rad - self.sag_rad(measured_rad)
+        return np.asarray(measured_rad - self.sag_rad(roughly_rad))
+
     def after_step(self, state: Array, before_rad: Array, after_rad: Array) -> Array:
         """Return the same state of arm and rod, once the command has stepped between these."""
         rests = self.rest_direction(np.array([before_rad, after_rad]))
@@ -285,6 +304,7 @@ class LoadedArm:
         mean = middles.mean(2, keepdims=True)
         by_angle, by_acceleration = self._force_slopes(mean[:, sampled])[:, groups]
         forces = self.forces(mean) + (middles[0] - mean[0]) @ by_angle
+        forces[..., ERROR] += self.feedforward_n_m_s_rad * (middles[1] - mean[1])
         return np.asarray(forces + (middles[2] - mean[2]) @ by_acceleration)
 
     def _force_slopes(self, command: Array) -> Array:

@@ -20,6 +20,8 @@ _JOINT_NAME = re.compile(r"(.*?)joint([1-7])")
 _OTHER_MAKERS = re.compile(
     r"iiwa|lbr|kuka|xarm|kinova|gen3|j2s7|sawyer|baxter|rizon|flexiv|yumi|realman|rm75|wam|diana"
 )
+# The name that Franka's newer descriptions give the Panda, to tell it from an FR3.
+_PANDA_ALONE = r"(?<![a-z])fer(?![a-z])"
 _POSE_TOPIC_NEEDED = (
     "another arm needs its pose topic as robot.topic; for a Panda or an FR3, set robot.arm"
 )
@@ -95,7 +97,7 @@ class Arm:
 # The values are those of Franka's manual and robot description.
 PANDA = Arm(
     name="panda",
-    alias=r"panda|franka|(?<![a-z])fer(?![a-z])",
+    alias=f"panda|franka|{_PANDA_ALONE}",
     joint_prefix="panda_",
     links=(
         (0.0, 0.333, 0),
@@ -164,6 +166,11 @@ def recognise(name: str, prefix: str) -> Arm | None:
         if re.search(arm.alias, prefix.lower()):
             return arm
     return None
+
+
+def is_only_a_pandas(prefix: str) -> bool:
+    """Return whether joints with this prefix cannot be an FR3's."""
+    return bool(re.search(_PANDA_ALONE, prefix.lower()))
 
 
 def choose_arm(name: str, prefix: str) -> Arm:

@@ -20,6 +20,7 @@ from prb_net_ros.settings import Rig
 _MAX_BYTES = 1000 * MAX_POINTS
 # It writes this in place of all but the first 128 entries of a list.
 _CUT_SHORT = "..."
+_NO_TOLERANCE = -1
 _EXPONENT = re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+")
 
 
@@ -150,17 +151,23 @@ class Tolerances(NamedTuple):
     goal_time_s: float
 
 
-def _joint_tolerances(entries: Any) -> list[Mapping[str, Any]]:
+def _joint_tolerances(entries: Any, joint_names: Sequence[str]) -> list[Mapping[str, Any]]:
     found: list[Mapping[str, Any]] = []
     for entry in entries or ():
         if unknown := entry.keys() - {"name", "position", "velocity", "acceleration"}:
             raise ValueError(f"{min(map(str, unknown))!r:.40} is no field of a tolerance")
         numbers = {key: _number(value) for key, value in entry.items() if key != "name"}
-        found.append({"name": str(entry.get("name", "")), **numbers})
+        name = str(entry.get("name", ""))
+        # For either fault, a controller drops all of the goal's tolerances and runs it anyway.
+        if name not in joint_names:
+            raise ValueError(f"{name!r:.40} is not one of its joints")
+        if not all(number >= 0 or number == _NO_TOLERANCE for number in numbers.values()):
+            raise ValueError(f"those of {name} must be positive, 0 for the default or -1 for none")
+        found.append({"name": name, **numbers})
     return found
 
 
-def read_tolerances(other: Mapping[str, Any]) -> Tolerances:
+def read_tolerances(other: Mapping[str, Any], joint_names: Sequence[str]) -> Tolerances:
     """Return the tolerances among a goal's other entries, which must hold nothing else."""
     for key, value in other.items():
         if key == "multi_dof_trajectory" and isinstance(value, dict):
@@ -170,8 +177,8 @@ def read_tolerances(other: Mapping[str, Any]) -> Tolerances:
     try:
         time = _duration(other.get("goal_time_tolerance"), "goal_time_tolerance")
         return Tolerances(
-            path=_joint_tolerances(other.get("path_tolerance")),
-            goal=_joint_tolerances(other.get("goal_tolerance")),
+            path=_joint_tolerances(other.get("path_tolerance"), joint_names),
+            goal=_joint_tolerances(other.get("goal_tolerance"), joint_names),
             goal_time_s=plans.seconds(time),
         )
     except ValueError as error:

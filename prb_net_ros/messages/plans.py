@@ -19,6 +19,10 @@ JOINTS = "trajectory_msgs/msg/JointTrajectory"
 DISPLAY = "moveit_msgs/msg/DisplayTrajectory"
 CONTROLLER_ACTION = "/follow_joint_trajectory"
 CONTROLLER_STATUS_TOPIC = f"{CONTROLLER_ACTION}/_action/status"
+CONTROLLER_ACTION_TYPE = "control_msgs/action/FollowJointTrajectory"
+CONTROLLER_STATE_TYPE = "control_msgs/msg/JointTrajectoryControllerState"
+# A controller's names for a joint's stiffness, damping and feedforward.
+CONTROLLER_GAINS = "p", "d", "ff_velocity_scale"
 # The fields of a trajectory's point that describe its motion.
 FIELDS = "positions", "velocities", "accelerations"
 TYPES = CARTESIAN, JOINTS, DISPLAY

@@ -29,8 +29,8 @@ def _repeats_rigid_bodies(topic: str, topics: list[str]) -> bool:
     return topic.removesuffix("markers") + "rigid_bodies" in topics
 
 
-def _guess(role: str, fits: dict[str, str], holds: Callable[[str, str], bool]) -> list[str]:
-    """Pick the likeliest topic. A preference that would leave none is skipped."""
+def likeliest(role: str, fits: dict[str, str], holds: Callable[[str, str], bool]) -> list[str]:
+    """Return the likeliest of these topics and types. A preference that leaves none is skipped."""
     likely = list(fits)
     preferences: list[Callable[[str], object]] = [
         lambda topic: len(likely) > 1 and holds(role, topic),
@@ -82,7 +82,7 @@ def choose_topics(
             for topic, kind in types.items()
             if plays(role, kind) and topic not in chosen.values() and not _OUR_OUTPUTS.search(topic)
         }
-        likely = _guess(role, fits, holds)
+        likely = likeliest(role, fits, holds)
         if len(likely) != 1:
             raise SettingError(_why_undecided(role, fits, types))
         chosen[role] = likely[0]

@@ -37,7 +37,7 @@ from prb_net_ros.pipeline.sensitivity import sensitivity
 from prb_net_ros.pipeline.status import Status
 from prb_net_ros.pipeline.stream import StreamTiming
 from prb_net_ros.pipeline.tracking_error import TrackingErrorPredictor
-from prb_net_ros.retiming.placing import PlacedPlan, place
+from prb_net_ros.retiming.placing import PlacedPlan, loaded_arm, place
 from prb_net_ros.retiming.problem import Measurement, RetimingProblem
 from prb_net_ros.retiming.retime import RetimedPlan, retime
 from prb_net_ros.settings import AUTO, Settings
@@ -436,7 +436,8 @@ class Predictor:
     def place(self, point_m: ArrayLike) -> PlacedPlan:
         """Return a joint plan from where the arm stands that leaves the tip at rest at a point.
 
-        It needs the arm's joints, and is retimed for the rod's present state.
+        It needs the arm's joints, and is retimed for the rod's present state. With gains, it starts
+        at the command under which the arm sags to where it stands.
 
         Args:
             point_m: x, y and z in the robot's frame.
@@ -448,7 +449,11 @@ class Predictor:
         model, measured = self._with_rod_state()
         if measured.joints_rad is None or not measured.is_standing:
             raise PlanError("place needs an arm that stands, and its joints from add_robot")
-        return place(point_m, measured.joints_rad, self.settings, model, measured=measured)
+        start_rad = measured.joints_rad
+        loaded = loaded_arm(self.settings, model, start_rad, measured=measured)
+        if loaded is not None:
+            start_rad = loaded.command_for(start_rad)
+        return place(point_m, start_rad, self.settings, model, measured=measured)
 
     def _with_rod_state(self) -> tuple[Model, Measurement]:
         """Return the model, and the robot and the rod as they are now."""

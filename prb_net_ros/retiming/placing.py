@@ -167,6 +167,57 @@ def _expected_error_m(model: Model, up: Array) -> float:
     return math.hypot(math.sqrt(2 * floor_m2), _ERROR_A_RADIAN * sag_m * tilt_rad)
 
 
+def _friction_error_m(loaded: LoadedArm | None, goal_rad: Array, point_m: Array) -> float:
+    """Return the tip's RMS error from joints that stop anywhere within ± friction / p."""
+    if loaded is None:
+        return 0.0
+    by_joint_m_rad = LinkFrames.of(loaded.arm, goal_rad).point_velocities(point_m)
+    bands_rad = loaded.friction_n_m / loaded.stiffness_n_m_rad
+    return float(np.linalg.norm(bands_rad[:, None] * by_joint_m_rad)) / math.sqrt(3)
+
+
+def _require_tracker(model: Model) -> None:
+    if not model.is_tracker:
+        raise ModelError(
+            f"{model.name} needs a marker; place needs a tracker, such as `fit` writes"
+        )
+
+
+def loaded_arm(
+    settings: Settings,
+    model: Model,
+    joints_rad: Array,
+    joint_prefix: str | None = None,
+    measured: Measurement | None = None,
+) -> LoadedArm | None:
+    """Return the model of the arm under its controller, if the settings have gains."""
+    arm, _ = arm_and_limits(settings, joint_prefix)
+    mount = mount_on_flange(settings, arm, joints_rad, measured)
+    return LoadedArm.of(settings, model, arm, mount)
+
+
+def move_joints(
+    goal_rad: Array,
+    start_rad: Array,
+    settings: Settings,
+    model: Model,
+    joint_prefix: str | None = None,
+    measured: Measurement | None = None,
+    scene: Scene | None = None,
+) -> RetimedPlan:
+    """Return the retimed straight move between two commanded poses.
+
+    `RetimingProblem.of` describes the other arguments.
+
+    Raises:
+        PlanError: The move is not safe.
+    """
+    _require_tracker(model)
+    arm, _ = arm_and_limits(settings, joint_prefix)
+    plan = gentle_move(model, arm, start_rad, goal_rad)
+    return retime(RetimingProblem.of(plan, settings, model, joint_prefix, measured, scene))
+
+
 def place(
     point_m: ArrayLike,
     start_rad: Array,
@@ -176,7 +227,7 @@ def place(
     measured: Measurement | None = None,
     scene: Scene | None = None,
 ) -> PlacedPlan:
-    """Return the retimed move from `start_rad` that leaves the tip at rest at `point_m`.
+    """Return the retimed move from the command `start_rad` that rests the tip at `point_m`.
 
     The point is in the robot's frame. `RetimingProblem.of` describes the other arguments.
 
@@ -189,16 +240,14 @@ def place(
         point = np.empty(0)
     if point.shape != (3,) or not np.isfinite(point).all():
         raise PlanError("the point must be three finite numbers: x, y and z in metres")
-    if not model.is_tracker:
-        raise ModelError(
-            f"{model.name} needs a marker; place needs a tracker, such as `fit` writes"
-        )
+    _require_tracker(model)
     arm, limits = arm_and_limits(settings, joint_prefix)
     mount = mount_on_flange(settings, arm, start_rad, measured)
-    tip = _RestingTip(model, arm, mount, LoadedArm.of(settings, model, arm, mount))
+    loaded = LoadedArm.of(settings, model, arm, mount)
+    tip = _RestingTip(model, arm, mount, loaded)
     goal_rad = _goal_rad(tip, point, start_rad, limits)
-    plan = gentle_move(model, arm, start_rad, goal_rad)
-    result = retime(RetimingProblem.of(plan, settings, model, joint_prefix, measured, scene))
+    result = move_joints(goal_rad, start_rad, settings, model, joint_prefix, measured, scene)
     values = {entry.name: getattr(result, entry.name) for entry in fields(result)}
-    error_m = _expected_error_m(model, tip.roughly(goal_rad)[1])
-    return PlacedPlan(**values, expected_error_m=error_m)
+    rod_error_m = _expected_error_m(model, tip.roughly(goal_rad)[1])
+    arm_error_m = _friction_error_m(loaded, goal_rad, point)
+    return PlacedPlan(**values, expected_error_m=math.hypot(rod_error_m, arm_error_m))

@@ -29,7 +29,13 @@ from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model, RodState
 from prb_net_ros.retiming.swing import RodOnArm, held, joint_trajectory
-from prb_net_ros.safety.checker import MAX_SPEED_STEP_RAD_S, Breach, check, with_lead_in
+from prb_net_ros.safety.checker import (
+    MAX_SPEED_STEP_RAD_S,
+    START_TOLERANCE_RAD,
+    Breach,
+    check,
+    with_lead_in,
+)
 from prb_net_ros.safety.limits import Limit
 from prb_net_ros.safety.rig_limits import arm_and_limits
 from prb_net_ros.settings import POSE_TOPIC, Settings
@@ -53,6 +59,7 @@ class Measurement(NamedTuple):
         is_standing: Whether the arm stands still.
         rod_state: The rod's state, for a motion that sets off now. None assumes a rod at rest.
         time_s: When the robot was seen.
+        reference_rad: Where its controller commands it, if that is known.
     """
 
     pose: Floats
@@ -61,6 +68,7 @@ class Measurement(NamedTuple):
     is_standing: bool
     rod_state: RodState | None = None
     time_s: float = 0.0
+    reference_rad: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -222,8 +230,11 @@ def _command_before(loaded: LoadedArm, start_rad: Array, measured: Measurement |
     """
     if measured is None or measured.joints_rad is None or not measured.is_standing:
         return start_rad
-    sag_rad = loaded.resting_state(start_rad)[ERROR]
+    sag_rad = loaded.sag_rad(start_rad)
     error_rad = measured.joints_rad - start_rad
+    is_at_the_start = abs(error_rad).max() < START_TOLERANCE_RAD
+    if measured.reference_rad is not None and is_at_the_start:
+        return measured.reference_rad
     if np.linalg.norm(error_rad) < np.linalg.norm(sag_rad) / 2:
         return np.asarray(measured.joints_rad - sag_rad)
     return start_rad

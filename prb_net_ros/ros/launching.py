@@ -79,6 +79,11 @@ def with_arguments(
     arguments = {**_COMMON, **arguments}
     for entry in fields(kind):
         arguments.setdefault(parameter_name(entry), ("", entry.metadata["description"]))
+    return with_only_arguments(arguments, actions)
+
+
+def with_only_arguments(arguments: dict[str, tuple[str, str]], actions: Any) -> list[Any]:
+    """Declare these arguments, each with its default and description, then run `actions(given)`."""
     declared = []
     for name, (default, description) in arguments.items():
         declared.append(DeclareLaunchArgument(name, default_value=default, description=description))
@@ -138,33 +143,43 @@ def _end_launch(event: Any, context: Any) -> Any:
     return Shutdown()
 
 
-def node(given: Given, executable: str, arguments: Sequence[str] = ()) -> Any:
+def program(
+    given: Given, executable: str, arguments: Sequence[str] = (), files: Sequence[str] = ()
+) -> Any:
     """Return the action that runs one of our programs. The launch ends when it does."""
     return Node(
         package="prb_net_ros",
         executable=executable,
         namespace=given["namespace"] or None,
         arguments=list(arguments),
-        parameters=_as_file(_parameters(given, executable)),
+        parameters=list(files),
         output="screen",
         on_exit=_end_launch,
     )
 
 
+def node(given: Given, executable: str, arguments: Sequence[str] = ()) -> Any:
+    """Return `program`, with the parameters that the launch arguments give."""
+    return program(given, executable, arguments, _as_file(_parameters(given, executable)))
+
+
+def viewer(given: Given, values: dict[str, Any]) -> Any:
+    """Return the action that runs RViz, set up for the predictor's parameters `values`."""
+    frame = values.get("frame_id") or DEFAULT_FRAME
+    config = _temporary_file(config_for(values.get("model", Settings.model)), ".rviz")
+    return Node(
+        package="rviz2",
+        executable="rviz2",
+        namespace=given["namespace"] or None,
+        arguments=["-d", config, "-f", frame],
+        parameters=[{"use_sim_time": values.get("use_sim_time", False)}],
+    )
+
+
 def prediction(given: Given) -> list[Any]:
     """The predictor, and RViz if it is asked for."""
-    actions = [node(given, "predictor")]
+    predictor = node(given, "predictor")
     if is_true(given["rviz"]):
-        values = _parameters(given, "predictor")
-        frame = values.get("frame_id") or DEFAULT_FRAME
-        config = _temporary_file(config_for(values.get("model", Settings.model)), ".rviz")
-        viewer = Node(
-            package="rviz2",
-            executable="rviz2",
-            namespace=given["namespace"] or None,
-            arguments=["-d", config, "-f", frame],
-            parameters=[{"use_sim_time": values.get("use_sim_time", False)}],
-        )
         # First, so that a missing rviz2 ends the launch before anything has started.
-        actions.insert(0, viewer)
-    return actions
+        return [viewer(given, _parameters(given, "predictor")), predictor]
+    return [predictor]

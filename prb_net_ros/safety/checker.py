@@ -24,6 +24,8 @@ CONTROL_PERIOD_S = 0.001
 MAX_SPEED_STEP_RAD_S = 0.005
 # The arm is at a goal's start if no joint is further from it. MoveIt allows the same.
 START_TOLERANCE_RAD = 0.01
+# Under the drivers' gains, the arm answers a step in speed within this time: inertia over damping.
+_RESPONSE_S = 0.05
 _MIN_SAMPLES_A_SEGMENT = 4
 _SAMPLES_A_CHUNK = 20_000
 # A value that is exactly at its limit may come out this much over it.
@@ -127,6 +129,32 @@ def _step_breaches(spline: PPoly, arm: Arm) -> Iterator[Breach]:
         if size > allowed[joint]:
             text = f"the {quantity} of joint {joint + 1} steps by {size:.3g} {unit}"
             yield Breach(float(spline.x[point]), float(size / allowed[joint]), text, None)
+
+
+def worst_jolt(spline: PPoly, arm: Arm) -> Breach | None:
+    """Return the worst change of speed that the arm cannot follow within its acceleration limits.
+
+    That is |v(t + T) − v(t)| > limit · T, for the arm's response time T. It bounds one step in
+    speed, and also many small ones in quick succession.
+    """
+    times_s = sample_times_s(spline.x)
+    times_s = np.concatenate([times_s - _RESPONSE_S, times_s])
+
+    def speeds_rad_s(at_s: Array) -> Array:
+        """The spline is NaN outside the goal, where the arm rests."""
+        return np.nan_to_num(spline(at_s, 1, extrapolate=False))
+
+    changes_rad_s = abs(speeds_rad_s(times_s + _RESPONSE_S) - speeds_rad_s(times_s))
+    allowed_rad_s = arm.acceleration_rad_s2 * _RESPONSE_S + MAX_SPEED_STEP_RAD_S
+    usage = changes_rad_s / allowed_rad_s
+    row, joint = np.unravel_index(np.argmax(usage), usage.shape)
+    if usage[row, joint] <= 1:
+        return None
+    text = (
+        f"the speed of joint {joint + 1} steps by {changes_rad_s[row, joint]:.3g} rad/s within "
+        f"{1e3 * _RESPONSE_S:g} ms, and its acceleration limit allows {allowed_rad_s[joint]:.2g}"
+    )
+    return Breach(float(times_s[row] + _RESPONSE_S), float(usage[row, joint]), text, None)
 
 
 def _limit_breaches(spline: PPoly, arm: Arm, limits: Sequence[Limit]) -> list[Breach]:

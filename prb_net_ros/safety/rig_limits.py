@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from prb_net_ros.errors import SettingError
-from prb_net_ros.geometry.arm import PANDA, Arm, choose_arm, recognise
+from prb_net_ros.geometry.arm import PANDA, Arm, choose_arm, is_only_a_pandas, recognise
 from prb_net_ros.safety.limits import Limit, arm_limits
 from prb_net_ros.safety.limits_file import read_limits
 from prb_net_ros.settings import Rig
@@ -12,11 +12,16 @@ from prb_net_ros.settings import Rig
 def choose_arm_to_move(rig: Rig, joint_prefix: str) -> Arm:
     """Return the arm of joints with this prefix. Raises `SettingError` if `robot.arm` is wrong."""
     arm = choose_arm(rig.robot_arm, joint_prefix)
-    # An FR3 often runs under a Panda's joint names, but never the other way round.
+    # An FR3 often runs under the names `panda_`, but a Panda never under an FR3's.
     if arm is PANDA and recognise("", joint_prefix) not in (None, PANDA):
         raise SettingError(
             f"robot.arm is panda, but {joint_prefix}joint1 is an FR3's, whose limits differ; "
             "correct robot.arm, or leave it empty"
+        )
+    if arm is not PANDA and is_only_a_pandas(joint_prefix):
+        raise SettingError(
+            f"robot.arm is {arm.name}, but {joint_prefix}joint1 is a Panda's, whose limits differ. "
+            "The file franka_ros2 sets robot.arm; give a later one with robot.arm: panda"
         )
     return arm
 

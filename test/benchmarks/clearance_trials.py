@@ -14,12 +14,12 @@ from benchmarks import soft_arm_trials as rods
 from benchmarks.scenarios import HOME, Move
 from prb_net_ros.clearance.limit import ClearanceLimit
 from prb_net_ros.clearance.scene import Obstacle, Scene
+from prb_net_ros.compliance.gains import SOFT, STIFF
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.retiming.problem import RetimingProblem
 from prb_net_ros.retiming.retime import retime
 from prb_net_ros.safety.checker import controller_spline
-from support import dynamic_arm
-from support.dynamic_arm import SOFT, STIFF
+from support import mujoco_rods
 
 SPARE_M = 0.15
 
@@ -47,7 +47,7 @@ def true_sweep_m(name, gains, plan, after_s=3.0):
     rod = rods.RODS[name]
     end_s = plan.times_s[-1]
     times_s = np.arange(0, end_s + after_s, STEP_S).clip(plan.times_s[0], end_s)
-    run = dynamic_arm.simulate(rod.beam, rod.mount(), gains, controller_spline(plan)(times_s))
+    run = mujoco_rods.on_dynamic_arm(rod.beam, rod.mount(), gains, controller_spline(plan)(times_s))
     return swept_points_m(run.shapes_m)
 
 

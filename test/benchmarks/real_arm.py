@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from prb_net_ros.compliance.gains import STIFF
 from prb_net_ros.compliance.loaded_arm import LoadedArm, joint_errors
 from prb_net_ros.fitting import torques as fitting
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.arm import PANDA
 from support import torques
 from support.data import measured
-from support.dynamic_arm import STIFF
 
 # Steel of 0.52 m by 80 mm by 1 mm.
 STRIP_KG = 0.33

@@ -11,6 +11,7 @@ import numpy as np
 
 from benchmarks.scenarios import HOME, Move
 from prb_net_ros import Plan, Predictor, Settings
+from prb_net_ros.compliance.gains import SOFT, STIFF, Gains
 from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM
 from prb_net_ros.fitting import workflow
 from prb_net_ros.geometry.arm import PANDA
@@ -21,8 +22,8 @@ from prb_net_ros.retiming.problem import RetimingProblem
 from prb_net_ros.retiming.retime import retime
 from prb_net_ros.retiming.swing import SWING_S, rms_swing_m
 from prb_net_ros.safety.checker import controller_spline
-from support import dynamic_arm, mujoco_rods
-from support.dynamic_arm import SOFT, STIFF
+from prb_net_ros.sim import dynamic_arm
+from support import mujoco_rods
 
 RODS = {
     "aluminium": mujoco_rods.SetUp(ALUMINIUM, (0.1, 0.1)),
@@ -39,8 +40,12 @@ def fitted_model(name):
     """Fitted to a take on the soft arm."""
     rod = RODS[name]
     command = excite(28, rod.amplitudes_rad[0], STEP_S, len(name)).joints[0]
-    run = dynamic_arm.simulate(rod.beam, rod.mount(), SOFT, command)
+    run = mujoco_rods.on_dynamic_arm(rod.beam, rod.mount(), SOFT, command)
     return workflow.fit([run.recording(rod.mount())], name, len).model
+
+
+def scaled(gains, factor):
+    return Gains(*(tuple(factor * np.array(values)) for values in gains))
 
 
 def settings_for(name, gains=None, mass_factor=1.0):
@@ -50,6 +55,7 @@ def settings_for(name, gains=None, mass_factor=1.0):
         arm = {
             "robot_stiffness": gains.stiffness,
             "robot_damping": gains.damping,
+            "robot_feedforward": gains.feedforward,
             "rod_mass": mass_factor * RODS[name].beam.mass_kg,
         }
     return Settings(mount_translation=mount[:3], mount_rotation=mount[3:], **arm)
@@ -85,7 +91,7 @@ def session(name, gains, seed=0, pace=1.0, count=6):
     )
     rod = RODS[name]
     return Session(
-        moves, starts_s, command, dynamic_arm.simulate(rod.beam, rod.mount(), gains, command)
+        moves, starts_s, command, mujoco_rods.on_dynamic_arm(rod.beam, rod.mount(), gains, command)
     )
 
 
@@ -172,7 +178,7 @@ def swing_m(name, gains, plan):
     end_s = plan.times_s[-1]
     times_s = np.arange(-0.1, end_s + SWING_S, STEP_S)
     command_rad = controller_spline(plan)(np.clip(times_s, 0, end_s))
-    run = dynamic_arm.simulate(rod.beam, rod.mount(), gains, command_rad)
+    run = mujoco_rods.on_dynamic_arm(rod.beam, rod.mount(), gains, command_rad)
     return rms_swing_m(run.tips_m[times_s >= end_s])
 
 
@@ -211,8 +217,8 @@ def print_forecasts(name, seed):
         "soft, gains": (soft, settings_for(name, SOFT)),
         "soft, no gains": (soft, settings_for(name)),
         "soft, true joints as the plan": (true_joints, settings_for(name)),
-        "soft, gains 30% high": (soft, settings_for(name, SOFT.scaled(1.3))),
-        "soft, gains 30% low": (soft, settings_for(name, SOFT.scaled(0.7))),
+        "soft, gains 30% high": (soft, settings_for(name, scaled(SOFT, 1.3))),
+        "soft, gains 30% low": (soft, settings_for(name, scaled(SOFT, 0.7))),
         "soft, mass 30% high": (soft, settings_for(name, SOFT, 1.3)),
         "soft, mass 30% low": (soft, settings_for(name, SOFT, 0.7)),
         "stiff, no gains": (stiff, settings_for(name)),

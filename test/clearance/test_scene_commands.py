@@ -9,10 +9,10 @@ from benchmarks import soft_arm_trials as rods
 from benchmarks.scenarios import HOME, Move
 from prb_net_ros import PlanError, Predictor, Settings
 from prb_net_ros.cli.main import run
+from prb_net_ros.compliance.gains import STIFF
 from prb_net_ros.geometry.arm import PANDA, joint_names
 from prb_net_ros.messages.goals import format_goal, read_goal
 from prb_net_ros.parameter_files import write_parameters
-from support.dynamic_arm import STIFF
 from support.networks import aluminium
 
 # The rod points along x at first, and turns by 0.8 rad to the left.

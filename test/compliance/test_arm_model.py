@@ -10,13 +10,13 @@ from benchmarks import real_arm
 from benchmarks import soft_arm_trials as trials
 from benchmarks.scenarios import HOME, Move, announced
 from prb_net_ros import Plan, Predictor, Settings
+from prb_net_ros.compliance.gains import SOFT, STIFF
 from prb_net_ros.compliance.loaded_arm import LoadedArm, joint_errors
 from prb_net_ros.compliance.rigid_body import ARMATURE_KG_M2, LinkFrames
 from prb_net_ros.errors import SettingError
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.arm import PANDA
-from support import dynamic_arm
-from support.dynamic_arm import SOFT, STIFF
+from prb_net_ros.sim import dynamic_arm
 from support.networks import aluminium
 
 ROD = "aluminium"
@@ -26,7 +26,7 @@ MOUNT = trials.RODS[ROD].mount()
 @pytest.mark.parametrize("seed", range(4))
 def test_the_mass_matrix_and_the_torques_are_mujocos(seed):
     mujoco = pytest.importorskip("mujoco", reason="needs MuJoCo")
-    model = mujoco.MjModel.from_xml_string(dynamic_arm.arm_xml(None, MOUNT, SOFT))
+    model = mujoco.MjModel.from_xml_string(dynamic_arm.arm_xml(None, MOUNT))
     data = mujoco.MjData(model)
     angles, rates, accelerations = np.random.default_rng(seed).uniform(-2, 2, (3, 7))
     data.qpos[:] = angles
@@ -83,7 +83,7 @@ def test_with_its_gains_a_soft_arm_is_forecast_well(how):
 
 @pytest.mark.parametrize(("gain_factor", "mass_factor"), [(0.7, 1), (1.3, 1), (1, 0.7), (1, 1.3)])
 def test_a_model_that_is_30_percent_off_is_better_than_none(gain_factor, mass_factor):
-    found = scores(SOFT, SOFT.scaled(gain_factor), mass_factor=mass_factor)[0]
+    found = scores(SOFT, trials.scaled(SOFT, gain_factor), mass_factor=mass_factor)[0]
     assert found.rms_m < scores(SOFT, None)[0].rms_m
 
 

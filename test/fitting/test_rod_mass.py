@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 from benchmarks.soft_arm_trials import RODS
+from prb_net_ros.compliance.gains import SOFT
 from prb_net_ros.fitting.rod_mass import with_rod_mass
 from prb_net_ros.recordings.excitation import excite
-from support import dynamic_arm, torques
+from support import mujoco_rods, torques
 from support.networks import aluminium
 
 ROD = RODS["aluminium"]
@@ -19,7 +20,7 @@ RIG = torques.rig_of(ROD)
 @cache
 def run():
     command_rad = excite(12, 0.1, 0.004, 0).joints[0]
-    return dynamic_arm.simulate(ROD.beam, ROD.mount(), dynamic_arm.SOFT, command_rad)
+    return mujoco_rods.on_dynamic_arm(ROD.beam, ROD.mount(), SOFT, command_rad)
 
 
 def bag_with(folder, efforts):

@@ -8,12 +8,12 @@ from benchmarks import soft_arm_trials as rods
 from benchmarks.scenarios import HOME
 from prb_net_ros import PlanError, Predictor, Settings
 from prb_net_ros.cli.main import run
+from prb_net_ros.compliance.gains import SOFT
 from prb_net_ros.geometry.arm import PANDA
 from prb_net_ros.messages.goals import read_goal
 from prb_net_ros.parameter_files import write_parameters
 from prb_net_ros.safety.checker import check
 from prb_net_ros.safety.limits import arm_limits
-from support.dynamic_arm import SOFT
 from support.networks import aluminium
 
 ROD = rods.RODS["aluminium"]

@@ -6,7 +6,7 @@ pytest.importorskip("rclpy", reason="needs ROS 2 or the standalone extra")
 
 from support import interfaces
 
-pytestmark = pytest.mark.skipif(not interfaces.STAMP.exists(), reason="run `make test` first")
+pytestmark = pytest.mark.skipif(not interfaces.ARE_BUILT, reason="run `make test` first")
 RIG = {"model": "aluminium_rod", "tip.source": "none", "robot.topic": "joint_states", "rate": 10}
 
 

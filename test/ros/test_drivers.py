@@ -27,7 +27,7 @@ SET_UPS = [
 
 
 def environment(family):
-    if family and not interfaces.STAMP.exists():
+    if family and not interfaces.ARE_BUILT:
         pytest.skip("the drivers' message packages are not built; `make test` builds them")
     return interfaces.environment(*[family, "mocap"] * bool(family))
 

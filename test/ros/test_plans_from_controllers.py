@@ -14,7 +14,7 @@ from support import interfaces
 
 
 def test_a_moveit_lab_needs_no_code(lab, tmp_path):
-    if not interfaces.STAMP.exists():
+    if not interfaces.ARE_BUILT:
         pytest.skip("the drivers' message packages are not built; `make test` builds them")
     values = read_all(["moveit_fork,paper_mount"]) | {
         "tip.topic": "tf",

@@ -19,7 +19,7 @@ from prb_net_ros.ros.wire.preview import joint_trajectory
 from support import interfaces
 from support.goals import one_joint
 
-pytestmark = pytest.mark.skipif(not interfaces.STAMP.exists(), reason="run `make test` first")
+pytestmark = pytest.mark.skipif(not interfaces.ARE_BUILT, reason="run `make test` first")
 SHORT = one_joint(1, (0, 0), (0.7, 0.2))
 LONG = one_joint(1, (0, 0), (30, 0.8))
 

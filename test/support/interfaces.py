@@ -1,7 +1,7 @@
 """Builds test-only packages with the drivers' message types, as real generated classes.
 
 All Franka drivers name their package `franka_msgs`, so each family gets a prefix of its own.
-Run this file to build them; `make test` does.
+Run this file to build them all, or the families that it is given. `make test` does.
 """
 
 import hashlib
@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from prb_net_ros.messages import families
+from prb_net_ros.messages.samples import HEADER, definition
 
 ROOT = Path(sys.prefix) / "driver_interfaces"
 FAMILIES = {
@@ -37,20 +38,55 @@ FAMILIES["mocap"] = {
         "moveit_msgs/MoveItErrorCodes error_code\n---\n"
     ),
 }
-# Only the fields that `send` uses.
+POINT = "trajectory_msgs/JointTrajectoryPoint"
+MULTI_DOF_POINT = "trajectory_msgs/MultiDOFJointTrajectoryPoint"
+# With Jazzy's layouts, so that they also reach a real controller.
 FAMILIES["control"] = {
-    "control_msgs/msg/JointTolerance": (
-        "string name\nfloat64 position\nfloat64 velocity\nfloat64 acceleration\n"
+    "control_msgs/msg/JointTolerance": definition(
+        "string name", "float64 position velocity acceleration"
     ),
-    "control_msgs/action/FollowJointTrajectory": (
-        "trajectory_msgs/JointTrajectory trajectory\n"
-        "control_msgs/JointTolerance[] path_tolerance\n"
-        "control_msgs/JointTolerance[] goal_tolerance\n"
-        "builtin_interfaces/Duration goal_time_tolerance\n"
-        "---\nint32 error_code\nstring error_string\n---\n"
+    "control_msgs/msg/JointComponentTolerance": definition(
+        "string joint_name", "uint16 component", "float64 position velocity acceleration"
+    ),
+    "control_msgs/msg/JointTrajectoryControllerState": definition(
+        HEADER,
+        "string[] joint_names",
+        f"{POINT} reference feedback error output",
+        "string[] multi_dof_joint_names",
+        f"{MULTI_DOF_POINT} multi_dof_reference multi_dof_feedback",
+        f"{MULTI_DOF_POINT} multi_dof_error multi_dof_output",
+        "float64 speed_scaling_factor",
+    ),
+    "control_msgs/action/FollowJointTrajectory": "---\n".join(
+        [
+            definition(
+                "trajectory_msgs/JointTrajectory trajectory",
+                "trajectory_msgs/MultiDOFJointTrajectory multi_dof_trajectory",
+                "control_msgs/JointTolerance[] path_tolerance",
+                "control_msgs/JointComponentTolerance[] component_path_tolerance",
+                "control_msgs/JointTolerance[] goal_tolerance",
+                "control_msgs/JointComponentTolerance[] component_goal_tolerance",
+                "builtin_interfaces/Duration goal_time_tolerance",
+            ),
+            definition("int32 error_code", "string error_string"),
+            definition(
+                HEADER,
+                "string[] joint_names",
+                f"{POINT} desired actual error",
+                "string[] multi_dof_joint_names",
+                f"{MULTI_DOF_POINT} multi_dof_desired multi_dof_actual multi_dof_error",
+            ),
+        ]
     ),
 }
-STAMP = ROOT / hashlib.sha256(repr(FAMILIES).encode()).hexdigest()[:12]
+
+
+def stamp(family):
+    """The file that says that this family is built as it is defined now."""
+    return ROOT / family / hashlib.sha256(repr(FAMILIES[family]).encode()).hexdigest()[:12]
+
+
+ARE_BUILT = all(stamp(family).exists() for family in FAMILIES)
 
 
 def write_package(folder, messages):
@@ -86,6 +122,7 @@ def point_wheels_at_this_python():
 
 def build(family):
     definitions = FAMILIES[family]
+    shutil.rmtree(ROOT / family, ignore_errors=True)
     for package in {name.partition("/")[0] for name in definitions}:
         own = {
             n.partition("/")[2]: t for n, t in definitions.items() if n.startswith(f"{package}/")
@@ -104,6 +141,7 @@ def build(family):
     done = subprocess.run(command, cwd=ROOT / family, env=env, capture_output=True, text=True)
     if done.returncode:
         sys.exit(done.stdout + done.stderr)
+    stamp(family).touch()
 
 
 def environment(*families):
@@ -130,10 +168,10 @@ def require_build_tools():
         )
 
 
-if __name__ == "__main__" and not STAMP.exists():
-    require_build_tools()
-    shutil.rmtree(ROOT, ignore_errors=True)
-    point_wheels_at_this_python()
-    with ThreadPoolExecutor(2) as pool:
-        list(pool.map(build, reversed(FAMILIES)))
-    STAMP.touch()
+if __name__ == "__main__":
+    wanted = sys.argv[1:] or reversed(FAMILIES)
+    if missing := [family for family in wanted if not stamp(family).exists()]:
+        require_build_tools()
+        point_wheels_at_this_python()
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(build, missing))

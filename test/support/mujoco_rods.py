@@ -18,6 +18,7 @@ from prb_net_ros.geometry import euler
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.recordings.dataset import BASE_COLUMNS, TIP_COLUMNS, write_dataset
 from prb_net_ros.recordings.excitation import excite
+from prb_net_ros.sim.dynamic_arm import DynamicArm
 
 
 @dataclass
@@ -52,6 +53,12 @@ RODS = {
 def simulate(beam, base):
     pytest.importorskip("mujoco", reason="needs MuJoCo")
     return mujoco_chain.simulate(beam, base)[0]
+
+
+def on_dynamic_arm(beam, mount, gains, command_rad, is_compensated=False):
+    """Run a command that has a row every 4 ms, from rest at its first."""
+    pytest.importorskip("mujoco", reason="needs MuJoCo")
+    return DynamicArm(beam, mount, gains, command_rad[0], is_compensated).follow(command_rad)
 
 
 @cache

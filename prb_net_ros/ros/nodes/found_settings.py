@@ -2,9 +2,10 @@
 
 from rclpy.node import Node
 
+from prb_net_ros.compliance.gains import Gains, with_gains
 from prb_net_ros.errors import SettingError
 from prb_net_ros.geometry.poses import Floats
-from prb_net_ros.ros.nodes.controller_parameters import Gains, with_gains
+from prb_net_ros.ros.live_arm.controller import Controller
 from prb_net_ros.settings import Settings
 
 
@@ -16,6 +17,7 @@ class FoundSettings:
         self._logger = node.get_logger()
         self._mocap_in_robot: Floats | None = None
         self._gains: Gains | None = None
+        self._controller_name = ""
         self._offered_gains_text = repr(None)
 
     def merged(self) -> Settings:
@@ -23,9 +25,7 @@ class FoundSettings:
         settings = self.given
         if self._mocap_in_robot:
             settings = settings.with_mocap_at(self._mocap_in_robot)
-        if self._gains:
-            settings = with_gains(settings, self._gains)
-        return settings
+        return with_gains(settings, self._gains)
 
     @property
     def wants_mocap(self) -> bool:
@@ -40,27 +40,33 @@ class FoundSettings:
         self._logger.info(f"the mocap's transform, {frames}, is taken from TF: {mocap_in_robot}")
         return True
 
-    def offer_gains(self, gains: Gains | None) -> bool:
-        """Take the controller's gains, unless some are given. Returns whether they have changed."""
+    def offer_gains(self, controller: Controller | None, joint_prefix: str) -> bool:
+        """Take the controller's gains, unless they are given. Returns whether they have changed."""
+        gains = controller.parameters.gains(joint_prefix) if controller else None
         # The text is compared, because a gain that is NaN differs from itself.
-        if self.given.has_gains or repr(gains) == self._offered_gains_text:
+        if repr(gains) == self._offered_gains_text:
             return False
         self._offered_gains_text = repr(gains)
         self._gains = None
+        if controller is None or gains is None:
+            return True
         try:
-            if gains and with_gains(self.given, gains).has_gains:
-                self._gains = gains
-                self._logger.info(
-                    f"{gains.controller} commands effort, so its gains are taken: "
-                    f"robot.stiffness {list(gains.stiffness)}, robot.damping {list(gains.damping)}"
-                )
+            settings = controller.with_gains(self.given, joint_prefix)
         except SettingError as error:
             self._logger.warning(str(error))
+            return True
+        self._gains = gains
+        self._controller_name = controller.name
+        self._logger.info(
+            f"{controller.name} commands effort, so the arm is modelled with robot.stiffness "
+            f"{list(settings.robot_stiffness)}, robot.damping {list(settings.robot_damping)} and "
+            f"robot.feedforward {list(settings.robot_feedforward)}"
+        )
         return True
 
     @property
     def gains_source(self) -> str:
         """Where the arm's gains come from: a controller's name, "parameters" or "none"."""
-        if self._gains:
-            return self._gains.controller
-        return "parameters" if self.given.has_gains else "none"
+        if self.given.has_gains:
+            return "parameters"
+        return self._controller_name if self._gains else "none"

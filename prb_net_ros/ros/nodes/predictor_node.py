@@ -78,7 +78,8 @@ class PredictorNode(Node):
         }
         self._display = Display(self, predictor)
         self._helper = Helper()
-        self._preview = PlanPreview(self, predictor, self._helper)
+        self._goals = ControllerGoals(self, predictor)
+        self._preview = PlanPreview(self, predictor, self._helper, self._goals.reference_rad)
         self._room = RoomWatch(self, predictor, self._helper)
         self._attached_rod = AttachedRod(self, predictor)
         self._tf = FramePublisher(self) if settings.publish_tf else None
@@ -97,7 +98,6 @@ class PredictorNode(Node):
             lambda: self._now_ns() * 1e-9,
             self._preview.announce,
         )
-        self._goals = ControllerGoals(self, predictor)
 
         # Reports.
         self._report = PredictorReport(self)
@@ -128,7 +128,7 @@ class PredictorNode(Node):
             if self._settings.offer_mocap(pose, frames):
                 self._predictor.settings = self._settings.merged()
                 self._predictor.reset()
-        if self._settings.offer_gains(self._goals.gains()):
+        if self._settings.offer_gains(self._goals.controller(), self._goals.joint_prefix):
             self._predictor.settings = self._settings.merged()
 
     def _now_ns(self) -> int:
@@ -262,7 +262,8 @@ class PredictorNode(Node):
         if warning:
             findings.append(describe("robot.arm", warning))
         topics = {role: each.topic for role, each in self._inputs.subscriptions.items()}
-        return NodeState(findings, topics, self._plans.topic, self._settings.gains_source, learning)
+        plan_values = {"gains": self._settings.gains_source, **self._preview.verdict()._asdict()}
+        return NodeState(findings, topics, self._plans.topic, plan_values, learning)
 
 
 def main(ros_arguments: Sequence[str]) -> None:

@@ -23,14 +23,14 @@ class NodeState(NamedTuple):
         findings: Faults of its topics, its clock, the preview and the scene.
         sample_topics: The topic of the "robot" and of the "tip".
         plan_topic: The topic that the last plan came on.
-        gains_source: Where the arm's gains come from.
+        plan_values: Where the arm's gains come from, and what became of the waiting plan.
         learning: The values that `model: auto` reports; empty for any other model.
     """
 
     findings: list[Finding]
     sample_topics: dict[str, str]
     plan_topic: str
-    gains_source: str
+    plan_values: dict[str, str]
     learning: dict[str, Any]
 
 
@@ -75,7 +75,7 @@ class PredictorReport:
             status.source_in_words,
             source=status.source,
             announced=status.announced.value,
-            gains=node.gains_source,
+            **node.plan_values,
         )
         model = status.model
         add(

@@ -2,6 +2,7 @@
 
 import time
 from collections import deque
+from collections.abc import Callable
 from concurrent.futures import Future
 from typing import NamedTuple
 
@@ -13,8 +14,10 @@ from visualization_msgs.msg import Marker, MarkerArray
 from prb_net_ros.base_motion.plan import Plan
 from prb_net_ros.base_motion.plan_set import MAX_ANNOUNCED
 from prb_net_ros.errors import PlanError
+from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.health import Finding, describe
 from prb_net_ros.pipeline.predictor import Predictor
+from prb_net_ros.retiming.problem import Measurement
 from prb_net_ros.retiming.sequence import PlanSequence
 from prb_net_ros.ros.nodes.helper import Helper
 from prb_net_ros.ros.nodes.preview_worker import NO_RETIMED_PLAN, Answer, Question
@@ -24,6 +27,23 @@ from prb_net_ros.worker import WorkerEndedError
 
 # A warning about a retimed plan stays up this long: about as long as it takes to press Execute.
 _WARNING_S = 5.0
+
+
+class Verdict(NamedTuple):
+    """What became of the waiting plan, as the values of the `plan` diagnostic.
+
+    Attributes:
+        preview: "none", "pending", "shown" or "refused".
+        preview_warning: Why it was refused, or what there is to say of the one that is shown.
+    """
+
+    preview: str = "none"
+    preview_warning: str = ""
+
+    @property
+    def is_refused(self) -> bool:
+        """Whether there will be no retimed form of this plan."""
+        return self.preview == "refused"
 
 
 class _Task(NamedTuple):
@@ -43,8 +63,15 @@ class PlanPreview:
     newest one, joined to the earlier items of its sequence, until it is run or replaced.
     """
 
-    def __init__(self, node: Node, predictor: Predictor, helper: Helper) -> None:
+    def __init__(
+        self,
+        node: Node,
+        predictor: Predictor,
+        helper: Helper,
+        reference_rad: Callable[[], Array | None],
+    ) -> None:
         self._predictor = predictor
+        self._reference_rad = reference_rad
         self._helper = helper
         self._retimed = quiet_publisher(node, JointTrajectory, "~/plan/retimed", MAX_ANNOUNCED)
         self._trajectory = quiet_publisher(node, JointTrajectory, "~/preview/trajectory", LATCHED)
@@ -88,7 +115,8 @@ class PlanPreview:
                 self._waiting.append(self._to_show)
             except PlanError as error:
                 self._to_show = None
-                self._warn(f"{NO_RETIMED_PLAN} for the whole sequence: {error}")
+                self._shown = Answer(warning=f"{NO_RETIMED_PLAN} for the whole sequence: {error}")
+                self._warn(self._shown.warning)
 
     def poll(self, origin: SceneOrigin, digest: str | None) -> None:
         """Publish what is ready, and start on the next plan. `digest` is the present scene's."""
@@ -114,9 +142,15 @@ class PlanPreview:
                 joint_names=task.joint_names,
                 origin=origin,
                 model=model.content,
-                measured=self._predictor.measured_robot(),
+                measured=self._measurement(),
             )
             self._job = task, self._helper.ask(question)
+
+    def _measurement(self) -> Measurement | None:
+        measured = self._predictor.measured_robot()
+        if measured is None:
+            return None
+        return measured._replace(reference_rad=self._reference_rad())
 
     def _follow_scene(self, digest: str | None) -> None:
         """Check the waiting plan again once the scene has changed."""
@@ -160,7 +194,7 @@ class PlanPreview:
         if task is not self._to_show:
             return
         self._shown = answer
-        if self._listeners[self._trajectory]:
+        if self._listeners[self._trajectory] or not answer.trajectory:
             self._offer(answer)
         if answer.trajectory:
             self._last_item = answer if task.is_item else None
@@ -190,6 +224,14 @@ class PlanPreview:
     def _forget(self) -> None:
         self._waiting.clear()
         self._sequence.items = []
+
+    def verdict(self) -> Verdict:
+        """Return what became of the waiting plan."""
+        shown = self._shown
+        if shown is None:
+            return Verdict("pending" if self._to_show else "none")
+        warning = "; ".join(filter(None, [shown.contact, shown.warning]))
+        return Verdict("shown" if shown.trajectory else "refused", warning)
 
     def findings(self) -> list[Finding]:
         """Return what there was to say of the last retimed plan."""

@@ -18,7 +18,7 @@ from prb_net_ros.ros.nodes.scene_source import SceneOrigin, SceneSource
 from prb_net_ros.ros.wire import preview as wire
 from prb_net_ros.worker import serve
 
-# How a refusal begins. `send` looks for it in the diagnostics.
+# How a refusal begins.
 NO_RETIMED_PLAN = "there is no retimed plan"
 # For the clearance within a forecast, MoveIt's scene may be this old.
 _MAX_SCENE_AGE_S = 0.9

@@ -36,6 +36,11 @@ def topic_types(node: Node) -> dict[str, str]:
     return {topic: types[0] for topic, types in node.get_topic_names_and_types()}
 
 
+def is_in_namespace(name: str, namespace: str) -> bool:
+    """Return whether a full name lies in that namespace, or in one below it."""
+    return name.startswith(namespace.rstrip("/") + "/")
+
+
 def static_topic(tip_topic: str) -> str:
     """Return the topic of the static links, also for a TF in a namespace."""
     return f"{tip_topic}_static" if tip_topic.rpartition("/")[2] == "tf" else "/tf_static"
@@ -135,13 +140,17 @@ class AutoSubscription:
         if _Kind(type_name, reliable, latched) != self._kind:
             self._subscribe(type_name, reliable, latched)
 
+    def close(self) -> None:
+        """Drop the subscription."""
+        if self._subscription is not None:
+            self._node.destroy_subscription(self._subscription)
+            self._subscription = None
+
     def _subscribe(self, type_name: str, reliable: bool, latched: bool) -> None:
         self._kind = _Kind(type_name, reliable, latched)
         self.problem = None
         self.latched = latched
-        if self._subscription is not None:
-            self._node.destroy_subscription(self._subscription)
-            self._subscription = None
+        self.close()
         try:
             kind = message_class(type_name)
             callback = self._connect(type_name)

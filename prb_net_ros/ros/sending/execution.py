@@ -6,59 +6,83 @@ from contextlib import suppress
 from typing import Any
 
 from action_msgs.msg import GoalStatus
-from trajectory_msgs.msg import JointTrajectory
 
 from prb_net_ros.errors import ControllerError
-from prb_net_ros.messages.plans import seconds
-from prb_net_ros.ros.sending.controller import Controller
-from prb_net_ros.ros.sending.joint_watch import MAX_SILENCE_S, JointWatch
+from prb_net_ros.ros.live_arm.arm import MAX_SILENCE_S, LiveArm
 from prb_net_ros.ros.sending.routes import Route
-from prb_net_ros.ros.sending.spinner import Spinner
-from prb_net_ros.safety.departure import is_moving
+from prb_net_ros.safety.arm_state import is_moving
+from prb_net_ros.safety.tracking import TrackingMonitor
 
 _ACCEPTANCE_S = 5.0
-# A goal is given up if it is this late and the arm has stood for as long. A controller with speed
-# scaling may be late and still moving.
+# A goal is given up if it is this late by the arm's own clock, and the arm has stood for as long.
 _OVERDUE_S = 4.0
 # The request to stop is repeated this often, for this long: MoveIt misses one that comes early.
 _HALT_PERIOD_S = 0.1
 _HALT_S = 3.0
-_CHECK_PERIOD_S = 0.1
-# Progress that goes to a file or a pipe is printed this seldom.
+_CHECK_PERIOD_S = 0.01
+# Progress is printed this often on a terminal, and this seldom to a file or a pipe.
+_TERMINAL_PERIOD_S = 0.1
 _LOG_PERIOD_S = 1.0
+# A longer step between two readings is a step of the arm's clock, or a silence.
+_MAX_STEP_S = MAX_SILENCE_S
+
+
+class NotFollowingError(ControllerError):
+    """The arm has halted, or is not where its goal has it."""
+
+
+def say_on_the_way_out(text: str) -> None:
+    """Print an urgent line. The terminal may be gone, which may be why the goal is ending."""
+    with suppress(OSError):
+        print(f"prb-net: {text}", file=sys.stderr, flush=True)
 
 
 class Execution:
-    """One trajectory on its way. Call `run` once."""
+    """One goal on its way. Call `run` once."""
 
-    def __init__(
-        self, spinner: Spinner, route: Route, controller: Controller, joints: JointWatch
-    ) -> None:
-        self._spinner = spinner
+    def __init__(self, arm: LiveArm, route: Route) -> None:
+        self._arm = arm
+        self._spinner = arm.spinner
         self._route = route
-        self._controller = controller
-        self._joints = joints
         self._acceptance: Any = None
         self._result: Any = None
         self._feedback_s: float | None = None
+        self._printed_s = -_LOG_PERIOD_S
 
-    def run(self, trajectory: JointTrajectory) -> None:
-        """Return when the goal has succeeded.
+    def run(self, goal: Any, duration_s: float, monitor: TrackingMonitor) -> None:
+        """Send the route's goal, and return when its server reports success.
 
         Raises:
+            NotFollowingError: The monitor found a fault, and the goal was cancelled.
             ControllerError: It was rejected or has failed, or its server has gone silent.
-            KeyboardInterrupt: A signal came, and the goal was cancelled.
+            KeyboardInterrupt: A signal came. The goal was cancelled, or was not sent.
         """
         route = self._route
-        self._acceptance = route.client.send_goal_async(route.goal(trajectory), self._on_feedback)
+        if self._spinner.stop.is_set():
+            raise KeyboardInterrupt
+        self._acceptance = route.client.send_goal_async(goal, self._on_feedback)
         try:
             if not self._spinner.wait_for(self._is_answered, _ACCEPTANCE_S):
                 raise ControllerError(f"{route.name} does not answer; it has died or hangs")
             if self._result is not None:
-                self._follow(seconds(trajectory.points[-1].time_from_start))
+                self._follow(duration_s, monitor)
         except BaseException:
             self._halt()
             raise
+        self._require_success()
+
+    @property
+    def was_accepted(self) -> bool:
+        """Whether the arm may have moved."""
+        return self._result is not None
+
+    def hold(self, goal: Any) -> None:
+        """Send a goal that moves nothing, and wait for its end. No signal keeps it from that."""
+        self._acceptance = self._route.client.send_goal_async(goal)
+        self._spinner.spin_until(self._has_ended, _HALT_S)
+
+    def _require_success(self) -> None:
+        route = self._route
         if self._result is None:
             raise ControllerError(
                 f"{route.name} rejected the goal. It is inactive (see `ros2 control "
@@ -82,31 +106,43 @@ class Execution:
             self._result = self._acceptance.result().get_result_async()
         return True
 
-    def _follow(self, duration_s: float) -> None:
-        started_s = time.monotonic()
-        logged_s = -_LOG_PERIOD_S
+    def _follow(self, duration_s: float, monitor: TrackingMonitor) -> None:
+        """Time goes by the arm's own clock, so that a slow simulator is no dead controller."""
+        last_s = self._arm.reading().time_s
+        progress_s = 0.0
         while not self._spinner.wait_for(self._result.done, _CHECK_PERIOD_S):
-            elapsed_s = time.monotonic() - started_s
-            progress = f"running: {elapsed_s:.1f} of {duration_s:.1f} s"
-            if sys.stdout.isatty():
-                print(progress, end="\r", flush=True)
-            elif elapsed_s - logged_s >= _LOG_PERIOD_S:
-                print(progress, flush=True)
-                logged_s = elapsed_s
-            self._require_life(elapsed_s - duration_s)
+            reading = self._arm.reading()
+            if self._arm.topic.is_stopped:
+                raise NotFollowingError("the robot reports a reflex or user stop")
+            if fault := monitor.fault(reading):
+                raise NotFollowingError(fault)
+            if 0 < reading.time_s - last_s < _MAX_STEP_S:
+                progress_s += (reading.time_s - last_s) * reading.speed_scale
+            last_s = reading.time_s
+            self._print_progress(progress_s, duration_s)
+            self._require_life(progress_s - duration_s)
         if sys.stdout.isatty():
             print()
 
+    def _print_progress(self, progress_s: float, duration_s: float) -> None:
+        is_terminal = sys.stdout.isatty()
+        period_s = _TERMINAL_PERIOD_S if is_terminal else _LOG_PERIOD_S
+        if time.monotonic() - self._printed_s >= period_s:
+            self._printed_s = time.monotonic()
+            text = f"running: {progress_s:.1f} of {duration_s:.1f} s"
+            print(text, end="\r" if is_terminal else "\n", flush=True)
+
     def _require_life(self, late_s: float) -> None:
         name = self._route.name
+        topic = self._arm.topic
         now_s = time.monotonic()
         is_silent = self._feedback_s is not None and now_s - self._feedback_s > MAX_SILENCE_S
         has_lost_feedback = is_silent and self._route.has_steady_feedback
         if has_lost_feedback or not self._route.client.server_is_ready():
             raise ControllerError(f"{name} has died or gone silent in mid-move")
-        if self._joints.silence_s() > MAX_SILENCE_S:
-            raise ControllerError(f"{self._joints.topic} stopped in mid-move; the driver has died")
-        if late_s > _OVERDUE_S and not is_moving(self._joints.since(now_s - _OVERDUE_S)):
+        if topic.silence_s() > MAX_SILENCE_S:
+            raise ControllerError(f"{topic.name} stopped in mid-move; the driver has died")
+        if late_s > _OVERDUE_S and not is_moving(topic.since(now_s - _OVERDUE_S)):
             raise ControllerError(
                 f"the arm stands, but {name} has not finished the goal. It has died, or the arm "
                 "is outside the goal's tolerance"
@@ -115,8 +151,9 @@ class Execution:
     def _has_ended(self) -> bool:
         if not self._is_answered():
             return False
+        controller = self._arm.controller
         is_over = self._result is None or self._result.done()
-        return is_over and not self._controller.is_running_a_goal
+        return is_over and not (controller and controller.is_running_a_goal)
 
     def _halt(self) -> None:
         end_s = time.monotonic() + _HALT_S
@@ -126,11 +163,11 @@ class Execution:
                 self._acceptance.result().cancel_goal_async()
             self._route.halt()
             has_ended = self._spinner.spin_until(self._has_ended, _HALT_PERIOD_S)
-        text = "the goal was cancelled"
-        if not has_ended:
-            text = (
+        with suppress(OSError):
+            print(file=sys.stderr)
+        if has_ended:
+            say_on_the_way_out("the goal was cancelled")
+        else:
+            say_on_the_way_out(
                 f"WARNING: {self._route.name} did not confirm the stop. CHECK THAT THE ARM STANDS"
             )
-        # The terminal may be gone, which may be why we are here.
-        with suppress(OSError):
-            print(f"\nprb-net: {text}", file=sys.stderr)

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
+from action_msgs.srv import CancelGoal
 from builtin_interfaces.msg import Duration
 from rclpy.action import ActionClient
 from std_msgs.msg import String
@@ -11,12 +12,12 @@ from trajectory_msgs.msg import JointTrajectory
 
 from prb_net_ros.errors import ControllerError
 from prb_net_ros.messages.goals import Tolerances
-from prb_net_ros.messages.plans import CONTROLLER_ACTION
+from prb_net_ros.messages.plans import CONTROLLER_ACTION, CONTROLLER_ACTION_TYPE
 from prb_net_ros.ros.introspection import message_class
-from prb_net_ros.ros.sending.controller import Controller
-from prb_net_ros.ros.sending.spinner import DISCOVERY_S, Spinner
+from prb_net_ros.ros.live_arm.controller import Controller
+from prb_net_ros.ros.live_arm.search import require_one_server
+from prb_net_ros.ros.live_arm.spinner import DISCOVERY_S, Spinner
 
-CONTROLLER_ACTION_TYPE = "control_msgs/action/FollowJointTrajectory"
 MOVEIT_ACTION_TYPE = "moveit_msgs/action/ExecuteTrajectory"
 _CONTROLLER_ERRORS = {
     -1: "the goal is invalid",
@@ -38,6 +39,8 @@ class Route(ABC):
 
     # Whether the server sends feedback all the time, so that silence means that it has died.
     has_steady_feedback = False
+    # How long after its acceptance a goal may begin.
+    latest_start_s = 0.5
 
     def __init__(self, spinner: Spinner, type_name: str, action: str, name: str) -> None:
         self.name = name
@@ -45,9 +48,15 @@ class Route(ABC):
         self.client = ActionClient(spinner.node, self._kind, action)
         if not spinner.wait_for(self.client.server_is_ready, DISCOVERY_S):
             raise ControllerError(f"the action {action} was not found; is {name} running?")
+        self._node = spinner.node
+        self._status_topic = f"{action}/_action/status"
+
+    def require_one_server(self) -> None:
+        """Raise `ControllerError` if a goal would reach several."""
+        require_one_server(self.name, self._node.count_publishers(self._status_topic))
 
     @abstractmethod
-    def goal(self, trajectory: JointTrajectory) -> Any:
+    def goal(self, trajectory: JointTrajectory, tolerances: Tolerances) -> Any:
         """Return the action's goal."""
 
     @abstractmethod
@@ -64,24 +73,23 @@ class ThroughController(Route):
 
     has_steady_feedback = True
 
-    def __init__(self, spinner: Spinner, controller: Controller, tolerances: Tolerances) -> None:
+    def __init__(self, spinner: Spinner, controller: Controller) -> None:
         action = controller.name + CONTROLLER_ACTION
         super().__init__(spinner, CONTROLLER_ACTION_TYPE, action, controller.name)
-        self._controller = controller
-        self._tolerances = tolerances
+        self._cancelling = spinner.node.create_client(CancelGoal, f"{action}/_action/cancel_goal")
 
-    def goal(self, trajectory: JointTrajectory) -> Any:
+    def goal(self, trajectory: JointTrajectory, tolerances: Tolerances) -> Any:
         """See `Route`."""
         kind = message_class("control_msgs/msg/JointTolerance")
 
         def messages(entries: list[Mapping[str, Any]]) -> list[Any]:
             return [kind(**entry) for entry in entries]
 
-        seconds, nanoseconds = divmod(round(1e9 * self._tolerances.goal_time_s), 10**9)
+        seconds, nanoseconds = divmod(round(1e9 * tolerances.goal_time_s), 10**9)
         return self._kind.Goal(
             trajectory=trajectory,
-            path_tolerance=messages(self._tolerances.path),
-            goal_tolerance=messages(self._tolerances.goal),
+            path_tolerance=messages(tolerances.path),
+            goal_tolerance=messages(tolerances.goal),
             goal_time_tolerance=Duration(sec=seconds, nanosec=nanoseconds),
         )
 
@@ -93,20 +101,24 @@ class ThroughController(Route):
         return str(result.error_string or known)
 
     def halt(self) -> None:
-        """See `Route`."""
-        self._controller.cancel_every_goal()
+        """Cancel every goal. That is what a request without a goal's id and stamp means."""
+        if self._cancelling.service_is_ready():
+            self._cancelling.call_async(CancelGoal.Request())
 
 
 class ThroughMoveIt(Route):
     """MoveIt's `execute_trajectory`, which keeps its start check, its Stop and its time limit."""
 
-    def __init__(self, spinner: Spinner, controller: Controller) -> None:
-        self._controller = controller
+    # move_group first waits for a fresh joint state, to check the start.
+    latest_start_s = 2.0
+
+    def __init__(self, spinner: Spinner, direct: ThroughController) -> None:
+        self._direct = direct
         self._events = spinner.node.create_publisher(String, "trajectory_execution_event", 1)
         super().__init__(spinner, MOVEIT_ACTION_TYPE, "execute_trajectory", "move_group")
 
-    def goal(self, trajectory: JointTrajectory) -> Any:
-        """See `Route`."""
+    def goal(self, trajectory: JointTrajectory, tolerances: Tolerances) -> Any:
+        """Return the goal. MoveIt takes no tolerances, and a shown plan has none."""
         goal = self._kind.Goal()
         goal.trajectory.joint_trajectory = trajectory
         return goal
@@ -122,4 +134,4 @@ class ThroughMoveIt(Route):
         """Do what RViz's Stop does, since move_group runs a cancelled goal to its end."""
         self._events.publish(String(data="stop"))
         # The controller would run on if move_group had died.
-        self._controller.cancel_every_goal()
+        self._direct.halt()

@@ -9,9 +9,9 @@ from prb_net_ros.errors import ControllerError
 from prb_net_ros.messages import plans
 from prb_net_ros.messages.goals import Goal
 from prb_net_ros.parameter_files import PREDICTOR
-from prb_net_ros.ros.nodes.preview_worker import NO_RETIMED_PLAN
+from prb_net_ros.ros.live_arm.spinner import DISCOVERY_S, Spinner
+from prb_net_ros.ros.nodes.preview import Verdict
 from prb_net_ros.ros.nodes.subscription import LATCHED, AutoSubscription
-from prb_net_ros.ros.sending.spinner import DISCOVERY_S, Spinner
 from prb_net_ros.settings import Rig
 
 _TOPIC = f"{PREDICTOR}/preview/trajectory"
@@ -20,14 +20,15 @@ _RETIMING_S = 30.0
 
 
 class ShownPlan:
-    """Follows the node's preview. `warning` is what the node last said of its retiming."""
+    """Follows the node's preview. `verdict` is what the node last said of it."""
 
     def __init__(self, spinner: Spinner) -> None:
         self._spinner = spinner
         self._topic = AutoSubscription.resolve(spinner.node, _TOPIC)
         self._newest = JointTrajectory()
         self._taken: JointTrajectory | None = None
-        self.warning = ""
+        self._predictor_name = AutoSubscription.resolve(spinner.node, PREDICTOR).lstrip("/")
+        self.verdict = Verdict()
         spinner.node.create_subscription(JointTrajectory, _TOPIC, self._on_trajectory, LATCHED)
         spinner.node.create_subscription(DiagnosticArray, "/diagnostics", self._on_report, 10)
 
@@ -37,15 +38,14 @@ class ShownPlan:
     def _on_report(self, message: DiagnosticArray) -> None:
         for status in message.status:
             values = {entry.key: entry.value for entry in status.values}
-            faults = values.get("faults", "")
-            if status.name.endswith("plan") and ("retime" in faults or "contact" in faults):
-                self.warning = status.message
+            if status.hardware_id == self._predictor_name and values.keys() >= {*Verdict._fields}:
+                self.verdict = Verdict(*(values[key] for key in Verdict._fields))
 
     def _has_node(self) -> bool:
         return bool(self._spinner.node.count_publishers(self._topic))
 
     def _has_news(self) -> bool:
-        return bool(self._newest.points) or NO_RETIMED_PLAN in self.warning or not self._has_node()
+        return bool(self._newest.points) or self.verdict.is_refused or not self._has_node()
 
     def take(self, rig: Rig, may_wait: bool) -> Goal:
         """Return the plan that is shown. With `may_wait`, the user may still have to plan it."""
@@ -58,7 +58,7 @@ class ShownPlan:
             )
         if not self._newest.points:
             raise ControllerError(
-                self.warning
+                self.verdict.preview_warning
                 or "the predictor shows no plan. Plan first, and check that its model is a tracker"
             )
         self._taken = self._newest

@@ -18,7 +18,6 @@ from prb_net_ros.messages.topics import choose_topics, find_topic
 from prb_net_ros.parameter_files import format_parameters
 from prb_net_ros.pipeline.checks import LONGEST_ROD_M, reach_problem
 from prb_net_ros.pipeline.predictor import Predictor
-from prb_net_ros.ros.nodes.controller_parameters import with_gains
 from prb_net_ros.ros.tools.listening import Capture, TimedSample, listen
 from prb_net_ros.settings import AUTO, DEFAULT_FRAME, DEFAULT_MODEL, Settings
 
@@ -103,18 +102,20 @@ class SetUpCheck:
         self._settings = replace(self._settings, plan_topics=(*given, *sorted(new)))
 
     def _find_gains(self) -> Iterator[str]:
-        """Take the gains of a controller that commands effort, for the tools that cannot ask it."""
+        """Take the gains of a controller that commands effort, for use while it does not run."""
         prefix = self._settings.robot_joint_prefix
-        found = [c.gains(prefix) for c in self._capture.controllers.values()]
-        all_gains = [gains for gains in found if gains is not None]
-        for gains in all_gains:
-            self.lines.append(
-                f"Controller: {gains.controller} commands effort, with p {list(gains.stiffness)} "
-                f"and d {list(gains.damping)}"
-            )
-        if len(all_gains) == 1 and not self._settings.has_gains:
+        with_effort = []
+        for controller in self._capture.controllers:
+            if gains := controller.parameters.gains(prefix):
+                with_effort.append(controller)
+                self.lines.append(
+                    f"Controller: {controller.name} commands effort, with p "
+                    f"{list(gains.stiffness)}, d {list(gains.damping)} and feedforward "
+                    f"{list(gains.feedforward)}"
+                )
+        if len(with_effort) == 1:
             try:
-                self._settings = with_gains(self._settings, all_gains[0])
+                self._settings = with_effort[0].with_gains(self._settings, prefix)
             except SettingError as error:
                 yield str(error)
         if self._settings.has_gains and not self._settings.rod_mass:

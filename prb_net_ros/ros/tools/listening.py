@@ -6,19 +6,16 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 from rclpy.node import Node
 
-from prb_net_ros.errors import MessageError, SettingError
-from prb_net_ros.geometry.arm import JOINTS
-from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.errors import MessageError
 from prb_net_ros.health import PUBLISHER_WITHOUT_DATA, Finding
 from prb_net_ros.messages.decoder import plays
 from prb_net_ros.messages.frames import Frames
 from prb_net_ros.messages.samples import is_sighting
 from prb_net_ros.messages.topics import find_topic
 from prb_net_ros.ros.introspection import make_decoder
-from prb_net_ros.ros.nodes.controller_parameters import ControllerParameters, controller_names
+from prb_net_ros.ros.live_arm.controller import Controller, Controllers
 from prb_net_ros.ros.nodes.sim_clock import standing_clock
 from prb_net_ros.ros.nodes.subscription import (
     DISCOVERY_PERIOD_S,
@@ -34,10 +31,6 @@ from prb_net_ros.settings import Rig
 # has been seen to appear 2 s after the other nodes, on an idle computer.
 _NAMED_WITHIN_S = 12.0
 _GUESSED_WITHIN_S = 5.0
-# An arm whose joints move less than this within a second is standing.
-_STANDING_RAD = 0.003
-# Two topics whose joints are this close show the same arm.
-_SAME_POSE_RAD = 0.01
 # A topic with more messages than this is a stream.
 _FLOWING_COUNT = 10
 
@@ -80,7 +73,7 @@ class Capture:
     types: dict[str, str] = field(default_factory=dict)
     frames: Frames = field(default_factory=Frames)
     faults: list[Finding] = field(default_factory=list)
-    controllers: dict[str, ControllerParameters] = field(default_factory=dict)
+    controllers: list[Controller] = field(default_factory=list)
 
     def samples(self, role: str, topic: str, rig: Rig) -> list[TimedSample]:
         """Raises `MessageError` unless some message holds the robot or the tip."""
@@ -136,13 +129,6 @@ def _clock_stood_still(capture: Capture) -> bool:
     return any(entry.rate_hz() == 0 for entry in flowing)
 
 
-def _ask_controllers(node: Node, capture: Capture) -> None:
-    for name in controller_names(node, capture.types):
-        if name not in capture.controllers:
-            capture.controllers[name] = ControllerParameters(node, name)
-        capture.controllers[name].poll()
-
-
 def listen(rig: Rig, roles: Sequence[str], seconds: float, ros_arguments: Sequence[str]) -> Capture:
     """Listen for `seconds` once all `roles` have been heard, or the wait for them is over."""
     named = any(_named_topic(rig, role) is not None for role in roles)
@@ -153,6 +139,7 @@ def listen(rig: Rig, roles: Sequence[str], seconds: float, ros_arguments: Sequen
         executor = executor_for(node)
         end_s = time.monotonic() + (_NAMED_WITHIN_S if named else _GUESSED_WITHIN_S)
         flowing = False
+        controllers = Controllers(node)
         static = follow_static(node, rig, capture.frames)
         while time.monotonic() < end_s and not stop.is_set():
             if not flowing and all(_has_arrived(capture, rig, role) for role in roles):
@@ -170,7 +157,7 @@ def listen(rig: Rig, roles: Sequence[str], seconds: float, ros_arguments: Sequen
                         node, topic, partial(entry.connect, node), 200
                     )
                     entry.subscription.poll()
-            _ask_controllers(node, capture)
+            capture.controllers += controllers.poll(capture.types)
             pause_s = time.monotonic() + DISCOVERY_PERIOD_S
             while time.monotonic() < pause_s:
                 executor.spin_once(timeout_sec=DISCOVERY_PERIOD_S)
@@ -180,75 +167,3 @@ def listen(rig: Rig, roles: Sequence[str], seconds: float, ros_arguments: Sequen
         if stop.is_set():
             raise KeyboardInterrupt
     return capture
-
-
-def _samples_with_joints(
-    capture: Capture, topics: list[str], named: str | None, rig: Rig
-) -> dict[str, list[Any]]:
-    """Return the samples of each topic that shows where an arm's joints are."""
-    by_topic = {}
-    for topic in topics:
-        # What a controller desires is not where the arm is.
-        is_desired = "desired" in topic and topic != named
-        if is_desired or not capture.holds("robot", topic, rig):
-            continue
-        samples = [sample for _, sample in capture.samples("robot", topic, rig) if sample.joints]
-        if samples:
-            by_topic[topic] = samples
-    return by_topic
-
-
-def _robot_types(capture: Capture) -> dict[str, str]:
-    """Return the type of each topic that could be the robot's."""
-    types = {}
-    for topic, heard in capture.by_topic.items():
-        if plays("robot", heard.type_name):
-            types[topic] = heard.type_name
-    return types
-
-
-def _joint_prefix(samples: list[Any]) -> str | None:
-    """Return the prefix that the joints' names show, or else the one that a frame's name shows."""
-    for sample in samples:
-        if sample.joint_prefix is not None:
-            return str(sample.joint_prefix)
-    for sample in samples:
-        if sample.frame_id.endswith("link0"):
-            return str(sample.frame_id).removesuffix("link0")
-    return None
-
-
-def present_joints(rig: Rig, ros_arguments: Sequence[str]) -> tuple[Floats, str | None]:
-    """Return where the arm stands, and the prefix of its joints' names if a message shows it."""
-    capture = listen(rig, ["robot"], 1.0, ros_arguments)
-    types = _robot_types(capture)
-    named = find_topic(rig.robot_topic, types)
-    if named and not capture.holds("robot", named, rig):
-        # This raises the cause, such as another maker's arm.
-        capture.samples("robot", named, rig)
-    if not named and _named_topic(rig, "robot") is not None:
-        raise SettingError(f"no topic {rig.robot_topic}; there are: {', '.join(types) or 'none'}")
-    arms = _samples_with_joints(capture, list(types), named, rig)
-    if not arms:
-        raise SettingError(
-            "no arm's joint states arrived; start its driver, set robot.joint_prefix, or give "
-            "--start"
-        )
-    if named in arms:
-        topic = named
-    else:
-        topic = max(arms, key=lambda name: len(arms[name]))
-    angles_rad = np.array([sample.joints[:JOINTS] for sample in arms[topic]])
-    if np.ptp(angles_rad, axis=0).max() > _STANDING_RAD:
-        raise SettingError(f"the arm on {topic} is moving; a goal must start from rest")
-
-    # Several topics may show the same arm, and only some of them its joints' names.
-    newest = [samples[-1] for samples in arms.values()]
-    alike = []
-    for sample in newest:
-        difference_rad = abs(angles_rad[-1] - sample.joints[:JOINTS])
-        if difference_rad.max() < _SAME_POSE_RAD:
-            alike.append(sample)
-    if topic != named and len(alike) < len(arms):
-        raise SettingError(f"the arms on {', '.join(arms)} stand differently; give --robot-topic")
-    return tuple(angles_rad[-1].tolist()), _joint_prefix(alike)

@@ -17,7 +17,10 @@ from prb_net_ros.ros.process import executor_for
 
 # A program on the network may take this long to be discovered.
 DISCOVERY_S = 10.0
-_TURN_S = 0.02
+# A program whose first greeting was lost on the network is discovered by its next one, which
+# Fast DDS sends 3 s later. Only then is it known that an arm is the only one.
+ALL_DISCOVERED_S = 3.5
+_TURN_S = 0.01
 _ANSWER_S = 1.0
 _CALLS = 3
 

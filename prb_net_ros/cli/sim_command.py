@@ -1,0 +1,54 @@
+"""The command that runs the simulated lab."""
+
+from typing import Any
+
+import numpy as np
+
+from prb_net_ros.cli import options
+from prb_net_ros.cli.options import Arguments
+from prb_net_ros.errors import SettingError
+from prb_net_ros.geometry.arm import PANDA
+from prb_net_ros.recordings.excitation import READY_RAD
+from prb_net_ros.settings import MAX_ROD_KG
+
+
+def sim(args: Arguments) -> None:
+    """Run a simulated lab: a Panda with mass, its controller, a rod and a marker. Needs MuJoCo.
+
+    Give the other commands `--params sim`. The services prb_net_sim/knock, /reflex and /recover
+    strike the rod, halt the arm and release it. It refuses to start beside another arm.
+    """
+    from prb_net_ros.ros.sim import main
+    from prb_net_ros.sim.lab import beam_of, fields_left_out
+    from prb_net_ros.simulation.rod import read_rod
+
+    rod = read_rod(args.rod)
+    beam = beam_of(rod)
+    if beam.mass_kg > MAX_ROD_KG:
+        raise SettingError(
+            f"{args.rod} weighs {beam.mass_kg:.1f} kg, and a Panda carries {MAX_ROD_KG:g}"
+        )
+    if left_out := fields_left_out(rod):
+        options.warn(f"the simulated rod leaves out {', '.join(left_out)}")
+    start_rad = np.array(args.start or READY_RAD)
+    is_outside = (start_rad < PANDA.position_min_rad) | (start_rad > PANDA.position_max_rad)
+    if is_outside.any():
+        raise SettingError(f"--start is outside the range of joint {np.argmax(is_outside) + 1}")
+    main.main(main.SetUp(beam, start_rad, args.stiff, args.compensated), args.ros_args)
+
+
+def register(commands: Any) -> None:
+    """Add this command."""
+    parser = options.command(commands, sim, takes_ros_args=True)
+    parser.add_argument(
+        "--rod", default="pipe", help="a shipped rod's name or a rod file (default %(default)s)"
+    )
+    parser.add_argument(
+        "--stiff",
+        action="store_true",
+        help="command position, in place of effort with the Panda drivers' soft gains",
+    )
+    parser.add_argument(
+        "--compensated", action="store_true", help="the robot carries the rod's weight"
+    )
+    options.add_joints(parser, "--start", "joint angles to start at (default: Franka's ready pose)")

@@ -1,0 +1,1 @@
+"""The one view of a running arm: its joints, and its controller. It only listens."""

@@ -1,0 +1,191 @@
+"""The trajectory controllers that are running: their parameters, their goals and their state."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from rclpy.node import Node
+from rclpy.serialization import deserialize_message
+
+from prb_net_ros.compliance.gains import with_gains
+from prb_net_ros.errors import MessageError, SettingError
+from prb_net_ros.geometry.arm import arm_indices, has_arm_joint
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.messages.plans import CONTROLLER_STATUS_TOPIC, seconds
+from prb_net_ros.ros.introspection import message_class
+from prb_net_ros.ros.live_arm.controller_parameters import ControllerParameters
+from prb_net_ros.ros.nodes.subscription import AutoSubscription, Callback, is_in_namespace
+from prb_net_ros.settings import Kind
+
+# Of action_msgs/GoalStatus.
+ACCEPTED = 1
+EXECUTING = 2
+CANCELING = 3
+SUCCEEDED = 4
+
+
+class ControllerState(NamedTuple):
+    """One message of `~/controller_state`, for the arm's joints.
+
+    Attributes:
+        stamp_s: 0 if it is unset.
+        reference_rad: What the controller commands.
+        measured_rad: What it measured in the same cycle, if it tells.
+        speed_scale: The fraction of a goal's speed that it runs at.
+    """
+
+    stamp_s: float
+    reference_rad: Array
+    measured_rad: Array | None
+    speed_scale: float
+
+
+def _of_the_arm(point: Any, order: list[int]) -> Array | None:
+    positions = np.array(point.positions)
+    if len(positions) <= max(order) or not np.isfinite(positions[order]).all():
+        return None
+    return positions[order]
+
+
+class Controller:
+    """A trajectory controller by its full name, such as `/panda_arm_controller`.
+
+    Attributes:
+        goals: The `GoalStatus` of each goal that it remembers.
+        on_goals: Called when those change.
+    """
+
+    def __init__(self, node: Node, name: str) -> None:
+        self.name = name
+        self.namespace = name.rpartition("/")[0]
+        self.parameters = ControllerParameters(node, name)
+        self.goals: Sequence[Any] = ()
+        self.on_goals: Callable[[], None] = lambda: None
+        self._node = node
+        self._statuses = AutoSubscription(
+            node, name + CONTROLLER_STATUS_TOPIC, self._connect_statuses, 4, True, latching=True
+        )
+        self._states: AutoSubscription | None = None
+        self._newest_state: tuple[bytes, Any] | None = None
+
+    def poll(self) -> None:
+        """Ask what is still open, and subscribe to what has appeared."""
+        self.parameters.poll()
+        self._statuses.poll()
+        if self._states is not None:
+            self._states.poll()
+
+    def _connect_statuses(self, type_name: str) -> Callback:
+        message_type = message_class(type_name)
+
+        def on_status(raw: bytes) -> None:
+            self.goals = deserialize_message(raw, message_type).status_list
+            self.on_goals()
+
+        return on_status
+
+    @property
+    def server_count(self) -> int:
+        """How many action servers have this name. Each of them would run a goal."""
+        return int(self._node.count_publishers(self._statuses.topic))
+
+    @property
+    def is_running_a_goal(self) -> bool:
+        """Whether any goal has not ended yet."""
+        return any(goal.status in (ACCEPTED, EXECUTING, CANCELING) for goal in self.goals)
+
+    def has_arm(self, joint_prefix: str, usual_prefix: str) -> bool:
+        """Return whether it has the arm's joints, or tells none and has that arm's usual name."""
+        if joints := self.parameters.joints:
+            return has_arm_joint(joints, joint_prefix)
+        usual = f"{(joint_prefix or usual_prefix).rstrip('_')}_arm_controller"
+        return self.name.rpartition("/")[2] == usual
+
+    def with_gains(self, settings: Kind, joint_prefix: str) -> Kind:
+        """Return the settings, with this controller's gains in place of those that are not given.
+
+        Raises:
+            SettingError: No arm could run with those gains. It names the controller.
+        """
+        try:
+            return with_gains(settings, self.parameters.gains(joint_prefix))
+        except SettingError as error:
+            raise SettingError(f"the gains of {self.name} cannot be used: {error}") from error
+
+    def follow_state(self) -> None:
+        """Subscribe to its state. That comes at up to 1 kHz, so it is decoded only on demand."""
+        if self._states is None:
+            topic = f"{self.name}/controller_state"
+            self._states = AutoSubscription(self._node, topic, self._connect_states, 1)
+            self._states.poll()
+
+    def _connect_states(self, type_name: str) -> Callback:
+        message_type = message_class(type_name)
+
+        def on_state(raw: bytes) -> None:
+            self._newest_state = raw, message_type
+
+        return on_state
+
+    @property
+    def offers_state(self) -> bool:
+        """Whether a state is published that we can read."""
+        states = self._states
+        return states is not None and states.found_s is not None and not states.problem
+
+    def state(self, joint_prefix: str) -> ControllerState | None:
+        """Return the newest state, if `follow_state` has brought one with this arm's reference."""
+        if self._newest_state is None:
+            return None
+        try:
+            message = deserialize_message(*self._newest_state)
+        except Exception:  # rclpy has no one type for the bytes of another release's message.
+            return None
+        try:
+            order = arm_indices(list(message.joint_names), joint_prefix)
+        except MessageError:
+            return None
+        if order is None or (reference_rad := _of_the_arm(message.reference, order)) is None:
+            return None
+        return ControllerState(
+            stamp_s=seconds(message.header.stamp),
+            reference_rad=reference_rad,
+            measured_rad=_of_the_arm(message.feedback, order),
+            # Humble's message has no such field, and a controller without scaling leaves it at 0.
+            speed_scale=getattr(message, "speed_scaling_factor", 1.0) or 1.0,
+        )
+
+
+class Controllers:
+    """The controllers in the node's namespace, and the one that is `wanted` by its full name."""
+
+    def __init__(self, node: Node, wanted: str | None = None) -> None:
+        self.by_name: dict[str, Controller] = {}
+        self._node = node
+        self._wanted = wanted
+
+    def poll(self, topics: dict[str, str]) -> list[Controller]:
+        """Look among `topics`, the graph's names and types, and return the new controllers."""
+        new = []
+        for name in controller_names(self._node, topics):
+            is_near = name == self._wanted or is_in_namespace(name, self._node.get_namespace())
+            if is_near and name not in self.by_name:
+                self.by_name[name] = Controller(self._node, name)
+                new.append(self.by_name[name])
+        for controller in self.by_name.values():
+            controller.poll()
+        return new
+
+    @property
+    def running(self) -> list[Controller]:
+        """Those whose program has not ended since."""
+        return [controller for controller in self.by_name.values() if controller.server_count]
+
+
+def controller_names(node: Node, topics: dict[str, str]) -> list[str]:
+    """Return the trajectory controllers among the graph's topics, in any namespace."""
+    return sorted(
+        topic.removesuffix(CONTROLLER_STATUS_TOPIC)
+        for topic in topics
+        if topic.endswith(CONTROLLER_STATUS_TOPIC) and node.count_publishers(topic)
+    )

@@ -1,0 +1,1 @@
+"""`prb-net sim`: the simulated lab's nodes."""
