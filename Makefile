@@ -53,6 +53,7 @@ lint: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy prb_net_ros examples launch/*.py
+	$(BIN)/lint-imports --no-cache
 
 # This runs every time. It makes the file anew only along with the environment.
 .venv/pyvenv.cfg: venv

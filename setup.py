@@ -80,7 +80,7 @@ setup(
         "mujoco": ["mujoco"],
         "train": ["equinox>=0.13", "jax>=0.6", "optax>=0.2.7", "tqdm"],
         "test": ["pytest", "pytest-xdist", "hypothesis", "onnx>=1.16"],
-        "lint": ["mypy>=2.4,<2.5", "ruff>=0.17,<0.18", "types-PyYAML"],
+        "lint": ["import-linter>=2.1,<3", "mypy>=2.4,<2.5", "ruff>=0.17,<0.18", "types-PyYAML"],
         "wheel-tests": [
             "colcon-cmake",
             "colcon-ros",

@@ -7,16 +7,16 @@ import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from prb_net_ros.errors import NotReadyError, PlanError, PrbNetError
+from prb_net_ros.common.errors import NotReadyError, PlanError, PrbNetError
 
 if TYPE_CHECKING:
-    from prb_net_ros.base_motion.plan import Plan
-    from prb_net_ros.health import Finding
-    from prb_net_ros.pipeline.forecast import Forecast
-    from prb_net_ros.pipeline.predictor import Predictor
-    from prb_net_ros.retiming.retime import RetimedPlan
+    from prb_net_ros.arm.plan import Plan
+    from prb_net_ros.common.health import Finding
+    from prb_net_ros.forecasting.forecast import Forecast
+    from prb_net_ros.forecasting.predictor import Predictor
+    from prb_net_ros.planning.retiming.retime import RetimedPlan
     from prb_net_ros.settings import Settings
-    from prb_net_ros.simulation.stepping import SimulatedRod as SimulatedRod
+    from prb_net_ros.training.simulation.stepping import SimulatedRod as SimulatedRod
 
 # ONNX Runtime uploads telemetry unless this is set before it loads. Every entry point comes here.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
@@ -41,5 +41,5 @@ def __getattr__(name: str) -> Any:
     # Imported on use, so that the command line can handle Ctrl-C before the slow imports.
     if name not in (*__all__, _SIMULATOR):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    home = "simulation.stepping" if name == _SIMULATOR else "pipeline.predictor"
+    home = "training.simulation.stepping" if name == _SIMULATOR else "forecasting.predictor"
     return getattr(import_module(f"{__name__}.{home}"), name)

@@ -6,9 +6,9 @@ import pytest
 import yaml
 
 from prb_net_ros.cli.main import run
-from prb_net_ros.errors import FileError
-from prb_net_ros.files import read_yaml, write_text
-from prb_net_ros.parameter_files import read_parameters
+from prb_net_ros.common.errors import FileError
+from prb_net_ros.common.files import read_yaml, write_text
+from prb_net_ros.settings.parameter_files import read_parameters
 
 
 def nested_aliases(first: str, template: str, levels: int) -> str:

@@ -1,10 +1,10 @@
 import pytest
 
-from prb_net_ros.errors import FileError, SettingError
-from prb_net_ros.files import shipped
+from prb_net_ros.common.errors import FileError, SettingError
+from prb_net_ros.common.files import shipped
 from prb_net_ros.geometry import poses
-from prb_net_ros.parameter_files import RECORDER, overridden, read_all, read_parameters
 from prb_net_ros.settings import Rig, from_parameters
+from prb_net_ros.settings.parameter_files import RECORDER, overridden, read_all, read_parameters
 
 
 @pytest.fixture

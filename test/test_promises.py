@@ -15,18 +15,18 @@ import yaml
 
 import prb_net_ros
 from prb_net_ros import Finding, Forecast, Plan, Predictor, RetimedPlan, Settings
+from prb_net_ros.arm.arm import PANDA
 from prb_net_ros.cli.main import build_parser, run
+from prb_net_ros.common.health import describe
 from prb_net_ros.evaluation.live import feed
-from prb_net_ros.geometry.arm import PANDA
-from prb_net_ros.health import describe
 from prb_net_ros.learning.rod import read_rod
 from prb_net_ros.messages.goals import read_goal
-from prb_net_ros.parameter_files import read_all, read_parameters
+from prb_net_ros.planning.placing import PlacedPlan
+from prb_net_ros.planning.retiming.retime import Outcome
 from prb_net_ros.recordings.dataset import read_dataset
 from prb_net_ros.recordings.playback import playback
-from prb_net_ros.retiming.placing import PlacedPlan
-from prb_net_ros.retiming.retime import Outcome
 from prb_net_ros.settings import FIELDS, from_parameters
+from prb_net_ros.settings.parameter_files import read_all, read_parameters
 from support.data import ROOT
 
 RELEASED = Path(__file__).with_name("released")

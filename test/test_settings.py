@@ -3,10 +3,10 @@ from dataclasses import fields
 
 import pytest
 
-from prb_net_ros.errors import PrbNetError
-from prb_net_ros.files import shipped
-from prb_net_ros.parameter_files import read_parameters, write_parameters
+from prb_net_ros.common.errors import PrbNetError
+from prb_net_ros.common.files import shipped
 from prb_net_ros.settings import RecorderSettings, Settings, from_parameters, parameter_name
+from prb_net_ros.settings.parameter_files import read_parameters, write_parameters
 from support.data import ROOT
 
 FILE = """prb_net:

@@ -4,16 +4,16 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from prb_net_ros import conversion
+from prb_net_ros.arm.arm import DEFAULT_ARM
 from prb_net_ros.cli import excite_command, options
 from prb_net_ros.cli.options import Arguments, Parser
-from prb_net_ros.errors import FileError, SettingError
-from prb_net_ros.files import numbered
-from prb_net_ros.geometry.arm import DEFAULT_ARM
+from prb_net_ros.common.errors import FileError, SettingError
+from prb_net_ros.common.files import numbered
+from prb_net_ros.fitting import conversion
 from prb_net_ros.geometry.motion import STEP_S
-from prb_net_ros.parameter_files import read_all
 from prb_net_ros.recordings.dataset import write_dataset
 from prb_net_ros.settings import Rig, from_parameters
+from prb_net_ros.settings.parameter_files import read_all
 
 _SIMULATED_S = 30.0
 _PAPER_MOUNT = "paper_mount"
@@ -56,8 +56,8 @@ def calibrate(args: Arguments) -> None:
     For a soft rod, or to be exact, record the marker on the clamp, then on a stiff stick in
     the clamp, and pass the first result to the second run with --params.
     """
-    from prb_net_ros.calibration.calibrate import calibrate as solve
-    from prb_net_ros.calibration.robot_frame import with_frame_of_take
+    from prb_net_ros.fitting.calibration.calibrate import calibrate as solve
+    from prb_net_ros.fitting.calibration.robot_frame import with_frame_of_take
 
     streams, rig = _read_bag(args, updates_params=True)
     rig, frame_notes = with_frame_of_take(rig, streams)
@@ -76,8 +76,8 @@ def simulate(args: Arguments) -> None:
 
     The rod is a shipped name (foam, aluminium) or a file such as `identify` writes.
     """
-    from prb_net_ros.simulation.rod import read_rod
-    from prb_net_ros.simulation.simulate import simulate_arm
+    from prb_net_ros.recordings.rod_file import read_rod
+    from prb_net_ros.training.simulation.simulate import simulate_arm
 
     options.check_outputs(args, [args.out])
     mount = from_parameters(Rig, read_all(args.params or [_PAPER_MOUNT])).mount

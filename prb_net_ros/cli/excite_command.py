@@ -5,17 +5,17 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from prb_net_ros.clearance.scene import Scene
+from prb_net_ros.arm.arm import Arm, joint_names, unknown_arm_warning
 from prb_net_ros.cli import found_arm, options
 from prb_net_ros.cli.options import Arguments, Parser
-from prb_net_ros.errors import SettingError
-from prb_net_ros.files import write_text
+from prb_net_ros.common.errors import SettingError
+from prb_net_ros.common.files import write_text
 from prb_net_ros.geometry import poses
-from prb_net_ros.geometry.arm import Arm, joint_names, unknown_arm_warning
-from prb_net_ros.recordings import excitation
-from prb_net_ros.recordings.excitation import JointSamples
-from prb_net_ros.safety.limits import Limit
-from prb_net_ros.safety.rig_limits import arm_and_limits
+from prb_net_ros.planning import excitation
+from prb_net_ros.planning.clearance.scene import Scene
+from prb_net_ros.planning.excitation import JointSamples
+from prb_net_ros.planning.safety.limits import Limit
+from prb_net_ros.planning.safety.rig_limits import arm_and_limits
 from prb_net_ros.settings import AUTO, Settings
 
 # The default durations of a CSV, of a goal, and of moves and pauses.
@@ -72,9 +72,9 @@ def _clear_of(
     scene: Scene, make: Callable[[float], JointSamples], settings: Settings, args: Arguments
 ) -> tuple[JointSamples, str]:
     """Return the liveliest motion that keeps the rod clear, and a sentence about its clearance."""
-    from prb_net_ros.clearance.unknown_rod import RESTING_ROOM_M
     from prb_net_ros.network.model import Model
-    from prb_net_ros.recordings import clear_take
+    from prb_net_ros.planning import clear_take
+    from prb_net_ros.planning.clearance.unknown_rod import RESTING_ROOM_M
 
     if settings.mount == poses.IDENTITY:
         raise SettingError(

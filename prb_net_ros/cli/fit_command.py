@@ -9,8 +9,8 @@ from typing import Any
 
 from prb_net_ros.cli import options
 from prb_net_ros.cli.options import Arguments
-from prb_net_ros.errors import SettingError
-from prb_net_ros.files import atomic
+from prb_net_ros.common.errors import SettingError
+from prb_net_ros.common.files import atomic
 
 _RIG_SUFFIX = ".rig.yaml"
 _PLOT_SUFFIX = ".fit.png"

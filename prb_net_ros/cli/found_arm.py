@@ -10,8 +10,8 @@ import numpy as np
 from prb_net_ros.compliance.gains import Gains
 from prb_net_ros.compliance.loaded_arm import LoadedArm
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.safety.arm_state import ArmState, worst_joint
-from prb_net_ros.safety.compliance import MAX_FRICTION_N_M
+from prb_net_ros.planning.safety.arm_state import ArmState, worst_joint
+from prb_net_ros.planning.safety.compliance import MAX_FRICTION_N_M
 from prb_net_ros.settings import Settings
 
 if TYPE_CHECKING:

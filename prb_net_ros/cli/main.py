@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from prb_net_ros import __version__
-from prb_net_ros.errors import PrbNetError
+from prb_net_ros.common.errors import PrbNetError
 
 _TRAINING_MODULES = ("jax", "jaxlib", "equinox", "optax", "tqdm")
 

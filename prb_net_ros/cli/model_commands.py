@@ -9,10 +9,10 @@ import numpy as np
 
 from prb_net_ros.cli import options
 from prb_net_ros.cli.options import Arguments, Parser
-from prb_net_ros.errors import FileError, SettingError
+from prb_net_ros.common.errors import FileError, SettingError
+from prb_net_ros.common.files import check_writable, numbered, write_text
 from prb_net_ros.evaluation.metrics import Windows
 from prb_net_ros.evaluation.offline import forecasts
-from prb_net_ros.files import check_writable, numbered, write_text
 from prb_net_ros.network.card import ARCHITECTURES
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import TIP_COLUMNS, Recording, read_dataset
@@ -87,7 +87,7 @@ def evaluate(args: Arguments) -> None:
 
 
 def _read_for_learning(paths: list[Path]) -> list[Recording]:
-    from prb_net_ros.calibration.plausibility import impossible_arm_motion
+    from prb_net_ros.fitting.calibration.plausibility import impossible_arm_motion
 
     recordings = [read_dataset(path) for path in paths]
     for path, recording in zip(paths, recordings, strict=True):
@@ -102,9 +102,9 @@ def identify(args: Arguments) -> None:
     Motion reveals stiffness and damping per unit of mass only. Give --rod with the true
     diameters and density to get a true modulus.
     """
-    from prb_net_ros.rod_search.suitability import learnable
-    from prb_net_ros.simulation import identify as fitting
-    from prb_net_ros.simulation.rod import read_rod, write_rod
+    from prb_net_ros.fitting.rod_search.suitability import learnable
+    from prb_net_ros.recordings.rod_file import read_rod, write_rod
+    from prb_net_ros.training.simulation import identify as fitting
 
     options.check_outputs(args, [args.out], args.files)
     recordings = learnable(_read_for_learning(args.files))
@@ -120,7 +120,7 @@ def identify(args: Arguments) -> None:
 
 
 def _training_settings(args: Arguments, **extra: Any) -> Any:
-    from prb_net_ros.simulation.rod import read_rod
+    from prb_net_ros.recordings.rod_file import read_rod
     from prb_net_ros.training.workflow import TrainingSettings
 
     rod = read_rod(args.rod) if args.rod else None

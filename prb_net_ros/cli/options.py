@@ -14,13 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from prb_net_ros.clearance.scene import Scene
-from prb_net_ros.clearance.scene_file import scene_of
-from prb_net_ros.errors import FileError, SettingError
-from prb_net_ros.files import check_writable, expand_home, find_shipped, write_text
+from prb_net_ros.common.errors import FileError, SettingError
+from prb_net_ros.common.files import check_writable, expand_home, find_shipped, write_text
 from prb_net_ros.geometry import rotations
-from prb_net_ros.parameter_editing import updated_text
-from prb_net_ros.parameter_files import (
+from prb_net_ros.planning.clearance.scene import Scene
+from prb_net_ros.planning.clearance.scene_file import scene_of
+from prb_net_ros.settings import DEFAULT_MODEL, Kind, Rig, from_parameters
+from prb_net_ros.settings.parameter_editing import updated_text
+from prb_net_ros.settings.parameter_files import (
     PREDICTOR,
     file_names,
     overridden,
@@ -29,7 +30,6 @@ from prb_net_ros.parameter_files import (
     spellings,
     write_parameters,
 )
-from prb_net_ros.settings import DEFAULT_MODEL, Kind, Rig, from_parameters
 
 Arguments = argparse.Namespace
 Parser = argparse.ArgumentParser

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from prb_net_ros.arm.arm import joint_names
 from prb_net_ros.cli import found_arm, options
 from prb_net_ros.cli.options import Arguments
-from prb_net_ros.errors import SettingError
+from prb_net_ros.common.errors import SettingError
 from prb_net_ros.geometry import poses
-from prb_net_ros.geometry.arm import joint_names
 from prb_net_ros.settings import Settings
 
 
@@ -36,7 +36,7 @@ def place(args: Arguments) -> None:
     """
     from prb_net_ros.messages.goals import format_goal
     from prb_net_ros.network.model import Model
-    from prb_net_ros.retiming import placing
+    from prb_net_ros.planning import placing
 
     point_m = _point_m(args)
     settings = options.with_motion_options(options.given_settings(Settings, args), args)

@@ -4,11 +4,11 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from prb_net_ros.arm.arm import prefix_of
 from prb_net_ros.cli import found_arm, options
 from prb_net_ros.cli.options import Arguments
-from prb_net_ros.errors import FileError, PlanError
+from prb_net_ros.common.errors import FileError, PlanError
 from prb_net_ros.geometry import poses
-from prb_net_ros.geometry.arm import prefix_of
 from prb_net_ros.settings import Settings, from_parameters
 
 
@@ -25,8 +25,8 @@ def retime(args: Arguments) -> None:
     from prb_net_ros.evaluation import retiming_report
     from prb_net_ros.messages.goals import format_goal, read_goal
     from prb_net_ros.network.model import Model
-    from prb_net_ros.retiming import retime as retiming
-    from prb_net_ros.retiming.problem import RetimingProblem
+    from prb_net_ros.planning.problem import RetimingProblem
+    from prb_net_ros.planning.retiming import retime as retiming
 
     flags = {
         "model": args.model,

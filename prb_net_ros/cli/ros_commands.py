@@ -6,9 +6,9 @@ from typing import Any
 
 from prb_net_ros.cli import options
 from prb_net_ros.cli.options import Arguments
-from prb_net_ros.files import shipped
-from prb_net_ros.parameter_files import REPLAY
+from prb_net_ros.common.files import shipped
 from prb_net_ros.settings import AUTO, Settings
+from prb_net_ros.settings.parameter_files import REPLAY
 
 
 def demo_recording() -> Path:

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from prb_net_ros.arm.arm import PANDA
 from prb_net_ros.cli import options
 from prb_net_ros.cli.options import Arguments
-from prb_net_ros.errors import SettingError
-from prb_net_ros.geometry.arm import PANDA
-from prb_net_ros.recordings.excitation import READY_RAD
+from prb_net_ros.common.errors import SettingError
+from prb_net_ros.planning.excitation import READY_RAD
 from prb_net_ros.settings import MAX_ROD_KG
 
 
@@ -18,9 +18,9 @@ def sim(args: Arguments) -> None:
     Give the other commands `--params sim`. The services prb_net_sim/knock, /reflex and /recover
     strike the rod, halt the arm and release it. It refuses to start beside another arm.
     """
+    from prb_net_ros.recordings.rod_file import read_rod
     from prb_net_ros.ros.sim import main
     from prb_net_ros.sim.lab import beam_of, fields_left_out
-    from prb_net_ros.simulation.rod import read_rod
 
     rod = read_rod(args.rod)
     beam = beam_of(rod)

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from prb_net_ros.geometry.poses import Floats
-from prb_net_ros.setting_rules import NO_GAINS
 from prb_net_ros.settings import Kind, Rig
+from prb_net_ros.settings.rules import NO_GAINS
 
 
 class Gains(NamedTuple):

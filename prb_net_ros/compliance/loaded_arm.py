@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from prb_net_ros.arm.arm import JOINTS, Arm
+from prb_net_ros.arm.rigid_body import ARMATURE_KG_M2, LinkFrames, carried_acceleration
 from prb_net_ros.compliance.pendulum import Pendulum, pendulum_of
-from prb_net_ros.compliance.rigid_body import ARMATURE_KG_M2, LinkFrames, carried_acceleration
 from prb_net_ros.geometry import rotations
-from prb_net_ros.geometry.arm import JOINTS, Arm
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, STEP_S, BaseAt
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array, cross, rotate, skew

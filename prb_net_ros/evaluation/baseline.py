@@ -9,14 +9,15 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from prb_net_ros.evaluation.metrics import rms
-from prb_net_ros.evaluation.mujoco_chain import Beam, MujocoChain, base_forces
+from prb_net_ros.evaluation.mujoco_chain import MujocoChain, base_forces
 from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.evaluation.timing import seconds_per_call
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model
+from prb_net_ros.planning.excitation import smooth_step
 from prb_net_ros.recordings.dataset import Recording
-from prb_net_ros.recordings.excitation import smooth_step
+from prb_net_ros.sim.beam import Beam
 
 # The accuracy is compared on so many moves, each after this long at rest.
 _MOVES = 6

@@ -11,35 +11,35 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.base_motion.plan import Plan
-from prb_net_ros.clearance.distance import Clearance
-from prb_net_ros.clearance.limit import ClearanceLimit
-from prb_net_ros.clearance.scene import SIZES, Obstacle, Scene
+from prb_net_ros.arm.arm import DEFAULT_ARM, JOINTS
+from prb_net_ros.arm.plan import Plan
+from prb_net_ros.common.errors import PlanError
 from prb_net_ros.compliance.loaded_arm import LoadedArm
-from prb_net_ros.errors import PlanError
 from prb_net_ros.evaluation import settling
 from prb_net_ros.evaluation.baseline import matched
 from prb_net_ros.evaluation.live import feed
-from prb_net_ros.evaluation.mujoco_chain import Beam
 from prb_net_ros.evaluation.report import table
 from prb_net_ros.evaluation.streamed import streamed
 from prb_net_ros.evaluation.timing import interleaved, seconds_per_call
+from prb_net_ros.forecasting.predictor import Predictor
+from prb_net_ros.forecasting.tracking_error import REFRESH_S
 from prb_net_ros.geometry import poses, rotations
-from prb_net_ros.geometry.arm import DEFAULT_ARM, JOINTS
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.network.export import open_session
 from prb_net_ros.network.model import Model, TipFix
-from prb_net_ros.pipeline.predictor import Predictor
-from prb_net_ros.pipeline.tracking_error import REFRESH_S
+from prb_net_ros.planning.clearance.distance import Clearance
+from prb_net_ros.planning.clearance.limit import ClearanceLimit
+from prb_net_ros.planning.clearance.scene import SIZES, Obstacle, Scene
+from prb_net_ros.planning.excitation import READY_RAD
+from prb_net_ros.planning.placing import gentle_move, place
+from prb_net_ros.planning.problem import RetimingProblem
+from prb_net_ros.planning.retiming.retime import retime
+from prb_net_ros.planning.safety.limits import arm_limits
+from prb_net_ros.planning.swing import RodOnArm, joint_trajectory
 from prb_net_ros.recordings.dataset import Recording
-from prb_net_ros.recordings.excitation import READY_RAD
 from prb_net_ros.recordings.playback import playback
-from prb_net_ros.retiming.placing import gentle_move, place
-from prb_net_ros.retiming.problem import RetimingProblem
-from prb_net_ros.retiming.retime import retime
-from prb_net_ros.retiming.swing import RodOnArm, joint_trajectory
-from prb_net_ros.safety.limits import arm_limits
 from prb_net_ros.settings import Settings
+from prb_net_ros.sim.beam import Beam
 
 _CANDIDATES = 256
 _START_ROW = 1000

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from prb_net_ros.base_motion.plan import Plan
-from prb_net_ros.errors import SettingError, TrainingError
+from prb_net_ros.arm.plan import Plan
+from prb_net_ros.common.errors import SettingError, TrainingError
 from prb_net_ros.evaluation.metrics import rms
+from prb_net_ros.forecasting.covariance import error_scale
+from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network import uncertainty
 from prb_net_ros.network.model import Model
-from prb_net_ros.pipeline.covariance import error_scale
-from prb_net_ros.pipeline.predictor import Predictor
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.playback import Event, playback
 from prb_net_ros.settings import AUTO, CONTINUATIONS, FIXED_CONTINUATIONS, Settings

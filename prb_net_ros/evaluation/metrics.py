@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prb_net_ros.errors import SettingError
+from prb_net_ros.common.errors import SettingError
 from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array

@@ -1,7 +1,6 @@
 """A rod as a MuJoCo chain: what a planner would otherwise roll out. Needs MuJoCo."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -9,76 +8,14 @@ from scipy.interpolate import CubicSpline
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array, unrotate
 from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.sim.beam import HEAVY_KG, Beam
 
-# The base is a free body so heavy that forces alone prescribe its motion.
-HEAVY_KG = 1e5
 # As a reference, the chain has more links and shorter steps than any result depends on. Extra
 # damping brings it to rest over this long before the start.
 _SEGMENTS = 10
 _SUBSTEPS = 8
 _SETTLING_S = 6.0
 _AIR_KG_M3 = 1.2
-
-
-@dataclass(frozen=True)
-class Beam:
-    """`lag_s` is viscosity over modulus, and `sideways` the stiffness about z over that about y."""
-
-    length_m: float
-    mass_kg_m: float
-    ei_n_m2: float
-    lag_s: float
-    diameter_m: float = 0.012
-    tip_kg: float = 0.0
-    sideways: float = 1.0
-    clamp_n_m_rad: float = math.inf
-    bend_rad: float = 0.0
-
-    @property
-    def mass_kg(self) -> float:
-        """The mass of the rod and of the weight at its tip."""
-        return self.mass_kg_m * self.length_m + self.tip_kg
-
-    def bodies(self, segments: int, step_s: float, twists: bool) -> str:
-        """Return the rod as nested MuJoCo bodies: equal capsules on hinges, and the site `tip`."""
-        link_m = self.length_m / segments
-        # Each hinge's axis, its stiffness over EI, and its angle when unloaded.
-        hinges = [("0 0 1", self.sideways, self.bend_rad / segments), ("0 1 0", 1.0, 0.0)]
-        if twists:
-            hinges.append(("1 0 0", 0.8, 0.0))
-        text = ""
-        for segment in range(segments):
-            text += f'<body pos="{link_m if segment else 0.0} 0 0">'
-            for axis, ratio, rest_rad in hinges:
-                give = link_m / (self.ei_n_m2 * ratio)
-                if segment == 0:
-                    # The first joint stands for half a link, and for the clamp.
-                    give = give / 2 + 1 / self.clamp_n_m_rad
-                # Springs are explicit, so the quickest modes need inertia to stay stable.
-                text += (
-                    f'<joint axis="{axis}" stiffness="{1 / give}" damping="{self.lag_s / give}" '
-                    f'springref="{rest_rad}" armature="{0.4 * step_s**2 / give}"/>'
-                )
-            text += (
-                f'<geom type="capsule" size="{self.diameter_m / 2}" fromto="0 0 0 {link_m} 0 0" '
-                f'mass="{self.mass_kg_m * link_m}"/>'
-            )
-        return (
-            f'{text}<geom size="0.005" pos="{link_m} 0 0" mass="{self.tip_kg + 1e-6}"/>'
-            f'<site name="tip" pos="{link_m} 0 0"/>{"</body>" * segments}'
-        )
-
-    def xml(self, segments: int, step_s: float, twists: bool, air_kg_m3: float = 0.0) -> str:
-        """Return a model of the rod on a free base. A sensor gives the tip in the base's frame."""
-        return (
-            f'<mujoco><compiler angle="radian"/><option timestep="{step_s}" density="{air_kg_m3}" '
-            'integrator="implicitfast"><flag contact="disable"/></option><worldbody>'
-            f'<body name="base"><freejoint/><inertial pos="0 0 0" mass="{HEAVY_KG}" '
-            f'diaginertia="{HEAVY_KG} {HEAVY_KG} {HEAVY_KG}"/>'
-            f"{self.bodies(segments, step_s, twists)}</body></worldbody><sensor>"
-            '<framepos objtype="site" objname="tip" reftype="xbody" refname="base"/>'
-            "</sensor></mujoco>"
-        )
 
 
 # `config/rods/aluminium.yaml`, on whose simulation the shipped `aluminium_rod` was trained.

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from prb_net_ros.errors import SettingError
+from prb_net_ros.common.errors import SettingError
+from prb_net_ros.common.files import atomic
 from prb_net_ros.evaluation.metrics import rms
-from prb_net_ros.files import atomic
 from prb_net_ros.geometry.rotations import Array
 
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from prb_net_ros.common.files import write_text
 from prb_net_ros.evaluation.metrics import Windows
 from prb_net_ros.evaluation.plots import forecast_figure
-from prb_net_ros.files import write_text
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from prb_net_ros.base_motion.plan import Plan
+from prb_net_ros.arm.plan import Plan
 from prb_net_ros.evaluation import report
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.retiming.preview import Preview
-from prb_net_ros.retiming.swing import (
+from prb_net_ros.planning.preview import Preview
+from prb_net_ros.planning.swing import (
     LONGEST_SETTLING_S,
     SETTLED_M,
     SWING_S,

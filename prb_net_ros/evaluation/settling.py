@@ -4,20 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from prb_net_ros.base_motion.plan import Plan
+from prb_net_ros.arm.arm import DEFAULT_ARM
+from prb_net_ros.arm.plan import Plan
 from prb_net_ros.evaluation import mujoco_chain
-from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM, Beam
+from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM
 from prb_net_ros.evaluation.retiming_report import Move, predicted_moves
-from prb_net_ros.geometry.arm import DEFAULT_ARM
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model
-from prb_net_ros.recordings.dataset import Recording
-from prb_net_ros.recordings.excitation import READY_RAD
-from prb_net_ros.retiming.problem import RetimingProblem
-from prb_net_ros.retiming.retime import retime
-from prb_net_ros.retiming.swing import (
+from prb_net_ros.planning.excitation import READY_RAD
+from prb_net_ros.planning.problem import RetimingProblem
+from prb_net_ros.planning.retiming.retime import retime
+from prb_net_ros.planning.safety.limits import arm_limits
+from prb_net_ros.planning.swing import (
     SWING_S,
     JointsAt,
     RodOnArm,
@@ -25,7 +25,8 @@ from prb_net_ros.retiming.swing import (
     joint_trajectory,
     rms_swing_m,
 )
-from prb_net_ros.safety.limits import arm_limits
+from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.sim.beam import Beam
 
 # A mount that holds the rod level and straight ahead in the ready pose.
 LEVEL_MOUNT: Floats = (0.0, 0.0, 0.1, 0.9238795, -0.3826834, 0.0, 0.0)

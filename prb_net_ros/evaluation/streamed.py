@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prb_net_ros.base_motion.filtered_robot import FilteredRobot
 from prb_net_ros.evaluation.live import feed
 from prb_net_ros.evaluation.timing import seconds_per_call
+from prb_net_ros.forecasting.base_motion.filtered_robot import FilteredRobot
+from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.network.model import Model
-from prb_net_ros.pipeline.predictor import Predictor
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.playback import playback
 from prb_net_ros.settings import Settings

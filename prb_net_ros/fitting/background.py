@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from prb_net_ros.common.worker import Worker, WorkerEndedError, serve
 from prb_net_ros.fitting.recent_samples import ROBOT_COLUMNS, TIP_COLUMNS
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.network.model import Model
 from prb_net_ros.settings import AUTO
-from prb_net_ros.worker import Worker, WorkerEndedError, serve
 
 # Samples are handed over this often.
 _EVERY_S = 0.25

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from prb_net_ros.fitting.rod_search.estimate import RodEstimate
 from prb_net_ros.network.family import HIGHEST, LOWEST, RodParameters
-from prb_net_ros.rod_search.estimate import RodEstimate
 
 # A cantilever's first mode has ω = 3.516 √(EI / (ρA L⁴)).
 _BEAM_ROOT = 3.516

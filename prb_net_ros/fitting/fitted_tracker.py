@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from prb_net_ros.fitting import packaging
+from prb_net_ros.fitting.rod_search.estimate import RodEstimate
+from prb_net_ros.fitting.rod_search.rests import Rests
+from prb_net_ros.fitting.rod_search.windows import WindowPool, window_shape
 from prb_net_ros.fitting.tuning import tune
 from prb_net_ros.network.card import TRACKER, Card, Envelope
 from prb_net_ros.network.export import Graph, tracker_graph
 from prb_net_ros.network.model import Model
 from prb_net_ros.network.weights import TrackerWeights
 from prb_net_ros.recordings.dataset import Recording
-from prb_net_ros.rod_search.estimate import RodEstimate
-from prb_net_ros.rod_search.rests import Rests
-from prb_net_ros.rod_search.windows import WindowPool, window_shape
 
 # The general network holds for motion this many times larger than the take's.
 _ENVELOPE_FACTOR = 2.0

@@ -7,20 +7,20 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-from prb_net_ros.calibration.find_rig import CalibratedTake, find_rig
-from prb_net_ros.calibration.robot_frame import with_frame_of_take
-from prb_net_ros.errors import PrbNetError, SettingError, TrainingError
+from prb_net_ros.common.errors import PrbNetError, SettingError, TrainingError
 from prb_net_ros.evaluation import report
 from prb_net_ros.evaluation.metrics import Windows
 from prb_net_ros.fitting import rod_mass, torques, workflow
+from prb_net_ros.fitting.calibration.find_rig import CalibratedTake, find_rig
+from prb_net_ros.fitting.calibration.robot_frame import with_frame_of_take
+from prb_net_ros.fitting.rod_search import suitability
+from prb_net_ros.fitting.rod_search.search import Progress
 from prb_net_ros.fitting.torque_take import TorqueTake
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.bags.reader import is_bag, read_streams
 from prb_net_ros.recordings.cleaning import clean
 from prb_net_ros.recordings.dataset import Recording, read_dataset
 from prb_net_ros.recordings.resampling import tip_recordings
-from prb_net_ros.rod_search import suitability
-from prb_net_ros.rod_search.search import Progress
 from prb_net_ros.settings import Rig
 
 

@@ -6,21 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prb_net_ros.calibration import take_checks
-from prb_net_ros.errors import TrainingError
+from prb_net_ros.common.errors import TrainingError
 from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.fitting import packaging
+from prb_net_ros.fitting.calibration import take_checks
 from prb_net_ros.fitting.fitted_tracker import FittedTracker
 from prb_net_ros.fitting.recent_samples import KEPT_S, RecentSamples, after
+from prb_net_ros.fitting.rod_search import search, suitability
+from prb_net_ros.fitting.rod_search.windows import WindowPool
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.export import Graph
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import Recording, bending_m
-from prb_net_ros.rod_search import search, suitability
-from prb_net_ros.rod_search.windows import WindowPool
 from prb_net_ros.settings import AUTO
 
 # The first fit needs this much motion, and a later one this much in the samples that are judged.

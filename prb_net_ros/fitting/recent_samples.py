@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from prb_net_ros.errors import FileError
+from prb_net_ros.common.errors import FileError
+from prb_net_ros.fitting.rod_search.suitability import MIN_PIECE_S
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.poses import Floats
@@ -12,7 +13,6 @@ from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.recordings.cleaning import CleanStream, CleanStreams
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.resampling import resample
-from prb_net_ros.rod_search.suitability import MIN_PIECE_S
 from prb_net_ros.settings import Rig
 
 KEPT_S = 90.0

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from prb_net_ros.errors import TrainingError
+from prb_net_ros.common.errors import TrainingError
+from prb_net_ros.fitting.rod_search.rests import Rests
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.card import Envelope
 from prb_net_ros.network.family import RodParameters
 from prb_net_ros.network.weights import TrackerWeights
 from prb_net_ros.recordings.dataset import Recording
-from prb_net_ros.rod_search.rests import Rests
 
 # Rests add to the motion if one is tilted this far from the motion's mean pose.
 _MIN_TILT_RAD = 0.2

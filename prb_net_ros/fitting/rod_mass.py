@@ -17,12 +17,12 @@ from scipy.linalg import block_diag
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import hilbert
 
+from prb_net_ros.arm.arm import JOINTS
+from prb_net_ros.arm.rigid_body import LinkFrames
+from prb_net_ros.common.errors import PrbNetError
 from prb_net_ros.compliance.pendulum import tip_mass_ratio
-from prb_net_ros.compliance.rigid_body import LinkFrames
-from prb_net_ros.errors import PrbNetError
 from prb_net_ros.evaluation.offline import open_loop_rollout
 from prb_net_ros.fitting.torque_take import NOISE_N_M, TorqueTake
-from prb_net_ros.geometry.arm import JOINTS
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, STEP_S
 from prb_net_ros.geometry.rotations import Array, cross, rotate
 from prb_net_ros.network.model import Model

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.compliance.rigid_body import LinkFrames
-from prb_net_ros.errors import TrainingError
+from prb_net_ros.arm.rigid_body import LinkFrames
+from prb_net_ros.common.errors import TrainingError
 from prb_net_ros.estimation.ringdown import fit_ring_down
 from prb_net_ros.fitting.torque_modes import Mode, median_hz
 from prb_net_ros.fitting.torque_take import FORCE_AT, NOISE_N_M, TorqueTake

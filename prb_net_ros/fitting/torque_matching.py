@@ -9,6 +9,9 @@ from scipy.optimize import least_squares
 from prb_net_ros.estimation.ringdown import fit_ring_down
 from prb_net_ros.evaluation.offline import open_loop
 from prb_net_ros.fitting.fitted_tracker import FittedTracker
+from prb_net_ros.fitting.rod_search.estimate import RodEstimate
+from prb_net_ros.fitting.rod_search.first_guesses import strip_section
+from prb_net_ros.fitting.rod_search.unknowns import SetUp
 from prb_net_ros.fitting.torque_modes import Mode, median_hz
 from prb_net_ros.fitting.torque_take import TorqueTake
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, STEP_S
@@ -17,9 +20,6 @@ from prb_net_ros.network.export import Graph
 from prb_net_ros.network.family import HIGHEST, LOWEST, RodParameters
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import Recording
-from prb_net_ros.rod_search.estimate import RodEstimate
-from prb_net_ros.rod_search.first_guesses import strip_section
-from prb_net_ros.rod_search.unknowns import SetUp
 
 # How well frequencies and damping ratios are matched, as standard deviations of their logarithms.
 _FREQUENCY_SIGMA = 0.01

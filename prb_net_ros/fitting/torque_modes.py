@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prb_net_ros.errors import TrainingError
+from prb_net_ros.common.errors import TrainingError
 from prb_net_ros.estimation.ringdown import RingDown, first_peak_hz, fit_ring_down
 from prb_net_ros.fitting.torque_take import NOISE_N_M, Pause, TorqueTake
 from prb_net_ros.geometry.rotations import Array

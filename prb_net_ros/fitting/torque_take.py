@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
-from prb_net_ros.compliance.rigid_body import LinkFrames
-from prb_net_ros.errors import TrainingError
+from prb_net_ros.arm.rigid_body import LinkFrames
+from prb_net_ros.common.errors import TrainingError
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.recordings.bags.reader import ANGLES, POSE, TORQUES, Streams

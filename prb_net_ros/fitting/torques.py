@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from prb_net_ros.errors import TrainingError
+from prb_net_ros.common.errors import TrainingError
 from prb_net_ros.estimation.ringdown import fit_ring_down
 from prb_net_ros.evaluation.live import calibrate_uncertainty
 from prb_net_ros.evaluation.offline import open_loop
 from prb_net_ros.fitting import packaging, torque_checks
+from prb_net_ros.fitting.rod_search import suitability
+from prb_net_ros.fitting.rod_search.search import Progress
 from prb_net_ros.fitting.torque_matching import Matcher, UniformRod
 from prb_net_ros.fitting.torque_modes import (
     Mode,
@@ -31,9 +33,7 @@ from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.card import FROM_TORQUES
 from prb_net_ros.network.family import HIGHEST
 from prb_net_ros.network.model import Model
-from prb_net_ros.recordings.excitation import excite
-from prb_net_ros.rod_search import suitability
-from prb_net_ros.rod_search.search import Progress
+from prb_net_ros.planning.excitation import excite
 
 # The two bending directions differ if their frequencies do by this factor. Gravity does less.
 _DIFFERENT_RATIO = 1.15

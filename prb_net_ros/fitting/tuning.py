@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from prb_net_ros.fitting.rod_search.rests import Rests
+from prb_net_ros.fitting.rod_search.windows import Batch, WindowPool, WindowShape
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.backpropagation import ForwardPass
 from prb_net_ros.network.filter_noise import USUAL_LEVEL, noisy_observation
 from prb_net_ros.network.weights import Layer, Layers, TrackerWeights
-from prb_net_ros.rod_search.rests import Rests
-from prb_net_ros.rod_search.windows import Batch, WindowPool, WindowShape
 
 # Forecasts in one gradient step. More are slower and no better on half a minute of data.
 _WINDOWS = 12

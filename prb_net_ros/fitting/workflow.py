@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from prb_net_ros.calibration import take_checks
 from prb_net_ros.fitting import description, packaging, rest_checks
+from prb_net_ros.fitting.calibration import take_checks
 from prb_net_ros.fitting.fitted_tracker import FittedTracker
+from prb_net_ros.fitting.rod_search import search, suitability
+from prb_net_ros.fitting.rod_search.estimate import RodEstimate
+from prb_net_ros.fitting.rod_search.rests import Rests, is_only_a_rest
+from prb_net_ros.fitting.rod_search.search import Progress
+from prb_net_ros.fitting.rod_search.windows import WindowPool
 from prb_net_ros.fitting.tuning import between
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import Recording, bending_m
-from prb_net_ros.rod_search import search, suitability
-from prb_net_ros.rod_search.estimate import RodEstimate
-from prb_net_ros.rod_search.rests import Rests, is_only_a_rest
-from prb_net_ros.rod_search.search import Progress
-from prb_net_ros.rod_search.windows import WindowPool
 
 # Steps of Adam, which take two or three seconds.
 TUNING_STEPS = 320

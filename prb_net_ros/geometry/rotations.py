@@ -183,3 +183,11 @@ def frame_along(direction: Array, up: Array) -> Array:
     if np.linalg.norm(side) < 0.1:
         side = cross(np.eye(3)[np.argmin(abs(forward))], forward)
     return np.column_stack([forward, unit(side), cross(forward, unit(side))])
+
+
+def with_sign_of(poses: Array, reference: Array) -> Array:
+    """Return `poses[..., xyz xyzw]` with the quaternions' sign that matches `reference`."""
+    first = poses.reshape(-1, 7)[0]
+    if first[3:].dot(reference[3:]) >= 0:
+        return poses
+    return poses * [1, 1, 1, -1, -1, -1, -1]

@@ -1,1 +1,1 @@
-"""Import paths that released examples use. The code is in `simulation`."""
+"""Import paths that released examples use."""

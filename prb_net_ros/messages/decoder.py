@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from prb_net_ros.errors import MessageError
+from prb_net_ros.common.errors import MessageError
 from prb_net_ros.messages import families
 from prb_net_ros.messages.cdr import FieldScanner, Layout, UnknownLayoutError
 from prb_net_ros.messages.frames import Frames

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import yaml
 
-from prb_net_ros.base_motion.plan import MAX_DURATION_S, MAX_POINTS, Plan
-from prb_net_ros.errors import FileError, PlanError
-from prb_net_ros.files import read_yaml
+from prb_net_ros.arm.plan import MAX_DURATION_S, MAX_POINTS, Plan
+from prb_net_ros.common.errors import FileError, PlanError
+from prb_net_ros.common.files import read_yaml
 from prb_net_ros.messages import plans
 from prb_net_ros.settings import Rig
 

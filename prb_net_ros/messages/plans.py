@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from prb_net_ros.base_motion.plan import Plan, one_after_another
-from prb_net_ros.errors import MessageError, PlanError
-from prb_net_ros.geometry.arm import arm_indices, choose_arm, has_arm_joint, prefix_of
+from prb_net_ros.arm.arm import arm_indices, choose_arm, has_arm_joint, prefix_of
+from prb_net_ros.arm.plan import Plan, one_after_another
+from prb_net_ros.common.errors import MessageError, PlanError
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages import point_table
 from prb_net_ros.messages.point_table import PointTable

@@ -8,8 +8,8 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from prb_net_ros.errors import MessageError
-from prb_net_ros.geometry.arm import JOINTS
+from prb_net_ros.arm.arm import JOINTS
+from prb_net_ros.common.errors import MessageError
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.settings import Rig
 

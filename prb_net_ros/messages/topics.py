@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 
-from prb_net_ros.errors import SettingError
+from prb_net_ros.common.errors import SettingError
 from prb_net_ros.messages import families
 from prb_net_ros.messages.decoder import is_tf, plays
 from prb_net_ros.settings import Rig

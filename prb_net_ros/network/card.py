@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from prb_net_ros.errors import ModelError
+from prb_net_ros.common.errors import ModelError
 from prb_net_ros.geometry.motion import STEP_S, Motion
 
 METADATA_KEY = "prb_net_card"

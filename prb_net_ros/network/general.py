@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from prb_net_ros.files import shipped
+from prb_net_ros.common.files import shipped
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network import family
 from prb_net_ros.network.family import RodParameters

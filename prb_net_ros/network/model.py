@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from prb_net_ros.errors import FileError, ModelError
-from prb_net_ros.files import find_shipped
+from prb_net_ros.common.errors import FileError, ModelError
+from prb_net_ros.common.files import find_shipped
 from prb_net_ros.geometry.motion import BaseAt, Motion
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array

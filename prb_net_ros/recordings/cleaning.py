@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prb_net_ros.errors import FileError
+from prb_net_ros.common.errors import FileError
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.recordings import stray_poses, timing

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from prb_net_ros.errors import FileError
+from prb_net_ros.common.errors import FileError
 from prb_net_ros.geometry import euler
 from prb_net_ros.geometry.motion import CHUNK_ROWS, STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array, unrotate

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.interpolate import BSpline
 
-from prb_net_ros.errors import FileError
+from prb_net_ros.common.errors import FileError
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array

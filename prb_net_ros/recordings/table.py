@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from prb_net_ros.errors import FileError
-from prb_net_ros.files import atomic, open_text
+from prb_net_ros.common.errors import FileError
+from prb_net_ros.common.files import atomic, open_text
 from prb_net_ros.geometry.rotations import Array
 
 MAX_BYTES = 4 << 30

@@ -8,7 +8,7 @@ from typing import Any
 from rclpy.serialization import deserialize_message
 from rosbags.typesys import TypesysError, get_types_from_msg
 
-from prb_net_ros.errors import MessageError
+from prb_net_ros.common.errors import MessageError
 from prb_net_ros.messages.decoder import Decoder
 from prb_net_ros.messages.frames import Frames
 from prb_net_ros.settings import Rig

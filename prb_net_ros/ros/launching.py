@@ -13,8 +13,7 @@ from launch.event_handlers import OnShutdown
 from launch.logging import get_logger
 from launch_ros.actions import Node
 
-from prb_net_ros import parameter_files
-from prb_net_ros.errors import PrbNetError
+from prb_net_ros.common.errors import PrbNetError
 from prb_net_ros.ros.rviz_config import config_for
 from prb_net_ros.settings import (
     DEFAULT_FRAME,
@@ -23,6 +22,7 @@ from prb_net_ros.settings import (
     Rig,
     Settings,
     from_parameters,
+    parameter_files,
     parameter_name,
 )
 

@@ -7,12 +7,19 @@ from typing import Any
 import numpy as np
 from rclpy.node import Node
 
-from prb_net_ros.clearance.scene import MESH, PLANE, Obstacle, Scene, checked_pose, plain_name
-from prb_net_ros.clearance.scene_file import ROD_OBJECT
-from prb_net_ros.errors import SceneError
+from prb_net_ros.common.errors import SceneError
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.messages.frames import Frames
+from prb_net_ros.planning.clearance.scene import (
+    MESH,
+    PLANE,
+    Obstacle,
+    Scene,
+    checked_pose,
+    plain_name,
+)
+from prb_net_ros.planning.clearance.scene_file import ROD_OBJECT
 from prb_net_ros.ros.introspection import message_class
 from prb_net_ros.ros.nodes.tf import follow_static
 from prb_net_ros.ros.process import executor_for, ros

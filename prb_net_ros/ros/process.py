@@ -14,7 +14,7 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 
-from prb_net_ros.errors import SettingError
+from prb_net_ros.common.errors import SettingError
 
 # DDS domains 215 to 231 use ports above those that Linux hands out, and labs rarely take them.
 _FIRST_OWN_DOMAIN = 215

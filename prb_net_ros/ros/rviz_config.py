@@ -4,8 +4,8 @@ from contextlib import suppress
 
 import yaml
 
-from prb_net_ros.errors import PrbNetError
-from prb_net_ros.files import shipped
+from prb_net_ros.common.errors import PrbNetError
+from prb_net_ros.common.files import shipped
 from prb_net_ros.network.model import read_card
 
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.interpolate import BPoly
 
-from prb_net_ros.errors import PlanError
+from prb_net_ros.common.errors import PlanError
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages.plans import FIELDS, seconds
 

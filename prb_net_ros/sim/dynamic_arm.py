@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from prb_net_ros.arm.arm import JOINTS, PANDA
 from prb_net_ros.compliance.gains import Gains
-from prb_net_ros.evaluation.mujoco_chain import Beam
-from prb_net_ros.geometry.arm import JOINTS, PANDA
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, STEP_S, Motion
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.recordings.dataset import Recording
+from prb_net_ros.sim.beam import Beam
 
 CONTROL_PERIOD_S = 0.001
 SEGMENTS = 10

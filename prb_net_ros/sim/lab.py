@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from prb_net_ros.arm.arm import JOINTS, PANDA
 from prb_net_ros.compliance.gains import STIFF, Gains
-from prb_net_ros.evaluation.mujoco_chain import Beam
 from prb_net_ros.geometry import poses
-from prb_net_ros.geometry.arm import JOINTS, PANDA
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.recordings.rod_file import Rod
+from prb_net_ros.sim.beam import Beam
 from prb_net_ros.sim.controller import Ending, Limits, TrajectoryController, Waypoint
 from prb_net_ros.sim.dynamic_arm import CONTROL_PERIOD_S, DynamicArm
-from prb_net_ros.simulation.rod import Rod
 
 # What `fit` has to find. The clamp holds the rod level and along x in the ready pose.
 MOUNT: Floats = (0.02, -0.01, 0.1, 0.9238795, -0.3826834, 0.0, 0.0)

@@ -15,10 +15,10 @@ from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.network.card import ARCHITECTURES
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import Recording
-from prb_net_ros.simulation import physics
-from prb_net_ros.simulation.identify import guess_rod
-from prb_net_ros.simulation.rod import Rod
-from prb_net_ros.simulation.simulate import simulate_rod
+from prb_net_ros.recordings.rod_file import Rod
+from prb_net_ros.training.simulation import physics
+from prb_net_ros.training.simulation.identify import guess_rod
+from prb_net_ros.training.simulation.simulate import simulate_rod
 from prb_net_ros.training.workflow import TrainingSettings, train
 
 _log = logging.getLogger(__name__)

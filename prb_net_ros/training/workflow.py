@@ -10,22 +10,22 @@ from pathlib import Path
 
 import numpy as np
 
-from prb_net_ros.errors import SettingError, TrainingError
-from prb_net_ros.files import check_writable, write_bytes
+from prb_net_ros.common.errors import SettingError, TrainingError
+from prb_net_ros.common.files import check_writable, write_bytes
 from prb_net_ros.fitting import packaging
+from prb_net_ros.fitting.rod_search.suitability import MIN_PIECE_S, hold_out, learnable
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.network.card import TRACKER, Card, Envelope
 from prb_net_ros.network.export import Graph, tracker_graph
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import Recording, bending_m
-from prb_net_ros.rod_search.suitability import MIN_PIECE_S, hold_out, learnable
-from prb_net_ros.simulation import identify
-from prb_net_ros.simulation.rod import Rod, read_rod, write_rod
+from prb_net_ros.recordings.rod_file import Rod, read_rod, write_rod
 from prb_net_ros.training.defaults import PAPER_SCHEDULE, TRACKER_SCHEDULE
 from prb_net_ros.training.networks import paper
 from prb_net_ros.training.networks.optimise import Schedule
 from prb_net_ros.training.networks.paper_export import paper_graph
 from prb_net_ros.training.networks.tracker_training import train_tracker
+from prb_net_ros.training.simulation import identify
 
 _log = logging.getLogger(__name__)
 # This fraction of the simulated runs is at other mount angles than the recordings'.

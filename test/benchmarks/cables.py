@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
 from prb_net_ros import Predictor, Settings
-from prb_net_ros.errors import TrainingError
+from prb_net_ros.common.errors import TrainingError
 from prb_net_ros.fitting import workflow
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.recordings.dataset import Recording

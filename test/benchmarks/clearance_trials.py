@@ -12,13 +12,13 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks import soft_arm_trials as rods
 from benchmarks.scenarios import HOME, Move
-from prb_net_ros.clearance.limit import ClearanceLimit
-from prb_net_ros.clearance.scene import Obstacle, Scene
 from prb_net_ros.compliance.gains import SOFT, STIFF
 from prb_net_ros.geometry.motion import STEP_S
-from prb_net_ros.retiming.problem import RetimingProblem
-from prb_net_ros.retiming.retime import retime
-from prb_net_ros.safety.checker import controller_spline
+from prb_net_ros.planning.clearance.limit import ClearanceLimit
+from prb_net_ros.planning.clearance.scene import Obstacle, Scene
+from prb_net_ros.planning.problem import RetimingProblem
+from prb_net_ros.planning.retiming.retime import retime
+from prb_net_ros.planning.safety.checker import controller_spline
 from support import mujoco_rods
 
 SPARE_M = 0.15

@@ -13,9 +13,9 @@ from prb_net_ros import Settings
 from prb_net_ros.evaluation import settling
 from prb_net_ros.fitting import workflow
 from prb_net_ros.geometry.motion import STEP_S
-from prb_net_ros.recordings import excitation
-from prb_net_ros.retiming.placing import place
-from prb_net_ros.retiming.swing import SWING_S, held, joint_trajectory, rms_swing_m
+from prb_net_ros.planning import excitation
+from prb_net_ros.planning.placing import place
+from prb_net_ros.planning.swing import SWING_S, held, joint_trajectory, rms_swing_m
 from support import mujoco_rods
 
 

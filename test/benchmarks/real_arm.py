@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from prb_net_ros.arm.arm import PANDA
 from prb_net_ros.compliance.gains import STIFF
 from prb_net_ros.compliance.loaded_arm import LoadedArm, joint_errors
 from prb_net_ros.fitting import torques as fitting
 from prb_net_ros.geometry import rotations
-from prb_net_ros.geometry.arm import PANDA
 from support import torques
 from support.data import measured
 

@@ -11,17 +11,17 @@ import numpy as np
 
 from benchmarks.scenarios import HOME, Move
 from prb_net_ros import Plan, Predictor, Settings
+from prb_net_ros.arm.arm import PANDA
 from prb_net_ros.compliance.gains import SOFT, STIFF, Gains
 from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM
 from prb_net_ros.fitting import workflow
-from prb_net_ros.geometry.arm import PANDA
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.network.uncertainty import CHI2_95
-from prb_net_ros.recordings.excitation import excite
-from prb_net_ros.retiming.problem import RetimingProblem
-from prb_net_ros.retiming.retime import retime
-from prb_net_ros.retiming.swing import SWING_S, rms_swing_m
-from prb_net_ros.safety.checker import controller_spline
+from prb_net_ros.planning.excitation import excite
+from prb_net_ros.planning.problem import RetimingProblem
+from prb_net_ros.planning.retiming.retime import retime
+from prb_net_ros.planning.safety.checker import controller_spline
+from prb_net_ros.planning.swing import SWING_S, rms_swing_m
 from prb_net_ros.sim import dynamic_arm
 from support import mujoco_rods
 

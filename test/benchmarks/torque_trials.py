@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks import calibration_trials
-from prb_net_ros.errors import TrainingError
+from prb_net_ros.common.errors import TrainingError
 from prb_net_ros.evaluation import mujoco_chain
 from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.evaluation.offline import open_loop

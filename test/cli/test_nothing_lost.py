@@ -12,8 +12,8 @@ from prb_net_ros import Plan, PrbNetError, Predictor
 from prb_net_ros.cli.main import run
 from prb_net_ros.cli.ros_commands import demo_recording
 from prb_net_ros.network.model import Model
-from prb_net_ros.parameter_editing import updated_text
-from prb_net_ros.parameter_files import read_parameters
+from prb_net_ros.settings.parameter_editing import updated_text
+from prb_net_ros.settings.parameter_files import read_parameters
 from support.data import ROOT
 
 POSE = [0.4, 0.0, 0.5, 0.0, 0.0, 0.0, 1.0]

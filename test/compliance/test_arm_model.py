@@ -10,12 +10,12 @@ from benchmarks import real_arm
 from benchmarks import soft_arm_trials as trials
 from benchmarks.scenarios import HOME, Move, announced
 from prb_net_ros import Plan, Predictor, Settings
+from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.rigid_body import ARMATURE_KG_M2, LinkFrames
+from prb_net_ros.common.errors import SettingError
 from prb_net_ros.compliance.gains import SOFT, STIFF
 from prb_net_ros.compliance.loaded_arm import LoadedArm, joint_errors
-from prb_net_ros.compliance.rigid_body import ARMATURE_KG_M2, LinkFrames
-from prb_net_ros.errors import SettingError
 from prb_net_ros.geometry import poses
-from prb_net_ros.geometry.arm import PANDA
 from prb_net_ros.sim import dynamic_arm
 from support.networks import aluminium
 

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from prb_net_ros.calibration.find_rig import find_rig
 from prb_net_ros.cli.main import run
 from prb_net_ros.evaluation.metrics import Windows
 from prb_net_ros.fitting import workflow
+from prb_net_ros.fitting.calibration.find_rig import find_rig
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.cleaning import clean
 from prb_net_ros.recordings.dataset import bending_m, write_dataset

@@ -11,8 +11,8 @@ from prb_net_ros.evaluation.metrics import Windows
 from prb_net_ros.fitting.learner import Learner
 from prb_net_ros.geometry.poses import IDENTITY
 from prb_net_ros.network.model import Model
+from prb_net_ros.planning.excitation import excite
 from prb_net_ros.recordings.dataset import bending_m
-from prb_net_ros.recordings.excitation import excite
 from prb_net_ros.recordings.playback import playback
 from support import mujoco_rods
 

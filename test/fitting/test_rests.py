@@ -9,14 +9,14 @@ import pytest
 from benchmarks import cables, calibration_trials
 from benchmarks.scenarios import HOME
 from prb_net_ros.cli.main import run
-from prb_net_ros.errors import TrainingError
+from prb_net_ros.common.errors import TrainingError
 from prb_net_ros.fitting import workflow
+from prb_net_ros.fitting.rod_search.rests import Rests, is_only_a_rest
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.messages.goals import read_goal
 from prb_net_ros.network.model import Model
-from prb_net_ros.recordings import excitation
+from prb_net_ros.planning import excitation
 from prb_net_ros.recordings.dataset import write_dataset
-from prb_net_ros.rod_search.rests import Rests, is_only_a_rest
 from prb_net_ros.settings import Rig
 from support.mujoco_rods import RODS
 

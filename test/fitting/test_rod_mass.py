@@ -9,7 +9,7 @@ import pytest
 from benchmarks.soft_arm_trials import RODS
 from prb_net_ros.compliance.gains import SOFT
 from prb_net_ros.fitting.rod_mass import with_rod_mass
-from prb_net_ros.recordings.excitation import excite
+from prb_net_ros.planning.excitation import excite
 from support import mujoco_rods, torques
 from support.networks import aluminium
 

@@ -7,12 +7,12 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from benchmarks import calibration_trials
-from prb_net_ros.calibration.find_rig import find_rig
 from prb_net_ros.cli.main import run
 from prb_net_ros.fitting import workflow
-from prb_net_ros.parameter_files import read_parameters
-from prb_net_ros.recordings.excitation import READY_RAD, excite
+from prb_net_ros.fitting.calibration.find_rig import find_rig
+from prb_net_ros.planning.excitation import READY_RAD, excite
 from prb_net_ros.settings import Rig
+from prb_net_ros.settings.parameter_files import read_parameters
 from support import bags, mujoco_rods
 from support.data import RIG, streams_of
 

@@ -7,15 +7,15 @@ import numpy as np
 import pytest
 
 from prb_net_ros.cli.main import run
-from prb_net_ros.errors import TrainingError
+from prb_net_ros.common.errors import TrainingError
 from prb_net_ros.estimation.ringdown import first_peak_hz, fit_ring_down
 from prb_net_ros.evaluation import settling
 from prb_net_ros.fitting import torques as fitting
 from prb_net_ros.geometry import poses
 from prb_net_ros.network.model import Model
-from prb_net_ros.parameter_files import read_parameters, write_parameters
-from prb_net_ros.recordings.excitation import moves_and_pauses
+from prb_net_ros.planning.excitation import moves_and_pauses
 from prb_net_ros.settings import Rig
+from prb_net_ros.settings.parameter_files import read_parameters, write_parameters
 from support import torques
 from support.mujoco_rods import RODS
 

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.errors import MessageError
+from prb_net_ros.arm.arm import PANDA, arm_indices, has_arm_joint
+from prb_net_ros.common.errors import MessageError
 from prb_net_ros.geometry import euler, poses, rotations
-from prb_net_ros.geometry.arm import PANDA, arm_indices, has_arm_joint
 from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.geometry.mounted import MountedMotion
 from support.data import SOURCES, foam_from

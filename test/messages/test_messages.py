@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.errors import MessageError
+from prb_net_ros.common.errors import MessageError
 from prb_net_ros.geometry import poses
 from prb_net_ros.messages import families
 from prb_net_ros.messages.decoder import Decoder

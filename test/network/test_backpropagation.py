@@ -8,11 +8,11 @@ import pytest
 from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.fitting import tuning
 from prb_net_ros.fitting.packaging import as_model
+from prb_net_ros.fitting.rod_search.windows import Batch, WindowShape
 from prb_net_ros.network import family
 from prb_net_ros.network._onnx.tracker_graph import tracker_graph
 from prb_net_ros.network.backpropagation import ForwardPass
 from prb_net_ros.network.general import GeneralNetwork
-from prb_net_ros.rod_search.windows import Batch, WindowShape
 from support.networks import PARAMETERS, some_tracker
 
 SHAPE = WindowShape(10, 8, 12)

@@ -8,17 +8,17 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import prb_net_ros
-from prb_net_ros.errors import ModelError
+from prb_net_ros.common.errors import ModelError
+from prb_net_ros.common.files import shipped
 from prb_net_ros.evaluation.live import LiveRun
 from prb_net_ros.evaluation.metrics import Windows
 from prb_net_ros.evaluation.offline import forecasts
-from prb_net_ros.files import shipped
 from prb_net_ros.network import uncertainty
 from prb_net_ros.network._onnx.layout import AXES
 from prb_net_ros.network.model import Model
 from prb_net_ros.network.resampling import AtTimes, OnGrid
+from prb_net_ros.planning.excitation import excite
 from prb_net_ros.recordings.dataset import Recording, bending_m
-from prb_net_ros.recordings.excitation import excite
 from support.data import foam, foam_from
 from support.mujoco_rods import SetUp
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
 
-from prb_net_ros.calibration import plausibility
 from prb_net_ros.cli.main import run
-from prb_net_ros.conversion import convert
-from prb_net_ros.errors import FileError
+from prb_net_ros.common.errors import FileError
+from prb_net_ros.fitting.calibration import plausibility
+from prb_net_ros.fitting.conversion import convert
 from prb_net_ros.geometry import poses
 from prb_net_ros.recordings.bags.reader import read_streams
 from prb_net_ros.recordings.bags.storage import Topic

@@ -8,7 +8,7 @@ from rosbags.typesys import Stores
 from scipy.spatial.transform import Rotation
 
 from prb_net_ros.cli.main import run
-from prb_net_ros.conversion import convert
+from prb_net_ros.fitting.conversion import convert
 from prb_net_ros.recordings.dataset import read_dataset
 from prb_net_ros.recordings.smoothing import smooth
 from prb_net_ros.settings import Rig

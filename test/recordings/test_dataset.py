@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from prb_net_ros.errors import FileError
-from prb_net_ros.files import atomic
+from prb_net_ros.common.errors import FileError
+from prb_net_ros.common.files import atomic
 from prb_net_ros.recordings import table
 from prb_net_ros.recordings.dataset import read_dataset, write_dataset
 from support.data import ROOT, SOURCES, measured

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
 
-from prb_net_ros.calibration import plausibility
-from prb_net_ros.calibration.calibrate import calibrate
-from prb_net_ros.conversion import convert
-from prb_net_ros.errors import FileError
+from prb_net_ros.common.errors import FileError
+from prb_net_ros.fitting.calibration import plausibility
+from prb_net_ros.fitting.calibration.calibrate import calibrate
+from prb_net_ros.fitting.conversion import convert
 from prb_net_ros.recordings.bags.reader import Streams
 from prb_net_ros.recordings.bags.storage import Topic
 from prb_net_ros.settings import Rig

@@ -8,9 +8,9 @@ from scipy.spatial.transform import Rotation
 from prb_net_ros.cli.main import run
 from prb_net_ros.geometry import poses
 from prb_net_ros.messages import families
-from prb_net_ros.parameter_files import write_parameters
 from prb_net_ros.recordings.bags import reader
 from prb_net_ros.recordings.dataset import read_dataset
+from prb_net_ros.settings.parameter_files import write_parameters
 from support.bags import (
     STORE,
     bag_of,

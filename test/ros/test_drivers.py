@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from prb_net_ros.cli.main import run
-from prb_net_ros.parameter_files import write_parameters
 from prb_net_ros.recordings.dataset import read_dataset
+from prb_net_ros.settings.parameter_files import write_parameters
 from support import interfaces
 
 POSE, STATE = "geometry_msgs/msg/PoseStamped", "franka_msgs/msg/FrankaRobotState"

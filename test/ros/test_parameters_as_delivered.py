@@ -7,10 +7,10 @@ import yaml
 
 rclpy = pytest.importorskip("rclpy", reason="needs ROS 2 or the standalone extra")
 
-from prb_net_ros.files import shipped
-from prb_net_ros.parameter_files import format_parameters, parse_value, read_parameters
+from prb_net_ros.common.files import shipped
 from prb_net_ros.ros.nodes.parameters import declare
 from prb_net_ros.settings import FIELDS, RecorderSettings, Settings, from_parameters
+from prb_net_ros.settings.parameter_files import format_parameters, parse_value, read_parameters
 from support.data import ROOT
 
 TEXTS = [name for name, entry in FIELDS.items() if entry.metadata["rule"][0].startswith("text")]

@@ -9,7 +9,7 @@ pytest.importorskip("rclpy", reason="needs ROS 2 or the standalone extra")
 from std_msgs.msg import String
 from visualization_msgs.msg import MarkerArray
 
-from prb_net_ros.parameter_files import read_all, write_parameters
+from prb_net_ros.settings.parameter_files import read_all, write_parameters
 from support import interfaces
 
 

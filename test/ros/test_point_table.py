@@ -12,8 +12,8 @@ from rclpy.duration import Duration
 from rclpy.serialization import serialize_message
 from trajectory_msgs import msg
 
-from prb_net_ros.errors import PlanError
-from prb_net_ros.geometry.arm import joint_names
+from prb_net_ros.arm.arm import joint_names
+from prb_net_ros.common.errors import PlanError
 from prb_net_ros.messages import plans, point_table
 from prb_net_ros.messages.cdr import UnknownLayoutError
 from support import bags

@@ -20,11 +20,11 @@ from sensor_msgs.msg import JointState
 from trajectory_msgs import msg as trajectories
 from visualization_msgs.msg import MarkerArray
 
-from prb_net_ros.files import shipped
+from prb_net_ros.common.files import shipped
 from prb_net_ros.messages.samples import stamp_of, to_ns
 from prb_net_ros.network.model import Model
+from prb_net_ros.planning.excitation import READY_RAD
 from prb_net_ros.recordings.dataset import write_dataset
-from prb_net_ros.recordings.excitation import READY_RAD
 from prb_net_ros.recordings.playback import Event
 from prb_net_ros.ros.tools.demo import timed_position
 from prb_net_ros.ros.tools.replay import to_message

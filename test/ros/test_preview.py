@@ -14,15 +14,15 @@ from std_srvs.srv import SetBool
 from trajectory_msgs.msg import JointTrajectory
 from visualization_msgs.msg import Marker, MarkerArray
 
+from prb_net_ros.arm.arm import joint_names
+from prb_net_ros.common.files import shipped
 from prb_net_ros.evaluation.settling import LEVEL_MOUNT, quintic_move
-from prb_net_ros.files import shipped
-from prb_net_ros.geometry.arm import joint_names
 from prb_net_ros.messages.plans import joint_plan
-from prb_net_ros.parameter_files import read_parameters
-from prb_net_ros.recordings.excitation import READY_RAD
-from prb_net_ros.retiming.retime import RetimedPlan
-from prb_net_ros.retiming.swing import held, joint_trajectory
+from prb_net_ros.planning.excitation import READY_RAD
+from prb_net_ros.planning.retiming.retime import RetimedPlan
+from prb_net_ros.planning.swing import held, joint_trajectory
 from prb_net_ros.ros.wire import preview
+from prb_net_ros.settings.parameter_files import read_parameters
 
 NO_MARKER = ["--params-file", shipped("config") / "no_marker.yaml"]
 

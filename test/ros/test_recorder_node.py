@@ -13,11 +13,11 @@ import yaml
 from rosbags.highlevel import AnyReader
 
 from prb_net_ros.cli.main import run
-from prb_net_ros.files import shipped
-from prb_net_ros.parameter_files import read_parameters, write_parameters
+from prb_net_ros.common.files import shipped
 from prb_net_ros.recordings.bags.reader import read_streams
 from prb_net_ros.recordings.dataset import bending_m, read_dataset, write_dataset
 from prb_net_ros.settings import CALIBRATION, Rig
+from prb_net_ros.settings.parameter_files import read_parameters, write_parameters
 from support.data import RIG, SOURCES, assert_gives_back, foam_from
 
 

@@ -12,8 +12,8 @@ from rcl_interfaces.srv import SetParameters
 from rclpy.parameter import Parameter
 from trajectory_msgs.msg import JointTrajectory
 
-from prb_net_ros.files import shipped
-from prb_net_ros.geometry.arm import joint_names
+from prb_net_ros.arm.arm import joint_names
+from prb_net_ros.common.files import shipped
 from prb_net_ros.messages.goals import format_goal
 from prb_net_ros.ros.wire.preview import joint_trajectory
 from support import interfaces

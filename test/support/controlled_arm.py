@@ -11,7 +11,7 @@ from rclpy.node import Node
 from sensor_msgs.msg import JointState
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
-from prb_net_ros.geometry.arm import arm_indices, joint_names
+from prb_net_ros.arm.arm import arm_indices, joint_names
 from prb_net_ros.messages.plans import seconds
 from prb_net_ros.messages.samples import xyz_of
 from prb_net_ros.ros.process import executor_for

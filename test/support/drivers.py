@@ -14,10 +14,9 @@ from rclpy.serialization import serialize_message
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
+from prb_net_ros.arm.arm import PANDA
 from prb_net_ros.cli.ros_commands import demo_recording
 from prb_net_ros.geometry import poses
-from prb_net_ros.geometry.arm import PANDA
-from prb_net_ros.parameter_files import read_parameters
 from prb_net_ros.recordings.dataset import read_dataset
 from prb_net_ros.recordings.playback import playback
 from prb_net_ros.ros.introspection import make_decoder, message_class
@@ -25,6 +24,7 @@ from prb_net_ros.ros.process import ros
 from prb_net_ros.ros.tools.replay import on_time
 from prb_net_ros.ros.wire import fields
 from prb_net_ros.settings import Rig, from_parameters
+from prb_net_ros.settings.parameter_files import read_parameters
 
 HAND = (0.0, 0.0, 0.1034, 0.0, 0.0, math.sin(-math.pi / 8), math.cos(math.pi / 8))
 ROWS = slice(500, 1250)

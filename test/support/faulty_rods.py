@@ -9,11 +9,12 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM, Beam, base_forces
+from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM, base_forces
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array, unrotate
+from prb_net_ros.planning.excitation import excite
 from prb_net_ros.recordings.dataset import Recording
-from prb_net_ros.recordings.excitation import excite
+from prb_net_ros.sim.beam import Beam
 
 FAULTS = ("delay", "shift", "turn", "slip", "contact", "rod")
 TRIAL_S = 14.0

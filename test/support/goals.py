@@ -6,11 +6,11 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from prb_net_ros import Plan, Settings
+from prb_net_ros.arm.arm import PANDA
 from prb_net_ros.evaluation.settling import LEVEL_MOUNT
-from prb_net_ros.geometry.arm import PANDA
-from prb_net_ros.recordings.excitation import READY_RAD
-from prb_net_ros.retiming.problem import RetimingProblem
-from prb_net_ros.retiming.retime import retime
+from prb_net_ros.planning.excitation import READY_RAD
+from prb_net_ros.planning.problem import RetimingProblem
+from prb_net_ros.planning.retiming.retime import retime
 from support.networks import aluminium
 
 MOUNT = {"mount_translation": LEVEL_MOUNT[:3], "mount_rotation": LEVEL_MOUNT[3:]}

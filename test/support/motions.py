@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from prb_net_ros.geometry.arm import PANDA
+from prb_net_ros.arm.arm import PANDA
 from prb_net_ros.geometry.motion import STEP_S, Motion
-from prb_net_ros.parameter_files import read_parameters
+from prb_net_ros.planning.excitation import excite, smooth_step
 from prb_net_ros.recordings.dataset import write_dataset
-from prb_net_ros.recordings.excitation import excite, smooth_step
 from prb_net_ros.settings import Rig, from_parameters
+from prb_net_ros.settings.parameter_files import read_parameters
 
 HOME_RAD = np.array([0, -0.52, 0, -2.09, 0, 2.09, 0.785])
 MOUNT = from_parameters(Rig, read_parameters("paper_mount")).mount
@@ -61,8 +61,8 @@ def foam_under(joints):
     import pytest
 
     pytest.importorskip("jax", reason="needs the train extra")
-    from prb_net_ros.simulation.rod import read_rod
-    from prb_net_ros.simulation.simulate import simulate_rod
+    from prb_net_ros.recordings.rod_file import read_rod
+    from prb_net_ros.training.simulation.simulate import simulate_rod
 
     recording = simulate_rod(read_rod("foam_identified"), base_of(joints))
     recording.joints = np.hstack([joints, np.gradient(joints, STEP_S, axis=0)])

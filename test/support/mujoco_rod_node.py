@@ -14,10 +14,10 @@ from rclpy.time import Time
 from scipy.interpolate import CubicSpline
 from sensor_msgs.msg import JointState
 
+from prb_net_ros.arm.arm import PANDA, arm_indices, joint_names
 from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM, ReferenceChain
 from prb_net_ros.evaluation.settling import LEVEL_MOUNT
 from prb_net_ros.geometry import poses
-from prb_net_ros.geometry.arm import PANDA, arm_indices, joint_names
 from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.messages.plans import seconds
 from prb_net_ros.ros.nodes.fast_spin import spin

@@ -13,11 +13,11 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from prb_net_ros.evaluation import mujoco_chain
-from prb_net_ros.evaluation.mujoco_chain import Beam
 from prb_net_ros.geometry import euler
 from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.planning.excitation import excite
 from prb_net_ros.recordings.dataset import BASE_COLUMNS, TIP_COLUMNS, write_dataset
-from prb_net_ros.recordings.excitation import excite
+from prb_net_ros.sim.beam import Beam
 from prb_net_ros.sim.dynamic_arm import DynamicArm
 
 

@@ -4,20 +4,20 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from prb_net_ros.arm.arm import PANDA, joint_names
 from prb_net_ros.estimation.ringdown import first_peak_hz, fit_ring_down
 from prb_net_ros.evaluation import mujoco_chain, settling
 from prb_net_ros.evaluation.offline import open_loop
 from prb_net_ros.fitting.torque_take import NOISE_N_M, TorqueTake
 from prb_net_ros.geometry import rotations
-from prb_net_ros.geometry.arm import PANDA, joint_names
 from prb_net_ros.geometry.motion import STEP_S, Motion
+from prb_net_ros.planning.excitation import READY_RAD, moves_and_pauses
+from prb_net_ros.planning.problem import RetimingProblem
+from prb_net_ros.planning.retiming.retime import retime
+from prb_net_ros.planning.safety.limits import arm_limits
+from prb_net_ros.planning.swing import RodOnArm, held, joint_trajectory
 from prb_net_ros.recordings.bags.reader import Streams
 from prb_net_ros.recordings.bags.storage import Topic
-from prb_net_ros.recordings.excitation import READY_RAD, moves_and_pauses
-from prb_net_ros.retiming.problem import RetimingProblem
-from prb_net_ros.retiming.retime import retime
-from prb_net_ros.retiming.swing import RodOnArm, held, joint_trajectory
-from prb_net_ros.safety.limits import arm_limits
 from prb_net_ros.settings import Rig
 from support import bags
 from support.data import measured

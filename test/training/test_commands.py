@@ -8,10 +8,10 @@ import pytest
 pytest.importorskip("jax", reason="needs the train extra")
 
 from prb_net_ros.cli.main import run
-from prb_net_ros.files import shipped
+from prb_net_ros.common.files import shipped
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import read_dataset
-from prb_net_ros.simulation.rod import read_rod, write_rod
+from prb_net_ros.recordings.rod_file import read_rod, write_rod
 from prb_net_ros.training.comparison import variants
 from prb_net_ros.training.workflow import TrainingSettings
 

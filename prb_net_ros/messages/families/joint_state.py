@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from prb_net_ros.errors import MessageError
+from prb_net_ros.arm.arm import arm_indices, choose_arm
+from prb_net_ros.common.errors import MessageError
 from prb_net_ros.geometry import poses
-from prb_net_ros.geometry.arm import arm_indices, choose_arm
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.messages import samples
 from prb_net_ros.messages.samples import Family, Picked, RobotSample

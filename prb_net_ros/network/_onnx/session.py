@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from prb_net_ros.errors import ModelError
+from prb_net_ros.common.errors import ModelError
 from prb_net_ros.geometry.rotations import Array
 
 # Buffers are kept for this many horizons. A node needs three or four.

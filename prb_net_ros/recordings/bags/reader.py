@@ -17,8 +17,8 @@ import zstandard
 from rosbags.typesys import Stores, TypesysError, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
-from prb_net_ros.errors import FileError, MessageError, PrbNetError
-from prb_net_ros.geometry.arm import JOINTS, unknown_arm_warning
+from prb_net_ros.arm.arm import JOINTS, unknown_arm_warning
+from prb_net_ros.common.errors import FileError, MessageError, PrbNetError
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages import families, samples

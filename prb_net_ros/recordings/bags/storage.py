@@ -15,7 +15,7 @@ from mcap.reader import SeekingReader
 from mcap.stream_reader import StreamReader
 from rosbags import rosbag1
 
-from prb_net_ros.errors import FileError
+from prb_net_ros.common.errors import FileError
 
 _MAX_RECORD_BYTES = 1 << 30
 # How often reading goes on past a damaged page.

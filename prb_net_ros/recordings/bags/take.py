@@ -9,11 +9,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from prb_net_ros.errors import FileError
-from prb_net_ros.parameter_files import write_parameters
+from prb_net_ros.common.errors import FileError
 from prb_net_ros.recordings.bags.reader import PARAMETERS_FILE
 from prb_net_ros.recordings.bags.storage import Topic
 from prb_net_ros.recordings.bags.writer import BagWriter
+from prb_net_ros.settings.parameter_files import write_parameters
 
 # A crash loses at most this much.
 _FLUSH_EVERY_S = 0.2

@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
-from prb_net_ros.files import write_text
+from prb_net_ros.common.files import write_text
 from prb_net_ros.recordings.bags.storage import Topic
 
 # Version 8 is the newest that Humble plays, and the oldest that carries definitions.

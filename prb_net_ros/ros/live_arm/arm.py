@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from prb_net_ros.common.errors import ControllerError
 from prb_net_ros.compliance.gains import Gains
-from prb_net_ros.errors import ControllerError
 from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.planning.safety.arm_state import WATCH_S, ArmState
+from prb_net_ros.planning.safety.compliance import Compliance
+from prb_net_ros.planning.safety.rig_limits import choose_arm_to_move
+from prb_net_ros.planning.safety.tracking import Reading
 from prb_net_ros.ros.live_arm.controller import Controller, ControllerState
 from prb_net_ros.ros.live_arm.joint_topics import JointTopic
 from prb_net_ros.ros.live_arm.spinner import Spinner
-from prb_net_ros.safety.arm_state import WATCH_S, ArmState
-from prb_net_ros.safety.compliance import Compliance
-from prb_net_ros.safety.rig_limits import choose_arm_to_move
-from prb_net_ros.safety.tracking import Reading
 from prb_net_ros.settings import Rig
 
 # Joint states that stay away for this long have stopped.

@@ -7,9 +7,9 @@ import numpy as np
 from rclpy.node import Node
 from rclpy.serialization import deserialize_message
 
+from prb_net_ros.arm.arm import arm_indices, has_arm_joint
+from prb_net_ros.common.errors import MessageError, SettingError
 from prb_net_ros.compliance.gains import with_gains
-from prb_net_ros.errors import MessageError, SettingError
-from prb_net_ros.geometry.arm import arm_indices, has_arm_joint
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages.plans import CONTROLLER_STATUS_TOPIC, seconds
 from prb_net_ros.ros.introspection import message_class

@@ -9,9 +9,9 @@ from rcl_interfaces.msg import ParameterType
 from rcl_interfaces.srv import GetParameters
 from rclpy.node import Node
 
+from prb_net_ros.arm.arm import JOINTS, arm_indices
+from prb_net_ros.common.errors import MessageError
 from prb_net_ros.compliance.gains import Gains
-from prb_net_ros.errors import MessageError
-from prb_net_ros.geometry.arm import JOINTS, arm_indices
 from prb_net_ros.messages.plans import CONTROLLER_GAINS
 
 # A question that is sent before the server has discovered us is lost, so it is repeated this often.

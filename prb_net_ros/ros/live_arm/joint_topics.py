@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from rclpy.node import Node
 
-from prb_net_ros.errors import MessageError
-from prb_net_ros.geometry.arm import JOINTS
+from prb_net_ros.arm.arm import JOINTS
+from prb_net_ros.common.errors import MessageError
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages.decoder import plays
 from prb_net_ros.ros.introspection import make_decoder

@@ -6,11 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from prb_net_ros.errors import ControllerError, MessageError
-from prb_net_ros.geometry.arm import prefix_of
+from prb_net_ros.arm.arm import prefix_of
+from prb_net_ros.common.errors import ControllerError, MessageError
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages.plans import CONTROLLER_ACTION
 from prb_net_ros.messages.topics import find_topic, likeliest
+from prb_net_ros.planning.safety.arm_state import WATCH_S, is_moving, worst_joint
+from prb_net_ros.planning.safety.checker import START_TOLERANCE_RAD
 from prb_net_ros.ros.introspection import message_class
 from prb_net_ros.ros.live_arm.arm import MAX_SILENCE_S, LiveArm
 from prb_net_ros.ros.live_arm.controller import Controller, Controllers, controller_names
@@ -23,8 +25,6 @@ from prb_net_ros.ros.nodes.subscription import (
     is_in_namespace,
     topic_types,
 )
-from prb_net_ros.safety.arm_state import WATCH_S, is_moving, worst_joint
-from prb_net_ros.safety.checker import START_TOLERANCE_RAD
 from prb_net_ros.settings import Rig
 
 # A running program nearly always shows in the graph within this time.

@@ -12,7 +12,7 @@ from typing import Any
 
 from rclpy.node import Node
 
-from prb_net_ros.errors import ControllerError
+from prb_net_ros.common.errors import ControllerError
 from prb_net_ros.ros.process import executor_for
 
 # A program on the network may take this long to be discovered.

@@ -8,12 +8,12 @@ import numpy as np
 from rclpy.node import Node
 from std_srvs.srv import SetBool
 
-from prb_net_ros.clearance.limit import rod_radius_m
-from prb_net_ros.clearance.scene_file import ROD_OBJECT
-from prb_net_ros.errors import MessageError, ModelError, PrbNetError, SceneError
+from prb_net_ros.common.errors import MessageError, ModelError, PrbNetError, SceneError
+from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.pipeline.predictor import Predictor
+from prb_net_ros.planning.clearance.limit import rod_radius_m
+from prb_net_ros.planning.clearance.scene_file import ROD_OBJECT
 from prb_net_ros.ros.introspection import message_class
 from prb_net_ros.ros.process import executor_for
 from prb_net_ros.ros.wire import fields

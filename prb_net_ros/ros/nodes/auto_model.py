@@ -7,11 +7,11 @@ from typing import Any
 from rclpy.node import Node
 from std_srvs.srv import Trigger
 
-from prb_net_ros.errors import FileError
-from prb_net_ros.files import unused, write_bytes
+from prb_net_ros.common.errors import FileError
+from prb_net_ros.common.files import unused, write_bytes
+from prb_net_ros.common.health import Finding, describe
 from prb_net_ros.fitting.background import BackgroundLearner
-from prb_net_ros.health import Finding, describe
-from prb_net_ros.pipeline.predictor import Predictor
+from prb_net_ros.forecasting.predictor import Predictor
 
 
 class AutoModel:

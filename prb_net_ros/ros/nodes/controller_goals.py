@@ -4,9 +4,9 @@ from functools import partial
 
 from rclpy.node import Node
 
+from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages.plans import seconds
-from prb_net_ros.pipeline.predictor import Predictor
 from prb_net_ros.ros.live_arm.controller import (
     ACCEPTED,
     EXECUTING,

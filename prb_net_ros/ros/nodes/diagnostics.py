@@ -9,7 +9,7 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
-from prb_net_ros.health import ERROR, OK, Finding
+from prb_net_ros.common.health import ERROR, OK, Finding
 from prb_net_ros.ros.nodes.subscription import quiet_publisher
 
 REPORT_PERIOD_S = 0.5

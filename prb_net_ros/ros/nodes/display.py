@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from rclpy.node import Node
 from visualization_msgs.msg import MarkerArray
 
-from prb_net_ros.pipeline.forecast import Forecast
-from prb_net_ros.pipeline.pacing import Pacer
-from prb_net_ros.pipeline.predictor import Predictor
+from prb_net_ros.forecasting.forecast import Forecast
+from prb_net_ros.forecasting.pacing import Pacer
+from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.ros.nodes.subscription import quiet_publisher
 from prb_net_ros.ros.wire import markers
 

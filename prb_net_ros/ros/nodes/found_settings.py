@@ -2,8 +2,8 @@
 
 from rclpy.node import Node
 
+from prb_net_ros.common.errors import SettingError
 from prb_net_ros.compliance.gains import Gains, with_gains
-from prb_net_ros.errors import SettingError
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.ros.live_arm.controller import Controller
 from prb_net_ros.settings import Settings

@@ -3,8 +3,8 @@
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
+from prb_net_ros.common.worker import Worker
 from prb_net_ros.ros.nodes import preview_worker
-from prb_net_ros.worker import Worker
 
 
 class Helper:

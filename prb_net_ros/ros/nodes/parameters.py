@@ -9,9 +9,8 @@ from typing import Any
 from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
 from rclpy.node import Node
 
-from prb_net_ros import parameter_files
-from prb_net_ros.errors import SettingError
-from prb_net_ros.settings import FIELDS, Kind, from_parameters, parameter_name
+from prb_net_ros.common.errors import SettingError
+from prb_net_ros.settings import FIELDS, Kind, from_parameters, parameter_files, parameter_name
 
 
 def _after(flags: tuple[str, ...], arguments: Sequence[str]) -> list[str]:

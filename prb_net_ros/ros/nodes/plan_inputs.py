@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 from rclpy.node import Node
 from rclpy.serialization import deserialize_message
 
-from prb_net_ros.base_motion.plan import MAX_POINTS, Plan
-from prb_net_ros.errors import MessageError, PlanError
-from prb_net_ros.health import Finding, describe
+from prb_net_ros.arm.plan import MAX_POINTS, Plan
+from prb_net_ros.common.errors import MessageError, PlanError
+from prb_net_ros.common.health import Finding, describe
+from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.messages import plans
 from prb_net_ros.messages.cdr import UnknownLayoutError
-from prb_net_ros.pipeline.predictor import Predictor
 from prb_net_ros.ros.introspection import message_class
 from prb_net_ros.ros.nodes.subscription import AutoSubscription, Callback
 from prb_net_ros.settings import OWN_PLAN_TOPICS

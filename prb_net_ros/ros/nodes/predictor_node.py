@@ -12,14 +12,14 @@ from rclpy.node import Node
 from sensor_msgs.msg import JointState
 from trajectory_msgs.msg import MultiDOFJointTrajectory
 
-from prb_net_ros.errors import NotReadyError
-from prb_net_ros.files import expand_home
-from prb_net_ros.geometry.arm import choose_arm, unknown_arm_warning
-from prb_net_ros.health import describe
+from prb_net_ros.arm.arm import choose_arm, unknown_arm_warning
+from prb_net_ros.common.errors import NotReadyError
+from prb_net_ros.common.files import expand_home
+from prb_net_ros.common.health import describe
+from prb_net_ros.forecasting.pacing import Pacer
+from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.messages.samples import RobotSample, TipSample
-from prb_net_ros.parameter_files import PREDICTOR
-from prb_net_ros.pipeline.pacing import Pacer
-from prb_net_ros.pipeline.predictor import Predictor
+from prb_net_ros.planning.safety.limits_file import read_limits_table
 from prb_net_ros.ros.nodes import parameters
 from prb_net_ros.ros.nodes.attached_rod import AttachedRod
 from prb_net_ros.ros.nodes.auto_model import AutoModel
@@ -39,8 +39,8 @@ from prb_net_ros.ros.nodes.subscription import DISCOVERY_PERIOD_S, quiet_publish
 from prb_net_ros.ros.nodes.tf import FramePublisher
 from prb_net_ros.ros.process import ros
 from prb_net_ros.ros.wire.outputs import Outputs
-from prb_net_ros.safety.limits_file import read_limits_table
 from prb_net_ros.settings import AUTO, DEFAULT_FRAME, Settings
+from prb_net_ros.settings.parameter_files import PREDICTOR
 
 # A forecast gives the interpreter's lock up about ten times. While a thread decodes a plan, it
 # waits this long each time to get it back; Python's default would make that 50 ms in all.

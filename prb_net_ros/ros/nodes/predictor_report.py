@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from rclpy.node import Node
 
-from prb_net_ros.health import Finding, causes, describe
-from prb_net_ros.pipeline.status import Status
+from prb_net_ros.common.health import Finding, causes, describe
+from prb_net_ros.forecasting.status import Status
 from prb_net_ros.ros.nodes.diagnostics import REPORT_PERIOD_S, Diagnostics
 from prb_net_ros.ros.nodes.subscription import DISCOVERY_PERIOD_S
 from prb_net_ros.settings import AUTO

@@ -11,19 +11,19 @@ from rclpy.node import Node
 from trajectory_msgs.msg import JointTrajectory
 from visualization_msgs.msg import Marker, MarkerArray
 
-from prb_net_ros.base_motion.plan import Plan
-from prb_net_ros.base_motion.plan_set import MAX_ANNOUNCED
-from prb_net_ros.errors import PlanError
+from prb_net_ros.arm.plan import Plan
+from prb_net_ros.common.errors import PlanError
+from prb_net_ros.common.health import Finding, describe
+from prb_net_ros.common.worker import WorkerEndedError
+from prb_net_ros.forecasting.base_motion.plan_set import MAX_ANNOUNCED
+from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.health import Finding, describe
-from prb_net_ros.pipeline.predictor import Predictor
-from prb_net_ros.retiming.problem import Measurement
-from prb_net_ros.retiming.sequence import PlanSequence
+from prb_net_ros.planning.problem import Measurement
+from prb_net_ros.planning.sequence import PlanSequence
 from prb_net_ros.ros.nodes.helper import Helper
 from prb_net_ros.ros.nodes.preview_worker import NO_RETIMED_PLAN, Answer, Question
 from prb_net_ros.ros.nodes.scene_source import SceneOrigin
 from prb_net_ros.ros.nodes.subscription import LATCHED, quiet_publisher
-from prb_net_ros.worker import WorkerEndedError
 
 # A warning about a retimed plan stays up this long: about as long as it takes to press Execute.
 _WARNING_S = 5.0

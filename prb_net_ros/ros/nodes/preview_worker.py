@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 from rclpy.serialization import serialize_message
 
-from prb_net_ros.base_motion.plan import Plan
-from prb_net_ros.clearance.distance import Clearance, Sweep, least_clearance
-from prb_net_ros.errors import PrbNetError
-from prb_net_ros.geometry.arm import prefix_of
+from prb_net_ros.arm.arm import prefix_of
+from prb_net_ros.arm.plan import Plan
+from prb_net_ros.common.errors import PrbNetError
+from prb_net_ros.common.worker import serve
 from prb_net_ros.network.model import Model
-from prb_net_ros.retiming.preview import Preview
-from prb_net_ros.retiming.problem import Measurement, RetimingProblem
-from prb_net_ros.retiming.retime import ContactError, retime
-from prb_net_ros.retiming.swing import joint_trajectory
+from prb_net_ros.planning.clearance.distance import Clearance, Sweep, least_clearance
+from prb_net_ros.planning.preview import Preview
+from prb_net_ros.planning.problem import Measurement, RetimingProblem
+from prb_net_ros.planning.retiming.retime import ContactError, retime
+from prb_net_ros.planning.swing import joint_trajectory
 from prb_net_ros.ros.nodes.scene_source import SceneOrigin, SceneSource
 from prb_net_ros.ros.wire import preview as wire
-from prb_net_ros.worker import serve
 
 # How a refusal begins.
 NO_RETIMED_PLAN = "there is no retimed plan"

@@ -13,10 +13,9 @@ from typing import Any
 from rclpy.node import Node
 from std_srvs.srv import Trigger
 
-from prb_net_ros.errors import FileError
-from prb_net_ros.health import ERROR, PUBLISHER_WITHOUT_DATA, WARN, Finding
+from prb_net_ros.common.errors import FileError
+from prb_net_ros.common.health import ERROR, PUBLISHER_WITHOUT_DATA, WARN, Finding
 from prb_net_ros.messages.decoder import is_tf
-from prb_net_ros.parameter_files import RECORDER
 from prb_net_ros.recordings.bags.storage import Topic
 from prb_net_ros.recordings.bags.take import Take
 from prb_net_ros.ros.introspection import definition
@@ -33,6 +32,7 @@ from prb_net_ros.ros.nodes.subscription import (
 )
 from prb_net_ros.ros.process import ros
 from prb_net_ros.settings import RecorderSettings, Rig
+from prb_net_ros.settings.parameter_files import RECORDER
 
 # Enough for this process to stall for some seconds at 1 kHz.
 _DEPTH = 4000

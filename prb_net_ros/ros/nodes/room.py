@@ -7,20 +7,20 @@ import numpy as np
 from rclpy.node import Node
 from std_msgs.msg import Float64
 
-from prb_net_ros.clearance.distance import Sweep
-from prb_net_ros.clearance.limit import margins_m, rod_radius_m
-from prb_net_ros.clearance.scene_file import scene_of
-from prb_net_ros.health import Finding, describe
+from prb_net_ros.common.health import Finding, describe
+from prb_net_ros.common.worker import WorkerEndedError
+from prb_net_ros.forecasting.forecast import Forecast
+from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.network.card import Card
 from prb_net_ros.network.uncertainty import CHI2_95
-from prb_net_ros.pipeline.forecast import Forecast
-from prb_net_ros.pipeline.predictor import Predictor
+from prb_net_ros.planning.clearance.distance import Sweep
+from prb_net_ros.planning.clearance.limit import margins_m, rod_radius_m
+from prb_net_ros.planning.clearance.scene_file import scene_of
 from prb_net_ros.ros import planning_scene
 from prb_net_ros.ros.nodes.helper import Helper
 from prb_net_ros.ros.nodes.preview_worker import RoomAnswer, RoomQuestion
 from prb_net_ros.ros.nodes.scene_source import SceneOrigin
 from prb_net_ros.ros.nodes.subscription import AutoSubscription, quiet_publisher
-from prb_net_ros.worker import WorkerEndedError
 
 _CLEARANCE_PERIOD_S = 0.05
 _MAX_WAIT_S = 0.2

@@ -7,11 +7,11 @@ from typing import Any
 
 from rclpy.node import Node
 
-from prb_net_ros.errors import MessageError
-from prb_net_ros.health import Finding, describe
+from prb_net_ros.common.errors import MessageError
+from prb_net_ros.common.health import Finding, describe
+from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.messages.decoder import Decoder
 from prb_net_ros.messages.frames import Frames
-from prb_net_ros.pipeline.predictor import Predictor
 from prb_net_ros.ros.introspection import make_decoder
 from prb_net_ros.ros.nodes.subscription import AutoSubscription, Callback
 from prb_net_ros.ros.nodes.tf import follow_static

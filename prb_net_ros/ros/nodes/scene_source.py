@@ -8,9 +8,9 @@ import rclpy
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 
-from prb_net_ros.clearance.scene import Scene
-from prb_net_ros.clearance.scene_file import scene_of
-from prb_net_ros.errors import MessageError
+from prb_net_ros.common.errors import MessageError
+from prb_net_ros.planning.clearance.scene import Scene
+from prb_net_ros.planning.clearance.scene_file import scene_of
 from prb_net_ros.ros.planning_scene import PlanningSceneClient
 from prb_net_ros.settings import Settings
 

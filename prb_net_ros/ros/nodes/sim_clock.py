@@ -4,7 +4,7 @@ import time
 
 from rclpy.node import Node
 
-from prb_net_ros.health import Finding, describe
+from prb_net_ros.common.health import Finding, describe
 
 # A simulator's /clock may be discovered this much later than its other topics.
 _PATIENCE_S = 2.0

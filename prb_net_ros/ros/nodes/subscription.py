@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
-from prb_net_ros.errors import MessageError, SettingError
+from prb_net_ros.common.errors import MessageError, SettingError
 from prb_net_ros.ros.introspection import message_class
 
 # Humble has these under an older name.

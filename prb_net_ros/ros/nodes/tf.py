@@ -5,7 +5,7 @@ from typing import Any
 from geometry_msgs.msg import TransformStamped
 from rclpy.node import Node
 
-from prb_net_ros.errors import MessageError, SettingError
+from prb_net_ros.common.errors import MessageError, SettingError
 from prb_net_ros.messages.frames import Frames
 from prb_net_ros.ros.introspection import make_decoder, message_class
 from prb_net_ros.ros.nodes.subscription import (

@@ -8,17 +8,17 @@ import time
 
 import numpy as np
 
-from prb_net_ros.base_motion.plan import Plan
-from prb_net_ros.errors import ControllerError
-from prb_net_ros.geometry.arm import JOINTS, joint_names
+from prb_net_ros.arm.arm import JOINTS, joint_names
+from prb_net_ros.arm.plan import Plan
+from prb_net_ros.common.errors import ControllerError
 from prb_net_ros.messages.goals import Tolerances
+from prb_net_ros.planning.safety.arm_state import ArmState, is_moving, worst_joint
+from prb_net_ros.planning.safety.checker import START_TOLERANCE_RAD
+from prb_net_ros.planning.safety.tracking import joints_text
 from prb_net_ros.ros.live_arm.arm import LiveArm
 from prb_net_ros.ros.sending.execution import Execution, say_on_the_way_out
 from prb_net_ros.ros.sending.routes import ThroughController
 from prb_net_ros.ros.wire.preview import joint_trajectory
-from prb_net_ros.safety.arm_state import ArmState, is_moving, worst_joint
-from prb_net_ros.safety.checker import START_TOLERANCE_RAD
-from prb_net_ros.safety.tracking import joints_text
 
 # An arm gets this long to come to a stand.
 _BRAKING_S = 2.0

@@ -7,11 +7,11 @@ from typing import Any
 
 from action_msgs.msg import GoalStatus
 
-from prb_net_ros.errors import ControllerError
+from prb_net_ros.common.errors import ControllerError
+from prb_net_ros.planning.safety.arm_state import is_moving
+from prb_net_ros.planning.safety.tracking import TrackingMonitor
 from prb_net_ros.ros.live_arm.arm import MAX_SILENCE_S, LiveArm
 from prb_net_ros.ros.sending.routes import Route
-from prb_net_ros.safety.arm_state import is_moving
-from prb_net_ros.safety.tracking import TrackingMonitor
 
 _ACCEPTANCE_S = 5.0
 # A goal is given up if it is this late by the arm's own clock, and the arm has stood for as long.

@@ -10,7 +10,7 @@ from rclpy.action import ActionClient
 from std_msgs.msg import String
 from trajectory_msgs.msg import JointTrajectory
 
-from prb_net_ros.errors import ControllerError
+from prb_net_ros.common.errors import ControllerError
 from prb_net_ros.messages.goals import Tolerances
 from prb_net_ros.messages.plans import CONTROLLER_ACTION, CONTROLLER_ACTION_TYPE
 from prb_net_ros.ros.introspection import message_class

@@ -8,11 +8,13 @@ from collections.abc import Sequence
 from rclpy.node import Node
 from trajectory_msgs.msg import JointTrajectory
 
-from prb_net_ros.errors import ControllerError, PlanError
-from prb_net_ros.geometry.arm import prefix_of, unknown_arm_warning
+from prb_net_ros.arm.arm import prefix_of, unknown_arm_warning
+from prb_net_ros.common.errors import ControllerError, PlanError
 from prb_net_ros.messages.goals import Goal, read_tolerances
 from prb_net_ros.messages.plans import CONTROLLER_ACTION_TYPE
-from prb_net_ros.parameter_files import PREDICTOR
+from prb_net_ros.planning.safety.departure import Departure, prepare_departure
+from prb_net_ros.planning.safety.rig_limits import choose_arm_to_move
+from prb_net_ros.planning.safety.tracking import TrackingMonitor
 from prb_net_ros.ros.introspection import message_class
 from prb_net_ros.ros.live_arm.search import ArmSearch
 from prb_net_ros.ros.live_arm.spinner import Spinner
@@ -21,10 +23,8 @@ from prb_net_ros.ros.sending import aftermath, routes
 from prb_net_ros.ros.sending.execution import Execution, NotFollowingError
 from prb_net_ros.ros.sending.shown_plan import ShownPlan
 from prb_net_ros.ros.wire.preview import joint_trajectory
-from prb_net_ros.safety.departure import Departure, prepare_departure
-from prb_net_ros.safety.rig_limits import choose_arm_to_move
-from prb_net_ros.safety.tracking import TrackingMonitor
 from prb_net_ros.settings import Rig
+from prb_net_ros.settings.parameter_files import PREDICTOR
 
 # After its goal, an arm that the rod still shakes gets this long to show its mean pose.
 _ARRIVAL_S = 2.0

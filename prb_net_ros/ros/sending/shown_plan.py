@@ -5,14 +5,14 @@ import math
 from diagnostic_msgs.msg import DiagnosticArray
 from trajectory_msgs.msg import JointTrajectory
 
-from prb_net_ros.errors import ControllerError
+from prb_net_ros.common.errors import ControllerError
 from prb_net_ros.messages import plans
 from prb_net_ros.messages.goals import Goal
-from prb_net_ros.parameter_files import PREDICTOR
 from prb_net_ros.ros.live_arm.spinner import DISCOVERY_S, Spinner
 from prb_net_ros.ros.nodes.preview import Verdict
 from prb_net_ros.ros.nodes.subscription import LATCHED, AutoSubscription
 from prb_net_ros.settings import Rig
+from prb_net_ros.settings.parameter_files import PREDICTOR
 
 _TOPIC = f"{PREDICTOR}/preview/trajectory"
 # The node may first have to start its helper process, and to retime a long plan.

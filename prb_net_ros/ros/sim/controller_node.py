@@ -10,9 +10,9 @@ from rclpy.node import Node
 from rclpy.task import Future
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
+from prb_net_ros.arm.arm import PANDA, joint_names
+from prb_net_ros.common.errors import PlanError
 from prb_net_ros.compliance.gains import Gains
-from prb_net_ros.errors import PlanError
-from prb_net_ros.geometry.arm import PANDA, joint_names
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages import plans
 from prb_net_ros.ros.introspection import message_class

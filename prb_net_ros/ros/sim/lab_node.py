@@ -12,12 +12,12 @@ from sensor_msgs.msg import JointState
 from std_srvs.srv import Trigger
 from visualization_msgs.msg import Marker, MarkerArray
 
-from prb_net_ros.evaluation.mujoco_chain import Beam
 from prb_net_ros.ros.nodes.subscription import quiet_publisher
 from prb_net_ros.ros.sim.controller_node import JOINT_NAMES
 from prb_net_ros.ros.wire import fields
 from prb_net_ros.ros.wire.scene import Scene, marker_array
 from prb_net_ros.settings import DEFAULT_FRAME
+from prb_net_ros.sim.beam import Beam
 from prb_net_ros.sim.lab import JointReading, SimulatedLab
 
 NAME = "prb_net_sim"

@@ -8,9 +8,8 @@ from typing import NamedTuple
 from builtin_interfaces.msg import Time
 from rclpy.node import Node
 
+from prb_net_ros.common.errors import SettingError
 from prb_net_ros.compliance.gains import SOFT, STIFF
-from prb_net_ros.errors import SettingError
-from prb_net_ros.evaluation.mujoco_chain import Beam
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages import plans
 from prb_net_ros.ros.introspection import message_class
@@ -21,6 +20,7 @@ from prb_net_ros.ros.process import executor_for, ros
 from prb_net_ros.ros.sim.controller_node import ControllerNode
 from prb_net_ros.ros.sim.lab_node import TIP_TOPIC, LabNode
 from prb_net_ros.ros.wire.fields import NS_PER_S
+from prb_net_ros.sim.beam import Beam
 from prb_net_ros.sim.dynamic_arm import CONTROL_PERIOD_S
 from prb_net_ros.sim.lab import SimulatedLab
 

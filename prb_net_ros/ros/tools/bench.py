@@ -20,7 +20,7 @@ from rclpy.serialization import serialize_message
 from std_msgs.msg import Float64
 from visualization_msgs.msg import MarkerArray
 
-from prb_net_ros.errors import MessageError, PrbNetError
+from prb_net_ros.common.errors import MessageError, PrbNetError
 from prb_net_ros.geometry import rotations
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.playback import Event, playback

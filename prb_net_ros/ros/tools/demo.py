@@ -15,7 +15,7 @@ from rclpy.qos import qos_profile_sensor_data
 from rclpy.serialization import deserialize_message
 from scipy.interpolate import interp1d
 
-from prb_net_ros.errors import PrbNetError
+from prb_net_ros.common.errors import PrbNetError
 from prb_net_ros.evaluation import plots, report, retiming_report, settling
 from prb_net_ros.evaluation.metrics import Windows, rms
 from prb_net_ros.geometry.rotations import Array

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from prb_net_ros.errors import MessageError, SettingError
+from prb_net_ros.arm.arm import unknown_arm_warning
+from prb_net_ros.common.errors import MessageError, SettingError
+from prb_net_ros.common.health import ERROR, OK, PUBLISHER_WITHOUT_DATA, Finding, causes, describe
 from prb_net_ros.estimation.clock import SLOW_HZ
+from prb_net_ros.forecasting.checks import LONGEST_ROD_M, reach_problem
+from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.geometry import poses
-from prb_net_ros.geometry.arm import unknown_arm_warning
-from prb_net_ros.health import ERROR, OK, PUBLISHER_WITHOUT_DATA, Finding, causes, describe
 from prb_net_ros.messages import plans
 from prb_net_ros.messages.topics import choose_topics, find_topic
-from prb_net_ros.parameter_files import format_parameters
-from prb_net_ros.pipeline.checks import LONGEST_ROD_M, reach_problem
-from prb_net_ros.pipeline.predictor import Predictor
 from prb_net_ros.ros.tools.listening import Capture, TimedSample, listen
 from prb_net_ros.settings import AUTO, DEFAULT_FRAME, DEFAULT_MODEL, Settings
+from prb_net_ros.settings.parameter_files import format_parameters
 
 # Below these rates, forecasts lose accuracy. They lie under the usual 100 Hz, whose measured rate
 # varies by a few percent.

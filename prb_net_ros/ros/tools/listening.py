@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from rclpy.node import Node
 
-from prb_net_ros.errors import MessageError
-from prb_net_ros.health import PUBLISHER_WITHOUT_DATA, Finding
+from prb_net_ros.common.errors import MessageError
+from prb_net_ros.common.health import PUBLISHER_WITHOUT_DATA, Finding
 from prb_net_ros.messages.decoder import plays
 from prb_net_ros.messages.frames import Frames
 from prb_net_ros.messages.samples import is_sighting

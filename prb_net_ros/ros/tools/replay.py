@@ -12,7 +12,6 @@ from trajectory_msgs.msg import MultiDOFJointTrajectory
 
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.poses import IDENTITY
-from prb_net_ros.parameter_files import REPLAY
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.playback import Event, looped, playback
 from prb_net_ros.ros.nodes import parameters
@@ -21,6 +20,7 @@ from prb_net_ros.ros.process import ros
 from prb_net_ros.ros.wire import fields
 from prb_net_ros.ros.wire.fields import NS_PER_S
 from prb_net_ros.settings import DEFAULT_FRAME, Rig
+from prb_net_ros.settings.parameter_files import REPLAY
 
 # Enough for a listener to stall for some seconds at 1 kHz.
 _QUEUE_DEPTH = 4000

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from visualization_msgs.msg import Marker
 
+from prb_net_ros.forecasting.forecast import Forecast
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.card import Card
 from prb_net_ros.network.uncertainty import CHI2_95, Region
-from prb_net_ros.pipeline.forecast import Forecast
 from prb_net_ros.ros.wire.fields import NS_PER_S
 from prb_net_ros.ros.wire.scene import Scene, Style, label_place_m, marker_array
 from prb_net_ros.ros.wire.template import MessageTemplate

@@ -10,9 +10,9 @@ from nav_msgs.msg import Path
 from sensor_msgs.msg import JointState
 from trajectory_msgs.msg import MultiDOFJointTrajectory
 
+from prb_net_ros.forecasting.forecast import Forecast
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.pipeline.forecast import Forecast
 from prb_net_ros.ros.wire import fields
 from prb_net_ros.ros.wire.fields import NS_PER_S, Integers, Numbers
 from prb_net_ros.ros.wire.template import MessageTemplate

@@ -7,11 +7,11 @@ from nav_msgs.msg import Path
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 from visualization_msgs.msg import Marker, MarkerArray
 
-from prb_net_ros.base_motion.plan import Plan
+from prb_net_ros.arm.plan import Plan
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.messages.plans import FIELDS
 from prb_net_ros.network.card import Card
-from prb_net_ros.retiming.preview import Preview
+from prb_net_ros.planning.preview import Preview
 from prb_net_ros.ros.wire import fields
 from prb_net_ros.ros.wire.fields import NS_PER_S
 from prb_net_ros.ros.wire.scene import Scene, label_place_m, marker_array

@@ -12,10 +12,10 @@ from prb_net_ros.geometry.rotations import rotate
 from prb_net_ros.network import family
 from prb_net_ros.network.family import RodParameters
 from prb_net_ros.network.features import tracker_inputs, tracker_observation
-from prb_net_ros.simulation import physics
-from prb_net_ros.simulation.rod import Rod
+from prb_net_ros.recordings.rod_file import Rod
 from prb_net_ros.training.general.rods import as_rod, draw_parameters
 from prb_net_ros.training.general.shaking import draw_poses
+from prb_net_ros.training.simulation import physics
 
 # Network steps in a run.
 STEPS = 256

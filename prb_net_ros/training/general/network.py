@@ -16,8 +16,8 @@ from prb_net_ros.network import family
 from prb_net_ros.network.features import TRACKER_INPUTS, TRACKER_OBSERVATIONS
 from prb_net_ros.network.general import HIDDEN, MODULATION, RANK
 from prb_net_ros.network.weights import INNOVATION_GAIN, Q_SCALE_RAD, STATE_SIZE
-from prb_net_ros.simulation import kinematics
 from prb_net_ros.training.networks.layers import Dense, Gru, Mlp, gru_update
+from prb_net_ros.training.simulation import kinematics
 
 _CONDITIONS = len(family.conditions(family.LOWEST, 1.0))
 Modulation = dict[str, Array]

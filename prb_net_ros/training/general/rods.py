@@ -6,8 +6,8 @@ import numpy as np
 
 from prb_net_ros.network import family
 from prb_net_ros.network.family import HIGHEST, LOWEST, RodParameters
-from prb_net_ros.simulation.physics import AIR_DENSITY_KG_M3
-from prb_net_ros.simulation.rod import Rod
+from prb_net_ros.recordings.rod_file import Rod
+from prb_net_ros.training.simulation.physics import AIR_DENSITY_KG_M3
 
 
 def _sometimes(rng: np.random.Generator, probability: float, low: float, high: float) -> float:

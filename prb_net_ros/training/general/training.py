@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array
 from tqdm import tqdm
 
-from prb_net_ros.files import atomic
+from prb_net_ros.common.files import atomic
 from prb_net_ros.network.filter_noise import input_noise, noisy_observation
 from prb_net_ros.network.weights import STATE_SIZE
-from prb_net_ros.simulation.threads import THREADS
 from prb_net_ros.training.general import corpus
 from prb_net_ros.training.general.corpus import Runs
 from prb_net_ros.training.general.network import General
 from prb_net_ros.training.networks.layers import soft_length
 from prb_net_ros.training.networks.optimise import Schedule, optimise
+from prb_net_ros.training.simulation.threads import THREADS
 
 # Streams in each thread.
 _STREAMS = 48

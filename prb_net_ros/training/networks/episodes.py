@@ -10,17 +10,17 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from tqdm import tqdm
 
-from prb_net_ros.errors import TrainingError
+from prb_net_ros.common.errors import TrainingError
 from prb_net_ros.geometry import chain
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array, rotate
 from prb_net_ros.network import family
 from prb_net_ros.network.features import tracker_inputs, tracker_observation
 from prb_net_ros.recordings.dataset import Recording
-from prb_net_ros.simulation import physics
-from prb_net_ros.simulation.identify import ELEMENTS, integration_stride
-from prb_net_ros.simulation.motions import MotionStyle
-from prb_net_ros.simulation.rod import Rod
+from prb_net_ros.recordings.rod_file import Rod
+from prb_net_ros.training.simulation import physics
+from prb_net_ros.training.simulation.identify import ELEMENTS, integration_stride
+from prb_net_ros.training.simulation.motions import MotionStyle
 
 # The model steps in one simulated run, and the random forces along it.
 _KNOTS = 320

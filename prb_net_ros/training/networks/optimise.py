@@ -14,9 +14,9 @@ import jax
 import optax
 from tqdm import tqdm
 
-from prb_net_ros.errors import TrainingError
-from prb_net_ros.files import atomic
-from prb_net_ros.simulation.threads import in_threads
+from prb_net_ros.common.errors import TrainingError
+from prb_net_ros.common.files import atomic
+from prb_net_ros.training.simulation.threads import in_threads
 
 _log = logging.getLogger(__name__)
 Net = TypeVar("Net")

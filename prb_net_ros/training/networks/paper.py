@@ -15,9 +15,9 @@ from prb_net_ros.network.features import (
     paper_observation,
 )
 from prb_net_ros.recordings.dataset import Recording
-from prb_net_ros.simulation import kinematics
 from prb_net_ros.training.networks.layers import Gru, Mlp, Scaling
 from prb_net_ros.training.networks.optimise import Schedule, optimise
+from prb_net_ros.training.simulation import kinematics
 
 # A GRU keeps its state within ±1, so joint rates are stored in these units.
 RATE_SCALE_RAD_S = 2.0

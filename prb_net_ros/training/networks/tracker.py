@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from prb_net_ros.network.weights import INNOVATION_GAIN, Layer, Layers, TrackerWeights
-from prb_net_ros.simulation import kinematics
 from prb_net_ros.training.networks.layers import gru_update
+from prb_net_ros.training.simulation import kinematics
 
 
 def _dense(layer: Layer, x: Array) -> Array:

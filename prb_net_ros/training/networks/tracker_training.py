@@ -9,21 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from prb_net_ros.fitting.rod_search import search
+from prb_net_ros.fitting.rod_search.windows import WindowPool
 from prb_net_ros.geometry import chain
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.network import family
 from prb_net_ros.network.filter_noise import input_noise, noisy_observation
 from prb_net_ros.network.weights import STATE_SIZE, TrackerWeights
 from prb_net_ros.recordings.dataset import Recording
-from prb_net_ros.rod_search import search
-from prb_net_ros.rod_search.windows import WindowPool
-from prb_net_ros.simulation.rod import Rod
-from prb_net_ros.simulation.threads import THREADS
+from prb_net_ros.recordings.rod_file import Rod
 from prb_net_ros.training.networks import episodes
 from prb_net_ros.training.networks.episodes import Episodes
 from prb_net_ros.training.networks.layers import soft_length
 from prb_net_ros.training.networks.optimise import Schedule, optimise
 from prb_net_ros.training.networks.tracker import Tracker
+from prb_net_ros.training.simulation.threads import THREADS
 
 # These are in each thread.
 _SIMULATED_STREAMS = 18

@@ -1,0 +1,1 @@
+"""The arm: its description, kinematics and dynamics, and the plans that move it."""

@@ -1,0 +1,1 @@
+"""What every folder may use: errors, faults, files and a worker process."""

@@ -1,0 +1,109 @@
+"""From a bag's streams to dataset recordings, with a report on their quality."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from prb_net_ros.common.errors import FileError
+from prb_net_ros.estimation.clock import SLOW_HZ
+from prb_net_ros.fitting.calibration import plausibility
+from prb_net_ros.fitting.rod_search.suitability import too_still
+from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.recordings.bags.reader import Streams
+from prb_net_ros.recordings.cleaning import CleanStream, clean
+from prb_net_ros.recordings.dataset import MAX_REACH_M, Recording
+from prb_net_ros.recordings.resampling import CUTOFF_HZ as CUTOFF_HZ
+from prb_net_ros.recordings.resampling import MAX_GAP_S as MAX_GAP_S
+from prb_net_ros.recordings.resampling import of_the_tip, resample, with_tf
+from prb_net_ros.settings import Rig
+
+
+def _stream_line(label: str, streams: Streams, stream: CleanStream) -> str:
+    topic = streams.topics[label]
+    gaps_s = np.diff(stream.time_s)
+    longest_usual_s = max(0.02, 3 / stream.rate_hz())
+    gaps = int((gaps_s > longest_usual_s).sum())
+    line = (
+        f"{label + ':':<12}{topic.name} ({topic.type_name}), {stream.rate_hz():.0f} Hz, "
+        f"{stream.messages} messages, {stream.messages - len(stream.time_s)} unusable, "
+        f"{gaps} gaps, longest step {1e3 * gaps_s.max():.0f} ms"
+    )
+    if stream.bursty:
+        line += ", stamped in bursts"
+    return line
+
+
+def _motion_lines(recordings: list[Recording]) -> Iterator[str]:
+    def axes(name: str) -> str:
+        values = np.concatenate([getattr(recording.base, name) for recording in recordings])
+        sizes = np.sqrt(np.mean(values**2, axis=0))
+        return " ".join(f"{size:.2f}" for size in sizes)
+
+    tips = np.concatenate([recording.tip_in_base() for recording in recordings])
+    reach_m = np.linalg.norm(tips, axis=1)
+    bending_m = float(np.linalg.norm(tips.std(0)))
+    if reach_m.max() > MAX_REACH_M:
+        raise FileError(f"the tip is {reach_m.max():.0f} m from the mount; run `prb-net calibrate`")
+    yield (
+        f"excitation: base x y z RMS {axes('acceleration')} m/s², {axes('angular_velocity')} "
+        f"rad/s; the rod bends by {100 * bending_m:.1f} cm RMS"
+    )
+    yield f"reach:      the tip is {reach_m.min():.2f} to {reach_m.max():.2f} m from the mount"
+    if bending_m < 0.005:
+        yield f"warning:    {too_still(bending_m)}"
+
+
+class Conversion(NamedTuple):
+    """`problem` is what the physical check found; the report's last lines say it loudly."""
+
+    recordings: list[Recording]
+    report: list[str]
+    problem: str | None
+
+
+def convert(
+    streams: Streams, rig: Rig, cutoff_hz: float = CUTOFF_HZ, max_gap_s: float = MAX_GAP_S
+) -> Conversion:
+    """The recordings, and the lines of the quality report."""
+    cleaned = clean(streams, rig)
+    warnings = list(streams.warnings)
+    given = rig
+    robot = cleaned.robot
+    tip = cleaned.tip
+    rig = with_tf(streams, rig)
+    recordings = of_the_tip(resample(cleaned, rig, cutoff_hz, max_gap_s), tip, warnings)
+    if cleaned.speed != 1:
+        warnings.append(
+            f"the stamps run {cleaned.speed:.2f} times as fast as the recorder's clock; time "
+            "follows the stamps"
+        )
+    for name, stream in (("robot", robot), ("tip", tip)):
+        if stream.rate_hz() < SLOW_HZ:
+            warnings.append(
+                f"the {name} comes at only {stream.rate_hz():.0f} Hz, so quick motion is lost; "
+                "raise its rate"
+            )
+    if cleaned.middle and any(recording.middle is None for recording in recordings):
+        warnings.append("the middle marker is left out of pieces in which it is occluded for long")
+    kept_s = sum(map(len, recordings)) * STEP_S
+    problem = plausibility.problem(recordings)
+    report = [_stream_line("robot", streams, robot), _stream_line("tip", streams, tip)]
+    if cleaned.middle:
+        report.append(_stream_line("middle", streams, cleaned.middle))
+    report.append(
+        f"clock:      offset removed: robot {robot.clock_offset_s + 0:+.3f} s, tip a further "
+        f"{tip.clock_offset_s + 0:+.3f} s; tip.delay {rig.tip_delay:.3f} s"
+    )
+    if rig is not given:
+        report.append("mocap:      its transform is taken from TF")
+    report.append(
+        f"kept:       {kept_s:.1f} s of {np.ptp(robot.time_s):.1f} s; pieces: {len(recordings)}"
+    )
+    report += _motion_lines(recordings)
+    report += [f"warning:    {warning}" for warning in warnings]
+    if problem:
+        report.append(f"warning:    PHYSICAL CHECK FAILED: {problem}")
+    else:
+        report.append("check:      passed")
+    return Conversion(recordings, report, problem)

@@ -1,0 +1,151 @@
+"""How far the general network's forecasts miss the recordings, and the fit that reduces that."""
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from prb_net_ros.estimation.least_squares import solve
+from prb_net_ros.fitting.rod_search.estimate import RodEstimate
+from prb_net_ros.fitting.rod_search.rests import Rests
+from prb_net_ros.fitting.rod_search.unknowns import (
+    HIGHEST_SET_UP,
+    LOWEST_SET_UP,
+    MAX_DELAY_S,
+    SetUp,
+    prior_mean,
+)
+from prb_net_ros.fitting.rod_search.windows import Batch, WindowPool, WindowShape
+from prb_net_ros.geometry.motion import STEP_S, Motion
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.network.backpropagation import ForwardPass
+
+# Errors are correlated in time: this many of each window count as independent, and of each rest.
+_INDEPENDENT_ERRORS = 6
+# No residual is taken to be smaller than these. Friction leaves a rest that uncertain.
+_MOTION_NOISE_M = 1e-4
+_REST_NOISE_M = 0.002
+# So many rounds of settling find a rest well enough for a search.
+_SETTLING_ROUNDS = 2
+# A fit ends once a step lowers its cost by less than this fraction.
+_TOLERANCE = 0.01
+# A window needs this margin if the marker's delay is unknown.
+_DELAY_MARGIN_ROWS = round(MAX_DELAY_S / STEP_S) + 2
+
+
+def _robust_weights(errors_m: Array, noise_m: float) -> Array:
+    """Return weights under which a large error costs its size, and not its square."""
+    sizes_m = np.linalg.norm(errors_m, axis=-1, keepdims=True)
+    typical_m = sizes_m.sum() / max(sizes_m.size, 1) + noise_m
+    return np.asarray(1 / np.sqrt((sizes_m + typical_m) * typical_m))
+
+
+def _turned(tip: Array, rotation: Array) -> Array:
+    """Return positions and velocities `[..., 6]` after a rotation."""
+    return np.asarray(tip @ np.kron(np.eye(2), rotation.T))
+
+
+def rest_errors_m(rests: Rests, estimate: RodEstimate, stride: int | None = None) -> Array:
+    """Return `[rest, xyz]`: where the estimate's tip rests, minus where the tip was measured."""
+    return rests.errors_m(estimate.tracker(stride), _SETTLING_ROUNDS)
+
+
+class ForecastResiduals:
+    """Forecasts over a fixed set of windows, for any values of the unknowns.
+
+    Args:
+        pool: The recordings.
+        shape: Of each window.
+        count: How many windows.
+        has_unknown_delay: Whether the windows must leave room to shift the marker in time.
+        rests: Fitted together with the windows. They must be under the right calibration.
+    """
+
+    def __init__(
+        self,
+        pool: WindowPool,
+        shape: WindowShape,
+        count: int,
+        has_unknown_delay: bool,
+        rests: Rests | None = None,
+    ) -> None:
+        self._pool = pool
+        self._shape = shape
+        self._rests = rests
+        margin_rows = _DELAY_MARGIN_ROWS if has_unknown_delay else 0
+        self._rows = pool.evenly_spaced(shape, count, margin_rows)
+        self._base = pool.base[self._rows]
+        self._cached_for: list[float] = []
+        self._cached_batch: Batch | None = None
+
+    def _batch(self, set_up: SetUp) -> Batch:
+        """Return the windows under the set-up's calibration, which seldom changes between calls."""
+        calibration = np.hstack([*set_up.rig, set_up.robot_tilt_rad]).tolist()
+        if self._cached_batch is None or calibration != self._cached_for:
+            self._cached_batch = Batch.of(*self._corrected(set_up), self._shape)
+            self._cached_for = calibration
+        return self._cached_batch
+
+    def _corrected(self, set_up: SetUp) -> tuple[Motion, Array]:
+        rig = set_up.rig
+        whole_rows, fraction = divmod(rig.delay_s / STEP_S, 1)
+        rows = self._rows + int(whole_rows)
+        tip = self._pool.tip[rows]
+        if fraction:
+            tip = tip + fraction * (self._pool.tip[rows + 1] - tip)
+        tip = _turned(tip, Rotation.from_rotvec(rig.mocap_turn_rad).as_matrix())
+        tip[..., :3] += rig.mocap_shift_m
+        base = self._base.attach((*rig.mount_m.tolist(), 0.0, 0.0, 0.0, 1.0))
+        if not set_up.robot_tilt_rad.any():
+            return base, tip
+        tilt = Rotation.from_rotvec([*set_up.robot_tilt_rad, 0]).as_matrix()
+        tilted_base = Motion(
+            position=base.position @ tilt.T,
+            rotation=tilt @ base.rotation,
+            velocity=base.velocity @ tilt.T,
+            angular_velocity=base.angular_velocity @ tilt.T,
+            acceleration=base.acceleration @ tilt.T,
+            angular_acceleration=base.angular_acceleration @ tilt.T,
+        )
+        return tilted_base, _turned(tip, tilt)
+
+    def _errors_m(self, estimate: RodEstimate) -> Array:
+        """Return forecast minus measurement, on every other step from the last one seen."""
+        batch = self._batch(estimate.set_up)
+        net = estimate.tracker(self._shape.stride)
+        tip_m = ForwardPass(net, batch.inputs, batch.observation).tip
+        return np.asarray((tip_m - batch.tip_m)[self._shape.observed - 1 :: 2])
+
+    def _rest_errors_m(self, estimate: RodEstimate) -> Array:
+        if self._rests is None:
+            return np.empty((0, 3))
+        return rest_errors_m(self._rests, estimate, self._shape.stride)
+
+    def scored(self, estimate: RodEstimate) -> RodEstimate:
+        """Return the estimate with its residual on these windows."""
+        distances_m = np.linalg.norm(self._errors_m(estimate), axis=-1)
+        return estimate._replace(residual_m=float(distances_m.mean()))
+
+    def improve(self, estimate: RodEstimate, sigmas: SetUp, max_evaluations: int) -> RodEstimate:
+        """Return the estimate after a least-squares fit within the family's bounds, scored."""
+        errors_m = self._errors_m(estimate)
+        weights = _robust_weights(errors_m, _MOTION_NOISE_M)
+        weights *= np.sqrt(_INDEPENDENT_ERRORS / len(errors_m))
+        rest_weights = _robust_weights(self._rest_errors_m(estimate), _REST_NOISE_M)
+        rest_weights *= np.sqrt(_INDEPENDENT_ERRORS)
+
+        def residuals(set_up: SetUp) -> Array:
+            trial = estimate._replace(set_up=set_up)
+            in_motion = self._errors_m(trial) * weights
+            at_rest = self._rest_errors_m(trial) * rest_weights
+            return np.concatenate([in_motion.ravel(), at_rest.ravel()])
+
+        solution = solve(
+            residuals,
+            estimate.set_up,
+            prior_mean(estimate.parameters),
+            sigmas,
+            max_evaluations=max_evaluations,
+            tolerance=_TOLERANCE,
+            lowest=LOWEST_SET_UP,
+            highest=HIGHEST_SET_UP,
+        )
+        return self.scored(estimate._replace(set_up=solution.values, solution=solution))

@@ -1,0 +1,1 @@
+"""`Predictor`: stamped samples in, forecasts out. It knows no ROS and reads no clock."""

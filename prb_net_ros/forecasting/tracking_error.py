@@ -1,0 +1,208 @@
+"""Predicting how far the arm will be from its joint plan, from the rod's present swing on."""
+
+import math
+from collections.abc import Generator
+from typing import NamedTuple
+
+import numpy as np
+
+from prb_net_ros.arm.arm import Arm
+from prb_net_ros.arm.interpolation import cubic_through
+from prb_net_ros.arm.trajectory import Trajectory
+from prb_net_ros.compliance.loaded_arm import LoadedArm, joint_errors, step_means, with_swing
+from prb_net_ros.forecasting.base_motion.continuations.damped import COAST
+from prb_net_ros.forecasting.base_motion.filtered_robot import FilteredRobot
+from prb_net_ros.forecasting.observer import Observer
+from prb_net_ros.forecasting.open_loop import OpenLoopObserver
+from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.network.model import Model
+from prb_net_ros.settings import Rig
+
+# The prediction is made anew this often, and also if the plan's timing shifts by this much.
+REFRESH_S = 0.16
+_MAX_SHIFT_S = 0.02
+# It reaches this far beyond what was asked for, so that it serves until the next one.
+_SPARE_S = 0.36
+# The arm forgets its own state within this time.
+_LAG_MEMORY_S = 0.4
+# A larger step between two commands is an error in their timing.
+_MAX_STEP_RAD = 0.05
+
+
+class _Prediction(NamedTuple):
+    """The arm's `states[time, 20]` under `command`, and the `error` of the reported frame."""
+
+    command: Trajectory
+    times_s: Array
+    states: Array
+    error: Trajectory
+
+    def serves(self, command: Trajectory, now_s: float, until_s: float) -> bool:
+        """Return whether it is for that plan at nearly that timing, and reaches far enough."""
+        old = self.command
+        if old.joints is not command.joints or until_s > self.times_s[-1]:
+            return False
+        shift_s = (now_s - old.start_s) * old.pace - (now_s - command.start_s) * command.pace
+        return abs(shift_s) < _MAX_SHIFT_S
+
+    def state_at(self, time_s: float) -> Array:
+        """Return the state between two rows."""
+        place = (time_s - self.times_s[0]) / (self.times_s[1] - self.times_s[0])
+        row = min(int(place), len(self.times_s) - 2)
+        before, after = self.states[row : row + 2]
+        return np.asarray(before + (place - row) * (after - before))
+
+
+# A prediction takes longer than a forecast's period, so it yields between its stages.
+_Stages = Generator[None, None, _Prediction]
+
+
+def _finished(stages: _Stages) -> _Prediction:
+    """Run all stages at once."""
+    while True:
+        try:
+            next(stages)
+        except StopIteration as end:
+            prediction: _Prediction = end.value
+            return prediction
+
+
+class TrackingErrorPredictor:
+    """Keeps a prediction for the plan in force. `arm` is None while the arm is not modelled."""
+
+    def __init__(self) -> None:
+        self.arm: LoadedArm | None = None
+        self._set_up: tuple[object, ...] = ()
+        self._tool: Floats = poses.IDENTITY
+        self._prediction: _Prediction | None = None
+        self._refreshing: _Stages | None = None
+
+    def configure(self, rig: Rig, model: Model, arm: Arm, tool: Floats) -> None:
+        """Build the arm's model anew if any of these has changed."""
+        set_up = rig, model, arm, tool
+        if set_up != self._set_up:
+            self.arm = LoadedArm.of(rig, model, arm, poses.compose(tool, rig.mount))
+            self._set_up = set_up
+            self._tool = tool
+            self._prediction = None
+            self._refreshing = None
+
+    def update(
+        self,
+        command: Trajectory | None,
+        robot: FilteredRobot,
+        observer: Observer | OpenLoopObserver,
+        horizon_s: float,
+    ) -> Trajectory | None:
+        """Return the error under the plan in force, and keep it for forecasts.
+
+        A new plan is predicted at once. For a known one, the next prediction is left to `work`.
+        """
+        if self.arm is None or command is None or command.joints is None:
+            self._prediction = None
+            self._refreshing = None
+            return None
+        now_s = robot.time_s
+        ahead_s = horizon_s + _SPARE_S
+        kept = self._prediction
+        if kept is None or not kept.serves(command, now_s, now_s):
+            kept = _finished(self._predict(self.arm, command, robot, observer, ahead_s))
+            self._prediction = kept
+            self._refreshing = None
+        elif self._refreshing is None and now_s >= kept.times_s[0] + REFRESH_S:
+            self._refreshing = self._predict(self.arm, command, robot, observer, ahead_s)
+        return kept.error
+
+    def has_work(self) -> bool:
+        """Return whether the next prediction is under way."""
+        return self._refreshing is not None
+
+    def work(self) -> None:
+        """Do one stage of the next prediction, so that no sample waits for all of it."""
+        assert self._refreshing is not None
+        try:
+            next(self._refreshing)
+        except StopIteration as end:
+            self._prediction = end.value
+            self._refreshing = None
+
+    def along(
+        self,
+        command: Trajectory | None,
+        robot: FilteredRobot,
+        observer: Observer | OpenLoopObserver,
+        ahead_s: float,
+    ) -> Trajectory | None:
+        """Return the error under any plan or batch of plans, so far ahead. Changes nothing."""
+        if self.arm is None or command is None or command.joints is None:
+            return None
+        ahead_s += 2 * observer.model.card.step_s
+        kept = self._prediction
+        if kept and kept.serves(command, robot.time_s, robot.time_s + ahead_s):
+            return kept.error
+        return _finished(self._predict(self.arm, command, robot, observer, ahead_s)).error
+
+    def _arm_state(self, arm: LoadedArm, command: Trajectory, now_s: float, step_s: float) -> Array:
+        """Return the model's state now, relative to this command."""
+        kept = self._prediction
+        if kept and not kept.times_s[0] <= now_s <= kept.times_s[-1]:
+            kept = None
+        if kept and kept.command.joints is command.joints:
+            return kept.state_at(now_s)
+
+        # A plan that is found under way has already made the arm lag.
+        under_way_s = max(now_s - command.start_s, 0.0)
+        remembered_s = min(under_way_s, _LAG_MEMORY_S)
+        steps = math.ceil(remembered_s / step_s - 0.5)
+        times_s = now_s - step_s * np.arange(steps, -1, -1)
+        joints = command.command_at(times_s).mean(2, keepdims=True)
+        first_rad = joints[0, 0, 0]
+        if kept is None:
+            state = arm.resting_state(first_rad)
+        else:
+            state = kept.state_at(now_s)
+            # MoveIt plans from the measured joints, so the command steps down by the arm's sag.
+            before_rad = kept.command.command_at(times_s[:1])[0, 0, 0]
+            if abs(before_rad - first_rad).max() < _MAX_STEP_RAD:
+                state = arm.after_step(state, before_rad, first_rad)
+        if steps == 0:
+            return state
+        return np.asarray(arm.run(joints, step_s, state)[-1, 0])
+
+    def _predict(
+        self,
+        arm: LoadedArm,
+        command: Trajectory,
+        robot: FilteredRobot,
+        observer: Observer | OpenLoopObserver,
+        ahead_s: float,
+    ) -> _Stages:
+        now_s = robot.time_s
+        step_s = observer.model.card.step_s
+        times_s = now_s + step_s * np.arange(math.ceil(ahead_s / step_s) + 1)
+        joints = command.command_at(times_s)
+        mean_rad = joints[0].mean(1)
+
+        # The arm's state goes on from the last prediction, and the rod's comes from the network.
+        start = self._arm_state(arm, command, now_s, step_s)
+        base_at = robot.base_at(COAST)
+        rod = observer.roll_out(base_at, now_s, 1)
+        start = with_swing(arm, start, mean_rad[0], base_at, now_s, rod)
+        yield
+
+        middles = step_means(joints, step_s)
+        steps = arm.steps_along(middles, step_s)
+        yield
+
+        forces = arm.forces_along(middles)
+        states = steps.run(forces, step_s * middles[1], start, arm.friction_n_m)
+        yield
+
+        # The pose's error is J e, and so its rate is J ė + J̇ e.
+        jacobians = arm.arm.pose_jacobians(mean_rad, self._tool)
+        errors_rad, rates_rad_s = joint_errors(states)
+        rates = rates_rad_s @ jacobians + errors_rad @ np.gradient(jacobians, step_s, axis=0)
+        error = cubic_through(times_s, errors_rad @ jacobians, rates)
+        return _Prediction(command, times_s, states[:, 0], error)

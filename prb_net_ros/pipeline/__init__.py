@@ -1,1 +1,0 @@
-"""The live pipeline: stamped samples in, forecasts out. It knows no ROS and reads no clock."""

@@ -1,0 +1,1 @@
+"""All that writes or checks a motion of the arm."""

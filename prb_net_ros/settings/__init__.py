@@ -1,0 +1,43 @@
+"""Every parameter with its check, and the files that hold parameters."""
+
+from prb_net_ros.settings.definitions import (
+    AUTO,
+    CALIBRATION,
+    CONTINUATIONS,
+    DEFAULT_FRAME,
+    DEFAULT_MODEL,
+    FIELDS,
+    FIXED_CONTINUATIONS,
+    MAX_ROD_KG,
+    MAX_TIP_DELAY_S,
+    OWN_PLAN_TOPICS,
+    POSE_TOPIC,
+    Kind,
+    RecorderSettings,
+    Rig,
+    Settings,
+    from_parameters,
+    misspelling,
+    parameter_name,
+)
+
+__all__ = [
+    "AUTO",
+    "CALIBRATION",
+    "CONTINUATIONS",
+    "DEFAULT_FRAME",
+    "DEFAULT_MODEL",
+    "FIELDS",
+    "FIXED_CONTINUATIONS",
+    "MAX_ROD_KG",
+    "MAX_TIP_DELAY_S",
+    "OWN_PLAN_TOPICS",
+    "POSE_TOPIC",
+    "Kind",
+    "RecorderSettings",
+    "Rig",
+    "Settings",
+    "from_parameters",
+    "misspelling",
+    "parameter_name",
+]
