@@ -1,45 +1,44 @@
-"""`prb-net send` against real rclpy action servers."""
+"""`prb-net send` against the simulated lab, over DDS."""
 
+import re
 import signal
 import subprocess
 
+import numpy as np
 import pytest
 
 pytest.importorskip("rclpy", reason="needs ROS 2 or the standalone extra")
+pytest.importorskip("mujoco", reason="needs MuJoCo")
 
 from action_msgs.msg import GoalStatusArray
-from rcl_interfaces.srv import SetParameters
-from rclpy.parameter import Parameter
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from sensor_msgs.msg import JointState
 from trajectory_msgs.msg import JointTrajectory
 
 from prb_net_ros.arm.arm import joint_names
 from prb_net_ros.common.files import shipped
 from prb_net_ros.messages.goals import format_goal
+from prb_net_ros.planning.excitation import READY_RAD
 from prb_net_ros.ros.wire.preview import joint_trajectory
 from support import interfaces
 from support.goals import one_joint
 
 pytestmark = pytest.mark.skipif(not interfaces.ARE_BUILT, reason="run `make test` first")
-SHORT = one_joint(1, (0, 0), (0.7, 0.2))
+NAMES = joint_names("panda_")
+SHORT = one_joint(1, (0, 0), (1.2, 0.2))
+QUICK = one_joint(1, (0, 0), (4, 1.5))
 LONG = one_joint(1, (0, 0), (30, 0.8))
 
 
-def start_arm(lab, name="arm_controller", **parameters):
-    arm = lab.start(
-        parameters=parameters,
-        ros_args=["-r", f"__node:={name}"],
-        module="support.action_servers",
-        env=interfaces.environment("control", "mocap"),
-    )
-    lab.until(lambda: lab.node.count_publishers(f"{name}/follow_joint_trajectory/_action/status"))
-    return arm
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 @pytest.fixture
 def send(lab, tmp_path):
     def start(plan, *options, other=None):
         if plan is not None:
-            (tmp_path / "goal.yaml").write_text(format_goal(joint_names("panda_"), plan, other))
+            (tmp_path / "goal.yaml").write_text(format_goal(NAMES, plan, other))
             options = (tmp_path / "goal.yaml", *options)
         env = interfaces.environment("control", "mocap")
         return lab.start("send", *options, env=env, stdin=subprocess.PIPE)
@@ -47,58 +46,80 @@ def send(lab, tmp_path):
     return start
 
 
-def ended(lab, sender):
-    lab.until(lambda: sender.poll() is not None)
-    assert "Traceback" not in sender.output
-    return sender.returncode
-
-
 def answer(lab, sender, text):
     lab.until(lambda: "[y/N]" in sender.output)
     sender.stdin.write(text)
     sender.stdin.close()
-    return ended(lab, sender)
+    return lab.ended(sender)
 
 
-def test_it_finds_the_controller_asks_and_runs_the_goal_but_not_twice(lab, send):
-    start_arm(lab, "other_controller", joints=f"[{','.join(joint_names('left_'))}]")
-    arm = start_arm(lab)
+def joints_now(lab):
+    heard = lab.listen(JointState, "joint_states")
+    lab.until(lambda: heard)
+    return np.array(heard[-1].position)
+
+
+def test_it_asks_and_runs_the_goal_but_not_twice(lab, send):
+    arm = lab.start_arm()
     sender = send(SHORT, other={"path_tolerance": [{"name": "panda_joint1", "position": 1}]})
     assert answer(lab, sender, b"y\n") == 0
-    assert "arm_controller will move the arm for 0.70 s" in sender.output
+    assert "panda_arm_controller will move the arm for 1.20 s" in sender.output
     assert "panda_joint1 by up to 0.200 rad" in sender.output
     assert "running: " in sender.output
-    assert arm.output == "tolerances [1.0]\nstarted 2 points to 0.20\nreached\n"
+    assert arm.output == "started 2 points to 0.20\nreached\n"
 
     stale = send(SHORT, "--yes")
-    assert ended(lab, stale) == 1
+    assert lab.ended(stale) == 1
     assert "not at the goal's start: joint 1 is at 0.200" in stale.output
     assert arm.output.count("started") == 1
 
 
+@pytest.mark.slow
+def test_it_passes_over_the_controller_of_other_joints(lab, send):
+    others = f"[{','.join(joint_names('left_'))}]"
+    lab.start_arm("stiff", name="other", joints=others, remap="joint_states:=other_states")
+    arm = lab.start_arm("stiff")
+    lab.node.create_publisher(JointState, "external_joint_torques", 1)
+    assert lab.ended(send(SHORT, "--yes")) == 0
+    assert "reached" in arm.output
+
+
 def test_it_checks_again_after_the_answer(lab, send):
-    arm = start_arm(lab)
+    arm = lab.start_arm()
+    commands = lab.node.create_publisher(
+        JointTrajectory, "panda_arm_controller/joint_trajectory", 1
+    )
     sender = send(SHORT)
-    lab.until(lambda: "[y/N]" in sender.output)
-    push = Parameter("push_rad", value=0.05).to_parameter_msg()
-    lab.call("arm_controller/set_parameters", SetParameters, parameters=[push])
-    lab.pause(0.1)
+    lab.until(lambda: "[y/N]" in sender.output and commands.get_subscription_count())
+    commands.publish(joint_trajectory(one_joint(1, (0, 0), (0.5, 0.05)), NAMES))
+    lab.until(lambda: "reached" in arm.output)
     assert answer(lab, sender, b"y\n") == 1
     assert "not at the goal's start" in sender.output
-    assert not arm.output
+    assert arm.output.count("started") == 1
 
 
-@pytest.mark.parametrize(
-    "number",
-    [signal.SIGINT, signal.SIGTERM, pytest.param(signal.SIGHUP, marks=pytest.mark.slow)],
-)
+@pytest.mark.parametrize("number", [signal.SIGINT, slow(signal.SIGTERM), slow(signal.SIGHUP)])
 def test_a_signal_cancels_the_goal(number, lab, send):
-    arm = start_arm(lab)
-    sender = send(LONG, "--yes", "--controller", "arm_controller")
+    arm = lab.start_arm()
+    sender = send(LONG, "--yes", "--controller", "panda_arm_controller")
     lab.until(lambda: "started" in arm.output)
     assert sender.end(number) == 130
-    assert arm.output.endswith("cancelled\n")
+    assert "cancelled" in arm.output
+    assert arm.output.count("started") == 1
     assert "the goal was cancelled" in sender.output
+    assert "the arm stopped at" in sender.output
+
+
+@pytest.mark.slow
+def test_a_signal_just_after_the_answer_sends_nothing(lab, send):
+    arm = lab.start_arm()
+    sender = send(SHORT)
+    lab.until(lambda: "[y/N]" in sender.output)
+    sender.stdin.write(b"y\n")
+    sender.stdin.flush()
+    lab.pause(0.05)
+    assert sender.end() == 130
+    assert not arm.output
 
 
 @pytest.mark.slow
@@ -106,7 +127,7 @@ def test_a_signal_cancels_the_goal(number, lab, send):
     ("text", "cause"), [(b"n\n", "not yes"), (b"\n", "not yes"), (b"", "--yes")]
 )
 def test_only_a_yes_moves_the_arm(text, cause, lab, send):
-    arm = start_arm(lab)
+    arm = lab.start_arm()
     sender = send(SHORT)
     assert answer(lab, sender, text) == 1
     assert cause in sender.output
@@ -114,27 +135,58 @@ def test_only_a_yes_moves_the_arm(text, cause, lab, send):
 
 
 @pytest.mark.parametrize(
-    ("behaviour", "cause"),
+    ("parameters", "cause"),
     [
-        ("inactive", "rejected the goal. It is inactive"),
-        ("drifts", "nothing was sent: the arm is moving"),
-        pytest.param("aborts", "the arm left the path's tolerance", marks=pytest.mark.slow),
-        pytest.param("never_ends", "has not finished the goal", marks=pytest.mark.slow),
+        ({"fault": "inactive"}, "rejected the goal. It is inactive"),
+        slow({"fault": "drifts"}, "nothing was sent: the arm is moving"),
+        slow({"fault": "never_ends"}, "has not finished the goal"),
+        slow({"interpolation_method": "none"}, "nothing was sent: .* would jump from point"),
     ],
 )
-def test_a_goal_that_does_not_succeed_is_an_error(behaviour, cause, lab, send):
-    start_arm(lab, behaviour=behaviour)
+def test_a_goal_that_does_not_succeed_is_an_error(parameters, cause, lab, send):
+    lab.start_arm("stiff", **parameters)
     sender = send(SHORT, "--yes")
-    assert ended(lab, sender) == 1
-    assert cause in sender.output
+    assert lab.ended(sender) == 1
+    assert re.search(cause, sender.output)
+
+
+@pytest.mark.slow
+def test_the_goals_tolerances_reach_the_controller(lab, send):
+    lab.start_arm()
+    tolerance = {"name": "panda_joint6", "position": 0.001}
+    sender = send(SHORT, "--yes", other={"path_tolerance": [tolerance]})
+    assert lab.ended(sender) == 1
+    assert "the arm left the path's tolerance" in sender.output
+
+
+def halted_in_a_reflex(lab, arm, sender):
+    """Return the time that the cancel took by the lab's own clock, and where the arm stopped."""
+    lab.until(lambda: "running: 1." in sender.output)
+    lab.call("prb_net_sim/reflex")
+    assert lab.ended(sender) == 1
+    assert "reflex" in sender.output
+    reflex_s, cancelled_s = map(float, re.findall(r" at ([\d.]+)", arm.output)[:2])
+    told_rad = re.search("stopped at the joint angles (.*)", sender.output)[1].split()
+    return cancelled_s - reflex_s, np.array(told_rad, float)
+
+
+@pytest.mark.parametrize("fault", ["none", slow("keeps_setpoint"), slow("no_reference")])
+def test_a_reflex_cancels_the_goal_and_leaves_nothing_to_lunge_to(fault, lab, send):
+    arm = lab.start_arm("stiff" if fault == "no_reference" else "soft", fault=fault)
+    delay_s, told_rad = halted_in_a_reflex(lab, arm, send(QUICK, "--yes"))
+    assert delay_s < 0.3
+    np.testing.assert_allclose(joints_now(lab), told_rad, atol=0.003)
+    lab.call("prb_net_sim/recover")
+    lab.pause(1.0)
+    assert joints_now(lab)[0] == pytest.approx(told_rad[0], abs=0.005)
 
 
 def test_a_controller_that_dies_is_an_error(lab, send):
-    arm = start_arm(lab)
+    arm = lab.start_arm()
     sender = send(LONG, "--yes")
     lab.until(lambda: "running: 1." in sender.output)
     arm.kill()
-    assert ended(lab, sender) == 1
+    assert lab.ended(sender) == 1
     assert "died" in sender.output
     assert "CHECK THAT THE ARM STANDS" in sender.output
 
@@ -142,23 +194,40 @@ def test_a_controller_that_dies_is_an_error(lab, send):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("names", "cause"),
-    [((), "no trajectory controller was found"), (("one", "two"), "give --controller")],
+    [
+        ((), "no trajectory controller was found"),
+        (("one", "two"), "give --controller"),
+        (("same", "same"), "2 servers are called"),
+    ],
 )
 def test_no_controller_or_two(names, cause, lab, send):
-    arms = [start_arm(lab, name) for name in names]
+    arms = [lab.start_arm("stiff", name=name) for name in names]
     sender = send(SHORT, "--yes")
-    assert ended(lab, sender) == 1
+    assert lab.ended(sender) == 1
     assert cause in sender.output
     assert not any(arm.output for arm in arms)
 
 
 @pytest.mark.slow
 def test_a_controller_that_does_not_tell_its_joints_is_not_passed_over(lab, send):
-    arm = start_arm(lab)
+    arm = lab.start_arm()
     lab.node.create_publisher(GoalStatusArray, "mute/follow_joint_trajectory/_action/status", 1)
     sender = send(SHORT, "--yes")
-    assert ended(lab, sender) == 1
-    assert "mute may have these joints; give --controller" in sender.output
+    assert lab.ended(sender) == 1
+    assert re.search("mute.* may have these joints; give --controller", sender.output)
+    assert not arm.output
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("topic", ["franka/joint_states", "joint_states"])
+def test_joint_states_that_disagree_are_refused(topic, lab, send):
+    arm = lab.start_arm()
+    publisher = lab.node.create_publisher(JointState, topic, 1)
+    elsewhere = JointState(name=NAMES, position=[0.9, *READY_RAD[1:]])
+    lab.node.create_timer(0.02, lambda: publisher.publish(elsewhere))
+    sender = send(SHORT, "--yes")
+    assert lab.ended(sender) == 1
+    assert "disagree on where the arm is" in sender.output
     assert not arm.output
 
 
@@ -173,13 +242,13 @@ def announce(lab):
         lab.until(publisher.get_subscription_count)
         lab.status("robot", lambda status: not status["faults"])
         for plan in plans:
-            publisher.publish(joint_trajectory(plan, joint_names("panda_")))
+            publisher.publish(joint_trajectory(plan, NAMES))
 
     return publish
 
 
 def test_through_moveit_it_runs_all_of_what_is_shown_and_nothing_older(lab, send, announce):
-    arm = start_arm(lab)
+    arm = lab.start_arm("stiff", "moveit")
     announce(SHORT)
     sender = send(None)
     lab.until(lambda: "[y/N]" in sender.output)
@@ -189,7 +258,7 @@ def test_through_moveit_it_runs_all_of_what_is_shown_and_nothing_older(lab, send
     assert not arm.output
 
     sender = send(None, "--yes")
-    assert ended(lab, sender) == 0
+    assert lab.ended(sender) == 0
     points, last_rad = arm.output.split()[1:5:3]
     assert int(points) > 10
     assert last_rad == "0.30"
@@ -197,18 +266,33 @@ def test_through_moveit_it_runs_all_of_what_is_shown_and_nothing_older(lab, send
 
 @pytest.mark.slow
 def test_through_moveit_a_signal_presses_stop(lab, send, announce):
-    arm = start_arm(lab)
+    arm = lab.start_arm("stiff", "moveit")
     announce(one_joint(1, (0, 0), (8, 0.8)))
     sender = send(None, "--yes")
     lab.until(lambda: "started" in arm.output)
     assert sender.end() == 130
-    assert arm.output.endswith("stopped\n")
+    assert "stopped\n" in arm.output
 
 
 @pytest.mark.slow
-def test_through_moveit_the_nodes_refusal_is_passed_on(lab, send, announce):
-    start_arm(lab)
-    announce(one_joint(4, (0, -2.356), (4, 0.2)))
+def test_through_moveit_a_reflex_cancels_the_goal(lab, send, announce):
+    arm = lab.start_arm("stiff", "moveit")
+    announce(QUICK)
+    delay_s, _ = halted_in_a_reflex(lab, arm, send(None, "--yes"))
+    assert delay_s < 0.3
+
+
+@pytest.mark.slow
+def test_through_moveit_only_our_nodes_refusal_is_passed_on(lab, send, announce):
+    lab.start_arm("stiff", "moveit")
+    reports = lab.node.create_publisher(DiagnosticArray, "/diagnostics", 1)
+    values = [KeyValue(key="preview", value="refused"), KeyValue(key="preview_warning", value="no")]
+    other = DiagnosticStatus(name="left/prb_net: plan", hardware_id="left/prb_net", values=values)
+    lab.node.create_timer(0.05, lambda: reports.publish(DiagnosticArray(status=[other])))
     sender = send(None, "--yes")
-    assert ended(lab, sender) == 1
+    lab.until(lambda: "press Plan" in sender.output)
+    lab.pause(1.0)
+    assert sender.poll() is None
+    announce(one_joint(4, (0, -2.356), (4, 0.2)))
+    assert lab.ended(sender) == 1
     assert "joint 4 reaches 0.2000 rad" in sender.output

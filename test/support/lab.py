@@ -16,6 +16,7 @@ from rclpy.signals import SignalHandlerOptions
 from std_srvs.srv import Trigger
 
 from prb_net_ros.ros.process import executor_for
+from support import interfaces
 from support.data import ROOT
 from support.services import call
 
@@ -69,6 +70,29 @@ class Lab:
         )
         self.children.append(Child(command, env=env, stdin=stdin))
         return self.children[-1]
+
+    def start_arm(self, *flags, name="panda_arm_controller", remap=None, **parameters):
+        """Start `support.faulty_lab`, and wait until its controller is there."""
+        status = f"{name}/follow_joint_trajectory/_action/status"
+        before = self.node.count_publishers(status)
+        ros_args = ["-r", f"panda_arm_controller:__node:={name}"]
+        if remap:
+            ros_args += ["-r", remap]
+        arm = self.start(
+            *flags,
+            parameters=parameters,
+            ros_args=[*ros_args, "--log-level", "warn"],
+            module="support.faulty_lab",
+            env=interfaces.environment("control", "mocap"),
+        )
+        self.until(lambda: self.node.count_publishers(status) > before)
+        return arm
+
+    def ended(self, child, timeout_s=60):
+        """Wait for a child to end by itself, and return its exit code."""
+        self.until(lambda: child.poll() is not None, timeout_s)
+        assert "Traceback" not in child.output
+        return child.returncode
 
     def listen(self, kind, topic):
         heard = Heard(kind)

@@ -46,11 +46,14 @@ class LiveArm:
         arm = choose_arm_to_move(self.rig, self.joint_prefix)
         return Compliance(arm, gains, commands_position, self.rig.rod_mass)
 
-    def reading(self) -> Reading:
-        """Return the newest joints: the controller's own, which match its reference in time."""
+    def reading(self, feedback: ControllerState | None = None) -> Reading:
+        """Return the newest joints: the controller's own, which match its reference in time.
+
+        A running goal's `feedback` serves for a controller that publishes no state.
+        """
         sample = self.topic.samples[-1]
         time_s = sample.stamp_s or sample.arrival_s
-        state = self.controller_state()
+        state = self.controller_state() or feedback
         if state is None:
             return Reading(time_s, sample.joints_rad)
         if state.measured_rad is None:

@@ -40,6 +40,25 @@ class ControllerState(NamedTuple):
     speed_scale: float
 
 
+def read_state(
+    message: Any, reference: Any, measured: Any, joint_prefix: str
+) -> ControllerState | None:
+    """Return a controller's state or a goal's feedback, whose two points have different names."""
+    try:
+        order = arm_indices(list(message.joint_names), joint_prefix)
+    except MessageError:
+        return None
+    if order is None or (reference_rad := _of_the_arm(reference, order)) is None:
+        return None
+    return ControllerState(
+        stamp_s=seconds(message.header.stamp),
+        reference_rad=reference_rad,
+        measured_rad=_of_the_arm(measured, order),
+        # Only some messages have this field, and a controller without scaling leaves it at 0.
+        speed_scale=getattr(message, "speed_scaling_factor", 1.0) or 1.0,
+    )
+
+
 def _of_the_arm(point: Any, order: list[int]) -> Array | None:
     positions = np.array(point.positions)
     if len(positions) <= max(order) or not np.isfinite(positions[order]).all():
@@ -141,19 +160,7 @@ class Controller:
             message = deserialize_message(*self._newest_state)
         except Exception:  # rclpy has no one type for the bytes of another release's message.
             return None
-        try:
-            order = arm_indices(list(message.joint_names), joint_prefix)
-        except MessageError:
-            return None
-        if order is None or (reference_rad := _of_the_arm(message.reference, order)) is None:
-            return None
-        return ControllerState(
-            stamp_s=seconds(message.header.stamp),
-            reference_rad=reference_rad,
-            measured_rad=_of_the_arm(message.feedback, order),
-            # Humble's message has no such field, and a controller without scaling leaves it at 0.
-            speed_scale=getattr(message, "speed_scaling_factor", 1.0) or 1.0,
-        )
+        return read_state(message, message.reference, message.feedback, joint_prefix)
 
 
 class Controllers:

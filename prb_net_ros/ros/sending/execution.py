@@ -11,6 +11,7 @@ from prb_net_ros.common.errors import ControllerError
 from prb_net_ros.planning.safety.arm_state import is_moving
 from prb_net_ros.planning.safety.tracking import TrackingMonitor
 from prb_net_ros.ros.live_arm.arm import MAX_SILENCE_S, LiveArm
+from prb_net_ros.ros.live_arm.controller import ControllerState, read_state
 from prb_net_ros.ros.sending.routes import Route
 
 _ACCEPTANCE_S = 5.0
@@ -46,6 +47,7 @@ class Execution:
         self._route = route
         self._acceptance: Any = None
         self._result: Any = None
+        self._feedback: ControllerState | None = None
         self._feedback_s: float | None = None
         self._printed_s = -_LOG_PERIOD_S
 
@@ -95,8 +97,13 @@ class Execution:
         if failure or response.status != GoalStatus.STATUS_SUCCEEDED:
             raise ControllerError(f"the goal failed: {failure or 'it was aborted'}")
 
-    def _on_feedback(self, _: Any) -> None:
+    def _on_feedback(self, message: Any) -> None:
         self._feedback_s = time.monotonic()
+        feedback = message.feedback
+        # MoveIt's feedback has no points.
+        if hasattr(feedback, "desired"):
+            prefix = self._arm.joint_prefix
+            self._feedback = read_state(feedback, feedback.desired, feedback.actual, prefix)
 
     def _is_answered(self) -> bool:
         """Return whether the server has answered, and ask for the result once it has accepted."""
@@ -111,7 +118,7 @@ class Execution:
         last_s = self._arm.reading().time_s
         progress_s = 0.0
         while not self._spinner.wait_for(self._result.done, _CHECK_PERIOD_S):
-            reading = self._arm.reading()
+            reading = self._arm.reading(self._feedback)
             if self._arm.topic.is_stopped:
                 raise NotFollowingError("the robot reports a reflex or user stop")
             if fault := monitor.fault(reading):
