@@ -9,9 +9,11 @@ ifdef ROS_DISTRO
 RUN_PACKAGES := -r requirements-ros.txt -e '.[mujoco]'
 # The pytest plugins of ROS's launch_testing do not load under a newer pytest.
 TEST_PACKAGES := -r requirements-ros.txt -e '.[mujoco,test,lint]' 'pytest<8'
+REHEARSAL := .venv/.run
 else
 RUN_PACKAGES := -e '.[standalone,mujoco]'
 TEST_PACKAGES := -e '.[standalone,train,test,lint,wheel-tests]'
+REHEARSAL := .venv/.control_msgs
 endif
 
 # Tests without nodes fill the time that the nodes leave, and give way to them at once. Most of
@@ -19,10 +21,13 @@ endif
 IN_BACKGROUND := OPENBLAS_NUM_THREADS=1 XLA_FLAGS=--xla_backend_optimization_level=1 nice -n 19
 SIDE_BY_SIDE := --jobs=3 --output-sync --keep-going --no-print-directory
 
-.PHONY: demo test test-nodes test-logic test-more test-slow test-field-types test-humble lint venv
+.PHONY: demo rehearse test test-nodes test-logic test-more test-slow test-field-types test-humble lint venv
 
 demo: .venv/.run
 	$(BIN)/prb-net demo $(if $(DATA),"$$DATA") $(if $(LEARN),--learn)
+
+rehearse: $(REHEARSAL)
+	$(BIN)/python scripts/rehearse.py
 
 test: .venv/.test
 	$(BIN)/python test/support/interfaces.py
@@ -52,7 +57,7 @@ test-humble: .venv/humble/.test
 lint: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy prb_net_ros examples launch/*.py
+	$(BIN)/mypy prb_net_ros examples launch/*.py scripts/*.py
 	$(BIN)/lint-imports --no-cache
 
 # This runs every time. It makes the file anew only along with the environment.
@@ -64,6 +69,12 @@ PACKAGING := setup.py pyproject.toml requirements-ros.txt .venv/pyvenv.cfg
 .venv/.run: $(PACKAGING)
 	$(BIN)/pip install --quiet --use-pep517 $(RUN_PACKAGES)
 	@touch $@
+
+# No wheel has control_msgs, which `sim` and `send` need.
+.venv/.control_msgs: $(PACKAGING) test/support/interfaces.py
+	$(BIN)/pip install --quiet --use-pep517 -e '.[standalone,wheel-tests]'
+	$(BIN)/python test/support/interfaces.py --install control
+	@touch $@ .venv/.run
 
 .venv/.test: $(PACKAGING)
 	$(BIN)/pip install --quiet --use-pep517 --no-compile $(TEST_PACKAGES)

@@ -15,6 +15,7 @@ jobs:
       - run: sudo apt-get update && sudo apt-get install -y python3-dev python3-venv
       - run: make demo PYTHON=/usr/bin/python3
       - run: make test
+      - run: make rehearse
       # Only 22.04 has Humble's Python.
       - run: make lint test-more
         if: matrix.system == 'ubuntu-22.04'
@@ -39,7 +40,7 @@ jobs:
           apt-get update && apt-get install -y python3-venv && rosdep update
           rosdep install -y --from-paths src --ignore-src --skip-keys rviz2
           python3 -m venv --system-site-packages .venv
-          .venv/bin/pip install -r src/prb_net_ros/requirements-ros.txt
+          .venv/bin/pip install -r src/prb_net_ros/requirements-ros.txt mujoco
       - name: Build and test
         run: |
           source /opt/ros/${{ matrix.distribution }}/setup.bash

@@ -1,5 +1,7 @@
 """What the commands that write a motion learn from a running arm, and what they assume."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
@@ -8,13 +10,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from prb_net_ros.compliance.gains import Gains
-from prb_net_ros.compliance.loaded_arm import LoadedArm
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.planning.safety.arm_state import ArmState, worst_joint
 from prb_net_ros.planning.safety.compliance import MAX_FRICTION_N_M
 from prb_net_ros.settings import Settings
 
 if TYPE_CHECKING:
+    from prb_net_ros.compliance.loaded_arm import LoadedArm
     from prb_net_ros.ros.live_arm.controller import Controller
     from prb_net_ros.ros.live_arm.search import ArmSearch
 
@@ -87,7 +89,7 @@ class FoundArm(NamedTuple):
 
 
 @contextmanager
-def _search(settings: Settings, ros_arguments: Sequence[str]) -> Iterator["ArmSearch"]:
+def _search(settings: Settings, ros_arguments: Sequence[str]) -> Iterator[ArmSearch]:
     from rclpy.node import Node
 
     from prb_net_ros.ros.live_arm.search import ArmSearch
@@ -102,7 +104,7 @@ def _search(settings: Settings, ros_arguments: Sequence[str]) -> Iterator["ArmSe
             node.destroy_node()
 
 
-def _with_controller(given: Settings, prefix: str, controller: "Controller | None") -> FoundArm:
+def _with_controller(given: Settings, prefix: str, controller: Controller | None) -> FoundArm:
     source = "the gains that are given"
     if controller is None:
         if not given.has_gains:

@@ -1,9 +1,11 @@
 """Builds test-only packages with the drivers' message types, as real generated classes.
 
 All Franka drivers name their package `franka_msgs`, so each family gets a prefix of its own.
-Run this file to build them all, or the families that it is given. `make test` does.
+Run this file to build them; `make test` does. `--install FAMILY` builds only that one, and lets
+this Python import it with nothing sourced; `make rehearse` does that for `control_msgs`.
 """
 
+import argparse
 import hashlib
 import os
 import re
@@ -136,6 +138,7 @@ def build(family):
         "PATH": tools,
     }
     options = "-Wno-dev", "-DBUILD_TESTING=OFF", f"-DPython3_EXECUTABLE={sys.executable}"
+    options += ("-DCMAKE_INSTALL_RPATH=$ORIGIN",)
     command = ["colcon", "build", "--merge-install", "--cmake-args", *options]
     print(f"building the {family} messages", flush=True)
     done = subprocess.run(command, cwd=ROOT / family, env=env, capture_output=True, text=True)
@@ -159,6 +162,23 @@ def environment(*families):
     return env
 
 
+# ROS opens a message's libraries by name, and finds one that is already loaded.
+LOAD_LIBRARIES = """import ctypes
+import pathlib
+
+for library in pathlib.Path(__file__).parents[3].glob("lib*.so"):
+    ctypes.CDLL(str(library))
+"""
+
+
+def install(family):
+    """Put a family last on this Python's path, so that a sourced workspace still overrules it."""
+    packages = next((ROOT / family / "install").glob("**/*-packages"))
+    for package in packages.glob("*/__init__.py"):
+        package.write_text(LOAD_LIBRARIES)
+    Path(sysconfig.get_path("purelib"), f"{family}_interfaces.pth").write_text(f"{packages}\n")
+
+
 def require_build_tools():
     if not shutil.which("c++"):
         sys.exit("The tests build message packages, and need a C++ compiler: sudo apt install g++")
@@ -169,9 +189,14 @@ def require_build_tools():
 
 
 if __name__ == "__main__":
-    wanted = sys.argv[1:] or reversed(FAMILIES)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--install", choices=FAMILIES, metavar="FAMILY")
+    to_install = parser.parse_args().install
+    wanted = [to_install] if to_install else reversed(FAMILIES)
     if missing := [family for family in wanted if not stamp(family).exists()]:
         require_build_tools()
         point_wheels_at_this_python()
         with ThreadPoolExecutor(2) as pool:
             list(pool.map(build, missing))
+    if to_install:
+        install(to_install)

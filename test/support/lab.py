@@ -58,10 +58,18 @@ class Lab:
         rclpy.try_shutdown()
 
     def start(
-        self, *arguments, parameters=(), ros_args=(), module="prb_net_ros", env=None, stdin=None
+        self,
+        *arguments,
+        parameters=(),
+        ros_args=(),
+        module="prb_net_ros",
+        env=None,
+        stdin=None,
+        ros=True,
     ):
         command = [sys.executable, "-m", module, *map(str, arguments)]
-        command += ["--ros-args", "-r", f"__ns:={self.namespace}", *map(str, ros_args)]
+        if ros:
+            command += ["--ros-args", "-r", f"__ns:={self.namespace}", *map(str, ros_args)]
         for name, value in dict(parameters).items():
             command += ["-p", f"{name}:={value}"]
         env = dict(env or os.environ)
@@ -96,7 +104,9 @@ class Lab:
 
     def listen(self, kind, topic):
         heard = Heard(kind)
-        self.node.create_subscription(kind, topic, heard.raw.append, 100, raw=True)
+        heard.subscription = self.node.create_subscription(
+            kind, topic, heard.raw.append, 100, raw=True
+        )
         return heard
 
     def until(self, condition, timeout_s=60):
