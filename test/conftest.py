@@ -3,9 +3,11 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+from prb_net_ros.arm.known_arms import ARMS
 from prb_net_ros.cli.ros_commands import demo_recording
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import read_dataset
+from support.six_joints import SIX
 
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
 os.environ["ROS_DOMAIN_ID"] = str(60 + os.getpid() % 20)
@@ -54,6 +56,12 @@ def away_from_the_nodes(request, monkeypatch):
     """`retime` and `place` look for a controller, and must not find another test's."""
     if "realtime" not in request.keywords:
         monkeypatch.setenv("ROS_DOMAIN_ID", str(80 + os.getpid() % 20))
+
+
+@pytest.fixture
+def six_joints(monkeypatch):
+    """Makes `robot.arm: six` known."""
+    monkeypatch.setitem(ARMS, SIX.name, SIX)
 
 
 @pytest.fixture(scope="session")

@@ -15,7 +15,7 @@ import yaml
 
 import prb_net_ros
 from prb_net_ros import Finding, Forecast, Plan, Predictor, RetimedPlan, Settings
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.cli.main import build_parser, run
 from prb_net_ros.common.health import describe
 from prb_net_ros.evaluation.live import feed

@@ -1,31 +1,45 @@
-"""The supported arms: their kinematics, limits and joint names. A new arm is one more entry."""
+"""A serial arm of revolute joints: its links, names, limits and ready pose."""
 
-import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from prb_net_ros.arm import kinematics
+from prb_net_ros.arm.fast_flange import FastFlange
 from prb_net_ros.common.errors import MessageError
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 
-JOINTS = 7
 # A speed limit is never taken to be lower, so that a joint which stands at its end keeps it.
 CREEP_RAD_S = 1e-3
 _DIFFERENCE_STEP_RAD = 1e-6
-_JOINT_NAME = re.compile(r"(.*?)joint([1-7])")
-# Names of other makers' seven-joint arms, whose kinematics are certainly not a Franka's.
-_OTHER_MAKERS = re.compile(
-    r"iiwa|lbr|kuka|xarm|kinova|gen3|j2s7|sawyer|baxter|rizon|flexiv|yumi|realman|rm75|wam|diana"
-)
-# The name that Franka's newer descriptions give the Panda, to tell it from an FR3.
-_PANDA_ALONE = r"(?<![a-z])fer(?![a-z])"
-_POSE_TOPIC_NEEDED = (
-    "another arm needs its pose topic as robot.topic; for a Panda or an FR3, set robot.arm"
-)
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """A joint and the link that it turns, as a URDF describes them.
+
+    Attributes:
+        joint_name: The joint's name after the arm's prefix, such as "joint1".
+        origin: The link's frame in the one before it, at a joint angle of 0, as xyz xyzw.
+        axis: The joint's axis in the link's frame, as a unit vector.
+        mass_kg: The link's mass.
+        centre_m: Its centre of mass, in its frame.
+        inertia_kg_m2: Its 3×3 inertia about that centre, in its frame.
+        armature_kg_m2: The motor's inertia, as seen through its gear.
+        friction_n_m: The joint's dry friction.
+    """
+
+    joint_name: str
+    origin: Floats
+    axis: Floats
+    mass_kg: float
+    centre_m: Floats
+    inertia_kg_m2: Array
+    armature_kg_m2: float
+    friction_n_m: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,15 +62,25 @@ class BrakingCurve:
 
 @dataclass(frozen=True, eq=False)
 class Arm:
-    """A seven-joint arm. Limits are per joint, or linear then angular for the flange.
+    """All that is known of one kind of arm.
 
-    `alias` matches the joint names that drivers give it, and `joint_prefix` is their usual start.
+    Limits have one entry for each joint, or a linear and an angular one for the flange.
+
+    Attributes:
+        name: Its value of `robot.arm`.
+        alias: A pattern for the prefixes that drivers give its joints.
+        joint_prefix: The usual one of those.
+        links: From the base to the flange.
+        flange: The flange's frame in the last link's, as xyz xyzw.
+        ready_rad: A pose with room to move, at which motions start by default.
     """
 
     name: str
     alias: str
     joint_prefix: str
-    links: kinematics.Links
+    links: tuple[Link, ...]
+    flange: Floats
+    ready_rad: Floats
     position_min_rad: Array
     position_max_rad: Array
     speed_rad_s: Array
@@ -66,26 +90,20 @@ class Arm:
     flange_acceleration: Array
     braking_curves: tuple[BrakingCurve, ...] = ()
 
-    def flange_pose(self, joints_rad: Iterable[float]) -> tuple[float, ...]:
-        """Return the flange's pose in the robot's frame, as xyz xyzw."""
-        return kinematics.flange_pose(self.links, joints_rad)
+    @property
+    def joint_count(self) -> int:
+        """The number of joints."""
+        return len(self.links)
 
-    def flange_poses(self, joints_rad: Array) -> Array:
-        """Return `flange_pose` for `[..., joint]`. Smooth joints give continuous quaternions."""
-        return kinematics.flange_poses(self.links, joints_rad)
+    @cached_property
+    def armature_kg_m2(self) -> Array:
+        """Each joint's motor inertia."""
+        return np.array([link.armature_kg_m2 for link in self.links])
 
-    def flange_curve(self, joints: Array) -> Array:
-        """Map joints and their two derivatives, `[derivative, ..., joint]`, to the flange's."""
-        return kinematics.flange_curve(self.links, joints)
-
-    def pose_jacobians(self, joints_rad: Array, tool: Floats) -> Array:
-        """Return ∂ xyz xyzw / ∂ q of the frame at `tool` in the flange, as `[..., joint, 7]`."""
-        nudges_rad = _DIFFERENCE_STEP_RAD * np.eye(JOINTS + 1, JOINTS, -1)
-        flange = self.flange_poses(joints_rad[..., None, :] + nudges_rad)
-        position_m = flange[..., :3] + rotations.to_matrix(flange[..., 3:]) @ tool[:3]
-        xyzw = rotations.multiply(flange[..., 3:], np.array(tool[3:]))
-        poses = np.concatenate([position_m, xyzw], axis=-1)
-        return np.asarray((poses[..., 1:, :] - poses[..., :1, :]) / _DIFFERENCE_STEP_RAD)
+    @cached_property
+    def friction_n_m(self) -> Array:
+        """Each joint's dry friction."""
+        return np.array([link.friction_n_m for link in self.links])
 
     def speed_limit_rad_s(self, joints_rad: Array, rates_rad_s: Array) -> Array:
         """Return each joint's speed limit at these angles, in the direction that it moves in."""
@@ -94,133 +112,78 @@ class Arm:
             allowed_rad_s = np.minimum(allowed_rad_s, curve.speed_rad_s(joints_rad, rates_rad_s))
         return np.asarray(np.maximum(allowed_rad_s, CREEP_RAD_S))
 
+    # The flange. `kinematics.LinkFrames` has the frames of all links.
 
-# The values are those of Franka's manual and robot description.
-PANDA = Arm(
-    name="panda",
-    alias=f"panda|franka|{_PANDA_ALONE}",
-    joint_prefix="panda_",
-    links=(
-        (0.0, 0.333, 0),
-        (0.0, 0.0, -1),
-        (0.0, 0.316, 1),
-        (0.0825, 0.0, 1),
-        (-0.0825, 0.384, -1),
-        (0.0, 0.0, 1),
-        (0.088, 0.107, 1),
-    ),
-    position_min_rad=np.array([-2.8973, -1.7628, -2.8973, -3.0718, -2.8973, -0.0175, -2.8973]),
-    position_max_rad=np.array([2.8973, 1.7628, 2.8973, -0.0698, 2.8973, 3.7525, 2.8973]),
-    speed_rad_s=np.array([2.175, 2.175, 2.175, 2.175, 2.61, 2.61, 2.61]),
-    acceleration_rad_s2=np.array([15.0, 7.5, 10.0, 12.5, 15.0, 20.0, 20.0]),
-    jerk_rad_s3=np.array([7500.0, 3750.0, 5000.0, 6250.0, 7500.0, 10000.0, 10000.0]),
-    flange_speed=np.array([1.7, 2.5]),
-    flange_acceleration=np.array([13.0, 25.0]),
-)
-_FR3_BEFORE_5_9 = BrakingCurve(
-    lower_rad=np.array([-2.7437, -1.7837, -2.9007, -3.0421, -2.8065, 0.5445, -3.0159]),
-    upper_rad=np.array([2.7437, 1.7837, 2.9007, -0.1518, 2.8065, 4.5169, 3.0159]),
-    deceleration_rad_s2=np.array([6.0, 2.585, 3.5, 4.0, 17.0, 5.5, 17.0]),
-    offset_rad_s=np.array([0.3, 0.2, 0.2, 0.3, 0.35, 0.35, 0.35]),
-)
-_FR3_FROM_5_9 = replace(
-    _FR3_BEFORE_5_9,
-    lower_rad=np.array([-2.90074, -1.83609, -2.90074, -3.07702, -2.87630, 0.43982, -3.05083]),
-    upper_rad=np.array([2.90074, 1.83609, 2.90074, -0.11694, 2.87630, 4.62163, 3.05083]),
-    offset_rad_s=np.array([0.65200, 0.24997, 0.20053, 0.35422, 0.57383, 0.48846, 0.45920]),
-)
-# The joints' names do not tell an FR3's system version, so this keeps the limits of all versions.
-FR3 = replace(
-    PANDA,
-    name="fr3",
-    alias=r"fr3|fp3",
-    joint_prefix="fr3_",
-    position_min_rad=_FR3_BEFORE_5_9.lower_rad,
-    position_max_rad=_FR3_BEFORE_5_9.upper_rad,
-    speed_rad_s=np.array([2.62, 2.62, 2.62, 2.62, 5.26, 4.18, 5.26]),
-    acceleration_rad_s2=np.full(JOINTS, 10.0),
-    jerk_rad_s3=np.full(JOINTS, 5000.0),
-    flange_speed=np.array([3.0, 2.5]),
-    flange_acceleration=np.array([9.0, 17.0]),
-    braking_curves=(_FR3_BEFORE_5_9, _FR3_FROM_5_9),
-)
-# An FR3 that runs system 5.9 or later, as the FR3 v2.1 always does.
-FR3_5_9 = replace(
-    FR3,
-    name="fr3_5_9",
-    alias=r"fr3v2_1",
-    position_min_rad=_FR3_FROM_5_9.lower_rad,
-    position_max_rad=_FR3_FROM_5_9.upper_rad,
-    braking_curves=(_FR3_FROM_5_9,),
-)
-# The more specific alias comes first: "franka_fr3_" is an FR3.
-ARMS = {arm.name: arm for arm in (FR3_5_9, FR3, PANDA)}
-# Assumed where nothing says which arm it is, and in simulated training data.
-DEFAULT_ARM = PANDA
+    @cached_property
+    def _fast_flange(self) -> FastFlange:
+        joints = [(link.origin, link.axis) for link in self.links]
+        return FastFlange(joints, self.flange)
 
+    def flange_pose(self, joints_rad: Sequence[float] | Array) -> Floats:
+        """Return the flange's pose in the robot's frame, as xyz xyzw."""
+        return self._fast_flange.pose(joints_rad)
 
-def recognise(name: str, prefix: str) -> Arm | None:
-    """Return the arm called `name`, or else the one that a joint prefix stands for."""
-    if name:
-        return ARMS[name]
-    for arm in ARMS.values():
-        if re.search(arm.alias, prefix.lower()):
-            return arm
-    return None
+    def flange_poses(self, joints_rad: Array) -> Array:
+        """Return `flange_pose` for `[..., joint]`. Smooth joints give continuous quaternions."""
+        return self._fast_flange.poses(joints_rad)
 
+    def flange_curve(self, joints: Array) -> Array:
+        """Map joints and their two derivatives, `[derivative, ..., joint]`, to the flange's."""
+        return self._fast_flange.curve(joints)
 
-def is_only_a_pandas(prefix: str) -> bool:
-    """Return whether joints with this prefix cannot be an FR3's."""
-    return bool(re.search(_PANDA_ALONE, prefix.lower()))
+    def pose_jacobians(self, joints_rad: Array, tool: Floats) -> Array:
+        """Return ∂ pose / ∂ q of the frame at `tool` in the flange, as `[..., joint, xyz xyzw]`."""
+        nudges_rad = _DIFFERENCE_STEP_RAD * np.eye(self.joint_count + 1, self.joint_count, -1)
+        flange = self.flange_poses(joints_rad[..., None, :] + nudges_rad)
+        position_m = flange[..., :3] + rotations.to_matrix(flange[..., 3:]) @ tool[:3]
+        xyzw = rotations.multiply(flange[..., 3:], np.array(tool[3:]))
+        poses = np.concatenate([position_m, xyzw], axis=-1)
+        return np.asarray((poses[..., 1:, :] - poses[..., :1, :]) / _DIFFERENCE_STEP_RAD)
 
+    # The joints' names. A driver puts a prefix before each, such as "left_panda_".
 
-def choose_arm(name: str, prefix: str) -> Arm:
-    """Return `recognise`'s arm or the default one. Another maker's joint names are refused."""
-    arm = recognise(name, prefix)
-    if arm is None and _OTHER_MAKERS.search(prefix.lower()):
-        raise MessageError(f"{prefix}joint1 is not a Franka's joint: {_POSE_TOPIC_NEEDED}")
-    return arm or DEFAULT_ARM
+    def joint_names(self, prefix: str | None = None) -> list[str]:
+        """Return the joints' names with this prefix, or with the usual one."""
+        if prefix is None:
+            prefix = self.joint_prefix
+        return [prefix + link.joint_name for link in self.links]
 
+    def joints_text(self, prefix: str) -> str:
+        """Return the first and the last name, for a message."""
+        return f"{prefix}{self.links[0].joint_name} to {self.links[-1].joint_name}"
 
-def unknown_arm_warning(name: str, prefix: str | None) -> str | None:
-    """Return a warning if joints with this prefix get the default arm for want of a known name."""
-    if prefix is None or recognise(name, prefix):
-        return None
-    return f"{prefix}joint1 names no known arm, so a Panda is assumed; {_POSE_TOPIC_NEEDED}"
+    def prefix_of(self, names: Sequence[str]) -> str:
+        """Return the prefix of all the joints' names, which are in the arm's order."""
+        return names[0].removesuffix(self.links[0].joint_name)
 
+    def joints_by_prefix(self, names: Sequence[str]) -> dict[str, dict[int, int]]:
+        """Return, for each prefix among `names`, where each joint with that prefix is in them."""
+        found: dict[str, dict[int, int]] = {}
+        for index, name in enumerate(names):
+            for joint, link in enumerate(self.links):
+                if name.endswith(link.joint_name):
+                    found.setdefault(name.removesuffix(link.joint_name), {})[joint] = index
+        return found
 
-def joint_names(prefix: str) -> list[str]:
-    """Return the names of joints 1 to 7."""
-    return [f"{prefix}joint{number}" for number in range(1, JOINTS + 1)]
+    def indices(self, names: Sequence[str], prefix: str = "") -> list[int] | None:
+        """Return where each joint is in `names`, if all are. Several such arms need a prefix."""
+        whole = {
+            owner: index_by_joint
+            for owner, index_by_joint in self.joints_by_prefix(names).items()
+            if len(index_by_joint) == self.joint_count and _has_prefix(owner, prefix)
+        }
+        if len(whole) > 1:
+            raise MessageError(f"several arms ({', '.join(whole)}); set robot.joint_prefix")
+        if not whole:
+            return None
+        (index_by_joint,) = whole.values()
+        return [index_by_joint[joint] for joint in range(self.joint_count)]
 
-
-def prefix_of(names: Sequence[str]) -> str:
-    """Return the text before `joint1`, for the names of joints 1 to 7."""
-    return names[0].removesuffix("joint1")
+    def has_a_joint_among(self, names: Sequence[str], prefix: str = "") -> bool:
+        """Return whether any name is that of one of the arm's joints, and not a finger's."""
+        owners = [owner for owner in self.joints_by_prefix(names) if "finger" not in owner]
+        return any(_has_prefix(owner, prefix) for owner in owners)
 
 
 def _has_prefix(owner: str, prefix: str) -> bool:
     return not prefix or owner.rstrip("_") == prefix.rstrip("_")
-
-
-def arm_indices(names: Sequence[str], prefix: str = "") -> list[int] | None:
-    """Return where joints 1 to 7 are in `names`, if they are. Several arms need a prefix."""
-    arms: dict[str, dict[int, int]] = {}
-    for index, name in enumerate(names):
-        if match := _JOINT_NAME.fullmatch(name):
-            arms.setdefault(match[1], {})[int(match[2])] = index
-    whole = [arm for arm, joints in arms.items() if len(joints) == JOINTS]
-    chosen = [arm for arm in whole if _has_prefix(arm, prefix)]
-    if len(chosen) > 1:
-        raise MessageError(f"several arms ({', '.join(chosen)}); set robot.joint_prefix")
-    if not chosen:
-        return None
-    index_by_joint = arms[chosen[0]]
-    return [index_by_joint[number] for number in range(1, JOINTS + 1)]
-
-
-def has_arm_joint(names: Sequence[str], prefix: str = "") -> bool:
-    """Return whether any name is that of one of the arm's joints."""
-    owners = [match[1] for match in map(_JOINT_NAME.fullmatch, names) if match]
-    without_fingers = [owner for owner in owners if "finger" not in owner]
-    return any(_has_prefix(owner, prefix) for owner in without_fingers)

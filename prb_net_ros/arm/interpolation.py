@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from prb_net_ros.arm.arm import JOINTS, Arm
-from prb_net_ros.arm.plan import Plan
+from prb_net_ros.arm.arm import Arm
+from prb_net_ros.arm.plan import JointPlan, Plan, PosePlan
 from prb_net_ros.arm.trajectory import (
     JointTrajectory,
     PolynomialTrajectory,
@@ -130,7 +130,7 @@ def _pieces(plan: Plan, now_s: float, here: Array | None) -> tuple[Array, Array]
 
 
 def cubic_through(times_s: Array, values: Array, rates: Array) -> Trajectory:
-    """Return the cubics through `values[time, candidate, 7]`, at times of our clock."""
+    """Return the cubics through `values[time, candidate, ...]`, at times of our clock."""
     progress_s = times_s - times_s[0]
     coefficients = with_derivatives(_hermite(progress_s, values, rates))
     return PolynomialTrajectory(float(times_s[0]), progress_s, coefficients, abrupt=False)
@@ -163,7 +163,7 @@ def _window(
     first_s = min(max(first_s, trajectory.first_s), last_s - 1e-3)
     times_s = np.linspace(first_s, last_s, int((last_s - first_s) / _JOINT_STEP_S) + 4)
     values, rates, _ = trajectory.at_progress(times_s)
-    dense = Plan(times_s, start_s, values, rates, False, plan.batched, None, plan.linear)
+    dense = PosePlan(times_s, start_s, values, rates, plan.batched, linear=plan.linear)
     near = leads_in and first_s <= trajectory.first_s
     trajectory = waypoint_trajectory(dense, start_s, state.time_s, state.pose if near else None)
     trajectory.joints = joints
@@ -191,12 +191,14 @@ def _as_commanded(plan: Plan, state: RobotState) -> RobotState:
     pose = np.array(poses.compose(state.arm.flange_pose(first_rad), state.tool))
     if math.dist(with_sign_of(pose, state.pose[0]), state.pose[0]) > _MAX_SAG_M:
         return state
-    at_rest = np.zeros(JOINTS)
-    return state._replace(pose=np.array([pose, at_rest]), joints=np.array([first_rad, at_rest]))
+    at_rest = np.zeros_like(first_rad)
+    return state._replace(pose=np.array([pose, 0 * pose]), joints=np.array([first_rad, at_rest]))
 
 
 def interpolate(plan: Plan, state: RobotState) -> Trajectory:
     """Return the reported frame's motion under `plan`, for a robot that is now in `state`."""
+    if isinstance(plan, JointPlan):
+        plan.require_joints_of(state.arm)
     state = _as_commanded(plan, state)
     start_s = state.time_s if plan.start_s is None else plan.start_s
     times_s = plan.times_s

@@ -1,84 +1,108 @@
-"""Forward kinematics of a serial arm, from its modified Denavit-Hartenberg parameters."""
+"""Forward kinematics: the frames of an arm's links, and how they move. For many poses at once.
 
-import cmath
-from collections.abc import Iterable
-from typing import Any
+Everything is expressed in the robot's frame.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from prb_net_ros.geometry.poses import POSE_SIZE
-from prb_net_ros.geometry.rotations import Array
-
-# One row per joint: a and d in metres, and the sine of alpha, which must be 0 or ±90°.
-Links = tuple[tuple[float, float, int], ...]
-# Step of the central differences: truncation and rounding errors are both near 1e-8 here.
-_DIFFERENCE_STEP_S = 1e-4
+from prb_net_ros.arm.arm import Arm
+from prb_net_ros.geometry import poses, rotations
+from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.rotations import Array, cross, rotate, skew
 
 
-def flange_pose(links: Links, joints_rad: Iterable[float]) -> tuple[float, ...]:
-    """Return the flange's pose in the robot's frame, as xyz xyzw."""
-    return _flange(links, (cmath.exp(0.5j * angle) for angle in joints_rad))
+def carried_acceleration(spin: Array, spin_change: Array, lever_m: Array) -> Array:
+    """Return α × r + ω × (ω × r): what a body's rotation adds to the acceleration of its point."""
+    return cross(spin_change, lever_m) + cross(spin, cross(spin, lever_m))
 
 
-def _flange(links: Links, halves: Iterable[Any]) -> tuple[Any, ...]:
-    """Return the flange's pose from exp(i angle / 2) of each joint, as numbers or arrays.
+class _Joints(NamedTuple):
+    """Each joint's origin, axis and axis's cross-product matrix, as arrays `[joint, ...]`."""
 
-    The quaternion is held as u = w + i z and v = x + i y, which saves a third on arrays. In the
-    horizontal plane, its x axis is u² + v² and its z axis −2i u v. Its squared length is `size`.
+    origins_m: Array
+    rotations: Array
+    axes: Array
+    crosses: Array
+
+
+@lru_cache(maxsize=8)
+def _joints_of(arm: Arm) -> _Joints:
+    origins = np.array([link.origin for link in arm.links])
+    axes = np.array([link.axis for link in arm.links])
+    return _Joints(origins[:, :3], rotations.to_matrix(origins[:, 3:]), axes, skew(axes))
+
+
+class LinkMotions(NamedTuple):
+    """Each link's angular velocity and acceleration, and its origin's: `[..., link, xyz]`."""
+
+    spins_rad_s: Array
+    spin_changes_rad_s2: Array
+    accelerations_m_s2: Array
+
+
+@dataclass(frozen=True)
+class LinkFrames:
+    """The frames of an arm's links at some poses.
+
+    Attributes:
+        arm: The arm.
+        origins_m: `[..., link, xyz]`. Each lies on its joint's axis.
+        rotations: `[..., link, 3, 3]`.
+        axes: The joints' axes, `[..., joint, xyz]`: the flange's angular Jacobian, transposed.
     """
-    u = 1 + 0j
-    v = 0j
-    size = 1
-    horizontal = 0j
-    height = 0.0
-    for (a, d, twist), half in zip(links, halves, strict=True):
-        if twist:
-            # A quarter turn about x, without its factor √½.
-            u, v = (u - v, v + u) if twist > 0 else (u + v, v - u)
-            size *= 2
-        # Along the link's own x by a, and along its z by d.
-        if a:
-            horizontal = horizontal + a / size * (u * u + v * v)
-            height = height + 2 * a / size * (u * v.conjugate()).imag
-        if d:
-            horizontal = horizontal - 2j * d / size * (u * v)
-            height = height + d - 2 * d / size * (v * v.conjugate()).real
-        u = u * half
-        v = v * half.conjugate()
-    u = u * size**-0.5
-    v = v * size**-0.5
-    return horizontal.real, horizontal.imag, height, v.real, v.imag, u.imag, u.real
 
+    arm: Arm
+    origins_m: Array
+    rotations: Array
+    axes: Array
 
-def _half(angles_rad: Array) -> Array:
-    """Return exp(i angle / 2) by t = tan(angle / 4), which is quicker than a sine and a cosine."""
-    t = np.tan(angles_rad / 4)
-    half = np.empty(np.shape(angles_rad), complex)
-    scale = 2 / (1 + t * t)
-    np.subtract(scale, 1, out=half.real)
-    np.multiply(scale, t, out=half.imag)
-    return half
+    @classmethod
+    def of(cls, arm: Arm, joints_rad: Array) -> LinkFrames:
+        """Return Tᵢ = Tᵢ₋₁ · originᵢ · Rot(axisᵢ, qᵢ), for angles `[..., joint]`."""
+        joints = _joints_of(arm)
+        # Rodrigues' formula: Rot = I + sin q K + (1 − cos q) K², where K x = axis × x.
+        angles_rad = joints_rad[..., None, None]
+        turns = np.eye(3) + np.sin(angles_rad) * joints.crosses
+        turns += (1 - np.cos(angles_rad)) * (joints.crosses @ joints.crosses)
+        in_parents = joints.rotations @ turns
 
+        origins_m = np.empty((*joints_rad.shape, 3))
+        link_rotations = np.empty_like(turns)
+        origin_m = np.zeros(3)
+        rotation = np.eye(3)
+        for link in range(arm.joint_count):
+            origin_m = origin_m + rotation @ joints.origins_m[link]
+            rotation = rotation @ in_parents[..., link, :, :]
+            origins_m[..., link, :] = origin_m
+            link_rotations[..., link, :, :] = rotation
+        return cls(arm, origins_m, link_rotations, rotate(link_rotations, joints.axes))
 
-def flange_poses(links: Links, joints_rad: Array) -> Array:
-    """`flange_pose` for `[..., joint]`. Smooth joints give continuous quaternions."""
-    columns = _flange(links, map(_half, np.moveaxis(joints_rad, -1, 0)))
-    # The first links' positions do not depend on any joint.
-    return np.stack(np.broadcast_arrays(*columns), -1)
+    def on_flange(self, pose_in_flange: Floats = poses.IDENTITY) -> tuple[Array, Array]:
+        """Return the origin `[..., xyz]` and the rotation of a frame fixed to the flange."""
+        in_last_link = np.array(poses.compose(self.arm.flange, pose_in_flange))
+        last = self.rotations[..., -1, :, :]
+        origin_m = self.origins_m[..., -1, :] + last @ in_last_link[:3]
+        return origin_m, last @ rotations.to_matrix(in_last_link[3:])
 
+    def point_velocities(self, point_m: Array) -> Array:
+        """Return the velocity that each joint gives a point on the flange, `[..., joint, xyz]`."""
+        return cross(self.axes, point_m[..., None, :] - self.origins_m)
 
-def flange_curve(links: Links, joints: Array) -> Array:
-    """Map joints `[derivative 0..2, ..., joint]` to xyz xyzw, by central differences."""
-    h = _DIFFERENCE_STEP_S
-    stencil = np.array([[1, -h, h * h / 2], [1, 0, 0], [1, h, h * h / 2]])
-    # Each joint a moment before, now and a moment after, as `[moment, joint, row]`.
-    by_joint = np.moveaxis(joints, -1, 1).reshape(3, -1)
-    angles_rad = (stencil @ by_joint).reshape(3, len(links), -1)
-    poses = np.empty((3, POSE_SIZE, angles_rad.shape[2]))
-    for moment in range(3):
-        columns = _flange(links, map(_half, angles_rad[moment]))
-        for index, column in enumerate(columns):
-            poses[moment, index] = column
-    differences = np.array([[0, 1, 0], [-0.5 / h, 0, 0.5 / h], [h**-2, -2 * h**-2, h**-2]])
-    curve = (differences @ poses.reshape(3, -1)).reshape(poses.shape)
-    return np.asarray(curve.swapaxes(1, 2).reshape(*joints.shape[:-1], POSE_SIZE))
+    def motions(self, rates_rad_s: Array, accelerations_rad_s2: Array) -> LinkMotions:
+        """Return how the links move: the outward pass of the Newton-Euler method."""
+        added_spins = self.axes * rates_rad_s[..., None]
+        spins = added_spins.cumsum(-2)
+        added_changes = self.axes * accelerations_rad_s2[..., None] + cross(spins, added_spins)
+        changes = added_changes.cumsum(-2)
+        # Each origin is a point of the link before it, and the first does not move.
+        levers_m = np.diff(self.origins_m, axis=-2)
+        carried = carried_acceleration(spins[..., :-1, :], changes[..., :-1, :], levers_m)
+        accelerations = np.zeros_like(spins)
+        accelerations[..., 1:, :] = carried.cumsum(-2)
+        return LinkMotions(spins, changes, accelerations)

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from prb_net_ros.arm.arm import JOINTS
+from prb_net_ros.arm.arm import Arm
+from prb_net_ros.arm.known_arms import ARMS
 from prb_net_ros.common.errors import PlanError
 from prb_net_ros.geometry import rotations
+from prb_net_ros.geometry.poses import POSE_SIZE
 from prb_net_ros.geometry.rotations import Array
 
 # Limits that bound a plan's memory and the time to interpolate it.
@@ -22,20 +25,23 @@ _MAX_SPEED = 50.0  # m/s or rad/s
 NEAR_M = 0.06
 # Of positions, velocities and accelerations. They keep a goal file short.
 _GOAL_DECIMALS = (8, 6, 4)
+_SomePlan = TypeVar("_SomePlan", bound="Plan")
 
 
-def _array(name: str, values: ArrayLike, points: int, width: int) -> Array:
-    """Return the values as a checked array `[point, candidate, width]`."""
+def _array(name: str, values: ArrayLike, points: int, *widths: int) -> Array:
+    """Return the values as a checked array `[point, candidate, width]`, of one of these widths."""
     try:
         array = np.array(values, float)
     except (ValueError, TypeError) as error:
         raise PlanError(f"{name} are not an array of numbers") from error
-    if array.ndim not in (2, 3) or array.shape[-2:] != (points, width) or not array.size:
+    shapes = [(points, width) for width in widths]
+    if array.ndim not in (2, 3) or array.shape[-2:] not in shapes or not array.size:
+        width = " or ".join(map(str, widths))
         raise PlanError(f"{name} have shape {array.shape}, not ([candidates,] {points}, {width})")
     usable = abs(array) < 1e3
     if not usable.all():
         raise PlanError(f"{name} are NaN or huge at point {np.argwhere(~usable)[0][-2]}")
-    return array.reshape(-1, points, width).swapaxes(0, 1)
+    return array.reshape(-1, *array.shape[-2:]).swapaxes(0, 1)
 
 
 def _times(times_s: ArrayLike) -> Array:
@@ -53,13 +59,12 @@ def _times(times_s: ArrayLike) -> Array:
 class Plan:
     """Waypoints at `times_s` after `start_s`, or after the newest robot sample if that is None.
 
-    Build one with `cartesian` or `joints`. Give the values a leading axis to hold a batch of
-    candidates with the same times.
+    Build one with `cartesian` or `joints`, which return a `PosePlan` and a `JointPlan`. Give the
+    values a leading axis to hold a batch of candidates with the same times.
 
     Attributes:
-        values: `[point, candidate, 7]`: joint angles, or poses as xyz xyzw.
+        values: `[point, candidate, joint]`, or `[point, candidate, xyz xyzw]`.
         rates: Their first derivatives, if they were given.
-        in_joints: Whether the values are joint angles.
         batched: Whether the plan was given with an axis of candidates.
         second_rates: The second derivatives, if they were given.
         linear: Whether the points are joined by straight lines, as a controller joins positions.
@@ -69,10 +74,14 @@ class Plan:
     start_s: float | None
     values: Array
     rates: Array | None
-    in_joints: bool
     batched: bool
     second_rates: Array | None = None
     linear: bool = False
+
+    @property
+    def in_joints(self) -> bool:
+        """Whether the values are joint angles."""
+        return isinstance(self, JointPlan)
 
     def __post_init__(self) -> None:
         if self.rates is not None and self.rates.shape != self.values.shape:
@@ -93,7 +102,7 @@ class Plan:
         poses: ArrayLike,
         twists: ArrayLike | None = None,
         start_s: float | None = None,
-    ) -> Plan:
+    ) -> PosePlan:
         """Return a plan for the frame that the robot reports.
 
         Args:
@@ -106,7 +115,7 @@ class Plan:
             PlanError: A shape is wrong, or a value is not finite or beyond any robot.
         """
         times = _times(times_s)
-        values = _array("poses", poses, len(times), 7)
+        values = _array("poses", poses, len(times), POSE_SIZE)
         rates = None
         wrong = abs(np.linalg.norm(values[..., 3:], axis=-1) - 1) > 0.1
         if wrong.any():
@@ -119,7 +128,7 @@ class Plan:
             # q̇ = (ω / 2) q.
             spin = np.concatenate([twist[..., 3:] / 2, np.zeros_like(twist[..., :1])], -1)
             rates = np.concatenate([twist[..., :3], rotations.multiply(spin, values[..., 3:])], -1)
-        return cls(times, start_s, values, rates, in_joints=False, batched=np.ndim(poses) == 3)
+        return PosePlan(times, start_s, values, rates, batched=np.ndim(poses) == 3)
 
     @classmethod
     def joints(
@@ -128,12 +137,12 @@ class Plan:
         positions: ArrayLike,
         velocities: ArrayLike | None = None,
         start_s: float | None = None,
-    ) -> Plan:
-        """Return a plan for the arm's joints 1 to 7.
+    ) -> JointPlan:
+        """Return a plan for the arm's joints, in the arm's order.
 
         Args:
             times_s: `[point]`, rising, in seconds after the start.
-            positions: `[point, 7]` or `[candidate, point, 7]`, in rad.
+            positions: `[point, joint]` or `[candidate, point, joint]`, in rad.
             velocities: Of the same shape, in rad/s.
             start_s: On the robot's clock. None starts the plan at the newest robot sample.
 
@@ -141,34 +150,57 @@ class Plan:
             PlanError: A shape is wrong, or a value is not finite or beyond any robot.
         """
         times = _times(times_s)
-        values = _array("joint positions", positions, len(times), JOINTS)
+        joint_counts = sorted({arm.joint_count for arm in ARMS.values()})
+        values = _array("joint positions", positions, len(times), *joint_counts)
         if abs(values).max() > 2 * np.pi:
             raise PlanError("joint positions exceed a full turn; are they in radians?")
-        rates = None if velocities is None else _array("velocities", velocities, len(times), JOINTS)
-        return cls(times, start_s, values, rates, in_joints=True, batched=np.ndim(positions) == 3)
+        rates = None
+        if velocities is not None:
+            rates = _array("velocities", velocities, len(times), values.shape[2])
+        return JointPlan(times, start_s, values, rates, batched=np.ndim(positions) == 3)
 
-    def as_controller_runs_it(self, accelerations: ArrayLike | None) -> Plan:
-        """Linear between positions, cubic with velocities, quintic with accelerations too."""
-        if self.rates is None or accelerations is None:
-            return replace(self, linear=self.rates is None)
-        return replace(
-            self, second_rates=_array("accelerations", accelerations, len(self.times_s), JOINTS)
-        )
-
-    def starting_at(self, start_s: float) -> Plan:
-        """The same waypoints with another start."""
+    def starting_at(self: _SomePlan, start_s: float) -> _SomePlan:
+        """Return the same waypoints with another start."""
         return replace(self, start_s=start_s)
 
 
-def quintic_plan(times_s: Array, joints: Array) -> Plan:
+@dataclass(frozen=True)
+class PosePlan(Plan):
+    """A plan whose values are poses of the frame that the robot reports."""
+
+
+@dataclass(frozen=True)
+class JointPlan(Plan):
+    """A plan whose values are joint angles."""
+
+    @property
+    def joint_count(self) -> int:
+        """The number of joints that it moves."""
+        return int(self.values.shape[2])
+
+    def require_joints_of(self, arm: Arm) -> None:
+        """Raise `PlanError` unless it has as many joints as the arm."""
+        if self.joint_count != arm.joint_count:
+            raise PlanError(
+                f"it has {self.joint_count} joints, but the {arm.name} has {arm.joint_count}"
+            )
+
+    def as_controller_runs_it(self, accelerations: ArrayLike | None) -> JointPlan:
+        """Return it linear, cubic with velocities, or quintic with accelerations too."""
+        if self.rates is None or accelerations is None:
+            return replace(self, linear=self.rates is None)
+        second_rates = _array("accelerations", accelerations, len(self.times_s), self.joint_count)
+        return replace(self, second_rates=second_rates)
+
+
+def quintic_plan(times_s: Array, joints: Array) -> JointPlan:
     """Return the joint plan through `joints[derivative 0..2, point, joint]`."""
     positions, velocities, accelerations = joints[:, :, None]
-    return Plan(
+    return JointPlan(
         times_s=times_s,
         start_s=None,
         values=positions,
         rates=velocities,
-        in_joints=True,
         batched=False,
         second_rates=accelerations,
     )
@@ -180,7 +212,7 @@ def rounded_for_a_goal(joints: Array) -> Array:
     return np.array([values.round(decimals) for values, decimals in columns])
 
 
-def one_after_another(plans: Sequence[Plan]) -> Plan:
+def one_after_another(plans: Sequence[JointPlan]) -> JointPlan:
     """Return joint plans as one. It has only the derivatives that all of them have."""
     times_s = [plans[0].times_s]
     kept_rows = [slice(None)]

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from prb_net_ros.arm.arm import DEFAULT_ARM
+from prb_net_ros.arm.known_arms import DEFAULT_ARM
 from prb_net_ros.cli import excite_command, options
 from prb_net_ros.cli.options import Arguments, Parser
 from prb_net_ros.common.errors import FileError, SettingError

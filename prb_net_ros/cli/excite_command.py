@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from prb_net_ros.arm.arm import Arm, joint_names, unknown_arm_warning
+from prb_net_ros.arm.arm import Arm
+from prb_net_ros.arm.known_arms import unknown_arm_warning
 from prb_net_ros.cli import found_arm, options
 from prb_net_ros.cli.options import Arguments, Parser
 from prb_net_ros.common.errors import SettingError
@@ -40,7 +41,7 @@ def tones(
         amplitude_rad=amplitude_factor * args.amplitude,
         step_s=step_s,
         seed=args.seed,
-        start_rad=tuple(start or excitation.READY_RAD),
+        start_rad=start,
         highest_hz=args.highest,
         sweep_rad=args.sweep,
         arm=arm,
@@ -62,7 +63,7 @@ def _moves(
         amplitude_rad=amplitude_factor * args.amplitude,
         step_s=step_s,
         seed=args.seed,
-        start_rad=tuple(start or excitation.READY_RAD),
+        start_rad=start,
         arm=arm,
         limits=limits,
     )
@@ -151,7 +152,7 @@ def excite(args: Arguments) -> None:
 
     if args.goal:
         waypoint_step_s = 0.1 if has_pauses else min(0.1, 1 / (5 * args.highest))
-        _write_goal(motion.as_goal(joint_names(prefix), waypoint_step_s), args.out)
+        _write_goal(motion.as_goal(arm.joint_names(prefix), waypoint_step_s), args.out)
     else:
         motion.write(args.out)
     _summarise(motion, clearance, args.out)

@@ -29,7 +29,7 @@ class FoundArm(NamedTuple):
 
     Attributes:
         settings: With the controller's gains in place of those that were not given.
-        joint_prefix: The text before `joint1`.
+        joint_prefix: Of the joints' names.
         source: Where the gains come from or why there are none, as the start of a sentence.
         state: The standing arm, if the motion is to start from it.
         warnings: Sentences for the user.

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from prb_net_ros.arm.known_arms import DEFAULT_ARM
 from prb_net_ros.common.errors import FileError, SettingError
 from prb_net_ros.common.files import check_writable, expand_home, find_shipped, write_text
 from prb_net_ros.geometry import rotations
@@ -35,6 +36,8 @@ Arguments = argparse.Namespace
 Parser = argparse.ArgumentParser
 # The value of --scene that stands for the scene of a running move_group.
 MOVEIT = "moveit"
+# A larger angle was probably given in degrees.
+_MAX_ANGLE_RAD = 7
 
 
 def _with_home_expanded(value: Any) -> Any:
@@ -237,8 +240,9 @@ def write_goal(goal: str, out: Path | None) -> None:
 
 
 def add_joints(parser: Parser, flag: str, text: str) -> None:
-    """Add an option that takes the seven joints' angles."""
-    parser.add_argument(flag, nargs=7, type=between(-7, 7), metavar="Q", help=text)
+    """Add an option that takes all joints' angles."""
+    angle = between(-_MAX_ANGLE_RAD, _MAX_ANGLE_RAD)
+    parser.add_argument(flag, nargs=DEFAULT_ARM.joint_count, type=angle, metavar="Q", help=text)
 
 
 def add_scene(parser: Parser) -> None:

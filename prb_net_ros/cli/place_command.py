@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from prb_net_ros.arm.arm import joint_names
 from prb_net_ros.cli import found_arm, options
 from prb_net_ros.cli.options import Arguments
 from prb_net_ros.common.errors import SettingError
@@ -70,7 +69,7 @@ def place(args: Arguments) -> None:
         result = placing.place(point_m, start_rad, settings, model, prefix, scene=scene)
         error_cm = 100 * result.expected_error_m
         error_text = f"expected error at rest: {error_cm:.1f} cm RMS, plus the calibration's; "
-    goal = format_goal(joint_names(prefix), result)
+    goal = format_goal(settings.arm.joint_names(prefix), result)
 
     turn_rad = abs(result.positions[-1] - result.positions[0]).max()
     report_to = sys.stdout if args.out else sys.stderr

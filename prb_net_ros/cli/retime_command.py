@@ -4,7 +4,6 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from prb_net_ros.arm.arm import prefix_of
 from prb_net_ros.cli import found_arm, options
 from prb_net_ros.cli.options import Arguments
 from prb_net_ros.common.errors import FileError, PlanError
@@ -39,7 +38,7 @@ def retime(args: Arguments) -> None:
     options.check_outputs(args, [args.out, args.html], inputs, settings.model)
     model = Model.load(settings.model)
     goal = read_goal(args.goal, settings)
-    prefix = prefix_of(goal.joint_names)
+    prefix = settings.arm.prefix_of(goal.joint_names)
     scene = options.given_scene(settings, args, prefix)
     found = found_arm.arm_with_gains(settings, prefix, args.ros_args)
     try:

@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.cli import options
 from prb_net_ros.cli.options import Arguments
 from prb_net_ros.common.errors import SettingError
-from prb_net_ros.planning.excitation import READY_RAD
 from prb_net_ros.settings import MAX_ROD_KG
 
 
@@ -30,7 +29,7 @@ def sim(args: Arguments) -> None:
         )
     if left_out := fields_left_out(rod):
         options.warn(f"the simulated rod leaves out {', '.join(left_out)}")
-    start_rad = np.array(args.start or READY_RAD)
+    start_rad = np.array(args.start or PANDA.ready_rad)
     is_outside = (start_rad < PANDA.position_min_rad) | (start_rad > PANDA.position_max_rad)
     if is_outside.any():
         raise SettingError(f"--start is outside the range of joint {np.argmax(is_outside) + 1}")

@@ -1,8 +1,17 @@
 """The tracking error of an arm under PD control of torque, with the rod on it.
 
-The coordinates x are the joints' errors e = q − q_commanded, followed by the pendulum's swing: its
-direction minus its resting one. Linearised along the command, M ẍ + D ẋ + K x = f. The controller
-adds its gains to D and K. f is its feedforward, less what it would take to follow the command.
+The rod is a `Pendulum`: a link of mass m along the unit vector u, on a sprung pivot p that the
+flange carries. S and J are its first and second moments of mass about that pivot. So
+
+    kinetic energy = the links' + ½ m |ṗ|² + S ṗ·u̇ + ½ J |u̇|²
+    potential energy = J (−s·u + ½ Δ (n·u)² + γ u_z)
+
+where the spring s and the stiff axis n turn with the clamp.
+
+The coordinates x are the joints' errors e = q − q_commanded, followed by the swing: u minus its
+resting direction. Linearised along the command, M ẍ + D ẋ + K x = f. M and K are the second
+derivatives of the two energies, and the controller adds its gains to D and K. f is its
+feedforward, less what it would take to follow the command. A *state* is x followed by ẋ.
 """
 
 from __future__ import annotations
@@ -11,10 +20,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prb_net_ros.arm.arm import JOINTS, Arm
-from prb_net_ros.arm.rigid_body import ARMATURE_KG_M2, LinkFrames, carried_acceleration
+from prb_net_ros.arm.arm import Arm
+from prb_net_ros.arm.kinematics import LinkFrames, carried_acceleration
+from prb_net_ros.arm.rigid_body import link_torques_n_m, mass_matrix
+from prb_net_ros.compliance.linear_steps import LinearSteps
 from prb_net_ros.compliance.pendulum import Pendulum, pendulum_of
-from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, STEP_S, BaseAt
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array, cross, rotate, skew
@@ -22,19 +32,18 @@ from prb_net_ros.network.model import Model
 from prb_net_ros.network.rollout import Rollout
 from prb_net_ros.settings import Rig
 
-COORDINATES = JOINTS + 3
-ERROR = slice(0, JOINTS)
-SWING = slice(JOINTS, COORDINATES)
-# Each joint's dry friction, as in Franka's robot description.
-FRICTION_N_M = 0.2
-# M, D and K change so slowly that they are computed for only one of so many steps.
+# The two parts of x.
+_ERROR = slice(0, -3)
+_SWING = slice(-3, None)
+# M, D and K change so slowly that this many steps share them.
 _STEPS_A_MATRIX = 3
 # For more candidates than this, f is linearised about their mean, which costs as much.
 _MAX_EXACT_CANDIDATES = 5
+# Steps of finite differences: far above rounding, and far below where the arm's geometry changes.
 _DIFFERENCE_STEP_RAD = 1e-3
+_DIFFERENCE_STEP_S = 1e-3
 # A rod of unknown mass is given this one, which keeps the mass matrix invertible.
 _MIN_MASS_KG = 1e-6
-_DIFFERENCE_STEP_S = 1e-3
 _GRAVITY_M_S2 = np.array([0, 0, -GRAVITY_M_S2])
 
 
@@ -44,62 +53,6 @@ def _transposed(matrices: Array) -> Array:
 
 def _outer(a: Array, b: Array) -> Array:
     return a[..., :, None] * b[..., None, :]
-
-
-@dataclass(frozen=True)
-class Steps:
-    """The solution over each step of time, for a force that is constant within it.
-
-    A state is a row of x followed by ẋ. The next one is state · transition + force · gain.
-
-    Attributes:
-        transitions: Shape (step, 20, 20).
-        gains: Shape (step, 10, 20).
-    """
-
-    transitions: Array
-    gains: Array
-
-    def __getitem__(self, index: Array) -> Steps:
-        return Steps(self.transitions[index], self.gains[index])
-
-    def run(self, forces: Array, commanded_rad: Array, start: Array, friction_n_m: float) -> Array:
-        """Return the states, shape (step + 1, candidate, 20).
-
-        Dry friction is the torque that would hold each joint still over a step, up to its limit.
-
-        Args:
-            forces: f, shape (step, candidate, 10).
-            commanded_rad: How far the command moves in each step, shape (step, candidate, 7).
-            start: The first state.
-            friction_n_m: That limit.
-        """
-        pushes = forces @ self.gains
-        by_torque = self.gains[:, ERROR]
-        holding_n_m_rad = 1 / by_torque.diagonal(0, 1, 2)
-        states = np.empty((len(forces) + 1, *pushes.shape[1:]))
-        states[0] = start
-        torques_n_m = np.zeros_like(commanded_rad[0])
-        for step, state in enumerate(states[:-1]):
-            free = state.dot(self.transitions[step]) + pushes[step]
-            # The joints push on each other, so the search starts from the last step's friction.
-            change = free + torques_n_m.dot(by_torque[step]) - state
-            torques_n_m -= holding_n_m_rad[step] * (change[:, ERROR] + commanded_rad[step])
-            torques_n_m = np.minimum(np.maximum(torques_n_m, -friction_n_m), friction_n_m)
-            states[step + 1] = free + torques_n_m.dot(by_torque[step])
-        return states
-
-
-def _exponentials(matrices: Array) -> Array:
-    """Return exp(A) by the (2, 3) Padé approximant, which damps the fast modes of any gains.
-
-    SciPy's `expm` takes a stack of matrices only from version 1.9.
-    """
-    identity = np.eye(matrices.shape[-1])
-    squares = matrices @ matrices
-    numerator = identity + 2 / 5 * matrices + squares / 20
-    denominator = identity - 3 / 5 * matrices + 3 / 20 * squares - squares @ matrices / 60
-    return np.asarray(np.linalg.solve(denominator, numerator))
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +71,6 @@ class LoadedArm:
     is_compensated: bool
     pendulum: Pendulum
     mount: Floats
-    friction_n_m: float = FRICTION_N_M
 
     @classmethod
     def of(cls, rig: Rig, model: Model, arm: Arm, mount: Floats) -> LoadedArm | None:
@@ -136,15 +88,13 @@ class LoadedArm:
             mount=mount,
         )
 
-    def _clamp(self, frames: LinkFrames) -> tuple[Array, Array]:
-        """Return the clamp's rotation, and the vector from the flange to the pendulum's pivot."""
-        flange = frames.rotations[..., -1, :, :]
-        rotation = flange @ rotations.to_matrix(np.array(self.mount[3:]))
-        lever_m = flange @ self.mount[:3] + self.pendulum.inertia.pivot_m * rotation[..., 0]
-        return rotation, lever_m
+    def _pivot(self, frames: LinkFrames) -> tuple[Array, Array]:
+        """Return the pendulum's pivot p, and the clamp's rotation."""
+        clamp_m, rotation = frames.on_flange(self.mount)
+        return clamp_m + self.pendulum.inertia.pivot_m * rotation[..., 0], rotation
 
     def _rest_acceleration(self, rotation: Array, spin: Array, spin_change: Array) -> Array:
-        """Return the second derivative of the pendulum's resting direction, in 1/s²."""
+        """Return ü of the resting direction, by central differences along the clamp's rotation."""
         step_s = _DIFFERENCE_STEP_S
         turning = skew(spin)
         first = step_s * turning @ rotation
@@ -154,12 +104,19 @@ class LoadedArm:
         return np.asarray((before - 2 * now + after) / step_s**2)
 
     def forces(self, command: Array) -> Array:
-        """Return f, shape (..., 10), for `command[derivative 0..2, ..., joint]`."""
+        """Return f as `[..., coordinate]`, for `command[derivative 0..2, ..., joint]`.
+
+        With P = ∂p/∂q and the joints' axes Z, and for the resting direction u,
+
+            f_e = feedforward q̇ − the links' torques + P (m (g − p̈) − S ü) + Z (S u × g)
+            f_swing = −(S p̈ + J ü), across u
+        """
         frames = LinkFrames.of(self.arm, command[0])
         motions = frames.motions(command[1], command[2])
-        arm_n_m = frames.link_torques_n_m(motions) + ARMATURE_KG_M2 * command[2]
+        arm_n_m = link_torques_n_m(frames, motions) + self.arm.armature_kg_m2 * command[2]
 
-        rotation, lever_m = self._clamp(frames)
+        pivot_m, rotation = self._pivot(frames)
+        lever_m = pivot_m - frames.origins_m[..., -1, :]
         spin = motions.spins_rad_s[..., -1, :]
         spin_change = motions.spin_changes_rad_s2[..., -1, :]
         pivot_m_s2 = motions.accelerations_m_s2[..., -1, :]
@@ -172,90 +129,106 @@ class LoadedArm:
         gravity_m_s2 = np.zeros(3) if self.is_compensated else _GRAVITY_M_S2
         force_n = self.rod_kg * (gravity_m_s2 - pivot_m_s2) - first_kg_m * direction_1_s2
         moment_n_m = first_kg_m * cross(direction, gravity_m_s2)
-        pivot_velocities = frames.point_velocities(frames.origins_m[..., -1, :] + lever_m)
-        rod_n_m = rotate(pivot_velocities, force_n) + rotate(frames.axes, moment_n_m)
+        rod_n_m = rotate(frames.point_velocities(pivot_m), force_n)
+        rod_n_m += rotate(frames.axes, moment_n_m)
 
         swinging = -(first_kg_m * pivot_m_s2 + second_kg_m2 * direction_1_s2)
         swinging -= direction * (direction * swinging).sum(-1, keepdims=True)
-        feedforward_n_m = self.feedforward_n_m_s_rad * command[1]
-        return np.concatenate([feedforward_n_m + rod_n_m - arm_n_m, swinging], axis=-1)
+        forces = np.concatenate([rod_n_m - arm_n_m, swinging], axis=-1)
+        return np.asarray(forces + self.feedforward(command[1]))
 
-    def _matrices(self, joints_rad: Array) -> tuple[Array, Array, Array]:
-        """Return M, D and K at poses of shape (n, 7)."""
-        pendulum = self.pendulum
-        frames = LinkFrames.of(self.arm, joints_rad)
-        rotation, lever_m = self._clamp(frames)
-        direction, soft_1_s2 = pendulum.at_rest(rotation)
-        along = _outer(direction, direction)
-        across = np.eye(3) - along
-        first_kg_m = self.rod_kg * pendulum.inertia.first_moment_m
-        second_kg_m2 = self.rod_kg * pendulum.inertia.second_moment_m2
-
-        pivot_velocities = frames.point_velocities(frames.origins_m[:, -1] + lever_m)
-        carried = self.rod_kg * pivot_velocities @ _transposed(pivot_velocities)
-        coupled = first_kg_m * pivot_velocities @ across
-        swinging = second_kg_m2 * (along + across)
-        mass = np.block(
-            [[frames.mass_matrix() + carried, coupled], [_transposed(coupled), swinging]]
+    def _mass(self, frames: LinkFrames, pivot_m: Array, across: Array) -> Array:
+        """Return M = [[the links' + m P Pᵀ, S P A], [·, J I]], where A projects across u."""
+        inertia = self.pendulum.inertia
+        by_joint = frames.point_velocities(pivot_m)
+        carried = self.rod_kg * by_joint @ _transposed(by_joint)
+        coupled = self.rod_kg * inertia.first_moment_m * by_joint @ across
+        swinging = self.rod_kg * inertia.second_moment_m2 * np.broadcast_to(np.eye(3), across.shape)
+        return np.block(
+            [[mass_matrix(frames) + carried, coupled], [_transposed(coupled), swinging]]
         )
 
-        # The second derivatives of the pendulum's energy, by the clamp's turn and by the swing.
-        spring = rotation @ pendulum.spring_1_s2
+    def _round_stiffness_1_s2(
+        self, axes: Array, rotation: Array, direction: Array, across: Array, soft_1_s2: Array
+    ) -> Array:
+        """Return the second derivatives of −s·u + γ u_z by x.
+
+        A small turn θ = Zᵀ e of the clamp takes s to s + θ × s + ½ θ × (θ × s). So by θ twice they
+        are (s·u) I − (s uᵀ + u sᵀ) / 2, and by the swing and θ they are A [s]×. By the swing twice,
+        they are the squared frequency.
+        """
+        spring = rotation @ self.pendulum.spring_1_s2
         spring_along = _outer(spring, direction)
         by_turns = np.trace(spring_along, 0, 1, 2)[:, None, None] * np.eye(3)
         by_turns -= (spring_along + _transposed(spring_along)) / 2
-        by_errors = frames.axes @ by_turns @ _transposed(frames.axes)
-        by_both = across @ skew(spring) @ _transposed(frames.axes)
+        by_errors = axes @ by_turns @ _transposed(axes)
+        by_both = across @ skew(spring) @ _transposed(axes)
         by_swings = soft_1_s2[:, None, None] * np.eye(3)
-        stiffness = np.block([[by_errors, _transposed(by_both)], [by_both, by_swings]])
+        return np.block([[by_errors, _transposed(by_both)], [by_both, by_swings]])
 
-        # `bending` takes x to the link's deflection relative to the clamp.
+    def _matrices(self, joints_rad: Array) -> tuple[Array, Array, Array]:
+        """Return M, D and K as `[pose, coordinate, coordinate]`, at angles `[pose, joint]`."""
+        pendulum = self.pendulum
+        frames = LinkFrames.of(self.arm, joints_rad)
+        pivot_m, rotation = self._pivot(frames)
+        direction, soft_1_s2 = pendulum.at_rest(rotation)
+        along = _outer(direction, direction)
+        across = np.eye(3) - along
+
+        # `bending` takes x to the link's deflection relative to the clamp: swing − θ × u.
         bending = np.concatenate([skew(direction) @ _transposed(frames.axes), across], axis=-1)
         stiff_bending = np.einsum("ni,nij->nj", rotation @ pendulum.stiff_axis, bending)
         stiffer = _outer(stiff_bending, stiff_bending)
+        stiffness = self._round_stiffness_1_s2(frames.axes, rotation, direction, across, soft_1_s2)
         stiffness += pendulum.extra_stiffness_1_s2 * stiffer
 
+        # Each direction of bending is damped by 2 ζ ω, with its own frequency ω.
         soft_rad_s = np.sqrt(soft_1_s2)[:, None, None]
         stiff_rad_s = np.sqrt(soft_rad_s**2 + pendulum.extra_stiffness_1_s2)
         damping = soft_rad_s * _transposed(bending) @ bending + (stiff_rad_s - soft_rad_s) * stiffer
         damping *= 2 * pendulum.damping_ratio
         # A swing along the link has no meaning, so it is critically damped.
-        damping[:, SWING, SWING] += 2 * soft_rad_s * along
+        damping[:, _SWING, _SWING] += 2 * soft_rad_s * along
 
+        second_kg_m2 = self.rod_kg * pendulum.inertia.second_moment_m2
         stiffness *= second_kg_m2
         damping *= second_kg_m2
-        stiffness[:, ERROR, ERROR] += np.diag(self.stiffness_n_m_rad)
-        damping[:, ERROR, ERROR] += np.diag(self.damping_n_m_s_rad)
-        return mass, damping, stiffness
+        stiffness[:, _ERROR, _ERROR] += np.diag(self.stiffness_n_m_rad)
+        damping[:, _ERROR, _ERROR] += np.diag(self.damping_n_m_s_rad)
+        return self._mass(frames, pivot_m, across), damping, stiffness
 
-    def steps(self, joints_rad: Array, step_s: float) -> Steps:
+    def steps(self, joints_rad: Array, step_s: float) -> LinearSteps:
         """Return the steps for an arm that is at `joints_rad[step, joint]` during each."""
-        mass, damping, stiffness = self._matrices(joints_rad)
-        system = np.zeros((len(mass), 2 * COORDINATES, 2 * COORDINATES))
-        system[:, :COORDINATES, COORDINATES:] = np.eye(COORDINATES)
-        system[:, COORDINATES:] = -np.linalg.solve(mass, np.concatenate([stiffness, damping], -1))
-        transitions = _transposed(_exponentials(step_s * system))
-        # A constant force moves the equilibrium to K⁻¹ f, and the state decays towards that.
-        approach = (np.eye(2 * COORDINATES) - transitions)[:, :COORDINATES]
-        return Steps(transitions, np.linalg.solve(stiffness, approach))
+        return LinearSteps.of(*self._matrices(joints_rad), step_s)
+
+    def clamp_jacobians(self, joints_rad: Array) -> Array:
+        """Return the clamp's linear and angular velocity for each joint, as `[..., joint, 6]`."""
+        frames = LinkFrames.of(self.arm, joints_rad)
+        clamp_m, _ = frames.on_flange(self.mount)
+        return np.concatenate([frames.point_velocities(clamp_m), frames.axes], axis=-1)
+
+    def feedforward(self, rates_rad_s: Array) -> Array:
+        """Return the part of f that the controller adds for these commanded rates."""
+        no_swing = np.zeros((*rates_rad_s.shape[:-1], 3))
+        return np.concatenate([self.feedforward_n_m_s_rad * rates_rad_s, no_swing], axis=-1)
 
     def rest_direction(self, joints_rad: Array) -> Array:
-        """Return the pendulum's resting direction for joints of shape (..., 7)."""
-        rotation, _ = self._clamp(LinkFrames.of(self.arm, joints_rad))
+        """Return the pendulum's resting direction for angles `[..., joint]`."""
+        _, rotation = LinkFrames.of(self.arm, joints_rad).on_flange(self.mount)
         direction, _ = self.pendulum.at_rest(rotation)
         return direction
 
     def resting_state(self, joints_rad: Array) -> Array:
-        """Return the state in which the arm sags under a still rod, commanded to `joints_rad`."""
-        command = np.zeros((3, 1, JOINTS))
+        """Return x = K⁻¹ f at rest: the arm sags under a still rod, commanded to `joints_rad`."""
+        command = np.zeros((3, 1, len(joints_rad)))
         command[0] = joints_rad
         _, _, stiffness = self._matrices(command[0])
         sag = np.linalg.solve(stiffness[0], self.forces(command)[0])
-        return np.append(sag, np.zeros(COORDINATES))
+        return np.append(sag, np.zeros_like(sag))
 
     def sag_rad(self, commanded_rad: Array) -> Array:
         """Return the joints' error q − q_commanded under a still rod."""
-        return self.resting_state(commanded_rad)[ERROR]
+        return np.asarray(joint_errors(self.resting_state(commanded_rad))[0])
 
     def command_for(self, measured_rad: Array) -> Array:
         """Return the command under which the arm rests at these angles, apart from its friction."""
@@ -266,16 +239,10 @@ class LoadedArm:
         """Return the same state of arm and rod, once the command has stepped between these."""
         rests = self.rest_direction(np.array([before_rad, after_rad]))
         change = np.concatenate([before_rad - after_rad, rests[0] - rests[1]])
-        return np.asarray(state + np.append(change, np.zeros(COORDINATES)))
-
-    def clamp_jacobians(self, joints_rad: Array) -> Array:
-        """Return the clamp's linear and angular velocity for each joint, shape (..., 7, 6)."""
-        frames = LinkFrames.of(self.arm, joints_rad)
-        clamp_m = frames.origins_m[..., -1, :] + frames.rotations[..., -1, :, :] @ self.mount[:3]
-        return np.concatenate([frames.point_velocities(clamp_m), frames.axes], axis=-1)
+        return np.asarray(state + np.append(change, np.zeros_like(change)))
 
     def run(self, command: Array, step_s: float, start: Array) -> Array:
-        """Return the states `[time, candidate, 20]`, from the state `start` on.
+        """Return the states `[time, candidate, state]`, from the state `start` on.
 
         Args:
             command: The joints' angles and rates, `[derivative, time, candidate, joint]`.
@@ -285,9 +252,9 @@ class LoadedArm:
         middles = step_means(command, step_s)
         steps = self.steps_along(middles, step_s)
         forces = self.forces_along(middles)
-        return steps.run(forces, step_s * middles[1], start, self.friction_n_m)
+        return steps.run(forces, step_s * middles[1], start, self.arm.friction_n_m)
 
-    def steps_along(self, middles: Array, step_s: float) -> Steps:
+    def steps_along(self, middles: Array, step_s: float) -> LinearSteps:
         """Return the steps for a command's `step_means`.
 
         The candidates share M, D and K, which vary far less than f does.
@@ -297,21 +264,23 @@ class LoadedArm:
         return self.steps(mean_rad, step_s)[groups]
 
     def forces_along(self, middles: Array) -> Array:
-        """Return f, shape (step, candidate, 10), for a command's `step_means`."""
+        """Return f as `[step, candidate, coordinate]`, for a command's `step_means`."""
         if middles.shape[2] <= _MAX_EXACT_CANDIDATES:
             return self.forces(middles)
         sampled, groups = _sampled_steps(middles.shape[1])
         mean = middles.mean(2, keepdims=True)
         by_angle, by_acceleration = self._force_slopes(mean[:, sampled])[:, groups]
         forces = self.forces(mean) + (middles[0] - mean[0]) @ by_angle
-        forces[..., ERROR] += self.feedforward_n_m_s_rad * (middles[1] - mean[1])
+        forces += self.feedforward(middles[1] - mean[1])
         return np.asarray(forces + (middles[2] - mean[2]) @ by_acceleration)
 
     def _force_slopes(self, command: Array) -> Array:
-        """Return ∂f/∂q and ∂f/∂q̈ as (2, time, 7, 10), for a command of shape (3, time, 1, 7)."""
-        nudges = np.zeros((3, 1, 1 + 2 * JOINTS, JOINTS))
-        nudges[0, 0, 1 : 1 + JOINTS] = _DIFFERENCE_STEP_RAD * np.eye(JOINTS)
-        nudges[2, 0, 1 + JOINTS :] = _DIFFERENCE_STEP_RAD * np.eye(JOINTS)
+        """Return ∂f/∂q and ∂f/∂q̈ as `[2, time, joint, coordinate]`, for one candidate's command."""
+        count = self.arm.joint_count
+        # The command itself, then one nudge of each angle, then one of each acceleration.
+        nudges = np.zeros((3, 1, 1 + 2 * count, count))
+        nudges[0, 0, 1 : 1 + count] = _DIFFERENCE_STEP_RAD * np.eye(count)
+        nudges[2, 0, 1 + count :] = _DIFFERENCE_STEP_RAD * np.eye(count)
         forces = self.forces(command + nudges)
         slopes = (forces[:, 1:] - forces[:, :1]) / _DIFFERENCE_STEP_RAD
         return np.array(np.split(slopes, 2, axis=1))
@@ -368,5 +337,6 @@ def with_swing(
 
 
 def joint_errors(states: Array) -> Array:
-    """Return e and ė as `[derivative, ..., joint]`, from states of shape (..., 20)."""
-    return np.array([states[..., ERROR], states[..., COORDINATES:][..., ERROR]])
+    """Return e and ė as `[derivative, ..., joint]`, from `states[..., state]`."""
+    size = states.shape[-1] // 2
+    return np.array([states[..., :size][..., _ERROR], states[..., size:][..., _ERROR]])

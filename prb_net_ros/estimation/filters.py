@@ -7,7 +7,7 @@ import numpy as np
 
 from prb_net_ros.estimation.kalman import Kalman, Tuning, extrapolate
 from prb_net_ros.geometry import poses
-from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.poses import POSE_SIZE, Floats
 from prb_net_ros.geometry.rotations import Array
 
 # The best balance of noise and lag on real Panda logs.
@@ -105,7 +105,7 @@ class PoseFilter:
         factor = (*_half_angular(acceleration), -x * x - y * y - z * z)
         xyzw_acceleration = poses.multiply(factor, xyzw)
         numbers = (*value[:3], *xyzw, *rate[:3], *xyzw_rate, *acceleration[:3], *xyzw_acceleration)
-        return np.array(numbers).reshape(3, 7)
+        return np.array(numbers).reshape(3, POSE_SIZE)
 
     def rate_at(self, time_s: float) -> Floats:
         """The first derivative alone."""

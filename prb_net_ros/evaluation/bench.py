@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.arm.arm import DEFAULT_ARM, JOINTS
-from prb_net_ros.arm.plan import Plan
+from prb_net_ros.arm.known_arms import DEFAULT_ARM
+from prb_net_ros.arm.plan import JointPlan, Plan
 from prb_net_ros.common.errors import PlanError
 from prb_net_ros.compliance.loaded_arm import LoadedArm
 from prb_net_ros.evaluation import settling
@@ -25,12 +25,12 @@ from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.forecasting.tracking_error import REFRESH_S
 from prb_net_ros.geometry import poses, rotations
 from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.geometry.poses import POSE_SIZE
 from prb_net_ros.network.export import open_session
 from prb_net_ros.network.model import Model, TipFix
 from prb_net_ros.planning.clearance.distance import Clearance
 from prb_net_ros.planning.clearance.limit import ClearanceLimit
 from prb_net_ros.planning.clearance.scene import SIZES, Obstacle, Scene
-from prb_net_ros.planning.excitation import READY_RAD
 from prb_net_ros.planning.placing import gentle_move, place
 from prb_net_ros.planning.problem import RetimingProblem
 from prb_net_ros.planning.retiming.retime import retime
@@ -42,6 +42,7 @@ from prb_net_ros.settings import Settings
 from prb_net_ros.sim.beam import Beam
 
 _CANDIDATES = 256
+_READY_RAD = DEFAULT_ARM.ready_rad
 _START_ROW = 1000
 _PLACING_TURN_RAD = 0.4
 _WAYPOINTS_S = np.arange(1, 6) * 0.2
@@ -115,10 +116,10 @@ def within_reach(recording: Recording, length_m: float) -> Recording:
 
 def _planner_calls(predictor: Predictor, recording: Recording) -> dict[str, Callable[[], object]]:
     rng = np.random.default_rng(0)
-    shape = (_CANDIDATES, len(_WAYPOINTS_S), 7)
+    shape = (_CANDIDATES, len(_WAYPOINTS_S), POSE_SIZE)
     rows = _START_ROW + np.rint(_WAYPOINTS_S / STEP_S).astype(int)
     poses = recording.base[rows].poses() + rng.normal(0, 0.005, shape)
-    angles = np.add(_JOINTS_RAD, rng.normal(0, 0.05, shape))
+    angles = np.add(_JOINTS_RAD, rng.normal(0, 0.05, (*shape[:2], len(_JOINTS_RAD))))
 
     def cartesian(**options: Any) -> Callable[[], object]:
         return lambda: predictor.forecast(Plan.cartesian(_WAYPOINTS_S, poses), **options).position
@@ -137,10 +138,10 @@ def _standing_predictor(model: Model, settings: Settings) -> Predictor:
     mount = settling.LEVEL_MOUNT
     settings = replace(settings, mount_translation=mount[:3], mount_rotation=mount[3:])
     predictor = Predictor(settings, model)
-    clamp = poses.compose(DEFAULT_ARM.flange_pose(READY_RAD), mount)
+    clamp = poses.compose(DEFAULT_ARM.flange_pose(_READY_RAD), mount)
     tip_m = poses.apply(clamp, (0.9 * model.card.length_m, 0.0, 0.0))
     for time_s in np.arange(0, 1, STEP_S):
-        predictor.add_robot(time_s, DEFAULT_ARM.flange_pose(READY_RAD), joints=READY_RAD)
+        predictor.add_robot(time_s, DEFAULT_ARM.flange_pose(_READY_RAD), joints=_READY_RAD)
         predictor.add_tip(time_s, tip_m)
     predictor.set_plan(settling.quintic_move(1.5))
     return predictor
@@ -149,8 +150,8 @@ def _standing_predictor(model: Model, settings: Settings) -> Predictor:
 def _soft_arm_calls(model: Model) -> dict[str, Callable[[], object]]:
     ideal = _standing_predictor(model, Settings())
     soft = _standing_predictor(model, _SOFT_ARM)
-    shape = _CANDIDATES, len(_WAYPOINTS_S), JOINTS
-    angles_rad = READY_RAD + np.random.default_rng(0).normal(0, 0.05, shape)
+    shape = _CANDIDATES, len(_WAYPOINTS_S), DEFAULT_ARM.joint_count
+    angles_rad = _READY_RAD + np.random.default_rng(0).normal(0, 0.05, shape)
     # The plan in force is predicted only this far, so a longer forecast does that work anew.
     longer_s = 1.0 + 2 * REFRESH_S
     return {
@@ -161,7 +162,7 @@ def _soft_arm_calls(model: Model) -> dict[str, Callable[[], object]]:
     }
 
 
-def _out_and_back(seconds: int) -> Plan:
+def _out_and_back(seconds: int) -> JointPlan:
     """Return a move that turns back every 3 s, at a steady speed with brisk starts and stops."""
     times_s = np.linspace(0, seconds, 10 * seconds + 1)
     progress_s = 3 - abs(3 - times_s % 6)
@@ -169,14 +170,14 @@ def _out_and_back(seconds: int) -> Plan:
     after_rise_s = np.maximum(progress_s - 0.4, 0)
     falling_s = np.maximum(progress_s - 2.6, 0)
     distance = progress_s**2 - after_rise_s**2 - falling_s**2
-    move_rad = np.linspace(0.7, 0.1, JOINTS)
-    plan = Plan.joints(times_s, READY_RAD + np.outer(distance / distance.max(), move_rad))
+    move_rad = np.linspace(0.7, 0.1, DEFAULT_ARM.joint_count)
+    plan = Plan.joints(times_s, _READY_RAD + np.outer(distance / distance.max(), move_rad))
     return replace(plan, rates=joint_trajectory(plan).at_progress(times_s)[1])
 
 
 def _clearance_call(model: Model) -> Callable[[], object]:
     """Return the check of a move among 100 solids, which lie all around it and do not touch."""
-    rod = RodOnArm.at_rest(model, DEFAULT_ARM, settling.LEVEL_MOUNT, np.array(READY_RAD))
+    rod = RodOnArm.at_rest(model, DEFAULT_ARM, settling.LEVEL_MOUNT, np.array(_READY_RAD))
     plan = _out_and_back(3)
 
     def clearance(obstacles: list[Obstacle]) -> Clearance | None:
@@ -204,7 +205,7 @@ def _placing_calls(model: Model) -> dict[str, Callable[[], object]]:
     # Any rod reaches this point, by a turn of the first joint.
     turn = Rotation.from_euler("z", _PLACING_TURN_RAD)
     point_m = turn.apply(predictor.forecast().position[0])
-    placing = partial(place, point_m, np.array(READY_RAD), settings, model)
+    placing = partial(place, point_m, np.array(_READY_RAD), settings, model)
     try:
         placed = placing()
     except PlanError:
@@ -223,7 +224,7 @@ def _retiming_times_s(model: Model, floor_s: float) -> dict[str, float]:
     def retiming(seconds: int, settings: Settings) -> Callable[[], object]:
         loaded = LoadedArm.of(settings, model, DEFAULT_ARM, settling.LEVEL_MOUNT)
         rod = RodOnArm.at_rest(
-            model, DEFAULT_ARM, settling.LEVEL_MOUNT, np.array(READY_RAD), loaded
+            model, DEFAULT_ARM, settling.LEVEL_MOUNT, np.array(_READY_RAD), loaded
         )
         problem = RetimingProblem(_out_and_back(seconds), rod, arm_limits(DEFAULT_ARM))
         return partial(retime, problem, seconds)
@@ -241,7 +242,7 @@ def _retiming_times_s(model: Model, floor_s: float) -> dict[str, float]:
 
 
 def _residual_swing(model: Model, beam: Beam) -> dict[str, float]:
-    rod = RodOnArm.at_rest(model, DEFAULT_ARM, settling.LEVEL_MOUNT, np.array(READY_RAD))
+    rod = RodOnArm.at_rest(model, DEFAULT_ARM, settling.LEVEL_MOUNT, np.array(_READY_RAD))
     return settling.compare_timings(rod, beam, settling.quintic_move(1.2))
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from prb_net_ros.arm.plan import Plan
+from prb_net_ros.arm.plan import JointPlan
 from prb_net_ros.evaluation import report
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.planning.preview import Preview
@@ -37,7 +37,7 @@ class Move(NamedTuple):
     simulated_m: Array | None = None
 
 
-def predicted_moves(rod: RodOnArm, planned: Plan, retimed: Plan) -> list[Move]:
+def predicted_moves(rod: RodOnArm, planned: JointPlan, retimed: JointPlan) -> list[Move]:
     """Return what the model predicts for both joint plans."""
     moves: list[Move] = []
     for name, plan in (("as planned", planned), ("retimed", retimed)):

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from prb_net_ros.arm.arm import DEFAULT_ARM
-from prb_net_ros.arm.plan import Plan
+from prb_net_ros.arm.known_arms import DEFAULT_ARM
+from prb_net_ros.arm.plan import JointPlan, Plan
 from prb_net_ros.evaluation import mujoco_chain
 from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM
 from prb_net_ros.evaluation.retiming_report import Move, predicted_moves
@@ -13,7 +13,6 @@ from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model
-from prb_net_ros.planning.excitation import READY_RAD
 from prb_net_ros.planning.problem import RetimingProblem
 from prb_net_ros.planning.retiming.retime import retime
 from prb_net_ros.planning.safety.limits import arm_limits
@@ -34,10 +33,10 @@ LEVEL_MOUNT: Floats = (0.0, 0.0, 0.1, 0.9238795, -0.3826834, 0.0, 0.0)
 _MOVE_RAD = (0.35, 0.1, 0.05, 0.05, 0.0, 0.0, 0.1)
 
 
-def quintic_move(duration_s: float, move_rad: Floats = _MOVE_RAD) -> Plan:
+def quintic_move(duration_s: float, move_rad: Floats = _MOVE_RAD) -> JointPlan:
     """Return a minimum-jerk move from the ready pose, as a controller runs a single goal."""
-    ends = READY_RAD + np.outer([0, 1], move_rad)
-    still = np.zeros((2, 7))
+    ends = DEFAULT_ARM.ready_rad + np.outer([0, 1], move_rad)
+    still = np.zeros_like(ends)
     return Plan.joints([0.0, duration_s], ends, still).as_controller_runs_it(still)
 
 
@@ -61,7 +60,7 @@ def simulated_swing_m(beam: Beam, mount: Floats, joints_at: JointsAt, end_s: flo
     return float(rms_swing_m(_tips_after(beam, mount, joints_at, end_s, SWING_S)))
 
 
-def first_mode(beam: Beam, mount: Floats, plan: Plan) -> tuple[float, float]:
+def first_mode(beam: Beam, mount: Floats, plan: JointPlan) -> tuple[float, float]:
     """Return the period of the swing after `plan`, and the fraction of it left half a period later.
 
     They are the poles of x[k+1] = a x[k] + b x[k−1] + c, fitted along the swing's main axis.
@@ -84,7 +83,7 @@ def first_mode(beam: Beam, mount: Floats, plan: Plan) -> tuple[float, float]:
 
 
 def compare_timings(
-    rod: RodOnArm, beam: Beam, plan: Plan, frequency_factor: float = 1.0
+    rod: RodOnArm, beam: Beam, plan: JointPlan, frequency_factor: float = 1.0
 ) -> dict[str, float]:
     """Return the period, and the swing of each timing in metres. Three take half a period longer.
 

@@ -17,8 +17,8 @@ from scipy.linalg import block_diag
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import hilbert
 
-from prb_net_ros.arm.arm import JOINTS
-from prb_net_ros.arm.rigid_body import LinkFrames
+from prb_net_ros.arm.kinematics import LinkFrames
+from prb_net_ros.arm.rigid_body import link_torques_n_m, weight_torques_n_m
 from prb_net_ros.common.errors import PrbNetError
 from prb_net_ros.compliance.pendulum import tip_mass_ratio
 from prb_net_ros.evaluation.offline import open_loop_rollout
@@ -101,8 +101,8 @@ def _unknown_loads(frames: LinkFrames, take: TorqueTake) -> Array:
     accelerations_rad_s2 = _smoothed(take.joints_rad, 2)
     # A simulator's efforts may lack the links' weight, so it has a coefficient of its own.
     links = [
-        frames.weight_torques_n_m(_GRAVITY_M_S2),
-        frames.link_torques_n_m(frames.motions(rates_rad_s, accelerations_rad_s2)),
+        weight_torques_n_m(frames, _GRAVITY_M_S2),
+        link_torques_n_m(frames, frames.motions(rates_rad_s, accelerations_rad_s2)),
     ]
     # Four point masses can stand for any small rigid body at the clamp.
     corners_m = 0.05 * np.eye(4, 3)
@@ -111,8 +111,9 @@ def _unknown_loads(frames: LinkFrames, take: TorqueTake) -> Array:
 
     # The joints give way in step with their torques, so only their slow motion may be a regressor.
     slow_rad = gaussian_filter1d(take.joints_rad, _SLOW_S / STEP_S, axis=0, mode="nearest")
-    own = [np.column_stack([np.ones(len(slow_rad)), slow_rad])] * JOINTS
-    by_joint = block_diag(*own).reshape(JOINTS, len(slow_rad), -1).swapaxes(0, 1)
+    joint_count = frames.arm.joint_count
+    own = [np.column_stack([np.ones(len(slow_rad)), slow_rad])] * joint_count
+    by_joint = block_diag(*own).reshape(joint_count, len(slow_rad), -1).swapaxes(0, 1)
     return np.concatenate([shared.swapaxes(1, 2), by_joint], axis=2)
 
 

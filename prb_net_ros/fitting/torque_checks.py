@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.arm.rigid_body import LinkFrames
+from prb_net_ros.arm.kinematics import LinkFrames
+from prb_net_ros.arm.rigid_body import weight_torques_n_m
 from prb_net_ros.common.errors import TrainingError
 from prb_net_ros.estimation.ringdown import fit_ring_down
 from prb_net_ros.fitting.torque_modes import Mode, median_hz
@@ -125,7 +126,7 @@ def _weight(take: TorqueTake, rows: slice, length_m: float) -> _Weight | None:
     to_world = take.base.rotation[row].T
     # Each column has the torques that hold the links up against gravity along one axis.
     frames = LinkFrames.of(take.rig.arm, take.joints_rad[row])
-    of_links = np.column_stack([frames.weight_torques_n_m(-axis) for axis in np.eye(3)])
+    of_links = np.column_stack([weight_torques_n_m(frames, -axis) for axis in np.eye(3)])
     of_payload = take.jacobian(row, np.zeros(3)) @ to_world
     with_arm = [_Weight.fitted(of_links + kg * of_payload, torques_n_m) for kg in _PAYLOADS_KG]
     plausible = []

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
-from prb_net_ros.arm.rigid_body import LinkFrames
+from prb_net_ros.arm.kinematics import LinkFrames
 from prb_net_ros.common.errors import TrainingError
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from prb_net_ros.arm.arm import JOINTS
 from prb_net_ros.arm.plan import Plan
 from prb_net_ros.common.errors import PlanError, SettingError
 from prb_net_ros.geometry import poses
@@ -63,13 +62,13 @@ def check_batch_size(plan: Plan, rows: int | Array, stride: int) -> None:
         )
 
 
-def angles_and_rates(joints: Sequence[float] | None) -> Floats | None:
+def angles_and_rates(joints: Sequence[float] | None, count: int) -> Floats | None:
     """Return the arm's angles followed by its rates, which are zero if they were not given."""
     if joints is None:
         return None
-    values = floats("joints", joints, JOINTS, 2 * JOINTS)
-    if len(values) == JOINTS:
-        values += (0.0,) * JOINTS
+    values = floats("joints", joints, count, 2 * count)
+    if len(values) == count:
+        values += (0.0,) * count
     if not math.isfinite(sum(values)):
         raise SettingError(f"joints must be finite, not {values}; leave out unknown ones")
     return values
@@ -79,7 +78,7 @@ def tool_pose(tool: Sequence[float] | None) -> Floats | None:
     """Return the tool's xyz xyzw, if it is a pose."""
     if tool is None:
         return None
-    pose = floats("tool", tool, 7)
+    pose = floats("tool", tool, poses.POSE_SIZE)
     if not poses.is_valid(pose):
         raise SettingError(f"tool must be finite, with a unit quaternion, not {pose}")
     return pose

@@ -134,7 +134,7 @@ class Predictor:
             pose: The reported frame in the robot's frame, as xyz xyzw.
             received_s: Its arrival on your own clock. Give it if stamps may be missing or on
                 another clock.
-            joints: 7 angles in rad, and optionally 7 rates. Joint plans need them.
+            joints: The angles in rad, and optionally their rates. Joint plans need them.
             tool: The reported frame in the flange, as xyz xyzw.
             stopped: Whether the robot is in a reflex or user stop, which voids the plan.
 
@@ -144,8 +144,8 @@ class Predictor:
         Raises:
             SettingError: An argument has the wrong size, or `joints` or `tool` is not valid.
         """
-        pose = arguments.floats("pose", pose, 7)
-        joints = arguments.angles_and_rates(joints)
+        pose = arguments.floats("pose", pose, poses.POSE_SIZE)
+        joints = arguments.angles_and_rates(joints, self._arm.joint_count)
         tool = arguments.tool_pose(tool)
 
         # Put the sample on our clock.
@@ -405,7 +405,7 @@ class Predictor:
         The arguments and errors are those of `forecast`, for one plan.
 
         Returns:
-            `[row, xyz, waypoint, direction]`. The directions are the seven joints, or x, y, z and
+            `[row, xyz, waypoint, direction]`. The directions are the joints, or x, y, z and
             turns about the x, y and z of the robot's frame.
         """
 

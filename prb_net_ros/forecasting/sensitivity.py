@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from prb_net_ros.arm.plan import Plan
+from prb_net_ros.arm.plan import JointPlan, Plan
 from prb_net_ros.common.errors import PlanError
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.rotations import Array
@@ -17,18 +17,19 @@ _DIFFERENCE_STEP = 5e-4
 _TURNS = np.column_stack(
     [np.sin(_DIFFERENCE_STEP / 2) * np.eye(3), np.full(3, np.cos(_DIFFERENCE_STEP / 2))]
 )
-# Each waypoint adds up to 7 candidates to one batch, so this bounds its memory.
+# Each waypoint adds a candidate for each direction, so this bounds its memory.
 MAX_WAYPOINTS = 200
+# Three shifts, then three turns.
+_POSE_DIRECTIONS = 6
 
 
 def _perturbed(plan: Plan, values: Array, is_rate: bool) -> Array:
-    """`[waypoint, direction, 7]`: each waypoint moved a little in each of its directions."""
-    if plan.in_joints:
+    """Return each waypoint moved a little in each direction, as `[waypoint, direction, ...]`."""
+    if isinstance(plan, JointPlan):
         if is_rate:
-            return np.repeat(values, 7, axis=1)
-        return values + _DIFFERENCE_STEP * np.eye(7)
-    # Three shifts, then three turns.
-    moved = np.repeat(values, 6, axis=1)
+            return np.repeat(values, plan.joint_count, axis=1)
+        return values + _DIFFERENCE_STEP * np.eye(plan.joint_count)
+    moved = np.repeat(values, _POSE_DIRECTIONS, axis=1)
     if not is_rate:
         moved[:, :3, :3] += _DIFFERENCE_STEP * np.eye(3)
         moved[:, 3:, 3:] = rotations.multiply(_TURNS, values[..., 3:])
@@ -45,7 +46,7 @@ def sensitivity(plan: Plan, positions_under: Callable[[Plan], Array]) -> Array:
     points = len(plan.times_s)
     if plan.batched or points > MAX_WAYPOINTS:
         raise PlanError(f"a sensitivity needs one plan of at most {MAX_WAYPOINTS} waypoints")
-    directions = 7 if plan.in_joints else 6
+    directions = plan.joint_count if isinstance(plan, JointPlan) else _POSE_DIRECTIONS
 
     def candidates(values: Array, is_rate: bool) -> Array:
         """The plan itself, then one candidate for each waypoint and direction."""

@@ -197,7 +197,7 @@ class TrackingErrorPredictor:
         yield
 
         forces = arm.forces_along(middles)
-        states = steps.run(forces, step_s * middles[1], start, arm.friction_n_m)
+        states = steps.run(forces, step_s * middles[1], start, arm.arm.friction_n_m)
         yield
 
         # The pose's error is J e, and so its rate is J ė + J̇ e.

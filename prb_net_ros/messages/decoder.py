@@ -75,7 +75,7 @@ class Decoder:
         rig = self._rig
         names = ", ".join(itertools.islice(self._offered, 24))
         if self._role == "robot":
-            return f"needs {rig.robot_joint_prefix}joint1 to joint7 but has {names}"
+            return f"needs {rig.arm.joints_text(rig.robot_joint_prefix)} but has {names}"
         if not rig.tip_name and self._frames:
             return f"set tip.name to one of: {names}"
         wanted = f"'{rig.tip_name}'" if rig.tip_name else f"index {rig.tip_index}"

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import yaml
 
-from prb_net_ros.arm.plan import MAX_DURATION_S, MAX_POINTS, Plan
+from prb_net_ros.arm.plan import MAX_DURATION_S, MAX_POINTS, JointPlan
 from prb_net_ros.common.errors import FileError, PlanError
 from prb_net_ros.common.files import read_yaml
 from prb_net_ros.messages import plans
@@ -27,7 +27,7 @@ _EXPONENT = re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+")
 class Goal(NamedTuple):
     """The arm's `plan` and its `joint_names`, and the goal's `other` entries, like tolerances."""
 
-    plan: Plan
+    plan: JointPlan
     joint_names: list[str]
     other: dict[str, Any]
 
@@ -137,7 +137,7 @@ def read_goal(path: Path, rig: Rig) -> Goal:
             if len(message.joint_names) > len(ours):
                 raise PlanError("joint_names has a joint twice")
         _refuse_mixed_points([point for message in messages for point in message.points])
-        plan = plans.joint_plan(messages, rig.robot_joint_prefix)
+        plan = plans.joint_plan(messages, rig)
     except PlanError as error:
         raise FileError(f"{path}: {error}") from error
     return Goal(plan, ours, other)
@@ -195,7 +195,7 @@ def _exact(value: float) -> str:
 
 
 def format_goal(
-    joint_names: Sequence[str], plan: Plan, other: Mapping[str, Any] | None = None
+    joint_names: Sequence[str], plan: JointPlan, other: Mapping[str, Any] | None = None
 ) -> str:
     """Return a goal that holds exactly a joint plan's numbers, and `other` entries."""
     lines = ["trajectory:", f"  joint_names: {json.dumps(list(joint_names))}", "  points:"]

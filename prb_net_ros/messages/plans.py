@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from prb_net_ros.arm.arm import arm_indices, choose_arm, has_arm_joint, prefix_of
-from prb_net_ros.arm.plan import Plan, one_after_another
+from prb_net_ros.arm.known_arms import choose_arm
+from prb_net_ros.arm.plan import JointPlan, Plan, PosePlan, one_after_another
 from prb_net_ros.common.errors import MessageError, PlanError
+from prb_net_ros.geometry.poses import POSE_SIZE
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages import point_table
 from prb_net_ros.messages.point_table import PointTable
@@ -49,10 +50,10 @@ def _poses_and_twists(points: Any) -> tuple[Array, Array | None]:
     if isinstance(points, PointTable):
         poses = points.fields["transforms"]
         twists = points.fields["velocities"]
-        if poses.shape[1] != 7:
-            raise PlanError(f"point 0 has {poses.shape[1] // 7} transforms, not one")
+        if poses.shape[1] != POSE_SIZE:
+            raise PlanError(f"point 0 has {poses.shape[1] // POSE_SIZE} transforms, not one")
         return poses, twists[:, :6] if twists.size else None
-    poses = np.empty((len(points), 7))
+    poses = np.empty((len(points), POSE_SIZE))
     twists = np.empty((len(points), 6))
     with_twist = 0
     for index, point in enumerate(points):
@@ -66,7 +67,7 @@ def _poses_and_twists(points: Any) -> tuple[Array, Array | None]:
     return poses, twists if with_twist == len(poses) else None
 
 
-def cartesian_plan(message: Any, frame_id: str) -> Plan:
+def cartesian_plan(message: Any, frame_id: str) -> PosePlan:
     """Return the plan of a `MultiDOFJointTrajectory` in `frame_id`."""
     if frame_name(message.header.frame_id) not in ("", frame_name(frame_id)):
         raise PlanError(f"its frame is '{message.header.frame_id:.60}', not '{frame_id}'")
@@ -94,35 +95,37 @@ def _columns(message: Any, field: str, order: list[int]) -> Array | None:
     return table[:, order] if filled == len(table) else None
 
 
-def _order(message: Any, joint_prefix: str) -> list[int]:
+def _order(message: Any, rig: Rig) -> list[int]:
     names = list(message.joint_names)
     try:
-        order = arm_indices(names, joint_prefix)
+        order = rig.arm.indices(names, rig.robot_joint_prefix)
     except MessageError as error:
         raise PlanError(f"unknown joints: {error}") from error
     if order is None:
         found = ", ".join(names[:16]) or "none"
-        raise PlanError(f"unknown joints: needs {joint_prefix}joint1 to joint7 but has {found}")
+        needed = rig.arm.joints_text(rig.robot_joint_prefix)
+        raise PlanError(f"unknown joints: needs {needed} but has {found}")
     return order
 
 
 def arm_joint_names(message: Any, rig: Rig) -> list[str]:
-    """Return a `JointTrajectory`'s names for joints 1 to 7, which must be a known arm's."""
-    names = [message.joint_names[k] for k in _order(message, rig.robot_joint_prefix)]
+    """Return a `JointTrajectory`'s names in the arm's order. They must be a known arm's."""
+    names = [message.joint_names[k] for k in _order(message, rig)]
     try:
-        choose_arm(rig.robot_arm, prefix_of(names))
+        choose_arm(rig.robot_arm, rig.arm.prefix_of(names))
     except MessageError as error:
         raise PlanError(f"{names[0]} is not a Franka's joint; send Cartesian plans") from error
     return names
 
 
-def is_for_arm(message: Any, joint_prefix: str) -> bool:
+def is_for_arm(message: Any, rig: Rig) -> bool:
     """Whether a `JointTrajectory` is ours, and not a gripper's or another arm's."""
-    return bool(message.points) and has_arm_joint(list(message.joint_names), joint_prefix)
+    names = list(message.joint_names)
+    return bool(message.points) and rig.arm.has_a_joint_among(names, rig.robot_joint_prefix)
 
 
-def _single_joint_plan(message: Any, joint_prefix: str) -> Plan:
-    order = _order(message, joint_prefix)
+def _single_joint_plan(message: Any, rig: Rig) -> JointPlan:
+    order = _order(message, rig)
     positions = _columns(message, "positions", order)
     velocities = _columns(message, "velocities", order)
     accelerations = _columns(message, "accelerations", order)
@@ -132,7 +135,7 @@ def _single_joint_plan(message: Any, joint_prefix: str) -> Plan:
     return plan.as_controller_runs_it(accelerations)
 
 
-def joint_plan(messages: Sequence[Any], joint_prefix: str) -> Plan:
+def joint_plan(messages: Sequence[Any], rig: Rig) -> JointPlan:
     """Return the plan of `JointTrajectory` messages that are run one after the other."""
-    parts = [_single_joint_plan(message, joint_prefix) for message in messages]
+    parts = [_single_joint_plan(message, rig) for message in messages]
     return parts[0] if len(parts) == 1 else one_after_another(parts)

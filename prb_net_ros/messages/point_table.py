@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from prb_net_ros.geometry.poses import POSE_SIZE
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages.cdr import HEADER_BYTES, LITTLE_ENDIAN_CDR, UnknownLayoutError
 
 # Each field of a point is a sequence, of entries with this many float64.
 _JOINT_POINT = {"positions": 1, "velocities": 1, "accelerations": 1, "effort": 1}
-_CARTESIAN_POINT = {"transforms": 7, "velocities": 6, "accelerations": 6}
+_CARTESIAN_POINT = {"transforms": POSE_SIZE, "velocities": 6, "accelerations": 6}
 
 
 @dataclass

@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from prb_net_ros.arm.arm import JOINTS
 from prb_net_ros.common.errors import MessageError
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.settings import Rig
@@ -21,7 +20,7 @@ class RobotSample(NamedTuple):
         stamp_ns: The message's stamp; 0 if it is unset.
         frame_id: The name of the robot's frame, if the message says.
         pose: The reported frame in the robot's frame, as xyz xyzw.
-        joints: Seven angles, then seven rates. The rates are 0 if they are unknown.
+        joints: The angles, then their rates. The rates are 0 if they are unknown.
         tool: The reported frame in the flange, if the message says.
         stopped: Whether the robot says that it has stopped.
         joint_prefix: Given where the pose comes from the joints' angles.
@@ -131,12 +130,12 @@ def pose_of(pose: Any) -> list[Any]:
     return [*xyz_of(pose.translation), *xyz_of(pose.rotation), pose.rotation.w]
 
 
-def joint_values(angles: Floats, rates: Floats) -> Floats | None:
+def joint_values(angles: Floats, rates: Floats, count: int) -> Floats | None:
     """Return the joints as `RobotSample` holds them; None unless all angles are known."""
-    if len(angles) < JOINTS or not math.isfinite(sum(angles)):
+    if len(angles) < count or not math.isfinite(sum(angles)):
         return None
-    if len(rates) != JOINTS or not math.isfinite(sum(rates)):
-        rates = (0.0,) * JOINTS
+    if len(rates) != count or not math.isfinite(sum(rates)):
+        rates = (0.0,) * count
     return angles + rates
 
 

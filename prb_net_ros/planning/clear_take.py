@@ -6,9 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from prb_net_ros.arm.arm import JOINTS
+from prb_net_ros.arm.kinematics import LinkFrames
 from prb_net_ros.arm.plan import quintic_plan
-from prb_net_ros.arm.rigid_body import LinkFrames
 from prb_net_ros.common.errors import SettingError
 from prb_net_ros.compliance.loaded_arm import LoadedArm
 from prb_net_ros.geometry.motion import Motion
@@ -123,7 +122,8 @@ def clear_take(
     at_rest = judge(whole.scaled(0.0))
     if at_rest.touches:
         raise SettingError(f"the arm's start pose is not clear: {at_rest}")
-    matrix = np.eye(JOINTS)
+    identity = np.eye(whole.arm.joint_count)
+    matrix = identity
     motion = whole
     for round_number in range(1, _MAX_ROUNDS):
         contact = judge(motion)
@@ -137,7 +137,7 @@ def clear_take(
         is_carried = carried_m > _CARRIED_FRACTION * at_rest.distance_m
         if is_carried and round_number % _ROUNDS_A_SWING != 0:
             direction = away_m_rad / np.linalg.norm(away_m_rad)
-            matrix = matrix @ (np.eye(JOINTS) - (1 - _SHRINKING) * np.outer(direction, direction))
+            matrix = matrix @ (identity - (1 - _SHRINKING) * np.outer(direction, direction))
         elif amplitude > _MIN_AMPLITUDE:
             amplitude *= _SHRINKING
             whole = make(amplitude)

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from prb_net_ros.arm.arm import DEFAULT_ARM, Arm
-from prb_net_ros.arm.plan import MAX_POINTS, Plan, quintic_plan, rounded_for_a_goal
+from prb_net_ros.arm.arm import Arm
+from prb_net_ros.arm.known_arms import DEFAULT_ARM
+from prb_net_ros.arm.plan import MAX_POINTS, JointPlan, quintic_plan, rounded_for_a_goal
 from prb_net_ros.common.errors import SettingError
 from prb_net_ros.geometry.motion import CHUNK_ROWS, Motion
 from prb_net_ros.geometry.rotations import Array
@@ -16,16 +17,16 @@ from prb_net_ros.messages.goals import format_goal
 from prb_net_ros.planning.safety.arm_motion import ArmMotion
 from prb_net_ros.planning.safety.checker import check, with_lead_in
 from prb_net_ros.planning.safety.limits import JointRange, Limit, arm_limits, peak_usage
-from prb_net_ros.recordings.dataset import JOINT_COLUMNS
 from prb_net_ros.recordings.table import write_table
 
-READY_RAD = (0.0, -np.pi / 4, 0.0, -3 * np.pi / 4, 0.0, np.pi / 2, np.pi / 4)
 # The fraction of every speed and acceleration limit that is used, and the distance kept from the
 # position limits. Both leave room for a controller's overshoot.
 _LIMIT_FRACTION = 0.8
 _MARGIN_RAD = 0.05
 # Tones for each joint: enough to put some near any rod's resonance.
 _TONES = 6
+# Random phases are drawn up to this, a little over a turn. Another value would change each seed's.
+_PHASES_RAD = 7
 # The motion rests this long at each end, and its tones and its sweep fade in over these times.
 _REST_S = 1.0
 _RAMP_S = 2.0
@@ -73,7 +74,7 @@ class JointSamples:
                 usage = max(usage, float(peak_usage(self.limits, motion, order).max()))
         return usage
 
-    def _checked(self, plan: Plan) -> Plan:
+    def _checked(self, plan: JointPlan) -> JointPlan:
         """Return the plan, which a controller must be able to run from rest at the start."""
         as_run = plan if plan.times_s[0] == 0 else with_lead_in(plan, self.joints[0, 0])
         if breaches := check(as_run, self.arm, self.limits):
@@ -85,7 +86,8 @@ class JointSamples:
         every = max(round(_CHECKED_STEP_S / self.time_s[1]), 1)
         rows = np.union1d(np.arange(0, len(self.time_s), every), len(self.time_s) - 1)
         self._checked(quintic_plan(self.time_s[rows], self.joints[:, rows]))
-        names = ["t", *JOINT_COLUMNS, *(f"ddq_{joint}" for joint in range(1, 8))]
+        numbers = range(1, self.arm.joint_count + 1)
+        names = ["t", *(f"{kind}_{number}" for kind in ("q", "dq", "ddq") for number in numbers)]
         write_table(path, names, np.column_stack([self.time_s.round(6), *self.joints]))
 
     def as_goal(self, joint_names: Sequence[str], step_s: float) -> str:
@@ -155,21 +157,22 @@ def moves_and_pauses(
     amplitude_rad: float,
     step_s: float,
     seed: int = 0,
-    start_rad: tuple[float, ...] = READY_RAD,
+    start_rad: Sequence[float] | None = None,
     arm: Arm = DEFAULT_ARM,
     limits: Sequence[Limit] = (),
 ) -> JointSamples:
     """Return quick moves out and back in several directions, with pauses for the rod to ring."""
     limits = limits or arm_limits(arm)
-    start = np.array(start_rad)
+    start = np.array(arm.ready_rad if start_rad is None else start_rad)
+    count = arm.joint_count
     rng = np.random.default_rng(seed)
     time_s = np.arange(round(duration_s / step_s) + 1) * step_s
     reach_rad = np.minimum(amplitude_rad, _room_rad(start, limits))
-    joints = np.zeros((3, len(time_s), 7))
+    joints = np.zeros((3, len(time_s), count))
     first_s = _REST_S
     joints[0] = start
     # Orthogonal directions bend the rod both ways, however it is mounted.
-    directions = np.linalg.qr(rng.normal(size=(7, 7)))[0]
+    directions = np.linalg.qr(rng.normal(size=(count, count)))[0]
     for move_s, direction in zip(itertools.cycle(_MOVES_S), itertools.cycle(directions)):
         if first_s + 2 * move_s + _PAUSE_S + _REST_S > time_s[-1]:
             break
@@ -186,8 +189,8 @@ def moves_and_pauses(
     return JointSamples(time_s, joints, arm, limits)
 
 
-def _rest_directions(count: int) -> Array:
-    """Return so many directions in the wrist's joints, which tilt a rod on any mount.
+def _rest_directions(count: int, joint_count: int) -> Array:
+    """Return so many directions in the last three joints, which tilt a rod on any mount.
 
     They spiral over a sphere by the golden angle, so that any number of them is spread evenly.
     """
@@ -195,10 +198,10 @@ def _rest_directions(count: int) -> Array:
     around_rad = np.pi * (3 - np.sqrt(5)) * np.arange(count)
     radii = np.sqrt(1 - heights**2)
     wrist = np.column_stack([radii * np.cos(around_rad), heights, radii * np.sin(around_rad)])
-    # Joint 7 alone does not tilt a rod that hangs along it.
+    # The last joint alone does not tilt a rod that hangs along it.
     wrist[:, :2] /= np.linalg.norm(wrist[:, :2], axis=1, keepdims=True)
     wrist[:, 2] /= 2
-    return np.pad(wrist, ((0, 0), (4, 0)))
+    return np.pad(wrist, ((0, 0), (joint_count - 3, 0)))
 
 
 def with_rests(motion: JointSamples, count: int, tilt_rad: float) -> JointSamples:
@@ -210,7 +213,7 @@ def with_rests(motion: JointSamples, count: int, tilt_rad: float) -> JointSample
         return motion
     start_rad = motion.joints[0, 0]
     reach_rad = np.minimum(tilt_rad, _room_rad(start_rad, motion.limits))
-    stops_rad = np.pad(_rest_directions(count) * reach_rad, ((1, 1), (0, 0)))
+    stops_rad = np.pad(_rest_directions(count, len(start_rad)) * reach_rad, ((1, 1), (0, 0)))
     step_s = motion.time_s[1]
     each_s = _TO_A_REST_S + _AT_A_REST_S
     total_s = _REST_S + count * each_s + _TO_A_REST_S
@@ -232,7 +235,7 @@ def excite(
     amplitude_rad: float,
     step_s: float,
     seed: int = 0,
-    start_rad: tuple[float, ...] = READY_RAD,
+    start_rad: Sequence[float] | None = None,
     highest_hz: float = 1.5,
     sweep_rad: float = 0.0,
     arm: Arm = DEFAULT_ARM,
@@ -244,18 +247,19 @@ def excite(
     80% of any of `limits`, which are by default the arm's own.
     """
     limits = limits or arm_limits(arm)
-    start = np.array(start_rad)
+    start = np.array(arm.ready_rad if start_rad is None else start_rad)
+    count = arm.joint_count
     room_rad = _room_rad(start, limits)
     rng = np.random.default_rng(seed)
     time_s = np.arange(round(duration_s / step_s) + 1) * step_s
-    bands = (np.arange(_TONES)[:, None] + rng.random((_TONES, 7))) / _TONES
+    bands = (np.arange(_TONES)[:, None] + rng.random((_TONES, count))) / _TONES
     tones_hz = 0.1 * (highest_hz / 0.1) ** bands
-    swells_hz = rng.uniform(0.02, 0.09, (_TONES, 7))
-    phases = rng.uniform(0, 7, (2, _TONES, 7))
+    swells_hz = rng.uniform(0.02, 0.09, (_TONES, count))
+    phases = rng.uniform(0, _PHASES_RAD, (2, _TONES, count))
 
     # Each joint sweeps at a frequency of its own, so that the hand turns about every axis.
-    sweeps_hz = rng.permutation(np.linspace(*_SWEEP_HZ, 7))
-    sweep_phases = rng.uniform(0, 7, 7)
+    sweeps_hz = rng.permutation(np.linspace(*_SWEEP_HZ, count))
+    sweep_phases = rng.uniform(0, _PHASES_RAD, count)
 
     def gate(at_s: Array, ramp_s: float) -> Array:
         # A product stays smooth in a short motion, whose two ramps overlap.
@@ -265,7 +269,7 @@ def excite(
 
     def tones(at_s: Array) -> Array:
         turns = 2 * np.pi * at_s[:, None]
-        total = np.zeros((len(at_s), 7))
+        total = np.zeros((len(at_s), count))
         for tone_hz, swell_hz, phase, swell_phase in zip(tones_hz, swells_hz, *phases, strict=True):
             tone = np.sin(turns * tone_hz + phase)
             swell = np.sin(turns * swell_hz + swell_phase)

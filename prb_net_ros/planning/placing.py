@@ -11,13 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
 
-from prb_net_ros.arm.arm import JOINTS, Arm
-from prb_net_ros.arm.plan import Plan, quintic_plan, rounded_for_a_goal
-from prb_net_ros.arm.rigid_body import LinkFrames
+from prb_net_ros.arm.arm import Arm
+from prb_net_ros.arm.kinematics import LinkFrames
+from prb_net_ros.arm.plan import JointPlan, quintic_plan, rounded_for_a_goal
 from prb_net_ros.common.errors import ModelError, PlanError
 from prb_net_ros.compliance.loaded_arm import LoadedArm
 from prb_net_ros.compliance.pendulum import pendulum_of
-from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model
@@ -74,13 +73,10 @@ class _RestingTip:
         self._pendulum = pendulum_of(model)
 
     def roughly(self, joints_rad: Array) -> tuple[Array, Array]:
-        """Return the pendulum's tip, and the vertical in the clamp's frame, for joints (..., 7)."""
-        frames = LinkFrames.of(self._arm, joints_rad)
-        flange = frames.rotations[..., -1, :, :]
-        rotation = flange @ rotations.to_matrix(np.array(self._mount[3:]))
+        """Return the pendulum's tip, and the vertical in the clamp's frame, for `[..., joint]`."""
+        clamp_m, rotation = LinkFrames.of(self._arm, joints_rad).on_flange(self._mount)
         pivot_m = self._pendulum.inertia.pivot_m
         link_m = (self._model.card.length_m - pivot_m) * self._pendulum.at_rest(rotation)[0]
-        clamp_m = frames.origins_m[..., -1, :] + flange @ self._mount[:3]
         return clamp_m + pivot_m * rotation[..., 0] + link_m, rotation[..., 2, :]
 
     def by_network(self, joints_rad: Array) -> Array:
@@ -88,7 +84,7 @@ class _RestingTip:
         rod = RodOnArm.at_rest(self._model, self._arm, self._mount, joints_rad, self._loaded)
 
         def standing(times_s: Array) -> Array:
-            joints = np.zeros((3, len(times_s), 1, JOINTS))
+            joints = np.zeros((3, len(times_s), 1, len(joints_rad)))
             joints[0] = joints_rad
             return joints
 
@@ -117,7 +113,8 @@ def _goal_rad(tip: _RestingTip, point_m: Array, start_rad: Array, limits: list[L
         return np.concatenate([tips_m + offset_m - point_m, *costs], axis=-1)
 
     def jacobian(joints_rad: Array) -> Array:
-        nudged = residuals(joints_rad + _DIFFERENCE_STEP_RAD * np.eye(JOINTS + 1, JOINTS, -1))
+        count = len(joints_rad)
+        nudged = residuals(joints_rad + _DIFFERENCE_STEP_RAD * np.eye(count + 1, count, -1))
         return np.asarray((nudged[1:] - nudged[0]).T / _DIFFERENCE_STEP_RAD)
 
     bounds = _bounds_rad(start_rad, limits)
@@ -140,7 +137,7 @@ def _goal_rad(tip: _RestingTip, point_m: Array, start_rad: Array, limits: list[L
     return goal_rad
 
 
-def gentle_move(model: Model, arm: Arm, start_rad: Array, goal_rad: Array) -> Plan:
+def gentle_move(model: Model, arm: Arm, start_rad: Array, goal_rad: Array) -> JointPlan:
     """Return a minimum-jerk move along the straight line in joint space, slow for this rod."""
     pendulum = pendulum_of(model)
     stiffness_1_s2 = math.hypot(*pendulum.spring_1_s2, pendulum.inertia.gravity_1_s2)
@@ -151,7 +148,7 @@ def gentle_move(model: Model, arm: Arm, start_rad: Array, goal_rad: Array) -> Pl
         (_PEAK_SPEED * turns_rad / arm.speed_rad_s).max(),
         math.sqrt((_PEAK_ACCELERATION * turns_rad / arm.acceleration_rad_s2).max()),
     )
-    joints = np.zeros((3, 2, JOINTS))
+    joints = np.zeros((3, 2, arm.joint_count))
     joints[0] = start_rad, goal_rad
     return quintic_plan(np.array([0.0, round(duration_s, 2)]), rounded_for_a_goal(joints))
 
@@ -172,7 +169,7 @@ def _friction_error_m(loaded: LoadedArm | None, goal_rad: Array, point_m: Array)
     if loaded is None:
         return 0.0
     by_joint_m_rad = LinkFrames.of(loaded.arm, goal_rad).point_velocities(point_m)
-    bands_rad = loaded.friction_n_m / loaded.stiffness_n_m_rad
+    bands_rad = loaded.arm.friction_n_m / loaded.stiffness_n_m_rad
     return float(np.linalg.norm(bands_rad[:, None] * by_joint_m_rad)) / math.sqrt(3)
 
 

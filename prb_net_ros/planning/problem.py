@@ -12,11 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prb_net_ros.arm.arm import JOINTS, Arm, unknown_arm_warning
+from prb_net_ros.arm.arm import Arm
+from prb_net_ros.arm.franka import HAND
 from prb_net_ros.arm.interpolation import LEAD_IN_S
-from prb_net_ros.arm.plan import NEAR_M, Plan
+from prb_net_ros.arm.known_arms import unknown_arm_warning
+from prb_net_ros.arm.plan import NEAR_M, JointPlan, Plan
 from prb_net_ros.common.errors import PlanError
-from prb_net_ros.compliance.loaded_arm import ERROR, LoadedArm, with_swing
+from prb_net_ros.compliance.loaded_arm import LoadedArm, joint_errors, with_swing
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.geometry.poses import Floats
@@ -40,8 +42,6 @@ from prb_net_ros.settings import POSE_TOPIC, Settings
 
 # The longest plan and duration. The work and the memory grow with it.
 MAX_DURATION_S = 120.0
-# The Franka Hand's frame in the flange: 0.1034 m out, and turned by -45°.
-_HAND = (0.0, 0.0, 0.1034, 0.0, 0.0, -math.sin(math.pi / 8), math.cos(math.pi / 8))
 # The drivers' topic for the end effector's pose.
 _END_EFFECTOR_TOPIC = "current_pose"
 _ASK_FOR_START = "add the arm's start pose as a first point, at time 0"
@@ -77,7 +77,7 @@ class RetimingProblem:
     `room` is the limit that keeps the rod clear of a scene, if there is one.
     """
 
-    plan: Plan
+    plan: JointPlan
     rod: RodOnArm
     limits: list[Limit]
     warnings: tuple[str, ...] = ()
@@ -93,7 +93,7 @@ class RetimingProblem:
         """How the plan breaks the limits as it is."""
         return check(self.plan, self.rod.arm, self.limits)
 
-    def clearance(self, plan: Plan) -> Clearance | None:
+    def clearance(self, plan: JointPlan) -> Clearance | None:
         """Return the rod's least clearance under a timing of the plan; None without a scene."""
         if self.room is None:
             return None
@@ -120,14 +120,14 @@ class RetimingProblem:
             plan: A single joint plan.
             settings: They give the mount, the tool, the arm and further limits.
             model: A tracker model of the rod.
-            joint_prefix: The text before `joint1` in the plan's joint names, if it has any.
+            joint_prefix: The prefix of the plan's joint names, if it has any.
             measured: The robot's present state, if it is known.
             scene: What the rod must stay clear of. By default, the scene of the settings.
 
         Raises:
             PlanError: The plan's start or the mount's frame is not known.
         """
-        if not plan.in_joints or plan.batched:
+        if not isinstance(plan, JointPlan) or plan.batched:
             raise PlanError("only a single joint plan can be retimed")
         duration_s = plan.times_s[-1] - min(plan.times_s[0], 0)
         if duration_s > MAX_DURATION_S:
@@ -135,6 +135,7 @@ class RetimingProblem:
                 f"it lasts {duration_s:g} s; the limit for retiming is {MAX_DURATION_S:g}"
             )
         arm, limits = arm_and_limits(settings, joint_prefix, settings.retime_limit_scale)
+        plan.require_joints_of(arm)
         plan, lead_in_warning = _from_its_start(plan, measured)
         start_rad = plan.values[0, 0]
         mount = mount_on_flange(settings, arm, start_rad, measured)
@@ -158,7 +159,7 @@ class RetimingProblem:
         return cls(plan, rod, limits, tuple(filter(None, warnings)), room)
 
 
-def _from_its_start(plan: Plan, measured: Measurement | None) -> tuple[Plan, str | None]:
+def _from_its_start(plan: JointPlan, measured: Measurement | None) -> tuple[JointPlan, str | None]:
     """Return the plan with its lead-in if the start is known, and else a warning about that."""
     first_s = float(plan.times_s[0])
     is_late = first_s > LEAD_IN_S
@@ -201,14 +202,14 @@ def _tool(settings: Settings, arm: Arm, start_rad: Array, measured: Measurement 
         flange = arm.flange_pose(start_rad if measured.joints_rad is None else measured.joints_rad)
         if math.hypot(*_offset(measured.pose, flange)) < NEAR_M:
             return tool
-        hand = poses.compose(flange, _HAND)
+        hand = poses.compose(flange, HAND)
         may_be_the_hand |= math.hypot(*_offset(measured.pose, hand)) < NEAR_M
     if may_be_the_hand:
-        rotation = [round(value, 4) for value in _HAND[3:]]
+        rotation = [round(value, 4) for value in HAND[3:]]
         raise PlanError(
             "the rig's mount refers to the end effector or to a pose topic's frame, whose place "
             f"on the flange is not known. For a Franka Hand, set tool.translation: "
-            f"{list(_HAND[:3])} and tool.rotation: {rotation}. If that frame is the flange, set "
+            f"{list(HAND[:3])} and tool.rotation: {rotation}. If that frame is the flange, set "
             f"robot.frame: flange, with a robot.topic other than {_END_EFFECTOR_TOPIC}"
         )
     return tool
@@ -251,6 +252,7 @@ def _resting_rod(
         return RodOnArm.at_rest(model, arm, mount, start_rad)
     before_rad = _command_before(loaded, start_rad, measured)
     rod = RodOnArm.at_rest(model, arm, mount, before_rad, loaded)
+    assert rod.arm_state is not None
     return replace(rod, arm_state=loaded.after_step(rod.arm_state, before_rad, start_rad))
 
 
@@ -274,11 +276,11 @@ def _measured_rod(
 
     before_rad = _command_before(loaded, start_rad, measured)
     arm_state = loaded.after_step(loaded.resting_state(before_rad), before_rad, start_rad)
-    sagged_rad = start_rad + arm_state[ERROR]
+    sagged_rad = start_rad + joint_errors(arm_state)[0]
     rod = replace(rod, offset=_offset(flange, arm.flange_pose(sagged_rad)))
 
     def standing(times_s: Array) -> Motion:
-        joints = np.zeros((3, len(times_s), 1, JOINTS))
+        joints = np.zeros((3, len(times_s), 1, arm.joint_count))
         joints[0] = sagged_rad
         return rod.base(joints)
 

@@ -1,6 +1,6 @@
 """Telling the items of one planned sequence from plans that replace each other."""
 
-from prb_net_ros.arm.plan import Plan, one_after_another
+from prb_net_ros.arm.plan import JointPlan, one_after_another
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.planning.safety.checker import START_TOLERANCE_RAD
 
@@ -10,7 +10,7 @@ _SAME_SEQUENCE_S = 0.5
 _JOINED_RAD = 1e-4
 
 
-def _ends_at(plan: Plan, joints_rad: Array) -> bool:
+def _ends_at(plan: JointPlan, joints_rad: Array) -> bool:
     end_rad = plan.values[-1, 0]
     return bool(abs(end_rad - joints_rad).max() < _JOINED_RAD)
 
@@ -19,10 +19,10 @@ class PlanSequence:
     """The newest announced joint plan, with those that have to run before it."""
 
     def __init__(self) -> None:
-        self.items: list[Plan] = []
+        self.items: list[JointPlan] = []
         self._added_s = 0.0
 
-    def add(self, plan: Plan, now_s: float, joints_rad: Array | None) -> None:
+    def add(self, plan: JointPlan, now_s: float, joints_rad: Array | None) -> None:
         """Append a plan if it goes on from the last one, and else begin anew with it.
 
         Args:
@@ -40,6 +40,6 @@ class PlanSequence:
         self.items = [*self.items, plan] if goes_on else [plan]
         self._added_s = now_s
 
-    def whole(self) -> Plan:
+    def whole(self) -> JointPlan:
         """Return the items as one plan. There must be at least one."""
         return self.items[0] if len(self.items) == 1 else one_after_another(self.items)

@@ -10,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from prb_net_ros.arm.arm import JOINTS, Arm
+from prb_net_ros.arm.arm import Arm
 from prb_net_ros.arm.interpolation import waypoint_trajectory
-from prb_net_ros.arm.plan import Plan
+from prb_net_ros.arm.plan import JointPlan
 from prb_net_ros.arm.trajectory import Trajectory
 from prb_net_ros.common.errors import ModelError
-from prb_net_ros.compliance.loaded_arm import COORDINATES, ERROR, LoadedArm, joint_errors
+from prb_net_ros.compliance.loaded_arm import LoadedArm, joint_errors
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import BaseAt, Motion
-from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.poses import POSE_SIZE, Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model, RodState
 from prb_net_ros.network.rollout import Rollout
@@ -37,10 +37,10 @@ _MAX_PERIOD_S = 3.0
 _UNCANCELLED = 0.03
 
 
-def joint_trajectory(plan: Plan) -> Trajectory:
+def joint_trajectory(plan: JointPlan) -> Trajectory:
     """Return a joint plan as a controller runs it, from its first point on."""
     first_s = float(plan.times_s[0])
-    at_rest = np.array([plan.values[0, 0], np.zeros(JOINTS)])
+    at_rest = np.array([plan.values[0, 0], np.zeros(plan.joint_count)])
     return waypoint_trajectory(plan, 0.0, first_s, at_rest)
 
 
@@ -89,9 +89,9 @@ class RodOnArm:
     mount: Floats
     state: RodState
     start_s: float = 0.0
-    offset: Array = field(default_factory=lambda: np.zeros(7))
+    offset: Array = field(default_factory=lambda: np.zeros(POSE_SIZE))
     loaded: LoadedArm | None = None
-    arm_state: Array = field(default_factory=lambda: np.zeros(2 * COORDINATES))
+    arm_state: Array | None = None
 
     @classmethod
     def at_rest(
@@ -105,11 +105,12 @@ class RodOnArm:
         """Return a rod that hangs still from an arm that is commanded to these joint angles."""
         if not model.is_tracker:
             raise ModelError(f"{model.name} needs a marker; retiming from rest needs a tracker")
-        arm_state = np.zeros(2 * COORDINATES)
+        arm_state = None
         if loaded is not None:
             arm_state = loaded.resting_state(joints_rad)
-        curve = np.zeros((3, 2, 1, 7))
-        curve[0] = poses.compose(arm.flange_pose(joints_rad + arm_state[ERROR]), mount)
+            joints_rad = joints_rad + joint_errors(arm_state)[0]
+        curve = np.zeros((3, 2, 1, POSE_SIZE))
+        curve[0] = poses.compose(arm.flange_pose(joints_rad), mount)
         state = model.rest_state(lambda _: Motion.from_curve(curve), 0.0)
         return cls(model, arm, mount, state, loaded=loaded, arm_state=arm_state)
 
@@ -127,7 +128,7 @@ class RodOnArm:
 
     def as_run(self, command: Array) -> Array:
         """Return the joints' true motion under a command, which has a row for each network step."""
-        if self.loaded is None:
+        if self.loaded is None or self.arm_state is None:
             return command
         states = self.loaded.run(command, self.model.card.step_s, self.arm_state)
         joints = command.copy()

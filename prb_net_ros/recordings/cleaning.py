@@ -7,6 +7,7 @@ import numpy as np
 
 from prb_net_ros.common.errors import FileError
 from prb_net_ros.geometry import rotations
+from prb_net_ros.geometry.poses import POSE_SIZE
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.recordings import stray_poses, timing
 from prb_net_ros.recordings.bags.reader import ARRIVAL, STAMP, VALUES, Streams
@@ -77,7 +78,7 @@ def _in_time_order(rows: Array, time_s: Array, offset_s: float, what: str) -> Cl
     unstamped = bool(np.isnan(stamp_s).all())
     stream.time_s, good, stream.bursty = timing.spread_bursts(stream.time_s, unstamped)
     _keep(stream, good, what)
-    stream.time_s, good = timing.skip_repeats(stream.time_s, stream.values[:, :7])
+    stream.time_s, good = timing.skip_repeats(stream.time_s, stream.values[:, :POSE_SIZE])
     _keep(stream, good, what)
     latest_s = np.maximum.accumulate(stream.time_s)
     is_later = np.append(True, stream.time_s[1:] > latest_s[:-1])
@@ -183,8 +184,8 @@ class CleanStreams(NamedTuple):
 
 
 def _is_pose(values: Array) -> Array:
-    in_range = np.asarray((abs(values[:, :7]) < _FARTHEST).all(1))
-    quaternions = np.where(in_range[:, None], values[:, 3:7], 0.0)
+    in_range = np.asarray((abs(values[:, :POSE_SIZE]) < _FARTHEST).all(1))
+    quaternions = np.where(in_range[:, None], values[:, 3:POSE_SIZE], 0.0)
     return np.asarray(abs(np.linalg.norm(quaternions, axis=1) - 1) < 0.1)
 
 
@@ -201,7 +202,7 @@ def _stray_rows(streams: Streams, rows: Array, time_s: Array) -> tuple[Array, Ar
     mask = np.zeros(len(rows), bool)
     if len(order) < 3:
         return mask, time_s[:0]
-    stray, tangled = stray_poses.detour_rows(time_s[order], rows[order, VALUES][:, :7])
+    stray, tangled = stray_poses.detour_rows(time_s[order], rows[order, VALUES][:, :POSE_SIZE])
     mask[order] = stray | tangled
     if tangled.any():
         streams.warn(
@@ -218,7 +219,7 @@ def _stray_rows(streams: Streams, rows: Array, time_s: Array) -> tuple[Array, Ar
 
 def _drop_robot_jumps(streams: Streams, robot: CleanStream) -> None:
     count = len(robot.time_s)
-    _drop_excursions(robot, stray_poses.pose_points_m(robot.values[:, :7]), "robot")
+    _drop_excursions(robot, stray_poses.pose_points_m(robot.values[:, :POSE_SIZE]), "robot")
     if len(robot.time_s) < count or robot.jumps.any():
         streams.warn(
             f"the robot jumps as no arm can: {count - len(robot.time_s)} messages are left out, "
@@ -254,10 +255,10 @@ def clean_robot(streams: Streams) -> tuple[CleanStream, timing.Timeline]:
     stretches_s = np.split(tangled_s, np.flatnonzero(np.diff(tangled_s) > _STRAY_S) + 1)
     robot.tangled_spans_s = [(part[0], part[-1]) for part in stretches_s if len(part)]
     _keep(robot, _is_pose(robot.values), "robot")
-    robot.values[:, 3:7] = rotations.unit(robot.values[:, 3:7])
+    robot.values[:, 3:POSE_SIZE] = rotations.unit(robot.values[:, 3:POSE_SIZE])
     _drop_robot_jumps(streams, robot)
     _split_at(robot, np.concatenate([tangled_s, steps_s]))
-    robot.values[:, 3:7] = rotations.continuous(robot.values[:, 3:7])
+    robot.values[:, 3:POSE_SIZE] = rotations.continuous(robot.values[:, 3:POSE_SIZE])
     return robot, timeline
 
 

@@ -9,6 +9,7 @@ from scipy.interpolate import CubicHermiteSpline, CubicSpline
 
 from prb_net_ros.geometry import poses, rotations
 from prb_net_ros.geometry.motion import STEP_S, Motion
+from prb_net_ros.geometry.poses import POSE_SIZE
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.settings import Rig
@@ -63,7 +64,7 @@ def playback(
         last_tick = (len(recording) - 1) * per_row
         end_tick = min((first + per_plan) * per_row, last_tick + 1)
         ticks = np.arange(first * per_row, end_tick)
-        measured = reported(ticks * ROBOT_STEP_S) + rng.normal(size=(len(ticks), 7)) * sigma
+        measured = reported(ticks * ROBOT_STEP_S) + rng.normal(size=(len(ticks), POSE_SIZE)) * sigma
         measured[:, 3:] = rotations.unit(measured[:, 3:])
         for tick, pose in zip(ticks.tolist(), measured, strict=True):
             time_s = tick * ROBOT_STEP_S

@@ -10,6 +10,7 @@ from scipy.interpolate import BSpline
 from prb_net_ros.common.errors import FileError
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.motion import STEP_S, Motion
+from prb_net_ros.geometry.poses import POSE_SIZE
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.recordings.bags.reader import Streams
 from prb_net_ros.recordings.cleaning import MIN_PIECE_S, CleanStream, CleanStreams
@@ -54,7 +55,7 @@ def _curve(stream: CleanStream, piece: slice, time_s: Array, cutoff_hz: float) -
     known = values[around]
     has_joints = (abs(known) < 1e3).all()
     if not has_joints:
-        known = known[:, :7]
+        known = known[:, :POSE_SIZE]
     return smooth(times_s[around], known, cutoff_hz)
 
 
@@ -104,8 +105,8 @@ def resample(
             continue
         time_s = np.arange(np.ceil(first_s / STEP_S - 1e-3), last_s / STEP_S + 1e-3) * STEP_S
         curve = _curve(robot, arm, time_s, cutoff_hz)
-        poses = BSpline(curve.t, curve.c[:, :7], curve.k)
-        angles = BSpline(curve.t, curve.c[:, 7:], curve.k)
+        poses = BSpline(curve.t, curve.c[:, :POSE_SIZE], curve.k)
+        angles = BSpline(curve.t, curve.c[:, POSE_SIZE:], curve.k)
         base = Motion.sampled(time_s, partial(_base_at, poses, rig))
         joints = None
         if angles.c.size:

@@ -9,7 +9,8 @@ from collections.abc import Mapping
 from dataclasses import Field, dataclass, field, fields, replace
 from typing import Any, TypeVar
 
-from prb_net_ros.arm.arm import DEFAULT_ARM, Arm, recognise
+from prb_net_ros.arm.arm import Arm
+from prb_net_ros.arm.known_arms import DEFAULT_ARM, recognise
 from prb_net_ros.common.errors import SettingError
 from prb_net_ros.estimation.filters import ROBOT_BANDWIDTH_HZ, TIP_BANDWIDTH_HZ
 from prb_net_ros.geometry import poses
@@ -205,10 +206,24 @@ class Rig:
                 if entry.type is str and type(value) in (bool, float):
                     hint = "; put it in quotes"
                 raise SettingError(f"{name} must be {expected}, not {value!r:.80}{hint}") from None
+        self._require_a_gain_for_each_joint()
         if any(self.robot_stiffness) != any(self.robot_damping):
             raise SettingError("robot.stiffness and robot.damping must be given together")
         if any(self.mount_direction) and self.mount_rotation == _NO_TURN:
             object.__setattr__(self, "mount_rotation", poses.x_axis_along(self.mount_direction))
+
+    def _require_a_gain_for_each_joint(self) -> None:
+        """Gains that are all 0 are not known, and take the arm's number of joints."""
+        count = self.arm.joint_count
+        for kind in ("stiffness", "damping", "feedforward"):
+            gains = getattr(self, f"robot_{kind}")
+            if not any(gains):
+                object.__setattr__(self, f"robot_{kind}", (0.0,) * count)
+            elif len(gains) != count:
+                raise SettingError(
+                    f"robot.{kind} must be a number for each joint, and the {self.arm.name} has "
+                    f"{count}, not {len(gains)}"
+                )
 
     @property
     def has_marker(self) -> bool:

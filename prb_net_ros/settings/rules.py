@@ -5,11 +5,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from prb_net_ros.arm.arm import ARMS, JOINTS
+from prb_net_ros.arm.known_arms import ARMS, DEFAULT_ARM
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.poses import Floats
 
-NO_GAINS = (0.0,) * JOINTS
+NO_GAINS = (0.0,) * DEFAULT_ARM.joint_count
 _MAX_GAIN = 1e6
 # A longer translation was probably given in millimetres.
 _MAX_TRANSLATION_M = 50
@@ -81,10 +81,10 @@ def _rotation(value: Any) -> Floats:
 
 
 def _signed_gains(value: Any) -> Floats:
-    """Return seven gains of either sign. An empty list stands for zeros."""
+    """Return a gain of either sign for each joint. An empty list stands for zeros."""
     if value is None or len(value) == 0:
         return NO_GAINS
-    gains = _numbers(value, JOINTS)
+    gains = _numbers(value, len(value))
     if not all(abs(gain) <= _MAX_GAIN for gain in gains):
         raise ValueError
     return gains
@@ -102,6 +102,10 @@ def _stiffness(value: Any) -> Floats:
     if any(gains) and not all(gains):
         raise ValueError
     return gains
+
+
+def _arm(value: Any) -> Any:
+    return one_of("", *ARMS).clean(value)
 
 
 def _text(value: Any) -> str:
@@ -163,7 +167,7 @@ INDEX = Rule("a whole number from -1", _index)
 TRANSLATION = Rule("[x, y, z] in metres", _translation)
 ROTATION = Rule("a unit quaternion [x, y, z, w]", _rotation)
 UP_AXIS = Rule("z or y", _up_axis)
-ARM = Rule(f"{' or '.join(sorted(ARMS))}, or empty", one_of("", *ARMS).clean)
-STIFFNESS = Rule(f"seven numbers above 0 and up to {_MAX_GAIN:g}, or all 0", _stiffness)
-DAMPING = Rule(f"seven numbers from 0 to {_MAX_GAIN:g}", _gains)
-FEEDFORWARD = Rule(f"seven numbers from {-_MAX_GAIN:g} to {_MAX_GAIN:g}", _signed_gains)
+ARM = Rule(f"{' or '.join(sorted(ARMS))}, or empty", _arm)
+STIFFNESS = Rule(f"a number for each joint, above 0 and up to {_MAX_GAIN:g}, or all 0", _stiffness)
+DAMPING = Rule(f"a number for each joint, from 0 to {_MAX_GAIN:g}", _gains)
+FEEDFORWARD = Rule(f"a number for each joint, from {-_MAX_GAIN:g} to {_MAX_GAIN:g}", _signed_gains)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from prb_net_ros.arm.arm import JOINTS, PANDA
+from prb_net_ros.arm.franka import JOINT_COUNT, PANDA
 from prb_net_ros.compliance.gains import Gains
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, STEP_S, Motion
 from prb_net_ros.geometry.poses import Floats
@@ -49,8 +49,8 @@ _INERTIAS = [
     (0.7355, "0.0105 -0.0043 0.0616", "0.01252 0.01003 0.00482 -0.00043 -0.0012 -0.00074"),
 ]
 # MuJoCo's bodies are the world, the links, the clamp and the rod's segments.
-_LINK_BODIES = slice(0, JOINTS + 1)
-_CLAMP_BODY = JOINTS + 1
+_LINK_BODIES = slice(0, JOINT_COUNT + 1)
+_CLAMP_BODY = JOINT_COUNT + 1
 _ROD_BODIES = slice(_CLAMP_BODY + 1, None)
 
 
@@ -75,7 +75,7 @@ def arm_xml(beam: Beam | None, mount: Floats) -> str:
         f'<mujoco><compiler angle="radian"/><option timestep="{step_s}" density="{_AIR_KG_M3}" '
         f'integrator="implicitfast"><flag contact="disable"/></option><worldbody>{links}'
         f'<body pos="{x} {y} {z + _FLANGE_M}" quat="{qw} {qx} {qy} {qz}">{rod}</body>'
-        f"{'</body>' * JOINTS}</worldbody><actuator>{motors}</actuator></mujoco>"
+        f"{'</body>' * JOINT_COUNT}</worldbody><actuator>{motors}</actuator></mujoco>"
     )
 
 
@@ -122,7 +122,7 @@ class DynamicArm:
         self._data = mujoco.MjData(self._model)
         self._load_in_clamp_m: Array | None = None
         self.use_gains(gains)
-        self._data.qpos[:JOINTS] = joints_rad
+        self._data.qpos[:JOINT_COUNT] = joints_rad
         self._settle(joints_rad)
         if is_compensated:
             rotation = self._data.xmat[_CLAMP_BODY].reshape(3, 3)
@@ -132,8 +132,8 @@ class DynamicArm:
 
     def _settle(self, joints_rad: Array) -> None:
         for _ in range(round(_SETTLING_S / CONTROL_PERIOD_S)):
-            self._data.qvel[JOINTS:] *= _KEPT_SPEED
-            self.step(joints_rad, np.zeros(JOINTS))
+            self._data.qvel[JOINT_COUNT:] *= _KEPT_SPEED
+            self.step(joints_rad, np.zeros(JOINT_COUNT))
 
     def use_gains(self, gains: Gains) -> None:
         """Go over to other gains."""
@@ -168,12 +168,12 @@ class DynamicArm:
     @property
     def joints_rad(self) -> Array:
         """The joints' true angles."""
-        return np.array(self._data.qpos[:JOINTS])
+        return np.array(self._data.qpos[:JOINT_COUNT])
 
     @property
     def rates_rad_s(self) -> Array:
         """Their true rates."""
-        return np.array(self._data.qvel[:JOINTS])
+        return np.array(self._data.qvel[:JOINT_COUNT])
 
     def shape_m(self) -> Array:
         """Return the rod's points from the clamp to the tip, `[point, xyz]`."""
@@ -188,7 +188,7 @@ class DynamicArm:
         """Return the torques on the links' side of the gears, beyond friction and motor inertia."""
         data = self._data
         motors = data.qfrc_actuator + data.qfrc_gravcomp + data.qfrc_applied + data.qfrc_constraint
-        return np.asarray((motors - self._model.dof_armature * data.qacc)[:JOINTS])
+        return np.asarray((motors - self._model.dof_armature * data.qacc)[:JOINT_COUNT])
 
     def follow(self, command_rad: Array) -> Run:
         """Run a command `[row, joint]` that has a row every 4 ms."""

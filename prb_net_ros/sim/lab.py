@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.arm.arm import JOINTS, PANDA
+from prb_net_ros.arm.franka import JOINT_COUNT, PANDA
 from prb_net_ros.compliance.gains import STIFF, Gains
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.poses import Floats
@@ -166,7 +166,7 @@ class SimulatedLab:
 
     def read_joints(self) -> JointReading:
         """Return the joints with their sensors' noise."""
-        noise = self._rng.normal(size=(3, JOINTS))
+        noise = self._rng.normal(size=(3, JOINT_COUNT))
         return JointReading(
             angles_rad=self.arm.joints_rad + _ANGLE_NOISE_RAD * noise[0],
             rates_rad_s=self.arm.rates_rad_s + _RATE_NOISE_RAD_S * noise[1],

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 from prb_net_ros import PrbNetError
-from prb_net_ros.arm.arm import ARMS, FR3, PANDA, choose_arm, unknown_arm_warning
+from prb_net_ros.arm.franka import FR3, PANDA
+from prb_net_ros.arm.known_arms import ARMS, choose_arm, unknown_arm_warning
 from prb_net_ros.cli.main import run
 from prb_net_ros.messages.goals import read_goal
-from prb_net_ros.planning.excitation import READY_RAD, excite, moves_and_pauses
+from prb_net_ros.planning.excitation import excite, moves_and_pauses
 from prb_net_ros.settings import Rig
+from support.data import READY_RAD
 
 
 @pytest.mark.parametrize(

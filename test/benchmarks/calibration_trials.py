@@ -10,17 +10,17 @@ from multiprocessing import Pool
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.evaluation.live import LiveRun
 from prb_net_ros.evaluation.metrics import Windows, rms
 from prb_net_ros.fitting import workflow
 from prb_net_ros.fitting.calibration.find_rig import find_rig
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import STEP_S, Motion
-from prb_net_ros.planning.excitation import READY_RAD, excite
+from prb_net_ros.planning.excitation import excite
 from prb_net_ros.settings import Rig
 from support import mujoco_rods
-from support.data import streams_of
+from support.data import READY_RAD, streams_of
 from support.motions import PROFILES
 
 # The intervals were tuned on the seeds before this one.

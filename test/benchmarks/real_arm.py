@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.compliance.gains import STIFF
 from prb_net_ros.compliance.loaded_arm import LoadedArm, joint_errors
 from prb_net_ros.fitting import torques as fitting

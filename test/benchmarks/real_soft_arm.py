@@ -7,7 +7,7 @@ Usage: python -m benchmarks.real_soft_arm prints the figures of docs/accuracy.md
 import numpy as np
 
 from prb_net_ros import Plan, Predictor, Settings
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from support.data import measured
 from support.networks import aluminium
 

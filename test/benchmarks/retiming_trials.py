@@ -6,7 +6,7 @@ Usage: python -m benchmarks.retiming_trials prints the figures of docs/accuracy.
 import numpy as np
 
 from benchmarks.scenarios import HOME, Move
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.evaluation.settling import compare_timings, quintic_move
 from prb_net_ros.fitting import workflow
 from prb_net_ros.planning.swing import RodOnArm

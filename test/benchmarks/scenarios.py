@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from prb_net_ros import Plan, Predictor, Settings
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.network.uncertainty import CHI2_95
-from prb_net_ros.planning.excitation import READY_RAD
+from support.data import READY_RAD
 from support.motions import MOUNT, PROFILES, base_of
 from support.networks import aluminium
 

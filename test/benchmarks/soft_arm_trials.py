@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.scenarios import HOME, Move
 from prb_net_ros import Plan, Predictor, Settings
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.compliance.gains import SOFT, STIFF, Gains
 from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM
 from prb_net_ros.fitting import workflow

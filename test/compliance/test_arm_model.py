@@ -10,8 +10,9 @@ from benchmarks import real_arm
 from benchmarks import soft_arm_trials as trials
 from benchmarks.scenarios import HOME, Move, announced
 from prb_net_ros import Plan, Predictor, Settings
-from prb_net_ros.arm.arm import PANDA
-from prb_net_ros.arm.rigid_body import ARMATURE_KG_M2, LinkFrames
+from prb_net_ros.arm import rigid_body
+from prb_net_ros.arm.franka import PANDA
+from prb_net_ros.arm.kinematics import LinkFrames
 from prb_net_ros.common.errors import SettingError
 from prb_net_ros.compliance.gains import SOFT, STIFF
 from prb_net_ros.compliance.loaded_arm import LoadedArm, joint_errors
@@ -36,9 +37,10 @@ def test_the_mass_matrix_and_the_torques_are_mujocos(seed):
     mujoco.mj_mulM(model, data, inertial, accelerations)
 
     frames = LinkFrames.of(PANDA, angles)
-    np.testing.assert_allclose(frames.mass_matrix() @ accelerations, inertial, atol=2e-3)
-    torques = frames.link_torques_n_m(frames.motions(rates, accelerations))
-    torques += ARMATURE_KG_M2 * accelerations + frames.weight_torques_n_m(model.opt.gravity)
+    np.testing.assert_allclose(rigid_body.mass_matrix(frames) @ accelerations, inertial, atol=2e-3)
+    torques = rigid_body.link_torques_n_m(frames, frames.motions(rates, accelerations))
+    torques += PANDA.armature_kg_m2 * accelerations
+    torques += rigid_body.weight_torques_n_m(frames, model.opt.gravity)
     np.testing.assert_allclose(torques, inertial + data.qfrc_bias, atol=0.02)
 
 
@@ -162,7 +164,7 @@ def test_retiming_for_a_soft_arm_keeps_its_promise():
     [[600] * 6, [600] * 8, [-1] + [600] * 6, [np.nan] * 7, [np.inf] * 7, [0] + [600] * 6, 600, "a"],
 )
 def test_gains_that_no_arm_has_are_refused(stiffness):
-    with pytest.raises(SettingError, match=r"robot\.stiffness must be seven numbers"):
+    with pytest.raises(SettingError, match=r"robot\.stiffness must be a number for each joint"):
         Settings(robot_stiffness=stiffness, robot_damping=SOFT.damping)
 
 

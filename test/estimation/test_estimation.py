@@ -4,7 +4,7 @@ from scipy import signal
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.estimation import kalman
 from prb_net_ros.estimation.clock import BurstSpreader, StreamClock
 from prb_net_ros.estimation.filters import PointFilter, PoseFilter

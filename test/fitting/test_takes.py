@@ -10,11 +10,11 @@ from benchmarks import calibration_trials
 from prb_net_ros.cli.main import run
 from prb_net_ros.fitting import workflow
 from prb_net_ros.fitting.calibration.find_rig import find_rig
-from prb_net_ros.planning.excitation import READY_RAD, excite
+from prb_net_ros.planning.excitation import excite
 from prb_net_ros.settings import Rig
 from prb_net_ros.settings.parameter_files import read_parameters
 from support import bags, mujoco_rods
-from support.data import RIG, streams_of
+from support.data import READY_RAD, RIG, streams_of
 
 NAME = "plastic_tilted_up"
 SET_UP = mujoco_rods.RODS[NAME]

@@ -5,7 +5,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 from prb_net_ros import Plan, PlanError, Predictor, Settings
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.evaluation.live import feed
 from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.planning.excitation import smooth_step

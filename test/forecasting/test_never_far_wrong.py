@@ -7,7 +7,7 @@ from benchmarks import scenarios
 from benchmarks.scenarios import GOAL, HOME, STEP_S, Move, Scenario, braked, clock
 from prb_net_ros import Plan, Predictor, Settings
 from prb_net_ros.arm import interpolation
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.arm.trajectory import WindowedTrajectory
 from prb_net_ros.evaluation.live import LiveRun
 

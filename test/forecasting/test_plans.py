@@ -3,12 +3,12 @@ import pytest
 from scipy.interpolate import BPoly
 
 from prb_net_ros import NotReadyError, Plan, PlanError, PrbNetError, Predictor, Settings
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.evaluation.live import feed
 from prb_net_ros.geometry import poses
-from prb_net_ros.planning.excitation import READY_RAD
 from prb_net_ros.recordings.playback import playback
 from prb_net_ros.settings import CONTINUATIONS
+from support.data import READY_RAD
 
 NOW, NOW_S = 1500, 6.0
 

@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
 from prb_net_ros import Plan, PlanError, Predictor
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.fitting.packaging import as_model
 from prb_net_ros.network._onnx.tracker_graph import tracker_graph
 from support.motions import HOME_RAD, MOUNT

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from prb_net_ros import Plan, Predictor, Settings
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.evaluation.live import LiveRun
 from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.network.model import Model

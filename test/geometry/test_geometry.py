@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.arm.arm import PANDA, arm_indices, has_arm_joint
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.common.errors import MessageError
 from prb_net_ros.geometry import euler, poses, rotations
 from prb_net_ros.geometry.motion import Motion
@@ -110,14 +110,14 @@ def test_panda_kinematics_match_a_product_of_matrices(joints):
 
 def test_joints_are_found_by_name():
     left, right = ([f"{side}_joint{k}" for k in range(7, 0, -1)] for side in ("left", "right"))
-    assert arm_indices(["left_finger_joint1", *left]) == [7, 6, 5, 4, 3, 2, 1]
-    assert arm_indices(left + right, "right")[0] == 13
+    assert PANDA.indices(["left_finger_joint1", *left]) == [7, 6, 5, 4, 3, 2, 1]
+    assert PANDA.indices(left + right, "right")[0] == 13
     with pytest.raises(MessageError, match="several arms"):
-        arm_indices(left + right)
-    assert arm_indices(left[1:]) is None
-    assert has_arm_joint(left[1:])
-    assert not has_arm_joint(["left_finger_joint1"])
-    assert not has_arm_joint(left, "right")
+        PANDA.indices(left + right)
+    assert PANDA.indices(left[1:]) is None
+    assert PANDA.has_a_joint_among(left[1:])
+    assert not PANDA.has_a_joint_among(["left_finger_joint1"])
+    assert not PANDA.has_a_joint_among(left, "right")
 
 
 def test_the_quick_mounted_motion_equals_the_plain_one():

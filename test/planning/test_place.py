@@ -7,7 +7,7 @@ from benchmarks import clearance_trials, placing_trials
 from benchmarks import soft_arm_trials as rods
 from benchmarks.scenarios import HOME
 from prb_net_ros import PlanError, Predictor, Settings
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.cli.main import run
 from prb_net_ros.compliance.gains import SOFT
 from prb_net_ros.messages.goals import read_goal

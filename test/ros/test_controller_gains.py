@@ -5,7 +5,7 @@ import pytest
 pytest.importorskip("rclpy", reason="needs ROS 2 or the standalone extra")
 pytest.importorskip("mujoco", reason="needs MuJoCo")
 
-from prb_net_ros.arm.arm import joint_names
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.messages.goals import format_goal
 from support import interfaces
 from support.goals import one_joint
@@ -43,7 +43,7 @@ def test_retime_says_what_it_assumes(arm, said, lab, tmp_path):
     if arm:
         lab.start_arm(arm)
     goal = tmp_path / "goal.yaml"
-    goal.write_text(format_goal(joint_names("panda_"), one_joint(1, (0, 0), (2, 0.4))))
+    goal.write_text(format_goal(PANDA.joint_names(), one_joint(1, (0, 0), (2, 0.4))))
     retime = lab.start("retime", goal, "--model", "aluminium_rod", "--params", "paper_mount")
     assert lab.ended(retime) == 0
     assert said in retime.output

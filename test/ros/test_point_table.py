@@ -12,10 +12,11 @@ from rclpy.duration import Duration
 from rclpy.serialization import serialize_message
 from trajectory_msgs import msg
 
-from prb_net_ros.arm.arm import joint_names
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.common.errors import PlanError
 from prb_net_ros.messages import plans, point_table
 from prb_net_ros.messages.cdr import UnknownLayoutError
+from prb_net_ros.settings import Rig
 from support import bags
 
 # Text of any length shifts the padding of everything after it.
@@ -23,7 +24,7 @@ TEXT, COUNTS = st.text("abc", max_size=9), st.integers(1, 6)
 
 
 def joint_message(count, frame_id="", fields=plans.FIELDS, others=()):
-    rng, names = np.random.default_rng(count), [*others, *joint_names("panda_")[::-1]]
+    rng, names = np.random.default_rng(count), [*others, *PANDA.joint_names()[::-1]]
     message = msg.JointTrajectory(joint_names=names)
     message.header.frame_id, message.header.stamp.sec = frame_id, count
     for k in range(count):
@@ -42,7 +43,7 @@ def assert_same(found, expected):
 def test_joint_trajectories(count, frame_id, fields, others):
     message = joint_message(count, frame_id, ["positions", *sorted(fields)], others)
     table = point_table.read_joint_trajectory(serialize_message(message))
-    assert_same(plans.joint_plan([table], ""), plans.joint_plan([message], ""))
+    assert_same(plans.joint_plan([table], Rig()), plans.joint_plan([message], Rig()))
 
 
 @given(COUNTS, TEXT, st.integers(0, 1), st.integers(0, 1))
@@ -74,7 +75,7 @@ def test_display_trajectories(counts, model_id):
         display.trajectory[-1].joints = store.deserialize_cdr(raw, plans.JOINTS)
     found = point_table.read_display_trajectory(bytes(store.serialize_cdr(display, plans.DISPLAY)))
     tables = [entry.joint_trajectory for entry in found.trajectory]
-    assert_same(plans.joint_plan(tables, ""), plans.joint_plan(messages, ""))
+    assert_same(plans.joint_plan(tables, Rig()), plans.joint_plan(messages, Rig()))
 
 
 @pytest.mark.parametrize("odd", [0, 1, 3, 5])
@@ -93,4 +94,4 @@ def test_cut_off_bytes_and_missing_positions_are_refused():
             point_table.read_joint_trajectory(raw[:size])
     raw = serialize_message(joint_message(3, fields=["velocities"]))
     with pytest.raises(PlanError, match="0 of 7 positions"):
-        plans.joint_plan([point_table.read_joint_trajectory(raw)], "")
+        plans.joint_plan([point_table.read_joint_trajectory(raw)], Rig())

@@ -23,13 +23,12 @@ from visualization_msgs.msg import MarkerArray
 from prb_net_ros.common.files import shipped
 from prb_net_ros.messages.samples import stamp_of, to_ns
 from prb_net_ros.network.model import Model
-from prb_net_ros.planning.excitation import READY_RAD
 from prb_net_ros.recordings.dataset import write_dataset
 from prb_net_ros.recordings.playback import Event
 from prb_net_ros.ros.tools.demo import timed_position
 from prb_net_ros.ros.tools.replay import to_message
 from prb_net_ros.settings import Settings
-from support.data import SOURCES, foam_from
+from support.data import READY_RAD, SOURCES, foam_from
 
 
 def prb_net(*arguments):

@@ -14,15 +14,16 @@ from std_srvs.srv import SetBool
 from trajectory_msgs.msg import JointTrajectory
 from visualization_msgs.msg import Marker, MarkerArray
 
-from prb_net_ros.arm.arm import joint_names
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.common.files import shipped
 from prb_net_ros.evaluation.settling import LEVEL_MOUNT, quintic_move
 from prb_net_ros.messages.plans import joint_plan
-from prb_net_ros.planning.excitation import READY_RAD
 from prb_net_ros.planning.retiming.retime import RetimedPlan
 from prb_net_ros.planning.swing import held, joint_trajectory
 from prb_net_ros.ros.wire import preview
+from prb_net_ros.settings import Rig
 from prb_net_ros.settings.parameter_files import read_parameters
+from support.data import READY_RAD
 
 NO_MARKER = ["--params-file", shipped("config") / "no_marker.yaml"]
 
@@ -36,11 +37,11 @@ class Arm:
         lab.node.create_timer(0.005, self.publish)
 
     def run(self, message):
-        self.joints_at = held(joint_trajectory(joint_plan([message], "")))
+        self.joints_at = held(joint_trajectory(joint_plan([message], Rig())))
         self.started_s = time.time()
 
     def publish(self):
-        state, now = JointState(name=joint_names("panda_")), self.node.get_clock().now()
+        state, now = JointState(name=PANDA.joint_names()), self.node.get_clock().now()
         state.header.stamp, state.position = now.to_msg(), list(map(float, READY_RAD))
         state.effort = self.rng.normal(1, 0.03, 7).tolist()
         if self.joints_at:
@@ -62,7 +63,7 @@ def test_without_a_marker_a_plan_is_previewed_retimed_and_followed(lab):
     assert "not measured" in lab.status("model")["message"]
 
     plan = RetimedPlan(**vars(quintic_move(1.3)))
-    announced.publish(preview.joint_trajectory(plan, joint_names("panda_")))
+    announced.publish(preview.joint_trajectory(plan, PANDA.joint_names()))
     lab.until(lambda: retimed and path and markers)
     assert {m.ns for m in markers[-1].markers} >= {"planned/swing", "retimed/shapes"}
     assert np.ptp([p.pose.position.y for p in path[-1].poses]) > 0.5
@@ -107,7 +108,7 @@ def test_a_plan_that_touches_is_marked_and_not_offered(lab, tmp_path):
     lab.until(lambda: clearances and announced.get_subscription_count())
     assert 0 <= clearances[-1].data < 0.35
 
-    announced.publish(preview.joint_trajectory(quintic_move(1.3), joint_names("panda_")))
+    announced.publish(preview.joint_trajectory(quintic_move(1.3), PANDA.joint_names()))
     status = lab.status("plan", lambda status: "contact" in status["faults"])
     assert "the rod would touch 'pole'" in status["message"]
     lab.until(lambda: markers)
@@ -116,7 +117,7 @@ def test_a_plan_that_touches_is_marked_and_not_offered(lab, tmp_path):
     assert not retimed
 
     away = quintic_move(1.3, (-0.35, 0, 0, 0, 0, 0, 0))
-    announced.publish(preview.joint_trajectory(away, joint_names("panda_")))
+    announced.publish(preview.joint_trajectory(away, PANDA.joint_names()))
     lab.until(lambda: retimed)
     assert "contact" not in lab.status("plan")["faults"]
     assert not lab.call("prb_net/attach_rod", SetBool, data=True).success

@@ -19,11 +19,10 @@ from rclpy.action import ActionClient
 from scipy.interpolate import CubicHermiteSpline
 
 from prb_net_ros import Plan
-from prb_net_ros.arm.arm import joint_names
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.messages.plans import seconds
-from prb_net_ros.planning.excitation import READY_RAD
 from prb_net_ros.ros.wire.preview import joint_trajectory
-from support.data import ROOT
+from support.data import READY_RAD, ROOT
 
 READY = np.array(READY_RAD)
 TIMES_S = [0, 0.7, 1.5, 2.0]
@@ -51,7 +50,7 @@ class Client:
         return future.result()
 
     def send(self, plan):
-        trajectory = joint_trajectory(plan, joint_names("panda_"))
+        trajectory = joint_trajectory(plan, PANDA.joint_names())
         return self.done(
             self.action.send_goal_async(FollowJointTrajectory.Goal(trajectory=trajectory))
         )

@@ -15,16 +15,16 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from sensor_msgs.msg import JointState
 from trajectory_msgs.msg import JointTrajectory
 
-from prb_net_ros.arm.arm import joint_names
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.common.files import shipped
 from prb_net_ros.messages.goals import format_goal
-from prb_net_ros.planning.excitation import READY_RAD
 from prb_net_ros.ros.wire.preview import joint_trajectory
 from support import interfaces
+from support.data import READY_RAD
 from support.goals import one_joint
 
 pytestmark = pytest.mark.skipif(not interfaces.ARE_BUILT, reason="run `make test` first")
-NAMES = joint_names("panda_")
+NAMES = PANDA.joint_names()
 SHORT = one_joint(1, (0, 0), (1.2, 0.2))
 QUICK = one_joint(1, (0, 0), (4, 1.5))
 LONG = one_joint(1, (0, 0), (30, 0.8))
@@ -76,7 +76,7 @@ def test_it_asks_and_runs_the_goal_but_not_twice(lab, send):
 
 @pytest.mark.slow
 def test_it_passes_over_the_controller_of_other_joints(lab, send):
-    others = f"[{','.join(joint_names('left_'))}]"
+    others = f"[{','.join(PANDA.joint_names('left_'))}]"
     lab.start_arm("stiff", name="other", joints=others, remap="joint_states:=other_states")
     arm = lab.start_arm("stiff")
     lab.node.create_publisher(JointState, "external_joint_torques", 1)

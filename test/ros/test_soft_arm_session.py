@@ -9,15 +9,15 @@ pytest.importorskip("mujoco", reason="needs MuJoCo")
 from geometry_msgs.msg import PoseStamped
 from sensor_msgs.msg import JointState
 
-from prb_net_ros.arm.arm import joint_names
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.common.files import shipped
 from prb_net_ros.geometry import poses
 from prb_net_ros.messages.goals import format_goal
 from prb_net_ros.messages.samples import xyz_of
-from prb_net_ros.planning.excitation import READY_RAD
 from prb_net_ros.planning.swing import SWING_S, rms_swing_m
 from prb_net_ros.sim.lab import MOCAP_IN_ROBOT
 from support import interfaces
+from support.data import READY_RAD
 from support.goals import through
 
 pytestmark = pytest.mark.skipif(not interfaces.ARE_BUILT, reason="run `make test` first")
@@ -76,7 +76,7 @@ class Session:
 
     def write_there_and_back(self, start_rad):
         offsets_rad = np.subtract(start_rad, READY_RAD) + np.outer([0, 0.05, 0], np.eye(7)[0])
-        self.goal.write_text(format_goal(joint_names("panda_"), through([0, 2, 4], offsets_rad)))
+        self.goal.write_text(format_goal(PANDA.joint_names(), through([0, 2, 4], offsets_rad)))
 
 
 def run_the_manual(session):

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from prb_net_ros import PlanError, Settings
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.compliance.gains import SOFT, STIFF
 from prb_net_ros.compliance.loaded_arm import LoadedArm
 from prb_net_ros.geometry import poses
-from prb_net_ros.planning.excitation import READY_RAD
 from prb_net_ros.recordings.rod_file import read_rod
 from prb_net_ros.sim import lab as sim
 from prb_net_ros.sim.controller import Ending, Limits, TrajectoryController, read_waypoints
+from support.data import READY_RAD
 from support.goals import one_joint, random_goal, spline
 from support.networks import aluminium
 from support.simulated_lab import lab_at_rest, readings, start, tips_m, waypoints_of
@@ -138,7 +138,7 @@ def test_the_arms_model_sags_as_the_simulation_does(is_compensated):
         rod_compensated=is_compensated,
     )
     loaded = LoadedArm.of(settings, aluminium(), PANDA, sim.MOUNT)
-    friction_rad = 1.1 * loaded.friction_n_m / loaded.stiffness_n_m_rad
+    friction_rad = 1.1 * PANDA.friction_n_m / loaded.stiffness_n_m_rad
     assert (abs(lab.arm.joints_rad - READY - loaded.sag_rad(READY)) < friction_rad).all()
     assert (abs(loaded.command_for(lab.arm.joints_rad) - READY) < friction_rad).all()
     assert (abs(lab.arm.joints_rad - READY).max() < 0.002) == is_compensated

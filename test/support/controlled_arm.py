@@ -11,7 +11,7 @@ from rclpy.node import Node
 from sensor_msgs.msg import JointState
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
-from prb_net_ros.arm.arm import arm_indices, joint_names
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.messages.plans import seconds
 from prb_net_ros.messages.samples import xyz_of
 from prb_net_ros.ros.process import executor_for
@@ -28,7 +28,7 @@ def message_of(plan):
         for t, q, v in rows
     ]
     points[-1].velocities = [0.0] * 7
-    return JointTrajectory(joint_names=joint_names("panda_"), points=points)
+    return JointTrajectory(joint_names=PANDA.joint_names(), points=points)
 
 
 class ControlledArm:
@@ -63,7 +63,7 @@ class ControlledArm:
         self.pause(2)
 
     def _on_joints(self, message):
-        self.joints = np.array(message.position)[arm_indices(message.name)]
+        self.joints = np.array(message.position)[PANDA.indices(message.name)]
 
     def pause(self, seconds_):
         end_s = time.time() + seconds_

@@ -10,6 +10,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.cli.ros_commands import demo_recording
 from prb_net_ros.recordings.bags.reader import Streams
 from prb_net_ros.recordings.bags.storage import Topic
@@ -17,6 +18,7 @@ from prb_net_ros.recordings.dataset import read_dataset
 from prb_net_ros.recordings.playback import playback
 from prb_net_ros.settings import Rig
 
+READY_RAD = PANDA.ready_rad
 ROOT = Path(__file__).resolve().parents[2]
 MEASURED = Path(os.environ.get("PRB_NET_DATA", ROOT.parent / "shared" / "data"))
 RIG = Rig(

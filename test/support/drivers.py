@@ -14,7 +14,7 @@ from rclpy.serialization import serialize_message
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.cli.ros_commands import demo_recording
 from prb_net_ros.geometry import poses
 from prb_net_ros.recordings.dataset import read_dataset

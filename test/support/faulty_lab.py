@@ -14,7 +14,6 @@ from rclpy.node import Node
 from std_msgs.msg import String
 
 from prb_net_ros.compliance.gains import SOFT
-from prb_net_ros.planning.excitation import READY_RAD
 from prb_net_ros.recordings.rod_file import read_rod
 from prb_net_ros.ros.process import ros
 from prb_net_ros.ros.sim.controller_node import ControllerNode
@@ -22,6 +21,7 @@ from prb_net_ros.ros.sim.lab_node import LabNode
 from prb_net_ros.ros.sim.main import SetUp, Simulation
 from prb_net_ros.sim.controller import Ending
 from prb_net_ros.sim.lab import beam_of
+from support.data import READY_RAD
 
 
 def say(text):

@@ -6,11 +6,11 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from prb_net_ros import Plan, Settings
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.evaluation.settling import LEVEL_MOUNT
-from prb_net_ros.planning.excitation import READY_RAD
 from prb_net_ros.planning.problem import RetimingProblem
 from prb_net_ros.planning.retiming.retime import retime
+from support.data import READY_RAD
 from support.networks import aluminium
 
 MOUNT = {"mount_translation": LEVEL_MOUNT[:3], "mount_rotation": LEVEL_MOUNT[3:]}
@@ -117,15 +117,16 @@ def _blended(corners_rad, radius_rad, speed_rad_s, acceleration_rad_s2):
     return times_s[rows], np.array([path(at_rad), velocities, accelerations])
 
 
-def random_goal(rng):
+def random_goal(rng, arm=PANDA):
     """Return a plan of one to three parts, and its pauses as (joints, seconds)."""
     times_s = np.array([rng.choice([0.0, 0.0, 1.5])])
-    joints = np.zeros((3, 1, 7))
-    joints[0] = READY_RAD + rng.uniform(-0.3, 0.3, 7)
+    count = arm.joint_count
+    joints = np.zeros((3, 1, count))
+    joints[0] = arm.ready_rad + rng.uniform(-0.3, 0.3, count)
     pauses = []
     for _ in range(rng.integers(1, 4)):
-        steps_rad = rng.uniform(-1, 1, (rng.integers(1, 4), 7)) * rng.choice([0.02, 0.2, 0.45])
-        corners_rad = joints[0, -1] + np.cumsum(np.vstack([np.zeros(7), steps_rad]), axis=0)
+        steps_rad = rng.uniform(-1, 1, (rng.integers(1, 4), count)) * rng.choice([0.02, 0.2, 0.45])
+        corners_rad = joints[0, -1] + np.cumsum(np.vstack([np.zeros(count), steps_rad]), axis=0)
         if rng.random() < 0.5:
             radius_rad = rng.uniform(0.02, 0.3) * np.linalg.norm(steps_rad, axis=1).min()
             part_s, part = _blended(corners_rad, radius_rad, rng.uniform(0.3, 2), rng.uniform(1, 4))

@@ -6,10 +6,10 @@ import yaml
 from launch import LaunchDescription
 from launch_ros.actions import Node
 
-from prb_net_ros.arm.arm import joint_names
-from prb_net_ros.planning.excitation import READY_RAD
+from prb_net_ros.arm.franka import PANDA
+from support.data import READY_RAD
 
-ARM, FINGER = joint_names("panda_"), "panda_finger_joint1"
+ARM, FINGER = PANDA.joint_names(), "panda_finger_joint1"
 TRAJECTORY = "joint_trajectory_controller/JointTrajectoryController"
 
 

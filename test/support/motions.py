@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.planning.excitation import excite, smooth_step
 from prb_net_ros.recordings.dataset import write_dataset

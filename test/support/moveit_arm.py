@@ -17,7 +17,7 @@ from std_msgs.msg import Header, String
 from tf2_msgs.msg import TFMessage
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.geometry import poses
 from prb_net_ros.ros.process import executor_for, ros
 from support.drivers import transform

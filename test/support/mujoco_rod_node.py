@@ -14,7 +14,7 @@ from rclpy.time import Time
 from scipy.interpolate import CubicSpline
 from sensor_msgs.msg import JointState
 
-from prb_net_ros.arm.arm import PANDA, arm_indices, joint_names
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM, ReferenceChain
 from prb_net_ros.evaluation.settling import LEVEL_MOUNT
 from prb_net_ros.geometry import poses
@@ -37,7 +37,7 @@ class Rod(Node):
         self.rng = np.random.default_rng(0)
 
     def on_joints(self, message):
-        joints = np.array(message.position)[arm_indices(message.name)]
+        joints = np.array(message.position)[PANDA.indices(message.name)]
         if self.chain is None:
             self.chain = ReferenceChain(
                 self.beam, poses.compose(PANDA.flange_pose(joints), self.mount)
@@ -61,7 +61,7 @@ class Rod(Node):
             "tjk,tk->tj", torques.jacobians(curve[0, at], base.position[at]), wrench
         )
         for k, effort in zip(at, torques.with_noise(efforts, self.done), strict=True):
-            tip, state = PoseStamped(), JointState(name=joint_names("panda_"))
+            tip, state = PoseStamped(), JointState(name=PANDA.joint_names())
             tip.header.stamp = state.header.stamp = Time(
                 seconds=self.origin_s + times_s[k]
             ).to_msg()

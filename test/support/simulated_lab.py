@@ -3,15 +3,15 @@
 import numpy as np
 import pytest
 
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.compliance.gains import SOFT
-from prb_net_ros.planning.excitation import READY_RAD
 from prb_net_ros.planning.safety.arm_state import ArmState
 from prb_net_ros.planning.safety.compliance import Compliance
 from prb_net_ros.planning.safety.tracking import Reading
 from prb_net_ros.recordings.rod_file import read_rod
 from prb_net_ros.sim.controller import Limits, Waypoint
 from prb_net_ros.sim.lab import SimulatedLab, beam_of
+from support.data import READY_RAD
 
 CYCLES_A_READING = 10
 

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.arm.arm import PANDA, joint_names
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.estimation.ringdown import first_peak_hz, fit_ring_down
 from prb_net_ros.evaluation import mujoco_chain, settling
 from prb_net_ros.evaluation.offline import open_loop
 from prb_net_ros.fitting.torque_take import NOISE_N_M, TorqueTake
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.motion import STEP_S, Motion
-from prb_net_ros.planning.excitation import READY_RAD, moves_and_pauses
+from prb_net_ros.planning.excitation import moves_and_pauses
 from prb_net_ros.planning.problem import RetimingProblem
 from prb_net_ros.planning.retiming.retime import retime
 from prb_net_ros.planning.safety.limits import arm_limits
@@ -20,7 +20,7 @@ from prb_net_ros.recordings.bags.reader import Streams
 from prb_net_ros.recordings.bags.storage import Topic
 from prb_net_ros.settings import Rig
 from support import bags
-from support.data import measured
+from support.data import READY_RAD, measured
 
 # Roughly what holds a Panda up in its ready pose.
 WEIGHT_N_M = np.array([0.0, -4.0, -0.6, 22.0, 0.6, 2.3, 0.0])
@@ -81,7 +81,7 @@ def joint_state_bag(path, joints, efforts):
     rows = []
     for k, angles in enumerate(joints):
         message = bags.stamped("sensor_msgs/msg/JointState", k * STEP_S)
-        message.name, message.position = joint_names("panda_"), angles
+        message.name, message.position = PANDA.joint_names(), angles
         message.effort = np.empty(0) if efforts is None else efforts[k]
         rows.append((k * STEP_S + 0.001, "/joint_states", message))
     return bags.bag_of(path, rows)

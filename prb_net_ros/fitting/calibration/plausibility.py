@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from prb_net_ros.arm.arm import DEFAULT_ARM
+from prb_net_ros.arm.known_arms import DEFAULT_ARM
 from prb_net_ros.fitting.calibration import beam_fit
 from prb_net_ros.fitting.calibration.beam_fit import BeamFit
 from prb_net_ros.fitting.calibration.samples import CalibrationSamples, is_long_enough

@@ -65,7 +65,7 @@ class PlanSet:
 
     def state(self, robot: FilteredRobot) -> RobotState:
         """Return the robot's state now."""
-        joints = None if self.joints is None else np.array(self.joints, float).reshape(2, 7)
+        joints = None if self.joints is None else np.array(self.joints, float).reshape(2, -1)
         pose = robot.filter.curve_at(robot.time_s)[:2]
         return RobotState(
             robot.time_s, pose, joints, self.tool, self.arm, self.accuracy.is_modelled

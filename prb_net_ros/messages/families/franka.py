@@ -3,6 +3,7 @@
 from functools import lru_cache
 from typing import Any
 
+from prb_net_ros.arm.franka import JOINT_COUNT
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.messages import samples
@@ -150,9 +151,9 @@ def _pick(message: Any, rig: Rig) -> Picked:
         header = hand.header
         hand = samples.pose_of(hand.pose)
         tool = samples.pose_of(tool.pose)
-        angles = state.position[:7]
-        rates = state.velocity[:7]
-        torques = [] if rig.has_marker else state.effort[:7]
+        angles = state.position[:JOINT_COUNT]
+        rates = state.velocity[:JOINT_COUNT]
+        torques = [] if rig.has_marker else state.effort[:JOINT_COUNT]
     else:
         header = message.header
         angles = message.q
@@ -169,7 +170,7 @@ def _pick(message: Any, rig: Rig) -> Picked:
         if rig.robot_frame != "end_effector":
             pose = poses.compose(pose, back)
             tool = poses.IDENTITY
-        joints = samples.joint_values(q, dq) if any(q) else None
+        joints = samples.joint_values(q, dq, JOINT_COUNT) if any(q) else None
         return RobotSample(
             stamp_ns=samples.to_ns(stamp),
             frame_id=frame_id,

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from prb_net_ros.arm.arm import arm_indices, choose_arm
+from prb_net_ros.arm.known_arms import choose_arm
 from prb_net_ros.common.errors import MessageError
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.poses import Floats
@@ -14,17 +14,17 @@ from prb_net_ros.settings import Rig
 
 def _pick(message: Any, rig: Rig) -> Picked:
     names = list(message.name)
-    if (order := arm_indices(names, rig.robot_joint_prefix)) is None:
+    if (order := rig.arm.indices(names, rig.robot_joint_prefix)) is None:
         return Picked([], lambda: None, names)
     if len(message.position) != len(names):
         raise MessageError(f"{len(names)} joint names but {len(message.position)} positions")
-    prefix = names[order[0]].removesuffix("joint1")
+    prefix = rig.arm.prefix_of([names[index] for index in order])
     arm = choose_arm(rig.robot_arm, prefix)
     frame_id = samples.frame_name(f"{prefix}link0") if prefix else ""
 
     def make(stamp: Floats, angles: Floats, rates: Floats, torques: Floats) -> RobotSample:
-        joints = samples.joint_values(angles, rates)
-        pose = arm.flange_pose(angles) if joints else (math.nan,) * 7
+        joints = samples.joint_values(angles, rates, arm.joint_count)
+        pose = arm.flange_pose(angles) if joints else (math.nan,) * poses.POSE_SIZE
         return RobotSample(
             stamp_ns=samples.to_ns(stamp),
             frame_id=frame_id,
@@ -36,7 +36,7 @@ def _pick(message: Any, rig: Rig) -> Picked:
         )
 
     def of_the_arm(values: Any) -> list[Any]:
-        """Return the arm's seven entries, or none if the message leaves this field out."""
+        """Return the arm's entries, or none if the message leaves this field out."""
         if len(values) != len(names):
             return []
         return [values[index] for index in order]

@@ -6,8 +6,9 @@ from enum import Enum
 
 import numpy as np
 
-from prb_net_ros.arm.arm import CREEP_RAD_S, FR3
-from prb_net_ros.arm.plan import MAX_POINTS, Plan
+from prb_net_ros.arm.arm import CREEP_RAD_S
+from prb_net_ros.arm.franka import FR3
+from prb_net_ros.arm.plan import MAX_POINTS, JointPlan
 from prb_net_ros.common.errors import PlanError
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.planning.clearance.distance import Clearance
@@ -39,7 +40,7 @@ class Outcome(Enum):
 
 
 @dataclass(frozen=True)
-class RetimedPlan(Plan):
+class RetimedPlan(JointPlan):
     """A joint plan that `retime` returns.
 
     Attributes:
@@ -82,7 +83,7 @@ class RetimedPlan(Plan):
 class ContactError(PlanError):
     """The rod would touch the scene under `plan`, which is the timing that retiming chose."""
 
-    def __init__(self, clearance: Clearance, plan: Plan) -> None:
+    def __init__(self, clearance: Clearance, plan: JointPlan) -> None:
         super().__init__(str(clearance))
         self.clearance = clearance
         self.plan = plan
@@ -131,7 +132,7 @@ def _why_so_long(
     return f"it takes {duration_s:.3g} s in place of {search.planned_s:.3g}, because {cause}"
 
 
-def _envelope_warning(rod: RodOnArm, plan: Plan) -> str | None:
+def _envelope_warning(rod: RodOnArm, plan: JointPlan) -> str | None:
     times_s = np.linspace(0, np.ptp(plan.times_s), _ENVELOPE_SAMPLES)
     base = rod.base(held(joint_trajectory(plan))(times_s))
     if breaches := rod.model.card.envelope.breaches(base):
@@ -157,7 +158,7 @@ def _result(
         raise ContactError(clearance, plan)
     warnings = (warning, *problem.warnings, _envelope_warning(problem.rod, plan))
     return RetimedPlan(
-        **{entry.name: getattr(plan, entry.name) for entry in fields(Plan)},
+        **{entry.name: getattr(plan, entry.name) for entry in fields(JointPlan)},
         swing_before_m=before.rms_m,
         swing_after_m=swing_after_m,
         retimed=retimed,

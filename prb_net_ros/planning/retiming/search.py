@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prb_net_ros.arm.arm import Arm
-from prb_net_ros.arm.plan import Plan
+from prb_net_ros.arm.plan import JointPlan
 from prb_net_ros.planning.problem import MAX_DURATION_S, RetimingProblem
 from prb_net_ros.planning.retiming.nominal import NominalTiming
 from prb_net_ros.planning.retiming.optimiser import TimingOptimiser
@@ -51,12 +51,12 @@ _BACKING_OFF = (1.0, 0.95, 0.8, 0.4, 0.0)
 class Attempt(NamedTuple):
     """A timing that has passed the checker, and its swing; or else why there is none."""
 
-    plan: Plan | None
+    plan: JointPlan | None
     swing_m: float = math.inf
     failure: str = ""
 
 
-def _planned_fractions(plan: Plan, arm: Arm) -> tuple[float, float]:
+def _planned_fractions(plan: JointPlan, arm: Arm) -> tuple[float, float]:
     """Return the largest fractions of the arm's speed and acceleration limits that a plan uses."""
     spline = checker.controller_spline(plan)
     times_s = checker.sample_times_s(plan.times_s)

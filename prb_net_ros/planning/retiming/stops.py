@@ -32,7 +32,7 @@ class PlanSamples:
 
     Attributes:
         times_s: Shape (n,).
-        joints_rad: Shape (n, 7).
+        joints_rad: `[sample, joint]`.
         speeds_rad_s: Along the path, shape (n,).
         distances_rad: From the start, shape (n,).
         waypoint_rows: The samples that are the plan's waypoints.
@@ -60,7 +60,7 @@ class PlanSamples:
         )
 
     def joints_at(self, distances_rad: Array) -> Array:
-        """Return the joints at these distances along the path, shape (n, 7)."""
+        """Return the joints at these distances along the path, as `[distance, joint]`."""
         columns = [np.interp(distances_rad, self.distances_rad, q) for q in self.joints_rad.T]
         return np.transpose(columns)
 

@@ -7,7 +7,7 @@ A timing is given by the nominal time τ and its derivatives, as `[true time, ca
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from prb_net_ros.compliance.loaded_arm import COORDINATES, LoadedArm, joint_errors
+from prb_net_ros.compliance.loaded_arm import LoadedArm, joint_errors
 from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.geometry.rotations import Array, skew
 from prb_net_ros.planning.retiming.nominal import NominalTiming
@@ -49,14 +49,15 @@ class TabulatedBase:
 class _YieldingBase(TabulatedBase):
     """For an arm that gives way. The true times must be the network's steps.
 
-    Along a path, the force on the arm's model is f = g(τ) + d(a(τ) τ̇)/dt + c(τ) τ̇². Its mean over
-    a step then needs no acceleration, which may jump within the step.
+    Along a path, the force on the arm's model is f = g(τ) + d(a(τ) τ̇)/dt + c(τ) τ̇², plus the
+    controller's feedforward. Its mean over a step then needs no acceleration, which may jump.
     """
 
     def __init__(self, rod: RodOnArm, loaded: LoadedArm, nominal: NominalTiming) -> None:
         super().__init__(rod, nominal)
-        self._rod = rod
-        self._friction_n_m = loaded.friction_n_m
+        assert rod.arm_state is not None
+        self._start = rod.arm_state
+        self._loaded = loaded
         self._step_s = rod.model.card.step_s
         joints_at = make_interp_spline(nominal.times_s, _joints(nominal), k=1, axis=1)
 
@@ -70,6 +71,7 @@ class _YieldingBase(TabulatedBase):
             (angles_rad, rates_rad_s, accelerations_rad_s2),
         ]
         gravity, pushed, moving = loaded.forces(np.array(commands).swapaxes(0, 1))
+        moving -= loaded.feedforward(rates_rad_s)
         momentum = pushed - gravity
         coriolis = moving - gravity - np.gradient(momentum, times_s, axis=0)
         table = np.hstack([gravity, momentum, coriolis, angles_rad])
@@ -82,16 +84,18 @@ class _YieldingBase(TabulatedBase):
 
     def at(self, nominal_s: Array, rate: Array, rate_change_1_s: Array) -> Motion:
         """See `TabulatedBase`."""
-        columns = COORDINATES * np.arange(1, 4)
+        coordinates = len(self._start) // 2
+        columns = coordinates * np.arange(1, 4)
         gravity, momentum, coriolis, angles_rad = np.split(self._forces(nominal_s), columns, -1)
         steady = gravity + coriolis * rate[..., None] ** 2
         forces = (steady[:-1] + steady[1:]) / 2
         forces += np.diff(momentum * rate[..., None], axis=0) / self._step_s
+        commanded_rad = np.diff(angles_rad, axis=0)
+        forces += self._loaded.feedforward(commanded_rad / self._step_s)
         # The candidates are close together, and share the first one's matrices.
         rows = np.rint(nominal_s[:, 0] / _MATRIX_STEP_S).astype(int)
-        states = self._steps[rows[:-1]].run(
-            forces, np.diff(angles_rad, axis=0), self._rod.arm_state, self._friction_n_m
-        )
+        friction_n_m = self._loaded.arm.friction_n_m
+        states = self._steps[rows[:-1]].run(forces, commanded_rad, self._start, friction_n_m)
         shifts, twists = joint_errors(states) @ self._jacobians[rows]
 
         base = super().at(nominal_s, rate, rate_change_1_s)

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from prb_net_ros.arm.interpolation import waypoint_trajectory
-from prb_net_ros.arm.plan import Plan, quintic_plan, rounded_for_a_goal
+from prb_net_ros.arm.plan import JointPlan, quintic_plan, rounded_for_a_goal
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.planning.retiming.timing import Timings
 
@@ -51,7 +51,7 @@ def _poor_intervals(timings: Timings, coefficients: Array, grid_s: Array) -> Arr
     return np.asarray(is_poor.reshape(-1, _CHECKS_AN_INTERVAL).any(1) & can_halve)
 
 
-def waypoints(timings: Timings, coefficients: Array) -> Plan:
+def waypoints(timings: Timings, coefficients: Array) -> JointPlan:
     """Return one candidate's plan from time 0, with the very numbers that will be written."""
     grid_s = _first_grid_s(timings, coefficients)
     while (is_poor := _poor_intervals(timings, coefficients, grid_s)).any():

@@ -16,7 +16,7 @@ from prb_net_ros.geometry.rotations import Array
 class ArmMotion:
     """An arm's motion at some samples, which may have any leading axes.
 
-    The joints' values have the shape (..., 7). The flange's have the shape (..., 6), with the
+    The joints' values are `[..., joint]`. The flange's have six entries each, with the
     linear part in metres before the angular part in radians, in the robot's frame.
     """
 

@@ -16,7 +16,7 @@ _STANDING_RAD = 0.002
 
 
 def is_moving(recent_rad: Array) -> bool:
-    """Return whether recent angles, shape (n, 7), are those of joints that move."""
+    """Return whether recent angles `[sample, joint]` are those of joints that move."""
     return bool(np.ptp(recent_rad, axis=0).max() > _STANDING_RAD)
 
 
@@ -33,8 +33,8 @@ class ArmState:
     """The last `WATCH_S` of an arm.
 
     Attributes:
-        recent_rad: The measured joints, shape (n, 7).
-        recent_reference_rad: The controller's reference, shape (m, 7); None if it tells none.
+        recent_rad: The measured joints, `[sample, joint]`.
+        recent_reference_rad: The controller's reference, `[sample, joint]`; None if it tells none.
         compliance: How the arm gives way.
         is_stopped: Whether the robot reports a reflex or a user stop.
     """

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import BPoly, PPoly
 
-from prb_net_ros.arm.arm import JOINTS, Arm
-from prb_net_ros.arm.plan import Plan
+from prb_net_ros.arm.arm import Arm
+from prb_net_ros.arm.plan import JointPlan
 from prb_net_ros.common.errors import PlanError
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.planning.safety.arm_motion import ArmMotion
@@ -44,26 +44,25 @@ class Breach(NamedTuple):
         return f"at {self.time_s:.2f} s, {self.text}"
 
 
-def with_lead_in(plan: Plan, start_rad: Array) -> Plan:
+def with_lead_in(plan: JointPlan, start_rad: Array) -> JointPlan:
     """Return a plan whose first point is late, led in from rest at `start_rad` at time 0."""
 
     def led_in(values: Array | None, first: Array) -> Array | None:
         return None if values is None else np.concatenate([first[None, None], values])
 
-    still = np.zeros(JOINTS)
-    return Plan(
+    still = np.zeros_like(start_rad)
+    return JointPlan(
         times_s=np.append(0.0, plan.times_s),
         start_s=plan.start_s,
         values=np.concatenate([start_rad[None, None], plan.values]),
         rates=led_in(plan.rates, still),
-        in_joints=True,
         batched=False,
         second_rates=led_in(plan.second_rates, still),
         linear=plan.linear,
     )
 
 
-def controller_spline(plan: Plan) -> PPoly:
+def controller_spline(plan: JointPlan) -> PPoly:
     """Return the joints over time: linear, cubic with velocities, quintic with accelerations too.
 
     Each segment is a Bézier curve of degree n over the time h. Its k-th difference of control
@@ -110,8 +109,8 @@ def sample_times_s(waypoints_s: Array) -> Array:
 
 
 def steps(spline: PPoly, order: int) -> Array:
-    """Return the jump of a derivative at each waypoint, from rest before to rest after, (n, 7)."""
-    still = np.zeros((1, JOINTS))
+    """Return a derivative's jump at each `[waypoint, joint]`, from rest before to rest after."""
+    still = np.zeros((1, spline.c.shape[2]))
     before = np.vstack([still, spline(_just_before(spline.x[1:]), order)])
     after = np.vstack([spline(spline.x[:-1], order), still])
     return np.asarray(abs(after - before))
@@ -119,7 +118,7 @@ def steps(spline: PPoly, order: int) -> Array:
 
 def _step_breaches(spline: PPoly, arm: Arm) -> Iterator[Breach]:
     allowed_steps = (
-        (1, "speed", "rad/s", np.full(JOINTS, MAX_SPEED_STEP_RAD_S)),
+        (1, "speed", "rad/s", np.full(arm.joint_count, MAX_SPEED_STEP_RAD_S)),
         (2, "acceleration", "rad/s²", arm.jerk_rad_s3 * CONTROL_PERIOD_S),
     )
     for order, quantity, unit, allowed in allowed_steps:
@@ -175,7 +174,7 @@ def _limit_breaches(spline: PPoly, arm: Arm, limits: Sequence[Limit]) -> list[Br
     return [worst[index] for index in sorted(worst)]
 
 
-def check(plan: Plan, arm: Arm, limits: Sequence[Limit]) -> list[Breach]:
+def check(plan: JointPlan, arm: Arm, limits: Sequence[Limit]) -> list[Breach]:
     """Return the breaches of a joint plan, for an arm that is at rest at its first point.
 
     They come in the order of `limits`, and the steps come last. No breach means that it is safe.

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from prb_net_ros.arm.arm import Arm
-from prb_net_ros.arm.rigid_body import ARMATURE_KG_M2, LinkFrames
+from prb_net_ros.arm.kinematics import LinkFrames
+from prb_net_ros.arm.rigid_body import link_torques_n_m
 from prb_net_ros.compliance.gains import SOFT, STIFF, Gains
 from prb_net_ros.geometry.motion import GRAVITY_M_S2
 from prb_net_ros.geometry.rotations import Array, cross
@@ -58,7 +59,7 @@ class Compliance:
         """Return the most that this mass can sag each joint: m g |(r − joint) · (axis × z)| / p."""
         frames = LinkFrames.of(self.arm, joints_rad)
         level = cross(frames.axes, _UP)
-        to_flange_m = frames.origins_m[-1] - frames.origins_m
+        to_flange_m = frames.on_flange()[0] - frames.origins_m
         levers_m = abs((to_flange_m * level).sum(-1)) + _MAX_LEVER_M * np.linalg.norm(level, axis=1)
         return np.asarray(mass_kg * GRAVITY_M_S2 * levers_m / self.stiffness_n_m_rad)
 
@@ -69,16 +70,18 @@ class Compliance:
         return self.sag_rad(joints_rad, mass_kg) + MAX_FRICTION_N_M / self.stiffness_n_m_rad
 
     def swinging_rad(self, joints_rad: Array) -> Array:
-        """Return the same under a rod that swings, for joints of shape (..., 7)."""
-        origins_m = LinkFrames.of(self.arm, joints_rad).origins_m
-        levers_m = np.linalg.norm(origins_m[..., -1:, :] - origins_m, axis=-1) + _MAX_LEVER_M
+        """Return the same under a rod that swings, for angles `[..., joint]`."""
+        frames = LinkFrames.of(self.arm, joints_rad)
+        flange_m, _ = frames.on_flange()
+        levers_m = np.linalg.norm(flange_m[..., None, :] - frames.origins_m, axis=-1) + _MAX_LEVER_M
         force_n = _SWING_LOAD_FACTOR * (self.rod_kg or _HEAVY_ROD_KG) * GRAVITY_M_S2
         return np.asarray((force_n * levers_m + MAX_FRICTION_N_M) / self.stiffness_n_m_rad)
 
     def moving_rad(self, command: Array) -> Array:
         """Return each joint's largest error anywhere along `command[derivative, time, joint]`."""
         frames = LinkFrames.of(self.arm, command[0])
-        needed_n_m = frames.link_torques_n_m(frames.motions(command[1], command[2]))
-        needed_n_m += ARMATURE_KG_M2 * command[2] - self._assumed_gains.feedforward * command[1]
+        needed_n_m = link_torques_n_m(frames, frames.motions(command[1], command[2]))
+        needed_n_m += self.arm.armature_kg_m2 * command[2]
+        needed_n_m -= self._assumed_gains.feedforward * command[1]
         lag_rad = _OVERSHOOT_FACTOR * abs(needed_n_m) / self.stiffness_n_m_rad
         return np.asarray((lag_rad + self.swinging_rad(command[0])).max(0))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prb_net_ros.arm.plan import Plan
+from prb_net_ros.arm.plan import JointPlan
 from prb_net_ros.common.errors import PlanError
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.planning.safety import checker
@@ -35,7 +35,7 @@ class Departure(NamedTuple):
         warnings: What is amiss.
     """
 
-    plan: Plan
+    plan: JointPlan
     reach_rad: Array
     notes: list[str]
     warnings: list[str]
@@ -44,12 +44,12 @@ class Departure(NamedTuple):
 class _Start(NamedTuple):
     """A plan, the setpoint that it is to start from, and a note on that."""
 
-    plan: Plan
+    plan: JointPlan
     setpoint_rad: Array
     note: str | None = None
 
 
-def _require_near(plan: Plan, start_rad: Array, verb: str, remedy: str) -> None:
+def _require_near(plan: JointPlan, start_rad: Array, verb: str, remedy: str) -> None:
     first_rad = plan.values[0, 0]
     joint = worst_joint(first_rad - start_rad, START_TOLERANCE_RAD)
     if joint is not None:
@@ -59,7 +59,7 @@ def _require_near(plan: Plan, start_rad: Array, verb: str, remedy: str) -> None:
         )
 
 
-def _from_reference(plan: Plan, measured_rad: Array, reference_rad: Array) -> _Start:
+def _from_reference(plan: JointPlan, measured_rad: Array, reference_rad: Array) -> _Start:
     """A goal that was made from the measured joints is raised by the sag, or the arm would sink."""
     first_rad = plan.values[0, 0]
     sag_rad = measured_rad - reference_rad
@@ -75,7 +75,7 @@ def _from_reference(plan: Plan, measured_rad: Array, reference_rad: Array) -> _S
     return _Start(replace(plan, values=plan.values - sag_rad), reference_rad, note)
 
 
-def _without_reference(plan: Plan, state: ArmState) -> _Start:
+def _without_reference(plan: JointPlan, state: ArmState) -> _Start:
     """The setpoint is taken to be as near to the first point as the rod's weight can explain."""
     compliance = state.compliance
     measured_rad = state.joints_rad
@@ -96,7 +96,7 @@ def _without_reference(plan: Plan, state: ArmState) -> _Start:
     return _Start(plan, setpoint_rad, note)
 
 
-def _through_moveit(plan: Plan, state: ArmState) -> _Start:
+def _through_moveit(plan: JointPlan, state: ArmState) -> _Start:
     """MoveIt takes only a goal that starts at the measured joints. The preview allows for that."""
     _require_near(plan, state.joints_rad, "is at", "Plan again")
     if state.compliance.gains is None:
@@ -105,7 +105,7 @@ def _through_moveit(plan: Plan, state: ArmState) -> _Start:
     return _Start(plan, plan.values[0, 0], note)
 
 
-def _led_in(plan: Plan, setpoint_rad: Array) -> Plan:
+def _led_in(plan: JointPlan, setpoint_rad: Array) -> JointPlan:
     """Return the plan with a first point at 0 s, from which the setpoint makes no step."""
     first_s = float(plan.times_s[0])
     since_first_s = plan.times_s - first_s
@@ -116,7 +116,7 @@ def _led_in(plan: Plan, setpoint_rad: Array) -> Plan:
     return checker.with_lead_in(replace(plan, times_s=since_first_s + first_s), setpoint_rad)
 
 
-def _ending_at_rest(plan: Plan) -> Plan:
+def _ending_at_rest(plan: JointPlan) -> JointPlan:
     """Jazzy's controller rejects any last speed, and Humble's would go on commanding it."""
     if plan.rates is None:
         return plan
@@ -132,7 +132,9 @@ def _ending_at_rest(plan: Plan) -> Plan:
     return replace(plan, rates=rates)
 
 
-def prepare_departure(plan: Plan, state: ArmState, is_through_moveit: bool = False) -> Departure:
+def prepare_departure(
+    plan: JointPlan, state: ArmState, is_through_moveit: bool = False
+) -> Departure:
     """Check a goal against the arm's limits, as it would run from where the arm is commanded.
 
     Raises:

@@ -135,7 +135,7 @@ class FlangeLimit:
 
 
 class NearPath:
-    """The largest distance in joint space from a path, which is given as close points (n, 7)."""
+    """The largest distance in joint space from a path, which is given as close `[point, joint]`."""
 
     order = 0
 

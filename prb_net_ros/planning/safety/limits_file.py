@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from prb_net_ros.arm.arm import Arm, has_arm_joint, joint_names
+from prb_net_ros.arm.arm import Arm
 from prb_net_ros.common.errors import FileError
 from prb_net_ros.common.files import expand_home, read_yaml
 from prb_net_ros.planning.safety.limits import JointLimit, JointRange, Limit
@@ -68,7 +68,7 @@ def _values_in_force(entry: Any) -> dict[str, float]:
     }
 
 
-def read_limits_table(path: Path) -> dict[str, dict[str, float]]:
+def read_limits_table(path: Path, arm: Arm) -> dict[str, dict[str, float]]:
     """Return the limits in force for each of the arms' joints that a file names.
 
     Raises:
@@ -80,30 +80,32 @@ def read_limits_table(path: Path) -> dict[str, dict[str, float]]:
         raise FileError(f"{path}: it has no joint_limits, so it is no joint_limits.yaml of MoveIt")
     table = {}
     for name, entry in entries.items():
-        if has_arm_joint([str(name)]):
+        if arm.has_a_joint_among([str(name)]):
             try:
                 table[str(name)] = _values_in_force(entry)
             except ValueError as error:
                 raise FileError(f"{path}, {name}: {error}") from None
     if not table:
-        raise FileError(f"{path}: its joint_limits have no joint whose name ends in joint1 to 7")
+        raise FileError(
+            f"{path}: its joint_limits have no joint whose name ends in {arm.joints_text('')}"
+        )
     return table
 
 
-def _rows(path: Path, joint_prefix: str | None) -> list[dict[str, float]]:
-    """Return the entries of joints 1 to 7. Without a prefix, the file must be for one arm."""
-    table = read_limits_table(path)
-    prefixes = sorted({name[: -len("joint1")] for name in table})
+def _rows(path: Path, arm: Arm, joint_prefix: str | None) -> list[dict[str, float]]:
+    """Return the entry of each joint. Without a prefix, the file must be for one arm."""
+    table = read_limits_table(path, arm)
+    prefixes = sorted(arm.joints_by_prefix(list(table)))
     if joint_prefix is None:
         if len(prefixes) > 1:
             raise FileError(f"{path}: several arms ({', '.join(prefixes)}); set robot.joint_prefix")
         joint_prefix = prefixes[0]
     if joint_prefix not in prefixes:
         raise FileError(
-            f"{path}: it limits {prefixes[0]}joint1 to 7, but the joints are {joint_prefix}joint1 "
-            "to 7"
+            f"{path}: it limits {arm.joints_text(prefixes[0])}, but the joints are "
+            f"{arm.joints_text(joint_prefix)}"
         )
-    return [table.get(name, {}) for name in joint_names(joint_prefix)]
+    return [table.get(name, {}) for name in arm.joint_names(joint_prefix)]
 
 
 def read_limits(path: Path, arm: Arm, joint_prefix: str | None, scale: float = 1.0) -> list[Limit]:
@@ -112,7 +114,7 @@ def read_limits(path: Path, arm: Arm, joint_prefix: str | None, scale: float = 1
     The lower of a joint's acceleration and deceleration counts for both. `scale` applies to all
     but the ranges.
     """
-    rows = _rows(path, joint_prefix)
+    rows = _rows(path, arm, joint_prefix)
 
     def column(key: str, default: float = math.inf) -> np.ndarray:
         return np.array([row.get(key, default) for row in rows])

@@ -2,7 +2,9 @@
 
 from pathlib import Path
 
-from prb_net_ros.arm.arm import PANDA, Arm, choose_arm, is_only_a_pandas, recognise
+from prb_net_ros.arm.arm import Arm
+from prb_net_ros.arm.franka import PANDA
+from prb_net_ros.arm.known_arms import choose_arm, is_only_a_pandas, recognise
 from prb_net_ros.common.errors import SettingError
 from prb_net_ros.planning.safety.limits import Limit, arm_limits
 from prb_net_ros.planning.safety.limits_file import read_limits

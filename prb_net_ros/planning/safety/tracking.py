@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prb_net_ros.arm.plan import Plan
+from prb_net_ros.arm.plan import JointPlan
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.planning.safety.arm_state import worst_joint
 from prb_net_ros.planning.safety.checker import START_TOLERANCE_RAD, controller_spline
@@ -105,7 +105,7 @@ class TrackingMonitor:
     """
 
     def __init__(
-        self, plan: Plan, compliance: Compliance, start_rad: Array, latest_start_s: float
+        self, plan: JointPlan, compliance: Compliance, start_rad: Array, latest_start_s: float
     ) -> None:
         spline = controller_spline(plan)
         times_s = np.append(np.arange(0, plan.times_s[-1], _STEP_S), plan.times_s[-1])

@@ -17,9 +17,10 @@ import zstandard
 from rosbags.typesys import Stores, TypesysError, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
-from prb_net_ros.arm.arm import JOINTS, unknown_arm_warning
+from prb_net_ros.arm.franka import JOINT_COUNT
+from prb_net_ros.arm.known_arms import unknown_arm_warning
 from prb_net_ros.common.errors import FileError, MessageError, PrbNetError
-from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.poses import POSE_SIZE, Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages import families, samples
 from prb_net_ros.messages.cdr import FieldScanner, UnknownLayoutError
@@ -41,9 +42,9 @@ ARRIVAL = 0
 STAMP = 1
 VALUES = slice(2, None)
 # Without a marker, the robot's rows end with its joints' torques.
-POSE = slice(0, 7)
-ANGLES = slice(7, 14)
-TORQUES = slice(14, 21)
+POSE = slice(0, POSE_SIZE)
+ANGLES = slice(POSE.stop, POSE.stop + JOINT_COUNT)
+TORQUES = slice(ANGLES.stop, ANGLES.stop + JOINT_COUNT)
 _WIDTHS = {"robot": 16, "tip": 5, "middle": 5}
 # Beyond this many, only every few robot samples are kept; the dataset has 250 a second anyway.
 _MAX_KEPT = 4_000_000
@@ -51,7 +52,7 @@ _MAX_KEPT = 4_000_000
 _TRIED_MESSAGES = 300
 _LAYOUT_RETRIES = 4
 _NO_POSITION = (np.nan,) * 3
-_NO_JOINTS = (np.nan,) * JOINTS
+_NO_JOINT_COUNT = (np.nan,) * JOINT_COUNT
 
 
 @dataclass
@@ -192,12 +193,12 @@ def _values(sample: Any, with_torques: bool) -> tuple[float, ...]:
     """Return a sample's part of its row, with NaN for what its message did not hold."""
     if not isinstance(sample, samples.RobotSample):
         return tuple(sample.position or _NO_POSITION)
-    joints = sample.joints or _NO_JOINTS
-    values = sample.pose + joints[:JOINTS]
+    joints = sample.joints or _NO_JOINT_COUNT
+    values = sample.pose + joints[:JOINT_COUNT]
     if not with_torques:
         return values
-    if len(sample.torques) != JOINTS:
-        return values + _NO_JOINTS
+    if len(sample.torques) != JOINT_COUNT:
+        return values + _NO_JOINT_COUNT
     return values + sample.torques
 
 

@@ -40,7 +40,7 @@ class LiveArm:
         gains = Gains.of(self.rig)
         commands_position = False
         if self.controller is not None:
-            without_gains = Rig()
+            without_gains = Rig(robot_arm=self.rig.robot_arm)
             gains = Gains.of(self.controller.with_gains(without_gains, self.joint_prefix)) or gains
             commands_position = "position" in self.controller.parameters.command_interfaces
         arm = choose_arm_to_move(self.rig, self.joint_prefix)

@@ -7,7 +7,7 @@ import numpy as np
 from rclpy.node import Node
 from rclpy.serialization import deserialize_message
 
-from prb_net_ros.arm.arm import arm_indices, has_arm_joint
+from prb_net_ros.arm.arm import Arm
 from prb_net_ros.common.errors import MessageError, SettingError
 from prb_net_ros.compliance.gains import with_gains
 from prb_net_ros.geometry.rotations import Array
@@ -41,11 +41,11 @@ class ControllerState(NamedTuple):
 
 
 def read_state(
-    message: Any, reference: Any, measured: Any, joint_prefix: str
+    message: Any, reference: Any, measured: Any, arm: Arm, joint_prefix: str
 ) -> ControllerState | None:
     """Return a controller's state or a goal's feedback, whose two points have different names."""
     try:
-        order = arm_indices(list(message.joint_names), joint_prefix)
+        order = arm.indices(list(message.joint_names), joint_prefix)
     except MessageError:
         return None
     if order is None or (reference_rad := _of_the_arm(reference, order)) is None:
@@ -74,10 +74,11 @@ class Controller:
         on_goals: Called when those change.
     """
 
-    def __init__(self, node: Node, name: str) -> None:
+    def __init__(self, node: Node, name: str, arm: Arm) -> None:
         self.name = name
+        self._arm = arm
         self.namespace = name.rpartition("/")[0]
-        self.parameters = ControllerParameters(node, name)
+        self.parameters = ControllerParameters(node, name, arm)
         self.goals: Sequence[Any] = ()
         self.on_goals: Callable[[], None] = lambda: None
         self._node = node
@@ -116,7 +117,7 @@ class Controller:
     def has_arm(self, joint_prefix: str, usual_prefix: str) -> bool:
         """Return whether it has the arm's joints, or tells none and has that arm's usual name."""
         if joints := self.parameters.joints:
-            return has_arm_joint(joints, joint_prefix)
+            return self._arm.has_a_joint_among(joints, joint_prefix)
         usual = f"{(joint_prefix or usual_prefix).rstrip('_')}_arm_controller"
         return self.name.rpartition("/")[2] == usual
 
@@ -160,15 +161,16 @@ class Controller:
             message = deserialize_message(*self._newest_state)
         except Exception:  # rclpy has no one type for the bytes of another release's message.
             return None
-        return read_state(message, message.reference, message.feedback, joint_prefix)
+        return read_state(message, message.reference, message.feedback, self._arm, joint_prefix)
 
 
 class Controllers:
     """The controllers in the node's namespace, and the one that is `wanted` by its full name."""
 
-    def __init__(self, node: Node, wanted: str | None = None) -> None:
+    def __init__(self, node: Node, arm: Arm, wanted: str | None = None) -> None:
         self.by_name: dict[str, Controller] = {}
         self._node = node
+        self._arm = arm
         self._wanted = wanted
 
     def poll(self, topics: dict[str, str]) -> list[Controller]:
@@ -177,7 +179,7 @@ class Controllers:
         for name in controller_names(self._node, topics):
             is_near = name == self._wanted or is_in_namespace(name, self._node.get_namespace())
             if is_near and name not in self.by_name:
-                self.by_name[name] = Controller(self._node, name)
+                self.by_name[name] = Controller(self._node, name, self._arm)
                 new.append(self.by_name[name])
         for controller in self.by_name.values():
             controller.poll()

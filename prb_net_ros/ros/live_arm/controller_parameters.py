@@ -9,7 +9,7 @@ from rcl_interfaces.msg import ParameterType
 from rcl_interfaces.srv import GetParameters
 from rclpy.node import Node
 
-from prb_net_ros.arm.arm import JOINTS, arm_indices
+from prb_net_ros.arm.arm import Arm
 from prb_net_ros.common.errors import MessageError
 from prb_net_ros.compliance.gains import Gains
 from prb_net_ros.messages.plans import CONTROLLER_GAINS
@@ -31,7 +31,8 @@ class ControllerParameters:
     holds only parameters that a controller has all or none of.
     """
 
-    def __init__(self, node: Node, name: str) -> None:
+    def __init__(self, node: Node, name: str, arm: Arm) -> None:
+        self._arm = arm
         self._values: dict[str, Any] = {}
         self._client = node.create_client(GetParameters, f"{name}/get_parameters")
         self._questions = deque([["joints"], ["command_interfaces"], ["interpolation_method"]])
@@ -78,7 +79,7 @@ class ControllerParameters:
             if value.type in _FIELD_BY_TYPE:
                 self._values[name] = getattr(value, _FIELD_BY_TYPE[value.type])
         commands_effort = self.command_interfaces == ["effort"]
-        if names == ["command_interfaces"] and commands_effort and len(self.joints) >= JOINTS:
+        if names == ["command_interfaces"] and commands_effort and self.joints:
             for kind in CONTROLLER_GAINS:
                 self._questions.append([f"gains.{joint}.{kind}" for joint in self.joints])
         self._ask()
@@ -86,7 +87,7 @@ class ControllerParameters:
     def gains(self, joint_prefix: str) -> Gains | None:
         """Return the gains of the arm with that prefix, if this controller commands its torques."""
         try:
-            indices = arm_indices(self.joints, joint_prefix)
+            indices = self._arm.indices(self.joints, joint_prefix)
         except MessageError:
             # It has the joints of several arms, and the prefix does not say which is ours.
             return None

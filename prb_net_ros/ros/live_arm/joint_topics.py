@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from rclpy.node import Node
 
-from prb_net_ros.arm.arm import JOINTS
 from prb_net_ros.common.errors import MessageError
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages.decoder import plays
@@ -46,7 +45,7 @@ class JointTopic:
     """One topic's recent joints.
 
     Attributes:
-        joint_prefix: The text before `joint1`, if the messages name their joints.
+        joint_prefix: Of the joints' names, if the messages have those.
         frame_id: The robot's frame, if the messages name it.
         is_stopped: Whether the robot reports a reflex or a user stop.
     """
@@ -78,7 +77,7 @@ class JointTopic:
             self.joint_prefix = sample.joint_prefix
             self.frame_id = sample.frame_id
             self.is_stopped = sample.stopped
-            joints_rad = np.array(sample.joints[:JOINTS])
+            joints_rad = np.array(sample.joints[: self._rig.arm.joint_count])
             self.samples.append(JointSample(time.monotonic(), sample.stamp_ns * 1e-9, joints_rad))
 
         return on_message
@@ -97,7 +96,7 @@ class JointTopic:
         return time.monotonic() - self.samples[-1].arrival_s
 
     def since(self, first_s: float) -> Array:
-        """Return the joints that have come since that time of the monotonic clock, shape (n, 7)."""
+        """Return the joints that have come since that time of the monotonic clock."""
         recent_rad = []
         for sample in reversed(self.samples):
             if sample.arrival_s < first_s:

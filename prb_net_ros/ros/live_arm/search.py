@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from prb_net_ros.arm.arm import prefix_of
 from prb_net_ros.common.errors import ControllerError, MessageError
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages.plans import CONTROLLER_ACTION
@@ -61,7 +60,7 @@ class ArmSearch:
         self._node = spinner.node
         self._rig = rig
         self._wanted = (wanted or "").rstrip("/").removesuffix(CONTROLLER_ACTION)
-        self._controllers = Controllers(self._node, self._wanted)
+        self._controllers = Controllers(self._node, rig.arm, self._wanted)
         self._types: dict[str, str] = {}
         self._topics: dict[str, JointTopic] = {}
         self._wants_topics = False
@@ -118,7 +117,9 @@ class ArmSearch:
         def is_ours(controller: Controller) -> bool:
             if joints := controller.parameters.joints:
                 return sorted(joints) == sorted(joint_names)
-            return bool(self._wanted) or controller.has_arm(prefix_of(joint_names), "")
+            return bool(self._wanted) or controller.has_arm(
+                self._rig.arm.prefix_of(joint_names), ""
+            )
 
         self._spinner.wait_for(lambda: any(map(is_ours, self._eligible())), DISCOVERY_S)
         self._spinner.pause(ALL_DISCOVERED_S - self._spinner.age_s)
@@ -250,7 +251,7 @@ class ArmSearch:
         Raises:
             ControllerError: There is none, or it is not certain which it is or where it is.
         """
-        prefix = prefix_of(joint_names)
+        prefix = self._rig.arm.prefix_of(joint_names)
         self._rig = replace(self._rig, robot_joint_prefix=prefix)
         self._wants_topics = True
         controller = self._controller_to_command(joint_names)

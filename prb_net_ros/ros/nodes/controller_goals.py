@@ -29,7 +29,7 @@ class ControllerGoals:
         self._node = node
         self._predictor = predictor
         self.joint_prefix = predictor.settings.robot_joint_prefix
-        self._controllers = Controllers(node)
+        self._controllers = Controllers(node, predictor.arm)
         self._last_used: Controller | None = None
         # For each controller: its newest goal's identity, and whether that runs.
         self._goals: dict[str, tuple[bytes, bool]] = {}

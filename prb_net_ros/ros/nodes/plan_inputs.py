@@ -150,11 +150,10 @@ class PlanInputs:
         message = _read(raw, type_name, message_type)
         settings = self._predictor.settings
         announced = kind == "announced"
-        prefix = settings.robot_joint_prefix
         parts = [message]
         if type_name == plans.DISPLAY:
             parts = [part.joint_trajectory for part in message.trajectory]
-            parts = [part for part in parts if plans.is_for_arm(part, prefix)]
+            parts = [part for part in parts if plans.is_for_arm(part, settings)]
             announced = True
             if not parts:
                 return None
@@ -169,7 +168,7 @@ class PlanInputs:
             decoded = _Decoded(plans.cartesian_plan(message, frame_id), announced, [])
         else:
             names = plans.arm_joint_names(parts[0], settings)
-            decoded = _Decoded(plans.joint_plan(parts, prefix), announced, names)
+            decoded = _Decoded(plans.joint_plan(parts, settings), announced, names)
         # Freeing all points in one step would hold the interpreter's lock for tens of milliseconds.
         for part in parts:
             while isinstance(part.points, list) and part.points:

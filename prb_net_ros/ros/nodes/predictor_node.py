@@ -12,7 +12,7 @@ from rclpy.node import Node
 from sensor_msgs.msg import JointState
 from trajectory_msgs.msg import MultiDOFJointTrajectory
 
-from prb_net_ros.arm.arm import choose_arm, unknown_arm_warning
+from prb_net_ros.arm.known_arms import choose_arm, unknown_arm_warning
 from prb_net_ros.common.errors import NotReadyError
 from prb_net_ros.common.files import expand_home
 from prb_net_ros.common.health import describe
@@ -61,7 +61,7 @@ class PredictorNode(Node):
         settings = parameters.declare(self, Settings, ros_arguments, self._on_parameters)
         if settings.robot_limits:
             # A bad file should stop the start, and not each plan later on.
-            read_limits_table(expand_home(settings.robot_limits))
+            read_limits_table(expand_home(settings.robot_limits), settings.arm)
         self._settings = FoundSettings(self, settings)
         predictor = Predictor(settings)
         model = predictor.model

@@ -11,7 +11,7 @@ from rclpy.node import Node
 from trajectory_msgs.msg import JointTrajectory
 from visualization_msgs.msg import Marker, MarkerArray
 
-from prb_net_ros.arm.plan import Plan
+from prb_net_ros.arm.plan import JointPlan, Plan
 from prb_net_ros.common.errors import PlanError
 from prb_net_ros.common.health import Finding, describe
 from prb_net_ros.common.worker import WorkerEndedError
@@ -49,7 +49,7 @@ class Verdict(NamedTuple):
 class _Task(NamedTuple):
     """A plan to retime. It `is_item` if it was announced as it is, and not joined from several."""
 
-    plan: Plan
+    plan: JointPlan
     joint_names: list[str]
     is_item: bool
 
@@ -96,7 +96,7 @@ class PlanPreview:
         """Queue a joint plan, and take the last preview down. None forgets them all."""
         self._take_down()
         self._warning = ""
-        if plan is None or not plan.in_joints:
+        if not isinstance(plan, JointPlan):
             self._forget()
             self._job = None
             return

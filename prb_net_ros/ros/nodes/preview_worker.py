@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 from rclpy.serialization import serialize_message
 
-from prb_net_ros.arm.arm import prefix_of
-from prb_net_ros.arm.plan import Plan
+from prb_net_ros.arm.plan import JointPlan
 from prb_net_ros.common.errors import PrbNetError
 from prb_net_ros.common.worker import serve
 from prb_net_ros.network.model import Model
@@ -28,7 +27,7 @@ _SCENES = SceneSource()
 class Question(NamedTuple):
     """A plan with all that it depends on."""
 
-    plan: Plan
+    plan: JointPlan
     joint_names: list[str]
     origin: SceneOrigin
     model: bytes
@@ -47,7 +46,7 @@ class Answer(NamedTuple):
         digest: Of the scene that it was checked against.
     """
 
-    retimed: Plan | None = None
+    retimed: JointPlan | None = None
     trajectory: bytes = b""
     path: bytes = b""
     markers: bytes = b""
@@ -89,12 +88,12 @@ def _preview(question: Question) -> Answer:
     model = _model(question.model)
     settings, _, frame_id = question.origin
     scene = _SCENES.scene(question.origin, 0.0)
-    prefix = prefix_of(question.joint_names)
+    prefix = settings.arm.prefix_of(question.joint_names)
     problem = RetimingProblem.of(question.plan, settings, model, prefix, question.measured, scene)
     found = Answer(digest=scene.digest)
     try:
         result = retime(problem)
-        timing: Plan = result
+        timing: JointPlan = result
         clearance = result.clearance
         found = found._replace(
             retimed=result if result.retimed else None,

@@ -8,7 +8,6 @@ import time
 
 import numpy as np
 
-from prb_net_ros.arm.arm import JOINTS, joint_names
 from prb_net_ros.arm.plan import Plan
 from prb_net_ros.common.errors import ControllerError
 from prb_net_ros.messages.goals import Tolerances
@@ -57,8 +56,9 @@ def secure(arm: LiveArm, direct: ThroughController, has_halted: bool) -> None:
         assert arm.controller is not None
         if _gap_rad(state, has_halted) is None or arm.controller.is_running_a_goal:
             return
-        plan = Plan.joints([0, _HOLD_S], np.tile(state.joints_rad, (2, 1)), np.zeros((2, JOINTS)))
-        trajectory = joint_trajectory(plan, joint_names(arm.joint_prefix))
+        positions_rad = np.tile(state.joints_rad, (2, 1))
+        plan = Plan.joints([0, _HOLD_S], positions_rad, np.zeros_like(positions_rad))
+        trajectory = joint_trajectory(plan, arm.rig.arm.joint_names(arm.joint_prefix))
         Execution(arm, direct).hold(direct.goal(trajectory, Tolerances([], [], 0.0)))
         gap_rad = _gap_rad(arm.watch(heeds_signals=False), has_halted=False)
     except ControllerError:

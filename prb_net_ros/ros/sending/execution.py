@@ -102,8 +102,9 @@ class Execution:
         feedback = message.feedback
         # MoveIt's feedback has no points.
         if hasattr(feedback, "desired"):
-            prefix = self._arm.joint_prefix
-            self._feedback = read_state(feedback, feedback.desired, feedback.actual, prefix)
+            points = feedback.desired, feedback.actual
+            arm = self._arm
+            self._feedback = read_state(feedback, *points, arm.rig.arm, arm.joint_prefix)
 
     def _is_answered(self) -> bool:
         """Return whether the server has answered, and ask for the result once it has accepted."""

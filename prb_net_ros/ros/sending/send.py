@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from rclpy.node import Node
 from trajectory_msgs.msg import JointTrajectory
 
-from prb_net_ros.arm.arm import prefix_of, unknown_arm_warning
+from prb_net_ros.arm.known_arms import unknown_arm_warning
 from prb_net_ros.common.errors import ControllerError, PlanError
 from prb_net_ros.messages.goals import Goal, read_tolerances
 from prb_net_ros.messages.plans import CONTROLLER_ACTION_TYPE
@@ -47,7 +47,7 @@ class _Sender:
             self._shown = ShownPlan(spinner)
             goal = self._shown.take(rig, may_wait=asks)
         self._goal = goal
-        prefix = prefix_of(goal.joint_names)
+        prefix = rig.arm.prefix_of(goal.joint_names)
         # A contradiction should be named before any waiting.
         choose_arm_to_move(rig, prefix)
         self._arm_warning = unknown_arm_warning(rig.robot_arm, prefix)

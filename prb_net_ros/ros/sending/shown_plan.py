@@ -62,7 +62,7 @@ class ShownPlan:
                 or "the predictor shows no plan. Plan first, and check that its model is a tracker"
             )
         self._taken = self._newest
-        plan = plans.joint_plan([self._taken], rig.robot_joint_prefix)
+        plan = plans.joint_plan([self._taken], rig)
         return Goal(plan, plans.arm_joint_names(self._taken, rig), {})
 
     def require_unchanged(self) -> None:

@@ -10,7 +10,7 @@ from rclpy.node import Node
 from rclpy.task import Future
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
-from prb_net_ros.arm.arm import PANDA, joint_names
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.common.errors import PlanError
 from prb_net_ros.compliance.gains import Gains
 from prb_net_ros.geometry.rotations import Array
@@ -22,7 +22,7 @@ from prb_net_ros.sim.controller import Ending, Limits, read_waypoints
 from prb_net_ros.sim.lab import JointReading, SimulatedLab
 
 NAME = "panda_arm_controller"
-JOINT_NAMES = joint_names(PANDA.joint_prefix)
+JOINT_NAMES = PANDA.joint_names()
 _INVALID_GOAL = -1
 _ERROR_TEXTS = {
     Ending.SUCCEEDED: "",

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from prb_net_ros.arm.arm import unknown_arm_warning
+from prb_net_ros.arm.known_arms import unknown_arm_warning
 from prb_net_ros.common.errors import MessageError, SettingError
 from prb_net_ros.common.health import ERROR, OK, PUBLISHER_WITHOUT_DATA, Finding, causes, describe
 from prb_net_ros.estimation.clock import SLOW_HZ

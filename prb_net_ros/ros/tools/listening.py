@@ -139,7 +139,7 @@ def listen(rig: Rig, roles: Sequence[str], seconds: float, ros_arguments: Sequen
         executor = executor_for(node)
         end_s = time.monotonic() + (_NAMED_WITHIN_S if named else _GUESSED_WITHIN_S)
         flowing = False
-        controllers = Controllers(node)
+        controllers = Controllers(node, rig.arm)
         static = follow_static(node, rig, capture.frames)
         while time.monotonic() < end_s and not stop.is_set():
             if not flowing and all(_has_arrived(capture, rig, role) for role in roles):

@@ -7,7 +7,7 @@ from nav_msgs.msg import Path
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 from visualization_msgs.msg import Marker, MarkerArray
 
-from prb_net_ros.arm.plan import Plan
+from prb_net_ros.arm.plan import JointPlan
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.messages.plans import FIELDS
 from prb_net_ros.network.card import Card
@@ -27,7 +27,7 @@ def _split(time_s: float) -> tuple[int, int]:
     return divmod(round(time_s * NS_PER_S), NS_PER_S)
 
 
-def joint_trajectory(plan: Plan, joint_names: list[str]) -> JointTrajectory:
+def joint_trajectory(plan: JointPlan, joint_names: list[str]) -> JointTrajectory:
     """Return a joint plan with a zero stamp, which a controller starts on arrival."""
     columns = dict(zip(FIELDS, (plan.values, plan.rates, plan.second_rates), strict=True))
     points = []

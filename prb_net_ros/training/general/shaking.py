@@ -4,7 +4,7 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.arm.arm import DEFAULT_ARM
+from prb_net_ros.arm.known_arms import DEFAULT_ARM
 from prb_net_ros.geometry.rotations import Array, continuous, multiply
 from prb_net_ros.network.family import RodParameters
 from prb_net_ros.planning.excitation import smooth_step

@@ -6,15 +6,15 @@ import yaml
 from scipy.interpolate import BPoly
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.cli.main import run
 from prb_net_ros.common.errors import FileError, SettingError
 from prb_net_ros.fitting.calibration.calibrate import calibrate
 from prb_net_ros.geometry.motion import Motion
-from prb_net_ros.planning.excitation import READY_RAD, excite
+from prb_net_ros.planning.excitation import excite
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.settings import Rig
-from support.data import RIG, streams_of
+from support.data import READY_RAD, RIG, streams_of
 
 TRAJECTORY = excite(20, 0.3, 0.004, seed=1)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from prb_net_ros.arm.arm import joint_names
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.cli.main import run
 from prb_net_ros.planning.excitation import excite
 from prb_net_ros.settings.parameter_files import read_parameters
@@ -20,7 +20,7 @@ def take_of_a_marker_on_the_clamp(folder, has_joints):
         time_s = MOTION.time_s[row]
         if has_joints:
             robot = bags.stamped("sensor_msgs/msg/JointState", time_s)
-            robot.name = joint_names("panda_")
+            robot.name = PANDA.joint_names()
             robot.position = np.array(MOTION.joints[0, row])
         else:
             robot = bags.pose_message(time_s, pose)

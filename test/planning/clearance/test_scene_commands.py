@@ -8,7 +8,7 @@ from benchmarks import clearance_trials
 from benchmarks import soft_arm_trials as rods
 from benchmarks.scenarios import HOME, Move
 from prb_net_ros import PlanError, Predictor, Settings
-from prb_net_ros.arm.arm import PANDA, joint_names
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.cli.main import run
 from prb_net_ros.compliance.gains import STIFF
 from prb_net_ros.messages.goals import format_goal, read_goal
@@ -38,7 +38,7 @@ def command(folder, name, *options, rod="aluminium"):
 @pytest.mark.parametrize(("radius_m", "code"), [(2.0, 1), (2.5, 0)])
 def test_retime_names_a_contact_and_writes_nothing(radius_m, code, tmp_path, capsys):
     goal = tmp_path / "goal.yaml"
-    goal.write_text(format_goal(joint_names("panda_"), TURN))
+    goal.write_text(format_goal(PANDA.joint_names(), TURN))
     scene = pole_scene(tmp_path, radius_m)
     assert command(tmp_path, "retime", goal, "--model", "aluminium_rod", "--scene", scene) == code
     said = "".join(capsys.readouterr())

@@ -9,20 +9,19 @@ from scipy.interpolate import PPoly
 from scipy.optimize import LinearConstraint, minimize
 
 from prb_net_ros import Plan, PlanError, Predictor, Settings
-from prb_net_ros.arm.arm import PANDA, joint_names
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.cli.main import run
 from prb_net_ros.evaluation import settling
 from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM
 from prb_net_ros.evaluation.settling import LEVEL_MOUNT, quintic_move
 from prb_net_ros.messages.goals import format_goal, read_goal
-from prb_net_ros.planning.excitation import READY_RAD
 from prb_net_ros.planning.problem import RetimingProblem
 from prb_net_ros.planning.retiming.optimiser import constrained_least_squares
 from prb_net_ros.planning.retiming.retime import Outcome, retime
 from prb_net_ros.planning.swing import RodOnArm, held, joint_trajectory, settling_time_s
 from prb_net_ros.settings import Rig
 from prb_net_ros.settings.parameter_files import write_parameters
-from support.data import measured
+from support.data import READY_RAD, measured
 from support.goals import MOUNT, assert_safe, retimed, spline, through
 from support.networks import aluminium
 
@@ -148,7 +147,7 @@ def test_constrained_least_squares_agrees_with_slsqp(seed):
 def command(tmp_path, monkeypatch):
     plan = quintic_move(1.3)
     tolerance = {"goal_time_tolerance": {"sec": 1}}
-    goal = format_goal(joint_names("panda_"), plan, tolerance)
+    goal = format_goal(PANDA.joint_names(), plan, tolerance)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "goal.yaml").write_text(goal)
     write_parameters(tmp_path / "rig.yaml", Rig(**MOUNT).calibration())

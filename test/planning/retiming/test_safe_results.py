@@ -7,15 +7,15 @@ import pytest
 
 from benchmarks.scenarios import HOME, Move
 from prb_net_ros import Plan, PlanError
-from prb_net_ros.arm.arm import FR3, FR3_5_9, PANDA
+from prb_net_ros.arm.franka import FR3, FR3_5_9, PANDA
 from prb_net_ros.common.errors import SettingError
 from prb_net_ros.evaluation.settling import quintic_move
 from prb_net_ros.geometry import poses
-from prb_net_ros.planning.excitation import READY_RAD
 from prb_net_ros.planning.problem import Measurement
 from prb_net_ros.planning.retiming.retime import Outcome
 from prb_net_ros.planning.safety.checker import check
 from prb_net_ros.planning.safety.limits import arm_limits
+from support.data import READY_RAD
 from support.goals import (
     assert_safe,
     assert_within_limits,
@@ -28,6 +28,7 @@ from support.goals import (
     through,
     time_spent_at,
 )
+from support.six_joints import SIX
 
 HAND = (0.0, 0.0, 0.1034, 0.0, 0.0, -0.3826834, 0.9238795)
 NAMED_ARMS = [(PANDA, "panda_"), (FR3, "fr3_"), (FR3_5_9, "fr3v2_1_")]
@@ -41,9 +42,18 @@ def standing_at(joints_rad, tool=poses.IDENTITY, has_joints=True):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_random_goals(seed):
+    assert_a_random_goal_is_retimed(seed, *NAMED_ARMS[seed % len(NAMED_ARMS)])
+
+
+@pytest.mark.usefixtures("six_joints")
+@pytest.mark.parametrize("seed", SEEDS[6:30])
+def test_random_goals_of_six_joints(seed):
+    assert_a_random_goal_is_retimed(seed, SIX, SIX.joint_prefix)
+
+
+def assert_a_random_goal_is_retimed(seed, arm, prefix):
     rng = np.random.default_rng(seed)
-    plan, pauses = random_goal(rng)
-    arm, prefix = NAMED_ARMS[seed % len(NAMED_ARMS)]
+    plan, pauses = random_goal(rng, arm)
     scale = float(rng.choice([1.0, 1.0, 0.3]))
     try:
         result = retimed(plan, None, prefix, retime_limit_scale=scale)

@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 
 from prb_net_ros import Plan
-from prb_net_ros.arm.arm import FR3, FR3_5_9, PANDA
+from prb_net_ros.arm.franka import FR3, FR3_5_9, PANDA
 from prb_net_ros.cli.main import run
 from prb_net_ros.common.errors import FileError
 from prb_net_ros.messages.goals import read_goal
-from prb_net_ros.planning.excitation import READY_RAD
 from prb_net_ros.planning.safety.arm_motion import ArmMotion
 from prb_net_ros.planning.safety.checker import check, controller_spline
 from prb_net_ros.planning.safety.limits import FlangeLimit, arm_limits
 from prb_net_ros.planning.safety.limits_file import read_limits
 from prb_net_ros.planning.sequence import PlanSequence
 from prb_net_ros.settings import Rig
+from support.data import READY_RAD
 from support.goals import (
     assert_within_limits,
     flange_peaks,

@@ -6,17 +6,16 @@ import numpy as np
 import pytest
 
 from prb_net_ros import Plan, PlanError, Settings
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.common.errors import SettingError
 from prb_net_ros.compliance.gains import SOFT
 from prb_net_ros.messages.goals import read_goal, read_tolerances
-from prb_net_ros.planning.excitation import READY_RAD
 from prb_net_ros.planning.safety.arm_state import ArmState
 from prb_net_ros.planning.safety.compliance import Compliance
 from prb_net_ros.planning.safety.departure import prepare_departure
 from prb_net_ros.planning.safety.rig_limits import choose_arm_to_move
 from support import simulated_lab
-from support.data import measured
+from support.data import READY_RAD, measured
 from support.goals import one_joint, through
 
 READY = np.array(READY_RAD)

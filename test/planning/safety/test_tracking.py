@@ -5,14 +5,15 @@ import pytest
 
 from benchmarks import real_soft_arm
 from prb_net_ros import Plan
-from prb_net_ros.arm.arm import PANDA
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.arm.plan import quintic_plan
 from prb_net_ros.compliance.gains import SOFT, STIFF, Gains
-from prb_net_ros.planning.excitation import READY_RAD, excite
+from prb_net_ros.planning.excitation import excite
 from prb_net_ros.planning.safety.checker import controller_spline
 from prb_net_ros.planning.safety.compliance import Compliance
 from prb_net_ros.planning.safety.tracking import Reading, TrackingMonitor
 from support import simulated_lab
+from support.data import READY_RAD
 from support.goals import one_joint, through
 
 ARMS = {"soft": Compliance(PANDA, SOFT), "stiff": Compliance(PANDA, commands_position=True)}
