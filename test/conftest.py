@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -28,7 +29,11 @@ settings.load_profile("seeded")
 
 def collect_plainly(parent, name, **where):
     """launch_testing imports each test file too early for it to skip, which ends the whole run."""
-    return None if name == "test_launch.py" else pytest.Module.from_parent(parent, **where)
+    prefixes = os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep)
+    is_built = any(Path(prefix, "share", "prb_net_ros").is_dir() for prefix in prefixes)
+    if name == "test_launch.py" and is_built:
+        return None
+    return pytest.Module.from_parent(parent, **where)
 
 
 if int(pytest.__version__.split(".")[0]) >= 7:
