@@ -41,6 +41,11 @@ class Verdict(NamedTuple):
     preview_warning: str = ""
 
     @property
+    def is_pending(self) -> bool:
+        """Whether the node has a plan, and is still retiming it."""
+        return self.preview == "pending"
+
+    @property
     def is_refused(self) -> bool:
         """Whether there will be no retimed form of this plan."""
         return self.preview == "refused"
@@ -129,7 +134,7 @@ class PlanPreview:
         self._follow_scene(digest)
         model = self._predictor.model
         is_wanted = any(self._listeners.values()) or origin.has_scene
-        if not (is_wanted and model and model.is_tracker):
+        if not (is_wanted and model and self._has_tracker()):
             return
         # Starting takes a second, which is better spent before the first plan.
         self._helper.start()
@@ -145,6 +150,10 @@ class PlanPreview:
                 measured=self._measurement(),
             )
             self._job = task, self._helper.ask(question)
+
+    def _has_tracker(self) -> bool:
+        model = self._predictor.model
+        return model is not None and model.is_tracker
 
     def _measurement(self) -> Measurement | None:
         measured = self._predictor.measured_robot()
@@ -229,7 +238,11 @@ class PlanPreview:
         """Return what became of the waiting plan."""
         shown = self._shown
         if shown is None:
-            return Verdict("pending" if self._to_show else "none")
+            if self._to_show is None:
+                return Verdict("none")
+            if not self._has_tracker():
+                return Verdict("refused", f"{NO_RETIMED_PLAN}: the predictor has no tracker model")
+            return Verdict("pending")
         warning = "; ".join(filter(None, [shown.contact, shown.warning]))
         return Verdict("shown" if shown.trajectory else "refused", warning)
 

@@ -15,8 +15,10 @@ from prb_net_ros.settings import Rig
 from prb_net_ros.settings.parameter_files import PREDICTOR
 
 _TOPIC = f"{PREDICTOR}/preview/trajectory"
-# The node may first have to start its helper process, and to retime a long plan.
-_RETIMING_S = 30.0
+# How long a script waits for someone to plan.
+_PLANNING_S = 30.0
+# The node retimes at the lowest priority, which on a busy computer takes minutes.
+_RETIMING_S = 300.0
 
 
 class ShownPlan:
@@ -47,23 +49,30 @@ class ShownPlan:
     def _has_news(self) -> bool:
         return bool(self._newest.points) or self.verdict.is_refused or not self._has_node()
 
+    def _has_done_retiming(self) -> bool:
+        # The verdict "shown" may arrive before the plan itself.
+        return self._has_news() or self.verdict == Verdict()
+
     def take(self, rig: Rig, may_wait: bool) -> Goal:
         """Return the plan that is shown. With `may_wait`, the user may still have to plan it."""
         if self._spinner.wait_for(self._has_node, DISCOVERY_S):
             print("waiting for the retimed form of a plan; press Plan in MoveIt", flush=True)
-            self._spinner.wait_for(self._has_news, math.inf if may_wait else _RETIMING_S)
+            self._spinner.wait_for(self._has_news, math.inf if may_wait else _PLANNING_S)
+            self._spinner.wait_for(self._has_done_retiming, _RETIMING_S)
         if not self._has_node():
             raise ControllerError(
                 f"nobody publishes {self._topic}; start the predictor, or give a goal file"
             )
         if not self._newest.points:
-            raise ControllerError(
-                self.verdict.preview_warning
-                or "the predictor shows no plan. Plan first, and check that its model is a tracker"
-            )
+            raise ControllerError(self._why_none())
         self._taken = self._newest
         plan = plans.joint_plan([self._taken], rig)
         return Goal(plan, plans.arm_joint_names(self._taken, rig), {})
+
+    def _why_none(self) -> str:
+        if self.verdict.is_pending:
+            return "the predictor is still retiming the plan; this computer is overloaded"
+        return self.verdict.preview_warning or "the predictor shows no plan; plan first"
 
     def require_unchanged(self) -> None:
         """Raise `ControllerError` if the plan that was taken is no longer the one shown."""
