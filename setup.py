@@ -54,7 +54,11 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=[PACKAGE, f"{PACKAGE}.*"]),
-    package_data={PACKAGE: ["py.typed"], f"{PACKAGE}.evaluation": ["floor.onnx", "report.html"]},
+    package_data={
+        PACKAGE: ["py.typed"],
+        f"{PACKAGE}.evaluation": ["report.html"],
+        f"{PACKAGE}.evaluation.benchmarks": ["floor.onnx"],
+    },
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{PACKAGE}"]),
         (SHARE, ["package.xml"]),

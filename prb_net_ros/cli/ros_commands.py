@@ -104,8 +104,8 @@ def bench(args: Arguments) -> None:
     """
     from importlib.util import find_spec
 
-    from prb_net_ros.evaluation import bench as measures
-    from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM
+    from prb_net_ros.evaluation.benchmarks import bench as measures
+    from prb_net_ros.evaluation.benchmarks.mujoco_chain import ALUMINIUM
     from prb_net_ros.network.model import Model
     from prb_net_ros.recordings.dataset import read_dataset
 

@@ -33,7 +33,7 @@ def sim(args: Arguments) -> None:
     is_outside = (start_rad < PANDA.position_min_rad) | (start_rad > PANDA.position_max_rad)
     if is_outside.any():
         raise SettingError(f"--start is outside the range of joint {np.argmax(is_outside) + 1}")
-    main.main(main.SetUp(beam, start_rad, args.stiff, args.compensated), args.ros_args)
+    main.main(main.LabOptions(beam, start_rad, args.stiff, args.compensated), args.ros_args)
 
 
 def register(commands: Any) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.poses import Floats
-from prb_net_ros.messages.samples import Link, TipSample
+from prb_net_ros.messages.samples import TfLink, TipSample
 
 # A longer chain of links is a loop.
 _DEEPEST = 64
@@ -13,7 +13,7 @@ _DEEPEST = 64
 _MAX_DISTANCE_M = 50.0
 
 
-def _composed(chain: list[Link]) -> Floats:
+def _composed(chain: list[TfLink]) -> Floats:
     """The lowest link's child in the highest link's parent."""
     pose = poses.IDENTITY
     for link in chain:
@@ -25,11 +25,11 @@ class Frames:
     """The newest link above each frame."""
 
     def __init__(self) -> None:
-        self._links: dict[str, Link] = {}
+        self._links: dict[str, TfLink] = {}
         self._dynamic: set[str] = set()
         self._moving: set[str] = set()
 
-    def add(self, links: Iterable[Link], static: bool = False) -> None:
+    def add(self, links: Iterable[TfLink], static: bool = False) -> None:
         """Add links from /tf or from /tf_static."""
         for link in links:
             if not static:
@@ -38,14 +38,14 @@ class Frames:
                     self._moving.add(link.child)
             self._links[link.child] = link
 
-    def _above(self, frame: str) -> list[Link]:
-        chain: list[Link] = []
+    def _above(self, frame: str) -> list[TfLink]:
+        chain: list[TfLink] = []
         while frame in self._links and len(chain) < _DEEPEST:
             chain.append(self._links[frame])
             frame = chain[-1].parent
         return chain
 
-    def marker(self, frame: str, links: list[Link]) -> TipSample | None:
+    def marker(self, frame: str, links: list[TfLink]) -> TipSample | None:
         """Return the position of `frame`, if these newly added links change it.
 
         The mocap's frame is the parent of the highest link that moves. What lies above that is the

@@ -52,7 +52,7 @@ def is_sighting(sample: RobotSample | TipSample | None) -> bool:
     return sample is not None
 
 
-class Link(NamedTuple):
+class TfLink(NamedTuple):
     """One TF transform: the child's pose in the parent."""
 
     stamp_ns: int

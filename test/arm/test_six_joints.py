@@ -12,7 +12,7 @@ from prb_net_ros.arm import rigid_body
 from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.arm.kinematics import LinkFrames
 from prb_net_ros.common.errors import SettingError
-from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM
+from prb_net_ros.evaluation.benchmarks.mujoco_chain import ALUMINIUM
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.messages.decoder import Decoder
 from prb_net_ros.messages.goals import format_goal, read_goal
@@ -110,7 +110,9 @@ def standing_predictor(**more):
 @pytest.mark.parametrize("gains", [{}, GAINS], ids=["exact", "gives way"])
 def test_its_batches_and_sensitivities_agree_with_single_plans(gains):
     predictor = standing_predictor(**gains)
-    goals_rad = READY + np.random.default_rng(0).normal(0, 0.003, (8, 2, 6))
+    # Every joint moves, since dry friction has no derivative while one sticks.
+    moving_rad = READY + np.array([[0.1], [0.2]])
+    goals_rad = moving_rad + np.random.default_rng(0).normal(0, 0.003, (8, 2, 6))
     batch_m = predictor.forecast(Plan.joints([0.5, 1.0], goals_rad)).position
     first = Plan.joints([0.5, 1.0], goals_rad[0])
     np.testing.assert_allclose(batch_m[0], predictor.forecast(first).position, atol=0.002)

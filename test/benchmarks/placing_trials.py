@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks import calibration_trials
 from benchmarks.scenarios import HOME
 from prb_net_ros import Settings
-from prb_net_ros.evaluation import settling
+from prb_net_ros.evaluation.benchmarks import settling
 from prb_net_ros.fitting import workflow
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.planning import excitation

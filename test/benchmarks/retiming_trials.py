@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.scenarios import HOME, Move
 from prb_net_ros.arm.franka import PANDA
-from prb_net_ros.evaluation.settling import compare_timings, quintic_move
+from prb_net_ros.evaluation.benchmarks.settling import compare_timings, quintic_move
 from prb_net_ros.fitting import workflow
 from prb_net_ros.planning.swing import RodOnArm
 from support import mujoco_rods

@@ -13,7 +13,7 @@ from benchmarks.scenarios import HOME, Move
 from prb_net_ros import Plan, Predictor, Settings
 from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.compliance.gains import SOFT, STIFF, Gains
-from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM
+from prb_net_ros.evaluation.benchmarks.mujoco_chain import ALUMINIUM
 from prb_net_ros.fitting import workflow
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.network.uncertainty import CHI2_95

@@ -10,7 +10,8 @@ import pytest
 
 from prb_net_ros.cli.main import run
 from prb_net_ros.cli.ros_commands import demo_recording
-from prb_net_ros.evaluation import bench, timing
+from prb_net_ros.evaluation import timing
+from prb_net_ros.evaluation.benchmarks import bench
 from prb_net_ros.fitting.packaging import as_model
 from prb_net_ros.network._onnx.tracker_graph import tracker_graph
 from support.networks import some_tracker
@@ -94,7 +95,8 @@ def test_mistakes_give_one_line_and_no_file(arguments, message, tmp_path, monkey
 
 def test_the_offline_tools_import_neither_ros_nor_jax():
     code = (
-        "import sys, prb_net_ros.recordings.bags.reader, prb_net_ros.calibration.calibrate;"
+        "import sys, prb_net_ros.recordings.bags.reader;"
+        "import prb_net_ros.fitting.calibration.calibrate;"
         "from prb_net_ros.cli.main import run; run(['evaluate', sys.argv[1]]);"
         "sys.exit(bool({'rclpy', 'jax', 'onnx'} & set(sys.modules)))"
     )

@@ -9,7 +9,7 @@ import pytest
 from prb_net_ros.cli.main import run
 from prb_net_ros.common.errors import TrainingError
 from prb_net_ros.estimation.ringdown import first_peak_hz, fit_ring_down
-from prb_net_ros.evaluation import settling
+from prb_net_ros.evaluation.benchmarks import settling
 from prb_net_ros.fitting import torques as fitting
 from prb_net_ros.geometry import poses
 from prb_net_ros.network.model import Model

@@ -16,7 +16,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.common.files import shipped
-from prb_net_ros.evaluation.settling import LEVEL_MOUNT, quintic_move
+from prb_net_ros.evaluation.benchmarks.settling import LEVEL_MOUNT, quintic_move
 from prb_net_ros.messages.plans import joint_plan
 from prb_net_ros.planning.retiming.retime import RetimedPlan
 from prb_net_ros.planning.swing import held, joint_trajectory

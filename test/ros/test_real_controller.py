@@ -25,7 +25,7 @@ from rclpy.duration import Duration
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
 from benchmarks.scenarios import GOAL, HOME, OTHER, THIRD, Move
-from prb_net_ros.evaluation.settling import LEVEL_MOUNT
+from prb_net_ros.evaluation.benchmarks.settling import LEVEL_MOUNT
 from support.controlled_arm import ControlledArm, message_of
 from support.data import ROOT
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM, base_forces
+from prb_net_ros.evaluation.benchmarks.mujoco_chain import ALUMINIUM, base_forces
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array, unrotate
 from prb_net_ros.planning.excitation import excite

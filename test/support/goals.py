@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from prb_net_ros import Plan, Settings
 from prb_net_ros.arm.franka import PANDA
-from prb_net_ros.evaluation.settling import LEVEL_MOUNT
+from prb_net_ros.evaluation.benchmarks.settling import LEVEL_MOUNT
 from prb_net_ros.planning.problem import RetimingProblem
 from prb_net_ros.planning.retiming.retime import retime
 from support.data import READY_RAD

@@ -15,8 +15,8 @@ from scipy.interpolate import CubicSpline
 from sensor_msgs.msg import JointState
 
 from prb_net_ros.arm.franka import PANDA
-from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM, ReferenceChain
-from prb_net_ros.evaluation.settling import LEVEL_MOUNT
+from prb_net_ros.evaluation.benchmarks.mujoco_chain import ALUMINIUM, ReferenceChain
+from prb_net_ros.evaluation.benchmarks.settling import LEVEL_MOUNT
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import Motion
 from prb_net_ros.messages.plans import seconds

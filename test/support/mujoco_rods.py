@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.evaluation import mujoco_chain
+from prb_net_ros.evaluation.benchmarks import mujoco_chain
 from prb_net_ros.geometry import euler
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.planning.excitation import excite

@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.estimation.ringdown import first_peak_hz, fit_ring_down
-from prb_net_ros.evaluation import mujoco_chain, settling
+from prb_net_ros.evaluation.benchmarks import mujoco_chain, settling
 from prb_net_ros.evaluation.offline import open_loop
 from prb_net_ros.fitting.torque_take import NOISE_N_M, TorqueTake
 from prb_net_ros.geometry import rotations

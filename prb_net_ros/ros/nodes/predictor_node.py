@@ -262,7 +262,7 @@ class PredictorNode(Node):
         if warning:
             findings.append(describe("robot.arm", warning))
         topics = {role: each.topic for role, each in self._inputs.subscriptions.items()}
-        plan_values = {"gains": self._settings.gains_source, **self._preview.verdict()._asdict()}
+        plan_values = {"gains": self._settings.gains_source, **self._preview.state()._asdict()}
         return NodeState(findings, topics, self._plans.topic, plan_values, learning)
 
 

@@ -29,7 +29,7 @@ from prb_net_ros.ros.nodes.subscription import LATCHED, quiet_publisher
 _WARNING_S = 5.0
 
 
-class Verdict(NamedTuple):
+class PreviewState(NamedTuple):
     """What became of the waiting plan, as the values of the `plan` diagnostic.
 
     Attributes:
@@ -234,17 +234,19 @@ class PlanPreview:
         self._waiting.clear()
         self._sequence.items = []
 
-    def verdict(self) -> Verdict:
+    def state(self) -> PreviewState:
         """Return what became of the waiting plan."""
         shown = self._shown
         if shown is None:
             if self._to_show is None:
-                return Verdict("none")
+                return PreviewState("none")
             if not self._has_tracker():
-                return Verdict("refused", f"{NO_RETIMED_PLAN}: the predictor has no tracker model")
-            return Verdict("pending")
+                return PreviewState(
+                    "refused", f"{NO_RETIMED_PLAN}: the predictor has no tracker model"
+                )
+            return PreviewState("pending")
         warning = "; ".join(filter(None, [shown.contact, shown.warning]))
-        return Verdict("shown" if shown.trajectory else "refused", warning)
+        return PreviewState("shown" if shown.trajectory else "refused", warning)
 
     def findings(self) -> list[Finding]:
         """Return what there was to say of the last retimed plan."""

@@ -104,7 +104,7 @@ class _Sender:
                 "longer, and a retimed move will not leave the rod at rest"
             )
         if self._shown is not None:
-            warnings.append(self._shown.verdict.preview_warning)
+            warnings.append(self._shown.state.preview_warning)
         for warning in filter(None, warnings):
             print(f"prb-net: WARNING: {warning}", file=sys.stderr)
 

@@ -9,7 +9,7 @@ from prb_net_ros.common.errors import ControllerError
 from prb_net_ros.messages import plans
 from prb_net_ros.messages.goals import Goal
 from prb_net_ros.ros.live_arm.spinner import DISCOVERY_S, Spinner
-from prb_net_ros.ros.nodes.preview import Verdict
+from prb_net_ros.ros.nodes.preview import PreviewState
 from prb_net_ros.ros.nodes.subscription import LATCHED, AutoSubscription
 from prb_net_ros.settings import Rig
 from prb_net_ros.settings.parameter_files import PREDICTOR
@@ -22,7 +22,7 @@ _RETIMING_S = 300.0
 
 
 class ShownPlan:
-    """Follows the node's preview. `verdict` is what the node last said of it."""
+    """Follows the node's preview. `state` is what the node last said of it."""
 
     def __init__(self, spinner: Spinner) -> None:
         self._spinner = spinner
@@ -30,7 +30,7 @@ class ShownPlan:
         self._newest = JointTrajectory()
         self._taken: JointTrajectory | None = None
         self._predictor_name = AutoSubscription.resolve(spinner.node, PREDICTOR).lstrip("/")
-        self.verdict = Verdict()
+        self.state = PreviewState()
         spinner.node.create_subscription(JointTrajectory, _TOPIC, self._on_trajectory, LATCHED)
         spinner.node.create_subscription(DiagnosticArray, "/diagnostics", self._on_report, 10)
 
@@ -40,18 +40,20 @@ class ShownPlan:
     def _on_report(self, message: DiagnosticArray) -> None:
         for status in message.status:
             values = {entry.key: entry.value for entry in status.values}
-            if status.hardware_id == self._predictor_name and values.keys() >= {*Verdict._fields}:
-                self.verdict = Verdict(*(values[key] for key in Verdict._fields))
+            if status.hardware_id == self._predictor_name and values.keys() >= {
+                *PreviewState._fields
+            }:
+                self.state = PreviewState(*(values[key] for key in PreviewState._fields))
 
     def _has_node(self) -> bool:
         return bool(self._spinner.node.count_publishers(self._topic))
 
     def _has_news(self) -> bool:
-        return bool(self._newest.points) or self.verdict.is_refused or not self._has_node()
+        return bool(self._newest.points) or self.state.is_refused or not self._has_node()
 
     def _has_done_retiming(self) -> bool:
-        # The verdict "shown" may arrive before the plan itself.
-        return self._has_news() or self.verdict == Verdict()
+        # The state "shown" may arrive before the plan itself.
+        return self._has_news() or self.state == PreviewState()
 
     def take(self, rig: Rig, may_wait: bool) -> Goal:
         """Return the plan that is shown. With `may_wait`, the user may still have to plan it."""
@@ -70,9 +72,9 @@ class ShownPlan:
         return Goal(plan, plans.arm_joint_names(self._taken, rig), {})
 
     def _why_none(self) -> str:
-        if self.verdict.is_pending:
+        if self.state.is_pending:
             return "the predictor is still retiming the plan; this computer is overloaded"
-        return self.verdict.preview_warning or "the predictor shows no plan; plan first"
+        return self.state.preview_warning or "the predictor shows no plan; plan first"
 
     def require_unchanged(self) -> None:
         """Raise `ControllerError` if the plan that was taken is no longer the one shown."""

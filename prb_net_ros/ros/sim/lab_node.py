@@ -15,7 +15,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 from prb_net_ros.ros.nodes.subscription import quiet_publisher
 from prb_net_ros.ros.sim.controller_node import JOINT_NAMES
 from prb_net_ros.ros.wire import fields
-from prb_net_ros.ros.wire.scene import Scene, marker_array
+from prb_net_ros.ros.wire.drawing import Drawing, marker_array
 from prb_net_ros.settings import DEFAULT_FRAME
 from prb_net_ros.sim.beam import Beam
 from prb_net_ros.sim.lab import JointReading, SimulatedLab
@@ -94,10 +94,10 @@ class LabNode(Node):
         rod_m = self._lab.arm.shape_m()
         arm_m = np.vstack([self._lab.arm.link_origins_m(), rod_m[0]])
         color = _RED if self._lab.is_in_reflex else _WHITE
-        scene = Scene(self._beam.length_m)
-        scene.points("arm", Marker.LINE_STRIP, color, 0.7 * _LINK_DIAMETER_M, arm_m)
-        scene.points("arm", Marker.SPHERE_LIST, color, _LINK_DIAMETER_M, arm_m[:-1])
-        scene.points("rod", Marker.LINE_STRIP, _GREY, self._beam.diameter_m, rod_m)
-        numbers = iter(np.concatenate(scene.numbers).tolist())
-        styles = tuple(scene.styles)
+        drawing = Drawing(self._beam.length_m)
+        drawing.points("arm", Marker.LINE_STRIP, color, 0.7 * _LINK_DIAMETER_M, arm_m)
+        drawing.points("arm", Marker.SPHERE_LIST, color, _LINK_DIAMETER_M, arm_m[:-1])
+        drawing.points("rod", Marker.LINE_STRIP, _GREY, self._beam.diameter_m, rod_m)
+        numbers = iter(np.concatenate(drawing.numbers).tolist())
+        styles = tuple(drawing.styles)
         self._markers.publish(marker_array(numbers, iter((0, 0)), DEFAULT_FRAME, styles, 0))

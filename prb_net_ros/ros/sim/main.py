@@ -37,7 +37,7 @@ _MAX_CYCLES_A_TURN = 40
 _MAX_BEHIND_NS = 2 * NS_PER_S
 
 
-class SetUp(NamedTuple):
+class LabOptions(NamedTuple):
     """What to simulate. If the rod `is_compensated`, the robot carries its weight."""
 
     beam: Beam
@@ -128,21 +128,21 @@ class Simulation:
             self.executor.spin_once(timeout_sec=max(spare_ns, 0) / NS_PER_S)
 
 
-def main(set_up: SetUp, ros_arguments: Sequence[str]) -> None:
+def main(options: LabOptions, ros_arguments: Sequence[str]) -> None:
     """Run the lab until it is signalled. Raises `SettingError` if another arm is publishing."""
     # A missing package should be named before any waiting.
     message_class(plans.CONTROLLER_ACTION_TYPE)
     with ros(ros_arguments) as stop:
         lookout = Spinner(Node("prb_net_sim_lookout"), stop)
-        lab = set_up.lab()
+        lab = options.lab()
         lookout.pause(ALL_DISCOVERED_S - lookout.age_s)
         _refuse_beside_another_arm(lookout.node)
 
-        lab_node = LabNode(lab, set_up.beam)
-        controller = ControllerNode(lab, None if set_up.is_stiff else SOFT)
+        lab_node = LabNode(lab, options.beam)
+        controller = ControllerNode(lab, None if options.is_stiff else SOFT)
         lookout.node.destroy_node()
         lab_node.get_logger().info(
-            f"the simulated lab is running: a {'stiff' if set_up.is_stiff else 'soft'} Panda with "
-            f"a rod of {set_up.beam.length_m:g} m and {set_up.beam.mass_kg:.3f} kg"
+            f"the simulated lab is running: a {'stiff' if options.is_stiff else 'soft'} Panda with "
+            f"a rod of {options.beam.length_m:g} m and {options.beam.mass_kg:.3f} kg"
         )
         Simulation(lab, lab_node, controller).run(stop)

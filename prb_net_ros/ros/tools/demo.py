@@ -16,7 +16,8 @@ from rclpy.serialization import deserialize_message
 from scipy.interpolate import interp1d
 
 from prb_net_ros.common.errors import PrbNetError
-from prb_net_ros.evaluation import plots, report, retiming_report, settling
+from prb_net_ros.evaluation import plots, report, retiming_report
+from prb_net_ros.evaluation.benchmarks import settling
 from prb_net_ros.evaluation.metrics import Windows, rms
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model

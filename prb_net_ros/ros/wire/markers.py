@@ -15,8 +15,8 @@ from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.card import Card
 from prb_net_ros.network.uncertainty import CHI2_95, Region
+from prb_net_ros.ros.wire.drawing import Drawing, Style, label_place_m, marker_array
 from prb_net_ros.ros.wire.fields import NS_PER_S
-from prb_net_ros.ros.wire.scene import Scene, Style, label_place_m, marker_array
 from prb_net_ros.ros.wire.template import MessageTemplate
 
 _FUTURES = 8
@@ -54,21 +54,21 @@ def _z_along(axis: Sequence[float]) -> Floats:
     return poses.normalised((-sign * y, sign * x, 0.0, math.hypot(x, y, z) + abs(z) + 1e-12))
 
 
-def _draw_rod(scene: Scene, shapes: Array, diameter_m: float, lost: bool) -> None:
+def _draw_rod(drawing: Drawing, shapes: Array, diameter_m: float, lost: bool) -> None:
     """The first shape is the rod now, and the others fade."""
     color = (*(_GREY if lost else _ROD), 1.0)
     for (x0, y0, z0), (x1, y1, z1) in itertools.pairwise(shapes[0].tolist()):
         middle = ((x0 + x1) / 2, (y0 + y1) / 2, (z0 + z1) / 2)
         axis = (x1 - x0, y1 - y0, z1 - z0)
         pose = middle + _z_along(axis)
-        scene.solid("rod", Marker.CYLINDER, color, pose, diameter_m, math.hypot(*axis))
-    scene.points("rod", Marker.SPHERE_LIST, color, diameter_m, shapes[0])
+        drawing.solid("rod", Marker.CYLINDER, color, pose, diameter_m, math.hypot(*axis))
+    drawing.points("rod", Marker.SPHERE_LIST, color, diameter_m, shapes[0])
     for index, shape in enumerate(shapes[1:]):
         faded = (*(_GREY if lost else _FUTURE), 0.6 - 0.48 * index / (_FUTURES - 1))
-        scene.points("future", Marker.LINE_STRIP, faded, max(diameter_m / 3, 0.006), shape)
+        drawing.points("future", Marker.LINE_STRIP, faded, max(diameter_m / 3, 0.006), shape)
 
 
-def _draw_regions(scene: Scene, centres: Array, regions: list[Region], tint: Floats) -> None:
+def _draw_regions(drawing: Drawing, centres: Array, regions: list[Region], tint: Floats) -> None:
     """Each region is drawn as its widest ring. A solid would hide the tip and dim the path."""
     ellipses = []
     for centre, (direction, along_m2, across_m2) in zip(centres.tolist(), regions, strict=True):
@@ -79,51 +79,51 @@ def _draw_regions(scene: Scene, centres: Array, regions: list[Region], tint: Flo
         turn = (0.0, 0.0, 0.0, *_z_along(direction))
         ellipses.append((centre, poses.apply(turn, first), poses.apply(turn, second)))
     for ring in _RING @ np.array(ellipses):
-        scene.points("uncertainty", Marker.LINE_STRIP, (*tint, 0.7), scene.line_m / 3, ring)
+        drawing.points("uncertainty", Marker.LINE_STRIP, (*tint, 0.7), drawing.line_m / 3, ring)
 
 
 def draw(
     forecast: Forecast, shape: Array | None, measured: Array | None, card: Card, lost: bool
 ) -> tuple[tuple[Style, ...], Array]:
     """Draw the rod's `shape` now and later, the tip's path with its 95% regions, and the marker."""
-    scene = Scene(card.length_m)
+    drawing = Drawing(card.length_m)
     position = forecast.position
 
     def rows(count: int) -> list[int]:
         return [k * (len(position) - 1) // count for k in range(count + 1)]
 
     if shape is not None:
-        _draw_rod(scene, shape.take(rows(_FUTURES), 0), card.diameter_m, lost)
+        _draw_rod(drawing, shape.take(rows(_FUTURES), 0), card.diameter_m, lost)
     tint = _PLANNED if forecast.planned_s else _UNPLANNED
     path = position.take(rows(_PATH_POINTS - 1), 0)
-    scene.points("path", Marker.LINE_STRIP, (*tint, 1.0), scene.line_m, path)
+    drawing.points("path", Marker.LINE_STRIP, (*tint, 1.0), drawing.line_m, path)
     # The region now is worth showing only while the marker is lost.
     at = rows(_REGIONS)[:-1] if lost else rows(_REGIONS)[1:]
     covariance = forecast.covariance_model()
-    _draw_regions(scene, position.take(at, 0), [covariance.region(row) for row in at], tint)
+    _draw_regions(drawing, position.take(at, 0), [covariance.region(row) for row in at], tint)
     if measured is not None:
         ball = (*(_LOST if lost else _SEEN), 1.0)
-        size_m = max(1.4 * card.diameter_m, 4 * scene.line_m)
-        scene.points("measured", Marker.SPHERE_LIST, ball, size_m, measured[None])
+        size_m = max(1.4 * card.diameter_m, 4 * drawing.line_m)
+        drawing.points("measured", Marker.SPHERE_LIST, ball, size_m, measured[None])
     base_m = position[0] if shape is None else shape[0, 0]
     x, y, z = label_place_m(base_m.tolist())
     source = _SOURCES.get(forecast.source, f"no plan: assuming '{forecast.source}'")
-    scene.label("source", (*tint, 1.0), (x, y, z), source)
+    drawing.label("source", (*tint, 1.0), (x, y, z), source)
     if measured is None:
         status = "no marker: not measured"
         color = (*_GREY, 1.0)
     else:
         status = "marker lost"
         color = (*_LOST, 1.0 if lost else 0.0)
-    scene.label("status", color, (x, y, z + 1.4 * scene.text_m), status)
-    return tuple(scene.styles), np.concatenate(scene.numbers)
+    drawing.label("status", color, (x, y, z + 1.4 * drawing.text_m), status)
+    return tuple(drawing.styles), np.concatenate(drawing.numbers)
 
 
 def marker_message(
-    scene: tuple[tuple[Style, ...], Array], frame_id: str, stamp_ns: int, rate_hz: float
+    drawing: tuple[tuple[Style, ...], Array], frame_id: str, stamp_ns: int, rate_hz: float
 ) -> Any:
     """Return the message to publish. The markers expire soon after updates stop."""
     lifetime_ns = round(max(0.5, 2.5 / rate_hz) * NS_PER_S)
-    styles, numbers = scene
+    styles, numbers = drawing
     template = marker_layout(frame_id, styles, lifetime_ns)
     return template(numbers, divmod(stamp_ns, NS_PER_S))

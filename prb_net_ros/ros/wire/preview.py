@@ -13,8 +13,8 @@ from prb_net_ros.messages.plans import FIELDS
 from prb_net_ros.network.card import Card
 from prb_net_ros.planning.preview import Preview
 from prb_net_ros.ros.wire import fields
+from prb_net_ros.ros.wire.drawing import Drawing, label_place_m, marker_array
 from prb_net_ros.ros.wire.fields import NS_PER_S
-from prb_net_ros.ros.wire.scene import Scene, label_place_m, marker_array
 
 # As planned in red and as retimed in green, each with this many shapes during the move.
 _PLANNED = (1.0, 0.42, 0.42)
@@ -47,40 +47,46 @@ def path(preview: Preview, frame_id: str) -> Path:
     return Path(header=fields.header(iter((0, 0)), frame_id), poses=poses)
 
 
-def _draw(scene: Scene, name: str, preview: Preview, tint: Floats, label_m: Floats) -> None:
+def _draw(drawing: Drawing, name: str, preview: Preview, tint: Floats, label_m: Floats) -> None:
     tips_m = preview.tip_poses[:, :3]
     end = int(preview.times_s.searchsorted(preview.end_s))
-    scene.points(
-        f"{name}/path", Marker.LINE_STRIP, (*tint, 0.9), scene.line_m / 2, tips_m[: end + 1]
+    drawing.points(
+        f"{name}/path", Marker.LINE_STRIP, (*tint, 0.9), drawing.line_m / 2, tips_m[: end + 1]
     )
     for row in np.linspace(0, end, _SHAPES).astype(int):
-        scene.points(
+        drawing.points(
             f"{name}/shapes",
             Marker.LINE_STRIP,
             (*tint, 0.35),
-            scene.line_m / 2,
+            drawing.line_m / 2,
             preview.shapes[row],
         )
-    scene.points(f"{name}/swing", Marker.LINE_STRIP, (*tint, 1.0), 1.5 * scene.line_m, tips_m[end:])
-    scene.points(f"{name}/swing", Marker.SPHERE_LIST, (*tint, 1.0), 2.5 * scene.line_m, tips_m[-1:])
+    drawing.points(
+        f"{name}/swing", Marker.LINE_STRIP, (*tint, 1.0), 1.5 * drawing.line_m, tips_m[end:]
+    )
+    drawing.points(
+        f"{name}/swing", Marker.SPHERE_LIST, (*tint, 1.0), 2.5 * drawing.line_m, tips_m[-1:]
+    )
     text = f"{name}: {preview.end_s:.1f} s, then {100 * preview.swing_m:.1f} cm swing"
     clearance = preview.clearance
     if clearance is not None and clearance.touches:
         text += f", TOUCHES {clearance.name} at {clearance.time_s:.1f} s"
         place_m = clearance.point_m[None]
-        scene.points(f"{name}/contact", Marker.SPHERE_LIST, _CONTACT, 12 * scene.line_m, place_m)
+        drawing.points(
+            f"{name}/contact", Marker.SPHERE_LIST, _CONTACT, 12 * drawing.line_m, place_m
+        )
     elif clearance is not None:
         text += f", {100 * clearance.distance_m:.0f} cm clear"
-    scene.label(f"{name}/label", (*tint, 1.0), label_m, text)
+    drawing.label(f"{name}/label", (*tint, 1.0), label_m, text)
 
 
 def markers(planned: Preview, retimed: Preview | None, card: Card, frame_id: str) -> MarkerArray:
     """Return the tip's path, the shapes swept and the swing left, of both timings."""
-    scene = Scene(card.length_m)
+    drawing = Drawing(card.length_m)
     # Above the forecast's two labels.
     x, y, z = label_place_m(planned.shapes[0, 0].tolist())
-    _draw(scene, "planned", planned, _PLANNED, (x, y, z + 4.2 * scene.text_m))
+    _draw(drawing, "planned", planned, _PLANNED, (x, y, z + 4.2 * drawing.text_m))
     if retimed is not None:
-        _draw(scene, "retimed", retimed, _RETIMED, (x, y, z + 2.8 * scene.text_m))
-    numbers = iter(np.concatenate(scene.numbers).tolist())
-    return marker_array(numbers, iter((0, 0)), frame_id, tuple(scene.styles), 0)
+        _draw(drawing, "retimed", retimed, _RETIMED, (x, y, z + 2.8 * drawing.text_m))
+    numbers = iter(np.concatenate(drawing.numbers).tolist())
+    return marker_array(numbers, iter((0, 0)), frame_id, tuple(drawing.styles), 0)

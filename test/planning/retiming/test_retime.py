@@ -11,9 +11,9 @@ from scipy.optimize import LinearConstraint, minimize
 from prb_net_ros import Plan, PlanError, Predictor, Settings
 from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.cli.main import run
-from prb_net_ros.evaluation import settling
-from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM
-from prb_net_ros.evaluation.settling import LEVEL_MOUNT, quintic_move
+from prb_net_ros.evaluation.benchmarks import settling
+from prb_net_ros.evaluation.benchmarks.mujoco_chain import ALUMINIUM
+from prb_net_ros.evaluation.benchmarks.settling import LEVEL_MOUNT, quintic_move
 from prb_net_ros.messages.goals import format_goal, read_goal
 from prb_net_ros.planning.problem import RetimingProblem
 from prb_net_ros.planning.retiming.optimiser import constrained_least_squares

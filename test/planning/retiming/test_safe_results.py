@@ -9,7 +9,7 @@ from benchmarks.scenarios import HOME, Move
 from prb_net_ros import Plan, PlanError
 from prb_net_ros.arm.franka import FR3, FR3_5_9, PANDA
 from prb_net_ros.common.errors import SettingError
-from prb_net_ros.evaluation.settling import quintic_move
+from prb_net_ros.evaluation.benchmarks.settling import quintic_move
 from prb_net_ros.geometry import poses
 from prb_net_ros.planning.problem import Measurement
 from prb_net_ros.planning.retiming.retime import Outcome

@@ -106,7 +106,7 @@ def test_a_file_of_limits_is_read_with_its_flags(tmp_path):
     ("text", "cause"),
     [
         ("robot.arm: panda", "no joint_limits"),
-        (LIMITS.replace("panda_", "fr3_"), "limits fr3_joint1 to 7, but the joints are panda_"),
+        (LIMITS.replace("panda_", "fr3_"), "fr3_joint1 to joint7, but the joints are panda_"),
         (LIMITS.replace("max_velocity: 1", "max_velocity: 0"), "joint1: max_velocity must be"),
         (LIMITS.replace("max_velocity: 1", "max_velocty: 1"), "'max_velocty' is no limit"),
         (LIMITS.replace("max_position: 9", "max_position: -1"), "joint 3 .* no range"),

@@ -14,9 +14,10 @@ from scipy.spatial.transform import Rotation
 from prb_net_ros.arm.known_arms import DEFAULT_ARM
 from prb_net_ros.arm.plan import JointPlan, Plan
 from prb_net_ros.common.errors import PlanError
+from prb_net_ros.compliance.gains import SOFT
 from prb_net_ros.compliance.loaded_arm import LoadedArm
-from prb_net_ros.evaluation import settling
-from prb_net_ros.evaluation.baseline import matched
+from prb_net_ros.evaluation.benchmarks import settling
+from prb_net_ros.evaluation.benchmarks.baseline import matched
 from prb_net_ros.evaluation.live import feed
 from prb_net_ros.evaluation.report import table
 from prb_net_ros.evaluation.streamed import streamed
@@ -49,8 +50,9 @@ _WAYPOINTS_S = np.arange(1, 6) * 0.2
 _JOINTS_RAD = (0.0, -0.52, 0.0, -2.09, 0.0, 2.09, 0.785)
 # The gains of the Franka drivers' MoveIt set-ups, and a rod for them to carry.
 _SOFT_ARM = Settings(
-    robot_stiffness=(600, 600, 600, 600, 250, 150, 50),
-    robot_damping=(30, 30, 30, 30, 10, 10, 5),
+    robot_stiffness=SOFT.stiffness,
+    robot_damping=SOFT.damping,
+    robot_feedforward=SOFT.feedforward,
     rod_mass=0.15,
 )
 # Key and label of each call that is given in floors.

@@ -6,8 +6,8 @@ import numpy as np
 
 from prb_net_ros.arm.known_arms import DEFAULT_ARM
 from prb_net_ros.arm.plan import JointPlan, Plan
-from prb_net_ros.evaluation import mujoco_chain
-from prb_net_ros.evaluation.mujoco_chain import ALUMINIUM
+from prb_net_ros.evaluation.benchmarks import mujoco_chain
+from prb_net_ros.evaluation.benchmarks.mujoco_chain import ALUMINIUM
 from prb_net_ros.evaluation.retiming_report import Move, predicted_moves
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.poses import Floats

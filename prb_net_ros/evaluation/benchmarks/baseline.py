@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from prb_net_ros.evaluation.benchmarks.mujoco_chain import MujocoChain, base_forces
 from prb_net_ros.evaluation.metrics import rms
-from prb_net_ros.evaluation.mujoco_chain import MujocoChain, base_forces
 from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.evaluation.timing import seconds_per_call
 from prb_net_ros.geometry.motion import STEP_S, Motion

@@ -13,7 +13,7 @@ from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.ros.wire import fields
 from prb_net_ros.ros.wire.fields import NS_PER_S, Integers, Numbers
 
-# Lines and text are these fractions of the scene's size, which is the rod's length plus the arm's.
+# Lines and text are these fractions of the drawing's size: the rod's length plus the arm's.
 _LINE_FRACTION = 0.004
 _TEXT_FRACTION = 0.028
 _ARM_M = 0.8
@@ -64,7 +64,7 @@ def marker_array(
     return MarkerArray(markers=markers)
 
 
-class Scene:
+class Drawing:
     """Markers for a rod of `length_m`. Lines are `line_m` wide, and text is `text_m` high."""
 
     def __init__(self, length_m: float) -> None:

@@ -1,0 +1,1 @@
+"""What `bench` and `demo` time, and compare with MuJoCo."""
