@@ -296,3 +296,15 @@ def test_through_moveit_only_our_nodes_refusal_is_passed_on(lab, send, announce)
     announce(one_joint(4, (0, -2.356), (4, 0.2)))
     assert lab.ended(sender) == 1
     assert "joint 4 reaches 0.2000 rad" in sender.output
+
+
+@pytest.mark.slow
+def test_a_shown_plan_is_taken_down_once_another_goal_runs(lab, send, announce):
+    lab.start_arm("stiff")
+    shown = []
+    lab.node.create_subscription(JointTrajectory, "prb_net/preview/trajectory", shown.append, 5)
+    announce(SHORT)
+    lab.until(lambda: shown)
+    assert shown[-1].points
+    assert lab.ended(send(one_joint(1, (0, 0), (1.2, -0.2)), "--yes")) == 0
+    lab.until(lambda: not shown[-1].points)

@@ -1,5 +1,6 @@
 """What the node learns from the arm's trajectory controller. It only listens."""
 
+from collections.abc import Callable
 from functools import partial
 
 from rclpy.node import Node
@@ -22,7 +23,7 @@ class ControllerGoals:
 
     A controller that does not tell its joints is ours only if it has the usual name, such as
     `panda_arm_controller`, or if its topic is among `plan_topics`. `joint_prefix` is that of the
-    robot's own messages, once they have shown it.
+    robot's own messages, once they have shown it. `on_start` is called for each new goal.
     """
 
     def __init__(self, node: Node, predictor: Predictor) -> None:
@@ -30,6 +31,7 @@ class ControllerGoals:
         self._predictor = predictor
         self.joint_prefix = predictor.settings.robot_joint_prefix
         self._controllers = Controllers(node, predictor.arm)
+        self.on_start: Callable[[], None] = lambda: None
         self._last_used: Controller | None = None
         # For each controller: its newest goal's identity, and whether that runs.
         self._goals: dict[str, tuple[bytes, bool]] = {}
@@ -76,5 +78,6 @@ class ControllerGoals:
         if running and before != (identity, True):
             self._last_used = controller
             self._predictor.note_execution(seconds(goal.goal_info.stamp))
+            self.on_start()
         elif was_running and not running:
             self._predictor.note_execution(None, reached=goal.status == SUCCEEDED)

@@ -80,6 +80,7 @@ class PredictorNode(Node):
         self._helper = Helper()
         self._goals = ControllerGoals(self, predictor)
         self._preview = PlanPreview(self, predictor, self._helper, self._goals.reference_rad)
+        self._goals.on_start = self._preview.note_goal
         self._room = RoomWatch(self, predictor, self._helper)
         self._attached_rod = AttachedRod(self, predictor)
         self._tf = FramePublisher(self) if settings.publish_tf else None

@@ -123,6 +123,11 @@ class PlanPreview:
                 self._shown = Answer(warning=f"{NO_RETIMED_PLAN} for the whole sequence: {error}")
                 self._warn(self._shown.warning)
 
+    def note_goal(self) -> None:
+        """Take a shown plan down once the controller runs a goal: the arm leaves its start."""
+        if self._shown is not None:
+            self._take_down()
+
     def poll(self, origin: SceneOrigin, digest: str | None) -> None:
         """Publish what is ready, and start on the next plan. `digest` is the present scene's."""
         if self._predictor.runs_announced_plan:
