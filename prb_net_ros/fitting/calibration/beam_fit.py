@@ -45,7 +45,7 @@ _GIVEN_MOUNT_SIGMA_M = 0.002
 _FIRST_BEAMS = ((0.03, 0.0), (0.3, 0.3), (1.5, 1.2))
 
 
-class Beam(NamedTuple):
+class BeamUnknowns(NamedTuple):
     """The unknowns of a marker on a rod's tip.
 
     Attributes:
@@ -81,8 +81,8 @@ class RigidFit(NamedTuple):
 class BeamFit(NamedTuple):
     """A beam, its standard errors, its axes in the hand's frame, and each sample's residual."""
 
-    beam: Beam
-    errors: Beam
+    beam: BeamUnknowns
+    errors: BeamUnknowns
     axes: Array
     distances_m: Array
 
@@ -108,11 +108,11 @@ def _along_beam(at_root: Array, if_rigid: Array, at_tip: Array) -> Array:
     return np.asarray(rigid + elastica.DEFLECTION_FRACTION[:, None, None] * (at_tip - if_rigid))
 
 
-def _direction(first_axes: Array, beam: Beam) -> Array:
+def _direction(first_axes: Array, beam: BeamUnknowns) -> Array:
     return unit(first_axes @ [1, *beam.aim])
 
 
-def _bending_errors_m(samples: CalibrationSamples, first_axes: Array, beam: Beam) -> Array:
+def _bending_errors_m(samples: CalibrationSamples, first_axes: Array, beam: BeamUnknowns) -> Array:
     """Return the residuals of a marker on the tip of this beam."""
     direction = _direction(first_axes, beam)
     position, velocity, acceleration = samples.marker(beam.rig)
@@ -165,7 +165,9 @@ def fit_rigid(samples: CalibrationSamples) -> RigidFit:
     return RigidFit(solution.values, solution.standard_errors(), distances_m)
 
 
-def _sigmas(first: RigValues, holds_mocap: bool, holds_mount: bool, has_length: bool) -> Beam:
+def _sigmas(
+    first: RigValues, holds_mocap: bool, holds_mount: bool, has_length: bool
+) -> BeamUnknowns:
     if holds_mocap:
         rig = RigValues()
     elif first.mocap_turn_rad[:2].any():
@@ -173,7 +175,7 @@ def _sigmas(first: RigValues, holds_mocap: bool, holds_mount: bool, has_length: 
     else:
         turn_rad = np.array([LEVEL_RAD, LEVEL_RAD, _ANY_RIG.mocap_turn_rad])
         rig = _ANY_RIG._replace(mocap_turn_rad=turn_rad)
-    return Beam(
+    return BeamUnknowns(
         rig=rig._replace(mount_m=_GIVEN_MOUNT_SIGMA_M if holds_mount else _MOUNT_SIGMA_M),
         aim=1.0,
         length_m=GIVEN_LENGTH_SIGMA_M if has_length else 0.5,
@@ -211,7 +213,7 @@ def fit_beam(
     trials = []
     for softness_s2_m, lift in _FIRST_BEAMS:
         axes = frame_along(unit(tips_m.mean(0)) + lift * up, up)
-        guess = Beam(first, np.zeros(2), length_m, softness_s2_m)
+        guess = BeamUnknowns(first, np.zeros(2), length_m, softness_s2_m)
         errors_m = partial(_bending_errors_m, samples, axes)
         brief, distances_m = _reweighted_fit(samples, errors_m, guess, (guess, sigmas), 1, 4)
         trials.append((float(np.median(distances_m)), axes, guess, brief.values))
