@@ -2,6 +2,9 @@
 
 On a forecast's few rows, an operator's overhead is its whole cost. So linear steps only change
 constant matrices, and a product of any kind is one `Mul` between two such steps.
+
+For example, `product(rotations.cross, a, b) @ matrix` becomes one `Gemm` each to pick six columns
+of a and of b, one `Mul`, and one `Gemm` for both the cross product's signs and the matrix.
 """
 
 from __future__ import annotations
@@ -15,9 +18,20 @@ import numpy as np
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network._onnx.graph import Graph
 
+# ONNX's `Slice` needs an end, and clips it to the tensor's size.
+_BEYOND_LAST_ROW = 1 << 30
+
 
 class Rows:
-    """Σ tensor · matrix + constant, `[row, column]`. Indexing picks columns."""
+    """An affine expression Σ tensor · matrix + constant, of shape `[row, width]`.
+
+    `@`, `+` and indexing, which picks columns, add nothing to the graph until `tensor` is read.
+
+    Args:
+        graph: The graph that holds the tensors.
+        matrices: For each tensor's name, its matrix `[the tensor's width, width]`.
+        constant: Shape (width,).
+    """
 
     def __init__(self, graph: Graph, matrices: dict[str, Array], constant: Array) -> None:
         self._graph = graph
@@ -27,7 +41,7 @@ class Rows:
 
     @classmethod
     def of(cls, graph: Graph, tensor: str, width: int) -> Rows:
-        """A tensor as it is."""
+        """Return the expression that is just this tensor `[row, width]`."""
         return cls(graph, {tensor: np.eye(width)}, np.zeros(width))
 
     def __matmul__(self, matrix: Array) -> Rows:
@@ -47,7 +61,7 @@ class Rows:
 
     @cached_property
     def tensor(self) -> str:
-        """Computed in the graph, with one operator for each tensor that it depends on."""
+        """The name of the computed expression. Each term takes one `Gemm`, which is A B + C."""
         (first, matrix), *others = self._matrices.items()
         if self._constant.any():
             total = self._graph.op("Gemm", first, matrix, self._constant)
@@ -59,37 +73,45 @@ class Rows:
             total = self._graph.op("Gemm", tensor, matrix, total)
         return total
 
-    def through(self, kind: str, *others: Any) -> Rows:
+    def apply(self, kind: str, *others: Any) -> Rows:
         """Return the rows after an operator that keeps their width."""
         inputs = [self.tensor]
         for other in others:
             inputs.append(other.tensor if isinstance(other, Rows) else other)
         return Rows.of(self._graph, self._graph.op(kind, *inputs), self.width)
 
-    def steps(self) -> tuple[Rows, Rows]:
+    def before_and_after(self) -> tuple[Rows, Rows]:
         """Return the rows without the last one, and without the first one."""
-        return self.through("Slice", [0], [-1]), self.through("Slice", [1], [1 << 30])
+        before = self.apply("Slice", [0], [-1])
+        after = self.apply("Slice", [1], [_BEYOND_LAST_ROW])
+        return before, after
 
 
 def linear(function: Callable[[Array], Array], x: Rows) -> Rows:
-    """`function(x)`, for an array function that is linear along its last axis."""
+    """Return `function(x)`, for an array function that is linear along its last axis."""
+    # A linear function's matrix is its value on the unit vectors.
     return x @ function(np.eye(x.width))
 
 
 def product(function: Callable[[Array, Array], Array], a: Rows, b: Rows) -> Rows:
-    """`function(a, b)`, for an array function that is linear in each: Σ aᵢ bⱼ function(eᵢ, eⱼ)."""
-    # Every pair of a column i of `a` and a column j of `b`.
-    i, j = np.divmod(np.arange(a.width * b.width), b.width)
-    table = function(np.eye(a.width)[i], np.eye(b.width)[j]).reshape(len(i), -1)
-    used = table.any(axis=1)
-    products = a[i[used]].through("Mul", b[j[used]])
-    return products @ table[used]
+    """Return `function(a, b)`, for a bilinear array function such as a quaternion product.
+
+    With the unit vectors e, function(a, b) = Σᵢⱼ aᵢ bⱼ function(eᵢ, eⱼ).
+    """
+    # Every pair of a column of `a` and a column of `b`.
+    a_columns = np.repeat(np.arange(a.width), b.width)
+    b_columns = np.tile(np.arange(b.width), a.width)
+    on_unit_vectors = function(np.eye(a.width)[a_columns], np.eye(b.width)[b_columns])
+    coefficients = on_unit_vectors.reshape(len(a_columns), -1)  # [pair, result's column]
+    is_used = coefficients.any(axis=1)
+    products = a[a_columns[is_used]].apply("Mul", b[b_columns[is_used]])
+    return products @ coefficients[is_used]
 
 
-def beside(*parts: Rows) -> Rows:
-    """The parts' columns, one part after the other."""
+def hstack(*parts: Rows) -> Rows:
+    """Return the parts' columns, one part after the other."""
     widths = [part.width for part in parts]
-    places = np.split(np.eye(sum(widths)), np.cumsum(widths)[:-1])
-    placed = [part @ place for part, place in zip(parts, places, strict=True)]
-    first, *others = placed
-    return sum(others, first)
+    # Each block of the identity's rows moves one part to its columns.
+    blocks = np.split(np.eye(sum(widths)), np.cumsum(widths)[:-1])
+    first, *others = [part @ block for part, block in zip(parts, blocks, strict=True)]
+    return sum(others, start=first)

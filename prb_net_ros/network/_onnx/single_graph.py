@@ -2,6 +2,10 @@
 
 It does what `MountedMotion`, `features.tracker_inputs` and `Knots` do with arrays. Between a node's
 other work, their many kinds of small call take longer than the network.
+
+    the robot's curve → the rod's base → g − a, v, ω, α → GRU → joint angles → the marker's pose
+
+Positions stay relative to the robot's, so that float32 loses nothing far from the world's origin.
 """
 
 import numpy as np
@@ -11,7 +15,7 @@ from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network import features
 from prb_net_ros.network._onnx import kinematics
-from prb_net_ros.network._onnx.algebra import Rows, beside, linear, product
+from prb_net_ros.network._onnx.algebra import Rows, hstack, linear, product
 from prb_net_ros.network._onnx.graph import Graph
 from prb_net_ros.network._onnx.tracker_graph import angles_over_time
 from prb_net_ros.network.weights import TrackerWeights
@@ -21,52 +25,80 @@ _CURVE_WIDTH = 21
 _XYZW = slice(3, 7)
 _VELOCITY = slice(7, 10)
 _XYZW_RATE = slice(10, 14)
-# The output's columns. The tip is measured from the robot's position, and the lever from the base.
-TIP = slice(0, 3)
-XYZW = slice(3, 7)
-LEVER = slice(7, 10)
+# The output's columns. Its vectors are along the world's axes.
+TIP = slice(0, 3)  # From the robot's position to the marker.
+XYZW = slice(3, 7)  # The last body's orientation.
+LEVER = slice(7, 10)  # From the rod's base to the marker.
 JOINTS = slice(10, None)
 
 
-def _matrix_and_spin(turn: Array, xyzw: Array) -> Array:
-    """R and ω = 2 q̇ q*, from q with q̇, and q."""
-    matrix = rotations.sandwich(turn[:, :4], xyzw).reshape(-1, 9)
-    return np.hstack([matrix, rotations.angular_rate(xyzw, turn[:, 4:])])
+def _rotation_and_angular_velocity(xyzw_and_rate: Array, xyzw: Array) -> Array:
+    """Return `[row, 9 + 3]`: the matrix R of x ↦ q x q*, and ω = 2 q̇ q*.
+
+    Both are bilinear in (q, q̇) and q, so they share one `product`.
+    """
+    rotation = rotations.sandwich(xyzw_and_rate[:, :4], xyzw).reshape(-1, 9)
+    angular_velocity = rotations.angular_rate(xyzw, xyzw_and_rate[:, 4:])
+    return np.hstack([rotation, angular_velocity])
 
 
-def _unrotate_each(vectors: Array, matrix: Array) -> Array:
-    return np.asarray(vectors.reshape(len(matrix), -1, 3) @ matrix.reshape(-1, 3, 3))
+def _unrotate_each(vectors: Array, rotation: Array) -> Array:
+    """Return Rᵀ x for each of the k vectors x in `vectors[row, 3 k]`, with `rotation[row, 9]`."""
+    return np.asarray(vectors.reshape(len(rotation), -1, 3) @ rotation.reshape(-1, 3, 3))
+
+
+def _normalised(xyzw_and_rate: Rows) -> Rows:
+    """Return (q, q̇) / |q|. An interpolated quaternion is not of length one."""
+    squares = xyzw_and_rate.apply("Mul", xyzw_and_rate)
+    # |q|², in each of the eight columns.
+    squared_norm = squares[:4] @ np.ones((4, xyzw_and_rate.width))
+    return xyzw_and_rate.apply("Div", squared_norm.apply("Sqrt"))
 
 
 class _Base:
-    """The rod's base, at `offset` from the position that the robot reports."""
+    """The rod's base at each knot, along the world's axes.
+
+    Attributes:
+        xyzw: Its orientation, `[knot, 4]`.
+        rotation: The same as a flat matrix, `[knot, 9]`.
+        offset: From the position that the robot reports to the base, `[knot, 3]`.
+        velocity: `[knot, 3]`.
+        angular_velocity: `[knot, 3]`.
+    """
 
     def __init__(self, curve: Rows, mount: Floats) -> None:
+        mount_m = np.array(mount[:3])
         mount_xyzw = np.array(mount[3:])
-        to_base = rotations.multiply(np.eye(4), mount_xyzw)
-        turn = beside(curve[_XYZW] @ to_base, curve[_XYZW_RATE] @ to_base)
-        size = (turn.through("Mul", turn)[:4] @ np.ones((4, 8))).through("Sqrt")
-        turn = turn.through("Div", size)
-        self.xyzw = turn[:4]
-        both = product(_matrix_and_spin, turn, self.xyzw)
+        # The matrix of q ↦ q · mount.
+        times_mount = rotations.multiply(np.eye(4), mount_xyzw)
+        xyzw_and_rate = hstack(curve[_XYZW] @ times_mount, curve[_XYZW_RATE] @ times_mount)
+        xyzw_and_rate = _normalised(xyzw_and_rate)
+        self.xyzw = xyzw_and_rate[:4]
+        both = product(_rotation_and_angular_velocity, xyzw_and_rate, self.xyzw)
         self.rotation = both[:9]
-        self.spin = both[9:]
+        self.angular_velocity = both[9:]
+
+        mount_in_base_m = mount_m @ rotations.to_matrix(mount_xyzw)
+        self.offset = linear(lambda flat: flat.reshape(-1, 3, 3) @ mount_in_base_m, self.rotation)
         self.velocity = curve[_VELOCITY]
-        in_base_m = np.array(mount[:3]) @ rotations.to_matrix(mount_xyzw)
-        self.offset = linear(lambda matrix: matrix.reshape(-1, 3, 3) @ in_base_m, self.rotation)
-        if any(mount[:3]):
-            self.velocity += product(rotations.cross, self.spin, self.offset)
+        if mount_m.any():
+            self.velocity += product(rotations.cross, self.angular_velocity, self.offset)
 
     def tracker_inputs(self, step_s: float) -> Rows:
-        before, after = beside(self.velocity, self.spin, self.rotation).steps()
-        twists = beside(before[:6], after[:6])
+        """Return each step's g − a, v, ω and α in the base frame, as `[step, 12]`."""
+        # Stacked first, so that two `Slice` operators serve all three.
+        stacked = hstack(self.velocity, self.angular_velocity, self.rotation)
+        before, after = stacked.before_and_after()
+        twists = hstack(before[:6], after[:6])
         rotation = after[6:]
-        vectors = twists @ features.from_twists(step_s) + features.GRAVITY
-        return product(_unrotate_each, vectors, rotation)
+        in_world = twists @ features.from_twists(step_s) + features.GRAVITY
+        return product(_unrotate_each, in_world, rotation)
 
 
 def single_graph(net: TrackerWeights, step_s: float, mount: Floats) -> Graph:
-    """Build the graph from the robot's `curve[knot, column]` and `first` to `knots[knot, column]`.
+    """Build the graph from the robot's `curve[knot, 21]` to `knots[knot, 10 + 2n]`.
+
+    Its other input is the tracker's state at the first knot, `first[1, 1, size]`.
 
     Args:
         net: The tracker.
@@ -81,7 +113,7 @@ def single_graph(net: TrackerWeights, step_s: float, mount: Floats) -> Graph:
     angles = angles_over_time(graph, net, one_candidate)
     pose = kinematics.marker_pose(Rows.of(graph, angles, net.angle_count), net, base.xyzw)
     lever = pose[:3]
-    ends = beside(lever + base.offset, pose[3:], lever)
-    knots = graph.op("Concat", ends.tensor, angles, axis=1)
-    graph.output("knots", knots, ["knots", ends.width + net.angle_count])
+    marker = hstack(lever + base.offset, pose[3:], lever)
+    knots = graph.op("Concat", marker.tensor, angles, axis=1)
+    graph.output("knots", knots, ["knots", marker.width + net.angle_count])
     return graph

@@ -1,9 +1,24 @@
-"""A tracker's parts as operators, and the whole graph that its model file holds."""
+"""A tracker's parts as operators, and the whole graph that its model file holds.
+
+The tracker has a state h, the base's motion x as its input, and an observation y. E, C and B are
+MLPs with one tanh layer, and H and A are affine. `docs/method.md` has more under "Models".
+
+    cold start   h = E(y)                          encoder
+    correction   h ← h + C(h, gain (y_tip − H h))  corrector, and expected; if the tip was seen
+    step         h ← GRU(h, x)                     from_input, from_state
+    joints       q = rest + unit (A h + B(h))      angles, bends
+
+`weights_reader` finds the layers by the order of their `Gemm` operators, so that order is part of
+the file format.
+"""
 
 from prb_net_ros.network._onnx import kinematics, layout
 from prb_net_ros.network._onnx.graph import Graph
 from prb_net_ros.network.features import TRACKER_INPUTS, TRACKER_OBSERVATIONS
 from prb_net_ros.network.weights import INNOVATION_GAIN, TrackerWeights
+
+# An observation starts with the tip's position and velocity.
+_TIP_COLUMNS = 6
 
 
 def corrected_state(graph: Graph, net: TrackerWeights) -> str:
@@ -13,11 +28,13 @@ def corrected_state(graph: Graph, net: TrackerWeights) -> str:
     observation = graph.dense(net.scale_observation, "observation")
     encoded = graph.mlp([layers.encoder_in, layers.encoder_out], observation)
     state = layout.choose(graph, is_cold, encoded)
-    # The observation's first six columns are the tip's position and velocity.
-    tip = graph.op("Slice", observation, [0], [6], [1])
+    # `Slice` takes starts, ends and axes.
+    tip = graph.op("Slice", observation, [0], [_TIP_COLUMNS], [1])
     innovation = graph.op("Sub", tip, graph.dense(layers.expected, state))
-    both = graph.op("Concat", state, graph.op("Mul", innovation, INNOVATION_GAIN), axis=1)
-    correction = graph.mlp([layers.corrector_in, layers.corrector_out], both)
+    scaled_innovation = graph.op("Mul", innovation, INNOVATION_GAIN)
+    corrector_input = graph.op("Concat", state, scaled_innovation, axis=1)
+    correction = graph.mlp([layers.corrector_in, layers.corrector_out], corrector_input)
+    # The flag is 0 or 1, so the graph needs no branch.
     return graph.op("Add", state, graph.op("Mul", correction, is_seen))
 
 
@@ -28,7 +45,7 @@ def later_states(graph: Graph, net: TrackerWeights, inputs: str, first: str) -> 
 
 
 def joint_angles(graph: Graph, net: TrackerWeights, states: str) -> str:
-    """Return q = rest + unit (angles(h) + bends(h)), for `states[row, size]`.
+    """Return the angles q `[row, 2n]`, for `states[row, size]`.
 
     The unit and both biases fold into the weights, and the last `Gemm` takes the linear part as
     its addend. That saves three operators on every forecast.
@@ -40,14 +57,17 @@ def joint_angles(graph: Graph, net: TrackerWeights, states: str) -> str:
 
 
 def angles_over_time(graph: Graph, net: TrackerWeights, inputs: str) -> str:
-    """Declare the input `first[1, batch, size]`, and return q for it and each state after it."""
+    """Declare the input `first[1, batch, size]`, and return q for it and each state after it.
+
+    The result is `[(steps + 1) * batch, 2n]`.
+    """
     first = graph.input("first", [1, "batch", net.state_size])
     later, _ = later_states(graph, net, inputs, first)
     return joint_angles(graph, net, layout.as_rows(graph, first, later, net.state_size))
 
 
 def chain_vectors(graph: Graph, net: TrackerWeights, angles: str) -> str:
-    """Return the file's `vectors`, flat, for `angles[row, 2n]`."""
+    """Return the file's `vectors` as `[row, 3 * (n + 6)]`, for `angles[row, 2n]`."""
     bodies = kinematics.bodies(graph, angles, net.lengths_m)
     return layout.chain_vectors(graph, bodies, net.lengths_m, net.marker_m, net.axes)
 
@@ -61,9 +81,10 @@ def tracker_graph(net: TrackerWeights) -> Graph:
     batch = layout.batch_size(graph)
     first = layout.repeat(graph, state, size, batch)
     later, last = later_states(graph, net, inputs, first)
-    angles = joint_angles(graph, net, layout.all_states(graph, first, later, last, size))
+    states = layout.all_states(graph, first, later, last, size)
+    angles = joint_angles(graph, net, states)
     vectors = chain_vectors(graph, net, angles)
-    nodes = len(net.lengths_m) + 1
-    layout.expose(graph, "vectors", vectors, batch, layout.FIRST_NODE + nodes, 3)
+    node_count = len(net.lengths_m) + 1
+    layout.expose(graph, "vectors", vectors, batch, layout.FIRST_NODE + node_count, 3)
     layout.expose(graph, "joints", angles, batch, net.angle_count)
     return graph
