@@ -136,7 +136,7 @@ class Matcher:
         The measured ω² L / g is the elastic one less 1.57 times the sine of the rod's elevation.
         """
         measured = (2 * np.pi * median_hz(soft)) ** 2 * self._length_m / GRAVITY_M_S2
-        rise = np.mean([self._rise(mode) for mode in soft])
+        rise = float(np.mean([self._rise(mode) for mode in soft]))
         elastic = max(measured + _GRAVITY_STIFFENING * rise, _MIN_ELASTIC_FRACTION * measured)
         # The soft direction's compliance is 2 / (1 + 1 / ratio) times the mean of both.
         stiffness = 2 * elastic / (1 + np.exp(-log_ratio))
