@@ -18,7 +18,7 @@ from prb_net_ros.recordings.rod_file import read_rod
 from prb_net_ros.ros.process import ros
 from prb_net_ros.ros.sim.controller_node import ControllerNode
 from prb_net_ros.ros.sim.lab_node import LabNode
-from prb_net_ros.ros.sim.main import SetUp, Simulation
+from prb_net_ros.ros.sim.main import LabOptions, Simulation
 from prb_net_ros.sim.controller import Ending
 from prb_net_ros.sim.lab import beam_of
 from support.data import READY_RAD
@@ -110,7 +110,7 @@ if __name__ == "__main__":
     is_stiff = "stiff" in sys.argv
     beam = beam_of(read_rod("pipe"))
     with ros(sys.argv[1:]) as stop:
-        lab = SetUp(beam, np.array(READY_RAD), is_stiff, is_compensated=False).lab()
+        lab = LabOptions(beam, np.array(READY_RAD), is_stiff, is_compensated=False).lab()
         controller = FaultyController(lab, None if is_stiff else SOFT)
         simulation = Simulation(lab, TellingLab(lab, beam), controller)
         if "moveit" in sys.argv:
