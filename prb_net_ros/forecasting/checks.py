@@ -6,10 +6,10 @@ import numpy as np
 
 from prb_net_ros.arm.trajectory import Trajectory
 from prb_net_ros.common.health import Finding, describe
-from prb_net_ros.forecasting.base_motion.accuracy import ArmAccuracy
 from prb_net_ros.forecasting.base_motion.blending import PlannedMotion
 from prb_net_ros.forecasting.base_motion.continuations.damped import BRAKE
 from prb_net_ros.forecasting.base_motion.filtered_robot import FilteredRobot
+from prb_net_ros.forecasting.base_motion.tracking_noise import TrackingNoise
 from prb_net_ros.forecasting.observer import SCORED_AFTER_S, Observer
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import STEP_S
@@ -106,14 +106,14 @@ def envelope(
     return [describe("model.envelope", "; ".join(breaches))] if breaches else []
 
 
-def giving_way(rig: Rig, accuracy: ArmAccuracy, command: Trajectory | None) -> list[Finding]:
+def giving_way(rig: Rig, noise: TrackingNoise, command: Trajectory | None) -> list[Finding]:
     """Whether the arm runs a joint plan, and a parameter for its model is missing."""
     if command is None or command.joints is None:
         return []
     if rig.has_gains:
         return [] if rig.rod_mass else [describe("plan.mass")]
-    if accuracy.typical_error_m > _GIVES_WAY_FAR_M:
-        return [describe("plan.gains", 1e3 * accuracy.typical_error_m)]
+    if noise.typical_error_m > _GIVES_WAY_FAR_M:
+        return [describe("plan.gains", 1e3 * noise.typical_error_m)]
     return []
 
 

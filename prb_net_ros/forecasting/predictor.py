@@ -92,7 +92,7 @@ class Predictor:
         settings = self.settings
         self._estimate = Estimate(settings, self._health, model, swing)
         self._selector = HypothesisSelector(settings, self._health)
-        self._selector.plans.arm = self._arm
+        self._selector.plans.use_arm(self._arm)
         self._checker = ForecastChecker(model.card.length_m if model else checks.LONGEST_ROD_M)
         self._diagnosis = DiagnosisMonitor(settings.mount)
         self._tracking_error = TrackingErrorPredictor()
@@ -134,7 +134,7 @@ class Predictor:
             pose: The reported frame in the robot's frame, as xyz xyzw.
             received_s: Its arrival on your own clock. Give it if stamps may be missing or on
                 another clock.
-            joints: 7 angles in rad, and optionally 7 rates. Joint plans need them.
+            joints: The arm's angles in rad, and optionally their rates. Joint plans need them.
             tool: The reported frame in the flange, as xyz xyzw.
             stopped: Whether the robot is in a reflex or user stop, which voids the plan.
 
@@ -144,7 +144,7 @@ class Predictor:
         Raises:
             SettingError: An argument has the wrong size, or `joints` or `tool` is not valid.
         """
-        pose = arguments.floats("pose", pose, 7)
+        pose = arguments.floats("pose", pose, poses.POSE_SIZE)
         joints = arguments.angles_and_rates(joints)
         tool = arguments.tool_pose(tool)
 
@@ -159,7 +159,7 @@ class Predictor:
         # Keep the plans on that clock, unless the robot has stopped or its clock has stepped.
         selector = self._selector
         selector.plans.shift_clock(stream.clock.shift_s)
-        selector.is_stopped = stopped
+        selector.note_stopped(stopped)
         if stopped:
             self._health.note("robot.stopped", now_s)
         if stopped or stream.clock.jumps != jumps_before:
@@ -265,10 +265,10 @@ class Predictor:
         observer = self._estimate.observer
         if robot is None or observer is None:
             return
-        if not (self.settings.has_gains or plans.accuracy.is_modelled):
+        if not (self.settings.has_gains or self._selector.noise.is_modelled):
             return
         self._tracking_error.configure(self.settings, observer.model, plans.arm, plans.tool)
-        plans.accuracy.is_modelled = self._tracking_error.arm is not None
+        self._selector.noise.use_model(self._tracking_error.arm is not None)
         command = self._selector.commanded()
         error = self._tracking_error.update(command, robot, observer, self.settings.horizon)
         self._selector.expect_error(error)
@@ -367,7 +367,7 @@ class Predictor:
         tracking_error = None
         if self.settings.has_gains:
             ahead_s = rows * STEP_S if isinstance(rows, int) else float(rows.max())
-            command = trajectory or selector.holding.trajectory
+            command = trajectory or selector.held
             tracking_error = self._tracking_error.along(command, robot, observer, ahead_s)
         base_at = robot.base_at(selector.hypothesis(continuation, trajectory, tracking_error))
 
@@ -405,7 +405,7 @@ class Predictor:
         The arguments and errors are those of `forecast`, for one plan.
 
         Returns:
-            `[row, xyz, waypoint, direction]`. The directions are the seven joints, or x, y, z and
+            `[row, xyz, waypoint, direction]`. The directions are the joints, or x, y, z and
             turns about the x, y and z of the robot's frame.
         """
 
@@ -520,7 +520,7 @@ class Predictor:
         if self.model is not None:
             found += checks.envelope(self.model.card, robot, trajectory, self.settings.horizon)
         found += checks.astray(robot, trajectory)
-        found += checks.giving_way(self.settings, selector.plans.accuracy, selector.commanded())
+        found += checks.giving_way(self.settings, selector.noise, selector.commanded())
         return found
 
     # The rest serves the package's nodes and tools, and is no promised interface.
@@ -571,7 +571,7 @@ class Predictor:
     def use_arm(self, arm: Arm) -> None:
         """Take the arm that the robot's messages have shown, in place of the settings' guess."""
         self._arm = arm
-        self._selector.plans.arm = arm
+        self._selector.plans.use_arm(arm)
 
     @property
     def runs_announced_plan(self) -> bool:

@@ -11,17 +11,16 @@ import numpy as np
 
 from prb_net_ros.arm.arm import Arm
 from prb_net_ros.arm.trajectory import Trajectory
-from prb_net_ros.forecasting.base_motion.alignment import PoseHistory
 from prb_net_ros.forecasting.base_motion.continuations.ensemble import EnsemblePredictor
 from prb_net_ros.forecasting.base_motion.continuations.stopping import AtRest, Stopping
-from prb_net_ros.forecasting.base_motion.filtered_robot import FilteredRobot
+from prb_net_ros.forecasting.base_motion.filtered_robot import FilteredRobot, Hypothesis
 from prb_net_ros.forecasting.base_motion.hypothesis import (
     LEAD_S,
-    NOW_AND_LEAD_S,
     TICK_S,
-    Hypothesis,
+    PoseHistory,
     Predictions,
 )
+from prb_net_ros.geometry.pose_distance import length_m
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 
@@ -71,13 +70,11 @@ class ContinuationChooser:
     Attributes:
         ensemble: The learned continuation. Its ticks set the pace of all scoring.
         is_resting: Whether the arm stands still.
-        ensemble_error_m: The error of the ensemble's last prediction that could be checked.
     """
 
     def __init__(self, robot: FilteredRobot, mount_xyzw: Floats) -> None:
         self.ensemble = EnsemblePredictor(robot.filter, mount_xyzw)
         self.is_resting = False
-        self.ensemble_error_m = math.inf
         self._robot = robot
         self._predictions = Predictions()
         self._error_gate = _OutlierGate(_ERROR_FACTOR)
@@ -94,16 +91,13 @@ class ContinuationChooser:
         poses = history.poses
         assert self.ensemble.trajectory is not None
         residual = self._predictions.check(now_s, poses[0])
-        self.ensemble_error_m = math.inf if residual is None else residual.error_m
-        predicted = self.ensemble.trajectory(now_s + NOW_AND_LEAD_S)[:, :, 0]
-        self._predictions.add(now_s, poses[0], predicted)
+        self._predictions.add(now_s, poses[0], self.ensemble.trajectory)
 
         self.is_resting = False
         if len(poses) < 3:
             return
-        newest, before, earlier = poses[:3].tolist()
-        last_step_m = math.dist(newest, before)
-        earlier_step_m = math.dist(before, earlier)
+        last_step_m = length_m(poses[0] - poses[1])
+        earlier_step_m = length_m(poses[1] - poses[2])
         self.is_resting = max(last_step_m, earlier_step_m) < _REST_STEP_M
         if residual is None or self.is_resting or len(poses) < len(_FOURTH_DIFFERENCE):
             return
@@ -114,9 +108,14 @@ class ContinuationChooser:
         if is_slowing and (is_unforeseen or is_suspended):
             self.suspend_ensemble(now_s)
 
+    def error_m(self, history: PoseHistory, lead_ticks: int) -> float:
+        """Return the error of the ensemble's prediction from `lead_ticks` ago, or 0 without one."""
+        residual = self._predictions.check(history.time_s, history.poses[0], lead_ticks)
+        return 0.0 if residual is None else residual.error_m
+
     def _fails_a_gate(self, error_m: float, poses: Array) -> bool:
         difference = _FOURTH_DIFFERENCE.dot(poses[: len(_FOURTH_DIFFERENCE)])
-        difference_m = math.hypot(*difference.tolist())
+        difference_m = length_m(difference)
         has_acceleration_step = self._difference_gate.rejects(difference_m, _DIFFERENCE_FLOOR_M)
         displacement_m = self.ensemble.largest_displacement_m(LEAD_S)
         floor_m = _ERROR_FLOOR_M + _ERROR_FRACTION * displacement_m

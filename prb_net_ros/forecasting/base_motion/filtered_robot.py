@@ -3,17 +3,18 @@
 import bisect
 import math
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
 from prb_net_ros.common.health import Health
 from prb_net_ros.estimation.filters import PoseFilter
-from prb_net_ros.forecasting.base_motion.continuations.damped import FrequencyEstimator
-from prb_net_ros.forecasting.base_motion.hypothesis import Hypothesis
+from prb_net_ros.forecasting.base_motion.frequencies import FrequencyEstimator
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import BaseAt, Motion
 from prb_net_ros.geometry.mounted import MountedMotion
-from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.pose_distance import LEVER_M
+from prb_net_ros.geometry.poses import POSE_SIZE, Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.settings import Settings
 
@@ -29,8 +30,6 @@ _GAP_S = 0.03
 _JUMP_M = 0.05
 # Twice the speed of the fastest arm.
 _FASTEST_M_S = 6.0
-# A radian counts as this distance.
-_LEVER_M = 0.5
 # A jump that lasts this long is a new frame and not a stray sample.
 _JUMP_LASTS_S = 0.1
 # Gaps and dropped samples are counted over this time.
@@ -38,6 +37,16 @@ _COUNTED_S = 0.5
 # A step is a gap from this many periods on.
 _GAP_PERIODS = 2.5
 _MAX_MISSING_FRACTION = 0.2
+
+
+class Hypothesis(Protocol):
+    """A plan or a continuation: one way in which the robot may go on moving."""
+
+    def future(self, robot: "FilteredRobot", times_s: Array) -> Array:
+        """Return the reported frame's motion as `[time, derivative, candidate, xyz xyzw]`.
+
+        It starts from the measured state. Rows before `robot.time_s` have no meaning.
+        """
 
 
 class FilteredRobot:
@@ -69,7 +78,7 @@ class FilteredRobot:
         unseen_s = time_s - self._offered_s
         self._offered_s = time_s
         turn_rad = poses.angle_between(pose[3:], self.filter.pose[3:])
-        if max(distance_m, _LEVER_M * turn_rad) > _JUMP_M + _FASTEST_M_S * unseen_s:
+        if max(distance_m, LEVER_M * turn_rad) > _JUMP_M + _FASTEST_M_S * unseen_s:
             self._health.note("robot.jump", now_s, distance_m)
             return step_s < _JUMP_LASTS_S
         self.filter.update(time_s, pose)
@@ -105,7 +114,7 @@ class FilteredRobot:
         times = times_s.tolist()
         known = bisect.bisect_right(times, self.time_s)
         if known == len(times):
-            rows = np.empty((known, 3, 1, 7))
+            rows = np.empty((known, 3, 1, POSE_SIZE))
         else:
             rows = hypothesis.future(self, times_s)
         for row in range(known):

@@ -1,18 +1,15 @@
-"""The interface of every hypothesis about the base's future, and the record of its residuals."""
-
-from __future__ import annotations
+"""How every hypothesis about the base's future is scored: see docs/following.md."""
 
 import math
 from collections import deque
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from prb_net_ros.geometry.rotations import Array, with_sign_of
-
-if TYPE_CHECKING:
-    from prb_net_ros.forecasting.base_motion.filtered_robot import FilteredRobot
+from prb_net_ros.arm.trajectory import Trajectory
+from prb_net_ros.geometry.pose_distance import TO_METRES, for_sign_of, length_m
+from prb_net_ros.geometry.rotations import Array
 
 # Hypotheses are updated and scored this often: about once per step of the network.
 TICK_S = 0.04
@@ -20,24 +17,42 @@ TICK_S = 0.04
 # 0.1 m/s² shows as 2 mm, and a wrong hypothesis is still dropped well within half a second.
 LEAD_TICKS = 5
 LEAD_S = LEAD_TICKS * TICK_S
-NOW_AND_LEAD_S = np.array([0, LEAD_S])
+_LEADS_S = TICK_S * np.arange(LEAD_TICKS + 1)
 
 
-class Hypothesis(Protocol):
-    """A plan or a continuation: one way in which the robot may go on moving."""
+class PoseHistory(NamedTuple):
+    """The robot's poses `[sample, xyz xyzw]` at these ages before `time_s`, the newest first."""
 
-    def future(self, robot: FilteredRobot, times_s: Array) -> Array:
-        """Return the reported frame's motion as `[time, derivative, candidate, xyz xyzw]`.
+    time_s: float
+    ages_s: Array
+    poses: Array
 
-        It starts from the measured state. Rows before `robot.time_s` have no meaning.
-        """
+    @property
+    def travel_m(self) -> float:
+        """The RMS distance of the poses from their mean."""
+        return rms_length_m((self.poses - self.poses.mean(0)) * TO_METRES)
+
+    def newest(self, count: int) -> "PoseHistory":
+        """Return only the newest `count` samples."""
+        return PoseHistory(self.time_s, self.ages_s[:count], self.poses[:count])
+
+    def since(self, time_s: float) -> "PoseHistory":
+        """Return the samples from `time_s` on."""
+        return self.newest(int(self.ages_s.searchsorted(self.time_s - time_s + 1e-6)))
+
+
+def rms_length_m(vectors_m: Array) -> float:
+    """Return the RMS length of the rows."""
+    return math.sqrt(np.vdot(vectors_m, vectors_m) / len(vectors_m))
 
 
 class Residual(NamedTuple):
-    """The error of a predicted displacement, and the length of the measured displacement.
+    """How a prediction turned out.
 
-    Each second by which the robot lags adds `speed_change_m_s` to the error. All are Euclidean
-    norms over xyz xyzw, in which a radian counts as half a metre.
+    Attributes:
+        error_m: The distance between the predicted displacement and the measured one.
+        moved_m: The length of the measured displacement.
+        speed_change_m_s: The predicted change of velocity. A lag adds this times itself as error.
     """
 
     error_m: float
@@ -45,25 +60,41 @@ class Residual(NamedTuple):
     speed_change_m_s: float
 
 
+def log_likelihood(error_m: float, scale_m: float) -> float:
+    """Return the log of the Cauchy density, scale / (scale² + error²), without its constant.
+
+    Its heavy tail keeps one bad prediction from outweighing all the others.
+    """
+    return math.log(scale_m / (scale_m**2 + error_m**2))
+
+
 class Predictions:
-    """The displacements that one hypothesis predicted over `LEAD_S`, until they can be checked."""
+    """What one hypothesis predicted at each of the last ticks, until that can be checked."""
 
     def __init__(self) -> None:
-        self._pending: deque[tuple[float, Array, Array]] = deque(maxlen=LEAD_TICKS + 1)
+        self._made: deque[tuple[float, Array, Array]] = deque(maxlen=LEAD_TICKS + 1)
 
-    def add(self, time_s: float, pose: Array, predicted: Array) -> None:
-        """Keep a prediction `[derivative, now or LEAD_S later, xyz xyzw]` made at `pose`."""
-        predicted = with_sign_of(predicted, pose)
-        self._pending.append((time_s, pose, predicted[:, 1] - predicted[:, 0]))
+    def add(self, time_s: float, pose: Array, trajectory: Trajectory) -> None:
+        """Keep the motion that `trajectory` predicts for a robot that is now at `pose`."""
+        curve = trajectory(time_s + _LEADS_S)[:2, :, 0]
+        changes = for_sign_of(curve - curve[:, :1], curve[0, 0], pose)
+        self._made.append((time_s, pose, changes))
 
-    def check(self, time_s: float, pose: Array) -> Residual | None:
-        """Return the residual of the prediction that was made for `time_s`, if there is one."""
-        for made_s, before, change in self._pending:
-            if abs(time_s - made_s - LEAD_S) < TICK_S / 2:
-                moved = (pose - before).tolist()
-                displacement, speed_change, _ = change.tolist()
-                error_m = math.dist(moved, displacement)
-                return Residual(error_m, math.hypot(*moved), math.hypot(*speed_change))
+    def longest_lead_ticks(self, time_s: float) -> int:
+        """Return the age of the oldest prediction, up to `LEAD_TICKS`."""
+        if not self._made:
+            return 0
+        return min(round((time_s - self._made[0][0]) / TICK_S), LEAD_TICKS)
+
+    def check(self, time_s: float, pose: Array, lead_ticks: int = LEAD_TICKS) -> Residual | None:
+        """Return the residual of the prediction from `lead_ticks` ago, if one was made then."""
+        for made_s, before, changes in self._made:
+            if round((time_s - made_s) / TICK_S) == lead_ticks:
+                displacement, velocity_change = changes[:, lead_ticks]
+                moved = pose - before
+                return Residual(
+                    length_m(moved - displacement), length_m(moved), length_m(velocity_change)
+                )
         return None
 
 

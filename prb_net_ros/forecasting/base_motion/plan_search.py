@@ -1,80 +1,187 @@
-"""Finding where on a plan the robot may be, from its pose and its direction of travel."""
+"""Starting a plan's filter from the robot's recent poses, when its timing is not known."""
+
+import math
 
 import numpy as np
 
 from prb_net_ros.arm.plan import NEAR_M
 from prb_net_ros.arm.trajectory import Trajectory
-from prb_net_ros.forecasting.base_motion.alignment import Alignment, PoseHistory
+from prb_net_ros.forecasting.base_motion.hypothesis import PoseHistory
+from prb_net_ros.forecasting.base_motion.plan_filter import (
+    MAX_PACE,
+    MIN_PACE,
+    Fit,
+    PlanEstimate,
+    correct,
+)
+from prb_net_ros.forecasting.base_motion.tracking_noise import POSE_NOISE_M
+from prb_net_ros.geometry.pose_distance import LEVER_M, TO_METRES
+from prb_net_ros.geometry.poses import POSE_SIZE
 from prb_net_ros.geometry.rotations import Array
 
+# Progress, pace and offset cannot be told apart from fewer poses.
+MIN_POSES = 4
+# The poses of 0.4 s are fitted. Where the robot is not expected, those of 0.9 s are.
+WINDOW_POSES = 11
+LONG_WINDOW_POSES = 24
 # Less motion than this is within a resting arm's noise and vibration.
-MIN_TRAVEL_M = 4e-4
-# The plan is sampled this finely.
-_GRID_S = 0.02
-# The samples reach this far around the place where the robot is expected.
-_BEHIND_S = 10.0
-_AHEAD_S = 30.0
-# Each tick samples 6 s of it, which takes a few milliseconds for the densest plan.
-_SAMPLES_AT_ONCE = 300
+_MIN_TRAVEL_M = 4 * POSE_NOISE_M
+
+# The standard deviations of a fit's prior.
+_PROGRESS_SIGMA_S = 1.0
+_PACE_SIGMA = 0.5
+OFFSET_SIGMA_M = 0.004
+# The path that is run differs from the plan's by this fraction of the travel.
+_SHAPE_FRACTION = 0.03
+# A fit's noise is at least this many times its own residual across the path.
+_NOISE_OVER_ACROSS = 3.0
+# The 99% point of χ² with one degree of freedom, which is the pace.
+PACE_GATE_CHI2 = 6.6
+_ITERATIONS = 4
+
+# The largest residual of a match, as a fraction of the travel.
+_LOOSE_MATCH = 0.22
+_EXPECTED_MATCH = 0.1
+_UNEXPECTED_MATCH = 0.04
+# The robot is expected within this time of where the plan first moves, or where it left the plan.
+_EXPECTED_WITHIN_S = 1.0
+
+_GRID_STEP_S = 0.02
+_GRID_BEHIND_S = 10.0
+_GRID_AHEAD_S = 30.0
+# Each tick adds 6 s to the grid, which takes a few milliseconds for the densest plan.
+_GRID_POINTS_A_TICK = 300
 # The cosine of the largest angle between the robot's direction and the plan's.
-_SAME_DIRECTION = 0.8
-# Within one pass, a speed that is off by a factor of e weighs as much as this distance.
-_SPEED_WEIGHT_M = 0.002
-# Matching samples that are further apart than this belong to two passes.
-_MAX_GAP_SAMPLES = 2
-_MAX_FIRST_PACE = 2.0
+_SAME_DIRECTION_COSINE = 0.8
+# A step under this fraction of the longest one, between longer steps, is a standstill.
+_STANDSTILL_FRACTION = 0.3
 
 
-class PlanSamples:
-    """A stretch of a trajectory around the progress `around_s`. It first moves at `onset_s`."""
+def fit_timing(plan: Trajectory, guess: PlanEstimate, window: PoseHistory, sigma_m: float) -> Fit:
+    """Return the fit on schedule, unless a free pace lowers χ² by more than chance would."""
 
-    def __init__(self, trajectory: Trajectory, around_s: float) -> None:
-        first_s = max(trajectory.first_s, around_s - _BEHIND_S)
-        last_s = max(min(trajectory.last_s, around_s + _AHEAD_S), first_s + _GRID_S)
-        self._trajectory = trajectory
-        self._progress_s = np.arange(first_s, last_s, _GRID_S)
-        self._poses = np.empty((0, 7))
-        self._rates = np.empty((0, 7))
-        self.onset_s = first_s
-        self.around_s = around_s
+    def fit(progress_s: float, pace: tuple[float, float], noise_m: float) -> Fit:
+        offset_m = guess.offset_m, math.hypot(OFFSET_SIGMA_M, noise_m)
+        prior = PlanEstimate.of(window.time_s, (progress_s, _PROGRESS_SIGMA_S), pace, offset_m)
+        return correct(plan, prior, window, noise_m, _ITERATIONS)
 
-    def extend(self) -> None:
-        """Sample the next part of the stretch, if any is left."""
-        progress_s = self._progress_s[len(self._poses) :][:_SAMPLES_AT_ONCE]
+    noise_m = math.hypot(sigma_m, _SHAPE_FRACTION * window.travel_m)
+    free = fit(guess.progress_s, (guess.pace, _PACE_SIGMA), noise_m)
+    # An error of timing acts only along the path, so what is left across it is the arm's own.
+    noisier = max(_NOISE_OVER_ACROSS * free.across_m / noise_m, 1.0)
+    on_schedule = fit(free.estimate.progress_s, (1.0, 0.0), noisier * noise_m)
+    if on_schedule.chi2 < free.chi2 / noisier**2 + PACE_GATE_CHI2:
+        return on_schedule._replace(across_m=free.across_m, residual_m=free.residual_m)
+    return free
+
+
+def _matches(fit: Fit, window: PoseHistory, fraction: float, sigma_m: float) -> bool:
+    """Return whether the plan explains all but a fraction of the robot's travel."""
+    # An offset turns with the arm.
+    fraction += min(math.hypot(*fit.estimate.offset_m), NEAR_M) / LEVER_M
+    is_close = fit.residual_m < fraction * window.travel_m + sigma_m
+    return is_close and fit.estimate.pace > MIN_PACE
+
+
+def refit(
+    plan: Trajectory, guess: PlanEstimate, window: PoseHistory, sigma_m: float
+) -> PlanEstimate | None:
+    """Return a new timing for a plan that was running, or None if the robot has left its path."""
+    if window.travel_m < _MIN_TRAVEL_M:
+        return None
+    fit = fit_timing(plan, guess, window, sigma_m)
+    return fit.estimate if _matches(fit, window, _LOOSE_MATCH, sigma_m) else None
+
+
+def _since_standstill(history: PoseHistory) -> PoseHistory:
+    """Return the poses of the present move, without those of a move just before it."""
+    steps_m = np.linalg.norm(np.diff(history.poses, axis=0) * TO_METRES, axis=1).tolist()
+    for age in range(1, len(steps_m) - 1):
+        newer_m, step_m, older_m = steps_m[age - 1 : age + 2]
+        is_slow = step_m < _STANDSTILL_FRACTION * max(steps_m)
+        if is_slow and step_m < newer_m and step_m < older_m - POSE_NOISE_M:
+            return history.newest(age + 1)
+    return history
+
+
+class PlanSearch:
+    """Looks for the robot on a grid along a plan, around the progress `left_s`."""
+
+    def __init__(self, plan: Trajectory, left_s: float) -> None:
+        first_s = max(plan.first_s, left_s - _GRID_BEHIND_S)
+        last_s = max(min(plan.last_s, left_s + _GRID_AHEAD_S), first_s + _GRID_STEP_S)
+        self._plan = plan
+        self._left_s = left_s
+        self._onset_s = first_s
+        self._grid_s = np.arange(first_s, last_s, _GRID_STEP_S)
+        self._poses_m = np.empty((0, POSE_SIZE))
+        self._rates_m_s = np.empty((0, POSE_SIZE))
+
+    def find(self, history: PoseHistory, offset_m: Array, sigma_m: float) -> PlanEstimate | None:
+        """Return an estimate if the robot's recent path matches a stretch of the plan."""
+        window = _since_standstill(history.newest(WINDOW_POSES))
+        if len(window.poses) < MIN_POSES or window.travel_m < max(_MIN_TRAVEL_M, sigma_m / 2):
+            return None
+        self._extend_grid()
+        for guess, is_expected in self._guesses(window, offset_m):
+            if is_expected:
+                fit = fit_timing(self._plan, guess, window, sigma_m)
+                slack_m = min(sigma_m, _EXPECTED_MATCH * window.travel_m)
+                is_match = _matches(fit, window, _EXPECTED_MATCH, slack_m)
+            else:
+                # Here, a chance likeness must not pass for the plan.
+                fit = fit_timing(self._plan, guess, history, sigma_m)
+                is_match = fit.residual_m < _UNEXPECTED_MATCH * history.travel_m
+            found = fit.estimate
+            is_near = math.hypot(*found.offset_m) < NEAR_M
+            if is_match and is_near and found.progress_s < self._plan.last_s:
+                return found
+        return None
+
+    def _extend_grid(self) -> None:
+        progress_s = self._grid_s[len(self._poses_m) :][:_GRID_POINTS_A_TICK]
         if len(progress_s):
-            poses, rates, _ = self._trajectory.at_progress(progress_s)[:, :, 0]
-            self._poses = np.vstack([self._poses, poses])
-            self._rates = np.vstack([self._rates, rates])
-            moved = np.linalg.norm(self._poses - self._poses[0], axis=1) > MIN_TRAVEL_M
-            self.onset_s = float(self._progress_s[np.argmax(moved)])
+            poses_m, rates_m_s, _ = self._plan.at_progress(progress_s)[:, :, 0] * TO_METRES
+            self._poses_m = np.vstack([self._poses_m, poses_m])
+            self._rates_m_s = np.vstack([self._rates_m_s, rates_m_s])
+            has_moved = np.linalg.norm(self._poses_m - self._poses_m[0], axis=1) > _MIN_TRAVEL_M
+            self._onset_s = float(self._grid_s[np.argmax(has_moved)])
 
-    def passes(self, history: PoseHistory, offset: Array) -> list[Alignment]:
-        """Return a first guess for each time that the plan comes by in the robot's direction."""
-        pose = history.poses[0]
-        apart = self._poses[:, :3] - pose[:3]
-        near = np.flatnonzero(np.einsum("ij,ij->i", apart, apart) < NEAR_M**2)
-        if not len(near):
+    def _guesses(self, window: PoseHistory, offset_m: Array) -> list[tuple[PlanEstimate, bool]]:
+        """Return the best grid point where the robot is expected, and then the best elsewhere."""
+        poses_m = window.poses * TO_METRES
+        apart_m = self._poses_m[:, :3] - poses_m[0, :3]
+        rows = np.flatnonzero(np.einsum("ij,ij->i", apart_m, apart_m) < NEAR_M**2)
+        if not len(rows):
             return []
 
-        # Compare the robot with each near sample, under the sign of that sample's quaternion.
-        signs = np.ones((len(near), 7))
-        signs[:, 3:] = np.sign(self._poses[near, 3:] @ pose[3:])[:, None]
-        velocities = (pose - history.poses[1]) / history.ages_s[1] * signs
-        distances_m = np.linalg.norm(pose * signs - self._poses[near] - offset, axis=1)
-        planned_speeds = np.linalg.norm(self._rates[near], axis=1) + 1e-9
-        paces = (velocities * self._rates[near]).sum(1) / planned_speeds**2
-        is_same_way = paces * planned_speeds > _SAME_DIRECTION * np.linalg.norm(velocities[0])
-        matches = np.flatnonzero(is_same_way & (distances_m < NEAR_M))
-        if not len(matches):
-            return []
+        # Compare the robot with each near point, under the sign of that point's quaternion.
+        signs = np.ones((len(rows), POSE_SIZE))
+        signs[:, 3:] = np.sign(self._poses_m[rows, 3:] @ poses_m[0, 3:])[:, None]
+        velocity_m_s = (poses_m[0] - poses_m[1]) / window.ages_s[1]
+        speeds_m_s = np.linalg.norm(self._rates_m_s[rows], axis=1) + 1e-9
+        along_m_s = (signs * velocity_m_s * self._rates_m_s[rows]).sum(1) / speeds_m_s
+        is_same_way = along_m_s > _SAME_DIRECTION_COSINE * np.linalg.norm(velocity_m_s)
+        paces = np.clip(along_m_s / speeds_m_s, MIN_PACE, MAX_PACE)
 
-        # Take the best sample of each run of matches.
-        log_paces = np.log(abs(paces) + 1e-9)
-        costs_m = distances_m + _SPEED_WEIGHT_M * abs(log_paces)
-        gaps = np.flatnonzero(np.diff(near[matches]) > _MAX_GAP_SAMPLES)
+        # The cost is the distance now, and the error of the displacement over the window.
+        earlier_rows = np.rint(rows - paces * window.ages_s[-1] / _GRID_STEP_S).astype(int)
+        planned_m = self._poses_m[rows] - self._poses_m[np.maximum(earlier_rows, 0)]
+        errors_m = np.linalg.norm(signs * (poses_m[0] - poses_m[-1]) - planned_m, axis=1)
+        distances_m = np.linalg.norm(signs * poses_m[0] - self._poses_m[rows] - offset_m, axis=1)
+        costs_m = errors_m + distances_m
+
+        progress_s = self._grid_s[rows]
+        from_expected_s = np.minimum(
+            abs(progress_s - self._onset_s), abs(progress_s - self._left_s)
+        )
         guesses = []
-        for run in np.split(matches, gaps + 1):
-            best = run[np.argmin(costs_m[run])]
-            pace = min(paces[best], _MAX_FIRST_PACE)
-            guesses.append(Alignment(self._progress_s[near[best]], pace, offset))
+        for is_expected in (True, False):
+            is_candidate = is_same_way & ((from_expected_s < _EXPECTED_WITHIN_S) == is_expected)
+            if is_candidate.any():
+                best = np.argmin(np.where(is_candidate, costs_m, np.inf))
+                guess = PlanEstimate.of(
+                    window.time_s, (progress_s[best], 0.0), (paces[best], 0.0), (offset_m, 0.0)
+                )
+                guesses.append((guess, is_expected))
         return guesses

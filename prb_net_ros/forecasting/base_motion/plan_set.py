@@ -6,13 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from prb_net_ros.arm.arm import Arm
 from prb_net_ros.arm.interpolation import RobotState, interpolate
 from prb_net_ros.arm.plan import Plan
 from prb_net_ros.arm.trajectory import Trajectory
 from prb_net_ros.common.errors import PlanError
-from prb_net_ros.forecasting.base_motion.accuracy import ArmAccuracy
 from prb_net_ros.forecasting.base_motion.filtered_robot import FilteredRobot
-from prb_net_ros.forecasting.base_motion.plan_monitor import PlanMonitor
+from prb_net_ros.forecasting.base_motion.known_plan import KnownPlan
+from prb_net_ros.forecasting.base_motion.tracking_noise import TrackingNoise
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.settings import Settings
 
@@ -20,34 +21,37 @@ from prb_net_ros.settings import Settings
 MAX_ANNOUNCED = 32
 # Beyond this offset between the clocks, a plan's stamp shows which of them it is on.
 _FAR_CLOCK_S = 10.0
-# Plans that follow one another this quickly and end this soon are a servo's set-points.
-_STREAMED_EVERY_S = 0.25
-_SET_POINT_S = 0.15
-_ONE_SET_POINT_S = 0.7
+# Timed plans that follow one another this quickly are a stream.
+_STREAM_PERIOD_S = 0.25
+# A streamed plan that ends this soon is a servo's set-point.
+_SET_POINT_REACH_S = 0.15
+# A plan that ended longer ago than this has a stamp from another clock.
+_MAX_OVERDUE_S = 1.0
 
 
 class PlanSet:
-    """The plans' monitors, and what is needed of the robot to interpolate a plan.
+    """The known plans, and what is needed of the robot to interpolate a plan.
 
     Plans that come before the robot's first sample wait for `admit_early`.
     """
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, noise: TrackingNoise) -> None:
         self.arm = settings.arm
-        self.accuracy = ArmAccuracy()
+        self._noise = noise
         self.tool: Floats = settings.tool
         self.joints: Sequence[float] | None = None
-        self.timed: PlanMonitor | None = None
-        self.announced: list[PlanMonitor] = []
+        self.timed: KnownPlan | None = None
+        self.announced: list[KnownPlan] = []
         self.timed_at_s = -math.inf
         self._early_timed: Plan | None = None
         self._early_announced: list[Plan] = []
         self._last_timed: Plan | None = None
+        self._was_streamed = False
         self._clock_shift_s = 0.0
 
     @property
-    def monitors(self) -> list[PlanMonitor]:
-        """The timed plan's monitor, then the announced plans' from the newest."""
+    def all(self) -> list[KnownPlan]:
+        """The timed plan, then the announced ones from the newest."""
         if self.timed is None:
             return list(self.announced)
         return [self.timed, *self.announced]
@@ -57,26 +61,26 @@ class PlanSet:
         """Whether any plan waits for the robot."""
         return bool(self._early_timed or self._early_announced)
 
+    def use_arm(self, arm: Arm) -> None:
+        """Take the arm whose kinematics new joint plans go through."""
+        self.arm = arm
+
     def note_joints(self, joints: Sequence[float] | None, tool: Floats | None) -> None:
-        """Take the newest 7 angles and 7 rates, and the reported frame's pose in the flange."""
+        """Take the newest angles and rates, and the reported frame's pose in the flange."""
         self.joints = joints
         if tool is not None:
             self.tool = tool
 
     def state(self, robot: FilteredRobot) -> RobotState:
         """Return the robot's state now."""
-        joints = None if self.joints is None else np.array(self.joints, float).reshape(2, 7)
+        joints = None if self.joints is None else np.array(self.joints, float).reshape(2, -1)
         pose = robot.filter.curve_at(robot.time_s)[:2]
-        return RobotState(
-            robot.time_s, pose, joints, self.tool, self.arm, self.accuracy.is_modelled
-        )
+        return RobotState(robot.time_s, pose, joints, self.tool, self.arm, self._noise.is_modelled)
 
     def shift_clock(self, shift_s: float) -> None:
         """Keep the timed plan on the robot's clock, whose stamps now need `shift_s` to be ours."""
-        if self.timed is not None:
-            self.timed.nominal.start_s += shift_s - self._clock_shift_s
-            if self.timed.trajectory is not None:
-                self.timed.trajectory.start_s += shift_s - self._clock_shift_s
+        if self.timed is not None and shift_s != self._clock_shift_s:
+            self.timed.shift_clock(shift_s - self._clock_shift_s)
         self._clock_shift_s = shift_s
 
     def set_timed(self, plan: Plan | None, robot: FilteredRobot | None) -> None:
@@ -86,17 +90,26 @@ class PlanSet:
             self.timed = None
             self._early_timed = plan
             return
+        now_s = robot.time_s
         ours = self._on_our_clock(plan, robot)
-        monitor = None
-        if not self._is_set_point(ours, robot.time_s):
-            started = ours if ours.start_s is not None else ours.starting_at(robot.time_s)
-            monitor = PlanMonitor(started, self.state(robot), self.accuracy)
-            _check_not_over(monitor.nominal, robot)
-            monitor.start(None, self.state(robot))
-        self.timed = monitor
-        self.timed_at_s = robot.time_s
+        if ours.start_s is None:
+            ours = ours.starting_at(now_s)
+        is_streamed = now_s - self.timed_at_s <= _STREAM_PERIOD_S
+        known = None
+        if not (is_streamed and -_MAX_OVERDUE_S < _end_s(ours) - now_s < _SET_POINT_REACH_S):
+            state = self.state(robot)
+            known = KnownPlan(ours, state)
+            _check_not_over(known.nominal, robot)
+            known.start_as_stamped(state, self._noise)
+            if is_streamed and self._puts_off_its_goal(ours, now_s):
+                known.withhold_until(now_s + _STREAM_PERIOD_S)
+            elif is_streamed and self._was_streamed and self.timed is not None:
+                known.continue_stream(self.timed)
+        self.timed = known
+        self.timed_at_s = now_s
         self._early_timed = None
-        self._last_timed = plan
+        self._last_timed = ours
+        self._was_streamed = is_streamed
 
     def announce(self, plan: Plan | None, robot: FilteredRobot | None) -> None:
         """Add a plan that may be run. None forgets all of them."""
@@ -109,14 +122,12 @@ class PlanSet:
         else:
             # A plan that is announced again replaces its earlier copy.
             others = [
-                monitor
-                for monitor in self.announced
-                if monitor.trajectory or not _is_same(monitor.plan, plan)
+                known for known in self.announced if known.run or not _is_same(known.plan, plan)
             ]
             if len(others) >= MAX_ANNOUNCED:
                 others.remove(max(reversed(others), key=_dispensability))
-            monitor = PlanMonitor(replace(plan, start_s=None), self.state(robot), self.accuracy)
-            self.announced = [monitor, *others]
+            known = KnownPlan(replace(plan, start_s=None), self.state(robot))
+            self.announced = [known, *others]
 
     def admit_early(self, robot: FilteredRobot) -> None:
         """Take in the plans that came before the robot. Raises `PlanError` as `set_timed` does."""
@@ -132,14 +143,18 @@ class PlanSet:
         _check_not_over(trajectory, robot)
         return trajectory
 
-    def _is_set_point(self, plan: Plan, now_s: float) -> bool:
-        """A set-point says where the robot is going, but not that it will stop there."""
+    def _puts_off_its_goal(self, plan: Plan, now_s: float) -> bool:
+        """Return whether a streamed plan only names a goal, or repeats the last, for a later time.
+
+        The next one will put it off again, so it says where the robot is going, but not when.
+        """
         last = self._last_timed
-        if last is None or now_s - self.timed_at_s > _STREAMED_EVERY_S:
+        if last is None:
             return False
-        reach_s = plan.times_s[-1] + (0.0 if plan.start_s is None else plan.start_s - now_s)
-        moving_goal = len(plan.times_s) == 1 and not np.array_equal(plan.values, last.values)
-        return -1.0 < reach_s < (_ONE_SET_POINT_S if moving_goal else _SET_POINT_S)
+        is_put_off = _end_s(plan) - _end_s(last) > (now_s - self.timed_at_s) / 2
+        has_no_path = len(plan.times_s) <= 2
+        is_repeated = _is_same(plan, last) and bool(np.ptp(plan.values, axis=0).any())
+        return is_put_off and (has_no_path or is_repeated)
 
     def _on_our_clock(self, plan: Plan, robot: FilteredRobot) -> Plan:
         """A plan is on the robot's clock, unless it is plainly on ours and the robot's is not."""
@@ -153,9 +168,14 @@ class PlanSet:
         return plan
 
 
-def _dispensability(monitor: PlanMonitor) -> tuple[bool, bool]:
+def _dispensability(known: KnownPlan) -> tuple[bool, bool]:
     """Return a key that is largest for a plan that is not running and has been run."""
-    return monitor.trajectory is None, monitor.was_run
+    return known.run is None, known.was_run
+
+
+def _end_s(plan: Plan) -> float:
+    assert plan.start_s is not None
+    return plan.start_s + float(plan.times_s[-1])
 
 
 def _is_same(a: Plan, b: Plan) -> bool:
@@ -168,5 +188,5 @@ def _check_single(plan: Plan | None) -> None:
 
 
 def _check_not_over(trajectory: Trajectory, robot: FilteredRobot) -> None:
-    if (late_s := robot.time_s - trajectory.end_s) > 1.0:
+    if (late_s := robot.time_s - trajectory.end_s) > _MAX_OVERDUE_S:
         raise PlanError(f"it ended {late_s:.1f} s ago; is its stamp on the robot's clock?")

@@ -1,10 +1,9 @@
 """The one place that chooses a hypothesis about the base's future.
 
-Every tick, each hypothesis's prediction from `LEAD_S` ago is compared with the measured motion.
-A trusted plan is used if there is one, and otherwise a continuation.
+Every tick, each plan's run is filtered and scored against the continuation. Forecasts use the plan
+with the best odds, or the continuation if no plan beats it. See docs/following.md.
 """
 
-import math
 from collections import deque
 from collections.abc import Callable
 from enum import Enum
@@ -16,35 +15,31 @@ from prb_net_ros.arm.plan import Plan
 from prb_net_ros.arm.trajectory import Trajectory
 from prb_net_ros.common.errors import PlanError
 from prb_net_ros.common.health import Health
-from prb_net_ros.forecasting.base_motion import plan_validation
-from prb_net_ros.forecasting.base_motion.alignment import PoseHistory
 from prb_net_ros.forecasting.base_motion.blending import PlannedMotion, ends_at_rest
 from prb_net_ros.forecasting.base_motion.continuation_choice import ContinuationChooser
 from prb_net_ros.forecasting.base_motion.continuations.damped import COAST, FIXED
-from prb_net_ros.forecasting.base_motion.filtered_robot import FilteredRobot
-from prb_net_ros.forecasting.base_motion.giving_way import Holding, TrackingErrors
-from prb_net_ros.forecasting.base_motion.hypothesis import (
-    LEAD_S,
-    NOW_AND_LEAD_S,
-    TICK_S,
-    Hypothesis,
-)
-from prb_net_ros.forecasting.base_motion.plan_monitor import HISTORY_SAMPLES, PlanMonitor
+from prb_net_ros.forecasting.base_motion.filtered_robot import FilteredRobot, Hypothesis
+from prb_net_ros.forecasting.base_motion.hypothesis import LEAD_S, TICK_S, PoseHistory
+from prb_net_ros.forecasting.base_motion.known_plan import KnownPlan
+from prb_net_ros.forecasting.base_motion.plan_run import PlanRun
+from prb_net_ros.forecasting.base_motion.plan_search import LONG_WINDOW_POSES
 from prb_net_ros.forecasting.base_motion.plan_set import PlanSet
-from prb_net_ros.forecasting.base_motion.plan_state import PlanEvent
+from prb_net_ros.forecasting.base_motion.tracking_noise import TrackingNoise
+from prb_net_ros.geometry.pose_distance import distance_m, for_sign_of, length_m
+from prb_net_ros.geometry.poses import POSE_SIZE
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.settings import AUTO, Settings
 
-# A plan that is found within this much of its own pace needs no further evidence.
-_USUAL_PACE_RANGE = 0.12
 # A goal's status and its plan come by different topics, in either order, within this time.
 _STATUS_HOLDS_S = 0.25
 # A goal that has moved the arm for this long without a plan is reported.
 _MISSING_AFTER_S = 1.0
 # Plans that end this close together have the same goal.
 _SAME_GOAL_M = 0.003
-# So many waiting plans are searched each tick, in turn, which bounds the work.
+# Waiting plans are searched in turn, which bounds the work.
 _SEARCHES_A_TICK = 4
+# Plans whose log odds are this close explain the motion equally well.
+_TIED_LOG_ODDS = 0.1
 
 
 class AnnouncedPlans(Enum):
@@ -59,23 +54,25 @@ class HypothesisSelector:
     """Scores the hypotheses a step at a time. Call `work` while it `has_work`.
 
     Attributes:
+        noise: How closely the arm follows its plans.
         plans: The timed plan and the announced ones.
-        holding: The hypothesis that the arm holds the end of its last plan.
         is_stopped: Whether the robot reports a reflex or user stop.
         dropped_plans: How often the robot has left a plan that was in use.
     """
 
     def __init__(self, settings: Settings, health: Health) -> None:
-        self.plans = PlanSet(settings)
-        self.holding = Holding(self.plans.accuracy)
+        self.noise = TrackingNoise()
+        self.plans = PlanSet(settings, self.noise)
         self.is_stopped = False
         self.dropped_plans = 0
         self._health = health
         self._mount_xyzw = settings.mount[3:]
         self._pending: deque[Callable[[], None]] = deque()
         self._robot: FilteredRobot | None = None
-        self._chosen: PlanMonitor | None = None
+        self._chosen: KnownPlan | None = None
+        self._held_run: PlanRun | None = None
         self._planned_motion: PlannedMotion | None = None
+        self._expected_error: Trajectory | None = None
         self._goal_began_s: float | None = None
         self._moved_without_plan_s = 0.0
         self._search_turn = 0
@@ -84,9 +81,9 @@ class HypothesisSelector:
         """Start on a new unbroken stretch of robot samples."""
         self._robot = robot
         self._continuations = ContinuationChooser(robot, self._mount_xyzw)
-        self._poses: deque[tuple[float, Array]] = deque(maxlen=HISTORY_SAMPLES)
-        self._tracking_errors = TrackingErrors()
-        self.holding.end()
+        # Each tick's time, its measured pose, and the tracking error that was predicted for it.
+        self._ticks: deque[tuple[float, Array, Array]] = deque(maxlen=LONG_WINDOW_POSES)
+        self._held_run = None
         self._pending.clear()
 
     @property
@@ -121,23 +118,31 @@ class HypothesisSelector:
             return
         now_s = self._robot.time_s
         self._continuations.suspend_ensemble(now_s)
-        for monitor in self.plans.monitors:
+        for known in self.plans.all:
             # A timed plan that has only just come is what replaced the goal.
-            is_new = monitor is self.plans.timed and now_s - self.plans.timed_at_s < _STATUS_HOLDS_S
-            if monitor.trajectory and not is_new:
-                self._reject(monitor, "the controller gave its goal up")
-                monitor.release(now_s)
+            is_new = known is self.plans.timed and now_s - self.plans.timed_at_s < _STATUS_HOLDS_S
+            if known.run and not is_new:
+                self._report_dropped(known, "the controller gave its goal up")
+                known.abandon(now_s)
         self._choose()
+
+    def note_stopped(self, is_stopped: bool) -> None:
+        """Note whether the robot reports a reflex or user stop."""
+        self.is_stopped = is_stopped
 
     def void(self) -> None:
         """Drop the timed plan. The robot may still start an announced one anew."""
         self.plans.set_timed(None, None)
         now_s = self._robot.time_s if self._robot else 0.0
-        for monitor in self.plans.announced:
-            monitor.release(now_s)
+        for known in self.plans.announced:
+            known.release(now_s)
         self._chosen = None
         self._goal_began_s = None
-        self.holding.end()
+        self._held_run = None
+
+    def expect_error(self, error: Trajectory | None) -> None:
+        """Take the tracking error that the arm's model predicts under `commanded`."""
+        self._expected_error = error
 
     def _match_goal(self) -> None:
         """Take a fresh goal as evidence for each new plan that starts where the robot is."""
@@ -145,15 +150,12 @@ class HypothesisSelector:
         began_s = self._goal_began_s
         if robot and began_s is not None and abs(robot.time_s - began_s) < _STATUS_HOLDS_S:
             state = self.plans.state(robot)
-            for monitor in self.plans.announced:
+            for known in self.plans.announced:
                 # The goal replaces whatever was running before it.
-                if monitor.trajectory and monitor.trajectory.start_s < began_s - _STATUS_HOLDS_S:
-                    monitor.release(robot.time_s)
-                elif not (monitor.was_run or monitor.is_trusted):
-                    monitor.release(robot.time_s)
-                    monitor.wait_at(state, starting=True)
-                    if monitor.starts_near(state.pose[0]):
-                        monitor.start(began_s, state._replace(time_s=began_s))
+                if known.run and known.run.trajectory.start_s < began_s - _STATUS_HOLDS_S:
+                    known.release(robot.time_s)
+                elif not (known.was_run or known.is_usable(robot.time_s)):
+                    known.start_with_goal(began_s, state, self.noise)
         self._choose()
 
     def _admit_early_plans(self, robot: FilteredRobot) -> None:
@@ -164,16 +166,6 @@ class HypothesisSelector:
         except PlanError as error:
             self._health.note("plan.refused", robot.time_s, error)
         self._match_goal()
-
-    def expect_error(self, error: Trajectory | None) -> None:
-        """Take the tracking error that the arm's model predicts under `commanded`."""
-        robot = self._robot
-        is_first = self._tracking_errors.expect(self.commanded(), error)
-        if is_first and robot and self._chosen:
-            # The plan was found without it, and so seems to have started later than it did.
-            pose = robot.filter.curve_at(robot.time_s)[0]
-            commanded = pose - self._tracking_errors.at(robot.time_s, pose)
-            self._chosen.refine_schedule(robot.time_s, commanded)
 
     # Scoring.
 
@@ -201,104 +193,136 @@ class HypothesisSelector:
         assert robot is not None
         self._admit_early_plans(robot)
         learning_steps = self._continuations.tick(self.plans.arm)
-        measured = self._history(robot, self._continuations.ensemble.time_s)
+        measured, commanded = self._histories(robot, self._continuations.ensemble.time_s)
         self._continuations.score(measured)
 
-        commanded = self._tracking_errors.removed_from(measured)
-        self.holding.check(commanded, is_learning=self._chosen is None)
-        for monitor in self._plans_to_score():
-            self._pending.append(partial(self._score_plan, monitor, commanded))
+        if self._held_run is not None:
+            self._pending.append(partial(self._check_holding, commanded))
+        for known in self._plans_to_score():
+            self._pending.append(partial(self._score_plan, known, measured, commanded))
         self._pending.extend(learning_steps)
         self._report_missing_plan(robot.time_s)
 
-    def _history(self, robot: FilteredRobot, time_s: float) -> PoseHistory:
-        self._poses.appendleft((time_s, robot.filter.curve_at(time_s)[0]))
-        times_s, poses = zip(*self._poses, strict=True)
-        return PoseHistory(time_s, time_s - np.array(times_s), np.array(poses))
+    def _histories(self, robot: FilteredRobot, time_s: float) -> tuple[PoseHistory, PoseHistory]:
+        """Return the poses as measured, and less the tracking error that was predicted."""
+        pose = robot.filter.curve_at(time_s)[0]
+        error = self._predicted_error(time_s, pose)
+        self.noise.note_predicted(length_m(error))
+        self._ticks.appendleft((time_s, pose, error))
+        times_s, poses, errors = map(np.array, zip(*self._ticks, strict=True))
+        ages_s = time_s - times_s
+        return PoseHistory(time_s, ages_s, poses), PoseHistory(time_s, ages_s, poses - errors)
 
-    def _plans_to_score(self) -> list[PlanMonitor]:
+    def _predicted_error(self, time_s: float, pose: Array) -> Array:
+        command = self.commanded()
+        if command is None and self._ticks:
+            # Without a plan it is not known. A sag stays, so the last one is the best guess.
+            return self._ticks[0][2]
+        if command is None or self._expected_error is None:
+            return np.zeros(POSE_SIZE)
+        error = self._expected_error.at_instant(time_s)[0, 0]
+        return for_sign_of(error, command.at_instant(time_s)[0, 0], pose)
+
+    def _plans_to_score(self) -> list[KnownPlan]:
         """Return the running plans, the newest waiting one, and some older ones in turn."""
-        running = [monitor for monitor in self.plans.monitors if monitor.trajectory]
-        waiting = [monitor for monitor in self.plans.monitors if not monitor.trajectory]
+        running = [known for known in self.plans.all if known.run]
+        waiting = [known for known in self.plans.all if not known.run]
         older = waiting[1:]
         count = _SEARCHES_A_TICK - 1
         self._search_turn = (self._search_turn + count) % max(len(older), 1)
         in_turn = older[self._search_turn :] + older[: self._search_turn]
         return running + waiting[:1] + in_turn[:count]
 
-    def _score_plan(self, monitor: PlanMonitor, history: PoseHistory) -> None:
+    def _score_plan(self, known: KnownPlan, measured: PoseHistory, commanded: PoseHistory) -> None:
         assert self._robot is not None
-        if monitor.trajectory is not None:
-            self._score_running_plan(monitor, monitor.trajectory, history)
+        if known.run is not None:
+            self._follow(known, known.run, measured, commanded)
         elif self.is_resting:
-            monitor.wait_at(self.plans.state(self._robot))
-        if monitor.trajectory is None and not self.is_resting:
-            monitor.search(history)
-
-        running = monitor.trajectory
-        if running is not None:
-            if abs(running.pace - 1) < _USUAL_PACE_RANGE:
-                monitor.note(PlanEvent.HAS_USUAL_PACE)
-            predicted = running(history.time_s + NOW_AND_LEAD_S)[:, :, 0]
-            monitor.predictions.add(history.time_s, history.poses[0], predicted)
+            known.wait_at(self.plans.state(self._robot))
+        else:
+            known.search(commanded, self.noise, self._held_run is not None)
+        if known.run is not None:
+            known.run.predict(commanded)
         self._choose()
 
-    def _score_running_plan(
-        self, monitor: PlanMonitor, running: Trajectory, history: PoseHistory
+    def _follow(
+        self, known: KnownPlan, run: PlanRun, measured: PoseHistory, commanded: PoseHistory
     ) -> None:
-        residual = monitor.predictions.check(history.time_s, history.poses[0])
-        if residual is not None:
-            ensemble_error_m = self._continuations.ensemble_error_m
-            if plan_validation.is_wrong(residual, ensemble_error_m, monitor.slack_m):
-                self._reject(monitor, "its timing differs", standing_explains=True)
-            elif plan_validation.is_right(residual, self.plans.accuracy.error_m):
-                monitor.note(PlanEvent.PREDICTED_RIGHT)
+        """Update a running plan, and end its run if the robot has finished or left it."""
+        now_s = commanded.time_s
+        if run.trajectory.end_s <= now_s:
+            self._finish(known, run, now_s)
+            return
+        continuation_error_m = partial(self._continuations.error_m, measured)
+        is_on_path = run.update(commanded, self.noise.sigma_m, continuation_error_m)
+        if is_on_path and run.is_trusted:
+            if known is self._chosen:
+                self._learn_noise(run, commanded.poses[0])
+            return
 
-        if running.end_s <= history.time_s:
-            self._finish(monitor, history.time_s)
-        elif not monitor.follow(history) or (self.is_resting and not monitor.is_trusted):
-            self._reject(monitor, "the arm left it", standing_explains=True)
-            monitor.release(history.time_s)
+        if self.is_resting:
+            self._report_dropped(known, "the arm stands still")
+        elif is_on_path:
+            self._report_dropped(known, "its timing differs")
+        else:
+            self._report_dropped(known, "the arm left it")
+        if not is_on_path or (self.is_resting and not run.estimate.is_on_schedule):
+            known.abandon(now_s)
 
-    def _reject(self, monitor: PlanMonitor, reason: str, standing_explains: bool = False) -> None:
-        """Distrust a running plan, and report that if forecasts lose their plan by it."""
-        assert monitor.trajectory is not None and self._robot is not None
+    def _learn_noise(self, run: PlanRun, pose: Array) -> None:
+        self.noise.note_offset(run.offset_at(pose))
+        if run.across_m is not None:
+            self.noise.note_across(run.across_m)
+
+    def _report_dropped(self, known: KnownPlan, reason: str) -> None:
+        """Report a plan that is in use, unless it is nearly over or another takes its place."""
+        if known is not self._chosen:
+            return
+        assert known.run is not None and self._robot is not None
         now_s = self._robot.time_s
-        if standing_explains and self.is_resting:
-            reason = "the arm stands still"
-        is_the_only_trusted = self._trusted() == [monitor]
-        is_unfinished = monitor.trajectory.end_s > now_s + LEAD_S
-        if monitor is self._chosen and is_the_only_trusted and is_unfinished:
+        self.noise.discard_unconfirmed()
+        has_rival = any(other is not known for other in self._usable())
+        if not has_rival and known.run.trajectory.end_s > now_s + LEAD_S:
             self._health.note("plan.dropped", now_s, reason)
             self.dropped_plans += 1
-        monitor.note(PlanEvent.PREDICTED_WRONG)
 
-    def _finish(self, monitor: PlanMonitor, now_s: float) -> None:
-        if monitor is self._chosen and monitor.trajectory is not None:
-            self._after_the_end(monitor.trajectory)
+    def _finish(self, known: KnownPlan, run: PlanRun, now_s: float) -> None:
+        if known is self._chosen:
+            self._after_the_end(run)
             # Other timings of the same path, such as the retimed form, end with it.
-            goal_m = monitor.last_pose[:3]
             for other in self.plans.announced:
-                if other.trajectory and math.dist(other.last_pose[:3], goal_m) < _SAME_GOAL_M:
+                if other.run and distance_m(other.last_pose, known.last_pose) < _SAME_GOAL_M:
                     other.release(now_s)
-        monitor.finish(now_s)
-        if monitor is self.plans.timed:
-            self.plans.timed = None
+        known.release(now_s)
+        if known is self.plans.timed:
+            self.plans.set_timed(None, None)
 
-    def _after_the_end(self, ended: Trajectory) -> None:
+    def _after_the_end(self, run: PlanRun) -> None:
         """Assume that the arm stops after a plan that ends at rest."""
+        ended = run.trajectory
         if ended.abrupt or ends_at_rest(ended.at_instant(ended.end_s)).all():
             self._continuations.suspend_ensemble(ended.end_s)
-            self.holding.begin(ended)
+            # The swinging rod still moves an arm that gives way, and that is no new move.
+            if self.noise.gives_way:
+                self._held_run = run
+
+    def _check_holding(self, commanded: PoseHistory) -> None:
+        run = self._held_run
+        if run is None or commanded.time_s < run.trajectory.end_s:
+            return
+        if not run.holds_still(commanded, self.noise.sigma_m):
+            self._held_run = None
+        elif self._chosen is None:
+            self._learn_noise(run, commanded.poses[0])
 
     def _report_missing_plan(self, now_s: float) -> None:
-        has_plan = self._chosen is not None or self.holding.trajectory is not None
+        has_plan = self._chosen is not None or self._held_run is not None
         if self._goal_began_s is None or self.is_resting or has_plan:
             self._moved_without_plan_s = 0.0
             return
         self._moved_without_plan_s += TICK_S
         if self._moved_without_plan_s > _MISSING_AFTER_S:
-            if all(monitor.was_run for monitor in self.plans.announced):
+            if all(known.was_run for known in self.plans.announced):
                 reason = "its plan never came"
             else:
                 reason = "it matches no announced plan"
@@ -306,41 +330,60 @@ class HypothesisSelector:
 
     # The choice.
 
-    def _trusted(self) -> list[PlanMonitor]:
-        return [monitor for monitor in self.plans.monitors if monitor.is_trusted]
+    def _usable(self) -> list[KnownPlan]:
+        robot = self._robot
+        return [known for known in self.plans.all if robot and known.is_usable(robot.time_s)]
 
     def _choose(self) -> None:
-        """Choose the timed plan if it is trusted, and else the best trusted announced one."""
-        trusted = self._trusted()
-        before = self._chosen
-        if not trusted or self._robot is None:
+        """Choose the timed plan if it is usable, and else the announced one with the best odds."""
+        usable = self._usable()
+        if not usable:
             self._chosen = None
-        elif len(trusted) == 1 or trusted[0] is self.plans.timed:
-            self._chosen = trusted[0]
+        elif len(usable) == 1 or usable[0] is self.plans.timed:
+            self._chosen = usable[0]
         else:
-            self._chosen = plan_validation.best_of(trusted, self._robot.time_s, self.is_resting)
+            self._chosen = self._best_of(usable)
 
-        chosen = self._chosen
-        if chosen is not None and chosen is not before and chosen is not self.plans.timed:
-            end_pose = chosen.last_pose
-            for monitor in self.plans.announced:
-                if monitor is not chosen:
-                    monitor.note_end_of_running_plan(end_pose)
+    def _best_of(self, usable: list[KnownPlan]) -> KnownPlan | None:
+        """Return the plan with the best odds. A tie has no winner until the arm moves.
+
+        It then goes to a plan that has not been run, and to the one that travels least in a second.
+        """
+        assert self._robot is not None
+        now_and_later_s = self._robot.time_s + np.array([0.0, 1.0])
+        runs = {known: known.run for known in usable if known.run}
+
+        def preference(known: KnownPlan) -> tuple[bool, float]:
+            now, later = runs[known].trajectory(now_and_later_s)[0, :, 0]
+            return known.was_run, distance_m(now, later)
+
+        best_log_odds = max(run.log_odds for run in runs.values())
+        tied = [known for known in runs if runs[known].log_odds > best_log_odds - _TIED_LOG_ODDS]
+        if len(tied) > 1 and self.is_resting:
+            return None
+        return min(tied, key=preference)
 
     def trajectory(self) -> Trajectory | None:
         """Return the plan that the robot is running, if there is one."""
         if self._robot is None:
             return None
         self._admit_early_plans(self._robot)
-        running = self._chosen.trajectory if self._chosen else None
-        if running is None or running.end_s > self._robot.time_s:
-            return running
-        self._after_the_end(running)
+        run = self._chosen.run if self._chosen else None
+        if run is None:
+            return None
+        if run.trajectory.end_s > self._robot.time_s:
+            return run.trajectory
+        self._after_the_end(run)
         return None
+
+    @property
+    def held(self) -> Trajectory | None:
+        """The last plan, while an arm that gives way stands at its end."""
+        return self._held_run.trajectory if self._held_run else None
 
     def commanded(self) -> Trajectory | None:
         """Return the plan that the robot is running, or else the one at whose end it stands."""
-        return self.trajectory() or self.holding.trajectory
+        return self.trajectory() or self.held
 
     def hypothesis(
         self, continuation: str, trajectory: Trajectory | None, error: Trajectory | None = None
@@ -358,7 +401,7 @@ class HypothesisSelector:
             decay = FIXED[continuation]
             learned = None
         else:
-            trajectory = trajectory or self.holding.trajectory
+            trajectory = trajectory or self.held
             if trajectory is None:
                 return self._continuations.hypothesis()
             decay = COAST
@@ -368,8 +411,7 @@ class HypothesisSelector:
         motion = self._planned_motion
         if motion is None or motion.trajectory is not trajectory:
             motion = PlannedMotion(trajectory, decay, learned)
-            is_chosen = self._chosen and self._chosen.trajectory is trajectory
-            if is_chosen or trajectory is self.holding.trajectory:
+            if trajectory is self.commanded():
                 self._planned_motion = motion
         motion.decay = decay
         motion.learned = learned
@@ -399,6 +441,6 @@ class HypothesisSelector:
             return f"{no_plan}, and the arm has not been seen yet"
         if continuation != AUTO:
             return f"{no_plan}; the base is assumed to {continuation}"
-        if self.holding.trajectory is not None:
+        if self.held is not None:
             return f"{no_plan}; the arm is assumed to hold the end of its last plan"
         return f"{no_plan}; {self._continuations.explain()}"

@@ -29,7 +29,7 @@ from prb_net_ros.forecasting.base_motion.continuations.step_limits import (
 from prb_net_ros.forecasting.base_motion.filtered_robot import FilteredRobot
 from prb_net_ros.forecasting.base_motion.hypothesis import TICK_S, LastResult
 from prb_net_ros.geometry import poses, rotations
-from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.poses import POSE_SIZE, Floats
 from prb_net_ros.geometry.rotations import Array
 
 # Two long models for periodic motion and a short one for the present move. Their settings are the
@@ -210,7 +210,7 @@ class EnsemblePredictor:
         path = np.concatenate((history[:, 2 * _PAST_STEPS :: -2], ahead), axis=1)
         pieces = _SPLINE.reshape(-1, len(_KNOTS_S)).dot(path.T.dot(self._from_channels))
         self.trajectory = PolynomialTrajectory(
-            self.time_s, _KNOTS_S, pieces.reshape(*_SPLINE.shape[:3], 1, 7), False
+            self.time_s, _KNOTS_S, pieces.reshape(*_SPLINE.shape[:3], 1, POSE_SIZE), False
         )
         self._ticks += 1
         refits = (partial(self._refit, k, steps) for k in _REFITS[self._ticks % 2])

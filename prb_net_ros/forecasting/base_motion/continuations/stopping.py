@@ -6,6 +6,7 @@ import numpy as np
 
 from prb_net_ros.forecasting.base_motion.continuations.damped import COAST, continued
 from prb_net_ros.forecasting.base_motion.filtered_robot import FilteredRobot
+from prb_net_ros.geometry.poses import POSE_SIZE
 from prb_net_ros.geometry.rotations import Array
 
 # A deceleration counts as braking if it stops the arm within this time. A longer stop would
@@ -23,7 +24,7 @@ class AtRest:
 
     def future(self, robot: FilteredRobot, times_s: Array) -> Array:
         """See `Hypothesis`."""
-        rows = np.zeros((len(times_s), 3, 1, 7))
+        rows = np.zeros((len(times_s), 3, 1, POSE_SIZE))
         rows[:, 0, 0] = robot.filter.curve_at(robot.time_s)[0]
         return rows
 

@@ -1,0 +1,166 @@
+"""The extended Kalman filter of one plan's progress s, pace p and offset b.
+
+A pose of age a is measured as plan(s − p a) + b + noise. See docs/following.md.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from prb_net_ros.arm.trajectory import Trajectory
+from prb_net_ros.forecasting.base_motion.hypothesis import PoseHistory, rms_length_m
+from prb_net_ros.geometry.pose_distance import TO_METRES
+from prb_net_ros.geometry.poses import POSE_SIZE
+from prb_net_ros.geometry.rotations import Array, with_sign_of
+
+_PROGRESS = 0
+_PACE = 1
+_OFFSET = slice(2, None)
+_STATE_IDENTITY = np.eye(2 + POSE_SIZE)
+_POSE_IDENTITY = np.eye(POSE_SIZE)
+
+# From the least of a controller's speed scaling to a plan that was shown at a third of its speed.
+MIN_PACE = 0.02
+MAX_PACE = 3.0
+# The standard deviation of a free pace's change in one tick, as a fraction of the pace.
+_PACE_DRIFT = 0.012
+# That of the offset's change, as a fraction of the noise. It is also the offset's steady gain.
+_OFFSET_DRIFT = 0.1
+# Far slower than this, a plan has no direction.
+_CREEP_M_S = 1e-4
+
+
+class PlanEstimate(NamedTuple):
+    """The mean and the covariance of (s, p, b) at `time_s`. b is in metres."""
+
+    time_s: float
+    mean: Array
+    covariance: Array
+
+    @classmethod
+    def of(
+        cls,
+        time_s: float,
+        progress_s: tuple[float, float],
+        pace: tuple[float, float],
+        offset_m: tuple[Array, float],
+    ) -> "PlanEstimate":
+        """Return a prior. Each part is given as its mean and its standard deviation."""
+        mean = np.array([progress_s[0], pace[0], *offset_m[0]])
+        sigmas = np.array([progress_s[1], pace[1], *[offset_m[1]] * POSE_SIZE])
+        return cls(time_s, mean, np.diag(sigmas**2))
+
+    @property
+    def progress_s(self) -> float:
+        """The time as the plan has it."""
+        return float(self.mean[_PROGRESS])
+
+    @property
+    def pace(self) -> float:
+        """Seconds of progress in a second of our clock."""
+        return float(self.mean[_PACE])
+
+    @property
+    def pace_variance(self) -> float:
+        """It is zero for a plan that is on schedule."""
+        return float(self.covariance[_PACE, _PACE])
+
+    @property
+    def is_on_schedule(self) -> bool:
+        """Whether the pace is taken to be exactly the plan's own."""
+        return self.pace_variance == 0
+
+    @property
+    def offset_m(self) -> Array:
+        """How far beside the plan the robot runs."""
+        return self.mean[_OFFSET]
+
+    def applied_to(self, plan: Trajectory) -> Trajectory:
+        """Return the plan as the robot runs it, on our clock."""
+        start_s = self.time_s - self.progress_s / self.pace
+        return plan.as_run(start_s, self.pace, self.offset_m / TO_METRES)
+
+
+class Fit(NamedTuple):
+    """An estimate after some poses, and how well they agreed with its prior.
+
+    Attributes:
+        chi2: The innovation's squared Mahalanobis distance, νᵀ (H P Hᵀ + R)⁻¹ ν.
+        residual_m: The RMS distance that is left between the poses and the estimate.
+        across_m: Its part across the path, which no timing can explain.
+    """
+
+    estimate: PlanEstimate
+    chi2: float
+    residual_m: float
+    across_m: float
+
+
+def across_path(errors_m: Array, velocities_m_s: Array) -> Array:
+    """Return errors `[..., POSE_SIZE]` without their part along the velocities."""
+    along_s = (errors_m * velocities_m_s).sum(-1) / ((velocities_m_s**2).sum(-1) + _CREEP_M_S**2)
+    return np.asarray(errors_m - along_s[..., None] * velocities_m_s)
+
+
+def predict(
+    estimate: PlanEstimate, time_s: float, velocity_m_s: Array, noise_m: float
+) -> PlanEstimate:
+    """Return the estimate one tick later: x ← F x and P ← F P Fᵀ + Q, with s ← s + p Δt."""
+    transition = _STATE_IDENTITY.copy()
+    transition[_PROGRESS, _PACE] = time_s - estimate.time_s
+    covariance = transition @ estimate.covariance @ transition.T
+    if not estimate.is_on_schedule:
+        covariance[_PACE, _PACE] += (_PACE_DRIFT * estimate.pace) ** 2
+    # Along the path, a drifting offset could not be told from progress.
+    across = across_path(_POSE_IDENTITY, velocity_m_s)
+    covariance[_OFFSET, _OFFSET] += (_OFFSET_DRIFT * noise_m) ** 2 * across
+    return PlanEstimate(time_s, transition @ estimate.mean, covariance)
+
+
+def correct(
+    plan: Trajectory, prior: PlanEstimate, history: PoseHistory, noise_m: float, iterations: int = 1
+) -> Fit:
+    """Return the iterated Kalman update by these poses, each with R = noise² I.
+
+    P = (I + P₀ Hᵀ R⁻¹ H)⁻¹ P₀ and x = x₀ + P Hᵀ R⁻¹ ν. This form allows a singular P₀.
+    """
+    mean = prior.mean
+    for _ in range(iterations):
+        errors_m, rates_m_s = _errors_and_rates(plan, mean, history)
+        jacobians = np.empty((*errors_m.shape, len(mean)))
+        jacobians[..., _PROGRESS] = rates_m_s
+        jacobians[..., _PACE] = -history.ages_s[:, None] * rates_m_s
+        jacobians[..., _OFFSET] = _POSE_IDENTITY
+
+        # H and ν, in units of the noise.
+        jacobian = jacobians.reshape(-1, len(mean)) / noise_m
+        innovation = errors_m.ravel() / noise_m + jacobian @ (mean - prior.mean)
+        information = jacobian.T @ jacobian
+        covariance = np.linalg.solve(
+            _STATE_IDENTITY + prior.covariance @ information, prior.covariance
+        )
+        gradient = innovation @ jacobian
+        step = covariance @ gradient
+        mean = prior.mean + step
+        mean[_PACE] = min(max(mean[_PACE], MIN_PACE), MAX_PACE)
+
+    if prior.is_on_schedule:
+        # Rounding must not set the pace free.
+        mean[_PACE] = 1.0
+        covariance[_PACE] = 0.0
+    left_m = noise_m * (innovation - jacobian @ step).reshape(errors_m.shape)
+    return Fit(
+        estimate=PlanEstimate(prior.time_s, mean, covariance),
+        chi2=float(innovation @ innovation - gradient @ step),
+        residual_m=rms_length_m(left_m),
+        across_m=rms_length_m(across_path(left_m, rates_m_s)),
+    )
+
+
+def _errors_and_rates(plan: Trajectory, mean: Array, history: PoseHistory) -> tuple[Array, Array]:
+    """Return pose − plan(s − p a) − b for each pose, and the plan's derivative by s there."""
+    progress_s = mean[_PROGRESS] - mean[_PACE] * history.ages_s
+    planned, rates, _ = plan.at_progress(progress_s)[:, :, 0]
+    is_inside = (progress_s > plan.first_s) & (progress_s < plan.last_s)
+    errors_m = (with_sign_of(history.poses, planned[0]) - planned) * TO_METRES - mean[_OFFSET]
+    return errors_m, rates * TO_METRES * is_inside[:, None]

@@ -1,0 +1,88 @@
+"""The plan filters' measurement noise: how far the arm is from a plan that it does run."""
+
+import math
+import statistics
+from collections import deque
+
+import numpy as np
+
+from prb_net_ros.geometry.poses import POSE_SIZE
+from prb_net_ros.geometry.rotations import Array
+
+# What is left of the encoders' noise and the arm's vibration in a filtered pose.
+POSE_NOISE_M = 1e-4
+# The tracking error's standard deviation, over the recent peak of its part across the path.
+_SIGMA_OVER_ACROSS = 1.5
+# That of the arm's model: a floor, and a fraction of the error that it predicts.
+_MODEL_FLOOR_M = 0.001
+_MODEL_FRACTION = 0.2
+# Each tick, a peak decays by this factor: to a third in four seconds.
+_PEAK_DECAY = 0.99
+# A larger error is not put down to a controller whose gains are not known.
+_MAX_ACROSS_M = 0.015
+# An arm that veers off its plan must not pass for one that gives way, so errors count late.
+_CONFIRMING_TICKS = 8
+_TYPICAL_ERROR_TICKS = 75
+
+
+class TrackingNoise:
+    """The tracking error that is left once the arm's model, if any, has explained what it can.
+
+    Attributes:
+        is_modelled: Whether the controller's gains are known and in use.
+        offset: The error's slow part under the last plan, such as a sag, as a difference of
+            xyz xyzw for the measured quaternion's sign.
+    """
+
+    def __init__(self) -> None:
+        self.is_modelled = False
+        self.offset: Array = np.zeros(POSE_SIZE)
+        self._peak_across_m = 0.0
+        self._peak_predicted_m = 0.0
+        self._unconfirmed_m: deque[float] = deque()
+        self._confirmed_m: deque[float] = deque(maxlen=_TYPICAL_ERROR_TICKS)
+
+    @property
+    def sigma_m(self) -> float:
+        """The standard deviation of a pose about its plan, in the worst direction."""
+        learned_m = _SIGMA_OVER_ACROSS * self._peak_across_m
+        if not self.is_modelled:
+            return math.hypot(POSE_NOISE_M, learned_m)
+        return max(_MODEL_FLOOR_M, learned_m, _MODEL_FRACTION * self._peak_predicted_m)
+
+    @property
+    def gives_way(self) -> bool:
+        """Whether the arm is known not to follow its plans exactly."""
+        return self.sigma_m > 2 * POSE_NOISE_M
+
+    @property
+    def typical_error_m(self) -> float:
+        """The median error across the path over the last moves; 0 until there are enough."""
+        if len(self._confirmed_m) < _TYPICAL_ERROR_TICKS / 3:
+            return 0.0
+        return statistics.median(self._confirmed_m)
+
+    def use_model(self, is_modelled: bool) -> None:
+        """Note whether the arm's model predicts the tracking error."""
+        self.is_modelled = is_modelled
+
+    def note_predicted(self, error_m: float) -> None:
+        """Take in the length of the tracking error that the model predicted for this tick."""
+        self._peak_predicted_m = max(error_m, _PEAK_DECAY * self._peak_predicted_m)
+
+    def note_offset(self, offset: Array) -> None:
+        """Take in the offset from the plan in use."""
+        self.offset = offset
+
+    def note_across(self, across_m: float) -> None:
+        """Take in this tick's error across the path of the plan in use."""
+        self._unconfirmed_m.append(across_m)
+        if len(self._unconfirmed_m) > _CONFIRMING_TICKS:
+            confirmed_m = self._unconfirmed_m.popleft()
+            self._confirmed_m.append(confirmed_m)
+            peak_m = max(confirmed_m, _PEAK_DECAY * self._peak_across_m)
+            self._peak_across_m = min(peak_m, _MAX_ACROSS_M)
+
+    def discard_unconfirmed(self) -> None:
+        """Forget the newest errors, because the arm has left the plan that they were from."""
+        self._unconfirmed_m.clear()
