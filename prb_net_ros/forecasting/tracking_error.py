@@ -16,7 +16,7 @@ from prb_net_ros.forecasting.observer import Observer
 from prb_net_ros.forecasting.open_loop import OpenLoopObserver
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.poses import Floats
-from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.geometry.rotations import Array, with_sign_of
 from prb_net_ros.network.model import Model
 from prb_net_ros.settings import Rig
 
@@ -29,14 +29,25 @@ _SPARE_S = 0.36
 _LAG_MEMORY_S = 0.4
 # A larger step between two commands is an error in their timing.
 _MAX_STEP_RAD = 0.05
+# The measured pose is reached by damped least squares, which stays bounded near a singularity.
+_CORRECTION_STEPS = 2
+_DAMPING_M2 = 1e-3
 
 
 class _Prediction(NamedTuple):
-    """The arm's `states[time, 20]` under `command`, and the `error` of the reported frame."""
+    """How the arm runs `command`.
+
+    Attributes:
+        states: The arm's, `[time, state]`, in open loop.
+        open_loop_error: The reported frame's error in those states. Plans are judged by it, as it
+            cannot absorb a departure from the plan.
+        error: The same from the measured error on, for forecasts.
+    """
 
     command: Trajectory
     times_s: Array
     states: Array
+    open_loop_error: Trajectory
     error: Trajectory
 
     def serves(self, command: Trajectory, now_s: float, until_s: float) -> bool:
@@ -96,7 +107,7 @@ class TrackingErrorPredictor:
         observer: Observer | OpenLoopObserver,
         horizon_s: float,
     ) -> Trajectory | None:
-        """Return the error under the plan in force, and keep it for forecasts.
+        """Return the open-loop error under the plan in force, and keep a prediction for forecasts.
 
         A new plan is predicted at once. For a known one, the next prediction is left to `work`.
         """
@@ -113,7 +124,7 @@ class TrackingErrorPredictor:
             self._refreshing = None
         elif self._refreshing is None and now_s >= kept.times_s[0] + REFRESH_S:
             self._refreshing = self._predict(self.arm, command, robot, observer, ahead_s)
-        return kept.error
+        return kept.open_loop_error
 
     def has_work(self) -> bool:
         """Return whether the next prediction is under way."""
@@ -189,20 +200,60 @@ class TrackingErrorPredictor:
         start = self._arm_state(arm, command, now_s, step_s)
         base_at = robot.base_at(COAST)
         rod = observer.roll_out(base_at, now_s, 1)
+        measured = robot.filter.curve_at(now_s)[:2]
         start = with_swing(arm, start, mean_rad[0], base_at, now_s, rod)
+        corrected = self._corrected(arm, start, joints[:, 0].mean(1), measured)
         yield
 
         middles = step_means(joints, step_s)
         steps = arm.steps_along(middles, step_s)
         yield
 
-        forces = arm.forces_along(middles)
-        states = steps.run(forces, step_s * middles[1], start, arm.friction_n_m)
+        # The open loop is one more candidate, ahead of the others.
+        candidates = [0, *range(joints.shape[2])]
+        starts = np.array([start] + [corrected] * joints.shape[2])
+        forces = arm.forces_along(middles)[:, candidates]
+        states = steps.run(forces, step_s * middles[1][:, candidates], starts, arm.friction_n_m)
         yield
 
-        # The pose's error is J e, and so its rate is J ė + J̇ e.
-        jacobians = arm.arm.pose_jacobians(mean_rad, self._tool)
+        open_loop_error = self._pose_error(arm, times_s, mean_rad, states[:, :1])
+        error = self._pose_error(arm, times_s, mean_rad, states[:, 1:])
+        return _Prediction(command, times_s, states[:, 0], open_loop_error, error)
+
+    def _corrected(self, arm: LoadedArm, state: Array, command: Array, measured: Array) -> Array:
+        """Return the nearest state in which the reported frame has its measured pose and rate.
+
+        It takes Gauss-Newton steps Δe = J⁺ (measured − pose), and so needs no measured joints.
+
+        Args:
+            arm: The model that the state is for.
+            state: The model's own state.
+            command: The commanded angles and rates.
+            measured: The reported frame's xyz xyzw, and their rates.
+        """
+        angles_rad, rates_rad_s = command + joint_errors(state)
+        for _ in range(_CORRECTION_STEPS):
+            pose = np.array(poses.compose(arm.arm.flange_pose(angles_rad), self._tool))
+            jacobian = arm.arm.pose_jacobians(angles_rad, self._tool)
+            squared = jacobian @ jacobian.T + _DAMPING_M2 * np.eye(len(jacobian))
+            inverse = np.linalg.solve(squared, jacobian).T
+            measured = with_sign_of(measured, pose)
+            angles_rad = angles_rad + (measured[0] - pose) @ inverse
+        rates_rad_s = rates_rad_s + (measured[1] - rates_rad_s @ jacobian) @ inverse
+
+        corrected = state.reshape(2, -1).copy()
+        corrected[:, : len(angles_rad)] = np.array([angles_rad, rates_rad_s]) - command
+        return corrected.ravel()
+
+    def _pose_error(
+        self, arm: LoadedArm, times_s: Array, commanded_rad: Array, states: Array
+    ) -> Trajectory:
+        """Return the pose's error J e, whose rate is J ė + J̇ e.
+
+        J is taken halfway between the command and the arm, which is exact to second order in e.
+        """
         errors_rad, rates_rad_s = joint_errors(states)
-        rates = rates_rad_s @ jacobians + errors_rad @ np.gradient(jacobians, step_s, axis=0)
-        error = cubic_through(times_s, errors_rad @ jacobians, rates)
-        return _Prediction(command, times_s, states[:, 0], error)
+        jacobians = arm.arm.pose_jacobians(commanded_rad + errors_rad.mean(1) / 2, self._tool)
+        jacobian_rates = np.gradient(jacobians, times_s[1] - times_s[0], axis=0)
+        rates = rates_rad_s @ jacobians + errors_rad @ jacobian_rates
+        return cubic_through(times_s, errors_rad @ jacobians, rates)

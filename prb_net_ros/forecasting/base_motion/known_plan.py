@@ -6,10 +6,10 @@ import numpy as np
 
 from prb_net_ros.arm.interpolation import LEAD_IN_S, RobotState, interpolate
 from prb_net_ros.arm.plan import NEAR_M, Plan
-from prb_net_ros.forecasting.base_motion.hypothesis import LEAD_S, PoseHistory
+from prb_net_ros.forecasting.base_motion.hypothesis import LEAD_S, TICK_S, PoseHistory
 from prb_net_ros.forecasting.base_motion.plan_filter import PlanEstimate
 from prb_net_ros.forecasting.base_motion.plan_run import PRIOR_LOG_ODDS, PlanRun
-from prb_net_ros.forecasting.base_motion.plan_search import PlanSearch
+from prb_net_ros.forecasting.base_motion.plan_search import MIN_POSES, PlanSearch
 from prb_net_ros.forecasting.base_motion.tracking_noise import TrackingNoise
 from prb_net_ros.geometry.pose_distance import TO_METRES, distance_m, for_sign_of
 from prb_net_ros.geometry.poses import POSE_SIZE
@@ -99,9 +99,9 @@ class KnownPlan:
         if noise.gives_way:
             offset_m = for_sign_of(noise.offset * TO_METRES, pose, planned)
         # An arm that starts beside its plan either sags, or goes to it at once.
-        beside_m = 0.0
-        if not noise.is_modelled:
-            beside_m = min(distance_m(pose, planned + offset_m / TO_METRES), _MAX_SAG_M)
+        beside_m = distance_m(pose, planned + offset_m / TO_METRES)
+        if noise.is_modelled or beside_m > _MAX_SAG_M:
+            beside_m = 0.0
         estimate = PlanEstimate.of(
             state.time_s, (progress_s, _STAMP_SIGMA_S), (1.0, 0.0), (offset_m, beside_m)
         )
@@ -132,7 +132,7 @@ class KnownPlan:
         log_odds = -PRIOR_LOG_ODDS
         if estimate.is_on_schedule and not self._was_left_in_this_move:
             log_odds = PRIOR_LOG_ODDS
-        since_s = history.time_s - LEAD_S / 2
+        since_s = history.time_s - (MIN_POSES - 0.5) * TICK_S
         self.run = PlanRun(self.nominal, estimate, since_s, log_odds)
         self.run.was_contradicted = self._was_left_in_this_move
 

@@ -75,6 +75,10 @@ class PlanEstimate(NamedTuple):
         """How far beside the plan the robot runs."""
         return self.mean[_OFFSET]
 
+    def with_offset(self, offset_m: Array) -> "PlanEstimate":
+        """Return the estimate with another mean of b."""
+        return self._replace(mean=np.array([self.progress_s, self.pace, *offset_m]))
+
     def applied_to(self, plan: Trajectory) -> Trajectory:
         """Return the plan as the robot runs it, on our clock."""
         start_s = self.time_s - self.progress_s / self.pace
@@ -109,7 +113,7 @@ def predict(
     transition = _STATE_IDENTITY.copy()
     transition[_PROGRESS, _PACE] = time_s - estimate.time_s
     covariance = transition @ estimate.covariance @ transition.T
-    if not estimate.is_on_schedule:
+    if not estimate.is_on_schedule and velocity_m_s.dot(velocity_m_s) > _CREEP_M_S**2:
         covariance[_PACE, _PACE] += (_PACE_DRIFT * estimate.pace) ** 2
     # Along the path, a drifting offset could not be told from progress.
     across = across_path(_POSE_IDENTITY, velocity_m_s)

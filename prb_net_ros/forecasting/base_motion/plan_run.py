@@ -62,14 +62,19 @@ class PlanRun:
         self.across_m: float | None = None
         self.was_contradicted = False
         self._plan = plan
+        self._was_found = since_s < estimate.time_s
         self._since_s = since_s
         self._lag_m = lag_m
         self._predictions = Predictions()
+        self._trusted_offset_m = estimate.offset_m
+        self._pace_held_from_s = estimate.progress_s
         self._take(estimate)
 
     def _take(self, estimate: PlanEstimate) -> None:
         self.estimate = estimate
         self.trajectory = estimate.applied_to(self._plan)
+        if self.is_trusted:
+            self._trusted_offset_m = estimate.offset_m
 
     @property
     def is_trusted(self) -> bool:
@@ -151,6 +156,9 @@ class PlanRun:
         # A fitted pace predicts the next few ticks well even if it does not hold.
         if lead_ticks < (MIN_POSES - 1 if self.estimate.is_on_schedule else LEAD_TICKS):
             return
+        has_held_s = self.estimate.progress_s - self._pace_held_from_s
+        if not (self.estimate.is_on_schedule or self.is_trusted or has_held_s > 0.24):
+            return
         ours = self._predictions.check(history.time_s, history.poses[0], lead_ticks)
         if ours is None:
             return
@@ -169,17 +177,26 @@ class PlanRun:
     def _revise_timing(self, history: PoseHistory, sigma_m: float, passes_gate: bool) -> bool:
         """Fit the timing anew if it is in doubt. Returns False if none fits."""
         before = self.estimate
+        guess = before.with_offset(self._trusted_offset_m)
         window = history.newest(WINDOW_POSES)
-        if not passes_gate or (before.is_on_schedule and not self.is_trusted):
-            after = plan_search.refit(self._plan, before, window, sigma_m)
+        if not passes_gate:
+            after = plan_search.refit(self._plan, guess, window, sigma_m)
             if after is None:
                 return False
-        elif (before.pace - 1) ** 2 < 4 * PACE_GATE_CHI2 * before.pace_variance:
-            after = plan_search.refit(self._plan, before, history, sigma_m)
-            if after is None or not after.is_on_schedule:
-                return True
         else:
-            return True
+            is_young = len(history.poses) < WINDOW_POSES
+            if before.is_on_schedule:
+                is_in_doubt = (is_young and self._was_found) or self.log_odds < PRIOR_LOG_ODDS
+            else:
+                window = history
+                is_in_doubt = (before.pace - 1) ** 2 < PACE_GATE_CHI2 * before.pace_variance
+            if not is_in_doubt or window.travel_m < 4*sigma_m:
+                return True
+            after = plan_search.refit(self._plan, guess, window, sigma_m)
+            if after is None:
+                return self.is_trusted or not before.is_on_schedule
+            if after.is_on_schedule == before.is_on_schedule and self.is_trusted:
+                return True
 
         self._take(after)
         if after.is_on_schedule and not before.is_on_schedule and not self.was_contradicted:
@@ -187,6 +204,7 @@ class PlanRun:
             self._predictions = Predictions()
         if not after.is_on_schedule and (before.is_on_schedule or not passes_gate):
             self.was_contradicted = True
+            self._pace_held_from_s = after.progress_s - after.pace * window.ages_s[-1]
             self.log_odds = -PRIOR_LOG_ODDS
             self._predictions = Predictions()
         return True

@@ -31,13 +31,11 @@ _MIN_TRAVEL_M = 4 * POSE_NOISE_M
 _PROGRESS_SIGMA_S = 1.0
 _PACE_SIGMA = 0.5
 OFFSET_SIGMA_M = 0.004
-# The path that is run differs from the plan's by this fraction of the travel.
-_SHAPE_FRACTION = 0.03
 # A fit's noise is at least this many times its own residual across the path.
 _NOISE_OVER_ACROSS = 3.0
 # The 99% point of χ² with one degree of freedom, which is the pace.
 PACE_GATE_CHI2 = 6.6
-_ITERATIONS = 4
+_ITERATIONS = 3
 
 # The largest residual of a match, as a fraction of the travel.
 _LOOSE_MATCH = 0.22
@@ -65,13 +63,13 @@ def fit_timing(plan: Trajectory, guess: PlanEstimate, window: PoseHistory, sigma
         prior = PlanEstimate.of(window.time_s, (progress_s, _PROGRESS_SIGMA_S), pace, offset_m)
         return correct(plan, prior, window, noise_m, _ITERATIONS)
 
-    noise_m = math.hypot(sigma_m, _SHAPE_FRACTION * window.travel_m)
-    free = fit(guess.progress_s, (guess.pace, _PACE_SIGMA), noise_m)
+    free = fit(guess.progress_s, (guess.pace, _PACE_SIGMA), sigma_m)
     # An error of timing acts only along the path, so what is left across it is the arm's own.
-    noisier = max(_NOISE_OVER_ACROSS * free.across_m / noise_m, 1.0)
-    on_schedule = fit(free.estimate.progress_s, (1.0, 0.0), noisier * noise_m)
-    if on_schedule.chi2 < free.chi2 / noisier**2 + PACE_GATE_CHI2:
-        return on_schedule._replace(across_m=free.across_m, residual_m=free.residual_m)
+    noise_m = max(sigma_m, free.residual_m, _NOISE_OVER_ACROSS * free.across_m)
+    free = fit(free.estimate.progress_s, (free.estimate.pace, _PACE_SIGMA), noise_m)
+    on_schedule = fit(free.estimate.progress_s, (1.0, 0.0), noise_m)
+    if on_schedule.chi2 < free.chi2 + PACE_GATE_CHI2:
+        return on_schedule._replace(residual_m=free.residual_m)
     return free
 
 
@@ -93,9 +91,13 @@ def refit(
     return fit.estimate if _matches(fit, window, _LOOSE_MATCH, sigma_m) else None
 
 
+def _steps_m(history: PoseHistory) -> Array:
+    return np.asarray(np.linalg.norm(np.diff(history.poses, axis=0) * TO_METRES, axis=1))
+
+
 def _since_standstill(history: PoseHistory) -> PoseHistory:
     """Return the poses of the present move, without those of a move just before it."""
-    steps_m = np.linalg.norm(np.diff(history.poses, axis=0) * TO_METRES, axis=1).tolist()
+    steps_m = _steps_m(history).tolist()
     for age in range(1, len(steps_m) - 1):
         newer_m, step_m, older_m = steps_m[age - 1 : age + 2]
         is_slow = step_m < _STANDSTILL_FRACTION * max(steps_m)
@@ -120,7 +122,9 @@ class PlanSearch:
     def find(self, history: PoseHistory, offset_m: Array, sigma_m: float) -> PlanEstimate | None:
         """Return an estimate if the robot's recent path matches a stretch of the plan."""
         window = _since_standstill(history.newest(WINDOW_POSES))
-        if len(window.poses) < MIN_POSES or window.travel_m < max(_MIN_TRAVEL_M, sigma_m / 2):
+        # Any start from rest looks alike for its first few ticks.
+        moving_ticks = np.count_nonzero(_steps_m(window) > POSE_NOISE_M)
+        if moving_ticks < MIN_POSES or window.travel_m < max(_MIN_TRAVEL_M, sigma_m / 2):
             return None
         self._extend_grid()
         for guess, is_expected in self._guesses(window, offset_m):
