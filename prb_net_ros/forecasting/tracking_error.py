@@ -22,7 +22,7 @@ from prb_net_ros.settings import Rig
 
 # The prediction is made anew this often, and also if the plan's timing shifts by this much.
 REFRESH_S = 0.16
-_MAX_SHIFT_S = 0.02
+_MAX_SHIFT_S = 0.005
 # It reaches this far beyond what was asked for, so that it serves until the next one.
 _SPARE_S = 0.36
 # The arm forgets its own state within this time.
@@ -32,6 +32,9 @@ _MAX_STEP_RAD = 0.05
 # The measured pose is reached by damped least squares, which stays bounded near a singularity.
 _CORRECTION_STEPS = 2
 _DAMPING_M2 = 1e-3
+# Beyond this error, the arm's inertia is not the command's, and the model is linearised anew.
+_LINEAR_WITHIN_RAD = 0.1
+_RELINEARISATIONS = 2
 
 
 class _Prediction(NamedTuple):
@@ -78,6 +81,34 @@ def _finished(stages: _Stages) -> _Prediction:
         except StopIteration as end:
             prediction: _Prediction = end.value
             return prediction
+
+
+def _solved(
+    arm: LoadedArm, command: Array, errors: Array, starts: Array, step_s: float
+) -> Generator[None, None, Array]:
+    """Return the states `[time, start, state]`, with the arm linearised about command + errors.
+
+    Args:
+        arm: The model.
+        command: Its `step_means`, `[derivative, step, candidate, joint]`.
+        errors: The same for the errors that are expected.
+        starts: Two first states for the first candidate, and one for each of the others.
+        step_s: The length of a step.
+    """
+    # M ë is on the model's left side, so the acceleration stays the command's.
+    about = command.copy()
+    about[:2] += errors[:2]
+    steps = arm.steps_along(about, step_s)
+    yield
+
+    # The controller's feedforward acts on the commanded rate alone.
+    forces = arm.forces_along(about)
+    forces[..., : command.shape[-1]] -= arm.feedforward_n_m_s_rad * errors[1]
+    candidates = [0, *range(command.shape[2])]
+    commanded_rad = step_s * command[1][:, candidates]
+    states = steps.run(forces[:, candidates], commanded_rad, starts, arm.friction_n_m)
+    yield
+    return states
 
 
 class TrackingErrorPredictor:
@@ -205,20 +236,20 @@ class TrackingErrorPredictor:
         corrected = self._corrected(arm, start, joints[:, 0].mean(1), measured)
         yield
 
-        middles = step_means(joints, step_s)
-        steps = arm.steps_along(middles, step_s)
-        yield
-
         # The open loop is one more candidate, ahead of the others.
-        candidates = [0, *range(joints.shape[2])]
         starts = np.array([start] + [corrected] * joints.shape[2])
-        forces = arm.forces_along(middles)[:, candidates]
-        states = steps.run(forces, step_s * middles[1][:, candidates], starts, arm.friction_n_m)
-        yield
+        middles = step_means(joints, step_s)
+        states = yield from _solved(arm, middles, np.zeros_like(middles), starts, step_s)
+        open_loop = states[:, :1]
+        for _ in range(_RELINEARISATIONS):
+            errors = step_means(joint_errors(states[:, 1:]), step_s).mean(2, keepdims=True)
+            if abs(errors[0]).max() < _LINEAR_WITHIN_RAD:
+                break
+            states = yield from _solved(arm, middles, errors, starts, step_s)
 
-        open_loop_error = self._pose_error(arm, times_s, mean_rad, states[:, :1])
+        open_loop_error = self._pose_error(arm, times_s, mean_rad, open_loop)
         error = self._pose_error(arm, times_s, mean_rad, states[:, 1:])
-        return _Prediction(command, times_s, states[:, 0], open_loop_error, error)
+        return _Prediction(command, times_s, open_loop[:, 0], open_loop_error, error)
 
     def _corrected(self, arm: LoadedArm, state: Array, command: Array, measured: Array) -> Array:
         """Return the nearest state in which the reported frame has its measured pose and rate.

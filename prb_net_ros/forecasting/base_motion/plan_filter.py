@@ -26,6 +26,8 @@ MAX_PACE = 3.0
 _PACE_DRIFT = 0.012
 # That of the offset's change, as a fraction of the noise. It is also the offset's steady gain.
 _OFFSET_DRIFT = 0.1
+# A sag changes no faster than this in a tick, however noisy the arm is.
+_MAX_OFFSET_DRIFT_M = 0.001
 # Far slower than this, a plan has no direction.
 _CREEP_M_S = 1e-4
 
@@ -117,7 +119,7 @@ def predict(
         covariance[_PACE, _PACE] += (_PACE_DRIFT * estimate.pace) ** 2
     # Along the path, a drifting offset could not be told from progress.
     across = across_path(_POSE_IDENTITY, velocity_m_s)
-    covariance[_OFFSET, _OFFSET] += (_OFFSET_DRIFT * noise_m) ** 2 * across
+    covariance[_OFFSET, _OFFSET] += min(_OFFSET_DRIFT * noise_m, _MAX_OFFSET_DRIFT_M) ** 2 * across
     return PlanEstimate(time_s, transition @ estimate.mean, covariance)
 
 

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from prb_net_ros.arm.trajectory import Trajectory
 from prb_net_ros.forecasting.base_motion import plan_filter, plan_search
 from prb_net_ros.forecasting.base_motion.hypothesis import (
@@ -25,6 +27,7 @@ _LATENESS_S = 0.008
 _SOFT_LAG_S2 = 0.003
 # Such a lag shows across the path too, whereas an error of timing does not.
 _MAX_LAG_OVER_ACROSS = 3.0
+_SOFT_LAG_SIGMA_S = 0.05
 _LAG_DECAY_A_TICK = 0.85
 # Slower than this, a plan may stand still, and an error across it may be one of timing.
 _MOVING_M_S = 0.01
@@ -114,6 +117,15 @@ class PlanRun:
         if len(history.poses) >= MIN_POSES:
             is_on_path = self._revise_timing(history, sigma_m, passes_gate)
         return is_on_path
+
+    def allow_for_lag(self, commanded: PoseHistory, sigma_m: float) -> None:
+        """Correct a timing that was found before the arm's model had predicted its lag."""
+        if self._was_found:
+            prior = plan_filter.predict(self.estimate, commanded.time_s, np.zeros(7), 0.0)
+            prior.covariance[0, 0] += _SOFT_LAG_SIGMA_S**2
+            self._take(plan_filter.correct(self._plan, prior, commanded, sigma_m, 2).estimate)
+            self._predictions = Predictions()
+            self._was_found = False
 
     def holds_still(self, history: PoseHistory, sigma_m: float) -> bool:
         """Take in one tick after the plan's end. Returns False if the robot has moved on."""

@@ -143,6 +143,12 @@ class HypothesisSelector:
     def expect_error(self, error: Trajectory | None) -> None:
         """Take the tracking error that the arm's model predicts under `commanded`."""
         self._expected_error = error
+        run = self._chosen.run if self._chosen else None
+        robot = self._robot
+        if error and run and robot and run._was_found:
+            pose = robot.filter.curve_at(robot.time_s)[0]
+            pose = pose - self._predicted_error(robot.time_s, pose)
+            run.allow_for_lag(PoseHistory(robot.time_s, np.zeros(1), pose[None]), self.noise.sigma_m)
 
     def _match_goal(self) -> None:
         """Take a fresh goal as evidence for each new plan that starts where the robot is."""

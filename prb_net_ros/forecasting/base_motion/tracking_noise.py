@@ -6,6 +6,7 @@ from collections import deque
 
 import numpy as np
 
+from prb_net_ros.geometry.pose_distance import LEVER_M
 from prb_net_ros.geometry.poses import POSE_SIZE
 from prb_net_ros.geometry.rotations import Array
 
@@ -48,7 +49,10 @@ class TrackingNoise:
         learned_m = _SIGMA_OVER_ACROSS * self._peak_across_m
         if not self.is_modelled:
             return math.hypot(POSE_NOISE_M, learned_m)
-        return max(_MODEL_FLOOR_M, learned_m, _MODEL_FRACTION * self._peak_predicted_m)
+        # The model is linearised along the command, so its own error also grows as the square.
+        predicted_m = self._peak_predicted_m
+        model_m = _MODEL_FRACTION * predicted_m + predicted_m**2 / LEVER_M
+        return max(_MODEL_FLOOR_M, learned_m, model_m)
 
     @property
     def gives_way(self) -> bool:
