@@ -62,6 +62,10 @@ class Trajectory(ABC):
         """The time at which the last waypoint is reached."""
         return self.start_s + self.last_s / self.pace
 
+    def progress_at(self, time_s: float) -> float:
+        """Return the progress at a time of our clock."""
+        return (time_s - self.start_s) * self.pace
+
     @abstractmethod
     def at_progress(self, progress_s: Array) -> Array:
         """Return `[derivative, time, candidate, xyz xyzw]` at this progress, with a pace of 1."""

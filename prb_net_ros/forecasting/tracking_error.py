@@ -15,6 +15,7 @@ from prb_net_ros.forecasting.base_motion.filtered_robot import FilteredRobot
 from prb_net_ros.forecasting.observer import Observer
 from prb_net_ros.forecasting.open_loop import OpenLoopObserver
 from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.pose_distance import for_sign_of
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array, with_sign_of
 from prb_net_ros.network.model import Model
@@ -43,14 +44,14 @@ class _Prediction(NamedTuple):
     Attributes:
         states: The arm's, `[time, state]`, in open loop.
         open_loop_error: The reported frame's error in those states. Plans are judged by it, as it
-            cannot absorb a departure from the plan.
+            cannot absorb a departure from the plan. Only the plan in force has it.
         error: The same from the measured error on, for forecasts.
     """
 
     command: Trajectory
     times_s: Array
     states: Array
-    open_loop_error: Trajectory
+    open_loop_error: Trajectory | None
     error: Trajectory
 
     def serves(self, command: Trajectory, now_s: float, until_s: float) -> bool:
@@ -58,7 +59,7 @@ class _Prediction(NamedTuple):
         old = self.command
         if old.joints is not command.joints or until_s > self.times_s[-1]:
             return False
-        shift_s = (now_s - old.start_s) * old.pace - (now_s - command.start_s) * command.pace
+        shift_s = old.progress_at(now_s) - command.progress_at(now_s)
         return abs(shift_s) < _MAX_SHIFT_S
 
     def state_at(self, time_s: float) -> Array:
@@ -184,7 +185,8 @@ class TrackingErrorPredictor:
         kept = self._prediction
         if kept and kept.serves(command, robot.time_s, robot.time_s + ahead_s):
             return kept.error
-        return _finished(self._predict(self.arm, command, robot, observer, ahead_s)).error
+        stages = self._predict(self.arm, command, robot, observer, ahead_s, is_in_force=False)
+        return _finished(stages).error
 
     def _arm_state(self, arm: LoadedArm, command: Trajectory, now_s: float, step_s: float) -> Array:
         """Return the model's state now, relative to this command."""
@@ -220,6 +222,7 @@ class TrackingErrorPredictor:
         robot: FilteredRobot,
         observer: Observer | OpenLoopObserver,
         ahead_s: float,
+        is_in_force: bool = True,
     ) -> _Stages:
         now_s = robot.time_s
         step_s = observer.model.card.step_s
@@ -231,7 +234,11 @@ class TrackingErrorPredictor:
         start = self._arm_state(arm, command, now_s, step_s)
         base_at = robot.base_at(COAST)
         rod = observer.roll_out(base_at, now_s, 1)
-        measured = robot.filter.curve_at(now_s)[:2]
+        measured = robot.filter.curve_at(now_s)[:2].copy()
+        if command.offset is not None:
+            # The offset is an error that the model does not know of, and would not keep.
+            planned = command.at_instant(now_s)[0, 0]
+            measured[0] -= for_sign_of(command.offset, planned, measured[0])
         start = with_swing(arm, start, mean_rad[0], base_at, now_s, rod)
         corrected = self._corrected(arm, start, joints[:, 0].mean(1), measured)
         yield
@@ -247,7 +254,9 @@ class TrackingErrorPredictor:
                 break
             states = yield from _solved(arm, middles, errors, starts, step_s)
 
-        open_loop_error = self._pose_error(arm, times_s, mean_rad, open_loop)
+        open_loop_error = None
+        if is_in_force:
+            open_loop_error = self._pose_error(arm, times_s, mean_rad, open_loop)
         error = self._pose_error(arm, times_s, mean_rad, states[:, 1:])
         return _Prediction(command, times_s, open_loop[:, 0], open_loop_error, error)
 

@@ -23,10 +23,11 @@ def runs():
         yield log[log[:, 1] == stiffness]
 
 
-def flange_errors_m(run, has_gains, way):
+def flange_errors_m(run, has_gains, way, has_rates=True, plan_step_rows=1, has_velocities=False):
     """Return the errors `[forecast, lead]` of 1 s forecasts, five a second.
 
     The plan is `set` once, or each forecast is given the `whole` of it, or the `rest`.
+    The other arguments vary what the caller passes: the joints' rates, and the whole plan's form.
     """
     times_s = np.arange(len(run)) * PERIOD_S
     joints_rad = run[:, 3:10]
@@ -42,10 +43,12 @@ def flange_errors_m(run, has_gains, way):
     for time_s in np.arange(-1, 0, PERIOD_S):
         predictor.add_robot(10 + time_s, poses[0], joints=joints_rad[0])
 
-    whole = Plan.joints(times_s, command_rad, start_s=10.0)
+    kept = slice(None, None, plan_step_rows)
+    velocities_rad_s = np.gradient(command_rad, PERIOD_S, axis=0)[kept] if has_velocities else None
+    whole = Plan.joints(times_s[kept], command_rad[kept], velocities_rad_s, start_s=10.0)
     errors_m = []
     for row in range(len(run) - HORIZON_ROWS):
-        joints = np.append(joints_rad[row], rates_rad_s[row])
+        joints = np.append(joints_rad[row], rates_rad_s[row]) if has_rates else joints_rad[row]
         predictor.add_robot(10 + times_s[row], poses[row], joints=joints)
         if row == 0 and way == "set":
             predictor.set_plan(whole)
@@ -64,6 +67,15 @@ def rms(errors_m):
     return np.sqrt(np.mean(np.square(errors_m)))
 
 
+def pooled_ratio(way, **variant):
+    """Return the RMS error over all runs with the gains, over that without."""
+    found = [
+        rms(np.vstack([flange_errors_m(run, has_gains, way, **variant) for run in runs()]))
+        for has_gains in (True, False)
+    ]
+    return found[0] / found[1]
+
+
 if __name__ == "__main__":
     print("RMS and worst error over all leads in cm, without the gains and with them.")
     for run in runs():
@@ -71,3 +83,5 @@ if __name__ == "__main__":
             found = [100 * flange_errors_m(run, has_gains, way) for has_gains in (False, True)]
             cells = [f"{rms(errors):.1f} | {errors.max():.1f}" for errors in found]
             print(f"| {run[0, 1]:g}, {run[0, 2]:g} | {way} | {' | '.join(cells)} |")
+    for way in WAYS:
+        print(f"{way}: {pooled_ratio(way):.2f} of the error without the gains")

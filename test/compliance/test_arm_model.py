@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from benchmarks import real_arm
+from benchmarks import real_arm, real_soft_arm
 from benchmarks import soft_arm_trials as trials
 from benchmarks.scenarios import HOME, Move, announced
 from prb_net_ros import Plan, Predictor, Settings
@@ -148,6 +148,13 @@ def test_a_plan_that_is_run_at_a_tenth_of_its_speed_does_no_harm(has_status):
     move = Move(HOME, HOME + 0.5, 2.0, 20.0)
     scenario = announced([move], lambda t: move(t / 10), 10 * move.end_s, status=[2.0] * has_status)
     assert scenario.run().rms_m < 1.3 * scenario.run(plans=False).rms_m
+
+
+@pytest.mark.parametrize(
+    "variant", [{}, {"has_rates": False}, {"plan_step_rows": 3}, {"has_velocities": True}], ids=str
+)
+def test_its_gains_cut_a_real_soft_arms_error_to_a_third(variant):
+    assert real_soft_arm.pooled_ratio("set", **variant) < 0.35
 
 
 def test_retiming_for_a_soft_arm_keeps_its_promise():

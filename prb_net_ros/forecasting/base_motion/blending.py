@@ -35,7 +35,7 @@ _BLEND = _blend_polynomials()
 
 
 def ends_at_rest(end: Array) -> Array:
-    """Return, for each candidate, whether a last state `[derivative, candidate, pose]` is a rest."""
+    """Return whether each candidate of a last state `[derivative, candidate, pose]` rests."""
     speed = abs(end[1]).max(-1)
     acceleration = abs(end[2]).max(-1)
     return np.asarray(speed <= _REST_M_S + _REST_WITHIN_S * acceleration)
@@ -66,7 +66,7 @@ class PlannedMotion:
         self._cache = LastResult()
 
     def _past_the_end(self, end: Array, times_s: Array, robot: FilteredRobot) -> Array:
-        """Return the curve at times after the plan's last state `end[derivative, candidate, pose]`."""
+        """Return the curve after the plan's last state `end[derivative, candidate, pose]`."""
         stops = ends_at_rest(end) | self.trajectory.abrupt
         end[1:, stops] = 0
         if stops.all():

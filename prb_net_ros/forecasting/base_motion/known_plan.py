@@ -8,7 +8,7 @@ from prb_net_ros.arm.interpolation import LEAD_IN_S, RobotState, interpolate
 from prb_net_ros.arm.plan import NEAR_M, Plan
 from prb_net_ros.forecasting.base_motion.hypothesis import LEAD_S, TICK_S, PoseHistory
 from prb_net_ros.forecasting.base_motion.plan_filter import PlanEstimate
-from prb_net_ros.forecasting.base_motion.plan_run import PRIOR_LOG_ODDS, PlanRun
+from prb_net_ros.forecasting.base_motion.plan_run import PlanRun
 from prb_net_ros.forecasting.base_motion.plan_search import MIN_POSES, PlanSearch
 from prb_net_ros.forecasting.base_motion.tracking_noise import TrackingNoise
 from prb_net_ros.geometry.pose_distance import TO_METRES, distance_m, for_sign_of
@@ -105,7 +105,7 @@ class KnownPlan:
         estimate = PlanEstimate.of(
             state.time_s, (progress_s, _STAMP_SIGMA_S), (1.0, 0.0), (offset_m, beside_m)
         )
-        self.run = PlanRun(self.nominal, estimate, state.time_s, PRIOR_LOG_ODDS, beside_m)
+        self.run = PlanRun(self.nominal, estimate, state.time_s, lag_m=beside_m)
 
     def start_with_goal(self, began_s: float, state: RobotState, noise: TrackingNoise) -> None:
         """Begin a run at `began_s`, if the plan starts where the robot is."""
@@ -117,24 +117,23 @@ class KnownPlan:
             return
         offset_m = self._arms_offset_m(noise, pose) if noise.is_modelled else self._offset_m
         estimate = PlanEstimate.of(began_s, (0.0, _GOAL_SIGMA_S), (1.0, 0.0), (offset_m, 0.0))
-        self.run = PlanRun(self.nominal, estimate, began_s, PRIOR_LOG_ODDS)
+        self.run = PlanRun(self.nominal, estimate, began_s)
 
-    def search(self, history: PoseHistory, noise: TrackingNoise, is_holding: bool) -> None:
+    def search(
+        self, history: PoseHistory, noise: TrackingNoise, is_holding: bool, is_due: bool
+    ) -> None:
         """Begin a run if the robot is found on the plan."""
         self._has_waited = False
         if is_holding or noise.is_modelled:
             self._offset_m = self._arms_offset_m(noise, history.poses[0])
         if self._search is None:
             self._search = PlanSearch(self.nominal, self._left_s)
-        estimate = self._search.find(history, self._offset_m, noise.sigma_m)
+        estimate = self._search.find(history, self._offset_m, noise.sigma_m, is_due)
         if estimate is None:
             return
-        log_odds = -PRIOR_LOG_ODDS
-        if estimate.is_on_schedule and not self._was_left_in_this_move:
-            log_odds = PRIOR_LOG_ODDS
+        # The poses that matched belong to the run, so that it can be fitted anew at once.
         since_s = history.time_s - (MIN_POSES - 0.5) * TICK_S
-        self.run = PlanRun(self.nominal, estimate, since_s, log_odds)
-        self.run.was_contradicted = self._was_left_in_this_move
+        self.run = PlanRun(self.nominal, estimate, since_s, self._was_left_in_this_move)
 
     def abandon(self, now_s: float) -> None:
         """End a run that the robot has left. Until it stands, a new run must prove itself."""
@@ -145,8 +144,7 @@ class KnownPlan:
         """End the run, and wait for the robot to take the plan up again."""
         if self.run is None:
             return
-        running = self.run.trajectory
-        left_s = (now_s - running.start_s) * running.pace
+        left_s = self.run.trajectory.progress_at(now_s)
         if left_s >= self.nominal.last_s - LEAD_S:
             self.was_run = True
             left_s = self.nominal.first_s

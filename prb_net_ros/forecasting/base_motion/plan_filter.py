@@ -3,13 +3,14 @@
 A pose of age a is measured as plan(s − p a) + b + noise. See docs/following.md.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from prb_net_ros.arm.trajectory import Trajectory
-from prb_net_ros.forecasting.base_motion.hypothesis import PoseHistory, rms_length_m
-from prb_net_ros.geometry.pose_distance import TO_METRES
+from prb_net_ros.forecasting.base_motion.hypothesis import TICK_S, PoseHistory, rms_length_m
+from prb_net_ros.geometry.pose_distance import LEVER_M, TO_METRES
 from prb_net_ros.geometry.poses import POSE_SIZE
 from prb_net_ros.geometry.rotations import Array, with_sign_of
 
@@ -77,6 +78,14 @@ class PlanEstimate(NamedTuple):
         """How far beside the plan the robot runs."""
         return self.mean[_OFFSET]
 
+    def advanced_to(self, time_s: float, progress_sigma_s: float = 0.0) -> "PlanEstimate":
+        """Return F x and F P Fᵀ for s ← s + p Δt, with any further doubt about s."""
+        transition = _STATE_IDENTITY.copy()
+        transition[_PROGRESS, _PACE] = time_s - self.time_s
+        covariance = transition @ self.covariance @ transition.T
+        covariance[_PROGRESS, _PROGRESS] += progress_sigma_s**2
+        return PlanEstimate(time_s, transition @ self.mean, covariance)
+
     def with_offset(self, offset_m: Array) -> "PlanEstimate":
         """Return the estimate with another mean of b."""
         return self._replace(mean=np.array([self.progress_s, self.pace, *offset_m]))
@@ -111,16 +120,19 @@ def across_path(errors_m: Array, velocities_m_s: Array) -> Array:
 def predict(
     estimate: PlanEstimate, time_s: float, velocity_m_s: Array, noise_m: float
 ) -> PlanEstimate:
-    """Return the estimate one tick later: x ← F x and P ← F P Fᵀ + Q, with s ← s + p Δt."""
-    transition = _STATE_IDENTITY.copy()
-    transition[_PROGRESS, _PACE] = time_s - estimate.time_s
-    covariance = transition @ estimate.covariance @ transition.T
-    if not estimate.is_on_schedule and velocity_m_s.dot(velocity_m_s) > _CREEP_M_S**2:
+    """Return the estimate one tick later, with the process noise Q of pace and offset."""
+    _, mean, covariance = estimate.advanced_to(time_s)
+    speed_m_s = math.hypot(*velocity_m_s)
+    if not estimate.is_on_schedule and speed_m_s > _CREEP_M_S:
         covariance[_PACE, _PACE] += (_PACE_DRIFT * estimate.pace) ** 2
+
+    # An offset also turns with the arm.
+    turn_rad = speed_m_s * TICK_S / LEVER_M
+    drift_m = _OFFSET_DRIFT * noise_m + turn_rad * math.hypot(*estimate.offset_m)
     # Along the path, a drifting offset could not be told from progress.
     across = across_path(_POSE_IDENTITY, velocity_m_s)
-    covariance[_OFFSET, _OFFSET] += min(_OFFSET_DRIFT * noise_m, _MAX_OFFSET_DRIFT_M) ** 2 * across
-    return PlanEstimate(time_s, transition @ estimate.mean, covariance)
+    covariance[_OFFSET, _OFFSET] += min(drift_m, _MAX_OFFSET_DRIFT_M) ** 2 * across
+    return PlanEstimate(time_s, mean, covariance)
 
 
 def correct(

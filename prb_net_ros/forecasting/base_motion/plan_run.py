@@ -1,55 +1,64 @@
-"""One run of one plan: its filter's estimate, and the log odds that it beats the continuation."""
+"""One run of one plan: its filter's estimate, and the log odds that it beats the continuation.
+
+docs/following.md derives both.
+"""
 
 import math
 from collections.abc import Callable
 
-import numpy as np
-
 from prb_net_ros.arm.trajectory import Trajectory
 from prb_net_ros.forecasting.base_motion import plan_filter, plan_search
-from prb_net_ros.forecasting.base_motion.hypothesis import (
-    LEAD_TICKS,
-    PoseHistory,
-    Predictions,
-    log_likelihood,
-)
+from prb_net_ros.forecasting.base_motion.hypothesis import PoseHistory, Predictions, log_likelihood
 from prb_net_ros.forecasting.base_motion.plan_filter import PlanEstimate, across_path
 from prb_net_ros.forecasting.base_motion.plan_search import MIN_POSES, PACE_GATE_CHI2, WINDOW_POSES
-from prb_net_ros.geometry.pose_distance import TO_METRES, for_sign_of
+from prb_net_ros.geometry.pose_distance import TO_METRES, for_sign_of, length_m
 from prb_net_ros.geometry.rotations import Array, with_sign_of
 
-# Three standard deviations. A tracking error lies mostly in one direction.
+# Three standard deviations: a tracking error lies mostly in one direction.
 _GATE_CHI2 = 9.0
 # About a schedule, the noise also holds the joints' sticking and the controller's late start.
 _STICKING_M = 0.001
 _LATENESS_S = 0.008
-# While it accelerates, a soft arm lags by up to inertia / stiffness times the acceleration.
+# While it accelerates, a soft arm lags by about inertia / stiffness times the acceleration.
 _SOFT_LAG_S2 = 0.003
 # Such a lag shows across the path too, whereas an error of timing does not.
 _MAX_LAG_OVER_ACROSS = 3.0
-_SOFT_LAG_SIGMA_S = 0.05
 _LAG_DECAY_A_TICK = 0.85
+# By this standard deviation, such an arm seems to have started later than it did.
+_SOFT_START_SIGMA_S = 0.05
 # Slower than this, a plan may stand still, and an error across it may be one of timing.
 _MOVING_M_S = 0.01
 
-# The scale of a running plan's residual has a floor, and parts from errors of pace and of timing.
+# The scale of a plan's residual: a floor, and parts from its pace, its timing and the noise.
 _RESIDUAL_FLOOR_M = 4e-4
 _RESIDUAL_PACE_ERROR = 0.05
 _RESIDUAL_TIMING_ERROR_S = 0.06
 _RESIDUAL_OVER_NOISE = 2.5
-# The scale of a continuation's residual, over that.
-_CONTINUATION_SCALE = 2.0
+_CONTINUATION_OVER_PLAN_SCALE = 2.0
 _LOG_ODDS_DECAY_A_TICK = 0.6
-# The log odds of a plan that starts on schedule. Any other starts at minus this.
-PRIOR_LOG_ODDS = 1.0
+# A run on schedule starts at these log odds. A doubted one starts at their negative.
+_PRIOR_LOG_ODDS = 1.0
+# Over less of the plan's own time, any slow motion along its path fits some pace.
+_MIN_PACE_HELD_S = 0.24
+
+# The error of the prediction without a plan, as a function of its lead in ticks.
+ContinuationError = Callable[[int], float]
 
 
 class PlanRun:
-    """Follows the robot along a plan, from the time `since_s` on.
+    """Follows the robot along a plan.
+
+    Args:
+        plan: As it is written.
+        estimate: The filter's first state.
+        since_s: Poses before this time are not of this run. It precedes a fitted estimate.
+        is_doubted: Whether the robot has already contradicted the plan in its present move.
+        lag_m: How far the arm may be from the plan at first.
 
     Attributes:
         trajectory: The plan as the robot runs it, on our clock.
-        log_odds: Of the plan against the continuation. Forecasts may use the plan above 0.
+        log_odds: Of the plan against the continuation.
+        has_fitted_start: Whether the run was found from motion, with no model of the arm's lag.
         across_m: The newest error across the path, or None if the plan hardly moves.
     """
 
@@ -58,20 +67,27 @@ class PlanRun:
         plan: Trajectory,
         estimate: PlanEstimate,
         since_s: float,
-        log_odds: float,
+        is_doubted: bool = False,
         lag_m: float = 0.0,
     ) -> None:
-        self.log_odds = log_odds
         self.across_m: float | None = None
-        self.was_contradicted = False
         self._plan = plan
-        self._was_found = since_s < estimate.time_s
         self._since_s = since_s
+        self._is_doubted = is_doubted
         self._lag_m = lag_m
-        self._predictions = Predictions()
+        self.has_fitted_start = since_s < estimate.time_s
         self._trusted_offset_m = estimate.offset_m
-        self._pace_held_from_s = estimate.progress_s
-        self._take(estimate)
+        self._restart_odds(estimate, estimate.progress_s)
+
+    @property
+    def is_trusted(self) -> bool:
+        """Whether the plan is more likely than the continuation."""
+        return self.log_odds > 0
+
+    def offset_at(self, pose: Array) -> Array:
+        """Return the offset as a difference of xyz xyzw, for the sign of the robot's `pose`."""
+        planned = self._plan.at_progress_instant(self.estimate.progress_s)[0, 0]
+        return for_sign_of(self.estimate.offset_m / TO_METRES, planned, pose)
 
     def _take(self, estimate: PlanEstimate) -> None:
         self.estimate = estimate
@@ -79,15 +95,15 @@ class PlanRun:
         if self.is_trusted:
             self._trusted_offset_m = estimate.offset_m
 
-    @property
-    def is_trusted(self) -> bool:
-        """Whether forecasts may use the plan."""
-        return self.log_odds > 0
-
-    def offset_at(self, pose: Array) -> Array:
-        """Return the offset as a difference of xyz xyzw, for the sign of the robot's `pose`."""
-        planned = self._plan.at_progress_instant(self.estimate.progress_s)[0, 0]
-        return for_sign_of(self.estimate.offset_m / TO_METRES, planned, pose)
+    def _restart_odds(self, estimate: PlanEstimate, fitted_from_s: float) -> None:
+        """Take a new timing, which has made no predictions yet."""
+        if estimate.is_on_schedule and not self._is_doubted:
+            self.log_odds = _PRIOR_LOG_ODDS
+        else:
+            self.log_odds = -_PRIOR_LOG_ODDS
+        self.predictions = Predictions()
+        self._pace_held_from_s = fitted_from_s
+        self._take(estimate)
 
     def shift_clock(self, by_s: float) -> None:
         """Let the plan run later by this time."""
@@ -96,58 +112,55 @@ class PlanRun:
     def continue_stream(self, earlier: "PlanRun") -> None:
         """Answer for an earlier plan's predictions, since no plan of a stream lasts until then."""
         self.log_odds = earlier.log_odds
-        self._predictions = earlier._predictions
+        self.predictions = earlier.predictions
+
+    def allow_for_lag(self, commanded: PoseHistory, sigma_m: float) -> None:
+        """Correct a start that was fitted before the arm's model had predicted the arm's lag."""
+        prior = self.estimate.advanced_to(commanded.time_s, _SOFT_START_SIGMA_S)
+        self._take(plan_filter.correct(self._plan, prior, commanded, sigma_m, 2).estimate)
+        self.predictions = Predictions()
+        self.has_fitted_start = False
+
+    def keep_prediction(self, history: PoseHistory) -> None:
+        """Keep the present prediction, to be scored later."""
+        self.predictions.add(history.time_s, history.poses[0], self.trajectory)
 
     def update(
-        self, history: PoseHistory, sigma_m: float, continuation_error_m: Callable[[int], float]
+        self, history: PoseHistory, sigma_m: float, continuation_error_m: ContinuationError
     ) -> bool:
         """Take in one tick. Returns False if the robot has left the plan.
 
         Args:
             history: The robot's poses, less the tracking error that its model predicted.
             sigma_m: The standard deviation of the tracking error that is left.
-            continuation_error_m: The error of the prediction without a plan, by its lead in ticks.
+            continuation_error_m: How the forecast without a plan has done.
         """
         history = history.since(self._since_s)
         if not len(history.poses):
             return True
-        passes_gate = self._filter(history, sigma_m)
-        self._score(history, math.hypot(sigma_m, self._lag_m), continuation_error_m)
-        is_on_path = True
-        if len(history.poses) >= MIN_POSES:
-            is_on_path = self._revise_timing(history, sigma_m, passes_gate)
-        return is_on_path
+        passes_gate = self.filter(history, sigma_m)
+        self._score(history, sigma_m, continuation_error_m)
+        if len(history.poses) < MIN_POSES:
+            return True
+        if not passes_gate or (self.estimate.is_on_schedule and not self.is_trusted):
+            return self._fit_anew(history.newest(WINDOW_POSES), sigma_m)
+        self._review_schedule(history, sigma_m)
+        return True
 
-    def allow_for_lag(self, commanded: PoseHistory, sigma_m: float) -> None:
-        """Correct a timing that was found before the arm's model had predicted its lag."""
-        if self._was_found:
-            prior = plan_filter.predict(self.estimate, commanded.time_s, np.zeros(7), 0.0)
-            prior.covariance[0, 0] += _SOFT_LAG_SIGMA_S**2
-            self._take(plan_filter.correct(self._plan, prior, commanded, sigma_m, 2).estimate)
-            self._predictions = Predictions()
-            self._was_found = False
-
-    def holds_still(self, history: PoseHistory, sigma_m: float) -> bool:
-        """Take in one tick after the plan's end. Returns False if the robot has moved on."""
-        return self._filter(history, sigma_m)
-
-    def predict(self, history: PoseHistory) -> None:
-        """Keep the present prediction, to be scored later."""
-        self._predictions.add(history.time_s, history.poses[0], self.trajectory)
-
-    def _filter(self, history: PoseHistory, sigma_m: float) -> bool:
+    def filter(self, history: PoseHistory, sigma_m: float) -> bool:
         """Run the filter on the newest pose. Returns whether that pose passed the gate."""
         running = self.trajectory
-        planned, velocity, acceleration = running.at_instant(history.time_s)[:, 0]
-        progress_s = (history.time_s - running.start_s) * running.pace
-        is_inside = running.first_s < progress_s < running.last_s
-        velocity_m_s = is_inside * velocity * TO_METRES
-        speed_m_s = math.hypot(*velocity_m_s)
+        curve = running.at_instant(history.time_s)[:, 0]
+        if not running.first_s < running.progress_at(history.time_s) < running.last_s:
+            curve[1:] = 0
+        planned, velocity, acceleration = curve
+        velocity_m_s = velocity * TO_METRES
+        speed_m_s = length_m(velocity)
         error_m = (with_sign_of(history.poses[0], planned) - planned) * TO_METRES
         across_m = math.hypot(*across_path(error_m, velocity_m_s))
         self.across_m = across_m if speed_m_s > _MOVING_M_S else None
 
-        soft_lag_m = is_inside * _SOFT_LAG_S2 * math.hypot(*acceleration * TO_METRES)
+        soft_lag_m = _SOFT_LAG_S2 * length_m(acceleration)
         shown_lag_m = _MAX_LAG_OVER_ACROSS * max(across_m, sigma_m)
         self._lag_m = max(min(soft_lag_m, shown_lag_m), _LAG_DECAY_A_TICK * self._lag_m)
         noise_m = math.hypot(sigma_m, self._lag_m)
@@ -161,62 +174,69 @@ class PlanRun:
         return passes_gate
 
     def _score(
-        self, history: PoseHistory, noise_m: float, continuation_error_m: Callable[[int], float]
+        self, history: PoseHistory, sigma_m: float, continuation_error_m: ContinuationError
     ) -> None:
         """Add the log-likelihood ratio of the plan's oldest prediction and the continuation's."""
-        lead_ticks = self._predictions.longest_lead_ticks(history.time_s)
-        # A fitted pace predicts the next few ticks well even if it does not hold.
-        if lead_ticks < (MIN_POSES - 1 if self.estimate.is_on_schedule else LEAD_TICKS):
+        is_on_schedule = self.estimate.is_on_schedule
+        has_held = self.estimate.progress_s - self._pace_held_from_s > _MIN_PACE_HELD_S
+        if not (is_on_schedule or self.is_trusted or has_held):
             return
-        has_held_s = self.estimate.progress_s - self._pace_held_from_s
-        if not (self.estimate.is_on_schedule or self.is_trusted or has_held_s > 0.24):
+        lead_ticks = self.predictions.longest_lead_ticks(history.time_s)
+        residual = self.predictions.check(history.time_s, history.poses[0], lead_ticks)
+        if residual is None or lead_ticks < MIN_POSES - 1:
             return
-        ours = self._predictions.check(history.time_s, history.poses[0], lead_ticks)
-        if ours is None:
-            return
-        theirs_m = continuation_error_m(lead_ticks)
+
+        # A free pace has already absorbed any lag.
+        timing_error_s = _RESIDUAL_TIMING_ERROR_S if is_on_schedule else 0.0
         scale_m = math.hypot(
             _RESIDUAL_FLOOR_M,
-            _RESIDUAL_PACE_ERROR * ours.moved_m,
-            _RESIDUAL_TIMING_ERROR_S * ours.speed_change_m_s * self.estimate.is_on_schedule,
-            _RESIDUAL_OVER_NOISE * noise_m,
+            _RESIDUAL_PACE_ERROR * residual.moved_m,
+            timing_error_s * residual.speed_change_m_s,
+            _RESIDUAL_OVER_NOISE * math.hypot(sigma_m, self._lag_m),
         )
-        log_ratio = log_likelihood(ours.error_m, scale_m)
-        log_ratio -= log_likelihood(theirs_m, _CONTINUATION_SCALE * scale_m)
-        self.log_odds = _LOG_ODDS_DECAY_A_TICK * self.log_odds + log_ratio
-        self.was_contradicted |= self.log_odds < 0 and log_ratio < 0
+        of_plan = log_likelihood(residual.error_m, scale_m)
+        of_continuation = log_likelihood(
+            continuation_error_m(lead_ticks), _CONTINUATION_OVER_PLAN_SCALE * scale_m
+        )
+        self.log_odds = _LOG_ODDS_DECAY_A_TICK * self.log_odds + of_plan - of_continuation
+        if of_plan < of_continuation and not self.is_trusted:
+            self._is_doubted = True
 
-    def _revise_timing(self, history: PoseHistory, sigma_m: float, passes_gate: bool) -> bool:
-        """Fit the timing anew if it is in doubt. Returns False if none fits."""
-        before = self.estimate
-        guess = before.with_offset(self._trusted_offset_m)
-        window = history.newest(WINDOW_POSES)
-        if not passes_gate:
-            after = plan_search.refit(self._plan, guess, window, sigma_m)
-            if after is None:
-                return False
-        else:
-            is_young = len(history.poses) < WINDOW_POSES
-            if before.is_on_schedule:
-                is_in_doubt = (is_young and self._was_found) or self.log_odds < PRIOR_LOG_ODDS
-            else:
-                window = history
-                is_in_doubt = (before.pace - 1) ** 2 < PACE_GATE_CHI2 * before.pace_variance
-            if not is_in_doubt or window.travel_m < 4*sigma_m:
-                return True
-            after = plan_search.refit(self._plan, guess, window, sigma_m)
-            if after is None:
-                return self.is_trusted or not before.is_on_schedule
-            if after.is_on_schedule == before.is_on_schedule and self.is_trusted:
-                return True
+    def _refit(self, window: PoseHistory, sigma_m: float) -> PlanEstimate | None:
+        # Under a wrong timing, the offset takes up part of the error.
+        guess = self.estimate.with_offset(self._trusted_offset_m)
+        return plan_search.refit(self._plan, guess, window, sigma_m)
 
-        self._take(after)
-        if after.is_on_schedule and not before.is_on_schedule and not self.was_contradicted:
-            self.log_odds = max(self.log_odds, PRIOR_LOG_ODDS)
-            self._predictions = Predictions()
-        if not after.is_on_schedule and (before.is_on_schedule or not passes_gate):
-            self.was_contradicted = True
-            self._pace_held_from_s = after.progress_s - after.pace * window.ages_s[-1]
-            self.log_odds = -PRIOR_LOG_ODDS
-            self._predictions = Predictions()
+    def _fit_anew(self, window: PoseHistory, sigma_m: float) -> bool:
+        """Replace a timing that has failed. Returns False if no other fits."""
+        fitted = self._refit(window, sigma_m)
+        if fitted is None:
+            return False
+        self._adopt(fitted, window)
         return True
+
+    def _review_schedule(self, history: PoseHistory, sigma_m: float) -> None:
+        """Go on or off the schedule, if that is in doubt and a fit says so."""
+        estimate = self.estimate
+        if estimate.is_on_schedule:
+            window = history.newest(WINDOW_POSES)
+            is_just_found = self.has_fitted_start and len(history.poses) < WINDOW_POSES
+            is_in_doubt = is_just_found or self.log_odds < _PRIOR_LOG_ODDS
+        else:
+            window = history
+            is_in_doubt = (estimate.pace - 1) ** 2 < PACE_GATE_CHI2 * estimate.pace_variance
+        # Travel within the gate says nothing about the pace.
+        if not is_in_doubt or window.travel_m**2 < _GATE_CHI2 * sigma_m**2:
+            return
+        fitted = self._refit(window, sigma_m)
+        if fitted is not None and fitted.is_on_schedule != estimate.is_on_schedule:
+            self._adopt(fitted, window)
+
+    def _adopt(self, fitted: PlanEstimate, window: PoseHistory) -> None:
+        """Take a fitted timing. Only a mere shift of the schedule keeps the odds as they are."""
+        if fitted.is_on_schedule and (self.estimate.is_on_schedule or self._is_doubted):
+            self._take(fitted)
+            return
+        if not fitted.is_on_schedule:
+            self._is_doubted = True
+        self._restart_odds(fitted, fitted.progress_s - fitted.pace * window.ages_s[-1])

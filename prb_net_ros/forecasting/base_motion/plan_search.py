@@ -119,12 +119,18 @@ class PlanSearch:
         self._poses_m = np.empty((0, POSE_SIZE))
         self._rates_m_s = np.empty((0, POSE_SIZE))
 
-    def find(self, history: PoseHistory, offset_m: Array, sigma_m: float) -> PlanEstimate | None:
-        """Return an estimate if the robot's recent path matches a stretch of the plan."""
+    def find(
+        self, history: PoseHistory, offset_m: Array, sigma_m: float, is_due: bool
+    ) -> PlanEstimate | None:
+        """Return an estimate if the robot's recent path matches a stretch of the plan.
+
+        A plan `is_due` if another has just ended, and is then accepted a tick sooner.
+        """
         window = _since_standstill(history.newest(WINDOW_POSES))
         # Any start from rest looks alike for its first few ticks.
         moving_ticks = np.count_nonzero(_steps_m(window) > POSE_NOISE_M)
-        if moving_ticks < MIN_POSES or window.travel_m < max(_MIN_TRAVEL_M, sigma_m / 2):
+        needed_ticks = MIN_POSES - 1 if is_due else MIN_POSES
+        if moving_ticks < needed_ticks or window.travel_m < max(_MIN_TRAVEL_M, sigma_m / 2):
             return None
         self._extend_grid()
         for guess, is_expected in self._guesses(window, offset_m):

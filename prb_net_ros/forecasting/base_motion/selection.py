@@ -4,6 +4,7 @@ Every tick, each plan's run is filtered and scored against the continuation. For
 with the best odds, or the continuation if no plan beats it. See docs/following.md.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable
 from enum import Enum
@@ -34,6 +35,8 @@ from prb_net_ros.settings import AUTO, Settings
 _STATUS_HOLDS_S = 0.25
 # A goal that has moved the arm for this long without a plan is reported.
 _MISSING_AFTER_S = 1.0
+# In a sequence, a leg starts within this time of the end of the last.
+_NEXT_LEG_WITHIN_S = 0.3
 # Plans that end this close together have the same goal.
 _SAME_GOAL_M = 0.003
 # Waiting plans are searched in turn, which bounds the work.
@@ -75,6 +78,7 @@ class HypothesisSelector:
         self._expected_error: Trajectory | None = None
         self._goal_began_s: float | None = None
         self._moved_without_plan_s = 0.0
+        self._last_end_s = -math.inf
         self._search_turn = 0
 
     def attach(self, robot: FilteredRobot) -> None:
@@ -145,10 +149,11 @@ class HypothesisSelector:
         self._expected_error = error
         run = self._chosen.run if self._chosen else None
         robot = self._robot
-        if error and run and robot and run._was_found:
+        if error and run and robot and run.has_fitted_start:
             pose = robot.filter.curve_at(robot.time_s)[0]
-            pose = pose - self._predicted_error(robot.time_s, pose)
-            run.allow_for_lag(PoseHistory(robot.time_s, np.zeros(1), pose[None]), self.noise.sigma_m)
+            commanded = pose - self._predicted_error(robot.time_s, pose)
+            history = PoseHistory(robot.time_s, np.zeros(1), commanded[None])
+            run.allow_for_lag(history, self.noise.sigma_m)
 
     def _match_goal(self) -> None:
         """Take a fresh goal as evidence for each new plan that starts where the robot is."""
@@ -246,9 +251,10 @@ class HypothesisSelector:
         elif self.is_resting:
             known.wait_at(self.plans.state(self._robot))
         else:
-            known.search(commanded, self.noise, self._held_run is not None)
+            is_due = commanded.time_s - self._last_end_s < _NEXT_LEG_WITHIN_S
+            known.search(commanded, self.noise, self._held_run is not None, is_due)
         if known.run is not None:
-            known.run.predict(commanded)
+            known.run.keep_prediction(commanded)
         self._choose()
 
     def _follow(
@@ -306,6 +312,7 @@ class HypothesisSelector:
     def _after_the_end(self, run: PlanRun) -> None:
         """Assume that the arm stops after a plan that ends at rest."""
         ended = run.trajectory
+        self._last_end_s = ended.end_s
         if ended.abrupt or ends_at_rest(ended.at_instant(ended.end_s)).all():
             self._continuations.suspend_ensemble(ended.end_s)
             # The swinging rod still moves an arm that gives way, and that is no new move.
@@ -316,7 +323,7 @@ class HypothesisSelector:
         run = self._held_run
         if run is None or commanded.time_s < run.trajectory.end_s:
             return
-        if not run.holds_still(commanded, self.noise.sigma_m):
+        if not run.filter(commanded, self.noise.sigma_m):
             self._held_run = None
         elif self._chosen is None:
             self._learn_noise(run, commanded.poses[0])

@@ -16,7 +16,7 @@ POSE_NOISE_M = 1e-4
 _SIGMA_OVER_ACROSS = 1.5
 # That of the arm's model: a floor, and a fraction of the error that it predicts.
 _MODEL_FLOOR_M = 0.001
-_MODEL_FRACTION = 0.2
+_MODEL_FRACTION = 0.1
 # Each tick, a peak decays by this factor: to a third in four seconds.
 _PEAK_DECAY = 0.99
 # A larger error is not put down to a controller whose gains are not known.
