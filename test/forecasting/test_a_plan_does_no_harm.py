@@ -200,7 +200,7 @@ def controlled_by(goal_at, period_s, reach_s, is_cubic):
 def ratio_for_a_stream(stream, is_cubic, seed):
     rng = np.random.default_rng(seed)
     away_rad = rng.uniform(-0.5, 0.5, len(HOME))
-    period_s = rng.uniform(0.02, 0.2)
+    period_s = rng.uniform(0.02, 0.35 if stream == "one far goal" else 0.2)
     reach_s = rng.uniform(0.8, 3.0)
     if stream == "servo":
         period_s = 0.02

@@ -128,7 +128,7 @@ def predict(
 
     # An offset also turns with the arm.
     turn_rad = speed_m_s * TICK_S / LEVER_M
-    drift_m = _OFFSET_DRIFT * noise_m + turn_rad * math.hypot(*estimate.offset_m)
+    drift_m = math.hypot(_OFFSET_DRIFT * noise_m, turn_rad * math.hypot(*estimate.offset_m))
     # Along the path, a drifting offset could not be told from progress.
     across = across_path(_POSE_IDENTITY, velocity_m_s)
     covariance[_OFFSET, _OFFSET] += min(drift_m, _MAX_OFFSET_DRIFT_M) ** 2 * across

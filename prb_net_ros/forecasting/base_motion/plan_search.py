@@ -30,7 +30,7 @@ _MIN_TRAVEL_M = 4 * POSE_NOISE_M
 # The standard deviations of a fit's prior.
 _PROGRESS_SIGMA_S = 1.0
 _PACE_SIGMA = 0.5
-OFFSET_SIGMA_M = 0.004
+_OFFSET_SIGMA_M = 0.004
 # A fit's noise is at least this many times its own residual across the path.
 _NOISE_OVER_ACROSS = 3.0
 # The 99% point of χ² with one degree of freedom, which is the pace.
@@ -38,7 +38,7 @@ PACE_GATE_CHI2 = 6.6
 _ITERATIONS = 3
 
 # The largest residual of a match, as a fraction of the travel.
-_LOOSE_MATCH = 0.22
+_RUNNING_MATCH = 0.22
 _EXPECTED_MATCH = 0.1
 _UNEXPECTED_MATCH = 0.04
 # The robot is expected within this time of where the plan first moves, or where it left the plan.
@@ -55,30 +55,34 @@ _SAME_DIRECTION_COSINE = 0.8
 _STANDSTILL_FRACTION = 0.3
 
 
-def fit_timing(plan: Trajectory, guess: PlanEstimate, window: PoseHistory, sigma_m: float) -> Fit:
-    """Return the fit on schedule, unless a free pace lowers χ² by more than chance would."""
+def _fit_timing(
+    plan: Trajectory, guess: PlanEstimate, window: PoseHistory, sigma_m: float, limit_m: float
+) -> PlanEstimate | None:
+    """Return the fit on schedule, unless a free pace lowers χ² by more than chance would.
 
-    def fit(progress_s: float, pace: tuple[float, float], noise_m: float) -> Fit:
-        offset_m = guess.offset_m, math.hypot(OFFSET_SIGMA_M, noise_m)
+    Returns None if the RMS residual is beyond `limit_m` at any pace.
+    """
+
+    def fit(progress_s: float, pace: tuple[float, float], noise_m: float, iterations: int) -> Fit:
+        offset_m = guess.offset_m, math.hypot(_OFFSET_SIGMA_M, noise_m)
         prior = PlanEstimate.of(window.time_s, (progress_s, _PROGRESS_SIGMA_S), pace, offset_m)
-        return correct(plan, prior, window, noise_m, _ITERATIONS)
+        return correct(plan, prior, window, noise_m, iterations)
 
-    free = fit(guess.progress_s, (guess.pace, _PACE_SIGMA), sigma_m)
+    free = fit(guess.progress_s, (guess.pace, _PACE_SIGMA), sigma_m, _ITERATIONS)
+    found = free.estimate
+    # The offset that the arm is known to have turns with it.
+    turned_m = min(math.hypot(*guess.offset_m), NEAR_M) * window.travel_m / LEVER_M
+    if free.residual_m > math.hypot(limit_m, turned_m) or found.pace <= MIN_PACE:
+        return None
+
     # An error of timing acts only along the path, so what is left across it is the arm's own.
     noise_m = max(sigma_m, free.residual_m, _NOISE_OVER_ACROSS * free.across_m)
-    free = fit(free.estimate.progress_s, (free.estimate.pace, _PACE_SIGMA), noise_m)
-    on_schedule = fit(free.estimate.progress_s, (1.0, 0.0), noise_m)
+    if noise_m > sigma_m:
+        free = fit(found.progress_s, (found.pace, _PACE_SIGMA), noise_m, 1)
+    on_schedule = fit(free.estimate.progress_s, (1.0, 0.0), noise_m, _ITERATIONS)
     if on_schedule.chi2 < free.chi2 + PACE_GATE_CHI2:
-        return on_schedule._replace(residual_m=free.residual_m)
-    return free
-
-
-def _matches(fit: Fit, window: PoseHistory, fraction: float, sigma_m: float) -> bool:
-    """Return whether the plan explains all but a fraction of the robot's travel."""
-    # An offset turns with the arm.
-    fraction += min(math.hypot(*fit.estimate.offset_m), NEAR_M) / LEVER_M
-    is_close = fit.residual_m < fraction * window.travel_m + sigma_m
-    return is_close and fit.estimate.pace > MIN_PACE
+        return on_schedule.estimate
+    return free.estimate
 
 
 def refit(
@@ -87,8 +91,8 @@ def refit(
     """Return a new timing for a plan that was running, or None if the robot has left its path."""
     if window.travel_m < _MIN_TRAVEL_M:
         return None
-    fit = fit_timing(plan, guess, window, sigma_m)
-    return fit.estimate if _matches(fit, window, _LOOSE_MATCH, sigma_m) else None
+    limit_m = _RUNNING_MATCH * window.travel_m + sigma_m
+    return _fit_timing(plan, guess, window, sigma_m, limit_m)
 
 
 def _steps_m(history: PoseHistory) -> Array:
@@ -135,16 +139,16 @@ class PlanSearch:
         self._extend_grid()
         for guess, is_expected in self._guesses(window, offset_m):
             if is_expected:
-                fit = fit_timing(self._plan, guess, window, sigma_m)
-                slack_m = min(sigma_m, _EXPECTED_MATCH * window.travel_m)
-                is_match = _matches(fit, window, _EXPECTED_MATCH, slack_m)
+                limit_m = _EXPECTED_MATCH * window.travel_m
+                limit_m += min(sigma_m, limit_m)
+                found = _fit_timing(self._plan, guess, window, sigma_m, limit_m)
             else:
                 # Here, a chance likeness must not pass for the plan.
-                fit = fit_timing(self._plan, guess, history, sigma_m)
-                is_match = fit.residual_m < _UNEXPECTED_MATCH * history.travel_m
-            found = fit.estimate
-            is_near = math.hypot(*found.offset_m) < NEAR_M
-            if is_match and is_near and found.progress_s < self._plan.last_s:
+                limit_m = _UNEXPECTED_MATCH * history.travel_m
+                found = _fit_timing(self._plan, guess, history, sigma_m, limit_m)
+            if found is None:
+                continue
+            if math.hypot(*found.offset_m) < NEAR_M and found.progress_s < self._plan.last_s:
                 return found
         return None
 

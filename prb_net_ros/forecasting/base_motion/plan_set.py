@@ -23,6 +23,8 @@ MAX_ANNOUNCED = 32
 _FAR_CLOCK_S = 10.0
 # Timed plans that follow one another this quickly are a stream.
 _STREAM_PERIOD_S = 0.25
+# One and the same plan is a stream even at this period.
+_REPEATED_WITHIN_S = 1.0
 # A streamed plan that ends this soon is a servo's set-point.
 _SET_POINT_REACH_S = 0.15
 # A plan that ended longer ago than this has a stamp from another clock.
@@ -94,15 +96,17 @@ class PlanSet:
         ours = self._on_our_clock(plan, robot)
         if ours.start_s is None:
             ours = ours.starting_at(now_s)
-        is_streamed = now_s - self.timed_at_s <= _STREAM_PERIOD_S
+        period_s = now_s - self.timed_at_s
+        is_streamed = period_s <= _STREAM_PERIOD_S
         known = None
         if not (is_streamed and -_MAX_OVERDUE_S < _end_s(ours) - now_s < _SET_POINT_REACH_S):
             state = self.state(robot)
             known = KnownPlan(ours, state)
             _check_not_over(known.nominal, robot)
             known.start_as_stamped(state, self._noise)
-            if is_streamed and self._puts_off_its_goal(ours, now_s):
-                known.withhold_until(now_s + _STREAM_PERIOD_S)
+            if self._puts_off_its_goal(ours, period_s):
+                # If no other follows, the controller does run this one to its end.
+                known.withhold_until(now_s + period_s + _STREAM_PERIOD_S)
             elif is_streamed and self._was_streamed and self.timed is not None:
                 known.continue_stream(self.timed)
         self.timed = known
@@ -143,18 +147,20 @@ class PlanSet:
         _check_not_over(trajectory, robot)
         return trajectory
 
-    def _puts_off_its_goal(self, plan: Plan, now_s: float) -> bool:
-        """Return whether a streamed plan only names a goal, or repeats the last, for a later time.
+    def _puts_off_its_goal(self, plan: Plan, period_s: float) -> bool:
+        """Return whether a plan is one of a stream that keeps moving its time of arrival.
 
-        The next one will put it off again, so it says where the robot is going, but not when.
+        The next one will do so again, so it says where the robot is going, but not when.
         """
         last = self._last_timed
-        if last is None:
+        if last is None or _end_s(plan) - _end_s(last) < period_s / 2:
             return False
-        is_put_off = _end_s(plan) - _end_s(last) > (now_s - self.timed_at_s) / 2
-        has_no_path = len(plan.times_s) <= 2
-        is_repeated = _is_same(plan, last) and bool(np.ptp(plan.values, axis=0).any())
-        return is_put_off and (has_no_path or is_repeated)
+        is_bare_goal = len(plan.times_s) <= 2
+        is_moving = bool(np.ptp(plan.values, axis=0).any())
+        if _is_same(plan, last) and (is_bare_goal or is_moving):
+            longest_s = min(_REPEATED_WITHIN_S, float(plan.times_s[-1]) / 2)
+            return period_s <= max(longest_s, _STREAM_PERIOD_S)
+        return is_bare_goal and period_s <= _STREAM_PERIOD_S
 
     def _on_our_clock(self, plan: Plan, robot: FilteredRobot) -> Plan:
         """A plan is on the robot's clock, unless it is plainly on ours and the robot's is not."""
