@@ -15,7 +15,7 @@ from prb_net_ros.forecasting.base_motion.filtered_robot import FilteredRobot
 from prb_net_ros.forecasting.observer import Observer
 from prb_net_ros.forecasting.open_loop import OpenLoopObserver
 from prb_net_ros.geometry import poses
-from prb_net_ros.geometry.pose_distance import for_sign_of
+from prb_net_ros.geometry.pose_distance import distance_m, for_sign_of
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array, with_sign_of
 from prb_net_ros.network.model import Model
@@ -30,12 +30,14 @@ _SPARE_S = 0.36
 _LAG_MEMORY_S = 0.4
 # A larger step between two commands is an error in their timing.
 _MAX_STEP_RAD = 0.05
-# The measured pose is reached by damped least squares, which stays bounded near a singularity.
+# The forecast's blend fades a smaller error of the model. An arm that is further from its model is
+# soft enough to keep that error for longer, so the model is run again from the measured pose.
+_BLENDED_WITHIN_M = 0.015
+# That pose is reached by damped least squares, which stays bounded near a singularity.
 _CORRECTION_STEPS = 2
 _DAMPING_M2 = 1e-3
-# Beyond this error, the arm's inertia is not the command's, and the model is linearised anew.
-_LINEAR_WITHIN_RAD = 0.1
-_RELINEARISATIONS = 2
+# Such an arm's inertia is not that of its command, so each run is linearised about the last.
+_LINEARISATIONS = 2
 
 
 class _Prediction(NamedTuple):
@@ -44,14 +46,14 @@ class _Prediction(NamedTuple):
     Attributes:
         states: The arm's, `[time, state]`, in open loop.
         open_loop_error: The reported frame's error in those states. Plans are judged by it, as it
-            cannot absorb a departure from the plan. Only the plan in force has it.
-        error: The same from the measured error on, for forecasts.
+            cannot absorb a departure from the plan.
+        error: For forecasts: the same, but from the measured pose on if that is far from the model's.
     """
 
     command: Trajectory
     times_s: Array
     states: Array
-    open_loop_error: Trajectory | None
+    open_loop_error: Trajectory
     error: Trajectory
 
     def serves(self, command: Trajectory, now_s: float, until_s: float) -> bool:
@@ -85,31 +87,40 @@ def _finished(stages: _Stages) -> _Prediction:
 
 
 def _solved(
-    arm: LoadedArm, command: Array, errors: Array, starts: Array, step_s: float
+    arm: LoadedArm, command: Array, start: Array, step_s: float, errors: Array | None = None
 ) -> Generator[None, None, Array]:
-    """Return the states `[time, start, state]`, with the arm linearised about command + errors.
+    """Return the states `[time, candidate, state]`, as `LoadedArm.run` does, but in stages.
 
     Args:
         arm: The model.
         command: Its `step_means`, `[derivative, step, candidate, joint]`.
-        errors: The same for the errors that are expected.
-        starts: Two first states for the first candidate, and one for each of the others.
+        start: The first state.
         step_s: The length of a step.
+        errors: The same means of the expected errors. The arm is linearised about command + errors.
     """
-    # M ë is on the model's left side, so the acceleration stays the command's.
     about = command.copy()
-    about[:2] += errors[:2]
+    if errors is not None:
+        # M ë is on the model's left side, so the acceleration stays the command's.
+        about[:2] += errors[:2]
     steps = arm.steps_along(about, step_s)
     yield
 
-    # The controller's feedforward acts on the commanded rate alone.
     forces = arm.forces_along(about)
-    forces[..., : command.shape[-1]] -= arm.feedforward_n_m_s_rad * errors[1]
-    candidates = [0, *range(command.shape[2])]
-    commanded_rad = step_s * command[1][:, candidates]
-    states = steps.run(forces[:, candidates], commanded_rad, starts, arm.friction_n_m)
+    if errors is not None:
+        # The controller's feedforward acts on the commanded rate alone.
+        forces[..., : command.shape[-1]] -= arm.feedforward_n_m_s_rad * errors[1]
+    states = steps.run(forces, step_s * command[1], start, arm.friction_n_m)
     yield
     return states
+
+
+def _without_offset(measured: Array, command: Trajectory, time_s: float) -> Array:
+    """Return a pose and its rate, less the plan's offset, which the model would not keep."""
+    if command.offset is None:
+        return measured
+    pose, rate = measured
+    planned = command.at_instant(time_s)[0, 0]
+    return np.array([pose - for_sign_of(command.offset, planned, pose), rate])
 
 
 class TrackingErrorPredictor:
@@ -185,8 +196,7 @@ class TrackingErrorPredictor:
         kept = self._prediction
         if kept and kept.serves(command, robot.time_s, robot.time_s + ahead_s):
             return kept.error
-        stages = self._predict(self.arm, command, robot, observer, ahead_s, is_in_force=False)
-        return _finished(stages).error
+        return _finished(self._predict(self.arm, command, robot, observer, ahead_s)).error
 
     def _arm_state(self, arm: LoadedArm, command: Trajectory, now_s: float, step_s: float) -> Array:
         """Return the model's state now, relative to this command."""
@@ -222,7 +232,6 @@ class TrackingErrorPredictor:
         robot: FilteredRobot,
         observer: Observer | OpenLoopObserver,
         ahead_s: float,
-        is_in_force: bool = True,
     ) -> _Stages:
         now_s = robot.time_s
         step_s = observer.model.card.step_s
@@ -234,31 +243,28 @@ class TrackingErrorPredictor:
         start = self._arm_state(arm, command, now_s, step_s)
         base_at = robot.base_at(COAST)
         rod = observer.roll_out(base_at, now_s, 1)
-        measured = robot.filter.curve_at(now_s)[:2].copy()
-        if command.offset is not None:
-            # The offset is an error that the model does not know of, and would not keep.
-            planned = command.at_instant(now_s)[0, 0]
-            measured[0] -= for_sign_of(command.offset, planned, measured[0])
         start = with_swing(arm, start, mean_rad[0], base_at, now_s, rod)
-        corrected = self._corrected(arm, start, joints[:, 0].mean(1), measured)
+        measured = _without_offset(robot.filter.curve_at(now_s)[:2], command, now_s)
+        modelled = self._pose(arm, mean_rad[0] + joint_errors(start)[0])
         yield
 
-        # The open loop is one more candidate, ahead of the others.
-        starts = np.array([start] + [corrected] * joints.shape[2])
         middles = step_means(joints, step_s)
-        states = yield from _solved(arm, middles, np.zeros_like(middles), starts, step_s)
-        open_loop = states[:, :1]
-        for _ in range(_RELINEARISATIONS):
-            errors = step_means(joint_errors(states[:, 1:]), step_s).mean(2, keepdims=True)
-            if abs(errors[0]).max() < _LINEAR_WITHIN_RAD:
-                break
-            states = yield from _solved(arm, middles, errors, starts, step_s)
+        states = yield from _solved(arm, middles, start, step_s)
+        open_loop_error = self._pose_error(arm, times_s, mean_rad, states)
+        open_loop = _Prediction(command, times_s, states[:, 0], open_loop_error, open_loop_error)
+        if distance_m(measured[0], modelled) < _BLENDED_WITHIN_M:
+            return open_loop
+        yield
 
-        open_loop_error = None
-        if is_in_force:
-            open_loop_error = self._pose_error(arm, times_s, mean_rad, open_loop)
-        error = self._pose_error(arm, times_s, mean_rad, states[:, 1:])
-        return _Prediction(command, times_s, open_loop[:, 0], open_loop_error, error)
+        start = self._corrected(arm, start, joints[:, 0].mean(1), measured)
+        for _ in range(_LINEARISATIONS):
+            errors = step_means(joint_errors(states), step_s).mean(2, keepdims=True)
+            states = yield from _solved(arm, middles, start, step_s, errors)
+        return open_loop._replace(error=self._pose_error(arm, times_s, mean_rad, states))
+
+    def _pose(self, arm: LoadedArm, angles_rad: Array) -> Array:
+        """Return the reported frame's xyz xyzw."""
+        return np.array(poses.compose(arm.arm.flange_pose(angles_rad.tolist()), self._tool))
 
     def _corrected(self, arm: LoadedArm, state: Array, command: Array, measured: Array) -> Array:
         """Return the nearest state in which the reported frame has its measured pose and rate.
@@ -273,7 +279,7 @@ class TrackingErrorPredictor:
         """
         angles_rad, rates_rad_s = command + joint_errors(state)
         for _ in range(_CORRECTION_STEPS):
-            pose = np.array(poses.compose(arm.arm.flange_pose(angles_rad), self._tool))
+            pose = self._pose(arm, angles_rad)
             jacobian = arm.arm.pose_jacobians(angles_rad, self._tool)
             squared = jacobian @ jacobian.T + _DAMPING_M2 * np.eye(len(jacobian))
             inverse = np.linalg.solve(squared, jacobian).T

@@ -11,6 +11,7 @@ from prb_net_ros.forecasting.base_motion import plan_filter, plan_search
 from prb_net_ros.forecasting.base_motion.hypothesis import PoseHistory, Predictions, log_likelihood
 from prb_net_ros.forecasting.base_motion.plan_filter import PlanEstimate, across_path
 from prb_net_ros.forecasting.base_motion.plan_search import MIN_POSES, PACE_GATE_CHI2, WINDOW_POSES
+from prb_net_ros.forecasting.base_motion.tracking_noise import TrackingNoise
 from prb_net_ros.geometry.pose_distance import TO_METRES, for_sign_of, length_m
 from prb_net_ros.geometry.rotations import Array, with_sign_of
 
@@ -19,9 +20,7 @@ _GATE_CHI2 = 9.0
 # About a schedule, the noise also holds the joints' sticking and the controller's late start.
 _STICKING_M = 0.001
 _LATENESS_S = 0.008
-# While it accelerates, a soft arm lags by about inertia / stiffness times the acceleration.
-_SOFT_LAG_S2 = 0.003
-# Such a lag shows across the path too, whereas an error of timing does not.
+# A soft arm's lag shows across the path too, whereas an error of timing does not.
 _MAX_LAG_OVER_ACROSS = 3.0
 _LAG_DECAY_A_TICK = 0.85
 # By this standard deviation, such an arm seems to have started later than it did.
@@ -59,7 +58,8 @@ class PlanRun:
         trajectory: The plan as the robot runs it, on our clock.
         log_odds: Of the plan against the continuation.
         has_fitted_start: Whether the run was found from motion, with no model of the arm's lag.
-        across_m: The newest error across the path, or None if the plan hardly moves.
+        across_m: The newest error across the path.
+        is_moving: Whether the plan was moving then.
     """
 
     def __init__(
@@ -70,7 +70,8 @@ class PlanRun:
         is_doubted: bool = False,
         lag_m: float = 0.0,
     ) -> None:
-        self.across_m: float | None = None
+        self.across_m = 0.0
+        self.is_moving = False
         self._plan = plan
         self._since_s = since_s
         self._is_doubted = is_doubted
@@ -126,28 +127,30 @@ class PlanRun:
         self.predictions.add(history.time_s, history.poses[0], self.trajectory)
 
     def update(
-        self, history: PoseHistory, sigma_m: float, continuation_error_m: ContinuationError
+        self, history: PoseHistory, noise: TrackingNoise, continuation_error_m: ContinuationError
     ) -> bool:
         """Take in one tick. Returns False if the robot has left the plan.
 
         Args:
             history: The robot's poses, less the tracking error that its model predicted.
-            sigma_m: The standard deviation of the tracking error that is left.
+            noise: The tracking error that is left.
             continuation_error_m: How the forecast without a plan has done.
         """
         history = history.since(self._since_s)
         if not len(history.poses):
             return True
-        passes_gate = self.filter(history, sigma_m)
+        sigma_m = noise.sigma_m
+        passes_gate = self.filter(history, noise)
         self._score(history, sigma_m, continuation_error_m)
         if len(history.poses) < MIN_POSES:
             return True
-        if not passes_gate or (self.estimate.is_on_schedule and not self.is_trusted):
+        has_lost_schedule = self.estimate.is_on_schedule and not self.is_trusted and self.is_moving
+        if not passes_gate or has_lost_schedule:
             return self._fit_anew(history.newest(WINDOW_POSES), sigma_m)
         self._review_schedule(history, sigma_m)
         return True
 
-    def filter(self, history: PoseHistory, sigma_m: float) -> bool:
+    def filter(self, history: PoseHistory, noise: TrackingNoise) -> bool:
         """Run the filter on the newest pose. Returns whether that pose passed the gate."""
         running = self.trajectory
         curve = running.at_instant(history.time_s)[:, 0]
@@ -157,13 +160,13 @@ class PlanRun:
         velocity_m_s = velocity * TO_METRES
         speed_m_s = length_m(velocity)
         error_m = (with_sign_of(history.poses[0], planned) - planned) * TO_METRES
-        across_m = math.hypot(*across_path(error_m, velocity_m_s))
-        self.across_m = across_m if speed_m_s > _MOVING_M_S else None
+        self.across_m = math.hypot(*across_path(error_m, velocity_m_s))
+        self.is_moving = speed_m_s > _MOVING_M_S
 
-        soft_lag_m = _SOFT_LAG_S2 * length_m(acceleration)
-        shown_lag_m = _MAX_LAG_OVER_ACROSS * max(across_m, sigma_m)
+        soft_lag_m = noise.lag_s2 * length_m(acceleration)
+        shown_lag_m = _MAX_LAG_OVER_ACROSS * max(self.across_m, noise.sigma_m)
         self._lag_m = max(min(soft_lag_m, shown_lag_m), _LAG_DECAY_A_TICK * self._lag_m)
-        noise_m = math.hypot(sigma_m, self._lag_m)
+        noise_m = math.hypot(noise.sigma_m, self._lag_m)
         if self.estimate.is_on_schedule:
             noise_m = math.hypot(noise_m, _STICKING_M, _LATENESS_S * speed_m_s)
 

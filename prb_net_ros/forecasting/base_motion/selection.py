@@ -266,10 +266,11 @@ class HypothesisSelector:
             self._finish(known, run, now_s)
             return
         continuation_error_m = partial(self._continuations.error_m, measured)
-        is_on_path = run.update(commanded, self.noise.sigma_m, continuation_error_m)
+        is_on_path = run.update(commanded, self.noise, continuation_error_m)
         if is_on_path and run.is_trusted:
             if known is self._chosen:
-                self._learn_noise(run, commanded.poses[0])
+                self.noise.note_offset(run.offset_at(commanded.poses[0]))
+                self.noise.note_across(run.across_m, run.is_moving)
             return
 
         if self.is_resting:
@@ -280,11 +281,6 @@ class HypothesisSelector:
             self._report_dropped(known, "the arm left it")
         if not is_on_path or (self.is_resting and not run.estimate.is_on_schedule):
             known.abandon(now_s)
-
-    def _learn_noise(self, run: PlanRun, pose: Array) -> None:
-        self.noise.note_offset(run.offset_at(pose))
-        if run.across_m is not None:
-            self.noise.note_across(run.across_m)
 
     def _report_dropped(self, known: KnownPlan, reason: str) -> None:
         """Report a plan that is in use, unless it is nearly over or another takes its place."""
@@ -323,10 +319,10 @@ class HypothesisSelector:
         run = self._held_run
         if run is None or commanded.time_s < run.trajectory.end_s:
             return
-        if not run.filter(commanded, self.noise.sigma_m):
+        if not run.filter(commanded, self.noise):
             self._held_run = None
         elif self._chosen is None:
-            self._learn_noise(run, commanded.poses[0])
+            self.noise.note_offset(run.offset_at(commanded.poses[0]))
 
     def _report_missing_plan(self, now_s: float) -> None:
         has_plan = self._chosen is not None or self._held_run is not None

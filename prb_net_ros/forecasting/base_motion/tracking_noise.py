@@ -16,7 +16,10 @@ POSE_NOISE_M = 1e-4
 _SIGMA_OVER_ACROSS = 1.5
 # That of the arm's model: a floor, and a fraction of the error that it predicts.
 _MODEL_FLOOR_M = 0.001
-_MODEL_FRACTION = 0.1
+_MODEL_FRACTION = 0.15
+# While it accelerates, a soft arm lags by about inertia / stiffness times the acceleration.
+_SOFT_LAG_S2 = 0.003
+_MODELLED_LAG_S2 = 0.001
 # Each tick, a peak decays by this factor: to a third in four seconds.
 _PEAK_DECAY = 0.99
 # A larger error is not put down to a controller whose gains are not known.
@@ -40,7 +43,7 @@ class TrackingNoise:
         self.offset: Array = np.zeros(POSE_SIZE)
         self._peak_across_m = 0.0
         self._peak_predicted_m = 0.0
-        self._unconfirmed_m: deque[float] = deque()
+        self._unconfirmed: deque[tuple[float, bool]] = deque()
         self._confirmed_m: deque[float] = deque(maxlen=_TYPICAL_ERROR_TICKS)
 
     @property
@@ -53,6 +56,11 @@ class TrackingNoise:
         predicted_m = self._peak_predicted_m
         model_m = _MODEL_FRACTION * predicted_m + predicted_m**2 / LEVER_M
         return max(_MODEL_FLOOR_M, learned_m, model_m)
+
+    @property
+    def lag_s2(self) -> float:
+        """The lag that the arm may have beyond its model's, per unit of acceleration."""
+        return _MODELLED_LAG_S2 if self.is_modelled else _SOFT_LAG_S2
 
     @property
     def gives_way(self) -> bool:
@@ -78,15 +86,19 @@ class TrackingNoise:
         """Take in the offset from the plan in use."""
         self.offset = offset
 
-    def note_across(self, across_m: float) -> None:
+    def note_across(self, across_m: float, is_moving: bool) -> None:
         """Take in this tick's error across the path of the plan in use."""
-        self._unconfirmed_m.append(across_m)
-        if len(self._unconfirmed_m) > _CONFIRMING_TICKS:
-            confirmed_m = self._unconfirmed_m.popleft()
-            self._confirmed_m.append(confirmed_m)
+        # Where the plan stands still, an exact arm's error can only be one of timing.
+        if not (is_moving or self.gives_way):
+            return
+        self._unconfirmed.append((across_m, is_moving))
+        if len(self._unconfirmed) > _CONFIRMING_TICKS:
+            confirmed_m, was_moving = self._unconfirmed.popleft()
+            if was_moving:
+                self._confirmed_m.append(confirmed_m)
             peak_m = max(confirmed_m, _PEAK_DECAY * self._peak_across_m)
             self._peak_across_m = min(peak_m, _MAX_ACROSS_M)
 
     def discard_unconfirmed(self) -> None:
         """Forget the newest errors, because the arm has left the plan that they were from."""
-        self._unconfirmed_m.clear()
+        self._unconfirmed.clear()
