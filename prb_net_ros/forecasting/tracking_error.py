@@ -47,7 +47,7 @@ class _Prediction(NamedTuple):
         states: The arm's, `[time, state]`, in open loop.
         open_loop_error: The reported frame's error in those states. Plans are judged by it, as it
             cannot absorb a departure from the plan.
-        error: For forecasts: the same, but from the measured pose on if that is far from the model's.
+        error: For forecasts. It starts from the measured pose if that is far from the model's.
     """
 
     command: Trajectory

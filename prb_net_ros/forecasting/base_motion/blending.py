@@ -6,6 +6,7 @@ from prb_net_ros.arm.trajectory import Trajectory
 from prb_net_ros.forecasting.base_motion.continuations.damped import DampedOscillation, continued
 from prb_net_ros.forecasting.base_motion.filtered_robot import FilteredRobot
 from prb_net_ros.forecasting.base_motion.hypothesis import LastResult
+from prb_net_ros.geometry.pose_distance import TO_METRES
 from prb_net_ros.geometry.rotations import Array
 
 # The robot's offset from the plan fades over this time, as under a compliant controller.
@@ -36,8 +37,8 @@ _BLEND = _blend_polynomials()
 
 def ends_at_rest(end: Array) -> Array:
     """Return whether each candidate of a last state `[derivative, candidate, pose]` rests."""
-    speed = abs(end[1]).max(-1)
-    acceleration = abs(end[2]).max(-1)
+    speed = abs(end[1] * TO_METRES).max(-1)
+    acceleration = abs(end[2] * TO_METRES).max(-1)
     return np.asarray(speed <= _REST_M_S + _REST_WITHIN_S * acceleration)
 
 

@@ -52,7 +52,7 @@ class Residual(NamedTuple):
     Attributes:
         error_m: The distance between the predicted displacement and the measured one.
         moved_m: The length of the measured displacement.
-        speed_change_m_s: The predicted change of velocity. A lag adds this times itself as error.
+        speed_change_m_s: The predicted change of velocity. A lag τ adds τ times this as error.
     """
 
     error_m: float

@@ -120,7 +120,7 @@ class KnownPlan:
         self.run = PlanRun(self.nominal, estimate, began_s)
 
     def search(
-        self, history: PoseHistory, noise: TrackingNoise, is_holding: bool, is_due: bool
+        self, history: PoseHistory, noise: TrackingNoise, is_holding: bool, keeps_schedules: bool
     ) -> None:
         """Begin a run if the robot is found on the plan."""
         self._has_waited = False
@@ -128,7 +128,7 @@ class KnownPlan:
             self._offset_m = self._arms_offset_m(noise, history.poses[0])
         if self._search is None:
             self._search = PlanSearch(self.nominal, self._left_s)
-        estimate = self._search.find(history, self._offset_m, noise.sigma_m, is_due)
+        estimate = self._search.find(history, self._offset_m, noise.sigma_m, keeps_schedules)
         if estimate is None:
             return
         # The poses that matched belong to the run, so that it can be fitted anew at once.

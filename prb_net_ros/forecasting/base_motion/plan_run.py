@@ -74,7 +74,7 @@ class PlanRun:
         self.is_moving = False
         self._plan = plan
         self._since_s = since_s
-        self._is_doubted = is_doubted
+        self.is_doubted = is_doubted
         self._lag_m = lag_m
         self.has_fitted_start = since_s < estimate.time_s
         self._trusted_offset_m = estimate.offset_m
@@ -98,7 +98,7 @@ class PlanRun:
 
     def _restart_odds(self, estimate: PlanEstimate, fitted_from_s: float) -> None:
         """Take a new timing, which has made no predictions yet."""
-        if estimate.is_on_schedule and not self._is_doubted:
+        if estimate.is_on_schedule and not self.is_doubted:
             self.log_odds = _PRIOR_LOG_ODDS
         else:
             self.log_odds = -_PRIOR_LOG_ODDS
@@ -203,7 +203,7 @@ class PlanRun:
         )
         self.log_odds = _LOG_ODDS_DECAY_A_TICK * self.log_odds + of_plan - of_continuation
         if of_plan < of_continuation and not self.is_trusted:
-            self._is_doubted = True
+            self.is_doubted = True
 
     def _refit(self, window: PoseHistory, sigma_m: float) -> PlanEstimate | None:
         # Under a wrong timing, the offset takes up part of the error.
@@ -237,9 +237,9 @@ class PlanRun:
 
     def _adopt(self, fitted: PlanEstimate, window: PoseHistory) -> None:
         """Take a fitted timing. Only a mere shift of the schedule keeps the odds as they are."""
-        if fitted.is_on_schedule and (self.estimate.is_on_schedule or self._is_doubted):
+        if fitted.is_on_schedule and (self.estimate.is_on_schedule or self.is_doubted):
             self._take(fitted)
             return
         if not fitted.is_on_schedule:
-            self._is_doubted = True
+            self.is_doubted = True
         self._restart_odds(fitted, fitted.progress_s - fitted.pace * window.ages_s[-1])

@@ -37,7 +37,8 @@ _NOISE_OVER_ACROSS = 3.0
 PACE_GATE_CHI2 = 6.6
 _ITERATIONS = 3
 
-# The largest residual of a match, as a fraction of the travel.
+# The largest residual of a match, as a fraction of the travel: for a plan that was running, for one
+# that is found where the robot is expected, and for one that is found elsewhere.
 _RUNNING_MATCH = 0.22
 _EXPECTED_MATCH = 0.1
 _UNEXPECTED_MATCH = 0.04
@@ -124,16 +125,16 @@ class PlanSearch:
         self._rates_m_s = np.empty((0, POSE_SIZE))
 
     def find(
-        self, history: PoseHistory, offset_m: Array, sigma_m: float, is_due: bool
+        self, history: PoseHistory, offset_m: Array, sigma_m: float, keeps_schedules: bool
     ) -> PlanEstimate | None:
         """Return an estimate if the robot's recent path matches a stretch of the plan.
 
-        A plan `is_due` if another has just ended, and is then accepted a tick sooner.
+        If the robot ran its last plan as written, it `keeps_schedules`, and one tick less will do.
         """
         window = _since_standstill(history.newest(WINDOW_POSES))
         # Any start from rest looks alike for its first few ticks.
         moving_ticks = np.count_nonzero(_steps_m(window) > POSE_NOISE_M)
-        needed_ticks = MIN_POSES - 1 if is_due else MIN_POSES
+        needed_ticks = MIN_POSES - 1 if keeps_schedules else MIN_POSES
         if moving_ticks < needed_ticks or window.travel_m < max(_MIN_TRAVEL_M, sigma_m / 2):
             return None
         self._extend_grid()

@@ -4,7 +4,6 @@ Every tick, each plan's run is filtered and scored against the continuation. For
 with the best odds, or the continuation if no plan beats it. See docs/following.md.
 """
 
-import math
 from collections import deque
 from collections.abc import Callable
 from enum import Enum
@@ -35,8 +34,6 @@ from prb_net_ros.settings import AUTO, Settings
 _STATUS_HOLDS_S = 0.25
 # A goal that has moved the arm for this long without a plan is reported.
 _MISSING_AFTER_S = 1.0
-# In a sequence, a leg starts within this time of the end of the last.
-_NEXT_LEG_WITHIN_S = 0.3
 # Plans that end this close together have the same goal.
 _SAME_GOAL_M = 0.003
 # Waiting plans are searched in turn, which bounds the work.
@@ -78,7 +75,7 @@ class HypothesisSelector:
         self._expected_error: Trajectory | None = None
         self._goal_began_s: float | None = None
         self._moved_without_plan_s = 0.0
-        self._last_end_s = -math.inf
+        self._keeps_schedules = False
         self._search_turn = 0
 
     def attach(self, robot: FilteredRobot) -> None:
@@ -251,8 +248,8 @@ class HypothesisSelector:
         elif self.is_resting:
             known.wait_at(self.plans.state(self._robot))
         else:
-            is_due = commanded.time_s - self._last_end_s < _NEXT_LEG_WITHIN_S
-            known.search(commanded, self.noise, self._held_run is not None, is_due)
+            is_holding = self._held_run is not None
+            known.search(commanded, self.noise, is_holding, self._keeps_schedules)
         if known.run is not None:
             known.run.keep_prediction(commanded)
         self._choose()
@@ -293,10 +290,12 @@ class HypothesisSelector:
         if not has_rival and known.run.trajectory.end_s > now_s + LEAD_S:
             self._health.note("plan.dropped", now_s, reason)
             self.dropped_plans += 1
+            self._keeps_schedules = False
 
     def _finish(self, known: KnownPlan, run: PlanRun, now_s: float) -> None:
         if known is self._chosen:
             self._after_the_end(run)
+            self._keeps_schedules = run.estimate.is_on_schedule and not run.is_doubted
             # Other timings of the same path, such as the retimed form, end with it.
             for other in self.plans.announced:
                 if other.run and distance_m(other.last_pose, known.last_pose) < _SAME_GOAL_M:
@@ -308,7 +307,6 @@ class HypothesisSelector:
     def _after_the_end(self, run: PlanRun) -> None:
         """Assume that the arm stops after a plan that ends at rest."""
         ended = run.trajectory
-        self._last_end_s = ended.end_s
         if ended.abrupt or ends_at_rest(ended.at_instant(ended.end_s)).all():
             self._continuations.suspend_ensemble(ended.end_s)
             # The swinging rod still moves an arm that gives way, and that is no new move.
