@@ -15,28 +15,45 @@ from prb_net_ros.forecasting.base_motion.filtered_robot import FilteredRobot
 from prb_net_ros.forecasting.observer import Observer
 from prb_net_ros.forecasting.open_loop import OpenLoopObserver
 from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.pose_distance import distance_m, for_sign_of
 from prb_net_ros.geometry.poses import Floats
-from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.geometry.rotations import Array, with_sign_of
 from prb_net_ros.network.model import Model
 from prb_net_ros.settings import Rig
 
 # The prediction is made anew this often, and also if the plan's timing shifts by this much.
 REFRESH_S = 0.16
-_MAX_SHIFT_S = 0.02
+_MAX_SHIFT_S = 0.005
 # It reaches this far beyond what was asked for, so that it serves until the next one.
 _SPARE_S = 0.36
 # The arm forgets its own state within this time.
 _LAG_MEMORY_S = 0.4
 # A larger step between two commands is an error in their timing.
 _MAX_STEP_RAD = 0.05
+# The forecast's blend fades a smaller error of the model. An arm that is further from its model is
+# soft enough to keep that error for longer, so the model is run again from the measured pose.
+_BLENDED_WITHIN_M = 0.015
+# That pose is reached by damped least squares, which stays bounded near a singularity.
+_CORRECTION_STEPS = 2
+_DAMPING_M2 = 1e-3
+# Such an arm's inertia is not that of its command, so each run is linearised about the last.
+_LINEARISATIONS = 2
 
 
 class _Prediction(NamedTuple):
-    """The arm's `states[time, 20]` under `command`, and the `error` of the reported frame."""
+    """How the arm runs `command`.
+
+    Attributes:
+        states: The arm's, `[time, state]`, in open loop.
+        open_loop_error: The reported frame's error in those states. Plans are judged by it, as it
+            cannot absorb a departure from the plan.
+        error: For forecasts. It starts from the measured pose if that is far from the model's.
+    """
 
     command: Trajectory
     times_s: Array
     states: Array
+    open_loop_error: Trajectory
     error: Trajectory
 
     def serves(self, command: Trajectory, now_s: float, until_s: float) -> bool:
@@ -44,7 +61,7 @@ class _Prediction(NamedTuple):
         old = self.command
         if old.joints is not command.joints or until_s > self.times_s[-1]:
             return False
-        shift_s = (now_s - old.start_s) * old.pace - (now_s - command.start_s) * command.pace
+        shift_s = old.progress_at(now_s) - command.progress_at(now_s)
         return abs(shift_s) < _MAX_SHIFT_S
 
     def state_at(self, time_s: float) -> Array:
@@ -67,6 +84,43 @@ def _finished(stages: _Stages) -> _Prediction:
         except StopIteration as end:
             prediction: _Prediction = end.value
             return prediction
+
+
+def _solved(
+    arm: LoadedArm, command: Array, start: Array, step_s: float, errors: Array | None = None
+) -> Generator[None, None, Array]:
+    """Return the states `[time, candidate, state]`, as `LoadedArm.run` does, but in stages.
+
+    Args:
+        arm: The model.
+        command: Its `step_means`, `[derivative, step, candidate, joint]`.
+        start: The first state.
+        step_s: The length of a step.
+        errors: The same means of the expected errors. The arm is linearised about command + errors.
+    """
+    about = command.copy()
+    if errors is not None:
+        # M ë is on the model's left side, so the acceleration stays the command's.
+        about[:2] += errors[:2]
+    steps = arm.steps_along(about, step_s)
+    yield
+
+    forces = arm.forces_along(about)
+    if errors is not None:
+        # The controller's feedforward acts on the commanded rate alone.
+        forces[..., : command.shape[-1]] -= arm.feedforward_n_m_s_rad * errors[1]
+    states = steps.run(forces, step_s * command[1], start, arm.arm.friction_n_m)
+    yield
+    return states
+
+
+def _without_offset(measured: Array, command: Trajectory, time_s: float) -> Array:
+    """Return a pose and its rate, less the plan's offset, which the model would not keep."""
+    if command.offset is None:
+        return measured
+    pose, rate = measured
+    planned = command.at_instant(time_s)[0, 0]
+    return np.array([pose - for_sign_of(command.offset, planned, pose), rate])
 
 
 class TrackingErrorPredictor:
@@ -96,7 +150,7 @@ class TrackingErrorPredictor:
         observer: Observer | OpenLoopObserver,
         horizon_s: float,
     ) -> Trajectory | None:
-        """Return the error under the plan in force, and keep it for forecasts.
+        """Return the open-loop error under the plan in force, and keep a prediction for forecasts.
 
         A new plan is predicted at once. For a known one, the next prediction is left to `work`.
         """
@@ -113,7 +167,7 @@ class TrackingErrorPredictor:
             self._refreshing = None
         elif self._refreshing is None and now_s >= kept.times_s[0] + REFRESH_S:
             self._refreshing = self._predict(self.arm, command, robot, observer, ahead_s)
-        return kept.error
+        return kept.open_loop_error
 
     def has_work(self) -> bool:
         """Return whether the next prediction is under way."""
@@ -190,19 +244,62 @@ class TrackingErrorPredictor:
         base_at = robot.base_at(COAST)
         rod = observer.roll_out(base_at, now_s, 1)
         start = with_swing(arm, start, mean_rad[0], base_at, now_s, rod)
+        measured = _without_offset(robot.filter.curve_at(now_s)[:2], command, now_s)
+        modelled = self._pose(arm, mean_rad[0] + joint_errors(start)[0])
         yield
 
         middles = step_means(joints, step_s)
-        steps = arm.steps_along(middles, step_s)
+        states = yield from _solved(arm, middles, start, step_s)
+        open_loop_error = self._pose_error(arm, times_s, mean_rad, states)
+        open_loop = _Prediction(command, times_s, states[:, 0], open_loop_error, open_loop_error)
+        if distance_m(measured[0], modelled) < _BLENDED_WITHIN_M:
+            return open_loop
         yield
 
-        forces = arm.forces_along(middles)
-        states = steps.run(forces, step_s * middles[1], start, arm.arm.friction_n_m)
-        yield
+        start = self._corrected(arm, start, joints[:, 0].mean(1), measured)
+        for _ in range(_LINEARISATIONS):
+            errors = step_means(joint_errors(states), step_s).mean(2, keepdims=True)
+            states = yield from _solved(arm, middles, start, step_s, errors)
+        return open_loop._replace(error=self._pose_error(arm, times_s, mean_rad, states))
 
-        # The pose's error is J e, and so its rate is J ė + J̇ e.
-        jacobians = arm.arm.pose_jacobians(mean_rad, self._tool)
+    def _pose(self, arm: LoadedArm, angles_rad: Array) -> Array:
+        """Return the reported frame's xyz xyzw."""
+        return np.array(poses.compose(arm.arm.flange_pose(angles_rad.tolist()), self._tool))
+
+    def _corrected(self, arm: LoadedArm, state: Array, command: Array, measured: Array) -> Array:
+        """Return the nearest state in which the reported frame has its measured pose and rate.
+
+        It takes Gauss-Newton steps Δe = J⁺ (measured − pose), and so needs no measured joints.
+
+        Args:
+            arm: The model that the state is for.
+            state: The model's own state.
+            command: The commanded angles and rates.
+            measured: The reported frame's xyz xyzw, and their rates.
+        """
+        angles_rad, rates_rad_s = command + joint_errors(state)
+        for _ in range(_CORRECTION_STEPS):
+            pose = self._pose(arm, angles_rad)
+            jacobian = arm.arm.pose_jacobians(angles_rad, self._tool)
+            squared = jacobian @ jacobian.T + _DAMPING_M2 * np.eye(len(jacobian))
+            inverse = np.linalg.solve(squared, jacobian).T
+            measured = with_sign_of(measured, pose)
+            angles_rad = angles_rad + (measured[0] - pose) @ inverse
+        rates_rad_s = rates_rad_s + (measured[1] - rates_rad_s @ jacobian) @ inverse
+
+        corrected = state.reshape(2, -1).copy()
+        corrected[:, : len(angles_rad)] = np.array([angles_rad, rates_rad_s]) - command
+        return corrected.ravel()
+
+    def _pose_error(
+        self, arm: LoadedArm, times_s: Array, commanded_rad: Array, states: Array
+    ) -> Trajectory:
+        """Return the pose's error J e, whose rate is J ė + J̇ e.
+
+        J is taken halfway between the command and the arm, which is exact to second order in e.
+        """
         errors_rad, rates_rad_s = joint_errors(states)
-        rates = rates_rad_s @ jacobians + errors_rad @ np.gradient(jacobians, step_s, axis=0)
-        error = cubic_through(times_s, errors_rad @ jacobians, rates)
-        return _Prediction(command, times_s, states[:, 0], error)
+        jacobians = arm.arm.pose_jacobians(commanded_rad + errors_rad.mean(1) / 2, self._tool)
+        jacobian_rates = np.gradient(jacobians, times_s[1] - times_s[0], axis=0)
+        rates = rates_rad_s @ jacobians + errors_rad @ jacobian_rates
+        return cubic_through(times_s, errors_rad @ jacobians, rates)

@@ -93,7 +93,8 @@ class Lab:
             module="support.faulty_lab",
             env=interfaces.environment("control", "mocap"),
         )
-        self.until(lambda: self.node.count_publishers(status) > before)
+        self.until(lambda: self.node.count_publishers(status) > before or arm.poll() is not None)
+        assert arm.poll() is None, arm.output
         return arm
 
     def ended(self, child, timeout_s=60):
