@@ -1,32 +1,54 @@
-"""Linear prediction of a smooth signal's steps, fitted as the steps come."""
+"""Linear prediction of the base's steps, fitted as the steps come.
+
+With s₀ the newest step, the model is s₀ ≈ Σₖ aₖ sₖ for k = 1 … p. Least squares needs only the
+moments M = Σ s sᵀ of the vectors s = (s₀ … sₚ), in which old samples fade exponentially. The normal
+equations are
+
+    A[1:, 1:] a = A[1:, 0],    A = M + β M_reversed + λ M_prior.
+
+M_reversed belongs to the history played backwards, as in forward-backward linear prediction. It
+discourages oscillations that grow. M_prior belongs to band-limited noise, and keeps the fit stable
+while there are few data.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack, toeplitz
 
+from prb_net_ros.forecasting.base_motion.continuations.channels import (
+    CHANNELS,
+    EACH_CHANNEL,
+    LAG_S,
+    LAGS,
+)
 from prb_net_ros.geometry.rotations import Array
 
-# Steps of 80 ms resolve an arm's motion up to 6 Hz, and 28 of them span two slow periods.
-LAG_S = 0.08
-LAGS = 28
-CHANNELS = 7
-EACH_CHANNEL = np.ones(CHANNELS)
-# The squared step of the pose's noise.
+# The squared step of the pose's noise: about 0.03 mm.
 _NOISE_M2 = 1e-9
-# The squared step of an arm that creeps.
-_STILL_M2 = 1e-4
+# Normalising must not magnify a creeping arm, whose squared steps sum to less than this. Empirical.
+_CREEPING_M2 = 1e-4
+# Keeps the power of a channel that has never moved from being zero.
+_MIN_POWER = 1e-12
+# The present power is a mean over the last quarter of a second.
+_PRESENT_STEP_COUNT = 3
+
+# The prior's spectrum is empirical: a constant plus a term in f², through a Butterworth low-pass.
+_PRIOR_POWER_AT_ZERO_HZ = 0.3
+_PRIOR_RISE_HZ = 0.5
+_PRIOR_FILTER_ORDER = 4
+_PRIOR_GRID_POINTS = 400
 
 
 class AutoregressionSettings(NamedTuple):
-    """How one predictor is fitted.
+    """How one model is fitted.
 
     Attributes:
-        lags: How many past steps predict the next.
-        memory_s: The time over which old samples are forgotten.
-        prior_weight: The fit is drawn towards band-limited noise with this weight.
-        band_hz: The band of that noise.
-        reversed_weight: That of the history played backwards. Like the prior, it aids stability.
+        lags: p, the number of past steps that predict the next.
+        memory_s: The time constant with which old samples are forgotten.
+        prior_weight: λ over the history's power, once a motion is steady.
+        band_hz: The prior's cut-off frequency.
+        reversed_weight: β.
         per_channel: Whether each channel has coefficients of its own.
         is_normalised: Whether samples are divided by their power, so that violent motion does not
             outweigh the gentle motion after it.
@@ -42,70 +64,85 @@ class AutoregressionSettings(NamedTuple):
 
 
 def _prior_moments_of(settings: AutoregressionSettings) -> Array:
-    hz = np.linspace(0, 0.5 / LAG_S, 400)
-    power = (0.3 + (hz / 0.5) ** 2) / (1 + (hz / settings.band_hz) ** 8) + 1e-4
-    lag_numbers = np.arange(settings.lags + 1)
-    phases_rad = 2 * np.pi * LAG_S * np.outer(lag_numbers, hz)
-    correlation = np.cos(phases_rad) @ power
-    return np.asarray(toeplitz(correlation / correlation[0]))
+    """Return M_prior, shape (p + 1, p + 1), for noise of power one."""
+    nyquist_hz = 0.5 / LAG_S
+    hz = np.linspace(0, nyquist_hz, _PRIOR_GRID_POINTS)
+    low_pass = 1 / (1 + (hz / settings.band_hz) ** (2 * _PRIOR_FILTER_ORDER))
+    spectrum = (_PRIOR_POWER_AT_ZERO_HZ + (hz / _PRIOR_RISE_HZ) ** 2) * low_pass
+    # Wiener-Khinchin: the autocorrelation is the spectrum's cosine transform.
+    lags_s = LAG_S * np.arange(settings.lags + 1)
+    autocorrelation = np.cos(2 * np.pi * np.outer(lags_s, hz)) @ spectrum
+    return np.asarray(toeplitz(autocorrelation / autocorrelation[0]))
 
 
 class AutoregressiveModel:
-    """step[0] ≈ Σ a[k] step[k], by least squares with forgetting. Steps are `[channel, age]`."""
+    """One such model. It has one M for each channel, or a single one for their sum."""
 
     def __init__(self, settings: AutoregressionSettings) -> None:
         self._settings = settings
         self._prior_moments = _prior_moments_of(settings)
-        self._moments = np.zeros(
-            (CHANNELS if settings.per_channel else 1, *self._prior_moments.shape)
-        )
-        self._power = 0.0
+        matrix_count = CHANNELS if settings.per_channel else 1
+        self._moments = np.zeros((matrix_count, *self._prior_moments.shape))
+        self._present_power = 0.0
 
     def learn(self, steps: Array, elapsed_s: float) -> None:
-        """Take in the newest steps."""
+        """Add the newest steps `[channel, age]` to M, as a sample that stands for `elapsed_s`."""
         settings = self._settings
         recent = steps[:, : settings.lags + 1].copy()
-        powers = EACH_CHANNEL.dot(recent * recent).tolist()
-        weight = 1 / (sum(powers) + _STILL_M2) if settings.is_normalised else 1.0
+        squares_m2 = EACH_CHANNEL.dot(recent * recent).tolist()
+        weight = 1.0
+        if settings.is_normalised:
+            weight = 1 / (sum(squares_m2) + _CREEPING_M2)
         weighted = recent * (weight * elapsed_s / LAG_S)
         self._moments *= 1 - elapsed_s / settings.memory_s
         if settings.per_channel:
             self._moments += weighted[:, :, None] @ recent[:, None]
         else:
             self._moments[0] += weighted.T.dot(recent)
-        self._power = weight * sum(powers[:3]) / 3
+        self._present_power = weight * sum(squares_m2[:_PRESENT_STEP_COUNT]) / _PRESENT_STEP_COUNT
 
     def coefficients(self) -> Array:
         """Return the coefficients a as `[channel or 1, lag]`."""
         settings = self._settings
-        size = len(self._prior_moments)
-        # Flat, a matrix read backwards is that of the history played backwards.
+        size = settings.lags + 1
+        # Reversing time reverses a matrix's rows and its columns, and so its flat form.
         flat = self._moments.reshape(len(self._moments), -1)
         flat = flat + settings.reversed_weight * flat[:, ::-1]
         diagonals = flat[:, :: size + 1].tolist()
-        powers = [sum(diagonal) / settings.lags + 1e-12 for diagonal in diagonals]
-        power = sum(powers)
+        powers = [sum(diagonal) / settings.lags + _MIN_POWER for diagonal in diagonals]
+        total_power = sum(powers)
         if settings.per_channel:
-            # Each channel learns from all channels, and as much again from itself.
-            own_weights = [power / (channel_power + _NOISE_M2) for channel_power in powers]
+            # Each channel gets the sum of all channels, plus its own M scaled to the same power.
+            own_weights = [total_power / (power + _NOISE_M2) for power in powers]
             flat = (1 + np.diag(own_weights)).dot(flat)
-        # While a motion sets in, a few samples make up the whole history: regularise more.
-        prior_weight = settings.prior_weight * power + self._power**2 / power + _NOISE_M2
+        # While a motion sets in, a few samples make up the whole history. The present power is then
+        # near the total, and this empirical term makes the prior as strong as the data.
+        onset_weight = self._present_power**2 / total_power
+        prior_weight = settings.prior_weight * total_power + onset_weight + _NOISE_M2
         moments = flat.reshape(-1, size, size) + prior_weight * self._prior_moments
-        return np.array([_least_squares(matrix) for matrix in moments])
+        return np.array([_solve_normal_equations(matrix) for matrix in moments])
 
 
-def _least_squares(moments: Array) -> Array:
-    """The first variable from the others. Calling LAPACK directly spares numpy's overhead."""
+def _solve_normal_equations(moments: Array) -> Array:
+    # A Cholesky solve. Calling LAPACK directly spares numpy's overhead.
     _, solution, failed = lapack.dposv(moments[1:, 1:], moments[1:, 0])
-    return np.zeros(len(solution)) if failed else solution
+    if failed:
+        return np.zeros(len(solution))
+    return np.asarray(solution)
 
 
 def extrapolate(coefficients: Array, steps: Array, count: int) -> Array:
-    """The next `count` steps `[step, column]`, for coefficients and past steps `[lag, column]`."""
+    """Return the next `count` steps `[step, column]`, each predicted from those before it.
+
+    Args:
+        coefficients: `[lag, column]`. Each column is a series of its own.
+        steps: The past steps `[age, column]`.
+        count: How many steps to predict.
+    """
+    # The series is kept newest first, like the coefficients, so it fills towards row 0.
     series = np.empty((count + LAGS, steps.shape[1]))
-    ones = np.ones(LAGS)
     series[count:] = steps[:LAGS]
-    for at in range(count, 0, -1):
-        ones.dot(series[at : at + LAGS] * coefficients, series[at - 1])
+    each_lag = np.ones(LAGS)
+    for newest in range(count, 0, -1):
+        each_lag.dot(series[newest : newest + LAGS] * coefficients, out=series[newest - 1])
     return series[count - 1 :: -1]

@@ -1,4 +1,11 @@
-"""The fixed continuations, in which the base's velocity is a damped oscillation."""
+"""The fixed continuations, in which the base's velocity is a damped oscillation.
+
+With a complex root r = −decay + i frequency, each of xyz xyzw goes on as
+
+    v(t) = Re(A exp(r t)),    a(t) = Re(A r exp(r t)),    p(t) = p₀ + Re(A (exp(r t) − 1) / r).
+
+The amplitude A has two real unknowns, which make the velocity and the acceleration continuous.
+"""
 
 from dataclasses import dataclass
 
@@ -10,14 +17,23 @@ from prb_net_ros.geometry.poses import POSE_SIZE
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.settings import FIXED_CONTINUATIONS
 
+# A step in velocity looks like a huge acceleration, so `auto` continues no more. Empirical.
+MAX_ACCELERATION_M_S2 = 1.5
+
+
+def amplitude_of(velocity: Array, acceleration: Array, roots: Array | complex) -> Array:
+    """Return A, from Re(A) = v₀ and Re(A r) = a₀."""
+    amplitude: Array = velocity - 1j * (acceleration - roots.real * velocity) / roots.imag
+    return amplitude
+
 
 def continued(now: Array, ahead_s: Array, roots: Array) -> Array:
     """Extrapolate `now[derivative, candidate, pose]` to `[derivative, time, candidate, pose]`.
 
-    v(t) = Re(A exp(r t)), with A such that velocity and acceleration are continuous.
+    `roots` has r for each column of the pose.
     """
     position, velocity, acceleration = now
-    amplitude = velocity - 1j * (acceleration - roots.real * velocity) / roots.imag
+    amplitude = amplitude_of(velocity, acceleration, roots)
     wave = amplitude * np.exp(ahead_s[:, None, None] * roots)
     displacement = ((wave - amplitude) / roots).real
     return np.array([position + displacement, wave.real, (wave * roots).real])
@@ -25,7 +41,7 @@ def continued(now: Array, ahead_s: Array, roots: Array) -> Array:
 
 @dataclass(frozen=True)
 class DampedOscillation:
-    """A hypothesis with r = −`decay_1_s` + i `frequency_rad_s`; None measures the frequency."""
+    """The hypothesis of one such oscillation. Without a frequency, it takes the measured one."""
 
     decay_1_s: float
     frequency_rad_s: float | None
@@ -38,14 +54,16 @@ class DampedOscillation:
         return np.asarray(1j * frequencies.frequencies_rad_s() - self.decay_1_s)
 
     def future(self, robot: FilteredRobot, times_s: Array) -> Array:
-        """See `Hypothesis`."""
+        """Return `[time, derivative, 1, xyz xyzw]`, from the measured state on."""
         ahead_s = np.maximum(times_s - robot.time_s, 0)
         roots = self.roots(robot.frequencies)
         return continued(robot.smoothed()[:, None], ahead_s, roots).swapaxes(0, 1)
 
 
-SWING = DampedOscillation(0.5, None)
-COAST = DampedOscillation(3.0, 1.5)
-BRAKE = DampedOscillation(12.0, 6.0)
+# All values are empirical. `swing` keeps up a periodic motion for about 2 s. The other two decay
+# twice as fast as they oscillate, so they come to rest and hardly swing back.
+SWING = DampedOscillation(decay_1_s=0.5, frequency_rad_s=None)
+COAST = DampedOscillation(decay_1_s=3.0, frequency_rad_s=1.5)
+BRAKE = DampedOscillation(decay_1_s=12.0, frequency_rad_s=6.0)
 # By the name that the `continuation` parameter takes.
 FIXED = dict(zip(FIXED_CONTINUATIONS, (SWING, COAST, BRAKE), strict=True))
