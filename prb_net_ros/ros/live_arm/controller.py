@@ -48,7 +48,10 @@ def read_state(
         order = arm.indices(list(message.joint_names), joint_prefix)
     except MessageError:
         return None
-    if order is None or (reference_rad := _of_the_arm(reference, order)) is None:
+    if order is None:
+        return None
+    reference_rad = _of_the_arm(reference, order)
+    if reference_rad is None:
         return None
     return ControllerState(
         stamp_s=seconds(message.header.stamp),
