@@ -119,7 +119,7 @@ def test_a_signal_just_after_the_answer_sends_nothing(lab, send):
     sender.stdin.flush()
     lab.pause(0.05)
     assert sender.end() == 130
-    assert not arm.output
+    assert "started" not in arm.output
 
 
 @pytest.mark.slow
@@ -131,7 +131,7 @@ def test_only_a_yes_moves_the_arm(text, cause, lab, send):
     sender = send(SHORT)
     assert answer(lab, sender, text) == 1
     assert cause in sender.output
-    assert not arm.output
+    assert "started" not in arm.output
 
 
 @pytest.mark.parametrize(
@@ -215,7 +215,7 @@ def test_a_controller_that_does_not_tell_its_joints_is_not_passed_over(lab, send
     sender = send(SHORT, "--yes")
     assert lab.ended(sender) == 1
     assert re.search("mute.* may have these joints; give --controller", sender.output)
-    assert not arm.output
+    assert "started" not in arm.output
 
 
 @pytest.mark.slow
@@ -228,7 +228,7 @@ def test_joint_states_that_disagree_are_refused(topic, lab, send):
     sender = send(SHORT, "--yes")
     assert lab.ended(sender) == 1
     assert "disagree on where the arm is" in sender.output
-    assert not arm.output
+    assert "started" not in arm.output
 
 
 @pytest.fixture
@@ -255,11 +255,11 @@ def test_through_moveit_it_runs_all_of_what_is_shown_and_nothing_older(lab, send
     announce(one_joint(1, (0, 0), (1, 0.1)), one_joint(1, (0, 0.1), (1, 0.3)))
     assert answer(lab, sender, b"y\n") == 1
     assert "no longer shows that plan" in sender.output
-    assert not arm.output
+    assert "started" not in arm.output
 
     sender = send(None, "--yes")
     assert lab.ended(sender) == 0
-    points, last_rad = arm.output.split()[1:5:3]
+    ((points, last_rad),) = re.findall(r"started (\d+) points to (\S+)", arm.output)
     assert int(points) > 10
     assert last_rad == "0.30"
 

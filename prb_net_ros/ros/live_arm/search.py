@@ -166,7 +166,8 @@ class ArmSearch:
         """Return the active controllers of the arm with this prefix, if one is running at all."""
         spinner = self._spinner
         spinner.pause(_FIRST_GREETING_S - spinner.age_s)
-        if self._arm_types() or self._controllers.running:
+        is_alone = len(self._node.get_node_names()) == 1 and not self._arm_types()
+        if not is_alone or self._controllers.running:
             spinner.wait_for(lambda: self._with_arm(joint_prefix), ALL_DISCOVERED_S - spinner.age_s)
             self._wait_for_answers()
         found = self._with_arm(joint_prefix)
