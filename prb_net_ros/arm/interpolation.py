@@ -1,6 +1,5 @@
 """Interpolating a plan's waypoints as a controller does."""
 
-import math
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -18,8 +17,9 @@ from prb_net_ros.arm.trajectory import (
     with_derivatives,
 )
 from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.pose_distance import distance_m
 from prb_net_ros.geometry.poses import Floats
-from prb_net_ros.geometry.rotations import Array, with_sign_of
+from prb_net_ros.geometry.rotations import Array
 
 # Waypoints further apart than this are goals to stop at, not samples of a longer motion.
 _SPARSE_S = 0.15
@@ -189,7 +189,7 @@ def _as_commanded(plan: Plan, state: RobotState) -> RobotState:
         return state
     first_rad = plan.values[0, 0]
     pose = np.array(poses.compose(state.arm.flange_pose(first_rad), state.tool))
-    if math.dist(with_sign_of(pose, state.pose[0]), state.pose[0]) > _MAX_SAG_M:
+    if distance_m(pose, state.pose[0]) > _MAX_SAG_M:
         return state
     at_rest = np.zeros_like(first_rad)
     return state._replace(pose=np.array([pose, 0 * pose]), joints=np.array([first_rad, at_rest]))

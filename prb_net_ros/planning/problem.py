@@ -5,7 +5,6 @@ The command, the node and `Predictor.retime` all set it up here.
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -21,6 +20,7 @@ from prb_net_ros.common.errors import PlanError
 from prb_net_ros.compliance.loaded_arm import LoadedArm, joint_errors, with_swing
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import Motion
+from prb_net_ros.geometry.pose_distance import distance_m, length_m
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array, with_sign_of
 from prb_net_ros.network.model import Model, RodState
@@ -200,10 +200,11 @@ def _tool(settings: Settings, arm: Arm, start_rad: Array, measured: Measurement 
     # Joints say nothing about the frame of the pose topic that the rig was found from.
     if measured is not None and (is_bare_pose or settings.robot_frame != POSE_TOPIC):
         flange = arm.flange_pose(start_rad if measured.joints_rad is None else measured.joints_rad)
-        if math.hypot(*_offset(measured.pose, flange)) < NEAR_M:
+        pose = np.array(measured.pose)
+        if distance_m(pose, np.array(flange)) < NEAR_M:
             return tool
         hand = poses.compose(flange, HAND)
-        may_be_the_hand |= math.hypot(*_offset(measured.pose, hand)) < NEAR_M
+        may_be_the_hand |= distance_m(pose, np.array(hand)) < NEAR_M
     if may_be_the_hand:
         rotation = [round(value, 4) for value in HAND[3:]]
         raise PlanError(
@@ -268,7 +269,7 @@ def _measured_rod(
     assert measured.rod_state is not None
     flange = poses.compose(measured.pose, poses.inverse(measured.tool))
     offset = _offset(flange, arm.flange_pose(start_rad))
-    if not measured.is_standing or math.hypot(*offset) >= NEAR_M:
+    if not measured.is_standing or length_m(offset) >= NEAR_M:
         return None
     rod = RodOnArm(model, arm, mount, measured.rod_state, measured.time_s, offset)
     if loaded is None:
