@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from rclpy.client import Client
 from rclpy.node import Node
 
 from prb_net_ros.common.errors import ControllerError
@@ -22,7 +23,7 @@ DISCOVERY_S = 10.0
 ALL_DISCOVERED_S = 3.5
 _TURN_S = 0.01
 _ANSWER_S = 1.0
-_CALLS = 3
+_PATIENCE_S = 3.0
 
 
 class Spinner:
@@ -67,14 +68,20 @@ class Spinner:
         try:
             if not self.wait_for(client.service_is_ready, _ANSWER_S):
                 return None
-            # A request that is sent before the server has discovered us is lost.
-            for _ in range(_CALLS):
-                response = client.call_async(request)
-                if self.wait_for(response.done, _ANSWER_S):
-                    return response.result()
-            return None
+            return self.ask(client, request, _PATIENCE_S)
         finally:
             self.node.destroy_client(client)
+
+    def ask(self, client: Client, request: Any, timeout_s: float) -> Any:
+        """Repeat a request until it is answered; None if it is not.
+
+        One that is sent before the server has discovered the client is lost.
+        """
+        for _ in range(math.ceil(timeout_s / _ANSWER_S)):
+            response = client.call_async(request)
+            if self.wait_for(response.done, _ANSWER_S):
+                return response.result()
+        return None
 
     def confirm(self, question: str) -> None:
         """Ask on the terminal, and raise `ControllerError` unless the answer is yes."""

@@ -20,6 +20,8 @@ _OVERDUE_S = 4.0
 # The request to stop is repeated this often, for this long: MoveIt misses one that comes early.
 _HALT_PERIOD_S = 0.1
 _HALT_S = 3.0
+# An overdue result is asked for this often.
+_RESULT_PERIOD_S = 1.0
 _CHECK_PERIOD_S = 0.01
 # Progress is printed this often on a terminal, and this seldom to a file or a pipe.
 _TERMINAL_PERIOD_S = 0.1
@@ -47,6 +49,7 @@ class Execution:
         self._route = route
         self._acceptance: Any = None
         self._result: Any = None
+        self._asked_s = 0.0
         self._feedback: ControllerState | None = None
         self._feedback_s: float | None = None
         self._printed_s = -_LOG_PERIOD_S
@@ -111,8 +114,17 @@ class Execution:
         if not self._acceptance.done():
             return False
         if self._result is None and self._acceptance.result().accepted:
-            self._result = self._acceptance.result().get_result_async()
+            self._ask_for_result()
         return True
+
+    def _ask_for_result(self) -> None:
+        self._result = self._acceptance.result().get_result_async()
+        self._asked_s = time.monotonic()
+
+    def _ask_again(self) -> None:
+        """Repeat the request for an overdue result, which is lost if discovery was incomplete."""
+        if not self._result.done() and time.monotonic() - self._asked_s > _RESULT_PERIOD_S:
+            self._ask_for_result()
 
     def _follow(self, duration_s: float, monitor: TrackingMonitor) -> None:
         """Time goes by the arm's own clock, so that a slow simulator is no dead controller."""
@@ -127,7 +139,9 @@ class Execution:
             if 0 < reading.time_s - last_s < _MAX_STEP_S:
                 progress_s += (reading.time_s - last_s) * reading.speed_scale
             last_s = reading.time_s
-            self._print_progress(progress_s, duration_s)
+            if progress_s > duration_s:
+                self._ask_again()
+            self._print_progress(min(progress_s, duration_s), duration_s)
             self._require_life(progress_s - duration_s)
         if sys.stdout.isatty():
             print()
@@ -169,6 +183,7 @@ class Execution:
         while not has_ended and time.monotonic() < end_s:
             if self._is_answered() and self._result is not None:
                 self._acceptance.result().cancel_goal_async()
+                self._ask_again()
             self._route.halt()
             has_ended = self._spinner.spin_until(self._has_ended, _HALT_PERIOD_S)
         with suppress(OSError):

@@ -1,5 +1,6 @@
 """The two ways to run a trajectory: on the controller itself, or through MoveIt."""
 
+import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
@@ -77,6 +78,15 @@ class ThroughController(Route):
         action = controller.name + CONTROLLER_ACTION
         super().__init__(spinner, CONTROLLER_ACTION_TYPE, action, controller.name)
         self._cancelling = spinner.node.create_client(CancelGoal, f"{action}/_action/cancel_goal")
+        self._require_cancelling(spinner)
+
+    def _require_cancelling(self, spinner: Spinner) -> None:
+        """Cancel a goal that does not exist, to know that a true cancel would arrive at once."""
+        request = CancelGoal.Request()
+        request.goal_info.goal_id.uuid = list(uuid.uuid4().bytes)
+        spinner.wait_for(self._cancelling.service_is_ready, DISCOVERY_S)
+        if spinner.ask(self._cancelling, request, DISCOVERY_S) is None:
+            raise ControllerError(f"{self.name} does not answer, so a goal could not be stopped")
 
     def goal(self, trajectory: JointTrajectory, tolerances: Tolerances) -> Any:
         """See `Route`."""
