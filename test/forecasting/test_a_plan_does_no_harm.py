@@ -18,7 +18,7 @@ LONGEST_MOVE_S = 5.0
 HORIZON_ROWS = 250
 # No forecast can know of a departure from a plan before the arm shows it.
 TIME_TO_NOTICE_S = 0.3
-SEEDS = range(2)
+SEEDS = [pytest.param(0, marks=pytest.mark.slow), 1]
 
 
 class Trial(NamedTuple):

@@ -48,12 +48,16 @@ def test_within_two_percent_of_automatic_differentiation(in_joints, predictor):
     hidden, net = predictor._estimate.observer._state.values[0], Tracker(frame)
 
     def flange(angles):
-        """The Denavit-Hartenberg rows, one after the other."""
-        place, turn = jnp.zeros(3), Turn.identity()
-        for (a, d, twist), angle in zip(PANDA.links, angles, strict=True):
-            turn = turn * Turn.from_quat(jnp.array([twist, 0.0, 0.0, 1.0]))
-            place += turn.as_matrix() @ jnp.array([a, 0.0, d])
-            turn = turn * Turn.from_quat(jnp.array([0, 0, jnp.sin(angle / 2), jnp.cos(angle / 2)]))
+        """The links' frames, one after the other."""
+        place = jnp.zeros(3)
+        turn = Turn.identity()
+        for link, angle in zip(PANDA.links, angles, strict=True):
+            place += turn.as_matrix() @ jnp.array(link.origin[:3])
+            turn = turn * Turn.from_quat(jnp.array(link.origin[3:]))
+            about_axis = jnp.append(jnp.sin(angle / 2) * jnp.array(link.axis), jnp.cos(angle / 2))
+            turn = turn * Turn.from_quat(about_axis)
+        place += turn.as_matrix() @ jnp.array(PANDA.flange[:3])
+        turn = turn * Turn.from_quat(jnp.array(PANDA.flange[3:]))
         return jnp.concatenate([place, turn.as_quat()])
 
     def base(curve):

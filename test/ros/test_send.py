@@ -247,6 +247,7 @@ def announce(lab):
     return publish
 
 
+@pytest.mark.slow
 def test_through_moveit_it_runs_all_of_what_is_shown_and_nothing_older(lab, send, announce):
     arm = lab.start_arm("stiff", "moveit")
     announce(SHORT)
