@@ -1,4 +1,5 @@
 import os
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -61,6 +62,9 @@ def away_from_the_nodes(request, monkeypatch):
     """`retime` and `place` look for a controller, and must not find another test's."""
     if "realtime" not in request.keywords:
         monkeypatch.setenv("ROS_DOMAIN_ID", str(80 + os.getpid() % 20))
+        if find_spec("rclpy"):
+            # There is nothing to wait for in that domain.
+            monkeypatch.setattr("prb_net_ros.ros.live_arm.search.ALL_DISCOVERED_S", 0.0)
 
 
 @pytest.fixture

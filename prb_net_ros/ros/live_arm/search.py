@@ -165,10 +165,10 @@ class ArmSearch:
     def controllers_of(self, joint_prefix: str) -> list[Controller]:
         """Return the active controllers of the arm with this prefix, if one is running at all."""
         spinner = self._spinner
-        spinner.pause(_FIRST_GREETING_S - spinner.age_s)
-        is_alone = len(self._node.get_node_names()) == 1 and not self._arm_types()
-        if not is_alone or self._controllers.running:
-            spinner.wait_for(lambda: self._with_arm(joint_prefix), ALL_DISCOVERED_S - spinner.age_s)
+        spinner.wait_for(lambda: self._with_arm(joint_prefix), ALL_DISCOVERED_S - spinner.age_s)
+        if self._controllers.running:
+            # A second controller of this arm may be a moment behind the first.
+            spinner.pause(_FIRST_GREETING_S - spinner.age_s)
             self._wait_for_answers()
         found = self._with_arm(joint_prefix)
         return [each for each in found if self._lifecycle_state(each) == "active"]
