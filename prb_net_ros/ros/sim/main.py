@@ -33,6 +33,8 @@ _PICTURE_CYCLES = 48
 _CYCLE_NS = round(CONTROL_PERIOD_S * NS_PER_S)
 # While it catches up, the simulation still answers its services after this many cycles.
 _MAX_CYCLES_A_TURN = 40
+# One for the running goal, and one for what has arrived.
+_CALLBACKS_A_TURN = 2
 # If it is further behind the wall clock, it skips the time that it has lost.
 _MAX_BEHIND_NS = 2 * NS_PER_S
 
@@ -123,9 +125,13 @@ class Simulation:
         self._controller.origin_ns = time.time_ns()
         while not stop.is_set():
             self._catch_up()
+            # The timeout must not vary. rclpy would start over each time, at the running goal's
+            # coroutine, and never get to a cancel or a service.
+            for _ in range(_CALLBACKS_A_TURN):
+                self.executor.spin_once(timeout_sec=0.0)
             cycles_to_go = _JOINTS_CYCLES - self._lab.cycles % _JOINTS_CYCLES
             spare_ns = self._now_ns() + cycles_to_go * _CYCLE_NS - time.time_ns()
-            self.executor.spin_once(timeout_sec=max(spare_ns, 0) / NS_PER_S)
+            time.sleep(max(spare_ns, 0) / NS_PER_S)
 
 
 def main(options: LabOptions, ros_arguments: Sequence[str]) -> None:
