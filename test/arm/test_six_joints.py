@@ -128,12 +128,14 @@ def test_retiming_calms_its_rod():
     assert rms_swing_m(tips_after_m(result)) < rms_swing_m(tips_after_m(plan)) / 10
 
 
+@pytest.mark.slow
 def test_it_is_retimed_with_gains_too():
     result = standing_predictor(**GAINS).retime(MOVE.plan())
     assert_safe(result, MOVE.plan(), SIX)
     assert result.swing_after_m < result.swing_before_m / 5
 
 
+@pytest.mark.slow
 def test_its_tip_is_placed():
     point_m = true_tips_m(np.tile(MOVE.goal, (5, 1)))[0]
     result = place(point_m, READY, settings(), aluminium())

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.skipif(not interfaces.ARE_BUILT, reason="run `make test
 RIG = {"model": "aluminium_rod", "tip.source": "none", "robot.topic": "joint_states", "rate": 10}
 
 
+@pytest.mark.slow
 def test_the_node_and_the_doctor_find_the_gains(lab):
     lab.start_arm()
     predictor = lab.start("predictor", parameters=RIG)

@@ -78,6 +78,7 @@ def test_a_full_disk_stops_the_take_and_keeps_it(lab, tmp_path):
     assert run(["convert", str(next(tmp_path.iterdir())), "--out", str(tmp_path / "kept.csv")]) == 0
 
 
+@pytest.mark.slow
 def test_the_whole_road_for_a_new_rod(lab, tmp_path, monkeypatch):
     from geometry_msgs.msg import PoseWithCovarianceStamped
 

@@ -84,6 +84,7 @@ def test_it_passes_over_the_controller_of_other_joints(lab, send):
     assert "reached" in arm.output
 
 
+@pytest.mark.slow
 def test_it_checks_again_after_the_answer(lab, send):
     arm = lab.start_arm()
     commands = lab.node.create_publisher(
@@ -181,6 +182,7 @@ def test_a_reflex_cancels_the_goal_and_leaves_nothing_to_lunge_to(fault, lab, se
     assert joints_now(lab)[0] == pytest.approx(told_rad[0], abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_controller_that_dies_is_an_error(lab, send):
     arm = lab.start_arm()
     sender = send(LONG, "--yes")
