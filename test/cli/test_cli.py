@@ -52,6 +52,7 @@ def test_evaluate_gives_json_a_plot_and_a_page_in_which_names_stay_text(tmp_path
     assert "http" not in page.replace("data:image", "\0").split("\0")[0]
 
 
+@pytest.mark.slow
 def test_bench_reports_every_ratio_even_for_a_rod_shorter_than_the_demos(
     model, tmp_path, capsys, monkeypatch
 ):

@@ -56,6 +56,7 @@ def test_a_tilted_robot_is_named():
     assert "tilted by" in take.summary[0]
 
 
+@pytest.mark.slow
 def test_an_empty_take_is_skipped_and_the_new_rig_is_not_outdated(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(workflow, "TUNING_STEPS", 20)
     recording, lab = mujoco_rods.take(NAME, 0, 20), tmp_path / "lab.yaml"
@@ -76,6 +77,7 @@ def test_an_empty_take_is_skipped_and_the_new_rig_is_not_outdated(tmp_path, caps
     assert "OUTDATED" not in report
 
 
+@pytest.mark.slow
 def test_a_take_with_another_calibration_is_named(tmp_path, capsys):
     other = replace(RIG, mocap_translation=tuple(np.add(RIG.mocap_translation, [0, 0.1, 0])))
     takes = [
