@@ -22,6 +22,9 @@ DISCOVERY_S = 10.0
 # Fast DDS sends 3 s later. Only then is it known that an arm is the only one.
 ALL_DISCOVERED_S = 3.5
 _TURN_S = 0.01
+# rclpy starts over at its first subscription whenever the timeout changes. A fast topic would then
+# keep the others from being heard.
+_SPIN_S = 0.005
 _ANSWER_S = 1.0
 _PATIENCE_S = 3.0
 
@@ -47,8 +50,8 @@ class Spinner:
             if time.monotonic() >= end_s:
                 return False
             turn_end_s = time.monotonic() + _TURN_S
-            while (left_s := turn_end_s - time.monotonic()) > 0:
-                self._executor.spin_once(timeout_sec=left_s)
+            while time.monotonic() < turn_end_s:
+                self._executor.spin_once(timeout_sec=_SPIN_S)
         return True
 
     def wait_for(self, condition: Callable[[], object], timeout_s: float) -> bool:
