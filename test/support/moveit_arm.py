@@ -23,7 +23,8 @@ from prb_net_ros.ros.process import executor_for, ros
 from support.drivers import transform
 from support.motions import HOME_RAD, MOUNT, PROFILES
 
-NAMES, SECONDS = [f"panda_joint{k}" for k in range(1, 8)], 6.0
+NAMES = PANDA.joint_names()
+SECONDS = 6.0
 VICON = (3.0, 2.0, 0.0, 0.0, 0.0, 0.6, 0.8)
 
 

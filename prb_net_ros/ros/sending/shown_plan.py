@@ -39,10 +39,10 @@ class ShownPlan:
 
     def _on_report(self, message: DiagnosticArray) -> None:
         for status in message.status:
+            if status.hardware_id != self._predictor_name:
+                continue
             values = {entry.key: entry.value for entry in status.values}
-            if status.hardware_id == self._predictor_name and values.keys() >= {
-                *PreviewState._fields
-            }:
+            if all(key in values for key in PreviewState._fields):
                 self.state = PreviewState(*(values[key] for key in PreviewState._fields))
 
     def _has_node(self) -> bool:

@@ -55,11 +55,19 @@ def test_a_healthy_arm_raises_no_fault(arm, rod, plan):
     assert first_faults(lab, plan, ARMS[arm]) == [np.inf, np.inf]
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_a_reflex_is_found_within_a_quarter_of_a_second(seed):
+@pytest.mark.parametrize(
+    ("seed", "arm", "reach_rad"),
+    [
+        (0, "soft", 0.15),
+        (1, "stiff", 0.4),
+        (2, "soft", 1.0),
+        (3, "stiff", 0.15),
+        (4, "soft", 0.4),
+        (5, "stiff", 1.0),
+    ],
+)
+def test_a_reflex_is_found_within_a_quarter_of_a_second(seed, arm, reach_rad):
     rng = np.random.default_rng(seed)
-    arm = ["soft", "stiff"][seed % 2]
-    reach_rad = [0.15, 0.4, 1.0][seed % 3]
     plan = through([0, 2], np.outer([0, 1], rng.uniform(-reach_rad, reach_rad, 7)))
     lab = simulated_lab.lab_at_rest(gains=SOFT if arm == "soft" else STIFF)
     reflex_s = rng.uniform(0.6, 1.3)
