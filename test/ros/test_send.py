@@ -274,7 +274,8 @@ def test_through_moveit_a_signal_presses_stop(lab, send, announce):
     sender = send(None, "--yes")
     lab.until(lambda: "started" in arm.output)
     assert sender.end() == 130
-    assert "stopped\n" in arm.output
+    assert "cancelled at" in arm.output
+    lab.until(lambda: "stopped\n" in arm.output)
 
 
 @pytest.mark.slow

@@ -87,8 +87,11 @@ class MoveGroup(Node):
         self.running = None
 
     def on_event(self, message):
-        if message.data == "stop" and self.running:
-            say("stopped")
+        if message.data != "stop":
+            return
+        say("stopped")
+        # `send` cancels at the controller too, which may have ended the goal already.
+        if self.running:
             self.running.cancel_goal_async()
 
     async def execute(self, handle):
