@@ -56,6 +56,7 @@ setup(
     packages=find_packages(include=[PACKAGE, f"{PACKAGE}.*"]),
     package_data={
         PACKAGE: ["py.typed"],
+        f"{PACKAGE}.arm": ["franka_shapes.csv"],
         f"{PACKAGE}.evaluation": ["report.html"],
         f"{PACKAGE}.evaluation.benchmarks": ["floor.onnx"],
     },

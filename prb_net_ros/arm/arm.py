@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from prb_net_ros.arm.fast_flange import FastFlange
+from prb_net_ros.arm.shapes import Shape
 from prb_net_ros.common.errors import MessageError
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.poses import Floats
@@ -73,6 +74,9 @@ class Arm:
         links: From the base to the flange.
         flange: The flange's frame in the last link's, as xyz xyzw.
         ready_rad: A pose with room to move, at which motions start by default.
+        shapes: Its body. A link without any is not checked for collisions.
+        hand: The shapes of its usual gripper, which it may or may not carry.
+        links_that_meet: The pairs of links that can collide, by their numbers.
     """
 
     name: str
@@ -89,6 +93,9 @@ class Arm:
     flange_speed: Array
     flange_acceleration: Array
     braking_curves: tuple[BrakingCurve, ...] = ()
+    shapes: tuple[Shape, ...] = ()
+    hand: tuple[Shape, ...] = ()
+    links_that_meet: frozenset[tuple[int, int]] = frozenset()
 
     @property
     def joint_count(self) -> int:

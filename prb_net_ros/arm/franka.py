@@ -1,11 +1,14 @@
 """Franka's arms: the Panda, and the FR3, which has the same geometry."""
 
+import itertools
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from prb_net_ros.arm.arm import Arm, BrakingCurve, Link
+from prb_net_ros.arm.shapes import BASE, Shape, box_corners, read_corners
 from prb_net_ros.geometry import poses
 
 JOINT_COUNT = 7
@@ -47,6 +50,14 @@ _INERTIAS_KG_M2 = (
 _ARMATURE_KG_M2 = 0.1
 # As in Franka's robot description.
 _FRICTION_N_M = 0.2
+_FLANGE = (0.0, 0.0, 0.107, 0.0, 0.0, 0.0, 1.0)
+_CORNERS_M = read_corners(Path(__file__).with_name("franka_shapes.csv"))
+_SHAPE_RADIUS_M = 0.002
+_SHAPE_ERROR_M = 0.001
+# The box that the closed fingers fill, in the Hand's frame.
+_FINGERS_M = ((-0.0085, -0.0244, 0.0604), (0.0085, 0.0244, 0.1102))
+# Within the joints' ranges, only these links reach each other. Neighbours always overlap.
+_LINKS_THAT_MEET = (*itertools.product((BASE, 1, 2), (5, 6, 7)), (BASE, 4), (5, 7))
 
 
 def _link(index: int) -> Link:
@@ -66,13 +77,26 @@ def _link(index: int) -> Link:
     )
 
 
+def _link_shape(link: int) -> Shape:
+    name = "the base" if link == BASE else f"link {link}"
+    return Shape(name, link, _CORNERS_M[f"link{link}"], _SHAPE_RADIUS_M, _SHAPE_ERROR_M)
+
+
+def _hand_shapes() -> tuple[Shape, ...]:
+    palm = Shape("the Hand", JOINT_COUNT, _CORNERS_M["hand"], _SHAPE_RADIUS_M, _SHAPE_ERROR_M)
+    fingers = replace(palm, corners_m=box_corners(*_FINGERS_M))
+    # The Hand's own frame is turned as `HAND` is, but lies on the flange.
+    in_link = poses.compose(_FLANGE, (0.0, 0.0, 0.0, *HAND[3:]))
+    return palm.moved_by(in_link), fingers.moved_by(in_link)
+
+
 # The limits are those of Franka's manual and robot description.
 PANDA = Arm(
     name="panda",
     alias=f"panda|franka|{PANDA_ALONE}",
     joint_prefix="panda_",
     links=tuple(map(_link, range(JOINT_COUNT))),
-    flange=(0.0, 0.0, 0.107, 0.0, 0.0, 0.0, 1.0),
+    flange=_FLANGE,
     ready_rad=(0.0, -math.pi / 4, 0.0, -3 * math.pi / 4, 0.0, math.pi / 2, math.pi / 4),
     position_min_rad=np.array([-2.8973, -1.7628, -2.8973, -3.0718, -2.8973, -0.0175, -2.8973]),
     position_max_rad=np.array([2.8973, 1.7628, 2.8973, -0.0698, 2.8973, 3.7525, 2.8973]),
@@ -81,6 +105,9 @@ PANDA = Arm(
     jerk_rad_s3=np.array([7500.0, 3750.0, 5000.0, 6250.0, 7500.0, 10000.0, 10000.0]),
     flange_speed=np.array([1.7, 2.5]),
     flange_acceleration=np.array([13.0, 25.0]),
+    shapes=tuple(map(_link_shape, range(JOINT_COUNT + 1))),
+    hand=_hand_shapes(),
+    links_that_meet=frozenset(_LINKS_THAT_MEET),
 )
 _FR3_BEFORE_5_9 = BrakingCurve(
     lower_rad=np.array([-2.7437, -1.7837, -2.9007, -3.0421, -2.8065, 0.5445, -3.0159]),

@@ -1,9 +1,13 @@
 """The command that writes the motion for a take."""
 
+from __future__ import annotations
+
+import math
 import sys
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from prb_net_ros.arm.arm import Arm
 from prb_net_ros.arm.known_arms import unknown_arm_warning
@@ -12,6 +16,7 @@ from prb_net_ros.cli.options import Arguments, Parser
 from prb_net_ros.common.errors import SettingError
 from prb_net_ros.common.files import write_text
 from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.planning import excitation
 from prb_net_ros.planning.clearance.scene import Scene
 from prb_net_ros.planning.excitation import JointSamples
@@ -19,11 +24,16 @@ from prb_net_ros.planning.safety.limits import Limit
 from prb_net_ros.planning.safety.rig_limits import arm_and_limits
 from prb_net_ros.settings import AUTO, Settings
 
+if TYPE_CHECKING:
+    from prb_net_ros.planning.clear_take import Judge
+
 # The default durations of a CSV, of a goal, and of moves and pauses.
 _EXCITED_S = 60.0
 _GOAL_S = 30.0
 _MOVES_S = 42.0
 _GOAL_STEP_S = 0.002
+# Where a clamp that has not been measured is taken to be, in the flange.
+_USUAL_CLAMP_M = (0.0, 0.0, 0.1)
 
 
 def tones(
@@ -69,33 +79,76 @@ def _moves(
     )
 
 
+def _mount(settings: Settings, args: Arguments, first: JointSamples) -> Floats:
+    """Return the mount in the flange: as --direction has it, or else as the settings do."""
+    from prb_net_ros.planning.problem import mount_on_flange
+
+    start_rad = first.joints[0, 0]
+    if args.direction is None:
+        mount = mount_on_flange(settings, first.arm, start_rad, None)
+        if args.length is not None and not any(mount[:3]):
+            return (*_USUAL_CLAMP_M, *mount[3:])
+        return mount
+    if not any(args.direction):
+        raise SettingError("--direction must not be zero; 1 0 0 is level and straight ahead")
+    to_flange = poses.inverse((0.0, 0.0, 0.0, *first.arm.flange_pose(start_rad)[3:]))
+    return (*_USUAL_CLAMP_M, *poses.x_axis_along(poses.apply(to_flange, tuple(args.direction))))
+
+
+def _judge(scene: Scene, settings: Settings, args: Arguments, first: JointSamples) -> Judge:
+    """Return the judge for as much as is known of the rod."""
+    from prb_net_ros.network.model import Model
+    from prb_net_ros.planning import clear_take
+    from prb_net_ros.planning.clearance.unknown_rod import RESTING_ROOM_M, ROUGH_AIM_RAD
+
+    # The default model is of somebody else's rod.
+    model_name = args.model or options.read_params(args).get("model", AUTO)
+    has_model = model_name != AUTO and bool(args.model or args.length is None)
+    if args.direction is not None and (args.model or args.length is None):
+        raise SettingError("--direction goes with --length; a model needs its own rig file")
+    missing = None
+    if not has_model and args.length is None:
+        missing = "give --model, or --length if there is none yet"
+    elif settings.mount == poses.IDENTITY and args.direction is None:
+        missing = "give its rig file in --params, or --length and its --direction"
+    if missing and scene.obstacles:
+        raise SettingError(f"to keep the rod clear, {missing}")
+    if missing:
+        options.warn(
+            "the rod is not checked, and may swing far above and below the robot. To keep it "
+            "clear, give --length, --direction and --floor"
+        )
+        return clear_take.Judge(settings, scene, poses.IDENTITY, first)
+
+    mount = _mount(settings, args, first)
+    if has_model:
+        return clear_take.JudgeByModel(Model.load(model_name), settings, scene, mount, first)
+    is_rough = args.direction is not None or not any(settings.mount_translation)
+    aim = ""
+    if is_rough:
+        aim = f"to point within {math.degrees(ROUGH_AIM_RAD):.0f}° of its direction, "
+    options.warn(
+        f"without a model, the rod is assumed to be nearly straight when unloaded, {aim}and to "
+        f"rest {RESTING_ROOM_M:g} m or more from everything but the arm. Check that it does"
+    )
+    return clear_take.JudgeByLength(args.length, is_rough, settings, scene, mount, first)
+
+
 def _clear_of(
     scene: Scene, make: Callable[[float], JointSamples], settings: Settings, args: Arguments
 ) -> tuple[JointSamples, str]:
-    """Return the liveliest motion that keeps the rod clear, and a sentence about its clearance."""
-    from prb_net_ros.network.model import Model
+    """Return the liveliest motion in which nothing touches, and sentences about its clearance."""
     from prb_net_ros.planning import clear_take
-    from prb_net_ros.planning.clearance.unknown_rod import RESTING_ROOM_M
 
-    if settings.mount == poses.IDENTITY:
-        raise SettingError(
-            "to keep the rod clear, give its mount in --params: a rig file, or mount.translation "
-            "and mount.direction"
-        )
-    # The default model is of somebody else's rod.
-    model_name = args.model or options.read_params(args).get("model", AUTO)
-    if model_name != AUTO and (args.model or args.length is None):
-        judge = clear_take.judge_by_model(Model.load(model_name), settings, scene, make(1.0))
-    elif args.length is not None:
-        judge = clear_take.judge_by_length(args.length, settings, scene, make(1.0))
-        options.warn(
-            f"without a model, the rod is assumed to be nearly straight when unloaded, and to rest "
-            f"{RESTING_ROOM_M:g} m or more from everything. Check that it does"
-        )
-    else:
-        raise SettingError("to keep the rod clear, give --model, or --length if there is none yet")
-    motion, clearance = clear_take.clear_take(make, judge)
-    return motion, str(clearance)
+    judge = _judge(scene, settings, args, make(1.0))
+    motion, clearances = clear_take.clear_take(make, judge)
+    for warning in clearances.warnings:
+        options.warn(warning)
+    text = str(clearances)
+    if isinstance(judge, clear_take.JudgeByLength):
+        lowest_m, highest_m = judge.tip_heights_m(motion)
+        text += f"\nthe tip may go as low as z = {lowest_m:.2f} m, and as high as {highest_m:.2f}"
+    return motion, text
 
 
 def excite(args: Arguments) -> None:
@@ -105,8 +158,9 @@ def excite(args: Arguments) -> None:
     --sweep 0.5, which makes the calibration and the model hold across the workspace. For a heavy or
     curled rod, add --rests 4.
 
-    With --scene or --floor, it shrinks the motion until the rod stays clear. That needs the mount,
-    and --model or --length. Otherwise it knows nothing of obstacles: begin with a small amplitude.
+    It shrinks the motion until the arm and the rod stay clear of each other, and of --scene and
+    --floor. For a first take, give the rod's --length and roughly its --direction. Later, give
+    --model and the rig file. Without either, only the arm is checked.
 
     The CSV has t, q_1..7, dq_1..7 and ddq_1..7. With --goal it is a goal for a joint trajectory
     controller instead, which starts where the arm is commanded. The && sends nothing on a failure:
@@ -136,6 +190,7 @@ def excite(args: Arguments) -> None:
     if has_pauses and args.sweep:
         raise SettingError("--sweep does not go with short moves, whose pauses must be still")
 
+    @lru_cache(maxsize=1)
     def make(amplitude_factor: float) -> JointSamples:
         if has_pauses:
             lively = _moves(args, arm, step_s, start, limits, amplitude_factor)
@@ -144,11 +199,7 @@ def excite(args: Arguments) -> None:
             lively = tones(args, arm, step_s, start, duration_s, limits, amplitude_factor)
         return excitation.with_rests(lively, args.rests, args.tilt)
 
-    clearance = ""
-    if scene.obstacles:
-        motion, clearance = _clear_of(scene, make, settings, args)
-    else:
-        motion = make(1.0)
+    motion, clearance = _clear_of(scene, make, settings, args)
 
     if args.goal:
         waypoint_step_s = 0.1 if has_pauses else min(0.1, 1 / (5 * args.highest))
@@ -169,9 +220,8 @@ def _summarise(motion: JointSamples, clearance: str, out: Path | None) -> None:
     reached_rad = abs(motion.joints[0] - motion.joints[0, 0]).max()
     summary = (
         f"joints move up to {reached_rad:.2f} rad, at {motion.limit_usage():.0%} of the limits"
+        f"\n{clearance}"
     )
-    if clearance:
-        summary += f"; {clearance}"
     if out:
         print(f"wrote {out}: {summary}")
     else:
@@ -216,6 +266,14 @@ def register(commands: Any) -> None:
     options.add_rig(parser)
     options.add_limits(parser)
     options.add_scene(parser)
-    parser.add_argument("--model", help="the rod's model, for --scene and --floor")
+    parser.add_argument("--model", help="the rod's model, to keep it clear")
     options.add_length(parser)
+    parser.add_argument(
+        "--direction",
+        type=options.between(-100, 100),
+        nargs=3,
+        metavar=("X", "Y", "Z"),
+        help="roughly where the rod points as it leaves its clamp, in the robot's frame and at the "
+        "start pose; 1 0 0 is level and straight ahead",
+    )
     options.add_number(parser, "--rate", 1000.0, 50, 1000, "rows per second")

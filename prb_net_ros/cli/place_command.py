@@ -25,10 +25,10 @@ def _point_m(args: Arguments) -> tuple[float, ...] | None:
 def place(args: Arguments) -> None:
     """Write a goal that leaves the rod's tip at rest at the point X Y Z of the robot's frame.
 
-    It finds joint angles near the start, and retimes the straight move to them. With --joints in
-    place of the point, it moves to those angles. The result keeps within the arm's limits and keeps
-    the rod clear of --scene and --floor, or nothing is written. The arm's own links are not checked
-    for collisions. Put -- before a negative X.
+    It looks for joint angles near the start to which the straight move is free, and retimes that
+    move. With --joints in place of the point, it moves to those angles. The result keeps within the
+    arm's limits, and keeps the arm and the rod clear of each other and of --scene and --floor, or
+    nothing is written. Put -- before a negative X.
 
       prb-net place --model rod.onnx --params rod.rig.yaml --out goal.yaml -- 1.2 -0.3 0.4
       prb-net send goal.yaml
@@ -79,8 +79,7 @@ def place(args: Arguments) -> None:
         f"\n{found.assumptions()}",
         file=report_to,
     )
-    if result.clearance is not None:
-        print(result.clearance, file=report_to)
+    print(result.clearance, file=report_to)
     for warning in filter(None, [*arm_warnings, *result.warnings]):
         options.warn(warning)
     options.write_goal(goal, args.out)

@@ -15,8 +15,8 @@ def retime(args: Arguments) -> None:
     """Retime a goal along its own path, so that the rod arrives at rest.
 
     The rod is taken to be at rest at the goal's first point. The result keeps within the arm's
-    limits and keeps the rod clear of --scene and --floor, or nothing is written. Unless the
-    arm's gains are given, they are taken from its controller, if that is running.
+    limits, and keeps the arm and the rod clear of each other and of --scene and --floor, or nothing
+    is written. Unless the arm's gains are given, they are taken from its running controller.
 
     If no timing is better, or --duration is too short, this is said and the original timing is
     written. Run the result with `prb-net send OUT.yaml`.
@@ -52,8 +52,7 @@ def retime(args: Arguments) -> None:
     report_to = sys.stdout if args.out else sys.stderr
     print(retiming_report.summary(moves), file=report_to)
     print(found.assumptions(), file=report_to)
-    if result.clearance is not None:
-        print(result.clearance, file=report_to)
+    print(result.clearance, file=report_to)
     warnings = list(result.warnings)
     if settings.mount == poses.IDENTITY:
         warnings.append("no mount is set; give the rig file with --params")

@@ -1,5 +1,6 @@
 """The whole of `prb-net fit`: from bags and dataset files to a model and a rig."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -22,6 +23,9 @@ from prb_net_ros.recordings.cleaning import clean
 from prb_net_ros.recordings.dataset import Recording, read_dataset
 from prb_net_ros.recordings.resampling import tip_recordings
 from prb_net_ros.settings import Rig
+
+# A mount that is kept is only rounded.
+_SAME_MOUNT_M = 1e-4
 
 
 def _size_bytes(bag: Path) -> int:
@@ -83,6 +87,7 @@ def fit_files(request: FitRequest) -> FitOutcome:
         calibrated.estimate if calibrated else None,
         request.simulated,
         request.length_m,
+        takes.has_given_mount,
     )
     windows = Windows.run(model, held_back, 1.0)
     plot = report.figure(windows, f"{model.name}, held back from the fit")
@@ -102,6 +107,8 @@ class _Takes:
         self.recordings = [read_dataset(path) for path in request.files if not is_bag(path)]
         self.calibrated: CalibratedTake | None = None
         self.bag_with_joints: Path | None = None
+        # Dataset files come with their calibration.
+        self.has_given_mount = True
 
     def add_bag(self, bag: Path) -> None:
         request = self._request
@@ -113,6 +120,8 @@ class _Takes:
                 rig, frame_notes = with_frame_of_take(rig, streams)
                 self.calibrated = find_rig(streams, rig, request.length_m, request.progress)
                 self.calibrated.details.extend(frame_notes)
+                found_m = self.calibrated.rig.mount_translation
+                self.has_given_mount = math.dist(found_m, rig.mount_translation) < _SAME_MOUNT_M
                 self.bag_with_joints = bag if streams.has_joints else None
                 pieces = self.calibrated.recordings
             else:

@@ -12,6 +12,7 @@ from prb_net_ros.fitting.rod_search.rests import Rests, is_only_a_rest
 from prb_net_ros.fitting.rod_search.search import Progress
 from prb_net_ros.fitting.rod_search.windows import WindowPool
 from prb_net_ros.fitting.tuning import between
+from prb_net_ros.network.card import GIVEN_MOUNT
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import Recording, bending_m
 
@@ -73,6 +74,7 @@ def fit(
     estimate: RodEstimate | None = None,
     simulated: bool = False,
     length_m: float | None = None,
+    has_given_mount: bool = False,
 ) -> FitResult:
     """Fit a model to recordings of one rod.
 
@@ -83,6 +85,7 @@ def fit(
         estimate: The rod, if the calibration has found it. That saves the search.
         simulated: Whether the card is to say that the data are simulated.
         length_m: The rod's length, if it has been measured.
+        has_given_mount: Whether the recordings' mount is one that the user gave.
 
     Raises:
         TrainingError: The data are too few, wrongly calibrated, or of no rod in the range.
@@ -113,6 +116,7 @@ def fit(
     graph, model = tracker.package([*moving, *training, *resting], name)
     model.card.simulated = simulated
     model.card.provenance["validated_on"] = packaging.digests(held_back)
+    model.card.provenance[GIVEN_MOUNT] = has_given_mount
     model = packaging.calibrated(graph, model, held_back, max(moving, key=len))
 
     report = [_score_line(model, held_back)]

@@ -17,6 +17,8 @@ FORMAT_VERSION = 1
 TRACKER = "tracker"
 # The provenance's `fitted_to`, for a model that has never seen its rod's tip.
 FROM_TORQUES = "joint torques"
+# The provenance has this key if the user gave the mount, and `fit` kept it.
+GIVEN_MOUNT = "mount_was_given"
 ARCHITECTURES = (TRACKER, "prbn_rnn", "prbn_resnet", "rnn", "resnet")
 
 # Models extrapolate a little, so motion is reported only beyond this factor.
@@ -119,6 +121,11 @@ class Card:
     def from_torques(self) -> bool:
         """Whether the model was fitted without a marker."""
         return self.provenance.get("fitted_to") == FROM_TORQUES
+
+    @property
+    def has_given_mount(self) -> bool:
+        """Whether the model was fitted for a mount that the user gave."""
+        return bool(self.provenance.get(GIVEN_MOUNT))
 
     def summary(self) -> str:
         """Return a one-line description for logs."""

@@ -1,29 +1,30 @@
-"""Making a take's motion smaller, only as far and only in the directions that a scene demands."""
+"""Making a take's motion smaller, only as far and only in the directions that contacts demand."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from prb_net_ros.arm.kinematics import LinkFrames
 from prb_net_ros.arm.plan import quintic_plan
+from prb_net_ros.arm.shapes import BASE
 from prb_net_ros.common.errors import SettingError
 from prb_net_ros.compliance.loaded_arm import LoadedArm
 from prb_net_ros.geometry.motion import Motion
+from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model
+from prb_net_ros.planning.clearance.body import POSSIBLE_HAND, Body, with_base
 from prb_net_ros.planning.clearance.distance import Clearance
-from prb_net_ros.planning.clearance.limit import SWING_CHECKED_S, ClearanceLimit
+from prb_net_ros.planning.clearance.limit import SWING_CHECKED_S, ClearanceLimit, Clearances
+from prb_net_ros.planning.clearance.parts import ROD_NAME, Frames
 from prb_net_ros.planning.clearance.scene import Scene
 from prb_net_ros.planning.clearance.unknown_rod import UnknownRod
 from prb_net_ros.planning.excitation import JointSamples, within_limits
-from prb_net_ros.planning.problem import mount_on_flange
-from prb_net_ros.planning.swing import RodOnArm, held, joint_trajectory
+from prb_net_ros.planning.problem import body_of
+from prb_net_ros.planning.swing import JointsAt, RodOnArm, held, joint_trajectory, standing
 from prb_net_ros.settings import Settings
 
-# Takes a motion to the rod's least clearance under it.
-Judge = Callable[[JointSamples], Clearance]
 # The rod's motion is computed from the joints' at this step.
 _STEP_S = 0.02
 # Each round shrinks the motion towards the obstacle, or else its quick part, by this factor.
@@ -36,6 +37,8 @@ _MIN_AMPLITUDE = 0.1
 # A contact is the arm's doing if the arm has carried the rod towards the obstacle by this fraction
 # of the room that it had at rest. Otherwise the rod has swung there.
 _CARRIED_FRACTION = 0.4
+# The room from the arm itself is not measured, and is taken to be this.
+_ROOM_FROM_THE_ARM_M = 0.2
 # A motion is of no use once no joint moves this far.
 _MIN_REACH_RAD = 0.01
 
@@ -45,39 +48,79 @@ def _rows(motion: JointSamples) -> Array:
     return np.arange(0, len(motion.time_s), every)
 
 
-def judge_by_model(model: Model, settings: Settings, scene: Scene, motion: JointSamples) -> Judge:
-    """Return a judge for motions that start as this one does, with the rod's own model."""
-    start_rad = motion.joints[0, 0]
-    mount = mount_on_flange(settings, motion.arm, start_rad, None)
-    loaded = LoadedArm.of(settings, model, motion.arm, mount)
-    rod = RodOnArm.at_rest(model, motion.arm, mount, start_rad, loaded)
-    limit = ClearanceLimit(scene, settings.rod_diameter)
-
-    def judge(motion: JointSamples) -> Clearance:
-        rows = _rows(motion)
-        plan = quintic_plan(motion.time_s[rows], motion.joints[:, rows])
-        roll_out = partial(rod.roll_out, held(joint_trajectory(plan)))
-        return limit.along(model.card, roll_out, float(motion.time_s[-1]))
-
-    return judge
+def _joints_at(motion: JointSamples) -> JointsAt:
+    rows = _rows(motion)
+    return held(joint_trajectory(quintic_plan(motion.time_s[rows], motion.joints[:, rows])))
 
 
-def judge_by_length(
-    length_m: float, settings: Settings, scene: Scene, motion: JointSamples
-) -> Judge:
-    """Return the same for a rod of which only the length and the mount are known."""
-    mount = mount_on_flange(settings, motion.arm, motion.joints[0, 0], None)
+class Judge:
+    """It checks motions that start as a first one does. This one knows only the arm."""
 
-    def clamp_of(motion: JointSamples) -> tuple[Array, Motion]:
+    def __init__(
+        self, settings: Settings, scene: Scene, mount: Floats, first: JointSamples
+    ) -> None:
+        body = body_of(settings, first.arm, mount)
+        self.limit = ClearanceLimit(scene, body, settings.rod_diameter, is_given_path=False)
+        self._mount = mount
+        # A Hand that would touch at the start is not there.
+        contact = self.limit.of_arm(standing(first.joints[0, 0]), 0.0).nearest
+        if contact.touches and POSSIBLE_HAND in (contact.part, contact.name):
+            self.limit = replace(self.limit, body=body.without_possible_hand())
+
+    def clearances(self, motion: JointSamples) -> Clearances:
+        """Return what the check of a motion finds."""
+        return self.limit.of_arm(_joints_at(motion), float(motion.time_s[-1]))
+
+
+class JudgeByModel(Judge):
+    """It knows the rod's own model too."""
+
+    def __init__(
+        self, model: Model, settings: Settings, scene: Scene, mount: Floats, first: JointSamples
+    ) -> None:
+        super().__init__(settings, scene, mount, first)
+        loaded = LoadedArm.of(settings, model, first.arm, mount)
+        self._rod = RodOnArm.at_rest(model, first.arm, mount, first.joints[0, 0], loaded)
+
+    def clearances(self, motion: JointSamples) -> Clearances:
+        """See `Judge`."""
+        return self.limit.along(self._rod, _joints_at(motion), float(motion.time_s[-1]))
+
+
+class JudgeByLength(Judge):
+    """It knows the rod's length, and its mount at least roughly."""
+
+    def __init__(
+        self,
+        length_m: float,
+        is_rough: bool,
+        settings: Settings,
+        scene: Scene,
+        mount: Floats,
+        first: JointSamples,
+    ) -> None:
+        super().__init__(settings, scene, mount, first)
+        _, clamp, links = self._sampled(first)
+        self._rod = UnknownRod(length_m, self.limit, clamp, links, is_rough)
+
+    def _sampled(self, motion: JointSamples) -> tuple[Array, Motion, Frames]:
+        """Return times, with the clamp's motion and the links' frames at them."""
         rows = _rows(motion)
         step_s = motion.time_s[rows[1]]
         # The last row is at rest, and stands for the swing afterwards.
         rows = np.append(rows, np.full(round(SWING_CHECKED_S / step_s), -1))
         flange = Motion.from_curve(motion.arm.flange_curve(motion.joints[:, rows]))
-        return step_s * np.arange(len(rows)), flange.attach(mount)
+        links = with_base(LinkFrames.of(motion.arm, motion.joints[0, rows]))
+        return step_s * np.arange(len(rows)), flange.attach(self._mount), links
 
-    rod = UnknownRod(length_m, settings.rod_diameter, scene, clamp_of(motion)[1])
-    return lambda motion: rod.clearance(*clamp_of(motion))
+    def clearances(self, motion: JointSamples) -> Clearances:
+        """See `Judge`."""
+        return self._rod.clearances(*self._sampled(motion))
+
+    def tip_heights_m(self, motion: JointSamples) -> tuple[float, float]:
+        """Return how low and how high the tip may go."""
+        times_s, clamp, _ = self._sampled(motion)
+        return self._rod.tip_heights_m(times_s, clamp)
 
 
 def _mapped(motion: JointSamples, matrix: Array) -> JointSamples:
@@ -95,18 +138,30 @@ def _mapped(motion: JointSamples, matrix: Array) -> JointSamples:
     return replace(motion, joints=mapped)
 
 
-def _approach(motion: JointSamples, contact: Clearance) -> tuple[Array, float]:
+def _approach(motion: JointSamples, body: Body, contact: Clearance) -> tuple[Array, float]:
     """Return how each joint carries the point of contact away, in m/rad, and how near they have."""
     joints_rad = motion.joints[0, motion.time_s[:-1].searchsorted(contact.time_s)]
     frames = LinkFrames.of(motion.arm, joints_rad)
     away_m_rad = frames.point_velocities(contact.point_m) @ contact.away
+    # Only the joints between the two things move one against the other.
+    away_m_rad[: body.link_of(contact.name, BASE)] = 0
+    away_m_rad[body.link_of(contact.part, motion.arm.joint_count) :] = 0
     return away_m_rad, float(-away_m_rad.dot(joints_rad - motion.joints[0, 0]))
+
+
+def _is_carried(found: Clearances, carried_m: float, at_rest: Clearances) -> bool:
+    """Return whether the joints' own excursion has caused a contact, and not the rod's swing."""
+    if found.nearest is found.rod_with_arm:
+        return carried_m > _CARRIED_FRACTION * _ROOM_FROM_THE_ARM_M
+    if found.nearest is found.rod and at_rest.rod is not None:
+        return carried_m > _CARRIED_FRACTION * at_rest.rod.distance_m
+    return carried_m > 0
 
 
 def clear_take(
     make: Callable[[float], JointSamples], judge: Judge
-) -> tuple[JointSamples, Clearance]:
-    """Return the liveliest motion found that keeps the rod clear, and its clearance.
+) -> tuple[JointSamples, Clearances]:
+    """Return the liveliest motion found in which nothing touches, and its clearances.
 
     Turns that carry the rod along an obstacle stay, since a calibration needs them.
 
@@ -115,30 +170,26 @@ def clear_take(
         judge: See `Judge`.
 
     Raises:
-        SettingError: The rod is not clear at rest, or has no room to move.
+        SettingError: The arm or the rod is not clear at rest, or has no room to move.
     """
     amplitude = 1.0
     whole = make(amplitude)
-    at_rest = judge(whole.scaled(0.0))
+    found = judge.clearances(whole)
+    if not found.touches:
+        return whole, found
+    at_rest = judge.clearances(whole.scaled(0.0))
     if at_rest.touches:
-        raise SettingError(f"the arm's start pose is not clear: {at_rest}")
+        raise SettingError(f"the arm's start pose is not clear, with 5 mm to spare: {at_rest}")
     identity = np.eye(whole.arm.joint_count)
     matrix = identity
     motion = whole
     for round_number in range(1, _MAX_ROUNDS):
-        contact = judge(motion)
-        if not contact.touches:
-            checked = within_limits(motion)
-            if checked is motion:
-                return motion, contact
-            motion = checked
-            continue
-        away_m_rad, carried_m = _approach(motion, contact)
-        is_carried = carried_m > _CARRIED_FRACTION * at_rest.distance_m
-        if is_carried and round_number % _ROUNDS_A_SWING != 0:
+        away_m_rad, carried_m = _approach(motion, judge.limit.body, found.nearest)
+        is_swings_turn = found.nearest.part == ROD_NAME and round_number % _ROUNDS_A_SWING == 0
+        if _is_carried(found, carried_m, at_rest) and not is_swings_turn:
             direction = away_m_rad / np.linalg.norm(away_m_rad)
             matrix = matrix @ (identity - (1 - _SHRINKING) * np.outer(direction, direction))
-        elif amplitude > _MIN_AMPLITUDE:
+        elif amplitude > _MIN_AMPLITUDE and found.nearest.part == ROD_NAME:
             amplitude *= _SHRINKING
             whole = make(amplitude)
         else:
@@ -146,4 +197,12 @@ def clear_take(
         motion = _mapped(whole, matrix)
         if np.ptp(motion.joints[0], axis=0).max() < _MIN_REACH_RAD:
             break
-    raise SettingError(f"no useful motion keeps the rod clear; move the arm. At rest, {at_rest}")
+        found = judge.clearances(motion)
+        if not found.touches and (slower := within_limits(motion)) is not motion:
+            motion = slower
+            found = judge.clearances(motion)
+        if not found.touches:
+            return motion, found
+    raise SettingError(
+        f"no useful motion stays clear; move the arm. In the smallest one tried, {found}"
+    )

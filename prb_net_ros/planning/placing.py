@@ -1,15 +1,10 @@
-"""A move that leaves the rod's tip at rest at a given point.
-
-The pendulum gives the resting tip cheaply for any joints, and so leads the search. The network then
-says how far off the pendulum is at the joints found, and the search is repeated with that offset.
-"""
+"""A move that leaves the rod's tip at rest at a given point, and touches nothing on its way."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import least_squares
 
 from prb_net_ros.arm.arm import Arm
 from prb_net_ros.arm.kinematics import LinkFrames
@@ -17,33 +12,24 @@ from prb_net_ros.arm.plan import JointPlan, quintic_plan, rounded_for_a_goal
 from prb_net_ros.common.errors import ModelError, PlanError
 from prb_net_ros.compliance.loaded_arm import LoadedArm
 from prb_net_ros.compliance.pendulum import pendulum_of
-from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model
 from prb_net_ros.network.open_loop_error import open_loop_variance
+from prb_net_ros.planning.clearance.body import POSSIBLE_HAND
+from prb_net_ros.planning.clearance.distance import least_clearance
+from prb_net_ros.planning.clearance.limit import ClearanceLimit
+from prb_net_ros.planning.clearance.parts import Sweep
 from prb_net_ros.planning.clearance.scene import Scene
+from prb_net_ros.planning.clearance.whole_rod import least_tip_margin_m
 from prb_net_ros.planning.problem import Measurement, RetimingProblem, mount_on_flange
-from prb_net_ros.planning.retiming.retime import RetimedPlan, retime
-from prb_net_ros.planning.safety.limits import JointRange, Limit
+from prb_net_ros.planning.reaching import USUAL_TURN_RAD, Candidate, Reach, RestingTip
+from prb_net_ros.planning.retiming.retime import ContactError, RetimedPlan, retime
 from prb_net_ros.planning.safety.rig_limits import arm_and_limits
-from prb_net_ros.planning.swing import RodOnArm
+from prb_net_ros.planning.swing import held, joint_trajectory, standing
 from prb_net_ros.settings import Settings
 
-# The search ends once the network's tip is this near.
-_NEAR_ENOUGH_M = 0.001
-# A point that it misses by more than this is out of reach.
-_MAX_MISS_M = 0.005
-_MAX_ROUNDS = 8
-# Each joint stays this near to its start.
-MAX_TURN_RAD = 1.6
-# It also stays this far from the ends of its range.
-_RANGE_MARGIN_RAD = 0.1
-# A radian of a joint costs as much as missing the point by this. That is little, so it only chooses
-# among the poses that reach the point.
-_JOINT_COST_M = 0.002
-# So does a radian of the clamp's tilt, since a model is best at the tilt that it was fitted at.
-_TILT_COST_M = 0.006
-_DIFFERENCE_STEP_RAD = 1e-6
+# A move that takes this many times as long hardly bends the rod.
+_SLOWLY = 2.5
 # The move is planned to take at least this many periods of the rod.
 _PERIODS = 1.6
 # It uses at most this fraction of the arm's limits.
@@ -62,82 +48,9 @@ class PlacedPlan(RetimedPlan):
     expected_error_m: float = 0.0
 
 
-class _RestingTip:
-    """Where the tip rests for given joints, by the pendulum and by the network."""
-
-    def __init__(self, model: Model, arm: Arm, mount: Floats, loaded: LoadedArm | None) -> None:
-        self._model = model
-        self._arm = arm
-        self._mount = mount
-        self._loaded = loaded
-        self._pendulum = pendulum_of(model)
-
-    def roughly(self, joints_rad: Array) -> tuple[Array, Array]:
-        """Return the pendulum's tip, and the vertical in the clamp's frame, for `[..., joint]`."""
-        clamp_m, rotation = LinkFrames.of(self._arm, joints_rad).on_flange(self._mount)
-        pivot_m = self._pendulum.inertia.pivot_m
-        link_m = (self._model.card.length_m - pivot_m) * self._pendulum.at_rest(rotation)[0]
-        return clamp_m + pivot_m * rotation[..., 0] + link_m, rotation[..., 2, :]
-
-    def by_network(self, joints_rad: Array) -> Array:
-        """Return the network's tip for one commanded pose."""
-        rod = RodOnArm.at_rest(self._model, self._arm, self._mount, joints_rad, self._loaded)
-
-        def standing(times_s: Array) -> Array:
-            joints = np.zeros((3, len(times_s), 1, len(joints_rad)))
-            joints[0] = joints_rad
-            return joints
-
-        return np.asarray(rod.roll_out(standing, np.zeros(1)).position[0, 0])
-
-
-def _bounds_rad(start_rad: Array, limits: list[Limit]) -> tuple[Array, Array]:
-    lower_rad = start_rad - MAX_TURN_RAD
-    upper_rad = start_rad + MAX_TURN_RAD
-    for limit in limits:
-        if isinstance(limit, JointRange):
-            lower_rad = np.maximum(lower_rad, limit.lower_rad + _RANGE_MARGIN_RAD)
-            upper_rad = np.minimum(upper_rad, limit.upper_rad - _RANGE_MARGIN_RAD)
-    # A joint that starts nearer to its end may stay there.
-    return np.minimum(lower_rad, start_rad - 1e-9), np.maximum(upper_rad, start_rad + 1e-9)
-
-
-def _goal_rad(tip: _RestingTip, point_m: Array, start_rad: Array, limits: list[Limit]) -> Array:
-    """Return joints near the start at which the tip rests at the point, or raise `PlanError`."""
-    start_up = tip.roughly(start_rad)[1]
-    offset_m = np.zeros(3)
-
-    def residuals(joints_rad: Array) -> Array:
-        tips_m, ups = tip.roughly(joints_rad)
-        costs = _JOINT_COST_M * (joints_rad - start_rad), _TILT_COST_M * (ups - start_up)
-        return np.concatenate([tips_m + offset_m - point_m, *costs], axis=-1)
-
-    def jacobian(joints_rad: Array) -> Array:
-        count = len(joints_rad)
-        nudged = residuals(joints_rad + _DIFFERENCE_STEP_RAD * np.eye(count + 1, count, -1))
-        return np.asarray((nudged[1:] - nudged[0]).T / _DIFFERENCE_STEP_RAD)
-
-    bounds = _bounds_rad(start_rad, limits)
-    goal_rad = start_rad
-    misses: list[tuple[float, Array, Array]] = []
-    for _ in range(_MAX_ROUNDS):
-        goal_rad = least_squares(residuals, goal_rad, jacobian, bounds, ftol=1e-3, max_nfev=40).x
-        tip_m = tip.by_network(goal_rad)
-        offset_m = tip_m - tip.roughly(goal_rad)[0]
-        misses.append((math.dist(tip_m, point_m), tip_m, goal_rad))
-        if misses[-1][0] < _NEAR_ENOUGH_M:
-            break
-    miss_m, tip_m, goal_rad = min(misses, key=lambda miss: miss[0])
-    if not miss_m < _MAX_MISS_M:
-        nearest = " ".join(f"{value:.3f}" for value in tip_m)
-        raise PlanError(
-            f"the point is out of reach: with each joint within {MAX_TURN_RAD:g} rad of the start, "
-            f"the tip gets no nearer than {100 * miss_m:.1f} cm, at {nearest}"
-        )
-    return goal_rad
-
-
-def gentle_move(model: Model, arm: Arm, start_rad: Array, goal_rad: Array) -> JointPlan:
+def gentle_move(
+    model: Model, arm: Arm, start_rad: Array, goal_rad: Array, slowdown: float = 1.0
+) -> JointPlan:
     """Return a minimum-jerk move along the straight line in joint space, slow for this rod."""
     pendulum = pendulum_of(model)
     stiffness_1_s2 = math.hypot(*pendulum.spring_1_s2, pendulum.inertia.gravity_1_s2)
@@ -150,7 +63,9 @@ def gentle_move(model: Model, arm: Arm, start_rad: Array, goal_rad: Array) -> Jo
     )
     joints = np.zeros((3, 2, arm.joint_count))
     joints[0] = start_rad, goal_rad
-    return quintic_plan(np.array([0.0, round(duration_s, 2)]), rounded_for_a_goal(joints))
+    return quintic_plan(
+        np.array([0.0, round(slowdown * duration_s, 2)]), rounded_for_a_goal(joints)
+    )
 
 
 def _expected_error_m(model: Model, up: Array) -> float:
@@ -215,6 +130,95 @@ def move_joints(
     return retime(RetimingProblem.of(plan, settings, model, joint_prefix, measured, scene))
 
 
+class _FreeMoveSearch:
+    """The search for a pose that reaches a point, and to which the straight move is free."""
+
+    def __init__(self, problem: RetimingProblem, reach: Reach) -> None:
+        self._problem = problem
+        self._reach = reach
+        self._start_rad = problem.plan.values[0, 0]
+        self._refusals: list[str] = []
+
+    def _move(self, goal_rad: Array, slowdown: float = 1.0) -> JointPlan:
+        rod = self._problem.rod
+        return gentle_move(rod.model, rod.arm, self._start_rad, goal_rad, slowdown)
+
+    def _is_arm_free(self, room: ClearanceLimit, goal_rad: Array) -> bool:
+        """Return whether the arm has room to spare on its way, and at the goal."""
+        cautious = replace(room, is_given_path=False)
+        plan = self._move(goal_rad)
+        joints_at = held(joint_trajectory(plan))
+        found = cautious.of_arm(joints_at, plan.times_s[-1])
+        # An arm that stands very near to something may leave it.
+        starts_near = found.touches and cautious.of_arm(standing(self._start_rad), 0.0).touches
+        if starts_near and not cautious.of_arm(standing(goal_rad), 0.0).touches:
+            found = room.of_arm(joints_at, plan.times_s[-1])
+        if found.touches:
+            self._refusals.append(str(found))
+        return not found.touches
+
+    def _retimed(self, goal_rad: Array) -> RetimedPlan | None:
+        """Return the move at the usual pace or else slowly, if the rod stays clear in it."""
+        slow = self._move(goal_rad, _SLOWLY)
+        # Checking is far quicker than retiming, and most poses but the first fail.
+        if self._refusals and (found := self._problem.clearance(slow)).touches:
+            self._refusals.append(str(found))
+            return None
+        for plan in self._move(goal_rad), slow:
+            try:
+                return retime(replace(self._problem, plan=plan))
+            except ContactError as error:
+                self._refusals.append(str(error))
+        return None
+
+    def _attempt(self, room: ClearanceLimit, candidate: Candidate) -> RetimedPlan | None:
+        if self._refusals and not self._is_arm_free(room, candidate.joints_rad):
+            return None
+        goal_rad = self._reach.exactly(candidate)
+        if goal_rad is None or not self._is_arm_free(room, goal_rad):
+            return None
+        return self._retimed(goal_rad)
+
+    def _require_a_clear_start(self) -> None:
+        found = self._problem.room.along(self._problem.rod, standing(self._start_rad), 0.0)
+        if found.touches:
+            raise PlanError(f"the arm's start pose is not clear: {found}")
+
+    def move(self) -> RetimedPlan:
+        """Return the first free move. One that would be free for a Hand too comes first."""
+        room = self._problem.room
+        candidates: list[Candidate] = []
+        for candidate in self._reach.candidates():
+            if found := self._attempt(room, candidate):
+                return found
+            if not candidates:
+                self._require_a_clear_start()
+            candidates.append(candidate)
+        if not self._refusals:
+            raise PlanError(self._reach.out_of_reach())
+        if any(POSSIBLE_HAND in refusal for refusal in self._refusals):
+            self._refusals = [text for text in self._refusals if POSSIBLE_HAND not in text]
+            room = replace(room, body=room.body.without_possible_hand())
+            for candidate in candidates:
+                if found := self._attempt(room, candidate):
+                    return found
+        raise PlanError(
+            f"none of the {len(candidates)} poses that were tried has a free, straight move. On "
+            f"the way to the nearest, {self._refusals[0]}"
+        )
+
+
+def _require_a_clear_point(point_m: Array, problem: RetimingProblem) -> None:
+    """Raise `PlanError` if the tip would touch something at the point, whatever the pose."""
+    margin_m = least_tip_margin_m(problem.rod.model.card, problem.room.diameter_m)
+    tip = Sweep(np.arange(2.0), np.tile(point_m, (2, 2, 1)), np.full((2, 2), margin_m))
+    if (found := least_clearance(tip, problem.room.scene)).touches:
+        raise PlanError(
+            f"at that point, the rod would touch {found.name}, allowing {100 * margin_m:.1f} cm "
+            "for its thickness and the model's error"
+        )
+
+
 def place(
     point_m: ArrayLike,
     start_rad: Array,
@@ -229,7 +233,7 @@ def place(
     The point is in the robot's frame. `RetimingProblem.of` describes the other arguments.
 
     Raises:
-        PlanError: The point is out of reach, or the move is not safe.
+        PlanError: The point is out of reach, or no move to it was found that touches nothing.
     """
     try:
         point = np.array(point_m, float)
@@ -239,12 +243,17 @@ def place(
         raise PlanError("the point must be three finite numbers: x, y and z in metres")
     _require_tracker(model)
     arm, limits = arm_and_limits(settings, joint_prefix)
-    mount = mount_on_flange(settings, arm, start_rad, measured)
-    loaded = LoadedArm.of(settings, model, arm, mount)
-    tip = _RestingTip(model, arm, mount, loaded)
-    goal_rad = _goal_rad(tip, point, start_rad, limits)
-    result = move_joints(goal_rad, start_rad, settings, model, joint_prefix, measured, scene)
+    no_move = gentle_move(model, arm, start_rad, start_rad)
+    problem = RetimingProblem.of(no_move, settings, model, joint_prefix, measured, scene)
+    _require_a_clear_point(point, problem)
+    rod = problem.rod
+    tip = RestingTip(model, arm, rod.mount, rod.loaded)
+    result = _FreeMoveSearch(problem, Reach(tip, point, start_rad, limits)).move()
+
+    goal_rad = result.positions[-1]
     values = {entry.name: getattr(result, entry.name) for entry in fields(result)}
+    if (turn_rad := abs(goal_rad - start_rad).max()) > USUAL_TURN_RAD + 1e-3:
+        values["warnings"] += (f"no nearer pose was found, so a joint turns by {turn_rad:.2f} rad",)
     rod_error_m = _expected_error_m(model, tip.roughly(goal_rad)[1])
-    arm_error_m = _friction_error_m(loaded, goal_rad, point)
+    arm_error_m = _friction_error_m(rod.loaded, goal_rad, point)
     return PlacedPlan(**values, expected_error_m=math.hypot(rod_error_m, arm_error_m))

@@ -6,7 +6,7 @@ The command, the node and `Predictor.retime` all set it up here.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,8 +24,8 @@ from prb_net_ros.geometry.pose_distance import distance_m, length_m
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array, with_sign_of
 from prb_net_ros.network.model import Model, RodState
-from prb_net_ros.planning.clearance.distance import Clearance
-from prb_net_ros.planning.clearance.limit import ClearanceLimit
+from prb_net_ros.planning.clearance.body import Body
+from prb_net_ros.planning.clearance.limit import ClearanceLimit, Clearances
 from prb_net_ros.planning.clearance.scene import Scene
 from prb_net_ros.planning.clearance.scene_file import scene_of
 from prb_net_ros.planning.safety.checker import (
@@ -35,10 +35,10 @@ from prb_net_ros.planning.safety.checker import (
     check,
     with_lead_in,
 )
-from prb_net_ros.planning.safety.limits import Limit
+from prb_net_ros.planning.safety.limits import Limit, arm_limits
 from prb_net_ros.planning.safety.rig_limits import arm_and_limits
-from prb_net_ros.planning.swing import RodOnArm, held, joint_trajectory
-from prb_net_ros.settings import POSE_TOPIC, Settings
+from prb_net_ros.planning.swing import RodOnArm, held, joint_trajectory, standing
+from prb_net_ros.settings import NO_GRIPPER, POSE_TOPIC, Settings
 
 # The longest plan and duration. The work and the memory grow with it.
 MAX_DURATION_S = 120.0
@@ -74,14 +74,14 @@ class RetimingProblem:
     """A joint plan, the rod as it is at the plan's first point, and the limits to keep.
 
     If the first point is due later than 0 s, the controller leads in to it from an unknown pose.
-    `room` is the limit that keeps the rod clear of a scene, if there is one.
+    `room` is the limit that keeps the arm and the rod clear of each other and of any scene.
     """
 
     plan: JointPlan
     rod: RodOnArm
     limits: list[Limit]
+    room: ClearanceLimit
     warnings: tuple[str, ...] = ()
-    room: ClearanceLimit | None = None
 
     @property
     def lead_in_s(self) -> float:
@@ -93,16 +93,17 @@ class RetimingProblem:
         """How the plan breaks the limits as it is."""
         return check(self.plan, self.rod.arm, self.limits)
 
-    def clearance(self, plan: JointPlan) -> Clearance | None:
-        """Return the rod's least clearance under a timing of the plan; None without a scene."""
-        if self.room is None:
-            return None
+    def clearance(self, plan: JointPlan) -> Clearances:
+        """Return the clearances under a timing of the plan."""
         joints_at = held(joint_trajectory(plan))
-        duration_s = float(np.ptp(plan.times_s))
-        found = self.room.along(
-            self.rod.model.card, partial(self.rod.roll_out, joints_at), duration_s
-        )
-        return found._replace(time_s=found.time_s + self.lead_in_s)
+        found = self.room.along(self.rod, joints_at, float(np.ptp(plan.times_s)))
+        return found.later_by(self.lead_in_s)
+
+    @classmethod
+    def bare(cls, plan: JointPlan, rod: RodOnArm) -> RetimingProblem:
+        """Return the problem for an arm with no gripper, within its own limits, in no scene."""
+        body = Body.of(rod.arm, NO_GRIPPER, poses.IDENTITY, rod.mount)
+        return cls(plan, rod, arm_limits(rod.arm), ClearanceLimit(Scene(), body))
 
     @classmethod
     def of(
@@ -122,7 +123,7 @@ class RetimingProblem:
             model: A tracker model of the rod.
             joint_prefix: The prefix of the plan's joint names, if it has any.
             measured: The robot's present state, if it is known.
-            scene: What the rod must stay clear of. By default, the scene of the settings.
+            scene: What to stay clear of. By default, the scene of the settings.
 
         Raises:
             PlanError: The plan's start or the mount's frame is not known.
@@ -154,9 +155,9 @@ class RetimingProblem:
         arm_warning = unknown_arm_warning(settings.robot_arm, joint_prefix)
         if scene is None:
             scene = scene_of(settings)
-        room = ClearanceLimit(scene, settings.rod_diameter) if scene.obstacles else None
+        room = ClearanceLimit(scene, body_of(settings, arm, mount), settings.rod_diameter)
         warnings = (start_warning, lead_in_warning, arm_warning, *scene.warnings)
-        return cls(plan, rod, limits, tuple(filter(None, warnings)), room)
+        return cls(plan, rod, limits, room, tuple(filter(None, warnings)))
 
 
 def _from_its_start(plan: JointPlan, measured: Measurement | None) -> tuple[JointPlan, str | None]:
@@ -223,6 +224,15 @@ def mount_on_flange(
     return poses.compose(_tool(settings, arm, start_rad, measured), settings.mount)
 
 
+def body_of(settings: Settings, arm: Arm, mount: Floats) -> Body:
+    """Return the arm's body with the clamp of a mount in the flange, and any Hand."""
+    tool = settings.tool
+    if tool == poses.IDENTITY:
+        # The robot's messages may have told it.
+        tool = poses.compose(mount, poses.inverse(settings.mount))
+    return Body.of(arm, settings.robot_gripper, tool, mount)
+
+
 def _command_before(loaded: LoadedArm, start_rad: Array, measured: Measurement | None) -> Array:
     """Return the command that holds the arm before the plan starts.
 
@@ -280,12 +290,10 @@ def _measured_rod(
     sagged_rad = start_rad + joint_errors(arm_state)[0]
     rod = replace(rod, offset=_offset(flange, arm.flange_pose(sagged_rad)))
 
-    def standing(times_s: Array) -> Motion:
-        joints = np.zeros((3, len(times_s), 1, arm.joint_count))
-        joints[0] = sagged_rad
-        return rod.base(joints)
+    def base_at(times_s: Array) -> Motion:
+        return rod.base(standing(sagged_rad)(times_s))
 
     now_s = measured.rod_state.time_s
-    now = model.roll_out(measured.rod_state, standing, now_s, 1, None)
-    arm_state = with_swing(loaded, arm_state, start_rad, standing, now_s, now)
+    now = model.roll_out(measured.rod_state, base_at, now_s, 1, None)
+    arm_state = with_swing(loaded, arm_state, start_rad, base_at, now_s, now)
     return replace(rod, loaded=loaded, arm_state=arm_state)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 from scipy.ndimage import gaussian_filter1d
 
 from prb_net_ros.arm.arm import Arm
@@ -52,6 +53,17 @@ def held(trajectory: Trajectory) -> JointsAt:
         curve = trajectory.at_progress(progress_s)
         curve[1:, (times_s <= 0) | (progress_s >= trajectory.last_s)] = 0
         return curve
+
+    return joints_at
+
+
+def standing(joints_rad: Array) -> JointsAt:
+    """Return joints that stay where they are."""
+
+    def joints_at(times_s: Array) -> Array:
+        joints = np.zeros((3, len(times_s), 1, len(joints_rad)))
+        joints[0] = joints_rad
+        return joints
 
     return joints_at
 
@@ -134,6 +146,16 @@ class RodOnArm:
         joints = command.copy()
         joints[:2] += joint_errors(states)
         return joints
+
+    def joints_as_run(self, joints_at: JointsAt, times_s: Array) -> Array:
+        """Return the joints' true angles `[time, joint]` under one commanded motion."""
+        commanded_rad = joints_at(times_s)[0, :, 0]
+        if self.loaded is None:
+            return commanded_rad
+        steps_s = np.arange(0, times_s[-1] + 2 * self.model.card.step_s, self.model.card.step_s)
+        command = joints_at(steps_s)
+        errors_rad = (self.as_run(command) - command)[0, :, 0]
+        return np.asarray(commanded_rad + make_interp_spline(steps_s, errors_rad, k=1)(times_s))
 
     def base(self, joints: Array) -> Motion:
         """Return the motion of the rod's base for `joints[derivative, ..., joint]`."""

@@ -23,6 +23,9 @@ AUTO = "auto"
 MAX_TIP_DELAY_S = 0.5
 # The robot.frame of a rig that was found from bare poses, which do not say whose they are.
 POSE_TOPIC = "pose_topic"
+# The values of `robot.gripper`, beside `AUTO`.
+WITH_HAND = "hand"
+NO_GRIPPER = "none"
 FIXED_CONTINUATIONS = ("swing", "coast", "brake")
 CONTINUATIONS = (AUTO, *FIXED_CONTINUATIONS)
 OWN_PLAN_TOPICS = tuple(f"prb_net/plan/{name}" for name in ("cartesian", "joints", "announced"))
@@ -86,6 +89,12 @@ class Rig:
         "",
         rules.ARM,
         "The arm, for its kinematics and limits. Empty: as its joints' names say.",
+    )
+    robot_gripper: str = _keyword_setting(
+        AUTO,
+        rules.one_of(AUTO, WITH_HAND, NO_GRIPPER),
+        "Whether there is a Franka Hand, for collisions. auto: there is if tool.* is the Hand's, "
+        "and else there may be.",
     )
     robot_limits: str = _keyword_setting(
         "",

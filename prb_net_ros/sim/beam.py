@@ -26,18 +26,23 @@ class Beam:
         """The mass of the rod and of the weight at its tip."""
         return self.mass_kg_m * self.length_m + self.tip_kg
 
+    def section(self, segment: int, segments: int) -> tuple[float, float, float]:
+        """Return one segment's EI, its mass per length, and its bend when unloaded."""
+        return self.ei_n_m2, self.mass_kg_m, self.bend_rad / segments
+
     def bodies(self, segments: int, step_s: float, twists: bool) -> str:
         """Return the rod as nested MuJoCo bodies: equal capsules on hinges, and the site `tip`."""
         link_m = self.length_m / segments
-        # Each hinge's axis, its stiffness over EI, and its angle when unloaded.
-        hinges = [("0 0 1", self.sideways, self.bend_rad / segments), ("0 1 0", 1.0, 0.0)]
-        if twists:
-            hinges.append(("1 0 0", 0.8, 0.0))
         text = ""
         for segment in range(segments):
+            ei_n_m2, mass_kg_m, bend_rad = self.section(segment, segments)
+            # Each hinge's axis, its stiffness over EI, and its angle when unloaded.
+            hinges = [("0 0 1", self.sideways, bend_rad), ("0 1 0", 1.0, 0.0)]
+            if twists:
+                hinges.append(("1 0 0", 0.8, 0.0))
             text += f'<body pos="{link_m if segment else 0.0} 0 0">'
             for axis, ratio, rest_rad in hinges:
-                give = link_m / (self.ei_n_m2 * ratio)
+                give = link_m / (ei_n_m2 * ratio)
                 if segment == 0:
                     # The first joint stands for half a link, and for the clamp.
                     give = give / 2 + 1 / self.clamp_n_m_rad
@@ -48,7 +53,7 @@ class Beam:
                 )
             text += (
                 f'<geom type="capsule" size="{self.diameter_m / 2}" fromto="0 0 0 {link_m} 0 0" '
-                f'mass="{self.mass_kg_m * link_m}"/>'
+                f'mass="{mass_kg_m * link_m}"/>'
             )
         return (
             f'{text}<geom size="0.005" pos="{link_m} 0 0" mass="{self.tip_kg + 1e-6}"/>'

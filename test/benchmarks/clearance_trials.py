@@ -14,7 +14,6 @@ from benchmarks import soft_arm_trials as rods
 from benchmarks.scenarios import HOME, Move
 from prb_net_ros.compliance.gains import SOFT, STIFF
 from prb_net_ros.geometry.motion import STEP_S
-from prb_net_ros.planning.clearance.limit import ClearanceLimit
 from prb_net_ros.planning.clearance.scene import Obstacle, Scene
 from prb_net_ros.planning.problem import RetimingProblem
 from prb_net_ros.planning.retiming.retime import retime
@@ -82,7 +81,8 @@ def trial(name, model, seed, obstacles=5):
 
     def clearance_m(gap_m):
         scene = Scene((obstacle_at(gap_m, points_m, diameter_m / 2, rng),))
-        return replace(problem, room=ClearanceLimit(scene, diameter_m)).clearance(timing).distance_m
+        room = replace(problem.room, scene=scene, diameter_m=diameter_m)
+        return replace(problem, room=room).clearance(timing).rod.distance_m
 
     return [[clearance_m(gap_m) for _ in range(obstacles)] for gap_m in (-0.001, SPARE_M)]
 

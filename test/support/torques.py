@@ -14,7 +14,6 @@ from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.planning.excitation import moves_and_pauses
 from prb_net_ros.planning.problem import RetimingProblem
 from prb_net_ros.planning.retiming.retime import retime
-from prb_net_ros.planning.safety.limits import arm_limits
 from prb_net_ros.planning.swing import RodOnArm, held, joint_trajectory
 from prb_net_ros.recordings.bags.reader import Streams
 from prb_net_ros.recordings.bags.storage import Topic
@@ -122,6 +121,6 @@ def swing_reduction(model, set_up, duration_s):
     plan = settling.quintic_move(duration_s)
     before, after = (
         settling.simulated_swing_m(set_up.beam, rod.mount, held(joint_trajectory(p)), p.times_s[-1])
-        for p in (plan, retime(RetimingProblem(plan, rod, arm_limits(rod.arm))))
+        for p in (plan, retime(RetimingProblem.bare(plan, rod)))
     )
     return before / after

@@ -29,13 +29,11 @@ from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.poses import POSE_SIZE
 from prb_net_ros.network.export import open_session
 from prb_net_ros.network.model import Model, TipFix
-from prb_net_ros.planning.clearance.distance import Clearance
-from prb_net_ros.planning.clearance.limit import ClearanceLimit
+from prb_net_ros.planning.clearance.limit import Clearances
 from prb_net_ros.planning.clearance.scene import SIZES, Obstacle, Scene
 from prb_net_ros.planning.placing import gentle_move, place
 from prb_net_ros.planning.problem import RetimingProblem
 from prb_net_ros.planning.retiming.retime import retime
-from prb_net_ros.planning.safety.limits import arm_limits
 from prb_net_ros.planning.swing import RodOnArm, joint_trajectory
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.playback import playback
@@ -182,9 +180,11 @@ def _clearance_call(model: Model) -> Callable[[], object]:
     rod = RodOnArm.at_rest(model, DEFAULT_ARM, settling.LEVEL_MOUNT, np.array(_READY_RAD))
     plan = _out_and_back(3)
 
-    def clearance(obstacles: list[Obstacle]) -> Clearance | None:
-        room = ClearanceLimit(Scene(tuple(obstacles)))
-        return RetimingProblem(plan, rod, [], room=room).clearance(plan)
+    problem = RetimingProblem.bare(plan, rod)
+
+    def clearance(obstacles: list[Obstacle]) -> Clearances:
+        room = replace(problem.room, scene=Scene(tuple(obstacles)))
+        return replace(problem, room=room).clearance(plan)
 
     rng = np.random.default_rng(0)
     obstacles: list[Obstacle] = []
@@ -193,7 +193,7 @@ def _clearance_call(model: Model) -> Callable[[], object]:
         pose = (*rng.uniform([-0.5, -1.0, -1.0], [2.5, 2.5, 1.2]), *xyzw)
         obstacle = Obstacle(kind, kind, rng.uniform(0.02, 0.3, SIZES[kind]), pose)
         found = clearance([obstacle])
-        if found and not found.touches:
+        if not found.touches and found.near_miss is None:
             obstacles.append(obstacle)
         if len(obstacles) == 100:
             break
@@ -228,7 +228,7 @@ def _retiming_times_s(model: Model, floor_s: float) -> dict[str, float]:
         rod = RodOnArm.at_rest(
             model, DEFAULT_ARM, settling.LEVEL_MOUNT, np.array(_READY_RAD), loaded
         )
-        problem = RetimingProblem(_out_and_back(seconds), rod, arm_limits(DEFAULT_ARM))
+        problem = RetimingProblem.bare(_out_and_back(seconds), rod)
         return partial(retime, problem, seconds)
 
     calls = {

@@ -15,7 +15,6 @@ from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model
 from prb_net_ros.planning.problem import RetimingProblem
 from prb_net_ros.planning.retiming.retime import retime
-from prb_net_ros.planning.safety.limits import arm_limits
 from prb_net_ros.planning.swing import (
     SWING_S,
     JointsAt,
@@ -109,7 +108,7 @@ def compare_timings(
         "zv_shaper": (shaped, longer_s),
     }
     for name, duration_s in (("retimed", progress_s), ("retimed_longer", longer_s)):
-        retimed = retime(RetimingProblem(plan, rod, arm_limits(rod.arm)), duration_s)
+        retimed = retime(RetimingProblem.bare(plan, rod), duration_s)
         timings[name] = held(joint_trajectory(retimed)), float(retimed.times_s[-1])
     real = replace(beam, ei_n_m2=beam.ei_n_m2 * frequency_factor**2)
     swings_m = {}
@@ -123,7 +122,7 @@ def demonstration(simulated: bool) -> list[Move]:
     plan = quintic_move(1.0)
     model = Model.load("aluminium_rod")
     rod = RodOnArm.at_rest(model, DEFAULT_ARM, LEVEL_MOUNT, plan.values[0, 0])
-    plans = plan, retime(RetimingProblem(plan, rod, arm_limits(rod.arm)))
+    plans = plan, retime(RetimingProblem.bare(plan, rod))
     moves = predicted_moves(rod, *plans)
     if not simulated:
         return moves

@@ -1,46 +1,35 @@
-"""The limit on where the rod goes: its predicted shapes, with a margin, stay clear of a scene.
+"""The limit on where the arm and the rod go: they stay clear of a scene, and of each other.
 
 The arm's limits bound one moment at a time. This one depends on the whole motion before it.
 """
 
+from __future__ import annotations
+
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from prb_net_ros.arm.kinematics import LinkFrames
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.card import Card
 from prb_net_ros.network.open_loop_error import open_loop_variance
-from prb_net_ros.network.rollout import Rollout
 from prb_net_ros.network.uncertainty import CHI2_95
-from prb_net_ros.planning.clearance.distance import Clearance, Sweep, least_clearance
+from prb_net_ros.planning.clearance.body import POSSIBLE_HAND, Body, with_base
+from prb_net_ros.planning.clearance.distance import Clearance, least_clearance, most_urgent
+from prb_net_ros.planning.clearance.parts import Frames, Sweep
 from prb_net_ros.planning.clearance.scene import Scene
+from prb_net_ros.planning.clearance.whole_rod import WholeRod
+from prb_net_ros.planning.swing import JointsAt, RodOnArm
 
 # The swing is checked for this long after a move, which is two periods of the slowest rod.
 SWING_CHECKED_S = 6.0
-# A chain of straight links cuts a bent rod's corners, and the calibration is not exact. These
-# allow for that: a distance, and a fraction of the rod's length at the tip.
-_MIN_ERROR_M = 0.01
-_MIN_ERROR_OF_LENGTH = 0.015
+# An arm that gives way has settled by then.
+_SETTLING_S = 0.5
+# Without a rod, the arm has a row this often. A link is within a millimetre of its path between.
+_ARM_STEP_S = 0.02
 # The tip's mean square speed is taken over this time.
 _SPEED_MEMORY_S = 1.0
-
-
-def rod_radius_m(card: Card, diameter_m: float) -> float:
-    """Return half of that diameter, or of the model's if that is 0."""
-    return (diameter_m or card.diameter_m) / 2
-
-
-def margins_m(shapes_m: Array, tip_errors_m: Array, radius_m: float) -> Array:
-    """Return the margin of each of `shapes_m[row, point, xyz]`.
-
-    An error at the tip, which is given for each row, shrinks in proportion towards the clamp.
-    """
-    link_lengths_m = np.linalg.norm(np.diff(shapes_m[0], axis=0), axis=1)
-    along_m = np.append(0, link_lengths_m.cumsum())
-    at_tip_m = tip_errors_m + _MIN_ERROR_OF_LENGTH * along_m[-1]
-    return np.asarray(radius_m + _MIN_ERROR_M + np.outer(at_tip_m, along_m / along_m[-1]))
 
 
 def _open_loop_errors_m(card: Card, velocities_m_s: Array, step_s: float) -> Array:
@@ -57,29 +46,136 @@ def _open_loop_errors_m(card: Card, velocities_m_s: Array, step_s: float) -> Arr
 
 
 @dataclass(frozen=True)
+class Clearances:
+    """All that the check of a motion has found.
+
+    Attributes:
+        arm: The arm's from the scene.
+        itself: The first contact of the arm with itself, if there is one.
+        rod: The rod's from the scene. None if the rod is not known, and so was not checked.
+        rod_with_arm: The first contact between the two, if there is one.
+        near_miss: A contact that only the cautious check has, and so is not certain.
+        notes: What the check leaves out, or why its margin is large.
+    """
+
+    arm: Clearance
+    itself: Clearance
+    rod: Clearance | None = None
+    rod_with_arm: Clearance | None = None
+    near_miss: Clearance | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def _all(self) -> list[Clearance]:
+        found = self.arm, self.itself, self.rod, self.rod_with_arm
+        return [clearance for clearance in found if clearance is not None]
+
+    @property
+    def nearest(self) -> Clearance:
+        """The first contact, or else the least clearance from the scene."""
+        return most_urgent(*self._all)
+
+    @property
+    def touches(self) -> bool:
+        """Whether anything touches anything."""
+        return self.nearest.touches
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Sentences for the user, beside the verdict."""
+        if self.near_miss is None:
+            return self.notes
+        return (_near_miss_text(self.near_miss), *self.notes)
+
+    def later_by(self, seconds: float) -> Clearances:
+        """Return the same for a motion that starts later."""
+        changes = {}
+        for name in ("arm", "itself", "rod", "rod_with_arm", "near_miss"):
+            if (clearance := getattr(self, name)) is not None:
+                changes[name] = clearance._replace(time_s=clearance.time_s + seconds)
+        return replace(self, **changes)
+
+    def __str__(self) -> str:
+        if self.touches:
+            return "; ".join([str(self.nearest), *self.notes])
+        from_scene = [found for found in (self.rod, self.arm) if found is not None]
+        lines = [str(found) for found in from_scene if math.isfinite(found.distance_m)]
+        if self.near_miss is not None:
+            lines.append("no contact is certain, but see the warning")
+        elif self.rod is None:
+            lines.append("the arm does not touch itself")
+        else:
+            lines.append("the arm touches neither itself nor the rod")
+        if len(lines) == 1:
+            return f"{lines[0]}; there is no scene, so nothing else is checked"
+        return "\n".join(lines)
+
+
+def _near_miss_text(contact: Clearance) -> str:
+    if POSSIBLE_HAND in (contact.part, contact.name):
+        return f"{contact}; set robot.gripper to say whether there is one"
+    return (
+        f"at {contact.time_s:.2f} s, {contact.part} only just misses {contact.name}, and may "
+        "touch it if the arm is a few millimetres off its plan"
+    )
+
+
+@dataclass(frozen=True)
 class ClearanceLimit:
-    """A scene, and the rod's diameter if that is not the model's."""
+    """A scene, and the body that moves in it.
+
+    Attributes:
+        scene: It may be empty.
+        body: The arm's.
+        diameter_m: The rod's, if that is not the model's.
+        is_given_path: Whether somebody else has planned the path, perhaps as near to things as
+            MoveIt allows. Then only a certain contact of the arm counts as one.
+    """
 
     scene: Scene
+    body: Body
     diameter_m: float = 0.0
+    is_given_path: bool = True
 
-    def along(
-        self, card: Card, roll_out: Callable[[Array], Rollout], duration_s: float
-    ) -> Clearance:
-        """Return the least clearance during a move and in the swing after it.
+    def _with_body(
+        self, body: Body, times_s: Array, links: Frames, rod: Sweep | None
+    ) -> Clearances:
+        """Check all that depends on the body. The rod may have more rows than the arm."""
+        moving = Frames(*(values[: len(times_s)] for values in links))
+        return Clearances(
+            arm=body.from_scene(self.scene, times_s, moving),
+            itself=body.with_itself(times_s, moving),
+            rod_with_arm=None if rod is None else body.with_rod(rod, links),
+        )
 
-        Args:
-            card: The model's.
-            roll_out: Takes seconds from the move's start to the rod at those times.
-            duration_s: Of the move.
-        """
+    def check(self, times_s: Array, links: Frames, rod: Sweep | None = None) -> Clearances:
+        """Return the clearances of an arm that moves during `times_s`, and of its rod if known."""
+        from_scene = None if rod is None else least_clearance(rod, self.scene)
+        found = self._with_body(self.body, times_s, links, rod)
+        if found.touches and self.is_given_path:
+            cautious = found
+            found = self._with_body(self.body.lenient(), times_s, links, rod)
+            found = replace(found, near_miss=None if found.touches else cautious.nearest)
+        return replace(found, rod=from_scene, notes=self.body.unchecked(self.scene, links))
+
+    def of_arm(self, joints_at: JointsAt, duration_s: float) -> Clearances:
+        """Return the clearances of the arm alone, if it follows this motion exactly."""
+        times_s = np.arange(0, duration_s + 2 * _ARM_STEP_S, _ARM_STEP_S)
+        frames = LinkFrames.of(self.body.arm, joints_at(times_s)[0, :, 0])
+        return self.check(times_s, with_base(frames))
+
+    def along(self, rod: RodOnArm, joints_at: JointsAt, duration_s: float) -> Clearances:
+        """Return the clearances during a commanded motion, and in the swing after it."""
+        card = rod.model.card
         step_s = card.step_s / 2
         times_s = np.arange(0, duration_s + SWING_CHECKED_S, step_s)
-        rollout = roll_out(times_s)
+        rollout = rod.roll_out(joints_at, times_s)
         shapes = rollout.shape()
         assert shapes is not None
-        shapes_m = shapes[:, 0].astype(float)
+        frames = LinkFrames.of(rod.arm, rod.joints_as_run(joints_at, times_s))
+        directions = frames.on_flange(rod.mount)[1][..., 0]
         errors_m = _open_loop_errors_m(card, rollout.velocity[:, 0], step_s)
-        radius_m = rod_radius_m(card, self.diameter_m)
-        sweep = Sweep(times_s, shapes_m, margins_m(shapes_m, errors_m, radius_m))
-        return least_clearance(sweep, self.scene)
+        whole = WholeRod.of(card, rod.mount, self.diameter_m)
+        sweep = whole.sweep(times_s, shapes[:, 0].astype(float), directions, errors_m)
+        found = self.check(times_s[times_s < duration_s + _SETTLING_S], with_base(frames), sweep)
+        return replace(found, notes=tuple(filter(None, [*found.notes, whole.warning])))

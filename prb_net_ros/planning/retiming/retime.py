@@ -11,7 +11,7 @@ from prb_net_ros.arm.franka import FR3
 from prb_net_ros.arm.plan import MAX_POINTS, JointPlan
 from prb_net_ros.common.errors import PlanError
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.planning.clearance.distance import Clearance
+from prb_net_ros.planning.clearance.limit import Clearances
 from prb_net_ros.planning.problem import MAX_DURATION_S, RetimingProblem
 from prb_net_ros.planning.retiming.path import MIN_LENGTH_RAD
 from prb_net_ros.planning.retiming.search import Attempt, DurationSearch
@@ -49,7 +49,7 @@ class RetimedPlan(JointPlan):
         retimed: False if this is the original. `outcome` and `warnings` then say why.
         warnings: Sentences for the user.
         outcome: What retiming did.
-        clearance: The rod's least distance from the scene, if there is a scene.
+        clearance: What the check of the arm and the rod has found.
     """
 
     swing_before_m: float = 0.0
@@ -57,12 +57,14 @@ class RetimedPlan(JointPlan):
     retimed: bool = False
     warnings: tuple[str, ...] = ()
     outcome: Outcome = Outcome.NO_GAIN
-    clearance: Clearance | None = None
+    clearance: Clearances | None = None
 
     @property
     def clearance_m(self) -> float:
         """The rod's least distance from the scene, beyond its margin; inf without a scene."""
-        return math.inf if self.clearance is None else self.clearance.distance_m
+        if self.clearance is None or self.clearance.rod is None:
+            return math.inf
+        return self.clearance.rod.distance_m
 
     @property
     def positions(self) -> Array:
@@ -81,9 +83,9 @@ class RetimedPlan(JointPlan):
 
 
 class ContactError(PlanError):
-    """The rod would touch the scene under `plan`, which is the timing that retiming chose."""
+    """Something would touch under `plan`, which is the timing that retiming chose."""
 
-    def __init__(self, clearance: Clearance, plan: JointPlan) -> None:
+    def __init__(self, clearance: Clearances, plan: JointPlan) -> None:
         super().__init__(str(clearance))
         self.clearance = clearance
         self.plan = plan
@@ -154,9 +156,14 @@ def _result(
     if len(plan.times_s) > MAX_POINTS:
         raise PlanError(f"its path is so winding that it needs over {MAX_POINTS} waypoints")
     clearance = problem.clearance(plan)
-    if clearance is not None and clearance.touches:
+    if clearance.touches:
         raise ContactError(clearance, plan)
-    warnings = (warning, *problem.warnings, _envelope_warning(problem.rod, plan))
+    warnings = (
+        warning,
+        *problem.warnings,
+        *clearance.warnings,
+        _envelope_warning(problem.rod, plan),
+    )
     return RetimedPlan(
         **{entry.name: getattr(plan, entry.name) for entry in fields(JointPlan)},
         swing_before_m=before.rms_m,
@@ -198,7 +205,7 @@ def retime(problem: RetimingProblem, duration_s: float | None = None) -> Retimed
 
     Raises:
         PlanError: Neither a new timing nor the original keeps the limits. It names the cause.
-        ContactError: The rod would touch the scene. This is a `PlanError` too.
+        ContactError: The arm or the rod would touch something. This is a `PlanError` too.
     """
     if duration_s is not None and not 0 < duration_s <= MAX_DURATION_S:
         raise PlanError(

@@ -9,7 +9,8 @@ from prb_net_ros.arm.plan import JointPlan
 from prb_net_ros.common.errors import PrbNetError
 from prb_net_ros.common.worker import serve
 from prb_net_ros.network.model import Model
-from prb_net_ros.planning.clearance.distance import Clearance, Sweep, least_clearance
+from prb_net_ros.planning.clearance.distance import Clearance, least_clearance
+from prb_net_ros.planning.clearance.parts import Sweep
 from prb_net_ros.planning.preview import Preview
 from prb_net_ros.planning.problem import Measurement, RetimingProblem
 from prb_net_ros.planning.retiming.retime import ContactError, retime

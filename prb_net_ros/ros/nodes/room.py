@@ -13,8 +13,8 @@ from prb_net_ros.forecasting.forecast import Forecast
 from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.network.card import Card
 from prb_net_ros.network.uncertainty import CHI2_95
-from prb_net_ros.planning.clearance.distance import Sweep
 from prb_net_ros.planning.clearance.limit import margins_m, rod_radius_m
+from prb_net_ros.planning.clearance.parts import Sweep
 from prb_net_ros.planning.clearance.scene_file import scene_of
 from prb_net_ros.ros import planning_scene
 from prb_net_ros.ros.nodes.helper import Helper

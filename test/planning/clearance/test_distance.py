@@ -6,7 +6,8 @@ from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
 from benchmarks.clearance_trials import obstacle_at, swept_points_m, true_distances_m
-from prb_net_ros.planning.clearance.distance import Sweep, least_clearance
+from prb_net_ros.planning.clearance.distance import least_clearance
+from prb_net_ros.planning.clearance.parts import Sweep
 from prb_net_ros.planning.clearance.scene import Obstacle, Scene, floor_at
 
 MARGIN_M = 0.01

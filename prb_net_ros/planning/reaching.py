@@ -1,0 +1,182 @@
+"""Poses of the arm in which the rod's tip rests at a given point.
+
+The pendulum gives the resting tip cheaply for any joints, and so leads the search. The network then
+says how far off the pendulum is at the joints found, and the search is repeated with that offset.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from prb_net_ros.arm.arm import Arm
+from prb_net_ros.arm.kinematics import LinkFrames
+from prb_net_ros.compliance.loaded_arm import LoadedArm
+from prb_net_ros.compliance.pendulum import pendulum_of
+from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.network.model import Model
+from prb_net_ros.planning.safety.limits import JointRange, Limit
+from prb_net_ros.planning.swing import RodOnArm, standing
+
+# The search ends once the network's tip is this near.
+_NEAR_ENOUGH_M = 0.001
+# A pose that misses the point by more than this does not reach it.
+_MAX_MISS_M = 0.005
+_MAX_ROUNDS = 8
+# The pendulum's tip is within this fraction of the length of the network's.
+_PENDULUM_ERROR = 0.05
+# Poses are first sought with each joint this near to its start, and then anywhere.
+USUAL_TURN_RAD = 1.6
+_TURNS_RAD = (USUAL_TURN_RAD / 2, USUAL_TURN_RAD, math.inf)
+# Each joint stays this far from the ends of its range.
+_RANGE_MARGIN_RAD = 0.1
+# A radian of a joint costs as much as missing the point by this. That is little, so it only chooses
+# among the poses that reach the point.
+_JOINT_COST_M = 0.002
+# So does a radian of the clamp's tilt, since a model is best at the tilt that it was fitted at.
+_TILT_COST_M = 0.006
+_DIFFERENCE_STEP_RAD = 1e-6
+# For each of those turns, so many poses are drawn, and the search starts from the best of them.
+_DRAWN = 3000
+_STARTS = 48
+# They are solved in groups. If none of a group gets near, the later ones will not either.
+_GROUP = 8
+
+
+class RestingTip:
+    """Where the tip rests for given joints, by the pendulum and by the network."""
+
+    def __init__(self, model: Model, arm: Arm, mount: Floats, loaded: LoadedArm | None) -> None:
+        self.length_m = model.card.length_m
+        self._model = model
+        self._arm = arm
+        self._mount = mount
+        self._loaded = loaded
+        self._pendulum = pendulum_of(model)
+
+    def roughly(self, joints_rad: Array) -> tuple[Array, Array]:
+        """Return the pendulum's tip, and the vertical in the clamp's frame, for `[..., joint]`."""
+        clamp_m, rotation = LinkFrames.of(self._arm, joints_rad).on_flange(self._mount)
+        pivot_m = self._pendulum.inertia.pivot_m
+        link_m = (self.length_m - pivot_m) * self._pendulum.at_rest(rotation)[0]
+        return clamp_m + pivot_m * rotation[..., 0] + link_m, rotation[..., 2, :]
+
+    def rod_at(self, joints_rad: Array) -> RodOnArm:
+        """Return the rod at rest at one commanded pose."""
+        return RodOnArm.at_rest(self._model, self._arm, self._mount, joints_rad, self._loaded)
+
+    def by_network(self, joints_rad: Array) -> Array:
+        """Return the network's tip for one commanded pose."""
+        rollout = self.rod_at(joints_rad).roll_out(standing(joints_rad), np.zeros(1))
+        return np.asarray(rollout.position[0, 0])
+
+
+class Candidate(NamedTuple):
+    """A pose, the one that it was sought near to, and the most that a joint was allowed to turn."""
+
+    joints_rad: Array
+    near_rad: Array
+    turn_rad: float
+
+
+class Reach:
+    """The search for poses that rest the tip at a point."""
+
+    def __init__(
+        self, tip: RestingTip, point_m: Array, start_rad: Array, limits: list[Limit]
+    ) -> None:
+        self._tip = tip
+        self._point_m = point_m
+        self._start_rad = start_rad
+        self._limits = limits
+        self._start_up = tip.roughly(start_rad)[1]
+        self._misses: list[Array] = []
+
+    def _bounds_rad(self, turn_rad: float) -> tuple[Array, Array]:
+        start_rad = self._start_rad
+        lower_rad = start_rad - turn_rad
+        upper_rad = start_rad + turn_rad
+        for limit in self._limits:
+            if isinstance(limit, JointRange):
+                lower_rad = np.maximum(lower_rad, limit.lower_rad + _RANGE_MARGIN_RAD)
+                upper_rad = np.minimum(upper_rad, limit.upper_rad - _RANGE_MARGIN_RAD)
+        # A joint that starts nearer to its end may stay there.
+        return np.minimum(lower_rad, start_rad - 1e-9), np.maximum(upper_rad, start_rad + 1e-9)
+
+    def _residuals(self, joints_rad: Array, near_rad: Array, offset_m: Array | float) -> Array:
+        tips_m, ups = self._tip.roughly(joints_rad)
+        costs = _JOINT_COST_M * (joints_rad - near_rad), _TILT_COST_M * (ups - self._start_up)
+        return np.concatenate([tips_m + offset_m - self._point_m, *costs], axis=-1)
+
+    def _solved(self, guess: Candidate, offset_m: Array | float = 0.0) -> Candidate:
+        """Return the pose in which the pendulum's tip, moved by an offset, is nearest."""
+
+        def residuals(joints_rad: Array) -> Array:
+            return self._residuals(joints_rad, guess.near_rad, offset_m)
+
+        def jacobian(joints_rad: Array) -> Array:
+            count = len(joints_rad)
+            nudged = residuals(joints_rad + _DIFFERENCE_STEP_RAD * np.eye(count + 1, count, -1))
+            return np.asarray((nudged[1:] - nudged[0]).T / _DIFFERENCE_STEP_RAD)
+
+        bounds = self._bounds_rad(guess.turn_rad)
+        found = least_squares(residuals, guess.joints_rad, jacobian, bounds, ftol=1e-3, max_nfev=40)
+        return guess._replace(joints_rad=found.x)
+
+    def _cost(self, candidate: Candidate) -> float:
+        return float(np.linalg.norm(self._residuals(candidate.joints_rad, self._start_rad, 0.0)))
+
+    def _is_near(self, candidate: Candidate) -> bool:
+        tip_m = self._tip.roughly(candidate.joints_rad)[0]
+        if math.dist(tip_m, self._point_m) < _PENDULUM_ERROR * self._tip.length_m:
+            return True
+        self._misses.append(tip_m)
+        return False
+
+    def candidates(self) -> Iterator[Candidate]:
+        """Yield poses that roughly reach the point: first the nearest, then others of all kinds."""
+        nearest = self._solved(Candidate(self._start_rad, self._start_rad, USUAL_TURN_RAD))
+        if self._is_near(nearest):
+            yield nearest
+        rng = np.random.default_rng(0)
+        for turn_rad in _TURNS_RAD:
+            drawn_rad = rng.uniform(*self._bounds_rad(turn_rad), (_DRAWN, len(self._start_rad)))
+            distances_m = np.linalg.norm(self._tip.roughly(drawn_rad)[0] - self._point_m, axis=1)
+            starts_rad = drawn_rad[np.argsort(distances_m)[:_STARTS]]
+            allowed_rad = max(turn_rad, USUAL_TURN_RAD)
+            for group_rad in starts_rad.reshape(-1, _GROUP, len(self._start_rad)):
+                solved = [self._solved(Candidate(one, one, allowed_rad)) for one in group_rad]
+                near = list(filter(self._is_near, solved))
+                if not near:
+                    break
+                yield from sorted(near, key=self._cost)
+
+    def exactly(self, candidate: Candidate) -> Array | None:
+        """Return the joints near a candidate's that rest the network's tip at the point, if any."""
+        tried: list[tuple[float, Array, Array]] = []
+        for _ in range(_MAX_ROUNDS):
+            joints_rad = candidate.joints_rad
+            tip_m = self._tip.by_network(joints_rad)
+            tried.append((math.dist(tip_m, self._point_m), tip_m, joints_rad))
+            if tried[-1][0] < _NEAR_ENOUGH_M:
+                break
+            candidate = self._solved(candidate, tip_m - self._tip.roughly(joints_rad)[0])
+            if abs(candidate.joints_rad - joints_rad).max() < _DIFFERENCE_STEP_RAD:
+                break
+        miss_m, tip_m, joints_rad = min(tried, key=lambda trial: trial[0])
+        if miss_m < _MAX_MISS_M:
+            return joints_rad
+        self._misses.append(tip_m)
+        return None
+
+    def out_of_reach(self) -> str:
+        """Return how near the tip has got, once no pose has reached the point."""
+        tip_m = min(self._misses, key=lambda miss_m: math.dist(miss_m, self._point_m))
+        nearest = " ".join(f"{value:.3f}" for value in tip_m)
+        return (
+            "the point is out of reach: the tip gets no nearer than "
+            f"{100 * math.dist(tip_m, self._point_m):.1f} cm, at {nearest}"
+        )
