@@ -6,9 +6,8 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from prb_net_ros.arm.arm import Arm
 from prb_net_ros.arm.kinematics import LinkFrames
-from prb_net_ros.arm.plan import JointPlan, quintic_plan, rounded_for_a_goal
+from prb_net_ros.arm.plan import JointPlan
 from prb_net_ros.common.errors import ModelError, PlanError
 from prb_net_ros.compliance.loaded_arm import LoadedArm
 from prb_net_ros.compliance.pendulum import pendulum_of
@@ -21,6 +20,7 @@ from prb_net_ros.planning.clearance.limit import ClearanceLimit
 from prb_net_ros.planning.clearance.parts import Sweep
 from prb_net_ros.planning.clearance.scene import Scene
 from prb_net_ros.planning.clearance.whole_rod import least_tip_margin_m
+from prb_net_ros.planning.gentle_move import gentle_move
 from prb_net_ros.planning.problem import Measurement, RetimingProblem, mount_on_flange
 from prb_net_ros.planning.reaching import USUAL_TURN_RAD, Candidate, Reach, RestingTip
 from prb_net_ros.planning.retiming.retime import ContactError, RetimedPlan, retime
@@ -30,13 +30,6 @@ from prb_net_ros.settings import Settings
 
 # A move that takes this many times as long hardly bends the rod.
 _SLOWLY = 2.5
-# The move is planned to take at least this many periods of the rod.
-_PERIODS = 1.6
-# It uses at most this fraction of the arm's limits.
-_LIMIT_FRACTION = 0.3
-# A minimum-jerk move of 1 in 1 s has this peak speed and this peak acceleration.
-_PEAK_SPEED = 1.875
-_PEAK_ACCELERATION = 5.774
 # Each radian of tilt adds an error of this fraction of how far gravity can bend the rod.
 _ERROR_A_RADIAN = 0.04
 
@@ -46,26 +39,6 @@ class PlacedPlan(RetimedPlan):
     """A retimed move, and the RMS distance from the point at which the tip is expected to rest."""
 
     expected_error_m: float = 0.0
-
-
-def gentle_move(
-    model: Model, arm: Arm, start_rad: Array, goal_rad: Array, slowdown: float = 1.0
-) -> JointPlan:
-    """Return a minimum-jerk move along the straight line in joint space, slow for this rod."""
-    pendulum = pendulum_of(model)
-    stiffness_1_s2 = math.hypot(*pendulum.spring_1_s2, pendulum.inertia.gravity_1_s2)
-    period_s = 2 * math.pi / math.sqrt(stiffness_1_s2)
-    turns_rad = abs(goal_rad - start_rad) / _LIMIT_FRACTION
-    duration_s = max(
-        _PERIODS * period_s,
-        (_PEAK_SPEED * turns_rad / arm.speed_rad_s).max(),
-        math.sqrt((_PEAK_ACCELERATION * turns_rad / arm.acceleration_rad_s2).max()),
-    )
-    joints = np.zeros((3, 2, arm.joint_count))
-    joints[0] = start_rad, goal_rad
-    return quintic_plan(
-        np.array([0.0, round(slowdown * duration_s, 2)]), rounded_for_a_goal(joints)
-    )
 
 
 def _expected_error_m(model: Model, up: Array) -> float:
@@ -157,27 +130,32 @@ class _FreeMoveSearch:
             self._refusals.append(str(found))
         return not found.touches
 
-    def _retimed(self, goal_rad: Array) -> RetimedPlan | None:
-        """Return the move at the usual pace or else slowly, if the rod stays clear in it."""
-        slow = self._move(goal_rad, _SLOWLY)
-        # Checking is far quicker than retiming, and most poses but the first fail.
-        if self._refusals and (found := self._problem.clearance(slow)).touches:
+    def _is_promising(self, room: ClearanceLimit, candidate: Candidate) -> bool:
+        """Return whether a slow move is free. That is far quicker to tell than to retime it."""
+        if not self._is_arm_free(room, candidate.joints_rad):
+            return False
+        nearly = self._reach.nearly(candidate)
+        if nearly is None:
+            return False
+        found = self._problem.clearance(self._move(nearly.joints_rad, _SLOWLY))
+        if found.touches:
             self._refusals.append(str(found))
+        return not found.touches
+
+    def _attempt(self, room: ClearanceLimit, candidate: Candidate) -> RetimedPlan | None:
+        """Return the move at the usual pace or else slowly, if nothing touches in it."""
+        # The first pose nearly always does, and most others do not.
+        if self._refusals and not self._is_promising(room, candidate):
             return None
-        for plan in self._move(goal_rad), slow:
+        goal = self._reach.exactly(candidate)
+        if goal is None or not self._is_arm_free(room, goal.joints_rad):
+            return None
+        for slowdown in 1.0, _SLOWLY:
             try:
-                return retime(replace(self._problem, plan=plan))
+                return retime(replace(self._problem, plan=self._move(goal.joints_rad, slowdown)))
             except ContactError as error:
                 self._refusals.append(str(error))
         return None
-
-    def _attempt(self, room: ClearanceLimit, candidate: Candidate) -> RetimedPlan | None:
-        if self._refusals and not self._is_arm_free(room, candidate.joints_rad):
-            return None
-        goal_rad = self._reach.exactly(candidate)
-        if goal_rad is None or not self._is_arm_free(room, goal_rad):
-            return None
-        return self._retimed(goal_rad)
 
     def _require_a_clear_start(self) -> None:
         found = self._problem.room.along(self._problem.rod, standing(self._start_rad), 0.0)
@@ -247,8 +225,8 @@ def place(
     problem = RetimingProblem.of(no_move, settings, model, joint_prefix, measured, scene)
     _require_a_clear_point(point, problem)
     rod = problem.rod
-    tip = RestingTip(model, arm, rod.mount, rod.loaded)
-    result = _FreeMoveSearch(problem, Reach(tip, point, start_rad, limits)).move()
+    tip = RestingTip(rod, start_rad)
+    result = _FreeMoveSearch(problem, Reach(tip, point, limits)).move()
 
     goal_rad = result.positions[-1]
     values = {entry.name: getattr(result, entry.name) for entry in fields(result)}

@@ -5,22 +5,22 @@ says how far off the pendulum is at the joints found, and the search is repeated
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from prb_net_ros.arm.arm import Arm
 from prb_net_ros.arm.kinematics import LinkFrames
-from prb_net_ros.compliance.loaded_arm import LoadedArm
 from prb_net_ros.compliance.pendulum import pendulum_of
-from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.network.model import Model
+from prb_net_ros.planning.gentle_move import gentle_move, period_s
 from prb_net_ros.planning.safety.limits import JointRange, Limit
-from prb_net_ros.planning.swing import RodOnArm, standing
+from prb_net_ros.planning.swing import RodOnArm, held, joint_trajectory, standing
 
+# The rest is the mean over so many periods of the swing that a gentle move leaves.
+_MEAN_PERIODS = 4
+_MEAN_ROWS = 64
 # The search ends once the network's tip is this near.
 _NEAR_ENOUGH_M = 0.001
 # A pose that misses the point by more than this does not reach it.
@@ -47,31 +47,34 @@ _GROUP = 8
 
 
 class RestingTip:
-    """Where the tip rests for given joints, by the pendulum and by the network."""
+    """Where the tip of a rod that starts at `start_rad` comes to rest, for other joints."""
 
-    def __init__(self, model: Model, arm: Arm, mount: Floats, loaded: LoadedArm | None) -> None:
-        self.length_m = model.card.length_m
-        self._model = model
-        self._arm = arm
-        self._mount = mount
-        self._loaded = loaded
-        self._pendulum = pendulum_of(model)
+    def __init__(self, rod: RodOnArm, start_rad: Array) -> None:
+        self.start_rad = start_rad
+        self.length_m = rod.model.card.length_m
+        self._rod = rod
+        self._pendulum = pendulum_of(rod.model)
 
     def roughly(self, joints_rad: Array) -> tuple[Array, Array]:
         """Return the pendulum's tip, and the vertical in the clamp's frame, for `[..., joint]`."""
-        clamp_m, rotation = LinkFrames.of(self._arm, joints_rad).on_flange(self._mount)
+        clamp_m, rotation = LinkFrames.of(self._rod.arm, joints_rad).on_flange(self._rod.mount)
         pivot_m = self._pendulum.inertia.pivot_m
         link_m = (self.length_m - pivot_m) * self._pendulum.at_rest(rotation)[0]
         return clamp_m + pivot_m * rotation[..., 0] + link_m, rotation[..., 2, :]
 
-    def rod_at(self, joints_rad: Array) -> RodOnArm:
-        """Return the rod at rest at one commanded pose."""
-        return RodOnArm.at_rest(self._model, self._arm, self._mount, joints_rad, self._loaded)
+    def at_rest(self, joints_rad: Array) -> Array:
+        """Return the network's resting tip for one commanded pose."""
+        rod = self._rod
+        rod = RodOnArm.at_rest(rod.model, rod.arm, rod.mount, joints_rad, rod.loaded)
+        return np.asarray(rod.roll_out(standing(joints_rad), np.zeros(1)).position[0, 0])
 
-    def by_network(self, joints_rad: Array) -> Array:
-        """Return the network's tip for one commanded pose."""
-        rollout = self.rod_at(joints_rad).roll_out(standing(joints_rad), np.zeros(1))
-        return np.asarray(rollout.position[0, 0])
+    def after_a_move(self, joints_rad: Array) -> Array:
+        """Return the same ten times as quickly. A rod that creeps may be a centimetre off."""
+        rod = self._rod
+        move = gentle_move(rod.model, rod.arm, self.start_rad, joints_rad)
+        after_s = np.linspace(0, _MEAN_PERIODS * period_s(rod.model), _MEAN_ROWS)
+        rollout = rod.roll_out(held(joint_trajectory(move)), move.times_s[-1] + after_s)
+        return np.asarray(np.average(rollout.position[:, 0], 0, np.hanning(_MEAN_ROWS)))
 
 
 class Candidate(NamedTuple):
@@ -85,14 +88,12 @@ class Candidate(NamedTuple):
 class Reach:
     """The search for poses that rest the tip at a point."""
 
-    def __init__(
-        self, tip: RestingTip, point_m: Array, start_rad: Array, limits: list[Limit]
-    ) -> None:
+    def __init__(self, tip: RestingTip, point_m: Array, limits: list[Limit]) -> None:
         self._tip = tip
         self._point_m = point_m
-        self._start_rad = start_rad
+        self._start_rad = tip.start_rad
         self._limits = limits
-        self._start_up = tip.roughly(start_rad)[1]
+        self._start_up = tip.roughly(tip.start_rad)[1]
         self._misses: list[Array] = []
 
     def _bounds_rad(self, turn_rad: float) -> tuple[Array, Array]:
@@ -154,21 +155,30 @@ class Reach:
                     break
                 yield from sorted(near, key=self._cost)
 
-    def exactly(self, candidate: Candidate) -> Array | None:
-        """Return the joints near a candidate's that rest the network's tip at the point, if any."""
-        tried: list[tuple[float, Array, Array]] = []
+    def nearly(self, candidate: Candidate) -> Candidate | None:
+        """Return `exactly`'s pose to about a centimetre, and far sooner."""
+        return self._corrected(candidate, self._tip.after_a_move)
+
+    def exactly(self, candidate: Candidate) -> Candidate | None:
+        """Return the pose near a candidate that rests the network's tip at the point, if any."""
+        return self._corrected(candidate, self._tip.at_rest)
+
+    def _corrected(
+        self, candidate: Candidate, tip_at: Callable[[Array], Array]
+    ) -> Candidate | None:
+        tried: list[tuple[float, Array, Candidate]] = []
         for _ in range(_MAX_ROUNDS):
             joints_rad = candidate.joints_rad
-            tip_m = self._tip.by_network(joints_rad)
-            tried.append((math.dist(tip_m, self._point_m), tip_m, joints_rad))
+            tip_m = tip_at(joints_rad)
+            tried.append((math.dist(tip_m, self._point_m), tip_m, candidate))
             if tried[-1][0] < _NEAR_ENOUGH_M:
                 break
             candidate = self._solved(candidate, tip_m - self._tip.roughly(joints_rad)[0])
             if abs(candidate.joints_rad - joints_rad).max() < _DIFFERENCE_STEP_RAD:
                 break
-        miss_m, tip_m, joints_rad = min(tried, key=lambda trial: trial[0])
+        miss_m, tip_m, best = min(tried, key=lambda trial: trial[0])
         if miss_m < _MAX_MISS_M:
-            return joints_rad
+            return best
         self._misses.append(tip_m)
         return None
 

@@ -23,10 +23,11 @@ from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.planning import clear_take, placing
 from prb_net_ros.planning.clearance.scene import Obstacle, Scene, floor_at
 from prb_net_ros.planning.excitation import excite
+from prb_net_ros.planning.gentle_move import gentle_move
 from prb_net_ros.planning.problem import RetimingProblem
 from prb_net_ros.planning.reaching import RestingTip
 from prb_net_ros.planning.safety.checker import controller_spline
-from prb_net_ros.planning.swing import held, joint_trajectory
+from prb_net_ros.planning.swing import RodOnArm, held, joint_trajectory
 from support import uneven_rods
 
 READY_RAD = np.array(PANDA.ready_rad)
@@ -117,6 +118,11 @@ def random_pose(rng, turn_rad):
     return pose_rad.clip(PANDA.position_min_rad + 0.1, PANDA.position_max_rad - 0.1)
 
 
+def resting_tip_m(model, settings, joints_rad):
+    rod = RodOnArm.at_rest(model, PANDA, settings.mount, READY_RAD)
+    return RestingTip(rod, READY_RAD).at_rest(joints_rad)
+
+
 def rows_of(plan):
     times_s = np.arange(0, plan.times_s[-1] + 2, STEP_S).clip(*plan.times_s[[0, -1]])
     return controller_spline(plan)(times_s)
@@ -132,7 +138,7 @@ def written_rows(kind, model, settings, scene, rng):
     goal_rad = random_pose(rng, rng.uniform(0.6, 2.0))
     if kind == "retime":
         return rows_of(placing.move_joints(goal_rad, READY_RAD, settings, model, scene=scene))
-    point_m = RestingTip(model, PANDA, settings.mount, None).by_network(goal_rad)
+    point_m = resting_tip_m(model, settings, goal_rad)
     return rows_of(placing.place(point_m, READY_RAD, settings, model, scene=scene))
 
 
@@ -159,7 +165,7 @@ def what_touches(meshes, set_up, joints_rad, scene):
 def goal_trial(meshes, seed):
     rng = np.random.default_rng(seed)
     name = rng.choice(list(uneven_rods.HELD_OUT))
-    kind = rng.choice(["place", "retime", "excite"], p=[0.4, 0.5, 0.1])
+    kind = str(rng.choice(["place", "retime", "excite"], p=[0.4, 0.5, 0.1]))
     model, settings = fitted(name)
     scene = random_scene(rng)
     try:
@@ -181,7 +187,7 @@ def spare_trial(meshes, seed):
     goal_rad = random_pose(rng, rng.uniform(0.6, 2.0))
     if meshes.arm_touches(np.linspace(READY_RAD, goal_rad, 60), scene, SPARE_M):
         return []
-    plan = placing.gentle_move(model, PANDA, READY_RAD, goal_rad, 2.0)
+    plan = gentle_move(model, PANDA, READY_RAD, goal_rad, 2.0)
     problem = RetimingProblem.of(plan, settings, model, scene=scene)
     # The meshes have no clamp.
     body = replace(problem.room.body, shapes=(*PANDA.shapes, *PANDA.hand))
@@ -190,7 +196,7 @@ def spare_trial(meshes, seed):
     clearances = problem.clearance(plan)
     if clearances.touches or clearances.rod.distance_m < SPARE_M:
         return found
-    point_m = RestingTip(model, PANDA, settings.mount, None).by_network(goal_rad)
+    point_m = resting_tip_m(model, settings, goal_rad)
     try:
         placing.place(point_m, READY_RAD, settings, model, scene=scene)
     except PrbNetError:

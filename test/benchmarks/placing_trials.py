@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks import calibration_trials
 from benchmarks.scenarios import HOME
-from prb_net_ros import Settings
+from prb_net_ros import PlanError, Settings
 from prb_net_ros.evaluation.benchmarks import settling
 from prb_net_ros.fitting import workflow
 from prb_net_ros.geometry.motion import STEP_S
@@ -38,7 +38,11 @@ def trial(set_up, model, point_m):
     """Return the error at rest, the error that was expected, and the swing left."""
     mount = set_up.mount()
     settings = Settings(mount_translation=mount[:3], mount_rotation=mount[3:])
-    result = place(point_m, HOME, settings, model)
+    try:
+        result = place(point_m, HOME, settings, model)
+    except PlanError:
+        # Some of the hose's points are under the robot's base.
+        return np.nan, np.nan, np.nan
     end_s = result.times_s[-1]
     run = settling.simulate_move(set_up.beam, mount, held(joint_trajectory(result)), end_s + 4)
     tips_m = run.tip[round(end_s / STEP_S) :, :3]

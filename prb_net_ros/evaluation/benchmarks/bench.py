@@ -31,7 +31,8 @@ from prb_net_ros.network.export import open_session
 from prb_net_ros.network.model import Model, TipFix
 from prb_net_ros.planning.clearance.limit import Clearances
 from prb_net_ros.planning.clearance.scene import SIZES, Obstacle, Scene
-from prb_net_ros.planning.placing import gentle_move, place
+from prb_net_ros.planning.gentle_move import gentle_move
+from prb_net_ros.planning.placing import place
 from prb_net_ros.planning.problem import RetimingProblem
 from prb_net_ros.planning.retiming.retime import retime
 from prb_net_ros.planning.swing import RodOnArm, joint_trajectory
