@@ -17,7 +17,9 @@ from prb_net_ros.planning.clearance.scene import (
     Obstacle,
     Scene,
     checked_pose,
+    moveit_shape,
     plain_name,
+    unit_warnings,
 )
 from prb_net_ros.planning.clearance.scene_file import ROD_OBJECT
 from prb_net_ros.ros.introspection import message_class
@@ -26,6 +28,7 @@ from prb_net_ros.ros.process import executor_for, ros
 from prb_net_ros.settings import Rig
 
 SERVICE = "get_planning_scene"
+SERVICE_TYPE = "moveit_msgs/srv/GetPlanningScene"
 # A running move_group publishes this topic.
 MONITORED_TOPIC = "monitored_planning_scene"
 # Of PlanningSceneComponents: the robot's state, its attached objects, the objects and the octomap.
@@ -56,7 +59,7 @@ def _shapes(item: Any, warnings: list[str]) -> list[Obstacle]:
     for primitive, pose in zip(item.primitives, item.primitive_poses, strict=True):
         if primitive.type in _PRIMITIVES:
             kind, order = _PRIMITIVES[primitive.type]
-            placed.append((Obstacle(name, kind, np.array(primitive.dimensions)[order]), pose))
+            placed.append((moveit_shape(name, kind, np.array(primitive.dimensions)[order]), pose))
         else:
             warnings.append(f"{name} has a shape of type {primitive.type}, which is not checked")
     for mesh, pose in zip(item.meshes, item.mesh_poses, strict=True):
@@ -64,7 +67,7 @@ def _shapes(item: Any, warnings: list[str]) -> list[Obstacle]:
         triangles = np.array([triangle.vertex_indices for triangle in mesh.triangles], int)
         placed.append((Obstacle(name, MESH, vertices_m, triangles=triangles), pose))
     for plane, pose in zip(item.planes, item.plane_poses, strict=True):
-        placed.append((Obstacle(name, PLANE, np.array(plane.coef)), pose))
+        placed.append((moveit_shape(name, PLANE, np.array(plane.coef)), pose))
     own_pose = _pose(item.pose.position, item.pose.orientation)
     obstacles = []
     for shape, pose in placed:
@@ -88,7 +91,7 @@ class PlanningSceneClient:
     """Spins a node of its own, and only while it is being asked."""
 
     def __init__(self, node: Node, rig: Rig, service: str = SERVICE) -> None:
-        self._kind = message_class("moveit_msgs/srv/GetPlanningScene")
+        self._kind = message_class(SERVICE_TYPE)
         self._client = node.create_client(self._kind, service)
         self._executor = executor_for(node)
         self._rig = rig
@@ -153,6 +156,7 @@ class PlanningSceneClient:
                 obstacles += [shape.moved_by(frame) for shape in _shapes(item, warnings)]
             except (SceneError, ValueError, IndexError) as error:
                 raise SceneError(f"{plain_name(item.id)} in MoveIt's scene: {error}") from error
+        warnings += unit_warnings(obstacles)
         return Scene(tuple(obstacles), tuple(dict.fromkeys(warnings)))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -25,9 +26,13 @@ MAX_SHAPES = 10_000
 MAX_TRIANGLES = 500_000
 # No room is this large, but one in millimetres is.
 _MAX_SIZE_M = 1000.0
+# Only a floor or a wall is longer than this, and as a solid that is thinner than the second size.
+_LONGEST_OBJECT_M = 20.0
+_THICKEST_WALL_M = 1.0
 # The collision library cannot take a size of zero.
 _MIN_SIZE_M = 1e-6
 _MAX_NAME_LENGTH = 80
+_IN_METRES = "a scene is in metres, not millimetres"
 
 
 def plain_name(name: str) -> str:
@@ -40,7 +45,7 @@ def plain_name(name: str) -> str:
 def checked_pose(numbers: Floats) -> Floats:
     """Return xyz xyzw with a unit quaternion. Raises `SceneError` if it is no pose."""
     if not all(abs(number) < _MAX_SIZE_M for number in numbers):
-        raise SceneError(f"a pose must be finite and within {_MAX_SIZE_M:g} m")
+        raise SceneError(f"a pose must be finite and within {_MAX_SIZE_M:g} m; {_IN_METRES}")
     if not any(numbers[3:]):
         # MoveIt takes an unset orientation for no rotation.
         return (*numbers[:3], *poses.IDENTITY[3:])
@@ -67,7 +72,9 @@ class Obstacle:
 
     def __post_init__(self) -> None:
         if not (abs(self.size) < _MAX_SIZE_M).all():
-            raise SceneError(f"a {self.kind} must be finite and within {_MAX_SIZE_M:g} m")
+            raise SceneError(
+                f"a {self.kind} must be finite and within {_MAX_SIZE_M:g} m; {_IN_METRES}"
+            )
         if self.kind == MESH:
             if not len(self.triangles):
                 raise SceneError("a mesh has no triangles")
@@ -122,6 +129,37 @@ class Obstacle:
         return fcl.CollisionObject(geometry, placement)
 
 
+def moveit_shape(name: str, kind: str, numbers: Array) -> Obstacle:
+    """Return one of `SIZES` from its numbers as MoveIt's collision check takes them.
+
+    Its plane is a x + b y + c z = d, although `shape_msgs/Plane` documents the other sign.
+    """
+    if kind == PLANE:
+        numbers = numbers * [1, 1, 1, -1]
+    return Obstacle(name, kind, numbers)
+
+
+def _seems_in_millimetres(obstacle: Obstacle) -> bool:
+    if obstacle.kind == PLANE:
+        return False
+    sides_m = np.ptp(obstacle.bounds_m, axis=0)
+    may_be_a_wall = obstacle.kind != MESH and sides_m.min() < _THICKEST_WALL_M
+    return bool(sides_m.max() > _LONGEST_OBJECT_M and not may_be_a_wall)
+
+
+def unit_warnings(obstacles: Sequence[Obstacle]) -> list[str]:
+    """Return a warning if any shape is too large for a lab. Such a mesh would pass for clear."""
+    huge = list(filter(_seems_in_millimetres, obstacles))
+    if not huge:
+        return []
+    sides = " x ".join(f"{side_m:.4g}" for side_m in np.ptp(huge[0].bounds_m, axis=0))
+    others = f", and {len(huge) - 1} more are that large" if len(huge) > 1 else ""
+    return [
+        f"{huge[0].name} measures {sides} m{others}. Is it in millimetres? Then the real object "
+        "is not checked; scale it by 0.001"
+    ]
+
+
 def floor_at(height_m: float) -> Obstacle:
     """Return a level plane."""
     return Obstacle(FLOOR_NAME, PLANE, np.array([0.0, 0.0, 1.0, -height_m]))
@@ -136,9 +174,9 @@ class Scene:
 
     def __post_init__(self) -> None:
         if len(self.obstacles) > MAX_SHAPES:
-            raise SceneError(f"the scene has over {MAX_SHAPES} shapes")
+            raise SceneError(f"the scene has over {MAX_SHAPES:,} shapes, which is the limit")
         if sum(len(obstacle.triangles) for obstacle in self.obstacles) > MAX_TRIANGLES:
-            raise SceneError(f"the scene's meshes have over {MAX_TRIANGLES} triangles")
+            raise SceneError(f"the scene has over {MAX_TRIANGLES:,} triangles, which is the limit")
 
     def moved_by(self, pose: Floats) -> Scene:
         """Return the scene as seen from a frame in which its present one is at `pose`."""

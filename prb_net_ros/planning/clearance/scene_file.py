@@ -21,7 +21,9 @@ from prb_net_ros.planning.clearance.scene import (
     Obstacle,
     Scene,
     checked_pose,
+    moveit_shape,
     plain_name,
+    unit_warnings,
 )
 from prb_net_ros.settings import Rig
 
@@ -75,11 +77,16 @@ class _Words:
             numbers.append(number)
         return np.array(numbers, kind)
 
-    def count(self, things: str, limit: int) -> int:
-        """Return the number of things that follow."""
+    def count(self, things: str, limit: int, so_far: int = 0) -> int:
+        """Return the number of things that follow. With those `so_far`, they must keep a limit."""
         count = int(self.numbers(1, f"the number of {things}", int)[0])
-        if not 0 <= count <= limit:
-            raise SceneError(f"it has {count} {things}, but there is room for 0 to {limit}")
+        if count < 0:
+            raise SceneError(f"expected the number of {things}, not {count}")
+        if so_far + count > limit:
+            raise SceneError(
+                f"that makes {so_far + count:,} {things}, but the limit is {limit:,}; leave out "
+                "what is beyond the rod's reach, or use coarser shapes"
+            )
         return count
 
     def pose(self) -> Floats:
@@ -92,17 +99,17 @@ class _Words:
         return not any(line.strip() for line in self._lines[self.line_number :])
 
 
-def _shape(words: _Words, name: str, triangles_left: int) -> Obstacle:
+def _shape(words: _Words, name: str, triangles_so_far: int) -> Obstacle:
     """Return a shape in its object's frame."""
     kind = words.word("a shape")
     if kind == MESH:
-        vertex_count = words.count("vertices", 3 * triangles_left)
-        triangle_count = words.count("triangles", triangles_left)
+        vertex_count = words.count("vertices", 3 * MAX_TRIANGLES)
+        triangle_count = words.count("triangles", MAX_TRIANGLES, triangles_so_far)
         vertices_m = words.numbers(3 * vertex_count, "a vertex").reshape(-1, 3)
         triangles = words.numbers(3 * triangle_count, "a triangle's vertex", int).reshape(-1, 3)
         shape = Obstacle(name, kind, vertices_m, triangles=triangles)
     elif kind in SIZES:
-        shape = Obstacle(name, kind, words.numbers(SIZES[kind], f"the {kind}'s size"))
+        shape = moveit_shape(name, kind, words.numbers(SIZES[kind], f"the {kind}'s size"))
     else:
         raise SceneError(f"the shape {plain_name(kind)} is none of {', '.join([*SIZES, MESH])}")
     pose = words.pose()
@@ -110,9 +117,11 @@ def _shape(words: _Words, name: str, triangles_left: int) -> Obstacle:
     return shape.moved_by(pose)
 
 
-def _obstacles(words: _Words) -> list[Obstacle]:
+def _scene(words: _Words) -> Scene:
     obstacles: list[Obstacle] = []
-    triangles_left = MAX_TRIANGLES
+    object_poses: dict[str, Floats] = {}
+    warnings = []
+    triangle_count = 0
     has_poses = None
     wanted = "'* name' or the final '.'"
     while (line := words.line(wanted)) != ".":
@@ -122,9 +131,14 @@ def _obstacles(words: _Words) -> list[Obstacle]:
         if has_poses is None:
             has_poses = words.on_this_line("the object's pose") > 1
         pose = words.pose() if has_poses else poses.IDENTITY
-        for _ in range(words.count("shapes", MAX_SHAPES - len(obstacles))):
-            shape = _shape(words, plain_name(name), triangles_left)
-            triangles_left -= len(shape.triangles)
+        if object_poses.setdefault(name, pose) != pose:
+            warnings = [
+                f"{plain_name(name)} is at two poses. Both are checked, but MoveIt would move all "
+                "its shapes to the last; give each object a name of its own"
+            ]
+        for _ in range(words.count("shapes", MAX_SHAPES, len(obstacles))):
+            shape = _shape(words, plain_name(name), triangle_count)
+            triangle_count += len(shape.triangles)
             if name != ROD_OBJECT:
                 obstacles.append(shape.moved_by(pose))
         subframe_count = words.count("subframes", MAX_SHAPES) if has_poses else 0
@@ -133,7 +147,7 @@ def _obstacles(words: _Words) -> list[Obstacle]:
             words.pose()
     if not words.is_at_end:
         raise SceneError("text follows the final '.', and its objects would not be checked")
-    return obstacles
+    return Scene(tuple(obstacles), (*warnings, *unit_warnings(obstacles)))
 
 
 def read_scene(path: Path) -> Scene:
@@ -146,12 +160,12 @@ def read_scene(path: Path) -> Scene:
     with open_text(path, MAX_SCENE_BYTES) as file:
         words = _Words(file.read().split("\n"))
     try:
-        obstacles = _obstacles(words)
+        scene = _scene(words)
     except SceneError as error:
         raise SceneError(f"{path}, line {words.line_number}: {error}") from None
-    if not obstacles:
+    if not scene.obstacles:
         return Scene(warnings=(f"{path} has no objects",))
-    return Scene(tuple(obstacles))
+    return scene
 
 
 def scene_of(rig: Rig) -> Scene:

@@ -11,16 +11,22 @@ from prb_net_ros.common.errors import FileError
 from prb_net_ros.common.files import expand_home, read_yaml
 from prb_net_ros.planning.safety.limits import JointLimit, JointRange, Limit
 
-# For each key, the flag that can switch it off.
+# For each key, the flag that can switch it off. MoveIt keeps a range whatever its flag says.
 _FLAGS = {
-    "min_position": "has_position_limits",
-    "max_position": "has_position_limits",
+    "min_position": None,
+    "max_position": None,
     "max_velocity": "has_velocity_limits",
     "max_acceleration": "has_acceleration_limits",
     "max_deceleration": "has_deceleration_limits",
     "max_jerk": "has_jerk_limits",
 }
-_IGNORED_KEYS = ("max_effort", "has_effort_limits", "angle_wraparound", "has_soft_limits")
+_IGNORED_KEYS = (
+    "has_position_limits",
+    "max_effort",
+    "has_effort_limits",
+    "angle_wraparound",
+    "has_soft_limits",
+)
 _IGNORED_PREFIXES = ("soft_", "k_")
 
 
@@ -56,7 +62,7 @@ def _values_in_force(entry: Any) -> dict[str, float]:
     if not isinstance(entry, dict):
         raise ValueError("it must hold entries such as max_velocity")
     for key, value in entry.items():
-        if key in _FLAGS.values():
+        if key and key in _FLAGS.values():
             if not isinstance(value, bool):
                 raise ValueError(f"{key} must be true or false, not {value!r:.40}")
         elif key not in (*_FLAGS, *_IGNORED_KEYS) and not str(key).startswith(_IGNORED_PREFIXES):
@@ -64,7 +70,7 @@ def _values_in_force(entry: Any) -> dict[str, float]:
     return {
         key: _number(key, entry[key])
         for key, flag in _FLAGS.items()
-        if key in entry and entry.get(flag, True)
+        if key in entry and (flag is None or entry.get(flag, True))
     }
 
 
@@ -123,7 +129,10 @@ def read_limits(path: Path, arm: Arm, joint_prefix: str | None, scale: float = 1
     upper_rad = np.minimum(column("max_position"), arm.position_max_rad)
     if (lower_rad >= upper_rad).any():
         joint = np.argmax(lower_rad >= upper_rad) + 1
-        raise FileError(f"{path}: it leaves joint {joint} of the {arm.name} no range")
+        raise FileError(
+            f"{path}: it leaves joint {joint} of the {arm.name} no range. As in MoveIt, "
+            "min_position and max_position count whatever has_position_limits says"
+        )
     acceleration_rad_s2 = np.minimum(column("max_acceleration"), column("max_deceleration"))
     source = path.name if scale == 1 else f"{path.name}, at {scale:g} of its limits,"
     return [

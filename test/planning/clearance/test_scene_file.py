@@ -5,6 +5,7 @@ import pytest
 
 from prb_net_ros import Settings
 from prb_net_ros.common.errors import FileError, SceneError
+from prb_net_ros.planning.clearance.distance import Sweep, least_clearance
 from prb_net_ros.planning.clearance.scene_file import read_scene, scene_of
 
 # In the form that MoveIt 2 writes.
@@ -102,7 +103,7 @@ def test_the_older_form_the_scenes_frame_and_the_floor(tmp_path):
         ("1 2 0.1", "1000 2000 100", "line 7: a box must be finite and within 1000 m"),
         ("cone", "torus", "line 29: the shape 'torus' is none of"),
         ("0 1 2", "0 1 3", "line 44: a triangle names none"),
-        ("3 1\n", "3 99999999\n", "line 40: it has 99999999 triangles"),
+        ("3 1\n", "3 99999999\n", "line 40: .* triangles, but the limit is 500,000"),
         ("\n4\n", "\n3\n", "line 39: expected the number of subframes, not 'mesh'"),
         ("0\n.\n", "0\n", "the file ends where"),
         ("\n.\n", "\n.\n* more\n", "text follows the final"),
@@ -126,3 +127,41 @@ def test_a_name_stays_plain_text_and_the_attached_rod_is_no_obstacle(tmp_path):
     assert ball.name.startswith("'\\x1b[2J{0}x")
     assert len(ball.name) < 100
     assert not read(tmp_path, OLD_SCENE.replace("ball", "prb_net_rod")).obstacles
+
+
+def one_shape(shape):
+    return OLD_SCENE.replace("sphere\n0.1\n1 2 3", f"{shape}\n0 0 0")
+
+
+def test_a_plane_is_where_moveits_collision_check_has_it(tmp_path):
+    scene = read(tmp_path, one_shape("plane\n2 0 0 2.4"))
+    rod_m = np.array([[[0.0, 0, 0], [1, 0, 0]]] * 2)
+    clearance = least_clearance(Sweep(np.arange(2.0), rod_m, np.zeros((2, 2))), scene)
+    assert clearance.distance_m == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize(
+    ("shape", "is_questioned"),
+    [
+        ("mesh\n3 1\n0 0 0\n300 0 0\n0 40 0\n0 1 2", True),
+        ("box\n800 600 5", True),
+        ("cylinder\n10 900", True),
+        ("sphere\n25", True),
+        ("mesh\n3 1\n0 0 0\n12 0 0\n0 8 3\n0 1 2", False),
+        ("box\n100 100 0.1", False),
+        ("plane\n0 0 100 -70", False),
+    ],
+)
+def test_a_shape_in_millimetres_is_questioned_and_a_floor_is_not(shape, is_questioned, tmp_path):
+    warnings = " ".join(read(tmp_path, one_shape(shape)).warnings)
+    assert ("'ball'" in warnings and "millimetres" in warnings) == is_questioned
+
+
+def test_too_many_shapes_are_refused_with_the_limit(tmp_path):
+    with pytest.raises(SceneError, match="10,001 shapes, but the limit is 10,000"):
+        read(tmp_path, SCENE.replace("\n4\n", "\n9999\n"))
+
+
+def test_one_name_at_two_poses_is_questioned(tmp_path):
+    (warning,) = read(tmp_path, SCENE.replace("* rest", "* table top")).warnings
+    assert "'table top' is at two poses" in warning

@@ -102,6 +102,12 @@ def test_a_file_of_limits_is_read_with_its_flags(tmp_path):
     assert jerk.maximum[1] == 150
 
 
+def test_a_range_counts_whatever_its_flag_says_as_in_moveit(tmp_path):
+    text = LIMITS.replace("has_position_limits: true", "has_position_limits: false")
+    (path := tmp_path / "joint_limits.yaml").write_text(text)
+    assert read_limits(path, PANDA, "panda_")[0].lower_rad[2] == -0.5
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
