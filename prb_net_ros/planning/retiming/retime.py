@@ -13,6 +13,7 @@ from prb_net_ros.common.errors import PlanError
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.planning.clearance.distance import Clearance
 from prb_net_ros.planning.problem import MAX_DURATION_S, RetimingProblem
+from prb_net_ros.planning.retiming.overshoot import check_overshoot
 from prb_net_ros.planning.retiming.path import MIN_LENGTH_RAD
 from prb_net_ros.planning.retiming.search import Attempt, DurationSearch
 from prb_net_ros.planning.retiming.stops import PlanSamples
@@ -209,6 +210,7 @@ def retime(problem: RetimingProblem, duration_s: float | None = None) -> Retimed
     planned = joint_trajectory(plan)
     samples = PlanSamples.of(planned, plan.times_s)
     _refuse_out_of_range(problem, samples)
+    problem = replace(problem, warnings=(*problem.warnings, *check_overshoot(samples)))
     before = free_swing(rod, planned)
     if not math.isfinite(before.rms_m):
         raise PlanError("the model's forecast for this plan is not finite")
