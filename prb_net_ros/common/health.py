@@ -84,6 +84,7 @@ _FAULTS = {
     "plan.contact": (ERROR, "{}"),
     "plan.scene": (WARN, "{}"),
     "plan.retime": (WARN, "retiming the announced plan: {}"),
+    "plan.retime.unchecked": (WARN, "the announced plan is NOT checked for contact: {}"),
     "model.unmeasured": (OK, "tip.source is none: the rod's state is not measured, and the rod is "
                              "assumed to have been at rest at the start"),
     "model.swing": (WARN, "the arm moved during a break in its samples, so the rod's swing is not "

@@ -1,5 +1,8 @@
 """The preview, the retimed plan and running without a marker, through the real nodes."""
 
+import os
+import pathlib
+import signal
 import time
 
 import numpy as np
@@ -16,7 +19,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.common.files import shipped
-from prb_net_ros.evaluation.benchmarks.settling import LEVEL_MOUNT, quintic_move
+from prb_net_ros.evaluation.benchmarks.settling import quintic_move
 from prb_net_ros.messages.plans import joint_plan
 from prb_net_ros.planning.retiming.retime import RetimedPlan
 from prb_net_ros.planning.swing import held, joint_trajectory
@@ -24,6 +27,8 @@ from prb_net_ros.ros.wire import preview
 from prb_net_ros.settings import Rig
 from prb_net_ros.settings.parameter_files import read_parameters
 from support.data import READY_RAD
+from support.goals import one_joint
+from support.scenes import LEVEL_ROD, write_pole
 
 NO_MARKER = ["--params-file", shipped("config") / "no_marker.yaml"]
 
@@ -90,15 +95,7 @@ def test_without_a_marker_the_doctor_and_the_recorder_need_no_tip(lab, tmp_path)
 
 
 def test_a_plan_that_touches_is_marked_and_not_offered(lab, tmp_path):
-    scene = tmp_path / "lab.scene"
-    scene.write_text("lab\n* pole\n1\ncylinder\n0.01 3\n1.9 0.35 0\n0 0 0 1\n0 0 0 0\n.\n")
-    parameters = {
-        "model": "aluminium_rod",
-        "rate": 20,
-        "scene.file": scene,
-        "mount.translation": list(LEVEL_MOUNT[:3]),
-        "mount.rotation": list(LEVEL_MOUNT[3:]),
-    }
+    parameters = {**LEVEL_ROD, "rate": 20, "scene.file": write_pole(tmp_path)}
     node = lab.start("predictor", parameters=parameters, ros_args=NO_MARKER)
     Arm(lab)
     clearances = lab.listen(Float64, "prb_net/clearance")
@@ -122,3 +119,96 @@ def test_a_plan_that_touches_is_marked_and_not_offered(lab, tmp_path):
     assert "contact" not in lab.status("plan")["faults"]
     assert not lab.call("prb_net/attach_rod", SetBool, data=True).success
     assert node.end() == 0
+
+
+TURN = one_joint(1, (0, 0), (2, 0.4))
+
+
+def unheard_node(lab, **parameters):
+    """Start a node to whose outputs nobody listens. Return it, and a way to announce a plan."""
+    parameters = {**LEVEL_ROD, "rate": 20, **parameters}
+    node = lab.start("predictor", parameters=parameters, ros_args=NO_MARKER)
+    Arm(lab)
+    publisher = lab.node.create_publisher(JointTrajectory, "prb_net/plan/announced", 1)
+    lab.until(publisher.get_subscription_count)
+    lab.status("robot", lambda status: "waiting" not in status["faults"])
+
+    def announce(plan, wanted, names=None):
+        """Return the status once it is as wanted."""
+        publisher.publish(preview.joint_trajectory(plan, names or PANDA.joint_names()))
+        return lab.status("plan", wanted)
+
+    return node, announce
+
+
+def says(verdict, text=""):
+    return lambda status: status["verdict"] == verdict and text in status["verdict_text"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("plan", "parameters", "cause"),
+    [
+        (one_joint(1, (0, 0), (130, 0.4)), {}, "the limit for retiming is 120"),
+        (TURN, {"robot.frame": "pose_topic"}, "tool.translation"),
+        (TURN, {"model": "auto", "tip.source": "marker"}, "no tracker model"),
+    ],
+)
+def test_a_plan_that_cannot_be_checked_is_a_fault_with_nobody_listening(
+    plan, parameters, cause, lab
+):
+    _, announce = unheard_node(lab, **parameters)
+    status = announce(plan, says("unchecked", cause))
+    assert "retime" in status["faults"]
+    assert "NOT checked" in status["message"]
+
+
+@pytest.mark.slow
+def test_a_plan_that_retiming_refuses_is_still_checked_and_the_faults_stay(lab, tmp_path):
+    _, announce = unheard_node(lab, **{"scene.file": write_pole(tmp_path)})
+    announce(one_joint(1, (0, 0), (6, 2.95)), says("contact", "'pole'"))
+    # Longer than a mere warning stays.
+    lab.pause(5.5)
+    status = lab.status("plan")
+    assert {"contact", "retime"} <= set(status["faults"].split())
+    assert "joint 1 reaches 2.95" in status["message"]
+
+
+@pytest.mark.slow
+def test_an_unreadable_plan_ends_the_verdict_on_the_one_before(lab):
+    _, announce = unheard_node(lab)
+    assert "the tip will travel" in announce(TURN, says("clear"))["verdict_text"]
+    status = announce(TURN, says("unchecked", "unknown joints"), list("abcdefg"))
+    assert "retime" in status["faults"]
+
+
+@pytest.mark.slow
+def test_the_verdict_follows_the_scene(lab, tmp_path):
+    scene = write_pole(tmp_path, y_m=-1.0)
+    _, announce = unheard_node(lab, **{"scene.file": scene})
+    announce(TURN, says("clear", "'pole'"))
+    write_pole(tmp_path)
+    assert "contact" in lab.status("plan", says("contact"))["faults"]
+    scene.unlink()
+    assert "retime" in lab.status("plan", says("unchecked", "lab.scene"))["faults"]
+    write_pole(tmp_path, y_m=-1.0)
+    lab.status("plan", says("clear"))
+
+
+def helpers_of(node):
+    lists = pathlib.Path(f"/proc/{node.pid}/task").glob("*/children")
+    return [int(pid) for children in lists for pid in children.read_text().split()]
+
+
+@pytest.mark.slow
+def test_a_helper_that_dies_is_a_fault_and_the_next_plan_is_checked(lab):
+    node, announce = unheard_node(lab)
+    announce(TURN, says("clear"))
+    (helper,) = helpers_of(node)
+    os.kill(helper, signal.SIGSTOP)
+    try:
+        announce(TURN, says("pending"))
+    finally:
+        os.kill(helper, signal.SIGKILL)
+    assert "retime" in lab.status("plan", says("unchecked", "helper process ended"))["faults"]
+    announce(TURN, says("clear"))

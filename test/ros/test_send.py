@@ -19,9 +19,11 @@ from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.common.files import shipped
 from prb_net_ros.messages.goals import format_goal
 from prb_net_ros.ros.wire.preview import joint_trajectory
+from prb_net_ros.settings.parameter_files import write_parameters
 from support import interfaces
 from support.data import READY_RAD
 from support.goals import one_joint
+from support.scenes import LEVEL_ROD, write_pole
 
 pytestmark = pytest.mark.skipif(not interfaces.ARE_BUILT, reason="run `make test` first")
 NAMES = PANDA.joint_names()
@@ -65,6 +67,8 @@ def test_it_asks_and_runs_the_goal_but_not_twice(lab, send):
     assert answer(lab, sender, b"y\n") == 0
     assert "panda_arm_controller will move the arm for 1.20 s" in sender.output
     assert "panda_joint1 by up to 0.200 rad" in sender.output
+    assert "the rod is NOT checked, and its tip's path is not known" in sender.output
+    assert "no predictor is running" in sender.output
     assert "running: " in sender.output
     assert arm.output == "started 2 points to 0.20\nreached\n"
 
@@ -265,6 +269,7 @@ def test_through_moveit_it_runs_all_of_what_is_shown_and_nothing_older(lab, send
     ((points, last_rad),) = re.findall(r"started (\d+) points to (\S+)", arm.output)
     assert int(points) > 10
     assert last_rad == "0.30"
+    assert re.search("predictor's verdict: .* NO MOUNT, the tip will travel", sender.output)
 
 
 @pytest.mark.slow
@@ -312,3 +317,73 @@ def test_a_shown_plan_is_taken_down_once_another_goal_runs(lab, send, announce):
     assert shown[-1].points
     assert lab.ended(send(one_joint(1, (0, 0), (1.2, -0.2)), "--yes")) == 0
     lab.until(lambda: not shown[-1].points)
+
+
+TO_THE_POLE = one_joint(1, (0, 0), (2, 0.4))
+AWAY = one_joint(1, (0, 0), (2, -0.2))
+
+
+@pytest.fixture
+def rod(tmp_path):
+    write_parameters(tmp_path / "rod.yaml", LEVEL_ROD)
+    return "--params", tmp_path / "rod.yaml"
+
+
+@pytest.mark.slow
+def test_a_goal_that_touches_its_scene_is_refused(lab, send, rod, tmp_path):
+    arm = lab.start_arm()
+    sender = send(TO_THE_POLE, "--yes", *rod, "--scene", write_pole(tmp_path))
+    assert lab.ended(sender) == 1
+    assert re.search(r"nothing was sent: at \d\.\d+ s, the rod would touch 'pole'", sender.output)
+    assert "started" not in arm.output
+
+
+@pytest.mark.slow
+def test_the_question_has_the_tips_travel_and_the_scene_is_read_again(lab, send, rod, tmp_path):
+    arm = lab.start_arm()
+    sender = send(TO_THE_POLE, *rod, "--scene", write_pole(tmp_path, y_m=-1.0), "--floor=-2")
+    lab.until(lambda: "[y/N]" in sender.output)
+    assert re.search("the tip will travel .* as low as .* as high as", sender.output)
+    assert "least clearance" in sender.output
+    write_pole(tmp_path)
+    assert answer(lab, sender, b"y\n") == 1
+    assert "would touch 'pole'" in sender.output
+    assert "started" not in arm.output
+
+
+def start_predictor(lab, scene):
+    parameters = {**LEVEL_ROD, "rate": 10, "robot.topic": "joint_states", "scene.file": scene}
+    no_marker = ["--params-file", shipped("config") / "no_marker.yaml"]
+    lab.start("predictor", parameters=parameters, ros_args=no_marker)
+    lab.status("robot", lambda status: "waiting" not in status["faults"])
+
+
+@pytest.mark.slow
+def test_the_predictors_verdict_is_on_this_very_goal(lab, send, tmp_path):
+    arm = lab.start_arm()
+    start_predictor(lab, write_pole(tmp_path))
+    longer_than_retiming_takes = one_joint(1, (0, 0), (130, 0.4))
+    sender = send(longer_than_retiming_takes, "--yes")
+    assert lab.ended(sender, 120) == 1
+    assert re.search("nothing was sent: the predictor finds a contact: .*'pole'", sender.output)
+
+    sender = send(TO_THE_POLE)
+    assert answer(lab, sender, b"n\n") == 1
+    assert re.search(r"(?s)finds a CONTACT: .*'pole'.*\[y/N\]", sender.output)
+    assert "started" not in arm.output
+
+    sender = send(AWAY, "--yes")
+    assert lab.ended(sender) == 0
+    assert re.search("predictor's verdict: .*the tip will travel.*least clearance", sender.output)
+
+
+@pytest.mark.slow
+def test_the_predictor_is_asked_again_after_the_answer(lab, send, tmp_path):
+    arm = lab.start_arm()
+    start_predictor(lab, write_pole(tmp_path, y_m=-1.0))
+    sender = send(TO_THE_POLE)
+    lab.until(lambda: "[y/N]" in sender.output)
+    write_pole(tmp_path)
+    assert answer(lab, sender, b"y\n") == 1
+    assert re.search("verdict has changed: .*would touch 'pole'", sender.output)
+    assert "started" not in arm.output

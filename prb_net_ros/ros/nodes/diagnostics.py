@@ -18,7 +18,7 @@ _LOG_AGAIN_S = 30.0
 # Drivers may take this long to start, and until then their silence is nothing to warn of.
 _START_UP_S = 20.0
 # These faults are logged again at once when they name another cause.
-_CODES_WITH_CAUSES = ("waiting", "score", "contact", "scene")
+_CODES_WITH_CAUSES = ("waiting", "score", "contact", "scene", "retime")
 
 
 def wall_timer(node: Node, period_s: float, callback: Callable[[], None]) -> None:

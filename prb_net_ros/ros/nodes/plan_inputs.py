@@ -18,7 +18,9 @@ from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.messages import plans
 from prb_net_ros.messages.cdr import UnknownLayoutError
 from prb_net_ros.ros.introspection import message_class
+from prb_net_ros.ros.nodes.preview import PlanPreview
 from prb_net_ros.ros.nodes.subscription import AutoSubscription, Callback
+from prb_net_ros.ros.nodes.verdict import ticket_in
 from prb_net_ros.settings import OWN_PLAN_TOPICS
 
 # A point with all four fields of nine joints takes 320 bytes.
@@ -32,11 +34,11 @@ _OWN = {"cartesian": plans.CARTESIAN, "joints": plans.JOINTS, "announced": plans
 
 
 class _Decoded(NamedTuple):
-    """A plan, or None to cancel; and the names of its joints, if it has any."""
+    """A plan, or None to cancel; and the names of its joints and its ticket, if it has any."""
 
     plan: Plan | None
-    announced: bool
     joint_names: list[str]
+    ticket: str = ""
 
 
 class PlanInputs:
@@ -52,15 +54,15 @@ class PlanInputs:
         predictor: Predictor,
         frame_id: Callable[[], str],
         now_s: Callable[[], float],
-        on_announced: Callable[[Plan | None, list[str]], None],
+        preview: PlanPreview,
     ) -> None:
         self._node = node
         self._predictor = predictor
         self._frame_id = frame_id
         self._now_s = now_s
-        self._on_announced = on_announced
+        self._preview = preview
         self._thread = ThreadPoolExecutor(1)
-        self._waiting: deque[Future[_Decoded | None]] = deque()
+        self._waiting: deque[tuple[Future[_Decoded | None], bool]] = deque()
         self._subscriptions: dict[str, AutoSubscription] = {}
         for name, type_name in _OWN.items():
             self._subscribe(f"~/plan/{name}", name, type_name)
@@ -100,13 +102,15 @@ class PlanInputs:
 
     def take_decoded(self) -> None:
         """Hand the predictor the next plan that the thread has decoded."""
-        if self._waiting and self._waiting[0].done():
-            self._use(self._waiting.popleft().result)
+        if self._waiting and self._waiting[0][0].done():
+            future, is_announced = self._waiting.popleft()
+            self._use(future.result, is_announced)
 
     def _connect(self, topic: str, kind: str, type_name: str) -> Callback:
         if type_name not in plans.TYPES:
             raise MessageError(f"{type_name} is no plan; use one of {', '.join(plans.TYPES)}")
         message_type = message_class(type_name)
+        is_announced = kind == "announced" or type_name == plans.DISPLAY
 
         def on_plan(raw: bytes) -> None:
             self.topic = topic
@@ -115,9 +119,9 @@ class PlanInputs:
                 self._refuse("plans come faster than they can be read; send fewer points")
             elif self._waiting or len(raw) > _INLINE_BYTES:
                 future = self._thread.submit(_decode_on_thread, decode, self._robot_time_s())
-                self._waiting.append(future)
+                self._waiting.append((future, is_announced))
             else:
-                self._use(decode)
+                self._use(decode, is_announced)
 
         return on_plan
 
@@ -131,17 +135,19 @@ class PlanInputs:
     def _refuse(self, reason: str) -> None:
         self._predictor.note_fault("plan.refused", self._now_s(), reason)
 
-    def _use(self, result: Callable[[], _Decoded | None]) -> None:
+    def _use(self, result: Callable[[], _Decoded | None], is_announced: bool) -> None:
         try:
             if (decoded := result()) is None:
                 return
-            if decoded.announced:
+            if is_announced:
                 self._predictor.expect_plan(decoded.plan)
-                self._on_announced(decoded.plan, decoded.joint_names)
+                self._preview.announce(decoded.plan, decoded.joint_names, decoded.ticket)
             else:
                 self._predictor.set_plan(decoded.plan)
         except PlanError as error:
             self._refuse(str(error))
+            if is_announced:
+                self._preview.note_unusable(str(error))
 
     def _decode(self, kind: str, type_name: str, message_type: Any, raw: bytes) -> _Decoded | None:
         """Return None for a message that changes nothing."""
@@ -149,26 +155,25 @@ class PlanInputs:
             raise PlanError(f"too many points ({len(raw):,} bytes); the limit is {MAX_POINTS}")
         message = _read(raw, type_name, message_type)
         settings = self._predictor.settings
-        announced = kind == "announced"
         parts = [message]
         if type_name == plans.DISPLAY:
             parts = [part.joint_trajectory for part in message.trajectory]
             parts = [part for part in parts if plans.is_for_arm(part, settings)]
-            announced = True
             if not parts:
                 return None
         elif not message.points:
             # A controller rejects an empty trajectory, and keeps moving.
             if kind == "controller":
                 return None
-            return _Decoded(None, announced, [])
+            return _Decoded(None, [])
         if type_name == plans.CARTESIAN:
             # Before the first robot sample, the frame is not known.
             frame_id = self._frame_id() or message.header.frame_id
-            decoded = _Decoded(plans.cartesian_plan(message, frame_id), announced, [])
+            decoded = _Decoded(plans.cartesian_plan(message, frame_id), [])
         else:
             names = plans.arm_joint_names(parts[0], settings)
-            decoded = _Decoded(plans.joint_plan(parts, settings), announced, names)
+            ticket = ticket_in(parts[0].header.frame_id)
+            decoded = _Decoded(plans.joint_plan(parts, settings), names, ticket)
         # Freeing all points in one step would hold the interpreter's lock for tens of milliseconds.
         for part in parts:
             while isinstance(part.points, list) and part.points:

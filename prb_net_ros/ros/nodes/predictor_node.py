@@ -97,7 +97,7 @@ class PredictorNode(Node):
             predictor,
             lambda: self._frame_id,
             lambda: self._now_ns() * 1e-9,
-            self._preview.announce,
+            self._preview,
         )
 
         # Reports.
@@ -241,7 +241,7 @@ class PredictorNode(Node):
             self._predictor.use_arm(choose_arm(self._settings.given.robot_arm, self._joint_prefix))
             self._attached_rod.joint_prefix = self._joint_prefix
         self._room.poll(self._frame_id)
-        self._preview.poll(self._room.origin, self._room.digest)
+        self._preview.poll(self._room.origin, self._room.look)
         self._update_found_settings()
         if self.auto:
             self.auto.poll()
@@ -263,7 +263,11 @@ class PredictorNode(Node):
         if warning:
             findings.append(describe("robot.arm", warning))
         topics = {role: each.topic for role, each in self._inputs.subscriptions.items()}
-        plan_values = {"gains": self._settings.gains_source, **self._preview.state()._asdict()}
+        plan_values = {
+            "gains": self._settings.gains_source,
+            **self._preview.state()._asdict(),
+            **self._preview.verdict()._asdict(),
+        }
         return NodeState(findings, topics, self._plans.topic, plan_values, learning)
 
 

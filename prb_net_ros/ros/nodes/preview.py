@@ -1,4 +1,4 @@
-"""The preview and the retimed form of announced plans, computed in a helper process."""
+"""The check, the preview and the retimed form of announced plans, computed in a helper process."""
 
 import time
 from collections import deque
@@ -22,11 +22,13 @@ from prb_net_ros.planning.problem import Measurement
 from prb_net_ros.planning.sequence import PlanSequence
 from prb_net_ros.ros.nodes.helper import Helper
 from prb_net_ros.ros.nodes.preview_worker import NO_RETIMED_PLAN, Answer, Question
-from prb_net_ros.ros.nodes.scene_source import SceneOrigin
+from prb_net_ros.ros.nodes.scene_source import SceneLook, SceneOrigin
 from prb_net_ros.ros.nodes.subscription import LATCHED, quiet_publisher
+from prb_net_ros.ros.nodes.verdict import CLEAR, CONTACT, PENDING, UNCHECKED, Verdict
 
 # A warning about a retimed plan stays up this long: about as long as it takes to press Execute.
 _WARNING_S = 5.0
+_NO_TRACKER = "the predictor has no tracker model"
 
 
 class PreviewState(NamedTuple):
@@ -52,20 +54,23 @@ class PreviewState(NamedTuple):
 
 
 class _Task(NamedTuple):
-    """A plan to retime. It `is_item` if it was announced as it is, and not joined from several."""
+    """A plan to check. It `is_item` if it was announced as it is, and not joined from several.
+
+    One with a `ticket` is a goal of `send`, which is not retimed.
+    """
 
     plan: JointPlan
     joint_names: list[str]
     is_item: bool
+    ticket: str = ""
 
 
 class PlanPreview:
     """Call `announce` for each plan, and `poll` regularly.
 
-    It works only while someone subscribes, or there is a scene.
-
-    Each announced plan is retimed for `~/plan/retimed`. The topics under `~/preview` show the
-    newest one, joined to the earlier items of its sequence, until it is run or replaced.
+    Each announced plan is retimed for `~/plan/retimed`, while someone subscribes to that. The
+    newest one, joined to the earlier items of its sequence, is checked whoever listens. The topics
+    under `~/preview` show it until it is run or replaced.
     """
 
     def __init__(
@@ -95,9 +100,10 @@ class PlanPreview:
         self._job: tuple[_Task, Future[Answer]] | None = None
         self._warning = ""
         self._warned_s = 0.0
-        self._digest: str | None = None
+        self._has_robot_frame = False
+        self._was_running = False
 
-    def announce(self, plan: Plan | None, joint_names: list[str]) -> None:
+    def announce(self, plan: Plan | None, joint_names: list[str], ticket: str) -> None:
         """Queue a joint plan, and take the last preview down. None forgets them all."""
         self._take_down()
         self._warning = ""
@@ -109,8 +115,11 @@ class PlanPreview:
         self._waiting.clear()
         if self._retimed.get_subscription_count():
             self._waiting.extend(items)
-        self._to_show = _Task(plan, joint_names, is_item=True)
+        self._to_show = _Task(plan, joint_names, is_item=not ticket, ticket=ticket)
         self._waiting.append(self._to_show)
+        if ticket:
+            self._sequence.items = []
+            return
 
         measured = self._predictor.measured_robot()
         self._sequence.add(plan, time.monotonic(), measured.joints_rad if measured else None)
@@ -119,33 +128,40 @@ class PlanPreview:
                 self._to_show = _Task(self._sequence.whole(), joint_names, is_item=False)
                 self._waiting.append(self._to_show)
             except PlanError as error:
-                self._to_show = None
-                self._shown = Answer(warning=f"{NO_RETIMED_PLAN} for the whole sequence: {error}")
-                self._warn(self._shown.warning)
+                self.note_unusable(f"the items of its sequence cannot be joined: {error}")
+
+    def note_unusable(self, reason: str) -> None:
+        """Say that the newest plan cannot be checked, so that no older one's verdict stands."""
+        self._take_down()
+        self._shown = Answer.without_a_check(reason, SceneLook())
 
     def note_goal(self) -> None:
         """Take a shown plan down once the controller runs a goal: the arm leaves its start."""
         if self._shown is not None:
             self._take_down()
 
-    def poll(self, origin: SceneOrigin, digest: str | None) -> None:
-        """Publish what is ready, and start on the next plan. `digest` is the present scene's."""
-        if self._predictor.runs_announced_plan:
+    def poll(self, origin: SceneOrigin, look: SceneLook) -> None:
+        """Publish what is ready, and start on the next plan. `look` is the newest at the scene."""
+        # A plan that is announced during another's run still has to be checked.
+        is_running = self._predictor.runs_announced_plan
+        if is_running and not self._was_running:
             self._take_down()
             self._forget()
+        self._was_running = is_running
+        self._has_robot_frame = bool(origin.robot_frame_id)
+        self._follow_scene(origin, look)
         self._serve_new_listeners()
         if self._job and self._job[1].done():
-            self._finish(*self._job)
-        self._follow_scene(digest)
+            self._finish(*self._job, origin, look)
         model = self._predictor.model
-        is_wanted = any(self._listeners.values()) or origin.has_scene
-        if not (is_wanted and model and self._has_tracker()):
+        if not (model and self._has_tracker()):
             return
-        # Starting takes a second, which is better spent before the first plan.
-        self._helper.start()
+        if any(self._listeners.values()) or origin.has_scene:
+            # Starting takes a second, which is better spent before the first plan.
+            self._helper.start()
         if not self._listeners[self._retimed] and len(self._waiting) > 1:
             self._waiting = deque([self._waiting[-1]], self._waiting.maxlen)
-        if self._waiting and not self._job and origin.robot_frame_id:
+        if self._waiting and not self._job and self._has_robot_frame:
             task = self._waiting.popleft()
             question = Question(
                 plan=task.plan,
@@ -153,6 +169,7 @@ class PlanPreview:
                 origin=origin,
                 model=model.content,
                 measured=self._measurement(),
+                runs_as_it_is=bool(task.ticket),
             )
             self._job = task, self._helper.ask(question)
 
@@ -166,12 +183,10 @@ class PlanPreview:
             return None
         return measured._replace(reference_rad=self._reference_rad())
 
-    def _follow_scene(self, digest: str | None) -> None:
+    def _follow_scene(self, origin: SceneOrigin, look: SceneLook) -> None:
         """Check the waiting plan again once the scene has changed."""
-        has_changed = digest != self._digest
-        self._digest = digest
         task = self._to_show
-        if has_changed and task and self._shown and self._shown.digest != digest:
+        if task and self._shown and self._shown.look.is_outdated(origin, look):
             self._take_down()
             self._to_show = task
             self._waiting.append(task)
@@ -194,13 +209,20 @@ class PlanPreview:
         if has_new[self._markers] and self._shown.markers:
             self._markers.publish(self._shown.markers)
 
-    def _finish(self, task: _Task, job: Future[Answer]) -> None:
+    def _finish(
+        self, task: _Task, job: Future[Answer], origin: SceneOrigin, look: SceneLook
+    ) -> None:
         self._job = None
         try:
             answer = job.result()
         except WorkerEndedError:
             self._helper.close()
-            answer = Answer(warning=f"{NO_RETIMED_PLAN}: the helper process ended")
+            unchanged = SceneLook.now(origin, look.digest)
+            answer = Answer.without_a_check("the helper process ended; plan again", unchanged)
+        if answer.look.is_outdated(origin, look):
+            if task is self._to_show:
+                self._waiting.append(task)
+            return
         if task.is_item and self._listeners[self._retimed]:
             self._offer(answer)
             if answer.trajectory:
@@ -208,7 +230,7 @@ class PlanPreview:
         if task is not self._to_show:
             return
         self._shown = answer
-        if self._listeners[self._trajectory] or not answer.trajectory:
+        if self._listeners[self._trajectory]:
             self._offer(answer)
         if answer.trajectory:
             self._last_item = answer if task.is_item else None
@@ -240,24 +262,53 @@ class PlanPreview:
         self._sequence.items = []
 
     def state(self) -> PreviewState:
-        """Return what became of the waiting plan."""
+        """Return what became of the retiming of the waiting plan."""
         shown = self._shown
+        if self._to_show is not None and self._to_show.ticket:
+            return PreviewState("none")
         if shown is None:
             if self._to_show is None:
                 return PreviewState("none")
             if not self._has_tracker():
-                return PreviewState(
-                    "refused", f"{NO_RETIMED_PLAN}: the predictor has no tracker model"
-                )
+                return PreviewState("refused", f"{NO_RETIMED_PLAN}: {_NO_TRACKER}")
             return PreviewState("pending")
         warning = "; ".join(filter(None, [shown.contact, shown.warning]))
         return PreviewState("shown" if shown.trajectory else "refused", warning)
 
+    def _why_unchecked(self) -> str:
+        """Return why the waiting plan cannot be checked; empty if it can, or none waits."""
+        if self._shown is not None:
+            return self._shown.unchecked
+        if self._to_show is None:
+            return ""
+        if not self._has_tracker():
+            return _NO_TRACKER
+        return "" if self._has_robot_frame else "no robot sample has come yet"
+
+    def verdict(self) -> Verdict:
+        """Return what the check has found of the waiting plan."""
+        shown = self._shown
+        subject = self._to_show.ticket if self._to_show else ""
+        if shown is not None:
+            subject = subject or shown.fingerprint
+            if shown.contact:
+                return Verdict(CONTACT, shown.account, subject)
+        if reason := self._why_unchecked():
+            return Verdict(UNCHECKED, reason, subject)
+        if shown is not None:
+            return Verdict(CLEAR, shown.account, subject)
+        return Verdict(PENDING, "", subject) if self._to_show else Verdict()
+
     def findings(self) -> list[Finding]:
-        """Return what there was to say of the last retimed plan."""
+        """Return what there is to say of the waiting plan. Only a mere warning fades."""
+        shown = self._shown or Answer()
         found = []
-        if self._shown is not None and self._shown.contact:
-            found.append(describe("plan.contact", self._shown.contact))
-        if self._warning and time.monotonic() - self._warned_s < _WARNING_S:
+        if shown.contact:
+            found.append(describe("plan.contact", shown.contact))
+        if reason := self._why_unchecked():
+            found.append(describe("plan.retime.unchecked", reason))
+        elif shown.warning and not shown.trajectory:
+            found.append(describe("plan.retime", shown.warning))
+        elif self._warning and time.monotonic() - self._warned_s < _WARNING_S:
             found.append(describe("plan.retime", self._warning))
         return found

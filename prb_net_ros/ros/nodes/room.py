@@ -19,7 +19,7 @@ from prb_net_ros.planning.clearance.scene_file import scene_of
 from prb_net_ros.ros import planning_scene
 from prb_net_ros.ros.nodes.helper import Helper
 from prb_net_ros.ros.nodes.preview_worker import RoomAnswer, RoomQuestion
-from prb_net_ros.ros.nodes.scene_source import SceneOrigin
+from prb_net_ros.ros.nodes.scene_source import SceneLook, SceneOrigin
 from prb_net_ros.ros.nodes.subscription import AutoSubscription, quiet_publisher
 
 _CLEARANCE_PERIOD_S = 0.05
@@ -56,14 +56,14 @@ class RoomWatch:
 
     Attributes:
         origin: Where the scene comes from.
-        digest: Differs whenever the scene does; None until it has been seen.
+        look: The newest look at it.
     """
 
     def __init__(self, node: Node, predictor: Predictor, helper: Helper) -> None:
         # A bad file should stop the start, and not each plan later on.
         scene_of(predictor.settings)
         self.origin = SceneOrigin(predictor.settings, "", "")
-        self.digest: str | None = None
+        self.look = SceneLook()
         self._node = node
         self._predictor = predictor
         self._helper = helper
@@ -91,7 +91,7 @@ class RoomWatch:
     def _take(self, job: Future[RoomAnswer]) -> None:
         self._job = None
         try:
-            _, self.digest, self._warning = job.result()
+            _, self.look, self._warning = job.result()
         except WorkerEndedError:
             self._helper.close()
 

@@ -1,4 +1,4 @@
-"""Where the helper process gets its scene: from move_group while that runs, or else from a file."""
+"""The scene as it is now: from move_group while that runs, or else from a file."""
 
 import math
 import time
@@ -9,6 +9,7 @@ from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 
 from prb_net_ros.common.errors import MessageError
+from prb_net_ros.common.files import expand_home
 from prb_net_ros.planning.clearance.scene import Scene
 from prb_net_ros.planning.clearance.scene_file import scene_of
 from prb_net_ros.ros.planning_scene import PlanningSceneClient
@@ -28,6 +29,33 @@ class SceneOrigin(NamedTuple):
         return bool(self.service or self.settings.scene_file) or self.settings.floor_m is not None
 
 
+class SceneLook(NamedTuple):
+    """What the scene was at one time of `time.monotonic`. `digest` is None if it was unreadable."""
+
+    service: str = ""
+    digest: str | None = None
+    time_s: float = -math.inf
+
+    @classmethod
+    def now(cls, origin: SceneOrigin, digest: str | None) -> "SceneLook":
+        """Return a look that has just been taken."""
+        return cls(origin.service, digest, time.monotonic())
+
+    def is_outdated(self, origin: SceneOrigin, other: "SceneLook") -> bool:
+        """Return whether the scene now has another origin, or was later seen to differ."""
+        has_changed = other.time_s > self.time_s and other.digest != self.digest
+        return has_changed or origin.service != self.service
+
+
+def _file_stamp(name: str) -> tuple[int, ...] | None:
+    """Return numbers that change when the file does; None if there is no such file."""
+    try:
+        found = expand_home(name).stat()
+    except OSError:
+        return None
+    return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+
+
 class SceneSource:
     """Keeps a scene for as long as it is unchanged, along with what was built from it."""
 
@@ -35,6 +63,7 @@ class SceneSource:
         self._scene = Scene()
         self._origin: SceneOrigin | None = None
         self._fetched_s = -math.inf
+        self._file_stamp: tuple[int, ...] | None = None
         self._client: PlanningSceneClient | None = None
 
     def _from_move_group(self, origin: SceneOrigin) -> Scene:
@@ -54,13 +83,20 @@ class SceneSource:
     def scene(self, origin: SceneOrigin, max_age_s: float) -> Scene:
         """Return the scene. move_group is asked again once its answer is older than that.
 
+        A file is read again whenever it has changed.
+
         Raises:
             PrbNetError: The scene cannot be had.
         """
         is_old = bool(origin.service) and time.monotonic() - self._fetched_s > max_age_s
-        if origin != self._origin or is_old:
+        file_name = origin.settings.scene_file
+        file_stamp = _file_stamp(file_name) if file_name else None
+        if origin != self._origin or is_old or file_stamp != self._file_stamp:
+            # If this fails, the last scene must not pass for the present one.
+            self._origin = None
             found = self._from_move_group(origin) if origin.service else scene_of(origin.settings)
             self._origin = origin
+            self._file_stamp = file_stamp
             self._fetched_s = time.monotonic()
             if found.digest != self._scene.digest:
                 self._scene = found

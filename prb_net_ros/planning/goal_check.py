@@ -1,0 +1,131 @@
+"""What a goal, run as it is, does with the rod: where the tip goes, and what would be touched."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from prb_net_ros.arm.plan import JointPlan, Plan
+from prb_net_ros.common.errors import ModelError, PlanError
+from prb_net_ros.geometry import poses
+from prb_net_ros.network.model import Model
+from prb_net_ros.planning.clearance.distance import Clearance
+from prb_net_ros.planning.clearance.limit import SWING_CHECKED_S
+from prb_net_ros.planning.clearance.scene import Scene
+from prb_net_ros.planning.problem import Measurement, RetimingProblem
+from prb_net_ros.planning.swing import RodOnArm, held, joint_trajectory
+from prb_net_ros.settings import Settings
+
+_TIP_STEP_S = 0.02
+
+
+class TipTravel(NamedTuple):
+    """Where the tip goes, in the robot's frame. All but `path_m` include the swing afterwards."""
+
+    path_m: float
+    from_start_m: float
+    lowest_m: float
+    highest_m: float
+
+    @classmethod
+    def of(cls, rod: RodOnArm, plan: JointPlan) -> TipTravel:
+        """Predict it for a plan from its first point on."""
+        duration_s = np.ptp(plan.times_s)
+        times_s = np.arange(0, duration_s + SWING_CHECKED_S, _TIP_STEP_S)
+        tips_m = rod.roll_out(held(joint_trajectory(plan)), times_s).position[:, 0]
+        steps_m = np.linalg.norm(np.diff(tips_m, axis=0), axis=1)
+        return cls(
+            path_m=float(steps_m[times_s[:-1] < duration_s].sum()),
+            from_start_m=float(np.linalg.norm(tips_m - tips_m[0], axis=1).max()),
+            lowest_m=float(tips_m[:, 2].min()),
+            highest_m=float(tips_m[:, 2].max()),
+        )
+
+    def __str__(self) -> str:
+        return (
+            f"the tip will travel {self.path_m:.2f} m, up to {self.from_start_m:.2f} m from its "
+            f"start, as low as {self.lowest_m:.2f} m and as high as {self.highest_m:.2f} m above "
+            "the robot's base"
+        )
+
+
+class GoalCheck(NamedTuple):
+    """The tip's travel and the least clearance where they are known, and what is `unchecked`."""
+
+    tip: TipTravel | None = None
+    clearance: Clearance | None = None
+    unchecked: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls, rod: RodOnArm, plan: JointPlan, clearance: Clearance | None, scene: Scene
+    ) -> GoalCheck:
+        """Return the account of a plan whose clearance from that scene has been found."""
+        unchecked = list(scene.warnings)
+        if not scene.obstacles:
+            unchecked.append("obstacles are NOT checked, since there is no scene and no floor")
+        return cls(TipTravel.of(rod, plan), clearance, tuple(unchecked))
+
+    @property
+    def contact(self) -> str:
+        """What would touch what, and when; empty if nothing is known to."""
+        if self.clearance is None or not self.clearance.touches:
+            return ""
+        return str(self.clearance)
+
+    @property
+    def findings(self) -> list[str]:
+        """What is known, as sentences."""
+        return [str(each) for each in (self.tip, self.clearance) if each is not None]
+
+
+def standing_at_start(
+    plan: JointPlan,
+    settings: Settings,
+    model: Model,
+    joint_prefix: str,
+    scene: Scene,
+    measured: Measurement | None = None,
+) -> RetimingProblem:
+    """Return the arm and the rod at rest at a goal's first point, however long that goal lasts."""
+    standing = Plan.joints([0.0, 1.0], plan.values[[0, 0], 0])
+    # A file of limits has no bearing on where the rod goes.
+    settings = replace(settings, robot_limits="")
+    return RetimingProblem.of(standing, settings, model, joint_prefix, measured, scene)
+
+
+def _without_the_rod(reason: str, scene: Scene) -> GoalCheck:
+    what = (
+        "the rod is NOT checked against the scene" if scene.obstacles else "the rod is NOT checked"
+    )
+    return GoalCheck(unchecked=(f"{what}, and its tip's path is not known: {reason}",))
+
+
+def check_goal(
+    plan: JointPlan, settings: Settings, model: Model | None, joint_prefix: str, scene: Scene
+) -> GoalCheck:
+    """Check a goal that starts at 0 s, as far as the user has described the rod.
+
+    Args:
+        plan: The goal as it will be run.
+        settings: They give the mount and the arm's gains.
+        model: The user's own; None if there is none.
+        joint_prefix: Of the goal's joint names.
+        scene: What must not be touched.
+
+    Raises:
+        PlanError: A model, a mount and a scene are given, but cannot be used for the check.
+    """
+    if model is None:
+        return _without_the_rod("give --model", scene)
+    if settings.mount == poses.IDENTITY:
+        return _without_the_rod("no mount is set; give the rig file with --params", scene)
+    try:
+        start = standing_at_start(plan, settings, model, joint_prefix, scene)
+    except (PlanError, ModelError) as error:
+        if scene.obstacles:
+            raise PlanError(f"the goal cannot be checked against the scene: {error}") from error
+        return _without_the_rod(str(error), scene)
+    return GoalCheck.of(start.rod, plan, start.clearance(plan), scene)
