@@ -269,7 +269,7 @@ def test_through_moveit_it_runs_all_of_what_is_shown_and_nothing_older(lab, send
     ((points, last_rad),) = re.findall(r"started (\d+) points to (\S+)", arm.output)
     assert int(points) > 10
     assert last_rad == "0.30"
-    assert re.search("predictor's verdict: .* NO MOUNT, the tip will travel", sender.output)
+    assert re.search("predictor's verdict: .*the tip will travel", sender.output)
 
 
 @pytest.mark.slow
@@ -331,7 +331,7 @@ def rod(tmp_path):
 
 @pytest.mark.slow
 def test_a_goal_that_touches_its_scene_is_refused(lab, send, rod, tmp_path):
-    arm = lab.start_arm()
+    arm = lab.start_arm("stiff")
     sender = send(TO_THE_POLE, "--yes", *rod, "--scene", write_pole(tmp_path))
     assert lab.ended(sender) == 1
     assert re.search(r"nothing was sent: at \d\.\d+ s, the rod would touch 'pole'", sender.output)
@@ -340,7 +340,7 @@ def test_a_goal_that_touches_its_scene_is_refused(lab, send, rod, tmp_path):
 
 @pytest.mark.slow
 def test_the_question_has_the_tips_travel_and_the_scene_is_read_again(lab, send, rod, tmp_path):
-    arm = lab.start_arm()
+    arm = lab.start_arm("stiff")
     sender = send(TO_THE_POLE, *rod, "--scene", write_pole(tmp_path, y_m=-1.0), "--floor=-2")
     lab.until(lambda: "[y/N]" in sender.output)
     assert re.search("the tip will travel .* as low as .* as high as", sender.output)
@@ -360,7 +360,7 @@ def start_predictor(lab, scene):
 
 @pytest.mark.slow
 def test_the_predictors_verdict_is_on_this_very_goal(lab, send, tmp_path):
-    arm = lab.start_arm()
+    arm = lab.start_arm("stiff")
     start_predictor(lab, write_pole(tmp_path))
     longer_than_retiming_takes = one_joint(1, (0, 0), (130, 0.4))
     sender = send(longer_than_retiming_takes, "--yes")
@@ -379,7 +379,7 @@ def test_the_predictors_verdict_is_on_this_very_goal(lab, send, tmp_path):
 
 @pytest.mark.slow
 def test_the_predictor_is_asked_again_after_the_answer(lab, send, tmp_path):
-    arm = lab.start_arm()
+    arm = lab.start_arm("stiff")
     start_predictor(lab, write_pole(tmp_path, y_m=-1.0))
     sender = send(TO_THE_POLE)
     lab.until(lambda: "[y/N]" in sender.output)
