@@ -137,7 +137,7 @@ class PlanPreview:
 
     def note_goal(self) -> None:
         """Take a shown plan down once the controller runs a goal: the arm leaves its start."""
-        if self._shown is not None:
+        if self._shown is not None or self._why_unchecked():
             self._take_down()
 
     def poll(self, origin: SceneOrigin, look: SceneLook) -> None:
