@@ -10,6 +10,8 @@
     robot.joint_prefix: ""
     # The arm, for its kinematics and limits. Empty: as its joints' names say.
     robot.arm: ""  # fr3 or fr3_5_9 or panda, or empty
+    # For collisions. auto: a Franka Hand if tool.* is that, and else there may be one.
+    robot.gripper: auto  # auto or hand or none
     # A joint_limits.yaml of MoveIt, which written motions keep as well as the arm's.
     robot.limits: ""
     # The p gains of a controller that commands torque, in N m/rad. All 0: not known.

@@ -2,5 +2,6 @@
 /**:
   ros__parameters:
     robot.topic: joint_states
+    robot.gripper: none
     tip.topic: tip_pose
     plan_topics: [display_planned_path, panda_arm_controller/joint_trajectory, prb_net/plan/announced]

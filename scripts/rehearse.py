@@ -40,7 +40,7 @@ def readme_commands() -> list[str]:
     text = (ROOT / "README.md").read_text(encoding="utf-8")
     section = text.partition("\n## Your own rod\n")[2].partition("\n## ")[0]
     lines = "".join(re.findall(r"```sh\n(.*?)```", section, re.DOTALL))
-    return re.sub(r"&&\n\s*", "&& ", lines).replace("$D", "sim").splitlines()
+    return re.sub(r"(?:(?<=&&)| \\)\n\s*", " ", lines).replace("$D", "sim").splitlines()
 
 
 def node_arguments(command: str) -> list[str]:

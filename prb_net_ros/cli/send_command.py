@@ -15,8 +15,9 @@ def send(args: Arguments) -> None:
     limit. It cancels the goal if the arm stops following it, and on Ctrl-C. The exit code is 0
     only if the arm has reached the goal's end.
 
-    With --model and the mount, it says where the tip will go, and refuses if the rod would touch
-    --scene or --floor. It also shows a running predictor's verdict, and says what is not checked.
+    It refuses if the arm would touch itself, --scene or --floor. With --model and the mount, it
+    checks the rod too, and says where the tip will go. It also shows a running predictor's verdict,
+    and says what is not checked.
 
     Without GOAL.yaml, it runs the retimed form of the plan that the predictor is showing in RViz,
     through MoveIt: press Plan there, and not Execute.

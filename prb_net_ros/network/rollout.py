@@ -140,6 +140,10 @@ class Rollout:
         nodes = self.knots.vectors[:, :, FIRST_NODE : FIRST_NODE + self._card.elements + 2]
         return self.rows(nodes + self.knots.base.position[:, :, None].astype(np.float32))
 
+    def clamp_direction(self) -> Array:
+        """The direction in which the rod leaves its base."""
+        return rotations.unit(self.rows(self.knots.base.rotation[..., 0]))
+
     def orientation(self) -> Array:
         """Quaternions of the last body; a black box has none and gives the base's."""
         return rotations.unit(self.rows(self.knots.xyzw()))

@@ -1,8 +1,9 @@
-"""What a goal, run as it is, does with the rod: where the tip goes, and what would be touched."""
+"""What a goal, run as it is, does: where the tip goes, and what would be touched."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,10 @@ from prb_net_ros.arm.plan import JointPlan, Plan
 from prb_net_ros.common.errors import ModelError, PlanError
 from prb_net_ros.geometry import poses
 from prb_net_ros.network.model import Model
-from prb_net_ros.planning.clearance.distance import Clearance
-from prb_net_ros.planning.clearance.limit import SWING_CHECKED_S
+from prb_net_ros.planning.clearance.limit import SWING_CHECKED_S, ClearanceLimit, Clearances
 from prb_net_ros.planning.clearance.scene import Scene
-from prb_net_ros.planning.problem import Measurement, RetimingProblem
+from prb_net_ros.planning.problem import Measurement, RetimingProblem, body_of
+from prb_net_ros.planning.safety.rig_limits import choose_arm_to_move
 from prb_net_ros.planning.swing import RodOnArm, held, joint_trajectory
 from prb_net_ros.settings import Settings
 
@@ -55,18 +56,16 @@ class GoalCheck(NamedTuple):
     """The tip's travel and the least clearance where they are known, and what is `unchecked`."""
 
     tip: TipTravel | None = None
-    clearance: Clearance | None = None
+    clearance: Clearances | None = None
     unchecked: tuple[str, ...] = ()
 
     @classmethod
     def of(
-        cls, rod: RodOnArm, plan: JointPlan, clearance: Clearance | None, scene: Scene
+        cls, rod: RodOnArm, plan: JointPlan, clearance: Clearances | None, scene: Scene
     ) -> GoalCheck:
         """Return the account of a plan whose clearance from that scene has been found."""
-        unchecked = list(scene.warnings)
-        if not scene.obstacles:
-            unchecked.append("obstacles are NOT checked, since there is no scene and no floor")
-        return cls(TipTravel.of(rod, plan), clearance, tuple(unchecked))
+        warnings = clearance.warnings if clearance else ()
+        return cls(TipTravel.of(rod, plan), clearance, (*scene.warnings, *warnings))
 
     @property
     def contact(self) -> str:
@@ -78,7 +77,8 @@ class GoalCheck(NamedTuple):
     @property
     def findings(self) -> list[str]:
         """What is known, as sentences."""
-        return [str(each) for each in (self.tip, self.clearance) if each is not None]
+        known = [str(each) for each in (self.tip, self.clearance) if each is not None]
+        return "\n".join(known).splitlines()
 
 
 def standing_at_start(
@@ -96,11 +96,16 @@ def standing_at_start(
     return RetimingProblem.of(standing, settings, model, joint_prefix, measured, scene)
 
 
-def _without_the_rod(reason: str, scene: Scene) -> GoalCheck:
-    what = (
-        "the rod is NOT checked against the scene" if scene.obstacles else "the rod is NOT checked"
-    )
-    return GoalCheck(unchecked=(f"{what}, and its tip's path is not known: {reason}",))
+def _without_the_rod(
+    plan: JointPlan, settings: Settings, joint_prefix: str, scene: Scene, reason: str
+) -> GoalCheck:
+    """Check the arm alone."""
+    body = body_of(settings, choose_arm_to_move(settings, joint_prefix), poses.IDENTITY)
+    joints_at = held(joint_trajectory(plan))
+    found = ClearanceLimit(scene, body).of_arm(joints_at, float(np.ptp(plan.times_s)))
+    against = " against the scene" if scene.obstacles else ""
+    unchecked = f"the rod is NOT checked{against}, and its tip's path is not known: {reason}"
+    return GoalCheck(None, found, (unchecked, *scene.warnings, *found.warnings))
 
 
 def check_goal(
@@ -118,14 +123,15 @@ def check_goal(
     Raises:
         PlanError: A model, a mount and a scene are given, but cannot be used for the check.
     """
+    without_the_rod = partial(_without_the_rod, plan, settings, joint_prefix, scene)
     if model is None:
-        return _without_the_rod("give --model", scene)
+        return without_the_rod("give --model")
     if settings.mount == poses.IDENTITY:
-        return _without_the_rod("no mount is set; give the rig file with --params", scene)
+        return without_the_rod("no mount is set; give the rig file with --params")
     try:
         start = standing_at_start(plan, settings, model, joint_prefix, scene)
     except (PlanError, ModelError) as error:
         if scene.obstacles:
             raise PlanError(f"the goal cannot be checked against the scene: {error}") from error
-        return _without_the_rod(str(error), scene)
+        return without_the_rod(str(error))
     return GoalCheck.of(start.rod, plan, start.clearance(plan), scene)

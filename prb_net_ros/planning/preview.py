@@ -6,7 +6,7 @@ import numpy as np
 
 from prb_net_ros.arm.trajectory import Trajectory
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.planning.clearance.distance import Clearance
+from prb_net_ros.planning.clearance.limit import Clearances
 from prb_net_ros.planning.swing import SWING_S, RodOnArm, held, rms_swing_m
 
 # A preview has a row this often, or fewer so as to have at most this many.
@@ -17,8 +17,8 @@ _MAX_ROWS = 1000
 class Preview(NamedTuple):
     """The rod at `times_s` from the plan's start. The arm stops at `end_s`; the rod may not.
 
-    `swing_m` is the tip's RMS swing over the `SWING_S` after that. `clearance` is the rod's
-    from the scene, if that was checked.
+    `swing_m` is the tip's RMS swing over the `SWING_S` after that. `clearance` is what the
+    check for contacts has found, if there was one.
     """
 
     times_s: Array
@@ -26,7 +26,7 @@ class Preview(NamedTuple):
     tip_poses: Array
     shapes: Array
     swing_m: float
-    clearance: Clearance | None = None
+    clearance: Clearances | None = None
 
     @classmethod
     def of(cls, rod: RodOnArm, trajectory: Trajectory, after_s: float = SWING_S) -> "Preview":

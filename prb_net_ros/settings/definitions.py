@@ -93,8 +93,7 @@ class Rig:
     robot_gripper: str = _keyword_setting(
         AUTO,
         rules.one_of(AUTO, WITH_HAND, NO_GRIPPER),
-        "Whether there is a Franka Hand, for collisions. auto: there is if tool.* is the Hand's, "
-        "and else there may be.",
+        "For collisions. auto: a Franka Hand if tool.* is that, and else there may be one.",
     )
     robot_limits: str = _keyword_setting(
         "",

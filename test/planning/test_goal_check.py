@@ -27,14 +27,14 @@ def test_a_slow_turn_of_the_base_takes_the_tip_along_a_level_arc():
     arc_m = 0.4 * np.hypot(x_m, y_m)
     assert found.tip == pytest.approx((arc_m, arc_m, z_m, z_m), abs=0.03)
     assert not found.contact
-    assert "no scene" in found.unchecked[0]
+    assert "no scene" in found.findings[-1]
 
 
 @pytest.mark.parametrize("duration_s", [8, 300])
 def test_a_contact_is_found_however_long_the_goal_lasts(duration_s, tmp_path):
     found = check(one_joint(1, (0, 0), (duration_s, 0.4)), read_scene(write_pole(tmp_path)))
     assert "the rod would touch 'pole'" in found.contact
-    assert 0.35 < found.clearance.time_s / duration_s < 0.5
+    assert 0.35 < found.clearance.rod.time_s / duration_s < 0.5
 
 
 def test_no_default_stands_in_for_the_users_rod(tmp_path):

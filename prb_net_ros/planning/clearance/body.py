@@ -143,8 +143,6 @@ class Body:
 
     def unchecked(self, scene: Scene, links: Frames) -> tuple[str, ...]:
         """Return sentences on what is left out."""
-        if not self.arm.shapes:
-            return ("the arm's shapes are not known, so its links are not checked",)
         under = dict.fromkeys(shape.name for shape in self._under_the_floor(scene, links))
         if not under:
             return ()

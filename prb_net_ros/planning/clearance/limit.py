@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from prb_net_ros.arm.kinematics import LinkFrames
+from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.card import Card
 from prb_net_ros.network.open_loop_error import open_loop_variance
@@ -51,15 +52,15 @@ class Clearances:
 
     Attributes:
         arm: The arm's from the scene.
-        itself: The first contact of the arm with itself, if there is one.
+        itself: Its first contact with itself, if there is one. None if its shapes are not known.
         rod: The rod's from the scene. None if the rod is not known, and so was not checked.
-        rod_with_arm: The first contact between the two, if there is one.
+        rod_with_arm: Their first contact, if there is one. None if that was not checked.
         near_miss: A contact that only the cautious check has, and so is not certain.
         notes: What the check leaves out, or why its margin is large.
     """
 
     arm: Clearance
-    itself: Clearance
+    itself: Clearance | None
     rod: Clearance | None = None
     rod_with_arm: Clearance | None = None
     near_miss: Clearance | None = None
@@ -100,10 +101,12 @@ class Clearances:
             return "; ".join([str(self.nearest), *self.notes])
         from_scene = [found for found in (self.rod, self.arm) if found is not None]
         lines = [str(found) for found in from_scene if math.isfinite(found.distance_m)]
-        if self.near_miss is not None:
+        if self.itself is None:
+            lines.append("the arm's links are not checked")
+        elif self.near_miss is not None:
             lines.append("no contact is certain, but see the warning")
-        elif self.rod is None:
-            lines.append("the arm does not touch itself")
+        elif self.rod_with_arm is None:
+            lines.append("the arm does not touch itself, and is not checked against the rod")
         else:
             lines.append("the arm touches neither itself nor the rod")
         if len(lines) == 1:
@@ -144,7 +147,7 @@ class ClearanceLimit:
         moving = Frames(*(values[: len(times_s)] for values in links))
         return Clearances(
             arm=body.from_scene(self.scene, times_s, moving),
-            itself=body.with_itself(times_s, moving),
+            itself=body.with_itself(times_s, moving) if body.arm.shapes else None,
             rod_with_arm=None if rod is None else body.with_rod(rod, links),
         )
 
@@ -173,9 +176,14 @@ class ClearanceLimit:
         shapes = rollout.shape()
         assert shapes is not None
         frames = LinkFrames.of(rod.arm, rod.joints_as_run(joints_at, times_s))
-        directions = frames.on_flange(rod.mount)[1][..., 0]
+        directions = rollout.clamp_direction()[:, 0]
         errors_m = _open_loop_errors_m(card, rollout.velocity[:, 0], step_s)
         whole = WholeRod.of(card, rod.mount, self.diameter_m)
         sweep = whole.sweep(times_s, shapes[:, 0].astype(float), directions, errors_m)
-        found = self.check(times_s[times_s < duration_s + _SETTLING_S], with_base(frames), sweep)
+        moving_s = times_s[times_s < duration_s + _SETTLING_S]
+        if rod.mount == poses.IDENTITY:
+            # That is the default, so a contact with the arm would be one of a made-up rod.
+            found = self.check(moving_s, with_base(frames))
+            return replace(found, rod=least_clearance(sweep, self.scene))
+        found = self.check(moving_s, with_base(frames), sweep)
         return replace(found, notes=tuple(filter(None, [*found.notes, whole.warning])))

@@ -1,5 +1,6 @@
 """The rod as an object on the flange in MoveIt's scene, for its planners to keep clear."""
 
+import math
 import time
 from contextlib import suppress
 from typing import Any
@@ -12,14 +13,16 @@ from prb_net_ros.common.errors import MessageError, ModelError, PrbNetError, Sce
 from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.planning.clearance.limit import rod_radius_m
 from prb_net_ros.planning.clearance.scene_file import ROD_OBJECT
+from prb_net_ros.planning.clearance.whole_rod import rod_radius_m, rod_start_m
 from prb_net_ros.ros.introspection import message_class
 from prb_net_ros.ros.process import executor_for
 from prb_net_ros.ros.wire import fields
 
 # The rod bends as it moves, so the rigid shape is padded: by this at the tip, and less before it.
 _TIP_PADDING_M = 0.15
+# A stiff part before the mount gets a cylinder of its own if it is longer than this.
+_MIN_STIFF_PART_M = 0.03
 # The rod starts among these links, which it may touch.
 _TOUCH_LINKS = ("link6", "link7", "link8", "hand", "leftfinger", "rightfinger")
 _CYLINDER = 3
@@ -113,6 +116,10 @@ class AttachedRod:
         in_flange = poses.compose(robot.tool, poses.inverse(robot.pose))
         mean_shape_m = shapes_m.mean(0).tolist()
         shape_m = np.array([poses.apply(in_flange, point) for point in mean_shape_m])
+        mount = poses.compose(robot.tool, predictor.settings.mount)
+        start_m = rod_start_m(mount)
+        if math.dist(start_m, mount[:3]) > _MIN_STIFF_PART_M:
+            shape_m = np.vstack([start_m, shape_m])
         radius_m = rod_radius_m(predictor.model.card, predictor.settings.rod_diameter)
         return self._change(_collision_object(shape_m, radius_m))
 

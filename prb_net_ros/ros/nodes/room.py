@@ -11,16 +11,18 @@ from prb_net_ros.common.health import Finding, describe
 from prb_net_ros.common.worker import WorkerEndedError
 from prb_net_ros.forecasting.forecast import Forecast
 from prb_net_ros.forecasting.predictor import Predictor
+from prb_net_ros.geometry import poses
 from prb_net_ros.network.card import Card
 from prb_net_ros.network.uncertainty import CHI2_95
-from prb_net_ros.planning.clearance.limit import margins_m, rod_radius_m
 from prb_net_ros.planning.clearance.parts import Sweep
 from prb_net_ros.planning.clearance.scene_file import scene_of
+from prb_net_ros.planning.clearance.whole_rod import WholeRod
 from prb_net_ros.ros import planning_scene
 from prb_net_ros.ros.nodes.helper import Helper
 from prb_net_ros.ros.nodes.preview_worker import RoomAnswer, RoomQuestion
 from prb_net_ros.ros.nodes.scene_source import SceneLook, SceneOrigin
 from prb_net_ros.ros.nodes.subscription import AutoSubscription, quiet_publisher
+from prb_net_ros.settings import Settings
 
 _CLEARANCE_PERIOD_S = 0.05
 _MAX_WAIT_S = 0.2
@@ -31,7 +33,7 @@ _ROWS_APART = 5
 _REGIONS = 5
 
 
-def _sweep(forecast: Forecast, card: Card, diameter_m: float) -> Sweep | None:
+def _sweep(forecast: Forecast, card: Card, settings: Settings) -> Sweep | None:
     """Return the forecast's shapes, with the radius of its 95% regions as their margin."""
     shapes_m = forecast.shape()
     if shapes_m is None:
@@ -46,9 +48,9 @@ def _sweep(forecast: Forecast, card: Card, diameter_m: float) -> Sweep | None:
         traces_m2 = np.array([forecast.covariance(row).trace() for row in some_rows])
         radii_m = np.sqrt(CHI2_95 * traces_m2 / 2)
         errors_m += np.interp(rows, some_rows, radii_m)
-    shapes_m = shapes_m[rows].astype(float)
-    radius_m = rod_radius_m(card, diameter_m)
-    return Sweep(forecast.times_s[rows], shapes_m, margins_m(shapes_m, errors_m, radius_m))
+    rod = WholeRod.of(card, poses.compose(settings.tool, settings.mount), settings.rod_diameter)
+    directions = forecast.rollout.clamp_direction()[rows, 0]
+    return rod.sweep(forecast.times_s[rows], shapes_m[rows].astype(float), directions, errors_m)
 
 
 class RoomWatch:
@@ -114,7 +116,7 @@ class RoomWatch:
 
     def offer(self, forecast: Forecast, card: Card) -> None:
         """Have this forecast checked."""
-        self._ask(_sweep(forecast, card, self._predictor.settings.rod_diameter))
+        self._ask(_sweep(forecast, card, self._predictor.settings))
 
     def findings(self) -> list[Finding]:
         """Return what is not checked in the scene."""

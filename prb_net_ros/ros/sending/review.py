@@ -42,8 +42,7 @@ class Review:
     def show_own_check(self) -> None:
         """Check the goal against the model and the scene that `send` is given."""
         check = self._require_no_contact(self._read_scene())
-        if check.findings:
-            print(f"with the model {self._settings.model}:")
+        print(f"with the model {self._settings.model}:" if check.tip else "without a rod:")
         for finding in check.findings:
             print(f"  {finding}")
         for text in check.unchecked:

@@ -1,5 +1,7 @@
 """A plan's preview and its retimed form as messages."""
 
+import math
+
 import numpy as np
 from builtin_interfaces.msg import Duration
 from geometry_msgs.msg import PoseStamped
@@ -11,6 +13,7 @@ from prb_net_ros.arm.plan import JointPlan
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.messages.plans import FIELDS
 from prb_net_ros.network.card import Card
+from prb_net_ros.planning.clearance.distance import Clearance
 from prb_net_ros.planning.preview import Preview
 from prb_net_ros.ros.wire import fields
 from prb_net_ros.ros.wire.drawing import Drawing, label_place_m, marker_array
@@ -68,15 +71,15 @@ def _draw(drawing: Drawing, name: str, preview: Preview, tint: Floats, label_m: 
         f"{name}/swing", Marker.SPHERE_LIST, (*tint, 1.0), 2.5 * drawing.line_m, tips_m[-1:]
     )
     text = f"{name}: {preview.end_s:.1f} s, then {100 * preview.swing_m:.1f} cm swing"
-    clearance = preview.clearance
-    if clearance is not None and clearance.touches:
-        text += f", TOUCHES {clearance.name} at {clearance.time_s:.1f} s"
+    clearance = preview.clearance.nearest if preview.clearance else Clearance()
+    if clearance.touches:
+        text += f", {clearance.part} TOUCHES {clearance.name} at {clearance.time_s:.1f} s"
         place_m = clearance.point_m[None]
         drawing.points(
             f"{name}/contact", Marker.SPHERE_LIST, _CONTACT, 12 * drawing.line_m, place_m
         )
-    elif clearance is not None:
-        text += f", {100 * clearance.distance_m:.0f} cm clear"
+    elif math.isfinite(clearance.distance_m):
+        text += f", {100 * clearance.distance_m:.0f} cm from the scene"
     drawing.label(f"{name}/label", (*tint, 1.0), label_m, text)
 
 

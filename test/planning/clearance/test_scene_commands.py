@@ -9,9 +9,13 @@ from benchmarks import soft_arm_trials as rods
 from benchmarks.scenarios import HOME, Move
 from prb_net_ros import PlanError, Predictor, Settings
 from prb_net_ros.arm.franka import PANDA
+from prb_net_ros.arm.plan import quintic_plan
 from prb_net_ros.cli.main import run
 from prb_net_ros.compliance.gains import STIFF
 from prb_net_ros.messages.goals import format_goal, read_goal
+from prb_net_ros.planning.clearance.scene import Scene
+from prb_net_ros.planning.excitation import excite
+from prb_net_ros.planning.goal_check import check_goal
 from prb_net_ros.settings.parameter_files import write_parameters
 from support.networks import aluminium
 
@@ -73,7 +77,7 @@ def test_no_touching_move_is_accepted_and_none_with_room_is_refused(seed):
 @pytest.mark.parametrize(
     ("rod", "options"),
     [
-        ("aluminium", ["--model", "aluminium_rod"]),
+        pytest.param("aluminium", ["--model", "aluminium_rod"], marks=pytest.mark.slow),
         pytest.param("aluminium", ["--length", 1.92], marks=pytest.mark.slow),
         pytest.param("foam_soft_clamp", ["--length", 1.5], marks=pytest.mark.slow),
         pytest.param("hanging_hose", ["--length", 1.2], marks=pytest.mark.slow),
@@ -93,6 +97,37 @@ def test_a_take_above_a_floor_stays_clear_and_still_turns_the_hand(rod, options,
     print(f"{100 * (lowest_m - floor_m):.0f} cm above the floor; RMS turns {turns_rad.round(2)}")
     assert lowest_m > floor_m + 0.01
     assert turns_rad[1] > 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rod", ["plastic_tilted_up", "foam_soft_clamp"])
+def test_a_first_take_needs_only_the_length_a_rough_direction_and_the_floor(rod, tmp_path):
+    set_up = rods.RODS[rod]
+    still = Move(HOME, HOME + 1e-6, 1, 1).plan()
+    floor_m = clearance_trials.true_sweep_m(rod, STIFF, still, 0.1)[:, 2].min() - 0.35
+    direction = Rotation.from_euler("yz", [set_up.pitch_rad - 0.17, 0.17]).apply([1, 0, 0])
+    known = ["--length", set_up.beam.length_m, "--direction", *direction, f"--floor={floor_m}"]
+    motion = ["--goal", "--start", *HOME, "--sweep", 0.5, "--duration", 15]
+    assert run(["excite", *map(str, [*motion, *known, "--out", tmp_path / "out.yaml"])]) == 0
+    plan = read_goal(tmp_path / "out.yaml", Settings()).plan
+    assert clearance_trials.true_sweep_m(rod, STIFF, plan)[:, 2].min() > floor_m + 0.05
+    assert np.ptp(plan.values[:, 0], axis=0).max() > 0.4
+
+
+def test_a_take_is_shrunk_until_the_hand_misses_the_arm(tmp_path, capsys):
+    start_rad = [*HOME[:4], 0.6, 0.75, HOME[6]]
+    motion = ["--goal", "--start", *start_rad, "--sweep", 0.8, "--duration", 20]
+    assert run(["excite", *map(str, [*motion, "--out", tmp_path / "out.yaml"])]) == 0
+    assert "the rod is not checked" in capsys.readouterr().err
+
+    def contact(plan):
+        return check_goal(plan, Settings(robot_gripper="hand"), None, "", Scene()).contact
+
+    whole = excite(20, 0.15, 0.02, start_rad=start_rad, sweep_rad=0.8)
+    assert "the Hand would touch link" in contact(quintic_plan(whole.time_s, whole.joints))
+    shrunk = read_goal(tmp_path / "out.yaml", Settings()).plan
+    assert not contact(shrunk)
+    assert np.ptp(shrunk.values[:, 0, 0]) > 0.5
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,8 @@ import pytest
 
 from prb_net_ros import Settings
 from prb_net_ros.common.errors import FileError, SceneError
-from prb_net_ros.planning.clearance.distance import Sweep, least_clearance
+from prb_net_ros.planning.clearance.distance import least_clearance
+from prb_net_ros.planning.clearance.parts import Sweep
 from prb_net_ros.planning.clearance.scene_file import read_scene, scene_of
 
 # In the form that MoveIt 2 writes.

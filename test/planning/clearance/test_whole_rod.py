@@ -1,0 +1,46 @@
+"""The margin holds the whole of a rod that `fit` knows only by its tip, as MuJoCo moves it."""
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from benchmarks.contact_trials import READY_RAD, rows_of
+from prb_net_ros import PlanError, Settings
+from prb_net_ros.planning.clearance.scene import Obstacle, Scene
+from prb_net_ros.planning.clearance.whole_rod import rod_start_m
+from prb_net_ros.planning.placing import move_joints
+from support import uneven_rods
+from support.networks import aluminium
+
+TURNED_RAD = READY_RAD + 0.7 * np.eye(7)[0]
+
+
+def ball_at(point_m):
+    return Scene((Obstacle("ball", "sphere", np.array([0.005]), (*point_m, 0, 0, 0, 1)),))
+
+
+def test_the_rod_starts_where_its_axis_passes_the_flange():
+    along_y = Rotation.from_euler("z", np.pi / 2).as_quat()
+    np.testing.assert_allclose(rod_start_m((0, 0.5, 0.1, *along_y)), (0, 0, 0.1), atol=1e-12)
+    np.testing.assert_allclose(rod_start_m((0, -0.1, 0.1, *along_y)), (0, -0.1, 0.1))
+
+
+def test_the_stretch_before_a_distant_mount_is_checked():
+    settings = Settings(mount_translation=(0.4, -0.4, 0.1), mount_direction=(1, -1, 0))
+    on_the_stretch_m = Rotation.from_euler("z", 0.35).apply([0.6, 0, 0.49])
+    with pytest.raises(PlanError, match="the rod would touch ball"):
+        move_joints(TURNED_RAD, READY_RAD, settings, aluminium(), scene=ball_at(on_the_stretch_m))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "is_bent"), [("whip", False), ("elbow_down", True)])
+def test_a_ball_on_any_part_of_the_true_rod_is_a_contact(name, is_bent):
+    pytest.importorskip("mujoco", reason="needs MuJoCo")
+    set_up = uneven_rods.HELD_OUT[name]
+    model, settings = uneven_rods.fitted(set_up, knows_length=False)
+    free = move_joints(TURNED_RAD, READY_RAD, settings, model)
+    assert any("shape between clamp and tip is not known" in w for w in free.warnings) == is_bent
+    shapes_m = uneven_rods.true_shapes_m(set_up, rows_of(free))
+    for point_m in shapes_m[len(shapes_m) // 4]:
+        with pytest.raises(PlanError, match="would touch ball"):
+            move_joints(TURNED_RAD, READY_RAD, settings, model, scene=ball_at(point_m))
