@@ -70,6 +70,7 @@ setup(
         shared("config/demo", "*.csv"),
     ],
     install_requires=[
+        "daqp>=0.7",
         "matplotlib>=3.5",
         "mcap>=1.2",
         "numpy>=1.21",

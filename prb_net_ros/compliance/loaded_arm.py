@@ -71,6 +71,7 @@ class LoadedArm:
     is_compensated: bool
     pendulum: Pendulum
     mount: Floats
+    has_friction: bool = True
 
     @classmethod
     def of(cls, rig: Rig, model: Model, arm: Arm, mount: Floats) -> LoadedArm | None:
@@ -252,7 +253,8 @@ class LoadedArm:
         middles = step_means(command, step_s)
         steps = self.steps_along(middles, step_s)
         forces = self.forces_along(middles)
-        return steps.run(forces, step_s * middles[1], start, self.arm.friction_n_m)
+        friction_n_m = self.arm.friction_n_m * self.has_friction
+        return steps.run(forces, step_s * middles[1], start, friction_n_m)
 
     def steps_along(self, middles: Array, step_s: float) -> LinearSteps:
         """Return the steps for a command's `step_means`.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prb_net_ros.arm.plan import JointPlan, Plan
+from prb_net_ros.arm.plan import JointPlan
 from prb_net_ros.common.errors import ModelError, PlanError
 from prb_net_ros.geometry import poses
 from prb_net_ros.network.model import Model
@@ -90,10 +90,11 @@ def standing_at_start(
     measured: Measurement | None = None,
 ) -> RetimingProblem:
     """Return the arm and the rod at rest at a goal's first point, however long that goal lasts."""
-    standing = Plan.joints([0.0, 1.0], plan.values[[0, 0], 0])
     # A file of limits has no bearing on where the rod goes.
     settings = replace(settings, robot_limits="")
-    return RetimingProblem.of(standing, settings, model, joint_prefix, measured, scene)
+    return RetimingProblem.standing(
+        plan.values[0, 0], settings, model, joint_prefix, measured, scene
+    )
 
 
 def _without_the_rod(

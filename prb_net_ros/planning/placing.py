@@ -1,25 +1,23 @@
 """A move that leaves the rod's tip at rest at a given point, and touches nothing on its way."""
 
-import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from prb_net_ros.arm.kinematics import LinkFrames
 from prb_net_ros.arm.plan import JointPlan
 from prb_net_ros.common.errors import ModelError, PlanError
 from prb_net_ros.compliance.loaded_arm import LoadedArm
-from prb_net_ros.compliance.pendulum import pendulum_of
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model
-from prb_net_ros.network.open_loop_error import open_loop_variance
+from prb_net_ros.planning.checked_plan import fields_of
 from prb_net_ros.planning.clearance.body import POSSIBLE_HAND
 from prb_net_ros.planning.clearance.distance import least_clearance
 from prb_net_ros.planning.clearance.limit import ClearanceLimit
 from prb_net_ros.planning.clearance.parts import Sweep
 from prb_net_ros.planning.clearance.scene import Scene
 from prb_net_ros.planning.clearance.whole_rod import least_tip_margin_m
+from prb_net_ros.planning.expected_error import expected_error_m
 from prb_net_ros.planning.gentle_move import gentle_move
 from prb_net_ros.planning.problem import Measurement, RetimingProblem, mount_on_flange
 from prb_net_ros.planning.reaching import USUAL_TURN_RAD, Candidate, Reach, RestingTip
@@ -30,8 +28,6 @@ from prb_net_ros.settings import Settings
 
 # A move that takes this many times as long hardly bends the rod.
 _SLOWLY = 2.5
-# Each radian of tilt adds an error of this fraction of how far gravity can bend the rod.
-_ERROR_A_RADIAN = 0.04
 
 
 @dataclass(frozen=True)
@@ -39,26 +35,6 @@ class PlacedPlan(RetimedPlan):
     """A retimed move, and the RMS distance from the point at which the tip is expected to rest."""
 
     expected_error_m: float = 0.0
-
-
-def _expected_error_m(model: Model, up: Array) -> float:
-    """Return the model's RMS error at rest, with this vertical in the clamp's frame."""
-    card = model.card
-    pendulum = pendulum_of(model)
-    gravity_1_s2 = pendulum.inertia.gravity_1_s2
-    sag_m = card.length_m * gravity_1_s2 / (math.hypot(*pendulum.spring_1_s2) + gravity_1_s2)
-    tilt_rad = math.acos(min(float(up @ card.envelope.up_in_base), 1.0))
-    floor_m2, _ = open_loop_variance(card, math.inf)
-    return math.hypot(math.sqrt(2 * floor_m2), _ERROR_A_RADIAN * sag_m * tilt_rad)
-
-
-def _friction_error_m(loaded: LoadedArm | None, goal_rad: Array, point_m: Array) -> float:
-    """Return the tip's RMS error from joints that stop anywhere within ± friction / p."""
-    if loaded is None:
-        return 0.0
-    by_joint_m_rad = LinkFrames.of(loaded.arm, goal_rad).point_velocities(point_m)
-    bands_rad = loaded.arm.friction_n_m / loaded.stiffness_n_m_rad
-    return float(np.linalg.norm(bands_rad[:, None] * by_joint_m_rad)) / math.sqrt(3)
 
 
 def _require_tracker(model: Model) -> None:
@@ -220,18 +196,14 @@ def place(
     if point.shape != (3,) or not np.isfinite(point).all():
         raise PlanError("the point must be three finite numbers: x, y and z in metres")
     _require_tracker(model)
-    arm, limits = arm_and_limits(settings, joint_prefix)
-    no_move = gentle_move(model, arm, start_rad, start_rad)
-    problem = RetimingProblem.of(no_move, settings, model, joint_prefix, measured, scene)
+    problem = RetimingProblem.standing(start_rad, settings, model, joint_prefix, measured, scene)
     _require_a_clear_point(point, problem)
     rod = problem.rod
     tip = RestingTip(rod, start_rad)
-    result = _FreeMoveSearch(problem, Reach(tip, point, limits)).move()
+    result = _FreeMoveSearch(problem, Reach(tip, point, problem.limits)).move()
 
     goal_rad = result.positions[-1]
-    values = {entry.name: getattr(result, entry.name) for entry in fields(result)}
+    values = fields_of(result)
     if (turn_rad := abs(goal_rad - start_rad).max()) > USUAL_TURN_RAD + 1e-3:
         values["warnings"] += (f"no nearer pose was found, so a joint turns by {turn_rad:.2f} rad",)
-    rod_error_m = _expected_error_m(model, tip.roughly(goal_rad)[1])
-    arm_error_m = _friction_error_m(rod.loaded, goal_rad, point)
-    return PlacedPlan(**values, expected_error_m=math.hypot(rod_error_m, arm_error_m))
+    return PlacedPlan(**values, expected_error_m=expected_error_m(rod, goal_rad, point))

@@ -15,7 +15,7 @@ from prb_net_ros.arm.arm import Arm
 from prb_net_ros.arm.franka import HAND
 from prb_net_ros.arm.interpolation import LEAD_IN_S
 from prb_net_ros.arm.known_arms import unknown_arm_warning
-from prb_net_ros.arm.plan import NEAR_M, JointPlan, Plan
+from prb_net_ros.arm.plan import NEAR_M, JointPlan, Plan, quintic_plan
 from prb_net_ros.common.errors import PlanError
 from prb_net_ros.compliance.loaded_arm import LoadedArm, joint_errors, with_swing
 from prb_net_ros.geometry import poses
@@ -104,6 +104,22 @@ class RetimingProblem:
         """Return the problem for an arm with no gripper, within its own limits, in no scene."""
         body = Body.of(rod.arm, NO_GRIPPER, poses.IDENTITY, rod.mount)
         return cls(plan, rod, arm_limits(rod.arm), ClearanceLimit(Scene(), body))
+
+    @classmethod
+    def standing(
+        cls,
+        joints_rad: Array,
+        settings: Settings,
+        model: Model,
+        joint_prefix: str | None = None,
+        measured: Measurement | None = None,
+        scene: Scene | None = None,
+    ) -> RetimingProblem:
+        """Return `of` for an arm that is commanded to stay at a pose, for a motion from there."""
+        joints = np.zeros((3, 2, len(joints_rad)))
+        joints[0] = joints_rad
+        plan = quintic_plan(np.array([0.0, 1.0]), joints)
+        return cls.of(plan, settings, model, joint_prefix, measured, scene)
 
     @classmethod
     def of(

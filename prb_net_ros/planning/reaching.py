@@ -28,6 +28,8 @@ _MAX_MISS_M = 0.005
 _MAX_ROUNDS = 8
 # The pendulum's tip is within this fraction of the length of the network's.
 _PENDULUM_ERROR = 0.05
+# A swing can take the tip this fraction of the length beyond where it can rest.
+_WIDEST_SWING = 0.2
 # Poses are first sought with each joint this near to its start, and then anywhere.
 USUAL_TURN_RAD = 1.6
 _TURNS_RAD = (USUAL_TURN_RAD / 2, USUAL_TURN_RAD, math.inf)
@@ -130,17 +132,23 @@ class Reach:
     def _cost(self, candidate: Candidate) -> float:
         return float(np.linalg.norm(self._residuals(candidate.joints_rad, self._start_rad, 0.0)))
 
-    def _is_near(self, candidate: Candidate) -> bool:
+    def is_near(self, candidate: Candidate, within_a_swing: bool = False) -> bool:
+        """Return whether the network's tip may rest at the point near that pose, or swing to it."""
+        fraction = _WIDEST_SWING if within_a_swing else _PENDULUM_ERROR
         tip_m = self._tip.roughly(candidate.joints_rad)[0]
-        if math.dist(tip_m, self._point_m) < _PENDULUM_ERROR * self._tip.length_m:
+        if math.dist(tip_m, self._point_m) < fraction * self._tip.length_m:
             return True
         self._misses.append(tip_m)
         return False
 
+    def nearest(self) -> Candidate:
+        """Return the pose near the start in which the pendulum's tip is nearest to the point."""
+        return self._solved(Candidate(self._start_rad, self._start_rad, USUAL_TURN_RAD))
+
     def candidates(self) -> Iterator[Candidate]:
         """Yield poses that roughly reach the point: first the nearest, then others of all kinds."""
-        nearest = self._solved(Candidate(self._start_rad, self._start_rad, USUAL_TURN_RAD))
-        if self._is_near(nearest):
+        nearest = self.nearest()
+        if self.is_near(nearest):
             yield nearest
         rng = np.random.default_rng(0)
         for turn_rad in _TURNS_RAD:
@@ -150,7 +158,7 @@ class Reach:
             allowed_rad = max(turn_rad, USUAL_TURN_RAD)
             for group_rad in starts_rad.reshape(-1, _GROUP, len(self._start_rad)):
                 solved = [self._solved(Candidate(one, one, allowed_rad)) for one in group_rad]
-                near = list(filter(self._is_near, solved))
+                near = list(filter(self.is_near, solved))
                 if not near:
                     break
                 yield from sorted(near, key=self._cost)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -178,6 +178,19 @@ class RodOnArm:
             return self.base(self.as_run(joints_at(times_s)))
 
         return self.roll_out_base(base_at, ahead_s)
+
+    def carried_on(self, joints_at: JointsAt, seconds: float) -> RodOnArm:
+        """Return the rod at the network's last step within so many seconds of a motion's start."""
+        step_s = self.model.card.step_s
+        first_s = self.state.time_s - self.start_s
+        steps = math.floor((seconds - first_s) / step_s - 1e-9)
+        command = joints_at(first_s + step_s * np.arange(steps + 1))
+        base = self.base(self.as_run(command))
+        state = self.model.advance(self.state, lambda _: base, None, steps)
+        arm_state = None
+        if self.loaded is not None and self.arm_state is not None:
+            arm_state = self.loaded.run(command, step_s, self.arm_state)[-1, 0]
+        return replace(self, state=state, start_s=state.time_s, arm_state=arm_state)
 
     def tips_after(self, joints_at: JointsAt, end_s: float, seconds: float) -> tuple[Array, Array]:
         """Return the times since `end_s` and `[time, candidate, xyz]`, for so many `seconds`."""

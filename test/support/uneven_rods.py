@@ -82,6 +82,8 @@ def fitted(set_up, knows_length, seed=0):
         Settings(),
         mount_translation=found.rig.mount_translation,
         mount_rotation=found.rig.mount_rotation,
+        mocap_translation=found.rig.mocap_translation,
+        mocap_rotation=found.rig.mocap_rotation,
     )
     return model, settings
 

@@ -10,7 +10,7 @@ from prb_net_ros.arm.arm import CREEP_RAD_S
 from prb_net_ros.arm.franka import FR3
 from prb_net_ros.arm.plan import MAX_POINTS, JointPlan
 from prb_net_ros.common.errors import PlanError
-from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.planning.checked_plan import CheckedPlan, envelope_warning
 from prb_net_ros.planning.clearance.limit import Clearances
 from prb_net_ros.planning.problem import MAX_DURATION_S, RetimingProblem
 from prb_net_ros.planning.retiming.overshoot import check_overshoot
@@ -19,7 +19,7 @@ from prb_net_ros.planning.retiming.search import Attempt, DurationSearch
 from prb_net_ros.planning.retiming.stops import PlanSamples
 from prb_net_ros.planning.safety.checker import ROUNDING
 from prb_net_ros.planning.safety.limits import JointRange
-from prb_net_ros.planning.swing import RodOnArm, Swing, free_swing, held, joint_trajectory
+from prb_net_ros.planning.swing import Swing, free_swing, joint_trajectory
 
 # A result that takes this many times as long as its plan says why.
 _MAX_SILENT_SLOWDOWN = 2.0
@@ -27,7 +27,6 @@ _MAX_SILENT_SLOWDOWN = 2.0
 _WELL_WITHIN = 0.8
 # A joint may move this far where its speed limit is zero, since that is noise.
 _NOISE_RAD = 1e-4
-_ENVELOPE_SAMPLES = 200
 
 
 class Outcome(Enum):
@@ -41,46 +40,18 @@ class Outcome(Enum):
 
 
 @dataclass(frozen=True)
-class RetimedPlan(JointPlan):
+class RetimedPlan(CheckedPlan):
     """A joint plan that `retime` returns.
 
     Attributes:
         swing_before_m: The tip's predicted RMS swing over the 2 s after the original plan.
-        swing_after_m: The same after this one.
         retimed: False if this is the original. `outcome` and `warnings` then say why.
-        warnings: Sentences for the user.
         outcome: What retiming did.
-        clearance: What the check of the arm and the rod has found.
     """
 
     swing_before_m: float = 0.0
-    swing_after_m: float = 0.0
     retimed: bool = False
-    warnings: tuple[str, ...] = ()
     outcome: Outcome = Outcome.NO_GAIN
-    clearance: Clearances | None = None
-
-    @property
-    def clearance_m(self) -> float:
-        """The rod's least distance from the scene, beyond its margin; inf without a scene."""
-        if self.clearance is None or self.clearance.rod is None:
-            return math.inf
-        return self.clearance.rod.distance_m
-
-    @property
-    def positions(self) -> Array:
-        """The joints' angles in rad, `[point, joint]`, at `times_s`."""
-        return self.values[:, 0]
-
-    @property
-    def velocities(self) -> Array | None:
-        """Their rates in rad/s; None only for an original that has none."""
-        return None if self.rates is None else self.rates[:, 0]
-
-    @property
-    def accelerations(self) -> Array | None:
-        """Their accelerations in rad/s²; None only for an original that has none."""
-        return None if self.second_rates is None else self.second_rates[:, 0]
 
 
 class ContactError(PlanError):
@@ -135,15 +106,6 @@ def _why_so_long(
     return f"it takes {duration_s:.3g} s in place of {search.planned_s:.3g}, because {cause}"
 
 
-def _envelope_warning(rod: RodOnArm, plan: JointPlan) -> str | None:
-    times_s = np.linspace(0, np.ptp(plan.times_s), _ENVELOPE_SAMPLES)
-    base = rod.base(held(joint_trajectory(plan))(times_s))
-    if breaches := rod.model.card.envelope.breaches(base):
-        listed = "; ".join(breaches)
-        return f"the move leaves the model's training data, so the swing may differ: {listed}"
-    return None
-
-
 def _result(
     problem: RetimingProblem, outcome: Outcome, before: Swing, found: Attempt, warning: str | None
 ) -> RetimedPlan:
@@ -163,7 +125,7 @@ def _result(
         warning,
         *problem.warnings,
         *clearance.warnings,
-        _envelope_warning(problem.rod, plan),
+        envelope_warning(problem.rod, plan),
     )
     return RetimedPlan(
         **{entry.name: getattr(plan, entry.name) for entry in fields(JointPlan)},
