@@ -1,6 +1,7 @@
 """`FollowJointTrajectory` goals in YAML, and the other forms in which ROS saves a trajectory."""
 
 import json
+import logging
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -22,6 +23,8 @@ _MAX_BYTES = 1000 * MAX_POINTS
 _CUT_SHORT = "..."
 _NO_TOLERANCE = -1
 _EXPONENT = re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+")
+
+_log = logging.getLogger(__name__)
 
 
 class Goal(NamedTuple):
@@ -105,17 +108,32 @@ def _message(trajectory: dict[str, Any]) -> SimpleNamespace:
     )
 
 
-def _refuse_mixed_points(points: list[SimpleNamespace]) -> None:
-    """A controller interpolates each pair of points by the fields that both have."""
+def _rest_at_bare_ends(points: list[SimpleNamespace]) -> None:
+    """Give zeros to a first or last point that lacks a field which the points between have.
+
+    A goal runs from rest to rest, and users add its start pose as positions alone.
+    """
     for field in plans.FIELDS[1:]:
         is_given = [bool(getattr(point, field)) for point in points]
-        if any(is_given) and not all(is_given):
-            raise PlanError(
-                f"point {is_given.index(False)} has no {field}, but point {is_given.index(True)} "
-                "has; give them for all points or for none"
+        if not (any(is_given) and all(is_given[1:-1])):
+            continue
+        for end in (points[0], points[-1]):
+            if not getattr(end, field) and not any(end.velocities):
+                setattr(end, field, [0.0] * len(end.positions))
+
+
+def _unused_fields_warning(points: list[SimpleNamespace]) -> str | None:
+    """Say which given field is left out. A plan has each field for all points or for none."""
+    for order, field in enumerate(plans.FIELDS[1:], 1):
+        lacking = [number for number, point in enumerate(points) if not getattr(point, field)]
+        unused = [name for name in plans.FIELDS[order:] if any(getattr(p, name) for p in points)]
+        if lacking and unused:
+            curves = "straight lines" if field == "velocities" else "cubics"
+            return (
+                f"point {lacking[0]} has no {field}, so all {' and '.join(unused)} are ignored, "
+                f"and {curves} join the points; give {field} for all points to keep them"
             )
-    if points[0].accelerations and not points[0].velocities:
-        raise PlanError("its points have accelerations but no velocities; give both or neither")
+    return None
 
 
 def read_goal(path: Path, rig: Rig) -> Goal:
@@ -136,10 +154,13 @@ def read_goal(path: Path, rig: Rig) -> Goal:
                 raise PlanError(f"it also moves {listed}; give the arm's joints alone")
             if len(message.joint_names) > len(ours):
                 raise PlanError("joint_names has a joint twice")
-        _refuse_mixed_points([point for message in messages for point in message.points])
+        points = [point for message in messages for point in message.points]
+        _rest_at_bare_ends(points)
         plan = plans.joint_plan(messages, rig)
     except PlanError as error:
         raise FileError(f"{path}: {error}") from error
+    if warning := _unused_fields_warning(points):
+        _log.warning("prb-net: WARNING: %s: %s", path, warning)
     return Goal(plan, ours, other)
 
 

@@ -174,7 +174,6 @@ def test_the_command_writes_a_safe_goal_and_a_report(command, tmp_path, capsys):
         (lambda t: t["points"][1].update(velocitys=[0.0]), "velocitys"),
         (lambda t: t["points"][1]["positions"].__setitem__(0, "x"), "not a number"),
         (lambda t: t["points"][1]["time_from_start"].update(sec=500), "limit"),
-        (lambda t: t["points"][1].pop("velocities"), "point 1 has no velocities"),
         (lambda t: t["points"].append("..."), "--full-length"),
         (lambda t: t["points"].pop(0), "start pose"),
     ],
