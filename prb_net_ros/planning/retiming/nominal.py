@@ -190,7 +190,9 @@ class NominalTiming:
         self.path = path
         profiles = [_LegProfile(path, leg, arm, limits) for leg in path.legs]
         factor = _speed_factor(profiles, moving_s, path.moving_s)
-        step_s = min(_MAX_STEP_S, moving_s / _MIN_STEP_COUNT)
+        # The limits can make it take far longer than was asked, and its steps grow with that.
+        takes_s = max(moving_s, sum(profile.duration_s(factor) for profile in profiles))
+        step_s = min(_MAX_STEP_S, takes_s / _MIN_STEP_COUNT)
 
         # Two zero coefficients in a row bring both the speed and the acceleration to zero.
         stop_rad_s = [0.0, 0.0]

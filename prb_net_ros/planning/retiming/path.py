@@ -28,15 +28,21 @@ class Leg(NamedTuple):
     planned_speeds_rad_s: Array
 
 
+def blurred(points_rad: Array, width: int) -> Array:
+    """Return `[point, joint]` under a Gaussian that is `width` points wide, with the same ends."""
+    margin = 4 * width
+    # Point reflection keeps the ends where they are.
+    padded = np.pad(points_rad, ((margin, margin), (0, 0)), "reflect", reflect_type="odd")
+    smooth_rad = gaussian_filter1d(padded, width, axis=0)[margin:-margin]
+    smooth_rad[[0, -1]] = points_rad[[0, -1]]
+    return np.asarray(smooth_rad)
+
+
 def _smoothed(points_rad: Array) -> Array:
     for width in _SMOOTHING_WIDTHS:
-        margin = 4 * width
-        # Point reflection keeps the ends where they are.
-        padded = np.pad(points_rad, ((margin, margin), (0, 0)), "reflect", reflect_type="odd")
-        smooth_rad = gaussian_filter1d(padded, width, axis=0)[margin:-margin]
-        smooth_rad[[0, -1]] = points_rad[[0, -1]]
+        smooth_rad = blurred(points_rad, width)
         if np.linalg.norm(smooth_rad - points_rad, axis=1).max() < _MAX_ROUNDING_RAD:
-            return np.asarray(smooth_rad)
+            return smooth_rad
     return points_rad
 
 

@@ -13,6 +13,7 @@ from prb_net_ros.common.errors import PlanError
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.planning.clearance.distance import Clearance
 from prb_net_ros.planning.problem import MAX_DURATION_S, RetimingProblem
+from prb_net_ros.planning.retiming.noise import without_noise
 from prb_net_ros.planning.retiming.overshoot import check_overshoot
 from prb_net_ros.planning.retiming.path import MIN_LENGTH_RAD
 from prb_net_ros.planning.retiming.search import Attempt, DurationSearch
@@ -214,10 +215,11 @@ def retime(problem: RetimingProblem, duration_s: float | None = None) -> Retimed
     before = free_swing(rod, planned)
     if not math.isfinite(before.rms_m):
         raise PlanError("the model's forecast for this plan is not finite")
-    if samples.distances_rad[-1] < MIN_LENGTH_RAD:
+    smooth = without_noise(plan)
+    if PlanSamples.of(joint_trajectory(smooth), smooth.times_s).distances_rad[-1] < MIN_LENGTH_RAD:
         return _original(problem, Outcome.NO_MOTION, Outcome.NO_MOTION.value, before)
 
-    search = DurationSearch(problem, samples, before.rms_m, before.period_s)
+    search = DurationSearch(problem, samples, smooth, before.rms_m, before.period_s)
     if duration_s is not None:
         found = search.attempt(duration_s - problem.lead_in_s)
     elif before.rms_m <= search.enough_m and not problem.breaches:

@@ -23,7 +23,7 @@ from prb_net_ros.planning.swing import free_swing, joint_trajectory
 # hard, as it was planned to.
 _MAX_SPEED_RATIO = 1.5
 _MAX_ACCELERATION_RATIO = 4.0
-# A step in the plan's speed counts as an acceleration over this time.
+# A step in the plan's speed counts as an acceleration over this time at most.
 _STEP_TIME_S = 0.2
 _PATH_TOLERANCE_RAD = 0.002
 _PATH_POINT_STEP_RAD = 0.0005
@@ -61,8 +61,13 @@ def _planned_fractions(plan: JointPlan, arm: Arm) -> tuple[float, float]:
     spline = checker.controller_spline(plan)
     times_s = checker.sample_times_s(plan.times_s)
     speeds_rad_s = abs(spline(times_s, 1)).max(0)
+    accelerations_rad_s2 = abs(spline(times_s, 2)).max(0)
+    steps_rad_s = checker.steps(spline, 1)
+    # Between dense positions, each step in speed has only the time until the next one.
+    gaps_s = np.diff(plan.times_s, prepend=-np.inf, append=np.inf)
+    step_times_s = np.minimum((gaps_s[:-1] + gaps_s[1:]) / 2, _STEP_TIME_S)
     accelerations_rad_s2 = np.maximum(
-        abs(spline(times_s, 2)).max(0), checker.steps(spline, 1).max(0) / _STEP_TIME_S
+        accelerations_rad_s2, (steps_rad_s / step_times_s[:, None]).max(0)
     )
     return (
         float((speeds_rad_s / arm.speed_rad_s).max()),
@@ -73,20 +78,27 @@ def _planned_fractions(plan: JointPlan, arm: Arm) -> tuple[float, float]:
 class DurationSearch:
     """Times the problem's path from its first point on. `swing_m` is what the plan leaves.
 
+    It follows `smooth`, which is the plan without its noise, and stays near the plan's `samples`.
+
     Attributes:
         planned_s: The plan's own duration.
         enough_m: A swing that needs no longer move.
     """
 
     def __init__(
-        self, problem: RetimingProblem, samples: PlanSamples, swing_m: float, period_s: float
+        self,
+        problem: RetimingProblem,
+        samples: PlanSamples,
+        smooth: JointPlan,
+        swing_m: float,
+        period_s: float,
     ) -> None:
         self._problem = problem
         self._period_s = period_s
-        self.path = JointPath(samples)
+        self.path = JointPath(PlanSamples.of(joint_trajectory(smooth), smooth.times_s))
         self.planned_s = float(np.ptp(samples.times_s))
         self._paused_s = float(self.path.pauses_s.sum())
-        self._fractions = _planned_fractions(problem.plan, problem.rod.arm)
+        self._fractions = _planned_fractions(smooth, problem.rod.arm)
 
         length_m = problem.rod.model.card.length_m
         min_m = _MIN_ENOUGH_OF_LENGTH * length_m

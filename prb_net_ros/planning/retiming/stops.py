@@ -48,7 +48,10 @@ class PlanSamples:
     def of(cls, planned: Trajectory, waypoints_s: Array) -> "PlanSamples":
         """Sample a joint trajectory from its first waypoint to its last."""
         grid_s = np.arange(waypoints_s[0], waypoints_s[-1], _SAMPLE_S)
-        times_s = np.union1d(grid_s, waypoints_s)
+        # The grid can miss all of the motion between two waypoints that are close in time.
+        steps_s = np.diff(waypoints_s)
+        middles_s = (waypoints_s[:-1] + steps_s / 2)[steps_s < 2 * _SAMPLE_S]
+        times_s = np.unique(np.concatenate([grid_s, waypoints_s, middles_s]))
         joints_rad, rates_rad_s, _ = planned.at_progress(times_s)[:, :, 0]
         chords_rad = np.linalg.norm(np.diff(joints_rad, axis=0), axis=1)
         return cls(
