@@ -20,6 +20,7 @@ def build_parser() -> argparse.ArgumentParser:
         data_commands,
         fit_command,
         model_commands,
+        options,
         place_command,
         retime_command,
         ros_commands,
@@ -27,7 +28,7 @@ def build_parser() -> argparse.ArgumentParser:
         sim_command,
     )
 
-    parser = argparse.ArgumentParser(
+    parser = options.NumberParser(
         prog="prb-net",
         description="Forecast a flexible rod held by a Franka Panda.",
         epilog="New here? Try `prb-net demo`. For your own rod: excite, send, recorder, fit, "

@@ -5,6 +5,7 @@ import functools
 import inspect
 import math
 import os
+import re
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -38,6 +39,70 @@ Parser = argparse.ArgumentParser
 MOVEIT = "moveit"
 # A larger angle was probably given in degrees.
 _MAX_ANGLE_RAD = 7
+# No option starts like this, so it is a value: -1e-05, -.5, -1., -inf, or YAML's -.inf.
+_NEGATIVE_NUMBER = re.compile(r"-\.?(\d.*|inf|infinity|nan)$", re.IGNORECASE)
+# How Python, numpy and rclpy print a list or a tuple, and how numpy prints one of its entries.
+_PRINTED_LIST = re.compile(r"(?:array\((?:'d', *)?\[(.*)\]\)|\[(.*)\]|\((.*)\))", re.DOTALL)
+_NUMPY_NUMBER = re.compile(r"np\.(?:float|int)\d+\((.*)\)")
+
+
+def _number(text: str) -> float:
+    """Return the number that a text spells, or NaN."""
+    wrapped = _NUMPY_NUMBER.fullmatch(text)
+    try:
+        return float(wrapped[1] if wrapped else text)
+    except ValueError:
+        return math.nan
+
+
+def _list_entries(text: str) -> list[str]:
+    """Split a printed list at its commas, or else at its spaces.
+
+    It is never split at both, so that a decimal comma cannot pass for two numbers.
+    """
+    if printed := _PRINTED_LIST.fullmatch(text):
+        text = "".join(filter(None, printed.groups()))
+    return [entry.strip() for entry in text.split("," if "," in text else None)]
+
+
+class NumberParser(argparse.ArgumentParser):
+    """A parser that takes numbers, and lists of them, as ROS and Python print them.
+
+    The parsers of its commands are of this class too.
+    """
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        # argparse takes -1e-05 for an option, and has no public way to change that.
+        self._negative_number_matcher = _NEGATIVE_NUMBER
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Parse, with each list after an option such as --start split into its numbers."""
+        remaining = list(sys.argv[1:] if args is None else args)
+        words = []
+        while remaining and remaining[0] != "--":
+            word = remaining.pop(0)
+            flag, _, attached = word.partition("=")
+            count = getattr(self._option_string_actions.get(flag), "nargs", None)
+            if isinstance(count, int) and count > 1:
+                following = [attached, *remaining] if attached else remaining
+                numbers, remaining = self._take_list(flag, count, following)
+                words += [flag, *numbers]
+            else:
+                words.append(word)
+        return super().parse_known_args([*words, *remaining], namespace)
+
+    def _take_list(self, flag: str, count: int, words: list[str]) -> tuple[list[str], list[str]]:
+        """Return the `count` numbers that the first words hold, and the words after them."""
+        # The shell has split a list without quotes at its spaces.
+        for used in range(1, len(words) + 1):
+            entries = _list_entries(" ".join(words[:used]).strip())
+            if len(entries) == count and all(math.isfinite(_number(entry)) for entry in entries):
+                return entries, words[used:]
+        return self.error(
+            f"argument {flag}: expected {count} finite numbers with decimal points, separated "
+            "either by spaces or by commas"
+        )
 
 
 def _with_home_expanded(value: Any) -> Any:
@@ -76,16 +141,13 @@ def between(low: float, high: float, kind: type = float) -> Callable[[str], Any]
     """An argument type for numbers in a range."""
 
     def parse(text: str) -> Any:
-        try:
-            value = kind(text)
-        except ValueError:
-            value = math.nan
-        if not low <= value <= high:
+        value = _number(text)
+        if not low <= value <= high or (kind is int and not value.is_integer()):
             whole = "whole " if kind is int else ""
             raise argparse.ArgumentTypeError(
                 f"'{text}' is not a {whole}number from {low:g} to {high:g}"
             )
-        return value
+        return kind(value)
 
     return parse
 
