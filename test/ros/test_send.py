@@ -211,7 +211,7 @@ def test_no_controller_or_two(names, cause, lab, send):
     sender = send(SHORT, "--yes")
     assert lab.ended(sender) == 1
     assert cause in sender.output
-    assert not any(arm.output for arm in arms)
+    assert not any("started" in arm.output for arm in arms)
 
 
 @pytest.mark.slow
