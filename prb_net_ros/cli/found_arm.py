@@ -5,11 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from prb_net_ros.cli import options
+from prb_net_ros.cli.options import Arguments, Parser
+from prb_net_ros.common.errors import SettingError
 from prb_net_ros.compliance.gains import Gains
+from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.planning.safety.arm_state import ArmState, worst_joint
 from prb_net_ros.planning.safety.compliance import MAX_FRICTION_N_M
@@ -17,6 +22,7 @@ from prb_net_ros.settings import Settings
 
 if TYPE_CHECKING:
     from prb_net_ros.compliance.loaded_arm import LoadedArm
+    from prb_net_ros.network.model import Model
     from prb_net_ros.ros.live_arm.controller import Controller
     from prb_net_ros.ros.live_arm.search import ArmSearch
 
@@ -33,6 +39,7 @@ class FoundArm(NamedTuple):
         source: Where the gains come from or why there are none, as the start of a sentence.
         state: The standing arm, if the motion is to start from it.
         warnings: Sentences for the user.
+        has_predictor: Whether a predictor was seen to run beside it.
     """
 
     settings: Settings
@@ -40,6 +47,7 @@ class FoundArm(NamedTuple):
     source: str = "no gains are given"
     state: ArmState | None = None
     warnings: tuple[str, ...] = ()
+    has_predictor: bool = False
 
     def start_rad(self, loaded: LoadedArm | None = None) -> Array:
         """Return where the arm is commanded: its reference, or else its joints less their sag."""
@@ -140,10 +148,12 @@ def arm_with_gains(
         return given
     with _search(settings, ros_arguments) as search:
         found = search.controllers_of(given.joint_prefix)
+        has_predictor = search.sees_a_predictor()
     if len(found) > 1:
         names = " and ".join(controller.name for controller in found)
         return given._replace(source=f"{names} both have these joints, and no gains are given")
-    return _with_controller(settings, given.joint_prefix, found[0] if found else None)
+    arm = _with_controller(settings, given.joint_prefix, found[0] if found else None)
+    return arm._replace(has_predictor=has_predictor)
 
 
 def standing_arm(settings: Settings, ros_arguments: Sequence[str]) -> FoundArm:
@@ -156,6 +166,47 @@ def standing_arm(settings: Settings, ros_arguments: Sequence[str]) -> FoundArm:
     with _search(settings, ros_arguments) as search:
         arm = search.any_arm()
         state = arm.watch()
+        has_predictor = search.sees_a_predictor()
     state.require_ready()
     found = _with_controller(settings, arm.joint_prefix, arm.controller)
-    return found._replace(state=state)
+    return found._replace(state=state, has_predictor=has_predictor)
+
+
+def arm_and_start(
+    settings: Settings, model: Model, start: Sequence[float] | None, ros_arguments: Sequence[str]
+) -> tuple[FoundArm, Array]:
+    """Return the arm and the command that a motion starts from: the given one, or the arm's."""
+    from prb_net_ros.planning.placing import loaded_arm
+
+    if start:
+        return arm_with_gains(settings, None, ros_arguments), np.array(start)
+    found = standing_arm(settings, ros_arguments)
+    assert found.state is not None
+    loaded = loaded_arm(found.settings, model, found.start_rad(), found.joint_prefix)
+    warnings = *found.warnings, found.state.swing_warning, found.sag_warning(loaded)
+    return found._replace(warnings=tuple(filter(None, warnings))), found.start_rad(loaded)
+
+
+def own_model(settings: Settings, args: Arguments, inputs: Sequence[Path | None] = ()) -> Model:
+    """Return the user's model. There must be a mount, and --out must spare all inputs."""
+    from prb_net_ros.network.model import Model
+
+    name = args.model or options.read_params(args).get("model")
+    if name is None:
+        raise SettingError("give --model: the model of your rod, such as `fit` writes")
+    if settings.mount == poses.IDENTITY:
+        raise SettingError("no mount is set, so the tip's place is not known; give --params RIG")
+    options.check_outputs(args, [args.out], [*inputs, *options.motion_files(settings)], name)
+    return Model.load(name)
+
+
+def add_options(parser: Parser) -> None:
+    """Add the options of a command that writes a goal from where the arm stands."""
+    parser.add_argument("--model", help="a shipped name or a path (default: as --params says)")
+    options.add_joints(
+        parser, "--start", "commanded joint angles to start at (default: the running arm's)"
+    )
+    options.add_out(parser, "the goal to write; it is otherwise printed", required=False)
+    options.add_rig(parser)
+    options.add_limits(parser)
+    options.add_scene(parser)

@@ -26,6 +26,7 @@ def build_parser() -> argparse.ArgumentParser:
         ros_commands,
         send_command,
         sim_command,
+        steer_command,
     )
 
     parser = options.NumberParser(
@@ -41,6 +42,7 @@ def build_parser() -> argparse.ArgumentParser:
         fit_command,
         retime_command,
         place_command,
+        steer_command,
         send_command,
         sim_command,
         data_commands,

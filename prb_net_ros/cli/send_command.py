@@ -1,11 +1,42 @@
-"""The one command that moves the arm."""
+"""The two commands that move the arm."""
+
+from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from prb_net_ros.cli import options
-from prb_net_ros.cli.options import Arguments
+from prb_net_ros.cli.options import Arguments, Parser
+from prb_net_ros.common.errors import SettingError
+from prb_net_ros.geometry import poses
 from prb_net_ros.settings import AUTO, Settings, from_parameters
+
+if TYPE_CHECKING:
+    from prb_net_ros.network.model import Model
+    from prb_net_ros.ros.sending.sender import Order
+
+
+def _settings_and_model(args: Arguments) -> tuple[Settings, Model | None]:
+    from prb_net_ros.network.model import Model
+
+    # The default model is of somebody else's rod.
+    values = {"model": AUTO} | options.read_params(args)
+    if args.model is not None:
+        values["model"] = args.model
+    settings = options.with_motion_options(from_parameters(Settings, values), args)
+    return settings, None if settings.model == AUTO else Model.load(settings.model)
+
+
+def _order(args: Arguments, settings: Settings, model: Model | None) -> Order:
+    from prb_net_ros.ros.sending.sender import Order
+
+    return Order(
+        settings=settings,
+        model=model,
+        uses_moveits_scene=args.scene == options.MOVEIT,
+        controller_name=args.controller,
+        asks=not args.yes,
+    )
 
 
 def send(args: Arguments) -> None:
@@ -23,47 +54,59 @@ def send(args: Arguments) -> None:
     through MoveIt: press Plan there, and not Execute.
     """
     from prb_net_ros.messages.goals import read_goal
-    from prb_net_ros.network.model import Model
 
-    # The default model is of somebody else's rod.
-    values = {"model": AUTO} | options.read_params(args)
-    if args.model is not None:
-        values["model"] = args.model
-    settings = options.with_motion_options(from_parameters(Settings, values), args)
-    model = None if settings.model == AUTO else Model.load(settings.model)
+    settings, model = _settings_and_model(args)
     goal = read_goal(args.goal, settings) if args.goal else None
 
-    from prb_net_ros.ros.sending.send import Order, send_goal
+    from prb_net_ros.ros.sending.send import send_goal
 
-    order = Order(
-        goal=goal,
-        settings=settings,
-        model=model,
-        uses_moveits_scene=args.scene == options.MOVEIT,
-        controller_name=args.controller,
-        asks=not args.yes,
+    send_goal(goal, _order(args, settings, model), args.ros_args)
+
+
+def calm(args: Arguments) -> None:
+    """Stop the rod's swing, and leave the arm where it is. This moves the arm.
+
+    It watches the marker, asks once, and then makes short moves until the rod is still. Each is
+    planned from the newest samples, checked as `send` checks a goal, and started exactly on time.
+    One that would start late is not sent.
+    """
+    settings, model = _settings_and_model(args)
+    if not settings.has_marker:
+        raise SettingError("calm needs a marker to see the swing, but tip.source is none")
+    if model is None:
+        raise SettingError("give --model: the model of your rod, such as `fit` writes")
+    if not model.is_tracker:
+        raise SettingError(f"calm needs a tracker, such as `fit` writes, and {model.name} is none")
+    if settings.mount == poses.IDENTITY:
+        raise SettingError("no mount is set, so the tip's place is not known; give --params RIG")
+
+    from prb_net_ros.ros.sending.calming import calm_the_rod
+
+    calm_the_rod(_order(args, settings, model), args.ros_args)
+
+
+def _add_options(parser: Parser, yes_text: str) -> None:
+    options.add_params(parser)
+    parser.add_argument("--model", help="a shipped name or a path (default: as --params says)")
+    options.add_scene(parser)
+    parser.add_argument(
+        "--controller",
+        metavar="NAME",
+        help="the trajectory controller (default: the one that has the arm's joints)",
     )
-    send_goal(order, args.ros_args)
+    parser.add_argument("--yes", action="store_true", help=yes_text)
 
 
 def register(commands: Any) -> None:
-    """Add this command."""
+    """Add these commands."""
     parser = options.command(commands, send, takes_ros_args=True)
     parser.add_argument(
         "goal", type=Path, nargs="?", metavar="GOAL.yaml", help="as `excite` or `retime` writes it"
     )
-    options.add_params(parser)
-    parser.add_argument("--model", help="a shipped name or a path (default: as --params says)")
-    options.add_scene(parser)
+    _add_options(parser, "do not ask; a contact that the predictor finds is refused")
     # Only the arm's own limits are checked.
     parser.set_defaults(limits=None)
-    parser.add_argument(
-        "--controller",
-        metavar="NAME",
-        help="the trajectory controller (default: the one that has the goal's joints)",
-    )
-    parser.add_argument(
-        "--yes",
-        action="store_true",
-        help="do not ask; a contact that the predictor finds is refused",
-    )
+
+    parser = options.command(commands, calm, takes_ros_args=True)
+    _add_options(parser, "do not ask")
+    options.add_limits(parser)

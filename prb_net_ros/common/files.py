@@ -71,7 +71,7 @@ def parse_yaml(text: str) -> Any:
 
 # `ros2 topic echo` prints these lines among its output.
 _ECHO_NOTICE = re.compile(
-    r"^(Some, but not all, publishers|WARNING: topic \[|A message was lost|\ttotal count).*$",
+    r"^(Some, but not all, publishers|WARNING: topic \[|A message was lost|[ \t]+total count).*$",
     re.MULTILINE,
 )
 

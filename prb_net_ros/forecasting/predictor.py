@@ -8,6 +8,7 @@ future, and the checker sizes the uncertainty.
 import math
 from collections.abc import Sequence
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from prb_net_ros.arm.arm import Arm
@@ -40,6 +41,9 @@ from prb_net_ros.network.uncertainty import PLANNED
 from prb_net_ros.planning.placing import PlacedPlan, loaded_arm, place
 from prb_net_ros.planning.problem import Measurement, RetimingProblem
 from prb_net_ros.planning.retiming.retime import RetimedPlan, retime
+from prb_net_ros.planning.steering.calm import CalmingPlan, calm
+from prb_net_ros.planning.steering.steer import SteeredPlan, steer
+from prb_net_ros.planning.steering.tip_path import TipPath
 from prb_net_ros.settings import AUTO, Settings
 
 # The tip is lost once it has been unseen for this long, beyond its usual latency.
@@ -430,7 +434,7 @@ class Predictor:
             NotReadyError: There are not enough recent samples.
             PlanError: No result would be safe to send.
         """
-        model, measured = self._with_rod_state()
+        model, measured = self.with_rod_state()
         return retime(RetimingProblem.of(plan, self.settings, model, None, measured), duration_s)
 
     def place(self, point_m: ArrayLike) -> PlacedPlan:
@@ -446,17 +450,74 @@ class Predictor:
             NotReadyError: There are not enough recent samples.
             PlanError: The point is out of reach, the arm moves, or no result would be safe to send.
         """
-        model, measured = self._with_rod_state()
+        model, measured, start_rad = self._standing("place")
+        return place(point_m, start_rad, self.settings, model, measured=measured)
+
+    def steer(
+        self,
+        times_s: ArrayLike,
+        points_m: ArrayLike,
+        velocities_m_s: ArrayLike | None = None,
+        lead_in_s: float | None = None,
+    ) -> SteeredPlan:
+        """Return a joint plan that takes the tip through points, and the arm back to its start.
+
+        It is for an arm that stands and sets off now, with the rod in its present state.
+
+        Args:
+            times_s: `[point]`, rising. The tip is at each point at `lead_in_s` plus its time.
+            points_m: `[point, xyz]`, in the robot's frame.
+            velocities_m_s: The same for the tip's velocity, if that matters.
+            lead_in_s: None chooses it. The result has it.
+
+        Raises:
+            NotReadyError: There are not enough recent samples.
+            PlanError: The path cannot be followed, the arm moves, or no result would be safe.
+        """
+        path = TipPath.of(times_s, points_m, velocities_m_s)
+        model, measured, start_rad = self._standing("steer")
+        problem = RetimingProblem.standing(start_rad, self.settings, model, None, measured)
+        return steer(problem, path, lead_in_s)
+
+    def calm(self, wait_s: float = 0.3, command_rad: ArrayLike | None = None) -> CalmingPlan:
+        """Return a short joint plan that stops the rod's swing, and ends where it starts.
+
+        Its times count from its `start_s`, which is that of the newest robot sample. It must run
+        exactly so: a move that starts a quarter of a period late makes the swing larger.
+
+        Args:
+            wait_s: For how long it first holds the arm, which gives you time to send it.
+            command_rad: Where the controller holds the joints. Give it for an arm that gives way,
+                whose measured joints shake with the rod.
+
+        Raises:
+            NotReadyError: There are not enough recent samples.
+            PlanError: There is no marker, the arm moves, or no result would be safe to send.
+        """
+        if not self.settings.has_marker or self.tip_lost:
+            raise PlanError("calm needs a marker that is seen, to know the rod's swing")
+        if command_rad is None:
+            model, measured, start_rad = self._standing("calm")
+        else:
+            model, measured = self.with_rod_state()
+            start_rad = Plan.joints([1.0], np.atleast_2d(command_rad)).values[0, 0]
+            measured = measured._replace(is_standing=True, reference_rad=start_rad)
+        problem = RetimingProblem.standing(start_rad, self.settings, model, None, measured)
+        return calm(problem, wait_s).starting_at(measured.time_s)
+
+    def _standing(self, purpose: str) -> tuple[Model, Measurement, Array]:
+        """Return `with_rod_state`, and the command under which the arm sags to where it stands."""
+        model, measured = self.with_rod_state()
         if measured.joints_rad is None or not measured.is_standing:
-            raise PlanError("place needs an arm that stands, and its joints from add_robot")
+            raise PlanError(f"{purpose} needs an arm that stands, and its joints from add_robot")
         start_rad = measured.joints_rad
         loaded = loaded_arm(self.settings, model, start_rad, measured=measured)
         if loaded is not None:
             start_rad = loaded.command_for(start_rad)
-        return place(point_m, start_rad, self.settings, model, measured=measured)
+        return model, measured, start_rad
 
-    def _with_rod_state(self) -> tuple[Model, Measurement]:
-        """Return the model, and the robot and the rod as they are now."""
+    def with_rod_state(self) -> tuple[Model, Measurement]:
+        """Return the model, and the robot and the rod as they are now. No promised interface."""
         robot, observer = self._robot_and_observer()
         model = observer.model
         past = robot.base_at(BRAKE)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from prb_net_ros.arm.trajectory import Trajectory
 from prb_net_ros.geometry.rotations import Array
@@ -12,6 +13,8 @@ from prb_net_ros.planning.swing import SWING_S, RodOnArm, held, rms_swing_m
 # A preview has a row this often, or fewer so as to have at most this many.
 _STEP_S = 0.02
 _MAX_ROWS = 1000
+# A goal that has learned from its runs takes the model's tip this far beside its path at most.
+_NEAR_M = 0.05
 
 
 class Preview(NamedTuple):
@@ -40,6 +43,13 @@ class Preview(NamedTuple):
         is_after = (times_s >= end_s) & (times_s < end_s + SWING_S)
         swing_m = float(rms_swing_m(tip_poses[is_after, :3]))
         return cls(times_s, end_s, tip_poses, shapes[:, 0], swing_m)
+
+    def passes(self, points_m: Array) -> bool:
+        """Return whether the tip comes near each of `points_m[point, xyz]`."""
+        tips_m = self.tip_poses[:, :3]
+        between_rows_m = np.linalg.norm(np.diff(tips_m, axis=0), axis=1).max()
+        distances_m, _ = KDTree(tips_m).query(np.nan_to_num(points_m))
+        return bool(np.max(distances_m) < _NEAR_M + between_rows_m)
 
     def retimed_from(self, planned: "Preview", rod: RodOnArm) -> "Preview":
         """Return this preview with the swing that is promised of it, as a retimed plan."""

@@ -75,6 +75,7 @@ class RetimingProblem:
 
     If the first point is due later than 0 s, the controller leads in to it from an unknown pose.
     `room` is the limit that keeps the arm and the rod clear of each other and of any scene.
+    The rod's state `is_measured`, or else it is assumed to be at rest.
     """
 
     plan: JointPlan
@@ -82,6 +83,7 @@ class RetimingProblem:
     limits: list[Limit]
     room: ClearanceLimit
     warnings: tuple[str, ...] = ()
+    is_measured: bool = False
 
     @property
     def lead_in_s(self) -> float:
@@ -166,6 +168,7 @@ class RetimingProblem:
                 start_warning = (
                     "the arm is not standing at the plan's start; a rod at rest is assumed there"
                 )
+        is_measured = rod is not None
         if rod is None:
             rod = _resting_rod(model, arm, mount, start_rad, loaded, measured)
         arm_warning = unknown_arm_warning(settings.robot_arm, joint_prefix)
@@ -173,7 +176,7 @@ class RetimingProblem:
             scene = scene_of(settings)
         room = ClearanceLimit(scene, body_of(settings, arm, mount), settings.rod_diameter)
         warnings = (start_warning, lead_in_warning, arm_warning, *scene.warnings)
-        return cls(plan, rod, limits, room, tuple(filter(None, warnings)))
+        return cls(plan, rod, limits, room, tuple(filter(None, warnings)), is_measured)
 
 
 def _from_its_start(plan: JointPlan, measured: Measurement | None) -> tuple[JointPlan, str | None]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from prb_net_ros.common.errors import PlanError
 from prb_net_ros.planning.checked_plan import CheckedPlan
+from prb_net_ros.planning.expected_error import friction_error_m
 from prb_net_ros.planning.gentle_move import period_s
 from prb_net_ros.planning.problem import RetimingProblem
 from prb_net_ros.planning.safety.limits import JointRange
@@ -15,7 +16,7 @@ from prb_net_ros.planning.steering.result import checked_fields, knot_step_s
 from prb_net_ros.planning.steering.spline import JointSpline
 from prb_net_ros.planning.steering.steer import rest_task
 from prb_net_ros.planning.steering.tasks import ROW_S, Task
-from prb_net_ros.planning.swing import SWING_S, rms_swing_m
+from prb_net_ros.planning.swing import SWING_S, JointsAt, rms_swing_m, standing
 
 # No joint moves further than this.
 REACH_RAD = 0.2
@@ -40,9 +41,21 @@ class CalmingPlan(CheckedPlan):
     swing_before_m: float = 0.0
 
 
-def _swing_m(problem: RetimingProblem, spline: JointSpline) -> float:
-    times_s = spline.end_s + np.arange(0, SWING_S, ROW_S)
-    return float(rms_swing_m(problem.rod.roll_out(spline.joints_at, times_s).position[:, 0]))
+def _swing_m(problem: RetimingProblem, joints_at: JointsAt, from_s: float) -> float:
+    times_s = from_s + np.arange(0, SWING_S, ROW_S)
+    return float(rms_swing_m(problem.rod.roll_out(joints_at, times_s).position[:, 0]))
+
+
+def free_swing_m(problem: RetimingProblem) -> float:
+    """Return the tip's RMS swing over the next 2 s, if the arm stays where it is."""
+    return _swing_m(problem, standing(problem.plan.values[0, 0]), 0.0)
+
+
+def least_swing_m(problem: RetimingProblem) -> float:
+    """Return the swing that the joints' friction keeps any move from removing."""
+    start_rad = problem.plan.values[0, 0]
+    tip_m = problem.rod.roll_out(standing(start_rad), np.zeros(1)).position[0, 0]
+    return 2 * friction_error_m(problem.rod.loaded, start_rad, tip_m)
 
 
 def calm(problem: RetimingProblem, wait_s: float) -> CalmingPlan:
@@ -58,6 +71,8 @@ def calm(problem: RetimingProblem, wait_s: float) -> CalmingPlan:
     if not 0 <= wait_s <= MAX_WAIT_S:
         raise PlanError(f"wait_s must be from 0 to {MAX_WAIT_S:g}, not {wait_s}")
     rod = problem.rod
+    if not problem.is_measured:
+        raise PlanError("the arm does not stand at its command, so the rod's swing is not known")
     start_rad = problem.plan.values[0, 0]
     period = period_s(rod.model)
     move_s = min(max(_PERIODS * period, _MIN_MOVE_S), _MAX_MOVE_S)
@@ -70,6 +85,6 @@ def calm(problem: RetimingProblem, wait_s: float) -> CalmingPlan:
     spline = optimise(rod, still, tasks, limits).spline
     return CalmingPlan(
         **checked_fields(problem, spline, limits),
-        swing_before_m=_swing_m(problem, still),
-        swing_after_m=_swing_m(problem, spline),
+        swing_before_m=_swing_m(problem, still.joints_at, still.end_s),
+        swing_after_m=_swing_m(problem, spline.joints_at, still.end_s),
     )

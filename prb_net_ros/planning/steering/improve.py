@@ -1,7 +1,7 @@
 """Iterative learning control: correcting a steered goal by what its last run did.
 
-With the model's tip m and the measured error e, the new goal's tip is asked to be m − γ e. The model
-thus only has to know how a small change acts. Whatever it lacks is in e, and goes with it.
+With the model's tip m and the measured error e, the new goal's tip is asked to be m − γ e. So the
+model only has to know how a small change acts. Whatever it lacks is in e, and goes with it.
 """
 
 import math

@@ -25,6 +25,7 @@ from prb_net_ros.ros.nodes.subscription import (
     topic_types,
 )
 from prb_net_ros.settings import Rig
+from prb_net_ros.settings.parameter_files import PREDICTOR
 
 # A running program nearly always shows in the graph within this time.
 _FIRST_GREETING_S = 1.0
@@ -304,6 +305,10 @@ class ArmSearch:
             each for each in heard if is_in_namespace(each.name, namespace) or each.name == named
         ]
         return ours or heard
+
+    def sees_a_predictor(self) -> bool:
+        """Return whether the predictor of our namespace has been discovered so far."""
+        return bool(self._spinner.node.count_publishers(f"{PREDICTOR}/preview/trajectory"))
 
     def any_arm(self) -> LiveArm:
         """Return the arm that `robot.topic` shows, or else the only one. It may have no controller.

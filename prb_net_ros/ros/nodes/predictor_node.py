@@ -33,7 +33,12 @@ from prb_net_ros.ros.nodes.plan_inputs import PlanInputs
 from prb_net_ros.ros.nodes.predictor_report import NodeState, PredictorReport
 from prb_net_ros.ros.nodes.preview import PlanPreview
 from prb_net_ros.ros.nodes.room import RoomWatch
-from prb_net_ros.ros.nodes.sample_inputs import Handler, SampleInputs
+from prb_net_ros.ros.nodes.sample_inputs import (
+    Handler,
+    SampleInputs,
+    add_robot_sample,
+    add_tip_sample,
+)
 from prb_net_ros.ros.nodes.sim_clock import SimClockCheck
 from prb_net_ros.ros.nodes.subscription import DISCOVERY_PERIOD_S, quiet_publisher, topic_types
 from prb_net_ros.ros.nodes.tf import FramePublisher
@@ -153,7 +158,7 @@ class PredictorNode(Node):
         self._report.counts["tip"] += 1
         predictor = self._predictor
         self._mocap_frame_id = sample.frame_id
-        used = predictor.add_tip(sample.stamp_ns * 1e-9 or None, sample.position, now_ns * 1e-9)
+        used = add_tip_sample(predictor, sample, now_ns)
         if used and self.auto:
             self.auto.background.add_tip(*predictor.last_tip_sample())
 
@@ -164,15 +169,7 @@ class PredictorNode(Node):
         if sample.joint_prefix is not None:
             self._joint_prefix = sample.joint_prefix
             self._goals.joint_prefix = sample.joint_prefix
-        used = predictor.add_robot(
-            sample.stamp_ns * 1e-9 or None,
-            sample.pose,
-            now_ns * 1e-9,
-            joints=sample.joints,
-            tool=sample.tool,
-            stopped=sample.stopped,
-        )
-        if not used:
+        if not add_robot_sample(predictor, sample, now_ns):
             return
         timing = predictor.timing("robot")
         if self.auto:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import NamedTuple
 
+import numpy as np
 from nav_msgs.msg import Path
 from rclpy.node import Node
 from trajectory_msgs.msg import JointTrajectory
@@ -18,6 +19,7 @@ from prb_net_ros.common.worker import WorkerEndedError
 from prb_net_ros.forecasting.base_motion.plan_set import MAX_ANNOUNCED
 from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.messages.samples import xyz_of
 from prb_net_ros.planning.problem import Measurement
 from prb_net_ros.planning.sequence import PlanSequence
 from prb_net_ros.ros.nodes.helper import Helper
@@ -90,6 +92,8 @@ class PlanPreview:
         self._listeners = dict.fromkeys(
             (self._retimed, self._trajectory, self._path, self._markers), 0
         )
+        node.create_subscription(Path, "~/plan/wanted", self._on_wanted, 1)
+        self._wanted_m: Array | None = None
 
         self._sequence = PlanSequence()
         self._waiting: deque[_Task] = deque(maxlen=MAX_ANNOUNCED + 1)
@@ -129,6 +133,14 @@ class PlanPreview:
                 self._waiting.append(self._to_show)
             except PlanError as error:
                 self.note_unusable(f"the items of its sequence cannot be joined: {error}")
+
+    def _on_wanted(self, message: Path) -> None:
+        """Keep the path that a steered goal is for. That goal may have come first."""
+        points_m = np.array([xyz_of(pose.pose.position) for pose in message.poses])
+        self._wanted_m = points_m if len(points_m) else None
+        if self._to_show and self._to_show.ticket:
+            # A copy, so that an answer which is still on its way is not taken for this one's.
+            self._check_again(self._to_show._replace())
 
     def note_unusable(self, reason: str) -> None:
         """Say that the newest plan cannot be checked, so that no older one's verdict stands."""
@@ -170,6 +182,7 @@ class PlanPreview:
                 model=model.content,
                 measured=self._measurement(),
                 runs_as_it_is=bool(task.ticket),
+                wanted_m=self._wanted_m,
             )
             self._job = task, self._helper.ask(question)
 
@@ -187,9 +200,12 @@ class PlanPreview:
         """Check the waiting plan again once the scene has changed."""
         task = self._to_show
         if task and self._shown and self._shown.look.is_outdated(origin, look):
-            self._take_down()
-            self._to_show = task
-            self._waiting.append(task)
+            self._check_again(task)
+
+    def _check_again(self, task: _Task) -> None:
+        self._take_down()
+        self._to_show = task
+        self._waiting.append(task)
 
     def _serve_new_listeners(self) -> None:
         """Publish again for those who have subscribed since the plan was retimed."""

@@ -10,6 +10,7 @@ from prb_net_ros.arm.plan import JointPlan
 from prb_net_ros.common.errors import PlanError, PrbNetError
 from prb_net_ros.common.worker import serve
 from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model
 from prb_net_ros.planning.clearance.distance import least_clearance
 from prb_net_ros.planning.clearance.limit import Clearances
@@ -34,7 +35,10 @@ _SCENES = SceneSource()
 
 
 class Question(NamedTuple):
-    """A plan with all that it depends on. One that `runs_as_it_is` is checked, and not retimed."""
+    """A plan with all that it depends on. One that `runs_as_it_is` is checked, and not retimed.
+
+    `wanted_m` has the points that the last steered goal was for.
+    """
 
     plan: JointPlan
     joint_names: list[str]
@@ -42,6 +46,7 @@ class Question(NamedTuple):
     model: bytes
     measured: Measurement | None
     runs_as_it_is: bool
+    wanted_m: Array | None = None
 
 
 class Answer(NamedTuple):
@@ -118,7 +123,10 @@ def _drawn(
     found: Answer, question: Question, planned: Preview, retimed: Preview | None = None
 ) -> Answer:
     frame_id = question.origin.robot_frame_id
-    markers = wire.markers(planned, retimed, _model(question.model).card, frame_id)
+    wanted_m = question.wanted_m
+    if wanted_m is not None and not (question.runs_as_it_is and planned.passes(wanted_m)):
+        wanted_m = None
+    markers = wire.markers(planned, retimed, _model(question.model).card, frame_id, wanted_m)
     return found._replace(
         path=serialize_message(wire.path(planned, frame_id)), markers=serialize_message(markers)
     )

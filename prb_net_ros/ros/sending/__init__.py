@@ -1,1 +1,1 @@
-"""`prb-net send`: the only code that commands the robot. No node imports it."""
+"""`prb-net send` and `calm`: the only code that commands the robot. No node imports it."""

@@ -1,13 +1,21 @@
-"""What `send` hears from a running predictor, and asks of it."""
+"""What a command hears from a running predictor, and asks of it."""
+
+import sys
+from collections.abc import Sequence
 
 from diagnostic_msgs.msg import DiagnosticArray
+from geometry_msgs.msg import Point, Pose, PoseStamped
+from nav_msgs.msg import Path
+from rclpy.node import Node
 from trajectory_msgs.msg import JointTrajectory
 
+from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages.goals import Goal
 from prb_net_ros.ros.live_arm.spinner import ALL_DISCOVERED_S, Spinner
 from prb_net_ros.ros.nodes.preview import PreviewState
-from prb_net_ros.ros.nodes.subscription import AutoSubscription
+from prb_net_ros.ros.nodes.subscription import LATCHED, AutoSubscription
 from prb_net_ros.ros.nodes.verdict import PENDING, UNCHECKED, Verdict, fingerprint, new_ticket
+from prb_net_ros.ros.process import ros
 from prb_net_ros.ros.wire.preview import joint_trajectory
 from prb_net_ros.settings.parameter_files import PREDICTOR
 
@@ -85,3 +93,16 @@ class PredictorLink:
     def verdict_on_shown(self, goal: Goal) -> Verdict:
         """Return the verdict on the retimed plan that the predictor has published."""
         return self._wait_for_verdict(fingerprint(goal.plan)) or _NO_VERDICT
+
+
+def show_steered(goal: Goal, wanted_m: Array, ros_arguments: Sequence[str]) -> None:
+    """Have the predictor preview a goal in RViz, beside the points that it is for."""
+    with ros(ros_arguments) as stop:
+        spinner = Spinner(Node("prb_net_steer"), stop)
+        link = PredictorLink(spinner)
+        publisher = spinner.node.create_publisher(Path, f"{PREDICTOR}/plan/wanted", LATCHED)
+        points = [Point(x=x, y=y, z=z) for x, y, z in wanted_m.tolist()]
+        publisher.publish(Path(poses=[PoseStamped(pose=Pose(position=one)) for one in points]))
+        spinner.wait_for(publisher.get_subscription_count, ALL_DISCOVERED_S)
+        if verdict := link.announce(goal):
+            print(f"the predictor shows it, and finds: {verdict.verdict_text}", file=sys.stderr)

@@ -11,6 +11,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from prb_net_ros.arm.plan import JointPlan
 from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages.plans import FIELDS
 from prb_net_ros.network.card import Card
 from prb_net_ros.planning.clearance.distance import Clearance
@@ -23,6 +24,7 @@ from prb_net_ros.ros.wire.fields import NS_PER_S
 _PLANNED = (1.0, 0.42, 0.42)
 _RETIMED = (0.35, 0.95, 0.6)
 _SHAPES = 7
+_WANTED = (1.0, 1.0, 1.0, 1.0)
 _CONTACT = (1.0, 0.9, 0.0, 0.9)
 
 
@@ -83,13 +85,21 @@ def _draw(drawing: Drawing, name: str, preview: Preview, tint: Floats, label_m: 
     drawing.label(f"{name}/label", (*tint, 1.0), label_m, text)
 
 
-def markers(planned: Preview, retimed: Preview | None, card: Card, frame_id: str) -> MarkerArray:
-    """Return the tip's path, the shapes swept and the swing left, of both timings."""
+def markers(
+    planned: Preview,
+    retimed: Preview | None,
+    card: Card,
+    frame_id: str,
+    wanted_m: Array | None = None,
+) -> MarkerArray:
+    """Return the tip's path, the shapes swept and the swing left, and any wanted points."""
     drawing = Drawing(card.length_m)
     # Above the forecast's two labels.
     x, y, z = label_place_m(planned.shapes[0, 0].tolist())
     _draw(drawing, "planned", planned, _PLANNED, (x, y, z + 4.2 * drawing.text_m))
     if retimed is not None:
         _draw(drawing, "retimed", retimed, _RETIMED, (x, y, z + 2.8 * drawing.text_m))
+    if wanted_m is not None:
+        drawing.points("wanted", Marker.SPHERE_LIST, _WANTED, 1.5 * drawing.line_m, wanted_m)
     numbers = iter(np.concatenate(drawing.numbers).tolist())
     return marker_array(numbers, iter((0, 0)), frame_id, tuple(drawing.styles), 0)
