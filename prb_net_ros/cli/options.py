@@ -83,7 +83,8 @@ class NumberParser(argparse.ArgumentParser):
         while remaining and remaining[0] != "--":
             word = remaining.pop(0)
             flag, _, attached = word.partition("=")
-            count = getattr(self._option_string_actions.get(flag), "nargs", None)
+            action = self._option_string_actions.get(flag)
+            count = action.nargs if action and action.type is not Path else None
             if isinstance(count, int) and count > 1:
                 following = [attached, *remaining] if attached else remaining
                 numbers, remaining = self._take_list(flag, count, following)

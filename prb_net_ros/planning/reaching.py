@@ -88,9 +88,12 @@ class Candidate(NamedTuple):
 
 
 class Reach:
-    """The search for poses that rest the tip at a point."""
+    """The search for poses that rest the tip at a point. `joint_costs` weigh each joint's turn."""
 
-    def __init__(self, tip: RestingTip, point_m: Array, limits: list[Limit]) -> None:
+    def __init__(
+        self, tip: RestingTip, point_m: Array, limits: list[Limit], joint_costs: Array | float = 1.0
+    ) -> None:
+        self._joint_costs = joint_costs
         self._tip = tip
         self._point_m = point_m
         self._start_rad = tip.start_rad
@@ -111,7 +114,10 @@ class Reach:
 
     def _residuals(self, joints_rad: Array, near_rad: Array, offset_m: Array | float) -> Array:
         tips_m, ups = self._tip.roughly(joints_rad)
-        costs = _JOINT_COST_M * (joints_rad - near_rad), _TILT_COST_M * (ups - self._start_up)
+        costs = (
+            _JOINT_COST_M * self._joint_costs * (joints_rad - near_rad),
+            _TILT_COST_M * (ups - self._start_up),
+        )
         return np.concatenate([tips_m + offset_m - self._point_m, *costs], axis=-1)
 
     def _solved(self, guess: Candidate, offset_m: Array | float = 0.0) -> Candidate:

@@ -138,6 +138,13 @@ class RodOnArm:
         upper_bound_m = max(swing_m, planned_swing_m)
         return min(expected_m, upper_bound_m)
 
+    def joint_costs(self) -> Array:
+        """Return how much less exactly each joint can be moved than the best, by friction / p."""
+        if self.loaded is None:
+            return np.ones(self.arm.joint_count)
+        bands_rad = np.maximum(self.arm.friction_n_m / self.loaded.stiffness_n_m_rad, 1e-9)
+        return np.asarray(bands_rad / bands_rad.min())
+
     def as_run(self, command: Array) -> Array:
         """Return the joints' true motion under a command, which has a row for each network step."""
         if self.loaded is None or self.arm_state is None:

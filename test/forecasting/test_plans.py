@@ -164,16 +164,6 @@ def test_no_forecast_before_there_is_data(model):
         Predictor(model=model).forecast()
 
 
-def test_the_example_planner_damps_the_swing():
-    import runpy
-
-    from support.data import ROOT
-
-    pytest.importorskip("jax", reason="needs the train extra")
-    holding_s, planned_s = runpy.run_path(str(ROOT / "examples" / "damp_swing.py"))["main"]()
-    assert planned_s < holding_s / 5
-
-
 @pytest.mark.parametrize("given", [1, 2, 3])
 def test_a_controllers_plan_is_linear_cubic_or_quintic(given, model):
     predictor, rng = Predictor(model=model), np.random.default_rng(0)

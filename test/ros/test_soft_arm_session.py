@@ -1,5 +1,7 @@
 """The manual's commands, one after another, on the simulated lab's soft arm."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -43,22 +45,35 @@ class Session:
     def send(self):
         return self.run("send", self.goal, "--params", self.params, "--yes")
 
-    def fit(self):
+    def recorded_send(self):
+        """Send the goal, and return its take."""
         recorder = self.lab.start(
             "recorder",
             parameters={"autostart": True, "convert": False, "directory": self.folder},
             ros_args=["--params-file", shipped("config") / "sim.yaml"],
         )
-        self.run("excite", "--goal", "--sweep", 0.5, "--params", "sim", "--out", self.goal)
+        self.lab.status("take", lambda status: int(status.get("messages", 0)) > 500)
         self.send()
+        self.lab.pause(1.5)
         assert recorder.end() == 0
-        fit = self.lab.start("fit", *self.folder.glob("take_*"), "--out", self.model, ros=False)
+        return max(self.folder.glob("take_*"))
+
+    def fit(self):
+        self.run("excite", "--goal", "--sweep", 0.5, "--params", "sim", "--out", self.goal)
+        fit = self.lab.start("fit", self.recorded_send(), "--out", self.model, ros=False)
         assert self.lab.ended(fit, 300) == 0
         self.params = f"sim,{self.folder / 'rod.rig.yaml'}"
 
     def place(self, *target):
         files = "--model", self.model, "--params", self.params, "--out", self.goal
         return self.run("place", *files, *target)
+
+    def steer(self, *options):
+        files = "--model", self.model, "--params", self.params, "--out", self.goal
+        return self.run("steer", self.folder / "path.csv", *files, *options)
+
+    def calm(self):
+        return self.run("calm", "--model", self.model, "--params", self.params, "--yes")
 
     def heard(self, kind, topic, count):
         """Return the next messages. Listening all the time would take the commands' core."""
@@ -108,6 +123,30 @@ def run_the_manual(session):
     assert abs(sunk_m) < 0.004
 
 
+def draw_improve_and_calm(session, knock):
+    times_s = np.linspace(0, 1.5, 76)
+    turns_rad = 2 * np.pi * times_s / 1.5
+    across_m = 0.15 * np.column_stack([0 * times_s, np.sin(turns_rad), np.cos(turns_rad)])
+    rows = np.column_stack([times_s, session.tips_m().mean(0) + across_m])
+    np.savetxt(session.folder / "path.csv", rows, delimiter=",", header="t,x,y,z", comments="")
+    session.steer()
+    errors_cm = []
+    for _ in range(2):
+        said = session.steer("--improve", session.goal, session.recorded_send())
+        errors_cm.append(float(re.search(r"measured error: (\S+)", said)[1]))
+    print("the circle's error in cm:", errors_cm)
+    assert errors_cm[0] < 1.2
+    assert errors_cm[1] < max(errors_cm[0], 0.3)
+
+    before_rad = session.joints_rad()
+    knock()
+    said = session.calm()
+    print(said)
+    assert "the rod is still" in said or "no move would make much smaller" in said
+    assert rms_swing_m(session.tips_m()) < 0.004
+    assert abs(session.joints_rad() - before_rad).max() < 0.01
+
+
 def start_sim(lab):
     sim = lab.start("sim", env=interfaces.environment("control"))
     lab.until(lambda: "is running" in sim.output or sim.poll() is not None)
@@ -115,9 +154,11 @@ def start_sim(lab):
 
 
 @pytest.mark.slow
-def test_the_tip_is_placed_again_and_again_and_never_sinks(lab, tmp_path):
+def test_the_tip_is_placed_again_and_again_then_draws_and_is_calmed(lab, tmp_path):
     sim = start_sim(lab)
-    run_the_manual(Session(lab, tmp_path))
+    session = Session(lab, tmp_path)
+    run_the_manual(session)
+    draw_improve_and_calm(session, lambda: lab.call("prb_net_sim/knock"))
     assert sim.end() == 0
 
 

@@ -1,5 +1,6 @@
 """A level rod on the ready arm, and a pole that it meets when joint 1 turns by 0.2 rad."""
 
+from prb_net_ros import Settings
 from prb_net_ros.evaluation.benchmarks.settling import LEVEL_MOUNT
 
 LEVEL_ROD = {
@@ -7,6 +8,7 @@ LEVEL_ROD = {
     "mount.translation": list(LEVEL_MOUNT[:3]),
     "mount.rotation": list(LEVEL_MOUNT[3:]),
 }
+LEVEL_SETTINGS = Settings(mount_translation=LEVEL_MOUNT[:3], mount_rotation=LEVEL_MOUNT[3:])
 
 
 def write_pole(folder, y_m=0.35):

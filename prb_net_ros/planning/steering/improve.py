@@ -26,6 +26,8 @@ from prb_net_ros.planning.swing import SWING_S, rms_swing_m
 _MAX_GAIN = 0.9
 # No two runs are more alike than this, since the marker has noise.
 _MARKER_NOISE_M = 0.0003
+# Joints stick at nearly the same moments in each run. This fraction of that error differs.
+_UNREPEATED_STICKING = 0.2
 # A goal is for another path if the model has its tip further off than this fraction of the rod's
 # length. What it has learned so far is less.
 _MAX_LEARNED = 0.05
@@ -81,7 +83,7 @@ def improve(
     rod = problem.rod
     measured = _measured_errors(run, goal, path, lead_in_s)
     pose_rad = goal.joints_at(lead_in_s + path.times_s[:1])[0, 0, 0]
-    sticking_m = friction_error_m(rod.loaded, pose_rad, path.points_m[0])
+    sticking_m = _UNREPEATED_STICKING * friction_error_m(rod.loaded, pose_rad, path.points_m[0])
     by_chance_m = math.hypot(_MARKER_NOISE_M, sticking_m, run.swing_before_m)
     error_m = max(measured.rms_m, path.as_position_m(measured.speed_m_s), by_chance_m)
     gain = _MAX_GAIN * (1 - (by_chance_m / error_m) ** 2)

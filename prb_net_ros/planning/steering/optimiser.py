@@ -22,7 +22,8 @@ from prb_net_ros.planning.steering.within_limits import Cut, LimitedLeastSquares
 from prb_net_ros.planning.swing import JointsAt, RodOnArm
 
 # The w's: the tip's error that costs as much as a unit of a joint's angle, speed, acceleration and
-# jerk. They keep the motion small and smooth, which is where the model is best.
+# jerk. They keep the motion small and smooth, which is where the model is best. On an arm that gives
+# way, the joints that stick most cost most.
 EFFORT_M = (5e-3, 0.0, 1e-4, 6e-5)
 # A window keeps this much of its motion.
 _KEPT_S = 2.5
@@ -68,9 +69,9 @@ class _Window:
         controls: slice,
         last: int,
     ) -> None:
+        self.has_friction = rod.loaded is not None and rod.loaded.has_friction
         self._rod = rod
         self._rod_s = rod_s
-        self._prior = prior
         self._controls = controls
         first_s = prior.time_s(controls.start - DEGREE)
         last_s = np.inf if last == prior.segments else prior.time_s(last)
@@ -82,8 +83,10 @@ class _Window:
         # The effort is integrated by Gauss's rule with two points a segment.
         knots = np.arange(controls.start - DEGREE, last)[:, None] + [0.2113, 0.7887]
         self._effort_s = prior.begin_s + prior.step_s * knots.ravel()
-        self._weights = np.sqrt(prior.step_s / 2) * np.array(EFFORT_M)[:, None, None]
-        self._by_control = self._weights * prior.basis(self._effort_s, controls)
+        by_order = np.sqrt(prior.step_s / 2) * np.array(EFFORT_M)[:, None, None]
+        self._by_joint = rod.joint_costs()
+        self._weights = by_order * self._by_joint
+        self._by_control = by_order * prior.basis(self._effort_s, controls)
         self._prior_derivatives = prior.derivatives(self._effort_s)
 
     def _errors(self, rod: RodOnArm, joints_at: JointsAt) -> Array:
@@ -101,7 +104,7 @@ class _Window:
         effort = self._weights * (spline.derivatives(self._effort_s) - self._prior_derivatives)
         return self._errors(self._rod, spline.joints_at)[0], effort
 
-    def jacobian(self, spline: JointSpline) -> Array:
+    def jacobian(self, spline: JointSpline, has_friction: bool) -> Array:
         """Return the errors' derivatives by the control points, as `[unknown, error]`."""
         joint_count = spline.controls_rad.shape[1]
 
@@ -115,21 +118,19 @@ class _Window:
 
         rod = self._rod
         if rod.loaded is not None:
-            # A joint that sticks would hide a nudge, though it follows any change that matters.
-            rod = replace(rod, loaded=replace(rod.loaded, has_friction=False))
+            rod = replace(rod, loaded=replace(rod.loaded, has_friction=has_friction))
         errors = self._errors(rod, nudged)
         return np.asarray((errors[1:] - errors[0]) / _NUDGE_RAD)
 
     def hessian(self, jacobian: Array) -> Array:
         """Return JᵀJ of the errors and of the effort."""
         of_a_joint = np.einsum("otc,otd->cd", self._by_control, self._by_control)
-        joint_count = self._prior.controls_rad.shape[1]
-        return np.asarray(jacobian @ jacobian.T + np.kron(of_a_joint, np.eye(joint_count)))
+        return np.asarray(jacobian @ jacobian.T + np.kron(of_a_joint, np.diag(self._by_joint**2)))
 
     def gradient(self, jacobian: Array, residuals: tuple[Array, Array]) -> Array:
         """Return Jᵀr of the errors and of the effort."""
         errors, effort = residuals
-        of_effort = np.einsum("otc,otj->cj", self._by_control, effort)
+        of_effort = np.einsum("otc,otj->cj", self._by_control, self._by_joint * effort)
         return np.asarray(jacobian @ errors + of_effort.ravel())
 
 
@@ -164,9 +165,9 @@ class _Descent:
                 self._residuals = residuals
                 return
 
-    def _with_one_jacobian(self) -> bool:
+    def _with_one_jacobian(self, has_friction: bool) -> bool:
         """Step for as long as steps do what they promise. Return whether the search is over."""
-        jacobian = self._window.jacobian(self.spline)
+        jacobian = self._window.jacobian(self.spline, has_friction)
         hessian = self._window.hessian(jacobian)
         for step in range(_MAX_STEPS_A_JACOBIAN):
             values_rad = self.spline.controls_rad[self._controls].ravel()
@@ -189,9 +190,11 @@ class _Descent:
 
     def run(self) -> JointSpline:
         """Return the best motion."""
-        for _ in range(_MAX_JACOBIANS):
-            if self._with_one_jacobian():
-                break
+        # A joint that sticks hides a nudge, so the search first does without friction.
+        for has_friction in (False, True) if self._window.has_friction else (False,):
+            for _ in range(_MAX_JACOBIANS):
+                if self._with_one_jacobian(has_friction):
+                    break
         return self.spline
 
 

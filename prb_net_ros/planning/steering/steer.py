@@ -108,7 +108,7 @@ def rest_task(rod: RodOnArm, end_s: float) -> Task:
 def _pose_near(problem: RetimingProblem, path: TipPath, row: int) -> Array:
     """Return a pose that rests the tip near one of the points, or raise `PlanError`."""
     tip = RestingTip(problem.rod, problem.plan.values[0, 0])
-    reach = Reach(tip, path.points_m[row], problem.limits)
+    reach = Reach(tip, path.points_m[row], problem.limits, problem.rod.joint_costs())
     nearest = reach.nearest()
     if not reach.is_near(nearest, within_a_swing=True):
         raise PlanError(f"at t = {path.times_s[row]:g} s, {reach.out_of_reach()}")

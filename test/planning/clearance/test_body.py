@@ -22,9 +22,9 @@ from prb_net_ros.planning.placing import move_joints, place
 from prb_net_ros.planning.swing import held, joint_trajectory, standing
 from support import six_joints
 from support.networks import aluminium
+from support.scenes import LEVEL_SETTINGS
 
 READY = np.array(PANDA.ready_rad)
-LEVEL = Settings(mount_translation=LEVEL_MOUNT[:3], mount_rotation=LEVEL_MOUNT[3:])
 FOLDED = np.array([*READY[:4], 1.12, 0.08, -0.7])
 
 
@@ -85,13 +85,13 @@ def test_a_pose_is_refused_just_if_two_links_overlap(arm, seed):
 
 def test_a_folded_wrist_names_both_links_and_the_time():
     with pytest.raises(PlanError, match=r"at \d\.\d\d s, link 7 would touch link 5"):
-        move_joints(FOLDED, READY, replace(LEVEL, mount_direction=(0, 0, 1)), aluminium())
+        move_joints(FOLDED, READY, replace(LEVEL_SETTINGS, mount_direction=(0, 0, 1)), aluminium())
 
 
 def test_the_rod_is_checked_against_the_links_without_a_scene():
     behind = np.array([*READY[:6], -2.7])
     with pytest.raises(PlanError, match=r"the rod would touch link [1-4]"):
-        move_joints(behind, READY, LEVEL, aluminium())
+        move_joints(behind, READY, LEVEL_SETTINGS, aluminium())
 
 
 def test_send_checks_the_arm_without_a_model():
@@ -146,7 +146,7 @@ def test_place_finds_a_pose_that_keeps_the_elbow_off_a_wall():
     point_m = (1.6, -0.3, 0.15)
     rearmost_m = []
     for scene in Scene(), Scene((wall_behind(-0.3),)):
-        result = place(point_m, READY, LEVEL, aluminium(), scene=scene)
+        result = place(point_m, READY, LEVEL_SETTINGS, aluminium(), scene=scene)
         pairs = itertools.product(PANDA.shapes, result.positions)
         rearmost_m.append(min(corners_m(*pair)[:, 0].min() for pair in pairs))
     assert rearmost_m[0] < -0.3 < rearmost_m[1] - 0.005
