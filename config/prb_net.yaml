@@ -26,7 +26,7 @@
     rod.compensated: false
     # In metres, for the clearance. 0: the model's, which is at most 0.02 from fit.
     rod.diameter: 0.0  # 0 to 0.5
-    # A .scene file of MoveIt, for the rod to stay clear of while no move_group runs.
+    # A .scene file of MoveIt, to stay clear of while no move_group runs.
     scene.file: ""
     # The height of a floor in the robot's base frame, in metres. -10: none.
     scene.floor: -10.0  # -10 to 3

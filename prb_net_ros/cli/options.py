@@ -313,7 +313,7 @@ def add_scene(parser: Parser) -> None:
     parser.add_argument(
         "--scene",
         metavar="FILE",
-        help=f"a .scene file for the rod to stay clear of, or '{MOVEIT}' to ask move_group for its "
+        help=f"a .scene file to stay clear of, or '{MOVEIT}' to ask move_group for its "
         "scene (default: scene.file)",
     )
     parser.add_argument(

@@ -133,7 +133,7 @@ class Rig:
     scene_file: str = _keyword_setting(
         "",
         rules.TEXT,
-        "A .scene file of MoveIt, for the rod to stay clear of while no move_group runs.",
+        "A .scene file of MoveIt, to stay clear of while no move_group runs.",
     )
     scene_floor: float = _keyword_setting(
         _NO_FLOOR_M,

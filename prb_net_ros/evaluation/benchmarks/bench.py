@@ -35,7 +35,11 @@ from prb_net_ros.planning.gentle_move import gentle_move
 from prb_net_ros.planning.placing import place
 from prb_net_ros.planning.problem import RetimingProblem
 from prb_net_ros.planning.retiming.retime import retime
-from prb_net_ros.planning.swing import RodOnArm, joint_trajectory
+from prb_net_ros.planning.steering.calm import calm
+from prb_net_ros.planning.steering.spline import JointSpline
+from prb_net_ros.planning.steering.steer import steer
+from prb_net_ros.planning.steering.tip_path import TipPath
+from prb_net_ros.planning.swing import RodOnArm, joint_trajectory, standing
 from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.recordings.playback import playback
 from prb_net_ros.settings import Settings
@@ -80,6 +84,9 @@ _CALLS = {
     "clearance": "checking a 3 s move against 100 objects",
     "place": "placing the tip",
     "retime_placed": "  of which retiming its move",
+    "steer_4_s": "steering along a 4 s path",
+    "steer_40_s": "  along a 40 s path",
+    "calm": "one calming move",
     "retime_30_s": "retiming a 30 s move",
     "mujoco_batch": f"{_CANDIDATES} rollouts of a MuJoCo chain",
 }
@@ -221,6 +228,37 @@ def _placing_calls(model: Model) -> dict[str, Callable[[], object]]:
     }
 
 
+def _steering_calls(model: Model) -> dict[str, Callable[[], object]]:
+    """Return `steer` for circles of 30 cm in 2 s each, and `calm` after a flick of joint 1."""
+    ready_rad = np.array(_READY_RAD)
+    mount = settling.LEVEL_MOUNT
+    settings = Settings(mount_translation=mount[:3], mount_rotation=mount[3:])
+    resting = RetimingProblem.standing(ready_rad, settings, model)
+    tip_m = resting.rod.roll_out(standing(ready_rad), np.zeros(1)).position[0, 0]
+
+    def steering(seconds: int) -> object:
+        times_s = np.arange(0, seconds, 0.02)
+        around = np.column_stack([0 * times_s, np.sin(np.pi * times_s), np.cos(np.pi * times_s)])
+        path = TipPath.of(times_s, tip_m + 0.15 * around)
+        return steer(RetimingProblem.standing(ready_rad, settings, model), path)
+
+    still = JointSpline.standing(ready_rad, 0.4, 0.1)
+    flick = still.with_controls(slice(3, 4), ready_rad + 0.1 * np.eye(len(ready_rad))[0])
+    swinging = resting.rod.carried_on(flick.joints_at, 0.6)
+    calls: dict[str, Callable[[], object]] = {
+        "steer_4_s": partial(steering, 4),
+        "steer_40_s": partial(steering, 40),
+        "calm": partial(calm, replace(resting, rod=swinging, is_measured=True), 0.3),
+    }
+    try:
+        steering(4)
+        calls["calm"]()
+    except PlanError:
+        # A model that cannot be steered so still gets the other rows.
+        return {}
+    return calls
+
+
 def _retiming_times_s(model: Model, floor_s: float) -> dict[str, float]:
     """Time `retime` in the plan's own duration, beside a floor of its own: the calls are long."""
 
@@ -238,6 +276,7 @@ def _retiming_times_s(model: Model, floor_s: float) -> dict[str, float]:
         "soft_retime_3_s": retiming(3, _SOFT_ARM),
         "clearance": _clearance_call(model),
         **_placing_calls(model),
+        **_steering_calls(model),
         "retime_30_s": retiming(30, Settings()),
     }
     found = {name: seconds_per_call(call, 3) for name, call in calls.items()}

@@ -22,8 +22,8 @@ from prb_net_ros.planning.steering.within_limits import Cut, LimitedLeastSquares
 from prb_net_ros.planning.swing import JointsAt, RodOnArm
 
 # The w's: the tip's error that costs as much as a unit of a joint's angle, speed, acceleration and
-# jerk. They keep the motion small and smooth, which is where the model is best. On an arm that gives
-# way, the joints that stick most cost most.
+# jerk. They keep the motion small and smooth, which is where the model is best. On an arm that
+# gives way, the joints that stick most cost most.
 EFFORT_M = (5e-3, 0.0, 1e-4, 6e-5)
 # A window keeps this much of its motion.
 _KEPT_S = 2.5
