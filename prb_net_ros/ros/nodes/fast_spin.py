@@ -78,6 +78,21 @@ def _spin_fast(
                 caught_up()
 
 
+def take_waiting(node: Node, executor: Any) -> None:
+    """Hand the node's subscriptions all their waiting messages, each in its turn, and return."""
+    try:
+        for _ in range(_MAX_PER_TURN):
+            taken = [(entry, _Waiter.take(entry)) for entry in node.subscriptions]
+            taken = [(entry, message) for entry, message in taken if message is not None]
+            if not taken:
+                return
+            for entry, message in taken:
+                entry.callback(message)
+    except _PrivateInterfaceError:
+        for _ in range(_MAX_PER_TURN):
+            executor.spin_once(timeout_sec=0)
+
+
 def spin(node: Node, stop: threading.Event, caught_up: Callable[[], None] = lambda: None) -> None:
     """Run until `stop`. `caught_up` is called when a topic has no message left waiting."""
     executor = executor_for(node)

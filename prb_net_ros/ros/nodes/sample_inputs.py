@@ -52,6 +52,7 @@ class SampleInputs:
         predictor: Predictor,
         handlers: dict[str, Handler],
         now_ns: Callable[[], int],
+        depth: int = _DEPTH,
     ) -> None:
         self._node = node
         self._predictor = predictor
@@ -65,7 +66,7 @@ class SampleInputs:
         self.subscriptions: dict[str, AutoSubscription] = {}
         for role in settings.roles:
             connect = partial(self._connect, role, handlers[role])
-            self.subscriptions[role] = AutoSubscription(node, topics[role], connect, _DEPTH)
+            self.subscriptions[role] = AutoSubscription(node, topics[role], connect, depth)
 
     def _simulated(self) -> bool:
         return bool(self._node.get_clock().ros_time_is_active)

@@ -72,10 +72,11 @@ class _Calmer:
     def look(self) -> _Seen:
         """Return the arm and the rod at the newest sample."""
         sender = self._sender
-        self._rod.require_seen()
         scene = sender.scene()
+        self._rod.require_seen()
         state = sender.watch()
         state.require_ready()
+        self._rod.catch_up()
         if abs(sender.arm.reading().time_s - self._rod.now_s()) > _SAME_CLOCK_S:
             raise ControllerError(
                 "the robot's stamps are not on the controller's clock, so no move could start on "
@@ -102,7 +103,7 @@ class _Calmer:
         )
         for name in self._joint_names:
             print(f"  {name} by up to {calming.REACH_RAD:.3f} rad")
-        print(f"in a move that starts now, {plan.clearance}")
+        print(f"in a move that starts now, {plan.clearance}", flush=True)
         for warning in plan.warnings:
             warn(warning)
 
