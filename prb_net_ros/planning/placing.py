@@ -28,6 +28,8 @@ from prb_net_ros.settings import Settings
 
 # A move that takes this many times as long hardly bends the rod.
 _SLOWLY = 2.5
+# No model places the tip better than this fraction of the length, so a smaller swing is harmless.
+_HARMLESS_OF_LENGTH = 1e-3
 
 
 @dataclass(frozen=True)
@@ -127,8 +129,9 @@ class _FreeMoveSearch:
         if goal is None or not self._is_arm_free(room, goal.joints_rad):
             return None
         for slowdown in 1.0, _SLOWLY:
+            problem = replace(self._problem, plan=self._move(goal.joints_rad, slowdown))
             try:
-                return retime(replace(self._problem, plan=self._move(goal.joints_rad, slowdown)))
+                return retime(problem, None, _HARMLESS_OF_LENGTH * problem.rod.model.card.length_m)
             except ContactError as error:
                 self._refusals.append(str(error))
         return None

@@ -159,13 +159,16 @@ def _better_of(
     return _original(problem, Outcome.NO_GAIN, Outcome.NO_GAIN.value, before)
 
 
-def retime(problem: RetimingProblem, duration_s: float | None = None) -> RetimedPlan:
+def retime(
+    problem: RetimingProblem, duration_s: float | None = None, harmless_m: float = 0.0
+) -> RetimedPlan:
     """Return the problem's plan with the timing that leaves the least swing.
 
     Args:
         problem: The plan, the rod and the limits.
         duration_s: The time of the last point. By default the plan's own if that is enough to
             settle the rod, and else the shortest that is.
+        harmless_m: A swing that is not worth a longer move.
 
     Raises:
         PlanError: Neither a new timing nor the original keeps the limits. It names the cause.
@@ -189,6 +192,7 @@ def retime(problem: RetimingProblem, duration_s: float | None = None) -> Retimed
         return _original(problem, Outcome.NO_MOTION, Outcome.NO_MOTION.value, before)
 
     search = DurationSearch(problem, samples, smooth, before.rms_m, before.period_s)
+    search.enough_m = max(search.enough_m, harmless_m)
     if duration_s is not None:
         found = search.attempt(duration_s - problem.lead_in_s)
     elif before.rms_m <= search.enough_m and not problem.breaches:
