@@ -92,13 +92,16 @@ class Motion:
         """The motion of a frame fixed to this one at the pose `child`."""
         if child == IDENTITY:
             return self
-        lever = self.rotation.dot(child[:3])
+        # One flat product is many times quicker than a small one for each rotation.
+        matrix_rows = self.rotation.reshape(-1, 3)
+        lever = matrix_rows.dot(child[:3]).reshape(self.rotation.shape[:-1])
+        rotation = matrix_rows.dot(rotations.to_matrix(np.array(child[3:])))
         lever_velocity = rotations.cross(self.angular_velocity, lever)
         centripetal = rotations.cross(self.angular_velocity, lever_velocity)
         tangential = rotations.cross(self.angular_acceleration, lever)
         return Motion(
             position=self.position + lever,
-            rotation=self.rotation @ rotations.to_matrix(np.array(child[3:])),
+            rotation=rotation.reshape(self.rotation.shape),
             velocity=self.velocity + lever_velocity,
             angular_velocity=self.angular_velocity,
             acceleration=self.acceleration + centripetal + tangential,

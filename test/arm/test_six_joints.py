@@ -83,6 +83,18 @@ def test_the_fast_flange_is_the_plain_one(arm):
     np.testing.assert_allclose(arm.flange_pose(angles_rad[1, 5]), poses[1, 5], atol=1e-12)
 
 
+@pytest.mark.parametrize("arm", [SIX, PANDA], ids=lambda arm: arm.name)
+def test_the_flange_s_curve_has_the_derivatives_of_its_poses(arm):
+    joints = np.random.default_rng(0).uniform(-2, 2, (3, 2, 900, arm.joint_count))
+    step_s = 1e-4
+    before, now, after = (
+        arm.flange_poses(joints[0] + time_s * joints[1] + time_s**2 / 2 * joints[2])
+        for time_s in (-step_s, 0, step_s)
+    )
+    expected = [now, (after - before) / (2 * step_s), (before - 2 * now + after) / step_s**2]
+    np.testing.assert_allclose(arm.flange_curve(joints), expected, atol=1e-5)
+
+
 @pytest.mark.parametrize("tell", ["set_plan", "expect_plan"])
 def test_its_tip_is_forecast_from_a_joint_plan(tell):
     times_s = np.arange(0, 4, STEP_S)
