@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from prb_net_ros.common.files import shipped
 from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.fitting import tuning
 from prb_net_ros.fitting.packaging import as_model
@@ -55,10 +56,14 @@ def test_the_backward_pass_agrees_with_finite_differences(batch):
             assert (loss(1) - loss(-1)) / 2 == pytest.approx((slope * step).sum(), rel=0.03), name
 
 
-def test_flat_weights_are_views_of_the_layers():
-    layers = some_tracker().layers
-    for ours, theirs in zip(tuning._views(tuning._flat(layers), layers), layers, strict=True):
-        np.testing.assert_allclose(ours.weight, theirs.weight, atol=1e-6)
+def test_weights_between_two_networks_are_mixed_layer_by_layer():
+    before = some_tracker()
+    after = GeneralNetwork.load().tracker(PARAMETERS, 0.02, np.zeros(3))
+    mixed = tuning.between(before, after, 0.25)
+    for found, first, last in zip(mixed.layers, before.layers, after.layers, strict=True):
+        expected_weight = 0.75 * first.weight + 0.25 * last.weight
+        np.testing.assert_allclose(found.weight, expected_weight, atol=1e-5)
+        np.testing.assert_allclose(found.bias, 0.75 * first.bias + 0.25 * last.bias, atol=1e-5)
 
 
 def test_folding_the_parameters_into_the_weights_changes_nothing(batch):
@@ -81,6 +86,10 @@ def test_folding_the_parameters_into_the_weights_changes_nothing(batch):
     )
 
 
+def shapes_in(arrays):
+    return {name: array.shape for name, array in arrays.items()}
+
+
 @pytest.mark.slow
 def test_pretraining_writes_weights_that_fit_can_load(tmp_path):
     pytest.importorskip("jax", reason="needs the train extra")
@@ -89,9 +98,8 @@ def test_pretraining_writes_weights_that_fit_can_load(tmp_path):
     assert (
         run(["pretrain", "--steps", "10", "--batches", "1", "--out", str(tmp_path / "g.npz")]) == 0
     )
-    ours, shipped = GeneralNetwork.load(tmp_path / "g.npz")._arrays, GeneralNetwork.load()._arrays
-    assert {name: x.shape for name, x in ours.items()} == {
-        name: x.shape for name, x in shipped.items()
-    }
-    assert ours["conditioner.layers.2.bias"].any()
+    with np.load(tmp_path / "g.npz") as ours, np.load(shipped("models") / "general.npz") as theirs:
+        assert shapes_in(ours) == shapes_in(theirs)
+        assert ours["conditioner.layers.2.bias"].any()
+    assert GeneralNetwork.load(tmp_path / "g.npz").tracker(PARAMETERS, 0.04, np.zeros(3))
     assert [path.name for path in tmp_path.iterdir()] == ["g.npz"]
