@@ -17,6 +17,7 @@ feedforward, less what it would take to follow the command. A *state* is x follo
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -87,6 +88,18 @@ class LoadedArm:
             pendulum=pendulum_of(model),
             mount=mount,
         )
+
+    @cached_property
+    def decay_time_s(self) -> float:
+        """The τ with which the slowest joint's error fades as exp(−t / τ), in the ready pose.
+
+        It is 2 M / d for a joint that rings, and at most d / p for one that creeps.
+        """
+        frames = LinkFrames.of(self.arm, np.array(self.arm.ready_rad))
+        with np.errstate(divide="ignore"):
+            ringing_s = 2 * mass_matrix(frames).diagonal() / self.damping_n_m_s_rad
+        creeping_s = self.damping_n_m_s_rad / self.stiffness_n_m_rad
+        return float(max(*ringing_s, *creeping_s))
 
     def _pivot(self, frames: LinkFrames) -> tuple[Array, Array]:
         """Return the pendulum's pivot p, and the clamp's rotation."""

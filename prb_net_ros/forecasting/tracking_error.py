@@ -26,8 +26,10 @@ REFRESH_S = 0.16
 _MAX_SHIFT_S = 0.005
 # It reaches this far beyond what was asked for, so that it serves until the next one.
 _SPARE_S = 0.36
-# The arm forgets its own state within this time.
-_LAG_MEMORY_S = 0.4
+# After three of its decay times, the arm has forgotten all but 5% of its state.
+_MEMORY_DECAY_TIMES = 3.0
+# This bounds the work for an arm with hardly any damping.
+_MAX_MEMORY_S = 4.0
 # A larger step between two commands is an error in their timing.
 _MAX_STEP_RAD = 0.05
 # The forecast's blend fades a smaller error of the model. An arm that is further from its model is
@@ -155,7 +157,9 @@ class TrackingErrorPredictor:
         A new plan is predicted at once. For a known one, the next prediction is left to `work`.
         """
         if self.arm is None or command is None or command.joints is None:
-            self._prediction = None
+            # An arm that leaves a plan's end may have begun the next, and will need that state.
+            if self._prediction and self._prediction.command.end_s > robot.time_s:
+                self._prediction = None
             self._refreshing = None
             return None
         now_s = robot.time_s
@@ -208,7 +212,8 @@ class TrackingErrorPredictor:
 
         # A plan that is found under way has already made the arm lag.
         under_way_s = max(now_s - command.start_s, 0.0)
-        remembered_s = min(under_way_s, _LAG_MEMORY_S)
+        memory_s = min(_MEMORY_DECAY_TIMES * arm.decay_time_s, _MAX_MEMORY_S)
+        remembered_s = min(under_way_s, memory_s)
         steps = math.ceil(remembered_s / step_s - 0.5)
         times_s = now_s - step_s * np.arange(steps, -1, -1)
         joints = command.command_at(times_s).mean(2, keepdims=True)
@@ -216,7 +221,7 @@ class TrackingErrorPredictor:
         if kept is None:
             state = arm.resting_state(first_rad)
         else:
-            state = kept.state_at(now_s)
+            state = kept.state_at(max(times_s[0], kept.times_s[0]))
             # MoveIt plans from the measured joints, so the command steps down by the arm's sag.
             before_rad = kept.command.command_at(times_s[:1])[0, 0, 0]
             if abs(before_rad - first_rad).max() < _MAX_STEP_RAD:

@@ -23,11 +23,14 @@ def runs():
         yield log[log[:, 1] == stiffness]
 
 
-def flange_errors_m(run, has_gains, way, has_rates=True, plan_step_rows=1, has_velocities=False):
+def flange_errors_m(
+    run, has_gains, way, has_rates=True, plan_step_rows=1, has_velocities=False, first_row=0
+):
     """Return the errors `[forecast, lead]` of 1 s forecasts, five a second.
 
     The plan is `set` once, or each forecast is given the `whole` of it, or the `rest`.
     The other arguments vary what the caller passes: the joints' rates, and the whole plan's form.
+    Nothing is set or forecast before `first_row`.
     """
     times_s = np.arange(len(run)) * PERIOD_S
     joints_rad = run[:, 3:10]
@@ -50,9 +53,9 @@ def flange_errors_m(run, has_gains, way, has_rates=True, plan_step_rows=1, has_v
     for row in range(len(run) - HORIZON_ROWS):
         joints = np.append(joints_rad[row], rates_rad_s[row]) if has_rates else joints_rad[row]
         predictor.add_robot(10 + times_s[row], poses[row], joints=joints)
-        if row == 0 and way == "set":
+        if row == first_row and way == "set":
             predictor.set_plan(whole)
-        if row == 0 or row % 10:
+        if row <= first_row or row % 10:
             continue
         rest = Plan.joints(times_s[row:] - times_s[row], command_rad[row:])
         plan = {"set": None, "whole": whole, "rest": rest}[way]

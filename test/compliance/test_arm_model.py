@@ -17,6 +17,7 @@ from prb_net_ros.common.errors import SettingError
 from prb_net_ros.compliance.gains import SOFT, STIFF
 from prb_net_ros.compliance.loaded_arm import LoadedArm, joint_errors
 from prb_net_ros.geometry import poses
+from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.sim import dynamic_arm
 from support.networks import aluminium
 
@@ -81,6 +82,30 @@ def test_with_its_gains_a_soft_arm_is_forecast_well(how):
     assert len(found.times_s) > 25
     assert found.rms_m < 0.7 * scores(SOFT, None)[0].rms_m
     assert "plan.dropped" not in predictor.status().fault_counts
+
+
+def clamp_errors_m(how):
+    """Return the clamp's error at a lead of 1 s, 0.3 s into each move."""
+    session = short_session(SOFT)
+    predictor = Predictor(trials.settings_for(ROD, SOFT), aluminium())
+    calls = trials.events(session, how)
+    scored_rows = [round((start_s + 0.3) / STEP_S) for start_s in session.starts_s]
+    errors_m = []
+    for row, joints_rad in enumerate(session.run.joints_rad[: scored_rows[-1] + 1]):
+        predictor.add_robot(row * STEP_S, PANDA.flange_pose(joints_rad), joints=joints_rad)
+        predictor.add_tip(row * STEP_S, session.run.tips_m[row])
+        while calls and calls[0][0] <= row * STEP_S:
+            _, method, argument = calls.pop(0)
+            getattr(predictor, method)(argument)
+        if row in scored_rows:
+            true_m = session.run.shapes_m[row + trials.HORIZON_ROWS, 0]
+            errors_m.append(np.linalg.norm(predictor.forecast().shape()[-1, 0] - true_m))
+    return np.array(errors_m)
+
+
+@pytest.mark.slow
+def test_a_plan_that_is_found_from_motion_is_nearly_as_good_as_one_with_a_goal():
+    assert clamp_errors_m("announced").max() < 2 * clamp_errors_m("goal").max()
 
 
 @pytest.mark.parametrize(("gain_factor", "mass_factor"), [(0.7, 1), (1.3, 1), (1, 0.7), (1, 1.3)])
@@ -157,6 +182,19 @@ def test_a_plan_that_is_run_at_a_tenth_of_its_speed_does_no_harm(has_status):
 )
 def test_its_gains_cut_a_real_soft_arms_error_to_a_third(variant):
     assert real_soft_arm.pooled_ratio("set", **variant) < 0.35
+
+
+@pytest.mark.parametrize("first_row", [25, 65])
+def test_a_plan_is_kept_if_it_is_set_while_a_very_soft_arm_is_far_from_it(first_row):
+    run = list(real_soft_arm.runs())[1]
+    from_the_start_m = real_soft_arm.flange_errors_m(run, True, "set")
+    set_late_m = real_soft_arm.flange_errors_m(run, True, "set", first_row=first_row)
+    assert real_soft_arm.rms(set_late_m) < 1.2 * real_soft_arm.rms(from_the_start_m)
+
+
+def test_an_arm_without_damping_never_forgets_its_state():
+    settings = trials.settings_for(ROD, SOFT._replace(damping=(0, *SOFT.damping[1:])))
+    assert LoadedArm.of(settings, aluminium(), PANDA, MOUNT).decay_time_s == np.inf
 
 
 def test_retiming_for_a_soft_arm_keeps_its_promise():

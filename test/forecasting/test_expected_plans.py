@@ -1,5 +1,7 @@
 """Plans that may be run later, slower or never. The arm is made up; what counts is its future."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
@@ -89,6 +91,20 @@ def test_a_plan_is_followed_at_its_pace_from_when_it_runs(name, pace):
     arm.ignores(0, 1)
     arm.follows(1 + 0.9 / pace, end_s - 0.2)
     arm.ignores(end_s + 0.3, end_s + 1)
+
+
+def test_the_pace_of_a_very_slow_move_is_found_in_its_first_third():
+    def joints_rad(progress_s):
+        return HOME_RAD + eased(progress_s / 2) * AWAY
+
+    own_s = np.linspace(0, 12, 121)
+    predictor = Predictor(Settings(model="auto"))
+    predictor.expect_plan(Plan.joints(own_s, joints_rad(own_s)))
+    times_s = np.arange(0.01, 5.5, 0.01)
+    poses = PANDA.flange_poses(joints_rad(0.8 * (times_s - 1)))
+    for time_s, pose in zip(times_s, poses, strict=True):
+        predictor.add_robot(time_s, pose)
+    assert re.search(r"at (79|80|81)% of its pace", predictor.status().source_in_words)
 
 
 def test_a_controller_that_lags_and_sags_is_followed_too():

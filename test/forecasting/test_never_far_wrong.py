@@ -65,6 +65,12 @@ def test_a_path_that_is_run_with_another_timing_is_no_worse_than_no_plan(timing)
     assert scenario.run().rms_m < scenario.run(plans=False).rms_m
 
 
+@pytest.mark.slow
+def test_no_guess_among_several_plans_swells_the_right_ones_region():
+    well_before_its_end = scenarios.one_of_several().run().during(2.3, 3.3)
+    assert well_before_its_end.size_m.max() < 0.02
+
+
 def test_a_goal_without_a_plan_is_named():
     events = [(2.01, "note_execution", 2.0)]
     assert Scenario(Move(HOME, GOAL, 0.25, 0.5)(clock(2)), events).run().faults == {"missing"}

@@ -25,7 +25,7 @@ MIN_PACE = 0.02
 MAX_PACE = 3.0
 # The standard deviation of a free pace's change in one tick, as a fraction of the pace.
 _PACE_DRIFT = 0.012
-# That of the offset's change, as a fraction of the noise. It is also the offset's steady gain.
+# That of the offset's change, as a fraction of the noise that lasts. It is also its gain at rest.
 _OFFSET_DRIFT = 0.1
 # A sag changes no faster than this in a tick, however noisy the arm is.
 _MAX_OFFSET_DRIFT_M = 0.001
@@ -78,17 +78,22 @@ class PlanEstimate(NamedTuple):
         """How far beside the plan the robot runs."""
         return self.mean[_OFFSET]
 
-    def advanced_to(self, time_s: float, progress_sigma_s: float = 0.0) -> "PlanEstimate":
-        """Return F x and F P Fᵀ for s ← s + p Δt, with any further doubt about s."""
+    def advanced_to(self, time_s: float) -> "PlanEstimate":
+        """Return F x and F P Fᵀ for s ← s + p Δt."""
         transition = _STATE_IDENTITY.copy()
         transition[_PROGRESS, _PACE] = time_s - self.time_s
         covariance = transition @ self.covariance @ transition.T
-        covariance[_PROGRESS, _PROGRESS] += progress_sigma_s**2
         return PlanEstimate(time_s, transition @ self.mean, covariance)
 
     def with_offset(self, offset_m: Array) -> "PlanEstimate":
         """Return the estimate with another mean of b."""
         return self._replace(mean=np.array([self.progress_s, self.pace, *offset_m]))
+
+    def with_drift(self, sigma_m: float, velocity_m_s: Array) -> "PlanEstimate":
+        """Return it with more doubt about b across the path. Along it, b would mimic progress."""
+        covariance = self.covariance.copy()
+        covariance[_OFFSET, _OFFSET] += sigma_m**2 * across_path(_POSE_IDENTITY, velocity_m_s)
+        return self._replace(covariance=covariance)
 
     def applied_to(self, plan: Trajectory) -> Trajectory:
         """Return the plan as the robot runs it, on our clock."""
@@ -118,7 +123,7 @@ def across_path(errors_m: Array, velocities_m_s: Array) -> Array:
 
 
 def predict(
-    estimate: PlanEstimate, time_s: float, velocity_m_s: Array, noise_m: float
+    estimate: PlanEstimate, time_s: float, velocity_m_s: Array, lasting_noise_m: float
 ) -> PlanEstimate:
     """Return the estimate one tick later, with the process noise Q of pace and offset."""
     _, mean, covariance = estimate.advanced_to(time_s)
@@ -128,11 +133,9 @@ def predict(
 
     # An offset also turns with the arm.
     turn_rad = speed_m_s * TICK_S / LEVER_M
-    drift_m = math.hypot(_OFFSET_DRIFT * noise_m, turn_rad * math.hypot(*estimate.offset_m))
-    # Along the path, a drifting offset could not be told from progress.
-    across = across_path(_POSE_IDENTITY, velocity_m_s)
-    covariance[_OFFSET, _OFFSET] += min(drift_m, _MAX_OFFSET_DRIFT_M) ** 2 * across
-    return PlanEstimate(time_s, mean, covariance)
+    drift_m = math.hypot(_OFFSET_DRIFT * lasting_noise_m, turn_rad * math.hypot(*estimate.offset_m))
+    advanced = PlanEstimate(time_s, mean, covariance)
+    return advanced.with_drift(min(drift_m, _MAX_OFFSET_DRIFT_M), velocity_m_s)
 
 
 def correct(

@@ -11,14 +11,13 @@ from prb_net_ros.forecasting.base_motion import plan_filter, plan_search
 from prb_net_ros.forecasting.base_motion.hypothesis import PoseHistory, Predictions, log_likelihood
 from prb_net_ros.forecasting.base_motion.plan_filter import PlanEstimate, across_path
 from prb_net_ros.forecasting.base_motion.plan_search import MIN_POSES, PACE_GATE_CHI2, WINDOW_POSES
-from prb_net_ros.forecasting.base_motion.tracking_noise import TrackingNoise
+from prb_net_ros.forecasting.base_motion.tracking_noise import STICKING_M, TrackingNoise
 from prb_net_ros.geometry.pose_distance import TO_METRES, for_sign_of, length_m
 from prb_net_ros.geometry.rotations import Array, with_sign_of
 
 # Three standard deviations: a tracking error lies mostly in one direction.
 _GATE_CHI2 = 9.0
-# About a schedule, the noise also holds the joints' sticking and the controller's late start.
-_STICKING_M = 0.001
+# About a schedule, the noise also holds the controller's late start.
 _LATENESS_S = 0.008
 # A soft arm's lag shows across the path too, whereas an error of timing does not.
 _MAX_LAG_OVER_ACROSS = 3.0
@@ -57,8 +56,10 @@ class PlanRun:
     Attributes:
         trajectory: The plan as the robot runs it, on our clock.
         log_odds: Of the plan against the continuation.
+        is_scored: Whether any prediction has counted towards those.
         has_fitted_start: Whether the run was found from motion, with no model of the arm's lag.
         across_m: The newest error across the path.
+        chi2: The newest pose's squared Mahalanobis distance from the filter's prediction.
         is_moving: Whether the plan was moving then.
     """
 
@@ -71,13 +72,16 @@ class PlanRun:
         lag_m: float = 0.0,
     ) -> None:
         self.across_m = 0.0
+        self.chi2 = 0.0
         self.is_moving = False
+        self.is_scored = False
         self._plan = plan
         self._since_s = since_s
         self.is_doubted = is_doubted
         self._lag_m = lag_m
         self.has_fitted_start = since_s < estimate.time_s
         self._trusted_offset_m = estimate.offset_m
+        self._fitted_along_m = 0 * estimate.offset_m
         self._restart_odds(estimate, estimate.progress_s)
 
     @property
@@ -94,7 +98,7 @@ class PlanRun:
         self.estimate = estimate
         self.trajectory = estimate.applied_to(self._plan)
         if self.is_trusted:
-            self._trusted_offset_m = estimate.offset_m
+            self._trusted_offset_m = estimate.offset_m - self._fitted_along_m
 
     def _restart_odds(self, estimate: PlanEstimate, fitted_from_s: float) -> None:
         """Take a new timing, which has made no predictions yet."""
@@ -115,10 +119,21 @@ class PlanRun:
         self.log_odds = earlier.log_odds
         self.predictions = earlier.predictions
 
-    def allow_for_lag(self, commanded: PoseHistory, sigma_m: float) -> None:
-        """Correct a start that was fitted before the arm's model had predicted the arm's lag."""
-        prior = self.estimate.advanced_to(commanded.time_s, _SOFT_START_SIGMA_S)
-        self._take(plan_filter.correct(self._plan, prior, commanded, sigma_m, 2).estimate)
+    def allow_for_lag(self, commanded: PoseHistory, noise: TrackingNoise) -> None:
+        """Correct a start that was fitted before the arm's model had predicted the arm's lag.
+
+        The fitted offset has taken up errors that the model now explains, so the arm's own is used.
+        """
+        fitted = self.estimate.advanced_to(commanded.time_s)
+        planned = self._plan.at_progress_instant(fitted.progress_s)[0, 0]
+        offset_m = for_sign_of(noise.offset * TO_METRES, commanded.poses[0], planned)
+        prior = PlanEstimate.of(
+            fitted.time_s,
+            (fitted.progress_s, _SOFT_START_SIGMA_S),
+            (fitted.pace, math.sqrt(fitted.pace_variance)),
+            (offset_m, 0.0),
+        )
+        self._take(plan_filter.correct(self._plan, prior, commanded, noise.sigma_m, 2).estimate)
         self.predictions = Predictions()
         self.has_fitted_start = False
 
@@ -166,12 +181,17 @@ class PlanRun:
         soft_lag_m = noise.lag_s2 * length_m(acceleration)
         shown_lag_m = _MAX_LAG_OVER_ACROSS * max(self.across_m, noise.sigma_m)
         self._lag_m = max(min(soft_lag_m, shown_lag_m), _LAG_DECAY_A_TICK * self._lag_m)
-        noise_m = math.hypot(noise.sigma_m, self._lag_m)
+        # Only the part of the noise that outlasts the move may become an offset.
+        lasting_m = noise.sigma_m
+        passing_m = self._lag_m
         if self.estimate.is_on_schedule:
-            noise_m = math.hypot(noise_m, _STICKING_M, _LATENESS_S * speed_m_s)
+            lasting_m = math.hypot(lasting_m, STICKING_M)
+            passing_m = math.hypot(passing_m, _LATENESS_S * speed_m_s)
+        noise_m = math.hypot(lasting_m, passing_m)
 
-        prior = plan_filter.predict(self.estimate, history.time_s, velocity_m_s, noise_m)
+        prior = plan_filter.predict(self.estimate, history.time_s, velocity_m_s, lasting_m)
         fit = plan_filter.correct(self._plan, prior, history.newest(1), noise_m)
+        self.chi2 = fit.chi2
         passes_gate = fit.chi2 < _GATE_CHI2
         self._take(fit.estimate if passes_gate else prior)
         return passes_gate
@@ -202,6 +222,7 @@ class PlanRun:
             continuation_error_m(lead_ticks), _CONTINUATION_OVER_PLAN_SCALE * scale_m
         )
         self.log_odds = _LOG_ODDS_DECAY_A_TICK * self.log_odds + of_plan - of_continuation
+        self.is_scored = True
         if of_plan < of_continuation and not self.is_trusted:
             self.is_doubted = True
 
@@ -237,6 +258,11 @@ class PlanRun:
 
     def _adopt(self, fitted: PlanEstimate, window: PoseHistory) -> None:
         """Take a fitted timing. Only a mere shift of the schedule keeps the odds as they are."""
+        # If each fit built on the last one's offset along the path, a wrong pace would never show.
+        change_m = fitted.offset_m - self._trusted_offset_m
+        velocity_m_s = self._plan.at_progress_instant(fitted.progress_s)[1, 0] * TO_METRES
+        self._fitted_along_m = change_m - across_path(change_m, velocity_m_s)
+
         if fitted.is_on_schedule and (self.estimate.is_on_schedule or self.is_doubted):
             self._take(fitted)
             return

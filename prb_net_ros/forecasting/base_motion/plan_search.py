@@ -14,7 +14,7 @@ from prb_net_ros.forecasting.base_motion.plan_filter import (
     PlanEstimate,
     correct,
 )
-from prb_net_ros.forecasting.base_motion.tracking_noise import POSE_NOISE_M
+from prb_net_ros.forecasting.base_motion.tracking_noise import POSE_NOISE_M, STICKING_M
 from prb_net_ros.geometry.pose_distance import LEVER_M, TO_METRES
 from prb_net_ros.geometry.poses import POSE_SIZE
 from prb_net_ros.geometry.rotations import Array
@@ -27,7 +27,7 @@ LONG_WINDOW_POSES = 24
 # Less motion than this is within a resting arm's noise and vibration.
 _MIN_TRAVEL_M = 4 * POSE_NOISE_M
 
-# The standard deviations of a fit's prior.
+# The standard deviations of a fit's prior. The offset's is across the path.
 _PROGRESS_SIGMA_S = 1.0
 _PACE_SIGMA = 0.5
 _OFFSET_SIGMA_M = 0.004
@@ -63,10 +63,13 @@ def _fit_timing(
 
     Returns None if the RMS residual is beyond `limit_m` at any pace.
     """
+    velocity_m_s = plan.at_progress_instant(guess.progress_s)[1, 0] * TO_METRES
 
     def fit(progress_s: float, pace: tuple[float, float], noise_m: float, iterations: int) -> Fit:
-        offset_m = guess.offset_m, math.hypot(_OFFSET_SIGMA_M, noise_m)
+        # Along the path, a freer offset would hide a slow move's wrong pace.
+        offset_m = guess.offset_m, math.hypot(noise_m, STICKING_M)
         prior = PlanEstimate.of(window.time_s, (progress_s, _PROGRESS_SIGMA_S), pace, offset_m)
+        prior = prior.with_drift(_OFFSET_SIGMA_M, velocity_m_s)
         return correct(plan, prior, window, noise_m, iterations)
 
     free = fit(guess.progress_s, (guess.pace, _PACE_SIGMA), sigma_m, _ITERATIONS)

@@ -40,6 +40,8 @@ _SAME_GOAL_M = 0.003
 _SEARCHES_A_TICK = 4
 # Plans whose log odds are this close explain the motion equally well.
 _TIED_LOG_ODDS = 0.1
+# A pose's likelihood is exp(−χ²/2), so a lead of this much is worth the prior odds of a schedule.
+_TIED_CHI2 = 2.0
 
 
 class AnnouncedPlans(Enum):
@@ -150,7 +152,7 @@ class HypothesisSelector:
             pose = robot.filter.curve_at(robot.time_s)[0]
             commanded = pose - self._predicted_error(robot.time_s, pose)
             history = PoseHistory(robot.time_s, np.zeros(1), commanded[None])
-            run.allow_for_lag(history, self.noise.sigma_m)
+            run.allow_for_lag(history, self.noise)
 
     def _match_goal(self) -> None:
         """Take a fresh goal as evidence for each new plan that starts where the robot is."""
@@ -352,9 +354,10 @@ class HypothesisSelector:
             self._chosen = self._best_of(usable)
 
     def _best_of(self, usable: list[KnownPlan]) -> KnownPlan | None:
-        """Return the plan with the best odds. A tie has no winner until the arm moves.
+        """Return the plan with the best odds. While the arm rests, a tie has no winner.
 
-        It then goes to a plan that has not been run, and to the one that travels least in a second.
+        Until a prediction is scored, only the newest pose can decide it. After that, it goes to a
+        plan that has not been run, and to the one that travels least in a second.
         """
         assert self._robot is not None
         now_and_later_s = self._robot.time_s + np.array([0.0, 1.0])
@@ -366,7 +369,11 @@ class HypothesisSelector:
 
         best_log_odds = max(run.log_odds for run in runs.values())
         tied = [known for known in runs if runs[known].log_odds > best_log_odds - _TIED_LOG_ODDS]
-        if len(tied) > 1 and self.is_resting:
+        is_scored = any(runs[known].is_scored for known in tied)
+        if not (is_scored or self.is_resting):
+            least_chi2 = min(runs[known].chi2 for known in tied)
+            tied = [known for known in tied if runs[known].chi2 < least_chi2 + _TIED_CHI2]
+        if len(tied) > 1 and (self.is_resting or not is_scored):
             return None
         return min(tied, key=preference)
 

@@ -12,6 +12,8 @@ from prb_net_ros.geometry.rotations import Array
 
 # What is left of the encoders' noise and the arm's vibration in a filtered pose.
 POSE_NOISE_M = 1e-4
+# Dry friction holds the joints this far behind their command.
+STICKING_M = 0.001
 # The tracking error's standard deviation, over the recent peak of its part across the path.
 _SIGMA_OVER_ACROSS = 1.5
 # That of the arm's model: a floor, and a fraction of the error that it predicts.
