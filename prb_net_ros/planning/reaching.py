@@ -187,9 +187,15 @@ class Reach:
             tried.append((math.dist(tip_m, self._point_m), tip_m, candidate))
             if tried[-1][0] < _NEAR_ENOUGH_M:
                 break
-            candidate = self._solved(candidate, tip_m - self._tip.roughly(joints_rad)[0])
+            rough_m = self._tip.roughly(joints_rad)[0]
+            candidate = self._solved(candidate, tip_m - rough_m)
             if abs(candidate.joints_rad - joints_rad).max() < _DIFFERENCE_STEP_RAD:
                 break
+            # Each round shrinks the miss by about the same factor, so the last needs no proof.
+            if len(tried) > 1 and tried[-1][0] ** 2 < _NEAR_ENOUGH_M * tried[-2][0]:
+                moved_m = self._tip.roughly(candidate.joints_rad)[0] - rough_m
+                if math.dist(tip_m + moved_m, self._point_m) < _NEAR_ENOUGH_M:
+                    return candidate
         miss_m, tip_m, best = min(tried, key=lambda trial: trial[0])
         if miss_m < _MAX_MISS_M:
             return best

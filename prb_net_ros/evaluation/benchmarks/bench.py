@@ -31,7 +31,6 @@ from prb_net_ros.network.export import open_session
 from prb_net_ros.network.model import Model, TipFix
 from prb_net_ros.planning.clearance.limit import Clearances
 from prb_net_ros.planning.clearance.scene import SIZES, Obstacle, Scene
-from prb_net_ros.planning.gentle_move import gentle_move
 from prb_net_ros.planning.placing import place
 from prb_net_ros.planning.problem import RetimingProblem
 from prb_net_ros.planning.retiming.retime import retime
@@ -83,7 +82,6 @@ _CALLS = {
     "soft_retime_3_s": "  with the arm's gains",
     "clearance": "checking a 3 s move against 100 objects",
     "place": "placing the tip",
-    "retime_placed": "  of which retiming its move",
     "steer_4_s": "steering along a 4 s path",
     "steer_40_s": "  along a 40 s path",
     "calm": "one calming move",
@@ -209,7 +207,7 @@ def _clearance_call(model: Model) -> Callable[[], object]:
 
 
 def _placing_calls(model: Model) -> dict[str, Callable[[], object]]:
-    """Return `place` for a point beside the resting tip, and the retiming of the same move."""
+    """Return `place` for a point beside the resting tip."""
     predictor = _standing_predictor(model, Settings(tip_source="none"))
     settings = predictor.settings
     # Any rod reaches this point, by a turn of the first joint.
@@ -217,15 +215,11 @@ def _placing_calls(model: Model) -> dict[str, Callable[[], object]]:
     point_m = turn.apply(predictor.forecast().position[0])
     placing = partial(place, point_m, np.array(_READY_RAD), settings, model)
     try:
-        placed = placing()
+        placing()
     except PlanError:
         # A model that cannot place its tip still gets the other rows.
         return {}
-    move = gentle_move(model, DEFAULT_ARM, placed.positions[0], placed.positions[-1])
-    return {
-        "place": placing,
-        "retime_placed": lambda: retime(RetimingProblem.of(move, settings, model)),
-    }
+    return {"place": placing}
 
 
 def _steering_calls(model: Model) -> dict[str, Callable[[], object]]:

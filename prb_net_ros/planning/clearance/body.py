@@ -61,6 +61,13 @@ class _StandingShape(NamedTuple):
         return fcl.CollisionObject(self.shape.hull)
 
 
+def _stays_outside(parts: MovingShapes | Sweep, bounds_m: Array) -> bool:
+    """Return whether all parts stay beyond one face of a box. That settles most pairs at once."""
+    points_m = parts.outlines_m().reshape(-1, 3).T.copy()
+    gaps_m = np.maximum(bounds_m[0] - points_m.max(1), points_m.min(1) - bounds_m[1])
+    return bool(gaps_m.max() > parts.part_margins_m().max() + parts.tolerance_m)
+
+
 def with_base(frames: LinkFrames) -> Frames:
     """Return the links' frames over time with the base's before them, so by their numbers."""
     rows = len(frames.origins_m)
@@ -172,9 +179,10 @@ class Body:
         """Look for a contact in the frame of the shape's link, where that shape stands."""
         frame = links.of_links(standing.link)
         more_m = self._margin_m(standing)
-        found = from_solids(
-            parts.seen_from(frame, more_m), [_StandingShape(standing)], BARELY_CLEAR
-        )
+        seen = parts.seen_from(frame, more_m)
+        if _stays_outside(seen, standing.bounds_m):
+            return Clearance()
+        found = from_solids(seen, [_StandingShape(standing)], BARELY_CLEAR)
         if not found.touches:
             return Clearance()
         row = int(abs(parts.times_s - found.time_s).argmin())

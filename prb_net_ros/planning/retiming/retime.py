@@ -168,7 +168,7 @@ def retime(
         problem: The plan, the rod and the limits.
         duration_s: The time of the last point. By default the plan's own if that is enough to
             settle the rod, and else the shortest that is.
-        harmless_m: A swing that is not worth a longer move.
+        harmless_m: A swing that is not worth a longer move or a longer search.
 
     Raises:
         PlanError: Neither a new timing nor the original keeps the limits. It names the cause.
@@ -191,8 +191,7 @@ def retime(
     if PlanSamples.of(joint_trajectory(smooth), smooth.times_s).distances_rad[-1] < MIN_LENGTH_RAD:
         return _original(problem, Outcome.NO_MOTION, Outcome.NO_MOTION.value, before)
 
-    search = DurationSearch(problem, samples, smooth, before.rms_m, before.period_s)
-    search.enough_m = max(search.enough_m, harmless_m)
+    search = DurationSearch(problem, samples, smooth, before.rms_m, before.period_s, harmless_m)
     if duration_s is not None:
         found = search.attempt(duration_s - problem.lead_in_s)
     elif before.rms_m <= search.enough_m and not problem.breaches:

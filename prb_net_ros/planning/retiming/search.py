@@ -92,6 +92,7 @@ class DurationSearch:
         smooth: JointPlan,
         swing_m: float,
         period_s: float,
+        harmless_m: float,
     ) -> None:
         self._problem = problem
         self._period_s = period_s
@@ -103,8 +104,9 @@ class DurationSearch:
         length_m = problem.rod.model.card.length_m
         min_m = _MIN_ENOUGH_OF_LENGTH * length_m
         max_m = _MAX_ENOUGH_OF_LENGTH * length_m
-        self.enough_m = float(np.clip(_ENOUGH_OF_SWING * swing_m, min_m, max_m))
+        self.enough_m = max(float(np.clip(_ENOUGH_OF_SWING * swing_m, min_m, max_m)), harmless_m)
         self._unit_m = max(swing_m, 2 * min_m)
+        self._coarse_enough_m = max(_COARSE_IS_ENOUGH * self._unit_m, harmless_m)
 
         length_rad = samples.distances_rad[-1]
         count = math.ceil(length_rad / _PATH_POINT_STEP_RAD) + 1
@@ -160,7 +162,7 @@ class DurationSearch:
         limits = self._limits(moving_s)
         base = tabulate(self._problem.rod, nominal)
         coarse = self._optimised(base, Timings(nominal, duration_s, self._period_s, 1), limits)
-        if coarse.plan is None or coarse.swing_m < _COARSE_IS_ENOUGH * self._unit_m:
+        if coarse.plan is None or coarse.swing_m < self._coarse_enough_m:
             return coarse
         # Finer knots can also spare the rod's second mode, and take twice as long to optimise.
         fine = self._optimised(base, Timings(nominal, duration_s, self._period_s, 2), limits)

@@ -180,8 +180,10 @@ class _Descent:
             promised = -change_rad @ (2 * gradient + hessian @ change_rad)
             # Only a motion that breaks a limit costs less than the best that keeps them.
             breaks_a_limit = promised < 0
-            self._take(change_rad, must=breaks_a_limit)
-            if _is_small(promised, cost):
+            is_over = _is_small(promised, cost)
+            if breaks_a_limit or not is_over:
+                self._take(change_rad, must=breaks_a_limit)
+            if is_over:
                 return True
             gained = cost - _cost(self._residuals)
             if not breaks_a_limit and gained < _POOR_STEP * promised:
