@@ -198,9 +198,11 @@ def clear_take(
         if np.ptp(motion.joints[0], axis=0).max() < _MIN_REACH_RAD:
             break
         found = judge.clearances(motion)
-        if not found.touches and (slower := within_limits(motion)) is not motion:
-            motion = slower
-            found = judge.clearances(motion)
+        if found.touches:
+            continue
+        # Mixing the joints' motions can take one beyond its limits.
+        motion = within_limits(motion)
+        found = judge.clearances(motion)
         if not found.touches:
             return motion, found
     raise SettingError(

@@ -154,14 +154,14 @@ class _FreeMoveSearch:
         if not self._refusals:
             raise PlanError(self._reach.out_of_reach())
         if any(POSSIBLE_HAND in refusal for refusal in self._refusals):
-            self._refusals = [text for text in self._refusals if POSSIBLE_HAND not in text]
             room = replace(room, body=room.body.without_possible_hand())
             for candidate in candidates:
                 if found := self._attempt(room, candidate):
                     return found
+        certain = [refusal for refusal in self._refusals if POSSIBLE_HAND not in refusal]
         raise PlanError(
             f"none of the {len(candidates)} poses that were tried has a free, straight move. On "
-            f"the way to the nearest, {self._refusals[0]}"
+            f"the way to one of the nearest, {(certain or self._refusals)[0]}"
         )
 
 

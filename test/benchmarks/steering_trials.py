@@ -96,7 +96,8 @@ class Lab(NamedTuple):
             tips_m = mujoco_rods.simulate(beam, flange.attach(mount)).tip[:, :3]
         else:
             run = mujoco_rods.on_dynamic_arm(beam, mount, self.gains, joints_rad)
-            joints_rad, tips_m = run.joints_rad, run.tips_m
+            joints_rad = run.joints_rad
+            tips_m = run.tips_m
         tips_m = np.array([poses.apply(settings.mocap_in_robot, tip) for tip in tips_m.tolist()])
         tips_m += np.random.default_rng(seed).normal(0, MARKER_NOISE_M, tips_m.shape)
         tip = np.hstack(derivatives(smooth(times_s, tips_m, 10.0), times_s, 2))

@@ -25,7 +25,7 @@ from prb_net_ros.planning.retiming.retime import RetimedPlan
 from prb_net_ros.planning.swing import held, joint_trajectory
 from prb_net_ros.ros.wire import preview
 from prb_net_ros.settings import Rig
-from prb_net_ros.settings.parameter_files import read_parameters
+from prb_net_ros.settings.parameter_files import read_parameters, write_parameters
 from support.data import READY_RAD
 from support.goals import one_joint
 from support.scenes import LEVEL_ROD, write_pole
@@ -212,3 +212,23 @@ def test_a_helper_that_dies_is_a_fault_and_the_next_plan_is_checked(lab):
         os.kill(helper, signal.SIGKILL)
     assert "retime" in lab.status("plan", says("unchecked", "helper process ended"))["faults"]
     announce(TURN, says("clear"))
+
+
+@pytest.mark.slow
+def test_a_steered_goal_is_previewed_beside_its_wanted_path(lab, tmp_path):
+    lab.start("predictor", parameters={**LEVEL_ROD, "rate": 10}, ros_args=NO_MARKER)
+    Arm(lab)
+    markers = lab.listen(MarkerArray, "prb_net/preview/markers")
+    lab.status("robot", lambda status: "waiting" not in status["faults"])
+    write_parameters(tmp_path / "rod.yaml", LEVEL_ROD)
+    (tmp_path / "path.csv").write_text("t,x,y,z\n0,2.1,0.2,0.3\n1,2.1,-0.2,0.4\n")
+    files = "--params", tmp_path / "rod.yaml", "--out", tmp_path / "goal.yaml"
+    steer = lab.start("steer", tmp_path / "path.csv", "--start", *READY_RAD, *files)
+    assert lab.ended(steer, 120) == 0
+
+    def drawn():
+        return {marker.ns: marker for marker in markers[-1].markers} if markers else {}
+
+    lab.until(lambda: "wanted" in drawn())
+    assert [point.y for point in drawn()["wanted"].points] == pytest.approx([0.2, -0.2])
+    assert "planned/path" in drawn()
