@@ -30,6 +30,11 @@ class UnevenBeam(Beam):
     elbow_at: int = 0
     handle_to: int = 0
 
+    @property
+    def mass_kg(self):
+        masses_kg_m = [self.section(segment, 10)[1] for segment in range(10)]
+        return np.mean(masses_kg_m) * self.length_m + self.tip_kg
+
     def section(self, segment, segments):
         ei_n_m2, mass_kg_m, bend_rad = super().section(segment, segments)
         width = self.taper ** ((segment + 0.5) / segments)

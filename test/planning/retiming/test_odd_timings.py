@@ -38,7 +38,8 @@ def test_dense_positions_keep_their_duration(rate_hz, decimals, unevenness, stam
     shifts = np.random.default_rng(0).uniform(-unevenness, unevenness, len(even_s) - 2)
     times_s = even_s + np.pad(shifts, 1) / rate_hz
     plan = positions_alone(times_s, move_rad(times_s if stamps_are_true else even_s), decimals)
-    assert_safe(result := retimed(plan), plan)
+    result = retimed(plan)
+    assert_safe(result, plan)
     assert result.times_s[-1] == pytest.approx(3)
 
 
