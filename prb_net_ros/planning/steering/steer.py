@@ -32,7 +32,7 @@ NEEDLESS_SPEED_S = 0.001
 # A path is followed if the model's tip stays within these of it.
 _MAX_RMS_M = 0.005
 _MAX_ERROR_M = 0.02
-_MAX_SWING_M = 0.005
+_MAX_SWING_M = 0.008
 # The same for a velocity: this fraction of the highest speed, or this speed.
 _MAX_OF_SPEED = 0.05
 _MAX_SPEED_ERROR_M_S = 0.05

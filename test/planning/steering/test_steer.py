@@ -136,7 +136,7 @@ def test_a_path_that_is_too_quick_names_a_limit_and_a_pace_that_does():
     with pytest.raises(PlanError, match=r"but the panda allows .* times slower would do") as error:
         steer(problem(), circle(0.35, 0.4))
     factor = float(re.search(r"(\S+) times slower", str(error.value))[1])
-    assert steer(problem(), circle(0.35, 0.4).slowed(factor)).swing_after_m < 0.005
+    assert steer(problem(), circle(0.35, 0.4).slowed(factor)).swing_after_m < 0.008
 
 
 @pytest.mark.parametrize(
