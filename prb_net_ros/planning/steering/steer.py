@@ -241,6 +241,6 @@ def steer(problem: RetimingProblem, path: TipPath, lead_in_s: float | None = Non
     return SteeredPlan(
         **checked_fields(problem, spline, problem.limits),
         swing_after_m=found.errors.swing_m,
-        lead_in_s=found.lead_in_s,
+        lead_in_s=float(found.lead_in_s),
         expected_error_m=math.hypot(found.errors.rms_m, unforeseen_m),
     )
