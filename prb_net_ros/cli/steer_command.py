@@ -46,7 +46,7 @@ class _Note(NamedTuple):
 
     def __str__(self) -> str:
         runs = "".join(f" {digest}" for digest in self.runs)
-        return f"# steered with a lead-in of {float(self.lead_in_s)} s; learned from the runs:{runs}"
+        return f"# steered with a lead-in of {self.lead_in_s} s; learned from the runs:{runs}"
 
 
 class _Result(NamedTuple):

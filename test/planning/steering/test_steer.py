@@ -113,7 +113,7 @@ def test_a_goal_learns_from_its_own_bag_and_from_no_other(tmp_path, capsys):
 
     assert command(tmp_path, circle(2.0, 0.36), out="wider.yaml") == 0
     wrong = [
-        (circle(2.0), "1.yaml", "take_0", "already learned from it"),
+        (circle(2.0), "3.yaml", "take_2", "already learned from it"),
         (circle(2.0, 0.36), "wider.yaml", "take_0", "no whole run of this goal"),
         (circle(1.0), "0.yaml", "take_0", "does not follow this path"),
     ]
