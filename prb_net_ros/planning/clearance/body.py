@@ -204,7 +204,8 @@ class Body:
     def with_rod(self, rod: Sweep, links: Frames) -> Clearance:
         """Return the rod's first contact with it. Without one, the distance is inf."""
         along_m = lengths_along_m(rod.shapes_m[0])
-        widest_m = CLAMP_RADIUS_M + _MAX_MARGIN_SLOPE * along_m
+        # A segment has the larger margin of its two ends, so each point gets the one before's.
+        widest_m = CLAMP_RADIUS_M + _MAX_MARGIN_SLOPE * np.append(0, along_m[:-1])
         rod = rod._replace(margins_m=np.minimum(rod.margins_m, widest_m))
         first_free = int(along_m.searchsorted(_NEAR_THE_CLAMP_M))
         contacts = [Clearance()]

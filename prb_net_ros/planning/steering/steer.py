@@ -36,6 +36,10 @@ _MAX_SWING_M = 0.008
 # The same for a velocity: this fraction of the highest speed, or this speed.
 _MAX_OF_SPEED = 0.05
 _MAX_SPEED_ERROR_M_S = 0.05
+# Joints that stick can stall the search. While it leaves more swing than this, it starts anew from
+# its result.
+_SMALL_SWING_M = 0.0025
+_MAX_SEARCHES = 3
 # For a path that cannot be followed, these slower ones are tried.
 _SLOWDOWNS = (1.2, 1.5, 2.0, 3.0, 5.0)
 
@@ -81,6 +85,11 @@ class Errors(NamedTuple):
         rollout = rod.roll_out(spline.joints_at, times_s)
         tips_m = rollout.position[:, 0]
         return cls.of(path, tips_m[:count], rollout.velocity[:count, 0], tips_m[count:])
+
+    @property
+    def total_m(self) -> float:
+        """The error and the swing in one figure."""
+        return math.hypot(self.rms_m, self.swing_m)
 
     def shortfall(self, path: TipPath) -> str | None:
         """Return how the path is not followed, if it is not."""
@@ -165,10 +174,17 @@ class _Steering:
             Task.be_still(0.0, prior.end_s, NEEDLESS_SPEED_S),
             rest_task(rod, prior.end_s),
         ]
-        solution = optimise(rod, prior, tasks, self._problem.limits)
-        return _Attempt(
-            solution, lead_in_s, Errors.predicted(rod, solution.spline, path, lead_in_s)
-        )
+        best = None
+        for _ in range(_MAX_SEARCHES):
+            solution = optimise(rod, prior, tasks, self._problem.limits)
+            errors = Errors.predicted(rod, solution.spline, path, lead_in_s)
+            if best is None or errors.total_m < best.errors.total_m:
+                best = _Attempt(solution, lead_in_s, errors)
+            if errors.swing_m < _SMALL_SWING_M or errors.worst_m > 2 * _MAX_ERROR_M:
+                break
+            prior = solution.spline
+        assert best is not None
+        return best
 
     def _require_reach(self, path: TipPath) -> None:
         """Name a point that is out of reach. The outermost ones are tried."""
@@ -188,8 +204,9 @@ class _Steering:
             if slower.times_s[-1] > MAX_PATH_S:
                 break
             tried = factor
-            if not self.attempt(slower, None).errors.shortfall(slower):
-                return f"{factor:g} times slower would do"
+            found = self.attempt(slower, None)
+            if not found.errors.shortfall(slower):
+                return f"{factor:g} times slower would do, with a lead-in of {found.lead_in_s:g} s"
         return f"Not even {tried:g} times slower would do; bring it nearer, or round its corners"
 
     def refusal(self, path: TipPath, failed: _Attempt, is_lead_in_given: bool) -> PlanError:

@@ -8,6 +8,7 @@ from prb_net_ros.common.errors import FileError, SceneError
 from prb_net_ros.planning.clearance.distance import least_clearance
 from prb_net_ros.planning.clearance.parts import Sweep
 from prb_net_ros.planning.clearance.scene_file import read_scene, scene_of
+from support.data import ROOT
 
 # In the form that MoveIt 2 writes.
 SCENE = """(noname)+
@@ -166,3 +167,11 @@ def test_too_many_shapes_are_refused_with_the_limit(tmp_path):
 def test_one_name_at_two_poses_is_questioned(tmp_path):
     (warning,) = read(tmp_path, SCENE.replace("* rest", "* table top")).warnings
     assert "'table top' is at two poses" in warning
+
+
+def test_the_manuals_scene_is_read(tmp_path):
+    manual = (ROOT / "docs" / "clearance.md").read_text()
+    (tmp_path / "lab.scene").write_text(manual.split("```\n")[1])
+    scene = read_scene(tmp_path / "lab.scene")
+    assert [item.name for item in scene.obstacles] == ["'table'", "'pole'"]
+    assert not scene.warnings

@@ -44,3 +44,11 @@ def test_a_ball_on_any_part_of_the_true_rod_is_a_contact(name, is_bent):
     for point_m in shapes_m[len(shapes_m) // 4]:
         with pytest.raises(PlanError, match="would touch ball"):
             move_joints(TURNED_RAD, READY_RAD, settings, model, scene=ball_at(point_m))
+
+
+@pytest.mark.slow
+def test_a_wide_margin_does_not_make_a_rod_touch_the_wrist_that_holds_it():
+    pytest.importorskip("mujoco", reason="needs MuJoCo")
+    model, settings = uneven_rods.fitted(uneven_rods.RODS["wide_elbow"], knows_length=True)
+    free = move_joints(TURNED_RAD, READY_RAD, settings, model)
+    assert any("is bent by" in warning for warning in free.warnings)
