@@ -92,7 +92,7 @@ class PlanPreview:
         self._listeners = dict.fromkeys(
             (self._retimed, self._trajectory, self._path, self._markers), 0
         )
-        node.create_subscription(Path, "~/plan/wanted", self._on_wanted, 1)
+        node.create_subscription(Path, "~/plan/wanted", self._on_wanted, LATCHED)
         self._wanted_m: Array | None = None
 
         self._sequence = PlanSequence()
