@@ -6,17 +6,18 @@ import numpy as np
 import pytest
 
 from benchmarks.scenarios import HOME, Move
-from prb_net_ros import Plan, PlanError
+from prb_net_ros import Plan, PlanError, Settings
 from prb_net_ros.arm.franka import FR3, FR3_5_9, PANDA
 from prb_net_ros.common.errors import SettingError
 from prb_net_ros.evaluation.benchmarks.settling import quintic_move
 from prb_net_ros.geometry import poses
-from prb_net_ros.planning.problem import Measurement
-from prb_net_ros.planning.retiming.retime import Outcome
+from prb_net_ros.planning.problem import Measurement, RetimingProblem
+from prb_net_ros.planning.retiming.retime import ContactError, Outcome
 from prb_net_ros.planning.safety.checker import check
 from prb_net_ros.planning.safety.limits import arm_limits
 from support.data import READY_RAD
 from support.goals import (
+    MOUNT,
     assert_safe,
     assert_within_limits,
     flange_peaks,
@@ -28,6 +29,7 @@ from support.goals import (
     through,
     time_spent_at,
 )
+from support.networks import aluminium
 from support.six_joints import SIX
 
 HAND = (0.0, 0.0, 0.1034, 0.0, 0.0, -0.3826834, 0.9238795)
@@ -57,6 +59,11 @@ def assert_a_random_goal_is_retimed(seed, arm, prefix):
     scale = float(rng.choice([1.0, 1.0, 0.3]))
     try:
         result = retimed(plan, None, prefix, retime_limit_scale=scale)
+    except ContactError:
+        # The contact must be the path's own, and not one that retiming has caused.
+        settings = Settings(**MOUNT)
+        assert RetimingProblem.of(plan, settings, aluminium(), prefix).clearance(plan).touches
+        return
     except PlanError as error:
         joint = int(re.search(r"joint (\d) (reaches|comes so near)", str(error))[1]) - 1
         angles_rad = samples(plan)[:, joint]
