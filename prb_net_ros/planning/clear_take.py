@@ -201,8 +201,10 @@ def clear_take(
         if found.touches:
             continue
         # Mixing the joints' motions can take one beyond its limits.
-        motion = within_limits(motion)
-        found = judge.clearances(motion)
+        limited = within_limits(motion)
+        if limited is not motion:
+            motion = limited
+            found = judge.clearances(motion)
         if not found.touches:
             return motion, found
     raise SettingError(

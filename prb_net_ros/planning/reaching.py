@@ -181,21 +181,25 @@ class Reach:
         self, candidate: Candidate, tip_at: Callable[[Array], Array]
     ) -> Candidate | None:
         tried: list[tuple[float, Array, Candidate]] = []
+        last_miss_m = None
         for _ in range(_MAX_ROUNDS):
             joints_rad = candidate.joints_rad
             tip_m = tip_at(joints_rad)
-            tried.append((math.dist(tip_m, self._point_m), tip_m, candidate))
-            if tried[-1][0] < _NEAR_ENOUGH_M:
+            miss_m = math.dist(tip_m, self._point_m)
+            tried.append((miss_m, tip_m, candidate))
+            if miss_m < _NEAR_ENOUGH_M:
                 break
             rough_m = self._tip.roughly(joints_rad)[0]
             candidate = self._solved(candidate, tip_m - rough_m)
             if abs(candidate.joints_rad - joints_rad).max() < _DIFFERENCE_STEP_RAD:
                 break
-            # Each round shrinks the miss by about the same factor, so the last needs no proof.
-            if len(tried) > 1 and tried[-1][0] ** 2 < _NEAR_ENOUGH_M * tried[-2][0]:
+            # Each round shrinks the miss by about the same factor. If that makes the next one
+            # small enough, the network need not be run again.
+            if last_miss_m is not None and miss_m * (miss_m / last_miss_m) < _NEAR_ENOUGH_M:
                 moved_m = self._tip.roughly(candidate.joints_rad)[0] - rough_m
                 if math.dist(tip_m + moved_m, self._point_m) < _NEAR_ENOUGH_M:
                     return candidate
+            last_miss_m = miss_m
         miss_m, tip_m, best = min(tried, key=lambda trial: trial[0])
         if miss_m < _MAX_MISS_M:
             return best

@@ -17,7 +17,13 @@ from prb_net_ros.planning.steering.optimiser import optimise
 from prb_net_ros.planning.steering.result import checked_fields
 from prb_net_ros.planning.steering.runs import Run
 from prb_net_ros.planning.steering.spline import JointSpline
-from prb_net_ros.planning.steering.steer import NEEDLESS_SPEED_S, Errors, SteeredPlan, rest_task
+from prb_net_ros.planning.steering.steer import (
+    NEEDLESS_SPEED_S,
+    Errors,
+    SteeredPlan,
+    rest_task,
+    rms_length,
+)
 from prb_net_ros.planning.steering.tasks import POSITION, ROW_S, VELOCITY, Task
 from prb_net_ros.planning.steering.tip_path import TipPath
 from prb_net_ros.planning.swing import SWING_S, rms_swing_m
@@ -40,12 +46,12 @@ class Improvement(NamedTuple):
     measured: Errors
 
 
-def _measured_errors(run: Run, goal: JointSpline, path: TipPath, lead_in_s: float) -> Errors:
-    times_s = lead_in_s + path.times_s
+def _swing_times_s(run: Run, goal: JointSpline) -> Array:
+    """Return the recorded times after the goal, or none if they are too few to show a swing."""
     after_s = np.arange(goal.end_s, min(goal.end_s + SWING_S, run.last_s), ROW_S)
     if len(after_s) * ROW_S < SWING_S / 2:
-        after_s = after_s[:0]
-    return Errors.of(path, run.tip(times_s), run.tip(times_s, 1), run.tip(after_s))
+        return np.empty(0)
+    return after_s
 
 
 def _corrected(task: Task, problem: RetimingProblem, goal: JointSpline, errors: Array) -> Task:
@@ -81,8 +87,10 @@ def improve(
         PlanError: The corrected goal would break a limit, or something would touch.
     """
     rod = problem.rod
-    measured = _measured_errors(run, goal, path, lead_in_s)
-    pose_rad = goal.joints_at(lead_in_s + path.times_s[:1])[0, 0, 0]
+    times_s = lead_in_s + path.times_s
+    after_s = _swing_times_s(run, goal)
+    measured = Errors.of(path, run.tip(times_s), run.tip(times_s, VELOCITY), run.tip(after_s))
+    pose_rad = goal.joints_at(times_s[:1])[0, 0, 0]
     sticking_m = _UNREPEATED_STICKING * friction_error_m(rod.loaded, pose_rad, path.points_m[0])
     by_chance_m = math.hypot(_MARKER_NOISE_M, sticking_m, run.swing_before_m)
     error_m = max(measured.rms_m, path.as_position_m(measured.speed_m_s), by_chance_m)
@@ -97,20 +105,17 @@ def improve(
     tasks.append(_corrected(elsewhere, problem, goal, np.zeros(3)))
     spline = optimise(rod, goal, tasks, problem.limits).spline
 
-    def as_expected(times_s: Array, order: int) -> Array:
-        """Return the measured tip, changed as the model's is."""
-        before, after = (rod.roll_out(one.joints_at, times_s) for one in (goal, spline))
-        change = after.position - before.position
-        if order == VELOCITY:
-            change = after.velocity - before.velocity
-        return np.asarray(run.tip(times_s, order) + change[:, 0])
+    def expected_m(at_s: Array) -> Array:
+        """Return the measured tip, moved as far as the correction moves the model's."""
+        before_m = rod.roll_out(goal.joints_at, at_s).position[:, 0]
+        after_m = rod.roll_out(spline.joints_at, at_s).position[:, 0]
+        return np.asarray(run.tip(at_s) + (after_m - before_m))
 
-    times_s = lead_in_s + path.times_s
-    left = Errors.of(path, as_expected(times_s, 0), as_expected(times_s, 1), np.empty((0, 3)))
-    swing_m = Errors.predicted(rod, spline, path, lead_in_s).swing_m
-    if not math.isnan(measured.swing_m):
-        after_s = np.arange(goal.end_s, min(goal.end_s + SWING_S, run.last_s), ROW_S)
-        swing_m = float(rms_swing_m(as_expected(after_s, 0)))
+    left_m = rms_length(expected_m(times_s) - path.points_m)
+    if len(after_s):
+        swing_m = float(rms_swing_m(expected_m(after_s)))
+    else:
+        swing_m = Errors.predicted(rod, spline, path, lead_in_s).swing_m
     values = checked_fields(problem, spline, problem.limits)
     if run.swing_before_m > max(measured.rms_m / 3, 3 * _MARKER_NOISE_M):
         values["warnings"] += (
@@ -121,6 +126,6 @@ def improve(
         **values,
         swing_after_m=swing_m,
         lead_in_s=lead_in_s,
-        expected_error_m=math.hypot(left.rms_m, _MARKER_NOISE_M, sticking_m),
+        expected_error_m=math.hypot(left_m, _MARKER_NOISE_M, sticking_m),
     )
     return Improvement(plan, measured)

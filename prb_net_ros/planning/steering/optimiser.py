@@ -25,6 +25,8 @@ from prb_net_ros.planning.swing import JointsAt, RodOnArm
 # jerk. They keep the motion small and smooth, which is where the model is best. On an arm that
 # gives way, the joints that stick most cost most.
 EFFORT_M = (5e-3, 0.0, 1e-4, 6e-5)
+# The effort is integrated by Gauss's rule, at these fractions (1 ∓ 1/√3) / 2 of each segment.
+_GAUSS_POINTS = (0.2113, 0.7887)
 # A window keeps this much of its motion.
 _KEPT_S = 2.5
 # It looks further by this time, or by so many periods of the rod if that is more.
@@ -80,8 +82,7 @@ class _Window:
         self._times_s, rows = np.unique(times_s.round(9), return_inverse=True)
         self._rows = np.split(rows, np.cumsum([len(task.times_s) for task in self._tasks])[:-1])
 
-        # The effort is integrated by Gauss's rule with two points a segment.
-        knots = np.arange(controls.start - DEGREE, last)[:, None] + [0.2113, 0.7887]
+        knots = np.arange(controls.start - DEGREE, last)[:, None] + _GAUSS_POINTS
         self._effort_s = prior.begin_s + prior.step_s * knots.ravel()
         by_order = np.sqrt(prior.step_s / 2) * np.array(EFFORT_M)[:, None, None]
         self._by_joint = rod.joint_costs()
@@ -190,13 +191,17 @@ class _Descent:
                 return step == 0 and _is_small(gained, cost)
         return False
 
+    def _search(self, has_friction: bool) -> None:
+        for _ in range(_MAX_JACOBIANS):
+            if self._with_one_jacobian(has_friction):
+                return
+
     def run(self) -> JointSpline:
         """Return the best motion."""
-        # A joint that sticks hides a nudge, so the search first does without friction.
-        for has_friction in (False, True) if self._window.has_friction else (False,):
-            for _ in range(_MAX_JACOBIANS):
-                if self._with_one_jacobian(has_friction):
-                    break
+        # A joint that sticks hides a nudge, so the first Jacobians leave friction out.
+        self._search(has_friction=False)
+        if self._window.has_friction:
+            self._search(has_friction=True)
         return self.spline
 
 

@@ -68,12 +68,13 @@ class Errors(NamedTuple):
     @classmethod
     def of(cls, path: TipPath, tips_m: Array, velocities_m_s: Array, after_m: Array) -> "Errors":
         """Compare a tip at the path's times with it. `after_m` is the tip after the motion."""
-        distances_m = np.linalg.norm(tips_m - path.points_m, axis=1)
+        misses_m = tips_m - path.points_m
+        worst_m = float(np.linalg.norm(misses_m, axis=1).max())
         speed_m_s = 0.0
         if path.velocities_m_s is not None:
-            speed_m_s = _rms(np.linalg.norm(velocities_m_s - path.velocities_m_s, axis=1))
+            speed_m_s = rms_length(velocities_m_s - path.velocities_m_s)
         swing_m = float(rms_swing_m(after_m)) if len(after_m) else math.nan
-        return cls(_rms(distances_m), float(distances_m.max()), speed_m_s, swing_m)
+        return cls(rms_length(misses_m), worst_m, speed_m_s, swing_m)
 
     @classmethod
     def predicted(
@@ -104,8 +105,9 @@ class Errors(NamedTuple):
         return None
 
 
-def _rms(values: Array) -> float:
-    return float(np.sqrt(np.mean(values**2)))
+def rms_length(vectors: Array) -> float:
+    """Return the RMS length of `vectors[row, xyz]`."""
+    return float(np.sqrt(np.mean(np.linalg.norm(vectors, axis=1) ** 2)))
 
 
 def rest_task(rod: RodOnArm, end_s: float) -> Task:
@@ -224,7 +226,7 @@ class _Steering:
 def rms_speed_m_s(rod: RodOnArm, spline: JointSpline, first_s: float, last_s: float) -> float:
     """Return the tip's RMS speed over that span, and over the lead-in's last second."""
     times_s = np.arange(max(first_s - 1.0, 0.0), last_s + ROW_S, ROW_S)
-    return _rms(np.linalg.norm(rod.roll_out(spline.joints_at, times_s).velocity[:, 0], axis=1))
+    return rms_length(rod.roll_out(spline.joints_at, times_s).velocity[:, 0])
 
 
 def steer(problem: RetimingProblem, path: TipPath, lead_in_s: float | None = None) -> SteeredPlan:
