@@ -3,8 +3,7 @@
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
-from prb_net_ros import Predictor, Settings, SimulatedRod
-from prb_net_ros.arm.franka import PANDA
+from prb_net_ros import PANDA, Predictor, Settings, SimulatedRod
 
 STEP_S = SimulatedRod.step_s
 
@@ -19,11 +18,10 @@ def main() -> tuple[float, float]:
     def run(joints_rad: np.ndarray) -> np.ndarray:
         """Move the simulated arm, and tell the predictor what is measured."""
         nonlocal rows_so_far
-        poses = PANDA.flange_poses(joints_rad)
-        tips_m = rod.move(poses)
-        for angles_rad, pose, tip_m in zip(joints_rad, poses, tips_m, strict=True):
+        tips_m = rod.move(PANDA.flange_poses(joints_rad))
+        for angles_rad, tip_m in zip(joints_rad, tips_m, strict=True):
             rows_so_far += 1
-            predictor.add_robot(rows_so_far * STEP_S, pose, joints=angles_rad)
+            predictor.add_robot(rows_so_far * STEP_S, joints=angles_rad)
             predictor.add_tip(rows_so_far * STEP_S, tip_m)
         return tips_m
 

@@ -3,8 +3,7 @@
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
-from prb_net_ros import Predictor, Settings, SimulatedRod
-from prb_net_ros.arm.franka import PANDA
+from prb_net_ros import PANDA, Predictor, Settings, SimulatedRod
 
 STEP_S = SimulatedRod.step_s
 
@@ -12,11 +11,10 @@ STEP_S = SimulatedRod.step_s
 def main() -> float:
     """Return the tip's RMS distance from the circle, in metres."""
     ready_rad = PANDA.ready_rad
-    flange = PANDA.flange_pose(ready_rad)
-    rod = SimulatedRod("aluminium", flange)
+    rod = SimulatedRod("aluminium", PANDA.flange_pose(ready_rad))
     predictor = Predictor(Settings(model="aluminium_rod", tip_source="none"))
     for row in range(50):
-        predictor.add_robot(row * STEP_S, flange, joints=ready_rad)
+        predictor.add_robot(row * STEP_S, joints=ready_rad)
 
     # The rod points diagonally between x and −y, and the circle lies across it.
     times_s = np.linspace(0, 1, 51)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from prb_net_ros.arm.arm import Arm
 from prb_net_ros.arm.plan import Plan
 from prb_net_ros.common.errors import PlanError, SettingError
 from prb_net_ros.geometry import poses
@@ -72,6 +73,22 @@ def angles_and_rates(joints: Sequence[float] | None, count: int) -> Floats | Non
     if not math.isfinite(sum(values)):
         raise SettingError(f"joints must be finite, not {values}; leave out unknown ones")
     return values
+
+
+def pose_from_joints(
+    joints: Sequence[float] | None, arm: Arm, tool: Floats
+) -> tuple[Floats, Floats | None]:
+    """Return the pose of the frame at `tool` in the flange, and the joints.
+
+    Joints that are not finite are a bad sample, and give a pose that the predictor skips.
+    """
+    if joints is None:
+        raise SettingError("add_robot needs a pose or joints")
+    count = arm.joint_count
+    values = floats("joints", joints, count, 2 * count)
+    if not math.isfinite(sum(values)):
+        return (math.nan,) * poses.POSE_SIZE, None
+    return poses.compose(arm.flange_pose(values[:count]), tool), values
 
 
 def tool_pose(tool: Sequence[float] | None) -> Floats | None:

@@ -124,7 +124,7 @@ class Predictor:
     def add_robot(
         self,
         stamp_s: float | None,
-        pose: Sequence[float],
+        pose: Sequence[float] | None = None,
         received_s: float | None = None,
         *,
         joints: Sequence[float] | None = None,
@@ -135,7 +135,7 @@ class Predictor:
 
         Args:
             stamp_s: When it was measured. None if that is not known.
-            pose: The reported frame in the robot's frame, as xyz xyzw.
+            pose: The reported frame in the robot's frame, as xyz xyzw. None takes it from `joints`.
             received_s: Its arrival on your own clock. Give it if stamps may be missing or on
                 another clock.
             joints: The angles in rad, and optionally their rates. Joint plans need them.
@@ -146,11 +146,14 @@ class Predictor:
             Whether the sample was used.
 
         Raises:
-            SettingError: An argument has the wrong size, or `joints` or `tool` is not valid.
+            SettingError: An argument has the wrong size, `tool` is not valid, or `joints` are not
+                finite beside a `pose`.
         """
+        tool = arguments.tool_pose(tool)
+        if pose is None:
+            pose, joints = arguments.pose_from_joints(joints, self._arm, self._known_tool(tool))
         pose = arguments.floats("pose", pose, poses.POSE_SIZE)
         joints = arguments.angles_and_rates(joints, self._arm.joint_count)
-        tool = arguments.tool_pose(tool)
 
         # Put the sample on our clock.
         now_s = self._arrival_s("robot", stamp_s, received_s)
@@ -181,6 +184,18 @@ class Predictor:
             selector.attach(robot)
         self._learn(robot)
         return robot.time_s == time_s
+
+    def _known_tool(self, given: Floats | None) -> Floats:
+        """Return the reported frame in the flange, where no pose says which frame that is."""
+        if given is not None:
+            return given
+        tool = self._selector.plans.tool
+        if tool == poses.IDENTITY and self.settings.robot_frame != "flange":
+            raise SettingError(
+                f"robot.frame is {self.settings.robot_frame}, whose place on the flange joints "
+                "alone do not show; give the pose or the tool, or set tool.*"
+            )
+        return tool
 
     def add_tip(
         self,

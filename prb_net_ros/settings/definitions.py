@@ -6,7 +6,8 @@ A field `robot_topic` in the group `robot` is the ROS parameter `robot.topic`.
 import difflib
 import math
 from collections.abc import Mapping
-from dataclasses import Field, dataclass, field, fields, replace
+from dataclasses import Field, InitVar, dataclass, field, fields, replace
+from pathlib import Path
 from typing import Any, TypeVar
 
 from prb_net_ros.arm.arm import Arm
@@ -48,6 +49,8 @@ MAX_ROD_KG = 3.0
 _NO_FLOOR_M = -10.0
 _NO_SHIFT = poses.IDENTITY[:3]
 _NO_TURN = poses.IDENTITY[3:]
+# Every copy normalises its quaternions again, which changes them by less than this.
+_ROUNDING = 1e-12
 
 
 def _setting(default: Any, rule: rules.Rule, description: str, live: bool = False) -> Any:
@@ -201,8 +204,10 @@ class Rig:
     mocap_rotation: Floats = _setting(
         _NO_TURN, rules.ROTATION, "The mocap axes in the robot's frame."
     )
+    # The mount's rotation and direction in the settings that `dataclasses.replace` copies from.
+    _copied_mount: InitVar[tuple[Floats, Floats] | None] = field(default=None, kw_only=True)
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, copied_mount: tuple[Floats, Floats] | None) -> None:
         for entry in fields(self):
             expected, clean = entry.metadata["rule"]
             value = getattr(self, entry.name)
@@ -217,8 +222,19 @@ class Rig:
         self._require_a_gain_for_each_joint()
         if any(self.robot_stiffness) != any(self.robot_damping):
             raise SettingError("robot.stiffness and robot.damping must be given together")
-        if any(self.mount_direction) and self.mount_rotation == _NO_TURN:
+        self._turn_the_mount(copied_mount)
+
+    def _turn_the_mount(self, copied_mount: tuple[Floats, Floats] | None) -> None:
+        """A direction gives the rotation, unless that is given with it or after it."""
+        rotation_is_given = self.mount_rotation != _NO_TURN
+        if copied_mount is not None:
+            old_rotation, old_direction = copied_mount
+            is_old_rotation = math.dist(self.mount_rotation, old_rotation) < _ROUNDING
+            if is_old_rotation and self.mount_direction != old_direction:
+                rotation_is_given = False
+        if any(self.mount_direction) and not rotation_is_given:
             object.__setattr__(self, "mount_rotation", poses.x_axis_along(self.mount_direction))
+        object.__setattr__(self, "_copied_mount", (self.mount_rotation, self.mount_direction))
 
     def _require_a_gain_for_each_joint(self) -> None:
         """Gains that are all 0 are not known, and take the arm's number of joints."""
@@ -381,6 +397,18 @@ class Settings(Rig):
     retime_limit_scale: float = _keyword_setting(
         1.0, rules.between(0.01, 1), "The fraction of the arm's limits that a retimed plan may use."
     )
+
+    @classmethod
+    def from_files(cls, *files: str | Path) -> "Settings":
+        """Return the settings in parameter files, given by path or shipped name. The last one wins.
+
+        Raises:
+            FileError, SettingError: A file is missing, or holds a wrong name or value.
+        """
+        # That module needs this one.
+        from prb_net_ros.settings.parameter_files import read_all
+
+        return from_parameters(cls, read_all(files))
 
     @property
     def tool(self) -> Floats:
