@@ -6,16 +6,44 @@ import os
 import shlex
 import signal
 import sys
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Mapping, Sequence
 
-from prb_net_ros import __version__
 from prb_net_ros.common.errors import PrbNetError
 
 _TRAINING_MODULES = ("jax", "jaxlib", "equinox", "optax", "tqdm")
+_GROUPS = {
+    "Try it without a robot": ("demo", "sim", "replay"),
+    "Make a model of your rod": ("doctor", "recorder", "excite", "fit", "calibrate"),
+    "Forecast, and review forecasts": ("predictor", "evaluate", "predict"),
+    "Plan a motion": ("retime", "place", "steer"),
+    "Move the arm": ("send", "calm"),
+    "Train on more data": ("convert", "train", "identify", "simulate"),
+    "Measure and develop": ("bench", "compare", "pretrain"),
+}
+_HELP_WIDTH = 80
+_HELP_INDENT = 13
+
+
+def _overview(commands: Mapping[str, argparse.ArgumentParser]) -> str:
+    """Return each command's first line, under what a user wants to do."""
+    lines = []
+    for title, names in _GROUPS.items():
+        lines.append(f"\n{title}:")
+        for name in names:
+            summary = str(commands[name].description).splitlines()[0]
+            lines += textwrap.wrap(
+                summary,
+                _HELP_WIDTH,
+                initial_indent=f"  {name}".ljust(_HELP_INDENT),
+                subsequent_indent=" " * _HELP_INDENT,
+            )
+    return "\n".join(lines)
 
 
 def build_parser() -> argparse.ArgumentParser:
     """Every command."""
+    from prb_net_ros import __version__
     from prb_net_ros.cli import (
         data_commands,
         fit_command,
@@ -31,12 +59,15 @@ def build_parser() -> argparse.ArgumentParser:
 
     parser = options.NumberParser(
         prog="prb-net",
-        description="Forecast a flexible rod held by a Franka Panda.",
-        epilog="New here? Try `prb-net demo`. For your own rod: excite, send, recorder, fit, "
-        "retime, place. `prb-net COMMAND --help` explains each.",
+        usage="%(prog)s [-h] [--version] COMMAND ...",
+        epilog="New here? Run `prb-net demo`, and then follow docs/tutorial.md.\n"
+        "`prb-net COMMAND --help` explains each command.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
-    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    commands = parser.add_subparsers(
+        prog=parser.prog, metavar="COMMAND", required=True, help=argparse.SUPPRESS
+    )
     modules = (
         ros_commands,
         fit_command,
@@ -50,6 +81,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     for module in modules:
         module.register(commands)
+    purpose = "Forecast and steer the tip of a flexible rod that a robot arm holds."
+    parser.description = f"{purpose}\n{_overview(commands.choices)}"
     return parser
 
 
