@@ -64,7 +64,7 @@ lint: .venv/.test
 .venv/pyvenv.cfg: venv
 	@scripts/prepare_venv.sh $(if $(PYTHON),"$(PYTHON)")
 
-PACKAGING := setup.py pyproject.toml requirements-ros.txt .venv/pyvenv.cfg
+PACKAGING := package.xml setup.py pyproject.toml requirements-ros.txt .venv/pyvenv.cfg
 
 .venv/.run: $(PACKAGING)
 	$(BIN)/pip install --quiet --use-pep517 $(RUN_PACKAGES)

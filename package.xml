@@ -2,8 +2,8 @@
 <?xml-model href="http://download.ros.org/schema/package_format3.xsd" schematypens="http://www.w3.org/2001/XMLSchema"?>
 <package format="3">
   <name>prb_net_ros</name>
-  <version>0.3.0</version>
-  <description>Forecasts the tip and shape of a flexible rod held by a Franka Panda, with a PRB-Net.</description>
+  <version>0.4.0</version>
+  <description>Forecasts and steers the tip of a flexible rod that a robot arm holds, with a PRB-Net.</description>
   <maintainer email="maintainers@example.org">prb_net_ros maintainers</maintainer>
   <license>Apache-2.0</license>
 

@@ -1,11 +1,13 @@
 """Installs with colcon as an ament_python package, and with pip."""
 
 from pathlib import Path
+from xml.etree import ElementTree
 
 from setuptools import find_packages, setup
 
 PACKAGE = "prb_net_ros"
 SHARE = f"share/{PACKAGE}"
+MANIFEST = ElementTree.parse(Path(__file__).with_name("package.xml"))
 JAZZY_WHEELS = {
     "rclpy": "7.1.6",
     "rmw-fastrtps-cpp": "8.4.3",
@@ -49,9 +51,9 @@ def shared(folder: str, pattern: str) -> tuple[str, list[str]]:
 
 setup(
     name=PACKAGE,
-    version="0.3.0",
-    description="Forecasts the tip and shape of a flexible rod held by a Franka Panda.",
-    license="Apache-2.0",
+    version=MANIFEST.findtext("version"),
+    description=MANIFEST.findtext("description"),
+    license=MANIFEST.findtext("license"),
     python_requires=">=3.10",
     packages=find_packages(include=[PACKAGE, f"{PACKAGE}.*"]),
     package_data={

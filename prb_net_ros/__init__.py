@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 # ONNX Runtime uploads telemetry unless this is set before it loads. Every entry point comes here.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
-__version__ = "0.3.0"
+__version__: str
 # `SimulatedRod` is public too, but left out of `import *` because it needs JAX.
 __all__ = [
     "PANDA",
@@ -73,7 +73,18 @@ _MODULE_OF = {
 }
 
 
+def _version() -> str:
+    """Return the version in package.xml, which is the only place that has it."""
+    from xml.etree import ElementTree
+
+    from prb_net_ros.common.files import shipped
+
+    return ElementTree.parse(shipped("config").parent / "package.xml").findtext("version", "")
+
+
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return _version()
     if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)

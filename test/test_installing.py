@@ -7,6 +7,7 @@ import sys
 
 import pytest
 
+from prb_net_ros import __version__
 from support.data import ROOT
 
 WITHOUT_ROS = {name: value for name, value in os.environ.items() if name != "ROS_DISTRO"}
@@ -57,7 +58,7 @@ def test_an_environment_is_made_anew_only_if_it_is_broken_or_for_another_set_up(
 
 
 @pytest.mark.slow
-def test_ubuntu_22s_pip_puts_the_commands_in_bin_and_the_models_in_fraction(tmp_path):
+def test_ubuntu_22s_pip_puts_the_commands_in_bin_and_the_models_in_share(tmp_path):
     if sys.version_info >= (3, 12):
         pytest.skip("that pip needs Python 3.11 or older")
     source = tmp_path / "source"
@@ -70,6 +71,7 @@ def test_ubuntu_22s_pip_puts_the_commands_in_bin_and_the_models_in_fraction(tmp_
     subprocess.run([*install, source], env=plain, check=True)
     assert (venv / "bin" / "prb-net").exists()
     assert (venv / "share" / "prb_net_ros" / "models" / "foam_cylinder.onnx").exists()
+    assert list(venv.glob(f"lib/*/site-packages/prb_net_ros-{__version__}.dist-info"))
 
 
 def run_without(package, program):

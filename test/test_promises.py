@@ -258,5 +258,5 @@ def test_the_version_is_the_same_everywhere(capsys):
     with pytest.raises(SystemExit):
         run(["--version"])
     version = capsys.readouterr().out.split()[-1]
-    assert f'version="{version}"' in (ROOT / "setup.py").read_text()
+    assert version == prb_net_ros.__version__
     assert f"<version>{version}</version>" in (ROOT / "package.xml").read_text()

@@ -27,7 +27,9 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        distribution: [humble, jazzy, kilted]
+        distribution: [humble, jazzy, kilted, lyrical]
+    # The manual does not promise Lyrical until this job has passed on it.
+    continue-on-error: ${{ matrix.distribution == 'lyrical' }}
     defaults:
       run:
         shell: bash
