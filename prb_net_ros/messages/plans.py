@@ -1,7 +1,7 @@
 """Plans from trajectory messages, whose `points` are objects or a `PointTable`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,9 @@ CONTROLLER_GAINS = "p", "d", "ff_velocity_scale"
 # The fields of a trajectory's point that describe its motion.
 FIELDS = "positions", "velocities", "accelerations"
 TYPES = CARTESIAN, JOINTS, DISPLAY
+# A plan's topic is of one of these kinds: the node's own under ~/plan/, or anyone else's.
+OWN_TYPES = {"cartesian": CARTESIAN, "joints": JOINTS, "announced": JOINTS}
+CONTROLLER = "controller"
 TABLE_READERS = {
     CARTESIAN: point_table.read_cartesian_trajectory,
     JOINTS: point_table.read_joint_trajectory,
@@ -139,3 +142,38 @@ def joint_plan(messages: Sequence[Any], rig: Rig) -> JointPlan:
     """Return the plan of `JointTrajectory` messages that are run one after the other."""
     parts = [_single_joint_plan(message, rig) for message in messages]
     return parts[0] if len(parts) == 1 else one_after_another(parts)
+
+
+class FoundPlan(NamedTuple):
+    """A plan, or None to cancel; the names of any joints; and the trajectories that it is from."""
+
+    plan: Plan | None
+    joint_names: list[str]
+    parts: list[Any]
+
+
+def is_announcement(kind: str, type_name: str) -> bool:
+    """Return whether a plan on this kind of topic may be run later, slower or never."""
+    return kind == "announced" or type_name == DISPLAY
+
+
+def plan_in(message: Any, type_name: str, kind: str, rig: Rig, frame_id: str) -> FoundPlan | None:
+    """Return the plan in a message of one of `TYPES`, or None if the message changes nothing.
+
+    `frame_id` is the robot's frame. Before the first robot sample, it is empty.
+    """
+    parts = [message]
+    if type_name == DISPLAY:
+        parts = [part.joint_trajectory for part in message.trajectory]
+        parts = [part for part in parts if is_for_arm(part, rig)]
+        if not parts:
+            return None
+    elif not message.points:
+        # A controller rejects an empty trajectory, and keeps moving.
+        if kind == CONTROLLER:
+            return None
+        return FoundPlan(None, [], [])
+    if type_name == CARTESIAN:
+        return FoundPlan(cartesian_plan(message, frame_id or message.header.frame_id), [], parts)
+    names = arm_joint_names(parts[0], rig)
+    return FoundPlan(joint_plan(parts, rig), names, parts)

@@ -29,8 +29,6 @@ _MAX_PLAN_BYTES = 400 * MAX_POINTS
 _INLINE_BYTES = 12_000
 # More than this many undecoded plans means that they come faster than they can be read.
 _MAX_WAITING = 64
-# The node's own topics under ~/plan/, and their types.
-_OWN = {"cartesian": plans.CARTESIAN, "joints": plans.JOINTS, "announced": plans.JOINTS}
 
 
 class _Decoded(NamedTuple):
@@ -64,11 +62,11 @@ class PlanInputs:
         self._thread = ThreadPoolExecutor(1)
         self._waiting: deque[tuple[Future[_Decoded | None], bool]] = deque()
         self._subscriptions: dict[str, AutoSubscription] = {}
-        for name, type_name in _OWN.items():
+        for name, type_name in plans.OWN_TYPES.items():
             self._subscribe(f"~/plan/{name}", name, type_name)
         for topic in predictor.settings.plan_topics:
             if topic and topic not in OWN_PLAN_TOPICS:
-                self._subscribe(topic, "controller", "")
+                self._subscribe(topic, plans.CONTROLLER, "")
         self.topic = ""
         # Importing MoveIt's messages when its topic appears would hold the forecasts up for 0.3 s.
         with suppress(MessageError):
@@ -110,7 +108,7 @@ class PlanInputs:
         if type_name not in plans.TYPES:
             raise MessageError(f"{type_name} is no plan; use one of {', '.join(plans.TYPES)}")
         message_type = message_class(type_name)
-        is_announced = kind == "announced" or type_name == plans.DISPLAY
+        is_announced = plans.is_announcement(kind, type_name)
 
         def on_plan(raw: bytes) -> None:
             self.topic = topic
@@ -154,31 +152,15 @@ class PlanInputs:
         if len(raw) > _MAX_PLAN_BYTES:
             raise PlanError(f"too many points ({len(raw):,} bytes); the limit is {MAX_POINTS}")
         message = _read(raw, type_name, message_type)
-        settings = self._predictor.settings
-        parts = [message]
-        if type_name == plans.DISPLAY:
-            parts = [part.joint_trajectory for part in message.trajectory]
-            parts = [part for part in parts if plans.is_for_arm(part, settings)]
-            if not parts:
-                return None
-        elif not message.points:
-            # A controller rejects an empty trajectory, and keeps moving.
-            if kind == "controller":
-                return None
-            return _Decoded(None, [])
-        if type_name == plans.CARTESIAN:
-            # Before the first robot sample, the frame is not known.
-            frame_id = self._frame_id() or message.header.frame_id
-            decoded = _Decoded(plans.cartesian_plan(message, frame_id), [])
-        else:
-            names = plans.arm_joint_names(parts[0], settings)
-            ticket = ticket_in(parts[0].header.frame_id)
-            decoded = _Decoded(plans.joint_plan(parts, settings), names, ticket)
+        found = plans.plan_in(message, type_name, kind, self._predictor.settings, self._frame_id())
+        if found is None:
+            return None
+        ticket = ticket_in(found.parts[0].header.frame_id) if found.joint_names else ""
         # Freeing all points in one step would hold the interpreter's lock for tens of milliseconds.
-        for part in parts:
+        for part in found.parts:
             while isinstance(part.points, list) and part.points:
                 part.points.pop()
-        return decoded
+        return _Decoded(found.plan, found.joint_names, ticket)
 
 
 def _read(raw: bytes, type_name: str, message_type: Any) -> Any:

@@ -16,6 +16,7 @@ from prb_net_ros.arm.known_arms import choose_arm, unknown_arm_warning
 from prb_net_ros.common.errors import NotReadyError
 from prb_net_ros.common.files import expand_home
 from prb_net_ros.common.health import describe
+from prb_net_ros.forecasting.feeding import add_robot_sample, add_tip_sample
 from prb_net_ros.forecasting.pacing import Pacer
 from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.messages.samples import RobotSample, TipSample
@@ -33,12 +34,7 @@ from prb_net_ros.ros.nodes.plan_inputs import PlanInputs
 from prb_net_ros.ros.nodes.predictor_report import NodeState, PredictorReport
 from prb_net_ros.ros.nodes.preview import PlanPreview
 from prb_net_ros.ros.nodes.room import RoomWatch
-from prb_net_ros.ros.nodes.sample_inputs import (
-    Handler,
-    SampleInputs,
-    add_robot_sample,
-    add_tip_sample,
-)
+from prb_net_ros.ros.nodes.sample_inputs import Handler, SampleInputs
 from prb_net_ros.ros.nodes.sim_clock import SimClockCheck
 from prb_net_ros.ros.nodes.subscription import DISCOVERY_PERIOD_S, quiet_publisher, topic_types
 from prb_net_ros.ros.nodes.tf import FramePublisher

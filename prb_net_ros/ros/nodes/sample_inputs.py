@@ -12,7 +12,6 @@ from prb_net_ros.common.health import Finding, describe
 from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.messages.decoder import Decoder
 from prb_net_ros.messages.frames import Frames
-from prb_net_ros.messages.samples import RobotSample, TipSample
 from prb_net_ros.ros.introspection import make_decoder
 from prb_net_ros.ros.nodes.subscription import AutoSubscription, Callback
 from prb_net_ros.ros.nodes.tf import follow_static
@@ -24,23 +23,6 @@ _CLOCK_STEP_NS = 110_000_000
 # A driver may advertise its topic this long before its first message.
 _FIRST_MESSAGE_S = 2.0
 Handler = Callable[[Any, int], None]
-
-
-def add_robot_sample(predictor: Predictor, sample: RobotSample, now_ns: int) -> bool:
-    """Give a predictor a decoded sample of the robot, and return whether it was used."""
-    return predictor.add_robot(
-        sample.stamp_ns * 1e-9 or None,
-        sample.pose,
-        now_ns * 1e-9,
-        joints=sample.joints,
-        tool=sample.tool,
-        stopped=sample.stopped,
-    )
-
-
-def add_tip_sample(predictor: Predictor, sample: TipSample, now_ns: int) -> bool:
-    """The same for the tip."""
-    return predictor.add_tip(sample.stamp_ns * 1e-9 or None, sample.position, now_ns * 1e-9)
 
 
 class SampleInputs:

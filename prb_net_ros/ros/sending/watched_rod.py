@@ -10,18 +10,14 @@ from rclpy.node import Node
 
 from prb_net_ros.common.errors import ControllerError
 from prb_net_ros.common.health import ERROR, Finding
+from prb_net_ros.forecasting.feeding import add_robot_sample, add_tip_sample
 from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.messages.samples import RobotSample, TipSample
 from prb_net_ros.ros.live_arm.spinner import DISCOVERY_S, Spinner
 from prb_net_ros.ros.nodes.diagnostics import wall_timer
 from prb_net_ros.ros.nodes.fast_spin import take_waiting
 from prb_net_ros.ros.nodes.found_settings import FoundSettings
-from prb_net_ros.ros.nodes.sample_inputs import (
-    Handler,
-    SampleInputs,
-    add_robot_sample,
-    add_tip_sample,
-)
+from prb_net_ros.ros.nodes.sample_inputs import Handler, SampleInputs
 from prb_net_ros.ros.process import executor_for
 from prb_net_ros.ros.sending.sender import Order
 from prb_net_ros.ros.wire.fields import NS_PER_S
