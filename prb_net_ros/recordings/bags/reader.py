@@ -51,6 +51,8 @@ _MAX_KEPT = 4_000_000
 # A topic is tried for a role on so many messages, since a marker may start occluded.
 _TRIED_MESSAGES = 300
 _LAYOUT_RETRIES = 4
+# A message's first two bytes name its encapsulation. These are parameter lists and XCDR 2.
+_OTHER_CDR_HEADERS = {bytes([0, kind]) for kind in (2, 3, 6, 7, 8, 9, 10, 11)}
 _NO_POSITION = (np.nan,) * 3
 _NO_JOINT_COUNT = (np.nan,) * JOINT_COUNT
 
@@ -127,7 +129,7 @@ def _files(path: Path) -> list[Path]:
 
 
 def _candidate_stores(topic: Topic) -> Iterator[Typestore]:
-    if topic.encoding == "ros2msg" and topic.definition:
+    if topic.encoding in ("ros2msg", "ros1msg") and topic.definition:
         store = get_typestore(Stores.EMPTY)
         with suppress(TypesysError, KeyError):
             store.register(get_types_from_msg(topic.definition, topic.type_name))
@@ -141,7 +143,19 @@ def _candidate_stores(topic: Topic) -> Iterator[Typestore]:
                 yield store
 
 
+def _require_known_serialisation(topic: Topic, raw: bytes) -> None:
+    """Raise `MessageError` for bytes that may be sound, but are in a format that we cannot read."""
+    if topic.serialisation.lower() not in ("", "cdr", "ros1"):
+        raise MessageError(
+            f"its messages are serialised as {topic.serialisation!r:.40}, and only ROS's own "
+            "formats, cdr and ros1, can be read"
+        )
+    if topic.encoding != "ros1msg" and raw[:2] in _OTHER_CDR_HEADERS:
+        raise MessageError("its messages are in an extended CDR, and only plain CDR can be read")
+
+
 def _decoder(role: str, topic: Topic, rig: Rig, first: bytes, frames: Frames) -> Decoder:
+    _require_known_serialisation(topic, first)
     if topic.encoding == "ros1msg":
         store = get_typestore(Stores.EMPTY)
         try:
@@ -393,3 +407,42 @@ def read_streams(path: Path, rig: Rig) -> Streams:
     _drop_fixed_pose(streams)
     _undo_clock_steps(streams)
     return streams
+
+
+class OpenBag:
+    """A bag's messages one by one, as a node would have got them. It is open as long as `stack`.
+
+    Attributes:
+        topics: All of them, by name.
+        sample_topics: The name of the topic of the "robot", and of any "tip".
+    """
+
+    def __init__(self, path: Path, rig: Rig, stack: ExitStack) -> None:
+        self._storages = _open_all(path, stack, [])
+        self._readers = {reader.role: reader for reader in _readers(self._storages, rig, Frames())}
+        self._stores: dict[Topic, list[Typestore]] = {}
+        self.topics = {topic.name: topic for each in self._storages for topic in each.topics}
+        self.sample_topics = {role: self._readers[role].topic.name for role in rig.roles}
+
+    def messages(self, topics: list[str]) -> Iterator[Message]:
+        """Yield the messages of these topics in the order of recording."""
+        return _messages(self._storages, topics)
+
+    def sample(self, role: str, topic: Topic, raw: bytes) -> Any:
+        """Return a message's sample of the robot or the tip, or None if it has none."""
+        return self._readers[role].sample(topic, raw)
+
+    def decode(self, topic: Topic, raw: bytes) -> Any:
+        """Return a whole message of any type as an object, or raise `MessageError`."""
+        _require_known_serialisation(topic, raw)
+        if topic not in self._stores:
+            self._stores[topic] = list(_candidate_stores(topic))
+        if not self._stores[topic]:
+            raise MessageError(f"the bag has no definition of {topic.type_name}")
+        for store in self._stores[topic]:
+            # rosbags has no one type of error for bytes that do not fit.
+            with suppress(Exception):
+                if topic.encoding == "ros1msg":
+                    return store.deserialize_ros1(raw, topic.type_name)
+                return store.deserialize_cdr(raw, topic.type_name)
+        raise MessageError(f"the bytes are not a {topic.type_name}")

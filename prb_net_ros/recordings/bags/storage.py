@@ -22,16 +22,21 @@ _MAX_RECORD_BYTES = 1 << 30
 _RETRIES = 16
 # A larger file would take too long to check whole.
 _CHECKED_BYTES = 64 << 20
+_COMPRESSIONS = ("", "zstd", "lz4")
 
 
 class Topic(NamedTuple):
-    """`encoding` is that of `definition`: ros2msg, ros1msg, or anything else if it is unusable."""
+    """`encoding` is that of `definition`: ros2msg, ros1msg, or anything else if it is unusable.
+
+    `serialisation` is the format of the messages' bytes.
+    """
 
     name: str
     type_name: str
     encoding: str
     definition: str
     latched: bool = False
+    serialisation: str = "cdr"
 
 
 # Topic, arrival in nanoseconds, serialised message. One name may come with several types.
@@ -70,10 +75,11 @@ class Sqlite:
             )
             rows = self._db.execute(query) if "message_definitions" in tables else ()
             definitions = {type_name: rest for type_name, *rest in rows}
-            self._by_id = {
-                number: Topic(name, kind, *definitions.get(kind, ("", "")))
-                for number, name, kind in self._db.execute("SELECT id, name, type FROM topics")
-            }
+            self._by_id = {}
+            query = "SELECT id, name, type, serialization_format FROM topics"
+            for number, name, kind, serialisation in self._db.execute(query):
+                topic = Topic(name, kind, *definitions.get(kind, ("", "")))
+                self._by_id[number] = topic._replace(serialisation=str(serialisation))
         except (sqlite3.Error, UnicodeError) as error:
             raise FileError(
                 f"{path}: its list of topics is damaged, or it is no rosbag2"
@@ -129,19 +135,29 @@ class Mcap:
         self._path = path
         self.damaged = False
         self._counts: Counter[int] = Counter()
-        schemas = {}
+        # A channel without a schema names the number 0.
+        schemas = {0: ("no type", "", "")}
         channels = {}
         for record in self._summary() or self._records():
             if isinstance(record, records.Schema):
+                type_name = record.name
+                if record.encoding == "ros1msg" and type_name.count("/") == 1:
+                    type_name = type_name.replace("/", "/msg/")
                 schemas[record.id] = (
-                    record.name,
+                    type_name,
                     record.encoding,
                     record.data.decode(errors="replace"),
                 )
             elif isinstance(record, records.Channel) and record.schema_id in schemas:
-                channels[record.id] = Topic(record.topic, *schemas[record.schema_id])
+                topic = Topic(record.topic, *schemas[record.schema_id])
+                channels[record.id] = topic._replace(serialisation=record.message_encoding)
             elif isinstance(record, records.Message):
                 self._counts[record.channel_id] += 1
+            elif isinstance(record, records.ChunkIndex) and record.compression not in _COMPRESSIONS:
+                raise FileError(
+                    f"{path}: it is compressed with {record.compression!r:.40}, and only zstd and "
+                    "lz4 can be read"
+                )
         self._by_id = channels
         self.topics = list(channels.values())
 
@@ -150,7 +166,11 @@ class Mcap:
             summary = SeekingReader(file, record_size_limit=_MAX_RECORD_BYTES).get_summary()
             if summary and summary.statistics and summary.schemas and summary.channels:
                 self._counts.update(summary.statistics.channel_message_counts)
-                return [*summary.schemas.values(), *summary.channels.values()]
+                return [
+                    *summary.schemas.values(),
+                    *summary.channels.values(),
+                    *summary.chunk_indexes,
+                ]
         return []
 
     def count(self, topics: Collection[str]) -> int:
@@ -184,6 +204,9 @@ class Ros1:
         try:
             self._reader = stack.enter_context(rosbag1.Reader(path))
         except Exception as error:  # As for MCAP.
+            # An old version, an encryption or a compression.
+            if "not supported" in str(error):
+                raise FileError(f"{path}: cannot be read: {error}") from error
             raise FileError(
                 f"{path}: its index is missing or damaged; run `rosbag reindex`"
             ) from error
@@ -227,4 +250,6 @@ def open_storage(path: Path, stack: ExitStack) -> Storage:
         return Mcap(path)
     if magic.startswith(b"#ROSBAG"):
         return Ros1(path, stack)
+    if not magic:
+        raise FileError(f"{path}: the file is empty, so it is not a bag")
     raise FileError(f"{path}: not a bag (SQLite, MCAP or ROS 1)")
