@@ -1,3 +1,4 @@
+import logging
 import os
 from importlib.util import find_spec
 from pathlib import Path
@@ -65,6 +66,15 @@ def away_from_the_nodes(request, monkeypatch):
         if find_spec("rclpy"):
             # There is nothing to wait for in that domain.
             monkeypatch.setattr("prb_net_ros.ros.live_arm.search.ALL_DISCOVERED_S", 0.0)
+
+
+@pytest.fixture
+def caplog(caplog, monkeypatch):
+    """Once ROS's `launch` is imported, new loggers pass nothing on, and pytest would miss it."""
+    for name in list(logging.root.manager.loggerDict):
+        if name.startswith("prb_net_ros"):
+            monkeypatch.setattr(logging.getLogger(name), "propagate", True)
+    return caplog
 
 
 @pytest.fixture
