@@ -9,11 +9,11 @@ ifdef ROS_DISTRO
 RUN_PACKAGES := -r requirements-ros.txt -e '.[mujoco]'
 # The pytest plugins of ROS's launch_testing do not load under a newer pytest.
 TEST_PACKAGES := -r requirements-ros.txt -e '.[mujoco,test,lint]' 'pytest<8'
-REHEARSAL := .venv/.run
+LAB := .venv/.run
 else
 RUN_PACKAGES := -e '.[standalone,mujoco]'
 TEST_PACKAGES := -e '.[standalone,train,test,lint,wheel-tests]'
-REHEARSAL := .venv/.control_msgs
+LAB := .venv/.control_msgs
 endif
 
 # Tests without nodes fill the time that the nodes leave, and give way to them at once. Most of
@@ -21,12 +21,15 @@ endif
 IN_BACKGROUND := OPENBLAS_NUM_THREADS=1 XLA_FLAGS=--xla_backend_optimization_level=1 nice -n 19
 SIDE_BY_SIDE := --jobs=3 --output-sync --keep-going --no-print-directory
 
-.PHONY: demo rehearse test test-nodes test-logic test-more test-slow test-field-types test-humble lint venv
+.PHONY: demo lab rehearse test test-nodes test-logic test-more test-slow test-field-types test-humble lint venv
 
 demo: .venv/.run
 	$(BIN)/prb-net demo $(if $(DATA),"$$DATA") $(if $(LEARN),--learn)
 
-rehearse: $(REHEARSAL)
+# All that docs/tutorial.md needs.
+lab: $(LAB)
+
+rehearse: lab
 	$(BIN)/python scripts/rehearse.py
 
 test: .venv/.test

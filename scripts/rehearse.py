@@ -1,11 +1,11 @@
-"""Runs the README's commands for your own rod against the simulated lab, and scores the result.
+"""Runs docs/tutorial.md word for word, and scores the result. `make rehearse` runs this file.
 
-There is no `ros2` command without a workspace. So `ros2 run` is left off, and a launch file's node
-is started by itself. Every question is answered with yes. `make rehearse` runs this file.
+Each block of commands gets a shell of its own, which first repeats the blocks that set up a
+terminal. Every question is answered with yes, and a bold Ctrl-C ends the recorder. There are two
+departures: `make` has already run, and the DDS domain is the rehearsal's own.
 """
 
 import re
-import shlex
 import shutil
 import signal
 import subprocess
@@ -13,88 +13,110 @@ import sys
 import threading
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
 from rclpy.node import Node
 
-from prb_net_ros.common.files import find_shipped
 from prb_net_ros.geometry import poses
 from prb_net_ros.messages.samples import xyz_of
 from prb_net_ros.planning.swing import SWING_S, rms_swing_m
 from prb_net_ros.ros.live_arm.spinner import Spinner
-from prb_net_ros.ros.process import child, isolate, ros
+from prb_net_ros.ros.process import isolate, ros
 from prb_net_ros.sim.lab import MOCAP_IN_ROBOT
 
 ROOT = Path(__file__).resolve().parents[1]
+# It stands in for the checkout, so that a user's own lab folder is left alone.
 FOLDER = ROOT / "build" / "rehearsal"
-NODES = {"record.launch.py": "recorder", "predict.launch.py": "predictor"}
+CTRL_C = "**Ctrl-C**"
+# The commands that keep running, each with its node's name.
+NODES = {"sim": "prb_net_sim", "recorder": "prb_net_recorder", "predictor": "prb_net"}
 START_UP_S = 60.0
+COUNTING_TO_THREE_S = 3.0
 MAX_MISS_M = 0.01
 MAX_SWING_M = 0.003
+MAX_CIRCLE_ERROR_CM = 0.3
 
 
-def readme_commands() -> list[str]:
-    """Return the commands under the README's heading for your own rod, with `sim` as `$D`."""
-    text = (ROOT / "README.md").read_text(encoding="utf-8")
-    section = text.partition("\n## Your own rod\n")[2].partition("\n## ")[0]
-    lines = "".join(re.findall(r"```sh\n(.*?)```", section, re.DOTALL))
-    return re.sub(r"(?:(?<=&&)| \\)\n\s*", " ", lines).replace("$D", "sim").splitlines()
+def tutorial_steps() -> list[str]:
+    """Return the tutorial's blocks of commands, and its presses of Ctrl-C."""
+    text = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    found = re.findall(rf"```sh\n(.*?)```|({re.escape(CTRL_C)})", text, re.DOTALL)
+    return [block or key for block, key in found]
 
 
-def node_arguments(command: str) -> list[str]:
-    """Return the `prb-net` arguments that start the node of a `ros2 launch` command."""
-    launch_file, *assignments = shlex.split(command, comments=True)[3:]
-    arguments = [NODES[launch_file], "--ros-args"]
-    for assignment in assignments:
-        name, _, value = assignment.partition(":=")
-        if name == "params":
-            for file_name in value.split(","):
-                if not (FOLDER / file_name).exists():
-                    file_name = str(find_shipped(file_name, "config", ".yaml"))
-                arguments += ["--params-file", file_name]
-        elif name != "rviz":
-            arguments += ["-p", assignment]
-    return arguments
+def interrupt(process: subprocess.Popen[bytes]) -> None:
+    """Press Ctrl-C, and wait for the command to end."""
+    process.send_signal(signal.SIGINT)
+    try:
+        process.wait(START_UP_S)
+    except subprocess.TimeoutExpired:
+        process.kill()
 
 
 class Rehearsal:
-    """The running lab, and the nodes that the README has started so far."""
+    """The terminals' set-up, the nodes that run, and all that the other commands have printed."""
 
     def __init__(self, stop: threading.Event, children: ExitStack) -> None:
         self._spinner = Spinner(Node("prb_net_rehearsal"), stop)
         self._children = children
-        self._nodes: dict[str, subprocess.Popen[Any]] = {}
+        self._set_up = "set -e\n"
+        self._nodes: dict[str, subprocess.Popen[bytes]] = {}
+        self._printed = ""
 
-    def start(self, arguments: list[str], topic: str) -> None:
-        """Start a `prb-net` command, and wait until it publishes a topic."""
-        node = self._spinner.node
-        process = self._children.enter_context(child(*arguments, cwd=FOLDER))
-        self._nodes[arguments[0]] = process
-        self._spinner.wait_for(
-            lambda: node.count_publishers(topic) or process.poll() is not None, START_UP_S
-        )
-        if not node.count_publishers(topic):
-            sys.exit(f"rehearse: the {arguments[0]} did not start")
-
-    def run(self, command: str) -> None:
-        """Run one of the README's commands."""
-        print(f"\n$ {command}", flush=True)
-        if command.startswith("ros2 launch"):
-            arguments = node_arguments(command)
-            self.start(arguments, "/diagnostics" if arguments[0] == "recorder" else "prb_net/tip")
+    def run(self, step: str) -> None:
+        """Do one step of the tutorial."""
+        print(f"\n$ {step.strip()}", flush=True)
+        if step.startswith("make "):
             return
-        if " fit " in command:
-            print("(Ctrl-C ends the take.)", flush=True)
-            self._nodes["recorder"].send_signal(signal.SIGINT)
-            self._nodes["recorder"].wait()
-        program = f"{shlex.quote(sys.executable)} -m prb_net_ros"
-        line = command.replace("ros2 run prb_net_ros prb-net", program)
-        if subprocess.run(["sh", "-c", line], cwd=FOLDER, input=b"y\n").returncode:
+        if step == CTRL_C:
+            self._end_the_take()
+        elif "prb-net" not in step:
+            self._set_up += re.sub(r"export ROS_DOMAIN_ID=.*", "", step)
+        elif step.split()[1] in NODES:
+            self._start(step.split()[1], step)
+        else:
+            self._complete(step)
+
+    def _is_running(self, command: str) -> bool:
+        return NODES[command] in self._spinner.node.get_node_names()
+
+    def _start(self, command: str, step: str) -> None:
+        process = subprocess.Popen(["bash", "-c", f"{self._set_up}exec {step}"], cwd=FOLDER)
+        self._children.callback(interrupt, process)
+        self._nodes[command] = process
+        self._spinner.wait_for(
+            lambda: self._is_running(command) or process.poll() is not None, START_UP_S
+        )
+        if not self._is_running(command) or process.poll() is not None:
+            sys.exit(f"rehearse: the {command} did not start")
+
+    def _end_the_take(self) -> None:
+        self._spinner.pause(COUNTING_TO_THREE_S)
+        interrupt(self._nodes["recorder"])
+        self._spinner.wait_for(lambda: not self._is_running("recorder"), START_UP_S)
+
+    def _complete(self, step: str) -> None:
+        done = subprocess.run(
+            ["bash", "-c", self._set_up + step],
+            cwd=FOLDER,
+            input="y\n",
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+        print(done.stdout, end="", flush=True)
+        self._printed += done.stdout
+        if done.returncode:
             sys.exit("rehearse: that command failed")
 
-    def score(self, point_m: list[float]) -> bool:
+    def has_drawn_the_circle(self) -> bool:
+        """Return whether the last run's error, as the marker measured it, was small enough."""
+        error_cm = float(re.findall(r"measured error: (\S+) cm", self._printed)[-1])
+        print(f"\nThe simulated tip drew the circle within {error_cm:.2f} cm RMS.")
+        return error_cm < MAX_CIRCLE_ERROR_CM
+
+    def rests_at(self, point_m: list[float]) -> bool:
         """Print how near to the point the tip rests, and return whether that is near enough."""
         node = self._spinner.node
         markers: list[PoseStamped] = []
@@ -111,7 +133,7 @@ class Rehearsal:
         swing_m = rms_swing_m(tips_m)
         forecast_error_m = np.linalg.norm(rest_m - xyz_of(forecasts[-1].pose.pose.position))
         print(
-            f"\nThe simulated tip rests {100 * miss_m:.2f} cm from the point, and swings by "
+            f"It rests {100 * miss_m:.2f} cm from the point, and swings by "
             f"{100 * swing_m:.2f} cm. The forecast is {100 * forecast_error_m:.2f} cm from it. "
             f"The files are in {FOLDER}."
         )
@@ -119,19 +141,21 @@ class Rehearsal:
 
 
 def main() -> int:
-    """Return 0 if every command has succeeded, and the tip rests where it was sent."""
-    commands = readme_commands()
-    point = re.findall(r" place .* -- (\S+) (\S+) (\S+)", "\n".join(commands))[-1]
+    """Return 0 if every command has succeeded, and the tip has gone where it was sent."""
+    steps = tutorial_steps()
+    point = re.findall(r" place .* -- (\S+) (\S+) (\S+)", "".join(steps))[-1]
     shutil.rmtree(FOLDER, ignore_errors=True)
     FOLDER.mkdir(parents=True)
+    for name in (".venv", "config"):
+        (FOLDER / name).symlink_to(ROOT / name)
     isolate()
     with ros() as stop, ExitStack() as children:
         rehearsal = Rehearsal(stop, children)
-        print("$ prb-net sim", flush=True)
-        rehearsal.start(["sim"], "joint_states")
-        for command in commands:
-            rehearsal.run(command)
-        return 0 if rehearsal.score([float(value) for value in point]) else 1
+        for step in steps:
+            rehearsal.run(step)
+        is_drawn = rehearsal.has_drawn_the_circle()
+        is_placed = rehearsal.rests_at([float(value) for value in point])
+        return 0 if is_drawn and is_placed else 1
 
 
 if __name__ == "__main__":

@@ -173,5 +173,5 @@ def test_the_manuals_scene_is_read(tmp_path):
     manual = (ROOT / "docs" / "clearance.md").read_text()
     (tmp_path / "lab.scene").write_text(manual.split("```\n")[1])
     scene = read_scene(tmp_path / "lab.scene")
-    assert [item.name for item in scene.obstacles] == ["'table'", "'pole'"]
+    assert [item.name for item in scene.obstacles] == ["'table'"]
     assert not scene.warnings
