@@ -82,6 +82,10 @@ def _version() -> str:
     return ElementTree.parse(shipped("config").parent / "package.xml").findtext("version", "")
 
 
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_MODULE_OF})
+
+
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return _version()

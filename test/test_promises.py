@@ -46,8 +46,11 @@ OPTIONS = {
     "bench": "--model --json --seconds --soak",
     "excite": f"{MOTION} {RIG} {ROOM} --rate --goal --moves --rests --tilt --model --length",
     "retime": f"{ROOM} --model --params --out --duration --limit-scale --html",
-    "place": f"{RIG} {ROOM} --model --start --out",
-    "send": "--params --controller --yes",
+    "place": f"{RIG} {ROOM} --model --start --out --joints",
+    "steer": f"{RIG} {ROOM} --model --start --out --lead-in --improve",
+    "send": "--params --controller --yes --model --scene --floor",
+    "calm": f"{ROOM} --params --model --controller --yes",
+    "sim": "--rod --stiff --compensated --start",
     "fit": f"{RIG} --out --rig --length --simulated",
     "pretrain": "--out --steps --batches --seed",
     "calibrate": f"{RIG} --out --length",
@@ -77,6 +80,9 @@ ARGUMENTS = {
     Predictor.sensitivity: "self plan horizon_s times_s",
     Predictor.retime: "self plan duration_s",
     Predictor.place: "self point_m",
+    Predictor.steer: "self times_s points_m velocities_m_s lead_in_s",
+    Predictor.calm: "self wait_s command_rad",
+    Settings.from_files: "files",
     Predictor.findings: "self now_s",
     Plan.cartesian: "times_s poses twists start_s",
     Plan.joints: "times_s positions velocities start_s",
@@ -87,12 +93,17 @@ ARGUMENTS = {
         mocap_rotation model horizon rate lookahead continuation display_rate frame_id robot_timeout
         robot_bandwidth tip_bandwidth tool_translation tool_rotation plan_topics publish_tf""",
 }
+EXPORTS = """Finding Forecast Plan Predictor Settings PANDA RetimedPlan PlacedPlan SteeredPlan
+    CalmingPlan Outcome PrbNetError NotReadyError PlanError SettingError FileError ModelError
+    SceneError"""
 MEMBERS = {
     Predictor: "reset ready",
     Forecast: "times_s position velocity shape orientation covariance joints",
     RetimedPlan: """positions velocities accelerations swing_before_m swing_after_m retimed warnings
         clearance_m outcome""",
     PlacedPlan: "expected_error_m",
+    prb_net_ros.SteeredPlan: "lead_in_s expected_error_m",
+    prb_net_ros.CalmingPlan: "swing_before_m swing_after_m",
     Outcome: "RETIMED MADE_SAFE NO_GAIN TOO_SHORT NO_MOTION",
 }
 
@@ -106,7 +117,7 @@ def test_commands_keep_their_options():
 def test_functions_keep_their_arguments_in_order():
     for function, names in ARGUMENTS.items():
         assert list(inspect.signature(function).parameters)[: len(names.split())] == names.split()
-    assert {"NotReadyError", "PlanError", "PrbNetError"} < set(prb_net_ros.__all__)
+    assert set(EXPORTS.split()) <= set(prb_net_ros.__all__)
 
 
 def test_classes_keep_their_members():

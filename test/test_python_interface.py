@@ -26,6 +26,7 @@ def test_the_example_runs():
 def test_the_page_and_the_package_name_the_same_classes():
     named = set(re.findall(r"`([A-Z][a-z]\w+|PANDA)\b", PAGE))
     assert named == {*prb_net_ros.__all__, "SimulatedRod"}
+    assert named < set(dir(prb_net_ros))
     assert all(getattr(prb_net_ros, name) for name in prb_net_ros.__all__)
 
 
@@ -120,6 +121,7 @@ def test_joints_that_are_not_finite_are_a_bad_sample():
     [
         ("flange", None, "a pose or joints"),
         ("flange", [0.0] * 9, "7 or 14 numbers"),
+        ("flange", np.degrees(PANDA.ready_rad), "in radians"),
         ("pose_topic", PANDA.ready_rad, r"set tool\.\*"),
     ],
 )

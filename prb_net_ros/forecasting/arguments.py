@@ -23,6 +23,7 @@ _ROWS_A_STEP = 3
 _ROWS_A_WAYPOINT = 4
 _ROWS_A_CANDIDATE = 10
 _MAX_THREADS = 64
+_TWO_TURNS_RAD = 4 * math.pi
 
 
 def forecast_rows(
@@ -88,6 +89,8 @@ def pose_from_joints(
     values = floats("joints", joints, count, 2 * count)
     if not math.isfinite(sum(values)):
         return (math.nan,) * poses.POSE_SIZE, None
+    if max(map(abs, values[:count])) > _TWO_TURNS_RAD:
+        raise SettingError("joints exceed two full turns; are they in radians?")
     return poses.compose(arm.flange_pose(values[:count]), tool), values
 
 
