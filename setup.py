@@ -59,7 +59,7 @@ setup(
     package_data={
         PACKAGE: ["py.typed"],
         f"{PACKAGE}.arm": ["franka_shapes.csv"],
-        f"{PACKAGE}.evaluation": ["report.html"],
+        f"{PACKAGE}.evaluation.pages": ["page.css", "page.html", "page.js"],
         f"{PACKAGE}.evaluation.benchmarks": ["floor.onnx"],
     },
     data_files=[
@@ -77,6 +77,7 @@ setup(
         "mcap>=1.2",
         "numpy>=1.21",
         "onnxruntime>=1.16",
+        "plotly>=6,<8",
         "python-fcl>=0.7.0.5",
         "pyyaml>=5.4",
         "rosbags>=0.10.11,<0.12",
@@ -87,7 +88,7 @@ setup(
         "standalone": pinned(JAZZY_WHEELS),
         "mujoco": ["mujoco"],
         "train": ["equinox>=0.13", "jax>=0.6", "optax>=0.2.7", "tqdm"],
-        "test": ["pytest", "pytest-xdist", "hypothesis", "onnx>=1.16"],
+        "test": ["pytest", "pytest-xdist", "hypothesis", "onnx>=1.16", "selenium>=4.11"],
         "lint": ["import-linter>=2.1,<3", "mypy>=2.4,<2.5", "ruff>=0.17,<0.18", "types-PyYAML"],
         "wheel-tests": [
             "colcon-cmake",

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from prb_net_ros.cli import options
+from prb_net_ros.cli import evaluate_command, options
 from prb_net_ros.cli.options import Arguments, Parser
 from prb_net_ros.common.errors import FileError, SettingError
-from prb_net_ros.common.files import check_writable, numbered, write_text
-from prb_net_ros.evaluation.metrics import Windows
+from prb_net_ros.common.files import check_writable, write_text
 from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.network.card import ARCHITECTURES
 from prb_net_ros.network.model import Model
@@ -42,48 +41,6 @@ def predict(args: Arguments) -> None:
         columns.append(shape.reshape(len(shape), -1))
     write_table(args.out, names, np.column_stack(columns))
     print(f"wrote {args.out}")
-
-
-def evaluate(args: Arguments) -> None:
-    """Score a model on dataset files, by the paper's method.
-
-    RMS of the tip's 3-D error over back-to-back windows, with the true base motion given.
-    --live instead sends noisy poses through the live pipeline, with a plan and with each
-    continuation, and also counts how often the 95% region holds the truth.
-    """
-    from prb_net_ros.evaluation import live, plots, report
-
-    images = []
-    if args.plot:
-        images = [numbered(args.plot, index + 1) for index in range(len(args.files))]
-    options.check_outputs(args, [*images, args.html], args.files)
-    for path in images:
-        plots.check_format(path)
-    model = Model.load(args.model)
-    live_sources = live.SOURCES if args.live else ()
-    results = []
-    runs = []
-    for path in args.files:
-        recording = read_dataset(path)
-        trained_on = recording.digest() in model.card.provenance["trained_on"].values()
-        for index, horizon_s in enumerate(args.horizon):
-            windows = Windows.run(model, recording, horizon_s)
-            if index == 0:
-                runs.append(windows)
-            modes = {"offline": windows.scores()}
-            for source in live_sources:
-                live_run = live.LiveRun.run(model, recording, source, horizon_s)
-                modes[f"live, {source}"] = live_run.scores()
-            about = {"file": path.name, "horizon_s": horizon_s, "trained_on": trained_on}
-            results += [{**about, "mode": mode, **scores} for mode, scores in modes.items()]
-    for path, windows in zip(images, runs, strict=False):
-        plots.save(report.figure(windows, model.name), path)
-    if args.html:
-        report.write_page(args.html, model.name, model.card.summary(), results, runs)
-    if args.json:
-        print(json.dumps({"model": model.name, "results": results}, indent=2))
-    else:
-        print(f"{model.name}: {model.card.summary()}\n{report.table(report.cells(results))}")
 
 
 def _read_for_learning(paths: list[Path]) -> list[Recording]:
@@ -268,23 +225,7 @@ def register(commands: Any) -> None:
     options.add_number(parser, "--steps", 250, 0, 1e6, "steps of 4 ms")
     options.add_out(parser, "the CSV file to write")
 
-    parser = options.command(commands, evaluate)
-    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="dataset files")
-    options.add_model(parser)
-    parser.add_argument(
-        "--horizon",
-        nargs="+",
-        type=options.between(0.004, 60),
-        default=[1.0],
-        metavar="S",
-        help="seconds (default %(default)s)",
-    )
-    parser.add_argument("--live", action="store_true", help="also score the live pipeline")
-    parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
-    parser.add_argument(
-        "--plot", type=Path, help="save traces and error against horizon as an image"
-    )
-    parser.add_argument("--html", type=Path, help="save a self-contained report with an animation")
+    evaluate_command.register(commands)
 
     parser = options.command(commands, compare)
     _add_recordings(parser, needs_rod=True)

@@ -175,6 +175,11 @@ def add_out(parser: Parser, text: str, required: bool = True) -> None:
     parser.add_argument("--out", type=Path, required=required, help=text)
 
 
+def add_html(parser: Parser) -> None:
+    """Add --html."""
+    parser.add_argument("--html", type=Path, help="save a report with a 3-D view, as one file")
+
+
 def add_length(parser: Parser) -> None:
     """--length."""
     parser.add_argument("--length", type=between(0.05, 20), help="clamp to marker, in metres")

@@ -21,7 +21,9 @@ def retime(args: Arguments) -> None:
     If no timing is better, or --duration is too short, this is said and the original timing is
     written. Run the result with `prb-net send OUT.yaml`.
     """
-    from prb_net_ros.evaluation import retiming_report
+    from prb_net_ros.evaluation import moves as timings
+    from prb_net_ros.evaluation.pages.motion_chapters import retime_chapter
+    from prb_net_ros.evaluation.pages.writing import write_page
     from prb_net_ros.messages.goals import format_goal, read_goal
     from prb_net_ros.network.model import Model
     from prb_net_ros.planning.problem import RetimingProblem
@@ -48,9 +50,9 @@ def retime(args: Arguments) -> None:
         raise FileError(f"{args.goal}: {error}") from error
     text = format_goal(goal.joint_names, result, goal.other)
 
-    moves = retiming_report.predicted_moves(problem.rod, problem.plan, result)
+    moves = timings.predicted_moves(problem.rod, problem.plan, result)
     report_to = sys.stdout if args.out else sys.stderr
-    print(retiming_report.summary(moves), file=report_to)
+    print(timings.summary(moves), file=report_to)
     print(found.assumptions(), file=report_to)
     print(result.clearance, file=report_to)
     warnings = list(result.warnings)
@@ -59,7 +61,7 @@ def retime(args: Arguments) -> None:
     for warning in warnings:
         options.warn(warning)
     if args.html:
-        retiming_report.write_page(args.html, f"{args.goal.name} with {model.name}", moves)
+        write_page(args.html, [retime_chapter(problem, result, moves)])
     options.write_goal(text, args.out)
 
 
@@ -80,4 +82,4 @@ def register(commands: Any) -> None:
     )  # fmt: skip
     options.add_limits(parser)
     options.add_scene(parser)
-    parser.add_argument("--html", type=Path, help="save an animated report of both timings")
+    options.add_html(parser)

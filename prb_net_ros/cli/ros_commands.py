@@ -26,7 +26,7 @@ def demo(args: Arguments) -> None:
     Both run as separate processes, in a DDS domain of their own on this machine. Without a file,
     a simulated recording of the foam rod is played, once with its plan and once without. With
     --learn, the node is given no model and learns a rod that MuJoCo simulated. The
-    usual demo ends with one move, as planned and as retimed.
+    usual demo also retimes a move and draws a figure, and writes all three as a page.
     """
     from prb_net_ros.evaluation.plots import check_format
     from prb_net_ros.ros.tools import demo as show
@@ -132,7 +132,7 @@ def register(commands: Any) -> None:
     options.add_model(parser)
     parser.add_argument("--no-plan", action="store_true", help="play only without a plan")
     parser.add_argument("--plot", type=Path, default=Path("demo.png"), help="default %(default)s")
-    parser.add_argument("--html", type=Path, help="the animated report (default: beside the plot)")
+    parser.add_argument("--html", type=Path, help="the page to write (default: beside the plot)")
     parser.add_argument("--learn", action="store_true", help="learn an unknown rod live")
 
     options.command(commands, predictor, takes_ros_args=True)

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from prb_net_ros.common.errors import SettingError
@@ -29,7 +30,8 @@ def forecast_figure(title: str, tip: Array, forecasts: Array, errors: Array) -> 
         lines = plot.plot(shown_times_s, forecasts[shown, :, axis].T, "C0", linewidth=1)
         lines[0].set_label(f"{ahead_s[-1]:.3g} s forecasts")
     plot.set_xlabel("time (s)")
-    plot.legend(loc="lower right", ncol=2, fontsize="small")
+    # Above the axes, it covers no data.
+    figure.axes[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncol=2, frameon=False)
     plot = figure.add_subplot(grid[:, 2], xlabel="time ahead (s)", ylabel="RMS error (cm)")
     plot.plot(ahead_s, 100 * rms(errors, 0))
     plot.set_ylim(bottom=0)
@@ -46,5 +48,6 @@ def check_format(path: Path) -> None:
 def save(figure: Figure, path: Path) -> None:
     """Write atomically, in the format that the name says."""
     check_format(path)
-    with atomic(path) as partial:
+    # Journals refuse the Type 3 fonts that a PDF would otherwise have.
+    with atomic(path) as partial, rc_context({"pdf.fonttype": 42}):
         figure.savefig(partial, dpi=110)

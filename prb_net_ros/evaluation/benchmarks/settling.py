@@ -7,12 +7,9 @@ import numpy as np
 from prb_net_ros.arm.known_arms import DEFAULT_ARM
 from prb_net_ros.arm.plan import JointPlan, Plan
 from prb_net_ros.evaluation.benchmarks import mujoco_chain
-from prb_net_ros.evaluation.benchmarks.mujoco_chain import ALUMINIUM
-from prb_net_ros.evaluation.retiming_report import Move, predicted_moves
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.network.model import Model
 from prb_net_ros.planning.problem import RetimingProblem
 from prb_net_ros.planning.retiming.retime import retime
 from prb_net_ros.planning.swing import (
@@ -115,21 +112,3 @@ def compare_timings(
     for name, (joints_at, end_s) in timings.items():
         swings_m[f"{name}_m"] = simulated_swing_m(real, rod.mount, joints_at, end_s)
     return {"period_s": period_s, "duration_s": progress_s, **swings_m}
-
-
-def demonstration(simulated: bool) -> list[Move]:
-    """Return a one-second move of the aluminium rod before and after, perhaps in MuJoCo."""
-    plan = quintic_move(1.0)
-    model = Model.load("aluminium_rod")
-    rod = RodOnArm.at_rest(model, DEFAULT_ARM, LEVEL_MOUNT, plan.values[0, 0])
-    plans = plan, retime(RetimingProblem.bare(plan, rod))
-    moves = predicted_moves(rod, *plans)
-    if not simulated:
-        return moves
-    for k, move in enumerate(moves):
-        times_s = move.preview.times_s
-        joints_at = held(joint_trajectory(plans[k]))
-        run = simulate_move(ALUMINIUM, LEVEL_MOUNT, joints_at, times_s[-1] + 0.01)
-        rows = np.rint(times_s / STEP_S).astype(int)
-        moves[k] = move._replace(simulated_m=run.tip[rows, :3])
-    return moves

@@ -3,7 +3,7 @@
 import struct
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -16,9 +16,13 @@ from rclpy.serialization import deserialize_message
 from scipy.interpolate import interp1d
 
 from prb_net_ros.common.errors import PrbNetError
-from prb_net_ros.evaluation import plots, report, retiming_report
-from prb_net_ros.evaluation.benchmarks import settling
+from prb_net_ros.evaluation import moves, plots
+from prb_net_ros.evaluation.benchmarks import showcase
 from prb_net_ros.evaluation.metrics import Windows, rms
+from prb_net_ros.evaluation.pages.content import Chapter
+from prb_net_ros.evaluation.pages.review_chapter import review_chapter
+from prb_net_ros.evaluation.pages.writing import write_page
+from prb_net_ros.evaluation.review import dataset, findings
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import bending_m, read_dataset
@@ -131,10 +135,26 @@ def _decoded(tips: list[bytes], paths: list[bytes], arrivals_s: list[float]) -> 
     return Watched(tip, np.array(forecasts), rate_hz)
 
 
+def _write_page(
+    path: Path, forecast: Chapter, retimed: Chapter, eight: Chapter, is_simulated: bool
+) -> None:
+    chapters = [
+        replace(forecast, title="Forecast the tip"),
+        replace(retimed, title="Arrive without a swing"),
+        replace(eight, title="Draw a figure of eight"),
+    ]
+    source = "All of it is simulated." if is_simulated else "The two motions are simulated."
+    lead = (
+        "A neural network forecast the tip of a swinging rod, retimed a move so that the rod "
+        f"arrives at rest, and steered the tip along a figure of eight. {source}"
+    )
+    write_page(path, chapters, "A robot arm holds a flexible rod", lead)
+
+
 def forecasting(
     path: Path, model_name: str, plans: Sequence[bool], simulated: bool, plot: Path, page: Path
 ) -> str:
-    """Play once for each of `plans`, retime one move, and return the report."""
+    """Play once for each of `plans`, retime a move, draw a figure, and return the report."""
     model = Model.load(model_name)
     recording = read_dataset(path)
     windows = Windows.run(model, recording, 1.0)
@@ -142,11 +162,10 @@ def forecasting(
     title = f"{model.name} on {path.name}"
     if simulated:
         title += " (simulated data)"
-    about = {
-        "file": path.name,
-        "horizon_s": 1.0,
-        "trained_on": recording.digest() in model.card.provenance["trained_on"].values(),
-    }
+    review = dataset.review_playback(recording, model, plans[0])
+    if review.forecasts is None:
+        raise PrbNetError(f"{path} gives no forecast: {findings.why_no_forecast(review)}")
+    about = {"file": path.name, "horizon_s": 1.0, "trained_on": review.is_trained_on}
     lines = list[str]()
     results = [{**about, "mode": "offline", **windows.scores()}]
     for plan in plans:
@@ -157,24 +176,26 @@ def forecasting(
             heading = f"{title}, live {how}"
             plots.save(plots.forecast_figure(heading, watched.tip, watched.forecasts, errors), plot)
         live_m = float(rms(errors))
-        results.append({**about, "mode": f"live, {how}", "position_rmse_m": live_m})
+        results.append({**about, "mode": f"live over ROS 2, {how}", "position_rmse_m": live_m})
         lines.append(
             f"live 1 s error:    {100 * live_m:.2f} cm ({live_m / offline_m:.2f} times offline) "
             f"{how}, at {watched.rate_hz:.0f} forecasts a second"
         )
-    moves = settling.demonstration(find_spec("mujoco") is not None)
-    animations = retiming_report.sections(moves)
-    report.write_page(page, model.name, model.card.summary(), results, [windows], animations)
-    lines += [
-        f"offline 1 s error: {100 * offline_m:.2f} cm",
-        f"plot: {plot}",
-        f"animated report: {page}",
-    ]
+
+    in_mujoco = find_spec("mujoco") is not None
+    retimed_chapter, timings = showcase.retimed_move(in_mujoco)
+    eight_chapter = showcase.drawn_eight(in_mujoco)
+    forecast_chapter = review_chapter(review, [*findings.results(review), *results])
+    _write_page(page, forecast_chapter, retimed_chapter, eight_chapter, simulated)
+    lines += [f"offline 1 s error: {100 * offline_m:.2f} cm", f"plot: {plot}"]
     retimed = "\nOne move of a simulated 1.9 m aluminium rod, before and after `prb-net retime`"
-    table = retiming_report.summary(moves).splitlines()
+    table = moves.summary(timings).splitlines()
     forecasts_text = "\n  ".join([f"\n{title}", *lines])
     retiming_text = "\n  ".join([retimed, *table])
-    return f"{forecasts_text}\n{retiming_text}"
+    eight_text = f"\nA figure of eight with that rod, by `prb-net steer`\n  {eight_chapter.lead}"
+    return (
+        f"{forecasts_text}\n{retiming_text}\n{eight_text}\n\nopen the report in a browser: {page}"
+    )
 
 
 def learning(path: Path, plan: bool, simulated: bool, plot: Path) -> str:
