@@ -196,7 +196,9 @@ def own_model(settings: Settings, args: Arguments, inputs: Sequence[Path | None]
         raise SettingError("give --model: the model of your rod, such as `fit` writes")
     if settings.mount == poses.IDENTITY:
         raise SettingError("no mount is set, so the tip's place is not known; give --params RIG")
-    options.check_outputs(args, [args.out], [*inputs, *options.motion_files(settings)], name)
+    options.check_outputs(
+        args, [args.out, args.html], [*inputs, *options.motion_files(settings)], name
+    )
     return Model.load(name)
 
 
@@ -210,3 +212,4 @@ def add_options(parser: Parser) -> None:
     options.add_rig(parser)
     options.add_limits(parser)
     options.add_scene(parser)
+    options.add_html(parser)

@@ -32,8 +32,11 @@ def place(args: Arguments) -> None:
       prb-net place --model rod.onnx --params rod.rig.yaml --out goal.yaml -- 1.2 -0.3 0.4
       prb-net send goal.yaml
     """
+    from prb_net_ros.evaluation.pages.motion_chapters import place_chapter
+    from prb_net_ros.evaluation.pages.writing import write_page
     from prb_net_ros.messages.goals import format_goal
     from prb_net_ros.planning import placing
+    from prb_net_ros.planning.problem import RetimingProblem
 
     point_m = _point_m(args)
     settings = options.with_motion_options(options.given_settings(Settings, args), args)
@@ -64,6 +67,9 @@ def place(args: Arguments) -> None:
     print(result.clearance, file=report_to)
     for warning in (*found.warnings, *result.warnings):
         options.warn(warning)
+    if args.html:
+        problem = RetimingProblem.standing(start_rad, settings, model, prefix, scene=scene)
+        write_page(args.html, [place_chapter(problem, result, point_m)])
     options.write_goal(goal, args.out)
 
 

@@ -16,6 +16,8 @@ from prb_net_ros.settings import Settings
 
 if TYPE_CHECKING:
     from prb_net_ros.network.model import Model
+    from prb_net_ros.planning.problem import RetimingProblem
+    from prb_net_ros.planning.steering.runs import Run
     from prb_net_ros.planning.steering.steer import Errors, SteeredPlan
     from prb_net_ros.planning.steering.tip_path import TipPath
 
@@ -53,7 +55,9 @@ class _Result(NamedTuple):
     plan: SteeredPlan
     note: _Note
     found: found_arm.FoundArm
+    problem: RetimingProblem
     first_lines: tuple[str, ...] = ()
+    last_run: Run | None = None
 
 
 def _first_goal(args: Arguments, settings: Settings, model: Model, path: TipPath) -> _Result:
@@ -66,7 +70,7 @@ def _first_goal(args: Arguments, settings: Settings, model: Model, path: TipPath
         start_rad, found.settings, model, found.joint_prefix, scene=scene
     )
     plan = steered(problem, path, args.lead_in)
-    return _Result(plan, _Note(plan.lead_in_s), found)
+    return _Result(plan, _Note(plan.lead_in_s), found, problem)
 
 
 def _measured_text(errors: Errors, path: TipPath) -> str:
@@ -116,7 +120,7 @@ def _improved_goal(args: Arguments, settings: Settings, model: Model, path: TipP
         raise FileError(f"{take}: {error}") from error
     plan, measured = improve.improve(problem, spline, path, note.lead_in_s, run)
     note = note._replace(runs=(*note.runs, run.digest))
-    return _Result(plan, note, found, (_measured_text(measured, path),))
+    return _Result(plan, note, found, problem, (_measured_text(measured, path),), run)
 
 
 def steer(args: Arguments) -> None:
@@ -131,16 +135,19 @@ def steer(args: Arguments) -> None:
 
       prb-net steer circle.csv --model rod.onnx --params rod.rig.yaml --out goal.yaml
     """
+    from prb_net_ros.evaluation.pages.motion_chapters import steer_chapter
+    from prb_net_ros.evaluation.pages.writing import write_page
     from prb_net_ros.planning.steering.tip_path import read_path
 
     path = read_path(args.path)
     settings = options.with_motion_options(options.given_settings(Settings, args), args)
     goal_file, take = args.improve or (None, None)
+    options.check_outputs(args, [args.html], [goal_file])
     # The improved goal may replace the one that it comes from.
     model = found_arm.own_model(settings, args, [args.path, take])
     try:
         make = _improved_goal if goal_file else _first_goal
-        plan, note, found, first_lines = make(args, settings, model, path)
+        plan, note, found, problem, first_lines, last_run = make(args, settings, model, path)
     except PlanError as error:
         raise FileError(f"{args.path}: {error}") from error
     joint_names = found.settings.arm.joint_names(found.joint_prefix)
@@ -158,6 +165,8 @@ def steer(args: Arguments) -> None:
     print("\n".join(lines), file=sys.stdout if args.out else sys.stderr)
     for warning in (*found.warnings, *plan.warnings):
         options.warn(warning)
+    if args.html:
+        write_page(args.html, [steer_chapter(problem, plan, path, last_run)])
     options.write_goal(f"{note}\n{format_goal(joint_names, plan)}", args.out)
     if found.has_predictor:
         from prb_net_ros.ros.sending.predictor_link import show_steered

@@ -1,13 +1,14 @@
 """Scores as a table of text, and offline forecasts as a figure."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from prb_net_ros.evaluation.metrics import Windows
-from prb_net_ros.evaluation.plots import forecast_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # The heading of each score. Each unit is a hundredth of the score's own.
 _HEADINGS = {
@@ -53,8 +54,11 @@ def table(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(lines)
 
 
-def figure(windows: Windows, model_name: str) -> Figure:
+def figure(windows: Windows, model_name: str) -> "Figure":
     """Traces and error against horizon for one recording."""
+    # Matplotlib is slow to import, and the commands that print a table need none of it.
+    from prb_net_ros.evaluation.plots import forecast_figure
+
     recording = windows.recording
     forecasts = np.concatenate([recording.time_s[windows.rows, None], windows.tip[..., :3]], -1)
     tip = np.column_stack([recording.time_s, recording.tip[:, :3]])

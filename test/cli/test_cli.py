@@ -49,7 +49,7 @@ def test_evaluate_gives_json_a_plot_and_a_page_in_which_names_stay_text(tmp_path
     page = (tmp_path / "e.html").read_text()
     assert "&lt;img src=x&gt;" in page
     assert "<img src=x>" not in page
-    assert "http" not in page.replace("data:image", "\0").split("\0")[0]
+    assert "http" not in page.split("<script>")[0].replace("http-equiv", "")
 
 
 @pytest.mark.slow

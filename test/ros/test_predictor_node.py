@@ -181,7 +181,9 @@ def test_the_demo_is_nearly_as_good_as_offline(source, tmp_path):
     assert float(re.search(r"([\d.]+) times offline", done.stdout)[1]) <= 1.25
     assert "without a plan" in done.stdout
     assert (tmp_path / "demo.png").exists()
-    assert "<canvas" in (tmp_path / "demo.html").read_text()
+    page = (tmp_path / "demo.html").read_text()
+    assert page.count('<button role="tab">') == 3
+    assert "live over ROS 2, with a plan" in page
 
 
 def test_the_doctor_finds_topics_and_faults(lab):

@@ -1,6 +1,7 @@
 """The demo's two motions of the aluminium rod. If `in_mujoco`, MuJoCo runs what was planned."""
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from prb_net_ros.arm.known_arms import DEFAULT_ARM
 from prb_net_ros.arm.plan import JointPlan
@@ -31,10 +32,10 @@ def _problem() -> RetimingProblem:
     return RetimingProblem.bare(plan, rod)
 
 
-def _simulated_tip(plan: JointPlan) -> TipPath:
+def _simulated_tip(plan: JointPlan) -> CubicSpline:
     seconds = float(plan.times_s[-1]) + SHOWN_S + 2 * STEP_S
     run = simulate_move(ALUMINIUM, LEVEL_MOUNT, held(joint_trajectory(plan)), seconds)
-    return TipPath(run.time_s, run.tip[:, :3])
+    return CubicSpline(run.time_s, run.tip[:, :3])
 
 
 def retimed_move(in_mujoco: bool) -> tuple[Chapter, list[Move]]:
@@ -44,8 +45,7 @@ def retimed_move(in_mujoco: bool) -> tuple[Chapter, list[Move]]:
     moves = predicted_moves(problem.rod, problem.plan, retimed)
     if in_mujoco:
         for k, move in enumerate(moves):
-            rows = np.rint(move.preview.times_s / STEP_S).astype(int)
-            moves[k] = move._replace(simulated_m=_simulated_tip(move.plan).points_m[rows])
+            moves[k] = move._replace(simulated_m=_simulated_tip(move.plan)(move.preview.times_s))
     return retime_chapter(problem, retimed, moves), moves
 
 
@@ -59,4 +59,4 @@ def drawn_eight(in_mujoco: bool) -> Chapter:
     up_m = _EIGHT_M[1] / 2 * np.sin(2 * phases_rad)
     path = TipPath.of(times_s, rest_m + np.column_stack([0 * up_m, across_m, up_m]))
     plan = steer(problem, path)
-    return steer_chapter(problem, plan, path, _simulated_tip(plan) if in_mujoco else None)
+    return steer_chapter(problem, plan, path, None, _simulated_tip(plan) if in_mujoco else None)

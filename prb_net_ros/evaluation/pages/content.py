@@ -168,6 +168,11 @@ def joined_spans(spans: Sequence[Span], gap_s: float) -> list[Span]:
     return joined
 
 
+def liveliest_axes(points_m: Array) -> list[int]:
+    """Return the two axes along which `points_m[row, xyz]` vary most, in their order."""
+    return sorted(np.argsort(points_m.std(0))[1:].tolist())
+
+
 def centimetres(length_m: float) -> str:
     """Return a length with its unit, and with two decimals only if it is short."""
     decimals = 2 if length_m < 0.1 else 1

@@ -1,5 +1,7 @@
 """A chapter's plots as a Matplotlib figure, for a paper."""
 
+from typing import Any
+
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -20,7 +22,7 @@ def _as_text(name: str) -> str:
 def _draw(axes: Axes, plot: Plot) -> None:
     for whole in plot.curves:
         curve = whole.thinned(_MAX_POINTS)
-        style = {"color": curve.colour, "label": _as_text(curve.name)}
+        style: dict[str, Any] = {"color": curve.colour, "label": _as_text(curve.name)}
         if curve.y_high is None:
             axes.plot(curve.x, curve.y, ":" if curve.is_dashed else "-", linewidth=1, **style)
         else:
@@ -29,7 +31,7 @@ def _draw(axes: Axes, plot: Plot) -> None:
     axes.grid(alpha=0.3)
     if any(curve.name for curve in plot.curves):
         # Above the axes, it covers no data.
-        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
+        place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
         axes.legend(ncol=3, frameon=False, fontsize="small", **place)
 
 
@@ -48,7 +50,7 @@ def chapter_figure(chapter: Chapter) -> Figure:
 
     figure = Figure((_WIDTH_IN, sum(heights_in) + 2), constrained_layout=True)
     grid = figure.add_gridspec(len(heights_in), 1, height_ratios=heights_in)
-    rows = [figure.add_subplot(cell) for cell in grid]
+    rows = [figure.add_subplot(grid[row]) for row in range(len(heights_in))]
     for axes, plot in zip(rows, over_time, strict=False):
         _draw(axes, plot)
     for axes, plot in zip(rows[time_rows:], others, strict=True):
@@ -56,7 +58,7 @@ def chapter_figure(chapter: Chapter) -> Figure:
     lowest = rows[time_rows - 1]
     for span in spans:
         row = lanes.index(span.lane)
-        style = {"color": span.colour, "edgecolor": span.colour, "linewidth": 0.5}
+        style: dict[str, Any] = {"color": span.colour, "edgecolor": span.colour, "linewidth": 0.5}
         lowest.barh(row, span.last_s - span.first_s, 0.7, span.first_s, **style)
     if lanes:
         lowest.set_yticks(range(len(lanes)), [_as_text(lane) for lane in lanes], fontsize="small")

@@ -1,7 +1,8 @@
 """The chapters of the motions that we write: a retimed move, a placed tip and a steered one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from prb_net_ros.evaluation.pages.content import (
     Table,
     View,
     centimetres,
+    liveliest_axes,
 )
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.planning.checked_plan import CheckedPlan
@@ -31,6 +33,7 @@ from prb_net_ros.planning.gentle_move import gentle_move
 from prb_net_ros.planning.preview import Preview
 from prb_net_ros.planning.problem import RetimingProblem
 from prb_net_ros.planning.retiming.retime import RetimedPlan
+from prb_net_ros.planning.steering.runs import Run
 from prb_net_ros.planning.steering.steer import SteeredPlan, rms_length
 from prb_net_ros.planning.steering.tip_path import TipPath
 from prb_net_ros.planning.swing import SWING_S, held, joint_trajectory
@@ -58,7 +61,7 @@ def _notes(problem: RetimingProblem, plan: CheckedPlan, is_simulated: bool) -> l
     if is_simulated:
         notes.append("The rod is drawn as the model predicts it, and its tip as MuJoCo moves it.")
     else:
-        notes.append("All motion is the model's prediction, for a rod that starts at rest.")
+        notes.append("The motion is the model's prediction, for a rod that starts at rest.")
     notes.append(f"The swing is the tip's RMS motion over the {SWING_S:g} s after the move.")
     if plan.clearance is not None:
         notes += [f"Contacts: {line}" for line in str(plan.clearance).splitlines()]
@@ -90,7 +93,7 @@ def _timings_plots(moves: Sequence[Move]) -> list[Plot]:
     before = moves[0]
     swinging_m = before.tips_m[before.preview.times_s >= before.preview.end_s]
     plots = []
-    for axis in sorted(np.argsort(swinging_m.std(0))[1:].tolist()):
+    for axis in liveliest_axes(swinging_m):
         curves = []
         for move, colour in zip(moves, (RED, GREEN), strict=True):
             curves.append(Curve(move.name, colour, move.preview.times_s, move.tips_m[:, axis]))
@@ -99,8 +102,10 @@ def _timings_plots(moves: Sequence[Move]) -> list[Plot]:
     for move, colour in zip(moves, (RED, GREEN), strict=True):
         times_s = move.preview.times_s
         rates_rad_s = held(joint_trajectory(move.plan))(times_s)[1, :, 0]
-        curves.append(Curve(move.name, colour, times_s, abs(rates_rad_s).max(1)))
-    return [*plots, Plot("fastest joint (rad/s)", curves)]
+        curves.append(
+            Curve(f"fastest joint, {move.name}", colour, times_s, abs(rates_rad_s).max(1))
+        )
+    return [*plots, Plot("speed (rad/s)", curves)]
 
 
 def retime_chapter(problem: RetimingProblem, plan: RetimedPlan, moves: Sequence[Move]) -> Chapter:
@@ -111,9 +116,10 @@ def retime_chapter(problem: RetimingProblem, plan: RetimedPlan, moves: Sequence[
     durations = [f"{move.preview.end_s:.2f} s" for move in moves]
     kind = "simulated" if is_simulated else "predicted"
     if plan.retimed:
+        change = "in the same time" if durations[0] == durations[1] else f"to take {durations[1]}"
         lead = (
-            f"A move of {durations[0]} was retimed along its own path, to {durations[1]}, and the "
-            f"{kind} swing that it leaves went from {swings[0]} to {swings[1]}."
+            f"A move of {durations[0]} was retimed along its own path, {change}, and its {kind} "
+            f"swing went from {swings[0]} to {swings[1]}."
         )
     else:
         lead = (
@@ -164,70 +170,106 @@ def place_chapter(
     return replace(chapter, title="Placing the rod's tip", lead=lead, view=view, notes=notes)
 
 
-def _steering_plots(
-    path: TipPath, due_s: Array, times_s: Array, tips_m: Array, name: str
-) -> list[Plot]:
+class _Tip(NamedTuple):
+    """One source's tip, at the view's times and at the path's."""
+
+    name: str
+    colour: str
+    points_m: Array
+    on_path_m: Array
+
+
+def _steering_plots(path: TipPath, due_s: Array, times_s: Array, tips: list[_Tip]) -> list[Plot]:
     plots = []
-    for axis, letter in enumerate("xyz"):
-        tip = Curve(name, BLUE, times_s, tips_m[:, axis])
+    for axis in liveliest_axes(tips[-1].points_m):
+        curves = [Curve(tip.name, tip.colour, times_s, tip.points_m[:, axis]) for tip in tips]
         wanted = Curve("wanted", INK, due_s, path.points_m[:, axis], is_dashed=True)
-        plots.append(Plot(f"tip {letter} (m)", [tip, wanted]))
-    return plots
+        plots.append(Plot(f"tip {'xyz'[axis]} (m)", [*curves, wanted]))
+    misses = []
+    for tip in tips:
+        misses_cm = 100 * np.linalg.norm(tip.on_path_m - path.points_m, axis=1)
+        misses.append(Curve(f"{tip.name} from the path", tip.colour, due_s, misses_cm))
+    return [*plots, Plot("distance (cm)", misses)]
+
+
+def _steering_lines(path: TipPath, due_s: Array, preview: Preview, tips: list[_Tip]) -> list[Line]:
+    times_s = preview.times_s
+    half_step_s = times_s[1] / 2
+    is_on_path = (due_s[0] - half_step_s <= times_s) & (times_s <= due_s[-1] + half_step_s)
+    wanted_m = path.points_m[None, :: 1 + len(due_s) // _MAX_PATH_POINTS]
+    lines = [
+        Line("rod", ORANGE, preview.shapes, "rod"),
+        Line("wanted", INK, wanted_m, "dashed" if len(due_s) > 1 else "goal"),
+    ]
+    for tip in tips:
+        drawn_m = np.where(is_on_path[:, None], tip.points_m, np.nan)
+        lines.append(Line(tip.name, tip.colour, drawn_m[:, None], "drawing"))
+        lines.append(Line("", tip.colour, tip.points_m[:, None], "dot"))
+    beside_m = np.where(is_on_path[:, None], np.nan, tips[-1].points_m)
+    return [*lines, Line("to and from the path", GREY, beside_m[:, None], "trail")]
 
 
 def steer_chapter(
-    problem: RetimingProblem, plan: SteeredPlan, path: TipPath, simulated: TipPath | None = None
+    problem: RetimingProblem,
+    plan: SteeredPlan,
+    path: TipPath,
+    last_run: Run | None = None,
+    simulated_at: Callable[[Array], Array] | None = None,
 ) -> Chapter:
-    """Return the chapter of a steered tip. `simulated` is a simulator's tip under the plan."""
+    """Return the chapter of a steered tip, beside any `last_run` that the plan has learned from.
+
+    `simulated_at` gives a simulator's tip at the plan's times, to show in place of the model's.
+    """
     rod = problem.rod
     trajectory = joint_trajectory(plan)
     preview = Preview.of(rod, trajectory, _SHOWN_AFTER_STEERING_S)
     times_s = preview.times_s
     due_s = plan.lead_in_s + path.times_s
-    tips_m = preview.tip_poses[:, :3]
-    error_m = plan.expected_error_m
-    kind = "expected"
-    tip_name = "predicted tip"
-    if simulated is not None:
-        tips_m = _resampled(simulated.times_s, simulated.points_m, times_s)
-        error_m = rms_length(
-            _resampled(simulated.times_s, simulated.points_m, due_s) - path.points_m
-        )
-        kind = "simulated"
-        tip_name = "simulated tip"
-
-    body, scene_notes = solids.scene_solids(problem.room.scene, preview.shapes)
-    joints_rad = _joints_rad(problem, plan, times_s)
-    body.append(solids.arm_solid(rod.arm, problem.room.body.shapes, joints_rad))
-    is_drawing = (due_s[0] <= times_s + times_s[1] / 2) & (times_s - times_s[1] / 2 <= due_s[-1])
-    drawn_m = np.where(is_drawing[:, None], tips_m, np.nan)
-    wanted_m = path.points_m[None, :: 1 + len(due_s) // _MAX_PATH_POINTS]
-    lines = [
-        Line("rod", ORANGE, preview.shapes, "rod"),
-        Line("wanted", INK, wanted_m, "dashed" if len(due_s) > 1 else "goal"),
-        Line("to and from the path", GREY, tips_m[:, None], "trail"),
-        Line("", BLUE, drawn_m[:, None], "drawing"),
-        Line(tip_name, BLUE, tips_m[:, None], "dot"),
-    ]
-
     what = "through one point"
     if len(due_s) > 1:
         length_m = np.linalg.norm(np.diff(path.points_m, axis=0), axis=1).sum()
         what = f"along a path of {length_m:.2f} m in {np.ptp(due_s):.3g} s"
+
+    if simulated_at is None:
+        on_path_m = rod.roll_out(held(trajectory), due_s).position[:, 0]
+        tips = [_Tip("model's tip", BLUE, preview.tip_poses[:, :3], on_path_m)]
+        kind = "expected"
+        error = centimetres(plan.expected_error_m)
+    else:
+        tips = [_Tip("simulated tip", BLUE, simulated_at(times_s), simulated_at(due_s))]
+        kind = "simulated"
+        error = centimetres(rms_length(tips[0].on_path_m - path.points_m))
+    lead = f"The arm steers the tip {what}, and the {kind} error is {error} RMS."
+    notes = _notes(problem, plan, simulated_at is not None)
+    if simulated_at is None:
+        notes.append("The expected error includes the model's own, which the plots cannot show.")
+    if last_run is not None:
+        was_recorded = (last_run.tip.x[0] <= times_s) & (times_s <= last_run.last_s)
+        measured_m = np.where(was_recorded[:, None], last_run.tip(times_s), np.nan)
+        tips.insert(0, _Tip("last run's tip", RED, measured_m, last_run.tip(due_s)))
+        measured = centimetres(rms_length(tips[0].on_path_m - path.points_m))
+        lead += f" The last run missed by {measured}."
+        notes.append(
+            "The last run was measured. The model's tip leaves the path to cancel its error."
+        )
+
+    body, scene_notes = solids.scene_solids(problem.room.scene, preview.shapes)
+    joints_rad = _joints_rad(problem, plan, times_s)
+    body.append(solids.arm_solid(rod.arm, problem.room.body.shapes, joints_rad))
     return Chapter(
         title="Steering the rod's tip",
-        lead=f"The arm steers the tip {what}, and the {kind} error is {centimetres(error_m)} RMS.",
-        view=View(times_s, body, lines, float(due_s[-1] + times_s[1])),
-        plots=_steering_plots(path, due_s, times_s, tips_m, tip_name),
+        lead=lead,
+        view=View(times_s, body, _steering_lines(path, due_s, preview, tips), float(due_s[-1])),
+        plots=_steering_plots(path, due_s, times_s, tips),
         spans=[
             Span("the arm moves", GREY, 0.0, float(preview.end_s)),
             Span("on the path", BLUE, float(due_s[0]), float(due_s[-1])),
         ],
         key_figures=[
-            (centimetres(error_m), f"{kind} RMS error"),
+            (error, f"{kind} RMS error"),
             (centimetres(plan.swing_after_m), "predicted swing afterwards"),
             (f"{preview.end_s:.2f} s", "from rest to rest"),
         ],
         warnings=plan.warnings,
-        notes=[*_notes(problem, plan, simulated is not None), *scene_notes],
+        notes=[*notes, *scene_notes],
     )

@@ -15,8 +15,8 @@ const MIN_PLOT_HEIGHT = 100;
 // Frames that are further apart are not blended, since the motion between them is not known.
 const MAX_BLEND_S = 0.25;
 // The camera's place at first, and half of Plotly's vertical field of view.
-const FROM_THE_TIP_RAD = 0.85;
-const ELEVATION_RAD = 0.28;
+const FROM_THE_TIP_RAD = 0.7;
+const ELEVATION_RAD = 0.24;
 const HALF_VIEW_RAD = Math.PI / 8;
 const LINE_STYLES = {
   rod: { mode: "lines", line: { width: 11 } },
@@ -163,7 +163,7 @@ function camera(at, sides) {
     const corner = sides.map((side, k) => (((signs >> k) & 1) - 0.5) * side - centre[k]);
     const along = (direction) => direction.reduce((sum, value, k) => sum + value * corner[k], 0);
     const sideways = (Math.abs(along(right)) * view.clientHeight) / view.clientWidth;
-    const offset = Math.max(1.15 * sideways, 1.06 * Math.abs(along(up)));
+    const offset = Math.max(1.1 * sideways, 1.03 * Math.abs(along(up)));
     distance = Math.max(distance, along(back) + offset / Math.tan(HALF_VIEW_RAD));
   }
   const point = ([x, y, z]) => ({ x, y, z });

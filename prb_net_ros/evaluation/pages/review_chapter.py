@@ -26,6 +26,7 @@ from prb_net_ros.evaluation.pages.content import (
     View,
     centimetres,
     joined_spans,
+    liveliest_axes,
 )
 from prb_net_ros.evaluation.review import findings
 from prb_net_ros.evaluation.review.result import Forecasts, Review
@@ -37,15 +38,25 @@ from prb_net_ros.planning.clearance.scene import Scene
 # The trail behind the tip lasts this long.
 _TRAIL_S = 1.5
 _LINE_POINTS = 26
+_MAX_REGION_OF_LENGTH = 0.25
 _MEASURED_STEP_S = 0.02
 _RECORDED_COLOURS = (VIOLET, RED, AMBER)
 
 
-def _opening_s(forecasts: Forecasts) -> float:
-    """Return the time of the forecast in which the tip gets furthest."""
+def _has_small_region(review: Review, forecasts: Forecasts) -> Array:
+    """Return whether each forecast's last 95% region is small enough not to hide the rod."""
+    radii_m = forecasts.end_radii_m()
+    if radii_m is None:
+        return np.zeros(len(forecasts.made_s), bool)
+    return radii_m < _MAX_REGION_OF_LENGTH * review.model.card.length_m
+
+
+def _opening_s(forecasts: Forecasts, has_region: Array) -> float:
+    """Return the time of the forecast that has the most to show."""
     travels_m = np.linalg.norm(forecasts.points_m[:, -1] - forecasts.points_m[:, 0], axis=1)
     is_scored = np.isfinite(forecasts.distances_m[:, -1])
-    return float(forecasts.made_s[np.argmax(np.where(is_scored, travels_m, travels_m - 100))])
+    is_lively = travels_m > travels_m.max() / 2
+    return float(forecasts.made_s[np.lexsort([travels_m, has_region, is_lively, is_scored])[-1]])
 
 
 def _arm_solid(review: Review) -> Solid | None:
@@ -79,10 +90,13 @@ def _view(review: Review, forecasts: Forecasts, body: list[Solid]) -> View:
             Line("its trail", GREEN, trails_m, "thin"),
             Line("where it then went", INK, tip.at(forecasts.times_s[:, rows][newest]), "dashed"),
         ]
+    has_region = _has_small_region(review, forecasts)
     if forecasts.covariances_m2 is not None:
-        region = solids.region_solid(BLUE, paths_m[:, -1], forecasts.covariances_m2[newest, -1])
-        body = [*body, region]
-    return View(times_s, body, lines, _opening_s(forecasts))
+        covariances_m2 = forecasts.covariances_m2[:, -1] * has_region[:, None, None]
+        covariances_m2 = covariances_m2[newest] * is_valid[:, None, None]
+        centres_m = forecasts.points_m[newest, -1]
+        body = [*body, solids.region_solid(BLUE, centres_m, covariances_m2)]
+    return View(times_s, body, lines, _opening_s(forecasts, has_region))
 
 
 def _with_gaps(values: Array) -> Array:
@@ -98,7 +112,7 @@ def _coordinate_plot(review: Review, forecasts: Forecasts, axis: int) -> Plot:
     values_m = _with_gaps(forecasts.points_m[shown, :, axis])
     curves = []
     if len(forecasts.tip.times_s):
-        grid_s = np.arange(*review.frames.times_s[[0, -1]], _MEASURED_STEP_S)
+        grid_s = np.arange(review.frames.times_s[0], review.frames.times_s[-1], _MEASURED_STEP_S)
         curves.append(Curve("measured", INK, grid_s, forecasts.tip.at(grid_s)[:, axis]))
     curves.append(Curve(f"{forecasts.horizon_s:g} s forecasts", BLUE, times_s, values_m))
     if forecasts.covariances_m2 is not None:
@@ -180,7 +194,7 @@ def _key_figures(review: Review, forecasts: Forecasts) -> list[tuple[str, str]]:
     if "coverage_95" in scores:
         figures.append((f"{scores['coverage_95']:.0%}", "inside the 95% region"))
     if forecasts.has_plan is not None:
-        figures.append((f"{forecasts.has_plan.mean():.0%}", "with a plan"))
+        figures.append((f"{forecasts.has_plan.mean():.0%}", "of the time with a plan"))
         figures.append((str(len(review.faults)), "fault" if len(review.faults) == 1 else "faults"))
     return figures
 
@@ -196,7 +210,10 @@ def review_chapter(
     notes = [f"The model {review.model.name} is a {review.model.card.summary()}.", *review.notes]
     notes.append("The RMS error is the distance from the marker, over all steps of all forecasts.")
     if forecasts.covariances_m2 is not None:
-        notes.append("The error's band is the longest half-axis of the 95% region.")
+        notes.append(
+            "The error's band is the longest half-axis of the 95% region. The 3-D view shows that "
+            f"region while this is under {_MAX_REGION_OF_LENGTH:.0%} of the rod's length."
+        )
     if not review.model.card.elements:
         notes.append("This model knows no shape, so the rod is drawn straight.")
     if arm := _arm_solid(review):
@@ -204,8 +221,7 @@ def review_chapter(
     else:
         notes.append("The arm is not drawn: the recording has no joints of an arm that is known.")
 
-    # The two coordinates that move most.
-    axes = sorted(np.argsort(forecasts.points_m[:, 0].std(0))[1:].tolist())
+    axes = liveliest_axes(forecasts.points_m[:, 0])
     plots = [_coordinate_plot(review, forecasts, axis) for axis in axes]
     tables = [Table("Scores", [row[1:] for row in report.cells(results)])] if results else []
     if review.faults:

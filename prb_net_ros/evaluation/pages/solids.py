@@ -105,7 +105,7 @@ def clamp_shape(arm: Arm, joints_rad: Array, clamp_m: Array) -> Shape:
 
 def region_solid(colour: str, centres_m: Array, covariances_m2: Array) -> Solid:
     """Return each frame's ellipsoid eᵀ C⁻¹ e < χ²: a unit sphere, stretched by √(χ² C)."""
-    variances_m2, axes = np.linalg.eigh(np.nan_to_num(covariances_m2))
+    variances_m2, axes = np.linalg.eigh(covariances_m2)
     half_axes_m = np.sqrt(CHI2_95 * np.maximum(variances_m2, 0))
     stretches_m = (axes * half_axes_m[:, None]) @ axes.swapaxes(1, 2)
     transforms = np.concatenate([stretches_m, centres_m[..., None]], axis=-1)

@@ -27,7 +27,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         if value.dtype.kind != "f":
             return value.tolist()
-        return np.where(np.isfinite(value), value.astype(float).round(_DECIMALS), None).tolist()
+        return np.ma.masked_invalid(value.astype(float).round(_DECIMALS)).tolist()
     if hasattr(value, "_asdict"):
         return {name: _plain(field) for name, field in value._asdict().items()}
     if isinstance(value, list | tuple):

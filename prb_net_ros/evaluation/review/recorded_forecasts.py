@@ -67,7 +67,7 @@ class RecordedForecasts:
         """Take in one message, in its turn among the samples."""
         reviewer = self._reviewer
         pacer = self._pacers[topic.name]
-        if not (reviewer.is_in_window and pacer.is_due(reviewer.now_s, RATE_HZ)):
+        if not (reviewer.is_in_window(reviewer.now_s) and pacer.is_due(reviewer.now_s, RATE_HZ)):
             return
         pacer.served(reviewer.now_s, RATE_HZ)
         try:

@@ -76,10 +76,9 @@ class Reviewer:
         """Return a time of the predictor's as seconds from the recording's start."""
         return time_s - self._origin_s
 
-    @property
-    def is_in_window(self) -> bool:
-        """Whether the newest arrival is."""
-        return self._window_s[0] <= self.now_s <= self._window_s[1]
+    def is_in_window(self, since_start_s: float) -> bool:
+        """Return whether that time is to be reviewed."""
+        return self._window_s[0] <= since_start_s <= self._window_s[1]
 
     def add_robot(self, sample: RobotSample, arrival_ns: int) -> None:
         """Take in a sample of the robot, and forecast if that is due."""
@@ -93,9 +92,10 @@ class Reviewer:
         if sample.joints is not None:
             self._joints_rad = sample.joints[: predictor.arm.joint_count]
         time_s = self.since_start_s(predictor.timing("robot").time_s)
-        if self.is_in_window and self._pacer.is_due(time_s, RATE_HZ):
+        if self._pacer.is_due(time_s, RATE_HZ):
             self._pacer.served(time_s, RATE_HZ)
-            self._note_frame(time_s)
+            if self.is_in_window(time_s):
+                self._note_frame(time_s)
 
     def add_tip(self, sample: TipSample, arrival_ns: int) -> None:
         """Take in a sample of the marker. Those that the pipeline accepts are the truth."""
@@ -125,7 +125,7 @@ class Reviewer:
 
     def _note_faults(self, now_s: float) -> None:
         self._looked_s = now_s
-        if not self._window_s[0] <= now_s <= self._window_s[1]:
+        if not self.is_in_window(now_s):
             return
         present = {}
         for finding in self.predictor.findings(now_s + self._origin_s):

@@ -143,10 +143,14 @@ def _write_page(
         replace(retimed, title="Arrive without a swing"),
         replace(eight, title="Draw a figure of eight"),
     ]
-    source = "All of it is simulated." if is_simulated else "The two motions are simulated."
+    error, _ = forecast.key_figures[0]
+    (swing_before, _), (swing_after, _), *_ = retimed.key_figures
+    miss, _ = eight.key_figures[0]
+    source = "All of it is simulated." if is_simulated else "The last two are simulated."
     lead = (
-        "A neural network forecast the tip of a swinging rod, retimed a move so that the rod "
-        f"arrives at rest, and steered the tip along a figure of eight. {source}"
+        f"A neural network forecast the rod's tip to within {error} RMS, cut the swing after a "
+        f"move from {swing_before} to {swing_after}, and drew a figure of eight to within {miss}. "
+        f"{source}"
     )
     write_page(path, chapters, "A robot arm holds a flexible rod", lead)
 
