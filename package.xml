@@ -26,7 +26,7 @@
   <exec_depend>trajectory_msgs</exec_depend>
   <exec_depend>visualization_msgs</exec_depend>
 
-  <!-- daqp, onnxruntime, plotly, python-fcl, rosbags, mcap and zstandard come from pip: see requirements-ros.txt. -->
+  <!-- daqp, onnxruntime, plotly, pycollada, python-fcl, rosbags, mcap, trimesh, urdfdom-py and zstandard come from pip: see requirements-ros.txt. -->
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-scipy</exec_depend>

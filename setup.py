@@ -78,10 +78,13 @@ setup(
         "numpy>=1.21",
         "onnxruntime>=1.16",
         "plotly>=6,<8",
+        "pycollada>=0.7",
         "python-fcl>=0.7.0.5",
         "pyyaml>=5.4",
         "rosbags>=0.10.11,<0.12",
         "scipy>=1.8",
+        "trimesh>=4.0",
+        "urdfdom-py>=1.2",
         "zstandard>=0.19",
     ],
     extras_require={

@@ -10,6 +10,12 @@
     robot.joint_prefix: ""
     # The arm, for its kinematics and limits. Empty: as its joints' names say.
     robot.arm: ""  # fr3 or fr3_5_9 or panda, or empty
+    # The URDF file of an arm other than a Franka. Empty: the robot_description topic's.
+    robot.description: ""
+    # The URDF's link that the arm ends in. Empty: tool0, or its only end.
+    robot.flange: ""
+    # What the efforts in the joint states are. Motor currents are not used.
+    robot.effort: torque  # torque or current
     # For collisions. auto: a Franka Hand if tool.* is that, and else there may be one.
     robot.gripper: auto  # auto or hand or none
     # A joint_limits.yaml of MoveIt, which written motions keep as well as the arm's.

@@ -8,6 +8,7 @@ import numpy as np
 
 from prb_net_ros.arm.fast_flange import FastFlange
 from prb_net_ros.arm.shapes import Shape
+from prb_net_ros.arm.urdf import Description
 from prb_net_ros.common.errors import MessageError
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.poses import Floats
@@ -77,6 +78,9 @@ class Arm:
         shapes: Its body. A link without any is not checked for collisions.
         hand: The shapes of its usual gripper, which it may or may not carry.
         links_that_meet: The pairs of links that can collide, by their numbers.
+        base_height_m: Where it is mounted, along the z of the robot's frame.
+        description: The URDF that it was read from, if any. Its joints' names are then whole, its
+            shapes are read from there when they are needed, and `ready_rad` is only mid-range.
     """
 
     name: str
@@ -96,6 +100,8 @@ class Arm:
     shapes: tuple[Shape, ...] = ()
     hand: tuple[Shape, ...] = ()
     links_that_meet: frozenset[tuple[int, int]] = frozenset()
+    base_height_m: float = 0.0
+    description: Description | None = None
 
     @property
     def joint_count(self) -> int:
@@ -118,6 +124,17 @@ class Arm:
         for curve in self.braking_curves:
             allowed_rad_s = np.minimum(allowed_rad_s, curve.speed_rad_s(joints_rad, rates_rad_s))
         return np.asarray(np.maximum(allowed_rad_s, CREEP_RAD_S))
+
+    @cached_property
+    def _is_continuous(self) -> Array:
+        if self.description is None:
+            return np.zeros(self.joint_count, bool)
+        return np.array([joint.type == "continuous" for joint in self.description.joints])
+
+    def nearest_turn_rad(self, joints_rad: Array, near_rad: Array) -> Array:
+        """Return the same pose in the angles nearest to others: drivers wrap continuous joints."""
+        turns = np.rint((near_rad - joints_rad) / (2 * np.pi)) * self._is_continuous
+        return np.asarray(joints_rad + 2 * np.pi * turns)
 
     # The flange. `kinematics.LinkFrames` has the frames of all links.
 
@@ -147,17 +164,27 @@ class Arm:
         poses = np.concatenate([position_m, xyzw], axis=-1)
         return np.asarray((poses[..., 1:, :] - poses[..., :1, :]) / _DIFFERENCE_STEP_RAD)
 
-    # The joints' names. A driver puts a prefix before each, such as "left_panda_".
+    # The names. A Franka's driver puts a prefix before each, such as "left_panda_".
+
+    def root_frame(self, prefix: str) -> str:
+        """Return the name of the robot's frame."""
+        return self.description.tree.root if self.description else f"{prefix}link0"
+
+    def summary(self) -> str:
+        """Return a described arm's name, joints and two ends, for the user to check."""
+        assert self.description is not None
+        ends = f"from {self.description.tree.root} to {self.description.flange}"
+        return f"{self.name}, with the joints {', '.join(self.joint_names())}, {ends}"
 
     def joint_names(self, prefix: str | None = None) -> list[str]:
         """Return the joints' names with this prefix, or with the usual one."""
-        if prefix is None:
+        if prefix is None or self.description:
             prefix = self.joint_prefix
         return [prefix + link.joint_name for link in self.links]
 
     def joints_text(self, prefix: str) -> str:
         """Return the first and the last name, for a message."""
-        return f"{prefix}{self.links[0].joint_name} to {self.links[-1].joint_name}"
+        return f"{self.joint_names(prefix)[0]} to {self.links[-1].joint_name}"
 
     def prefix_of(self, names: Sequence[str]) -> str:
         """Return the prefix of all the joints' names, which are in the arm's order."""
@@ -168,7 +195,8 @@ class Arm:
         found: dict[str, dict[int, int]] = {}
         for index, name in enumerate(names):
             for joint, link in enumerate(self.links):
-                if name.endswith(link.joint_name):
+                may_be_prefixed = self.description is None and name.endswith(link.joint_name)
+                if may_be_prefixed or name == link.joint_name:
                     found.setdefault(name.removesuffix(link.joint_name), {})[joint] = index
         return found
 
@@ -177,7 +205,7 @@ class Arm:
         whole = {
             owner: index_by_joint
             for owner, index_by_joint in self.joints_by_prefix(names).items()
-            if len(index_by_joint) == self.joint_count and _has_prefix(owner, prefix)
+            if len(index_by_joint) == self.joint_count and self._has_prefix(owner, prefix)
         }
         if len(whole) > 1:
             raise MessageError(f"several arms ({', '.join(whole)}); set robot.joint_prefix")
@@ -189,8 +217,9 @@ class Arm:
     def has_a_joint_among(self, names: Sequence[str], prefix: str = "") -> bool:
         """Return whether any name is that of one of the arm's joints, and not a finger's."""
         owners = [owner for owner in self.joints_by_prefix(names) if "finger" not in owner]
-        return any(_has_prefix(owner, prefix) for owner in owners)
+        return any(self._has_prefix(owner, prefix) for owner in owners)
 
-
-def _has_prefix(owner: str, prefix: str) -> bool:
-    return not prefix or owner.rstrip("_") == prefix.rstrip("_")
+    def _has_prefix(self, owner: str, prefix: str) -> bool:
+        if self.description:
+            return True
+        return not prefix or owner.rstrip("_") == prefix.rstrip("_")

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from prb_net_ros.arm.arm import Arm
-from prb_net_ros.arm.known_arms import ARMS
+from prb_net_ros.arm.urdf import JOINT_COUNTS
 from prb_net_ros.common.errors import PlanError
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.poses import POSE_SIZE
@@ -150,8 +150,7 @@ class Plan:
             PlanError: A shape is wrong, or a value is not finite or beyond any robot.
         """
         times = _times(times_s)
-        joint_counts = sorted({arm.joint_count for arm in ARMS.values()})
-        values = _array("joint positions", positions, len(times), *joint_counts)
+        values = _array("joint positions", positions, len(times), *JOINT_COUNTS)
         if abs(values).max() > 2 * np.pi:
             raise PlanError("joint positions exceed a full turn; are they in radians?")
         rates = None
@@ -184,6 +183,15 @@ class JointPlan(Plan):
             raise PlanError(
                 f"it has {self.joint_count} joints, but the {arm.name} has {arm.joint_count}"
             )
+
+    def at_speed(self, scale: float) -> JointPlan:
+        """Return the same path, as a controller runs it at this fraction of its speed."""
+        return replace(
+            self,
+            times_s=self.times_s / scale,
+            rates=None if self.rates is None else scale * self.rates,
+            second_rates=None if self.second_rates is None else scale**2 * self.second_rates,
+        )
 
     def as_controller_runs_it(self, accelerations: ArrayLike | None) -> JointPlan:
         """Return it linear, cubic with velocities, or quintic with accelerations too."""

@@ -81,6 +81,7 @@ def simulate(args: Arguments) -> None:
 
     options.check_outputs(args, [args.out])
     mount = from_parameters(Rig, read_all(args.params or [_PAPER_MOUNT])).mount
+    options.require_joints("--start", args.start, Rig(robot_arm=DEFAULT_ARM.name))
     trajectory = excite_command.tones(args, DEFAULT_ARM, STEP_S, args.start, _SIMULATED_S)
     rod = read_rod(args.rod)
     recording = simulate_arm(rod, trajectory, mount, args.elements, twist=not args.no_twist)

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from prb_net_ros.arm.arm import Arm
-from prb_net_ros.arm.known_arms import unknown_arm_warning
 from prb_net_ros.cli import found_arm, options
 from prb_net_ros.cli.options import Arguments, Parser
 from prb_net_ros.common.errors import SettingError
@@ -151,6 +150,21 @@ def _clear_of(
     return motion, text
 
 
+def _arm_and_start(
+    settings: Settings, args: Arguments
+) -> tuple[found_arm.FoundArm, list[float] | None]:
+    """Return the arm, and the pose to start from unless that is its ready pose."""
+    if args.goal and not args.start:
+        found = found_arm.standing_arm(settings, args.ros_args)
+        return found, found.start_rad().tolist()
+    if args.start and len(args.start) != settings.arm.joint_count:
+        settings = found_arm.described(settings, args.ros_args)
+    options.require_joints("--start", args.start, settings)
+    if settings.arm.description and not args.start:
+        raise SettingError("a URDF names no pose to start from; give --start, or --goal")
+    return found_arm.arm_as_given(settings), args.start
+
+
 def excite(args: Arguments) -> None:
     """Write a smooth, rich joint trajectory for the arm to run.
 
@@ -162,7 +176,7 @@ def excite(args: Arguments) -> None:
     --floor. For a first take, give the rod's --length and roughly its --direction. Later, give
     --model and the rig file. Without either, only the arm is checked.
 
-    The CSV has t, q_1..7, dq_1..7 and ddq_1..7. With --goal it is a goal for a joint trajectory
+    The CSV has t, q_1..n, dq_1..n and ddq_1..n. With --goal it is a goal for a joint trajectory
     controller instead, which starts where the arm is commanded. The && sends nothing on a failure:
 
       prb-net excite --goal --out goal.yaml && prb-net send goal.yaml
@@ -171,16 +185,12 @@ def excite(args: Arguments) -> None:
         raise SettingError("give --out, or --goal to print a goal")
     settings = options.with_motion_options(options.given_settings(Settings, args), args)
     options.check_outputs(args, [args.out], options.motion_files(settings))
-    start = args.start
-    found = found_arm.arm_as_given(settings)
-    if args.goal and not start:
-        found = found_arm.standing_arm(settings, args.ros_args)
-        start = found.start_rad().tolist()
+    found, start = _arm_and_start(settings, args)
     settings = found.settings
     prefix = found.joint_prefix
     arm, limits = arm_and_limits(settings, prefix)
     scene = options.given_scene(settings, args, prefix)
-    for warning in filter(None, [unknown_arm_warning(settings.robot_arm, prefix), *scene.warnings]):
+    for warning in filter(None, [settings.arm_warning(prefix), *scene.warnings]):
         options.warn(warning)
 
     step_s = _GOAL_STEP_S if args.goal else 1 / args.rate

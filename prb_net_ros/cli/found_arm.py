@@ -12,10 +12,11 @@ import numpy as np
 
 from prb_net_ros.cli import options
 from prb_net_ros.cli.options import Arguments, Parser
-from prb_net_ros.common.errors import SettingError
+from prb_net_ros.common.errors import FileError, SettingError
 from prb_net_ros.compliance.gains import Gains
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.messages.goals import Goal, read_goal
 from prb_net_ros.planning.safety.arm_state import ArmState, worst_joint
 from prb_net_ros.planning.safety.compliance import MAX_FRICTION_N_M
 from prb_net_ros.settings import Settings
@@ -112,6 +113,30 @@ def _search(settings: Settings, ros_arguments: Sequence[str]) -> Iterator[ArmSea
             node.destroy_node()
 
 
+def described(settings: Settings, ros_arguments: Sequence[str]) -> Settings:
+    """Return the settings with the URDF that is published, unless they name their arm."""
+    if settings.names_its_arm or not find_spec("rclpy"):
+        return settings
+    with _search(settings, ros_arguments) as search:
+        return search.described(settings)
+
+
+def goal_and_settings(
+    path: Path, settings: Settings, ros_arguments: Sequence[str]
+) -> tuple[Goal, Settings]:
+    """Read a goal. Unless its joints are a known arm's, the published URDF says what they are."""
+    try:
+        goal = read_goal(path, settings)
+    except FileError as error:
+        if "robot.description" not in str(error):
+            raise
+    else:
+        if not settings.arm_warning(settings.arm.prefix_of(goal.joint_names)):
+            return goal, settings
+    settings = described(settings, ros_arguments)
+    return read_goal(path, settings), settings
+
+
 def _with_controller(given: Settings, prefix: str, controller: Controller | None) -> FoundArm:
     source = "the gains that are given"
     if controller is None:
@@ -147,6 +172,9 @@ def arm_with_gains(
     if settings.has_gains or not find_spec("rclpy"):
         return given
     with _search(settings, ros_arguments) as search:
+        if joint_prefix is None:
+            settings = search.described(settings)
+            given = arm_as_given(settings)
         found = search.controllers_of(given.joint_prefix)
         has_predictor = search.sees_a_predictor()
     if len(found) > 1:
@@ -164,6 +192,7 @@ def standing_arm(settings: Settings, ros_arguments: Sequence[str]) -> FoundArm:
         PlanError: It is moving, or is not where its controller holds it.
     """
     with _search(settings, ros_arguments) as search:
+        settings = search.described(settings)
         arm = search.any_arm()
         state = arm.watch()
         has_predictor = search.sees_a_predictor()
@@ -179,7 +208,11 @@ def arm_and_start(
     from prb_net_ros.planning.placing import loaded_arm
 
     if start:
-        return arm_with_gains(settings, None, ros_arguments), np.array(start)
+        if settings.has_gains:
+            settings = described(settings, ros_arguments)
+        found = arm_with_gains(settings, None, ros_arguments)
+        options.require_joints("--start", start, found.settings)
+        return found, np.array(start)
     found = standing_arm(settings, ros_arguments)
     assert found.state is not None
     loaded = loaded_arm(found.settings, model, found.start_rad(), found.joint_prefix)

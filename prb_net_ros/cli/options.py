@@ -7,15 +7,15 @@ import math
 import os
 import re
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
-from prb_net_ros.arm.known_arms import DEFAULT_ARM
+from prb_net_ros.arm import urdf
 from prb_net_ros.common.errors import FileError, SettingError
 from prb_net_ros.common.files import check_writable, expand_home, find_shipped, write_text
 from prb_net_ros.geometry import rotations
@@ -39,6 +39,7 @@ Parser = argparse.ArgumentParser
 MOVEIT = "moveit"
 # A larger angle was probably given in degrees.
 _MAX_ANGLE_RAD = 7
+_POINT_SIZE = 3
 # No option starts like this, so it is a value: -1e-05, -.5, -1., -inf, or YAML's -.inf.
 _NEGATIVE_NUMBER = re.compile(r"-\.?(\d.*|inf|infinity|nan)$", re.IGNORECASE)
 # How Python, numpy and rclpy print a list or a tuple, and how numpy prints one of its entries.
@@ -65,6 +66,28 @@ def _list_entries(text: str) -> list[str]:
     return [entry.strip() for entry in text.split("," if "," in text else None)]
 
 
+def _leading_lists(words: list[str]) -> dict[int, tuple[list[str], list[str]]]:
+    """Return, by its length, each list of numbers that the first words hold, with the rest."""
+    found: dict[int, tuple[list[str], list[str]]] = {}
+    # The shell has split a list without quotes at its spaces.
+    for used in range(1, len(words) + 1):
+        entries = _list_entries(" ".join(words[:used]).strip())
+        if all(math.isfinite(_number(entry)) for entry in entries):
+            found.setdefault(len(entries), (entries, words[used:]))
+    return found
+
+
+class _Joints(argparse.Action):
+    """Stores the angles that `NumberParser` has joined into one word."""
+
+    def __call__(self, parser: Any, args: Any, values: Any, option_string: Any = None) -> None:
+        angle = between(-_MAX_ANGLE_RAD, _MAX_ANGLE_RAD)
+        try:
+            setattr(args, self.dest, [angle(word) for word in values.split()])
+        except argparse.ArgumentTypeError as error:
+            raise argparse.ArgumentError(self, str(error)) from error
+
+
 class NumberParser(argparse.ArgumentParser):
     """A parser that takes numbers, and lists of them, as ROS and Python print them.
 
@@ -85,8 +108,11 @@ class NumberParser(argparse.ArgumentParser):
             flag, _, attached = word.partition("=")
             action = self._option_string_actions.get(flag)
             count = action.nargs if action and action.type is not Path else None
-            if isinstance(count, int) and count > 1:
-                following = [attached, *remaining] if attached else remaining
+            following = [attached, *remaining] if attached else remaining
+            if isinstance(action, _Joints):
+                numbers, remaining = self._take_joints(flag, following)
+                words.append(f"{flag}={' '.join(numbers)}")
+            elif isinstance(count, int) and count > 1:
                 numbers, remaining = self._take_list(flag, count, following)
                 words += [flag, *numbers]
             else:
@@ -95,12 +121,19 @@ class NumberParser(argparse.ArgumentParser):
 
     def _take_list(self, flag: str, count: int, words: list[str]) -> tuple[list[str], list[str]]:
         """Return the `count` numbers that the first words hold, and the words after them."""
-        # The shell has split a list without quotes at its spaces.
-        for used in range(1, len(words) + 1):
-            entries = _list_entries(" ".join(words[:used]).strip())
-            if len(entries) == count and all(math.isfinite(_number(entry)) for entry in entries):
-                return entries, words[used:]
-        return self.error(
+        return _leading_lists(words).get(count) or self._refuse_list(flag, str(count))
+
+    def _take_joints(self, flag: str, words: list[str]) -> tuple[list[str], list[str]]:
+        """Return the same for an arm's angles, after which the three of a point may follow."""
+        found = _leading_lists(words)
+        counts = [count for count in found if count in urdf.JOINT_COUNTS]
+        if not counts:
+            self._refuse_list(flag, "7, or for another arm 5 to 7,")
+        before_a_point = max(found) - _POINT_SIZE
+        return found[before_a_point if before_a_point in counts else max(counts)]
+
+    def _refuse_list(self, flag: str, count: str) -> NoReturn:
+        self.error(
             f"argument {flag}: expected {count} finite numbers with decimal points, separated "
             "either by spaces or by commas"
         )
@@ -265,14 +298,17 @@ def read_params(args: Arguments, node: str = PREDICTOR) -> dict[str, Any]:
 
 def rig_of(bag: Path | None, args: Arguments) -> Rig:
     """Return the rig that our recorder stored with a take, overridden by the options."""
-    from prb_net_ros.recordings.bags.reader import PARAMETERS_FILE
+    from prb_net_ros.recordings.bags.reader import PARAMETERS_FILE, is_bag, recorded_description
 
     stored = None
     if bag is not None:
         folder = bag if bag.is_dir() else bag.parent
         if (folder / PARAMETERS_FILE).is_file():
             stored = read_parameters(folder / PARAMETERS_FILE)
-    return given_settings(Rig, args, stored)
+    rig = given_settings(Rig, args, stored)
+    if bag is None or rig.names_its_arm or not is_bag(bag):
+        return rig
+    return rig.with_published(recorded_description(bag))
 
 
 def read_bag(path: Path, args: Arguments) -> tuple[Any, Rig]:
@@ -309,8 +345,17 @@ def write_goal(goal: str, out: Path | None) -> None:
 
 def add_joints(parser: Parser, flag: str, text: str) -> None:
     """Add an option that takes all joints' angles."""
-    angle = between(-_MAX_ANGLE_RAD, _MAX_ANGLE_RAD)
-    parser.add_argument(flag, nargs=DEFAULT_ARM.joint_count, type=angle, metavar="Q", help=text)
+    parser.add_argument(flag, action=_Joints, metavar="Q ...", help=text)
+
+
+def require_joints(flag: str, angles_rad: Sequence[float] | None, rig: Rig) -> None:
+    """Raise `SettingError` if an option has angles, and not one for each of the arm's joints."""
+    arm = rig.arm
+    if angles_rad and len(angles_rad) != arm.joint_count:
+        raise SettingError(
+            f"{flag}: expected {arm.joint_count} finite numbers for the {arm.name}, not "
+            f"{len(angles_rad)}{rig.other_arm_hint}"
+        )
 
 
 def add_scene(parser: Parser) -> None:
@@ -348,12 +393,15 @@ def given_scene(rig: Rig, args: Arguments, joint_prefix: str) -> Scene:
         return scene_of(rig)
     from prb_net_ros.ros.planning_scene import ask_move_group
 
-    return ask_move_group(rig, f"{joint_prefix}link0", args.ros_args).with_floor(rig.floor_m)
+    return ask_move_group(rig, rig.arm.root_frame(joint_prefix), args.ros_args).with_floor(
+        rig.floor_m
+    )
 
 
 def motion_files(rig: Rig) -> list[Path]:
-    """Return the files of robot.limits and scene.file, as inputs that must not be replaced."""
-    return [expand_home(name) for name in (rig.robot_limits, rig.scene_file) if name]
+    """Return the files that the settings name, as inputs that must not be replaced."""
+    names = rig.robot_limits, rig.scene_file, rig.robot_description
+    return [expand_home(name) for name in names if name and not urdf.is_text(name)]
 
 
 def given_settings(kind: type[Kind], args: Arguments, stored: dict[str, Any] | None = None) -> Kind:
@@ -368,6 +416,21 @@ def given_settings(kind: type[Kind], args: Arguments, stored: dict[str, Any] | N
     return from_parameters(kind, overridden(values, given))
 
 
+def _calibration_for(out: Path, rig: Rig) -> dict[str, Any]:
+    """Return a rig file's values. A take's URDF is copied beside it, so that the take may go."""
+    from prb_net_ros.recordings.bags.reader import PARAMETERS_FILE
+
+    values = rig.calibration()
+    description = rig.arm.description
+    if description is None:
+        return values
+    if description.folder is None or (description.folder / PARAMETERS_FILE).exists():
+        copy = out.with_name(f"{out.name}.urdf")
+        write_text(copy, description.portable_text())
+        return values | {"robot.description": copy.name}
+    return values | {"robot.description": str(expand_home(rig.robot_description).absolute())}
+
+
 def rig_writer(out: Path, args: Arguments) -> Callable[[Rig], None]:
     """Return a function that writes a calibration. A file of --params keeps its other entries.
 
@@ -376,15 +439,15 @@ def rig_writer(out: Path, args: Arguments) -> Callable[[Rig], None]:
     given = [expand_home(name) for name in file_names(args.params)]
     is_given = out.exists() and any(path.exists() and out.samefile(path) for path in given)
     if not is_given:
-        return lambda rig: write_parameters(out, rig.calibration())
+        return lambda rig: write_parameters(out, _calibration_for(out, rig))
 
-    def updated(rig: Rig) -> str:
-        values = rig.calibration()
+    def updated(rig: Rig, values: dict[str, Any]) -> str:
         if any(rig.mount_direction) and spellings(out, "mount.direction"):
             # The file must not be left with a direction that its new rotation contradicts.
             rod_axis = rotations.to_matrix(np.array(rig.mount_rotation))[:, 0]
             values["mount.direction"] = rod_axis.round(6).tolist()
         return updated_text(out, values)
 
-    updated(given_settings(Rig, args))
-    return lambda rig: write_text(out, updated(rig))
+    before = given_settings(Rig, args)
+    updated(before, before.calibration())
+    return lambda rig: write_text(out, updated(rig, _calibration_for(out, rig)))

@@ -43,6 +43,7 @@ def place(args: Arguments) -> None:
     model = found_arm.own_model(settings, args)
     found, start_rad = found_arm.arm_and_start(settings, model, args.start, args.ros_args)
     settings = found.settings
+    options.require_joints("--joints", args.joints, settings)
     prefix = found.joint_prefix
     scene = options.given_scene(settings, args, prefix)
 

@@ -24,7 +24,7 @@ def retime(args: Arguments) -> None:
     from prb_net_ros.evaluation import moves as timings
     from prb_net_ros.evaluation.pages.motion_chapters import retime_chapter
     from prb_net_ros.evaluation.pages.writing import write_page
-    from prb_net_ros.messages.goals import format_goal, read_goal
+    from prb_net_ros.messages.goals import format_goal
     from prb_net_ros.network.model import Model
     from prb_net_ros.planning.problem import RetimingProblem
     from prb_net_ros.planning.retiming import retime as retiming
@@ -39,7 +39,7 @@ def retime(args: Arguments) -> None:
     inputs = [args.goal, *options.motion_files(settings)]
     options.check_outputs(args, [args.out, args.html], inputs, settings.model)
     model = Model.load(settings.model)
-    goal = read_goal(args.goal, settings)
+    goal, settings = found_arm.goal_and_settings(args.goal, settings, args.ros_args)
     prefix = settings.arm.prefix_of(goal.joint_names)
     scene = options.given_scene(settings, args, prefix)
     found = found_arm.arm_with_gains(settings, prefix, args.ros_args)

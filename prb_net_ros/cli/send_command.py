@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from prb_net_ros.cli import options
+from prb_net_ros.cli import found_arm, options
 from prb_net_ros.cli.options import Arguments, Parser
 from prb_net_ros.common.errors import SettingError
 from prb_net_ros.geometry import poses
@@ -53,10 +53,10 @@ def send(args: Arguments) -> None:
     Without GOAL.yaml, it runs the retimed form of the plan that the predictor is showing in RViz,
     through MoveIt: press Plan there, and not Execute.
     """
-    from prb_net_ros.messages.goals import read_goal
-
     settings, model = _settings_and_model(args)
-    goal = read_goal(args.goal, settings) if args.goal else None
+    goal = None
+    if args.goal:
+        goal, settings = found_arm.goal_and_settings(args.goal, settings, args.ros_args)
 
     from prb_net_ros.ros.sending.send import send_goal
 
@@ -104,7 +104,7 @@ def register(commands: Any) -> None:
         "goal", type=Path, nargs="?", metavar="GOAL.yaml", help="as `excite` or `retime` writes it"
     )
     _add_options(parser, "do not ask; a contact that the predictor finds is refused")
-    # Only the arm's own limits are checked.
+    # Only the arm's own limits are checked. A described arm's include robot.limits.
     parser.set_defaults(limits=None)
 
     parser = options.command(commands, calm, takes_ros_args=True)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from prb_net_ros.cli import found_arm, options
 from prb_net_ros.cli.options import Arguments
 from prb_net_ros.common.errors import FileError, PlanError, PrbNetError, SettingError
-from prb_net_ros.messages.goals import Goal, format_goal, read_goal
+from prb_net_ros.messages.goals import Goal, format_goal
 from prb_net_ros.settings import Settings
 
 if TYPE_CHECKING:
@@ -93,7 +93,8 @@ def _improved_goal(args: Arguments, settings: Settings, model: Model, path: TipP
     from prb_net_ros.recordings.resampling import tip_recordings, with_tf
 
     goal_file, take = args.improve
-    goal = read_goal(goal_file, settings)
+    goal, settings = found_arm.goal_and_settings(goal_file, settings, args.ros_args)
+    options.require_joints("--start", args.start, settings)
     spline = JointSpline.of(goal.plan)
     if spline is None:
         raise FileError(f"{goal_file} is not a goal as `steer` writes it")

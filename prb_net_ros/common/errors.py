@@ -17,6 +17,10 @@ class SettingError(PrbNetError):
     """A parameter or option has a value that cannot be used."""
 
 
+class DescriptionError(SettingError):
+    """The arm's URDF cannot be used, or another setting does not suit the arm."""
+
+
 class PlanError(PrbNetError):
     """A plan was refused."""
 

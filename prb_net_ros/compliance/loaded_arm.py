@@ -24,6 +24,7 @@ import numpy as np
 from prb_net_ros.arm.arm import Arm
 from prb_net_ros.arm.kinematics import LinkFrames, carried_acceleration
 from prb_net_ros.arm.rigid_body import link_torques_n_m, mass_matrix
+from prb_net_ros.common.errors import PlanError
 from prb_net_ros.compliance.linear_steps import LinearSteps
 from prb_net_ros.compliance.pendulum import Pendulum, pendulum_of
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, STEP_S, BaseAt
@@ -79,6 +80,11 @@ class LoadedArm:
         """Return it if the rig has gains and the model is a tracker, and else None."""
         if not (rig.has_gains and model.is_tracker):
             return None
+        if massless := [link.joint_name for link in arm.links if not link.inertia_kg_m2.any()]:
+            raise PlanError(
+                "an arm that gives way under its gains needs its links' masses, but the URDF has "
+                f"no <inertial> for what {', '.join(massless)} turn"
+            )
         return cls(
             arm=arm,
             stiffness_n_m_rad=np.array(rig.robot_stiffness),

@@ -22,7 +22,7 @@ from prb_net_ros.arm.rigid_body import link_torques_n_m, weight_torques_n_m
 from prb_net_ros.common.errors import PrbNetError
 from prb_net_ros.compliance.pendulum import tip_mass_ratio
 from prb_net_ros.evaluation.offline import open_loop_rollout
-from prb_net_ros.fitting.torque_take import NOISE_N_M, TorqueTake
+from prb_net_ros.fitting.torque_take import TorqueTake, sensor_noise_n_m
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, STEP_S
 from prb_net_ros.geometry.rotations import Array, cross, rotate
 from prb_net_ros.network.model import Model
@@ -126,7 +126,7 @@ def estimate_mass(take: TorqueTake, model: Model) -> MassEstimate:
     unknown = _unknown_loads(frames, take)[rows]
 
     # The second pass weighs each joint by what the first left unexplained.
-    scatter_n_m = NOISE_N_M
+    scatter_n_m = sensor_noise_n_m(take.rig.arm)
     for _ in range(2):
         others = (unknown / scatter_n_m[:, None]).reshape(measured.size, -1)
         pair = (np.stack([measured, rod], -1) / scatter_n_m[:, None]).reshape(-1, 2)

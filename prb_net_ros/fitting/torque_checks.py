@@ -14,7 +14,7 @@ from prb_net_ros.arm.rigid_body import weight_torques_n_m
 from prb_net_ros.common.errors import TrainingError
 from prb_net_ros.estimation.ringdown import fit_ring_down
 from prb_net_ros.fitting.torque_modes import Mode, median_hz
-from prb_net_ros.fitting.torque_take import FORCE_AT, NOISE_N_M, TorqueTake
+from prb_net_ros.fitting.torque_take import FORCE_AT, TorqueTake
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.motion import GRAVITY_M_S2
 from prb_net_ros.geometry.rotations import Array
@@ -64,7 +64,8 @@ def _misfits(take: TorqueTake, mode: Mode, directions: Array, length_m: float) -
     The last entry is the whole squared ringing. Directions are in the clamp's frame.
     """
     row = mode.pause.rows.stop - 1
-    ringing = fit_ring_down(mode.pause.torques / NOISE_N_M, mode.ring.frequency_hz).amplitude
+    noise_n_m = mode.pause.usual_noise_n_m
+    ringing = fit_ring_down(mode.pause.torques / noise_n_m, mode.ring.frequency_hz).amplitude
     # A point's Jacobian is linear in the point.
     at_clamp = take.jacobian(row, np.zeros(3))
     slopes = np.array([take.jacobian(row, axis) - at_clamp for axis in np.eye(3)])
@@ -72,7 +73,7 @@ def _misfits(take: TorqueTake, mode: Mode, directions: Array, length_m: float) -
     # Two axes across each direction, and a basis of the torques that forces along them give.
     _, _, axes = np.linalg.svd(directions[:, None])
     across = axes[:, 1:].swapaxes(1, 2)
-    patterns, _, _ = np.linalg.svd(jacobians @ across / NOISE_N_M[:, None], full_matrices=False)
+    patterns, _, _ = np.linalg.svd(jacobians @ across / noise_n_m[:, None], full_matrices=False)
     total = float((abs(ringing) ** 2).sum())
     explained = (abs(ringing @ patterns) ** 2).sum(1)
     return np.append(total - explained, total)

@@ -7,7 +7,7 @@ import numpy as np
 
 from prb_net_ros.common.errors import TrainingError
 from prb_net_ros.estimation.ringdown import RingDown, first_peak_hz, fit_ring_down
-from prb_net_ros.fitting.torque_take import NOISE_N_M, Pause, TorqueTake
+from prb_net_ros.fitting.torque_take import Pause, TorqueTake, sensor_noise_n_m
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.family import HIGHEST_HZ
 
@@ -38,7 +38,7 @@ def no_ringing_error(takes: Sequence[TorqueTake]) -> TrainingError:
     # Joints 2 and 4 carry most of the arm's weight.
     holding_n_m = [abs(take.torques_n_m[:, [1, 3]]).mean() for take in takes]
     weightless = all(torque_n_m < _GRAVITY_N_M for torque_n_m in holding_n_m)
-    if (noise_n_m < _COMPUTED_FRACTION * NOISE_N_M).all():
+    if (noise_n_m < _COMPUTED_FRACTION * sensor_noise_n_m(takes[0].rig.arm)).all():
         return TrainingError(
             "the efforts have no sensor noise and no ringing, so they are commanded or computed, "
             "not measured; record the measured torques"
@@ -54,7 +54,8 @@ def no_ringing_error(takes: Sequence[TorqueTake]) -> TrainingError:
 
 def _check_not_the_arm(pause: Pause, frequency_hz: float) -> None:
     """Refuse a ringing whose torques a force on the rod does not explain."""
-    torques = fit_ring_down(pause.torques / NOISE_N_M, frequency_hz).amplitude * NOISE_N_M
+    noise_n_m = pause.usual_noise_n_m
+    torques = fit_ring_down(pause.torques / noise_n_m, frequency_hz).amplitude * noise_n_m
     as_a_rod = pause.jacobian @ np.linalg.lstsq(pause.jacobian[:4], torques[:4], rcond=None)[0]
     in_wrist = np.linalg.norm(torques[4:]) > _WRIST_FRACTION * np.linalg.norm(as_a_rod[4:])
     if frequency_hz > 1.05 * HIGHEST_HZ or not in_wrist:

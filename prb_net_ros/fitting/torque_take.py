@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
+from prb_net_ros.arm.arm import Arm
 from prb_net_ros.arm.kinematics import LinkFrames
 from prb_net_ros.common.errors import TrainingError
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.recordings.bags.reader import ANGLES, POSE, TORQUES, Streams
+from prb_net_ros.recordings.bags.reader import POSE, Streams
 from prb_net_ros.recordings.cleaning import clean_robot
 from prb_net_ros.recordings.resampling import MAX_GAP_S
 from prb_net_ros.recordings.smoothing import derivatives, smooth
@@ -32,20 +33,29 @@ _LONGEST_PAUSE_S = 8.0
 _MAX_PAUSES = 16
 
 
+def sensor_noise_n_m(arm: Arm) -> Array:
+    """Return the usual noise of each torque. A described arm's joints all weigh the same."""
+    if arm.description:
+        return np.full(arm.joint_count, NOISE_N_M.mean())
+    return NOISE_N_M
+
+
 class Pause(NamedTuple):
     """The take's `rows` in one pause, and the `torques[row, joint]` there.
 
     `jacobian[joint, y or z]` has the torques of a unit force across the rod, in its base frame.
+    `usual_noise_n_m` weighs the joints.
     """
 
     rows: slice
     torques: Array
     jacobian: Array
+    usual_noise_n_m: Array
 
     def forces(self) -> Array:
         """Return the weighted least-squares force `[row, y or z]`, less its mean."""
-        inverse = np.linalg.pinv(self.jacobian / NOISE_N_M[:, None])
-        return np.asarray((self.torques - self.torques.mean(0)) / NOISE_N_M @ inverse.T)
+        inverse = np.linalg.pinv(self.jacobian / self.usual_noise_n_m[:, None])
+        return np.asarray((self.torques - self.torques.mean(0)) / self.usual_noise_n_m @ inverse.T)
 
 
 @dataclass
@@ -67,6 +77,13 @@ class TorqueTake:
         """Take the longest unbroken stretch of a bag. Refuses efforts that are no measurement."""
         if rig.has_marker:
             raise TrainingError("it was recorded with a marker, unlike the other takes")
+        if rig.robot_effort != "torque":
+            raise TrainingError(
+                "robot.effort says that the arm reports its motors' currents, and no joint "
+                "torques; fit with a marker instead"
+            )
+        angles = slice(POSE.stop, POSE.stop + rig.arm.joint_count)
+        torques = slice(angles.stop, None)
         robot = clean_robot(streams)[0]
         topic = streams.topics["robot"].name
         known = np.isfinite(robot.values).all(1)
@@ -78,7 +95,7 @@ class TorqueTake:
         robot = replace(
             robot, time_s=robot.time_s[known], values=robot.values[known], jumps=robot.jumps[known]
         )
-        if not np.ptp(robot.values[:, TORQUES], axis=0).any():
+        if not np.ptp(robot.values[:, torques], axis=0).any():
             raise TrainingError(
                 f"the efforts on {topic} are constant, so they are not measured; mock hardware "
                 "has no torque sensors"
@@ -93,9 +110,9 @@ class TorqueTake:
         curve = derivatives(smooth(time_s, values, _CUTOFF_HZ), grid_s, 3)
         base = Motion.from_curve(curve[..., POSE]).attach(rig.mount)
         # For white noise, the median size of a second difference is 1.65 standard deviations.
-        second_differences_n_m = np.diff(values[:, TORQUES], 2, axis=0)
+        second_differences_n_m = np.diff(values[:, torques], 2, axis=0)
         noise_n_m = np.median(abs(second_differences_n_m), axis=0) / 1.65
-        return cls(name, rig, base, curve[0, :, ANGLES], curve[0, :, TORQUES], noise_n_m)
+        return cls(name, rig, base, curve[0, :, angles], curve[0, :, torques], noise_n_m)
 
     def jacobian(self, row: int, point_m: Array) -> Array:
         """Return the torques `[joint, xyz]` of unit forces at a point, all in the clamp's frame."""
@@ -121,5 +138,7 @@ class TorqueTake:
         pauses = []
         for rows in spans[:_MAX_PAUSES]:
             across_the_rod = self.jacobian(rows.stop - 1, force_at_m)[:, 1:]
-            pauses.append(Pause(rows, self.torques_n_m[rows], across_the_rod))
+            pauses.append(
+                Pause(rows, self.torques_n_m[rows], across_the_rod, sensor_noise_n_m(self.rig.arm))
+            )
         return pauses

@@ -75,7 +75,8 @@ class Decoder:
         rig = self._rig
         names = ", ".join(itertools.islice(self._offered, 24))
         if self._role == "robot":
-            return f"needs {rig.arm.joints_text(rig.robot_joint_prefix)} but has {names}"
+            needed = rig.arm.joints_text(rig.robot_joint_prefix)
+            return f"needs {needed} but has {names}{rig.other_arm_hint}"
         if not rig.tip_name and self._frames:
             return f"set tip.name to one of: {names}"
         wanted = f"'{rig.tip_name}'" if rig.tip_name else f"index {rig.tip_index}"

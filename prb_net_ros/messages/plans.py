@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from prb_net_ros.arm.known_arms import choose_arm
 from prb_net_ros.arm.plan import JointPlan, Plan, PosePlan, one_after_another
 from prb_net_ros.common.errors import MessageError, PlanError
 from prb_net_ros.geometry.poses import POSE_SIZE
@@ -107,7 +106,7 @@ def _order(message: Any, rig: Rig) -> list[int]:
     if order is None:
         found = ", ".join(names[:16]) or "none"
         needed = rig.arm.joints_text(rig.robot_joint_prefix)
-        raise PlanError(f"unknown joints: needs {needed} but has {found}")
+        raise PlanError(f"unknown joints: needs {needed} but has {found}{rig.other_arm_hint}")
     return order
 
 
@@ -115,9 +114,11 @@ def arm_joint_names(message: Any, rig: Rig) -> list[str]:
     """Return a `JointTrajectory`'s names in the arm's order. They must be a known arm's."""
     names = [message.joint_names[k] for k in _order(message, rig)]
     try:
-        choose_arm(rig.robot_arm, rig.arm.prefix_of(names))
+        rig.arm_of(rig.arm.prefix_of(names))
     except MessageError as error:
-        raise PlanError(f"{names[0]} is not a Franka's joint; send Cartesian plans") from error
+        raise PlanError(
+            f"{names[0]} is not a Franka's joint; set robot.description, or send Cartesian plans"
+        ) from error
     return names
 
 

@@ -121,7 +121,7 @@ def _room_rad(start_rad: Array, limits: Sequence[Limit]) -> Array:
             joint = int(np.argmin(room_rad > _MARGIN_RAD))
             raise SettingError(
                 f"joint {joint + 1} starts at {start_rad[joint]:g} rad, at or past its limit on "
-                f"{limit.source}; robot.arm names the arm"
+                f"{limit.source}; robot.arm or robot.description names the arm"
             )
     return room_rad - _MARGIN_RAD
 

@@ -47,8 +47,8 @@ class TipTravel(NamedTuple):
     def __str__(self) -> str:
         return (
             f"the tip will travel {self.path_m:.2f} m, up to {self.from_start_m:.2f} m from its "
-            f"start, as low as {self.lowest_m:.2f} m and as high as {self.highest_m:.2f} m above "
-            "the robot's base"
+            f"start, as low as {self.lowest_m:.2f} m and as high as {self.highest_m:.2f} m in "
+            "the robot's frame"
         )
 
 
@@ -90,8 +90,9 @@ def standing_at_start(
     measured: Measurement | None = None,
 ) -> RetimingProblem:
     """Return the arm and the rod at rest at a goal's first point, however long that goal lasts."""
-    # A file of limits has no bearing on where the rod goes.
-    settings = replace(settings, robot_limits="")
+    if not settings.robot_description:
+        # A file of limits has no bearing on where the rod goes. Only a described arm needs one.
+        settings = replace(settings, robot_limits="")
     return RetimingProblem.standing(
         plan.values[0, 0], settings, model, joint_prefix, measured, scene
     )

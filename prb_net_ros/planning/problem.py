@@ -14,7 +14,6 @@ import numpy as np
 from prb_net_ros.arm.arm import Arm
 from prb_net_ros.arm.franka import HAND
 from prb_net_ros.arm.interpolation import LEAD_IN_S
-from prb_net_ros.arm.known_arms import unknown_arm_warning
 from prb_net_ros.arm.plan import NEAR_M, JointPlan, Plan, quintic_plan
 from prb_net_ros.common.errors import PlanError
 from prb_net_ros.compliance.loaded_arm import LoadedArm, joint_errors, with_swing
@@ -171,7 +170,7 @@ class RetimingProblem:
         is_measured = rod is not None
         if rod is None:
             rod = _resting_rod(model, arm, mount, start_rad, loaded, measured)
-        arm_warning = unknown_arm_warning(settings.robot_arm, joint_prefix)
+        arm_warning = settings.arm_warning(joint_prefix)
         if scene is None:
             scene = scene_of(settings)
         room = ClearanceLimit(scene, body_of(settings, arm, mount), settings.rod_diameter)

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from prb_net_ros.arm.urdf import JOINT_COUNTS
 from prb_net_ros.common.errors import FileError
 from prb_net_ros.geometry import euler
 from prb_net_ros.geometry.motion import CHUNK_ROWS, STEP_S, Motion
@@ -38,7 +39,13 @@ def _names(*prefixes: str) -> list[str]:
 BASE_COLUMNS = _names("p_b", "phi_b", "dp_b", "dphi_b", "ddp_b", "ddphi_b")
 TIP_COLUMNS = _names("p_e", "dp_e")
 MIDDLE_COLUMNS = _names("p_m", "dp_m")
-JOINT_COLUMNS = [f"{prefix}_{joint}" for prefix in ("q", "dq") for joint in range(1, 8)]
+
+
+def _joint_columns(count: int) -> list[str]:
+    return [f"{prefix}_{joint}" for prefix in ("q", "dq") for joint in range(1, count + 1)]
+
+
+JOINT_COLUMNS = _joint_columns(JOINT_COUNTS[-1])
 
 
 @dataclass
@@ -186,7 +193,8 @@ def read_dataset(path: Path) -> Recording:
     _check_time(table)
     time_s = table.columns["t"]
     middle = _optional(table, MIDDLE_COLUMNS)
-    joints = _optional(table, JOINT_COLUMNS)
+    counts = [count for count in JOINT_COUNTS if {f"q_{count}", f"dq_{count}"} & {*table.columns}]
+    joints = _optional(table, _joint_columns(max(counts, default=JOINT_COUNTS[-1])))
 
     def base_at(rows: Array) -> Motion:
         columns = [table.columns[name][rows] for name in BASE_COLUMNS]
@@ -207,7 +215,7 @@ def write_dataset(path: Path, recording: Recording) -> None:
     if recording.middle is not None:
         names += MIDDLE_COLUMNS
     if recording.joints is not None:
-        names += JOINT_COLUMNS
+        names += _joint_columns(recording.joints.shape[1] // 2)
 
     def rows() -> Iterator[Array]:
         angles = None

@@ -13,6 +13,7 @@ from launch.event_handlers import OnShutdown
 from launch.logging import get_logger
 from launch_ros.actions import Node
 
+from prb_net_ros.arm.described_arm import described_arm
 from prb_net_ros.common.errors import PrbNetError
 from prb_net_ros.ros.rviz_config import config_for
 from prb_net_ros.settings import (
@@ -166,6 +167,9 @@ def node(given: Given, executable: str, arguments: Sequence[str] = ()) -> Any:
 def viewer(given: Given, values: dict[str, Any]) -> Any:
     """Return the action that runs RViz, set up for the predictor's parameters `values`."""
     frame = values.get("frame_id") or DEFAULT_FRAME
+    if values.get("robot.description") and not values.get("frame_id"):
+        arm = described_arm(values["robot.description"], values.get("robot.flange", ""))
+        frame = arm.root_frame("")
     config = _temporary_file(config_for(values.get("model", Settings.model)), ".rviz")
     return Node(
         package="rviz2",

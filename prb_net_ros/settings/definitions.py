@@ -11,8 +11,15 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from prb_net_ros.arm.arm import Arm
-from prb_net_ros.arm.known_arms import DEFAULT_ARM, recognise
-from prb_net_ros.common.errors import SettingError
+from prb_net_ros.arm.described_arm import described_arm
+from prb_net_ros.arm.known_arms import (
+    DEFAULT_ARM,
+    choose_arm,
+    describes_another_arm,
+    recognise,
+    unknown_arm_warning,
+)
+from prb_net_ros.common.errors import DescriptionError, SettingError
 from prb_net_ros.estimation.filters import ROBOT_BANDWIDTH_HZ, TIP_BANDWIDTH_HZ
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.poses import Floats
@@ -92,6 +99,19 @@ class Rig:
         "",
         rules.ARM,
         "The arm, for its kinematics and limits. Empty: as its joints' names say.",
+    )
+    robot_description: str = _keyword_setting(
+        "",
+        rules.TEXT,
+        "The URDF file of an arm other than a Franka. Empty: the robot_description topic's.",
+    )
+    robot_flange: str = _keyword_setting(
+        "", rules.TEXT, "The URDF's link that the arm ends in. Empty: tool0, or its only end."
+    )
+    robot_effort: str = _keyword_setting(
+        "torque",
+        rules.one_of("torque", "current"),
+        "What the efforts in the joint states are. Motor currents are not used.",
     )
     robot_gripper: str = _keyword_setting(
         AUTO,
@@ -238,15 +258,19 @@ class Rig:
 
     def _require_a_gain_for_each_joint(self) -> None:
         """Gains that are all 0 are not known, and take the arm's number of joints."""
+        has_any = any(self.robot_stiffness + self.robot_damping + self.robot_feedforward)
+        if self.robot_description and not has_any:
+            # The file is read only when it is needed, since a later source may add robot.flange.
+            return
         count = self.arm.joint_count
         for kind in ("stiffness", "damping", "feedforward"):
             gains = getattr(self, f"robot_{kind}")
             if not any(gains):
                 object.__setattr__(self, f"robot_{kind}", (0.0,) * count)
             elif len(gains) != count:
-                raise SettingError(
+                raise DescriptionError(
                     f"robot.{kind} must be a number for each joint, and the {self.arm.name} has "
-                    f"{count}, not {len(gains)}"
+                    f"{count}, not {len(gains)}{self.other_arm_hint}"
                 )
 
     @property
@@ -277,12 +301,50 @@ class Rig:
     @property
     def arm(self) -> Arm:
         """The arm as far as these settings say; a message's joint names may say more."""
+        if self.robot_description:
+            return described_arm(self.robot_description, self.robot_flange)
         return recognise(self.robot_arm, self.robot_joint_prefix) or DEFAULT_ARM
+
+    def arm_of(self, joint_prefix: str) -> Arm:
+        """Return the arm of joints with this prefix. Raises `MessageError` if it is not known."""
+        if self.robot_description:
+            return self.arm
+        return choose_arm(self.robot_arm, joint_prefix)
+
+    def arm_warning(self, joint_prefix: str | None) -> str | None:
+        """Return a warning if the arm of joints with this prefix is only a guess."""
+        if self.robot_description:
+            return None
+        return unknown_arm_warning(self.robot_arm, joint_prefix)
+
+    @property
+    def names_its_arm(self) -> bool:
+        """Whether these settings say which arm it is, so that no published URDF is needed."""
+        return bool(self.robot_description or recognise(self.robot_arm, self.robot_joint_prefix))
+
+    @property
+    def other_arm_hint(self) -> str:
+        """The end of a message about joints that do not suit an arm which is only a guess."""
+        return "" if self.names_its_arm else "; for another arm, set robot.description"
+
+    def with_published(self: "Kind", description: str | None) -> "Kind":
+        """Return them with a published URDF, unless that or these settings name a known arm.
+
+        Raises:
+            DescriptionError: It is needed, and cannot be used.
+        """
+        if not description or self.names_its_arm or not describes_another_arm(description):
+            return self
+        try:
+            described_arm(description, self.robot_flange)
+        except DescriptionError as error:
+            raise DescriptionError(f"{error}. For a Panda or an FR3, set robot.arm") from error
+        return replace(self, robot_description=description)
 
     @property
     def given_joint_prefix(self) -> str | None:
         """`robot.joint_prefix` as joint names have it, ending in one underscore; None if unset."""
-        if not self.robot_joint_prefix:
+        if not self.robot_joint_prefix or self.robot_description:
             return None
         return self.robot_joint_prefix.rstrip("_") + "_"
 
@@ -313,6 +375,8 @@ class Rig:
     def calibration(self) -> dict[str, Any]:
         """The parameters that belong in a rig file."""
         names: tuple[str, ...] = CALIBRATION if self.has_marker else _WITHOUT_A_MARKER
+        if self.robot_description:
+            names = (*names, "robot.description", "robot.flange")
         if self.rod_mass:
             names = (*names, "rod.mass")
         if self.rod_compensated:

@@ -6,12 +6,13 @@ import math
 import operator
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import yaml
 
-from prb_net_ros.common.errors import SettingError
+from prb_net_ros.common.errors import DescriptionError, SettingError
 from prb_net_ros.common.files import expand_home, find_shipped, parse_yaml, read_yaml, write_text
 from prb_net_ros.geometry import poses
 from prb_net_ros.settings import FIELDS, RecorderSettings, Settings, from_parameters, misspelling
@@ -182,8 +183,18 @@ def _values(sections: list[_Section], node: str, namespace: str) -> dict[str, An
         if "\ufffd" in str(value):
             raise SettingError(f"{name} is in a legacy encoding; save the file as UTF-8")
     for kind in (Settings, RecorderSettings):
-        from_parameters(kind, values)
+        # Another file may describe the arm.
+        with suppress(DescriptionError):
+            from_parameters(kind, values)
     return values
+
+
+def found_beside(path: Path, name: str) -> str:
+    """Return the whole path of a file that a parameter file names, if it lies beside that."""
+    with suppress(OSError):
+        if (beside := path.absolute().parent / name).is_file():
+            return str(beside)
+    return name
 
 
 def read_parameters(
@@ -197,6 +208,8 @@ def read_parameters(
     except SettingError as error:
         raise SettingError(f"{path}: {error}") from None
     _warn_of_two_mounts(path, values)
+    if "robot.description" in values:
+        values["robot.description"] = found_beside(path, values["robot.description"])
     if not values and not may_be_empty:
         if any("length_m" in section.values for section in sections):
             raise SettingError(f"{path} is a rod file, for --rod; it holds no parameter")

@@ -1,1 +1,1 @@
-"""The simulated lab without ROS: a Panda with mass, a rod, a controller and a marker."""
+"""The simulated lab without ROS: an arm with mass, a rod, a controller and a marker."""

@@ -1,4 +1,4 @@
-"""A Panda with mass in MuJoCo, under PD control of torque, with a flexible rod on its flange.
+"""An arm with mass in MuJoCo, under PD control of torque, with a flexible rod on its flange.
 
 Nothing here uses the package's own model of the arm's dynamics, so that each can check the other.
 """
@@ -9,9 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from scipy.spatial.transform import Rotation
 
-from prb_net_ros.arm.franka import JOINT_COUNT, PANDA
+from prb_net_ros.arm.arm import Arm
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.compliance.gains import Gains
+from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, STEP_S, Motion
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
@@ -24,11 +27,14 @@ _SUBSTEPS = 2
 _FRICTION_N_M = 0.2
 _ARMATURE_KG_M2 = 0.1
 _AIR_KG_M3 = 1.2
-_FLANGE_M = 0.107
+_FLANGE = (0.0, 0.0, 0.107, 0.0, 0.0, 0.0, 1.0)
+# MuJoCo needs each link to have some mass, which a URDF may leave out.
+_LEAST_MASS_KG = 0.01
+_LEAST_INERTIA_KG_M2 = 1e-5
 # Before the start, the rod keeps this fraction of its speed in each cycle, which brings it to rest.
 _SETTLING_S = 4.0
 _KEPT_SPEED = 0.994
-# Each link's position and quaternion wxyz in its parent.
+# The Panda's. Each link's position and quaternion wxyz in its parent.
 _FRAMES = [
     ("0 0 0.333", "1 0 0 0"),
     ("0 0 0", "1 -1 0 0"),
@@ -48,34 +54,62 @@ _INERTIAS = [
     (1.6666, "0.0601 -0.0141 -0.0105", "0.00196 0.00435 0.00543 0.00011 -0.00116 0.00034"),
     (0.7355, "0.0105 -0.0043 0.0616", "0.01252 0.01003 0.00482 -0.00043 -0.0012 -0.00074"),
 ]
-# MuJoCo's bodies are the world, the links, the clamp and the rod's segments.
-_LINK_BODIES = slice(0, JOINT_COUNT + 1)
-_CLAMP_BODY = JOINT_COUNT + 1
-_ROD_BODIES = slice(_CLAMP_BODY + 1, None)
 
 
-def arm_xml(beam: Beam | None, mount: Floats) -> str:
+def _text(values: Floats | Array) -> str:
+    return " ".join(map(str, np.ravel(values).tolist()))
+
+
+def _frame(pose: Floats) -> str:
+    return f'pos="{_text(pose[:3])}" quat="{pose[6]} {_text(pose[3:6])}"'
+
+
+def _links(arm: Arm) -> list[tuple[str, str, str]]:
+    """Return the attributes of each link's body, of its inertial and of its joint."""
+    if arm.description is None:
+        return [
+            (
+                f'pos="{position}" quat="{turn}"',
+                f'mass="{mass}" pos="{centre}" fullinertia="{inertia}"',
+                "",
+            )
+            for (position, turn), (mass, centre, inertia) in zip(_FRAMES, _INERTIAS, strict=True)
+        ]
+    links = []
+    for link in arm.links:
+        moments_kg_m2, axes = np.linalg.eigh(link.inertia_kg_m2)
+        xyzw = Rotation.from_matrix(axes * np.linalg.det(axes)).as_quat()
+        moments_kg_m2 = np.maximum(moments_kg_m2, _LEAST_INERTIA_KG_M2)
+        # No body has a moment larger than the sum of its other two.
+        moments_kg_m2[0] = max(moments_kg_m2[0], 1.001 * moments_kg_m2[2] - moments_kg_m2[1])
+        inertial = (
+            f'mass="{max(link.mass_kg, _LEAST_MASS_KG)}" {_frame((*link.centre_m, *xyzw))} '
+            f'diaginertia="{_text(moments_kg_m2)}"'
+        )
+        links.append((_frame(link.origin), inertial, f'axis="{_text(link.axis)}"'))
+    return links
+
+
+def arm_xml(beam: Beam | None, mount: Floats, arm: Arm = PANDA) -> str:
     """Return MuJoCo's model of an arm that compensates its own weight, but not the rod's."""
     step_s = CONTROL_PERIOD_S / _SUBSTEPS
     links = ""
     motors = ""
-    for joint, (position, turn) in enumerate(_FRAMES):
-        mass, centre, inertia = _INERTIAS[joint]
+    for joint, (frame, inertial, axis) in enumerate(_links(arm)):
         links += (
-            f'<body pos="{position}" quat="{turn}" gravcomp="1">'
-            f'<inertial mass="{mass}" pos="{centre}" fullinertia="{inertia}"/>'
-            f'<joint name="j{joint}" armature="{_ARMATURE_KG_M2}" frictionloss="{_FRICTION_N_M}"/>'
+            f'<body {frame} gravcomp="1"><inertial {inertial}/><joint name="j{joint}" {axis} '
+            f'armature="{_ARMATURE_KG_M2}" frictionloss="{_FRICTION_N_M}"/>'
         )
         motors += f'<general joint="j{joint}" biastype="affine"/>'
-    x, y, z, qx, qy, qz, qw = mount
+    clamp = poses.compose(arm.flange if arm.description else _FLANGE, mount)
     rod = ""
     if beam is not None:
         rod = beam.bodies(SEGMENTS, step_s, twists=True)
     return (
         f'<mujoco><compiler angle="radian"/><option timestep="{step_s}" density="{_AIR_KG_M3}" '
         f'integrator="implicitfast"><flag contact="disable"/></option><worldbody>{links}'
-        f'<body pos="{x} {y} {z + _FLANGE_M}" quat="{qw} {qx} {qy} {qz}">{rod}</body>'
-        f"{'</body>' * JOINT_COUNT}</worldbody><actuator>{motors}</actuator></mujoco>"
+        f"<body {_frame(clamp)}>{rod}</body>"
+        f"{'</body>' * arm.joint_count}</worldbody><actuator>{motors}</actuator></mujoco>"
     )
 
 
@@ -92,10 +126,10 @@ class Run(NamedTuple):
         """The tip's positions, `[row, xyz]`."""
         return self.shapes_m[:, -1]
 
-    def recording(self, mount: Floats) -> Recording:
+    def recording(self, mount: Floats, arm: Arm = PANDA) -> Recording:
         """Return the run as a dataset, for a clamp at `mount` in the flange."""
         time_s = np.arange(len(self.joints_rad)) * STEP_S
-        base = Motion.through(time_s, PANDA.flange_poses(self.joints_rad)).attach(mount)
+        base = Motion.through(time_s, arm.flange_poses(self.joints_rad)).attach(mount)
         velocity = CubicSpline(time_s, self.tips_m)(time_s, 1)
         return Recording("mujoco", time_s, base, np.hstack([self.tips_m, velocity]))
 
@@ -114,26 +148,31 @@ class DynamicArm:
         gains: Gains,
         joints_rad: Array,
         is_compensated: bool = False,
+        arm: Arm = PANDA,
     ) -> None:
         import mujoco
 
+        self._count = arm.joint_count
+        # MuJoCo's bodies are the world, the links, the clamp and the rod's segments.
+        self._clamp = self._count + 1
+        self._segments = slice(self._clamp + 1, None)
         self._mujoco = mujoco
-        self._model = mujoco.MjModel.from_xml_string(arm_xml(beam, mount))
+        self._model = mujoco.MjModel.from_xml_string(arm_xml(beam, mount, arm))
         self._data = mujoco.MjData(self._model)
         self._load_in_clamp_m: Array | None = None
         self.use_gains(gains)
-        self._data.qpos[:JOINT_COUNT] = joints_rad
+        self._data.qpos[: self._count] = joints_rad
         self._settle(joints_rad)
         if is_compensated:
-            rotation = self._data.xmat[_CLAMP_BODY].reshape(3, 3)
-            centre_m = self._data.subtree_com[_CLAMP_BODY] - self._data.xpos[_CLAMP_BODY]
+            rotation = self._data.xmat[self._clamp].reshape(3, 3)
+            centre_m = self._data.subtree_com[self._clamp] - self._data.xpos[self._clamp]
             self._load_in_clamp_m = centre_m @ rotation
             self._settle(joints_rad)
 
     def _settle(self, joints_rad: Array) -> None:
         for _ in range(round(_SETTLING_S / CONTROL_PERIOD_S)):
-            self._data.qvel[JOINT_COUNT:] *= _KEPT_SPEED
-            self.step(joints_rad, np.zeros(JOINT_COUNT))
+            self._data.qvel[self._count :] *= _KEPT_SPEED
+            self.step(joints_rad, np.zeros(self._count))
 
     def use_gains(self, gains: Gains) -> None:
         """Go over to other gains."""
@@ -152,43 +191,45 @@ class DynamicArm:
 
     def _carry_load(self, centre_in_clamp_m: Array) -> None:
         data = self._data
-        centre_m = data.xpos[_CLAMP_BODY] + data.xmat[_CLAMP_BODY].reshape(3, 3) @ centre_in_clamp_m
-        force_n = np.array([0, 0, GRAVITY_M_S2 * self._model.body_subtreemass[_CLAMP_BODY]])
+        centre_m = data.xpos[self._clamp] + data.xmat[self._clamp].reshape(3, 3) @ centre_in_clamp_m
+        force_n = np.array([0, 0, GRAVITY_M_S2 * self._model.body_subtreemass[self._clamp]])
         data.qfrc_applied[:] = 0
         self._mujoco.mj_applyFT(
-            self._model, data, force_n, np.zeros(3), centre_m, _CLAMP_BODY, data.qfrc_applied
+            self._model, data, force_n, np.zeros(3), centre_m, self._clamp, data.qfrc_applied
         )
 
     def push_rod(self, acceleration_m_s2: Array) -> None:
         """Push each segment with its mass times this, growing from 0 at the clamp to the tip."""
-        masses_kg = self._model.body_mass[_ROD_BODIES]
+        masses_kg = self._model.body_mass[self._segments]
         shares = np.linspace(0, 1, SEGMENTS) ** 2
-        self._data.xfrc_applied[_ROD_BODIES, :3] = np.outer(shares * masses_kg, acceleration_m_s2)
+        self._data.xfrc_applied[self._segments, :3] = np.outer(
+            shares * masses_kg, acceleration_m_s2
+        )
 
     @property
     def joints_rad(self) -> Array:
         """The joints' true angles."""
-        return np.array(self._data.qpos[:JOINT_COUNT])
+        return np.array(self._data.qpos[: self._count])
 
     @property
     def rates_rad_s(self) -> Array:
         """Their true rates."""
-        return np.array(self._data.qvel[:JOINT_COUNT])
+        return np.array(self._data.qvel[: self._count])
 
     def shape_m(self) -> Array:
         """Return the rod's points from the clamp to the tip, `[point, xyz]`."""
         self._mujoco.mj_kinematics(self._model, self._data)
-        return np.vstack([self._data.xpos[_ROD_BODIES], self._data.site_xpos])
+        return np.vstack([self._data.xpos[self._segments], self._data.site_xpos])
 
     def link_origins_m(self) -> Array:
-        """Return the origins of the base and of links 1 to 7, `[link, xyz]`."""
-        return np.array(self._data.xpos[_LINK_BODIES])
+        """Return the origins of the robot's frame and of its links, `[link, xyz]`."""
+        return np.array(self._data.xpos[: self._clamp])
 
     def sensed_torques_n_m(self) -> Array:
         """Return the torques on the links' side of the gears, beyond friction and motor inertia."""
         data = self._data
         motors = data.qfrc_actuator + data.qfrc_gravcomp + data.qfrc_applied + data.qfrc_constraint
-        return np.asarray((motors - self._model.dof_armature * data.qacc)[:JOINT_COUNT])
+        return np.asarray((motors - self._model.dof_armature * data.qacc)[: self._count])
 
     def follow(self, command_rad: Array) -> Run:
         """Run a command `[row, joint]` that has a row every 4 ms."""

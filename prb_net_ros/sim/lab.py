@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from prb_net_ros.arm.franka import JOINT_COUNT, PANDA
+from prb_net_ros.arm.arm import Arm
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.compliance.gains import STIFF, Gains
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.poses import Floats
@@ -15,6 +16,7 @@ from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.recordings.rod_file import Rod
 from prb_net_ros.sim.beam import Beam
 from prb_net_ros.sim.controller import Ending, Limits, TrajectoryController, Waypoint
+from prb_net_ros.sim.described_lab import level_mount, position_gains
 from prb_net_ros.sim.dynamic_arm import CONTROL_PERIOD_S, DynamicArm
 
 # What `fit` has to find. The clamp holds the rod level and along x in the ready pose.
@@ -29,6 +31,7 @@ _TORQUE_NOISE_N_M = 0.03
 # A knock lasts this long, and would give a free tip this speed.
 _KNOCK_S = 0.05
 _KNOCK_M_S = 1.0
+_MAX_BRAKING_RAD_S2 = 20.0
 # The entries of a rod file that MuJoCo's rod has.
 _SIMULATED_FIELDS = (
     "length_m",
@@ -64,6 +67,11 @@ def fields_left_out(rod: Rod) -> list[str]:
     ]
 
 
+def own_gains(arm: Arm, joints_rad: Array) -> Gains:
+    """Return the gains that stand for a robot's own position control."""
+    return position_gains(arm, joints_rad) if arm.description else STIFF
+
+
 class JointReading(NamedTuple):
     """What the joints' sensors read."""
 
@@ -75,10 +83,11 @@ class JointReading(NamedTuple):
 class _Braking:
     """The robot's own setpoint in a reflex: all joints slow down together, as hard as they may."""
 
-    def __init__(self, joints_rad: Array, rates_rad_s: Array) -> None:
+    def __init__(self, joints_rad: Array, rates_rad_s: Array, arm: Arm = PANDA) -> None:
+        hardest_rad_s2 = np.minimum(arm.acceleration_rad_s2, _MAX_BRAKING_RAD_S2)
         self._joints_rad = joints_rad
         self._rates_rad_s = rates_rad_s
-        self._duration_s = max((abs(rates_rad_s) / PANDA.acceleration_rad_s2).max(), 1e-9)
+        self._duration_s = max((abs(rates_rad_s) / hardest_rad_s2).max(), 1e-9)
         self._elapsed_s = 0.0
 
     def next_setpoint(self) -> tuple[Array, Array]:
@@ -93,14 +102,23 @@ class SimulatedLab:
 
     Attributes:
         arm: The true arm and rod.
+        kind: Which arm that is.
+        mount: The true clamp, in the flange.
         controller: It knows nothing of a reflex, as the Panda drivers' does not.
         cycles: How many control cycles have been run.
     """
 
     def __init__(
-        self, beam: Beam, gains: Gains, start_rad: Array, is_compensated: bool = False
+        self,
+        beam: Beam,
+        gains: Gains,
+        start_rad: Array,
+        is_compensated: bool = False,
+        kind: Arm = PANDA,
     ) -> None:
-        self.arm = DynamicArm(beam, MOUNT, gains, start_rad, is_compensated)
+        self.kind = kind
+        self.mount = level_mount(kind, start_rad) if kind.description else MOUNT
+        self.arm = DynamicArm(beam, self.mount, gains, start_rad, is_compensated, kind)
         self.controller = TrajectoryController(start_rad)
         self.cycles = 0
         self._gains = gains
@@ -156,8 +174,8 @@ class SimulatedLab:
     def trigger_reflex(self) -> None:
         """Let the robot's own control stop the arm, and hold it."""
         if not self.is_in_reflex:
-            self._braking = _Braking(self.arm.joints_rad, self.arm.rates_rad_s)
-            self.arm.use_gains(STIFF)
+            self._braking = _Braking(self.arm.joints_rad, self.arm.rates_rad_s, self.kind)
+            self.arm.use_gains(own_gains(self.kind, self.arm.joints_rad))
 
     def recover(self) -> None:
         """Hand the arm back to the controller, wherever its setpoint is by now."""
@@ -166,7 +184,7 @@ class SimulatedLab:
 
     def read_joints(self) -> JointReading:
         """Return the joints with their sensors' noise."""
-        noise = self._rng.normal(size=(3, JOINT_COUNT))
+        noise = self._rng.normal(size=(3, self.kind.joint_count))
         return JointReading(
             angles_rad=self.arm.joints_rad + _ANGLE_NOISE_RAD * noise[0],
             rates_rad_s=self.arm.rates_rad_s + _RATE_NOISE_RAD_S * noise[1],

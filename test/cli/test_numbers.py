@@ -48,7 +48,7 @@ def test_a_list_of_joints_can_be_pasted_with_or_without_quotes(text):
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
-        ("--joints [0, 0, 0, 0, 0, 0] 1", "expected 7"),
+        ("--joints [0, 0, 0, 0] 1", "expected 7"),
         ("--joints [0, 0, 0, 0, 0, 0, 0, 0]", "expected 7"),
         ("--joints 0 0,5 0 -2,3 0 1,5 0,7", "decimal points"),
         ("--joints 0 0 0 --floor 0", "expected 7"),

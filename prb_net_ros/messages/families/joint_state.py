@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-from prb_net_ros.arm.known_arms import choose_arm
 from prb_net_ros.common.errors import MessageError
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.poses import Floats
@@ -19,8 +18,8 @@ def _pick(message: Any, rig: Rig) -> Picked:
     if len(message.position) != len(names):
         raise MessageError(f"{len(names)} joint names but {len(message.position)} positions")
     prefix = rig.arm.prefix_of([names[index] for index in order])
-    arm = choose_arm(rig.robot_arm, prefix)
-    frame_id = samples.frame_name(f"{prefix}link0") if prefix else ""
+    arm = rig.arm_of(prefix)
+    frame_id = samples.frame_name(arm.root_frame(prefix)) if prefix or arm.description else ""
 
     def make(stamp: Floats, angles: Floats, rates: Floats, torques: Floats) -> RobotSample:
         joints = samples.joint_values(angles, rates, arm.joint_count)
@@ -43,7 +42,8 @@ def _pick(message: Any, rig: Rig) -> Picked:
 
     angles = of_the_arm(message.position)
     rates = of_the_arm(message.velocity)
-    torques = [] if rig.has_marker else of_the_arm(message.effort)
+    wants_torques = not rig.has_marker and rig.robot_effort == "torque"
+    torques = of_the_arm(message.effort) if wants_torques else []
     return Picked([samples.stamp_of(message), angles, rates, torques], make, names, prefix)
 
 

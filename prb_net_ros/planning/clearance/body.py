@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from prb_net_ros.arm.arm import Arm
+from prb_net_ros.arm.described_shapes import described_shapes
 from prb_net_ros.arm.franka import HAND
 from prb_net_ros.arm.kinematics import LinkFrames
 from prb_net_ros.arm.shapes import BASE, Shape
+from prb_net_ros.common.errors import SettingError
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
@@ -24,6 +26,7 @@ from prb_net_ros.planning.clearance.distance import (
 )
 from prb_net_ros.planning.clearance.parts import Frames, MovingShapes, Sweep
 from prb_net_ros.planning.clearance.scene import FLOOR_NAME, Scene
+from prb_net_ros.planning.clearance.touching_pairs import always_near
 from prb_net_ros.planning.clearance.whole_rod import CLAMP_RADIUS_M, lengths_along_m, rod_start_m
 from prb_net_ros.settings import NO_GRIPPER, WITH_HAND
 
@@ -38,6 +41,7 @@ _NEAR_THE_CLAMP_M = 0.3
 _MAX_MARGIN_SLOPE = 0.5
 # A tool this near to the Hand's frame is the Hand.
 _SAME_TOOL_M = 0.002
+_WRIST_LINKS = 2
 
 
 class _StandingShape(NamedTuple):
@@ -86,12 +90,16 @@ class Body:
         possible: Those of a Hand that may be there.
         is_cautious: If so, a motion without a contact is certainly free, with 5 mm to spare around
             each shape. If not, a contact is certainly one.
+        left_out: A sentence on each part of the arm that is not checked.
+        ignored: The pairs of a described arm's shapes that always touch.
     """
 
     arm: Arm
     shapes: tuple[Shape, ...]
     possible: tuple[Shape, ...] = ()
     is_cautious: bool = True
+    left_out: tuple[str, ...] = ()
+    ignored: tuple[tuple[Shape, Shape], ...] = ()
 
     @classmethod
     def of(cls, arm: Arm, gripper: str, tool: Floats, mount: Floats) -> Body:
@@ -101,11 +109,32 @@ class Body:
             ends_m = np.array([np.zeros(3), rod_start_m(mount)])
             clamp = Shape.capsule(CLAMP_NAME, arm.joint_count, ends_m, CLAMP_RADIUS_M)
             shapes = (*shapes, clamp.moved_by(arm.flange))
+        if arm.description:
+            if gripper == WITH_HAND:
+                raise SettingError("robot.gripper is hand, but a described arm has only its URDF's")
+            return cls._described(arm, shapes)
         if gripper == NO_GRIPPER:
             return cls(arm, shapes)
         if gripper == WITH_HAND or np.allclose(tool[:3], HAND[:3], atol=_SAME_TOOL_M):
             return cls(arm, (*shapes, *arm.hand))
         return cls(arm, shapes, tuple(replace(shape, name=POSSIBLE_HAND) for shape in arm.hand))
+
+    @classmethod
+    def _described(cls, arm: Arm, clamp: tuple[Shape, ...]) -> Body:
+        assert arm.description is not None
+        shapes, left_out = described_shapes(arm.description)
+        ignored = always_near(arm, shapes, 2 * _RESERVE_M)
+        # The links around a short one may well touch. Further apart, a hull is far too large.
+        for first, second in ignored:
+            if second.link - first.link > _WRIST_LINKS:
+                pair = f"{first.name} against {second.name}"
+                left_out += (f"NOT checked for contacts: {pair}, as their hulls always overlap",)
+        return cls(arm, (*shapes, *clamp), left_out=left_out, ignored=ignored)
+
+    @property
+    def has_links(self) -> bool:
+        """Whether any of the arm's own shapes is known."""
+        return any(shape.name != CLAMP_NAME for shape in self.shapes)
 
     def lenient(self) -> Body:
         """Return the body whose contacts are certain."""
@@ -140,7 +169,7 @@ class Body:
         """
         floor = next((item for item in scene.obstacles if item.name == FLOOR_NAME), None)
         height_m = -np.inf if floor is None else -floor.size[3]
-        if height_m <= 0 or not self.shapes:
+        if height_m <= self.arm.base_height_m or not self.shapes:
             return []
         start = Frames(links.origins_m[:1], links.rotations[:1])
         lowest = self._moving(self._all_shapes, np.zeros(1), start).lowest(np.eye(3)[2])
@@ -152,9 +181,10 @@ class Body:
         """Return sentences on what is left out."""
         under = dict.fromkeys(shape.name for shape in self._under_the_floor(scene, links))
         if not under:
-            return ()
+            return self.left_out
         names = ", ".join(under)
-        return (f"the floor is above the robot's base, so it is not checked against {names}",)
+        floor = f"the floor is above the robot's base, so it is not checked against {names}"
+        return (*self.left_out, floor)
 
     def from_scene(self, scene: Scene, times_s: Array, links: Frames) -> Clearance:
         """Return the least clearance of all but the base, which may stand on its table."""
@@ -171,6 +201,8 @@ class Body:
         if moving.name == CLAMP_NAME:
             # It may be of any length, and so reach links that the last one cannot.
             return standing.link < moving.link - 1
+        if self.arm.description:
+            return standing.link < moving.link - 1 and (standing, moving) not in self.ignored
         return (standing.link, moving.link) in self.arm.links_that_meet
 
     def _contact_with(

@@ -57,6 +57,7 @@ class Clearances:
         rod_with_arm: Their first contact, if there is one. None if that was not checked.
         near_miss: A contact that only the cautious check has, and so is not certain.
         notes: What the check leaves out, or why its margin is large.
+        left_out: Those of the notes that name a part of the arm which is not checked.
     """
 
     arm: Clearance
@@ -65,6 +66,7 @@ class Clearances:
     rod_with_arm: Clearance | None = None
     near_miss: Clearance | None = None
     notes: tuple[str, ...] = ()
+    left_out: tuple[str, ...] = ()
 
     @property
     def _all(self) -> list[Clearance]:
@@ -103,6 +105,10 @@ class Clearances:
         lines = [str(found) for found in from_scene if math.isfinite(found.distance_m)]
         if self.itself is None:
             lines.append("the arm's links are not checked")
+        elif self.left_out:
+            lines.append(
+                "no contact was found, but part of the arm is NOT checked; see the warning"
+            )
         elif self.near_miss is not None:
             lines.append("no contact is certain, but see the warning")
         elif self.rod_with_arm is None:
@@ -147,7 +153,7 @@ class ClearanceLimit:
         moving = Frames(*(values[: len(times_s)] for values in links))
         return Clearances(
             arm=body.from_scene(self.scene, times_s, moving),
-            itself=body.with_itself(times_s, moving) if body.arm.shapes else None,
+            itself=body.with_itself(times_s, moving) if body.has_links else None,
             rod_with_arm=None if rod is None else body.with_rod(rod, links),
         )
 
@@ -159,7 +165,8 @@ class ClearanceLimit:
             cautious = found
             found = self._with_body(self.body.lenient(), times_s, links, rod)
             found = replace(found, near_miss=None if found.touches else cautious.nearest)
-        return replace(found, rod=from_scene, notes=self.body.unchecked(self.scene, links))
+        notes = self.body.unchecked(self.scene, links)
+        return replace(found, rod=from_scene, notes=notes, left_out=self.body.left_out)
 
     def of_arm(self, joints_at: JointsAt, duration_s: float) -> Clearances:
         """Return the clearances of the arm alone, if it follows this motion exactly."""

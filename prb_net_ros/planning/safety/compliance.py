@@ -25,6 +25,10 @@ _HEAVY_ROD_KG = 0.5
 _SWING_LOAD_FACTOR = 3.0
 # A step in torque takes an undamped joint twice as far as it would settle.
 _OVERSHOOT_FACTOR = 2.0
+# A described arm's joints are taken to be at least this stiff: under the robot's own position
+# control, and under a controller that tells no gains.
+_POSITION_N_M_RAD = 2000.0
+_SOFTEST_N_M_RAD = 100.0
 _UP = np.array([0.0, 0.0, 1.0])
 
 
@@ -48,6 +52,10 @@ class Compliance:
     def _assumed_gains(self) -> Gains:
         if self.gains is not None:
             return self.gains
+        if self.arm.description:
+            stiffness = _POSITION_N_M_RAD if self.commands_position else _SOFTEST_N_M_RAD
+            zeros = (0.0,) * self.arm.joint_count
+            return Gains((stiffness,) * self.arm.joint_count, zeros, zeros)
         return STIFF if self.commands_position else SOFT
 
     @property

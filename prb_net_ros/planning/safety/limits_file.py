@@ -74,8 +74,10 @@ def _values_in_force(entry: Any) -> dict[str, float]:
     }
 
 
-def read_limits_table(path: Path, arm: Arm) -> dict[str, dict[str, float]]:
+def read_limits_table(path: Path, arm: Arm | None) -> dict[str, dict[str, float]]:
     """Return the limits in force for each of the arms' joints that a file names.
+
+    While the arm is not known, that is any joint but a finger.
 
     Raises:
         FileError: The file is unreadable, has a bad value, or has no joint of an arm.
@@ -86,12 +88,12 @@ def read_limits_table(path: Path, arm: Arm) -> dict[str, dict[str, float]]:
         raise FileError(f"{path}: it has no joint_limits, so it is no joint_limits.yaml of MoveIt")
     table = {}
     for name, entry in entries.items():
-        if arm.has_a_joint_among([str(name)]):
+        if arm.has_a_joint_among([str(name)]) if arm else "finger" not in str(name):
             try:
                 table[str(name)] = _values_in_force(entry)
             except ValueError as error:
                 raise FileError(f"{path}, {name}: {error}") from None
-    if not table:
+    if arm and not table:
         raise FileError(
             f"{path}: its joint_limits have no joint whose name ends in {arm.joints_text('')}"
         )

@@ -17,8 +17,7 @@ import zstandard
 from rosbags.typesys import Stores, TypesysError, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
-from prb_net_ros.arm.franka import JOINT_COUNT
-from prb_net_ros.arm.known_arms import unknown_arm_warning
+from prb_net_ros.arm import urdf
 from prb_net_ros.common.errors import FileError, MessageError, PrbNetError
 from prb_net_ros.geometry.poses import POSE_SIZE, Floats
 from prb_net_ros.geometry.rotations import Array
@@ -32,6 +31,7 @@ from prb_net_ros.recordings.bags.storage import Message, Storage, Topic, open_st
 from prb_net_ros.settings import DEFAULT_FRAME, Rig
 
 PARAMETERS_FILE = "parameters.yaml"
+DESCRIPTION_FILE = "robot.urdf"
 # Four hours of a 1 kHz robot and a 250 Hz marker fit within this.
 MAX_SAMPLES = 20_000_000
 _SUFFIX = re.compile(r"\.(db3|mcap|bag)(\.zstd?)?$")
@@ -43,9 +43,8 @@ STAMP = 1
 VALUES = slice(2, None)
 # Without a marker, the robot's rows end with its joints' torques.
 POSE = slice(0, POSE_SIZE)
-ANGLES = slice(POSE.stop, POSE.stop + JOINT_COUNT)
-TORQUES = slice(ANGLES.stop, ANGLES.stop + JOINT_COUNT)
-_WIDTHS = {"robot": 16, "tip": 5, "middle": 5}
+JOINTS = slice(POSE_SIZE, None)
+_MARKER_WIDTH = 5
 # Beyond this many, only every few robot samples are kept; the dataset has 250 a second anyway.
 _MAX_KEPT = 4_000_000
 # A topic is tried for a role on so many messages, since a marker may start occluded.
@@ -54,7 +53,6 @@ _LAYOUT_RETRIES = 4
 # A message's first two bytes name its encapsulation. These are parameter lists and XCDR 2.
 _OTHER_CDR_HEADERS = {bytes([0, kind]) for kind in (2, 3, 6, 7, 8, 9, 10, 11)}
 _NO_POSITION = (np.nan,) * 3
-_NO_JOINT_COUNT = (np.nan,) * JOINT_COUNT
 
 
 @dataclass
@@ -77,7 +75,7 @@ class Streams:
     @property
     def has_joints(self) -> bool:
         """Whether the robot's messages hold its joints, and not only a pose."""
-        return not np.isnan(self.robot[:, VALUES][:, ANGLES]).all()
+        return not np.isnan(self.robot[:, VALUES][:, JOINTS]).all()
 
     def warn(self, text: str) -> None:
         """Add a warning, once."""
@@ -203,16 +201,17 @@ def _messages(storages: list[Storage], topics: list[str]) -> Iterator[Message]:
             yield topic, arrival_ns, raw
 
 
-def _values(sample: Any, with_torques: bool) -> tuple[float, ...]:
+def _values(sample: Any, joint_count: int, with_torques: bool) -> tuple[float, ...]:
     """Return a sample's part of its row, with NaN for what its message did not hold."""
     if not isinstance(sample, samples.RobotSample):
         return tuple(sample.position or _NO_POSITION)
-    joints = sample.joints or _NO_JOINT_COUNT
-    values = sample.pose + joints[:JOINT_COUNT]
+    unknown = (np.nan,) * joint_count
+    joints = sample.joints or unknown
+    values = sample.pose + joints[:joint_count]
     if not with_torques:
         return values
-    if len(sample.torques) != JOINT_COUNT:
-        return values + _NO_JOINT_COUNT
+    if len(sample.torques) != joint_count:
+        return values + unknown
     return values + sample.torques
 
 
@@ -224,6 +223,7 @@ class _Reader:
             _decoder, "robot" if role == "robot" else "tip", rig=rig, frames=frames
         )
         self._with_torques = not rig.has_marker
+        self._joint_count = rig.arm.joint_count
         self.joint_prefix: str | None = None
         self._decoders: dict[Topic, Decoder] = {}
         self._counts: Counter[Topic] = Counter()
@@ -254,14 +254,16 @@ class _Reader:
         times_s = []
         for time_ns in (arrival_ns, sample.stamp_ns):
             times_s.append((time_ns - origin_ns) * 1e-9 if time_ns else np.nan)
-        self.rows.extend((*times_s, *_values(sample, self._with_torques)))
+        self.rows.extend((*times_s, *_values(sample, self._joint_count, self._with_torques)))
         self.frame_id = sample.frame_id
         self.joint_prefix = getattr(sample, "joint_prefix", None)
 
     def finish(self, path: Path, warnings: list[str]) -> Array:
-        width = _WIDTHS[self.role]
+        width = _MARKER_WIDTH
+        if self.role == "robot":
+            width = VALUES.start + POSE_SIZE + self._joint_count
         if self._with_torques:
-            width += TORQUES.stop - TORQUES.start
+            width += self._joint_count
         rows = np.frombuffer(self.rows).reshape(-1, width)
         skipped = self._problems.total()
         absences = [decoder.absence for decoder in self._decoders.values()]
@@ -284,7 +286,7 @@ class _Reader:
     def _after_type_change(self, rows: Array, types: list[str], warnings: list[str]) -> Array:
         """Say that the topic changed its type, and return the rows that belong together."""
         text = f"{self.topic.name} changed its type ({', '.join(types)})"
-        has_joints = np.asarray(~np.isnan(rows[:, VALUES][:, ANGLES]).all(1))
+        has_joints = np.asarray(~np.isnan(rows[:, VALUES][:, JOINTS]).all(1))
         if self.role == "robot" and has_joints.any() and not has_joints.all():
             # A pose topic usually carries the Hand, and joints give the flange.
             if has_joints.mean() >= 0.5:
@@ -380,6 +382,20 @@ def _undo_clock_steps(streams: Streams) -> None:
         streams.warn(clock_steps.describe(steps, np.nanmin(streams.robot[:, ARRIVAL])))
 
 
+def recorded_description(path: Path) -> str | None:
+    """Return the URDF that a bag has recorded from its topic, if it has exactly one such topic."""
+    with ExitStack() as stack, suppress(FileError):
+        storages = _open_all(path, stack, [])
+        topics = {topic for storage in storages for topic in storage.topics}
+        names = {topic.name for topic in topics if topic.name.rpartition("/")[2] == urdf.TOPIC}
+        if len(names) == 1:
+            for _, _, raw in _messages(storages, [*names]):
+                # In either encoding of a string, only its length and padding surround the text.
+                if found := re.search(rb"<(\?xml|robot|!--).*>", raw, re.DOTALL):
+                    return found[0].decode(errors="replace")
+    return None
+
+
 def read_streams(path: Path, rig: Rig) -> Streams:
     """Decode the robot's and the markers' topics of a bag folder or file."""
     warnings: list[str] = []
@@ -398,9 +414,9 @@ def read_streams(path: Path, rig: Rig) -> Streams:
         warnings.append("the bag is cut off or damaged; what could be read of it was used")
     robot = readers["robot"]
     tip = readers.get("tip")
-    warnings += filter(None, [unknown_arm_warning(rig.robot_arm, robot.joint_prefix)])
+    warnings += filter(None, [rig.arm_warning(robot.joint_prefix)])
     in_tf = frames.fixed_pose(tip.frame_id, robot.frame_id or DEFAULT_FRAME) if tip else None
-    tips = rows.get("tip", np.empty((0, _WIDTHS["tip"])))
+    tips = rows.get("tip", np.empty((0, _MARKER_WIDTH)))
     topics = {role: reader.topic for role, reader in readers.items()}
     streams = Streams(origin_ns, topics, rows["robot"], tips, warnings, rows.get("middle"), in_tf)
     # Both need the order of recording, which is lost once the samples are sorted by time.

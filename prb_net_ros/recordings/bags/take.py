@@ -9,8 +9,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from prb_net_ros.arm.urdf import Description
 from prb_net_ros.common.errors import FileError
-from prb_net_ros.recordings.bags.reader import PARAMETERS_FILE
+from prb_net_ros.common.files import write_text
+from prb_net_ros.recordings.bags.reader import DESCRIPTION_FILE, PARAMETERS_FILE
 from prb_net_ros.recordings.bags.storage import Topic
 from prb_net_ros.recordings.bags.writer import BagWriter
 from prb_net_ros.settings.parameter_files import write_parameters
@@ -44,6 +46,7 @@ class Take:
         except OSError as error:
             raise FileError(f"cannot start a take in {directory}: {error.strerror}") from error
         write_parameters(self.folder / PARAMETERS_FILE, parameters)
+        self._parameters = parameters
         self.written = 0
         self.dropped = 0
         self._added_bytes = 0
@@ -53,6 +56,12 @@ class Take:
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run)
         self._thread.start()
+
+    def store_description(self, description: Description) -> None:
+        """Put the arm's URDF in the take, and name it among the take's parameters."""
+        write_text(self.folder / DESCRIPTION_FILE, description.portable_text())
+        arm = {"robot.description": DESCRIPTION_FILE, "robot.flange": description.flange}
+        write_parameters(self.folder / PARAMETERS_FILE, {**self._parameters, **arm})
 
     def add(self, topic: Topic, arrival_ns: int, raw: bytes) -> None:
         """Queue a message, or count it as dropped if the disk has fallen far behind."""

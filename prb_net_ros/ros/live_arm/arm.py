@@ -1,7 +1,7 @@
 """A running arm, once its topic and its controller have been found."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,7 +40,9 @@ class LiveArm:
         gains = Gains.of(self.rig)
         commands_position = False
         if self.controller is not None:
-            without_gains = Rig(robot_arm=self.rig.robot_arm)
+            without_gains = replace(
+                self.rig, robot_stiffness=(), robot_damping=(), robot_feedforward=()
+            )
             gains = Gains.of(self.controller.with_gains(without_gains, self.joint_prefix)) or gains
             commands_position = "position" in self.controller.parameters.command_interfaces
         arm = choose_arm_to_move(self.rig, self.joint_prefix)
@@ -79,8 +81,11 @@ class LiveArm:
         wait = self.spinner.wait_for if heeds_signals else self.spinner.spin_until
         if not wait(has_seen_enough, WATCH_S + MAX_SILENCE_S):
             raise ControllerError(f"{self.topic.name} has stopped, so the arm's pose is not known")
+        recent_rad = self.topic.since(first_s)
+        if references_rad:
+            recent_rad = self.rig.arm.nearest_turn_rad(recent_rad, references_rad[-1])
         return ArmState(
-            recent_rad=self.topic.since(first_s),
+            recent_rad=recent_rad,
             recent_reference_rad=np.array(references_rad) if references_rad else None,
             compliance=self.compliance(),
             is_stopped=self.topic.is_stopped,

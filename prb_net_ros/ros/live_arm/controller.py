@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from rclpy.node import Node
 from rclpy.serialization import deserialize_message
+from std_msgs.msg import Float64
 
 from prb_net_ros.arm.arm import Arm
 from prb_net_ros.common.errors import MessageError, SettingError
@@ -22,6 +23,8 @@ ACCEPTED = 1
 EXECUTING = 2
 CANCELING = 3
 SUCCEEDED = 4
+# Universal Robots' driver tells its speed here, in per cent. In Humble, nothing else tells it.
+_SLIDER_TOPIC = "speed_scaling_state_broadcaster/speed_scaling"
 
 
 class ControllerState(NamedTuple):
@@ -53,10 +56,13 @@ def read_state(
     reference_rad = _of_the_arm(reference, order)
     if reference_rad is None:
         return None
+    measured_rad = _of_the_arm(measured, order)
+    if measured_rad is not None:
+        measured_rad = arm.nearest_turn_rad(measured_rad, reference_rad)
     return ControllerState(
         stamp_s=seconds(message.header.stamp),
         reference_rad=reference_rad,
-        measured_rad=_of_the_arm(measured, order),
+        measured_rad=measured_rad,
         # Only some messages have this field, and a controller without scaling leaves it at 0.
         speed_scale=getattr(message, "speed_scaling_factor", 1.0) or 1.0,
     )
@@ -90,13 +96,20 @@ class Controller:
         )
         self._states: AutoSubscription | None = None
         self._newest_state: tuple[bytes, Any] | None = None
+        self._slider: AutoSubscription | None = None
+        self._slider_scale: float | None = None
+
+    def use_arm(self, arm: Arm) -> None:
+        """Go over to the arm of a description that has come since."""
+        self._arm = arm
+        self.parameters.arm = arm
 
     def poll(self) -> None:
         """Ask what is still open, and subscribe to what has appeared."""
         self.parameters.poll()
         self._statuses.poll()
-        if self._states is not None:
-            self._states.poll()
+        for subscription in filter(None, [self._states, self._slider]):
+            subscription.poll()
 
     def _connect_statuses(self, type_name: str) -> Callback:
         message_type = message_class(type_name)
@@ -141,6 +154,18 @@ class Controller:
             topic = f"{self.name}/controller_state"
             self._states = AutoSubscription(self._node, topic, self._connect_states, 1)
             self._states.poll()
+            topic = f"{self.namespace}/{_SLIDER_TOPIC}"
+            self._slider = AutoSubscription(self._node, topic, lambda _: self._on_slider, 1)
+            self._slider.poll()
+
+    def _on_slider(self, raw: bytes) -> None:
+        self._slider_scale = deserialize_message(raw, Float64).data / 100
+
+    @property
+    def awaits_slider(self) -> bool:
+        """Whether the robot's speed is published, and has not come yet."""
+        is_published = self._slider is not None and self._slider.found_s is not None
+        return is_published and self._slider_scale is None
 
     def _connect_states(self, type_name: str) -> Callback:
         message_type = message_class(type_name)
@@ -164,7 +189,14 @@ class Controller:
             message = deserialize_message(*self._newest_state)
         except Exception:  # rclpy has no one type for the bytes of another release's message.
             return None
-        return read_state(message, message.reference, message.feedback, self._arm, joint_prefix)
+        state = read_state(message, message.reference, message.feedback, self._arm, joint_prefix)
+        if state is None:
+            return None
+        if self.parameters.follows_a_slider:
+            return state._replace(speed_scale=getattr(message, "speed_scaling_factor", 1.0))
+        if self._slider_scale is not None:
+            return state._replace(speed_scale=min(state.speed_scale, self._slider_scale))
+        return state
 
 
 class Controllers:
@@ -175,6 +207,12 @@ class Controllers:
         self._node = node
         self._arm = arm
         self._wanted = wanted
+
+    def use_arm(self, arm: Arm) -> None:
+        """See `Controller`."""
+        self._arm = arm
+        for controller in self.by_name.values():
+            controller.use_arm(arm)
 
     def poll(self, topics: dict[str, str]) -> list[Controller]:
         """Look among `topics`, the graph's names and types, and return the new controllers."""

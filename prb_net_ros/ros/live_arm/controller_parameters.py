@@ -16,6 +16,7 @@ from prb_net_ros.messages.plans import CONTROLLER_GAINS
 
 # A question that is sent before the server has discovered us is lost, so it is repeated this often.
 _ASK_AGAIN_S = 0.3
+_SCALING = "speed_scaling.state_interface"
 _FIELD_BY_TYPE = {
     ParameterType.PARAMETER_INTEGER: "integer_value",
     ParameterType.PARAMETER_DOUBLE: "double_value",
@@ -32,10 +33,12 @@ class ControllerParameters:
     """
 
     def __init__(self, node: Node, name: str, arm: Arm) -> None:
-        self._arm = arm
+        self.arm = arm
         self._values: dict[str, Any] = {}
         self._client = node.create_client(GetParameters, f"{name}/get_parameters")
-        self._questions = deque([["joints"], ["command_interfaces"], ["interpolation_method"]])
+        self._questions = deque(
+            [["joints"], ["command_interfaces"], ["interpolation_method"], [_SCALING]]
+        )
         self._asked_s = -_ASK_AGAIN_S
 
     @property
@@ -57,6 +60,11 @@ class ControllerParameters:
     def interpolates(self) -> bool:
         """False for a controller that jumps from point to point."""
         return self._values.get("interpolation_method") != "none"
+
+    @property
+    def follows_a_slider(self) -> bool:
+        """Whether the robot scales its speed, so that a factor of 0 is a halt and not a blank."""
+        return bool(self._values.get(_SCALING))
 
     def poll(self) -> None:
         """Repeat the open question, if it is due."""
@@ -87,7 +95,7 @@ class ControllerParameters:
     def gains(self, joint_prefix: str) -> Gains | None:
         """Return the gains of the arm with that prefix, if this controller commands its torques."""
         try:
-            indices = self._arm.indices(self.joints, joint_prefix)
+            indices = self.arm.indices(self.joints, joint_prefix)
         except MessageError:
             # It has the joints of several arms, and the prefix does not say which is ours.
             return None

@@ -58,6 +58,7 @@ class JointTopic:
         self.frame_id = ""
         self.is_stopped = False
         self._rig = rig
+        self._arm = rig.arm
         self._problem: str | None = None
         self._subscription = AutoSubscription(node, name, self._connect, _DEPTH)
         self._subscription.poll()
@@ -77,7 +78,9 @@ class JointTopic:
             self.joint_prefix = sample.joint_prefix
             self.frame_id = sample.frame_id
             self.is_stopped = sample.stopped
-            joints_rad = np.array(sample.joints[: self._rig.arm.joint_count])
+            joints_rad = np.array(sample.joints[: self._arm.joint_count])
+            if self.samples:
+                joints_rad = self._arm.nearest_turn_rad(joints_rad, self.samples[-1].joints_rad)
             self.samples.append(JointSample(time.monotonic(), sample.stamp_ns * 1e-9, joints_rad))
 
         return on_message

@@ -15,6 +15,7 @@ from prb_net_ros.planning.safety.checker import START_TOLERANCE_RAD
 from prb_net_ros.ros.introspection import message_class
 from prb_net_ros.ros.live_arm.arm import MAX_SILENCE_S, LiveArm
 from prb_net_ros.ros.live_arm.controller import Controller, Controllers, controller_names
+from prb_net_ros.ros.live_arm.description import PublishedDescription
 from prb_net_ros.ros.live_arm.joint_topics import JointTopic, is_measured, shows_an_arm
 from prb_net_ros.ros.live_arm.spinner import ALL_DISCOVERED_S, DISCOVERY_S, Spinner
 from prb_net_ros.ros.nodes.diagnostics import wall_timer
@@ -24,7 +25,7 @@ from prb_net_ros.ros.nodes.subscription import (
     is_in_namespace,
     topic_types,
 )
-from prb_net_ros.settings import Rig
+from prb_net_ros.settings import Kind, Rig
 from prb_net_ros.settings.parameter_files import PREDICTOR
 
 # A running program nearly always shows in the graph within this time.
@@ -65,7 +66,17 @@ class ArmSearch:
         self._types: dict[str, str] = {}
         self._topics: dict[str, JointTopic] = {}
         self._wants_topics = False
-        wall_timer(self._node, DISCOVERY_PERIOD_S, self._poll)
+        self._timer = wall_timer(self._node, DISCOVERY_PERIOD_S, self._poll)
+
+    def close(self) -> None:
+        """Stop searching."""
+        self._node.destroy_timer(self._timer)
+        self._close_topics()
+
+    def _close_topics(self) -> None:
+        for topic in self._topics.values():
+            topic.close()
+        self._topics = {}
 
     def _poll(self) -> None:
         self._types = topic_types(self._node)
@@ -84,6 +95,35 @@ class ArmSearch:
             for name, type_name in self._types.items()
             if shows_an_arm(name, type_name) and self._node.count_publishers(name)
         }
+
+    def described(self, settings: Kind) -> Kind:
+        """Return the settings with the URDF that is published, and look for that arm from now on.
+
+        Raises:
+            DescriptionError: It is needed, and cannot be used.
+        """
+        if settings.names_its_arm:
+            return settings
+        published = PublishedDescription(self._node)
+        timer = wall_timer(self._node, DISCOVERY_PERIOD_S, published.poll)
+        namespace = self._node.get_namespace()
+
+        def is_settled() -> bool:
+            """A Franka's own names or messages spare the wait for a URDF that may never come."""
+            near = [topic for topic in self._heard() if is_in_namespace(topic.name, namespace)]
+            is_known = any(not settings.arm_warning(topic.joint_prefix) for topic in near)
+            return published.text is not None or (is_known and not published.is_on_its_way)
+
+        self._wants_topics = True
+        self._spinner.wait_for(is_settled, ALL_DISCOVERED_S - self._spinner.age_s)
+        self._spinner.wait_for(lambda: not published.is_on_its_way, _ANSWER_S)
+        self._node.destroy_timer(timer)
+        settings = settings.with_published(published.text)
+        if settings.robot_description:
+            self._rig = settings
+            self._controllers.use_arm(settings.arm)
+            self._close_topics()
+        return settings
 
     # The controller.
 
@@ -222,6 +262,7 @@ class ArmSearch:
             self._spinner.wait_for(
                 lambda: not controller.offers_state or arm.controller_state(), MAX_SILENCE_S
             )
+            self._spinner.wait_for(lambda: not controller.awaits_slider, MAX_SILENCE_S)
         first_s = time.monotonic()
         state = arm.watch()
         if is_moving(state.recent_rad) and self._node.count_publishers(arm.topic.name) > 1:
@@ -363,6 +404,7 @@ def _require_one_pose(topic: JointTopic, recent_rad: Array) -> None:
 
 def _require_agreement(arm: LiveArm, recent_rad: Array, other: str, other_rad: Array) -> None:
     allowed_rad = START_TOLERANCE_RAD + np.ptp(recent_rad, axis=0)
+    other_rad = arm.rig.arm.nearest_turn_rad(other_rad, recent_rad[-1])
     joint = worst_joint(other_rad - recent_rad[-1], allowed_rad)
     if joint is not None:
         raise ControllerError(

@@ -90,11 +90,15 @@ class AttachedRod:
 
     def _change(self, item: Any) -> Any:
         """Return a request that changes only this attached object."""
-        prefix = self.joint_prefix or self._predictor.settings.arm.joint_prefix
+        arm = self._predictor.settings.arm
+        prefix = self.joint_prefix or arm.joint_prefix
+        flange = f"{prefix}link8"
+        touch_links = [prefix + link for link in _TOUCH_LINKS]
+        if arm.description:
+            flange = arm.description.flange
+            touch_links = arm.description.links_at_the_end()
         attached = message_class("moveit_msgs/msg/AttachedCollisionObject")(
-            link_name=f"{prefix}link8",
-            object=item,
-            touch_links=[prefix + link for link in _TOUCH_LINKS],
+            link_name=flange, object=item, touch_links=touch_links
         )
         attached.object.header.frame_id = attached.link_name
         request = self._kind.Request()

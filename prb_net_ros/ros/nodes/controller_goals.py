@@ -5,6 +5,7 @@ from functools import partial
 
 from rclpy.node import Node
 
+from prb_net_ros.arm.arm import Arm
 from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages.plans import seconds
@@ -43,6 +44,10 @@ class ControllerGoals:
         controller = self.controller()
         if controller is not None and self._predictor.settings.has_gains:
             controller.follow_state()
+
+    def use_arm(self, arm: Arm) -> None:
+        """Go over to the arm of a description that has come since."""
+        self._controllers.use_arm(arm)
 
     def controller(self) -> Controller | None:
         """Return the controller that ran the last goal, or else the only one."""

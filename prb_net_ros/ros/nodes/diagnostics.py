@@ -21,9 +21,9 @@ _START_UP_S = 20.0
 _CODES_WITH_CAUSES = ("waiting", "score", "contact", "scene", "retime")
 
 
-def wall_timer(node: Node, period_s: float, callback: Callable[[], None]) -> None:
+def wall_timer(node: Node, period_s: float, callback: Callable[[], None]) -> Any:
     """A timer that also runs while simulated time stands still."""
-    node.create_timer(period_s, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
+    return node.create_timer(period_s, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
 
 class Diagnostics:

@@ -2,7 +2,7 @@
 
 from rclpy.node import Node
 
-from prb_net_ros.common.errors import SettingError
+from prb_net_ros.common.errors import DescriptionError, SettingError
 from prb_net_ros.compliance.gains import Gains, with_gains
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.ros.live_arm.controller import Controller
@@ -10,11 +10,13 @@ from prb_net_ros.settings import Settings
 
 
 class FoundSettings:
-    """The `given` settings, with the mocap's transform from TF and the controller's gains."""
+    """The `given` settings, with the mocap's transform from TF, the URDF and the gains."""
 
     def __init__(self, node: Node, given: Settings) -> None:
         self.given = given
         self._logger = node.get_logger()
+        self._description: str | None = None
+        self.description_problem = ""
         self._mocap_in_robot: Floats | None = None
         self._gains: Gains | None = None
         self._controller_name = ""
@@ -22,10 +24,30 @@ class FoundSettings:
 
     def merged(self) -> Settings:
         """Return the settings to use."""
-        settings = self.given
+        settings = self.given.with_published(self._description)
         if self._mocap_in_robot:
             settings = settings.with_mocap_at(self._mocap_in_robot)
         return with_gains(settings, self._gains)
+
+    def offer_description(self, text: str | None) -> bool:
+        """Take the published URDF, unless the arm is named. Returns whether the arm has changed."""
+        before = self.merged().arm
+        self._description = None
+        self.description_problem = ""
+        try:
+            arm = self.given.with_published(text).arm
+            self._description = text
+        except DescriptionError as error:
+            arm = self.given.arm
+            self.description_problem = str(error)
+            self._logger.warning(str(error))
+        if arm is before:
+            return False
+        self._gains = None
+        self._offered_gains_text = repr(None)
+        if arm.description:
+            self._logger.info(f"the arm is taken from robot_description: {arm.summary()}")
+        return True
 
     @property
     def wants_mocap(self) -> bool:
@@ -51,7 +73,7 @@ class FoundSettings:
         if controller is None or gains is None:
             return True
         try:
-            settings = controller.with_gains(self.given, joint_prefix)
+            settings = controller.with_gains(self.merged(), joint_prefix)
         except SettingError as error:
             self._logger.warning(str(error))
             return True

@@ -61,6 +61,12 @@ def _delivered(node: Node, arguments: Sequence[str]) -> dict[str, Any]:
                 given[name] = typed[name]
             elif len(spelt) == 1:
                 given[name] = spelt.pop()
+    name = "robot.description"
+    for path in reversed(files):
+        if isinstance(given.get(name), str) and given[name] in parameter_files.spellings(
+            path, name
+        ):
+            given[name] = parameter_files.found_beside(path, given[name])
     return given
 
 

@@ -12,7 +12,6 @@ from rclpy.node import Node
 from sensor_msgs.msg import JointState
 from trajectory_msgs.msg import MultiDOFJointTrajectory
 
-from prb_net_ros.arm.known_arms import choose_arm, unknown_arm_warning
 from prb_net_ros.common.errors import NotReadyError
 from prb_net_ros.common.files import expand_home
 from prb_net_ros.common.health import describe
@@ -21,6 +20,7 @@ from prb_net_ros.forecasting.pacing import Pacer
 from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.messages.samples import RobotSample, TipSample
 from prb_net_ros.planning.safety.limits_file import read_limits_table
+from prb_net_ros.ros.live_arm.description import PublishedDescription
 from prb_net_ros.ros.nodes import parameters
 from prb_net_ros.ros.nodes.attached_rod import AttachedRod
 from prb_net_ros.ros.nodes.auto_model import AutoModel
@@ -62,7 +62,8 @@ class PredictorNode(Node):
         settings = parameters.declare(self, Settings, ros_arguments, self._on_parameters)
         if settings.robot_limits:
             # A bad file should stop the start, and not each plan later on.
-            read_limits_table(expand_home(settings.robot_limits), settings.arm)
+            arm = settings.arm if settings.names_its_arm else None
+            read_limits_table(expand_home(settings.robot_limits), arm)
         self._settings = FoundSettings(self, settings)
         predictor = Predictor(settings)
         model = predictor.model
@@ -91,6 +92,8 @@ class PredictorNode(Node):
         self._refresh_lookups()
 
         # Inputs.
+        self._description = PublishedDescription(self)
+        self._description.on_change = self._on_description
         handlers: dict[str, Handler] = {"robot": self._on_robot, "tip": self._on_tip}
         self._inputs = SampleInputs(self, predictor, handlers, self._now_ns)
         self._plans = PlanInputs(
@@ -122,6 +125,22 @@ class PredictorNode(Node):
     def _on_parameters(self, settings: Settings) -> None:
         self._settings.given = settings
         self._predictor.settings = self._settings.merged()
+
+    def _on_description(self) -> None:
+        if not self._settings.offer_description(self._description.text):
+            return
+        predictor = self._predictor
+        predictor.settings = self._settings.merged()
+        predictor.use_arm(predictor.settings.arm)
+        predictor.reset()
+        self._joint_prefix = None
+        self._goals.use_arm(predictor.arm)
+        self._inputs.renew_decoders()
+
+    def _is_misread(self, sample: RobotSample) -> bool:
+        """Return whether a sample has a Panda's kinematics only for want of the published URDF."""
+        is_lacking = self._settings.description_problem or self._description.is_on_its_way
+        return bool(is_lacking and self._predictor.settings.arm_warning(sample.joint_prefix))
 
     def _update_found_settings(self) -> None:
         if self._settings.wants_mocap:
@@ -160,6 +179,8 @@ class PredictorNode(Node):
 
     def _on_robot(self, sample: RobotSample, now_ns: int) -> None:
         self._report.counts["robot"] += 1
+        if self._is_misread(sample):
+            return
         predictor = self._predictor
         self._frame_id = predictor.settings.frame_id or sample.frame_id or DEFAULT_FRAME
         if sample.joint_prefix is not None:
@@ -227,11 +248,12 @@ class PredictorNode(Node):
             self._report.publish(status, self._own_state())
             topics = topic_types(self)
         self._refresh_lookups()
+        self._description.poll()
         self._inputs.poll()
         self._plans.poll(topics)
         self._goals.poll(topics)
         if self._joint_prefix is not None:
-            self._predictor.use_arm(choose_arm(self._settings.given.robot_arm, self._joint_prefix))
+            self._predictor.use_arm(self._predictor.settings.arm_of(self._joint_prefix))
             self._attached_rod.joint_prefix = self._joint_prefix
         self._room.poll(self._frame_id)
         self._preview.poll(self._room.origin, self._room.look)
@@ -252,7 +274,9 @@ class PredictorNode(Node):
         if self.auto:
             findings += self.auto.findings()
             learning = {"fits": self.auto.count, "learning": self.auto.status}
-        warning = unknown_arm_warning(self._settings.given.robot_arm, self._joint_prefix)
+        warning = self._predictor.settings.arm_warning(self._joint_prefix)
+        if not self._predictor.ready:
+            warning = self._settings.description_problem or warning
         if warning:
             findings.append(describe("robot.arm", warning))
         topics = {role: each.topic for role, each in self._inputs.subscriptions.items()}

@@ -105,7 +105,7 @@ def _contact_text(planned: Clearances | None, retimed: Clearances | None) -> str
     if retimed is not None and retimed.touches:
         return f"{NO_RETIMED_PLAN}: {retimed}"
     if planned is not None and planned.touches:
-        remark = "" if retimed is None else ". The retimed form is clear"
+        remark = "" if retimed is None or retimed.left_out else ". The retimed form is clear"
         return f"as planned, {planned}{remark}"
     return ""
 
@@ -117,6 +117,11 @@ def _account(check: GoalCheck, question: Question) -> str:
     if settings.mount == poses.IDENTITY:
         rod += " and NO MOUNT"
     return f"with {rod}, " + "; ".join([*check.findings, *check.unchecked])
+
+
+def _left_out(problem: RetimingProblem) -> str:
+    """Return the parts of the arm without a shape. With any, no plan is called clear."""
+    return "; ".join(problem.room.body.left_out)
 
 
 def _drawn(
@@ -140,7 +145,9 @@ def _as_it_is(question: Question, scene: Scene) -> Answer:
     model = _model(question.model)
     start = standing_at_start(plan, settings, model, prefix, scene, question.measured)
     check = GoalCheck.of(start.rod, plan, start.clearance(plan), scene)
-    found = Answer(contact=check.contact, account=_account(check, question))
+    found = Answer(
+        contact=check.contact, account=_account(check, question), unchecked=_left_out(start)
+    )
     if plan.times_s[-1] > MAX_DURATION_S:
         # A preview has too few rows to draw it.
         return found
@@ -180,6 +187,7 @@ def _retimed(question: Question, scene: Scene) -> Answer:
     if timing is not problem.plan:
         after = Preview.of(problem.rod, joint_trajectory(timing)).retimed_from(before, problem.rod)
         after = after._replace(clearance=clearance)
+    found = found._replace(unchecked=_left_out(problem))
     if problem.lead_in_s > LEAD_IN_S:
         found = found._replace(unchecked="the way to its first point is not known")
     contact = _contact_text(before.clearance, clearance)

@@ -13,12 +13,14 @@ from typing import Any
 from rclpy.node import Node
 from std_srvs.srv import Trigger
 
-from prb_net_ros.common.errors import FileError
+from prb_net_ros.arm import urdf
+from prb_net_ros.common.errors import DescriptionError, FileError
 from prb_net_ros.common.health import ERROR, PUBLISHER_WITHOUT_DATA, WARN, Finding
 from prb_net_ros.messages.decoder import is_tf
 from prb_net_ros.recordings.bags.storage import Topic
 from prb_net_ros.recordings.bags.take import Take
 from prb_net_ros.ros.introspection import definition
+from prb_net_ros.ros.live_arm.description import PublishedDescription
 from prb_net_ros.ros.nodes import parameters
 from prb_net_ros.ros.nodes.diagnostics import REPORT_PERIOD_S, Diagnostics, wall_timer
 from prb_net_ros.ros.nodes.fast_spin import spin
@@ -55,6 +57,9 @@ class RecorderNode(Node):
         super().__init__(RECORDER, automatically_declare_parameters_from_overrides=True)
         settings = parameters.declare(self, RecorderSettings, ros_arguments)
         self._settings = settings
+        self._description = settings.arm.description
+        self._published = PublishedDescription(self)
+        self._published.on_change = self._on_description
         self._topics: dict[str, AutoSubscription] = {}
         self._received: dict[str, int] = {}
         self._latched: dict[str, deque[tuple[Topic, bytes]]] = {}
@@ -103,6 +108,19 @@ class RecorderNode(Node):
             )
         return topic
 
+    def _on_description(self) -> None:
+        try:
+            rig = self._settings.with_published(self._published.text)
+            self._description = rig.arm.description
+            if self._take is not None and self._description:
+                self._take.store_description(self._description)
+        except DescriptionError as error:
+            # The take keeps the message, so that `fit` can still be given robot.flange.
+            self._subscribe(urdf.TOPIC)
+            self.get_logger().warning(str(error))
+        except FileError as error:
+            self.get_logger().error(str(error))
+
     def _connect(self, name: str, type_name: str) -> Callback:
         topic = Topic(name, type_name, "ros2msg", definition(type_name), self._topics[name].latched)
         # Static links add up; of anything else, the newest counts.
@@ -137,6 +155,8 @@ class RecorderNode(Node):
         if self._take is not None:
             return False, f"already recording {self._take.folder}"
         self._take = Take(Path(self._settings.directory).expanduser().resolve(), self._stored)
+        if self._description:
+            self._take.store_description(self._description)
         self._failures = []
         self._lost_before += self._lost()
         for kept in self._latched.values():
@@ -185,6 +205,7 @@ class RecorderNode(Node):
 
     def _poll(self) -> None:
         topics = topic_types(self)
+        self._published.poll()
         for topic, subscription in self._topics.items():
             subscription.poll(topics.get(topic) if topic in self._plan_topics else None)
         if self._take is not None and self._take.error:

@@ -42,6 +42,7 @@ class SampleInputs:
         self.frames = Frames()
         settings = predictor.settings
         self._decoders: dict[str, Decoder] = {}
+        self._type_names: dict[str, str] = {}
         self._heard_roles: set[str] = set()
         self._static = follow_static(node, settings, self.frames)
         topics = {"robot": settings.robot_topic, "tip": settings.tip_topic}
@@ -54,15 +55,15 @@ class SampleInputs:
         return bool(self._node.get_clock().ros_time_is_active)
 
     def _connect(self, role: str, handle: Handler, type_name: str) -> Callback:
-        decode = make_decoder(role, type_name, self._predictor.settings, self.frames)
-        self._decoders[role] = decode
+        self._type_names[role] = type_name
+        self._decoders[role] = make_decoder(role, type_name, self._predictor.settings, self.frames)
         self._node.get_logger().info(f"{role}: {self.subscriptions[role].topic} is {type_name}")
 
         def on_message(raw: bytes) -> None:
             now_ns = self._now_ns()
             self._heard_roles.add(role)
             try:
-                sample = decode(raw)
+                sample = self._decoders[role](raw)
             except MessageError as error:
                 self._predictor.note_fault(f"{role}.message", now_ns * 1e-9, str(error))
                 return
@@ -73,6 +74,12 @@ class SampleInputs:
                 handle(sample, now_ns)
 
         return on_message
+
+    def renew_decoders(self) -> None:
+        """Decode by the predictor's present settings, after its arm has changed."""
+        for role in self._decoders:
+            settings = self._predictor.settings
+            self._decoders[role] = make_decoder(role, self._type_names[role], settings, self.frames)
 
     def poll(self) -> None:
         """Look for publishers."""

@@ -14,7 +14,14 @@ from prb_net_ros.planning.steering import calm as calming
 from prb_net_ros.ros.live_arm.search import ArmSearch
 from prb_net_ros.ros.live_arm.spinner import Spinner
 from prb_net_ros.ros.sending.review import warn
-from prb_net_ros.ros.sending.sender import Order, Sender, before_sending, sending
+from prb_net_ros.ros.sending.sender import (
+    FULL_SPEED,
+    Order,
+    Sender,
+    before_sending,
+    sending,
+    with_published_arm,
+)
 from prb_net_ros.ros.sending.watched_rod import WatchedRod
 from prb_net_ros.ros.wire.fields import NS_PER_S
 
@@ -76,6 +83,11 @@ class _Calmer:
         self._rod.require_seen()
         state = sender.watch()
         state.require_ready()
+        if (speed_scale := sender.arm.reading().speed_scale) < FULL_SPEED:
+            raise ControllerError(
+                f"the robot runs at {speed_scale:.0%} of a goal's speed, so no move would be on "
+                "time. Set its speed to 100%"
+            )
         self._rod.catch_up()
         if abs(sender.arm.reading().time_s - self._rod.now_s()) > _SAME_CLOCK_S:
             raise ControllerError(
@@ -142,7 +154,7 @@ def calm_the_rod(order: Order, ros_arguments: Sequence[str]) -> None:
     """Move until the rod is still or no move helps. Raises `ControllerError` if none has."""
     with sending("prb_net_calm", order, ros_arguments) as spinner:
         with before_sending():
-            calmer = _Calmer(spinner, order)
+            calmer = _Calmer(spinner, with_published_arm(spinner, order))
             seen = calmer.look()
             first_m = calming.free_swing_m(seen.problem)
             print(f"the rod swings by {100 * first_m:.2f} cm RMS", flush=True)

@@ -28,6 +28,10 @@ _TERMINAL_PERIOD_S = 0.1
 _LOG_PERIOD_S = 1.0
 # A longer step between two readings is a step of the arm's clock, or a silence.
 _MAX_STEP_S = MAX_SILENCE_S
+PAUSED = (
+    "the robot's speed is scaled to 0: it is in a protective stop, its program is paused, or its "
+    "speed slider is down"
+)
 
 
 class NotFollowingError(ControllerError):
@@ -134,6 +138,9 @@ class Execution:
             reading = self._arm.reading(self._feedback)
             if self._arm.topic.is_stopped:
                 raise NotFollowingError("the robot reports a reflex or user stop")
+            if reading.speed_scale <= 0:
+                # The goal would otherwise go on by itself, when the robot is released.
+                raise NotFollowingError(PAUSED)
             if fault := monitor.fault(reading):
                 raise NotFollowingError(fault)
             if 0 < reading.time_s - last_s < _MAX_STEP_S:

@@ -22,9 +22,15 @@ class Review:
     """Judges one goal, and raises `PlanError` if it must not be sent."""
 
     def __init__(
-        self, goal: Goal, settings: Settings, model: Model | None, read_scene: Callable[[], Scene]
+        self,
+        goal: Goal,
+        settings: Settings,
+        model: Model | None,
+        read_scene: Callable[[], Scene],
+        speed_scale: float = 1.0,
     ) -> None:
         self._goal = goal
+        self._speed_scale = speed_scale
         self._settings = settings
         self._model = model
         self._read_scene = read_scene
@@ -34,9 +40,13 @@ class Review:
     def _require_no_contact(self, scene: Scene) -> GoalCheck:
         self._scene = scene
         prefix = self._settings.arm.prefix_of(self._goal.joint_names)
-        check = check_goal(self._goal.plan, self._settings, self._model, prefix, scene)
-        if check.contact:
-            raise PlanError(check.contact)
+        # A slowed goal swings the rod otherwise, and the slider may be raised while it runs.
+        for speed_scale in sorted({1.0, self._speed_scale}, reverse=True):
+            plan = self._goal.plan.at_speed(speed_scale)
+            check = check_goal(plan, self._settings, self._model, prefix, scene)
+            if check.contact:
+                pace = f"at {speed_scale:.0%} of its speed, " if self._speed_scale < 1 else ""
+                raise PlanError(pace + check.contact)
         return check
 
     def show_own_check(self) -> None:

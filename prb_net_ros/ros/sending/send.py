@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from prb_net_ros.arm.known_arms import unknown_arm_warning
+from prb_net_ros.common.errors import ControllerError
 from prb_net_ros.messages.goals import Goal, read_tolerances
 from prb_net_ros.messages.plans import CONTROLLER_ACTION_TYPE
 from prb_net_ros.planning.safety.departure import Departure
@@ -12,8 +12,19 @@ from prb_net_ros.ros.nodes.verdict import CLEAR, CONTACT
 from prb_net_ros.ros.sending import routes
 from prb_net_ros.ros.sending.predictor_link import PredictorLink
 from prb_net_ros.ros.sending.review import Review, warn
-from prb_net_ros.ros.sending.sender import Order, Sender, before_sending, sending
+from prb_net_ros.ros.sending.sender import (
+    FULL_SPEED,
+    Order,
+    Sender,
+    before_sending,
+    sending,
+    with_published_arm,
+)
 from prb_net_ros.ros.sending.shown_plan import ShownPlan
+
+# The slowest setting of a speed slider, and the change in it that calls for a new check.
+_SLOWEST = 0.01
+_SAME_SPEED = 0.02
 
 
 class _Approval:
@@ -32,7 +43,7 @@ class _Approval:
         self._goal = goal
         self.tolerances = read_tolerances(goal.other, goal.joint_names)
         self.sender = Sender(spinner, order, goal.joint_names, self._shown is not None)
-        self._arm_warning = unknown_arm_warning(rig.robot_arm, self.sender.joint_prefix)
+        self._arm_warning = rig.arm_warning(self.sender.joint_prefix)
 
     def _check(self) -> Departure:
         departure = self.sender.departure(self._goal.plan, self.sender.watch())
@@ -40,15 +51,20 @@ class _Approval:
             self._shown.require_unchanged()
         return departure
 
-    def _describe(self, departure: Departure) -> None:
+    def _speed_scale(self) -> float:
+        speed_scale = self.sender.arm.reading().speed_scale
+        return 1.0 if speed_scale >= FULL_SPEED else max(speed_scale, _SLOWEST)
+
+    def _describe(self, departure: Departure, speed_scale: float) -> None:
         controller_name = self.sender.controller_name
-        print(f"{controller_name} will move the arm for {departure.plan.times_s[-1]:.2f} s:")
+        duration_s = departure.plan.times_s[-1] / speed_scale
+        print(f"{controller_name} will move the arm for {duration_s:.2f} s:")
         for name, reach_rad in zip(self._goal.joint_names, departure.reach_rad, strict=True):
             print(f"  {name} by up to {reach_rad:.3f} rad")
         for note in departure.notes:
             print(note)
         warnings = [*departure.warnings, self._arm_warning]
-        if (speed_scale := self.sender.arm.reading().speed_scale) < 1:
+        if speed_scale < 1:
             warnings.append(
                 f"the controller runs at {speed_scale:.0%} of the goal's speed, so it takes "
                 "longer, and a retimed move will not leave the rod at rest"
@@ -71,9 +87,12 @@ class _Approval:
     def approved_departure(self) -> Departure:
         """Return the goal as it will be sent, once it has been checked and the user has agreed."""
         departure = self._check()
-        self._describe(departure)
+        speed_scale = self._speed_scale()
+        self._describe(departure, speed_scale)
         goal = Goal(departure.plan, self._goal.joint_names, {})
-        review = Review(goal, self.sender.settings, self._order.model, self.sender.scene)
+        review = Review(
+            goal, self.sender.settings, self._order.model, self.sender.scene, speed_scale
+        )
         review.show_own_check()
         self._show_verdict(review, goal)
         if self._order.asks:
@@ -81,7 +100,10 @@ class _Approval:
             # A shown plan is taken down when its scene changes, which `_check` notices.
             review.require_still_valid(None if self._shown else self._predictor.announce(goal))
         # The checks and the answer have taken a while.
-        return self._check()
+        departure = self._check()
+        if abs(self._speed_scale() - speed_scale) > _SAME_SPEED:
+            raise ControllerError("the robot's speed has changed since the goal was checked")
+        return departure
 
 
 def send_goal(goal: Goal | None, order: Order, ros_arguments: Sequence[str]) -> None:
@@ -91,6 +113,8 @@ def send_goal(goal: Goal | None, order: Order, ros_arguments: Sequence[str]) -> 
         message_class(routes.MOVEIT_ACTION_TYPE)
     with sending("prb_net_send", order, ros_arguments) as spinner:
         with before_sending():
+            if goal is None:
+                order = with_published_arm(spinner, order)
             approval = _Approval(spinner, order, goal)
             departure = approval.approved_departure()
         approval.sender.run(departure, approval.tolerances)

@@ -26,13 +26,15 @@ from prb_net_ros.ros.nodes.scene_source import SceneOrigin, SceneSource
 from prb_net_ros.ros.nodes.subscription import AutoSubscription
 from prb_net_ros.ros.process import ros
 from prb_net_ros.ros.sending import aftermath, routes
-from prb_net_ros.ros.sending.execution import Execution, NotFollowingError
+from prb_net_ros.ros.sending.execution import PAUSED, Execution, NotFollowingError
 from prb_net_ros.ros.wire.fields import NS_PER_S
 from prb_net_ros.ros.wire.preview import joint_trajectory
 from prb_net_ros.settings import Settings
 
 # After its goal, an arm that the rod still shakes gets this long to show its mean pose.
 _ARRIVAL_S = 2.0
+# A robot's measured speed scale counts as 1 from here on.
+FULL_SPEED = 0.995
 
 
 class Order(NamedTuple):
@@ -51,6 +53,14 @@ class Order(NamedTuple):
     uses_moveits_scene: bool
     controller_name: str | None
     asks: bool
+
+
+def with_published_arm(spinner: Spinner, order: Order) -> Order:
+    """Return the order with the URDF that is published, unless it names its arm."""
+    search = ArmSearch(spinner, order.settings)
+    settings = search.described(order.settings)
+    search.close()
+    return order._replace(settings=settings)
 
 
 class Sender:
@@ -91,7 +101,8 @@ class Sender:
         service = ""
         if self._order.uses_moveits_scene:
             service = AutoSubscription.resolve(self._spinner.node, planning_scene.SERVICE)
-        origin = SceneOrigin(self._order.settings, service, f"{self.joint_prefix}link0")
+        settings = self._order.settings
+        origin = SceneOrigin(settings, service, settings.arm.root_frame(self.joint_prefix))
         return self._scenes.scene(origin, 0.0)
 
     def _require_a_faithful_controller(self) -> None:
@@ -103,6 +114,8 @@ class Sender:
                 "point. Set that to splines"
             )
         speed_scale = self.arm.reading().speed_scale
+        if speed_scale <= 0:
+            raise ControllerError(PAUSED)
         if speed_scale > 1:
             raise ControllerError(
                 f"{name} scales the speed by {speed_scale:g}, and the limits are checked for 1"

@@ -10,7 +10,6 @@ from rclpy.node import Node
 from rclpy.task import Future
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
-from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.common.errors import PlanError
 from prb_net_ros.compliance.gains import Gains
 from prb_net_ros.geometry.rotations import Array
@@ -22,7 +21,6 @@ from prb_net_ros.sim.controller import Ending, Limits, read_waypoints
 from prb_net_ros.sim.lab import JointReading, SimulatedLab
 
 NAME = "panda_arm_controller"
-JOINT_NAMES = PANDA.joint_names()
 _INVALID_GOAL = -1
 _ERROR_TEXTS = {
     Ending.SUCCEEDED: "",
@@ -38,9 +36,9 @@ class _Goal(NamedTuple):
     result: Future
 
 
-def _tolerances_rad(entries: Any) -> Array:
+def _tolerances_rad(entries: Any, joint_names: list[str]) -> Array:
     by_name = {entry.name: entry.position for entry in entries if entry.position > 0}
-    return np.array([by_name.get(name, np.inf) for name in JOINT_NAMES])
+    return np.array([by_name.get(name, np.inf) for name in joint_names])
 
 
 class ControllerNode(Node):
@@ -54,6 +52,7 @@ class ControllerNode(Node):
         super().__init__(NAME)
         self.origin_ns = 0
         self._lab = lab
+        self._joint_names = lab.kind.joint_names()
         self._goal: _Goal | None = None
         self._action = message_class(plans.CONTROLLER_ACTION_TYPE)
         self._state_class = message_class(plans.CONTROLLER_STATE_TYPE)
@@ -75,14 +74,14 @@ class ControllerNode(Node):
         self.declare_parameter(name, value, descriptor, ignore_override=True)
 
     def _declare_parameters(self, gains: Gains | None) -> None:
-        self._tell("joints", JOINT_NAMES)
+        self._tell("joints", self._joint_names)
         self._tell("command_interfaces", ["effort" if gains else "position"])
         self._tell("state_interfaces", ["position", "velocity"])
         self._tell("interpolation_method", "splines")
         if gains is None:
             return
         for kind, values in zip(plans.CONTROLLER_GAINS, gains, strict=True):
-            for name, value in zip(JOINT_NAMES, values, strict=True):
+            for name, value in zip(self._joint_names, values, strict=True):
                 self._tell(f"gains.{name}.{kind}", value)
 
     def _now_s(self) -> float:
@@ -90,7 +89,7 @@ class ControllerNode(Node):
 
     def _is_valid(self, trajectory: JointTrajectory) -> bool:
         try:
-            read_waypoints(trajectory, JOINT_NAMES, self._now_s())
+            read_waypoints(trajectory, self._joint_names, self._now_s())
         except PlanError as error:
             self.get_logger().error(f"a trajectory is rejected: {error}")
             return False
@@ -107,7 +106,7 @@ class ControllerNode(Node):
         if stamp_s := plans.seconds(trajectory.header.stamp):
             start_s = stamp_s - self.origin_ns / NS_PER_S
         # It was valid on arrival, even if it has ended since.
-        self._lab.run(read_waypoints(trajectory, JOINT_NAMES, now_s=0.0), start_s, limits)
+        self._lab.run(read_waypoints(trajectory, self._joint_names, now_s=0.0), start_s, limits)
 
     def _on_trajectory(self, trajectory: JointTrajectory) -> None:
         if self._is_valid(trajectory):
@@ -119,8 +118,8 @@ class ControllerNode(Node):
             self._complete(_INVALID_GOAL, "another goal replaced it")
         request = handle.request
         limits = Limits(
-            path_rad=_tolerances_rad(request.path_tolerance),
-            goal_rad=_tolerances_rad(request.goal_tolerance),
+            path_rad=_tolerances_rad(request.path_tolerance, self._joint_names),
+            goal_rad=_tolerances_rad(request.goal_tolerance, self._joint_names),
             late_s=plans.seconds(request.goal_time_tolerance) or np.inf,
         )
         self._start(request.trajectory, limits)
@@ -165,7 +164,7 @@ class ControllerNode(Node):
         error_rad = controller.reference_rad - reading.angles_rad
         error = JointTrajectoryPoint(positions=error_rad.tolist())
         state = self._state_class(
-            joint_names=JOINT_NAMES, reference=reference, feedback=measured, error=error
+            joint_names=self._joint_names, reference=reference, feedback=measured, error=error
         )
         state.header.stamp = stamp
         # Humble's message has no such field.
@@ -174,7 +173,7 @@ class ControllerNode(Node):
         self._states.publish(state)
         if with_feedback and self._goal is not None:
             feedback = self._action.Feedback(
-                joint_names=JOINT_NAMES, desired=reference, actual=measured, error=error
+                joint_names=self._joint_names, desired=reference, actual=measured, error=error
             )
             feedback.header.stamp = stamp
             self._goal.handle.publish_feedback(feedback)

@@ -9,14 +9,14 @@ from builtin_interfaces.msg import Time
 from geometry_msgs.msg import PoseStamped
 from rclpy.node import Node
 from sensor_msgs.msg import JointState
+from std_msgs.msg import String
 from std_srvs.srv import Trigger
 from visualization_msgs.msg import Marker, MarkerArray
 
-from prb_net_ros.ros.nodes.subscription import quiet_publisher
-from prb_net_ros.ros.sim.controller_node import JOINT_NAMES
+from prb_net_ros.arm import urdf
+from prb_net_ros.ros.nodes.subscription import LATCHED, quiet_publisher
 from prb_net_ros.ros.wire import fields
 from prb_net_ros.ros.wire.drawing import Drawing, marker_array
-from prb_net_ros.settings import DEFAULT_FRAME
 from prb_net_ros.sim.beam import Beam
 from prb_net_ros.sim.lab import JointReading, SimulatedLab
 
@@ -39,6 +39,11 @@ class LabNode(Node):
         super().__init__(NAME)
         self._lab = lab
         self._beam = beam
+        self._joint_names = lab.kind.joint_names()
+        self._frame_id = lab.kind.root_frame(lab.kind.joint_prefix)
+        if lab.kind.description:
+            publisher = quiet_publisher(self, String, urdf.TOPIC, LATCHED)
+            publisher.publish(String(data=lab.kind.description.portable_text()))
         self._joints = quiet_publisher(self, JointState, JOINTS_TOPIC, _DEPTH)
         self._tips = quiet_publisher(self, PoseStamped, TIP_TOPIC, _DEPTH)
         self._markers = quiet_publisher(self, MarkerArray, "~/markers", 1)
@@ -68,7 +73,7 @@ class LabNode(Node):
     def publish_joints(self, stamp: Time, reading: JointReading) -> None:
         """Publish one reading of the joints."""
         message = JointState(
-            name=JOINT_NAMES,
+            name=self._joint_names,
             position=reading.angles_rad.tolist(),
             velocity=reading.rates_rad_s.tolist(),
             effort=reading.torques_n_m.tolist(),
@@ -100,4 +105,4 @@ class LabNode(Node):
         drawing.points("rod", Marker.LINE_STRIP, _GREY, self._beam.diameter_m, rod_m)
         numbers = iter(np.concatenate(drawing.numbers).tolist())
         styles = tuple(drawing.styles)
-        self._markers.publish(marker_array(numbers, iter((0, 0)), DEFAULT_FRAME, styles, 0))
+        self._markers.publish(marker_array(numbers, iter((0, 0)), self._frame_id, styles, 0))

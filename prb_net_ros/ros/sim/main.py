@@ -8,8 +8,10 @@ from typing import NamedTuple
 from builtin_interfaces.msg import Time
 from rclpy.node import Node
 
+from prb_net_ros.arm.arm import Arm
+from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.common.errors import SettingError
-from prb_net_ros.compliance.gains import SOFT, STIFF
+from prb_net_ros.compliance.gains import SOFT, Gains
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages import plans
 from prb_net_ros.ros.introspection import message_class
@@ -22,7 +24,7 @@ from prb_net_ros.ros.sim.lab_node import TIP_TOPIC, LabNode
 from prb_net_ros.ros.wire.fields import NS_PER_S
 from prb_net_ros.sim.beam import Beam
 from prb_net_ros.sim.dynamic_arm import CONTROL_PERIOD_S
-from prb_net_ros.sim.lab import SimulatedLab
+from prb_net_ros.sim.lab import SimulatedLab, own_gains
 
 # The control cycles of 1 ms between two messages of each kind.
 _JOINTS_CYCLES = 4
@@ -46,11 +48,13 @@ class LabOptions(NamedTuple):
     start_rad: Array
     is_stiff: bool
     is_compensated: bool
+    arm: Arm = PANDA
+    soft_gains: Gains = SOFT
 
     def lab(self) -> SimulatedLab:
         """Return the lab, at rest."""
-        gains = STIFF if self.is_stiff else SOFT
-        return SimulatedLab(self.beam, gains, self.start_rad, self.is_compensated)
+        gains = own_gains(self.arm, self.start_rad) if self.is_stiff else self.soft_gains
+        return SimulatedLab(self.beam, gains, self.start_rad, self.is_compensated, self.arm)
 
 
 def _refuse_beside_another_arm(node: Node) -> None:
@@ -145,10 +149,12 @@ def main(options: LabOptions, ros_arguments: Sequence[str]) -> None:
         _refuse_beside_another_arm(lookout.node)
 
         lab_node = LabNode(lab, options.beam)
-        controller = ControllerNode(lab, None if options.is_stiff else SOFT)
+        controller = ControllerNode(lab, None if options.is_stiff else options.soft_gains)
         lookout.node.destroy_node()
+        name = options.arm.name if options.arm.description else "Panda"
+        control = "stiff" if options.is_stiff else "soft"
         lab_node.get_logger().info(
-            f"the simulated lab is running: a {'stiff' if options.is_stiff else 'soft'} Panda with "
+            f"the simulated lab is running: a {control} {name} with "
             f"a rod of {options.beam.length_m:g} m and {options.beam.mass_kg:.3f} kg"
         )
         Simulation(lab, lab_node, controller).run(stop)

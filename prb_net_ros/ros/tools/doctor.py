@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from prb_net_ros.arm.known_arms import unknown_arm_warning
-from prb_net_ros.common.errors import MessageError, SettingError
+from prb_net_ros.arm import urdf
+from prb_net_ros.arm.described_shapes import described_shapes
+from prb_net_ros.common.errors import DescriptionError, FileError, MessageError, SettingError
 from prb_net_ros.common.health import ERROR, OK, PUBLISHER_WITHOUT_DATA, Finding, causes, describe
 from prb_net_ros.estimation.clock import SLOW_HZ
 from prb_net_ros.forecasting.checks import LONGEST_ROD_M, reach_problem
@@ -17,6 +18,7 @@ from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.geometry import poses
 from prb_net_ros.messages import plans
 from prb_net_ros.messages.topics import choose_topics, find_topic
+from prb_net_ros.planning.safety.rig_limits import choose_arm_to_move
 from prb_net_ros.ros.tools.listening import Capture, TimedSample, listen
 from prb_net_ros.settings import AUTO, DEFAULT_FRAME, DEFAULT_MODEL, Settings
 from prb_net_ros.settings.parameter_files import format_parameters
@@ -50,7 +52,7 @@ class SetUpCheck:
         else:
             self.lines.append(f"Model: {AUTO}")
         self._find_plans()
-        self._list_advice([*self._examine(), *self._find_gains()])
+        self._list_advice([*self._find_arm(), *self._examine(), *self._find_gains()])
         self._list_parameters()
 
     def _list_topics(self) -> None:
@@ -75,7 +77,8 @@ class SetUpCheck:
         always_shown = [f"{role}.topic" for role in self._settings.roles] + ["model"]
         values = {}
         for name, value in self._settings.parameters().items():
-            if name in always_shown or value != defaults[name]:
+            is_published = name == "robot.description" and urdf.is_text(value)
+            if name in always_shown or (value != defaults[name] and not is_published):
                 values[name] = value
         self.lines += ["Parameters to use:", format_parameters(values)]
 
@@ -100,6 +103,24 @@ class SetUpCheck:
         given = self._settings.plan_topics
         new = set(found) - {find_topic(name, types) for name in given}
         self._settings = replace(self._settings, plan_topics=(*given, *sorted(new)))
+
+    def _find_arm(self) -> Iterator[str]:
+        """Take the published URDF, and say what a described arm lacks."""
+        try:
+            self._settings = self._settings.with_published(self._capture.description)
+        except DescriptionError as error:
+            yield str(error)
+        arm = self._settings.arm
+        if arm.description is None:
+            return
+        self.lines.append(f"Arm: {arm.summary()}")
+        for controller in self._capture.controllers:
+            controller.use_arm(arm)
+        yield from described_shapes(arm.description).left_out
+        try:
+            choose_arm_to_move(self._settings, "")
+        except (FileError, SettingError) as error:
+            yield str(error)
 
     def _find_gains(self) -> Iterator[str]:
         """Take the gains of a controller that commands effort, for use while it does not run."""
@@ -166,7 +187,7 @@ class SetUpCheck:
             if sample.position and 0 < np.abs(sample.position).sum() < 1e9:
                 tips.append(sample)
         joint_prefix = robots[-1].joint_prefix if robots else None
-        warning = unknown_arm_warning(settings.robot_arm, joint_prefix)
+        warning = settings.arm_warning(joint_prefix)
         if warning:
             yield f"{topics['robot']}: {warning}"
         if robots and not settings.has_marker:

@@ -16,6 +16,7 @@ from prb_net_ros.messages.samples import is_sighting
 from prb_net_ros.messages.topics import find_topic
 from prb_net_ros.ros.introspection import make_decoder
 from prb_net_ros.ros.live_arm.controller import Controller, Controllers
+from prb_net_ros.ros.live_arm.description import PublishedDescription
 from prb_net_ros.ros.nodes.sim_clock import standing_clock
 from prb_net_ros.ros.nodes.subscription import (
     DISCOVERY_PERIOD_S,
@@ -74,6 +75,7 @@ class Capture:
     frames: Frames = field(default_factory=Frames)
     faults: list[Finding] = field(default_factory=list)
     controllers: list[Controller] = field(default_factory=list)
+    description: str | None = None
 
     def samples(self, role: str, topic: str, rig: Rig) -> list[TimedSample]:
         """Raises `MessageError` unless some message holds the robot or the tip."""
@@ -140,12 +142,14 @@ def listen(rig: Rig, roles: Sequence[str], seconds: float, ros_arguments: Sequen
         end_s = time.monotonic() + (_NAMED_WITHIN_S if named else _GUESSED_WITHIN_S)
         flowing = False
         controllers = Controllers(node, rig.arm)
+        published = PublishedDescription(node)
         static = follow_static(node, rig, capture.frames)
         while time.monotonic() < end_s and not stop.is_set():
             if not flowing and all(_has_arrived(capture, rig, role) for role in roles):
                 flowing = True
                 end_s = time.monotonic() + seconds
             static.poll()
+            published.poll()
             capture.types |= topic_types(node)
             for topic, type_name in capture.types.items():
                 fits = plays("robot", type_name) or plays("tip", type_name)
@@ -161,6 +165,7 @@ def listen(rig: Rig, roles: Sequence[str], seconds: float, ros_arguments: Sequen
             pause_s = time.monotonic() + DISCOVERY_PERIOD_S
             while time.monotonic() < pause_s:
                 executor.spin_once(timeout_sec=DISCOVERY_PERIOD_S)
+        capture.description = published.text
         if _clock_stood_still(capture) and node.get_clock().ros_time_is_active:
             capture.faults.append(standing_clock(node))
         node.destroy_node()
