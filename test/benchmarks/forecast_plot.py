@@ -1,6 +1,6 @@
 """One forecast with a plan and one without, beside the tip of the demo's simulated rod.
 
-Usage: python -m benchmarks.forecast_plot docs/forecast.png
+Usage: python -m benchmarks.forecast_plot docs/forecast_bands.png
 """
 
 import sys

@@ -99,7 +99,7 @@ def test_the_view_can_be_turned_and_stays_so_while_it_plays(page):
     show(page, 1)
     slide_to(page, 0.0)
     before = pixels_of(page, "0b8f6b").mean(0)
-    hand = ActionChains(page).click_and_hold(page.find_element("id", "view"))
+    hand = ActionChains(page, duration=0).click_and_hold(page.find_element("id", "view"))
     hand.move_by_offset(60, 0).move_by_offset(60, 0).move_by_offset(60, 0).release().perform()
     drawn(page)
     turned = pixels_of(page, "0b8f6b").mean(0)

@@ -55,12 +55,16 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True)
 class View:
-    """The 3-D view. It has a frame for each of `times_s`, and opens at `opens_at_s`."""
+    """The 3-D view, with a frame for each of `times_s`.
+
+    It opens at `opens_at_s`, seen from `azimuth_rad` beside the direction of the rod's tip.
+    """
 
     times_s: Array
     solids: Sequence[Solid]
     lines: Sequence[Line]
     opens_at_s: float
+    azimuth_rad: float = 0.7
 
     def thinned(self, max_frames: int) -> "View":
         """Return the view with at most so many frames, evenly chosen."""
@@ -107,11 +111,12 @@ class Curve(NamedTuple):
 
 
 class Plot(NamedTuple):
-    """Curves over the slider's time, or else over what `x_label` says."""
+    """Curves over the slider's time, or else over what `x_label` says. Errors start `from_zero`."""
 
     y_label: str
     curves: Sequence[Curve]
     x_label: str = ""
+    from_zero: bool = False
 
 
 class Span(NamedTuple):

@@ -28,6 +28,8 @@ def _draw(axes: Axes, plot: Plot) -> None:
         else:
             axes.fill_between(curve.x, curve.y, curve.y_high, alpha=0.2, linewidth=0, **style)
     axes.set(xlabel=plot.x_label, ylabel=plot.y_label)
+    if plot.from_zero:
+        axes.set_ylim(bottom=0)
     axes.grid(alpha=0.3)
     if any(curve.name for curve in plot.curves):
         # Above the axes, it covers no data.

@@ -189,7 +189,7 @@ def _steering_plots(path: TipPath, due_s: Array, times_s: Array, tips: list[_Tip
     for tip in tips:
         misses_cm = 100 * np.linalg.norm(tip.on_path_m - path.points_m, axis=1)
         misses.append(Curve(f"{tip.name} from the path", tip.colour, due_s, misses_cm))
-    return [*plots, Plot("distance (cm)", misses)]
+    return [*plots, Plot("distance (cm)", misses, from_zero=True)]
 
 
 def _steering_lines(path: TipPath, due_s: Array, preview: Preview, tips: list[_Tip]) -> list[Line]:

@@ -14,8 +14,7 @@ const LEGEND_HEIGHT = 19;
 const MIN_PLOT_HEIGHT = 100;
 // Frames that are further apart are not blended, since the motion between them is not known.
 const MAX_BLEND_S = 0.25;
-// The camera's place at first, and half of Plotly's vertical field of view.
-const FROM_THE_TIP_RAD = 0.7;
+// The camera's height at first, and half of Plotly's vertical field of view.
 const ELEVATION_RAD = 0.24;
 const HALF_VIEW_RAD = Math.PI / 8;
 const LINE_STYLES = {
@@ -151,7 +150,7 @@ function viewRanges() {
 function camera(at, sides) {
   const rod = chapter.lines.find((line) => line.style === "rod");
   const [x, y] = valueAt(rod.points_m, at).at(-1);
-  const azimuth = Math.atan2(y, x) - FROM_THE_TIP_RAD;
+  const azimuth = Math.atan2(y, x) - chapter.azimuth_rad;
   const [cosA, sinA] = [Math.cos(azimuth), Math.sin(azimuth)];
   const [cosE, sinE] = [Math.cos(ELEVATION_RAD), Math.sin(ELEVATION_RAD)];
   const back = [cosE * cosA, cosE * sinA, sinE];
@@ -198,7 +197,9 @@ function buildView() {
     ...chapter.lines.map((line) => lineTrace(line, at)),
   ];
   const layout = { scene, font: FONT, showlegend: false, margin: { l: 0, r: 0, t: 0, b: 0 } };
-  Plotly.newPlot(view, traces, layout, { displayModeBar: false, responsive: true });
+  // Plotly's default draws four times the screen's pixels, which is slow without a graphics card.
+  const config = { displayModeBar: false, responsive: true, plotGlPixelRatio: devicePixelRatio };
+  Plotly.newPlot(view, traces, layout, config);
   const areas = chapter.solids.map((solid) => ({ ...solid, style: "area" }));
   fillLegend(document.getElementById("view-legend"), [...chapter.lines, ...areas]);
 }
@@ -267,6 +268,7 @@ function addPlot(parent, plot, height, xaxis) {
   const entries = plot.curves.map((curve) => ({ ...curve, style: style(curve) }));
   fillLegend(element("figcaption", "legend", figure), entries);
   const yaxis = { title: { text: asText(plot.y_label), standoff: 8 }, fixedrange: true, nticks: 6 };
+  if (plot.from_zero) yaxis.rangemode = "tozero";
   return addGraph(figure, plot.curves.map(curveTrace), height, xaxis, yaxis);
 }
 

@@ -38,6 +38,7 @@ from prb_net_ros.planning.clearance.scene import Scene
 # The trail behind the tip lasts this long.
 _TRAIL_S = 1.5
 _LINE_POINTS = 26
+_FROM_THE_SIDE_RAD = 1.15
 _MAX_REGION_OF_LENGTH = 0.25
 _MEASURED_STEP_S = 0.02
 _RECORDED_COLOURS = (VIOLET, RED, AMBER)
@@ -96,7 +97,7 @@ def _view(review: Review, forecasts: Forecasts, body: list[Solid]) -> View:
         covariances_m2 = covariances_m2[newest] * is_valid[:, None, None]
         centres_m = forecasts.points_m[newest, -1]
         body = [*body, solids.region_solid(BLUE, centres_m, covariances_m2)]
-    return View(times_s, body, lines, _opening_s(forecasts, has_region))
+    return View(times_s, body, lines, _opening_s(forecasts, has_region), _FROM_THE_SIDE_RAD)
 
 
 def _with_gaps(values: Array) -> Array:
@@ -148,10 +149,13 @@ def _error_plots(review: Review, forecasts: Forecasts) -> list[Plot]:
             rms_cm = np.sqrt(np.ma.masked_invalid(distances_cm**2).mean(0).filled(np.nan))
             by_row.append(Curve(each.name, colour, ahead_s, rms_cm, None, is_dashed))
     if (radii_m := forecasts.end_radii_m()) is not None:
+        if len(forecasts.tip.times_s):
+            # These outlast the recording, and so have no error to stand beside.
+            radii_m[forecasts.times_s[:, -1] > forecasts.tip.times_s[-1]] = np.nan
         over_time.append(Curve("95% band", BLUE, forecasts.made_s, 0 * radii_m, 100 * radii_m))
     plots = [
-        Plot("error (cm)", [_broken_at_pauses(curve) for curve in over_time]),
-        Plot("RMS error (cm)", by_row, "time ahead (s)"),
+        Plot("error (cm)", [_broken_at_pauses(curve) for curve in over_time], from_zero=True),
+        Plot("RMS error (cm)", by_row, "time ahead (s)", from_zero=True),
     ]
     return [plot for plot in plots if plot.curves]
 

@@ -44,6 +44,7 @@ def _data(chapter: Chapter, rows: int) -> str:
     content = {
         "times_s": view.times_s,
         "opens_at_s": float(view.opens_at_s),
+        "azimuth_rad": view.azimuth_rad,
         "solids": view.solids,
         "lines": view.lines,
         "plots": plots,
