@@ -1,5 +1,6 @@
 """Commands that make dataset and parameter files."""
 
+import shlex
 import sys
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from prb_net_ros.arm.known_arms import DEFAULT_ARM
 from prb_net_ros.cli import excite_command, options
 from prb_net_ros.cli.options import Arguments, Parser
-from prb_net_ros.common.errors import FileError, SettingError
+from prb_net_ros.common.errors import NOT_CALIBRATED_EXIT_CODE, FileError, SettingError
 from prb_net_ros.common.files import numbered
 from prb_net_ros.fitting import conversion
 from prb_net_ros.geometry.motion import STEP_S
@@ -27,7 +28,17 @@ def _read_bag(args: Arguments, updates_params: bool = False) -> tuple[Any, Rig]:
     return streams, rig
 
 
-def convert(args: Arguments) -> None:
+def _after_a_first_take(args: Arguments) -> str:
+    """Return the report's line on what to do with a take that has no calibration."""
+    has_options = args.params or args.robot_topic or args.tip_topic or args.tip_name
+    same_options = ", with the same --params and topics" if has_options else ""
+    return (
+        f"next:       run `prb-net fit {shlex.quote(str(args.bag))} --out rod.onnx`{same_options}. "
+        "It writes a model, and the calibration as rod.rig.yaml; add that file to the parameters"
+    )
+
+
+def convert(args: Arguments) -> int:
     """Turn a bag into a dataset file and report on its quality. Needs no ROS.
 
     Reads rosbag2 (SQLite or MCAP; split, compressed or cut off) and ROS 1 bags. A take of our
@@ -38,6 +49,11 @@ def convert(args: Arguments) -> None:
     with streams.explained():
         recordings, report, problem = conversion.convert(streams, rig, args.cutoff, args.max_gap)
     print("\n".join(report))
+    is_first_take = problem == conversion.NOT_CALIBRATED
+    if is_first_take:
+        print(_after_a_first_take(args))
+    if is_first_take and args.strict:
+        return NOT_CALIBRATED_EXIT_CODE
     if problem and args.strict:
         raise FileError(f"nothing was written: {problem}")
     paths = [numbered(args.out, number + 1) for number in range(len(recordings))]
@@ -45,8 +61,11 @@ def convert(args: Arguments) -> None:
     for path, recording in zip(paths, recordings, strict=True):
         write_dataset(path, recording)
         print(f"wrote:      {path} ({len(recording) * STEP_S:.1f} s)")
-    if problem:
+    if is_first_take:
+        print("note:       do not learn from this file; give `fit` the bag itself")
+    elif problem:
         print(f"prb-net: WARNING: do not learn from this file: {problem}", file=sys.stderr)
+    return 0
 
 
 def calibrate(args: Arguments) -> None:
@@ -108,7 +127,10 @@ def register(commands: Any) -> None:
     options.add_number(parser, "--cutoff", conversion.CUTOFF_HZ, 1, 50, "of the low-pass, in Hz")
     options.add_number(parser, "--max-gap", conversion.MAX_GAP_S, 0.01, 1, "seconds to bridge")
     parser.add_argument(
-        "--strict", action="store_true", help="write nothing if the physical check fails"
+        "--strict",
+        action="store_true",
+        help="write nothing if the physical check fails, or if the rig is not calibrated yet "
+        f"(exit code {NOT_CALIBRATED_EXIT_CODE})",
     )
 
     parser = options.command(commands, simulate)

@@ -1,5 +1,8 @@
 """Errors that users can act on. The command line prints them without a traceback."""
 
+# `convert --strict` ends with this for a first take: it writes nothing, but nothing is wrong.
+NOT_CALIBRATED_EXIT_CODE = 3
+
 
 class PrbNetError(Exception):
     """Base of every error caused by input rather than by a bug."""

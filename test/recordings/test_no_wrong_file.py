@@ -7,7 +7,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 from prb_net_ros.common.errors import FileError
-from prb_net_ros.fitting.calibration import plausibility
+from prb_net_ros.fitting.calibration import plausibility, take_checks
 from prb_net_ros.fitting.calibration.calibrate import calibrate
 from prb_net_ros.fitting.conversion import convert
 from prb_net_ros.recordings.bags.reader import Streams
@@ -159,7 +159,7 @@ def test_any_rate_works_or_is_named(role, rate_hz, truth, unchecked):
 )
 def test_the_physical_check_names_what_is_wrong(rod, change, cause, simulated):
     recording = simulated if rod == "soft" else mujoco_rods.take("stiff_resonating", 1, 14)
-    problem = plausibility.problem([moved(recording, **change)])
+    problem = take_checks.problem([moved(recording, **change)])
     assert problem is None if cause is None else cause in str(problem)
 
 

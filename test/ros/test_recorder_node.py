@@ -91,9 +91,10 @@ def test_the_whole_road_for_a_new_rod(lab, tmp_path, monkeypatch):
     lab.status("take")
     assert lab.start("replay", "first.csv", "--params", "truth.yaml").wait(90) == 0
     assert lab.call("prb_net_recorder/stop").success
-    status = lab.status("take", lambda status: "convert" in status["faults"])
-    assert "prb-net fit" in status["message"]
+    status = lab.status("take", lambda status: "prb-net fit" in status["message"])
+    assert status["faults"] == ""
     assert recorder.end() == 0
+    assert "FAILED" not in recorder.output
 
     (take,) = Path("takes").iterdir()
     assert run(["fit", str(take), "--out", "rod.onnx"]) == 0

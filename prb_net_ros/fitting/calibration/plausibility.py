@@ -1,4 +1,8 @@
-"""The last check of a recording: can this be the tip of a clamped rod?"""
+"""The quick checks of a recording: can this be the tip of a clamped rod?
+
+Those of the calibration assume a simple beam, so `take_checks.problem` lets the network overrule
+them.
+"""
 
 from collections.abc import Sequence
 
@@ -29,10 +33,10 @@ _POOR_FRACTION = 0.08
 # The beam fit can tell where a rod points only if its softness is under this.
 _STIFF_S2_M = 0.25
 # A rod may point this far from where the mount and gravity would have it.
-_MAX_TILT_RAD = 0.7
+MAX_TILT_RAD = 0.7
 # No rod on an arm moves faster.
 _FASTEST_TIP_M_S = 25.0
-# A clamped rod's tip keeps this fraction of its reach, unless that reach is tiny.
+# A beam's tip keeps this fraction of its reach, unless that reach is tiny.
 _MIN_REACH_FRACTION = 0.3
 _TINY_REACH_M = 0.2
 # These are above what all of a Franka's joints reach together.
@@ -72,16 +76,16 @@ def impossible_arm_motion(recording: Recording) -> str | None:
 
 
 def _impossible(recording: Recording) -> str | None:
-    tip = recording.tip
-    base = recording.base
-    reach_m = np.linalg.norm(tip[:, :3] - base.position, axis=1)
     if is_stray(recording):
         return "the tip never moves although the base does; it is not the rod's marker"
-    speed_m_s = np.linalg.norm(tip[:, 3:], axis=1).max()
+    speed_m_s = np.linalg.norm(recording.tip[:, 3:], axis=1).max()
     if speed_m_s > _FASTEST_TIP_M_S:
         return f"the tip reaches {speed_m_s:.0f} m/s; its stamps or its unit are wrong"
-    if found := impossible_arm_motion(recording):
-        return found
+    return impossible_arm_motion(recording)
+
+
+def _reach_problem(recording: Recording) -> str | None:
+    reach_m = np.linalg.norm(recording.tip[:, :3] - recording.base.position, axis=1)
     if reach_m.min() < _MIN_REACH_FRACTION * reach_m.max() and reach_m.max() > _TINY_REACH_M:
         return (
             f"the tip is {reach_m.min():.2f} to {reach_m.max():.2f} m from the mount, which no "
@@ -131,7 +135,11 @@ def _mocap_problem(samples: CalibrationSamples, as_given: BeamFit) -> str | None
 
 
 def calibration_problem(recordings: Sequence[Recording]) -> str | None:
-    """Return how the beam fit contradicts the recordings' mocap frame or mount, if it does."""
+    """Return how a simple beam contradicts the recordings' mocap frame or mount, if it does."""
+    for recording in recordings:
+        found = _reach_problem(recording)
+        if found:
+            return found
     piece = _liveliest_piece(recordings)
     if piece is None:
         return None
@@ -146,7 +154,7 @@ def calibration_problem(recordings: Sequence[Recording]) -> str | None:
     else:
         # Wherever a soft rod points, it can only droop from there.
         tilt_rad = _off_the_droop_rad(piece)
-    if tilt_rad > _MAX_TILT_RAD:
+    if tilt_rad > MAX_TILT_RAD:
         return (
             f"the calibration is wrong: the rod leaves the mount {np.degrees(tilt_rad):.0f}° "
             f"from its +x; {CALIBRATE}"
@@ -155,7 +163,7 @@ def calibration_problem(recordings: Sequence[Recording]) -> str | None:
 
 
 def plain_problem(recordings: Sequence[Recording]) -> str | None:
-    """Return a fault of the recordings that shows without a fit, if there is one."""
+    """Return a fault of the recordings that no calibration would mend, if there is one."""
     for recording in recordings:
         found = _impossible(recording)
         if found:
@@ -164,5 +172,5 @@ def plain_problem(recordings: Sequence[Recording]) -> str | None:
 
 
 def problem(recordings: Sequence[Recording]) -> str | None:
-    """Return what is physically implausible in the recordings, if anything is."""
+    """Return what the quick checks find implausible in the recordings, if anything."""
     return plain_problem(recordings) or calibration_problem(recordings)

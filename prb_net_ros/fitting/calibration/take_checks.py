@@ -7,8 +7,9 @@ import numpy as np
 from prb_net_ros.common.errors import TrainingError
 from prb_net_ros.fitting.calibration import network_check, plausibility
 from prb_net_ros.fitting.calibration.verdict import CALIBRATE, MISPLACED, Verdict
-from prb_net_ros.fitting.rod_search import suitability
+from prb_net_ros.fitting.rod_search import search, suitability
 from prb_net_ros.fitting.rod_search.estimate import RodEstimate
+from prb_net_ros.fitting.rod_search.unknowns import SIGMAS_WITH_RIG_KNOWN, SIGMAS_WITH_RIG_ROUGH
 from prb_net_ros.fitting.rod_search.windows import WindowPool
 from prb_net_ros.recordings.dataset import Recording, bending_m
 
@@ -19,13 +20,45 @@ _LENGTH_OVER_REACH = 1.2
 _SMALL_SWING_M = 0.01
 # A take is examined if that ratio is this many times the best take's.
 _SUSPECT_RATIO = 1.5
+# Held to a wrong mount's +x, a limp rod would seem to be bent, and would hide that error.
+_SIGMAS_WITH_ANY_DIRECTION = SIGMAS_WITH_RIG_KNOWN._replace(
+    rod_turn_rad=SIGMAS_WITH_RIG_ROUGH.rod_turn_rad
+)
+
+
+def _network_accepts(recordings: Sequence[Recording]) -> bool:
+    """Return whether a rod along the mount's +x explains the recordings as they are calibrated."""
+    try:
+        usable = suitability.learnable(recordings, suitability.MIN_PIECE_S)
+        pool = WindowPool(usable)
+        estimate = search.search(pool, _SIGMAS_WITH_ANY_DIRECTION)
+        suitability.check_explained(estimate, usable)
+        check_calibration(estimate, pool)
+    except TrainingError:
+        return False
+    return bool(estimate.rod_axes[0, 0] > np.cos(plausibility.MAX_TILT_RAD))
+
+
+def problem(recordings: Sequence[Recording]) -> str | None:
+    """Return what is physically implausible in the recordings, if anything is.
+
+    The beam is quick, but it is no model of a limp, hanging or much bent rod. Where it objects, the
+    general network has the last word, by the rules with which `fit` accepts a take.
+    """
+    fault = plausibility.plain_problem(recordings)
+    if fault:
+        return fault
+    objection = plausibility.calibration_problem(recordings)
+    if objection and not _network_accepts(recordings):
+        return objection
+    return None
 
 
 def check_geometry(recordings: Sequence[Recording]) -> None:
-    """Refuse a wrong calibration, and a rod plainly outside the range, before any search."""
-    problem = plausibility.problem(recordings)
-    if problem and problem.startswith(MISPLACED):
-        raise TrainingError(problem)
+    """Refuse a wrong calibration, and a rod plainly outside the range."""
+    found = problem(recordings)
+    if found and found.startswith(MISPLACED):
+        raise TrainingError(found)
     tips_in_base = np.concatenate([recording.tip_in_base() for recording in recordings])
     length_m = float(np.linalg.norm(tips_in_base, axis=1).max())
     if length_m < _SHORT_ROD_M:
@@ -33,11 +66,11 @@ def check_geometry(recordings: Sequence[Recording]) -> None:
     try:
         suitability.check_length(length_m, "is about")
     except TrainingError as error:
-        if problem:
-            raise TrainingError(f"{error}. Or else {problem}") from error
+        if found:
+            raise TrainingError(f"{error}. Or else {found}") from error
         raise
-    if problem:
-        raise TrainingError(problem)
+    if found:
+        raise TrainingError(found)
 
 
 def check_calibration(estimate: RodEstimate, pool: WindowPool) -> None:
@@ -53,9 +86,9 @@ def _relative_residual(estimate: RodEstimate, pieces: list[Recording]) -> float:
 
 
 def _why_odd(estimate: RodEstimate, name: str, pieces: list[Recording]) -> str | None:
-    problem = plausibility.plain_problem(pieces)
-    if problem:
-        return f"{name}: {problem}"
+    fault = plausibility.plain_problem(pieces)
+    if fault:
+        return f"{name}: {fault}"
     comparison = network_check.compare(estimate, WindowPool(pieces), holds_rod=True)
     if comparison.verdict >= Verdict.ANOTHER:
         return f"{name} has another calibration, which puts the tip {comparison.difference()}"

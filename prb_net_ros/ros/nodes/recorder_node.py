@@ -1,5 +1,6 @@
 """The recorder node: raw topics into one bag per take, converted when the take ends."""
 
+import shlex
 import subprocess
 import sys
 import time
@@ -14,8 +15,8 @@ from rclpy.node import Node
 from std_srvs.srv import Trigger
 
 from prb_net_ros.arm import urdf
-from prb_net_ros.common.errors import DescriptionError, FileError
-from prb_net_ros.common.health import ERROR, PUBLISHER_WITHOUT_DATA, WARN, Finding
+from prb_net_ros.common.errors import NOT_CALIBRATED_EXIT_CODE, DescriptionError, FileError
+from prb_net_ros.common.health import ERROR, OK, PUBLISHER_WITHOUT_DATA, WARN, Finding
 from prb_net_ros.messages.decoder import is_tf
 from prb_net_ros.recordings.bags.storage import Topic
 from prb_net_ros.recordings.bags.take import Take
@@ -81,7 +82,7 @@ class RecorderNode(Node):
         }
         self._take: Take | None = None
         self._conversions: dict[Path, subprocess.Popen[bytes]] = {}
-        self._failures: list[Finding] = []
+        self._outcomes: list[Finding] = []
         self._lost_before = 0
         self._started_s = time.monotonic()
         self._diagnostics = Diagnostics(self)
@@ -157,7 +158,7 @@ class RecorderNode(Node):
         self._take = Take(Path(self._settings.directory).expanduser().resolve(), self._stored)
         if self._description:
             self._take.store_description(self._description)
-        self._failures = []
+        self._outcomes = []
         self._lost_before += self._lost()
         for kept in self._latched.values():
             for topic, raw in kept:
@@ -173,7 +174,7 @@ class RecorderNode(Node):
             return False, "not recording"
         take.stop()
         if take.error:
-            self._failures = [Finding("take", "disk", ERROR, take.error)]
+            self._outcomes = [Finding("take", "disk", ERROR, take.error)]
             self.get_logger().error(take.error)
             return False, take.error
         dropped = take.dropped + self._lost()
@@ -201,7 +202,7 @@ class RecorderNode(Node):
                     command, stdout=report, stderr=report, start_new_session=True
                 )
         except OSError as error:
-            self._failures.append(Finding("take", "convert", ERROR, f"cannot convert: {error}"))
+            self._outcomes.append(Finding("take", "convert", ERROR, f"cannot convert: {error}"))
 
     def _poll(self) -> None:
         topics = topic_types(self)
@@ -222,8 +223,8 @@ class RecorderNode(Node):
         self.collect_conversions()
         for folder in self._conversions:
             self.get_logger().info(
-                f"converting in the background: the file will be {folder}.csv, and the report "
-                f"{_report_of(folder)}"
+                f"converting in the background: the report will be {_report_of(folder)}, and if "
+                f"the rig is calibrated, the file will be {folder}.csv"
             )
 
     def collect_conversions(self) -> None:
@@ -236,13 +237,19 @@ class RecorderNode(Node):
             if folder.exists():
                 report = _report_of(folder).read_text(errors="replace").strip()
             self.get_logger().info(f"{folder.name}:\n{report}")
-            if process.returncode:
+            if process.returncode == NOT_CALIBRATED_EXIT_CODE:
+                text = (
+                    f"{folder.name} is saved. To calibrate the rig and get a model, run "
+                    f"`prb-net fit {shlex.quote(str(folder))} --out rod.onnx`"
+                )
+                self._outcomes.append(Finding("take", "convert", OK, text))
+            elif process.returncode:
                 text = f"{folder.name} is kept but was not converted: {report}"
-                self._failures.append(Finding("take", "convert", WARN, text))
+                self._outcomes.append(Finding("take", "convert", WARN, text))
 
     def _report(self) -> None:
         take = self._take
-        found = list(self._failures)
+        found = list(self._outcomes)
         found += self._sim_clock.findings(any(self._received.values()))
         settled = time.monotonic() > self._started_s + _DISCOVERY_S
         dropped = self._lost() + (take.dropped if take else 0)
