@@ -59,15 +59,13 @@ class BackgroundLearner:
         while not self._closing.is_set():
             robot_rows = _drained(self._robot, ROBOT_COLUMNS)
             tip_rows = _drained(self._tip, TIP_COLUMNS)
-            status, content, failure = worker.ask((robot_rows, tip_rows))
-            # Loading a model takes 30 ms, which the node's thread cannot spare.
-            model = None
-            if content:
-                model = Model(content, AUTO)
-                model.prepare(self._mount)
+            status, model, failure = worker.ask((robot_rows, tip_rows))
             self.news.put((status, model, failure))
             if model is None:
                 self._closing.wait(_EVERY_S)
+            else:
+                # Until the first model, there was no forecast to delay.
+                worker.use_idle_time_only()
 
     def _run(self) -> None:
         while not self._closing.is_set():
@@ -95,7 +93,14 @@ def _answerer(mount: Floats) -> Callable[[Any], Any]:
 
     def answer(samples: Any) -> Any:
         learner.add(*samples)
-        return tuple(learner.step())
+        status, content, failure = learner.step()
+        model = None
+        if content:
+            # Building a model's graphs takes 20 ms of Python, which in the node would hold the
+            # interpreter's lock. There, unpickling only has ONNX Runtime open them.
+            model = Model(content, AUTO)
+            model.prepare(mount)
+        return status, model, failure
 
     return answer
 

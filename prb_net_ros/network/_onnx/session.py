@@ -51,7 +51,10 @@ def open_session(content: bytes) -> Session:
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     options.add_session_config_entry("session.inter_op.allow_spinning", "0")
     options.log_severity_level = 4  # fatal only
-    return runtime().InferenceSession(content, options, providers=["CPUExecutionProvider"])
+    session = runtime().InferenceSession(content, options, providers=["CPUExecutionProvider"])
+    # Pickled as its graph, so that one process can prepare a model for another.
+    session.__reduce_ex__ = lambda _: (open_session, (content,))
+    return session
 
 
 class BoundSession:
@@ -61,10 +64,15 @@ class BoundSession:
     """
 
     def __init__(self, content: bytes) -> None:
+        self._content = content
         self._session = open_session(content)
         self._rows, self._state = self._session.get_inputs()
         (self._result,) = self._session.get_outputs()
         self._idle: dict[int, tuple[Any, list[Array]]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the graph alone. Buffers are bound again when they are needed."""
+        return BoundSession, (self._content,)
 
     def _bind(self, count: int, state_shape: Sequence[int]) -> tuple[Any, list[Array]]:
         binding = self._session.io_binding()

@@ -1,0 +1,36 @@
+"""What keeps `model: auto`'s fitting out of the node's way."""
+
+import os
+import pickle
+
+import numpy as np
+
+from prb_net_ros import Predictor
+from prb_net_ros.common.worker import Worker
+from prb_net_ros.evaluation.live import feed
+from prb_net_ros.fitting import background
+from prb_net_ros.geometry.poses import IDENTITY
+from prb_net_ros.network._onnx.graph import Graph
+from prb_net_ros.network.model import Model
+from prb_net_ros.recordings.playback import playback
+
+
+def test_a_prepared_model_is_handed_over_without_building_a_graph(simulated, monkeypatch):
+    model = Model.load("foam_cylinder")
+    model.prepare(IDENTITY)
+    monkeypatch.delattr(Graph, "model")
+    predictors = [Predictor(model=each) for each in (model, pickle.loads(pickle.dumps(model)))]
+    for event in playback(simulated[1000:1150]):
+        for predictor in predictors:
+            feed(predictor, event)
+    original, copy = (predictor.forecast().position for predictor in predictors)
+    np.testing.assert_array_equal(copy, original)
+
+
+def test_the_fitting_process_can_be_left_only_idle_time():
+    worker = Worker(background.__name__, IDENTITY)
+    try:
+        worker.use_idle_time_only()
+        assert os.sched_getscheduler(worker._process.pid) == os.SCHED_IDLE
+    finally:
+        worker.close()
