@@ -25,8 +25,10 @@ _EVIDENCE_A_REPEAT = 4
 _MAX_EVIDENCE = 20
 _EVIDENCE_TO_BELIEVE = 4
 _EVIDENCE_TO_REPORT = 12
-# A marker whose samples take longer than this to arrive is reported.
+# A marker whose samples take longer than this to arrive is reported. A sensor that is known to be
+# slow may take this fraction of tip.max_latency.
 _LATE_S = 0.05
+_LATE_FRACTION = 1 / 3
 
 
 class Arrival(NamedTuple):
@@ -151,7 +153,7 @@ class Intake:
         time_s = self.tip.admit(stamp_s, now_s, raw, shift_s)
         if time_s is None:
             return None
-        if self.tip.clock.latency_s > _LATE_S:
+        if self.tip.clock.latency_s > max(_LATE_S, _LATE_FRACTION * self._rig.tip_max_latency):
             self._health.note("tip.late", now_s, 1e3 * self.tip.clock.latency_s)
         return time_s - self._rig.tip_delay
 
