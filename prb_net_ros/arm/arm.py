@@ -126,14 +126,15 @@ class Arm:
         return np.asarray(np.maximum(allowed_rad_s, CREEP_RAD_S))
 
     @cached_property
-    def _is_continuous(self) -> Array:
+    def is_continuous(self) -> Array:
+        """Whether each joint can turn without end."""
         if self.description is None:
             return np.zeros(self.joint_count, bool)
         return np.array([joint.type == "continuous" for joint in self.description.joints])
 
     def nearest_turn_rad(self, joints_rad: Array, near_rad: Array) -> Array:
         """Return the same pose in the angles nearest to others: drivers wrap continuous joints."""
-        turns = np.rint((near_rad - joints_rad) / (2 * np.pi)) * self._is_continuous
+        turns = np.rint((near_rad - joints_rad) / (2 * np.pi)) * self.is_continuous
         return np.asarray(joints_rad + 2 * np.pi * turns)
 
     # The flange. `kinematics.LinkFrames` has the frames of all links.

@@ -12,7 +12,7 @@ import numpy as np
 
 from prb_net_ros.cli import options
 from prb_net_ros.cli.options import Arguments, Parser
-from prb_net_ros.common.errors import FileError, SettingError
+from prb_net_ros.common.errors import FileError, SettingError, UnknownJointsError
 from prb_net_ros.compliance.gains import Gains
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.rotations import Array
@@ -128,7 +128,7 @@ def goal_and_settings(
     try:
         goal = read_goal(path, settings)
     except FileError as error:
-        if "robot.description" not in str(error):
+        if not isinstance(error.__cause__, UnknownJointsError):
             raise
     else:
         if not settings.arm_warning(settings.arm.prefix_of(goal.joint_names)):
@@ -208,8 +208,6 @@ def arm_and_start(
     from prb_net_ros.planning.placing import loaded_arm
 
     if start:
-        if settings.has_gains:
-            settings = described(settings, ros_arguments)
         found = arm_with_gains(settings, None, ros_arguments)
         options.require_joints("--start", start, found.settings)
         return found, np.array(start)

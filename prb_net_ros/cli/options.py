@@ -308,7 +308,7 @@ def rig_of(bag: Path | None, args: Arguments) -> Rig:
     rig = given_settings(Rig, args, stored)
     if bag is None or rig.names_its_arm or not is_bag(bag):
         return rig
-    return rig.with_published(recorded_description(bag))
+    return rig.with_published(recorded_description(bag, rig.robot_topic))
 
 
 def read_bag(path: Path, args: Arguments) -> tuple[Any, Rig]:

@@ -28,6 +28,10 @@ class PlanError(PrbNetError):
     """A plan was refused."""
 
 
+class UnknownJointsError(PlanError):
+    """A plan's joints are not those of the arm."""
+
+
 class SceneError(PrbNetError):
     """A scene cannot be read or used."""
 

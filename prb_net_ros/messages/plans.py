@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from prb_net_ros.arm.plan import JointPlan, Plan, PosePlan, one_after_another
-from prb_net_ros.common.errors import MessageError, PlanError
+from prb_net_ros.common.errors import MessageError, PlanError, UnknownJointsError
 from prb_net_ros.geometry.poses import POSE_SIZE
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.messages import point_table
@@ -106,7 +106,9 @@ def _order(message: Any, rig: Rig) -> list[int]:
     if order is None:
         found = ", ".join(names[:16]) or "none"
         needed = rig.arm.joints_text(rig.robot_joint_prefix)
-        raise PlanError(f"unknown joints: needs {needed} but has {found}{rig.other_arm_hint}")
+        raise UnknownJointsError(
+            f"unknown joints: needs {needed} but has {found}{rig.other_arm_hint}"
+        )
     return order
 
 
@@ -116,7 +118,7 @@ def arm_joint_names(message: Any, rig: Rig) -> list[str]:
     try:
         rig.arm_of(rig.arm.prefix_of(names))
     except MessageError as error:
-        raise PlanError(
+        raise UnknownJointsError(
             f"{names[0]} is not a Franka's joint; set robot.description, or send Cartesian plans"
         ) from error
     return names

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from prb_net_ros.arm.described_shapes import described_shapes
 from prb_net_ros.common.health import ERROR
 from prb_net_ros.evaluation import report
 from prb_net_ros.evaluation.pages import solids
@@ -65,6 +66,8 @@ def _arm_solid(review: Review) -> Solid | None:
     if joints_rad is None:
         return None
     shapes = list(review.arm.shapes)
+    if review.arm.description:
+        shapes += described_shapes(review.arm.description).shapes
     for frame in np.flatnonzero(np.isfinite(rods_m[:, 0, 0] + joints_rad[:, 0]))[:1]:
         shapes.append(solids.clamp_shape(review.arm, joints_rad[frame], rods_m[frame, 0]))
     return solids.arm_solid(review.arm, shapes, joints_rad)

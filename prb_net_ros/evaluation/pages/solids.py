@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from prb_net_ros.arm.arm import Arm
+from prb_net_ros.arm.described_shapes import described_shapes
 from prb_net_ros.arm.kinematics import LinkFrames
 from prb_net_ros.arm.shapes import BASE, Shape, box_corners
 from prb_net_ros.evaluation.pages.content import Solid
@@ -76,6 +77,8 @@ def _joined(meshes: Sequence[_Mesh]) -> tuple[_Mesh, Array]:
 def _bars(arm: Arm) -> list[Shape]:
     """Return a bar to the next joint for each link that has no shape of its own."""
     with_shape = {shape.link for shape in arm.shapes}
+    if arm.description:
+        with_shape = {shape.link for shape in described_shapes(arm.description).shapes}
     next_origins = [*(link.origin for link in arm.links), arm.flange]
     bars = []
     for link, origin in enumerate(next_origins, BASE):

@@ -6,7 +6,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from prb_net_ros.arm.known_arms import choose_arm
 from prb_net_ros.common.errors import NotReadyError
 from prb_net_ros.common.health import OK
 from prb_net_ros.evaluation.review.result import (
@@ -86,7 +85,7 @@ class Reviewer:
         self._advance(arrival_ns * 1e-9)
         if sample.joint_prefix not in (None, self._joint_prefix):
             self._joint_prefix = sample.joint_prefix
-            predictor.use_arm(choose_arm(predictor.settings.robot_arm, sample.joint_prefix))
+            predictor.use_arm(predictor.settings.arm_of(sample.joint_prefix))
         if not add_robot_sample(predictor, sample, arrival_ns):
             return
         if sample.joints is not None:

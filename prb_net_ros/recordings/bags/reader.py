@@ -368,6 +368,14 @@ def _drop_fixed_pose(streams: Streams) -> None:
         )
 
 
+def _unwrap_joints(streams: Streams, rig: Rig) -> None:
+    """Remove the jumps of a full turn with which some drivers report a continuous joint."""
+    for joint in np.flatnonzero(rig.arm.is_continuous):
+        angles_rad = streams.robot[:, VALUES][:, JOINTS][:, joint]
+        is_known = np.isfinite(angles_rad)
+        angles_rad[is_known] = np.unwrap(angles_rad[is_known])
+
+
 def _undo_clock_steps(streams: Streams) -> None:
     by_role = {"robot": streams.robot, "tip": streams.tip, "middle marker": streams.middle}
     timed = {}
@@ -382,14 +390,18 @@ def _undo_clock_steps(streams: Streams) -> None:
         streams.warn(clock_steps.describe(steps, np.nanmin(streams.robot[:, ARRIVAL])))
 
 
-def recorded_description(path: Path) -> str | None:
-    """Return the URDF that a bag has recorded from its topic, if it has exactly one such topic."""
+def recorded_description(path: Path, robot_topic: str) -> str | None:
+    """Return the URDF on a bag's only such topic, unless the robot's messages need none."""
     with ExitStack() as stack, suppress(FileError):
         storages = _open_all(path, stack, [])
-        topics = {topic for storage in storages for topic in storage.topics}
-        names = {topic.name for topic in topics if topic.name.rpartition("/")[2] == urdf.TOPIC}
-        if len(names) == 1:
-            for _, _, raw in _messages(storages, [*names]):
+        types = {topic.name: topic.type_name for storage in storages for topic in storage.topics}
+        names = [name for name in types if name.rpartition("/")[2] == urdf.TOPIC]
+        if len(names) != 1:
+            return None
+        named = find_topic(robot_topic, types)
+        robot_types = [types[named]] if named else types.values()
+        if any(type_name.endswith("/JointState") for type_name in robot_types):
+            for _, _, raw in _messages(storages, names):
                 # In either encoding of a string, only its length and padding surround the text.
                 if found := re.search(rb"<(\?xml|robot|!--).*>", raw, re.DOTALL):
                     return found[0].decode(errors="replace")
@@ -422,6 +434,7 @@ def read_streams(path: Path, rig: Rig) -> Streams:
     # Both need the order of recording, which is lost once the samples are sorted by time.
     _drop_fixed_pose(streams)
     _undo_clock_steps(streams)
+    _unwrap_joints(streams, rig)
     return streams
 
 

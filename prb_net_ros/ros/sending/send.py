@@ -94,6 +94,8 @@ class _Approval:
             goal, self.sender.settings, self._order.model, self.sender.scene, speed_scale
         )
         review.show_own_check()
+        # The predictor then knows the pace from the start, and need not find it.
+        goal = goal._replace(plan=goal.plan.at_speed(speed_scale))
         self._show_verdict(review, goal)
         if self._order.asks:
             self._spinner.confirm("Move the arm?")
