@@ -141,7 +141,7 @@ class Scores(NamedTuple):
 def score(session, settings, model, how, predictor=None):
     """Forecast ten times a second, with noise on the joints and the marker.
 
-    Forecasts that reach into a move which is not yet known are left out.
+    Forecasts that reach into a move which has not begun are left out.
     """
     predictor = predictor or Predictor(settings, model)
     rng = np.random.default_rng(0)
@@ -228,7 +228,9 @@ def print_forecasts(name, seed):
     for label in ("soft, gains", "stiff, no gains"):
         for how in ("goal", "announced"):
             found = score(*rows[label], model, how)
-            print(f"| {name} | {label}, {how} | {_cells(found.where(found.is_planned))} |")
+            print(f"| {name} | {label}, {how} | {_cells(found)} |")
+            planned = found.where(found.is_planned)
+            print(f"| {name} | … while the plan is in use | {_cells(planned)} |")
 
 
 def print_retiming(name):

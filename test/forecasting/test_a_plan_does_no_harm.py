@@ -95,14 +95,17 @@ def wavering(seed):
     return Trial(simulated(lambda t: move(0.4 * t + 0.06 * np.sin(4 * t)), move.end_s / 0.4))
 
 
-FATES = {
+SLOWER_FATES = {
     "5% speed": lambda seed: retimed(seed, speed=0.05),
     "20% speed": lambda seed: retimed(seed, speed=0.2),
     "gentler ramps": lambda seed: retimed(seed, acceleration=0.2),
     "both limits lower": lambda seed: retimed(seed, speed=0.1, acceleration=0.1),
-    "quicker": lambda seed: retimed(seed, speed=1.3, acceleration=2.0),
     "a slow quintic": lambda seed: retimed(seed, speed=0.3, acceleration=0.3, quintic=True),
     "a wavering pace": wavering,
+}
+FATES = {
+    **SLOWER_FATES,
+    "quicker": lambda seed: retimed(seed, speed=1.3, acceleration=2.0),
     "paused": paused,
     "replaced": replaced,
     "rejected": rejected,
@@ -143,21 +146,23 @@ def squared_errors_m2(scenario, calls):
     return np.transpose(found)
 
 
-def error_ratio(scenario, calls, known_from_s):
-    """Return the RMS error with these calls over that with none, from a time on."""
-    times_s, with_plan_m2 = squared_errors_m2(scenario, calls)
-    _, without_m2 = squared_errors_m2(scenario, [])
-    is_scored = times_s >= known_from_s
-    return np.sqrt(with_plan_m2[is_scored].mean() / without_m2[is_scored].mean())
+class Errors(NamedTuple):
+    """Each forecast's time, and its mean square error with the plan and without."""
 
+    times_s: np.ndarray
+    with_plan_m2: np.ndarray
+    without_m2: np.ndarray
 
-def ratio_for_a_plan(fate, way, seed):
-    trial = trial_of(fate, seed)
-    known_from_s = trial.departs_s + TIME_TO_NOTICE_S
-    if way == "announced" and trial.departs_s == START_S:
-        # Nothing has said that the plan starts, so there is no excuse for a wrong start.
-        known_from_s = START_S
-    return error_ratio(trial.scenario, calls_for(way, path_of(seed)), known_from_s)
+    @classmethod
+    def of(cls, scenario, calls):
+        times_s, with_plan_m2 = squared_errors_m2(scenario, calls)
+        _, without_m2 = squared_errors_m2(scenario, [])
+        return cls(times_s, with_plan_m2, without_m2)
+
+    def ratio(self, from_s=START_S):
+        """Return the RMS error with the plan over that without, from a time on."""
+        is_scored = self.times_s >= from_s
+        return np.sqrt(self.with_plan_m2[is_scored].mean() / self.without_m2[is_scored].mean())
 
 
 WAYS = ["announced", "announced, with a goal", "timed"]
@@ -167,7 +172,31 @@ WAYS = ["announced", "announced, with a goal", "timed"]
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("fate", FATES)
 def test_a_plan_that_is_not_run_as_written_does_no_harm(fate, way, seed):
-    assert ratio_for_a_plan(fate, way, seed) < MAX_ERROR_RATIO
+    trial = trial_of(fate, seed)
+    errors = Errors.of(trial.scenario, calls_for(way, path_of(seed)))
+    assert errors.ratio(trial.departs_s + TIME_TO_NOTICE_S) < MAX_ERROR_RATIO
+    # A stamp or a goal says that the plan starts now, and only motion can show that it is slower.
+    if way == "announced" or fate not in SLOWER_FATES:
+        assert errors.ratio() < MAX_ERROR_RATIO
+
+
+def errors_after_a_plan_as_written(fate, seed):
+    """Return the errors over two announced plans, and the time at which the second starts."""
+    first = Move(path_of(seed).move.goal, HOME, 1.0, 2.0)
+    later_s = STEP_S * round((first.end_s + 0.5) / STEP_S) + START_S
+    first_rad = first(np.arange(0, later_s - STEP_S / 2, STEP_S) - START_S)
+    scenario = Scenario(np.vstack([first_rad, trial_of(fate, seed).scenario.joints]))
+    calls = [(0.5, "expect_plan", first.plan()), (later_s, "expect_plan", path_of(seed).plan())]
+    return Errors.of(scenario, calls), later_s + START_S
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fate", FATES)
+def test_the_trust_that_one_plan_earns_does_no_harm_to_the_next(fate):
+    errors, second_s = errors_after_a_plan_as_written(fate, seed=1)
+    departs_s = second_s + trial_of(fate, 1).departs_s - START_S
+    assert errors.ratio(departs_s + TIME_TO_NOTICE_S) < MAX_ERROR_RATIO
+    assert errors.ratio() < MAX_ERROR_RATIO
 
 
 def controlled_by(goal_at, period_s, reach_s, is_cubic):
@@ -197,7 +226,7 @@ def controlled_by(goal_at, period_s, reach_s, is_cubic):
     return np.array(rows), calls
 
 
-def ratio_for_a_stream(stream, is_cubic, seed):
+def errors_for_a_stream(stream, is_cubic, seed):
     rng = np.random.default_rng(seed)
     away_rad = rng.uniform(-0.5, 0.5, len(HOME))
     period_s = rng.uniform(0.02, 0.35 if stream == "one far goal" else 0.2)
@@ -212,7 +241,7 @@ def ratio_for_a_stream(stream, is_cubic, seed):
         return HOME + away_rad * np.sin(time_s)
 
     joints_rad, calls = controlled_by(goal_at, period_s, reach_s, is_cubic)
-    return error_ratio(Scenario(joints_rad), calls, START_S + TIME_TO_NOTICE_S)
+    return Errors.of(Scenario(joints_rad), calls)
 
 
 STREAMS = ["one far goal", "a moving far goal", "servo"]
@@ -222,4 +251,6 @@ STREAMS = ["one far goal", "a moving far goal", "servo"]
 @pytest.mark.parametrize("is_cubic", [False, True])
 @pytest.mark.parametrize("stream", STREAMS)
 def test_a_stream_of_goals_does_no_harm(stream, is_cubic, seed):
-    assert ratio_for_a_stream(stream, is_cubic, seed) < MAX_ERROR_RATIO
+    errors = errors_for_a_stream(stream, is_cubic, seed)
+    assert errors.ratio() < MAX_ERROR_RATIO
+    assert errors.ratio(START_S + TIME_TO_NOTICE_S) < MAX_ERROR_RATIO

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
 
+from benchmarks.scenarios import Move
 from prb_net_ros import Plan, PlanError, Predictor, Settings
 from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.evaluation.live import feed
@@ -19,6 +20,7 @@ STEP_S = 0.004
 OWN_S = np.linspace(0, 6, 61)
 AWAY = np.array([0.5, 0.2, -0.2, 0.3, 0.1, -0.3, 0.4])
 ASIDE = np.array([-0.2, 0.3, 0.3, 0.1, -0.4, 0.2, 0.0])
+SECOND_MOVE = Move(HOME_RAD, HOME_RAD + AWAY, 0.8, 2.0)
 
 
 def eased(progress_s):
@@ -105,6 +107,48 @@ def test_the_pace_of_a_very_slow_move_is_found_in_its_first_third():
     for time_s, pose in zip(times_s, poses, strict=True):
         predictor.add_robot(time_s, pose)
     assert re.search(r"at (79|80|81)% of its pace", predictor.status().source_in_words)
+
+
+def found_after_s(joints_rad, wobble_rad=0.0):
+    """Return how long after its start the second of two plans is first used, or infinity.
+
+    The first runs as written. From 4 s on, the arm moves as `joints_rad` of the time since then.
+    """
+    first = Move(HOME_RAD - ASIDE, HOME_RAD, 0.5, 1.5)
+    times_s = np.arange(0, 4.4, STEP_S)
+    angles_rad = first(times_s - 0.5) + joints_rad(times_s - 4) - HOME_RAD
+    swing = np.sin(2 * np.pi * times_s) * (times_s > 1.5)
+    angles_rad += wobble_rad * np.outer(swing, AWAY)
+    predictor = Predictor(Settings(model="auto"))
+    predictor.expect_plan(first.plan())
+    predictor.expect_plan(SECOND_MOVE.plan())
+    for time_s, pose in zip(times_s, PANDA.flange_poses(angles_rad), strict=True):
+        predictor.add_robot(time_s, pose)
+        if time_s > 2 and predictor.source == "plan":
+            return time_s - 4
+    return np.inf
+
+
+@pytest.mark.parametrize("late_s", [0.0, 0.01, 0.02, 0.03])
+def test_after_a_plan_as_written_the_next_is_found_within_two_ticks(late_s):
+    assert late_s < found_after_s(lambda t: SECOND_MOVE(t - late_s)) < late_s + 0.09
+
+
+@pytest.mark.parametrize(
+    "move",
+    [
+        Move(HOME_RAD, HOME_RAD + ASIDE, 0.8, 2.0),
+        Move(HOME_RAD, HOME_RAD - AWAY, 0.8, 2.0),
+        Move(HOME_RAD, HOME_RAD + AWAY, 0.8, 0.4),
+    ],
+    ids=["another path", "backwards", "a gentler ramp"],
+)
+def test_another_start_from_rest_does_not_pass_for_the_plans(move):
+    assert found_after_s(move) > 0.2
+
+
+def test_an_arm_that_the_rod_rocks_along_the_plan_has_not_started_it():
+    assert found_after_s(lambda t: SECOND_MOVE(0 * t), wobble_rad=0.005) == np.inf
 
 
 def test_a_controller_that_lags_and_sags_is_followed_too():

@@ -18,6 +18,8 @@ TICK_S = 0.04
 LEAD_TICKS = 5
 LEAD_S = LEAD_TICKS * TICK_S
 _LEADS_S = TICK_S * np.arange(LEAD_TICKS + 1)
+# The least scale of a prediction's error: what a resting arm's noise and vibration leave.
+RESIDUAL_FLOOR_M = 4e-4
 
 
 class PoseHistory(NamedTuple):

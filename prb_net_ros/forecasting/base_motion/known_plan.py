@@ -8,6 +8,7 @@ from prb_net_ros.arm.interpolation import LEAD_IN_S, RobotState, interpolate
 from prb_net_ros.arm.plan import NEAR_M, Plan
 from prb_net_ros.forecasting.base_motion.hypothesis import LEAD_S, TICK_S, PoseHistory
 from prb_net_ros.forecasting.base_motion.plan_filter import PlanEstimate
+from prb_net_ros.forecasting.base_motion.plan_onset import find_onset
 from prb_net_ros.forecasting.base_motion.plan_run import PlanRun
 from prb_net_ros.forecasting.base_motion.plan_search import MIN_POSES, PlanSearch
 from prb_net_ros.forecasting.base_motion.tracking_noise import TrackingNoise
@@ -129,11 +130,24 @@ class KnownPlan:
         if self._search is None:
             self._search = PlanSearch(self.nominal, self._left_s)
         estimate = self._search.find(history, self._offset_m, noise.sigma_m, keeps_schedules)
-        if estimate is None:
+        if estimate is not None:
+            self._start_as_found(estimate)
+
+    def start_from_rest(self, history: PoseHistory, curve: Array) -> None:
+        """Begin a run if the robot has just set off as the plan does. See `find_onset`."""
+        if self._was_left_in_this_move or self._left_s > self.nominal.first_s:
             return
+        estimate = find_onset(self.nominal, history, curve)
+        if estimate is not None:
+            run = self._start_as_found(estimate)
+            # That is when a search would have had enough poses.
+            run.refit_start_until(history.time_s + (MIN_POSES - 1.5) * TICK_S)
+
+    def _start_as_found(self, estimate: PlanEstimate) -> PlanRun:
         # The poses that matched belong to the run, so that it can be fitted anew at once.
-        since_s = history.time_s - (MIN_POSES - 0.5) * TICK_S
+        since_s = estimate.time_s - (MIN_POSES - 0.5) * TICK_S
         self.run = PlanRun(self.nominal, estimate, since_s, self._was_left_in_this_move)
+        return self.run
 
     def abandon(self, now_s: float) -> None:
         """End a run that the robot has left. Until it stands, a new run must prove itself."""

@@ -23,6 +23,8 @@ _POSE_IDENTITY = np.eye(POSE_SIZE)
 # From the least of a controller's speed scaling to a plan that was shown at a third of its speed.
 MIN_PACE = 0.02
 MAX_PACE = 3.0
+# By this standard deviation, an arm that lags seems to have started later than it did.
+SOFT_START_SIGMA_S = 0.05
 # The standard deviation of a free pace's change in one tick, as a fraction of the pace.
 _PACE_DRIFT = 0.012
 # That of the offset's change, as a fraction of the noise that lasts. It is also its gain at rest.

@@ -8,8 +8,17 @@ from collections.abc import Callable
 
 from prb_net_ros.arm.trajectory import Trajectory
 from prb_net_ros.forecasting.base_motion import plan_filter, plan_search
-from prb_net_ros.forecasting.base_motion.hypothesis import PoseHistory, Predictions, log_likelihood
-from prb_net_ros.forecasting.base_motion.plan_filter import PlanEstimate, across_path
+from prb_net_ros.forecasting.base_motion.hypothesis import (
+    RESIDUAL_FLOOR_M,
+    PoseHistory,
+    Predictions,
+    log_likelihood,
+)
+from prb_net_ros.forecasting.base_motion.plan_filter import (
+    SOFT_START_SIGMA_S,
+    PlanEstimate,
+    across_path,
+)
 from prb_net_ros.forecasting.base_motion.plan_search import MIN_POSES, PACE_GATE_CHI2, WINDOW_POSES
 from prb_net_ros.forecasting.base_motion.tracking_noise import STICKING_M, TrackingNoise
 from prb_net_ros.geometry.pose_distance import TO_METRES, for_sign_of, length_m
@@ -22,13 +31,10 @@ _LATENESS_S = 0.008
 # A soft arm's lag shows across the path too, whereas an error of timing does not.
 _MAX_LAG_OVER_ACROSS = 3.0
 _LAG_DECAY_A_TICK = 0.85
-# By this standard deviation, such an arm seems to have started later than it did.
-_SOFT_START_SIGMA_S = 0.05
 # Slower than this, a plan may stand still, and an error across it may be one of timing.
 _MOVING_M_S = 0.01
 
-# The scale of a plan's residual: a floor, and parts from its pace, its timing and the noise.
-_RESIDUAL_FLOOR_M = 4e-4
+# The scale of a plan's residual: its floor, and parts from its pace, its timing and the noise.
 _RESIDUAL_PACE_ERROR = 0.05
 _RESIDUAL_TIMING_ERROR_S = 0.06
 _RESIDUAL_OVER_NOISE = 2.5
@@ -80,6 +86,7 @@ class PlanRun:
         self.is_doubted = is_doubted
         self._lag_m = lag_m
         self.has_fitted_start = since_s < estimate.time_s
+        self._refit_start_until_s = -math.inf
         self._trusted_offset_m = estimate.offset_m
         self._fitted_along_m = 0 * estimate.offset_m
         self._restart_odds(estimate, estimate.progress_s)
@@ -119,6 +126,10 @@ class PlanRun:
         self.log_odds = earlier.log_odds
         self.predictions = earlier.predictions
 
+    def refit_start_until(self, time_s: float) -> None:
+        """Have `allow_for_lag` run after each tick until then, as the arm's speed tells more."""
+        self._refit_start_until_s = time_s
+
     def allow_for_lag(self, commanded: PoseHistory, noise: TrackingNoise) -> None:
         """Correct a start that was fitted before the arm's model had predicted the arm's lag.
 
@@ -129,7 +140,7 @@ class PlanRun:
         offset_m = for_sign_of(noise.offset * TO_METRES, commanded.poses[0], planned)
         prior = PlanEstimate.of(
             fitted.time_s,
-            (fitted.progress_s, _SOFT_START_SIGMA_S),
+            (fitted.progress_s, SOFT_START_SIGMA_S),
             (fitted.pace, math.sqrt(fitted.pace_variance)),
             (offset_m, 0.0),
         )
@@ -140,6 +151,8 @@ class PlanRun:
     def keep_prediction(self, history: PoseHistory) -> None:
         """Keep the present prediction, to be scored later."""
         self.predictions.add(history.time_s, history.poses[0], self.trajectory)
+        if history.time_s < self._refit_start_until_s:
+            self.has_fitted_start = True
 
     def update(
         self, history: PoseHistory, noise: TrackingNoise, continuation_error_m: ContinuationError
@@ -212,7 +225,7 @@ class PlanRun:
         # A free pace has already absorbed any lag.
         timing_error_s = _RESIDUAL_TIMING_ERROR_S if is_on_schedule else 0.0
         scale_m = math.hypot(
-            _RESIDUAL_FLOOR_M,
+            RESIDUAL_FLOOR_M,
             _RESIDUAL_PACE_ERROR * residual.moved_m,
             timing_error_s * residual.speed_change_m_s,
             _RESIDUAL_OVER_NOISE * math.hypot(sigma_m, self._lag_m),
