@@ -46,8 +46,8 @@ OPTIONS = {
     "bench": "--model --json --seconds --soak",
     "excite": f"{MOTION} {RIG} {ROOM} --rate --goal --moves --rests --tilt --model --length",
     "retime": f"{ROOM} --model --params --out --duration --limit-scale --html",
-    "place": f"{RIG} {ROOM} --model --start --out --joints",
-    "steer": f"{RIG} {ROOM} --model --start --out --lead-in --improve",
+    "place": f"{RIG} {ROOM} --model --start --out --joints --html",
+    "steer": f"{RIG} {ROOM} --model --start --out --lead-in --improve --html",
     "send": "--params --controller --yes --model --scene --floor",
     "calm": f"{ROOM} --params --model --controller --yes",
     "sim": "--rod --stiff --compensated --start",
@@ -59,7 +59,7 @@ OPTIONS = {
     "identify": "--rod --out",
     "train": f"{SCHEDULE} --validate --architecture --no-middle --simulated --elements --alpha-q",
     "predict": "--model --start --steps --out",
-    "evaluate": "--model --horizon --live --json --plot --html",
+    "evaluate": f"{RIG} --model --horizon --live --json --plot --html --window --csv",
     "compare": f"{SCHEDULE} --test",
 }
 STREAM_FAULTS = "waiting message duplicate order stamp unstamped bursts clock rewind slow repeated"

@@ -78,7 +78,7 @@ def _score_bag(path: Path, model: Model, args: Arguments) -> _Scored:
     streams, rig = options.read_bag(path, args)
     rig = with_tf(streams, rig)
     values = overridden(options.read_params(args), rig.parameters())
-    if rig.mount == poses.IDENTITY:
+    if streams.has_joints and rig.mount == poses.IDENTITY:
         streams.warn("no mount is set; give the rig file with --params")
     results: list[dict[str, Any]] = []
     reviews = []
@@ -95,6 +95,8 @@ def _score_bag(path: Path, model: Model, args: Arguments) -> _Scored:
         # What a node has recorded is the same for each horizon.
         results += [row for row in findings.results(review) if row not in results]
         reviews.append(review)
+    for review in reviews[1:]:
+        reviews[0].warnings += findings.unscored(review)
     return _Scored(results, reviews[0], rig)
 
 
@@ -164,7 +166,7 @@ def _print_text(scored: list[_Scored], model: Model, is_named: bool) -> None:
     default = "" if is_named else " (the default; give yours with --model)"
     print(f"{model.name}: {model.card.summary()}{default}")
     results = [row for each in scored for row in each.results]
-    print(report.table(report.cells(results)) if results else "no marker was seen, so no score")
+    print(report.table(report.cells(results)) if results else "no measured tip, so no score")
     for review in (each.review for each in scored):
         for fault in review.faults[:_PRINTED_FAULTS]:
             span = f"{review.name}, {fault.first_s:.1f} to {fault.last_s:.1f} s"

@@ -205,4 +205,7 @@ def describe(steps: list[ClockStep], start_s: float) -> str:
     )
     if len(steps) > 1:
         text += f", the largest of {len(steps)} clock steps"
-    return f"{text}; the take is split there. Let time synchronisation slew the clock, not step it"
+    return (
+        f"{text}; the take is split there if it is converted. Let time synchronisation slew the "
+        "clock, not step it"
+    )

@@ -1,7 +1,5 @@
 """What the report holds, read from its file. test_in_a_browser.py opens it."""
 
-import json
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -20,11 +18,8 @@ from prb_net_ros.evaluation.review import findings
 from prb_net_ros.evaluation.review.result import Fault, Forecasts, Frames, MeasuredTip, Review
 from prb_net_ros.network.uncertainty import CHI2_95
 from prb_net_ros.planning.clearance.scene import Obstacle, Scene
+from support.browser import chapters_in
 from support.six_joints import SIX
-
-
-def chapters_in(path):
-    return json.loads(re.search(r'application/json">(.*?)</script>', path.read_text(), re.S)[1])
 
 
 def placed(solid, frame=0):

@@ -13,8 +13,9 @@ from prb_net_ros.cli.main import run
 from prb_net_ros.cli.ros_commands import demo_recording
 from prb_net_ros.evaluation.review.result import MeasuredTip
 from prb_net_ros.geometry.motion import STEP_S
-from support import lab_bags
-from support.bags import EPOCH_NS, POSE, STORE, bag_of, stamped, write_bag
+from support import described, lab_bags
+from support.bags import EPOCH_NS, POSE, STORE, bag_of, blank, stamped, store_with, write_bag
+from support.browser import chapters_in
 
 RIG = ["--params", "paper_mount"]
 
@@ -143,6 +144,50 @@ def test_a_controllers_topic_counts_if_the_node_or_our_recorder_would_have_heard
     assert "replayed, with a plan" in evaluated(capsys, bag)[0]
 
 
+def test_moveits_plan_and_the_controllers_goal_reach_the_predictor(moving, tmp_path, capsys):
+    display = "moveit_msgs/msg/DisplayTrajectory"
+    store = store_with(
+        {
+            "moveit_msgs/msg/RobotTrajectory": "trajectory_msgs/JointTrajectory joint_trajectory\n"
+            "trajectory_msgs/MultiDOFJointTrajectory multi_dof_joint_trajectory",
+            display: "string model_id\nmoveit_msgs/RobotTrajectory[] trajectory",
+        }
+    )
+    shown = blank(store, display)
+    shown.trajectory.append(blank(store, "moveit_msgs/msg/RobotTrajectory"))
+    _, _, shown.trajectory[0].joint_trajectory = lab_bags.plan(moving, 0.0, 4.0)
+    goals = blank(store, "action_msgs/msg/GoalStatusArray")
+    goals.status_list.append(blank(store, "action_msgs/msg/GoalStatus"))
+    goals.status_list[0].status = 2
+    goals.status_list[0].goal_info.stamp = stamped(POSE, 0.2).header.stamp
+    running = 0.2, "/arm/follow_joint_trajectory/_action/status", goals
+    rows = [*lab_bags.samples(moving[:750]), running]
+
+    _, content = evaluated(capsys, bag_of(tmp_path / "unplanned", rows, store))
+    assert "missing" in [fault["code"] for fault in content["faults"]]
+    bag = bag_of(tmp_path / "planned", [*rows[:-1], (0.0, "/display_planned_path", shown)], store)
+    scores, _ = evaluated(capsys, bag)
+    assert scores["replayed, with a plan"]["position_rmse_m"] < 0.05
+
+
+def test_a_take_of_another_arm_is_drawn_from_its_urdf(tmp_path):
+    arm = described.ARM
+    rows = []
+    for row in range(400):
+        robot = stamped("sensor_msgs/msg/JointState", row * STEP_S)
+        robot.name, robot.position = described.NAMES, described.START_RAD + 1e-4 * row
+        rows.append((row * STEP_S, "/joint_states", robot))
+    bag = bag_of(tmp_path / "take", rows)
+    shutil.copy(described.URDF, bag / "robot.urdf")
+    stored = "{robot.description: robot.urdf, tip.source: none, mount.translation: [0., 0., .1]}"
+    (bag / "parameters.yaml").write_text(f"/**: {{ros__parameters: {stored}}}")
+    assert run(["evaluate", str(bag), "--html", str(tmp_path / "e.html")]) == 0
+    [data] = chapters_in(tmp_path / "e.html")
+    last_link = np.array(data["solids"][0]["transforms"])[0, arm.joint_count]
+    flange_m = last_link @ [*arm.flange[:3], 1]
+    np.testing.assert_allclose(flange_m, arm.flange_pose(described.START_RAD)[:3], atol=0.002)
+
+
 def test_the_model_of_another_rod_is_named(simulated, planned_bag, tmp_path, capsys):
     _, content = evaluated(capsys, demo_recording(), "--model", "aluminium_rod")
     assert "aluminium_rod.onnx seems to be the model of another rod" in content["warnings"][0]
@@ -165,7 +210,7 @@ def test_a_bag_without_a_marker_is_shown_and_not_scored(planned_bag, tmp_path, c
         run(["evaluate", str(planned_bag), *RIG, "--params", "no_marker", "--html", str(page)]) == 0
     )
     assert "no score" in capsys.readouterr().out
-    assert "no marker was seen" in page.read_text()
+    assert "no measured tip" in page.read_text()
 
 
 @pytest.mark.parametrize(
@@ -195,7 +240,7 @@ def test_bad_options_are_refused(arguments, message, planned_bag, capsys):
 def test_a_sound_bag_in_another_format_is_not_called_damaged(
     serialisation, content, compression, reason, tmp_path, capsys
 ):
-    path = tmp_path / "other.mcap"
+    path = tmp_path / "other.log"
     with path.open("wb") as file:
         writer = Writer(file)
         writer.start()

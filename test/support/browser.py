@@ -1,6 +1,8 @@
 """Headless Chromium with a report open, and no network."""
 
+import json
 import os
+import re
 import shutil
 import tempfile
 from contextlib import contextmanager
@@ -17,6 +19,11 @@ FLAGS = (
     # A machine without a graphics card draws in software.
     "--enable-unsafe-swiftshader",
 )
+
+
+def chapters_in(path):
+    """The data that a page draws, read without a browser."""
+    return json.loads(re.search(r'application/json">(.*?)</script>', path.read_text(), re.S)[1])
 
 
 @contextmanager

@@ -136,7 +136,7 @@ def retime_chapter(problem: RetimingProblem, plan: RetimedPlan, moves: Sequence[
         plots=_timings_plots(moves),
         spans=spans,
         key_figures=[
-            (swings[0], f"{kind} swing {before.name}"),
+            (swings[0], f"{kind} swing, {before.name}"),
             (swings[1], after.name),
             (durations[1], "for the move"),
         ],

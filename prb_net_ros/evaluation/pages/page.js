@@ -206,11 +206,15 @@ function buildView() {
 
 function moveView() {
   const at = frameAt(nowS);
-  const points = [
-    ...chapter.solids.map((solid) => solidPoints(solid, at)),
-    ...chapter.lines.map((line) => linePoints(line, at)),
-  ];
-  Plotly.restyle(view, columns(points.map((each) => Object.values(columns(each, "xyz"))), "xyz"));
+  const update = { x: [], y: [], z: [] };
+  const moved = [];
+  [...chapter.solids, ...chapter.lines].forEach((item, trace) => {
+    if (!item.points_m && !item.transforms) return;
+    const points = columns(item.points_m ? linePoints(item, at) : solidPoints(item, at), "xyz");
+    for (const axis of "xyz") update[axis].push(points[axis]);
+    moved.push(trace);
+  });
+  Plotly.restyle(view, update, moved);
 }
 
 // The plots.

@@ -186,10 +186,10 @@ def _lead(review: Review, forecasts: Forecasts) -> str:
     if scores:
         text += f", and missed by {centimetres(scores['position_rmse_m'])} RMS."
     else:
-        text += ", but no marker was seen to score it by."
+        text += ", but there is no measured tip to score it by."
     for each in review.recorded:
         if error_m := each.scores().get("position_rmse_m"):
-            return f"{text} The node's own recorded forecasts missed by {centimetres(error_m)}."
+            return f"{text} The node's recorded forecasts missed by {centimetres(error_m)}."
     return text
 
 
@@ -215,7 +215,10 @@ def review_chapter(
     frames = review.frames
     body, scene_notes = solids.scene_solids(scene or Scene(), frames.rods_m)
     notes = [f"The model {review.model.name} is a {review.model.card.summary()}.", *review.notes]
-    notes.append("The RMS error is the distance from the marker, over all steps of all forecasts.")
+    notes.append(
+        "The RMS error is the distance from the marker, over all steps of all forecasts. The plot "
+        "has each forecast's error at its end, at the time when it was made."
+    )
     if forecasts.covariances_m2 is not None:
         notes.append(
             "The error's band is the longest half-axis of the 95% region. The 3-D view shows that "

@@ -26,8 +26,9 @@ _BAR_RADIUS_M = 0.025
 _MAX_SCENE_TRIANGLES = 12_000
 _MAX_MESH_TRIANGLES = 6_000
 _CIRCLE_POINTS = 24
-# A plane is drawn this much wider than the motion.
-_PLANE_MARGIN = 1.1
+_MAX_PLANES = 50
+# A plane is drawn this much beyond the motion and the objects.
+_PLANE_MARGIN_M = 0.25
 
 
 class _Mesh(NamedTuple):
@@ -142,8 +143,7 @@ def _plane_near(obstacle: Obstacle, bounds_m: Array) -> _Mesh:
     scale = np.linalg.norm(own_normal)
     normal = rotations.to_matrix(np.array(obstacle.pose[3:])) @ own_normal / scale
     offset_m = obstacle.size[3] / scale - normal @ obstacle.pose[:3]
-    middle_m = bounds_m.mean(0)
-    corners_m = middle_m + _PLANE_MARGIN * (box_corners(*bounds_m) - middle_m)
+    corners_m = box_corners(bounds_m[0] - _PLANE_MARGIN_M, bounds_m[1] + _PLANE_MARGIN_M)
     projected_m = corners_m - np.outer(corners_m @ normal + offset_m, normal)
     return _hull(projected_m)
 
@@ -165,18 +165,21 @@ def _distance_m(obstacle: Obstacle) -> float:
 
 def scene_solids(scene: Scene, rods_m: Array) -> tuple[list[Solid], list[str]]:
     """Return the scene around the rod's points `[..., xyz]`, and notes on what is not drawn."""
-    points_m = np.vstack([np.zeros(3), rods_m.reshape(-1, 3)])
-    bounds_m = np.array([np.nanmin(points_m, axis=0), np.nanmax(points_m, axis=0)])
-    planes: list[tuple[Obstacle, _Mesh]] = []
+    obstacles = sorted(scene.obstacles, key=_distance_m)
     objects: list[tuple[Obstacle, _Mesh]] = []
     triangle_count = 0
-    for obstacle in sorted(scene.obstacles, key=_distance_m):
-        is_plane = obstacle.kind == PLANE
-        mesh = _plane_near(obstacle, bounds_m) if is_plane else _placed(obstacle)
-        triangle_count += len(mesh.triangles)
-        if triangle_count > _MAX_SCENE_TRIANGLES:
-            break
-        (planes if is_plane else objects).append((obstacle, mesh))
+    for obstacle in obstacles:
+        if obstacle.kind != PLANE:
+            mesh = _placed(obstacle)
+            triangle_count += len(mesh.triangles)
+            if triangle_count > _MAX_SCENE_TRIANGLES:
+                break
+            objects.append((obstacle, mesh))
+    shown_m = [np.zeros(3), rods_m.reshape(-1, 3), *(mesh.vertices_m for _, mesh in objects)]
+    points_m = np.vstack(shown_m)
+    bounds_m = np.array([np.nanmin(points_m, axis=0), np.nanmax(points_m, axis=0)])
+    flat = [obstacle for obstacle in obstacles if obstacle.kind == PLANE]
+    planes = [(obstacle, _plane_near(obstacle, bounds_m)) for obstacle in flat[:_MAX_PLANES]]
 
     solids = []
     for name, colour, drawn in ("", _PLANE_COLOUR, planes), ("scene", _SCENE_COLOUR, objects):

@@ -67,6 +67,14 @@ def _sign_of_another_rod(review: Review) -> str | None:
     return None
 
 
+def unscored(review: Review) -> list[str]:
+    """Return a warning if there is a marker, and yet no score."""
+    forecasts = review.forecasts
+    if forecasts is None or not len(forecasts.tip.times_s) or forecasts.scores():
+        return []
+    return [f"no {forecasts.horizon_s:g} s forecast ends while the marker is seen"]
+
+
 def warnings(review: Review) -> list[str]:
     """Return the recording's warnings, after any about the model."""
     name = review.model.name
@@ -78,7 +86,7 @@ def warnings(review: Review) -> list[str]:
         )
     if review.is_trained_on:
         found.append(f"{name} was fitted to {review.name}, so this score flatters it")
-    return [*found, *review.warnings]
+    return [*found, *unscored(review), *review.warnings]
 
 
 def why_no_forecast(review: Review) -> str:

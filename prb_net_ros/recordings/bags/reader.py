@@ -27,7 +27,13 @@ from prb_net_ros.messages.decoder import Decoder, is_tf, plays
 from prb_net_ros.messages.frames import Frames
 from prb_net_ros.messages.topics import choose_topics, find_topic
 from prb_net_ros.recordings import clock_steps, stray_poses
-from prb_net_ros.recordings.bags.storage import Message, Storage, Topic, open_storage
+from prb_net_ros.recordings.bags.storage import (
+    Message,
+    Storage,
+    Topic,
+    open_storage,
+    starts_like_a_bag,
+)
 from prb_net_ros.settings import DEFAULT_FRAME, Rig
 
 PARAMETERS_FILE = "parameters.yaml"
@@ -102,8 +108,10 @@ class Streams:
 
 
 def is_bag(path: Path) -> bool:
-    """Return whether a path is a bag, judged by its name."""
-    return path.is_dir() or path.name == "metadata.yaml" or bool(_SUFFIX.search(path.name))
+    """Return whether a path is a bag, judged by its name or else by its first bytes."""
+    if path.is_dir() or path.name == "metadata.yaml" or _SUFFIX.search(path.name):
+        return True
+    return starts_like_a_bag(path)
 
 
 def _with_padded_numbers(file: Path) -> str:

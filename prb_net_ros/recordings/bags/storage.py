@@ -22,6 +22,9 @@ _MAX_RECORD_BYTES = 1 << 30
 _RETRIES = 16
 # A larger file would take too long to check whole.
 _CHECKED_BYTES = 64 << 20
+_SQLITE_MAGIC = b"SQLite"
+_MCAP_MAGIC = b"\x89MCAP"
+_ROS1_MAGIC = b"#ROSBAG"
 _COMPRESSIONS = ("", "zstd", "lz4")
 
 
@@ -232,6 +235,15 @@ class Ros1:
         return sum(c.msgcount for c in self._reader.connections if c.topic in topics)
 
 
+def starts_like_a_bag(path: Path) -> bool:
+    """Return whether a plain file begins as one of the three containers does."""
+    if not path.is_file():
+        return False
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(8).startswith((_SQLITE_MAGIC, _MCAP_MAGIC, _ROS1_MAGIC))
+    return False
+
+
 def open_storage(path: Path, stack: ExitStack) -> Storage:
     """Open a file by what it holds. It stays open as long as `stack`."""
     with path.open("rb") as file:
@@ -244,11 +256,11 @@ def open_storage(path: Path, stack: ExitStack) -> Storage:
         except zstandard.ZstdError as error:
             raise FileError(f"{path}: its compressed data is damaged") from error
         return open_storage(plain, stack)
-    if magic.startswith(b"SQLite"):
+    if magic.startswith(_SQLITE_MAGIC):
         return Sqlite(path, stack)
-    if magic.startswith(b"\x89MCAP"):
+    if magic.startswith(_MCAP_MAGIC):
         return Mcap(path)
-    if magic.startswith(b"#ROSBAG"):
+    if magic.startswith(_ROS1_MAGIC):
         return Ros1(path, stack)
     if not magic:
         raise FileError(f"{path}: the file is empty, so it is not a bag")

@@ -106,10 +106,11 @@ def test_a_goal_learns_from_its_own_bag_and_from_no_other(tmp_path, capsys):
     measured_cm = []
     for number in range(3):
         take = take_of(tmp_path, f"{number}.yaml", f"take_{number}")
-        improving = "--improve", tmp_path / f"{number}.yaml", take
+        improving = "--improve", tmp_path / f"{number}.yaml", take, "--html", tmp_path / "page.html"
         assert command(tmp_path, circle(2.0), *improving, out=f"{number + 1}.yaml") == 0
         measured_cm += map(float, re.findall(r"measured error: (\S+)", capsys.readouterr().out))
     assert measured_cm[2] < min(0.1, measured_cm[0] / 4)
+    assert f"The last run missed by {measured_cm[2]:.2f} cm" in (tmp_path / "page.html").read_text()
 
     assert command(tmp_path, circle(2.0, 0.36), out="wider.yaml") == 0
     wrong = [
