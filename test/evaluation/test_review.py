@@ -175,7 +175,8 @@ def test_a_take_of_another_arm_is_drawn_from_its_urdf(tmp_path):
     rows = []
     for row in range(400):
         robot = stamped("sensor_msgs/msg/JointState", row * STEP_S)
-        robot.name, robot.position = described.NAMES, described.START_RAD + 1e-4 * row
+        robot.name = described.NAMES
+        robot.position = described.START_RAD + 1e-4 * row
         rows.append((row * STEP_S, "/joint_states", robot))
     bag = bag_of(tmp_path / "take", rows)
     shutil.copy(described.URDF, bag / "robot.urdf")

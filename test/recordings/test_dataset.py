@@ -66,7 +66,7 @@ BROKEN = {
     "column t, row 12: time runs backwards": lambda r: with_cell(r, 12, "t", "1"),
     "column p_b_x, row 1: unit 'mm'": lambda r: with_cell(r, 1, "p_b_x", "p_b_x [mm]"),
     "column t, row 1: the column appears twice": lambda r: [[*row, row[0]] for row in r],
-    "row 5: 26 cells": lambda r: with_cell(r, 5, "t", "4,012"),
+    "row 5: 40 cells": lambda r: with_cell(r, 5, "t", "4,012"),
     "no data": lambda r: r[:1],
     "no header": lambda r: r[1:],
 }

@@ -57,8 +57,11 @@ def _data(chapter: Chapter, rows: int) -> str:
 
 def _data_within(chapter: Chapter, max_bytes: int) -> str:
     rows = _MOST_ROWS
-    while len(text := _data(chapter, rows)) > max_bytes and rows > _FEWEST_ROWS:
+    text = _data(chapter, rows)
+    while len(text) > max_bytes and rows > _FEWEST_ROWS:
         rows = int(rows * min(_KEPT_FRACTION, 2 * max_bytes / len(text)))
+        rows = max(rows, _FEWEST_ROWS)
+        text = _data(chapter, rows)
     return text
 
 
