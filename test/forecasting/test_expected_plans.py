@@ -117,7 +117,7 @@ def found_after_s(joints_rad, wobble_rad=0.0):
     first = Move(HOME_RAD - ASIDE, HOME_RAD, 0.5, 1.5)
     times_s = np.arange(0, 4.4, STEP_S)
     angles_rad = first(times_s - 0.5) + joints_rad(times_s - 4) - HOME_RAD
-    swing = np.sin(2 * np.pi * times_s) * (times_s > 1.5)
+    swing = np.where(times_s > 1.5, np.sin(2 * np.pi * times_s), 0.0)
     angles_rad += wobble_rad * np.outer(swing, AWAY)
     predictor = Predictor(Settings(model="auto"))
     predictor.expect_plan(first.plan())
