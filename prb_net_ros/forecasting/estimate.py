@@ -24,8 +24,9 @@ from prb_net_ros.settings import AUTO, Settings
 _STILL_M_S = 0.02
 # A new model's observer first runs through this much of the past.
 _CATCH_UP_S = 1.5
-# It takes so many steps with each sample, so that no sample waits long.
-_CATCH_UP_STEPS = 2
+# It takes one step with each sample, so that no sample waits long. With a slow sensor it takes
+# more, to run at least this many times as fast as the present.
+_CATCH_UP_SPEED = 2.0
 # Its forecasts are then faded in over this time.
 _HANDOVER_S = 0.6
 # A tip sample this far from the robot's newest is on another clock.
@@ -66,6 +67,7 @@ class Estimate:
     def _forget_state(self) -> None:
         self.observer: Observer | OpenLoopObserver | None = None
         self._successor: Observer | None = None
+        self._successor_since_s = -math.inf
         self._former: Observer | None = None
         self._handover_s = -math.inf
 
@@ -182,9 +184,12 @@ class Estimate:
             first_s = known_s - _CATCH_UP_S
             seen = first_s > robot.filter.started_s and self.tip.at(first_s) is not None
             self._successor = Observer(model, self.tip, base_at, first_s if seen else known_s)
+            self._successor_since_s = known_s
         successor = self._successor
         step_s = model.card.step_s
-        until_s = successor.time_s + (_CATCH_UP_STEPS + 0.5) * step_s
+        since_s = self._successor_since_s
+        due_s = since_s - _CATCH_UP_S + _CATCH_UP_SPEED * (known_s - since_s)
+        until_s = max(due_s, successor.time_s + 1.5 * step_s)
         successor.catch_up(base_at, min(known_s, until_s))
         if known_s - successor.time_s < step_s:
             self.observer = successor

@@ -9,6 +9,7 @@ from prb_net_ros import Predictor
 from prb_net_ros.common.worker import Worker
 from prb_net_ros.evaluation.live import feed
 from prb_net_ros.fitting import background
+from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.poses import IDENTITY
 from prb_net_ros.network._onnx.graph import Graph
 from prb_net_ros.network.model import Model
@@ -34,3 +35,16 @@ def test_the_fitting_process_can_be_left_only_idle_time():
         assert os.sched_getscheduler(worker._process.pid) == os.SCHED_IDLE
     finally:
         worker.close()
+
+
+def test_a_new_model_takes_over_although_the_tip_comes_seldom(model, simulated):
+    other = Model.load("aluminium_rod")
+    # Three steps of the network pass between two samples, as for a quick rod and a camera.
+    rows_apart = 3 * other.card.stride
+    predictor = Predictor(model=model)
+    for event in playback(simulated[1000:2050]):
+        if event.kind == "robot" or round(event.time_s / STEP_S) % rows_apart == 0:
+            feed(predictor, event)
+        if event.time_s > 2 and predictor.model is not other:
+            predictor.use_model(other)
+    assert predictor._estimate.observer.model is other
