@@ -15,6 +15,8 @@ ROBOT_MAX_LATENCY_S = 0.1
 SLOW_HZ = 22.0
 # Less drift than one step of a forecast is left alone.
 DRIFT_NOTICED_S = 0.004
+# A long latency, such as a camera's, varies by this fraction without any drift.
+_LATENCY_VARIES_FRACTION = 0.25
 # A larger correction of the time is made at once, and a smaller one gradually.
 SUDDEN_S = 0.02
 # A longer step is a gap, and not the pause between two bursts.
@@ -67,6 +69,12 @@ _STEADY_SPEED_RATIO = 1.5
 def is_latency(delay_s: float, max_latency_s: float) -> bool:
     """Whether a delay from stamp to arrival is believable without another clock."""
     return -_EARLY_S <= delay_s <= max_latency_s
+
+
+def is_drift(change_s: float, least_delay_s: float, max_latency_s: float) -> bool:
+    """Whether a slow change in a stream's least delay is to be put down to its clock."""
+    latency_s = least_delay_s if is_latency(least_delay_s, max_latency_s) else 0.0
+    return abs(change_s) > max(DRIFT_NOTICED_S, _LATENCY_VARIES_FRACTION * latency_s)
 
 
 class BurstSpreader:
@@ -185,7 +193,8 @@ class StreamClock:
         return self._floor_s - self.shift_s
 
     def _wanted_shift_s(self) -> float:
-        drift_s = self.drift_s if abs(self.drift_s) > DRIFT_NOTICED_S else 0.0
+        has_drifted = is_drift(self.drift_s, self._first_floor_s, self._max_latency_s)
+        drift_s = self.drift_s if has_drifted else 0.0
         # Once a clock has proved to be ours, a longer delay is a backlog and not an offset.
         longest_s = _LONGEST_BACKLOG_S if self._is_our_clock else self._max_latency_s
         trusted = is_latency(self._floor_s - drift_s, longest_s)

@@ -90,7 +90,7 @@ def _shift_s(arrival_s: Array, stamp_s: Array, max_latency_s: float) -> Array:
         # The median slope between windows that are half the take apart.
         apart_s = np.maximum(at_s[-half:] - at_s[:half], 1e-3)
         slope = float(np.median((floors_s[-half:] - floors_s[:half]) / apart_s))
-    if abs(slope) * np.ptp(arrival_s) <= clock.DRIFT_NOTICED_S:
+    if not clock.is_drift(slope * np.ptp(arrival_s), floors_s[0], max_latency_s):
         slope = 0.0
     drift_s = slope * (stamp_s - stamp_s[0])
     offset_s = float(np.median(np.minimum.reduceat(delay_s - drift_s, starts)))

@@ -5,9 +5,11 @@ import pytest
 
 from prb_net_ros.cli.main import run
 from prb_net_ros.common.errors import FileError
+from prb_net_ros.estimation.clock import StreamClock
 from prb_net_ros.fitting.conversion import convert
 from prb_net_ros.geometry import poses
 from prb_net_ros.recordings.bags.reader import read_streams
+from prb_net_ros.recordings.timing import StreamTimes, Timeline
 from prb_net_ros.settings import Rig, from_parameters
 from prb_net_ros.settings.parameter_files import read_all
 from support import apriltag, mujoco_rods
@@ -58,3 +60,20 @@ def test_fit_finds_a_camera_that_is_turned_any_way(tmp_path):
     seen_m = poses.apply(poses.inverse(apriltag.OPTICAL_IN_ROBOT), tip_m)
     np.testing.assert_allclose(poses.apply(found.mocap_in_robot, seen_m), tip_m, atol=0.04)
     assert found.tip_delay == pytest.approx(0, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_detectors_changing_latency_is_not_taken_for_drift(seed):
+    rng = np.random.default_rng(seed)
+    stamps_s = np.arange(0, 20, 1 / 30)
+    # The detector gets slower as the computer gets busier.
+    latencies_s = rng.uniform(0.08, 0.15, len(stamps_s)) + 0.0003 * stamps_s
+    arrivals_s = np.maximum.accumulate(stamps_s + latencies_s)
+    max_latency_s = apriltag.RIG.tip_max_latency
+
+    live = StreamClock(max_latency_s)
+    live_s = [live(*times_s) for times_s in zip(stamps_s, arrivals_s, strict=True)]
+    np.testing.assert_array_equal(live_s, stamps_s)
+    timeline = Timeline(StreamTimes(stamps_s + 0.001, stamps_s))
+    in_bag_s, _ = timeline.place(StreamTimes(arrivals_s, stamps_s), max_latency_s)
+    np.testing.assert_array_equal(in_bag_s, stamps_s)
