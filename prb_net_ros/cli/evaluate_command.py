@@ -38,7 +38,7 @@ class _Scored(NamedTuple):
     rig: Rig
     windows: Windows | None = None
 
-    def chapter(self) -> Chapter:
+    def chapter(self, chapter_count: int = 1) -> Chapter:
         from prb_net_ros.evaluation.pages.review_chapter import review_chapter
         from prb_net_ros.planning.clearance.scene_file import scene_of
 
@@ -48,7 +48,7 @@ class _Scored(NamedTuple):
         except PrbNetError as error:
             # A take names the scene's file on the computer that recorded it.
             self.review.notes.append(f"The scene is not drawn: {error}.")
-        return review_chapter(self.review, self.results, scene)
+        return review_chapter(self.review, self.results, scene, chapter_count)
 
     def figure(self) -> Figure:
         from prb_net_ros.evaluation import report
@@ -139,7 +139,8 @@ def _write_page(path: Path, scored: list[_Scored], model: Model) -> None:
     if len(scored) == 1:
         write_page(path, [scored[0].chapter()])
         return
-    chapters = [replace(each.chapter(), title=each.review.name) for each in scored[:MAX_CHAPTERS]]
+    shown = scored[:MAX_CHAPTERS]
+    chapters = [replace(each.chapter(len(shown)), title=each.review.name) for each in shown]
     lead = f"The model {model.name} forecast the tip in {len(scored)} recordings"
     errors_m = [row["position_rmse_m"] for each in scored for row in each.results[:1]]
     if errors_m:

@@ -93,6 +93,25 @@ def test_the_slider_moves_the_arm_the_rod_and_the_plots_cursors(page, review):
     assert places[1] > places[0] + 100
 
 
+def test_dragging_across_one_plot_zooms_all_and_a_double_click_undoes_it(page):
+    from selenium.webdriver import ActionChains
+
+    def spans_s():
+        drawn(page)
+        ranges = page.execute_script("return timeGraphs.map((graph) => graph.layout.xaxis.range)")
+        return np.ptp(ranges, axis=1)
+
+    show(page, 0)
+    whole_s = spans_s()
+    graph = page.find_element("css selector", ".graph")
+    hand = ActionChains(page, duration=0).click_and_hold(graph)
+    hand.move_by_offset(50, 0).move_by_offset(50, 0).release().perform()
+    assert spans_s().max() < whole_s[0] / 2
+    page.execute_script("timeGraphs[0]._context.doubleClickDelay = 5000")
+    ActionChains(page, duration=0).pause(0.5).double_click(graph).perform()
+    np.testing.assert_allclose(spans_s(), whole_s)
+
+
 def test_the_view_can_be_turned_and_stays_so_while_it_plays(page):
     from selenium.webdriver import ActionChains
 

@@ -207,13 +207,16 @@ def _key_figures(review: Review, forecasts: Forecasts) -> list[tuple[str, str]]:
 
 
 def review_chapter(
-    review: Review, results: Sequence[dict[str, Any]], scene: Scene | None = None
+    review: Review,
+    results: Sequence[dict[str, Any]],
+    scene: Scene | None = None,
+    chapter_count: int = 1,
 ) -> Chapter:
     """Return the chapter of a review that has forecasts. `results` are the rows of its table."""
     forecasts = review.forecasts
     assert forecasts is not None
     frames = review.frames
-    body, scene_notes = solids.scene_solids(scene or Scene(), frames.rods_m)
+    body, scene_notes = solids.scene_solids(scene or Scene(), frames.rods_m, chapter_count)
     notes = [f"The model {review.model.name} is a {review.model.card.summary()}.", *review.notes]
     notes.append(
         "The RMS error is the distance from the marker, over all steps of all forecasts. The plot "

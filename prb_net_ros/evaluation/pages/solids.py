@@ -163,8 +163,13 @@ def _distance_m(obstacle: Obstacle) -> float:
     return float(np.linalg.norm(robot_m - np.clip(robot_m, *obstacle.bounds_m)))
 
 
-def scene_solids(scene: Scene, rods_m: Array) -> tuple[list[Solid], list[str]]:
-    """Return the scene around the rod's points `[..., xyz]`, and notes on what is not drawn."""
+def scene_solids(
+    scene: Scene, rods_m: Array, chapter_count: int = 1
+) -> tuple[list[Solid], list[str]]:
+    """Return the scene around the rod's points `[..., xyz]`, and notes on what is not drawn.
+
+    The `chapter_count` chapters of a page share its room for triangles.
+    """
     obstacles = sorted(scene.obstacles, key=_distance_m)
     objects: list[tuple[Obstacle, _Mesh]] = []
     triangle_count = 0
@@ -172,7 +177,7 @@ def scene_solids(scene: Scene, rods_m: Array) -> tuple[list[Solid], list[str]]:
         if obstacle.kind != PLANE:
             mesh = _placed(obstacle)
             triangle_count += len(mesh.triangles)
-            if triangle_count > _MAX_SCENE_TRIANGLES:
+            if triangle_count > _MAX_SCENE_TRIANGLES / chapter_count:
                 break
             objects.append((obstacle, mesh))
     shown_m = [np.zeros(3), rods_m.reshape(-1, 3), *(mesh.vertices_m for _, mesh in objects)]
