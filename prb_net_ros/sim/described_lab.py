@@ -15,6 +15,7 @@ from prb_net_ros.settings import NO_GRIPPER
 
 _POSES = 20_000
 _TRIED_POSES = 100
+_PLANE_M = 1e-3
 _CLAMP_M = (0.02, -0.01, 0.1)
 # The robot's own position control is taken to be a spring and damper with this frequency and
 # damping ratio, for each joint's inertia plus this much for its motor and the rod.
@@ -26,7 +27,7 @@ _MORE_INERTIA_KG_M2 = 1.0
 def roomy_pose_rad(arm: Arm) -> Array:
     """Return a pose far from singularities and contacts, whose flange reaches and points along x.
 
-    It is the best of many random ones, in the middle half of each range and within a half turn.
+    It is the best of many random ones, in the middle half of each range and within 2 rad of its middle.
     """
     quarter_rad = np.minimum((arm.position_max_rad - arm.position_min_rad) / 4, 2.0)
     offsets = np.random.default_rng(0).uniform(-1, 1, (_POSES, arm.joint_count))
@@ -37,12 +38,11 @@ def roomy_pose_rad(arm: Arm) -> Array:
     manipulability = np.linalg.svd(jacobians, compute_uv=False).prod(-1)
     from_base_m = flange_m - frames.origins_m[:, 0]
     ahead = from_base_m[:, 0] / np.linalg.norm(from_base_m, axis=1)
-    # No link is to be behind the plane that the arm is mounted on.
-    mounted_up = frames.axes[:, :1]
-    heights_m = ((frames.origins_m - frames.origins_m[:, :1]) * mounted_up).sum(-1)
-    heights_m *= np.sign(heights_m[:, 1].mean() or heights_m[:, 2].mean() or 1)
     scores = manipulability / manipulability.max() + ahead + rotation[:, 0, 2]
-    scores += heights_m.min(1) > -1e-3
+    # The arm is to keep to one side of the plane that it is mounted on.
+    heights_m = ((frames.origins_m - frames.origins_m[:, :1]) * frames.axes[:, :1]).sum(-1)
+    is_on_one_side = (heights_m > -_PLANE_M).all(1) | (heights_m < _PLANE_M).all(1)
+    scores[is_on_one_side] += 1.0
     body = Body.of(arm, NO_GRIPPER, poses.IDENTITY, poses.IDENTITY)
     for row in np.argsort(-scores)[:_TRIED_POSES]:
         links = with_base(LinkFrames.of(arm, joints_rad[[row, row]]))

@@ -86,7 +86,7 @@ def test_send_heeds_the_speed_slider_and_cancels_when_the_robot_pauses(session):
 
 
 @pytest.mark.slow
-def test_the_tip_is_placed_after_one_take(session):
+def test_the_tip_is_placed_and_calmed_after_one_take(session):
     session.run(
         "excite", "--goal", "--sweep", 0.5, "--params", session.params, "--out", session.goal
     )
@@ -98,3 +98,9 @@ def test_the_tip_is_placed_after_one_take(session):
     session.place("--", *point_m)
     session.send()
     assert np.linalg.norm(session.tips_m().mean(0) - point_m) < 0.015
+
+    session.lab.call("prb_net_sim/knock")
+    knocked_m = rms_swing_m(session.tips_m())
+    said = session.run("calm", "--model", session.model, "--params", session.params, "--yes")
+    assert "twist by up to" in said
+    assert rms_swing_m(session.tips_m()) < knocked_m / 3
