@@ -185,11 +185,11 @@ def _steering_plots(path: TipPath, due_s: Array, times_s: Array, tips: list[_Tip
         curves = [Curve(tip.name, tip.colour, times_s, tip.points_m[:, axis]) for tip in tips]
         wanted = Curve("wanted", INK, due_s, path.points_m[:, axis], is_dashed=True)
         plots.append(Plot(f"tip {'xyz'[axis]} (m)", [*curves, wanted]))
-    misses = []
-    for tip in tips:
-        misses_cm = 100 * np.linalg.norm(tip.on_path_m - path.points_m, axis=1)
-        misses.append(Curve(f"{tip.name} from the path", tip.colour, due_s, misses_cm))
-    return [*plots, Plot("distance (cm)", misses, from_zero=True)]
+    # After a run, the model's tip leaves the path on purpose, so only that run's distance counts.
+    first = tips[0]
+    misses_cm = 100 * np.linalg.norm(first.on_path_m - path.points_m, axis=1)
+    misses = Curve(f"{first.name} from the path", first.colour, due_s, misses_cm)
+    return [*plots, Plot("distance (cm)", [misses], from_zero=True)]
 
 
 def _steering_lines(path: TipPath, due_s: Array, preview: Preview, tips: list[_Tip]) -> list[Line]:

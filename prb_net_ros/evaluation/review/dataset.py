@@ -84,4 +84,8 @@ def review_playback(recording: Recording, model: Model, with_plan: bool) -> Revi
     rows = np.rint(review.frames.times_s / STEP_S).astype(int).clip(0, len(recording) - 1)
     review.frames = review.frames._replace(joints_rad=_joints_rad(recording, review.arm, rows))
     review.is_trained_on = is_trained_on(model, recording)
+    plan = "with the arm's motion as a plan" if with_plan else "without a plan"
+    review.notes.append(
+        f"The file was replayed as noisy poses through the node's pipeline, {plan}."
+    )
     return review

@@ -38,6 +38,7 @@ _SPAN_S = 5.0
 _QUIET_S = 0.1
 # The listener may be discovered this much later than the predictor.
 _MAX_MISSED_S = 3.0
+_HOW = {True: "with a plan", False: "without a plan"}
 
 
 @dataclass
@@ -136,7 +137,7 @@ def _decoded(tips: list[bytes], paths: list[bytes], arrivals_s: list[float]) -> 
 
 
 def _write_page(
-    path: Path, forecast: Chapter, retimed: Chapter, eight: Chapter, is_simulated: bool
+    path: Path, forecast: Chapter, retimed: Chapter, eight: Chapter, how: str, is_simulated: bool
 ) -> None:
     chapters = [
         replace(forecast, title="Forecast the tip"),
@@ -148,9 +149,9 @@ def _write_page(
     miss, _ = eight.key_figures[0]
     source = "All of it is simulated." if is_simulated else "The last two are simulated."
     lead = (
-        f"A neural network forecast the rod's tip to within {error} RMS, cut the swing after a "
-        f"move from {swing_before} to {swing_after}, and drew a figure of eight to within {miss}. "
-        f"{source}"
+        f"A neural network forecast the rod's tip {how} and missed by {error} RMS, cut the "
+        f"swing after a move from {swing_before} to {swing_after}, and drew a figure of eight with "
+        f"an error of {miss}. {source}"
     )
     write_page(path, chapters, "A robot arm holds a flexible rod", lead)
 
@@ -171,11 +172,11 @@ def forecasting(
         raise PrbNetError(f"{path} gives no forecast: {findings.why_no_forecast(review)}")
     about = {"file": path.name, "horizon_s": 1.0, "trained_on": review.is_trained_on}
     lines = list[str]()
-    results = [{**about, "mode": "offline", **windows.scores()}]
+    results = [{**about, "mode": "offline", "position_rmse_m": offline_m}]
     for plan in plans:
         watched = watch(path, np.ptp(recording.time_s), model_name, plan)
         errors = watched.errors()
-        how = "with a plan" if plan else "without a plan"
+        how = _HOW[plan]
         if not lines:
             heading = f"{title}, live {how}"
             plots.save(plots.forecast_figure(heading, watched.tip, watched.forecasts, errors), plot)
@@ -189,8 +190,8 @@ def forecasting(
     in_mujoco = find_spec("mujoco") is not None
     retimed_chapter, timings = showcase.retimed_move(in_mujoco)
     eight_chapter = showcase.drawn_eight(in_mujoco)
-    forecast_chapter = review_chapter(review, [*findings.results(review), *results])
-    _write_page(page, forecast_chapter, retimed_chapter, eight_chapter, simulated)
+    forecast_chapter = review_chapter(review, [*findings.results(review)[:1], *results])
+    _write_page(page, forecast_chapter, retimed_chapter, eight_chapter, _HOW[plans[0]], simulated)
     lines += [f"offline 1 s error: {100 * offline_m:.2f} cm", f"plot: {plot}"]
     retimed = "\nOne move of a simulated 1.9 m aluminium rod, before and after `prb-net retime`"
     table = moves.summary(timings).splitlines()
