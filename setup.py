@@ -83,7 +83,7 @@ setup(
         "pyyaml>=5.4",
         "rosbags>=0.10.11,<0.12",
         "scipy>=1.8",
-        "trimesh>=4.0",
+        "trimesh>=4.12,<5",
         "urdfdom-py>=1.2",
         "zstandard>=0.19",
     ],

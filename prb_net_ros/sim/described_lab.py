@@ -27,7 +27,7 @@ _MORE_INERTIA_KG_M2 = 1.0
 def roomy_pose_rad(arm: Arm) -> Array:
     """Return a pose far from singularities and contacts, whose flange reaches and points along x.
 
-    It is the best of many random ones, in the middle half of each range and within 2 rad of its middle.
+    It is the best of many random ones in the middle half of each range, or the middle 4 rad.
     """
     quarter_rad = np.minimum((arm.position_max_rad - arm.position_min_rad) / 4, 2.0)
     offsets = np.random.default_rng(0).uniform(-1, 1, (_POSES, arm.joint_count))

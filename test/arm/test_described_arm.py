@@ -180,6 +180,16 @@ def test_a_link_whose_shape_cannot_be_read_is_named_and_not_called_clear(geometr
     assert "not touch" not in str(found)
 
 
+def test_a_collada_file_has_a_unit_of_its_own(tmp_path):
+    content = trimesh.creation.box([300, 70, 70]).export(file_type="dae").decode()
+    assert "<unit" not in content
+    unit = '<unit name="millimeter" meter="0.001"/></asset>'
+    (tmp_path / "fore.dae").write_text(content.replace("</asset>", unit))
+    arm = described_arm(changed(BOX, f'<mesh filename="{tmp_path}/fore.dae"/>'))
+    (fore,) = [each for each in described_shapes(arm.description).shapes if "fore" in each.name]
+    assert np.ptp(fore.bounds_m, axis=0) == pytest.approx([0.3, 0.07, 0.07])
+
+
 def test_only_a_continuous_joint_is_unwrapped():
     turned_rad = ARM.nearest_turn_rad(np.full(6, -3.1), np.full(6, 3.1))
     assert turned_rad == pytest.approx([-3.1] * 5 + [2 * np.pi - 3.1])
