@@ -1,7 +1,6 @@
 """The arm's body against itself, the scene and the rod, beside distances found in another way."""
 
 import itertools
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -85,7 +84,7 @@ def test_a_pose_is_refused_just_if_two_links_overlap(arm, seed):
 
 def test_a_folded_wrist_names_both_links_and_the_time():
     with pytest.raises(PlanError, match=r"at \d\.\d\d s, link 7 would touch link 5"):
-        move_joints(FOLDED, READY, replace(LEVEL_SETTINGS, mount_direction=(0, 0, 1)), aluminium())
+        move_joints(FOLDED, READY, LEVEL_SETTINGS, aluminium())
 
 
 def test_the_rod_is_checked_against_the_links_without_a_scene():
