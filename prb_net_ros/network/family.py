@@ -47,6 +47,8 @@ class RodParameters(NamedTuple):
     stiffening: Any = 0.0
     friction: Any = 0.0
     relaxation: Any = 0.0
+    taper: Any = 0.0
+    handle: Any = 0.0
 
     @property
     def beam_rad_s(self) -> Any:
@@ -99,13 +101,15 @@ _RANGES = RodParameters(
     clamp_x=(0, 1.0),
     clamp_y=(0, 0.6),
     clamp_z=(0, 0.6),
-    bend_y=(-0.7, 0.7),
-    bend_z=(-0.7, 0.7),
-    curl_y=(-0.3, 0.3),
-    curl_z=(-0.3, 0.3),
+    bend_y=(-1.3, 1.3),
+    bend_z=(-1.3, 1.3),
+    curl_y=(-0.7, 0.7),
+    curl_z=(-0.7, 0.7),
     stiffening=(-0.2, 0.8),
     friction=(0, 1.3),
     relaxation=(0, 0.8),
+    taper=(0, 1.5),
+    handle=(0, 0.45),
 )
 LOWEST = RodParameters(*(low for low, _ in _RANGES))
 HIGHEST = RodParameters(*(high for _, high in _RANGES))

@@ -14,8 +14,13 @@ from prb_net_ros.network.weights import Q_SCALE_RAD, STATE_SIZE, Layer, Layers, 
 
 # The width of the small MLPs.
 HIDDEN = 48
-# The rank of the rod's term in the recurrent weights.
-RANK = 32
+# The ranks of the rod's terms in the recurrent weights and in those of the inputs.
+RANK = 64
+INPUT_RANK = 24
+# Limp rods are the hardest. Those under this `log_stiffness` get weights of their own, which have
+# this prefix in the file.
+LIMP_LOG_STIFFNESS = 1.0
+LIMP_PREFIX = "limp."
 # What the rod's parameters set, in the order of the conditioner's outputs, with the size of each.
 MODULATION = {
     "input_gain": 3 * STATE_SIZE,
@@ -34,6 +39,7 @@ MODULATION = {
     "head_gain": STATE_SIZE,
     "angle_gain": 2 * family.ELEMENTS,
     "angle_bias": 2 * family.ELEMENTS,
+    "input_rank": INPUT_RANK,
 }
 _ENDS = np.cumsum([*MODULATION.values()])
 
@@ -45,11 +51,13 @@ class GeneralNetwork:
         self._arrays = arrays
 
     @staticmethod
-    @lru_cache(maxsize=1)
-    def load(path: Path | None = None) -> "GeneralNetwork":
-        """The shipped network, or another file."""
+    @lru_cache(maxsize=2)
+    def load(path: Path | None = None, for_limp_rods: bool = False) -> "GeneralNetwork":
+        """The shipped network or another file's, or its copy that went on to learn limp rods."""
+        prefix = LIMP_PREFIX if for_limp_rods else ""
         with np.load(path or shipped("models") / "general.npz") as saved:
-            return GeneralNetwork(dict(saved))
+            names = [name for name in saved if not name.startswith(LIMP_PREFIX)]
+            return GeneralNetwork({name: saved[prefix + name] for name in names})
 
     def _layer(self, name: str) -> Layer:
         return Layer(self._arrays[f"{name}.weight"], self._arrays[f"{name}.bias"])
@@ -77,6 +85,9 @@ class GeneralNetwork:
         bends_in, bends_out = pair("bends")
         recurrent = self._layer("dynamics.from_state")
         low_rank = self._arrays["down"] * modulation["rank"] @ self._arrays["up"]
+        driven = self._layer("dynamics.from_input")
+        input_rank = modulation["input_rank"]
+        input_low_rank = self._arrays["input_down"] * input_rank @ self._arrays["input_up"]
         return Layers(
             *pair("encoder"),
             self._layer("expected").scaled(
@@ -86,7 +97,7 @@ class GeneralNetwork:
                 np.append(np.ones(STATE_SIZE, np.float32), modulation["innovation_gain"])
             ),
             corrector_out,
-            self._layer("dynamics.from_input").scaled(
+            Layer(driven.weight + input_low_rank, driven.bias).scaled(
                 modulation["input_gain"], modulation["input_bias"]
             ),
             Layer(recurrent.weight + low_rank, recurrent.bias).scaled(modulation["state_gain"]),

@@ -52,6 +52,8 @@ class Rod(NamedTuple):
     marker_y_m: float = 0.0
     marker_z_m: float = 0.0
     middle_marker_fraction: float = 0.5
+    mass_taper: float = 0.0
+    handle_fraction: float = 0.0
 
     @property
     def mass_kg_m(self) -> float:
@@ -76,11 +78,21 @@ _SIGNED = (
     "marker_",
     "grading",
     "stiffness_taper",
+    "mass_taper",
     "stiffening",
     "friction_growth",
     "friction_loss",
 )
-_MAY_BE_ZERO = ("viscosity", "inner", "relaxation_ratio", "friction_ratio", "drag", "air", "tip")
+_MAY_BE_ZERO = (
+    "viscosity",
+    "inner",
+    "relaxation_ratio",
+    "friction_ratio",
+    "drag",
+    "air",
+    "tip",
+    "handle",
+)
 
 
 def read_rod(name: str | Path) -> Rod:

@@ -11,14 +11,15 @@ from prb_net_ros.fitting.rod_search.unknowns import MAX_DELAY_S, SetUp
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.family import RodParameters
-from prb_net_ros.network.general import GeneralNetwork
+from prb_net_ros.network.general import LIMP_LOG_STIFFNESS, GeneralNetwork
 from prb_net_ros.network.weights import TrackerWeights
 
 
 @lru_cache(maxsize=1)
 def _network(rod: RodParameters, stride: int) -> TrackerWeights:
     """Return the general network for a rod. Half of a Jacobian's columns ask for the same one."""
-    return GeneralNetwork.load().tracker(rod, stride * STEP_S, np.zeros(3))
+    network = GeneralNetwork.load(for_limp_rods=bool(rod.log_stiffness < LIMP_LOG_STIFFNESS))
+    return network.tracker(rod, stride * STEP_S, np.zeros(3))
 
 
 class RodEstimate(NamedTuple):

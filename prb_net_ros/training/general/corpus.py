@@ -93,7 +93,7 @@ def _run(
         conditions=family.conditions(parameters, step_s),
         rest_rad=parameters.rest_rad,
         bend_unit_rad=parameters.bend_unit_rad,
-        swing=(rms_swing_m + 0.004) / parameters.length_m,
+        swing=(rms_swing_m + 0.002) / parameters.length_m,
         step_s=np.array([step_s]),
         input_gains=gains,
         tip_gains=matrix.diagonal()[:6],

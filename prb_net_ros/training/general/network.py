@@ -14,7 +14,7 @@ from jax import Array
 
 from prb_net_ros.network import family
 from prb_net_ros.network.features import TRACKER_INPUTS, TRACKER_OBSERVATIONS
-from prb_net_ros.network.general import HIDDEN, MODULATION, RANK
+from prb_net_ros.network.general import HIDDEN, INPUT_RANK, MODULATION, RANK
 from prb_net_ros.network.weights import INNOVATION_GAIN, Q_SCALE_RAD, STATE_SIZE
 from prb_net_ros.training.networks.layers import Dense, Gru, Mlp, gru_update
 from prb_net_ros.training.simulation import kinematics
@@ -24,7 +24,7 @@ Modulation = dict[str, Array]
 
 
 class General(eqx.Module):
-    """`down` and `up` add a low-rank term to the recurrent weights, with gains set by the rod."""
+    """Each `down` and `up` add a low-rank term to the GRU's weights, with gains set by the rod."""
 
     conditioner: Mlp
     encoder: Mlp
@@ -33,11 +33,13 @@ class General(eqx.Module):
     dynamics: Gru
     down: Array
     up: Array
+    input_down: Array
+    input_up: Array
     angles: Dense
     bends: Mlp
 
     def __init__(self, key: Array) -> None:
-        keys = jax.random.split(key, 9)
+        keys = jax.random.split(key, 11)
         size = STATE_SIZE
         joints = 2 * family.ELEMENTS
         self.conditioner = Mlp([_CONDITIONS, 128, 80, sum(MODULATION.values())], keys[0], 0.2)
@@ -47,6 +49,8 @@ class General(eqx.Module):
         self.dynamics = Gru(TRACKER_INPUTS, size, keys[4], 1.0)
         self.down = Dense(size, RANK, keys[5]).weight
         self.up = Dense(RANK, 3 * size, keys[6], 0.5).weight
+        self.input_down = Dense(TRACKER_INPUTS, INPUT_RANK, keys[9]).weight
+        self.input_up = Dense(INPUT_RANK, 3 * size, keys[10], 0.2).weight
         self.angles = Dense(size, joints, keys[7], 0.1)
         self.bends = Mlp([size, HIDDEN, joints], keys[8], 0.05)
 
@@ -62,7 +66,9 @@ class General(eqx.Module):
 
     def pushes(self, rod: Modulation, inputs: Array) -> Array:
         """The inputs' part of the gates, for all steps at once."""
-        return self.dynamics.from_input(inputs) * (1 + rod["input_gain"]) + rod["input_bias"]
+        low_rank = (inputs @ self.input_down * rod["input_rank"]) @ self.input_up
+        pushes = self.dynamics.from_input(inputs) + low_rank
+        return pushes * (1 + rod["input_gain"]) + rod["input_bias"]
 
     def advance(self, rod: Modulation, state: Array, push: Array) -> Array:
         """Advance the state by one step."""

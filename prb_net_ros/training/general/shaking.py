@@ -12,7 +12,7 @@ from prb_net_ros.planning.excitation import smooth_step
 # Sines per axis.
 _TONES = 4
 # The largest turn of the base, which is about an arm's.
-_MAX_TURN_RAD = 0.8
+_MAX_TURN_RAD = 1.3
 
 
 def _tones(rng: np.random.Generator, time_s: Array, swing_rad_s: float) -> Array:
@@ -30,8 +30,15 @@ def _tones(rng: np.random.Generator, time_s: Array, swing_rad_s: float) -> Array
     return np.asarray((sizes * swell * waves).sum(1) * gate[:, None])
 
 
+def _trapezoid(x: Array, ramp: float) -> Array:
+    """Return the progress at the fractions x of a move, with ramps that each last this fraction."""
+    speeding_up = np.minimum(x, ramp) ** 2 / (2 * ramp) + np.maximum(x - ramp, 0)
+    slowing_down = np.maximum(x - 1 + ramp, 0) ** 2 / (2 * ramp)
+    return np.asarray((speeding_up - slowing_down) / (1 - ramp))
+
+
 def _moves(rng: np.random.Generator, time_s: Array, swing_rad_s: float) -> Array:
-    """Point-to-point moves with pauses."""
+    """Point-to-point moves with pauses, of least jerk or with a trapezoid of speed."""
     offsets = np.zeros((len(time_s), 6))
     start_s = 0.0
     place = np.zeros(6)
@@ -39,7 +46,11 @@ def _moves(rng: np.random.Generator, time_s: Array, swing_rad_s: float) -> Array
         duration_s = rng.uniform(0.4, 2.2) * min(1.0, 12 / swing_rad_s)
         goal = rng.normal(0, 0.5, 6) * min(1.0, duration_s)
         x = np.clip((time_s - start_s) / duration_s, 0, 1)[:, None]
-        offsets += (goal - place) * x**3 * (10 - 15 * x + 6 * x**2)
+        if rng.random() < 0.5:
+            progress = x**3 * (10 - 15 * x + 6 * x**2)
+        else:
+            progress = _trapezoid(x, rng.uniform(0.15, 0.5))
+        offsets += (goal - place) * progress
         start_s = start_s + duration_s * (1 + rng.exponential(0.6))
         place = goal
     return offsets
@@ -74,13 +85,13 @@ def _mount_rotation(rng: np.random.Generator, parameters: RodParameters) -> Rota
     elif abs(parameters.anisotropy) > 0.2:
         max_roll_rad = 0.9
     else:
-        max_roll_rad = 0.4
+        max_roll_rad = 0.5
     return Rotation.from_euler("YX", [pitch_rad, rng.uniform(-max_roll_rad, max_roll_rad)])
 
 
 def draw_poses(rng: np.random.Generator, time_s: Array, parameters: RodParameters) -> Array:
     """Poses `[time, xyz xyzw]` inside the Panda's Cartesian limits, at a random mount angle."""
-    make = _moves if rng.random() < 0.2 else _tones
+    make = _moves if rng.random() < 0.4 else _tones
     offsets = make(rng, time_s, parameters.swing_rad_s) * rng.lognormal(0, 0.5, 6)
     offsets *= np.repeat([0.3, 0.55 * rng.choice([0.05, 0.5, 1, 1, 1.5])], 3)
 
@@ -96,6 +107,9 @@ def draw_poses(rng: np.random.Generator, time_s: Array, parameters: RodParameter
         _linear_swing_m(offsets, time_s[1], parameters) / max_swing_m,
     )
     offsets *= np.exp(-min(3.0, rng.exponential(0.65))) / usage
+    if rng.random() < 0.08:
+        # Small swings are all that retiming leaves.
+        offsets *= np.exp(-rng.uniform(1, 3))
     home = _mount_rotation(rng, parameters)
     xyzw = multiply(home.as_quat(), Rotation.from_rotvec(offsets[:, 3:]).as_quat())
     return np.hstack([home.apply(offsets[:, :3]), continuous(xyzw)])

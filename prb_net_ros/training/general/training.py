@@ -1,5 +1,6 @@
 """Training the general network on streams of simulated runs."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +11,9 @@ from jax import Array
 from tqdm import tqdm
 
 from prb_net_ros.common.files import atomic
+from prb_net_ros.network.family import RodParameters
 from prb_net_ros.network.filter_noise import input_noise, noisy_observation
+from prb_net_ros.network.general import LIMP_LOG_STIFFNESS, LIMP_PREFIX
 from prb_net_ros.network.weights import STATE_SIZE
 from prb_net_ros.training.general import corpus
 from prb_net_ros.training.general.corpus import Runs
@@ -29,6 +32,10 @@ _RESTART_FRACTION = 0.18
 # These streams go on from the end of their forecast, mostly blind, so long forecasts stay true.
 _LONG_FRACTION = 0.17
 _IS_LONG = np.arange(_STREAMS) < _LONG_FRACTION * _STREAMS
+# The copy for limp rods gets this fraction of the steps and of the learning rate. It also sees rods
+# that are this much stiffer than any that it is used for.
+_LIMP_FRACTION = 0.4
+_LIMP_OVERLAP = 0.3
 
 
 class _Cursors(NamedTuple):
@@ -98,11 +105,13 @@ def _loss(net: General, at: _Cursors, data: Runs, key: Array, _: float) -> tuple
     # Errors count as fractions of the run's own swing. Every other step says enough.
     bend_unit_rad = data.bend_unit_rad[run]
     unit = data.swing[run] + 0.06 * bend_unit_rad
+    # A constant offset cancels in the drift, so a small swing can count more fully there.
+    drift_gain = 2 * unit / (data.swing[run] + 0.015 * bend_unit_rad)
     states = jnp.concatenate([observed, blind, end[None]])[1::2]
     points = net.points(rod, states, data.rest_rad[run], bend_unit_rad)[:, :, corpus.NODES]
     errors = (points - data.points[run, windows.steps[1::2]]) / unit[:, None, None]
     tip_errors = errors[:, :, -1]
-    drift = 2 * jnp.diff(tip_errors[_OBSERVED // 2 - 1 :], axis=0)
+    drift = drift_gain[:, None] * jnp.diff(tip_errors[_OBSERVED // 2 - 1 :], axis=0)
     tip_loss = soft_length(tip_errors, 0.01).mean()
     drift_loss = soft_length(drift, 0.01).mean()
     shape_loss = soft_length(errors[:, :, :-1], 0.01).mean()
@@ -128,12 +137,27 @@ def _runs(folder: Path, batches: int, seed: int) -> Runs:
     return Runs(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def train_general(out: Path, batches: int, schedule: Schedule) -> None:
-    """Simulate, train and write the weights."""
-    data = jax.device_put(_runs(schedule.checkpoint.parent / "runs", batches, schedule.seed))
+def _trained(net: General, runs: Runs, schedule: Schedule) -> General:
     whole = jnp.zeros(_STREAMS, jnp.int32)
     streams = _Cursors(jnp.zeros((_STREAMS, STATE_SIZE)), whole, whole + corpus.STEPS)
-    net = General(jax.random.key(schedule.seed))
-    net = optimise(net, _loss, [streams] * THREADS, data, schedule)
+    return optimise(net, _loss, [streams] * THREADS, jax.device_put(runs), schedule)
+
+
+def train_general(out: Path, batches: int, schedule: Schedule) -> None:
+    """Simulate, train on all rods, train a copy further on the limp ones, and write both."""
+    runs = _runs(schedule.checkpoint.parent / "runs", batches, schedule.seed)
+    net = _trained(General(jax.random.key(schedule.seed)), runs, schedule)
+
+    stiffest = RodParameters(1.0, LIMP_LOG_STIFFNESS + _LIMP_OVERLAP)
+    is_limp = runs.bend_unit_rad > stiffest.bend_unit_rad
+    limp_schedule = replace(
+        schedule,
+        steps=max(1, round(_LIMP_FRACTION * schedule.steps)),
+        learning_rate=_LIMP_FRACTION * schedule.learning_rate,
+        checkpoint=schedule.checkpoint.with_name("limp"),
+    )
+    limp = _trained(net, Runs(*(values[is_limp] for values in runs)), limp_schedule)
+
+    limp_arrays = {LIMP_PREFIX + name: array for name, array in limp.arrays().items()}
     with atomic(out) as partial, partial.open("wb") as file:
-        np.savez(file, **net.arrays())
+        np.savez(file, **net.arrays(), **limp_arrays)

@@ -26,6 +26,8 @@ _TILT_REACH = 0.12
 _LARGE_BEND_RAD = 4.0
 # Friction softens at this many slips per second.
 _FAST_SLIDING_1_S = 4.0
+# A handle bends by this fraction of what the rod would. The integrator needs it above 0.
+_HANDLE_COMPLIANCE = 0.02
 
 
 class Drive(NamedTuple):
@@ -100,7 +102,10 @@ def springs(rod: Rod, elements: int, axes: int) -> tuple[Array, Array]:
     ratios = jnp.exp(rod.stiffness_taper * from_middle) * axis_ratios
     stiffness = rod.youngs_modulus_pa * rod.second_moment_m4 / (fraction * rod.length_m) * ratios
     clamp_ratios = jnp.array([rod.clamp_z_ratio, rod.clamp_y_ratio, rod.clamp_x_ratio])
-    stiffness = stiffness.at[0].multiply(clamp_ratios)
+    in_handle = jnp.clip((rod.handle_fraction - element_end) / fraction + 1, 0, 1)
+    compliance = jnp.ones(3) - (1 - _HANDLE_COMPLIANCE) * in_handle
+    # The clamp is a spring in series with the first joint.
+    stiffness = stiffness / compliance.at[0].add(1 / clamp_ratios - 1)
 
     bend = jnp.array([rod.rest_bend_z_rad, rod.rest_bend_y_rad, rod.rest_twist_rad])
     curl = jnp.array([rod.rest_curl_z_rad, rod.rest_curl_y_rad, 0.0])
@@ -121,6 +126,12 @@ def _bent(rod: Rod, strain_rad: Array) -> tuple[Array, Array]:
     stiffness_factor = (1 + square) ** exponent
     friction_factor = jnp.exp(rod.friction_growth * jnp.sqrt(square + 1e-3))
     return stiffness_factor, friction_factor
+
+
+def _heaviness(rod: Rod, lengths_m: Array) -> Array:
+    """Each moving body's mass per length over that at the rod's middle, as a column."""
+    from_middle = (jnp.cumsum(lengths_m) - lengths_m / 2) / rod.length_m - 0.5
+    return jnp.exp(rod.mass_taper * from_middle[1:, None])
 
 
 @jax.jit
@@ -158,7 +169,8 @@ def rigid_dynamics(rod: Rod, q: Array, dq: Array, drive: Drive) -> tuple[Array, 
 
     centres = at_masses(ends)
     velocity = drive.velocity + at_masses(jnp.cumsum(link_velocities, 0))
-    body_mass = rod.mass_kg_m * lengths
+    heaviness = _heaviness(rod, all_lengths)
+    body_mass = rod.mass_kg_m * lengths * heaviness
     mass = jnp.concatenate([body_mass, jnp.reshape(rod.tip_mass_kg, (1, 1))])
     force = mass * (drive.felt_gravity - at_masses(jnp.cumsum(link_accelerations, 0)))
 
@@ -172,7 +184,7 @@ def rigid_dynamics(rod: Rod, q: Array, dq: Array, drive: Drive) -> tuple[Array, 
     force += jnp.concatenate([air, coupling * (drive.tip_velocity - velocity[-1:])])
 
     # Each body's moments of inertia, about its own axis and across it.
-    axial = 2 * rod.density_kg_m3 * rod.second_moment_m4 * lengths
+    axial = 2 * rod.density_kg_m3 * rod.second_moment_m4 * lengths * heaviness
     transverse = axial / 2 + body_mass * lengths**2 / 12
 
     def inertia(vectors: Array) -> Array:
