@@ -173,6 +173,15 @@ def _ringing(probe: _Probe, along: Array, first_row: int) -> _Ringing:
     return _Ringing(soft_1_s2, stiff_1_s2, stiff_axis @ across, soft.damping_ratio)
 
 
+def ring_down_along(model: Model, direction: Array) -> RingDown:
+    """Return how a tracker rings after a kick along a unit vector in the clamp's frame."""
+    probe = _Probe(model)
+    in_world = probe.rotation @ direction
+    points_m = probe.outer_points_m(_KICK_M_S * np.outer([0, 1], in_world), _WATCHED_STEPS)
+    points_m = points_m[(_KICK_STEPS + 1) * model.card.stride :]
+    return _ring_down((points_m[:, 1:] - points_m[:, :1]) @ in_world)
+
+
 @lru_cache(maxsize=4)
 def pendulum_of(model: Model) -> Pendulum:
     """Return the pendulum that rests and rings as a tracker model does. This takes about 50 ms."""

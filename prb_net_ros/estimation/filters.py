@@ -14,6 +14,10 @@ from prb_net_ros.geometry.rotations import Array
 ROBOT_BANDWIDTH_HZ = 24.0
 # A mocap is noisier than a robot's encoders.
 TIP_BANDWIDTH_HZ = 9.0
+# That suits rods which ring at up to this frequency. For quicker ones it grows in proportion.
+_QUICK_ROD_HZ = 3.0
+# The tip's jerk fades over this time.
+_TIP_JERK_S = 0.15
 # Long enough to restart the observer, and to take in a tip sample of the greatest delay.
 MEMORY_S = 2.5
 _MAX_CACHED_CURVES = 64
@@ -121,14 +125,33 @@ def _half_angular(twist: list[float]) -> Floats:
     return twist[3] / 2, twist[4] / 2, twist[5] / 2
 
 
-class PointFilter:
-    """Position and velocity from stamped points."""
+def _tip_tuning(bandwidth_hz: float, ringing_hz: float) -> Tuning:
+    """Return a model in which the acceleration swings at the rod's frequency, where that is known.
 
-    def __init__(self, bandwidth_hz: float = TIP_BANDWIDTH_HZ) -> None:
-        self._tuning = Tuning(bandwidth_hz, jerk_s=0.15, acceleration_s=1.0)
+    The filter then has no lag at that frequency. It is ω² = 1 / (`jerk_s` · `acceleration_s`).
+    """
+    acceleration_s = 1.0
+    if ringing_hz:
+        acceleration_s = 1 / (_TIP_JERK_S * (2 * np.pi * ringing_hz) ** 2)
+    widening = max(1.0, ringing_hz / _QUICK_ROD_HZ)
+    return Tuning(widening * bandwidth_hz, _TIP_JERK_S, acceleration_s)
+
+
+class PointFilter:
+    """Position and velocity from stamped points, of a tip that rings at `ringing_hz` unless 0."""
+
+    def __init__(self, bandwidth_hz: float = TIP_BANDWIDTH_HZ, ringing_hz: float = 0.0) -> None:
+        self._bandwidth_hz = bandwidth_hz
+        self._tuning = _tip_tuning(bandwidth_hz, ringing_hz)
         self._kalman: Kalman | None = None
         self._history: History[Array] = History()
         self.time_s = -np.inf
+
+    def expect_ringing(self, ringing_hz: float) -> None:
+        """Go over to another rod's frequency, and keep the estimate."""
+        self._tuning = _tip_tuning(self._bandwidth_hz, ringing_hz)
+        if self._kalman is not None:
+            self._kalman.tuning = self._tuning
 
     def restart(self, time_s: float, position: Array, velocity: Array | None = None) -> None:
         """Start the filter anew, but keep the history of its estimates."""

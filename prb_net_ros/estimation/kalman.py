@@ -97,7 +97,7 @@ class Kalman:
     def __init__(
         self, tuning: Tuning, time_s: float, value: Array, rate: Array | None = None
     ) -> None:
-        self._tuning = tuning
+        self.tuning = tuning
         self._origin_s = time_s
         self._tick = 0
         self.time_s = time_s
@@ -115,7 +115,7 @@ class Kalman:
         With H the measured part, [P x] −= P Hᵀ (H [P x] − [0 y]) / (H P Hᵀ + 1).
         """
         tick = round((time_s - self._origin_s) / TICK_S)
-        transition, on_the_right, noise = _joint_step(self._tuning, tick - self._tick, len(value))
+        transition, on_the_right, noise = _joint_step(self.tuning, tick - self._tick, len(value))
         self._tick = tick
         self.time_s = self._origin_s + tick * TICK_S
         both = transition.dot(self._both).dot(on_the_right)

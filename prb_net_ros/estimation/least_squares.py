@@ -18,9 +18,9 @@ Unknowns = TypeVar("Unknowns", bound=tuple[Any, ...])
 _DIFFERENCE_STEP = 0.004
 # The search starts at least this far inside its bounds, so that it can move both ways.
 _BOUND_MARGIN = 0.02
-# The Jacobian takes nearly all of the time. It is kept while the cost is over this fraction of
-# what it was when the Jacobian was computed.
-_KEEP_JACOBIAN_FRACTION = 0.95
+# The Jacobian takes nearly all of the time. It is kept until the cost has fallen by this many
+# times the search's tolerance.
+_KEEP_JACOBIAN_TOLERANCES = 5
 
 
 def _flat(values: Any, like: Any) -> Array:
@@ -67,7 +67,10 @@ class Solution(Generic[Unknowns]):
 class _Problem:
     """The residuals and the prior as a function of z = (x − mean) / σ, for the free unknowns."""
 
-    def __init__(self, residuals: Callable[[Array], Array], max_evaluations: int) -> None:
+    def __init__(
+        self, residuals: Callable[[Array], Array], max_evaluations: int, tolerance: float
+    ) -> None:
+        self._kept_fraction = 1 - _KEEP_JACOBIAN_TOLERANCES * tolerance
         self._residuals = residuals
         self._evaluations_left = max_evaluations
         self._last = np.empty(0)
@@ -85,7 +88,7 @@ class _Problem:
     def jacobian(self, z: Array) -> Array:
         """Return forward differences. SciPy asks for them where it last took the residuals."""
         cost = float(self._last @ self._last)
-        has_hardly_moved = cost > _KEEP_JACOBIAN_FRACTION * self._cost_at_jacobian
+        has_hardly_moved = cost > self._kept_fraction * self._cost_at_jacobian
         if self._jacobian is None or not (has_hardly_moved or self._evaluations_left == 0):
             nudged = [self._with_prior(z + step) for step in _DIFFERENCE_STEP * np.eye(len(z))]
             self._jacobian = np.transpose(nudged - self._last) / _DIFFERENCE_STEP
@@ -132,7 +135,7 @@ def solve(
     low = normalised(lowest)
     high = normalised(highest)
     first_z = np.clip(normalised(start), low + _BOUND_MARGIN, high - _BOUND_MARGIN)
-    problem = _Problem(lambda z: residuals(values_at(z)), max_evaluations)
+    problem = _Problem(lambda z: residuals(values_at(z)), max_evaluations, tolerance)
     found = least_squares(
         problem.residuals,
         first_z,

@@ -10,8 +10,7 @@ from matplotlib.figure import Figure
 
 from prb_net_ros.common.errors import PrbNetError, SettingError, TrainingError
 from prb_net_ros.evaluation import report
-from prb_net_ros.evaluation.metrics import Windows
-from prb_net_ros.fitting import rod_mass, torques, workflow
+from prb_net_ros.fitting import rod_mass, sensor_checks, torques, workflow
 from prb_net_ros.fitting.calibration.find_rig import CalibratedTake, find_rig
 from prb_net_ros.fitting.calibration.robot_frame import with_frame_of_take
 from prb_net_ros.fitting.rod_search import suitability
@@ -89,13 +88,13 @@ def fit_files(request: FitRequest) -> FitOutcome:
         request.length_m,
         takes.has_given_mount,
     )
-    windows = Windows.run(model, held_back, 1.0)
-    plot = report.figure(windows, f"{model.name}, held back from the fit")
+    plot = report.figure(held_back, f"{model.name}, held back from the fit")
     if calibrated is None:
         return FitOutcome(model, None, [*lines, rod_mass.NO_BAG], plot)
 
     rig, mass_line = rod_mass.with_rod_mass(calibrated.rig, takes.bag_with_joints, model)
-    lines = [*calibrated.summary, *lines, *calibrated.details, mass_line]
+    sensor_line = sensor_checks.summary(calibrated.recordings[0].sensor)
+    lines = [*calibrated.summary, *lines, sensor_line, *calibrated.details, mass_line]
     return FitOutcome(model, rig, lines, plot)
 
 

@@ -178,17 +178,18 @@ class Learner:
         if self._in_use is None:
             take_checks.check_geometry(recordings)
         if self._in_use is None or self._is_outdated:
-            tracker = FittedTracker.of(search.search(pool, stages=1))
+            tracker = FittedTracker.for_take(search.search(pool, stages=1), pool)
             steps = _TUNING_STEPS[0]
             suitability.check_explained(tracker.estimate, recordings)
             self._searched_on_s = seconds
         elif seconds > _MORE_DATA_FACTOR * self._searched_on_s:
-            tracker = FittedTracker.of(search.refine(pool, self._in_use.tracker.estimate))
+            estimate = search.refine(pool, self._in_use.tracker.estimate)
+            tracker = FittedTracker.for_take(estimate, pool)
             self._searched_on_s = seconds
         else:
             tracker = self._in_use.tracker
         self._fits += 1
-        tracker = tracker.tuned(pool, steps, seed=self._fits)
+        tracker = tracker.tuned(pool, steps, seed=self._fits).with_tracking(pool)
         graph, model = tracker.package(recordings, AUTO)
         swing_m = max(map(bending_m, recordings))
         return _Fitted(tracker, graph, model, recordings[-1].time_s[-1], swing_m)

@@ -2,20 +2,24 @@
 
 import numpy as np
 
+from prb_net_ros.fitting.live_tips import LiveTips
+from prb_net_ros.fitting.rod_search.residuals import MIDDLE_WEIGHT
 from prb_net_ros.fitting.rod_search.rests import Rests
 from prb_net_ros.fitting.rod_search.windows import Batch, WindowPool, WindowShape
-from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.backpropagation import ForwardPass
-from prb_net_ros.network.filter_noise import USUAL_LEVEL, noisy_observation
+from prb_net_ros.network.features import tracker_observation
 from prb_net_ros.network.weights import Layer, Layers, TrackerWeights
 
 # Forecasts in one gradient step. More are slower and no better on half a minute of data.
 _WINDOWS = 12
+# So many sets of windows take turns, and this fraction of the steps replaces one by a cold start.
+_STREAMS = 8
+_COLD_FRACTION = 0.1
 # The learning rate is this gain times the squared relative residual.
-_RATE_GAIN = 0.2
-_MIN_RATE = 1.5e-4
-_MAX_RATE = 7e-4
+_RATE_GAIN = 0.15
+_MIN_RATE = 1.1e-4
+_MAX_RATE = 5e-4
 # It rises over so many steps, and then falls linearly to zero.
 _WARM_UP_STEPS = 20
 # Adam's running means forget at these rates.
@@ -43,10 +47,12 @@ def _views(flat: Array, like: Layers) -> Layers:
     return Layers(*map(Layer, views[::2], views[1::2]))
 
 
-def between(before: TrackerWeights, after: TrackerWeights, fraction: float) -> TrackerWeights:
-    """Return the weights that are this fraction of the way from `before` to `after`."""
-    weights = (1 - fraction) * _flat(before.layers) + fraction * _flat(after.layers)
-    return before._replace(layers=_views(weights, before.layers))
+def shifted(
+    net: TrackerWeights, before: TrackerWeights, after: TrackerWeights, fraction: float
+) -> TrackerWeights:
+    """Return `net` with this fraction of the change from `before` to `after` added to it."""
+    weights = _flat(net.layers) + fraction * (_flat(after.layers) - _flat(before.layers))
+    return net._replace(layers=_views(weights, net.layers))
 
 
 def _unit(gradient: Array) -> Array:
@@ -83,19 +89,66 @@ class _RestGradient:
         return _flat(run.backward(_distance_gradient(run.tip - self._rests.tips_m)))
 
 
-def _motion_gradient(
-    net: TrackerWeights, pool: WindowPool, rows: Array, shape: WindowShape, rng: np.random.Generator
-) -> Array:
-    """Return the gradient of the forecasts' errors over the windows `rows[step, window]`."""
-    batch = Batch.of(pool.base[rows], pool.tip[rows], shape)
-    # Without the live filter's noise, the observer would learn to trust the tip too much.
-    level = USUAL_LEVEL * rng.random((rows.shape[1], 1))
-    normal = rng.normal(size=batch.observation[..., :6].shape)
-    seen = noisy_observation(np, batch.observation, normal, level, shape.stride * STEP_S)
-    run = ForwardPass(net, batch.inputs, seen)
-    weights = np.clip(np.arange(len(rows)) / shape.observed, _FIRST_STEP_WEIGHT, 1)
-    by_tip = weights[:, None, None] * _distance_gradient(run.tip - batch.tip_m)
-    return _flat(run.backward(by_tip))
+class MotionGradient:
+    """The gradient of the forecasts' errors over a few windows, which are others at each call.
+
+    A node's observer has run for long, and knows more than one that has just started. So windows
+    come in streams: each goes on from the state in which the last one stopped seeing the tip.
+    """
+
+    def __init__(
+        self,
+        pool: WindowPool,
+        live: LiveTips,
+        shape: WindowShape,
+        middle_fraction: float,
+        seed: int,
+    ) -> None:
+        self._pool = pool
+        self._live = live
+        self.shape = shape
+        self._middle_fraction = middle_fraction
+        self._rng = np.random.default_rng(seed)
+        self._starts = pool.starts(shape)
+        # The next rows of each set of windows, and the states there before their correction.
+        self._streams: list[tuple[Array, Array]] = []
+
+    def _next_windows(self) -> tuple[Array, Array | None]:
+        """Return the windows' first rows, and their states unless they start cold."""
+        rng = self._rng
+        if len(self._streams) < _STREAMS or rng.random() < _COLD_FRACTION:
+            del self._streams[: -_STREAMS + 1]
+            return rng.choice(self._starts, _WINDOWS), None
+        return self._streams.pop(0)
+
+    def _keep_stream(self, rows: Array, run: ForwardPass) -> None:
+        step = self.shape.observed
+        goes_on = self._pool.has_room(rows[step], self.shape)
+        if goes_on.sum() >= _WINDOWS // 2:
+            self._streams.append((rows[step, goes_on], run.states[step, goes_on]))
+
+    def __call__(self, net: TrackerWeights) -> Array:
+        """Return it for all of this network's weights, in one row."""
+        pool = self._pool
+        shape = self.shape
+        first_rows, states = self._next_windows()
+        rows = first_rows + shape.offsets
+        base = pool.base[rows]
+        middle_m = None if pool.middle_m is None else pool.middle_m[rows]
+        batch = Batch.of(base, pool.tip[rows], shape, middle_m)
+        seen = slice(shape.observed)
+        observation = tracker_observation(base[seen], self._live.at(rows[seen], self._rng))
+        run = ForwardPass(net, batch.inputs, observation, states)
+        self._keep_stream(rows, run)
+
+        weights = np.clip(np.arange(len(rows)) / shape.observed, _FIRST_STEP_WEIGHT, 1)
+        weights = weights[:, None, None]
+        by_tip = weights * _distance_gradient(run.tip - batch.tip_m)
+        by_middle = None
+        if batch.middle_m is not None:
+            errors_m = run.middle(self._middle_fraction) - batch.middle_m
+            by_middle = MIDDLE_WEIGHT * weights * _distance_gradient(errors_m)
+        return _flat(run.backward(by_tip, by_middle))
 
 
 def _learning_rate(net: TrackerWeights, residual_m: float) -> float:
@@ -106,36 +159,29 @@ def _learning_rate(net: TrackerWeights, residual_m: float) -> float:
 
 def tune(
     net: TrackerWeights,
-    pool: WindowPool,
-    shape: WindowShape,
+    motion_gradient: MotionGradient,
     steps: int,
     residual_m: float,
-    seed: int = 0,
     rests: Rests | None = None,
 ) -> TrackerWeights:
     """Return the weights after Adam on the mean distance between forecast and tip.
 
     Args:
         net: Where to start. It is not changed.
-        pool: The recordings that windows are drawn from.
-        shape: Of each window.
+        motion_gradient: Draws the windows.
         steps: How many gradient steps.
         residual_m: The network's error before tuning, which sets the learning rate.
-        seed: For the windows and their noise.
         rests: The distances there count as well.
     """
-    rng = np.random.default_rng(seed)
-    starts = pool.starts(shape)
     peak_rate = _learning_rate(net, residual_m)
-    rest_gradient = None if rests is None else _RestGradient(rests, shape)
+    rest_gradient = None if rests is None else _RestGradient(rests, motion_gradient.shape)
     # The layers are views of one array, which the steps change in place.
     weights = _flat(net.layers)
     net = net._replace(layers=_views(weights, net.layers))
     mean = np.zeros_like(weights)
     mean_square = np.zeros_like(weights)
     for step in range(1, steps + 1):
-        rows = rng.choice(starts, _WINDOWS) + shape.offsets
-        gradient = _unit(_motion_gradient(net, pool, rows, shape, rng))
+        gradient = _unit(motion_gradient(net))
         if rest_gradient is not None:
             gradient = _unit(gradient + _REST_WEIGHT * _unit(rest_gradient(net, step)))
         mean += _GRADIENT_FORGETTING * (gradient - mean)

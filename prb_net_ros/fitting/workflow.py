@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from prb_net_ros.fitting import description, packaging, rest_checks
+from prb_net_ros.evaluation.metrics import Windows
+from prb_net_ros.fitting import description, packaging, rest_checks, sensor_checks
 from prb_net_ros.fitting.calibration import take_checks
 from prb_net_ros.fitting.fitted_tracker import FittedTracker
 from prb_net_ros.fitting.rod_search import search, suitability
@@ -11,24 +12,27 @@ from prb_net_ros.fitting.rod_search.estimate import RodEstimate
 from prb_net_ros.fitting.rod_search.rests import Rests, is_only_a_rest
 from prb_net_ros.fitting.rod_search.search import Progress
 from prb_net_ros.fitting.rod_search.windows import WindowPool
-from prb_net_ros.fitting.tuning import between
-from prb_net_ros.network.card import GIVEN_MOUNT
+from prb_net_ros.network.card import GIVEN_MOUNT, MIDDLE_FRACTION, Tracking
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import Recording, bending_m
 
-# Steps of Adam, which take two or three seconds.
-TUNING_STEPS = 320
+# Steps of Adam before the model is scored. So many times as many follow on the whole take.
+TUNING_STEPS = 250
+_FINAL_FACTOR = 2
 # Tuning also learns what holds for this take alone. Keeping only this fraction of its change to the
 # weights forecasts other motions better.
 _TUNING_KEPT = 0.75
 
 
 class FitResult(NamedTuple):
-    """The model, the lines of its report, and the recording that it was scored on."""
+    """The model, the lines of its report, and the forecasts of the part that was held back.
+
+    Those were made before the model learned from that part too.
+    """
 
     model: Model
     report: list[str]
-    held_back: Recording
+    held_back: Windows
 
 
 def _moving_and_resting(recordings: Sequence[Recording]) -> tuple[list[Recording], list[Recording]]:
@@ -57,6 +61,10 @@ def _searched_rod(
     return estimate
 
 
+def _finished(tracker: FittedTracker, pool: WindowPool) -> FittedTracker:
+    return tracker.carried_over(tracker.estimate, _TUNING_KEPT).with_tracking(pool)
+
+
 def _score_line(model: Model, held_back: list[Recording]) -> str:
     error_m = model.card.scores["position_rmse_m"]
     swing_m = bending_m(held_back[0])
@@ -65,6 +73,12 @@ def _score_line(model: Model, held_back: list[Recording]) -> str:
         f"{100 * error_m:.2f} cm, {error_m / swing_m:.1%} of the tip's {100 * swing_m:.1f} cm RMS "
         "swing there"
     )
+
+
+def _ringing_and_limits(tracking: Tracking, pool: WindowPool) -> list[str]:
+    swing_m = max(map(bending_m, pool.recordings))
+    limits = sensor_checks.limits(pool.sensor, swing_m, tracking.ringing_hz)
+    return [description.ringing(tracking), *(f"Limit: {limit}" for limit in limits)]
 
 
 def fit(
@@ -107,21 +121,33 @@ def fit(
         estimate = search.refine_with_rests(pool, rests, estimate)
         rest_errors_m = rest_checks.checked_errors_m(rests, estimate.tracker())
 
-    progress("tuning the network to this rod")
-    untuned = FittedTracker.of(estimate)
-    tuned = untuned.tuned(pool, TUNING_STEPS, rests=rests)
-    tracker = tuned._replace(weights=between(untuned.weights, tuned.weights, _TUNING_KEPT))
+    progress("tuning the network to this rod and its sensor")
+    tuned = FittedTracker.for_take(estimate, pool).tuned(pool, TUNING_STEPS, rests=rests)
 
     progress("scoring on the data that was held back")
-    graph, model = tracker.package([*moving, *training, *resting], name)
-    model.card.simulated = simulated
-    model.card.provenance["validated_on"] = packaging.digests(held_back)
-    model.card.provenance[GIVEN_MOUNT] = has_given_mount
-    model = packaging.calibrated(graph, model, held_back, max(moving, key=len))
+    graph, scored = _finished(tuned, pool).package([*training, *resting], name)
+    scored = packaging.calibrated(graph, scored, held_back, max(moving, key=len))
 
-    report = [_score_line(model, held_back)]
+    progress("tuning on the whole take")
+    whole = WindowPool(moving)
+    if rests is None:
+        tuned = tuned.carried_over(search.polish(whole, estimate))
+    tracker = _finished(tuned.tuned(whole, _FINAL_FACTOR * TUNING_STEPS, 1, rests), whole)
+    graph, model = tracker.package([*moving, *training, *held_back, *resting], name)
+    card = model.card
+    card.scores = scored.card.scores
+    card.uncertainty = scored.card.uncertainty
+    card.simulated = simulated
+    card.provenance["validated_on"] = packaging.digests(held_back)
+    card.provenance[GIVEN_MOUNT] = has_given_mount
+    if whole.middle_m is not None:
+        card.provenance[MIDDLE_FRACTION] = tracker.estimate.set_up.middle_fraction
+
+    report = [_score_line(scored, held_back), *_ringing_and_limits(tracker.tracking, whole)]
     if rests is None:
         report += rest_checks.advice(estimate.parameters, moving)
     else:
         report.append(rest_checks.summary(rests, rest_errors_m, tracker.weights))
-    return FitResult(model, [*report, *description.describe(estimate)], held_back[0])
+    report += description.describe(tracker.estimate)
+    windows = Windows.run(scored, held_back[0], 1.0)
+    return FitResult(packaging.as_model(graph, card, name), report, windows)

@@ -8,6 +8,7 @@ import numpy as np
 from prb_net_ros.common.health import Health
 from prb_net_ros.estimation.filters import PointFilter
 from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.network.card import Tracking
 from prb_net_ros.network.model import TipFix
 
 # The filter alone bridges gaps up to this long; after longer ones the model knows better.
@@ -25,6 +26,8 @@ _FRESH_S = 0.015
 _GATE_M = 0.025
 _GATE_TIMING_S = 0.012
 _GATE_ACCELERATION_M_S2 = 30.0
+# It is wider by so many standard deviations of a noisy sensor.
+_GATE_NOISES = 3.0
 # Until its velocity is known, the marker may move at this speed.
 _GATE_UNKNOWN_SPEED_M_S = 5.0
 # After an occlusion, the gate around the model's tip: this distance, and a part that grows.
@@ -45,6 +48,11 @@ class _MarkerFilter:
     def __init__(self, bandwidth_hz: float) -> None:
         self.filter = PointFilter(bandwidth_hz)
         self.since_s = math.inf
+        self._least_gate_m = _GATE_M
+
+    def follow(self, tracking: Tracking) -> None:
+        self.filter.expect_ringing(tracking.ringing_hz)
+        self._least_gate_m = _GATE_M + _GATE_NOISES * tracking.noise_m
 
     def residual_m(self, time_s: float, position: Array, coast_s: float) -> float | None:
         """Return a point's distance outside the gate; None if the filter is too old to say."""
@@ -54,7 +62,8 @@ class _MarkerFilter:
             return None
         x, y, z, *velocity = state.tolist()
         distance = math.dist((x, y, z), position.tolist())
-        gate = _GATE_M + math.hypot(*velocity) * _GATE_TIMING_S + _GATE_ACCELERATION_M_S2 * gap_s**2
+        gate = self._least_gate_m + math.hypot(*velocity) * _GATE_TIMING_S
+        gate += _GATE_ACCELERATION_M_S2 * gap_s**2
         if time_s - self.since_s < _SETTLE_S:
             gate += _GATE_UNKNOWN_SPEED_M_S * gap_s
         return distance if distance > gate else 0.0
@@ -65,7 +74,6 @@ class FilteredTip:
 
     def __init__(self, bandwidth_hz: float, health: Health) -> None:
         self._health = health
-        self._bandwidth_hz = bandwidth_hz
         self._believed = _MarkerFilter(bandwidth_hz)
         self._competitor = _MarkerFilter(bandwidth_hz)
         self._rejoined_s = -math.inf
@@ -73,6 +81,11 @@ class FilteredTip:
         self._ready_s = math.inf
         self.mean_square_speed = 0.0
         self.coast_s = COAST_S
+
+    def follow(self, tracking: Tracking) -> None:
+        """Suit the filter and the gate to a model's rod and sensor."""
+        self._believed.follow(tracking)
+        self._competitor.follow(tracking)
 
     def expect_period(self, period_s: float) -> None:
         """A slow mocap's usual step is no occlusion."""
@@ -167,7 +180,7 @@ class FilteredTip:
             self._health.note("tip.outlier", now_s, residual_m)
             return False
         self._health.note("tip.jump", now_s, residual_m)
-        self._believed = competitor
-        self._competitor = _MarkerFilter(self._bandwidth_hz)
+        self._believed, self._competitor = competitor, self._believed
+        self._competitor.since_s = math.inf
         self._rejoined_s = -math.inf
         return True

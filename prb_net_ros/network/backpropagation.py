@@ -82,11 +82,21 @@ class ForwardPass:
         return np.tanh(self._net.layers.bends_in(self.states))
 
     @cached_property
-    def _kinematics(self) -> chain.ChainKinematics:
+    def _joints_rad(self) -> Array:
         net = self._net
         bend = net.layers.angles(self.states) + net.layers.bends_out(self._bends)
-        q = net.rest_rad.astype(np.float32) + float(net.unit_rad) * bend
-        return chain.ChainKinematics(q, net.lengths_m, net.marker_m)
+        return np.asarray(net.rest_rad.astype(np.float32) + float(net.unit_rad) * bend)
+
+    @cached_property
+    def _kinematics(self) -> chain.ChainKinematics:
+        return chain.ChainKinematics(self._joints_rad, self._net.lengths_m, self._net.marker_m)
+
+    def middle(self, fraction: float) -> Array:
+        """Return the point at this fraction of the chain's length, which `backward` then knows."""
+        ends_m = np.cumsum(self._net.lengths_m)
+        lengths_m = np.diff(np.minimum(ends_m, fraction * ends_m[-1]), prepend=0)
+        self._to_middle = chain.ChainKinematics(self._joints_rad, lengths_m, np.zeros(3))
+        return np.asarray(self._to_middle.tip @ self._net.axes.T)
 
     @property
     def tip(self) -> Array:
@@ -120,16 +130,17 @@ class ForwardPass:
         by_encoded = _back(layers.encoder_out, by_start) * (1 - self._encoded**2)
         return _gradient(self._observation[0], by_encoded), _gradient(self._encoded, by_start)
 
-    def backward(self, by_tip: Array) -> Layers:
-        """The gradient of a loss by every layer, given its gradient by `tip`."""
+    def backward(self, by_tip: Array, by_middle: Array | None = None) -> Layers:
+        """The gradient of a loss by every layer, given its gradients by `tip` and by `middle`."""
         net = self._net
         layers = net.layers
         states = self.states
         size = states.shape[2]
         observed = len(self._corrections)
-        by_bend = float(net.unit_rad) * self._kinematics.pull_back(
-            (by_tip @ net.axes).astype(np.float32)
-        )
+        by_joints = self._kinematics.pull_back((by_tip @ net.axes).astype(np.float32))
+        if by_middle is not None:
+            by_joints += self._to_middle.pull_back((by_middle @ net.axes).astype(np.float32))
+        by_bend = float(net.unit_rad) * by_joints
         by_bends = _back(layers.bends_out, by_bend) * (1 - self._bends**2)
         by_states = _back(layers.angles, by_bend) + _back(layers.bends_in, by_bends)
         by_pushes = np.empty((len(self._steps), states.shape[1], 3 * size), np.float32)

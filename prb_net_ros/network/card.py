@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,10 @@ TRACKER = "tracker"
 FROM_TORQUES = "joint torques"
 # The provenance has this key if the user gave the mount, and `fit` kept it.
 GIVEN_MOUNT = "mount_was_given"
+# It has this one if `fit` used a middle marker, which it found at this fraction of the length.
+MIDDLE_FRACTION = "middle_marker_fraction"
+# The provenance's key for the fields of `Tracking`.
+TRACKING = "tracking"
 ARCHITECTURES = (TRACKER, "prbn_rnn", "prbn_resnet", "rnn", "resnet")
 
 # Models extrapolate a little, so motion is reported only beyond this factor.
@@ -86,6 +90,24 @@ class Envelope:
         return found
 
 
+class Tracking(NamedTuple):
+    """How a fitted model wants its tip followed. The defaults are for any other model.
+
+    Attributes:
+        ringing_hz: The frequency at which the model's rod rings; 0 if that is not known.
+        damping_ratio: Of that ringing.
+        noise_m: The largest standard deviation of the sensor that it was fitted with.
+        position_weight: This fraction of the filtered tip's distance from the model's is believed.
+        velocity_weight: The same for the velocity.
+    """
+
+    ringing_hz: float = 0.0
+    damping_ratio: float = 0.0
+    noise_m: float = 0.0
+    position_weight: float = 1.0
+    velocity_weight: float = 1.0
+
+
 @dataclass
 class Card:
     """What a model file says about itself.
@@ -116,6 +138,11 @@ class Card:
     def step_s(self) -> float:
         """Time between the network's own steps."""
         return self.stride * STEP_S
+
+    @cached_property
+    def tracking(self) -> Tracking:
+        """How the tip is to be followed."""
+        return Tracking(**self.provenance.get(TRACKING, {}))
 
     @property
     def from_torques(self) -> bool:
@@ -152,6 +179,8 @@ class Card:
                 )
             values["envelope"] = Envelope(**values["envelope"])
             card = cls(**values)
+            if not all(0 <= value < np.inf for value in card.tracking):
+                raise ValueError(card.tracking)
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise ModelError(f"its model card is damaged ({error})") from error
         if card.architecture not in ARCHITECTURES:

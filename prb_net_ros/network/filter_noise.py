@@ -14,8 +14,6 @@ _TWIST_SIGMA = np.repeat([0.005, 0.012], 3)
 _TIP_SIGMA = np.repeat([0.0006, 0.035], 3)
 # The lag of the tip's velocity at level 1.
 _LAG_S = 0.015
-# The level of a mocap system with 0.3 mm of noise.
-USUAL_LEVEL = 1 / 3
 
 
 def input_noise(xp: Any, normal: Any, level: Any, step_s: Any) -> Any:

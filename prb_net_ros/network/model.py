@@ -22,7 +22,7 @@ from prb_net_ros.network._onnx.session import Session, open_session, runtime
 from prb_net_ros.network._onnx.weights_reader import read_weights
 from prb_net_ros.network.card import METADATA_KEY, TRACKER, Card
 from prb_net_ros.network.resampling import AtTimes, OnGrid, Resampler
-from prb_net_ros.network.rollout import Rollout
+from prb_net_ros.network.rollout import NO_CORRECTION, Correction, Rollout
 
 _log = logging.getLogger(__name__)
 MAX_MODEL_BYTES = 256 << 20
@@ -201,6 +201,7 @@ class Model:
         ahead: int | Array,
         tip: TipFix | None,
         threads: int = 1,
+        correction: Correction = NO_CORRECTION,
     ) -> Rollout:
         """Return the rod's motion from `time_s` on.
 
@@ -211,6 +212,7 @@ class Model:
             ahead: How many rows of 4 ms follow it, or else the seconds after it that are wanted.
             tip: A measurement, not before `state`. A tracker's rollout is bent to pass through it.
             threads: How many threads share a batch of candidates.
+            correction: How the rod is known to differ from this model.
         """
         card = self.card
         offset_s = time_s - state.time_s
@@ -222,4 +224,4 @@ class Model:
         base = base_at(_knot_times_s(state.time_s, card.step_s, rows.knots_needed))
         knots = self._network.run(state.values, base, threads)
         measured = (tip.state, time_s - tip.time_s) if self.is_tracker and tip is not None else None
-        return Rollout(card, rows, knots, measured)
+        return Rollout(card, rows, knots, measured, correction)

@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network._onnx.layout import FIRST_NODE
-from prb_net_ros.network.card import TRACKER, Card
+from prb_net_ros.network.card import TRACKER, Card, Tracking
+from prb_net_ros.network.detuning import path_change_m
 from prb_net_ros.network.knots import Knots
 from prb_net_ros.network.resampling import OnGrid, Resampler, value_and_slope
 
@@ -21,32 +23,63 @@ _AGE_STEP_S = 0.0005
 _FADING_ROWS = round(1.1 * POSITION_FADE_S / STEP_S)
 
 
-def _fading(age_s: Array) -> Array:
+class Correction(NamedTuple):
+    """How a rod differs from its model.
+
+    Attributes:
+        detuning: The fraction by which it rings quicker than the card's `tracking` says.
+        drift_m: `[step, xyz]`: its tip less the model's. The last row holds for later steps.
+    """
+
+    detuning: float = 0.0
+    drift_m: Array | None = None
+
+    def applied_to(self, knots: Knots, card: Card) -> Array:
+        """Return the rod's tip as `[knot, candidate, xyz]`."""
+        tips_m = knots.tip
+        if self.drift_m is not None:
+            tips_m = tips_m + self.drift_m.take(np.arange(len(tips_m)), 0, mode="clip")[:, None]
+        if self.detuning:
+            tips_m = tips_m + path_change_m(knots.lever, card, self.detuning)
+        return tips_m
+
+
+NO_CORRECTION = Correction()
+
+
+def _fading(age_s: Array, tracking: Tracking) -> Array:
     """`[order, 2, row]`: what is left of a mismatch in position and in velocity at these ages.
 
     With x and y the ages over the fade times, Δp (1 − x)⁴ (1 + 4x) + Δv t (1 − y)⁴, and its slope.
+    Of each mismatch, only the part that is not the sensor's noise counts.
     """
     x = np.minimum(age_s / POSITION_FADE_S, 1)
     y = np.minimum(age_s / VELOCITY_FADE_S, 1)
     of_position = (1 - x) ** 4 * (1 + 4 * x), -20 * x * (1 - x) ** 3 / POSITION_FADE_S
     of_velocity = age_s * (1 - y) ** 4, (1 - y) ** 3 * (1 - 5 * y)
-    return np.stack([of_position, of_velocity], 1)
+    weights = [[tracking.position_weight], [tracking.velocity_weight]]
+    return np.asarray(np.stack([of_position, of_velocity], 1) * weights)
 
 
 @lru_cache(maxsize=128)
-def _fading_on_grid(age_steps: int, rows: int) -> Array:
-    return _fading(age_steps * _AGE_STEP_S + np.arange(min(rows, _FADING_ROWS)) * STEP_S)
+def _fading_on_grid(age_steps: int, rows: int, tracking: Tracking) -> Array:
+    return _fading(age_steps * _AGE_STEP_S + np.arange(min(rows, _FADING_ROWS)) * STEP_S, tracking)
 
 
 class Rollout:
     """Rows `[time, candidate, ...]` in the world, each kind computed when it is asked for.
 
     With `measured`, the tip's state and its age at row 0, a fading correction makes the path pass
-    through it.
+    through it. The shape gets neither that nor the `correction`.
     """
 
     def __init__(
-        self, card: Card, rows: Resampler, knots: Knots, measured: tuple[Array, float] | None
+        self,
+        card: Card,
+        rows: Resampler,
+        knots: Knots,
+        measured: tuple[Array, float] | None,
+        correction: Correction = NO_CORRECTION,
     ) -> None:
         self.rows = rows
         self.knots = knots
@@ -55,7 +88,8 @@ class Rollout:
         self._former: tuple[Rollout, float] | None = None
         self._columns: dict[int, Array] = {}
         self._by_row: dict[int, Array] = {}
-        self._path = knots.tip.reshape(len(knots.tip), -1)
+        self._correction = correction
+        self._path = correction.applied_to(knots, card).reshape(len(knots.tip), -1)
         if measured is not None:
             tip, age_s = measured
             predicted = value_and_slope(self._path, card.step_s, max(0.0, rows.offset_s - age_s))
@@ -63,9 +97,10 @@ class Rollout:
             # `[candidate × xyz, position or velocity]`
             self._mismatch = mismatch.reshape(2, -1).T
             if isinstance(rows, OnGrid):
-                self._fading = _fading_on_grid(round(age_s / _AGE_STEP_S), rows.width)
+                age_steps = round(age_s / _AGE_STEP_S)
+                self._fading = _fading_on_grid(age_steps, rows.width, card.tracking)
             else:
-                self._fading = _fading(age_s + rows.ahead_s)
+                self._fading = _fading(age_s + rows.ahead_s, card.tracking)
 
     def is_finite(self) -> bool:
         """Whether the tip's whole path is."""
@@ -82,7 +117,7 @@ class Rollout:
             return self
         steps = round(self.rows.ahead_s.max() / STEP_S)
         grid = OnGrid(self._card.stride, self.rows.offset_s, steps)
-        return Rollout(self._card, grid, self.knots, self._measured)
+        return Rollout(self._card, grid, self.knots, self._measured, self._correction)
 
     def tip_columns(self, order: int) -> Array:
         """The tip's position, or its velocity if `order` is 1, as `Resampler.columns`."""

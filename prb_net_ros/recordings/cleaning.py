@@ -4,8 +4,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from prb_net_ros.common.errors import FileError
+from prb_net_ros.estimation.sensor import Sensor, noise_of
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.poses import POSE_SIZE
 from prb_net_ros.geometry.rotations import Array
@@ -27,6 +29,11 @@ _SWAP_S = 0.5
 # A spike lies this far from the marker's path, low-passed at this frequency, the quickest rod's.
 _SPIKE_M = 0.004
 _SPIKE_CUTOFF_HZ = 12.0
+# A slow stream's path is low-passed further, so that it does not follow single samples.
+_SPIKE_SAMPLES_A_PERIOD = 7
+# A spike also lies this many times as far as the samples do in all, and as so many around it.
+_SPIKE_OVER_MEDIAN = 6.0
+_SPIKE_NEIGHBOURS = 21
 # Samples this near to a step of a clock may be on its wrong side.
 _STEP_MARGIN_S = 0.03
 _TWO_MOTIONS = "a second publisher on its topic, or a clock that was set back"
@@ -44,12 +51,19 @@ class CleanStream:
     bursty: bool
     # The first and last time of each stretch in which two motions alternate.
     tangled_spans_s: list[tuple[float, float]] = field(default_factory=list)
+    outliers: int = 0
 
     def rate_hz(self) -> float:
         """The rate while samples were coming."""
         steps_s = np.diff(self.time_s)
         is_no_gap = steps_s < 5 * np.quantile(steps_s, 0.9)
         return float(1 / steps_s[is_no_gap].mean())
+
+    def sensor(self) -> Sensor:
+        """What a marker's samples show of their sensor."""
+        noise_m, axes = noise_of(self.time_s, self.values)
+        rate_hz = float(1 / np.median(np.diff(self.time_s)))
+        return Sensor(rate_hz, noise_m, axes, self.outliers / self.messages)
 
     def pieces(self, max_gap_s: float) -> list[slice]:
         """Unbroken stretches."""
@@ -117,20 +131,31 @@ def _drop_excursions(stream: CleanStream, points_m: Array, what: str) -> None:
         if lasting_s[index] < _SWAP_S and returns and stream.jumps[ends].all():
             good[slice(*ends)] = False
             stream.jumps[ends] = False
+    # Of a slow stream's spike, the way there or the way back may be too short for a jump.
+    detours_m = np.pad(stray_poses.detours_m(points_m[:-2], points_m[1:-1], points_m[2:]), 1)
+    for row in jumps[stream.jumps[jumps + 1]]:
+        spike = row + np.argmax(detours_m[row : row + 2])
+        if detours_m[spike] > np.linalg.norm(moves[row]) / 2:
+            good[spike] = False
+            stream.jumps[row + 1] = False
     _keep(stream, good, what)
 
 
 def _drop_spikes(stream: CleanStream) -> None:
     good = np.ones(len(stream.time_s), bool)
-    # In a slower stream, a spike cannot be told from quick motion.
-    pieces = stream.pieces(0.1) if stream.rate_hz() > 4 * _SPIKE_CUTOFF_HZ else []
-    for piece in pieces:
+    rate_hz = stream.rate_hz()
+    cutoff_hz = min(_SPIKE_CUTOFF_HZ, rate_hz / _SPIKE_SAMPLES_A_PERIOD)
+    for piece in stream.pieces(max(0.1, 4.5 / rate_hz)):
         time_s = stream.time_s[piece]
         values = stream.values[piece]
         for _ in range(3):
-            fit = smooth(time_s[good[piece]], values[good[piece]], _SPIKE_CUTOFF_HZ)
+            fit = smooth(time_s[good[piece]], values[good[piece]], cutoff_hz)
             miss_m = np.linalg.norm(values - fit(time_s), axis=1)
-            good[piece] = miss_m < max(_SPIKE_M, 6 * np.median(miss_m))
+            usual_m = np.full_like(miss_m, np.median(miss_m))
+            if cutoff_hz < _SPIKE_CUTOFF_HZ:
+                # A quick swing then misses the path too, but with all of its samples.
+                usual_m = np.maximum(usual_m, median_filter(miss_m, _SPIKE_NEIGHBOURS))
+            good[piece] = miss_m < np.maximum(_SPIKE_M, _SPIKE_OVER_MEDIAN * usual_m)
     _keep(stream, good | stream.jumps, "tip")
 
 
@@ -169,8 +194,10 @@ def _marker(
     _keep(stream, ~_frozen(stream), what)
     if np.median(np.linalg.norm(stream.values, axis=1)) > 100:
         raise FileError(f"{topic} seems to be in millimetres, not metres; set mocap.unit to mm")
+    count = len(stream.time_s)
     _drop_excursions(stream, stream.values, what)
     _drop_spikes(stream)
+    stream.outliers = count - len(stream.time_s)
     return stream
 
 

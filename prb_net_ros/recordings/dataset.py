@@ -12,6 +12,7 @@ from scipy.interpolate import CubicSpline
 
 from prb_net_ros.arm.urdf import JOINT_COUNTS
 from prb_net_ros.common.errors import FileError
+from prb_net_ros.estimation.sensor import Sensor
 from prb_net_ros.geometry import euler
 from prb_net_ros.geometry.motion import CHUNK_ROWS, STEP_S, Motion
 from prb_net_ros.geometry.rotations import Array, unrotate
@@ -50,7 +51,10 @@ JOINT_COLUMNS = _joint_columns(JOINT_COUNTS[-1])
 
 @dataclass
 class Recording:
-    """A rod's base and markers every 4 ms. Markers hold position, then velocity, in the world."""
+    """A rod's base and markers every 4 ms. Markers hold position, then velocity, in the world.
+
+    `sensor` is what measured the tip. A dataset file does not say, and stands for a good mocap.
+    """
 
     name: str
     time_s: Array
@@ -58,12 +62,14 @@ class Recording:
     tip: Array
     middle: Array | None = None
     joints: Array | None = None
+    sensor: Sensor = Sensor()
 
     def __len__(self) -> int:
         return len(self.time_s)
 
     def __getitem__(self, rows: slice) -> Recording:
         part = Recording(self.name, self.time_s[rows], self.base[rows], self.tip[rows])
+        part.sensor = self.sensor
         if self.middle is not None:
             part.middle = self.middle[rows]
         if self.joints is not None:

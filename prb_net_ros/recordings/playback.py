@@ -15,10 +15,9 @@ from prb_net_ros.recordings.dataset import Recording
 from prb_net_ros.settings import Rig
 
 ROBOT_STEP_S = 0.001
-# About the noise of a Panda's pose and of a Vicon marker.
+# About the noise of a Panda's pose.
 ROBOT_NOISE_M = 2e-5
 ROBOT_NOISE_RAD = 5e-5
-TIP_NOISE_M = 3e-4
 # A new plan comes this often.
 PLAN_EVERY_S = 1.0
 # Its waypoints are this far apart.
@@ -42,17 +41,19 @@ def playback(
     noise: float = 1.0,
     seed: int = 0,
 ) -> Iterator[Event]:
-    """Robot poses at 1 kHz and tip points at 250 Hz, from time zero, in the rig's frames.
+    """Robot poses at 1 kHz and tip points as its sensor gives them, in the rig's frames.
 
-    With `plan_s`, a plan that always reaches at least that far ahead is renewed every second.
+    Time starts at 0. With `plan_s`, a plan that always reaches at least that far ahead is renewed
+    every second.
     """
     rig = rig or Rig()
     rng = np.random.default_rng(seed)
     rows_s = np.arange(len(recording)) * STEP_S
     robot_in_mocap = np.array(poses.inverse(rig.mocap_in_robot))
-    tips = recording.tip[:, :3] @ rotations.to_matrix(robot_in_mocap[3:]).T + robot_in_mocap[:3]
-    tips += rng.normal(0, noise * TIP_NOISE_M, tips.shape)
+    tips = recording.tip[:, :3] + noise * recording.sensor.draw_noise_m(rng, len(recording))
+    tips = tips @ rotations.to_matrix(robot_in_mocap[3:]).T + robot_in_mocap[:3]
     per_row = round(STEP_S / ROBOT_STEP_S)
+    per_tip = per_row * recording.sensor.rows_a_sample
     per_plan = round(PLAN_EVERY_S / STEP_S)
     sigma = noise * np.repeat([ROBOT_NOISE_M, ROBOT_NOISE_RAD / 2], [3, 4])
     for first in range(0, len(recording), per_plan):
@@ -68,7 +69,7 @@ def playback(
         measured[:, 3:] = rotations.unit(measured[:, 3:])
         for tick, pose in zip(ticks.tolist(), measured, strict=True):
             time_s = tick * ROBOT_STEP_S
-            if tick % per_row == 0:
+            if tick % per_tip == 0:
                 yield Event(time_s, "tip", tips[tick // per_row])
             yield Event(time_s, "robot", pose)
             if plan_s and tick == ticks[0]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from prb_net_ros.common.errors import FileError
+from prb_net_ros.estimation.sensor import Sensor
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.geometry.poses import POSE_SIZE
@@ -15,7 +16,7 @@ from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.recordings.bags.reader import Streams
 from prb_net_ros.recordings.cleaning import MIN_PIECE_S, CleanStream, CleanStreams
 from prb_net_ros.recordings.dataset import MAX_DURATION_S, Recording
-from prb_net_ros.recordings.smoothing import derivatives, smooth
+from prb_net_ros.recordings.smoothing import best_cutoff_hz, derivatives, smooth
 from prb_net_ros.settings import Rig
 
 # Above most rods' first mode, and below the arm's own vibration.
@@ -23,6 +24,8 @@ CUTOFF_HZ = 10.0
 # Longer gaps cannot be bridged within a swing. The middle marker moves less, so its may be longer.
 MAX_GAP_S = 0.25
 _MIDDLE_GAP_S = 0.4
+# Less noise than this is harmless at the usual cutoff.
+_HARMLESS_NOISE_M = 0.001
 
 
 def is_stray(recording: Recording) -> bool:
@@ -64,6 +67,20 @@ def _values_and_rates(curve: BSpline, time_s: Array) -> Array:
     return np.hstack([values, rates])
 
 
+def _denoised(
+    stream: CleanStream, piece: slice, time_s: Array, cutoff_hz: float, sensor: Sensor
+) -> Array:
+    """Return a marker's positions and velocities, smoothed along each axis as its noise needs."""
+    if sensor.noise_m.max() < _HARMLESS_NOISE_M:
+        return _values_and_rates(_curve(stream, piece, time_s, cutoff_hz), time_s)
+    states = np.zeros((2, len(time_s), 3))
+    for axis, noise_m in zip(sensor.axes.T, sensor.noise_m, strict=True):
+        along = replace(stream, values=stream.values @ axis[:, None])
+        own_hz = best_cutoff_hz(along.time_s[piece], along.values[piece], noise_m, cutoff_hz)
+        states += derivatives(_curve(along, piece, time_s, own_hz), time_s, 2) * axis
+    return np.hstack(list(states))
+
+
 def _base_at(poses: BSpline, rig: Rig, time_s: Array) -> Motion:
     return Motion.from_curve(derivatives(poses, time_s, 3)).attach(rig.mount)
 
@@ -75,7 +92,7 @@ def _middle(stream: CleanStream | None, time_s: Array, cutoff_hz: float) -> Arra
     for piece in stream.pieces(_MIDDLE_GAP_S):
         first_s, last_s = stream.time_s[piece][[0, -1]]
         if first_s < time_s[0] + 0.05 and last_s > time_s[-1] - 0.05:
-            return _values_and_rates(_curve(stream, piece, time_s, cutoff_hz), time_s)
+            return _denoised(stream, piece, time_s, cutoff_hz, stream.sensor())
     return None
 
 
@@ -97,6 +114,7 @@ def resample(
         middle = _in_robot_frame(middle, rig, origin_s)
     if robot.time_s[-1] > MAX_DURATION_S:
         raise FileError(f"the bag is over the limit of {MAX_DURATION_S / 3600:g} h; split it")
+    sensor = tip.sensor()
     recordings = []
     for arm, marker in _overlaps(robot, tip, max_gap_s):
         first_s = max(robot.time_s[arm.start], tip.time_s[marker.start])
@@ -111,10 +129,9 @@ def resample(
         joints = None
         if angles.c.size:
             joints = _values_and_rates(angles, time_s)
-        point = _values_and_rates(_curve(tip, marker, time_s, cutoff_hz), time_s)
-        recordings.append(
-            Recording("", time_s, base, point, _middle(middle, time_s, cutoff_hz), joints)
-        )
+        tip_states = _denoised(tip, marker, time_s, cutoff_hz, sensor)
+        middle_states = _middle(middle, time_s, cutoff_hz)
+        recordings.append(Recording("", time_s, base, tip_states, middle_states, joints, sensor))
     if not recordings:
         raise FileError(_why_nothing(robot, tip, max_gap_s))
     return recordings

@@ -14,6 +14,8 @@ _MIN_OVERHANG_SAMPLES = 30
 # The longest gap among them, and the extension's length, as fractions of their span.
 _MAX_OVERHANG_GAP = 0.2
 _OVERHANG_REACH = 0.4
+# The cutoffs that are tried for noisy samples, as fractions of the highest.
+_CUTOFF_FRACTIONS = np.geomspace(1, 0.15, 8)
 
 
 def _overhang(time_s: Array, values: Array, end: int, span_s: float) -> tuple[Array, Array]:
@@ -60,6 +62,21 @@ def smooth(time_s: Array, values: Array, cutoff_hz: float) -> BSpline:
             bands[j - i, i : count - 3 + i] += stiffness * _THIRD_DIFFERENCE[[i, j]].prod()
     knots_s = time_s[0] + np.arange(-3, count + 1) * step_s
     return BSpline(knots_s, solveh_banded(bands, right, lower=True), 3)
+
+
+def best_cutoff_hz(time_s: Array, values: Array, noise: float, highest_hz: float) -> float:
+    """Return the cutoff that leaves `values[sample, 1]` nearest to the truth, by Mallows's Cₚ.
+
+    That minimises Σ residual² + 2 σ² n. The smoother's degrees of freedom n are its gain's integral
+    over all frequencies, 2π / 3 · cutoff, times the duration.
+    """
+
+    def risk(cutoff_hz: float) -> float:
+        residuals = values - smooth(time_s, values, cutoff_hz)(time_s)
+        freedom = 2 * np.pi / 3 * cutoff_hz * np.ptp(time_s)
+        return float((residuals**2).sum() + 2 * noise**2 * min(freedom, len(time_s)))
+
+    return float(min(highest_hz * _CUTOFF_FRACTIONS, key=risk))
 
 
 def derivatives(spline: BSpline, time_s: Array, count: int) -> Array:

@@ -33,7 +33,7 @@ def pose_points_m(poses: Array) -> Array:
     return np.hstack([poses[:, :3], _AXIS_M * axes.reshape(-1, 6)])
 
 
-def _detours_m(before_m: Array, point_m: Array, after_m: Array) -> Array:
+def detours_m(before_m: Array, point_m: Array, after_m: Array) -> Array:
     """Return how far each point is out of the way. Jitter in the stamps does not change that."""
     there_m = np.linalg.norm(point_m - before_m, axis=1)
     back_m = np.linalg.norm(after_m - point_m, axis=1)
@@ -69,9 +69,9 @@ def fixed_pose_rows(arrival_s: Array, poses: Array) -> Array:
     before_m = pose_points_m(poses[first - 1])
     during_m = pose_points_m(poses[first])
     after_m = pose_points_m(poses[after])
-    detours_m = _detours_m(before_m, during_m, after_m)
+    detour_m = np.median(detours_m(before_m, during_m, after_m))
     is_brief = not np.median(arrival_s[after] - arrival_s[first]) > _MAX_VISIT_S
-    if is_brief and np.median(detours_m) > _MIN_RETURN_DETOUR_M:
+    if is_brief and detour_m > _MIN_RETURN_DETOUR_M:
         return np.asarray((poses == pose).all(1))
     return nothing
 
@@ -89,8 +89,7 @@ def detour_rows(time_s: Array, poses: Array) -> tuple[Array, Array]:
     points_m = pose_points_m(poses)
     spans_s = time_s[2:] - time_s[:-2]
     limits_m = _MIN_DETOUR_M + MAX_ACCELERATION_M_S2 * spans_s**2 / 8
-    detours_m = _detours_m(points_m[:-2], points_m[1:-1], points_m[2:])
-    stray = np.pad(detours_m > limits_m, 1)
+    stray = np.pad(detours_m(points_m[:-2], points_m[1:-1], points_m[2:]) > limits_m, 1)
     tangled = minimum_filter1d(stray, _MIN_TANGLED_SAMPLES)
     if tangled.any():
         rate_hz = 2 / max(float(np.median(spans_s)), 1e-4)

@@ -16,10 +16,11 @@ from typing import Any
 import numpy as np
 
 from prb_net_ros import Predictor, Settings
+from prb_net_ros.estimation.sensor import MOCAP_NOISE_M
 from prb_net_ros.fitting import workflow
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import Recording
-from prb_net_ros.recordings.playback import ROBOT_NOISE_M, TIP_NOISE_M
+from prb_net_ros.recordings.playback import ROBOT_NOISE_M
 from support.faulty_rods import FAULTS, SCORED_RODS, TUNING_RODS, Rod, simulate, trials
 
 FIT_S = 28.0
@@ -65,7 +66,7 @@ def play(predictor: Predictor, take: Recording, seed: int) -> Iterator[None]:
     rng = np.random.default_rng(seed)
     poses = take.base.poses()
     poses[:, :3] += rng.normal(0, ROBOT_NOISE_M, (len(take), 3))
-    tips_m = take.tip[:, :3] + rng.normal(0, TIP_NOISE_M, (len(take), 3))
+    tips_m = take.tip[:, :3] + rng.normal(0, MOCAP_NOISE_M, (len(take), 3))
     for row in range(0, len(take), ROWS_A_SAMPLE):
         predictor.add_robot(take.time_s[row], poses[row].tolist())
         predictor.add_tip(take.time_s[row], tips_m[row].tolist())

@@ -49,7 +49,7 @@ def test_the_command_needs_no_jax_and_holds_in_a_resonance_far_larger_than_its_t
 
 @pytest.mark.parametrize("name", ["flat_strip", "hanging_hose"])
 def test_other_rods_within_a_few_percent_of_their_swing(name, monkeypatch):
-    monkeypatch.setattr(workflow, "TUNING_STEPS", 100)
+    monkeypatch.setattr(workflow, "TUNING_STEPS", 40)
     recording = mujoco_rods.take(name, 0, 22)
     model, *_ = workflow.fit([recording[:4000]], name, print)
     assert error_m(model, recording[4000:]) < 0.08 * bending_m(recording)

@@ -58,7 +58,7 @@ def test_a_tilted_robot_is_named():
 
 @pytest.mark.slow
 def test_an_empty_take_is_skipped_and_the_new_rig_is_not_outdated(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(workflow, "TUNING_STEPS", 20)
+    monkeypatch.setattr(workflow, "TUNING_STEPS", 7)
     recording, lab = mujoco_rods.take(NAME, 0, 20), tmp_path / "lab.yaml"
     lab.write_text("/**:\n  ros__parameters:\n    horizon: 0.5  # ours\n")
     takes = bag(tmp_path / "good", recording), bag(tmp_path / "aborted", recording[:50])

@@ -37,8 +37,10 @@ def test_the_model_file_is_valid_onnx_and_forecasts_as_numpy_does(batch, simulat
 
 def test_the_backward_pass_agrees_with_finite_differences(batch):
     net, rng = some_tracker(), np.random.default_rng(0)
-    by_tip = rng.normal(size=batch.tip_m.shape)
-    slopes = ForwardPass(net, *batch[:2]).backward(by_tip)
+    by_tip, by_middle = rng.normal(size=(2, *batch.tip_m.shape))
+    run = ForwardPass(net, *batch[:2])
+    run.middle(0.45)
+    slopes = run.backward(by_tip, by_middle)
     for name, layer in net.layers._asdict().items():
         for part in layer._fields:
             slope = getattr(getattr(slopes, name), part)
@@ -46,12 +48,9 @@ def test_the_backward_pass_agrees_with_finite_differences(batch):
 
             def loss(sign, name=name, layer=layer, part=part, step=step):
                 moved = layer._replace(**{part: getattr(layer, part) + sign * step})
-                return (
-                    ForwardPass(
-                        net._replace(layers=net.layers._replace(**{name: moved})), *batch[:2]
-                    ).tip
-                    * by_tip
-                ).sum()
+                layers = net.layers._replace(**{name: moved})
+                run = ForwardPass(net._replace(layers=layers), *batch[:2])
+                return (run.tip * by_tip + run.middle(0.45) * by_middle).sum()
 
             assert (loss(1) - loss(-1)) / 2 == pytest.approx((slope * step).sum(), rel=0.03), name
 
@@ -59,7 +58,7 @@ def test_the_backward_pass_agrees_with_finite_differences(batch):
 def test_weights_between_two_networks_are_mixed_layer_by_layer():
     before = some_tracker()
     after = GeneralNetwork.load().tracker(PARAMETERS, 0.02, np.zeros(3))
-    mixed = tuning.between(before, after, 0.25)
+    mixed = tuning.shifted(before, before, after, 0.25)
     for found, first, last in zip(mixed.layers, before.layers, after.layers, strict=True):
         expected_weight = 0.75 * first.weight + 0.25 * last.weight
         np.testing.assert_allclose(found.weight, expected_weight, atol=1e-5)

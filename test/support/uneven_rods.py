@@ -19,6 +19,8 @@ from support.data import streams_of
 from support.mujoco_rods import SetUp
 
 HANDLE_N_M2 = 300.0
+# A middle marker is on this of the eleven nodes.
+MIDDLE_NODE = 5
 
 
 @dataclass(frozen=True)
@@ -74,14 +76,19 @@ HELD_OUT = {
 }
 
 
-def fitted(set_up, knows_length, seed=0):
+def fitted(set_up, knows_length, seed=0, has_middle=False):
     """The model and the settings that `fit` gives from a take with no calibration."""
     take = excite(20, 0.15, STEP_S, seed, highest_hz=set_up.highest_hz, sweep_rad=0.5)
     recording = mujoco_rods.simulate(set_up.beam, take.flange().attach(set_up.mount()))
     mount = set_up.mount()
     truth = Rig(mount_translation=mount[:3], mount_rotation=mount[3:])
     length_m = set_up.beam.length_m if knows_length else None
-    found = find_rig(streams_of(recording, truth, 0.0), Rig(), length_m, len)
+    streams = streams_of(recording, truth, 0.0)
+    if has_middle:
+        middle_m = true_shapes_m(set_up, take.joints[0])[:, MIDDLE_NODE]
+        streams.middle = np.column_stack([streams.tip[:, :2], middle_m])
+        streams.topics["middle"] = streams.topics["tip"]
+    found = find_rig(streams, Rig(), length_m, len)
     model = workflow.fit(found.recordings, "rod", len, found.estimate, True, length_m).model
     settings = replace(
         Settings(),

@@ -130,7 +130,7 @@ def _corrected(rig: Rig, estimate: RodEstimate, up_in_base: Array) -> tuple[Rig,
         mount_translation=np.round(mount[:3], 6).tolist(),
         mount_rotation=np.round(mount[3:], 6).tolist(),
     )
-    same_rod = SetUp(set_up.rod, set_up.marker_m)
+    same_rod = SetUp(set_up.rod, set_up.marker_m, middle_fraction=set_up.middle_fraction)
     return corrected, estimate._replace(set_up=same_rod, axes=axes.T @ estimate.rod_axes)
 
 

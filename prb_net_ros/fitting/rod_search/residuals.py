@@ -23,6 +23,9 @@ _INDEPENDENT_ERRORS = 6
 # No residual is taken to be smaller than these. Friction leaves a rest that uncertain.
 _MOTION_NOISE_M = 1e-4
 _REST_NOISE_M = 0.002
+# A middle marker's errors count this much beside the tip's. It sits about this far off the axis.
+MIDDLE_WEIGHT = 0.4
+_OFF_AXIS_M = 0.005
 # So many rounds of settling find a rest well enough for a search.
 _SETTLING_ROUNDS = 2
 # A fit ends once a step lowers its cost by less than this fraction.
@@ -38,9 +41,13 @@ def _robust_weights(errors_m: Array, noise_m: float) -> Array:
     return np.asarray(1 / np.sqrt((sizes_m + typical_m) * typical_m))
 
 
-def _turned(tip: Array, rotation: Array) -> Array:
-    """Return positions and velocities `[..., 6]` after a rotation."""
-    return np.asarray(tip @ np.kron(np.eye(2), rotation.T))
+def _turned(marker: Array, rotation: Array) -> Array:
+    """Return positions `[..., 3]`, or those with their velocities, after a rotation."""
+    return np.asarray(marker @ np.kron(np.eye(marker.shape[-1] // 3), rotation.T))
+
+
+def _tilt(set_up: SetUp) -> Array:
+    return np.asarray(Rotation.from_rotvec([*set_up.robot_tilt_rad, 0]).as_matrix())
 
 
 def rest_errors_m(rests: Rests, estimate: RodEstimate, stride: int | None = None) -> Array:
@@ -80,24 +87,33 @@ class ForecastResiduals:
         """Return the windows under the set-up's calibration, which seldom changes between calls."""
         calibration = np.hstack([*set_up.rig, set_up.robot_tilt_rad]).tolist()
         if self._cached_batch is None or calibration != self._cached_for:
-            self._cached_batch = Batch.of(*self._corrected(set_up), self._shape)
+            middle_m = None
+            if self._pool.middle_m is not None:
+                middle_m = self._corrected_marker(self._pool.middle_m, set_up)
+            tip = self._corrected_marker(self._pool.tip, set_up)
+            self._cached_batch = Batch.of(self._corrected_base(set_up), tip, self._shape, middle_m)
             self._cached_for = calibration
         return self._cached_batch
 
-    def _corrected(self, set_up: SetUp) -> tuple[Motion, Array]:
+    def _corrected_marker(self, marker: Array, set_up: SetUp) -> Array:
         rig = set_up.rig
         whole_rows, fraction = divmod(rig.delay_s / STEP_S, 1)
         rows = self._rows + int(whole_rows)
-        tip = self._pool.tip[rows]
+        values = marker[rows]
         if fraction:
-            tip = tip + fraction * (self._pool.tip[rows + 1] - tip)
-        tip = _turned(tip, Rotation.from_rotvec(rig.mocap_turn_rad).as_matrix())
-        tip[..., :3] += rig.mocap_shift_m
-        base = self._base.attach((*rig.mount_m.tolist(), 0.0, 0.0, 0.0, 1.0))
+            values = values + fraction * (marker[rows + 1] - values)
+        values = _turned(values, Rotation.from_rotvec(rig.mocap_turn_rad).as_matrix())
+        values[..., :3] += rig.mocap_shift_m
+        if set_up.robot_tilt_rad.any():
+            return _turned(values, _tilt(set_up))
+        return values
+
+    def _corrected_base(self, set_up: SetUp) -> Motion:
+        base = self._base.attach((*set_up.rig.mount_m.tolist(), 0.0, 0.0, 0.0, 1.0))
         if not set_up.robot_tilt_rad.any():
-            return base, tip
-        tilt = Rotation.from_rotvec([*set_up.robot_tilt_rad, 0]).as_matrix()
-        tilted_base = Motion(
+            return base
+        tilt = _tilt(set_up)
+        return Motion(
             position=base.position @ tilt.T,
             rotation=tilt @ base.rotation,
             velocity=base.velocity @ tilt.T,
@@ -105,14 +121,19 @@ class ForecastResiduals:
             acceleration=base.acceleration @ tilt.T,
             angular_acceleration=base.angular_acceleration @ tilt.T,
         )
-        return tilted_base, _turned(tip, tilt)
 
-    def _errors_m(self, estimate: RodEstimate) -> Array:
-        """Return forecast minus measurement, on every other step from the last one seen."""
+    def _errors_m(self, estimate: RodEstimate) -> tuple[Array, Array]:
+        """Return forecast minus measurement for the tip, and for the middle marker if there is one.
+
+        Both are on every other step from the last one seen.
+        """
         batch = self._batch(estimate.set_up)
-        net = estimate.tracker(self._shape.stride)
-        tip_m = ForwardPass(net, batch.inputs, batch.observation).tip
-        return np.asarray((tip_m - batch.tip_m)[self._shape.observed - 1 :: 2])
+        run = ForwardPass(estimate.tracker(self._shape.stride), batch.inputs, batch.observation)
+        steps = slice(self._shape.observed - 1, None, 2)
+        of_tip_m = (run.tip - batch.tip_m)[steps]
+        if batch.middle_m is None:
+            return of_tip_m, np.empty((0, 3))
+        return of_tip_m, (run.middle(estimate.set_up.middle_fraction) - batch.middle_m)[steps]
 
     def _rest_errors_m(self, estimate: RodEstimate) -> Array:
         if self._rests is None:
@@ -121,22 +142,32 @@ class ForecastResiduals:
 
     def scored(self, estimate: RodEstimate) -> RodEstimate:
         """Return the estimate with its residual on these windows."""
-        distances_m = np.linalg.norm(self._errors_m(estimate), axis=-1)
+        distances_m = np.linalg.norm(self._errors_m(estimate)[0], axis=-1)
         return estimate._replace(residual_m=float(distances_m.mean()))
 
-    def improve(self, estimate: RodEstimate, sigmas: SetUp, max_evaluations: int) -> RodEstimate:
+    def improve(
+        self,
+        estimate: RodEstimate,
+        sigmas: SetUp,
+        max_evaluations: int,
+        tolerance: float = _TOLERANCE,
+    ) -> RodEstimate:
         """Return the estimate after a least-squares fit within the family's bounds, scored."""
-        errors_m = self._errors_m(estimate)
-        weights = _robust_weights(errors_m, _MOTION_NOISE_M)
-        weights *= np.sqrt(_INDEPENDENT_ERRORS / len(errors_m))
+        if self._pool.middle_m is None:
+            sigmas = sigmas._replace(middle_fraction=0.0)
+        errors_m, middle_errors_m = self._errors_m(estimate)
+        a_step = np.sqrt(_INDEPENDENT_ERRORS / len(errors_m))
+        weights = a_step * _robust_weights(errors_m, _MOTION_NOISE_M)
+        middle_weights = MIDDLE_WEIGHT * a_step * _robust_weights(middle_errors_m, _OFF_AXIS_M)
         rest_weights = _robust_weights(self._rest_errors_m(estimate), _REST_NOISE_M)
         rest_weights *= np.sqrt(_INDEPENDENT_ERRORS)
 
         def residuals(set_up: SetUp) -> Array:
             trial = estimate._replace(set_up=set_up)
-            in_motion = self._errors_m(trial) * weights
+            of_tip_m, of_middle_m = self._errors_m(trial)
             at_rest = self._rest_errors_m(trial) * rest_weights
-            return np.concatenate([in_motion.ravel(), at_rest.ravel()])
+            parts = of_tip_m * weights, of_middle_m * middle_weights, at_rest
+            return np.concatenate([part.ravel() for part in parts])
 
         solution = solve(
             residuals,
@@ -144,7 +175,7 @@ class ForecastResiduals:
             prior_mean(estimate.parameters),
             sigmas,
             max_evaluations=max_evaluations,
-            tolerance=_TOLERANCE,
+            tolerance=tolerance,
             lowest=LOWEST_SET_UP,
             highest=HIGHEST_SET_UP,
         )

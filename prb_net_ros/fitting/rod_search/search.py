@@ -28,6 +28,10 @@ _COMPARED_WINDOWS = 20
 _COMPARED_FORECAST_STEPS = 24
 _REFINING_WINDOWS = 26
 _EVALUATIONS_A_FIT = 5
+# The last fit, which is kept, is more thorough.
+_POLISHING_WINDOWS = 60
+_POLISHING_EVALUATIONS = 10
+_POLISHING_TOLERANCE = 0.002
 # Each scan gives this many finalists, which are more than so many of its steps apart.
 _FINALISTS_A_SCAN = 2
 _FINALISTS_APART = 2
@@ -62,7 +66,15 @@ def _finalists(pool: WindowPool, sigmas: SetUp) -> list[RodEstimate]:
 def _without_details(sigmas: SetUp) -> SetUp:
     """Hold the unknowns that matter too little to decide between two stiffnesses."""
     rod = sigmas.rod._replace(
-        drag=0, clamp_x=0, curl_y=0, curl_z=0, stiffening=0, friction=0, relaxation=0
+        drag=0,
+        clamp_x=0,
+        curl_y=0,
+        curl_z=0,
+        stiffening=0,
+        friction=0,
+        relaxation=0,
+        taper=0,
+        handle=0,
     )
     return sigmas._replace(rod=rod, marker_m=0)
 
@@ -123,6 +135,14 @@ def refine(
         if estimate.residual_m > _WORTHWHILE_FRACTION * before_m:
             break
     return estimate
+
+
+def polish(pool: WindowPool, estimate: RodEstimate) -> RodEstimate:
+    """Return the best rod near a good estimate, under a known calibration."""
+    residuals = ForecastResiduals(pool, window_shape(estimate.stride), _POLISHING_WINDOWS, False)
+    return residuals.improve(
+        estimate, SIGMAS_WITH_RIG_KNOWN, _POLISHING_EVALUATIONS, _POLISHING_TOLERANCE
+    )
 
 
 def refine_with_rests(pool: WindowPool, rests: Rests, estimate: RodEstimate) -> RodEstimate:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from prb_net_ros.common.errors import TrainingError
+from prb_net_ros.fitting import sensor_checks
 from prb_net_ros.fitting.rod_search.estimate import RodEstimate
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.network.family import HIGHEST_HZ, LENGTH_RANGE_M
@@ -90,6 +91,7 @@ def learnable(recordings: Sequence[Recording], min_s: float = MIN_TOTAL_S) -> li
     swing_m = max(map(bending_m, usable))
     if swing_m < _MIN_BENDING_M:
         raise TrainingError(f"the data is {too_still(swing_m)}")
+    sensor_checks.check_swing_shows(usable)
     return usable
 
 
@@ -105,7 +107,8 @@ def check_length(length_m: float, what: str = "is") -> None:
 
 def is_explained(residual_m: float, recordings: Sequence[Recording]) -> bool:
     """Return whether a residual is small beside the swing in these recordings."""
-    return residual_m <= _EXPLAINED_FRACTION * max(map(bending_m, recordings)) + _NOISE_M
+    noise_m = max(_NOISE_M, sensor_checks.noisiest(recordings).total_noise_m)
+    return residual_m <= _EXPLAINED_FRACTION * max(map(bending_m, recordings)) + noise_m
 
 
 def check_explained(estimate: RodEstimate, recordings: Sequence[Recording]) -> None:
@@ -113,6 +116,10 @@ def check_explained(estimate: RodEstimate, recordings: Sequence[Recording]) -> N
     check_length(estimate.parameters.length_m)
     if not is_explained(estimate.residual_m, recordings):
         swing_m = max(map(bending_m, recordings))
+        sensor = sensor_checks.noisiest(recordings)
+        rough_hz = float(estimate.parameters.swing_rad_s) / (2 * math.pi)
+        if limits := sensor_checks.limits(sensor, swing_m, rough_hz):
+            raise TrainingError(f"no rod is found, most likely because {limits[0]}")
         raise TrainingError(
             f"no rod in the range of `fit` (up to {HIGHEST_HZ:g} Hz, clamped, swinging freely) "
             f"explains the tip: the best misses by {100 * estimate.residual_m:.1f} cm of a "

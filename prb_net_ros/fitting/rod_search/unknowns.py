@@ -41,6 +41,7 @@ class SetUp(NamedTuple):
         rod_turn_rad: The rotation vector of the rod in its clamp.
         rig: The errors of the recordings' calibration.
         robot_tilt_rad: The tilt of the robot's frame against gravity, about its x and y.
+        middle_fraction: How far along the rod a middle marker is, if there is one.
     """
 
     rod: RodParameters
@@ -48,6 +49,7 @@ class SetUp(NamedTuple):
     rod_turn_rad: Any = np.zeros(3)
     rig: RigValues = RigValues()
     robot_tilt_rad: Any = np.zeros(2)
+    middle_fraction: Any = 0.5
 
 
 # Standard deviations of the prior, for recordings whose calibration is right.
@@ -62,17 +64,20 @@ SIGMAS_WITH_RIG_KNOWN = SetUp(
         clamp_x=0.4,
         clamp_y=0.25,
         clamp_z=0.25,
-        bend_y=0.25,
-        bend_z=0.25,
+        bend_y=0.3,
+        bend_z=0.3,
         curl_y=0.08,
         curl_z=0.08,
         stiffening=0.3,
         friction=0.4,
         relaxation=0.3,
+        taper=0.4,
+        handle=0.15,
     ),
     marker_m=0.015,
     # A calibration gives the rod's direction, but not its roll.
     rod_turn_rad=np.array([0.5, 0.08, 0.08]),
+    middle_fraction=0.2,
 )
 # The same for recordings under a rough calibration.
 SIGMAS_WITH_RIG_ROUGH = SIGMAS_WITH_RIG_KNOWN._replace(
@@ -81,13 +86,13 @@ SIGMAS_WITH_RIG_ROUGH = SIGMAS_WITH_RIG_KNOWN._replace(
     rig=RigValues(mocap_turn_rad=0.3, mocap_shift_m=0.5, delay_s=0.04, mount_m=0.08),
 )
 # The same that hold every unknown at its start.
-ALL_HELD = SetUp(RodParameters(*[0.0] * len(RodParameters._fields)))
+ALL_HELD = SetUp(RodParameters(*[0.0] * len(RodParameters._fields)), middle_fraction=0.0)
 
 LOWEST_SET_UP = SetUp(
-    LOWEST, -np.inf, -np.inf, RigValues(-np.inf, -np.inf, -MAX_DELAY_S, -np.inf), -np.inf
+    LOWEST, -np.inf, -np.inf, RigValues(-np.inf, -np.inf, -MAX_DELAY_S, -np.inf), -np.inf, 0.1
 )
 HIGHEST_SET_UP = SetUp(
-    HIGHEST, np.inf, np.inf, RigValues(np.inf, np.inf, MAX_DELAY_S, np.inf), np.inf
+    HIGHEST, np.inf, np.inf, RigValues(np.inf, np.inf, MAX_DELAY_S, np.inf), np.inf, 0.9
 )
 
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from prb_net_ros.fitting.sensor_checks import noisiest
 from prb_net_ros.geometry.motion import STEP_S, Motion
-from prb_net_ros.geometry.rotations import Array
+from prb_net_ros.geometry.rotations import Array, unrotate
 from prb_net_ros.network.features import tracker_inputs, tracker_observation
 from prb_net_ros.recordings.dataset import Recording
 
@@ -46,23 +47,41 @@ class Batch(NamedTuple):
     inputs: Array
     observation: Array
     tip_m: Array
+    middle_m: Array | None = None
 
     @classmethod
-    def of(cls, base: Motion, tip: Array, shape: WindowShape) -> "Batch":
-        """Build the windows from the base's motion and the tip's state in the world."""
+    def of(
+        cls, base: Motion, tip: Array, shape: WindowShape, middle_m: Array | None = None
+    ) -> "Batch":
+        """Build the windows from the base's motion and the markers in the world."""
         observation = tracker_observation(base, tip)
         inputs = tracker_inputs(base, shape.stride * STEP_S)
-        return cls(inputs, observation[: shape.observed], observation[..., :3])
+        if middle_m is not None:
+            middle_m = unrotate(base.rotation, middle_m - base.position)
+        return cls(inputs, observation[: shape.observed], observation[..., :3], middle_m)
 
 
 class WindowPool:
-    """Recordings laid end to end."""
+    """Recordings laid end to end.
+
+    Attributes:
+        middle_m: The middle marker's position in the world, if all recordings have one.
+        sensor: The noisiest of their sensors.
+    """
 
     def __init__(self, recordings: Sequence[Recording]) -> None:
+        self.recordings = recordings
+        self.sensor = noisiest(recordings)
+        middles_m = [each.middle[:, :3] for each in recordings if each.middle is not None]
+        self.middle_m = np.concatenate(middles_m) if len(middles_m) == len(recordings) else None
         self.base = Motion.joined([recording.base for recording in recordings])
         self.tip = np.concatenate([recording.tip for recording in recordings])
         self._rows_before = np.concatenate([np.arange(len(r)) for r in recordings])
         self._rows_after = np.concatenate([np.arange(len(r))[::-1] for r in recordings])
+
+    def has_room(self, starts: Array, shape: WindowShape) -> Array:
+        """Whether a window that starts at each of these rows ends within its recording."""
+        return np.asarray(self._rows_after[starts] >= shape.offsets[-1, 0])
 
     def starts(self, shape: WindowShape, margin_rows: int = 0) -> Array:
         """Every row at which a window fits, with a margin on both sides."""

@@ -14,7 +14,7 @@ import numpy as np
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.poses import Floats
 from prb_net_ros.geometry.rotations import Array
-from prb_net_ros.network.card import Card
+from prb_net_ros.network.card import MIDDLE_FRACTION, Card
 from prb_net_ros.network.family import RodParameters
 from prb_net_ros.planning.clearance.parts import Sweep
 
@@ -114,6 +114,10 @@ class WholeRod:
         # Gravity pulls a soft rod straight, wherever its bend is.
         unstraightened_m = card.length_m * max(1 - float(rod.softness), 0.0)
         elbow_m = _ELBOW_M_A_RAD_M * bend_rad * (_stiff_length_m(mount) + unstraightened_m)
+        if middle_fraction := card.provenance.get(MIDDLE_FRACTION):
+            # An elbow can then hide only between the middle marker and one of the ends.
+            hidden_m = elbow_m * max(middle_fraction, 1 - middle_fraction)
+            elbow_m = min(elbow_m, hidden_m + card.scores["middle_to_chain_rmse_m"])
         misplaced_m = 0.0 if card.has_given_mount else _found_mount_error_m(mount)
         return cls(mount, radius_m, bend_rad, elbow_m, misplaced_m)
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from benchmarks import shape_trials
 from benchmarks.contact_trials import READY_RAD, rows_of
 from prb_net_ros import PlanError, Settings
 from prb_net_ros.planning.clearance.scene import Obstacle, Scene
@@ -44,6 +45,18 @@ def test_a_ball_on_any_part_of_the_true_rod_is_a_contact(name, is_bent):
     for point_m in shapes_m[len(shapes_m) // 4]:
         with pytest.raises(PlanError, match="would touch ball"):
             move_joints(TURNED_RAD, READY_RAD, settings, model, scene=ball_at(point_m))
+
+
+@pytest.mark.slow
+def test_a_middle_marker_narrows_a_margin_that_still_holds_the_rod():
+    set_up = uneven_rods.HELD_OUT["elbow_down"]
+    with_tip, with_middle = (
+        shape_trials.compare(set_up, *uneven_rods.fitted(set_up, False, has_middle=has_middle))
+        for has_middle in (False, True)
+    )
+    assert with_middle.error_m < with_tip.error_m
+    assert with_middle.margin_m < 0.85 * with_tip.margin_m
+    assert with_middle.outside_m < 0
 
 
 @pytest.mark.slow
