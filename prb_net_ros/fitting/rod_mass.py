@@ -24,15 +24,19 @@ from prb_net_ros.compliance.pendulum import tip_mass_ratio
 from prb_net_ros.evaluation.offline import open_loop_rollout
 from prb_net_ros.fitting.torque_take import TorqueTake, sensor_noise_n_m
 from prb_net_ros.geometry.motion import GRAVITY_M_S2, STEP_S
+from prb_net_ros.geometry.poses import POSE_SIZE
 from prb_net_ros.geometry.rotations import Array, cross, rotate
 from prb_net_ros.network.model import Model
-from prb_net_ros.recordings.bags.reader import read_streams
+from prb_net_ros.recordings.bags.reader import ARRIVAL, VALUES, read_streams
 from prb_net_ros.settings import MAX_ROD_KG, Rig
 
 NO_BAG = "Mass: dataset files have no joint torques, so they cannot show the mass."
 
 # A minute is plenty, and the model drifts without a marker.
 _MAX_DURATION_S = 60.0
+# It begins this long before the flange's position, in metres, or its quaternion changes this much.
+_BEFORE_MOTION_S = 3.0
+_MOVED = 0.003
 # All signals are smoothed by a Gaussian of this width, which removes the arm's vibration.
 _SMOOTHING_S = 0.02
 # Only one row of so many is then used, and the ends are left out.
@@ -164,8 +168,12 @@ def _regardless_of_phase(torques: Array, load: Array) -> MassEstimate:
 def _take_with_torques(bag: Path, rig: Rig) -> TorqueTake:
     rig = replace(rig, tip_source="none")
     streams = read_streams(bag, rig)
-    arrivals_s = streams.robot[:, 0]
-    streams.robot = streams.robot[arrivals_s < arrivals_s[0] + _MAX_DURATION_S]
+    arrivals_s = streams.robot[:, ARRIVAL]
+    poses = streams.robot[:, VALUES][:, :POSE_SIZE]
+    has_moved = abs(poses - poses[0]).max(1) > _MOVED
+    first_s = arrivals_s[np.argmax(has_moved)] - _BEFORE_MOTION_S
+    is_used = (first_s <= arrivals_s) & (arrivals_s < first_s + _MAX_DURATION_S)
+    streams.robot = streams.robot[is_used]
     return TorqueTake.of(bag.name, streams, rig)
 
 

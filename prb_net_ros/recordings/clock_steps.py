@@ -150,10 +150,24 @@ def _undo_recorder_step(stream: TimedPoints, row: int, size_s: float) -> None:
         stream.stamp_s[first:] -= size_s
 
 
+def _is_backlog(stream: TimedPoints, row: int, size_s: float) -> bool:
+    """Return whether the recorder fell behind the stamps here, and later caught up with them."""
+    before_s, after_s = _least_delays_s(stream, row)
+    if not after_s - before_s > size_s / 2 > 0:
+        return False
+    arrival_s = stream.arrival_s[row:]
+    # A clock that is set back again would pass for catching up.
+    is_before_set_back = np.cumsum(np.diff(arrival_s, prepend=arrival_s[0]) < 0) == 0
+    delays_s = (arrival_s - stream.stamp_s[row:])[is_before_set_back]
+    return bool((delays_s[_NEIGHBOURS:] < before_s + size_s / 4).any())
+
+
 def _undo_recorder_steps(streams: Mapping[str, TimedPoints]) -> list[ClockStep]:
     robot = streams["robot"]
     steps = []
     for row, size_s in _steps_in(robot.arrival_s, robot.position_m):
+        if _is_backlog(robot, row, size_s):
+            continue
         before_s, after_s = robot.arrival_s[row - 1 : row + 1]
         rows = {name: _first_row_after(x, before_s, after_s) for name, x in streams.items()}
         if None in rows.values():

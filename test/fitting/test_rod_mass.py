@@ -8,6 +8,7 @@ import pytest
 
 from benchmarks.soft_arm_trials import RODS
 from prb_net_ros.compliance.gains import SOFT
+from prb_net_ros.fitting import rod_mass
 from prb_net_ros.fitting.rod_mass import with_rod_mass
 from prb_net_ros.planning.excitation import excite
 from support import mujoco_rods, torques
@@ -35,6 +36,17 @@ def test_the_mass_is_found_unless_the_given_one_agrees(given_kg, stays, tmp_path
     expected = given_kg if stays else pytest.approx(ROD.beam.mass_kg, rel=0.15)
     assert rig.calibration()["rod.mass"] == expected
     assert "from the joints' torques" in line
+
+
+def test_a_long_wait_before_the_motion_does_not_hide_the_mass(tmp_path, monkeypatch):
+    monkeypatch.setattr(rod_mass, "_MAX_DURATION_S", 15.0)
+    waiting = ((4000, 0), (0, 0))
+    efforts = torques.with_noise(np.pad(run().torques_n_m, waiting, "edge"))
+    bag = torques.joint_state_bag(
+        tmp_path / "take", np.pad(run().joints_rad, waiting, "edge"), efforts
+    )
+    rig, _ = with_rod_mass(RIG, bag, aluminium())
+    assert rig.rod_mass == pytest.approx(ROD.beam.mass_kg, rel=0.15)
 
 
 @pytest.mark.parametrize("has_efforts", [False, True])

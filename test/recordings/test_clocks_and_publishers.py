@@ -241,3 +241,12 @@ def test_no_rod_is_identified_from_such_motion(simulated, tmp_path, capsys):
 @pytest.mark.parametrize("number", range(1, 8))
 def test_a_real_arms_motion_is_possible(number):
     assert plausibility.impossible_arm_motion(foam(number)) is None
+
+
+def test_a_recorder_that_falls_behind_and_catches_up_has_had_no_clock_set(truth, tmp_path):
+    def behind(time_s):
+        return time_s + 0.05 * (time_s > STEP_AT_S) * np.clip((STEP_AT_S + 2 - time_s) / 0.5, 0, 1)
+
+    result = converted(tmp_path, robot_rows(truth) + tip_rows(truth), behind)
+    assert len(result.recordings) == 1
+    assert not any("clock was set" in line for line in result.report)

@@ -90,8 +90,8 @@ def tip_accuracy(intervals: Intervals, recordings: list[Recording], has_length: 
     if turned_rad < _WIDE_RAD:
         lines.append(
             f"  The hand turned by only {np.degrees(turned_rad):.0f}° about its second axis. "
-            "A take with `prb-net excite --sweep 0.5` improves that, and the forecasts away from "
-            "this pose."
+            "A take with `prb-net excite --sweep 0.5`, or a wider sweep than this one's, improves "
+            "that and the forecasts away from this pose."
         )
     if intervals.tip_m > _GOOD_M and not has_length:
         lines.append("  Giving --length, from clamp to marker, improves it.")
