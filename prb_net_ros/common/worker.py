@@ -8,9 +8,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-# Even ending takes CPU time, which a busy computer may be slow to give.
-_END_WITHIN_S = 2.0
-
 
 class WorkerEndedError(Exception):
     """The helper process ended before it answered."""
@@ -41,20 +38,10 @@ class Worker:
         except (OSError, EOFError, ValueError, pickle.PickleError) as error:
             raise WorkerEndedError from error
 
-    def use_idle_time_only(self) -> None:
-        """Put the process under Linux's SCHED_IDLE, for good, where that is allowed.
-
-        At nice 19 its core still counts as busy, so a thread that wakes may queue on another core,
-        or wait for the end of its time slice. Under SCHED_IDLE it gives way at once.
-        """
-        with suppress(AttributeError, OSError):
-            os.sched_setscheduler(self._process.pid, os.SCHED_IDLE, os.sched_param(0))
-
     def close(self) -> None:
         """End the process, in the middle of its work if need be."""
         self._process.kill()
-        with suppress(subprocess.TimeoutExpired):
-            self._process.wait(_END_WITHIN_S)
+        self._process.wait()
 
 
 def serve(answerer: Callable[[Any], Callable[[Any], Any]]) -> None:

@@ -47,7 +47,9 @@ def test_the_command_needs_no_jax_and_holds_in_a_resonance_far_larger_than_its_t
     assert set(model.tables) == {"plan", "auto", "swing", "coast", "brake"}
 
 
-@pytest.mark.parametrize("name", ["flat_strip", "hanging_hose"])
+@pytest.mark.parametrize(
+    "name", [pytest.param("flat_strip", marks=pytest.mark.slow), "hanging_hose"]
+)
 def test_other_rods_within_a_few_percent_of_their_swing(name, monkeypatch):
     monkeypatch.setattr(workflow, "TUNING_STEPS", 40)
     recording = mujoco_rods.take(name, 0, 22)
@@ -55,6 +57,7 @@ def test_other_rods_within_a_few_percent_of_their_swing(name, monkeypatch):
     assert error_m(model, recording[4000:]) < 0.08 * bending_m(recording)
 
 
+@pytest.mark.slow
 def test_the_real_foam_from_one_uncalibrated_take():
     calibrated = find_rig(streams_of(foam(7), RIG, 0.02), Rig(), None, print)
     assert calibrated.rig.tip_delay == pytest.approx(0.02, abs=0.015)

@@ -33,6 +33,7 @@ def turned_mount(recording, angle_rad):
     return replace(recording, base=recording.base.attach((0, 0, 0, *turn)))
 
 
+@pytest.mark.slow
 def test_the_network_overrules_the_beam_on_a_hanging_hose():
     assert convert(streams_of(hose(), RIG), RIG).problem is None
 

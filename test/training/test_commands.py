@@ -24,6 +24,7 @@ def data(tmp_path_factory):
     return str(path)
 
 
+@pytest.mark.slow
 def test_train_with_its_defaults_but_fewer_steps_gives_a_model_on_the_fast_path(data, tmp_path):
     assert run(["train", data, "--steps", "100", "--out", str(tmp_path / "rod.onnx")]) == 0
     model = Model.load(tmp_path / "rod.onnx")
@@ -31,6 +32,7 @@ def test_train_with_its_defaults_but_fewer_steps_gives_a_model_on_the_fast_path(
     assert model.card.scores["position_rmse_m"] < 0.02
 
 
+@pytest.mark.slow
 def test_identify_recovers_a_simulated_rod_from_a_wrong_guess(tmp_path, capsys):
     true, data, rod = read_rod("aluminium"), str(tmp_path / "rod.csv"), tmp_path / "rod.yaml"
     assert run(["simulate", "aluminium", "--duration", "10", "--out", data]) == 0
