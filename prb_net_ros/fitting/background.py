@@ -63,9 +63,6 @@ class BackgroundLearner:
             self.news.put((status, model, failure))
             if model is None:
                 self._closing.wait(_EVERY_S)
-            else:
-                # Until the first model, there was no forecast to delay.
-                worker.use_idle_time_only()
 
     def _run(self) -> None:
         while not self._closing.is_set():

@@ -27,8 +27,8 @@ _CATCH_UP_S = 1.5
 # It takes one step with each sample, so that no sample waits long. With a slow sensor it takes
 # more, to run at least this many times as fast as the present.
 _CATCH_UP_SPEED = 2.0
-# Its forecasts are then faded in over this time.
-_HANDOVER_S = 0.6
+# Its forecasts are then faded in over this time, in which each costs twice as much.
+_HANDOVER_S = 0.3
 # A tip sample this far from the robot's newest is on another clock.
 _MAX_SKEW_S = 1.0
 
@@ -167,7 +167,7 @@ class Estimate:
             return
         self.observer.catch_up(base_at, robot.time_s)
         if self._former and robot.time_s - self._handover_s < _HANDOVER_S:
-            self._former.catch_up(base_at, robot.time_s)
+            self._former.catch_up(base_at, robot.time_s, is_scored=False)
         elif self.model and self.model is not self.observer.model:
             self._former = None
             self._prepare_successor(self.model, self.observer, robot, base_at, known_s)
@@ -190,7 +190,7 @@ class Estimate:
         since_s = self._successor_since_s
         due_s = since_s - _CATCH_UP_S + _CATCH_UP_SPEED * (known_s - since_s)
         until_s = max(due_s, successor.time_s + 1.5 * step_s)
-        successor.catch_up(base_at, min(known_s, until_s))
+        successor.catch_up(base_at, min(known_s, until_s), is_scored=False)
         if known_s - successor.time_s < step_s:
             self.observer = successor
             self._successor = None

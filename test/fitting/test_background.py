@@ -1,14 +1,11 @@
 """What keeps `model: auto`'s fitting out of the node's way."""
 
-import os
 import pickle
 
 import numpy as np
 
 from prb_net_ros import Predictor
-from prb_net_ros.common.worker import Worker
 from prb_net_ros.evaluation.live import feed
-from prb_net_ros.fitting import background
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.poses import IDENTITY
 from prb_net_ros.network._onnx.graph import Graph
@@ -26,15 +23,6 @@ def test_a_prepared_model_is_handed_over_without_building_a_graph(simulated, mon
             feed(predictor, event)
     original, copy = (predictor.forecast().position for predictor in predictors)
     np.testing.assert_array_equal(copy, original)
-
-
-def test_the_fitting_process_can_be_left_only_idle_time():
-    worker = Worker(background.__name__, IDENTITY)
-    try:
-        worker.use_idle_time_only()
-        assert os.sched_getscheduler(worker._process.pid) == os.SCHED_IDLE
-    finally:
-        worker.close()
 
 
 def test_a_new_model_takes_over_although_the_tip_comes_seldom(model, simulated):
