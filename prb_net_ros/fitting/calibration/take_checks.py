@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from prb_net_ros.common.errors import TrainingError
-from prb_net_ros.fitting.calibration import network_check, plausibility
+from prb_net_ros.fitting.calibration import beam_fit, network_check, plausibility
 from prb_net_ros.fitting.calibration.verdict import CALIBRATE, MISPLACED, Verdict
 from prb_net_ros.fitting.rod_search import search, suitability
 from prb_net_ros.fitting.rod_search.estimate import RodEstimate
@@ -26,7 +26,7 @@ _SIGMAS_WITH_ANY_DIRECTION = SIGMAS_WITH_RIG_KNOWN._replace(
 )
 
 
-def _network_accepts(recordings: Sequence[Recording]) -> bool:
+def _network_accepts(recordings: Sequence[Recording], seems_mirrored: bool) -> bool:
     """Return whether a rod along the mount's +x explains the recordings as they are calibrated."""
     try:
         usable = suitability.learnable(recordings, suitability.MIN_PIECE_S)
@@ -35,6 +35,9 @@ def _network_accepts(recordings: Sequence[Recording]) -> bool:
         suitability.check_explained(estimate, usable)
         check_calibration(estimate, pool)
     except TrainingError:
+        return False
+    # A heavily damped rod half explains a mirrored take, so that doubt needs twice as good a fit.
+    if seems_mirrored and not suitability.is_explained(2 * estimate.residual_m, usable):
         return False
     return bool(estimate.rod_axes[0, 0] > np.cos(plausibility.MAX_TILT_RAD))
 
@@ -49,7 +52,7 @@ def problem(recordings: Sequence[Recording]) -> str | None:
     if fault:
         return fault
     objection = plausibility.calibration_problem(recordings)
-    if objection and not _network_accepts(recordings):
+    if objection and not _network_accepts(recordings, objection == beam_fit.MIRRORED):
         return objection
     return None
 
