@@ -63,8 +63,13 @@ class FrequencyTracker:
         left_m = self._projection @ errors_m - self._changes @ levers_m
         self._squares_m2 = _FORGETTING * self._squares_m2 + (left_m**2).sum((1, 2))
         best = np.argmin(self._squares_m2)
-        left_fraction = self._squares_m2[best] / (self._squares_m2[_AS_FITTED] + 1e-18)
-        self.detuning = float(_DETUNINGS[best] * np.interp(left_fraction, _LEFT_FRACTIONS, (1, 0)))
+        as_fitted_m2 = self._squares_m2[_AS_FITTED] + 1e-18
+        weight = np.interp(self._squares_m2[best] / as_fitted_m2, _LEFT_FRACTIONS, (1, 0))
+        shown = float(weight * _DETUNINGS[best])
+        # As the ringing sinks into the noise it shows less, but what it has shown still holds.
+        kept_m2, shown_m2 = np.interp([self.detuning, shown], _DETUNINGS, self._squares_m2)
+        if shown_m2 < kept_m2:
+            self.detuning = shown
 
 
 class DriftTracker:

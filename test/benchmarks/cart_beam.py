@@ -8,6 +8,7 @@ from scipy import optimize, signal
 from scipy.spatial.transform import Rotation
 
 from prb_net_ros.evaluation.live import LiveRun
+from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.fitting import workflow
 from prb_net_ros.geometry.motion import STEP_S, Motion
 from prb_net_ros.recordings.dataset import Recording, bending_m
@@ -17,8 +18,8 @@ from support.data import measured
 LASER_M = 0.415
 UPRIGHT = Rotation.from_euler("y", -np.pi / 2).as_quat()
 HORIZON_ROWS = 250
-# After these seconds, the step's ringing is lost in the floor's vibration.
-STEP_S_SCORED = 12
+# The cart moves from 0.7 to 1.2 s.
+AFTER_THE_STEP_S = 1.5
 
 
 def recording(name):
@@ -61,13 +62,15 @@ def textbook_mode(take):
     return found.x
 
 
-def live_share(model, take):
-    """The RMS error of live 1 s forecasts with a plan, over the RMS bending."""
-    return LiveRun.run(model, take, "plan", 1.0).scores()["position_rmse_m"] / bending_m(take)
-
-
-def textbook_share(mode, take):
-    return np.sqrt(np.mean(textbook_errors_m(mode, take) ** 2)) / bending_m(take)
+def shares(model, mode, take, first_s=0.0):
+    """Our live forecasts' and the textbook's RMS errors from a time on, over the bending there."""
+    ours_m = LiveRun.run(model, take, "plan", 1.0).errors
+    textbook_m = textbook_errors_m(mode, take)
+    first_row = round(first_s / STEP_S)
+    # Both make ten forecasts a second, and end together.
+    count = min(len(ours_m), len(textbook_m) - first_row // 25)
+    errors_m = rms(ours_m[-count:]), rms(textbook_m[-count:, :, None])
+    return np.array(errors_m) / bending_m(take[first_row:])
 
 
 if __name__ == "__main__":
@@ -76,9 +79,6 @@ if __name__ == "__main__":
     print(*result.report, sep="\n")
     mode = textbook_mode(chirp)
     step = recording("step")
-    for take in (step, step[: round(STEP_S_SCORED / STEP_S)]):
-        print(
-            f"{len(take) * STEP_S:.0f} s of the step, {1e3 * bending_m(take):.1f} mm of bending: "
-            f"ours {live_share(result.model, take):.0%}, "
-            f"the textbook's {textbook_share(mode, take):.0%}"
-        )
+    for first_s in (0.0, AFTER_THE_STEP_S):
+        ours, textbook = shares(result.model, mode, step, first_s)
+        print(f"the step from {first_s:g} s on: ours {ours:.0%}, the textbook's {textbook:.0%}")

@@ -99,10 +99,11 @@ def test_a_camera_costs_little_beside_a_mocap():
 
 
 @pytest.mark.slow
-def test_the_real_beam_is_forecast_as_well_as_by_the_textbook():
+def test_once_the_real_beam_rings_it_is_forecast_better_than_by_the_textbook():
     chirp = cart_beam.recording("chirp")
     step = cart_beam.recording("step")[:3000]
     model = workflow.fit([chirp], "beam", len).model
-    assert model.card.tracking.ringing_hz == pytest.approx(5.5, abs=0.15)
-    textbook = cart_beam.textbook_share(cart_beam.textbook_mode(chirp), step)
-    assert cart_beam.live_share(model, step) < 1.1 * textbook
+    assert model.card.tracking.ringing_hz == pytest.approx(5.5, rel=0.04)
+    mode = cart_beam.textbook_mode(chirp)
+    ours, textbook = cart_beam.shares(model, mode, step, cart_beam.AFTER_THE_STEP_S)
+    assert ours < textbook
