@@ -92,7 +92,8 @@ def test_the_whole_road_for_a_new_rod(lab, tmp_path, monkeypatch):
     assert lab.start("replay", "first.csv", "--params", "truth.yaml").wait(90) == 0
     assert lab.call("prb_net_recorder/stop").success
     status = lab.status("take", lambda status: "prb-net fit" in status["message"])
-    assert status["faults"] == ""
+    # The replay has ended.
+    assert set(status["faults"].split()) <= {"silent"}
     assert recorder.end() == 0
     assert "FAILED" not in recorder.output
 
