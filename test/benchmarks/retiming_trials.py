@@ -1,11 +1,14 @@
 """Retiming with models from `fit`, scored in MuJoCo beside a slowed move and a ZV shaper.
 
-Usage: python -m benchmarks.retiming_trials prints the figures of docs/accuracy.md.
+Usage: python -m benchmarks.retiming_trials [ROD ...] prints the figures of docs/accuracy.md.
 """
+
+import sys
 
 import numpy as np
 
 from benchmarks.scenarios import HOME, Move
+from prb_net_ros import PlanError
 from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.evaluation.benchmarks.settling import compare_timings, quintic_move
 from prb_net_ros.fitting import workflow
@@ -37,11 +40,16 @@ def moves(name):
 
 if __name__ == "__main__":
     print("rod; as planned over retimed, slowed and ZV; ZV over retimed at 100, 103 and 97%")
-    for name, set_up in mujoco_rods.RODS.items():
+    for name in sys.argv[1:] or mujoco_rods.RODS:
+        set_up = mujoco_rods.RODS[name]
         model = workflow.fit([mujoco_rods.take(name, 0)], name, len).model
         rod = RodOnArm.at_rest(model, PANDA, set_up.mount(), HOME)
         for plan in moves(name):
-            runs = [compare_timings(rod, set_up.beam, plan, factor) for factor in (1, 1.03, 0.97)]
+            try:
+                runs = [compare_timings(rod, set_up.beam, plan, each) for each in (1, 1.03, 0.97)]
+            except PlanError as error:
+                print(name, "refused:", error)
+                continue
             keys = "retimed_m", "slowed_m", "zv_shaper_m"
             ratios = [runs[0]["planned_m"] / runs[0][key] for key in keys]
             ratios += [run["zv_shaper_m"] / run["retimed_longer_m"] for run in runs]
