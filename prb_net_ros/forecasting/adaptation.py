@@ -130,6 +130,8 @@ class Adaptation:
         card = model.card
         self._frequency_steps = int(lead_s / card.step_s) + 1
         self._frequency = FrequencyTracker(card, self._frequency_steps)
+        # In less than a period, any error of a wide swing can pass for a detuning.
+        self._shows_frequency = card.tracking.ringing_hz * lead_s >= 1
         self._drift = DriftTracker(card)
         self._steps: deque[_Step] = deque(maxlen=round(_DRIFT_LEAD_S / card.step_s) + 1)
 
@@ -145,7 +147,7 @@ class Adaptation:
         tips_m = np.array([step.tip_m for step in self._steps])
         count = self._frequency_steps
         for first, step in enumerate(self._steps):
-            if step.state is start and first + count <= len(tips_m):
+            if self._shows_frequency and step.state is start and first + count <= len(tips_m):
                 errors_m = tips_m[first : first + count] - knots.tip[:count, 0]
                 self._frequency.add(knots.lever[:count, 0], errors_m)
         detuning = self._frequency.detuning
