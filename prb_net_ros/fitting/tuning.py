@@ -3,7 +3,6 @@
 import numpy as np
 
 from prb_net_ros.fitting.live_tips import LiveTips
-from prb_net_ros.fitting.rod_search.residuals import MIDDLE_WEIGHT
 from prb_net_ros.fitting.rod_search.rests import Rests
 from prb_net_ros.fitting.rod_search.windows import Batch, WindowPool, WindowShape
 from prb_net_ros.geometry.rotations import Array
@@ -27,6 +26,8 @@ _GRADIENT_FORGETTING = 0.1
 _SQUARE_FORGETTING = 0.01
 # The first step of a window counts this much, because the state is still settling.
 _FIRST_STEP_WEIGHT = 0.2
+# A middle marker counts this much beside the tip.
+_MIDDLE_WEIGHT = 0.4
 # The rests' gradient has this size beside the motion's. More costs accuracy in motion.
 _REST_WEIGHT = 0.3
 # The rests are settled anew once in so many steps.
@@ -147,7 +148,7 @@ class MotionGradient:
         by_middle = None
         if batch.middle_m is not None:
             errors_m = run.middle(self._middle_fraction) - batch.middle_m
-            by_middle = MIDDLE_WEIGHT * weights * _distance_gradient(errors_m)
+            by_middle = _MIDDLE_WEIGHT * weights * _distance_gradient(errors_m)
         return _flat(run.backward(by_tip, by_middle))
 
 

@@ -23,8 +23,9 @@ _INDEPENDENT_ERRORS = 6
 # No residual is taken to be smaller than these. Friction leaves a rest that uncertain.
 _MOTION_NOISE_M = 1e-4
 _REST_NOISE_M = 0.002
-# A middle marker's errors count this much beside the tip's. It sits about this far off the axis.
-MIDDLE_WEIGHT = 0.4
+# A middle marker's errors count this much beside the tip's, or the prior would hide an elbow. It
+# sits about this far off the rod's axis.
+_MIDDLE_WEIGHT = 1.5
 _OFF_AXIS_M = 0.005
 # So many rounds of settling find a rest well enough for a search.
 _SETTLING_ROUNDS = 2
@@ -158,7 +159,7 @@ class ForecastResiduals:
         errors_m, middle_errors_m = self._errors_m(estimate)
         a_step = np.sqrt(_INDEPENDENT_ERRORS / len(errors_m))
         weights = a_step * _robust_weights(errors_m, _MOTION_NOISE_M)
-        middle_weights = MIDDLE_WEIGHT * a_step * _robust_weights(middle_errors_m, _OFF_AXIS_M)
+        middle_weights = _MIDDLE_WEIGHT * a_step * _robust_weights(middle_errors_m, _OFF_AXIS_M)
         rest_weights = _robust_weights(self._rest_errors_m(estimate), _REST_NOISE_M)
         rest_weights *= np.sqrt(_INDEPENDENT_ERRORS)
 

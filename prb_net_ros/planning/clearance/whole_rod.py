@@ -115,8 +115,9 @@ class WholeRod:
         unstraightened_m = card.length_m * max(1 - float(rod.softness), 0.0)
         elbow_m = _ELBOW_M_A_RAD_M * bend_rad * (_stiff_length_m(mount) + unstraightened_m)
         if middle_fraction := card.provenance.get(MIDDLE_FRACTION):
-            # An elbow can then hide only between the middle marker and one of the ends.
-            hidden_m = elbow_m * max(middle_fraction, 1 - middle_fraction)
+            # An elbow can then hide only between the middle marker and one of the ends. That span
+            # has its share of both the length and the bend.
+            hidden_m = elbow_m * max(middle_fraction, 1 - middle_fraction) ** 2
             elbow_m = min(elbow_m, hidden_m + card.scores["middle_to_chain_rmse_m"])
         misplaced_m = 0.0 if card.has_given_mount else _found_mount_error_m(mount)
         return cls(mount, radius_m, bend_rad, elbow_m, misplaced_m)

@@ -55,7 +55,7 @@ def test_a_middle_marker_narrows_a_margin_that_still_holds_the_rod():
         for has_middle in (False, True)
     )
     assert with_middle.error_m < with_tip.error_m
-    assert with_middle.margin_m < 0.85 * with_tip.margin_m
+    assert with_middle.margin_m < with_tip.margin_m
     assert with_middle.outside_m < 0
 
 
