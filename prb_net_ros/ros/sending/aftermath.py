@@ -19,8 +19,8 @@ from prb_net_ros.ros.sending.execution import Execution, say_on_the_way_out
 from prb_net_ros.ros.sending.routes import ThroughController
 from prb_net_ros.ros.wire.preview import joint_trajectory
 
-# An arm gets this long to come to a stand, and for its rod to stop shaking it.
-_BRAKING_S = 4.0
+# An arm gets this long to come to a stand.
+_BRAKING_S = 2.0
 _HOLD_S = 0.1
 # A halted arm's setpoint may stay this far from it. The drivers' gains make that 1.2 N m at most.
 _MAX_GAP_RAD = 0.002
@@ -29,7 +29,8 @@ _MAX_GAP_RAD = 0.002
 def _when_it_stands(arm: LiveArm) -> ArmState:
     end_s = time.monotonic() + _BRAKING_S
     state = arm.watch(heeds_signals=False)
-    while is_moving(state.recent_rad) and time.monotonic() < end_s:
+    # The first watch may still hold the step by which the cancel has put the reference back.
+    while (is_moving(state.recent_rad) or not state.stands) and time.monotonic() < end_s:
         state = arm.watch(heeds_signals=False)
     return state
 
