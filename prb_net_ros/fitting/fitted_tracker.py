@@ -32,7 +32,9 @@ _MAX_DIAMETER_M = 0.02
 def _swing_direction(pool: WindowPool) -> Array:
     """Return the direction in the base frame in which the tip swings most."""
     moves_m = [np.diff(recording.tip_in_base(), axis=0) for recording in pool.recordings]
-    return np.asarray(np.linalg.eigh(np.cov(np.concatenate(moves_m).T))[1][:, -1])
+    # The principal axes come in the order of their variances.
+    _, axes = np.linalg.eigh(np.cov(np.concatenate(moves_m).T))
+    return np.asarray(axes[:, -1])
 
 
 class FittedTracker(NamedTuple):

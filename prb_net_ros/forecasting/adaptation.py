@@ -49,6 +49,7 @@ class FrequencyTracker:
 
     def __init__(self, card: Card, steps: int) -> None:
         self.detuning = 0.0
+        self.steps = steps
         self._squares_m2 = np.zeros(len(_DETUNINGS))
         # An offset or a steady ringing is an error of the forecast's start, and is projected out.
         phases_rad = 2 * np.pi * card.tracking.ringing_hz * card.step_s * np.arange(steps)
@@ -66,7 +67,7 @@ class FrequencyTracker:
         as_fitted_m2 = self._squares_m2[_AS_FITTED] + 1e-18
         weight = np.interp(self._squares_m2[best] / as_fitted_m2, _LEFT_FRACTIONS, (1, 0))
         shown = float(weight * _DETUNINGS[best])
-        # As the ringing sinks into the noise it shows less, but what it has shown still holds.
+        # The weight falls as the ringing fades, so the old value stays while it fits better.
         kept_m2, shown_m2 = np.interp([self.detuning, shown], _DETUNINGS, self._squares_m2)
         if shown_m2 < kept_m2:
             self.detuning = shown
@@ -128,10 +129,10 @@ class Adaptation:
         self.correction = Correction()
         self._model = model
         card = model.card
-        self._frequency_steps = int(lead_s / card.step_s) + 1
-        self._frequency = FrequencyTracker(card, self._frequency_steps)
+        self._frequency: FrequencyTracker | None = None
         # In less than a period, any error of a wide swing can pass for a detuning.
-        self._shows_frequency = card.tracking.ringing_hz * lead_s >= 1
+        if card.tracking.ringing_hz * lead_s >= 1:
+            self._frequency = FrequencyTracker(card, int(lead_s / card.step_s) + 1)
         self._drift = DriftTracker(card)
         self._steps: deque[_Step] = deque(maxlen=round(_DRIFT_LEAD_S / card.step_s) + 1)
 
@@ -142,15 +143,21 @@ class Adaptation:
         else:
             self._steps.append(_Step(state, tip[:3]))
 
+    def _updated_detuning(self, start: RodState, knots: Knots, tips_m: Array) -> float:
+        """Compare a forecast with the kept tips, if they cover it, and return the detuning."""
+        if self._frequency is None:
+            return 0.0
+        count = self._frequency.steps
+        for first, step in enumerate(self._steps):
+            if step.state is start and first + count <= len(tips_m):
+                errors_m = tips_m[first : first + count] - knots.tip[:count, 0]
+                self._frequency.add(knots.lever[:count, 0], errors_m)
+        return self._frequency.detuning
+
     def learn(self, start: RodState, knots: Knots, base_at: BaseAt) -> None:
         """Learn from a forecast that began at `start`, and from the oldest state that is kept."""
         tips_m = np.array([step.tip_m for step in self._steps])
-        count = self._frequency_steps
-        for first, step in enumerate(self._steps):
-            if self._shows_frequency and step.state is start and first + count <= len(tips_m):
-                errors_m = tips_m[first : first + count] - knots.tip[:count, 0]
-                self._frequency.add(knots.lever[:count, 0], errors_m)
-        detuning = self._frequency.detuning
+        detuning = self._updated_detuning(start, knots, tips_m)
 
         if len(tips_m) == self._steps.maxlen and self._drift.is_nearly_at_rest(tips_m):
             oldest = self._steps[0].state

@@ -31,7 +31,8 @@ _SPIKE_M = 0.004
 _SPIKE_CUTOFF_HZ = 12.0
 # A slow stream's path is low-passed further, so that it does not follow single samples.
 _SPIKE_SAMPLES_A_PERIOD = 7
-# A spike also lies this many times as far as the samples do in all, and as so many around it.
+# A spike also misses that path by this many times the median miss. In a slow stream, the same must
+# hold against the median of so many neighbours.
 _SPIKE_OVER_MEDIAN = 6.0
 _SPIKE_NEIGHBOURS = 21
 # Samples this near to a step of a clock may be on its wrong side.

@@ -29,10 +29,12 @@ def camera_bag(path, sent, *static_links):
 @pytest.mark.parametrize("slower_s", [0.0, 0.25])
 def test_a_camera_that_tf_places_gives_the_tip_at_its_images_stamps(slower_s, simulated, tmp_path):
     truth = simulated[1000:2250]
-    sent = [
-        message._replace(time_s=message.time_s + slower_s * (message.time_s > message.stamp_s))
-        for message in apriltag.messages(truth)
-    ]
+    sent = []
+    for message in apriltag.messages(truth):
+        if message.time_s > message.stamp_s:
+            sent.append(message._replace(time_s=message.time_s + slower_s))
+        else:
+            sent.append(message)
     hand_eye = ("panda_link0", "camera_link", apriltag.CAMERA_IN_ROBOT)
     rig = from_parameters(Rig, read_all(["apriltag_ros", "paper_mount"]))
     streams = read_streams(camera_bag(tmp_path / "take", sent, hand_eye), rig)

@@ -245,7 +245,9 @@ def test_a_real_arms_motion_is_possible(number):
 
 def test_a_recorder_that_falls_behind_and_catches_up_has_had_no_clock_set(truth, tmp_path):
     def behind(time_s):
-        return time_s + 0.05 * (time_s > STEP_AT_S) * np.clip((STEP_AT_S + 2 - time_s) / 0.5, 0, 1)
+        if time_s <= STEP_AT_S:
+            return time_s
+        return time_s + 0.05 * np.clip((STEP_AT_S + 2 - time_s) / 0.5, 0, 1)
 
     result = converted(tmp_path, robot_rows(truth) + tip_rows(truth), behind)
     assert len(result.recordings) == 1

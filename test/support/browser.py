@@ -29,7 +29,8 @@ def chapters_in(path):
 @contextmanager
 def browser(width=1400, height=1100):
     webdriver = pytest.importorskip("selenium.webdriver", reason="needs the test extra")
-    program, driver = shutil.which("chromium"), shutil.which("chromedriver")
+    program = shutil.which("chromium")
+    driver = shutil.which("chromedriver")
     if not (program and driver):
         pytest.skip("needs chromium and chromedriver on the PATH")
     options = webdriver.ChromeOptions()

@@ -17,7 +17,9 @@ def samples(recording, robot_clock_s=0.0):
     for row, joints in enumerate(recording.joints):
         time_s = row * STEP_S
         robot = stamped("sensor_msgs/msg/JointState", time_s + robot_clock_s)
-        robot.name, robot.position, robot.velocity = NAMES, joints[:7].copy(), joints[7:].copy()
+        robot.name = NAMES
+        robot.position = joints[:7].copy()
+        robot.velocity = joints[7:].copy()
         yield time_s + LATENCY_S, "/joint_states", robot
         if row % 2 == 0:
             tip = pose_message(time_s, recording.tip[row, :3] + noise_m[row])
