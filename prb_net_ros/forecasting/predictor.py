@@ -570,7 +570,8 @@ class Predictor:
             now_s = self._intake.received_s
         estimate = self._estimate
         robot = estimate.robot
-        has_settled = self.ready if self.model else estimate.tip.ready
+        # Without a model, the tip's filter starts anew after each missing frame of a camera.
+        has_settled = self.ready if self.model else math.isfinite(estimate.tip.time_s)
         found = self._health.findings(now_s)
         if robot is None:
             found.append(describe("robot.waiting"))

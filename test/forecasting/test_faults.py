@@ -230,6 +230,23 @@ def test_plans_stay_aligned_when_every_message_is_on_another_clock(late_s, model
     assert run.error_m(recording) < 1.05 * Run(model, samples).error_m(recording)
 
 
+def test_missing_frames_are_not_called_no_frames_before_there_is_a_model(simulated):
+    def as_camera(sample):
+        row = round(sample.time_s * 250)
+        return {} if row % 8 == 0 and row % 160 < 136 else None
+
+    predictor = Predictor(Settings(model="auto"))
+    codes = set()
+    for sample in changed(samples_of(simulated[:1000]), "tip", as_camera):
+        if sample.kind == "robot":
+            predictor.add_robot(sample.stamp_s, sample.value)
+        elif sample.kind == "tip":
+            predictor.add_tip(sample.stamp_s, sample.value)
+        if sample.time_s > 0.1:
+            codes |= {finding.code for finding in predictor.findings()}
+    assert "waiting" not in codes
+
+
 def test_forecasts_stop_with_the_robot_and_recover(model, swinging):
     recording, samples = swinging
     gap = changed(samples, "robot", lambda _: None, lambda t: 2 < t < 3.5)

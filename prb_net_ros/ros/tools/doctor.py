@@ -23,9 +23,9 @@ from prb_net_ros.ros.tools.listening import Capture, TimedSample, listen
 from prb_net_ros.settings import AUTO, DEFAULT_FRAME, DEFAULT_MODEL, Settings
 from prb_net_ros.settings.parameter_files import format_parameters
 
-# Below these rates, forecasts lose accuracy. They lie under the usual 100 Hz, whose measured rate
-# varies by a few percent.
-_MIN_RATE_HZ = {"robot": 90, "tip": 80}
+# Below this rate, forecasts lose accuracy. It lies under the usual 100 Hz, whose measured rate
+# varies by a few percent. The tip may come at a camera's rate, to which `fit` suits the model.
+_MIN_ROBOT_HZ = 90
 _NOT_CALIBRATED = (
     "the rig is not calibrated yet, so the model was not tried. Record a take and run "
     "`prb-net fit` or `prb-net calibrate` on it, then add the rig file to --params"
@@ -173,7 +173,7 @@ class SetUpCheck:
                 continue
             span_s = found[-1].arrival_s - found[0].arrival_s
             rate_hz = (len(found) - 1) / max(span_s, 1e-9)
-            if SLOW_HZ < rate_hz < _MIN_RATE_HZ[role]:
+            if role == "robot" and SLOW_HZ < rate_hz < _MIN_ROBOT_HZ:
                 yield f"{topic}: only {rate_hz:.0f} Hz; raise the driver's rate"
         if self.healthy:
             yield from self._try(samples, topics)
