@@ -50,9 +50,16 @@ def slide_to(page, time_s):
     drawn(page)
 
 
+def picture(page):
+    return 255 * imread(io.BytesIO(page.find_element("id", "view").screenshot_as_png))[..., :3]
+
+
 def pixels_of(page, colour):
-    image = imread(io.BytesIO(page.find_element("id", "view").screenshot_as_png))[..., :3]
-    return np.argwhere(abs(255 * image - list(bytes.fromhex(colour))).max(-1) < 12)
+    return np.argwhere(abs(picture(page) - list(bytes.fromhex(colour))).max(-1) < 12)
+
+
+def changed_fraction(page, before):
+    return (abs(picture(page) - before).max(-1) > 12).mean()
 
 
 def test_each_chapter_draws_its_rods_with_no_error_and_no_legend_over_a_plot(page):
@@ -116,16 +123,20 @@ def test_the_view_can_be_turned_and_stays_so_while_it_plays(page):
     from selenium.webdriver import ActionChains
 
     show(page, 1)
+    # A new view ignores the pointer for half a second. One that has only been moved must not.
+    ActionChains(page).pause(0.6).perform()
     slide_to(page, 0.0)
-    before = pixels_of(page, "0b8f6b").mean(0)
+    before = picture(page)
     hand = ActionChains(page, duration=0).click_and_hold(page.find_element("id", "view"))
-    hand.move_by_offset(60, 0).move_by_offset(60, 0).move_by_offset(60, 0).release().perform()
+    # Plotly's camera lags the pointer, and stays where it was last drawn before the release.
+    hand.move_by_offset(60, 0).move_by_offset(60, 0).move_by_offset(60, 0).pause(0.3).perform()
     drawn(page)
-    turned = pixels_of(page, "0b8f6b").mean(0)
-    assert np.linalg.norm(turned - before) > 20
+    ActionChains(page).release().perform()
+    drawn(page)
+    assert changed_fraction(page, before) > 0.02
     page.find_element("id", "play").click()
     drawn(page)
     page.find_element("id", "play").click()
     assert page.find_element("id", "clock").text != "0.00 s"
     slide_to(page, 0.0)
-    assert np.linalg.norm(pixels_of(page, "0b8f6b").mean(0) - before) > 20
+    assert changed_fraction(page, before) > 0.02

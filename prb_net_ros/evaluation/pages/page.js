@@ -200,6 +200,9 @@ function buildView() {
   // Plotly's default draws four times the screen's pixels, which is slow without a graphics card.
   const config = { displayModeBar: false, responsive: true, plotGlPixelRatio: devicePixelRatio };
   Plotly.newPlot(view, traces, layout, config);
+  // Plotly sets up its turntable at every redraw, and then ignores the pointer for half a second.
+  const drawn = view._fullLayout?.scene?._scene;
+  if (drawn) drawn.updateFx = () => {};
   const areas = chapter.solids.map((solid) => ({ ...solid, style: "area" }));
   fillLegend(document.getElementById("view-legend"), [...chapter.lines, ...areas]);
 }
