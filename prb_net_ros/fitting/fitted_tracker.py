@@ -75,6 +75,7 @@ class FittedTracker(NamedTuple):
             ringing.damping_ratio,
             float(pool.sensor.noise_m.max()),
             *trial.weights(self.weights),
+            trial.filtered_noise_m,
         )
         return self._replace(tracking=tracking)
 

@@ -10,6 +10,7 @@ from scipy.signal import oaconvolve
 
 from prb_net_ros.estimation.filters import PointFilter
 from prb_net_ros.estimation.sensor import Sensor
+from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.recordings.dataset import Recording
@@ -41,6 +42,11 @@ class LiveTips:
         self._noiseless = np.concatenate([self._filtered(each.tip[:, :3]) for each in recordings])
         noise_m = sensor.draw_noise_m(np.random.default_rng(0), _RESPONSE_ROWS + _NOISE_ROWS)
         self._noise = self._filtered(noise_m)[_RESPONSE_ROWS:]
+
+    @property
+    def noise_m(self) -> float:
+        """The RMS length of the noise in the filtered positions."""
+        return float(rms(self._noise[:, :3]))
 
     def _filtered(self, points_m: Array) -> Array:
         """Return the filter's estimate at each row, if it gets a point once in a period."""

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.fitting.live_tips import LiveTips
 from prb_net_ros.fitting.rod_search.windows import Batch, WindowPool, WindowShape
 from prb_net_ros.geometry.rotations import Array
@@ -37,22 +38,23 @@ _CANDIDATES = (
     ObserverGains(0.4, 0.05),
     ObserverGains(0.2, 0.02),
 )
-# High gains notice a knock sooner, which is worth this ratio in the mean square error.
-_AS_GOOD_RATIO = 1.08
-
-
-def _mean_square(errors: Array) -> float:
-    return float((errors**2).sum(-1).mean())
+# High gains notice a knock sooner, which is worth this ratio in the RMS error.
+_AS_GOOD_RATIO = 1.04
 
 
 class SensorTrial:
-    """Long windows of a take, in which the tracker sees the tip as the node would."""
+    """Long windows of a take, in which the tracker sees the tip as the node would.
+
+    Attributes:
+        filtered_noise_m: The RMS length of the noise that the node's filter leaves.
+    """
 
     def __init__(self, pool: WindowPool, ringing_hz: float, stride: int) -> None:
         self._ringing_rad_s = 2 * np.pi * ringing_hz
         self._shape = WindowShape(stride, *_SHAPE_STEPS)
         rows = pool.evenly_spaced(self._shape, _WINDOWS)
         live = LiveTips(pool.recordings, pool.sensor, ringing_hz)
+        self.filtered_noise_m = live.noise_m
         live_tips = live.at(rows, np.random.default_rng(0))
         self._sensor_errors = live_tips - pool.tip[rows]
         self._true = Batch.of(pool.base[rows], pool.tip[rows], self._shape)
@@ -66,10 +68,9 @@ class SensorTrial:
     def best_gains(self, net: TrackerWeights) -> ObserverGains:
         """Return the highest gains that forecast about as well as any, or as without the noise."""
         trackers = [gains.applied_to(net) for gains in _CANDIDATES]
-        noisy_m2 = np.array([_mean_square(self._errors_m(each, self._seen)) for each in trackers])
-        exact = self._true.observation
-        exact_m2 = np.array([_mean_square(self._errors_m(each, exact)) for each in trackers])
-        is_as_good = noisy_m2 <= _AS_GOOD_RATIO * np.maximum(noisy_m2.min(), exact_m2)
+        noisy_m = np.array([rms(self._errors_m(each, self._seen)) for each in trackers])
+        exact_m = np.array([rms(self._errors_m(each, self._true.observation)) for each in trackers])
+        is_as_good = noisy_m <= _AS_GOOD_RATIO * np.maximum(noisy_m.min(), exact_m)
         return _CANDIDATES[int(np.argmax(is_as_good))]
 
     def weights(self, net: TrackerWeights) -> tuple[float, float]:
@@ -78,8 +79,8 @@ class SensorTrial:
         Each is P / (P + R), with the tracker's mean square error P and the filter's R. An error x
         in the ringing is an error ω x in its velocity.
         """
-        own_m2 = _mean_square(self._errors_m(net, self._seen)[0])
+        own_m2 = rms(self._errors_m(net, self._seen)[0]) ** 2
         own_m2_s2 = self._ringing_rad_s**2 * own_m2
-        of_position = own_m2 / (own_m2 + _mean_square(self._sensor_errors[..., :3]))
-        of_velocity = own_m2_s2 / (own_m2_s2 + _mean_square(self._sensor_errors[..., 3:]))
-        return of_position, of_velocity
+        of_position = own_m2 / (own_m2 + rms(self._sensor_errors[..., :3]) ** 2)
+        of_velocity = own_m2_s2 / (own_m2_s2 + rms(self._sensor_errors[..., 3:]) ** 2)
+        return float(of_position), float(of_velocity)

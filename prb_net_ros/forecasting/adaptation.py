@@ -25,6 +25,8 @@ _FORGETTING = 0.96
 # A detuning counts fully if it leaves the first fraction of the squared errors, and not at all from
 # the second on. A model's other faults can pass for a detuning, but explain less than that.
 _LEFT_FRACTIONS = (0.5, 0.8)
+# This much of the noise's share is taken off those errors. With all of it, chance would pass.
+_NOISE_TAKEN_OFF = 0.8
 # The drift is learned over this lead, and moves this fraction of the way to each forecast's errors.
 _DRIFT_LEAD_S = 1.0
 _DRIFT_GAIN = 0.2
@@ -51,6 +53,7 @@ class FrequencyTracker:
         self.detuning = 0.0
         self.steps = steps
         self._squares_m2 = np.zeros(len(_DETUNINGS))
+        self._noise_m2 = _NOISE_TAKEN_OFF * steps * card.tracking.filtered_noise_m**2
         # An offset or a steady ringing is an error of the forecast's start, and is projected out.
         phases_rad = 2 * np.pi * card.tracking.ringing_hz * card.step_s * np.arange(steps)
         of_start = np.column_stack([np.ones(steps), np.cos(phases_rad), np.sin(phases_rad)])
@@ -62,7 +65,10 @@ class FrequencyTracker:
     def add(self, levers_m: Array, errors_m: Array) -> None:
         """Take in one forecast's levers, and the measured tips less its own, as `[step, xyz]`."""
         left_m = self._projection @ errors_m - self._changes @ levers_m
-        self._squares_m2 = _FORGETTING * self._squares_m2 + (left_m**2).sum((1, 2))
+        squares_m2 = (left_m**2).sum((1, 2))
+        # A sensor may be better than the model expects.
+        noise_m2 = min(self._noise_m2, _NOISE_TAKEN_OFF * squares_m2.min())
+        self._squares_m2 = _FORGETTING * self._squares_m2 + squares_m2 - noise_m2
         best = np.argmin(self._squares_m2)
         as_fitted_m2 = self._squares_m2[_AS_FITTED] + 1e-18
         weight = np.interp(self._squares_m2[best] / as_fitted_m2, _LEFT_FRACTIONS, (1, 0))

@@ -167,7 +167,7 @@ class Estimate:
             return
         self.observer.catch_up(base_at, robot.time_s)
         if self._former and robot.time_s - self._handover_s < _HANDOVER_S:
-            self._former.catch_up(base_at, robot.time_s, is_scored=False)
+            self._former.step_to(base_at, robot.time_s)
         elif self.model and self.model is not self.observer.model:
             self._former = None
             self._prepare_successor(self.model, self.observer, robot, base_at, known_s)
@@ -190,7 +190,7 @@ class Estimate:
         since_s = self._successor_since_s
         due_s = since_s - _CATCH_UP_S + _CATCH_UP_SPEED * (known_s - since_s)
         until_s = max(due_s, successor.time_s + 1.5 * step_s)
-        successor.catch_up(base_at, min(known_s, until_s), is_scored=False)
+        successor.step_to(base_at, min(known_s, until_s))
         if known_s - successor.time_s < step_s:
             self.observer = successor
             self._successor = None

@@ -62,16 +62,19 @@ class Observer:
         """The time of the network's state."""
         return self._state.time_s
 
-    def catch_up(self, base_at: BaseAt, robot_time_s: float, is_scored: bool = True) -> None:
+    def catch_up(self, base_at: BaseAt, robot_time_s: float) -> None:
         """Step over the time that both streams have covered, and score a past forecast."""
+        self.step_to(base_at, robot_time_s)
+        self._score(base_at, min(robot_time_s, self._tip.time_s))
+
+    def step_to(self, base_at: BaseAt, robot_time_s: float) -> None:
+        """Step over the time that both streams have covered."""
         model = self.model
         until_s = min(robot_time_s, self._tip.time_s)
         if not model.is_tracker and until_s > self._state.time_s:
             self._state = model.start(base_at, self._tip.fix(until_s))
         while model.is_tracker and self._state.time_s + model.card.step_s <= until_s:
             self._advance(base_at, self._tip.at(self._state.time_s + model.card.step_s))
-        if is_scored:
-            self._score(base_at, until_s)
 
     def _advance(self, base_at: BaseAt, tip: Array | None, steps: int = 1) -> None:
         self._state = self.model.advance(self._state, base_at, tip, steps)

@@ -99,6 +99,7 @@ class Tracking(NamedTuple):
         noise_m: The largest standard deviation of the sensor that it was fitted with.
         position_weight: This fraction of the filtered tip's distance from the model's is believed.
         velocity_weight: The same for the velocity.
+        filtered_noise_m: The RMS length of the noise that is left in the filtered tip.
     """
 
     ringing_hz: float = 0.0
@@ -106,6 +107,7 @@ class Tracking(NamedTuple):
     noise_m: float = 0.0
     position_weight: float = 1.0
     velocity_weight: float = 1.0
+    filtered_noise_m: float = 0.0
 
 
 @dataclass

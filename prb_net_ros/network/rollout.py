@@ -20,6 +20,8 @@ POSITION_FADE_S = 1.0
 VELOCITY_FADE_S = 0.3
 # A measurement's age is rounded to this, so that the fading weights can be cached.
 _AGE_STEP_S = 0.0005
+# Noise seldom has more than this many times its mean square.
+_NOISE_FACTOR = 2.0
 _FADING_ROWS = round(1.1 * POSITION_FADE_S / STEP_S)
 
 
@@ -66,6 +68,15 @@ def _fading_on_grid(age_steps: int, rows: int, tracking: Tracking) -> Array:
     return _fading(age_steps * _AGE_STEP_S + np.arange(min(rows, _FADING_ROWS)) * STEP_S, tracking)
 
 
+def _beyond_noise(mismatch_m: Array, noise_m: float) -> float:
+    """Return the fraction of a mismatch m that the noise σ does not explain: 1 − 2 σ² / |m|², or 0.
+
+    The weights of `Tracking` suit the take's large swings. In a small one, the model errs less.
+    """
+    noise_m2 = _NOISE_FACTOR * noise_m**2
+    return 1 - noise_m2 / max(float(mismatch_m.dot(mismatch_m)), noise_m2)
+
+
 class Rollout:
     """Rows `[time, candidate, ...]` in the world, each kind computed when it is asked for.
 
@@ -94,6 +105,8 @@ class Rollout:
             tip, age_s = measured
             predicted = value_and_slope(self._path, card.step_s, max(0.0, rows.offset_s - age_s))
             mismatch = tip.reshape(2, 1, 3) - predicted.reshape(2, -1, 3)
+            if card.tracking.filtered_noise_m:
+                mismatch *= _beyond_noise(mismatch[0, 0], card.tracking.filtered_noise_m)
             # `[candidate × xyz, position or velocity]`
             self._mismatch = mismatch.reshape(2, -1).T
             if isinstance(rows, OnGrid):

@@ -15,9 +15,10 @@ from prb_net_ros.fitting.rod_search.unknowns import SetUp
 from prb_net_ros.fitting.rod_search.windows import WindowPool
 from prb_net_ros.forecasting.adaptation import FrequencyTracker
 from prb_net_ros.geometry.motion import STEP_S, Motion
-from prb_net_ros.network.card import TRACKING
+from prb_net_ros.network.card import TRACKING, Tracking
 from prb_net_ros.network.detuning import path_change_m
 from prb_net_ros.network.family import RodParameters
+from prb_net_ros.network.model import TipFix
 from prb_net_ros.recordings.dataset import bending_m
 from prb_net_ros.sim.beam import Beam
 from support import mujoco_rods
@@ -30,7 +31,7 @@ STRIDE = 3
 
 @pytest.fixture
 def card(model):
-    tracking = {"ringing_hz": HZ, "damping_ratio": DAMPING_RATIO}
+    tracking = {"ringing_hz": HZ, "damping_ratio": DAMPING_RATIO, "filtered_noise_m": 3.5e-4}
     return replace(model.card, stride=STRIDE, provenance={TRACKING: tracking})
 
 
@@ -67,6 +68,39 @@ def detuning_after(card, errors_of, noise_m=2e-4):
 def test_the_detuning_is_found_in_noise(card, detuning):
     found = detuning_after(card, lambda model_m, phase: levers_m(detuning, phase, 42) - model_m)
     assert found == pytest.approx(detuning, abs=0.004)
+
+
+def test_a_swing_not_far_over_the_noise_shows_its_detuning_in_one_forecast(card):
+    model_m = levers_m(0.0, 1.0, 42) / 3
+    errors_m = levers_m(-0.05, 1.0, 42) / 3 - model_m
+    for seed in range(20):
+        tracker = FrequencyTracker(card, 42)
+        tracker.add(model_m, np.random.default_rng(seed).normal(errors_m, 2e-4))
+        assert tracker.detuning < -0.035
+
+
+def test_noise_alone_is_no_detuning(card):
+    rng = np.random.default_rng(0)
+    tracker = FrequencyTracker(card, 42)
+    for phase_rad in range(200):
+        tracker.add(levers_m(0.0, phase_rad, 42) / 50, rng.normal(0, 2e-4, (42, 3)))
+        assert tracker.detuning == 0
+
+
+@pytest.mark.parametrize(("mismatch_m", "believed"), [(4e-4, 0.0), (0.001, 0.755), (0.02, 1.0)])
+def test_a_forecast_leaves_out_a_mismatch_that_noise_explains(mismatch_m, believed, simulated):
+    tracker = FittedTracker.of(RodEstimate(SetUp(RodParameters(1.9, 1.5)), np.eye(3)))
+    tracker = tracker._replace(tracking=Tracking(filtered_noise_m=3.5e-4))
+    _, model = tracker.package([simulated], "rod")
+
+    def standing(times_s):
+        return simulated.base[np.zeros((len(times_s), 1), int)]
+
+    state = model.rest_state(standing, 0.0)
+    own_m = model.roll_out(state, standing, 0.0, 0, None).position[0, 0]
+    measured = TipFix(0.0, np.append(own_m + np.array([0, mismatch_m, 0]), np.zeros(3)))
+    start_m = model.roll_out(state, standing, 0.0, 0, measured).position[0, 0]
+    assert (start_m - own_m)[1] / mismatch_m == pytest.approx(believed, abs=0.01)
 
 
 def test_an_offset_and_a_late_start_are_no_detuning(card):
