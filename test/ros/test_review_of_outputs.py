@@ -14,6 +14,7 @@ from prb_net_ros.evaluation.review.reviewer import RATE_HZ
 from prb_net_ros.forecasting.pacing import Pacer
 from prb_net_ros.messages.plans import CARTESIAN, seconds
 from prb_net_ros.messages.samples import stamp_of, to_ns, xyz_of
+from prb_net_ros.recordings.dataset import write_dataset
 from prb_net_ros.ros.wire.outputs import Outputs
 from support import lab_bags
 from support.bags import STORE, bag_of
@@ -54,3 +55,21 @@ def test_each_kind_of_output_scores_as_the_replay_does(simulated, tmp_path, caps
     for scores in recorded:
         assert scores["horizon_s"] == pytest.approx(1.0, abs=0.005)
         assert scores["end_rmse_m"] == pytest.approx(replayed["end_rmse_m"], rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_take_is_replayed_as_the_running_node_forecast_it(lab, simulated, tmp_path, capsys):
+    write_dataset(tmp_path / "in.csv", simulated[:3000])
+    parameters = {"directory": tmp_path, "extra_topics": "[prb_net/tip]", "convert": "false"}
+    recorder = lab.start("recorder", parameters=parameters)
+    lab.start("predictor", parameters={"rate": 50})
+    lab.status("robot")
+    take = lab.call("prb_net_recorder/start").message
+    assert lab.ended(lab.start("replay", tmp_path / "in.csv", "--plan")) == 0
+    assert lab.call("prb_net_recorder/stop").success
+    assert recorder.end() == 0
+
+    assert run(["evaluate", take, "--window", "3", "10", "--json"]) == 0
+    results = json.loads(capsys.readouterr().out)["results"]
+    assert results[-1]["mode"].startswith("recorded")
+    assert results[-1]["end_rmse_m"] == pytest.approx(results[0]["end_rmse_m"], rel=0.1)
