@@ -8,10 +8,10 @@ import numpy as np
 
 from prb_net_ros.arm.plan import Plan
 from prb_net_ros.common.errors import SettingError, TrainingError
-from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.forecasting.covariance import error_scale
 from prb_net_ros.forecasting.predictor import Predictor
 from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network import uncertainty
 from prb_net_ros.network.model import Model

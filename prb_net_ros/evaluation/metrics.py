@@ -7,14 +7,10 @@ import numpy as np
 from prb_net_ros.common.errors import SettingError
 from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import Recording
-
-
-def rms(errors: Array, axis: int | None = None) -> Array:
-    """Root mean square of the length of 3-D errors."""
-    return np.sqrt((errors**2).sum(-1).mean(axis))
 
 
 def distance_to_chain(points: Array, nodes: Array) -> Array:

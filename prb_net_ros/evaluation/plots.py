@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from prb_net_ros.common.errors import SettingError
 from prb_net_ros.common.files import atomic
-from prb_net_ros.evaluation.metrics import rms
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.geometry.rotations import Array
 
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from prb_net_ros.common.errors import TrainingError
-from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.fitting import packaging
 from prb_net_ros.fitting.calibration import take_checks
@@ -17,6 +16,7 @@ from prb_net_ros.fitting.rod_search import search, suitability
 from prb_net_ros.fitting.rod_search.windows import WindowPool
 from prb_net_ros.geometry.motion import STEP_S
 from prb_net_ros.geometry.poses import Floats
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.export import Graph
 from prb_net_ros.network.model import Model

@@ -10,8 +10,8 @@ from scipy.signal import oaconvolve
 
 from prb_net_ros.estimation.filters import PointFilter
 from prb_net_ros.estimation.sensor import Sensor
-from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.recordings.dataset import Recording
 

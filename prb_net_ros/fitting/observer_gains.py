@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.fitting.live_tips import LiveTips
 from prb_net_ros.fitting.rod_search.windows import Batch, WindowPool, WindowShape
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.backpropagation import ForwardPass
 from prb_net_ros.network.weights import TrackerWeights

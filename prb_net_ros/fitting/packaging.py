@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from prb_net_ros.evaluation.live import calibrate_uncertainty
-from prb_net_ros.evaluation.metrics import Windows, rms
+from prb_net_ros.evaluation.metrics import Windows
 from prb_net_ros.evaluation.offline import open_loop
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.network.card import METADATA_KEY, Card
 from prb_net_ros.network.export import Graph
 from prb_net_ros.network.model import Model

@@ -20,6 +20,7 @@ from prb_net_ros.compliance.loaded_arm import LoadedArm, joint_errors
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import BaseAt, Motion
 from prb_net_ros.geometry.poses import POSE_SIZE, Floats
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model, RodState
 from prb_net_ros.network.rollout import Rollout
@@ -71,7 +72,7 @@ def standing(joints_rad: Array) -> JointsAt:
 def rms_swing_m(tips_m: Array) -> Array:
     """Return the RMS distance from their mean of positions `[time, ..., xyz]`."""
     offsets_m = tips_m - tips_m.mean(0)
-    return np.sqrt((offsets_m**2).sum(-1).mean(0))
+    return rms(offsets_m, 0)
 
 
 def settling_time_s(times_s: Array, tips_m: Array) -> float:

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from prb_net_ros.evaluation.metrics import Windows, rms
+from prb_net_ros.evaluation.metrics import Windows
 from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.evaluation.timing import seconds_per_call
 from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.network.card import ARCHITECTURES
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import Recording

@@ -12,11 +12,12 @@ from scipy.spatial.transform import Rotation
 
 from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.evaluation.live import LiveRun
-from prb_net_ros.evaluation.metrics import Windows, rms
+from prb_net_ros.evaluation.metrics import Windows
 from prb_net_ros.fitting import workflow
 from prb_net_ros.fitting.calibration.find_rig import find_rig
 from prb_net_ros.geometry import poses
 from prb_net_ros.geometry.motion import STEP_S, Motion
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.planning.excitation import excite
 from prb_net_ros.settings import Rig
 from support import mujoco_rods

@@ -8,9 +8,9 @@ from scipy import optimize, signal
 from scipy.spatial.transform import Rotation
 
 from prb_net_ros.evaluation.live import LiveRun
-from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.fitting import workflow
 from prb_net_ros.geometry.motion import STEP_S, Motion
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.recordings.dataset import Recording, bending_m
 from support.data import measured
 

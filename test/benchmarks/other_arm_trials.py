@@ -1,6 +1,6 @@
 """A described arm in MuJoCo under position control: `excite`, `fit`, `retime`, `place`, forecasts.
 
-Usage: python -m benchmarks.other_arm_trials [URDF LIMITS] prints the figures of docs/other-arms.md.
+Usage: python -m benchmarks.other_arm_trials [URDF LIMITS] prints the figures of docs/accuracy.md.
 """
 
 import sys

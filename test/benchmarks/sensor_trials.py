@@ -12,10 +12,10 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks import calibration_trials
 from prb_net_ros import Plan, Predictor, Settings
-from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.fitting import workflow
 from prb_net_ros.fitting.calibration.find_rig import find_rig
 from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.network.uncertainty import CHI2_95
 from prb_net_ros.settings import Rig
 from support import camera, mujoco_rods

@@ -10,9 +10,9 @@ import numpy as np
 from benchmarks import calibration_trials
 from prb_net_ros.common.errors import TrainingError
 from prb_net_ros.evaluation.benchmarks import mujoco_chain
-from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.evaluation.offline import open_loop
 from prb_net_ros.fitting import torques
+from prb_net_ros.geometry.rms import rms
 from support import mujoco_rods
 from support.torques import (
     STRIP_FITTED,

@@ -9,12 +9,12 @@ from benchmarks import calibration_trials, cart_beam, sensor_trials
 from prb_net_ros.common.errors import TrainingError
 from prb_net_ros.estimation.filters import PointFilter
 from prb_net_ros.estimation.sensor import Sensor
-from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.fitting import sensor_checks, workflow
 from prb_net_ros.fitting.live_tips import LiveTips
 from prb_net_ros.fitting.rod_search import suitability
 from prb_net_ros.geometry import rotations
 from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.recordings.cleaning import clean
 from prb_net_ros.recordings.resampling import tip_recordings
 from prb_net_ros.settings import Rig

@@ -10,7 +10,7 @@ from benchmarks.scenarios import Move
 from prb_net_ros import Plan, PlanError, Predictor, Settings
 from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.evaluation.live import feed
-from prb_net_ros.evaluation.metrics import rms
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.planning.excitation import smooth_step
 from prb_net_ros.recordings.playback import playback
 from support.data import SOURCES, foam, foam_from

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from prb_net_ros import NotReadyError, Plan, Predictor, Settings
-from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.geometry.motion import Motion
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.playback import playback
 from support.data import foam_or_simulated

@@ -11,8 +11,8 @@ from prb_net_ros import PrbNetError, Predictor, Settings
 from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.evaluation import live
 from prb_net_ros.evaluation.benchmarks.settling import LEVEL_MOUNT, quintic_move
-from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.fitting import workflow
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.network.uncertainty import CHI2_95
 from prb_net_ros.planning.excitation import excite
 from prb_net_ros.recordings.playback import playback

@@ -5,7 +5,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 from prb_net_ros import NotReadyError, Predictor, Settings
-from prb_net_ros.evaluation.metrics import rms
+from prb_net_ros.geometry.rms import rms
 
 
 @pytest.fixture(scope="module")

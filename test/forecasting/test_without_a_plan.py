@@ -8,7 +8,7 @@ import pytest
 from prb_net_ros import Plan, Predictor, Settings
 from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.evaluation.live import LiveRun
-from prb_net_ros.evaluation.metrics import rms
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.network.model import Model
 from support import motions
 from support.data import foam

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from prb_net_ros.evaluation.benchmarks.mujoco_chain import MujocoChain, base_forces
-from prb_net_ros.evaluation.metrics import rms
 from prb_net_ros.evaluation.offline import forecasts
 from prb_net_ros.evaluation.timing import seconds_per_call
 from prb_net_ros.geometry.motion import STEP_S, Motion
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model
 from prb_net_ros.planning.excitation import smooth_step

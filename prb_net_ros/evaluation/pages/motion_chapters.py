@@ -27,6 +27,7 @@ from prb_net_ros.evaluation.pages.content import (
     centimetres,
     liveliest_axes,
 )
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.planning.checked_plan import CheckedPlan
 from prb_net_ros.planning.gentle_move import gentle_move
@@ -34,7 +35,7 @@ from prb_net_ros.planning.preview import Preview
 from prb_net_ros.planning.problem import RetimingProblem
 from prb_net_ros.planning.retiming.retime import RetimedPlan
 from prb_net_ros.planning.steering.runs import Run
-from prb_net_ros.planning.steering.steer import SteeredPlan, rms_length
+from prb_net_ros.planning.steering.steer import SteeredPlan
 from prb_net_ros.planning.steering.tip_path import TipPath
 from prb_net_ros.planning.swing import SWING_S, held, joint_trajectory
 
@@ -238,7 +239,7 @@ def steer_chapter(
     else:
         tips = [_Tip("simulated tip", BLUE, simulated_at(times_s), simulated_at(due_s))]
         kind = "simulated"
-        error = centimetres(rms_length(tips[0].on_path_m - path.points_m))
+        error = centimetres(float(rms(tips[0].on_path_m - path.points_m)))
     lead = f"The arm steers the tip {what}, and the {kind} error is {error} RMS."
     notes = _notes(problem, plan, simulated_at is not None)
     if simulated_at is None:
@@ -247,7 +248,7 @@ def steer_chapter(
         was_recorded = (last_run.tip.x[0] <= times_s) & (times_s <= last_run.last_s)
         measured_m = np.where(was_recorded[:, None], last_run.tip(times_s), np.nan)
         tips.insert(0, _Tip("last run's tip", RED, measured_m, last_run.tip(due_s)))
-        measured = centimetres(rms_length(tips[0].on_path_m - path.points_m))
+        measured = centimetres(float(rms(tips[0].on_path_m - path.points_m)))
         lead += f" The last run missed by {measured}."
         notes.append(
             "The last run was measured. The model's tip leaves the path to cancel its error."

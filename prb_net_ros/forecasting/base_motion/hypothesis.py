@@ -9,6 +9,7 @@ import numpy as np
 
 from prb_net_ros.arm.trajectory import Trajectory
 from prb_net_ros.geometry.pose_distance import TO_METRES, for_sign_of, length_m
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.geometry.rotations import Array
 
 # Hypotheses are updated and scored this often: about once per step of the network.
@@ -32,7 +33,7 @@ class PoseHistory(NamedTuple):
     @property
     def travel_m(self) -> float:
         """The RMS distance of the poses from their mean."""
-        return rms_length_m((self.poses - self.poses.mean(0)) * TO_METRES)
+        return float(rms((self.poses - self.poses.mean(0)) * TO_METRES))
 
     def newest(self, count: int) -> "PoseHistory":
         """Return only the newest `count` samples."""
@@ -41,11 +42,6 @@ class PoseHistory(NamedTuple):
     def since(self, time_s: float) -> "PoseHistory":
         """Return the samples from `time_s` on."""
         return self.newest(int(self.ages_s.searchsorted(self.time_s - time_s + 1e-6)))
-
-
-def rms_length_m(vectors_m: Array) -> float:
-    """Return the RMS length of the rows."""
-    return math.sqrt(np.vdot(vectors_m, vectors_m) / len(vectors_m))
 
 
 class Residual(NamedTuple):

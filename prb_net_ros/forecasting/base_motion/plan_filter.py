@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from prb_net_ros.arm.trajectory import Trajectory
-from prb_net_ros.forecasting.base_motion.hypothesis import TICK_S, PoseHistory, rms_length_m
+from prb_net_ros.forecasting.base_motion.hypothesis import TICK_S, PoseHistory
 from prb_net_ros.geometry.pose_distance import LEVER_M, TO_METRES
 from prb_net_ros.geometry.poses import POSE_SIZE
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.geometry.rotations import Array, with_sign_of
 
 _PROGRESS = 0
@@ -175,8 +176,8 @@ def correct(
     return Fit(
         estimate=PlanEstimate(prior.time_s, mean, covariance),
         chi2=float(innovation @ innovation - gradient @ step),
-        residual_m=rms_length_m(left_m),
-        across_m=rms_length_m(across_path(left_m, rates_m_s)),
+        residual_m=float(rms(left_m)),
+        across_m=float(rms(across_path(left_m, rates_m_s))),
     )
 
 

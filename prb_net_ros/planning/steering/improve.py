@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prb_net_ros.common.errors import PlanError
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.planning.expected_error import friction_error_m
 from prb_net_ros.planning.problem import RetimingProblem
@@ -22,7 +23,6 @@ from prb_net_ros.planning.steering.steer import (
     Errors,
     SteeredPlan,
     rest_task,
-    rms_length,
 )
 from prb_net_ros.planning.steering.tasks import POSITION, ROW_S, VELOCITY, Task
 from prb_net_ros.planning.steering.tip_path import TipPath
@@ -111,7 +111,7 @@ def improve(
         after_m = rod.roll_out(spline.joints_at, at_s).position[:, 0]
         return np.asarray(run.tip(at_s) + (after_m - before_m))
 
-    left_m = rms_length(expected_m(times_s) - path.points_m)
+    left_m = float(rms(expected_m(times_s) - path.points_m))
     if len(after_s):
         swing_m = float(rms_swing_m(expected_m(after_s)))
     else:

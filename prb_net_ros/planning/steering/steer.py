@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prb_net_ros.common.errors import PlanError
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.planning.checked_plan import CheckedPlan
 from prb_net_ros.planning.excitation import smooth_step
@@ -72,9 +73,9 @@ class Errors(NamedTuple):
         worst_m = float(np.linalg.norm(misses_m, axis=1).max())
         speed_m_s = 0.0
         if path.velocities_m_s is not None:
-            speed_m_s = rms_length(velocities_m_s - path.velocities_m_s)
+            speed_m_s = float(rms(velocities_m_s - path.velocities_m_s))
         swing_m = float(rms_swing_m(after_m)) if len(after_m) else math.nan
-        return cls(rms_length(misses_m), worst_m, speed_m_s, swing_m)
+        return cls(float(rms(misses_m)), worst_m, speed_m_s, swing_m)
 
     @classmethod
     def predicted(
@@ -103,11 +104,6 @@ class Errors(NamedTuple):
         if self.swing_m > _MAX_SWING_M:
             return f"the rod would be left swinging by {100 * self.swing_m:.1f} cm"
         return None
-
-
-def rms_length(vectors: Array) -> float:
-    """Return the RMS length of `vectors[row, xyz]`."""
-    return float(np.sqrt(np.mean(np.linalg.norm(vectors, axis=1) ** 2)))
 
 
 def rest_task(rod: RodOnArm, end_s: float) -> Task:
@@ -226,7 +222,7 @@ class _Steering:
 def rms_speed_m_s(rod: RodOnArm, spline: JointSpline, first_s: float, last_s: float) -> float:
     """Return the tip's RMS speed over that span, and over the lead-in's last second."""
     times_s = np.arange(max(first_s - 1.0, 0.0), last_s + ROW_S, ROW_S)
-    return rms_length(rod.roll_out(spline.joints_at, times_s).velocity[:, 0])
+    return float(rms(rod.roll_out(spline.joints_at, times_s).velocity[:, 0]))
 
 
 def steer(problem: RetimingProblem, path: TipPath, lead_in_s: float | None = None) -> SteeredPlan:

@@ -18,11 +18,12 @@ from scipy.interpolate import interp1d
 from prb_net_ros.common.errors import PrbNetError
 from prb_net_ros.evaluation import moves, plots
 from prb_net_ros.evaluation.benchmarks import showcase
-from prb_net_ros.evaluation.metrics import Windows, rms
+from prb_net_ros.evaluation.metrics import Windows
 from prb_net_ros.evaluation.pages.content import Chapter
 from prb_net_ros.evaluation.pages.review_chapter import review_chapter
 from prb_net_ros.evaluation.pages.writing import write_page
 from prb_net_ros.evaluation.review import dataset, findings
+from prb_net_ros.geometry.rms import rms
 from prb_net_ros.geometry.rotations import Array
 from prb_net_ros.network.model import Model
 from prb_net_ros.recordings.dataset import bending_m, read_dataset
