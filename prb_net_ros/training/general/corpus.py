@@ -1,5 +1,6 @@
 """Simulated runs of random rods, in the general network's dimensionless units."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,15 +13,18 @@ from prb_net_ros.geometry.rotations import rotate
 from prb_net_ros.network import family
 from prb_net_ros.network.family import RodParameters
 from prb_net_ros.network.features import tracker_inputs, tracker_observation
+from prb_net_ros.network.general import LIMP_LOG_STIFFNESS
 from prb_net_ros.recordings.rod_file import Rod
 from prb_net_ros.training.general.rods import as_rod, draw_parameters
-from prb_net_ros.training.general.shaking import draw_poses
+from prb_net_ros.training.general.shaking import draw_poses, draw_wide_moves
 from prb_net_ros.training.simulation import physics
 
 # Network steps in a run.
 STEPS = 256
 # Runs in a batch.
 BATCH = 64
+# The copy for limp rods also sees rods that are a little stiffer than any that it is used for.
+STIFFEST_LIMP = RodParameters(1.0, LIMP_LOG_STIFFNESS + 0.3)
 # Integration steps in a network step.
 _SUBSTEPS = 4
 # Gusts enter through the pull on the tip, with a coupling too weak to damp it.
@@ -56,7 +60,7 @@ def _simulate(rods: Rod, drive: physics.Drive, steps_s: Any) -> Any:
 
 
 def _disturbed(
-    rng: np.random.Generator, parameters: RodParameters, time_s: Any
+    rng: np.random.Generator, parameters: RodParameters, time_s: Any, motion: Callable[..., Any]
 ) -> tuple[Rod, Motion, Any]:
     """Draw a rod near these parameters, its motion, and gusts, for the observer to correct."""
     rod = as_rod(parameters)
@@ -66,7 +70,7 @@ def _disturbed(
         viscosity_pa_s=rod.viscosity_pa_s * rng.lognormal(0, 0.08 * mismatch),
         friction_slip_rad_m=rod.friction_slip_rad_m * rng.lognormal(0, 0.15),
     )
-    base = Motion.through(time_s, draw_poses(rng, time_s, parameters))
+    base = Motion.through(time_s, motion(rng, time_s, parameters))
     size_m_s2 = 0.006 * mismatch * np.sqrt(base.acceleration.var(0).sum())
     gusts = CubicSpline(np.linspace(0, time_s[-1], 50), rng.normal(0, size_m_s2, (50, 3)))
     drive = physics.drive_from(base, gusts(time_s) / _WEAK_COUPLING_1_S, _WEAK_COUPLING_1_S)
@@ -103,10 +107,26 @@ def _run(
     )
 
 
-def simulate_batch(seed: int, number: int) -> Runs:
+def any_batch(seed: int, number: int) -> Runs:
     """About `BATCH` runs. Each batch has its own random numbers, so any order gives the same."""
     rng = np.random.default_rng([seed, number])
-    parameters = [draw_parameters(rng) for _ in range(BATCH)]
+    return _simulated(rng, [draw_parameters(rng) for _ in range(BATCH)], draw_poses)
+
+
+def limp_batch(seed: int, number: int) -> Runs:
+    """As `any_batch`, with limp rods on wide moves, in which their shape changes most."""
+    rng = np.random.default_rng([seed, number, 1])
+    parameters: list[RodParameters] = []
+    while len(parameters) < BATCH:
+        rod = draw_parameters(rng)
+        if rod.log_stiffness < STIFFEST_LIMP.log_stiffness:
+            parameters.append(rod)
+    return _simulated(rng, parameters, draw_wide_moves)
+
+
+def _simulated(
+    rng: np.random.Generator, parameters: list[RodParameters], motion: Callable[..., Any]
+) -> Runs:
     # A fit picks its step from a rough frequency, so the step must not be tied to the true one.
     strides = []
     for rod in parameters:
@@ -116,7 +136,7 @@ def simulate_batch(seed: int, number: int) -> Runs:
     ticks = np.arange(STEPS * _SUBSTEPS + 1) / _SUBSTEPS
     drawn = []
     for rod, step_s in zip(parameters, steps_s, strict=True):
-        drawn.append(_disturbed(rng, rod, ticks * step_s))
+        drawn.append(_disturbed(rng, rod, ticks * step_s, motion))
     rods, bases, drives = zip(*drawn, strict=True)
     points = np.asarray(_simulate(stack(rods), stack(drives), steps_s / _SUBSTEPS), float)
     return stack([run for run in map(_run, parameters, steps_s, bases, points) if run])

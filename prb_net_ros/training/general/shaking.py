@@ -89,27 +89,42 @@ def _mount_rotation(rng: np.random.Generator, parameters: RodParameters) -> Rota
     return Rotation.from_euler("YX", [pitch_rad, rng.uniform(-max_roll_rad, max_roll_rad)])
 
 
+def _usage(offsets: Array, step_s: float, parameters: RodParameters) -> float:
+    """Return the largest fraction that a motion uses of any limit, the rod's swing included."""
+
+    def largest(order: int) -> Array:
+        rates = np.diff(offsets, order, axis=0).reshape(-1, 2, 3) / step_s**order
+        return np.asarray(np.linalg.norm(rates, axis=2).max(0))
+
+    max_swing_m = parameters.length_m * min(1.2, 0.45 + 1.2 * parameters.softness)
+    return max(
+        *largest(1) / DEFAULT_ARM.flange_speed,
+        *largest(2) / DEFAULT_ARM.flange_acceleration,
+        largest(0)[1] / _MAX_TURN_RAD,
+        _linear_swing_m(offsets, step_s, parameters) / max_swing_m,
+    )
+
+
+def _poses(home: Rotation, offsets: Array) -> Array:
+    xyzw = multiply(home.as_quat(), Rotation.from_rotvec(offsets[:, 3:]).as_quat())
+    return np.hstack([home.apply(offsets[:, :3]), continuous(xyzw)])
+
+
 def draw_poses(rng: np.random.Generator, time_s: Array, parameters: RodParameters) -> Array:
     """Poses `[time, xyz xyzw]` inside the Panda's Cartesian limits, at a random mount angle."""
     make = _moves if rng.random() < 0.4 else _tones
     offsets = make(rng, time_s, parameters.swing_rad_s) * rng.lognormal(0, 0.5, 6)
     offsets *= np.repeat([0.3, 0.55 * rng.choice([0.05, 0.5, 1, 1, 1.5])], 3)
-
-    def largest(order: int) -> Array:
-        rates = np.diff(offsets, order, axis=0).reshape(-1, 2, 3) / time_s[1] ** order
-        return np.asarray(np.linalg.norm(rates, axis=2).max(0))
-
-    max_swing_m = parameters.length_m * min(1.2, 0.45 + 1.2 * parameters.softness)
-    usage = max(
-        *largest(1) / DEFAULT_ARM.flange_speed,
-        *largest(2) / DEFAULT_ARM.flange_acceleration,
-        largest(0)[1] / _MAX_TURN_RAD,
-        _linear_swing_m(offsets, time_s[1], parameters) / max_swing_m,
-    )
-    offsets *= np.exp(-min(3.0, rng.exponential(0.65))) / usage
+    offsets *= np.exp(-min(3.0, rng.exponential(0.65))) / _usage(offsets, time_s[1], parameters)
     if rng.random() < 0.08:
         # Small swings are all that retiming leaves.
         offsets *= np.exp(-rng.uniform(1, 3))
-    home = _mount_rotation(rng, parameters)
-    xyzw = multiply(home.as_quat(), Rotation.from_rotvec(offsets[:, 3:]).as_quat())
-    return np.hstack([home.apply(offsets[:, :3]), continuous(xyzw)])
+    return _poses(_mount_rotation(rng, parameters), offsets)
+
+
+def draw_wide_moves(rng: np.random.Generator, time_s: Array, parameters: RodParameters) -> Array:
+    """Poses as from `draw_poses`, of brisk moves across the workspace that turn the base far."""
+    offsets = _moves(rng, time_s, parameters.swing_rad_s) * rng.lognormal(0, 0.2, 6)
+    offsets *= np.repeat([0.35, 1.0], 3)
+    offsets /= max(1.0, _usage(offsets, time_s[1], parameters))
+    return _poses(_mount_rotation(rng, parameters), offsets)

@@ -1,5 +1,7 @@
 """Training the general network on streams of simulated runs."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,9 +13,8 @@ from jax import Array
 from tqdm import tqdm
 
 from prb_net_ros.common.files import atomic
-from prb_net_ros.network.family import RodParameters
 from prb_net_ros.network.filter_noise import input_noise, noisy_observation
-from prb_net_ros.network.general import LIMP_LOG_STIFFNESS, LIMP_PREFIX
+from prb_net_ros.network.general import LIMP_PREFIX
 from prb_net_ros.network.weights import STATE_SIZE
 from prb_net_ros.training.general import corpus
 from prb_net_ros.training.general.corpus import Runs
@@ -32,10 +33,9 @@ _RESTART_FRACTION = 0.18
 # These streams go on from the end of their forecast, mostly blind, so long forecasts stay true.
 _LONG_FRACTION = 0.17
 _IS_LONG = np.arange(_STREAMS) < _LONG_FRACTION * _STREAMS
-# The copy for limp rods gets this fraction of the steps and of the learning rate. It also sees rods
-# that are this much stiffer than any that it is used for.
-_LIMP_FRACTION = 0.4
-_LIMP_OVERLAP = 0.3
+# The copy for limp rods gets this fraction of the steps and of the learning rate, and of the
+# batches for its own wide moves.
+_LIMP_FRACTION = 0.5
 
 
 class _Cursors(NamedTuple):
@@ -124,14 +124,14 @@ def _loss(net: General, at: _Cursors, data: Runs, key: Array, _: float) -> tuple
     return loss, _Cursors(state, run, step)
 
 
-def _runs(folder: Path, batches: int, seed: int) -> Runs:
+def _runs(batch: Callable[[int, int], Runs], batches: int, schedule: Schedule) -> Runs:
     """Return the simulated runs. Batches are kept on disk, for an interrupted training."""
     parts = []
     for number in tqdm(range(batches), "simulating", disable=None):
-        path = folder / f"{number}.npz"
+        path = schedule.checkpoint.parent / batch.__name__ / f"{number}.npz"
         if not path.exists():
             with atomic(path) as partial:
-                np.savez(partial, *corpus.simulate_batch(seed, number))
+                np.savez(partial, *batch(schedule.seed, number))
         with np.load(path) as saved:
             parts.append(list(saved.values()))
     return Runs(*map(np.concatenate, zip(*parts, strict=True)))
@@ -145,18 +145,19 @@ def _trained(net: General, runs: Runs, schedule: Schedule) -> General:
 
 def train_general(out: Path, batches: int, schedule: Schedule) -> None:
     """Simulate, train on all rods, train a copy further on the limp ones, and write both."""
-    runs = _runs(schedule.checkpoint.parent / "runs", batches, schedule.seed)
+    runs = _runs(corpus.any_batch, batches, schedule)
     net = _trained(General(jax.random.key(schedule.seed)), runs, schedule)
 
-    stiffest = RodParameters(1.0, LIMP_LOG_STIFFNESS + _LIMP_OVERLAP)
-    is_limp = runs.bend_unit_rad > stiffest.bend_unit_rad
+    is_limp = runs.bend_unit_rad > corpus.STIFFEST_LIMP.bend_unit_rad
+    wide = _runs(corpus.limp_batch, math.ceil(_LIMP_FRACTION * batches), schedule)
+    limp_runs = jax.tree.map(lambda usual, more: np.concatenate([usual[is_limp], more]), runs, wide)
     limp_schedule = replace(
         schedule,
         steps=max(1, round(_LIMP_FRACTION * schedule.steps)),
         learning_rate=_LIMP_FRACTION * schedule.learning_rate,
         checkpoint=schedule.checkpoint.with_name("limp"),
     )
-    limp = _trained(net, Runs(*(values[is_limp] for values in runs)), limp_schedule)
+    limp = _trained(net, limp_runs, limp_schedule)
 
     limp_arrays = {LIMP_PREFIX + name: array for name, array in limp.arrays().items()}
     with atomic(out) as partial, partial.open("wb") as file:
