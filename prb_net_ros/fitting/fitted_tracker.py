@@ -27,6 +27,8 @@ _ENVELOPE_TILT_RAD = 0.4
 # The tip does not show the rod's thickness. It is taken as this fraction of the length, up to 2 cm.
 _DIAMETER_FRACTION = 0.02
 _MAX_DIAMETER_M = 0.02
+# The part of a take that is held back is short, so its forecasts start after only so many steps.
+_HELD_BACK_OBSERVED_STEPS = 20
 
 
 def _swing_direction(pool: WindowPool) -> Array:
@@ -90,6 +92,13 @@ class FittedTracker(NamedTuple):
         gradient = MotionGradient(pool, live, shape, middle_fraction, seed)
         weights = tune(self.weights, gradient, steps, estimate.residual_m, rests)
         return self._replace(weights=weights)
+
+    def useful_fraction(self, held_back: WindowPool) -> float:
+        """Return the fraction of what tuning has changed that best forecasts data it never saw."""
+        trial = SensorTrial(
+            held_back, self.tracking.ringing_hz, self.estimate.stride, _HELD_BACK_OBSERVED_STEPS
+        )
+        return trial.best_fraction(self.gains.applied_to(self.estimate.tracker()), self.weights)
 
     def carried_over(self, estimate: RodEstimate, fraction: float = 1.0) -> "FittedTracker":
         """Return the general network for `estimate`, with a fraction of what tuning has changed."""

@@ -13,7 +13,8 @@ from prb_net_ros.network.weights import TrackerWeights
 
 _WINDOWS = 40
 # An observer with low gains needs this long to settle. With the forecast, it fits any piece.
-_SHAPE_STEPS = 45, 25
+_SETTLING_STEPS = 45
+_FORECAST_STEPS = 25
 
 
 class ObserverGains(NamedTuple):
@@ -49,9 +50,15 @@ class SensorTrial:
         filtered_noise_m: The RMS length of the noise that the node's filter leaves.
     """
 
-    def __init__(self, pool: WindowPool, ringing_hz: float, stride: int) -> None:
+    def __init__(
+        self,
+        pool: WindowPool,
+        ringing_hz: float,
+        stride: int,
+        observed_steps: int = _SETTLING_STEPS,
+    ) -> None:
         self._ringing_rad_s = 2 * np.pi * ringing_hz
-        self._shape = WindowShape(stride, *_SHAPE_STEPS)
+        self._shape = WindowShape(stride, observed_steps, _FORECAST_STEPS)
         rows = pool.evenly_spaced(self._shape, _WINDOWS)
         live = LiveTips(pool.recordings, pool.sensor, ringing_hz)
         self.filtered_noise_m = live.noise_m
@@ -72,6 +79,15 @@ class SensorTrial:
         exact_m = np.array([rms(self._errors_m(each, self._true.observation)) for each in trackers])
         is_as_good = noisy_m <= _AS_GOOD_RATIO * np.maximum(noisy_m.min(), exact_m)
         return _CANDIDATES[int(np.argmax(is_as_good))]
+
+    def best_fraction(self, before: TrackerWeights, after: TrackerWeights) -> float:
+        """Return the fraction f of a small change of the weights that forecasts best.
+
+        The errors are about e + f Δe, so least squares gives f = −e · Δe / |Δe|².
+        """
+        errors_m = self._errors_m(before, self._seen)
+        change_m = self._errors_m(after, self._seen) - errors_m
+        return float(-np.vdot(errors_m, change_m) / np.vdot(change_m, change_m))
 
     def weights(self, net: TrackerWeights) -> tuple[float, float]:
         """Return the filtered position's and velocity's weights against the tracker's own.

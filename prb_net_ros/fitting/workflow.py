@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from prb_net_ros.evaluation.metrics import Windows
 from prb_net_ros.fitting import description, packaging, rest_checks, sensor_checks
 from prb_net_ros.fitting.calibration import take_checks
@@ -19,9 +21,9 @@ from prb_net_ros.recordings.dataset import Recording, bending_m
 # Steps of Adam before the model is scored. So many times as many follow on the whole take.
 TUNING_STEPS = 250
 _FINAL_FACTOR = 2
-# Tuning also learns what holds for this take alone. Keeping only this fraction of its change to the
-# weights forecasts other motions better.
-_TUNING_KEPT = 0.75
+# Tuning also learns what holds for this take alone. Keeping at most this fraction of its change to
+# the weights forecasts other motions better.
+_MOST_KEPT = 0.75
 
 
 class FitResult(NamedTuple):
@@ -61,8 +63,8 @@ def _searched_rod(
     return estimate
 
 
-def _finished(tracker: FittedTracker, pool: WindowPool) -> FittedTracker:
-    return tracker.carried_over(tracker.estimate, _TUNING_KEPT).with_tracking(pool)
+def _finished(tracker: FittedTracker, pool: WindowPool, kept: float) -> FittedTracker:
+    return tracker.carried_over(tracker.estimate, kept).with_tracking(pool)
 
 
 def _score_line(model: Model, held_back: list[Recording]) -> str:
@@ -125,14 +127,18 @@ def fit(
     tuned = FittedTracker.for_take(estimate, pool).tuned(pool, TUNING_STEPS, rests=rests)
 
     progress("scoring on the data that was held back")
-    graph, scored = _finished(tuned, pool).package([*training, *resting], name)
+    graph, scored = _finished(tuned, pool, _MOST_KEPT).package([*training, *resting], name)
     scored = packaging.calibrated(graph, scored, held_back, max(moving, key=len))
 
     progress("tuning on the whole take")
     whole = WindowPool(moving)
+    # The part that was held back cannot judge what tuning learns from rests.
+    kept = _MOST_KEPT
     if rests is None:
+        kept = float(np.clip(tuned.useful_fraction(WindowPool(held_back)), 0.0, _MOST_KEPT))
         tuned = tuned.carried_over(search.polish(whole, estimate))
-    tracker = _finished(tuned.tuned(whole, _FINAL_FACTOR * TUNING_STEPS, 1, rests), whole)
+    tuned = tuned.tuned(whole, _FINAL_FACTOR * TUNING_STEPS, 1, rests)
+    tracker = _finished(tuned, whole, kept)
     graph, model = tracker.package([*moving, *training, *held_back, *resting], name)
     card = model.card
     card.scores = scored.card.scores
