@@ -13,6 +13,7 @@ from benchmarks.calibration_trials import wide_moves
 from prb_net_ros.arm.franka import PANDA
 from prb_net_ros.arm.kinematics import LinkFrames
 from prb_net_ros.geometry.motion import STEP_S
+from prb_net_ros.planning.clearance.limit import open_loop_errors_m
 from prb_net_ros.planning.clearance.whole_rod import CLAMP_RADIUS_M, WholeRod
 from prb_net_ros.planning.swing import RodOnArm
 from support import uneven_rods
@@ -36,8 +37,8 @@ def densely(values, count=12):
     return np.einsum("pd,rp...->rd...", weights, values)
 
 
-def compare(set_up, model, settings):
-    """On wide moves. The margin is that for the shape alone, with no error of the forecast."""
+def compare(set_up, model, settings, is_whole_margin=False):
+    """On wide moves. Only the whole margin, which a check uses, has the forecast's error in it."""
     joints_rad = wide_moves(1, 12)
     rows_s = np.arange(len(joints_rad)) * STEP_S
     spline = CubicSpline(rows_s, joints_rad, bc_type="clamped")
@@ -48,8 +49,11 @@ def compare(set_up, model, settings):
     times_s = rows_s[::ROW_STRIDE]
     rod = RodOnArm.at_rest(model, PANDA, settings.mount, joints_rad[0])
     rollout = rod.roll_out(joints_at, times_s)
+    tip_errors_m = np.zeros(len(times_s))
+    if is_whole_margin:
+        tip_errors_m = open_loop_errors_m(model.card, rollout.velocity[:, 0], ROW_STRIDE * STEP_S)
     sweep = WholeRod.of(model.card, settings.mount, 0).sweep(
-        times_s, rollout.shape()[:, 0], rollout.clamp_direction()[:, 0], np.zeros(len(times_s))
+        times_s, rollout.shape()[:, 0], rollout.clamp_direction()[:, 0], tip_errors_m
     )
     flange_m = LinkFrames.of(PANDA, joints_rad[::ROW_STRIDE]).on_flange()[0]
     points_m = densely(np.concatenate([flange_m[:, None], sweep.shapes_m], axis=1))
@@ -62,6 +66,7 @@ def compare(set_up, model, settings):
 
 if __name__ == "__main__":
     print("The shape's worst error, the widest margin, and how far the rod is outside it, in cm.")
+    print("First for the shape's own margin, and then for the whole.")
     for name in sys.argv[1:] or uneven_rods.HELD_OUT:
         set_up = uneven_rods.HELD_OUT[name]
         for label, knows_length, has_middle in (
@@ -70,4 +75,5 @@ if __name__ == "__main__":
             ("tip and middle", False, True),
         ):
             fitted = uneven_rods.fitted(set_up, knows_length, has_middle=has_middle)
-            print(name, label, *np.round(100 * np.array(compare(set_up, *fitted)), 1), flush=True)
+            found_m = [compare(set_up, *fitted, is_whole) for is_whole in (False, True)]
+            print(name, label, *np.round(100 * np.array(found_m), 1), flush=True)

@@ -37,6 +37,10 @@ from prb_net_ros.settings import MAX_TIP_DELAY_S, Rig
 _SAMPLES = 200
 # A given mount that points this near to where the rough fit has the rod is believed.
 _SAME_DIRECTION_RAD = 0.4
+# A handle of this length is tried as part of the mount, and taken for that if it then leaves under
+# this fraction of the residual.
+_LONG_HANDLE_M = 0.1
+_HANDLE_IN_MOUNT_FRACTION = 0.8
 
 
 class CalibratedTake(NamedTuple):
@@ -134,14 +138,10 @@ def _corrected(rig: Rig, estimate: RodEstimate, up_in_base: Array) -> tuple[Rig,
     return corrected, estimate._replace(set_up=same_rod, axes=axes.T @ estimate.rod_axes)
 
 
-def find_rig(
-    streams: Streams, given: Rig, length_m: float | None, progress: Progress
+def _calibrated_take(
+    streams: Streams, given: Rig, length_m: float | None, is_measured: bool, progress: Progress
 ) -> CalibratedTake:
-    """Calibrate the rig from a take of the tip. A given calibration that fits the take is kept.
-
-    Raises:
-        FileError, TrainingError: The take cannot give a calibration. The message says why.
-    """
+    """Calibrate for this length or for any. `is_measured` says whether the user gave one."""
     progress("finding the mocap's frame and the mount, roughly")
     given = with_tf(streams, given)
     warnings = list(streams.warnings)
@@ -182,6 +182,35 @@ def find_rig(
     if "mocap.rotation" in found.kept:
         summary = [report.MOCAP_KEPT]
     else:
-        summary = report.tip_accuracy(intervals, recordings, has_length=bool(length_m))
+        summary = report.tip_accuracy(intervals, recordings, has_length=is_measured)
     details = report.rig_with_intervals(rig, intervals, found.kept)
     return CalibratedTake(rig, recordings, rod, [*warnings, *summary], details, intervals)
+
+
+def find_rig(
+    streams: Streams, given: Rig, length_m: float | None, progress: Progress
+) -> CalibratedTake:
+    """Calibrate the rig from a take of the tip. A given calibration that fits the take is kept.
+
+    Raises:
+        FileError, TrainingError: The take cannot give a calibration. The message says why.
+    """
+    take = _calibrated_take(streams, given, length_m, bool(length_m), progress)
+    whole = take.estimate
+    if not length_m or any(given.mount_translation) or whole is None:
+        return take
+    if whole.parameters.handle * length_m < _LONG_HANDLE_M:
+        return take
+
+    # The network knows a limp rod on a long handle poorly, and the mount then makes up for that.
+    progress("trying the rod's handle as part of the mount")
+    try:
+        beyond = _calibrated_take(streams, given, None, True, progress)
+    except TrainingError:
+        return take
+    flexible = beyond.estimate
+    assert flexible is not None
+    if flexible.residual_m > _HANDLE_IN_MOUNT_FRACTION * whole.residual_m:
+        return take
+    note = report.handle_in_mount(length_m, flexible.parameters.length_m)
+    return beyond._replace(summary=[note, *beyond.summary])

@@ -78,6 +78,14 @@ def tilted_robot(tilt_rad: Array) -> str:
     )
 
 
+def handle_in_mount(given_m: float, flexible_m: float) -> str:
+    """Return the line for a rod that fits far better without its given length."""
+    return (
+        "The rod starts with a stiff handle, which counts as part of the mount. So the model is "
+        f"{flexible_m:.2f} m long, and not {given_m:g}. Leave out --length when you fit it again"
+    )
+
+
 def tip_accuracy(intervals: Intervals, recordings: list[Recording], has_length: bool) -> list[str]:
     """Return how well the calibration places the tip, and how to improve that."""
     lines = [

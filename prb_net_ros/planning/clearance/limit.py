@@ -33,7 +33,7 @@ _ARM_STEP_S = 0.02
 _SPEED_MEMORY_S = 1.0
 
 
-def _open_loop_errors_m(card: Card, velocities_m_s: Array, step_s: float) -> Array:
+def open_loop_errors_m(card: Card, velocities_m_s: Array, step_s: float) -> Array:
     """Return the radius of the tip's 95% region at each row, for a model without a marker.
 
     An error that a swing has caused stays, so the largest speed so far counts.
@@ -184,7 +184,7 @@ class ClearanceLimit:
         assert shapes is not None
         frames = LinkFrames.of(rod.arm, rod.joints_as_run(joints_at, times_s))
         directions = rollout.clamp_direction()[:, 0]
-        errors_m = _open_loop_errors_m(card, rollout.velocity[:, 0], step_s)
+        errors_m = open_loop_errors_m(card, rollout.velocity[:, 0], step_s)
         whole = WholeRod.of(card, rod.mount, self.diameter_m)
         sweep = whole.sweep(times_s, shapes[:, 0].astype(float), directions, errors_m)
         moving_s = times_s[times_s < duration_s + _SETTLING_S]

@@ -60,6 +60,16 @@ def test_a_middle_marker_narrows_a_margin_that_still_holds_the_rod():
 
 
 @pytest.mark.slow
+def test_a_limp_rods_handle_counts_as_part_of_the_mount_although_the_length_is_given():
+    pytest.importorskip("mujoco", reason="needs MuJoCo")
+    set_up = uneven_rods.HELD_OUT["hose_on_handle"]
+    model, settings = uneven_rods.fitted(set_up, knows_length=True)
+    flexible_m = set_up.beam.length_m * (1 - set_up.beam.handle_to / 10)
+    assert model.card.length_m == pytest.approx(flexible_m, abs=0.07)
+    assert shape_trials.compare(set_up, model, settings, is_whole_margin=True).outside_m < 0
+
+
+@pytest.mark.slow
 def test_a_wide_margin_does_not_make_a_rod_touch_the_wrist_that_holds_it():
     pytest.importorskip("mujoco", reason="needs MuJoCo")
     model, settings = uneven_rods.fitted(uneven_rods.RODS["wide_elbow"], knows_length=True)
