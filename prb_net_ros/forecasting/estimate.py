@@ -89,7 +89,9 @@ class Estimate:
         """Return how far recent forecasts were off the measured tip, if that is too far."""
         if not isinstance(self.observer, Observer):
             return None
-        return checks.excessive_error_m(self.observer, self.mean_square_speed)
+        return checks.excessive_error_m(
+            self.observer, self.mean_square_speed, self.tip.mean_square_speed
+        )
 
     def anything_moves(self) -> bool:
         """Whether the base moves or the tip has lately."""

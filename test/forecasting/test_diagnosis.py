@@ -9,10 +9,10 @@ import pytest
 
 pytest.importorskip("mujoco", reason="needs MuJoCo")
 
-from benchmarks.diagnosis_trials import play
+from benchmarks.diagnosis_trials import fitted_model, healthy_take, play, reports
 from prb_net_ros import Predictor, Settings
 from prb_net_ros.forecasting.diagnosis.explanations import Cause, Evidence, Explanation
-from support.faulty_rods import TUNING_RODS, UP, Surface, simulate
+from support.faulty_rods import SCORED_RODS, TUNING_RODS, UP, Surface, simulate
 from support.networks import aluminium
 
 # The shipped model does not know the resonance that a livelier motion reaches.
@@ -81,3 +81,11 @@ def test_two_causes_that_fit_equally_are_both_named():
     remaining = {Cause.SLIP: 0.3, Cause.MOCAP: 0.33, Cause.ROD: 0.6, Cause.DELAY: 1.0}
     evidence.add([Explanation(cause, "", fraction) for cause, fraction in remaining.items()])
     assert [each.cause for each in evidence.likeliest()] == [Cause.SLIP, Cause.MOCAP]
+
+
+@pytest.mark.slow
+def test_a_resonance_of_twice_the_takes_swing_is_no_fault(tmp_path):
+    rod = SCORED_RODS["bent_plastic"]
+    model = fitted_model("bent_plastic", rod, tmp_path)
+    take = healthy_take(rod, seed=123)[:4000]
+    assert set(reports(model, take, seed=123)) == {None}
