@@ -113,7 +113,7 @@ def train(args: Arguments) -> None:
 def pretrain(args: Arguments) -> None:
     """Train the general network that `fit` and `train` start from, on simulation alone.
 
-    It ships as models/general.npz, so only its developers need this. It takes about 45 minutes
+    It ships as models/general.npz, so only its developers need this. It takes about an hour
     on two cores. If interrupted, the same command resumes from its checkpoint.
     """
     from prb_net_ros.training.general.training import train_general
