@@ -93,16 +93,19 @@ class FittedTracker(NamedTuple):
         weights = tune(self.weights, gradient, steps, estimate.residual_m, rests)
         return self._replace(weights=weights)
 
+    def _untuned_weights(self) -> TrackerWeights:
+        return self.gains.applied_to(self.estimate.tracker())
+
     def useful_fraction(self, held_back: WindowPool) -> float:
         """Return the fraction of what tuning has changed that best forecasts data it never saw."""
         trial = SensorTrial(
             held_back, self.tracking.ringing_hz, self.estimate.stride, _HELD_BACK_OBSERVED_STEPS
         )
-        return trial.best_fraction(self.gains.applied_to(self.estimate.tracker()), self.weights)
+        return trial.best_fraction(self._untuned_weights(), self.weights)
 
     def carried_over(self, estimate: RodEstimate, fraction: float = 1.0) -> "FittedTracker":
         """Return the general network for `estimate`, with a fraction of what tuning has changed."""
-        before = self.gains.applied_to(self.estimate.tracker())
+        before = self._untuned_weights()
         weights = shifted(self.gains.applied_to(estimate.tracker()), before, self.weights, fraction)
         return self._replace(estimate=estimate, weights=weights)
 

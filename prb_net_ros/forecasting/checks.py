@@ -61,7 +61,7 @@ def _has_slipped(residuals_m: Array, axial_variance_m2: float) -> bool:
     return axial_bias_m > _MAX_OVER_SCORE * math.sqrt(axial_variance_m2) + _SLIPPED_M
 
 
-def _liveliness(card: Card, tip_m2_s2: float) -> float:
+def _speed_over_take(card: Card, tip_m2_s2: float) -> float:
     """Return how many times as fast the tip is as in the model's take, and at least 1."""
     take_m_s = card.scores.get("open_loop_speed_m_s")
     if not take_m_s:
@@ -72,7 +72,10 @@ def _liveliness(card: Card, tip_m2_s2: float) -> float:
 def excessive_error_m(observer: Observer, speed_m2_s2: float, tip_m2_s2: float) -> float | None:
     """Return the recent forecasts' median error, if it is far above the model's usual one.
 
-    The two mean square speeds are that which the model's tables take, and the tip's alone.
+    Args:
+        observer: Has the model and its recent errors.
+        speed_m2_s2: The mean square speed that the model's tables of errors take.
+        tip_m2_s2: The mean square speed of the tip alone.
     """
     model = observer.model
     score_m = observer.score_m
@@ -82,8 +85,9 @@ def excessive_error_m(observer: Observer, speed_m2_s2: float, tip_m2_s2: float) 
     limit_m = _MAX_ERROR_OF_LENGTH * model.card.length_m
     own_m = model.card.scores.get("position_rmse_m")
     if own_m and model.tables and model.is_tracker:
-        # Livelier motion than that data's errs more: in proportion, or as the table says.
-        own_m *= _liveliness(model.card, tip_m2_s2)
+        # Faster motion than the take's errs more. The score and the table each give a limit for
+        # that, and the larger counts.
+        own_m *= _speed_over_take(model.card, tip_m2_s2)
         along, across = model.tables[PLANNED].at(round(SCORED_AFTER_S / STEP_S), speed_m2_s2)
         expected_m = max(_MAX_OVER_SCORE * own_m, _MAX_OVER_TABLE * math.sqrt(along + 2 * across))
         limit_m = min(limit_m, expected_m + _MARKER_NOISE_M)

@@ -37,9 +37,9 @@ from prb_net_ros.settings import MAX_TIP_DELAY_S, Rig
 _SAMPLES = 200
 # A given mount that points this near to where the rough fit has the rod is believed.
 _SAME_DIRECTION_RAD = 0.4
-# A handle of this length is tried as part of the mount, and taken for that if it then leaves under
-# this fraction of the residual.
+# A rod with a handle of at least this length is fitted again, with the handle as part of the mount.
 _LONG_HANDLE_M = 0.1
+# That second fit is used if it leaves under this fraction of the first one's residual.
 _HANDLE_IN_MOUNT_FRACTION = 0.8
 
 
@@ -139,9 +139,12 @@ def _corrected(rig: Rig, estimate: RodEstimate, up_in_base: Array) -> tuple[Rig,
 
 
 def _calibrated_take(
-    streams: Streams, given: Rig, length_m: float | None, is_measured: bool, progress: Progress
+    streams: Streams, given: Rig, length_m: float | None, progress: Progress, *, has_length: bool
 ) -> CalibratedTake:
-    """Calibrate for this length or for any. `is_measured` says whether the user gave one."""
+    """Calibrate with the rod's length held at `length_m`, or free if that is None.
+
+    `has_length` says whether the user gave a length, so that the report does not ask for one.
+    """
     progress("finding the mocap's frame and the mount, roughly")
     given = with_tf(streams, given)
     warnings = list(streams.warnings)
@@ -182,7 +185,7 @@ def _calibrated_take(
     if "mocap.rotation" in found.kept:
         summary = [report.MOCAP_KEPT]
     else:
-        summary = report.tip_accuracy(intervals, recordings, has_length=is_measured)
+        summary = report.tip_accuracy(intervals, recordings, has_length)
     details = report.rig_with_intervals(rig, intervals, found.kept)
     return CalibratedTake(rig, recordings, rod, [*warnings, *summary], details, intervals)
 
@@ -195,22 +198,23 @@ def find_rig(
     Raises:
         FileError, TrainingError: The take cannot give a calibration. The message says why.
     """
-    take = _calibrated_take(streams, given, length_m, bool(length_m), progress)
+    take = _calibrated_take(streams, given, length_m, progress, has_length=bool(length_m))
     whole = take.estimate
     if not length_m or any(given.mount_translation) or whole is None:
         return take
     if whole.parameters.handle * length_m < _LONG_HANDLE_M:
         return take
 
-    # The network knows a limp rod on a long handle poorly, and the mount then makes up for that.
+    # The network models a limp rod on a long handle poorly, so that fit misplaces the mount. With
+    # the length free, the mount moves to the handle's end and only the flexible part is modelled.
     progress("trying the rod's handle as part of the mount")
     try:
-        beyond = _calibrated_take(streams, given, None, True, progress)
+        from_handle = _calibrated_take(streams, given, None, progress, has_length=True)
     except TrainingError:
         return take
-    flexible = beyond.estimate
+    flexible = from_handle.estimate
     assert flexible is not None
     if flexible.residual_m > _HANDLE_IN_MOUNT_FRACTION * whole.residual_m:
         return take
     note = report.handle_in_mount(length_m, flexible.parameters.length_m)
-    return beyond._replace(summary=[note, *beyond.summary])
+    return from_handle._replace(summary=[note, *from_handle.summary])

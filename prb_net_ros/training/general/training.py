@@ -124,17 +124,21 @@ def _loss(net: General, at: _Cursors, data: Runs, key: Array, _: float) -> tuple
     return loss, _Cursors(state, run, step)
 
 
-def _runs(batch: Callable[[int, int], Runs], batches: int, schedule: Schedule) -> Runs:
+def _joined(parts: list[Runs]) -> Runs:
+    return Runs(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _runs(simulate: Callable[[int, int], Runs], folder: Path, batches: int, seed: int) -> Runs:
     """Return the simulated runs. Batches are kept on disk, for an interrupted training."""
     parts = []
     for number in tqdm(range(batches), "simulating", disable=None):
-        path = schedule.checkpoint.parent / batch.__name__ / f"{number}.npz"
+        path = folder / f"{number}.npz"
         if not path.exists():
             with atomic(path) as partial:
-                np.savez(partial, *batch(schedule.seed, number))
+                np.savez(partial, *simulate(seed, number))
         with np.load(path) as saved:
-            parts.append(list(saved.values()))
-    return Runs(*map(np.concatenate, zip(*parts, strict=True)))
+            parts.append(Runs(*saved.values()))
+    return _joined(parts)
 
 
 def _trained(net: General, runs: Runs, schedule: Schedule) -> General:
@@ -145,19 +149,21 @@ def _trained(net: General, runs: Runs, schedule: Schedule) -> General:
 
 def train_general(out: Path, batches: int, schedule: Schedule) -> None:
     """Simulate, train on all rods, train a copy further on the limp ones, and write both."""
-    runs = _runs(corpus.any_batch, batches, schedule)
+    folder = schedule.checkpoint.parent
+    runs = _runs(corpus.any_batch, folder / "any_batch", batches, schedule.seed)
     net = _trained(General(jax.random.key(schedule.seed)), runs, schedule)
 
     is_limp = runs.bend_unit_rad > corpus.STIFFEST_LIMP.bend_unit_rad
-    wide = _runs(corpus.limp_batch, math.ceil(_LIMP_FRACTION * batches), schedule)
-    limp_runs = jax.tree.map(lambda usual, more: np.concatenate([usual[is_limp], more]), runs, wide)
+    usual = Runs(*(values[is_limp] for values in runs))
+    wide_batches = math.ceil(_LIMP_FRACTION * batches)
+    wide = _runs(corpus.limp_batch, folder / "limp_batch", wide_batches, schedule.seed)
     limp_schedule = replace(
         schedule,
         steps=max(1, round(_LIMP_FRACTION * schedule.steps)),
         learning_rate=_LIMP_FRACTION * schedule.learning_rate,
         checkpoint=schedule.checkpoint.with_name("limp"),
     )
-    limp = _trained(net, limp_runs, limp_schedule)
+    limp = _trained(net, _joined([usual, wide]), limp_schedule)
 
     limp_arrays = {LIMP_PREFIX + name: array for name, array in limp.arrays().items()}
     with atomic(out) as partial, partial.open("wb") as file:
